@@ -1,0 +1,1 @@
+"""Comparisons that are too slow, or too dependent on the machine, to be tests."""

@@ -1,0 +1,55 @@
+"""Bayesian drift and volatility of one-dimensional diffusions.
+
+Importing this package changes no JAX setting and starts no back end: each name loads on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jdiff._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from jdiff.data.observations import Observations as Observations
+    from jdiff.data.reader import read as read
+    from jdiff.diffusion.transition import transition_logpdf as transition_logpdf
+    from jdiff.errors import DataError as DataError
+    from jdiff.errors import JdiffError as JdiffError
+    from jdiff.errors import JdiffWarning as JdiffWarning
+    from jdiff.errors import ModelError as ModelError
+    from jdiff.inference.fitting import fit as fit
+    from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
+    from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
+    from jdiff.results.diagnostics import Diagnostics as Diagnostics
+    from jdiff.results.fit import Fit as Fit
+    from jdiff.results.fit import load as load
+
+_HOMES = {
+    "DataError": "errors",
+    "Diagnostics": "results.diagnostics",
+    "Fit": "results.fit",
+    "JdiffError": "errors",
+    "JdiffWarning": "errors",
+    "ModelError": "errors",
+    "Observations": "data.observations",
+    "RoughnessPrior": "models.spline.published",
+    "SplineDiffusion": "models.spline.model",
+    "fit": "inference.fitting",
+    "load": "results.fit",
+    "read": "data.reader",
+    "transition_logpdf": "diffusion.transition",
+}
+_MODULES: tuple[str, ...] = ()
+
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"jdiff.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jdiff.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jdiff' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

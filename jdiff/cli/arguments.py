@@ -1,0 +1,93 @@
+"""The command's flags."""
+
+import argparse
+from typing import Any
+
+from jdiff._version import __version__
+
+MODELS = ("spline",)
+
+_READ_FLAGS: dict[str, dict[str, Any]] = {
+    "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
+    "value": {"metavar": "COLUMN", "help": "the observed values"},
+    "error": {"metavar": "COLUMN", "help": "standard deviations of measurement error"},
+    "group": {"metavar": "COLUMN", "help": "labels of separate trajectories"},
+    "dt": {"type": float, "help": "take the rows as evenly spaced by this step"},
+    "time_unit": {"choices": ("year", "day", "hour", "minute", "second"), "help": "the unit of the results"},
+    "start": {"help": "the first date or time to keep"},
+    "end": {"help": "the last date or time to keep"},
+    "age": {"action": "store_true", "help": "the time column counts backwards"},
+    "duplicates": {"choices": ("error", "first", "last", "mean", "keep"), "help": "for values at one time"},
+    "missing": {"action": "append", "metavar": "MARK", "help": "a further mark for a missing value"},
+    "log": {"action": "store_true", "help": "take the logarithm of the values"},
+    "trajectories": {"choices": ("rows", "columns"), "help": "each row, or each column, is a trajectory"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "01/02/2020 is the first of February"},
+    "separator": {"help": "one character, tab or space"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "encoding": {"help": "such as cp1251"},
+    "sheet": {"help": "the sheet of a workbook"},
+}
+_FIT_FLAGS: dict[str, dict[str, Any]] = {
+    "method": {"help": "one of the model's methods; by default its first"},
+    "chains": {"type": int, "help": "default: 4"},
+    "warmup": {"type": int, "help": "tuning iterations per chain"},
+    "draws": {"type": int, "help": "draws per chain; by default, until converged"},
+    "seed": {"type": int, "help": "default: 0"},
+    "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
+}
+_MODEL_FLAGS: dict[str, dict[str, Any]] = {
+    "smoothing": {"choices": ("auto", "holdout"), "help": "spline: how the smoothing is chosen"},
+}
+
+
+def _add(parser: argparse.ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:
+    group = parser.add_argument_group(title)
+    for name, settings in flags.items():
+        group.add_argument("--" + name.replace("_", "-"), default=None, **settings)
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="jdiff",
+        description="Drift and volatility of a time series, with credible bands.",
+        epilog="Exit status: 0 done, 2 bad input, 3 results written but not converged.",
+    )
+    main.add_argument("--version", action="version", version=f"jdiff {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    fit = command("fit", "Fit a model to a data file, and write its results to a folder.")
+    inspect = command("inspect", "Show how a data file is read.")
+    demo = command("demo", "Simulate a double well, fit it, and draw the truth over the bands.")
+    for reader in (fit, inspect):
+        reader.add_argument("file", metavar="FILE")
+        _add(reader, "reading the file", _READ_FLAGS)
+    fit.add_argument("--model", choices=MODELS, default=MODELS[0], help="default: %(default)s")
+    _add(fit, "the model", _MODEL_FLAGS)
+    for fitter in (fit, demo):
+        fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")
+        fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+        _add(fitter, "sampling", _FIT_FLAGS)
+    return main
+
+
+def _given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name in flags if (value := getattr(arguments, name)) is not None}
+
+
+def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = _given(arguments, _READ_FLAGS)
+    if "," in options.get("time", ""):
+        options["time"] = options["time"].split(",")
+    return options
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return _given(arguments, _FIT_FLAGS)
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return _given(arguments, _MODEL_FLAGS)

@@ -1,0 +1,74 @@
+"""The folder of results."""
+
+import itertools
+import math
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jdiff.errors import DataError
+from jdiff.results.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jdiff.results.fit import Fit
+
+FILES = ("fit.nc", "curves.csv", "summary.json", "fit.png")
+
+
+def choose_folder(given: str | None, name: str, overwrite: bool) -> Path:
+    """A folder that can be written to, and in which nothing is lost unasked. It is not made yet."""
+
+    def is_free(folder: Path) -> bool:
+        return overwrite or not any((folder / file).exists() for file in FILES)
+
+    numbered = (Path(f"jdiff-{name}" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+    try:
+        folder = next(filter(is_free, numbered)) if given is None else Path(given)
+        if not is_free(folder):
+            raise DataError(f"{folder} holds earlier results. Choose another --out, or add --overwrite.")
+        tempfile.TemporaryFile(
+            dir=next(p for p in (folder, *folder.absolute().parents) if p.exists())
+        ).close()
+    except OSError as error:
+        raise DataError(
+            f"Cannot write to {given or 'this folder'}: {error.strerror}. Choose another --out."
+        ) from None
+    return folder
+
+
+def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None = None) -> None:
+    """The fit itself goes first, since everything else can be made from it."""
+    from jdiff.results.storage import to_json
+
+    fit.save(folder / "fit.nc")
+    with replacing(folder / "curves.csv") as path:
+        fit.curves().to_csv(path, index=False)
+    summary = {
+        **asdict(fit.diagnostics),
+        "model": fit.model.name,
+        "method": fit.method,
+        "seed": fit.seed,
+        "chains": fit.posterior.sizes["chain"],
+        "draws": fit.posterior.sizes["draw"],
+        "observations": len(fit.data),
+        "time_unit": fit.data.time_unit,
+        "summary": fit.summary().to_dict("index"),
+    }
+    with replacing(folder / "summary.json") as path:
+        path.write_text(to_json(_without_nan(summary), indent=2) + "\n")
+    figure = fit.plot()
+    if decorate is not None:
+        decorate(figure)
+    with replacing(folder / "fit.png") as path:
+        figure.savefig(path, dpi=120)
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has null, but neither NaN nor infinity."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Observations and file reading. Nothing here imports JAX."""

@@ -1,0 +1,40 @@
+"""What a series must have before a diffusion can be fitted to it."""
+
+import numpy as np
+
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError
+
+
+def require_transitions(data: Observations, least: int) -> None:
+    """Refuse a series that is too short, never moves, or has two values at one time."""
+    start, end, _ = data.transitions()
+    everything = np.ones(len(data), dtype=bool)
+    if len(start) < least:
+        raise DataError(
+            f"Too few points: the {len(data)} observations at {data.name_rows(everything)} make "
+            f"{len(start)} steps, and this model needs at least {least}. Supply a longer series, or widen "
+            "start and end."
+        )
+    if np.array_equal(start, end):
+        raise DataError(
+            f"The series is constant: its value never changes over {data.name_rows(everything)}, so it has "
+            "no volatility to estimate. Check that the right value column was chosen."
+        )
+    require_distinct_times(data)
+
+
+def repeats(data: Observations) -> np.ndarray:
+    """Whether each observation has the time and the trajectory of the one before it."""
+    return np.concatenate([[False], (np.diff(data.times) == 0) & data.linked])
+
+
+def require_distinct_times(data: Observations) -> None:
+    later = repeats(data)
+    if later.any():
+        raise DataError(
+            f"Repeated times at {data.name_rows(later | np.roll(later, -1))}, first at "
+            f"{data.clock.format(data.times[later][0])}. Keep one value per time with duplicates='first', "
+            "'last' or 'mean' (--duplicates last), or name the column that tells trajectories apart with "
+            "group= (--group)."
+        )

@@ -1,0 +1,116 @@
+"""From a path to bytes of UTF-8 text or of a binary table, within stated limits."""
+
+import codecs
+import gzip
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+from jdiff.errors import DataError
+
+MOST_BYTES = 1 << 30
+"""On disk, and again once unpacked."""
+MOST_ROWS = 50_000_000
+MOST_COLUMNS = 20_000
+
+_BLOCK = 1 << 22
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_size(what: str, size: int, most: int) -> None:
+    if size > most:
+        raise DataError(
+            f"The file has more than {most:,} {what}, which is the limit. Cut it down to the rows and columns "
+            "that you need, or load it yourself and pass arrays to jdiff.Observations."
+        )
+
+
+def contents(path: Path) -> bytes:
+    """The file's bytes, unpacked if it is gzip or a zip of one file. A workbook stays packed."""
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist, or is not a regular file"
+        raise DataError(f"{path} {problem}. Give the path of a data file.")
+    try:
+        check_size("bytes", path.stat().st_size, MOST_BYTES)
+        with path.open("rb") as file:
+            magic = file.read(4)
+        if magic.startswith(b"\x1f\x8b"):
+            return _measured(lambda: gzip.open(path))
+        if magic == b"PK\x03\x04":
+            return _from_zip(path)
+        return _measured(lambda: path.open("rb"))
+    except PermissionError:
+        raise DataError(f"{path} cannot be read: permission denied. Change its permissions.") from None
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise DataError(f"{path} cannot be unpacked ({error}). Download it again, or unpack it.") from None
+
+
+def _measured(opener: Callable[[], IO[bytes] | Any]) -> bytes:
+    """Count before keeping anything, so that refusing a huge file takes no memory."""
+    size = lines = 0
+    with opener() as stream:
+        while block := stream.read(_BLOCK):
+            size, lines = size + len(block), lines + block.count(b"\n")
+            check_size("bytes once unpacked", size, MOST_BYTES)
+            check_size("rows", lines, MOST_ROWS)
+    with opener() as stream:
+        return stream.read()
+
+
+def _from_zip(path: Path) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        check_size("bytes once unpacked", sum(item.file_size for item in archive.infolist()), MOST_BYTES)
+        if "xl/workbook.xml" in archive.namelist():
+            return path.read_bytes()
+        names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith(("__MACOSX", "."))]
+        if len(names) != 1:
+            raise DataError(
+                f"{path} holds {len(names)} files ({', '.join(names[:5])}). Unpack it and give one of them."
+            )
+        return _measured(lambda: archive.open(names[0]))
+
+
+def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """Text in UTF-8 with plain line ends, and the encoding that it was in."""
+    head = raw[:4096]
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding is None and raw.isascii():
+        encoding = "utf-8"
+    else:
+        # The legacy code pages agree on digits and separators, so a wrong guess can only garble names.
+        candidates = [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]
+        for encoding in candidates:
+            try:
+                text = raw.decode(encoding)
+                break
+            except (UnicodeError, LookupError):
+                continue
+        else:
+            raise DataError(
+                f"The file is not text in {encoding}. Name its encoding with encoding= (--encoding)."
+            )
+        for odd, plain in (
+            ("\ufeff", ""),
+            ("\u2212", "-"),
+            ("\u00a0", " "),
+            ("\u202f", " "),
+            ("\u2009", " "),
+        ):
+            text = text.replace(odd, plain)
+        raw = text.encode()
+    if b"\0" in raw[:4096]:
+        raise DataError("The file is in a binary format that jdiff does not read. Save it as CSV or xlsx.")
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw.removesuffix(b"\x1a"), str(encoding)

@@ -1,0 +1,1 @@
+"""Transition densities and simulation of scalar diffusions."""

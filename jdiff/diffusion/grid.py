@@ -1,0 +1,125 @@
+"""The transition kernel of a diffusion between the nodes of a grid.
+
+On the Lamperti axis, `dX = alpha(X) dt + dW`. With `A' = alpha` and `G = (alpha^2 + alpha') / 2`,
+
+    log p(y | x; t) = log N(y - x; t) + A(y) - A(x) + R,    R = log E exp(-int_0^t G(bridge) ds).
+
+For a short step, `R = t r1 + t^2 r2 + t^3 r3`, where each term needs only the mean and the variance of `G`
+along the segment from `x` to `y`. Longer steps are powers of the one-step matrix. Its entries are positive,
+so far tails keep their relative accuracy, and its rows sum to at most one, so no parameter value can gain
+likelihood from a grid that fails to resolve it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.numerics.arrays import Array
+
+STEP_RATIO = 1.3
+"""The least step, in squared node spacings, at which a sum over nodes stands for an integral."""
+
+_EDGE = 8
+"""How many nodes from the edge one step can still leave the grid."""
+
+
+class Grid(NamedTuple):
+    """`m` nodes in any coordinate `u` of the state, smoothly spaced and about even on the Lamperti axis."""
+
+    points: Array
+    """The nodes with their midpoints in between: `(2 m - 1,)`."""
+    widths: Array
+    """The derivative of a node's `u` with respect to its index: `(m,)`."""
+
+    @property
+    def nodes(self) -> Array:
+        return self.points[::2]
+
+
+class Field(NamedTuple):
+    """A diffusion at some points, as the Lamperti transform sees it."""
+
+    slope: Array
+    """`dx/du`, the reciprocal of the volatility of `u`."""
+    drift: Array
+    """`alpha`."""
+    killing: Array
+    """`G`."""
+
+
+class Table(NamedTuple):
+    """A diffusion on the nodes of a grid."""
+
+    position: Array
+    """`x`: `(m,)`."""
+    potential: Array
+    """`A`: `(m,)`."""
+    weights: Array
+    """Quadrature weights for `dx`: `(m,)`."""
+    terms: tuple[Array, Array, Array]
+    """`r1, r2, r3` between each pair of nodes, each `(m, m)`."""
+
+
+def simpson(width: Array, left: Array, middle: Array, right: Array) -> Array:
+    """Simpson's rule on one cell."""
+    return width * (left + 4 * middle + right) / 6
+
+
+def tabulate(grid: Grid, field: Field) -> Table:
+    """Integrate `field`, given at `grid.points`, between every pair of nodes."""
+    size = len(grid.widths)
+    slope, drift, killing = field
+    integrands = slope * jnp.stack([jnp.ones_like(slope), drift, killing, killing**2])
+    cells = simpson(jnp.diff(grid.nodes), integrands[:, :-1:2], integrands[:, 1::2], integrands[:, 2::2])
+    position, potential, first, second = cells @ np.tri(size, size - 1, -1).T.astype(cells.dtype)
+
+    diagonal = jnp.eye(size, dtype=bool)
+    inverse = 1 / jnp.where(diagonal, 1.0, position - position[:, None])
+    ends = killing[::2]
+    mean = (first - first[:, None]) * inverse
+    curvature = (mean - (ends + ends[:, None]) / 2) * inverse**2
+    variance = ((second - second[:, None]) * inverse - mean**2) * inverse**2 / 2
+
+    # On the diagonal these tend to -G, -G''/12 and G'^2/24.
+    spacing = cells[0]
+    gradient = jnp.diff(ends) / spacing
+    span = spacing[:-1] + spacing[1:]
+    bend = jnp.pad(2 * jnp.diff(gradient) / span, 1)
+    tilt = jnp.pad((ends[2:] - ends[:-2]) / span, 1)
+    terms = (
+        jnp.where(diagonal, -ends, -mean),
+        jnp.where(diagonal, -bend / 12, curvature),
+        jnp.where(diagonal, tilt**2 / 24, variance),
+    )
+    return Table(position, potential, slope[::2] * grid.widths, terms)
+
+
+def bounded(term: Array) -> Array:
+    """The third-order term, which is positive, capped where the series no longer holds."""
+    return term / (1 + (term / 8) ** 2)
+
+
+def short_logpdf(distance: Array, rise: Array, terms: Array, t: Array) -> Array:
+    """`log p` of a short step over `distance` on the Lamperti axis, along which `A` changes by `rise`."""
+    bridge = t * terms[0] + t**2 * terms[1] + bounded(t**3 * terms[2])
+    return rise + bridge - distance**2 / (2 * t) - jnp.log(2 * jnp.pi * t) / 2
+
+
+def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
+    """Rows of densities as rows of probabilities.
+
+    The `interior` rows sum to one. The others may lose mass over the edge of the grid, but not gain any.
+    """
+    mass = jnp.exp(jnp.minimum(logpdf, 60.0)) * weights
+    total = mass.sum(-1)
+    excess = jnp.maximum(total - 1, 0.0)
+    return mass * (1 / jnp.where(interior, total + 1e-30, 1 + excess**2 / (excess + 1e-3)))[:, None]
+
+
+def step_matrix(table: Table, t: Array) -> Array:
+    """The probability of going from node `i` to node `j` in the short time `t`."""
+    x, potential = table.position, table.potential
+    logpdf = short_logpdf(x - x[:, None], potential - potential[:, None], table.terms, t)
+    index = jnp.arange(len(x))
+    return probabilities(logpdf, table.weights, jnp.minimum(index, index[::-1]) > _EDGE)

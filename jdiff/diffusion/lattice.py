@@ -1,0 +1,224 @@
+"""The log-likelihood of many transitions, at a cost that does not depend on how many.
+
+Every term of a transition's log-density is a smooth function of its two ends and its length, times a known
+factor. So each transition is spread once, by interpolation weights, over pairs of grid nodes and over a
+ladder of times that double. A likelihood is then a weighted sum over the tables of `grid`.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.diffusion import grid as grids
+from jdiff.diffusion.grid import Field, Grid
+from jdiff.diffusion.window import FieldAt, lay_grid
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import POINTS, stencil
+
+_CHUNK = 1 << 15
+_TINY = 1e-300
+
+
+class Transitions(NamedTuple):
+    """Pairs of consecutive observations, in the coordinate of the grid."""
+
+    start: np.ndarray
+    end: np.ndarray
+    dt: np.ndarray
+
+    def select(self, index: Array) -> "Transitions":
+        return Transitions(self.start[index], self.end[index], self.dt[index])
+
+    def chunks(self) -> Iterator["Transitions"]:
+        return (self.select(slice(i, i + _CHUNK)) for i in range(0, len(self.dt), _CHUNK))
+
+
+class Resolution(NamedTuple):
+    """The first three fields are the arguments of `lay_grid`."""
+
+    nodes: int
+    reach: float
+    widest: float
+    rungs: int
+    """Times on the ladder per doubling. Evenly spaced data need only one."""
+
+
+RESOLUTIONS = (
+    Resolution(56, 2.4, 0.2, 1),
+    Resolution(88, 2.8, 0.35, 2),
+    Resolution(144, 3.2, 0.55, 2),
+    Resolution(224, 3.6, 0.8, 3),
+    Resolution(352, 4.0, 1.1, 3),
+    Resolution(544, 4.4, 1.5, 4),
+)
+"""From coarse to fine. Each is checked against the next."""
+
+
+class Lattice(NamedTuple):
+    """Transitions as weights on a grid of `m` nodes."""
+
+    grid: Grid
+    steps: Array
+    """The lowest times of the ladder, one per rung. Level `k + rungs` is twice level `k`."""
+    levels: Array
+    """The first level that carries weight, and one past the last."""
+    ladder: Array
+    """Weights of the log transition matrices: `(capacity, m, m)`."""
+    series: tuple[Array, ...]
+    """Weights of the three terms of the short-step series, each `(m, m)`."""
+    secant: Array
+    """Weights of the squared mean slope between two nodes: `(m, m)`."""
+    potential: Array
+    log_slope: Array
+    constant: Array
+
+
+def log_likelihood(lattice: Lattice, field: Field) -> Array:
+    """The summed log transition densities of the grid's coordinate, given `field` at `grid.points`."""
+    table = grids.tabulate(lattice.grid, field)
+    nodes, slope = lattice.grid.nodes, field.slope[::2]
+    diagonal = jnp.eye(len(nodes), dtype=bool)
+    run = jnp.where(diagonal, 1.0, nodes - nodes[:, None])
+    secant = jnp.where(diagonal, slope, (table.position - table.position[:, None]) / run)
+    cube = lattice.steps[0] ** 3
+    first, second, third = lattice.series
+    pairs = (
+        lattice.secant * secant**2
+        + first * table.terms[0]
+        + second * table.terms[1]
+        + third * grids.bounded(cube * table.terms[2]) / cube
+    )
+    singles = lattice.potential * table.potential + lattice.log_slope * jnp.log(slope)
+    matrices = jax.vmap(partial(grids.step_matrix, table))(lattice.steps)
+    return pairs.sum() + singles.sum() + _climb(matrices, lattice.ladder, lattice.levels) + lattice.constant
+
+
+@jax.custom_vjp
+def _climb(matrices: Array, weights: Array, levels: Array) -> Array:
+    """`sum_k <weights_k, log P_k>`, where `P` starts with `matrices` and goes on by squaring them.
+
+    The number of levels is data, so series with different steps share one compiled program. Reverse-mode
+    differentiation of such a loop has to be written out.
+    """
+    return _climb_forward(matrices, weights, levels)[0]
+
+
+def _climb_forward(matrices: Array, weights: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
+    rungs = len(matrices)
+
+    def square(k: Array, powers: Array) -> Array:
+        return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
+
+    def add(k: Array, total: Array) -> Array:
+        return total + jnp.sum(weights[k] * jnp.log(powers[k] + _TINY))
+
+    powers = lax.fori_loop(rungs, levels[1], square, jnp.zeros_like(weights).at[:rungs].set(matrices))
+    total = lax.fori_loop(levels[0], levels[1], add, jnp.zeros((), weights.dtype))
+    return total, (matrices, powers, weights, levels)
+
+
+def _climb_backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, None, None]:
+    matrices, powers, weights, levels = saved
+    rungs, top = len(matrices), levels[1]
+
+    def descend(i: Array, cotangents: Array) -> Array:
+        k = top - 1 - rungs - i
+        transpose, square = powers[k].T, cotangents[k % rungs]
+        return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
+
+    def direct(k: Array) -> Array:
+        return weights[k] / (powers[k] + _TINY)
+
+    rung = jnp.arange(rungs)
+    highest = jnp.maximum(top - 1 - (top - 1 - rung) % rungs, rung)
+    start = jnp.stack([direct(highest[j]) for j in range(rungs)])
+    return cotangent * lax.fori_loop(0, top - rungs, descend, start), None, None
+
+
+_climb.defvjp(_climb_forward, _climb_backward)
+
+
+def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> Lattice:
+    """Spread `transitions` over a grid that suits diffusions like `pilot`, a NumPy function."""
+    start, end, dt = transitions
+    low, high = min(start.min(), end.min()), max(start.max(), end.max())
+    with np.errstate(all="ignore"):
+        grid, spacing = lay_grid(pilot, low, high, dt.max(), *resolution[:3])
+    nodes, size = grid.nodes, resolution.nodes
+    times, rungs = _ladder_times(dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
+    drift = pilot(nodes).drift
+
+    capacity = 8 * rungs * max(1, -(-len(times) // (8 * rungs)))
+    ladder = np.zeros((capacity, size, size))
+    series, secant = np.zeros((3, size, size)), np.zeros((size, size))
+    departures, arrivals = np.zeros(size), np.zeros(size)
+    for part in transitions.chunks():
+        (rows, row_weights), (columns, column_weights) = stencil(nodes, part.start), stencil(nodes, part.end)
+        departures += _spread(rows, row_weights, departures)
+        arrivals += _spread(columns, column_weights, arrivals)
+        pairs = (rows[:, None] * size + columns).reshape(POINTS**2, -1)
+        weights = (row_weights[:, None] * column_weights).reshape(POINTS**2, -1)
+        secant -= _spread(pairs, weights * ((part.end - part.start) ** 2 / (2 * part.dt)), secant)
+
+        levels, shares = _time_stencil(times, part.dt)
+        distance = spacing * (np.sum(columns * column_weights, 0) - np.sum(rows * row_weights, 0))
+        surprise = np.minimum(abs(distance), abs(distance - drift[rows[POINTS // 2]] * part.dt))
+        # A jump whose probability would underflow is nearly a straight line, which the series describes.
+        underflows = (surprise + POINTS * spacing) ** 2 > 1000 * times[levels[0]]
+        short = (part.dt < 1.999 * times[0]) | underflows
+        for power in range(3):
+            series[power] += _spread(
+                pairs[:, short], weights[:, short] * part.dt[short] ** (power + 1), secant
+            )
+        for level, share in zip(levels[:, ~short], shares[:, ~short], strict=True):
+            ladder += _spread(level * size**2 + pairs[:, ~short], weights[:, ~short] * share, ladder)
+
+    # A matrix holds the whole density, so take out the factors that the other weights put in.
+    used = ladder[: len(times)]
+    whole = used.sum(0)
+    secant += np.tensordot(1 / (2 * times), used, axes=1) * (nodes - nodes[:, None]) ** 2
+    constant = (
+        np.log(2 * np.pi * times) @ used.sum((1, 2)) / 2
+        - whole.sum(0) @ np.log(grid.widths)
+        - np.log(2 * np.pi * dt).sum() / 2
+    )
+    (active,) = np.nonzero(used.any((1, 2)))
+    return Lattice(
+        grid=grid,
+        steps=times[0] * 2 ** (np.arange(rungs) / rungs),
+        levels=np.array([active[0], active[-1] + 1] if len(active) else [0, 0]),
+        ladder=ladder,
+        series=tuple(series),
+        secant=secant,
+        potential=arrivals - departures - whole.sum(0) + whole.sum(1),
+        log_slope=arrivals - whole.sum(0),
+        constant=constant,
+    )
+
+
+def _spread(indices: np.ndarray, weights: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return np.bincount(indices.ravel(), weights.ravel(), like.size).reshape(like.shape)
+
+
+def _ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
+    """Times from about `least` upward that include the median step and bracket the others."""
+    even = np.ptp(dt) < 1e-6 * dt.max()
+    typical = float(np.median(dt))
+    base = typical / 2 ** np.floor(np.log2(typical / least)) if typical > least else least
+    top = np.log2(dt.max() / base)
+    if even:
+        return base * 2.0 ** np.arange(max(round(top), 0) + 1), 1
+    return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
+
+
+def _time_stencil(times: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Levels and weights that interpolate `R / t`, which levels off at both ends, in `log t`."""
+    if len(times) < POINTS or np.allclose(dt, times[-1], rtol=1e-6, atol=0):
+        return np.full((1, len(dt)), len(times) - 1), dt[None] / times[-1]
+    levels, weights = stencil(np.log(times), np.log(dt))
+    return levels, weights * dt / times[levels]

@@ -1,0 +1,79 @@
+"""A coordinate that maps a diffusion's support onto the real line, and the diffusion seen through it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from jdiff.diffusion.grid import Field
+from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array, namespace
+
+Coefficient = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Support:
+    """An open interval. Its free coordinate `u` is the state, a logarithm or a logit."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def of(cls, bounds: tuple[float, float]) -> "Support":
+        """Check a user's `(low, high)`."""
+        try:
+            low, high = (float(bound) for bound in bounds)
+        except (TypeError, ValueError):
+            raise ModelError(f"support must be two plain numbers (low, high), not {bounds!r}.") from None
+        if not low < high:
+            raise ModelError(f"support needs low < high, but is {bounds!r}. Swap or widen its ends.")
+        return cls(low, high)
+
+    def contains(self, v: Array) -> Array:
+        return (v > self.low) & (v < self.high)
+
+    def free(self, v: Array) -> Array:
+        """`u` of the state `v`."""
+        xp = namespace(v)
+        if math.isinf(self.low) and math.isinf(self.high):
+            return v
+        above = 0.0 if math.isinf(self.low) else xp.log(v - self.low)
+        below = 0.0 if math.isinf(self.high) else xp.log(self.high - v)
+        return above - below
+
+    def state(self, u: Array) -> Array:
+        """The state at `u`."""
+        xp = namespace(u)
+        if math.isinf(self.high):
+            return u if math.isinf(self.low) else self.low + xp.exp(u)
+        if math.isinf(self.low):
+            return self.high - xp.exp(-u)
+        return self.low + (self.high - self.low) * xp.exp(-xp.logaddexp(0.0, -u))
+
+    def stretch(self, v: Array) -> Array:
+        """`du/dv`."""
+        if math.isinf(self.low) and math.isinf(self.high):
+            return namespace(v).ones_like(v)
+        return 1 / (v - self.low) + 1 / (self.high - v)
+
+
+def lamperti_field(drift: Coefficient, volatility: Coefficient, support: Support, u: Array) -> Field:
+    """The Lamperti view of `dV = drift dt + volatility dW` at free coordinates `u` of any shape."""
+
+    def sigma(v: Array) -> Array:
+        return jnp.abs(jnp.asarray(volatility(v), v.dtype)).reshape(())
+
+    def alpha(v: Array) -> Array:
+        value, derivative = jax.jvp(sigma, (v,), (jnp.ones_like(v),))
+        return jnp.reshape(drift(v), ()) / value - derivative / 2
+
+    def at(point: Array) -> Field:
+        v = support.state(point)
+        scale = sigma(v)
+        value, derivative = jax.jvp(alpha, (v,), (scale,))
+        return Field(1 / (scale * support.stretch(v)), value, (value**2 + derivative) / 2)
+
+    return Field(*(part.reshape(u.shape) for part in jax.vmap(at)(u.ravel())))

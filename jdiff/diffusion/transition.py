@@ -1,0 +1,132 @@
+"""The transition density of any scalar diffusion."""
+
+import math
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.diffusion import grid as grids
+from jdiff.diffusion.support import Coefficient, Support, lamperti_field
+from jdiff.diffusion.window import FieldAt, lay_grid
+from jdiff.errors import JdiffWarning, ModelError
+from jdiff.numerics.arrays import Array, find_cell
+from jdiff.numerics.lagrange import stencil
+
+_DOUBLINGS = 14
+_GRIDS = 16
+
+
+def transition_logpdf(
+    drift: Coefficient,
+    volatility: Coefficient,
+    v0: Array,
+    v1: Array,
+    dt: Array,
+    *,
+    support: tuple[float, float] = (-math.inf, math.inf),
+    nodes: int = 96,
+) -> jax.Array:
+    """Log-density of `V(t + dt) = v1` given `V(t) = v0`, for `dV = drift(V) dt + volatility(V) dW`.
+
+    The path between the two values is integrated out numerically, for short and long steps alike. The
+    result works under `jit`, `grad` and `vmap`, also in parameters that the two functions close over.
+
+    Args:
+        drift, volatility: JAX functions of one scalar state, smooth on the support.
+        v0, v1, dt: broadcast against each other. One call on arrays is much cheaper than `vmap`, because
+            neighbouring transitions share a grid.
+        support: the open interval that the diffusion lives on. It must not reach a finite end.
+        nodes: the size of each grid. Raise it to check the accuracy.
+
+    Returns:
+        The log-densities: `-inf` where `v1` is outside the support, NaN where `v0` is or where `dt <= 0`.
+    """
+    domain = Support.of(support)
+    if nodes < 16:
+        raise ModelError(f"nodes must be at least 16, not {nodes}.")
+    dtype = jnp.result_type(float)
+    if dtype != jnp.float64:
+        warnings.warn(
+            "transition_logpdf is running in float32, which loses digits and the far tails. "
+            'Call jax.config.update("jax_enable_x64", True) first.',
+            JdiffWarning,
+            stacklevel=2,
+        )
+    v0, v1, dt = jnp.broadcast_arrays(*(jnp.asarray(a, dtype) for a in (v0, v1, dt)))
+    if v0.size == 0:
+        return jnp.zeros(v0.shape, dtype)
+
+    defined = domain.contains(v0) & (dt > 0) & jnp.isfinite(dt) & ~jnp.isnan(v1)
+    usable = defined & domain.contains(v1)
+    # Unusable entries borrow a usable one's values, so that they spoil neither a grid nor a gradient.
+    donor = jnp.argmax(usable)
+    start, end, step = (jnp.where(usable, a, a.ravel()[donor]).ravel() for a in (v0, v1, dt))
+    field = partial(lamperti_field, drift, volatility, domain)
+    logpdf = _in_blocks(field, domain.free(start), domain.free(end), step, nodes)
+    logpdf = (logpdf + jnp.log(domain.stretch(end))).reshape(v0.shape)
+    return jnp.where(usable, logpdf, jnp.where(defined, -jnp.inf, jnp.nan))
+
+
+def _in_blocks(field: FieldAt, start: Array, end: Array, dt: Array, nodes: int) -> Array:
+    """Sort the transitions by place and give each run of neighbours its own grid."""
+    count = len(dt)
+    length = min(-(-count // _GRIDS), 1024)
+    order = jnp.argsort(start + end)
+    blocks = jnp.pad(order, (0, -count % length), mode="edge").reshape(-1, length)
+    block = jax.checkpoint(lambda arrays: _on_one_grid(field, *arrays, nodes=nodes))
+    logpdf = lax.map(block, (start[blocks], end[blocks], dt[blocks]))
+    return logpdf.ravel()[jnp.argsort(order)]
+
+
+def _on_one_grid(field: FieldAt, start: Array, end: Array, dt: Array, *, nodes: int) -> Array:
+    """Log-densities in the free coordinate: a short step onto the grid, whole steps on it, and one off."""
+    ends = jnp.stack([start, end])
+    fixed, longest = lax.stop_gradient((ends, dt.max()))
+    grid, spacing = lay_grid(lambda u: lax.stop_gradient(field(u)), fixed.min(), fixed.max(), longest, nodes)
+    table = grids.tabulate(grid, field(grid.points))
+    step = jnp.maximum(grids.STEP_RATIO * spacing**2, longest / 2**_DOUBLINGS)
+
+    cell = find_cell(grid.nodes, ends)
+    base = grid.nodes[cell]
+    local = field(jnp.stack([base, (base + ends) / 2, ends]))
+    x, y = table.position[cell] + grids.simpson(ends - base, *local.slope)
+    left, right = table.potential[cell] + grids.simpson(ends - base, *(local.slope * local.drift))
+
+    def interpolation(at: Array) -> Array:
+        indices, weights = stencil(table.position, at)
+        return jnp.sum(weights[..., None] * (indices[..., None] == jnp.arange(nodes)), axis=0)
+
+    to_end = interpolation(y)
+    start_terms, end_terms = jnp.stack([interpolation(x), to_end])[:, None] @ jnp.stack(table.terms)
+    is_short = dt < 2 * step
+    direct = grids.short_logpdf(y - x, right - left, jnp.sum(start_terms * to_end, axis=-1), dt)
+
+    whole = jnp.where(is_short, 0, jnp.floor(dt / step) - 2).astype(int)
+    rest = jnp.where(is_short, step, (dt - whole * step) / 2)[:, None]
+    onto = grids.short_logpdf(table.position - x[:, None], table.potential - left[:, None], start_terms, rest)
+    off = grids.short_logpdf(y[:, None] - table.position, right[:, None] - table.potential, end_terms, rest)
+    mass = _advance(grids.probabilities(onto, table.weights, False), grids.step_matrix(table, step), whole)
+    tiny = jnp.finfo(mass.dtype).tiny
+    reached = mass > tiny
+    chained = jax.nn.logsumexp(jnp.where(reached, jnp.log(jnp.maximum(mass, tiny)) + off, -1e30), axis=-1)
+    # A jump too far for floating point is close to a straight line, which the short series describes.
+    underflow = chained < 0.9 * jnp.log(tiny)
+    far = jnp.minimum(direct, 0.9 * jnp.log(tiny))
+    return jnp.where(is_short, direct, jnp.where(underflow, far, chained)) + jnp.log(local.slope[2, 1])
+
+
+def _advance(mass: Array, matrix: Array, steps: Array) -> Array:
+    """Each row of `mass` times its own power of `matrix`, by repeated squaring."""
+
+    def double(mass: Array, matrix: Array, left: Array) -> tuple[Array, Array]:
+        return jnp.where(left[:, None] % 2 == 1, mass @ matrix, mass), matrix @ matrix
+
+    @jax.checkpoint
+    def body(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+        left = steps >> bit
+        return lax.cond(jnp.any(left > 0), double, lambda a, b, _: (a, b), *carry, left), None
+
+    return lax.scan(body, (mass, matrix), jnp.arange(_DOUBLINGS))[0][0]

@@ -1,0 +1,1 @@
+"""Chains, devices, stopping and progress. Knows no particular model."""

@@ -1,0 +1,1 @@
+"""Markov kernels and preconditioners shared between models."""

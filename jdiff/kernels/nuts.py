@@ -1,0 +1,77 @@
+"""BlackJAX's NUTS for a target that is already whitened, tuning its step size and a diagonal metric."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jdiff.kernels.protocol import Phase
+from jdiff.numerics.arrays import Array
+
+_PRIOR_DRAWS = 25.0
+"""How many warm-up draws the belief that the target has unit variances is worth."""
+
+
+class Tuning(NamedTuple):
+    averaging: Any
+    """BlackJAX's dual-averaging state."""
+    variances: Array
+    moments: Array
+    """Sums of the position to the powers 0, 1 and 2 over the middle of warm-up."""
+    acceptance: Array
+    """The acceptance rate aimed at."""
+
+
+def start_tuning(size: int, acceptance: Array, step_size: float = 0.3) -> Tuning:
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    averaging = dual_averaging_adaptation(acceptance)[0](step_size)
+    averaging = averaging._replace(log_step_size_avg=averaging.log_step_size, mu=averaging.log_step_size)
+    return Tuning(averaging, jnp.ones(size), jnp.zeros((3, size)), acceptance)
+
+
+def step_size(tuning: Tuning, phase: Phase) -> Array:
+    averaging = tuning.averaging
+    return jnp.exp(jnp.where(phase.warming, averaging.log_step_size, averaging.log_step_size_avg))
+
+
+def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tuning:
+    """Learn from one iteration of warm-up. After warm-up, return `tuning` as it is."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    update = dual_averaging_adaptation(tuning.acceptance, gamma=0.2)[1]
+    averaging = update(tuning.averaging, jnp.nan_to_num(acceptance))
+    progress = phase.iteration / phase.warmup
+    counted = (progress > 0.1) & (progress < 0.7)
+    moments = tuning.moments + counted * jnp.stack([jnp.ones_like(position), position, position**2])
+    count, first, second = moments
+    variances = (second - first**2 / jnp.maximum(count, 1) + _PRIOR_DRAWS) / (count + _PRIOR_DRAWS)
+    tuned = Tuning(averaging, variances, moments, tuning.acceptance)
+    return jax.tree.map(lambda new, old: jnp.where(phase.warming, new, old), tuned, tuning)
+
+
+def hmc_state(position: Array, logdensity: Array, gradient: Array) -> Any:
+    from blackjax.mcmc.hmc import HMCState
+
+    return HMCState(position, logdensity, gradient)
+
+
+def nuts_step(
+    key: Array, logdensity: Callable[[Array], Array], state: Any, tuning: Tuning, phase: Phase
+) -> tuple[Any, Tuning, dict[str, Array]]:
+    """One transition from a BlackJAX `HMCState`. Returns the new state, tuning and sample statistics."""
+    # Importing BlackJAX starts JAX's back end, so it waits until a chain is traced.
+    import blackjax
+
+    size = step_size(tuning, phase)
+    state, info = blackjax.nuts.build_kernel()(key, state, logdensity, size, tuning.variances, 8)
+    stats = {
+        "lp": state.logdensity,
+        "energy": info.energy,
+        "diverging": info.is_divergent,
+        "acceptance_rate": info.acceptance_rate,
+        "n_steps": info.num_integration_steps,
+        "step_size": size,
+    }
+    return state, tune(tuning, state.position, info.acceptance_rate, phase), stats

@@ -1,0 +1,1 @@
+"""The models. Each meets the runner and the results through `protocol`."""

@@ -1,0 +1,198 @@
+"""NUTS on a likelihood with the path integrated out, refined until its measured error is negligible."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.kernels import nuts
+from jdiff.kernels.laplace import Objective
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.kernels.whitening import Affine, Hierarchical, Point
+from jdiff.models.protocol import Review, Sampler
+from jdiff.numerics.arrays import Array
+
+TOLERANCE = 0.1
+"""The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
+
+_FINEST = len(RESOLUTIONS) - 2
+_CHECKED_DRAWS = 48
+
+Whitening = Affine | Hierarchical
+
+
+class Density(Hashable, Protocol):
+    """The pure part of a model. `arrays` is a pytree that holds the data."""
+
+    def __call__(self, arrays: Any, coefficients: Array) -> Array:
+        """The log-likelihood, plus any prior that the whitening does not supply."""
+
+    def record(self, arrays: Any, point: Point) -> dict[str, Array]:
+        """What to keep of a draw."""
+
+
+class Family(Protocol):
+    """The host's part of a model."""
+
+    @property
+    def density(self) -> Density: ...
+
+    def arrays(self, level: int, pilot: np.ndarray | None) -> Any:
+        """The data at resolution `level`, on a grid that suits the coefficients `pilot`, if there are any."""
+
+    def whiten(self, objective: Objective, previous: Any) -> Whitening:
+        """Find the mode, from an earlier whitening if there is one."""
+
+    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset: ...
+
+
+class Problem(NamedTuple):
+    arrays: Any
+    whitening: Any
+
+
+def log_density(density: Density, problem: Problem, position: Array) -> Array:
+    """The log-posterior in whitened coordinates, up to a constant."""
+    point = problem.whitening.constrain(position)
+    return density(problem.arrays, point.coefficients) + point.log_weight
+
+
+@dataclass(frozen=True)
+class MarginalNuts:
+    density: Density
+
+    def init(self, key: Array, problem: Problem, start: tuple[Array, Array, Array]) -> Any:
+        position, value, acceptance = start
+        # The whitened target's gradient is about -position. That serves for the first step of warm-up, and
+        # saves compiling the density once more.
+        return nuts.hmc_state(position, value, -position), nuts.start_tuning(len(position), acceptance)
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        chain, tuning, stats = nuts.nuts_step(key, partial(log_density, self.density, problem), *state, phase)
+        point = problem.whitening.constrain(chain.position)
+        values = {"coefficients": point.coefficients, **self.density.record(problem.arrays, point)}
+        return (chain, tuning), Draw(values, stats)
+
+
+@partial(jax.jit, static_argnums=0)
+def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
+    return density(arrays, coefficients)
+
+
+@partial(jax.jit, static_argnums=0)
+def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(partial(density, arrays))(coefficients)
+
+
+def host_objective(density: Density, arrays: Any) -> Objective:
+    """The density and its gradient as a NumPy function."""
+    arrays = jax.device_put(arrays)
+
+    def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _value_and_grad(density, arrays, coefficients)
+        return float(value), np.asarray(gradient)
+
+    return objective
+
+
+def mode(whitening: Whitening) -> np.ndarray:
+    return whitening.constrain(np.zeros(whitening.size)).coefficients
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A family at one resolution, with its mode found."""
+
+    family: Family
+    level: int
+    problem: Problem
+    objective: Objective
+    finer: Callable[[np.ndarray], float]
+    """The same density at the next resolution."""
+
+    @classmethod
+    def at(cls, family: Family, level: int, previous: Whitening | None) -> "Approximation":
+        density = family.density
+        if previous is None:
+            previous = family.whiten(host_objective(density, family.arrays(level, None)), None)
+        arrays = family.arrays(level, mode(previous))
+        objective = host_objective(density, arrays)
+        whitening = family.whiten(objective, previous)
+        finer = jax.device_put(family.arrays(level + 1, mode(whitening)))
+        return cls(
+            family, level, Problem(arrays, whitening), objective, lambda c: float(_value(density, finer, c))
+        )
+
+    def errors(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.array([self.finer(c) - self.objective(c)[0] for c in coefficients])
+
+    def refined(self) -> "Approximation":
+        return approximate(self.family, self.level + 1, self.problem.whitening)
+
+    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """A draw from Laplace's approximation, pulled in if the posterior there is far lower than it says."""
+        whitening = self.problem.whitening
+
+        def value(position: np.ndarray) -> float:
+            point = whitening.constrain(position)
+            return self.objective(point.coefficients)[0] + point.log_weight
+
+        position = rng.standard_normal(whitening.size)
+        floor = value(0 * position) - 2 * whitening.size - 10
+        for _ in range(30):
+            if value(position) > floor:
+                break
+            position = 0.7 * position
+        return position, value(position)
+
+
+def approximate(family: Family, level: int = 0, previous: Whitening | None = None) -> Approximation:
+    """The coarsest resolution, from `level` on, that looks accurate around the mode."""
+    approximation = Approximation.at(family, level, previous)
+    whitening = approximation.problem.whitening
+    positions = np.random.default_rng(0).standard_normal((12, whitening.size))
+    errors = approximation.errors(np.array([whitening.constrain(z).coefficients for z in positions]))
+    # Laplace's draws can stray where the posterior never goes, so this first look ignores the worst.
+    spread = 1.5 * np.median(abs(errors - np.median(errors)))
+    return approximation if spread < 0.7 * TOLERANCE or level == _FINEST else approximation.refined()
+
+
+def sampler(approximation: Approximation, acceptance: float = 0.8, **details: Any) -> Sampler:
+    """NUTS on `approximation`. `details` are further fields of the `Sampler`."""
+
+    def review(draws: Draw) -> Review:
+        verdict = review_accuracy(approximation, draws)
+        if not verdict.trusted and approximation.level < _FINEST:
+            return verdict._replace(retry=lambda: sampler(approximation.refined(), acceptance, **details))
+        if draws.stats["diverging"].mean() > 0.005 and acceptance < 0.9:
+            return verdict._replace(retry=lambda: sampler(approximation, 0.95, **details))
+        return verdict
+
+    family = approximation.family
+    plain = Sampler(
+        kernel=MarginalNuts(family.density),
+        problem=approximation.problem,
+        start=lambda rng: (*approximation.start(rng), acceptance),
+        posterior=family.posterior,
+        review=review,
+    )
+    return replace(plain, **details)
+
+
+def review_accuracy(approximation: Approximation, draws: Draw) -> Review:
+    coefficients = np.concatenate(draws.values["coefficients"])
+    sample = coefficients[np.linspace(0, len(coefficients) - 1, _CHECKED_DRAWS).astype(int)]
+    error = float(np.std(approximation.errors(sample)))
+    if error <= TOLERANCE:
+        return Review(likelihood_error=error)
+    message = (
+        f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws, "
+        f"and should stay under {TOLERANCE}. This happens when the series spans far more than it moves in "
+        "one step, or touches a boundary. Fit a shorter stretch, or transform the values (--log)."
+    )
+    return Review((message,), False, error)

@@ -1,0 +1,91 @@
+"""How a model meets the runner and the results. A new model implements this and nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.kernels.protocol import Draw, Kernel
+
+
+class Review(NamedTuple):
+    """A sampler's verdict on its own draws."""
+
+    warnings: tuple[str, ...] = ()
+    trusted: bool = True
+    """If not, the fit is reported as not converged, whatever its ESS."""
+    likelihood_error: float | None = None
+    """The standard deviation over draws of the error in the total log-likelihood, where there is one."""
+    retry: Callable[[], "Sampler"] | None = None
+    """Makes a more careful sampler, whose draws replace these."""
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A model, a method and a data set, ready to run."""
+
+    kernel: Kernel
+    problem: Any
+    """The pytree that the kernel takes. Everything that depends on the data is here."""
+    start: Callable[[np.random.Generator], Any]
+    """Draws what `kernel.init` takes for one chain."""
+    posterior: Callable[[dict[str, np.ndarray]], xr.Dataset]
+    """Names and labels the values of the draws, given with shape `(chain, draw, ...)`."""
+    constants: xr.Dataset = field(default_factory=xr.Dataset)
+    """What `Model.curves` needs besides the posterior and the data, such as knots. Saved with the fit."""
+    review: Callable[[Draw], Review] = lambda _: Review()
+    notes: tuple[str, ...] = ()
+    """Choices that were made for the user."""
+    warmup: int = 150
+    most_draws: int = 5000
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The functions that a posterior describes."""
+
+    axis: Literal["state", "time"]
+    grid: Callable[[int], np.ndarray]
+    """About so many points that span the data. Convergence is judged, and plots are drawn, on these."""
+    functions: Mapping[str, Callable[[np.ndarray], np.ndarray]]
+    """Each maps points to an array `(chain, draw, point)`."""
+    scalars: tuple[str, ...] = ()
+    """The variables of the posterior that are reported, and must converge, along with the functions."""
+
+
+class Model(ABC):
+    """Subclasses are frozen dataclasses."""
+
+    name: ClassVar[str]
+    """The model's name in saved fits."""
+    methods: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+
+    @abstractmethod
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        """Check the data and prepare to sample. Call it in float64."""
+
+    @abstractmethod
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        """Interpret draws, whether fresh or loaded."""
+
+    def settings(self) -> dict[str, Any]:
+        """The model as JSON."""
+        return asdict(self)  # type: ignore[call-overload]
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> "Model":
+        return cls(**settings)
+
+
+def labelled(
+    values: Mapping[str, np.ndarray], dims: Mapping[str, tuple[str, ...]] | None = None
+) -> xr.Dataset:
+    """Arrays `(chain, draw, ...)` as a Dataset. `dims` names any further axes."""
+    chains, draws = next(iter(values.values())).shape[:2]
+    variables = {name: (("chain", "draw", *(dims or {}).get(name, ())), a) for name, a in values.items()}
+    return xr.Dataset(variables, coords={"chain": np.arange(chains), "draw": np.arange(draws)})

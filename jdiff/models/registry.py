@@ -1,0 +1,17 @@
+"""The models that saved fits and the command can name."""
+
+from importlib import import_module
+
+from jdiff.models.protocol import Model
+
+_CLASSES = {
+    "spline": "spline.model.SplineDiffusion",
+}
+
+DEFAULT = "spline"
+
+
+def model_class(name: str) -> type[Model]:
+    """Raises `KeyError` for a name that is not listed."""
+    module, _, attribute = _CLASSES[name].rpartition(".")
+    return getattr(import_module(f"jdiff.models.{module}"), attribute)

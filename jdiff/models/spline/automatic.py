@@ -1,0 +1,167 @@
+"""The default prior: smooth drift and log volatility, with the smoothness learned and no units anywhere.
+
+The prior is put on the drift itself, not on the potential, because the potential inherits every wiggle of
+the volatility. Each set of coefficients is then mapped to the splines of `geometry`.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jdiff.diffusion.lattice import Transitions
+from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.models.spline.warp import Warp
+from jdiff.numerics import splines
+from jdiff.numerics.arrays import Array, find_cell, namespace
+
+DRIFT_MODES = 22
+VOLATILITY_MODES = 20
+HYPER_NAMES = ("drift_amplitude", "volatility_amplitude", "drift_detail", "volatility_detail")
+
+_LAMPERTI_PIECES = 28
+_POTENTIAL_PIECES = 36
+_MARGIN_PIECES = 10
+_TABLE = 192
+
+
+class Spectrum(NamedTuple):
+    """Prior scales `amplitude * (1 + (k / detail)^2)^(-decay / 2)` for mode `k`, relative to mode 2.
+
+    The hyperparameters are the logarithms of `HYPER_NAMES`, and are normal a priori.
+    """
+
+    wide: Array
+    """The fixed scale of a coefficient, or 0 if its scale is learned."""
+    mode: Array
+    curve: Array
+    """One-hot: whether a coefficient belongs to the drift or to the volatility. `(size, 2)`."""
+    decay: Array
+    centre: Array
+    spread: Array
+
+    def scales(self, hyper: Array) -> Array:
+        xp = namespace(hyper, self.mode)
+        amplitude, detail = self.curve @ hyper[:2], xp.exp(2 * self.curve @ hyper[2:])
+        learned = xp.exp(amplitude + self.decay / 2 * xp.log((detail + 4) / (detail + self.mode**2)))
+        return xp.where(self.wide > 0, self.wide, learned)
+
+    def log_hyperprior(self, hyper: Array) -> Array:
+        scores = (hyper - self.centre) / self.spread
+        return -scores @ scores / 2
+
+
+def spectrum() -> Spectrum:
+    """The prior on the coefficients: two of a straight drift, the drift's modes, the volatility's modes."""
+    mode = np.concatenate([[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES)])
+    is_drift = np.arange(len(mode)) < 2 + DRIFT_MODES
+    wide = np.zeros(len(mode))
+    wide[[0, 1, 2 + DRIFT_MODES]] = 3.0, 3.0, 1.5
+    return Spectrum(
+        wide=wide,
+        mode=np.maximum(mode, 2.0),
+        curve=np.stack([is_drift, ~is_drift], axis=1).astype(float),
+        decay=np.where(is_drift, 6.0, 4.0),
+        centre=np.log([0.1, 0.05, 2.0, 2.5]),
+        spread=np.array([1.5, 1.5, 0.7, 0.7]),
+    )
+
+
+class Automatic(NamedTuple):
+    """The map from the prior's coefficients to the splines'."""
+
+    table: Design
+    """At even points of the warped range of the data."""
+    drift_basis: Array
+    """The drift's functions at those points, times `w'`."""
+    log_slope_basis: Array
+    log_slope_offset: Array
+    to_theta: Array
+    """From `alpha` at even points of the Lamperti range to `theta`."""
+
+    def splines(self, potential: Potential, coefficients: Array) -> Splines:
+        xp = namespace(coefficients, self.to_theta)
+        count = self.drift_basis.shape[1]
+        drift, log_volatility = coefficients[:count], coefficients[count:]
+        xi = self.log_slope_offset - self.log_slope_basis @ log_volatility
+        x, slope, ito = self.table.lamperti(xi)
+        # The drift scales with the variance, so the volatility's level only sets how fast time runs. Long
+        # steps say little about that speed, and this way the ridge they leave is straight.
+        alpha = xp.exp(2 * log_volatility[0]) * (self.drift_basis @ drift) * slope + ito
+        even = x[-1] * xp.linspace(0.0, 1.0, self.to_theta.shape[1])
+        cell = find_cell(x, even)
+        share = (even - x[cell]) / (x[cell + 1] - x[cell])
+        return Splines(self.to_theta @ (alpha[cell] + share * (alpha[cell + 1] - alpha[cell])), xi)
+
+    def log_prior(self, coefficients: Array) -> float:
+        """Nothing: the `Spectrum` is the whole prior."""
+        return 0.0
+
+
+def geometry(warp: Warp) -> Geometry:
+    """Even knots over the data and a margin in which both splines level off."""
+    lamperti = np.arange(-4, _LAMPERTI_PIECES + 5) / _LAMPERTI_PIECES
+    potential = np.arange(-_MARGIN_PIECES, _POTENTIAL_PIECES + _MARGIN_PIECES + 1) / _POTENTIAL_PIECES
+    return Geometry(warp, splines.clamped(lamperti, 3), 3, splines.clamped(potential, 4), 4, 0.0, True)
+
+
+def build(shape: Geometry, transitions: Transitions) -> Automatic:
+    """Scale the prior to `transitions`, which are in the warped coordinate."""
+    start, end, dt = transitions
+    w = np.linspace(0.0, 1.0, _TABLE)
+    table = shape.design(w)
+    occupation = np.bincount(np.rint(start * (_TABLE - 1)).astype(int), minlength=_TABLE) / len(start)
+
+    def spread(values: np.ndarray) -> float:
+        return np.sqrt(occupation @ values**2)
+
+    # The unit of drift is what confines this variance to the data's spread, plus any plain trend.
+    variance = np.mean((end - start) ** 2 / dt)
+    unit = variance / max(spread(w - occupation @ w), 0.02) + abs(np.sum(end - start)) / dt.sum()
+    v = shape.warp.inverse(w)
+    centred = v - occupation @ v
+    straight = [table.stretch, table.stretch * (centred if spread(centred) > 0 else w)]
+    drift_basis = np.column_stack([f / spread(f) for f in straight] + [_modes(w, DRIFT_MODES)])
+
+    places = splines.greville(shape.lamperti_knots, 3).clip(-1 / _LAMPERTI_PIECES, 1 + 1 / _LAMPERTI_PIECES)
+    log_slope_basis = _modes(places, VOLATILITY_MODES)
+    log_slope_basis[:, 1:] -= occupation @ _modes(w, VOLATILITY_MODES)[:, 1:]
+    offset = np.log(splines.b_spline_areas(shape.lamperti_knots, 3)) - np.log(variance) / 2
+    return Automatic(table, unit * drift_basis, log_slope_basis, offset, _to_theta(shape.potential_knots))
+
+
+def _modes(w: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal functions on [0, 1], from smooth to rough: `(len(w), count)`."""
+    basis, vectors = _mode_basis()
+    return basis.design(w) @ vectors[:, :count]
+
+
+@cache
+def _mode_basis() -> tuple[splines.Basis, np.ndarray]:
+    """The Legendre polynomials up to cubic, then the eigenfunctions of the fourth derivative's penalty."""
+    basis = splines.b_splines(splines.clamped(np.linspace(0.0, 1.0, 33), 5), 5)
+    vectors = scipy.linalg.eigh(basis.penalty(4), basis.penalty(0))[1]
+    w = np.linspace(0.0, 1.0, 100)
+    legendre = np.polynomial.legendre.legvander(2 * w - 1, 3) * np.sqrt(2 * np.arange(4) + 1)
+    vectors[:, :4] = np.linalg.lstsq(basis.design(w), legendre)[0]
+    return basis, vectors * np.sign(vectors[-1])
+
+
+def _to_theta(knots: np.ndarray) -> np.ndarray:
+    """Least squares for `alpha` over the data. Beyond, it keeps its recent slope and then levels off."""
+    count = 2 * _POTENTIAL_PIECES + 1
+    inner = np.eye(count)
+    back = count // 8
+    outward = np.minimum(np.arange(1, 2 * _MARGIN_PIECES + 1), 2 * _MARGIN_PIECES - 5)[:, None] / back
+    below = inner[0] + outward[::-1] * (inner[0] - inner[back])
+    above = inner[-1] + outward * (inner[-1] - inner[-1 - back])
+    values = np.concatenate([below, inner, above])
+
+    # alpha is a cubic spline whose two outer coefficients at each end are equal, which keeps G continuous.
+    cubic = knots[1:-1]
+    design = splines.b_splines(cubic, 3).design(np.linspace(knots[0], knots[-1], len(values)))
+    size = design.shape[1]
+    tie = np.eye(size - 2)[np.arange(-1, size - 1).clip(0, size - 3)]
+    alpha = tie @ np.linalg.lstsq(design @ tie, values)[0]
+    return np.tri(size + 1, size, -1) @ (splines.b_spline_areas(cubic, 3)[:, None] * alpha)

@@ -1,0 +1,51 @@
+"""Choosing the two smoothing weights by the likelihood of the last part of the series."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jdiff.models import marginal
+from jdiff.models.spline import automatic
+from jdiff.models.spline.posterior import SplineFamily
+from jdiff.models.spline.published import Published
+
+_OFFSETS = np.log(10.0) * np.arange(-3, 4)
+"""The candidates, as logarithms of factors on each penalty."""
+
+
+def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndarray]:
+    """The family whose mode on the first part predicts the last `fraction` best, and its two factors.
+
+    One weight is searched at a time, from smooth to rough, in two sweeps.
+    """
+    reference = family.whiten(marginal.host_objective(family.density, family.arrays(0, None)), None)
+    pilot = marginal.mode(reference)
+    split = round(len(family.transitions.dt) * (1 - fraction))
+    training, testing = (
+        replace(family, transitions=family.transitions.select(part)).arrays(0, pilot)
+        for part in (slice(split), slice(split, None))
+    )
+    held_out = marginal.host_objective(family.density, testing)
+
+    def candidate(factors: tuple[float, ...]) -> SplineFamily:
+        if isinstance(family.prior, Published):
+            return replace(family, prior=family.prior.weighted(np.array(factors)))
+        hyper: Any = automatic.spectrum().centre + np.array([2.0, 1.0, 0.5, 0.5])
+        return replace(family, fixed_hyper=hyper - np.pad(factors, (0, 2)) / 2)
+
+    scores: dict[tuple[float, ...], float] = {}
+
+    def score(factors: tuple[float, ...]) -> float:
+        if factors not in scores:
+            trial = candidate(factors)
+            objective = marginal.host_objective(family.density, training._replace(prior=trial.prior))
+            mode = marginal.mode(trial.whiten(objective, reference))
+            scores[factors] = np.nan_to_num(held_out(mode)[0] - family.prior.log_prior(mode), nan=-np.inf)
+        return scores[factors]
+
+    best: tuple[float, ...] = (0.0, 0.0)
+    for _ in range(2):
+        best = max(((offset, best[1]) for offset in _OFFSETS[::-1]), key=score)
+        best = max(((best[0], offset) for offset in _OFFSETS[::-1]), key=score)
+    return candidate(best), np.exp(best)

@@ -1,0 +1,109 @@
+"""The spline diffusion's log-density, and the host's work around it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.diffusion import euler, lattice
+from jdiff.diffusion.grid import Field
+from jdiff.diffusion.lattice import RESOLUTIONS, Transitions
+from jdiff.kernels import laplace
+from jdiff.kernels.whitening import Point
+from jdiff.models.marginal import Whitening
+from jdiff.models.protocol import labelled
+from jdiff.models.spline import automatic
+from jdiff.models.spline.automatic import Automatic
+from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.models.spline.published import Published
+from jdiff.numerics.arrays import Array
+
+
+class Arrays(NamedTuple):
+    prior: Automatic | Published
+    potential: Potential
+    likelihood: Any
+    design: Design
+    """At the points where `likelihood` needs the diffusion."""
+
+
+def log_likelihood(arrays: Arrays, coefficients: Splines) -> Array:
+    likelihood, design = arrays.likelihood, arrays.design
+    if isinstance(likelihood, euler.EulerLattice):
+        drift = design.drift(arrays.potential, coefficients)
+        return euler.log_likelihood(likelihood, drift, design.volatility(coefficients.xi))
+    return lattice.log_likelihood(likelihood, design.field(arrays.potential, coefficients))
+
+
+@dataclass(frozen=True)
+class SplineDensity:
+    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        splines = arrays.prior.splines(arrays.potential, coefficients)
+        return log_likelihood(arrays, splines) + arrays.prior.log_prior(coefficients)
+
+    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+        return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
+
+
+@dataclass(frozen=True, eq=False)
+class SplineFamily:
+    """A spline diffusion for `transitions`, which are in the warped coordinate."""
+
+    geometry: Geometry
+    prior: Automatic | Published
+    transitions: Transitions
+    euler: bool = False
+    fixed_hyper: np.ndarray | None = None
+    density = SplineDensity()
+
+    @property
+    def size(self) -> int:
+        if isinstance(self.prior, Published):
+            return self.geometry.potential.basis.size + self.geometry.lamperti_basis.size
+        return len(automatic.spectrum().mode)
+
+    def splines(self, coefficients: np.ndarray) -> Splines:
+        return self.prior.splines(self.geometry.potential, coefficients)
+
+    def arrays(self, level: int, pilot: np.ndarray | None) -> Arrays:
+        resolution, warp = RESOLUTIONS[level], self.geometry.warp
+        likelihood: Any
+        if self.euler:
+            increments = warp.inverse(self.transitions.end) - warp.inverse(self.transitions.start)
+            likelihood = euler.build(self.transitions, increments, 3 * resolution.nodes)
+            points = likelihood.nodes
+        else:
+            field = self._first_guess if pilot is None else partial(self.geometry.field, self.splines(pilot))
+            likelihood = lattice.build(self.transitions, field, resolution)
+            points = likelihood.grid.points
+        return Arrays(self.prior, self.geometry.potential, likelihood, self.geometry.design(points))
+
+    def _first_guess(self, w: np.ndarray) -> Field:
+        """An Ornstein-Uhlenbeck process with the data's mean, spread and roughness."""
+        start, end, dt = self.transitions
+        volatility = np.sqrt(np.mean((end - start) ** 2 / dt))
+        rate = volatility**2 / (start.var() + end.var())
+        alpha = rate * (start.mean() - w) / volatility
+        return Field(np.full(w.shape, 1 / volatility), alpha, (alpha**2 - rate) / 2)
+
+    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
+        start = np.zeros(self.size)
+        if previous is not None:
+            start = previous.constrain(np.zeros(previous.size)).coefficients
+        if isinstance(self.prior, Published):
+            return laplace.affine(objective, start, least=1e-4)
+        spectrum = automatic.spectrum()
+        if self.fixed_hyper is not None:
+            return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
+        hyper = spectrum.centre + np.array([2.0, 1.0, 0.0, 0.0]) if previous is None else previous.hyper_mean
+        return laplace.hierarchical(objective, start, spectrum, hyper)
+
+    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        named = {"theta": values["theta"], "xi": values["xi"]}
+        if isinstance(self.prior, Automatic) and self.fixed_hyper is None:
+            named |= dict(
+                zip(automatic.HYPER_NAMES, np.moveaxis(np.exp(values["hyper"]), -1, 0), strict=True)
+            )
+        return labelled(named, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})

@@ -1,0 +1,1 @@
+"""What a fit returns: draws, diagnostics, plots and files."""

@@ -1,0 +1,96 @@
+"""Whether a fit can be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.models.protocol import Curves, Review
+from jdiff.numerics.convergence import ess_and_rhat
+
+LEAST_ESS = 400
+MOST_RHAT = 1.01
+_POINTS = 41
+_MOST_DIVERGENT = 0.02
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The checks of one fit.
+
+    Attributes:
+        converged: ESS and R-hat meet their targets, and neither divergences nor numerical error spoil them.
+        min_ess, max_rhat: the worst bulk ESS and R-hat over the reported curves and parameters.
+        divergences: the number of divergent transitions after warm-up.
+        likelihood_error: the standard deviation over draws of the error in the total log-likelihood,
+            measured against a finer computation. None for a method that has no such error.
+        warnings: reasons for doubt, each with what to try.
+        notes: choices that were made automatically.
+    """
+
+    converged: bool
+    min_ess: float
+    max_rhat: float
+    divergences: int
+    likelihood_error: float | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class Mixing(NamedTuple):
+    min_ess: float
+    max_rhat: float
+
+    @property
+    def converged(self) -> bool:
+        return self.min_ess >= LEAST_ESS and self.max_rhat <= MOST_RHAT
+
+    @property
+    def shortfall(self) -> float:
+        """A guess at how many times more draws would converge."""
+        guess = max(LEAST_ESS / self.min_ess, (self.max_rhat - 1) / (MOST_RHAT - 1))
+        return float(np.clip(np.nan_to_num(guess, nan=2.0), 1.2, 2.0))
+
+
+def mixing(curves: Curves, posterior: xr.Dataset) -> Mixing:
+    """The worst ESS and R-hat. A quantity that never varies counts only if all are like it."""
+    points = curves.grid(_POINTS)
+    columns = [function(points) for function in curves.functions.values()]
+    draws = np.concatenate(columns + [posterior[name].values[..., None] for name in curves.scalars], axis=-1)
+    varies = ~(np.ptp(draws, axis=(0, 1)) == 0)
+    ess, rhat = ess_and_rhat(draws[..., varies] if varies.any() else draws)
+    return Mixing(float(ess.min()), float(rhat.max()))
+
+
+def assess(
+    mixed: Mixing,
+    review: Review,
+    stats: Mapping[str, np.ndarray],
+    notes: tuple[str, ...],
+    data_warnings: tuple[str, ...],
+) -> Diagnostics:
+    warnings = [*review.warnings, *data_warnings]
+    diverging = stats.get("diverging", np.zeros(1))
+    sound = bool(diverging.mean() <= _MOST_DIVERGENT)
+    if diverging.mean() > 0.002:
+        warnings.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
+            "where the data are sparse. Check the series for outliers, or try a longer warmup."
+        )
+    if not mixed.converged:
+        warnings.insert(
+            0,
+            f"The fit has not converged: the lowest bulk ESS is {mixed.min_ess:.0f} (target {LEAST_ESS}) and "
+            f"the highest R-hat is {mixed.max_rhat:.3f} (target {MOST_RHAT}). Ask for more draws and warmup.",
+        )
+    return Diagnostics(
+        converged=mixed.converged and review.trusted and sound,
+        min_ess=mixed.min_ess,
+        max_rhat=mixed.max_rhat,
+        divergences=int(diverging.sum()),
+        likelihood_error=review.likelihood_error,
+        warnings=tuple(warnings),
+        notes=notes,
+    )

@@ -1,0 +1,154 @@
+"""`Fit`: a posterior with everything needed to read it."""
+
+import os
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.models.protocol import Curves, Model
+from jdiff.results import storage, tables
+from jdiff.results.diagnostics import Diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The result of `jdiff.fit`. Everything is in the units of the data, and backed by NumPy.
+
+    Attributes:
+        data, model, method, seed, warmup: what was fitted, and how.
+        posterior: the draws of the model's variables, with dimensions `(chain, draw, ...)`.
+        sample_stats: what the sampler reported at each draw.
+        constants: what the model derived from the data, such as knots.
+        diagnostics: whether the draws can be trusted.
+    """
+
+    data: Observations
+    model: Model
+    method: str
+    seed: int
+    warmup: int
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    constants: xr.Dataset
+    diagnostics: Diagnostics
+
+    def __repr__(self) -> str:
+        checks, sizes = self.diagnostics, self.posterior.sizes
+        return (
+            f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
+            f"{sizes['chain']} chains of {sizes['draw']} draws, "
+            f"{'converged' if checks.converged else 'NOT converged'} "
+            f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})>"
+        )
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return self.model.curves(self.data, self.posterior, self.constants)
+
+    def _evaluate(self, name: str, points: Any) -> xr.DataArray:
+        curves = self._curves
+        if name not in curves.functions:
+            raise ModelError(
+                f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
+            )
+        at = self._points(points, curves.axis)
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], curves.axis: at}
+        units = tables.units(name, self.data)
+        return xr.DataArray(curves.functions[name](at), coords, tuple(coords), name, {"units": units})
+
+    def _points(self, points: Any, axis: str) -> np.ndarray:
+        if points is None:
+            return self._curves.grid(101)
+        try:
+            at = np.atleast_1d(
+                self.data.clock.locate(points) if axis == "time" else np.asarray(points, float)
+            )
+        except DataError:
+            raise
+        except (TypeError, ValueError):
+            at = np.array(np.nan)
+        if at.ndim != 1 or not np.isfinite(at).all():
+            raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
+        return at
+
+    def drift(self, states: Any = None) -> xr.DataArray:
+        """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`."""
+        return self._evaluate("drift", states)
+
+    def volatility(self, states: Any = None) -> xr.DataArray:
+        """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`."""
+        return self._evaluate("volatility", states)
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
+        return tables.summary(self._curves, self.posterior, self.data)
+
+    def curves(self, points: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each curve's mean and credible band, one row per state or time."""
+        return tables.bands(self._curves, self._points(points, self._curves.axis), level)
+
+    def plot(self) -> "Figure":
+        """The series, where its values lie, and each curve with its 50% and 95% bands."""
+        from jdiff.results import plots
+
+        return plots.overview(self._curves, self.data, self.diagnostics)
+
+    def to_arviz(self) -> Any:
+        """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
+
+        The posterior group also has each curve, at points across the data.
+        """
+        from jdiff.results.arviz import container
+
+        points = self._curves.grid(21)
+        posterior = self.posterior.assign(
+            {name: self._evaluate(name, points) for name in self._curves.functions}
+        )
+        observed = storage.observations_dataset(self.data).drop_vars("row")
+        return container(posterior=posterior, sample_stats=self.sample_stats, observed_data=observed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file that `jdiff.load` opens. An existing file is replaced only once it is whole."""
+        header = {
+            "model": self.model.name,
+            "settings": self.model.settings(),
+            "method": self.method,
+            "seed": self.seed,
+            "warmup": self.warmup,
+            "diagnostics": asdict(self.diagnostics),
+        }
+        groups = {"posterior": self.posterior, "sample_stats": self.sample_stats, "constants": self.constants}
+        storage.write(path, header, self.data, groups)
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Open a fit written by `Fit.save`. Nothing in the file is run as code.
+
+    Args:
+        path: the file.
+        model: needed only for a model that holds your own functions, which a file cannot.
+    """
+    with storage.reading(path):
+        header, data, groups = storage.read(path)
+        checks = {field.name: header["diagnostics"][field.name] for field in fields(Diagnostics)}
+        checks |= {name: tuple(checks[name]) for name in ("warnings", "notes")}
+        return Fit(
+            data=data,
+            model=storage.restore_model(header, model),
+            method=header["method"],
+            seed=header["seed"],
+            warmup=header["warmup"],
+            posterior=groups["posterior"],
+            sample_stats=groups["sample_stats"],
+            constants=groups["constants"],
+            diagnostics=Diagnostics(**checks),
+        )

@@ -1,0 +1,101 @@
+"""The figure of a fit."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from jdiff.data.observations import Observations
+from jdiff.models.protocol import Curves
+from jdiff.results import tables
+from jdiff.results.diagnostics import Diagnostics
+
+COLOURS = {"drift": "#1f6fb2", "volatility": "#c4531b"}
+GREY = "#4a4f57"
+_MOST_POINTS = 20_000
+
+
+def overview(curves: Curves, data: Observations, checks: Diagnostics) -> Figure:
+    figure = new_figure((11, 7.2))
+    top, bottom = figure.subfigures(2, 1, height_ratios=[2, 3])
+    series, histogram = top.subplots(1, 2, width_ratios=[6, 1], sharey=True)
+    draw_series(series, data)
+    histogram.hist(
+        data.values, curves.grid(41), density=True, orientation="horizontal", color=GREY, alpha=0.5
+    )
+    histogram.set(xticks=[], xlabel="share of the data")
+    histogram.set_title("Where the data lie", loc="left")
+    points = curves.grid(151)
+    for axes, (name, function) in zip(bottom.subplots(1, 2), curves.functions.items(), strict=True):
+        draw_curve(axes, name, points, function(points), data)
+        draw_rug(axes, data)
+    for axes in figure.get_axes():
+        axes.spines[["top", "right"]].set_visible(False)
+    if not checks.converged:
+        figure.suptitle("Not converged: do not rely on these bands", color="#b00020", weight="bold")
+    return figure
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    """A figure that pyplot shows if the user works with pyplot, and that needs no display otherwise."""
+    make: Any = Figure
+    if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
+        from matplotlib import pyplot
+
+        make = pyplot.figure
+    return make(figsize=size, layout="constrained")
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    """Axis labels hold users' column names, so a dollar sign in them is not mathematics."""
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+
+
+def time_axis(axes: Axes, data: Observations, y: str) -> None:
+    clock = data.clock
+    unit = f" ({clock.unit}s)" if clock.unit and clock.origin is None else ""
+    label(axes, data.source.time + unit, y)
+    if clock.origin is not None:
+        locator = AutoDateLocator()
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    if clock.age and not axes.xaxis_inverted():
+        axes.invert_xaxis()
+
+
+def draw_series(axes: Axes, data: Observations) -> None:
+    kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
+    times, values = data.clock.display(data.times[kept]), data.values[kept]
+    if data.groups is not None:
+        breaks = np.flatnonzero(np.diff(data.groups[kept])) + 1
+        times, values = np.insert(times, breaks, times[breaks]), np.insert(values, breaks, np.nan)
+    axes.plot(times, values, color=GREY, linewidth=0.6, marker="." if len(data) < 200 else "")
+    axes.set_title(data.source.name or "Series", loc="left", parse_math=False)
+    axes.margins(x=0.01)
+    time_axis(axes, data, data.source.value)
+
+
+def draw_curve(axes: Axes, name: str, x: np.ndarray, draws: np.ndarray, data: Observations) -> None:
+    colour = COLOURS.get(name, COLOURS["drift"])
+    axes.plot(x, draws.mean((0, 1)), color=colour, linewidth=1.8, label="posterior mean")
+    for level, alpha in ((0.5, 0.35), (0.95, 0.17)):
+        low, high = tables.interval(draws, level)
+        axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} band")
+    if name == "drift":
+        axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    if name == "volatility":
+        axes.set_ylim(0, 1.05 * high.max())
+    axes.set_title(name.capitalize(), loc="left")
+    axes.margins(x=0.01)
+    label(axes, data.source.value, f"{name} ({tables.units(name, data)})")
+    axes.legend(frameon=False, fontsize="small")
+
+
+def draw_rug(axes: Axes, data: Observations) -> None:
+    """One tick per half percent of the data."""
+    ticks = np.quantile(data.values, np.linspace(0, 1, min(201, len(data))))
+    axes.vlines(ticks, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, alpha=0.6)

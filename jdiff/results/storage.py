@@ -1,0 +1,98 @@
+"""The saved form of a fit: netCDF groups of plain arrays under a JSON header."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jdiff._version import __version__
+from jdiff.data.clock import Clock
+from jdiff.data.observations import Observations, Source
+from jdiff.errors import DataError, JdiffError, ModelError
+from jdiff.models import registry
+from jdiff.models.protocol import Model
+from jdiff.results.files import replacing
+
+FORMAT_VERSION = 1
+
+FilePath = str | os.PathLike[str]
+
+
+def observations_dataset(data: Observations) -> xr.Dataset:
+    columns = {"value": data.values, "time": data.times, "error": data.errors, "group": data.groups}
+    present = {name: array for name, array in columns.items() if array is not None} | {"row": data.rows}
+    return xr.Dataset({name: ("observation", array) for name, array in present.items()})
+
+
+def to_json(value: Any, **options: Any) -> str:
+    return json.dumps(value, default=lambda item: np.asarray(item).tolist(), **options)
+
+
+def write(path: FilePath, header: dict[str, Any], data: Observations, groups: dict[str, xr.Dataset]) -> None:
+    header = header | {"clock": asdict(data.clock), "source": asdict(data.source)}
+    attrs = {"format_version": FORMAT_VERSION, "jdiff_version": __version__, "jdiff": to_json(header)}
+    nodes = {"/": xr.Dataset(attrs=attrs), "observed_data": observations_dataset(data), **groups}
+    # Checksums turn a damaged block into an error instead of wrong numbers.
+    encoding = {
+        f"/{group}": {name: {"fletcher32": True} for name, array in node.items() if array.ndim and array.size}
+        for group, node in nodes.items()
+        if group != "/"
+    }
+    with replacing(path) as scratch:
+        xr.DataTree.from_dict(nodes).to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[None]:
+    """Turn whatever a missing, foreign or damaged file raises into a `DataError`."""
+    if not os.path.isfile(path):
+        raise DataError(f"There is no file {os.fspath(path)}. Give the path of a saved fit, such as fit.nc.")
+    try:
+        yield
+    except JdiffError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{os.fspath(path)} is damaged, or is not a fit saved by jdiff ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit again."
+        ) from error
+
+
+def read(path: FilePath) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset]]:
+    options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
+    with xr.open_datatree(os.path.abspath(path), **options) as tree:
+        version = int(tree.attrs["format_version"])
+        if version > FORMAT_VERSION:
+            raise DataError(
+                f"{os.fspath(path)} has format version {version}, and this jdiff reads up to version "
+                f"{FORMAT_VERSION}. Upgrade jdiff to open it."
+            )
+        header = json.loads(tree.attrs["jdiff"])
+        groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+    observed = groups.pop("observed_data")
+    names = ("value", "time", "error", "group", "row")
+    columns = [observed[name].values if name in observed else None for name in names]
+    source = header["source"] | {name: tuple(header["source"][name]) for name in ("notes", "warnings")}
+    return header, Observations._from_arrays(*columns, Clock(**header["clock"]), Source(**source)), groups
+
+
+def restore_model(header: dict[str, Any], given: Model | None) -> Model:
+    if given is None:
+        try:
+            kind = registry.model_class(header["model"])
+        except KeyError:
+            raise ModelError(
+                f"This fit is of a model called {header['model']!r}, which this jdiff does not have. "
+                "Pass the model as jdiff.load(path, model), or upgrade jdiff."
+            ) from None
+        return kind.from_settings(header["settings"])
+    if getattr(given, "name", None) != header["model"]:
+        raise ModelError(
+            f"This fit is of a {header['model']!r} model. Pass the model that was fitted, or none."
+        )
+    return given

@@ -1,0 +1,59 @@
+"""A posterior as tables."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.models.protocol import Curves
+from jdiff.numerics.convergence import ess_and_rhat
+
+
+def units(name: str, data: Observations) -> str:
+    """The unit of a curve, in the words of the data."""
+    value, time = data.source.value, data.clock.unit_name
+    return {"drift": f"{value} / {time}", "volatility": f"{value} / √{time}"}.get(name, value)
+
+
+def interval(draws: np.ndarray, level: float) -> np.ndarray:
+    """The equal-tailed interval of each quantity in `draws` `(chain, draw, quantity)`."""
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+
+
+def bands(curves: Curves, points: np.ndarray, level: float) -> pd.DataFrame:
+    columns: dict[str, np.ndarray] = {curves.axis: points}
+    for name, function in curves.functions.items():
+        draws = function(points)
+        low, high = interval(draws, level)
+        columns |= {f"{name}_mean": draws.mean((0, 1)), f"{name}_low": low, f"{name}_high": high}
+    return pd.DataFrame(columns)
+
+
+def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.DataFrame:
+    on_states = curves.axis == "state"
+    places = np.unique(np.quantile(data.values if on_states else data.times, [0.025, 0.25, 0.5, 0.75, 0.975]))
+    if not on_states:
+        places = data.times[abs(data.times - places[:, None]).argmin(axis=1)]
+    labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
+    columns = [posterior[name].values[..., None] for name in curves.scalars]
+    rows = [(name, "") for name in curves.scalars]
+    for name, function in curves.functions.items():
+        columns.append(function(places))
+        rows += [(f"{name}({label})", units(name, data)) for label in labels]
+    draws = np.concatenate(columns, axis=-1)
+    low, high = interval(draws, 0.95)
+    ess, rhat = ess_and_rhat(draws)
+    table = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}
+    names, unit = zip(*rows, strict=True)
+    return pd.DataFrame(table | {"ess": ess.round(), "rhat": rhat.round(3), "unit": unit}, index=list(names))
+
+
+def _distinct_labels(places: np.ndarray) -> list[str]:
+    for digits in range(4, 18):
+        labels = [f"{place:.{digits}g}" for place in places]
+        if len(set(labels)) == len(labels):
+            break
+    return labels
