@@ -49,9 +49,9 @@ class Resolution(NamedTuple):
 
 
 RESOLUTIONS = (
-    Resolution(56, 2.4, 0.2, 1),
-    Resolution(88, 2.8, 0.35, 2),
-    Resolution(144, 3.2, 0.55, 2),
+    Resolution(56, 2.4, 0.18, 1),
+    Resolution(88, 2.8, 0.3, 2),
+    Resolution(144, 3.2, 0.5, 2),
     Resolution(224, 3.6, 0.8, 3),
     Resolution(352, 4.0, 1.1, 3),
     Resolution(544, 4.4, 1.5, 4),

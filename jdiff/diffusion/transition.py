@@ -1,7 +1,6 @@
 """The transition density of any scalar diffusion."""
 
 import math
-import warnings
 from functools import partial
 
 import jax
@@ -11,9 +10,10 @@ from jax import lax
 from jdiff.diffusion import grid as grids
 from jdiff.diffusion.support import Coefficient, Support, lamperti_field
 from jdiff.diffusion.window import FieldAt, lay_grid
-from jdiff.errors import JdiffWarning, ModelError
+from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, find_cell
 from jdiff.numerics.lagrange import stencil
+from jdiff.numerics.precision import warn_if_float32
 
 _DOUBLINGS = 14
 _GRIDS = 16
@@ -48,13 +48,7 @@ def transition_logpdf(
     if nodes < 16:
         raise ModelError(f"nodes must be at least 16, not {nodes}.")
     dtype = jnp.result_type(float)
-    if dtype != jnp.float64:
-        warnings.warn(
-            "transition_logpdf is running in float32, which loses digits and the far tails. "
-            'Call jax.config.update("jax_enable_x64", True) first.',
-            JdiffWarning,
-            stacklevel=2,
-        )
+    warn_if_float32("transition_logpdf")
     v0, v1, dt = jnp.broadcast_arrays(*(jnp.asarray(a, dtype) for a in (v0, v1, dt)))
     if v0.size == 0:
         return jnp.zeros(v0.shape, dtype)

@@ -5,11 +5,14 @@ where compiling a second derivative takes seconds.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from jdiff.errors import ModelError
 from jdiff.kernels.whitening import Affine, Hierarchical, ScalePrior
+from jdiff.numerics.arrays import Array
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient, in coordinates whose scale is about one or less."""
@@ -17,12 +20,14 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _ITERATIONS = 60
 
 
-def _curvature(objective: Objective, x: np.ndarray, gradient: np.ndarray, least: float) -> np.ndarray:
-    """Minus the Hessian, with its eigenvalues made positive and at least `least`."""
+def _curvature(
+    objective: Objective, x: np.ndarray, gradient: np.ndarray, least: float, units: Array = 1.0
+) -> np.ndarray:
+    """Minus the Hessian, with its eigenvalues made positive and at least `least`, measured in `units`."""
     step = 1e-6
     columns = np.nan_to_num([gradient - objective(x + step * unit)[1] for unit in np.eye(len(x))]) / step
-    values, vectors = np.linalg.eigh((columns + columns.T) / 2)
-    return vectors * np.maximum(abs(values), least) @ vectors.T
+    values, vectors = np.linalg.eigh((columns + columns.T) / 2 * np.outer(units, units))
+    return vectors * np.maximum(abs(values), least) @ vectors.T / np.outer(units, units)
 
 
 def _advance(
@@ -75,43 +80,40 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
 def hierarchical(
     objective: Objective, start: np.ndarray, prior: ScalePrior, hyper: np.ndarray, learn: bool = True
 ) -> Hierarchical:
-    """Alternate Newton steps in the coefficients with maximising Laplace's evidence over `hyper`."""
+    """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
+
+    `hyper` is where that search starts. The evidence can have several peaks, so it may list several starts.
+    """
     x, (value, gradient) = start, _first_value(objective, start)
-    factor = np.zeros((len(hyper), 0))
-    for iteration in range(_ITERATIONS):
-        hessian = _curvature(objective, x, gradient, 0.0)
+    starts = np.atleast_2d(hyper)
+    hyper, factor = starts[0], np.zeros((starts.shape[1], 0))
+    for _ in range(_ITERATIONS // 3):
+        hessian = _curvature(objective, x, gradient, 0.0, prior.scales(hyper))
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
-        # Far from the mode the quadratic says little about the evidence, so the first steps stay smooth.
-        settled = iteration >= 2
-        if learn and settled:
-            hyper, factor = _evidence_mode(whitening)
-            whitening = whitening._replace(hyper_mean=hyper, hyper_factor=factor)
+        if learn:
+            evidence = partial(_evidence, whitening)
+            peaks = [affine(evidence, row, least=0.5) for row in starts]
+            hyper, factor = max(peaks, key=lambda peak: evidence(peak.mean)[0])
+            whitening, starts = whitening._replace(hyper_mean=hyper, hyper_factor=factor), hyper[None]
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
-        if settled and direction @ (gradient - precision * x) < 0.05:
+        if direction @ (gradient - precision * x) < 0.5:
+            return whitening
+        if not (moved := _advance(objective, x, value, gradient, direction, precision)):
             break
-        if moved := _advance(objective, x, value, gradient, direction, precision):
-            x, value, gradient = moved
-        elif settled:
-            break
-    return whitening
+        x, value, gradient = moved
+    # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
+    return whitening._replace(linear=hessian @ x + precision * x)
 
 
-def _evidence_mode(whitening: Hierarchical) -> Affine:
-    """Laplace's approximation to the hyperparameters, with the coefficients integrated out."""
+def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-density of the hyperparameters and its gradient, with the coefficients integrated out."""
     prior, step = whitening.prior, 1e-4
-
-    def evidence(hyper: np.ndarray) -> tuple[float, np.ndarray]:
-        _, root, centre = whitening.conditional(hyper)
-        inverse = np.linalg.inv(root)
-        # The derivative in each log scale is the posterior mean of the squared score, less one.
-        pull = (centre @ inverse) ** 2 + np.sum(inverse**2, axis=0) - 1
-
-        def local(h: np.ndarray) -> float:
-            return pull @ np.log(prior.scales(h)) + prior.log_hyperprior(h)
-
-        gradient = [local(hyper + shift) - local(hyper - shift) for shift in step * np.eye(len(hyper))]
-        value = centre @ centre / 2 - np.log(np.diagonal(root)).sum() + prior.log_hyperprior(hyper)
-        return value, np.array(gradient) / (2 * step)
-
-    return affine(evidence, whitening.hyper_mean, least=0.5)
+    _, root, centre = whitening.conditional(hyper)
+    inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
+    # The derivative in each log scale is the posterior mean of the squared score, less one.
+    pull = (centre @ inverse) ** 2 + np.sum(inverse**2, axis=0) - 1
+    shifted = hyper + step * np.array([1, -1])[:, None, None] * np.eye(len(hyper))
+    above, below = np.log(prior.scales(shifted)) @ pull + prior.log_hyperprior(shifted)
+    value = centre @ centre / 2 - np.log(np.diagonal(root)).sum() + prior.log_hyperprior(hyper)
+    return value, (above - below) / (2 * step)

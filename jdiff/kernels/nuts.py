@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jdiff.kernels.protocol import Phase
 from jdiff.numerics.arrays import Array
 
+_GOLDEN = (5**0.5 - 1) / 2
 _PRIOR_DRAWS = 25.0
 """How many warm-up draws the belief that the target has unit variances is worth."""
 
@@ -64,7 +65,9 @@ def nuts_step(
     # Importing BlackJAX starts JAX's back end, so it waits until a chain is traced.
     import blackjax
 
-    size = step_size(tuning, phase)
+    # On a whitened target a fixed step can make every trajectory half a period long, which flips the sign of
+    # the position and hardly moves its square.
+    size = step_size(tuning, phase) * (0.55 + 0.6 * (phase.iteration * _GOLDEN % 1))
     state, info = blackjax.nuts.build_kernel()(key, state, logdensity, size, tuning.variances, 8)
     stats = {
         "lp": state.logdensity,

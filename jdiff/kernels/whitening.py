@@ -13,7 +13,10 @@ from jdiff.numerics.arrays import Array, namespace
 
 
 class ScalePrior(Protocol):
-    """Independent zero-mean normal coefficients, whose scales depend on a few hyperparameters."""
+    """Independent zero-mean normal coefficients, whose scales depend on a few hyperparameters.
+
+    `hyper` may have leading batch axes.
+    """
 
     def scales(self, hyper: Array) -> Array: ...
 

@@ -9,13 +9,16 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jdiff.data.coerce import as_observations
 from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.errors import ModelError
 from jdiff.kernels import nuts
 from jdiff.kernels.laplace import Objective
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.kernels.whitening import Affine, Hierarchical, Point
-from jdiff.models.protocol import Review, Sampler
+from jdiff.models.protocol import Model, Review, Sampler
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.precision import warn_if_float32
 
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
@@ -62,6 +65,29 @@ def log_density(density: Density, problem: Problem, position: Array) -> Array:
     return density(problem.arrays, point.coefficients) + point.log_weight
 
 
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """A log-posterior as a pure function of one flat vector, for `jit`, `grad` and any sampler.
+
+    The vector is whitened, so its posterior is close to a standard normal.
+    """
+
+    density: Density
+    problem: Problem
+
+    def __call__(self, position: Array) -> Array:
+        return log_density(self.density, self.problem, position)
+
+    @property
+    def initial_position(self) -> np.ndarray:
+        """Close to the mode."""
+        return np.zeros(self.problem.whitening.size)
+
+    def constrain(self, position: Array) -> dict[str, Array]:
+        """The model's own variables at `position`."""
+        return self.density.record(self.problem.arrays, self.problem.whitening.constrain(position))
+
+
 @dataclass(frozen=True)
 class MarginalNuts:
     density: Density
@@ -77,6 +103,16 @@ class MarginalNuts:
         point = problem.whitening.constrain(chain.position)
         values = {"coefficients": point.coefficients, **self.density.record(problem.arrays, point)}
         return (chain, tuning), Draw(values, stats)
+
+
+def pure_density(model: Model, data: Any, method: str) -> LogDensity:
+    """The target of a model's NUTS sampler. It is prepared in float64, and evaluated as the caller has set."""
+    if method not in ("marginal", "euler"):
+        raise ModelError(f"Only 'marginal' and 'euler' have a plain log-density, not {method!r}.")
+    warn_if_float32("The log-density")
+    with jax.enable_x64(True):
+        prepared: Any = model.sampler(as_observations(data), method)
+    return LogDensity(prepared.kernel.density, jax.device_put(prepared.problem))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -120,6 +156,7 @@ class Approximation:
         density = family.density
         if previous is None:
             previous = family.whiten(host_objective(density, family.arrays(level, None)), None)
+            previous = family.whiten(host_objective(density, family.arrays(level, mode(previous))), previous)
         arrays = family.arrays(level, mode(previous))
         objective = host_objective(density, arrays)
         whitening = family.whiten(objective, previous)

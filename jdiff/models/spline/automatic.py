@@ -18,7 +18,12 @@ from jdiff.numerics.arrays import Array, find_cell, namespace
 
 DRIFT_MODES = 22
 VOLATILITY_MODES = 20
-HYPER_NAMES = ("drift_amplitude", "volatility_amplitude", "drift_detail", "volatility_detail")
+HYPER_NAMES = tuple(
+    f"{curve}_{name}" for name in ("amplitude", "detail", "decay") for curve in ("drift", "volatility")
+)
+STARTS = np.log([[0.7, 0.15, 10.0, 1.5, 5.0, 5.0], [0.3, 0.15, 2.0, 5.0, 5.0, 4.0]])
+"""Hyperparameters to search from. Either curve can explain bumps in the data's histogram, so one start gives
+the detail to the drift and one to the volatility."""
 
 _LAMPERTI_PIECES = 28
 _POTENTIAL_PIECES = 36
@@ -34,37 +39,38 @@ class Spectrum(NamedTuple):
 
     wide: Array
     """The fixed scale of a coefficient, or 0 if its scale is learned."""
+    ceiling: Array
+    """What a learned scale stays under. Without it, a washboard of tiny wells can pose as measurement noise."""
     mode: Array
     curve: Array
-    """One-hot: whether a coefficient belongs to the drift or to the volatility. `(size, 2)`."""
-    decay: Array
+    """One-hot: whether a coefficient belongs to the drift or to the volatility. `(2, size)`."""
     centre: Array
     spread: Array
 
     def scales(self, hyper: Array) -> Array:
         xp = namespace(hyper, self.mode)
-        amplitude, detail = self.curve @ hyper[:2], xp.exp(2 * self.curve @ hyper[2:])
-        learned = xp.exp(amplitude + self.decay / 2 * xp.log((detail + 4) / (detail + self.mode**2)))
-        return xp.where(self.wide > 0, self.wide, learned)
+        amplitude, detail, decay = (hyper[..., i : i + 2] @ self.curve for i in (0, 2, 4))
+        knee = xp.exp(2 * detail)
+        learned = xp.exp(amplitude + xp.exp(decay) / 2 * xp.log((knee + 4) / (knee + self.mode**2)))
+        return xp.where(self.wide > 0, self.wide, 1 / (1 / (learned + 1e-12) + 1 / self.ceiling))
 
     def log_hyperprior(self, hyper: Array) -> Array:
-        scores = (hyper - self.centre) / self.spread
-        return -scores @ scores / 2
+        return -(((hyper - self.centre) / self.spread) ** 2).sum(-1) / 2
 
 
 def spectrum() -> Spectrum:
     """The prior on the coefficients: two of a straight drift, the drift's modes, the volatility's modes."""
-    mode = np.concatenate([[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES)])
+    mode = np.concatenate([[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES)]).clip(2.0)
     is_drift = np.arange(len(mode)) < 2 + DRIFT_MODES
     wide = np.zeros(len(mode))
     wide[[0, 1, 2 + DRIFT_MODES]] = 3.0, 3.0, 1.5
     return Spectrum(
         wide=wide,
-        mode=np.maximum(mode, 2.0),
-        curve=np.stack([is_drift, ~is_drift], axis=1).astype(float),
-        decay=np.where(is_drift, 6.0, 4.0),
-        centre=np.log([0.1, 0.05, 2.0, 2.5]),
-        spread=np.array([1.5, 1.5, 0.7, 0.7]),
+        ceiling=np.where(is_drift, 30 * (mode / 2) ** -3, 6 * (mode / 2) ** -2.5),
+        mode=mode,
+        curve=np.stack([is_drift, ~is_drift]).astype(float),
+        centre=np.log([0.1, 0.05, 2.5, 2.5, 5.0, 3.5]),
+        spread=np.array([1.5, 1.5, 0.9, 0.7, 0.45, 0.3]),
     )
 
 

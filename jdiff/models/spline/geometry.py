@@ -99,14 +99,6 @@ class Geometry:
         basis[0] -= self.lamperti_basis.design([self.anchor]).T
         return Design(basis, *self.warp.derivatives(self.warp.inverse(w)))
 
-    def field(self, coefficients: Splines, w: np.ndarray) -> Field:
-        """One diffusion at warped points of any shape, on the host."""
-        basis = self.lamperti_basis
-        points = np.append(w, self.anchor)
-        x, slope = splines.evaluate(basis.breaks, basis.combine(np.exp(coefficients.xi)), points, (0, 1))
-        parts = (slope[:-1], *self.potential.drift(coefficients, x[:-1] - x[-1]))
-        return Field(*(part.reshape(w.shape) for part in parts))
-
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(
             {

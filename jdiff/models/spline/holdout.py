@@ -1,17 +1,17 @@
 """Choosing the two smoothing weights by the likelihood of the last part of the series."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jdiff.models import marginal
-from jdiff.models.spline import automatic
 from jdiff.models.spline.posterior import SplineFamily
 from jdiff.models.spline.published import Published
 
 _OFFSETS = np.log(10.0) * np.arange(-3, 4)
 """The candidates, as logarithms of factors on each penalty."""
+_REFERENCE = np.log([0.3, 0.1, 4.0, 4.0, 5.0, 3.5])
+"""The automatic prior's hyperparameters at factors of one."""
 
 
 def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndarray]:
@@ -31,8 +31,7 @@ def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndar
     def candidate(factors: tuple[float, ...]) -> SplineFamily:
         if isinstance(family.prior, Published):
             return replace(family, prior=family.prior.weighted(np.array(factors)))
-        hyper: Any = automatic.spectrum().centre + np.array([2.0, 1.0, 0.5, 0.5])
-        return replace(family, fixed_hyper=hyper - np.pad(factors, (0, 2)) / 2)
+        return replace(family, fixed_hyper=_REFERENCE - np.pad(factors, (0, 4)) / 2)
 
     scores: dict[tuple[float, ...], float] = {}
 

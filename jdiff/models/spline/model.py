@@ -88,6 +88,10 @@ class SplineDiffusion(Model):
             marginal.approximate(family), constants=family.geometry.to_dataset(), notes=notes
         )
 
+    def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
+        """The log-posterior of these data as a pure function, to hand to another sampler."""
+        return marginal.pure_density(self, data, method)
+
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         shape = Geometry.from_dataset(constants)
         coefficients = Splines(posterior["theta"].values, posterior["xi"].values)

@@ -19,6 +19,7 @@ from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.models.spline.published import Published
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.splines import evaluate
 
 
 class Arrays(NamedTuple):
@@ -75,18 +76,16 @@ class SplineFamily:
             likelihood = euler.build(self.transitions, increments, 3 * resolution.nodes)
             points = likelihood.nodes
         else:
-            field = self._first_guess if pilot is None else partial(self.geometry.field, self.splines(pilot))
-            likelihood = lattice.build(self.transitions, field, resolution)
+            likelihood = lattice.build(self.transitions, partial(self._driftless, pilot), resolution)
             points = likelihood.grid.points
         return Arrays(self.prior, self.geometry.potential, likelihood, self.geometry.design(points))
 
-    def _first_guess(self, w: np.ndarray) -> Field:
-        """An Ornstein-Uhlenbeck process with the data's mean, spread and roughness."""
-        start, end, dt = self.transitions
-        volatility = np.sqrt(np.mean((end - start) ** 2 / dt))
-        rate = volatility**2 / (start.var() + end.var())
-        alpha = rate * (start.mean() - w) / volatility
-        return Field(np.full(w.shape, 1 / volatility), alpha, (alpha**2 - rate) / 2)
+    def _driftless(self, pilot: np.ndarray | None, w: np.ndarray) -> Field:
+        """The pilot's volatility alone. A wall in its drift beyond the data is no wall for other draws."""
+        basis = self.geometry.lamperti_basis
+        weights = np.exp(self.splines(np.zeros(self.size) if pilot is None else pilot).xi)
+        slope = evaluate(basis.breaks, basis.combine(weights), w.ravel(), (1,))[0].reshape(w.shape)
+        return Field(slope, np.zeros(w.shape), np.zeros(w.shape))
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
         start = np.zeros(self.size)
@@ -97,8 +96,12 @@ class SplineFamily:
         spectrum = automatic.spectrum()
         if self.fixed_hyper is not None:
             return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
-        hyper = spectrum.centre + np.array([2.0, 1.0, 0.0, 0.0]) if previous is None else previous.hyper_mean
-        return laplace.hierarchical(objective, start, spectrum, hyper)
+        if previous is None:
+            # The first grid cannot yet resolve a rough volatility, so the first pass keeps it smooth.
+            return laplace.hierarchical(objective, start, spectrum, automatic.STARTS[0], learn=False)
+        return laplace.hierarchical(
+            objective, start, spectrum, np.vstack([previous.hyper_mean, automatic.STARTS[1]])
+        )
 
     def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
         named = {"theta": values["theta"], "xi": values["xi"]}

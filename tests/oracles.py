@@ -1,0 +1,67 @@
+"""Independent answers, and comparisons in Monte Carlo standard errors."""
+
+import numpy as np
+from scipy import stats
+
+from jdiff.numerics.convergence import ess_and_rhat
+
+# A correct sampler misses one comparison at this many standard errors about once in 16,000 times.
+STANDARD_ERRORS = 4.0
+
+
+def ou_law(v0, dt, rate=1.0, mean=0.0, sigma=1.0):
+    decay = np.exp(-rate * dt)
+    return stats.norm(mean + (v0 - mean) * decay, sigma * np.sqrt(-np.expm1(-2 * rate * dt) / (2 * rate)))
+
+
+def cir_law(v0, dt, rate=3.0, mean=2.0, sigma=1.5):
+    scale = sigma**2 * -np.expm1(-rate * dt) / (4 * rate)
+    return stats.ncx2(4 * rate * mean / sigma**2, v0 * np.exp(-rate * dt) / scale, scale=scale)
+
+
+def ou_series(steps, seed=0, rate=1.0, mean=0.0, sigma=1.0):
+    """Times and values of an exactly simulated path."""
+    noise = np.random.default_rng(seed).standard_normal(len(steps))
+    decays, spreads = np.exp(-rate * steps), ou_law(0.0, steps, rate, 0.0, sigma).std()
+    values = [0.0]
+    for decay, shock in zip(decays, spreads * noise, strict=True):
+        values.append(values[-1] * decay + shock)
+    return np.concatenate([[0.0], np.cumsum(steps)]), mean + np.array(values)
+
+
+def rms(x):
+    return float(np.sqrt(np.mean(np.square(x))))
+
+
+def standard_error(draws):
+    """Of the mean of each quantity in `draws` `(chain, draw, ...)`."""
+    draws = np.asarray(draws, dtype=float)
+    flat = draws.reshape(*draws.shape[:2], -1)
+    return flat.std((0, 1)) / np.sqrt(ess_and_rhat(flat)[0])
+
+
+def assert_matches(draws, mean, sd=None):
+    """Means within four standard errors, and standard deviations within 15%."""
+    draws = np.asarray(draws)
+    scores = np.ravel(draws.mean((0, 1)) - mean) / standard_error(draws)
+    assert np.all(abs(scores) < STANDARD_ERRORS), scores
+    if sd is not None:
+        np.testing.assert_allclose(draws.std((0, 1)), sd, rtol=0.15)
+
+
+def assert_same_posterior(first, second):
+    first, second = np.asarray(first), np.asarray(second)
+    gap = np.ravel(first.mean((0, 1)) - second.mean((0, 1)))
+    scores = gap / np.hypot(standard_error(first), standard_error(second))
+    assert np.all(abs(scores) < STANDARD_ERRORS), scores
+    np.testing.assert_allclose(first.std((0, 1)), second.std((0, 1)), rtol=0.2)
+
+
+def grid_moments(log_density, *axes):
+    """The mean and standard deviation of each coordinate, from log-densities on a product grid."""
+    weights = np.exp(log_density - log_density.max())
+    weights /= weights.sum()
+    means = np.array([np.sum(weights * axis) for axis in axes])
+    return means, np.sqrt(
+        [np.sum(weights * (axis - mean) ** 2) for axis, mean in zip(axes, means, strict=True)]
+    )

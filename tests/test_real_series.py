@@ -1,0 +1,65 @@
+"""The findings of the papers, on their own data."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jdiff
+from jdiff.cli.main import main
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def command(data_folder, tmp_path):
+    def run(name, *flags):
+        assert main(["fit", str(data_folder / name), "--out", str(tmp_path / "out"), *flags]) == 0
+        return jdiff.load(tmp_path / "out/fit.nc")
+
+    return run
+
+
+def mean_volatility(fit, states):
+    return fit.volatility(states).mean(("chain", "draw")).values
+
+
+def test_t_bill_volatility_rises_steeply_above_nine_percent(command):
+    low, middle, high = mean_volatility(
+        command("DTB3.csv", "--start", "1965-01-01", "--end", "1995-12-31"), [5, 8, 13]
+    )
+    assert high > 2 * middle and high - middle > 3 * (middle - low)
+
+
+def test_ice_core_volatility_peaks_between_the_two_climates(command):
+    states = np.linspace(-44, -35, 91)
+    volatility = mean_volatility(command("ngrip2004.txt", "--age", "--duplicates", "last"), states)
+    assert states[volatility.argmax()] == pytest.approx(-41, abs=1)
+
+
+def test_quasar_volatility_is_raised_in_two_places(command):
+    low, first, between, second = mean_volatility(command("c5100.txt"), [6, 8, 11, 14])
+    assert first > max(low, between) and second > between
+
+
+@pytest.mark.parametrize("form", ["wheel", "git"])
+def test_an_installed_copy_works_outside_the_checkout(form, tmp_path):
+    root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"
+    shutil.copytree(root / "jdiff", source / "jdiff", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(root / name, source)
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    if form == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source], check=True)
+        package = next(tmp_path.glob("*.whl"))
+    else:
+        for words in ("init -q", "add .", "-c user.name=test -c user.email=test@example.org commit -qm copy"):
+            subprocess.run(["git", *words.split()], cwd=source, check=True)
+        package = f"git+{source.as_uri()}"
+    subprocess.run([*pip, "install", "--no-deps", "--target", site, package], check=True)
+    script = "import sys, jdiff.cli.main as m; assert m.__file__.startswith(sys.argv[1]); sys.exit(m.main(['demo']))"
+    subprocess.run([sys.executable, "-c", script, site], cwd=site, check=True)
+    assert (site / "jdiff-demo/fit.png").exists()

@@ -1,0 +1,156 @@
+"""The runner, NUTS and the whitening, on a small hierarchical model whose posterior a grid gives."""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jdiff
+from jdiff.inference.chains import Chains
+from jdiff.kernels import laplace
+from jdiff.models import marginal
+from jdiff.models.protocol import Curves, Model, labelled
+from jdiff.numerics.arrays import namespace
+from tests.oracles import assert_matches, assert_same_posterior, grid_moments
+
+DATA = jdiff.Observations([0.3, -2.0, 3.5])
+
+
+class SharedScale(NamedTuple):
+    ones: np.ndarray
+
+    def scales(self, hyper):
+        return namespace(hyper).exp(hyper) * self.ones
+
+    def log_hyperprior(self, hyper):
+        return -(hyper**2).sum(-1) / 2
+
+
+@dataclass(frozen=True)
+class StudentDensity:
+    def __call__(self, arrays, coefficients):
+        values, tilt = arrays
+        return jax.scipy.stats.t.logpdf(values - coefficients, 5).sum() + tilt * coefficients[0]
+
+    def record(self, arrays, point):
+        return {"log_scale": point.hyper[0]}
+
+
+@dataclass(frozen=True)
+class Toy(Model):
+    """Three means under one unknown scale. `tilts` is the likelihood's error at each resolution."""
+
+    tilts: tuple = (0.0,) * 6
+    name, methods, density = "toy", ("marginal",), StudentDensity()
+
+    def arrays(self, level, pilot):
+        return DATA.values, np.float64(self.tilts[level])
+
+    def whiten(self, objective, previous):
+        return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))
+
+    def posterior(self, values):
+        return labelled(values, {"coefficients": ("mean",)})
+
+    def sampler(self, data, method):
+        return marginal.sampler(marginal.approximate(self))
+
+    def curves(self, data, posterior, constants):
+        return Curves(
+            "state",
+            lambda n: np.zeros(1),
+            {"drift": lambda _: posterior["coefficients"].values},
+            ("log_scale",),
+        )
+
+
+def assert_is_the_toy_posterior(fit):
+    log_scale, mean = np.linspace(-5, 5, 201)[:, None], np.linspace(-25, 25, 20001)
+    prior = stats.norm(0, np.exp(log_scale)).pdf(mean)
+    joints = [prior * stats.t(5).pdf(value - mean) for value in DATA.values]
+    log_density = (
+        np.log(joints[0] + 1e-300)
+        + sum(np.log(j.sum(1, keepdims=True)) for j in joints[1:])
+        - log_scale**2 / 2
+    )
+    draws = np.stack([fit.posterior["log_scale"], fit.posterior["coefficients"][..., 0]], axis=-1)
+    assert_matches(draws, *grid_moments(log_density, log_scale, mean))
+
+
+def test_whitened_nuts_matches_a_grid():
+    assert_is_the_toy_posterior(jdiff.fit(DATA, Toy(), draws=4000))
+
+
+def test_an_inaccurate_likelihood_is_refined():
+    fit = jdiff.fit(DATA, Toy((2.0, 0.5, 0.0, 0.0, 0.0, 0.0)), draws=2000)
+    assert fit.diagnostics.likelihood_error == 0
+    assert_is_the_toy_posterior(fit)
+
+
+def test_a_likelihood_that_stays_inaccurate_is_reported():
+    with pytest.warns(jdiff.JdiffWarning, match="accurately"):
+        fit = jdiff.fit(DATA, Toy((0.0, 1.0) * 3))
+    assert fit.diagnostics.likelihood_error > 0.1
+    assert not fit.diagnostics.converged
+
+
+def test_sampling_goes_on_until_converged_in_float64():
+    fit = jdiff.fit(DATA, Toy())
+    assert fit.diagnostics.converged and fit.diagnostics.min_ess >= 400 and fit.diagnostics.max_rhat <= 1.01
+    assert fit.posterior["log_scale"].dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+
+def test_too_few_draws_warn():
+    with pytest.warns(jdiff.JdiffWarning, match="not converged"):
+        fit = jdiff.fit(DATA, Toy(), chains=3, warmup=33, draws=17)
+    assert not fit.diagnostics.converged
+    assert fit.posterior["log_scale"].shape == (3, 17)
+
+
+def test_the_seed_alone_decides_the_draws():
+    first, longer, other = (
+        jdiff.fit(DATA, Toy(), draws=draws, seed=seed).posterior["log_scale"].values
+        for draws, seed in ((1000, 1), (1100, 1), (1000, 2))
+    )
+    np.testing.assert_array_equal(first, longer[:, :1000])
+    assert not np.any(first == other)
+
+
+def test_vmapped_chains_give_the_same_posterior(x64):
+    sampler = Toy().sampler(DATA, "marginal")
+    runs = [Chains(sampler, 4, 100, 0, vectorize) for vectorize in (True, False)]
+    for run in runs:
+        run.run(44, lambda _: None)
+    assert_same_posterior(*(run.draws(1000).values["coefficients"] for run in runs))
+
+
+def test_progress_is_drawn_only_when_asked_or_on_a_terminal(capsys):
+    jdiff.fit(DATA, Toy())
+    assert capsys.readouterr().err == ""
+    jdiff.fit(DATA, Toy(), progress=True)
+    assert "Sampling" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"chains": 0}, {"draws": 2.5}, {"seed": -1}, {"method": "magic"}])
+def test_bad_options_are_named(options):
+    with pytest.raises(jdiff.ModelError, match=next(iter(options))):
+        jdiff.fit(DATA, Toy(), **options)
+
+
+def test_importing_starts_nothing():
+    script = """
+import sys, jdiff
+jdiff.read, jdiff.Observations
+assert "jax" not in sys.modules
+from jdiff import *
+import jax
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
+assert jax.device_count() == 3 and not jax.config.jax_enable_x64
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
