@@ -184,7 +184,7 @@ def test_inspect_reports_without_jax(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("name", "options", "count", "first"),
     [
-        ("DTB3.csv", {"start": "1965-01-01", "end": "1995-12-31"}, 7731, 3.83),
+        ("DTB3.csv", {"start": "1965-01-01", "end": "1995-12-31"}, 7731, 3.81),
         ("ngrip2004.txt", {"age": True, "duplicates": "last"}, 2460, -32.62),
         ("ngrip2010.txt", {"age": True, "value": 2}, 6114, -32.56),
         ("c5100.txt", {}, 1548, 8.98),

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import jdiff
+from jdiff.diffusion.lattice import RESOLUTIONS
 from jdiff.inference.chains import Chains
 from jdiff.kernels import laplace
 from jdiff.models import marginal
@@ -48,8 +49,8 @@ class Toy(Model):
     tilts: tuple = (0.0,) * 6
     name, methods, density = "toy", ("marginal",), StudentDensity()
 
-    def arrays(self, level, pilot):
-        return DATA.values, np.float64(self.tilts[level])
+    def arrays(self, resolution, pilot):
+        return DATA.values, np.float64(self.tilts[[r.nodes for r in RESOLUTIONS].index(resolution.nodes)])
 
     def whiten(self, objective, previous):
         return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))

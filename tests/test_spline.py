@@ -14,7 +14,7 @@ import jdiff
 from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli.main import main
-from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.lattice import RESOLUTIONS, Transitions
 from jdiff.models.spline import posterior
 from jdiff.numerics import splines
 from tests.oracles import assert_same_posterior, ou_series
@@ -62,6 +62,7 @@ def test_long_steps_bias_euler_and_not_the_default():
     assert jdiff.fit(data, method="euler").volatility(0.0).mean() == pytest.approx(euler_limit, abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_that_of_the_reported_curves(x64):
     """Under a curved warp, against the general density of a drift and a volatility written out afresh."""
     times, paths = simulate(CASES["log-normal, in thousands"], 1, 300)
@@ -89,8 +90,8 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     reported = shape.design(warp(v0)).drift(shape.potential, curves)
     np.testing.assert_allclose(reported, jax.jit(jax.vmap(drift))(v0), rtol=1e-7)
     general = jax.jit(partial(jdiff.transition_logpdf, drift, lambda v: 1 / slope(v)))(v0, v1, dt).sum()
-    ours = jax.jit(posterior.log_likelihood)(family.arrays(2, coefficients), curves)
-    assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(general, abs=0.02)
+    ours = jax.jit(posterior.log_likelihood)(family.arrays(RESOLUTIONS[2], coefficients), curves)
+    assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(float(general), abs=0.02)
 
 
 def test_the_log_density_is_pure(x64, well):

@@ -109,7 +109,9 @@ def _day_and_month(table: Table, text: pd.Series, dayfirst: bool | None) -> np.n
         if dayfirst in (None, first)
     }
     failures = {first: np.isnat(dates).sum() for first, dates in readings.items()}
-    if len(set(failures.values())) < len(failures) and not np.array_equal(*readings.values(), equal_nan=True):
+    if len(set(failures.values())) < len(failures) and not np.array_equal(
+        readings[True], readings[False], equal_nan=True
+    ):
         raise DataError(
             f"Dates such as {example} could have the day or the month first. Say which with dayfirst=True or "
             "False (--dayfirst or --no-dayfirst)."
@@ -137,7 +139,7 @@ def _from_clock(table: Table, text: pd.Series) -> np.ndarray:
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
     total = 3600 * hours + 60 * minutes + seconds.fillna(0)
     change = total.ffill().diff()
-    days = (change < -43200).cumsum() if change.median() > 0 else -(change > 43200).cumsum()
+    days = (change < -43200).cumsum() if np.sign(change).sum() >= 0 else -(change > 43200).cumsum()
     if days.any():
         table.warnings.append(
             "The clock times pass midnight, and were read as running on. Add dates to be sure."

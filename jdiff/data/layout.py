@@ -3,6 +3,7 @@
 import csv
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from jdiff.data import cells
 from jdiff.data.unpack import MOST_COLUMNS, check_size
@@ -83,7 +84,7 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
     single = next((points for points, other in scored if other.separator is None), 0.0)
     if layout.separator == "," and layout.names is None and single > score - 0.01:
         leading = [line.split(",")[0] for line in lines[layout.first :] if layout.is_data(line)]
-        steps = [float(b) - float(a) for a, b in zip(leading, leading[1:], strict=False) if a and b]
+        steps = [float(b) - float(a) for a, b in pairwise(leading) if a and b]
         if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
             raise DataError(
                 f"Lines such as {lines[layout.first]!r} could be two columns, or one number with a decimal "

@@ -183,7 +183,7 @@ def even_times(count: int, dt: float, groups: np.ndarray | None) -> np.ndarray:
 
 def _column(name: str, given: Any, count: int | None = None) -> np.ndarray:
     try:
-        array = given.astype(float).filled(np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+        array = np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
     except ValueError:
         raise DataError(
             f"{name} has rows of different lengths. Pass one flat series, with groups=."

@@ -128,6 +128,7 @@ def from_table(
     time_name = " ".join(table.name(i) for i in when) if when and table.names else "age" if age else "time"
     table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
 
+    groups: np.ndarray | None
     if trajectories:
         values, groups, source_rows = _unstack(table, trajectories, when)
         stamps, rows = None if stamps is None else stamps[source_rows], rows[source_rows]

@@ -1,5 +1,6 @@
 """A file of any supported kind as columns of cells."""
 
+import csv
 import io
 import re
 import warnings
@@ -128,8 +129,11 @@ def _from_workbook(raw: bytes, sheet: Any, missing: frozenset[str], decimal: str
     page = book.worksheets[0] if sheet is None else book[sheet]
     page.reset_dimensions()
     rows = [["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in page.values]
-    text = pd.DataFrame(rows).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-    table = _from_text(text.encode(), missing, "\t", decimal)
+    text, width = io.StringIO(), max(map(len, rows), default=0)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        row + [""] * (width - len(row)) for row in rows
+    )
+    table = _from_text(text.getvalue().encode(), missing, "\t", decimal)
     table.row_word, table.notes[0] = "row", f"sheet {page.title!r} of a workbook"
     if sheet is None and len(book.worksheets) > 1:
         table.warnings.append(
@@ -189,6 +193,8 @@ def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.Da
     separator = {" ": r"\s+", None: "\x1f"}.get(shape.separator, shape.separator)
     padding = (shape.separator or "\x1f").join(["0"] * (width + 1)).encode() + b"\n"
     options: dict[str, Any] = {"dtype": as_text, "na_values": list(shape.missing), "keep_default_na": False}
+    if tuple(int(part) for part in pd.__version__.split(".")[:2]) < (3, 1):
+        options["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -199,7 +205,6 @@ def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.Da
                 names=range(width + 1),
                 skip_blank_lines=False,
                 skipinitialspace=shape.separator != "\t",
-                float_precision="round_trip",
                 **options,
             )
     except pd.errors.ParserError as error:

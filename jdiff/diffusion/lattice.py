@@ -50,13 +50,18 @@ class Resolution(NamedTuple):
 
 RESOLUTIONS = (
     Resolution(56, 2.4, 0.18, 1),
-    Resolution(88, 2.8, 0.3, 2),
+    Resolution(88, 2.8, 0.3, 1),
     Resolution(144, 3.2, 0.5, 2),
-    Resolution(224, 3.6, 0.8, 3),
+    Resolution(224, 3.6, 0.8, 2),
     Resolution(352, 4.0, 1.1, 3),
     Resolution(544, 4.4, 1.5, 4),
 )
-"""From coarse to fine. Each is checked against the next."""
+"""From coarse to fine."""
+
+
+def finer(level: int) -> Resolution:
+    """What `RESOLUTIONS[level]` is checked against. It is finer in every respect."""
+    return RESOLUTIONS[level + 1]._replace(rungs=RESOLUTIONS[level].rungs + 1)
 
 
 class Lattice(NamedTuple):

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jdiff.diffusion import grid as grids
@@ -17,6 +18,7 @@ from jdiff.numerics.precision import warn_if_float32
 
 _DOUBLINGS = 14
 _GRIDS = 16
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def transition_logpdf(
@@ -83,6 +85,12 @@ def _on_one_grid(field: FieldAt, start: Array, end: Array, dt: Array, *, nodes: 
     table = grids.tabulate(grid, field(grid.points))
     step = jnp.maximum(grids.STEP_RATIO * spacing**2, longest / 2**_DOUBLINGS)
 
+    # Closer to a boundary than the grid resolves, the density is a multiple of exp(2 A), and start is immaterial.
+    ends = jnp.clip(ends, grid.nodes[1], grid.nodes[-2])
+    half = (end - ends[1]) / 2
+    beyond = field(jnp.vstack([ends[1] + half * (_NODES[:, None] + 1), end]))
+    last_stretch = 2 * half * (_WEIGHTS @ (beyond.slope * beyond.drift)[:-1]) + jnp.log(beyond.slope[-1])
+
     cell = find_cell(grid.nodes, ends)
     base = grid.nodes[cell]
     local = field(jnp.stack([base, (base + ends) / 2, ends]))
@@ -109,7 +117,7 @@ def _on_one_grid(field: FieldAt, start: Array, end: Array, dt: Array, *, nodes: 
     # A jump too far for floating point is close to a straight line, which the short series describes.
     underflow = chained < 0.9 * jnp.log(tiny)
     far = jnp.minimum(direct, 0.9 * jnp.log(tiny))
-    return jnp.where(is_short, direct, jnp.where(underflow, far, chained)) + jnp.log(local.slope[2, 1])
+    return jnp.where(is_short, direct, jnp.where(underflow, far, chained)) + last_stretch
 
 
 def _advance(mass: Array, matrix: Array, steps: Array) -> Array:

@@ -25,12 +25,12 @@ def _lengths(field: FieldAt, start: Array, end: Array) -> Array:
 
 def _survey(
     field: FieldAt, edge: Array, sign: float, dt: Array, span: Array, reach: float
-) -> tuple[Array, Array]:
-    """Walk outward from `edge`. Returns the points passed and the margin needed, on the Lamperti axis.
+) -> tuple[Array, Array, Array]:
+    """Walk outward from `edge`. Returns the points passed, the margin needed, and the room there is.
 
     The margin ends at a wall of the potential, or where a bridge of length `dt` cannot get to even when a
     falling `G` pulls it outward. It is no less than a twentieth of the `span` between the edges, which
-    leaves room to interpolate, but it always stops short of a boundary.
+    leaves room to interpolate.
     """
     xp = namespace(edge, dt)
     scale = (xp.sqrt(dt) + span / 20) / field(edge[None]).slope[0]
@@ -47,7 +47,7 @@ def _survey(
     far = (climb > 1.2 * reach**2) | (distance > pull * dt / 2 + reach * xp.sqrt(dt))
     wanted = xp.maximum(xp.min(xp.where(far, distance, xp.inf)), span / 20)
     last = u[xp.sum(sound)]
-    return xp.where(sound, u[1:], last), xp.minimum(wanted, 0.97 * distance[-1])
+    return xp.where(sound, u[1:], last), wanted, distance[-1]
 
 
 def lay_grid(
@@ -67,10 +67,13 @@ def lay_grid(
     xp = namespace(low, high, dt)
     inner = xp.linspace(low, high, 4 * size)
     span = xp.sum(_lengths(field, inner[:-1], inner[1:]))
-    below, under = _survey(field, inner[0], -1.0, dt, span, reach)
-    above, over = _survey(field, inner[-1], 1.0, dt, span, reach)
+    below, under, room_under = _survey(field, inner[0], -1.0, dt, span, reach)
+    above, over, room_over = _survey(field, inner[-1], 1.0, dt, span, reach)
     if widest is not None:
         under, over = xp.minimum(under, widest * span), xp.minimum(over, widest * span)
+    # Coefficients blow up at a boundary, so the outer nodes keep half a spacing from it.
+    clearance = (xp.minimum(under, room_under) + span + xp.minimum(over, room_over)) / (2 * size)
+    under, over = xp.minimum(under, room_under - clearance), xp.minimum(over, room_over - clearance)
 
     u = xp.concatenate([below[::-1], inner, above])
     lengths = _lengths(field, u[:-1], u[1:])

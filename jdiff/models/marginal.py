@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.coerce import as_observations
-from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.diffusion.lattice import RESOLUTIONS, Resolution, finer
 from jdiff.errors import ModelError
 from jdiff.kernels import nuts
 from jdiff.kernels.laplace import Objective
@@ -45,8 +45,8 @@ class Family(Protocol):
     @property
     def density(self) -> Density: ...
 
-    def arrays(self, level: int, pilot: np.ndarray | None) -> Any:
-        """The data at resolution `level`, on a grid that suits the coefficients `pilot`, if there are any."""
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Any:
+        """The data on a grid that suits the coefficients `pilot`, if there are any."""
 
     def whiten(self, objective: Objective, previous: Any) -> Whitening:
         """Find the mode, from an earlier whitening if there is one."""
@@ -99,7 +99,9 @@ class MarginalNuts:
         return nuts.hmc_state(position, value, -position), nuts.start_tuning(len(position), acceptance)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        chain, tuning, stats = nuts.nuts_step(key, partial(log_density, self.density, problem), *state, phase)
+        chain, tuning, stats = nuts.nuts_step(
+            key, partial(log_density, self.density, problem), state[0], state[1], phase
+        )
         point = problem.whitening.constrain(chain.position)
         values = {"coefficients": point.coefficients, **self.density.record(problem.arrays, point)}
         return (chain, tuning), Draw(values, stats)
@@ -153,16 +155,18 @@ class Approximation:
 
     @classmethod
     def at(cls, family: Family, level: int, previous: Whitening | None) -> "Approximation":
-        density = family.density
+        density, resolution = family.density, RESOLUTIONS[level]
         if previous is None:
-            previous = family.whiten(host_objective(density, family.arrays(level, None)), None)
-            previous = family.whiten(host_objective(density, family.arrays(level, mode(previous))), previous)
-        arrays = family.arrays(level, mode(previous))
+            previous = family.whiten(host_objective(density, family.arrays(resolution, None)), None)
+            previous = family.whiten(
+                host_objective(density, family.arrays(resolution, mode(previous))), previous
+            )
+        arrays = family.arrays(resolution, mode(previous))
         objective = host_objective(density, arrays)
         whitening = family.whiten(objective, previous)
-        finer = jax.device_put(family.arrays(level + 1, mode(whitening)))
+        fine = jax.device_put(family.arrays(finer(level), mode(whitening)))
         return cls(
-            family, level, Problem(arrays, whitening), objective, lambda c: float(_value(density, finer, c))
+            family, level, Problem(arrays, whitening), objective, lambda c: float(_value(density, fine, c))
         )
 
     def errors(self, coefficients: np.ndarray) -> np.ndarray:
@@ -199,14 +203,14 @@ def approximate(family: Family, level: int = 0, previous: Whitening | None = Non
     return approximation if spread < 0.7 * TOLERANCE or level == _FINEST else approximation.refined()
 
 
-def sampler(approximation: Approximation, acceptance: float = 0.8, **details: Any) -> Sampler:
+def sampler(approximation: Approximation, acceptance: float = 0.83, **details: Any) -> Sampler:
     """NUTS on `approximation`. `details` are further fields of the `Sampler`."""
 
     def review(draws: Draw) -> Review:
         verdict = review_accuracy(approximation, draws)
         if not verdict.trusted and approximation.level < _FINEST:
             return verdict._replace(retry=lambda: sampler(approximation.refined(), acceptance, **details))
-        if draws.stats["diverging"].mean() > 0.005 and acceptance < 0.9:
+        if draws.stats["diverging"].mean() > 0.015 and acceptance < 0.9:
             return verdict._replace(retry=lambda: sampler(approximation, 0.95, **details))
         return verdict
 

@@ -48,7 +48,7 @@ def evaluate(breaks: Array, pieces: Array, x: Array, derivatives: tuple[int, ...
     xp = namespace(pieces, x)
     inside = xp.clip(x, breaks[0], breaks[-1])
     cell = find_cell(breaks, inside)
-    offset = inside - breaks[cell]
+    offset = inside - xp.asarray(breaks)[cell]
     local = xp.take_along_axis(pieces, cell[..., None], axis=-2)
 
     def horner(order: int) -> Array:

@@ -20,7 +20,7 @@ _MOST_POINTS = 20_000
 
 def overview(curves: Curves, data: Observations, checks: Diagnostics) -> Figure:
     figure = new_figure((11, 7.2))
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2, 3])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3])[:, 0]
     series, histogram = top.subplots(1, 2, width_ratios=[6, 1], sharey=True)
     draw_series(series, data)
     histogram.hist(

@@ -4,11 +4,9 @@ The prior is put on the drift itself, not on the potential, because the potentia
 the volatility. Each set of coefficients is then mapped to the splines of `geometry`.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from jdiff.diffusion.lattice import Transitions
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
@@ -28,7 +26,12 @@ the detail to the drift and one to the volatility."""
 _LAMPERTI_PIECES = 28
 _POTENTIAL_PIECES = 36
 _MARGIN_PIECES = 10
-_TABLE = 192
+_TABLE = 256
+_TABLE_MARGIN = 0.25
+_RESTORING = 700.0
+"""Raises a barrier of 0.5 in log-density at a tenth of the data's range beyond them, and of 7 at a quarter."""
+_EVEN = np.arange(-2 * _MARGIN_PIECES, 2 * (_POTENTIAL_PIECES + _MARGIN_PIECES) + 1) / (2 * _POTENTIAL_PIECES)
+"""Where `alpha` is matched, in Lamperti ranges of the data."""
 
 
 class Spectrum(NamedTuple):
@@ -78,13 +81,15 @@ class Automatic(NamedTuple):
     """The map from the prior's coefficients to the splines'."""
 
     table: Design
-    """At even points of the warped range of the data."""
+    """At even points of the warped range of the data, and of a margin."""
     drift_basis: Array
     """The drift's functions at those points, times `w'`."""
+    restoring: Array
+    """A drift that is zero over the data and turns paths back beyond them."""
     log_slope_basis: Array
     log_slope_offset: Array
     to_theta: Array
-    """From `alpha` at even points of the Lamperti range to `theta`."""
+    """From `alpha` at `_EVEN` to `theta`."""
 
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
         xp = namespace(coefficients, self.to_theta)
@@ -94,10 +99,10 @@ class Automatic(NamedTuple):
         x, slope, ito = self.table.lamperti(xi)
         # The drift scales with the variance, so the volatility's level only sets how fast time runs. Long
         # steps say little about that speed, and this way the ridge they leave is straight.
-        alpha = xp.exp(2 * log_volatility[0]) * (self.drift_basis @ drift) * slope + ito
-        even = x[-1] * xp.linspace(0.0, 1.0, self.to_theta.shape[1])
+        alpha = xp.exp(2 * log_volatility[0]) * (self.drift_basis @ drift + self.restoring) * slope + ito
+        even = potential.span(xi) * _EVEN
         cell = find_cell(x, even)
-        share = (even - x[cell]) / (x[cell + 1] - x[cell])
+        share = xp.clip((even - x[cell]) / (x[cell + 1] - x[cell]), 0.0, 1.0)
         return Splines(self.to_theta @ (alpha[cell] + share * (alpha[cell + 1] - alpha[cell])), xi)
 
     def log_prior(self, coefficients: Array) -> float:
@@ -115,9 +120,11 @@ def geometry(warp: Warp) -> Geometry:
 def build(shape: Geometry, transitions: Transitions) -> Automatic:
     """Scale the prior to `transitions`, which are in the warped coordinate."""
     start, end, dt = transitions
-    w = np.linspace(0.0, 1.0, _TABLE)
+    w = np.linspace(-_TABLE_MARGIN, 1 + _TABLE_MARGIN, _TABLE)
     table = shape.design(w)
-    occupation = np.bincount(np.rint(start * (_TABLE - 1)).astype(int), minlength=_TABLE) / len(start)
+    occupation = np.bincount(np.rint((start - w[0]) / (w[1] - w[0])).astype(int), minlength=_TABLE) / len(
+        start
+    )
 
     def spread(values: np.ndarray) -> float:
         return np.sqrt(occupation @ values**2)
@@ -125,49 +132,48 @@ def build(shape: Geometry, transitions: Transitions) -> Automatic:
     # The unit of drift is what confines this variance to the data's spread, plus any plain trend.
     variance = np.mean((end - start) ** 2 / dt)
     unit = variance / max(spread(w - occupation @ w), 0.02) + abs(np.sum(end - start)) / dt.sum()
-    v = shape.warp.inverse(w)
-    centred = v - occupation @ v
-    straight = [table.stretch, table.stretch * (centred if spread(centred) > 0 else w)]
-    drift_basis = np.column_stack([f / spread(f) for f in straight] + [_modes(w, DRIFT_MODES)])
+    v = shape.warp.inverse(_levelled(w, 0.3))
+    stretch, centred = shape.warp.derivatives(v)[0], v - occupation @ v
+    straight = [stretch, stretch * (centred if spread(centred) > 0 else w)]
+    drift_basis = np.column_stack(
+        [f / spread(f) for f in straight] + [_modes(_levelled(w, 0.08), DRIFT_MODES)]
+    )
+
+    outside = w - w.clip(0.0, 1.0)
+    restoring = -_RESTORING * variance * outside * abs(outside)
 
     places = splines.greville(shape.lamperti_knots, 3).clip(-1 / _LAMPERTI_PIECES, 1 + 1 / _LAMPERTI_PIECES)
     log_slope_basis = _modes(places, VOLATILITY_MODES)
     log_slope_basis[:, 1:] -= occupation @ _modes(w, VOLATILITY_MODES)[:, 1:]
     offset = np.log(splines.b_spline_areas(shape.lamperti_knots, 3)) - np.log(variance) / 2
-    return Automatic(table, unit * drift_basis, log_slope_basis, offset, _to_theta(shape.potential_knots))
+    return Automatic(
+        table, unit * drift_basis, restoring, log_slope_basis, offset, _to_theta(shape.potential_knots)
+    )
 
 
 def _modes(w: np.ndarray, count: int) -> np.ndarray:
-    """Orthonormal functions on [0, 1], from smooth to rough: `(len(w), count)`."""
-    basis, vectors = _mode_basis()
-    return basis.design(w) @ vectors[:, :count]
+    """Functions of unit size on [0, 1], from smooth to rough: `(len(w), count)`.
 
-
-@cache
-def _mode_basis() -> tuple[splines.Basis, np.ndarray]:
-    """The Legendre polynomials up to cubic, then the eigenfunctions of the fourth derivative's penalty."""
-    basis = splines.b_splines(splines.clamped(np.linspace(0.0, 1.0, 33), 5), 5)
-    vectors = scipy.linalg.eigh(basis.penalty(4), basis.penalty(0))[1]
-    w = np.linspace(0.0, 1.0, 100)
+    Legendre polynomials up to the cubic, then cosines on a wider interval. Those are no larger at the ends,
+    where data are scarce, than in the middle.
+    """
     legendre = np.polynomial.legendre.legvander(2 * w - 1, 3) * np.sqrt(2 * np.arange(4) + 1)
-    vectors[:, :4] = np.linalg.lstsq(basis.design(w), legendre)[0]
-    return basis, vectors * np.sign(vectors[-1])
+    return np.hstack(
+        [legendre, np.sqrt(2) * np.cos(np.pi * np.outer((w + 0.08) / 1.16, np.arange(4, count)))]
+    )
 
 
 def _to_theta(knots: np.ndarray) -> np.ndarray:
-    """Least squares for `alpha` over the data. Beyond, it keeps its recent slope and then levels off."""
-    count = 2 * _POTENTIAL_PIECES + 1
-    inner = np.eye(count)
-    back = count // 8
-    outward = np.minimum(np.arange(1, 2 * _MARGIN_PIECES + 1), 2 * _MARGIN_PIECES - 5)[:, None] / back
-    below = inner[0] + outward[::-1] * (inner[0] - inner[back])
-    above = inner[-1] + outward * (inner[-1] - inner[-1 - back])
-    values = np.concatenate([below, inner, above])
-
-    # alpha is a cubic spline whose two outer coefficients at each end are equal, which keeps G continuous.
+    """Least squares for a cubic `alpha` with no slope at its ends, which keeps `G` continuous."""
     cubic = knots[1:-1]
-    design = splines.b_splines(cubic, 3).design(np.linspace(knots[0], knots[-1], len(values)))
+    design = splines.b_splines(cubic, 3).design(_EVEN)
     size = design.shape[1]
     tie = np.eye(size - 2)[np.arange(-1, size - 1).clip(0, size - 3)]
-    alpha = tie @ np.linalg.lstsq(design @ tie, values)[0]
+    alpha = tie @ np.linalg.pinv(design @ tie)
     return np.tri(size + 1, size, -1) @ (splines.b_spline_areas(cubic, 3)[:, None] * alpha)
+
+
+def _levelled(w: np.ndarray, width: float) -> np.ndarray:
+    """`w` on [0, 1], coming to rest within `width` of it outside."""
+    inside = w.clip(0.0, 1.0)
+    return inside + width * np.tanh((w - inside) / width)

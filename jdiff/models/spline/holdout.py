@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jdiff.diffusion.lattice import RESOLUTIONS
 from jdiff.models import marginal
 from jdiff.models.spline.posterior import SplineFamily
 from jdiff.models.spline.published import Published
@@ -19,11 +20,13 @@ def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndar
 
     One weight is searched at a time, from smooth to rough, in two sweeps.
     """
-    reference = family.whiten(marginal.host_objective(family.density, family.arrays(0, None)), None)
+    reference = family.whiten(
+        marginal.host_objective(family.density, family.arrays(RESOLUTIONS[0], None)), None
+    )
     pilot = marginal.mode(reference)
     split = round(len(family.transitions.dt) * (1 - fraction))
     training, testing = (
-        replace(family, transitions=family.transitions.select(part)).arrays(0, pilot)
+        replace(family, transitions=family.transitions.select(part)).arrays(RESOLUTIONS[0], pilot)
         for part in (slice(split), slice(split, None))
     )
     held_out = marginal.host_objective(family.density, testing)

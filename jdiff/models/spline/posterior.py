@@ -9,7 +9,7 @@ import xarray as xr
 
 from jdiff.diffusion import euler, lattice
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import RESOLUTIONS, Transitions
+from jdiff.diffusion.lattice import Resolution, Transitions
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Point
 from jdiff.models.marginal import Whitening
@@ -68,8 +68,8 @@ class SplineFamily:
     def splines(self, coefficients: np.ndarray) -> Splines:
         return self.prior.splines(self.geometry.potential, coefficients)
 
-    def arrays(self, level: int, pilot: np.ndarray | None) -> Arrays:
-        resolution, warp = RESOLUTIONS[level], self.geometry.warp
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Arrays:
+        warp = self.geometry.warp
         likelihood: Any
         if self.euler:
             increments = warp.inverse(self.transitions.end) - warp.inverse(self.transitions.start)
