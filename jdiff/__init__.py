@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jdiff._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jdiff import catalog as catalog
     from jdiff.data.observations import Observations as Observations
     from jdiff.data.reader import read as read
     from jdiff.diffusion.transition import transition_logpdf as transition_logpdf
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
     from jdiff.errors import JdiffWarning as JdiffWarning
     from jdiff.errors import ModelError as ModelError
     from jdiff.inference.fitting import fit as fit
+    from jdiff.models.parametric.closed_form import Lamperti as Lamperti
+    from jdiff.models.parametric.model import ParametricDiffusion as ParametricDiffusion
+    from jdiff.models.parametric.simulation import simulate as simulate
+    from jdiff.models.parametric.simulation import simulate_bridge as simulate_bridge
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
@@ -29,16 +34,20 @@ _HOMES = {
     "Fit": "results.fit",
     "JdiffError": "errors",
     "JdiffWarning": "errors",
+    "Lamperti": "models.parametric.closed_form",
     "ModelError": "errors",
     "Observations": "data.observations",
+    "ParametricDiffusion": "models.parametric.model",
     "RoughnessPrior": "models.spline.published",
     "SplineDiffusion": "models.spline.model",
     "fit": "inference.fitting",
     "load": "results.fit",
     "read": "data.reader",
+    "simulate": "models.parametric.simulation",
+    "simulate_bridge": "models.parametric.simulation",
     "transition_logpdf": "diffusion.transition",
 }
-_MODULES: tuple[str, ...] = ()
+_MODULES = ("catalog",)
 
 __all__ = [*_HOMES, *_MODULES]
 

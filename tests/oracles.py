@@ -2,6 +2,9 @@
 
 import numpy as np
 from scipy import stats
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.linalg import eigh_tridiagonal
 
 from jdiff.numerics.convergence import ess_and_rhat
 
@@ -65,3 +68,29 @@ def grid_moments(log_density, *axes):
     return means, np.sqrt(
         [np.sum(weights * (axis - mean) ** 2) for axis, mean in zip(axes, means, strict=True)]
     )
+
+
+class FineGrid:
+    """Transition densities of `dU = drift(U) dt + sigma dW` from the eigenvectors of a birth-death chain."""
+
+    def __init__(self, potential, sigma, low, high, size=1500):
+        """`potential` is an antiderivative of the drift."""
+        self.nodes, self.step = np.linspace(low, high, size, retstep=True)
+        self.level = potential(self.nodes) / sigma**2
+        rate, rise = sigma**2 / (2 * self.step**2), np.exp(np.diff(self.level))
+        leaving = rate * (np.append(rise, 0) + np.append(0, 1 / rise))
+        self.rates, self.vectors = eigh_tridiagonal(
+            leaving, np.full(size - 1, -rate), select="i", select_range=(0, 59)
+        )
+
+    def density(self, start, end, dt):
+        """For arrays that broadcast."""
+        modes, level = CubicSpline(self.nodes, self.vectors), CubicSpline(self.nodes, self.level)
+        kernel = (modes(start) * modes(end)) @ np.exp(-self.rates * dt)
+        return np.maximum(kernel, 1e-300) * np.exp(level(end) - level(start)) / self.step
+
+
+def assert_distributed(sample, nodes, density):
+    """By Kolmogorov and Smirnov's test, with a false alarm once in 10,000 times."""
+    cdf = cumulative_trapezoid(density, nodes, initial=0)
+    assert stats.kstest(sample, lambda x: np.interp(x, nodes, cdf / cdf[-1])).pvalue > 1e-4

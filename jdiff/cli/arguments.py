@@ -5,7 +5,16 @@ from typing import Any
 
 from jdiff._version import __version__
 
-MODELS = ("spline",)
+CATALOG = (
+    "ornstein_uhlenbeck",
+    "cir",
+    "sine",
+    "logistic_growth",
+    "double_well",
+    "geometric_brownian",
+    "ckls",
+)
+MODELS = ("spline", *CATALOG)
 
 _READ_FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
@@ -37,6 +46,7 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
 }
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "smoothing": {"choices": ("auto", "holdout"), "help": "spline: how the smoothing is chosen"},
+    "imputed_points": {"type": int, "metavar": "N", "help": "per interval, for --method imputation"},
 }
 
 
@@ -65,7 +75,13 @@ def parser() -> argparse.ArgumentParser:
     for reader in (fit, inspect):
         reader.add_argument("file", metavar="FILE")
         _add(reader, "reading the file", _READ_FLAGS)
-    fit.add_argument("--model", choices=MODELS, default=MODELS[0], help="default: %(default)s")
+    fit.add_argument(
+        "--model",
+        choices=MODELS,
+        default=MODELS[0],
+        metavar="MODEL",
+        help="%(choices)s; default: %(default)s",
+    )
     _add(fit, "the model", _MODEL_FLAGS)
     for fitter in (fit, demo):
         fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")

@@ -4,16 +4,21 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jdiff
+from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
 from jdiff.models.protocol import Model
 
 
 def build_model(name: str, options: dict[str, Any]) -> Model:
-    make: Callable[..., Model] = registry.model_class(name)
+    make: Callable[..., Model] = (
+        getattr(jdiff.catalog, name) if name in CATALOG else registry.model_class(name)
+    )
+    accepted = inspect.signature(jdiff.ParametricDiffusion if name in CATALOG else make).parameters
     for option in options:
-        if option not in inspect.signature(make).parameters:
+        if option not in accepted:
             raise ModelError(
-                f"--{option} does not apply to --model {name}. Leave it out, or change the model."
+                f"--{option.replace('_', '-')} does not apply to --model {name}. Leave it out, or change the model."
             )
     return make(**options)

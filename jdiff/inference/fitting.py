@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -104,7 +104,8 @@ def _sample(data: Observations, model: Model, sampler: Sampler, options: Options
         if finished or review is None:
             review = sampler.review(draws)
             if review.retry is not None:
-                return _sample(data, model, review.retry(), options, bar)
+                careful = replace(review.retry(), constants=sampler.constants, notes=sampler.notes)
+                return _sample(data, model, careful, options, bar)
         if finished:
             break
         count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)

@@ -22,19 +22,21 @@ class Tuning(NamedTuple):
     """Sums of the position to the powers 0, 1 and 2 over the middle of warm-up."""
     acceptance: Array
     """The acceptance rate aimed at."""
+    log_longest: Array
 
 
-def start_tuning(size: int, acceptance: Array, step_size: float = 0.3) -> Tuning:
+def start_tuning(size: int, acceptance: Array, step_size: float = 0.3, longest: float = 10.0) -> Tuning:
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
     averaging = dual_averaging_adaptation(acceptance)[0](step_size)
     averaging = averaging._replace(log_step_size_avg=averaging.log_step_size, mu=averaging.log_step_size)
-    return Tuning(averaging, jnp.ones(size), jnp.zeros((3, size)), acceptance)
+    return Tuning(averaging, jnp.ones(size), jnp.zeros((3, size)), acceptance, jnp.log(longest))
 
 
 def step_size(tuning: Tuning, phase: Phase) -> Array:
     averaging = tuning.averaging
-    return jnp.exp(jnp.where(phase.warming, averaging.log_step_size, averaging.log_step_size_avg))
+    log_size = jnp.where(phase.warming, averaging.log_step_size, averaging.log_step_size_avg)
+    return jnp.exp(jnp.minimum(log_size, tuning.log_longest))
 
 
 def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tuning:
@@ -48,7 +50,7 @@ def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tu
     moments = tuning.moments + counted * jnp.stack([jnp.ones_like(position), position, position**2])
     count, first, second = moments
     variances = (second - first**2 / jnp.maximum(count, 1) + _PRIOR_DRAWS) / (count + _PRIOR_DRAWS)
-    tuned = Tuning(averaging, variances, moments, tuning.acceptance)
+    tuned = tuning._replace(averaging=averaging, variances=variances, moments=moments)
     return jax.tree.map(lambda new, old: jnp.where(phase.warming, new, old), tuned, tuning)
 
 

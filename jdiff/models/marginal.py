@@ -1,7 +1,7 @@
 """NUTS on a likelihood with the path integrated out, refined until its measured error is negligible."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -65,6 +65,11 @@ def log_density(density: Density, problem: Problem, position: Array) -> Array:
     return density(problem.arrays, point.coefficients) + point.log_weight
 
 
+def record(density: Density, problem: Problem, position: Array) -> dict[str, Array]:
+    point = problem.whitening.constrain(position)
+    return {"coefficients": point.coefficients, **density.record(problem.arrays, point)}
+
+
 @dataclass(frozen=True, eq=False)
 class LogDensity:
     """A log-posterior as a pure function of one flat vector, for `jit`, `grad` and any sampler.
@@ -102,9 +107,7 @@ class MarginalNuts:
         chain, tuning, stats = nuts.nuts_step(
             key, partial(log_density, self.density, problem), state[0], state[1], phase
         )
-        point = problem.whitening.constrain(chain.position)
-        values = {"coefficients": point.coefficients, **self.density.record(problem.arrays, point)}
-        return (chain, tuning), Draw(values, stats)
+        return (chain, tuning), Draw(record(self.density, problem, chain.position), stats)
 
 
 def pure_density(model: Model, data: Any, method: str) -> LogDensity:
@@ -191,6 +194,30 @@ class Approximation:
             position = 0.7 * position
         return position, value(position)
 
+    def start_position(self, rng: np.random.Generator) -> np.ndarray:
+        return self.start(rng)[0]
+
+    def shift_of(self, coefficients: np.ndarray) -> float:
+        """How far the mean of other draws is from this posterior's, in its standard deviations, at worst.
+
+        This posterior's moments come from importance sampling, which suits a few parameters.
+        """
+        rng, whitening = np.random.default_rng(0), self.problem.whitening
+        positions = rng.standard_t(5, (3000, whitening.size))
+        points = [whitening.constrain(position) for position in positions]
+        log_weights = np.array([self.objective(point.coefficients)[0] + point.log_weight for point in points])
+        log_weights = np.nan_to_num(log_weights, nan=-np.inf) + 3 * np.log1p(positions**2 / 5).sum(1)
+        weights, sample = (
+            np.exp(log_weights - log_weights.max()),
+            np.array([point.coefficients for point in points]),
+        )
+        mean = np.average(sample, 0, weights)
+        return float(
+            np.max(
+                abs(coefficients.mean((0, 1)) - mean) / np.sqrt(np.average((sample - mean) ** 2, 0, weights))
+            )
+        )
+
 
 def approximate(family: Family, level: int = 0, previous: Whitening | None = None) -> Approximation:
     """The coarsest resolution, from `level` on, that looks accurate around the mode."""
@@ -203,26 +230,25 @@ def approximate(family: Family, level: int = 0, previous: Whitening | None = Non
     return approximation if spread < 0.7 * TOLERANCE or level == _FINEST else approximation.refined()
 
 
-def sampler(approximation: Approximation, acceptance: float = 0.83, **details: Any) -> Sampler:
-    """NUTS on `approximation`. `details` are further fields of the `Sampler`."""
+def sampler(approximation: Approximation, acceptance: float = 0.83) -> Sampler:
+    """NUTS on `approximation`."""
 
     def review(draws: Draw) -> Review:
         verdict = review_accuracy(approximation, draws)
         if not verdict.trusted and approximation.level < _FINEST:
-            return verdict._replace(retry=lambda: sampler(approximation.refined(), acceptance, **details))
+            return verdict._replace(retry=lambda: sampler(approximation.refined(), acceptance))
         if draws.stats["diverging"].mean() > 0.015 and acceptance < 0.9:
-            return verdict._replace(retry=lambda: sampler(approximation, 0.95, **details))
+            return verdict._replace(retry=lambda: sampler(approximation, 0.95))
         return verdict
 
     family = approximation.family
-    plain = Sampler(
+    return Sampler(
         kernel=MarginalNuts(family.density),
         problem=approximation.problem,
         start=lambda rng: (*approximation.start(rng), acceptance),
         posterior=family.posterior,
         review=review,
     )
-    return replace(plain, **details)
 
 
 def review_accuracy(approximation: Approximation, draws: Draw) -> Review:

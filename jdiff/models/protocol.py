@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
 
 
@@ -22,6 +23,7 @@ class Review(NamedTuple):
     """The standard deviation over draws of the error in the total log-likelihood, where there is one."""
     retry: Callable[[], "Sampler"] | None = None
     """Makes a more careful sampler, whose draws replace these."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,23 @@ class Curves:
     """The variables of the posterior that are reported, and must converge, along with the functions."""
 
 
+class PathModel(NamedTuple):
+    """How to draw the path between observations, given one draw of the parameters."""
+
+    draws: Any
+    """A pytree whose first axis runs over the draws."""
+    bridges: Callable[..., tuple[Any, Any]]
+    """From `(key, draw, start, end, length, stops)` to the values at the stops, and which bridges finished."""
+
+
+def require_finished(done: Any) -> None:
+    if not np.all(done):
+        raise ModelError(
+            "The exact algorithm rejected every proposed bridge for some interval. That happens when it is many "
+            "relaxation times long. Ask for times in shorter intervals."
+        )
+
+
 class Model(ABC):
     """Subclasses are frozen dataclasses."""
 
@@ -72,6 +91,10 @@ class Model(ABC):
     @abstractmethod
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         """Interpret draws, whether fresh or loaded."""
+
+    def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
+        """Call it in float64."""
+        raise ModelError(f"{type(self).__name__} has no paths between observations. Fit a SplineDiffusion.")
 
     def settings(self) -> dict[str, Any]:
         """The model as JSON."""

@@ -6,6 +6,7 @@ from jdiff.models.protocol import Model
 
 _CLASSES = {
     "spline": "spline.model.SplineDiffusion",
+    "parametric": "parametric.model.ParametricDiffusion",
 }
 
 DEFAULT = "spline"

@@ -43,11 +43,16 @@ class Basis(NamedTuple):
         return design.T @ ((half * weights).reshape(-1, 1) * design)
 
 
-def evaluate(breaks: Array, pieces: Array, x: Array, derivatives: tuple[int, ...]) -> list[Array]:
-    """Derivatives of splines `pieces` `(..., piece, power)` at `x` `(..., point)`."""
+def evaluate(
+    breaks: Array, pieces: Array, x: Array, derivatives: tuple[int, ...], even: bool = False
+) -> list[Array]:
+    """Derivatives of splines `pieces` `(..., piece, power)` at `x` `(..., point)`. `even` breaks are quicker."""
     xp = namespace(pieces, x)
     inside = xp.clip(x, breaks[0], breaks[-1])
-    cell = find_cell(breaks, inside)
+    if even:
+        cell = xp.clip(((inside - breaks[0]) / (breaks[1] - breaks[0])).astype(int), 0, len(breaks) - 2)
+    else:
+        cell = find_cell(breaks, inside)
     offset = inside - xp.asarray(breaks)[cell]
     local = xp.take_along_axis(pieces, cell[..., None], axis=-2)
 

@@ -92,5 +92,5 @@ def assess(
         divergences=int(diverging.sum()),
         likelihood_error=review.likelihood_error,
         warnings=tuple(warnings),
-        notes=notes,
+        notes=(*notes, *review.notes),
     )

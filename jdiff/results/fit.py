@@ -54,8 +54,16 @@ class Fit:
     def _curves(self) -> Curves:
         return self.model.curves(self.data, self.posterior, self.constants)
 
+    @property
+    def _drawable(self) -> Curves:
+        if not self._curves.functions:
+            raise ModelError(
+                "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
+            )
+        return self._curves
+
     def _evaluate(self, name: str, points: Any) -> xr.DataArray:
-        curves = self._curves
+        curves = self._drawable
         if name not in curves.functions:
             raise ModelError(
                 f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
@@ -88,19 +96,38 @@ class Fit:
         """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`."""
         return self._evaluate("volatility", states)
 
+    def paths(
+        self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
+    ) -> xr.DataArray:
+        """Exact paths through the observations, each under its own draw of the parameters: `(draw, time)`.
+
+        Args:
+            times: numbers on the scale of `data.times`, or dates, within the observed span.
+            group: which trajectory, if there are several.
+        """
+        import jax
+
+        from jdiff.results import paths
+
+        at = self._points(times, "time")
+        with jax.enable_x64(True):
+            model = self.model.path_model(self.data, self.posterior, self.constants)
+            values = paths.sample(model, self.data, at, group, draws, seed)
+        return xr.DataArray(values, {"time": at}, ("draw", "time"), self.data.source.value)
+
     def summary(self) -> pd.DataFrame:
         """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
         return tables.summary(self._curves, self.posterior, self.data)
 
     def curves(self, points: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each curve's mean and credible band, one row per state or time."""
-        return tables.bands(self._curves, self._points(points, self._curves.axis), level)
+        return tables.bands(self._drawable, self._points(points, self._curves.axis), level)
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve with its 50% and 95% bands."""
         from jdiff.results import plots
 
-        return plots.overview(self._curves, self.data, self.diagnostics)
+        return plots.overview(self._drawable, self.data, self.diagnostics)
 
     def to_arviz(self) -> Any:
         """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.

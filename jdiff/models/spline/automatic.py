@@ -66,7 +66,7 @@ def spectrum() -> Spectrum:
     mode = np.concatenate([[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES)]).clip(2.0)
     is_drift = np.arange(len(mode)) < 2 + DRIFT_MODES
     wide = np.zeros(len(mode))
-    wide[[0, 1, 2 + DRIFT_MODES]] = 3.0, 3.0, 1.5
+    wide[[0, 1, 2 + DRIFT_MODES]] = 2.0, 2.0, 0.5
     return Spectrum(
         wide=wide,
         ceiling=np.where(is_drift, 30 * (mode / 2) ** -3, 6 * (mode / 2) ** -2.5),

@@ -3,7 +3,8 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,8 +15,8 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion.lattice import Transitions
 from jdiff.errors import ModelError
 from jdiff.models import marginal
-from jdiff.models.protocol import Curves, Model, Sampler
-from jdiff.models.spline import automatic, holdout, published, warp
+from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.models.spline import automatic, exact, holdout, published, warp
 from jdiff.models.spline.geometry import Geometry, Splines
 from jdiff.models.spline.posterior import SplineFamily
 from jdiff.models.spline.published import RoughnessPrior
@@ -55,7 +56,7 @@ class SplineDiffusion(Model):
     holdout: float = 0.25
 
     name: ClassVar[str] = "spline"
-    methods: ClassVar[tuple[str, ...]] = ("marginal", "euler")
+    methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler")
 
     def __post_init__(self) -> None:
         for part in ("potential", "lamperti"):
@@ -84,9 +85,11 @@ class SplineDiffusion(Model):
     def sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, _LEAST_STEPS)
         family, notes = self._family(Transitions(*data.transitions()), method == "euler")
-        return marginal.sampler(
-            marginal.approximate(family), constants=family.geometry.to_dataset(), notes=notes
-        )
+        if method.startswith("exact"):
+            plain = exact.sampler(family, data, method)
+        else:
+            plain = marginal.sampler(marginal.approximate(family))
+        return replace(plain, constants=family.geometry.to_dataset(), notes=notes)
 
     def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
         """The log-posterior of these data as a pure function, to hand to another sampler."""
@@ -106,6 +109,10 @@ class SplineDiffusion(Model):
             "volatility": lambda v: shape.design(shape.warp(v)).volatility(coefficients.xi),
         }
         return Curves("state", grid, functions)
+
+    def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
+        draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
+        return PathModel(draws, partial(exact.bridges, Geometry.from_dataset(constants)))
 
     def _family(self, steps: Transitions, euler: bool) -> tuple[SplineFamily, tuple[str, ...]]:
         given = (self.potential_knots, self.lamperti_knots, self.anchor, self.prior)

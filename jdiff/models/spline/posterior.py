@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -12,10 +13,12 @@ from jdiff.diffusion.grid import Field
 from jdiff.diffusion.lattice import Resolution, Transitions
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Point
+from jdiff.models.augmented.pieces import View
 from jdiff.models.marginal import Whitening
 from jdiff.models.protocol import labelled
 from jdiff.models.spline import automatic
 from jdiff.models.spline.automatic import Automatic
+from jdiff.models.spline.bounds import unit_diffusion
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.models.spline.published import Published
 from jdiff.numerics.arrays import Array
@@ -47,6 +50,13 @@ class SplineDensity:
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
 
+    def lamperti(self, arrays: Arrays, observed: tuple[Array, Array], coefficients: Array) -> View:
+        """`observed` is the basis of `eta`, and of its slope, at the observations."""
+        splines = arrays.prior.splines(arrays.potential, coefficients)
+        x, slope = (jnp.exp(splines.xi) @ basis for basis in observed)
+        diffusion = unit_diffusion(arrays.potential, splines, even=isinstance(arrays.prior, Automatic))
+        return View(x, jnp.log(slope), diffusion, arrays.prior.log_prior(coefficients))
+
 
 @dataclass(frozen=True, eq=False)
 class SplineFamily:
@@ -76,7 +86,11 @@ class SplineFamily:
             likelihood = euler.build(self.transitions, increments, 3 * resolution.nodes)
             points = likelihood.nodes
         else:
-            likelihood = lattice.build(self.transitions, partial(self._driftless, pilot), resolution)
+            # A short series has seen less of its range, so its paths go further beyond it.
+            widest = resolution.widest * np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5)
+            likelihood = lattice.build(
+                self.transitions, partial(self._driftless, pilot), resolution._replace(widest=widest)
+            )
             points = likelihood.grid.points
         return Arrays(self.prior, self.geometry.potential, likelihood, self.geometry.design(points))
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.numerics.arrays import namespace
+
 _SAMPLE = 4000
 _EVIDENCE = 15.0
 """The gain in log-likelihood that a curved coordinate needs over the plain one."""
@@ -21,12 +23,12 @@ class Warp(NamedTuple):
     length: float = 1.0
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
-        bent = np.arcsinh((v - self.centre) / self.scale) if self.scale else v
+        bent = namespace(v).arcsinh((v - self.centre) / self.scale) if self.scale else v
         return (bent - self.offset) / self.length
 
     def inverse(self, w: np.ndarray) -> np.ndarray:
         bent = self.offset + self.length * w
-        return self.centre + self.scale * np.sinh(bent) if self.scale else bent
+        return self.centre + self.scale * namespace(w).sinh(bent) if self.scale else bent
 
     def derivatives(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`w'` and `w'' / w'^2`."""

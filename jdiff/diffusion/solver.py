@@ -1,0 +1,64 @@
+"""Paths of any diffusion by Diffrax, at a step whose error is measured."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.diffusion.support import Coefficient, Support
+from jdiff.numerics.arrays import Array
+
+
+def paths(
+    key: Array,
+    drift: Coefficient,
+    volatility: Coefficient,
+    support: Support,
+    start: Array,
+    steps: Array,
+    pairs: Array,
+) -> tuple[Array, Array]:
+    """States after each of `steps`, `(path, step)`, and the error of each step relative to its noise.
+
+    Heun's scheme, of strong order 1 in one dimension, takes `2 * pairs` substeps. It runs in the support's
+    free coordinate, so paths stay inside. The error is the distance to a run at twice the step on the same
+    Brownian path.
+    """
+    # Diffrax takes a second to import, and nothing else needs it.
+    import diffrax
+
+    def noise(_: Any, u: Array, __: Any = None) -> Array:
+        v = support.state(u)
+        return jnp.reshape(volatility(v), ()) * support.stretch(v)
+
+    def stratonovich(_: Any, u: Array, __: Any) -> Array:
+        v = support.state(u)
+        sigma, slope = jax.jvp(
+            lambda v: jnp.asarray(volatility(v), v.dtype).reshape(()), (v,), (jnp.ones_like(v),)
+        )
+        return (jnp.reshape(drift(v), ()) - sigma * slope / 2) * support.stretch(v)
+
+    def substep(u: Array, h: Array, dw: Array) -> Array:
+        terms: Any = diffrax.MultiTerm(
+            diffrax.ODETerm(stratonovich), diffrax.ControlTerm(noise, lambda t0, t1: dw)
+        )
+        solver: Any = diffrax.Heun()
+        return solver.step(terms, 0.0, h, u, None, solver.init(terms, 0.0, h, u, None), False)[0]
+
+    move = jax.vmap(substep, (0, None, 0))
+
+    def interval(u: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        key, dt = inputs
+        h = dt / (2 * pairs)
+
+        def pair(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, second = jnp.sqrt(h) * jax.random.normal(jax.random.fold_in(key, i), (2, len(u)))
+            return move(move(state[0], h, first), h, second), move(state[1], 2 * h, first + second)
+
+        fine, coarse = lax.fori_loop(0, pairs, pair, (u, u))
+        scale = abs(jax.vmap(noise, (None, 0))(0.0, fine)) * jnp.sqrt(dt)
+        return fine, (support.state(fine), (fine - coarse) / (scale + 1e-9 * abs(fine - u) + 1e-300))
+
+    states, errors = lax.scan(interval, support.free(start), (jax.random.split(key, len(steps)), steps))[1]
+    return states.T, errors.T

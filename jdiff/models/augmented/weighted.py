@@ -1,0 +1,225 @@
+"""Pseudo-marginal sampling: each piece carries a random weight whose mean is its bridge's expectation.
+
+With Poisson points of mean number `n`, and `c` the line between the values of `G` at a piece's two ends,
+
+    w = exp(-int c) prod_j (1 - length * (G(X_j) - c(t_j)) / n)
+
+has mean `E exp(-int G)` exactly, and needs no bound on `G`. The chain targets `|w|` and records the sign.
+With a fixed grid of points and the trapezoid rule in its place, it is the sampler of Roberts and Stramer.
+
+Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
+else: it appears in no acceptance ratio, so its error cannot reach the draws.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.data.observations import Observations
+from jdiff.diffusion import brownian
+from jdiff.diffusion.brownian import Slot, Visit
+from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.kernels import nuts
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models import marginal
+from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
+from jdiff.models.protocol import Review, Sampler
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array
+
+_LONGEST = 1.6
+"""A quarter of a period in a standard normal, which gives an independent draw."""
+_LEAP = 0.35
+
+
+class Latent(NamedTuple):
+    """One entry per piece."""
+
+    offsets: Array
+    seeds: Array
+    log_weights: Array
+    negative: Array
+    points: Array
+
+
+def poisson_weights(
+    diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, pieces: Pieces
+) -> tuple[Array, ...]:
+    """`log |w|`, whether `w` is negative, and the number of points."""
+    length, axis = pieces.length, diffusion.axis
+    first, last = diffusion.killing(jnp.stack([start, end]))
+
+    def survival(a: Array, b: Array, time: Array) -> Array:
+        """That a Brownian bridge misses the one finite end of the axis."""
+        edge = axis.low if np.isfinite(axis.low) else axis.high
+        inside = axis.contains(a) & axis.contains(b)
+        return (
+            1.0 if np.isinf(edge) else jnp.where(inside, -jnp.expm1(-2 * (a - edge) * (b - edge) / time), 0.0)
+        )
+
+    def visit(carry: tuple[Array, Array, Array], at: Visit) -> tuple[tuple[Array, Array, Array], Array]:
+        product, time, value = carry
+        excess = diffusion.killing(at.value) - first - (last - first) * at.time / length
+        factor = (1 - length * excess / pieces.points) * survival(value, at.value, at.time - time)
+        new = (product * factor, at.time, at.value)
+        return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
+
+    frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
+    carry = (jnp.ones_like(start), jnp.zeros_like(start), start)
+    walked = brownian.walk("bounded", seed, frame, pieces.points / length, visit, carry, length > 0)
+    product = walked.carry[0] * survival(walked.carry[2], end, length - walked.carry[1])
+    return jnp.log(abs(product)) - length * (first + last) / 2, product < 0, walked.points
+
+
+def grid_weights(
+    diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, length: Array, count: int
+) -> tuple[Array, ...]:
+    """The same from `count` evenly spaced points, which is biased."""
+    h = length / (count + 1)
+
+    def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, total = carry
+        share = 1 / (count + 1 - i)
+        x = x + share * (end - x) + jnp.sqrt(h * (1 - share)) * streams.normal(seed, i, Slot.MOVE)
+        return x, total + diffusion.killing(x)
+
+    total = lax.fori_loop(0, count, visit, (start, diffusion.killing(jnp.stack([start, end])).mean(0)))[1]
+    return -h * total, jnp.zeros(len(h), bool), jnp.full(len(h), count)
+
+
+@dataclass(frozen=True)
+class WeightedPaths:
+    density: PathDensity
+    grid_points: int | None = None
+    """None for the exact Poisson weights."""
+
+    def weigh(self, seen: View, pieces: Pieces, offsets: Array, seeds: Array) -> Latent:
+        start, end = pieces.ends(seen.x, offsets)
+        if self.grid_points is None:
+            log_weights, *rest = poisson_weights(seen.diffusion, seeds, start, end, pieces)
+        else:
+            log_weights, *rest = grid_weights(
+                seen.diffusion, seeds, start, end, pieces.length, self.grid_points
+            )
+        return Latent(offsets, seeds, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), *rest)
+
+    def refresh(self, key: Array, seen: View, pieces: Pieces, latent: Latent, parity: Array) -> Latent:
+        """Propose every piece, and every other imputed point, afresh from the prior."""
+        seeds, leaders = streams.seeds(key, len(pieces.length)), pieces.leaders(parity)
+        offsets = jnp.where(
+            leaders, pieces.redrawn(latent.offsets, streams.normal(seeds, 0, Slot.END)), latent.offsets
+        )
+        proposal = self.weigh(seen, pieces, offsets, seeds)
+        gain = proposal.log_weights - latent.log_weights
+        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain - jnp.where(
+            leaders, jnp.roll(gain, -1), 0.0
+        )
+        accept = jnp.where(jnp.roll(leaders, 1), jnp.roll(accept, 1), accept)
+        return jax.tree.map(partial(jnp.where, accept), proposal, latent)
+
+    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+        zero = jnp.zeros(len(problem.pieces.length))
+        # A weight of zero gives way to the first proposal.
+        latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero > 0, zero.astype(int))
+        return position, latent, nuts.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        position, latent, tuning = state
+        reach, pieces = nuts.step_size(tuning, phase), problem.pieces
+        force = jax.grad(partial(marginal.log_density, self.density, problem.marginal))
+
+        def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
+            position, latent, accepted = carry
+            path_key, momentum_key, coin_key = jax.random.split(jax.random.fold_in(key, i), 3)
+            coin, jitter, parity = jax.random.uniform(coin_key, (3,))
+            seen, value = view(self.density, problem, position)
+            latent = self.refresh(path_key, seen, pieces, latent, parity < 0.5)
+
+            momentum, duration = jax.random.normal(momentum_key, position.shape), reach * (0.6 + 0.6 * jitter)
+            leaps = jnp.ceil(duration / _LEAP).astype(int)
+
+            def leap(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = pair[0] + duration / leaps / 2 * pair[1]
+                kicked = pair[1] + duration / leaps * force(middle)
+                return middle + duration / leaps / 2 * kicked, kicked
+
+            proposal, final = lax.fori_loop(0, leaps, leap, (position, momentum))
+            seen, new_value = view(self.density, problem, proposal)
+            moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)
+            gain = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)
+            chance = jnp.nan_to_num(
+                jnp.exp(jnp.minimum(gain + (momentum @ momentum - final @ final) / 2, 0.0))
+            )
+            position, latent = jax.tree.map(
+                partial(jnp.where, coin < chance), (proposal, moved), (position, latent)
+            )
+            return position, latent, accepted + chance
+
+        # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior.
+        sweeps = jnp.clip(jnp.ceil(1.9 * _LONGEST / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(
+            int
+        )
+        position, latent, accepted = lax.fori_loop(0, sweeps, sweep, (position, latent, 0.0))
+        stats = {
+            "acceptance_rate": accepted / sweeps,
+            "sweeps": sweeps,
+            "sign": 1 - 2 * (latent.negative.sum() % 2),
+            "points": (latent.points + (pieces.number > 0)).sum() / pieces.linked.sum(),
+        }
+        tuning = nuts.tune(tuning, position, accepted / sweeps, phase)
+        return (position, latent, tuning), Draw(
+            marginal.record(self.density, problem.marginal, position), stats
+        )
+
+
+def exact_sampler(
+    approximation: marginal.Approximation, data: Observations, observed: Any, care: int = 1
+) -> Sampler:
+    """`care` multiplies the number of Poisson points."""
+    density: Any = approximation.family.density
+    problem = Problem(approximation.problem, observed, cut(data))
+    # A factor is negative only where length * (G - c) exceeds the mean number of points. That is set at twice
+    # what G can do within four standard deviations of the bridge.
+    counts, strains = plan(density, problem, lambda near, _, h: h * np.ptp(near, axis=0) / 3)
+    points = care * np.where(counts > 1, 6.0, np.clip(6 * strains, 1.0, 6.0))
+
+    def review(draws: Draw) -> Review:
+        negative = np.mean(draws.stats["sign"] < 0)
+        if negative == 0:
+            return Review()
+        if negative > 0.005 and care == 1:
+            return Review(retry=lambda: exact_sampler(approximation, data, observed, 3))
+        message = (
+            f"{negative:.2%} of the draws have a negative weight. Averages are exact only if each draw is "
+            f"weighted by sample_stats.sign; unweighted, a probability can be off by up to {2 * negative:.2%}."
+        )
+        return Review((message,), bool(negative <= 0.005))
+
+    problem = problem._replace(pieces=cut(data, counts, points))
+    start, posterior = approximation.start_position, approximation.family.posterior
+    return Sampler(WeightedPaths(density), problem, start, posterior, review=review, warmup=75)
+
+
+def imputation_sampler(
+    approximation: marginal.Approximation, data: Observations, observed: Any, count: int
+) -> Sampler:
+    def review(draws: Draw) -> Review:
+        shift = approximation.shift_of(draws.values["coefficients"])
+        note = (
+            f"With {count} imputed points, the means are {shift:.2f} posterior sd from those of 'marginal'."
+        )
+        return (
+            Review((f"{note} Raise imputed_points, or use 'marginal'.",))
+            if shift > 0.3
+            else Review(notes=(note,))
+        )
+
+    density: Any = approximation.family.density
+    problem = Problem(approximation.problem, observed, cut(data))
+    start, posterior = approximation.start_position, approximation.family.posterior
+    return Sampler(WeightedPaths(density, count), problem, start, posterior, review=review, warmup=75)

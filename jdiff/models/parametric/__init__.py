@@ -1,0 +1,1 @@
+"""Diffusions given by formulas with a few unknown parameters."""

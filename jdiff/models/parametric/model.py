@@ -1,0 +1,227 @@
+"""`ParametricDiffusion`: its settings, and how they become a sampler."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import require_transitions
+from jdiff.data.observations import Observations
+from jdiff.diffusion import exact
+from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.support import Support
+from jdiff.errors import DataError, ModelError
+from jdiff.models import marginal
+from jdiff.models.augmented import skeleton, weighted
+from jdiff.models.parametric import priors as prior_tools
+from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each, verified
+from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
+from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A model's place in the catalog."""
+
+    name: str
+    parameters: tuple[str, ...]
+    default_priors: Callable[[Observations], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class ParametricDiffusion(Model):
+    """`dV = drift(V, p) dt + volatility(V, p) dW`, with priors on the parameters `p`.
+
+    Args:
+        drift, volatility: JAX functions of a scalar state and a dict of scalar parameters.
+        priors: a NumPyro distribution for each parameter.
+        support: the open interval that the diffusion lives on.
+        lamperti: closed forms, which only the exact methods and exact simulation need.
+        imputed_points: per interval, for the method "imputation".
+    """
+
+    drift: Function
+    volatility: Function
+    priors: Mapping[str, Any] = field(hash=False)
+    support: tuple[float, float] = (-math.inf, math.inf)
+    _: KW_ONLY
+    lamperti: Lamperti | None = None
+    imputed_points: int = 20
+    _entry: Entry | None = field(default=None, repr=False)
+
+    name: ClassVar[str] = "parametric"
+    methods: ClassVar[tuple[str, ...]] = (
+        "marginal",
+        "exact",
+        "exact-centered",
+        "exact-noncentered",
+        "exact-interweaved",
+        "imputation",
+        "euler",
+    )
+
+    def __post_init__(self) -> None:
+        if not (callable(self.drift) and callable(self.volatility)):
+            raise ModelError("drift and volatility must be functions of a state and the parameters: f(v, p).")
+        prior_tools.check(self.priors)
+        if self._entry is not None and (unknown := set(self.priors) - set(self._entry.parameters)):
+            raise ModelError(
+                f"{self._entry.name} has no parameter {unknown.pop()!r}. It has {', '.join(self._entry.parameters)}."
+            )
+        if self.lamperti is not None and not isinstance(self.lamperti, Lamperti):
+            raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
+        if not isinstance(self.imputed_points, numbers.Integral) or self.imputed_points < 1:
+            raise ModelError(
+                f"imputed_points must be a whole number of at least 1, not {self.imputed_points!r}."
+            )
+        support = Support.of(self.support)
+        object.__setattr__(self, "support", (support.low, support.high))
+        object.__setattr__(self, "priors", dict(self.priors))
+
+    def check_parameters(self, p: Mapping[str, Any]) -> None:
+        """Refuse parameters that the two functions cannot be evaluated with."""
+        for name in ("drift", "volatility"):
+            try:
+                shape = np.shape(jax.eval_shape(getattr(self, name), 1.0, dict.fromkeys(p, 1.0)))
+            except KeyError as error:
+                raise ModelError(
+                    f"The {name} uses the parameter {error}, which was not given. Add it."
+                ) from None
+            except TypeError as error:
+                raise ModelError(
+                    f"The {name} cannot be traced as f(v, p). Write it with jax.numpy, and with jnp.where in "
+                    f"place of if. JAX said: {str(error).splitlines()[0]}"
+                ) from error
+            if math.prod(shape) != 1:
+                raise ModelError(f"The {name} must return one number, but returns shape {shape}.")
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        family = self._family(data, method)
+        laws = family.priors.laws
+        chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.priors]
+        notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
+        if method in ("marginal", "euler"):
+            return replace(marginal.sampler(marginal.approximate(family)), notes=notes)
+        if method == "imputation":
+            approximation = marginal.approximate(family)
+            return replace(
+                weighted.imputation_sampler(approximation, data, data.values, self.imputed_points),
+                notes=notes,
+            )
+        return replace(self._exact_sampler(family, data, method), notes=notes)
+
+    def _family(self, data: Observations, method: str) -> ParametricFamily:
+        require_transitions(data, 2)
+        support = Support(*self.support)
+        if (outside := ~support.contains(data.values)).any():
+            raise DataError(
+                f"The model lives strictly between {support.low:g} and {support.high:g}, but the value is outside "
+                f"that at {data.name_rows(outside)}. Leave those rows out, or choose another model."
+            )
+        laws = ({} if self._entry is None else self._entry.default_priors(data)) | dict(self.priors)
+        if not laws:
+            raise ModelError("The model has no priors, so nothing to infer. Give one for each parameter.")
+        self.check_parameters(laws)
+        priors, starts = prior_tools.standardised(laws)
+        start, end, dt = data.transitions()
+        density = ParametricDensity(self.drift, self.volatility, support, self.lamperti)
+        steps = Transitions(support.free(start), support.free(end), dt)
+        return ParametricFamily(
+            density, priors._replace(laws={n: priors.laws[n] for n in laws}), starts, steps, method == "euler"
+        )
+
+    def _exact_sampler(self, family: ParametricFamily, data: Observations, method: str) -> Sampler:
+        remedy = "use method='marginal'"
+        states = np.quantile(data.values, np.linspace(0, 1, 64))
+        if self.lamperti is None:
+            verified(self, {}, states, remedy)
+        approximation = marginal.Approximation.at(family, 0, None)
+        mode = jax.jit(lambda priors, c: priors.constrain(c)[0])(
+            family.priors, marginal.mode(approximation.problem.whitening)
+        )
+        kind = verified(self, mode, states, remedy)
+        if method == "exact":
+            return weighted.exact_sampler(approximation, data, data.values)
+        if self.lamperti is not None and Support(*self.lamperti.axis) != Support():
+            raise ModelError(
+                f"{method!r} needs bounds on the path that hold for all parameters, and near this model's boundary "
+                "there are none. Use method='exact'."
+            )
+        problem, is_cut = skeleton.prepare(approximation, data, data.values)
+        forms = method != "exact-noncentered", method != "exact-centered"
+        return skeleton.sampler(
+            approximation, skeleton.SkeletonKernel(family.density, kind, is_cut, *forms), problem
+        )
+
+    def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
+        """The log-posterior of these data as a pure function, to hand to another sampler."""
+        return marginal.pure_density(self, data, method)
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        draws = {str(name): array.values for name, array in posterior.items()}
+
+        def curve(function: Function, states: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(True):
+                return np.array(_over_draws(function, draws, states))
+
+        functions = {"drift": partial(curve, self.drift), "volatility": partial(curve, self.volatility)}
+        grid = partial(np.linspace, data.values.min(), data.values.max())
+        return Curves("state", grid, {} if self.drift is _not_saved else functions, tuple(draws))
+
+    def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
+        draws = {str(name): array.values.ravel() for name, array in posterior.items()}
+        centre = {name: np.median(values) for name, values in draws.items()}
+        kind = verified(self, centre, np.quantile(data.values, np.linspace(0, 1, 64)), "fit a spline")
+        form: Any = self.lamperti
+
+        def bridges(key: Array, p: Parameters, start: Array, end: Array, *rest: Array) -> tuple[Array, Array]:
+            x, y = each(form.transform, p, start), each(form.transform, p, end)
+            values, done = exact.bridges(key, form.at(p), kind, x, y, *rest)
+            return each(form.inverse, p, values), done
+
+        return PathModel(draws, bridges)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "catalog": self._entry and self._entry.name,
+            "priors": {name: prior_tools.written(prior) for name, prior in self.priors.items()},
+            "support": [str(end) for end in self.support],
+            "imputed_points": self.imputed_points,
+        }
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> "ParametricDiffusion":
+        from jdiff.models.parametric import catalog
+
+        restored = {name: prior_tools.restored(record) for name, record in settings["priors"].items()}
+        priors = {name: prior for name, prior in restored.items() if prior is not None}
+        if settings["catalog"] is None:
+            return cls(
+                _not_saved, _not_saved, priors, settings["support"], imputed_points=settings["imputed_points"]
+            )
+        model = catalog.MODELS[settings["catalog"]](priors, imputed_points=settings["imputed_points"])
+        # A prior that could not be saved must not turn into the default one if the model is fitted again.
+        return model if len(priors) == len(restored) else replace(model, _entry=None)
+
+
+def _not_saved(v: Array, p: Parameters) -> Array:
+    raise ModelError("A file cannot hold your own functions. Open the fit with jdiff.load(path, model).")
+
+
+@partial(jax.jit, static_argnums=0)
+def _over_draws(function: Function, draws: Parameters, states: Array) -> Array:
+    return jax.vmap(jax.vmap(lambda p: each(function, p, states)))(draws)
+
+
+def _describe(prior: Any) -> str:
+    record = prior_tools.written(prior)
+    return (
+        f"{record['family']}({', '.join(f'{value:.3g}' for value in record.get('arguments', {}).values())})"
+    )

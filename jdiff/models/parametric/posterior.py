@@ -1,0 +1,136 @@
+"""A parametric diffusion's log-density, and the host's work around it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.diffusion import euler, lattice
+from jdiff.diffusion import grid as grids
+from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.diffusion.grid import Field
+from jdiff.diffusion.lattice import Resolution, Transitions
+from jdiff.diffusion.support import Support, lamperti_field
+from jdiff.kernels import laplace
+from jdiff.kernels.whitening import Affine, Point
+from jdiff.models.augmented import pieces
+from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each
+from jdiff.models.parametric.priors import Priors
+from jdiff.models.protocol import labelled
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import stencil
+
+_BATCH = 2048
+_TABLE = 1024
+
+
+class Arrays(NamedTuple):
+    priors: Priors
+    likelihood: Any
+
+
+@dataclass(frozen=True)
+class ParametricDensity:
+    drift: Function
+    volatility: Function
+    support: Support
+    closed_form: Lamperti | None
+
+    def field(self, p: Parameters, u: Array) -> Field:
+        return lamperti_field(lambda v: self.drift(v, p), lambda v: self.volatility(v, p), self.support, u)
+
+    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        (p, log_prior), likelihood = arrays.priors.constrain(coefficients), arrays.likelihood
+        if isinstance(likelihood, euler.EulerLattice):
+            v = self.support.state(likelihood.nodes)
+            return log_prior + euler.log_likelihood(
+                likelihood, each(self.drift, p, v), each(self.volatility, p, v)
+            )
+        return log_prior + lattice.log_likelihood(likelihood, self.field(p, likelihood.grid.points))
+
+    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+        return arrays.priors.constrain(point.coefficients)[0]
+
+    def lamperti(self, arrays: Arrays, observed: Array, coefficients: Array) -> pieces.View:
+        p, log_prior = arrays.priors.constrain(coefficients)
+        log_slope = -jnp.log(abs(each(self.volatility, p, observed)))
+        if self.closed_form is not None:
+            x = each(self.closed_form.transform, p, observed)
+            return pieces.View(x, log_slope, self.closed_form.at(p), log_prior)
+        grid = arrays.likelihood.grid
+        field = self.field(p, grid.points)
+        table = grids.tabulate(grid, field)
+        x = _interpolate(grid.nodes, table.position, self.support.free(observed))
+        return pieces.View(x, log_slope, _tabulated(table, field.killing[::2]), log_prior)
+
+
+def _interpolate(nodes: Array, values: Array, at: Array) -> Array:
+    indices, weights = stencil(nodes, at)
+    return jnp.sum(weights * values[indices], axis=0)
+
+
+def _tabulated(table: grids.Table, killing: Array) -> UnitDiffusion:
+    """The diffusion as the marginal likelihood's grid knows it. That is enough for imputation."""
+    first, width = table.position[0], (table.position[-1] - table.position[0]) / _TABLE
+    fine = _interpolate(table.position, killing, first + width * jnp.arange(_TABLE + 1))
+
+    def look_up(x: Array) -> Array:
+        place = jnp.clip((x - first) / width, 0, _TABLE - 1e-6)
+        cell = place.astype(int)
+        return fine[cell] + (place - cell) * (fine[cell + 1] - fine[cell])
+
+    potential = partial(_interpolate, table.position, table.potential)
+    return UnitDiffusion(potential, look_up, lambda low, _: (low - jnp.inf, low + jnp.inf))
+
+
+@partial(jax.jit, static_argnums=0)
+def _field(density: ParametricDensity, priors: Priors, coefficients: Array, u: Array) -> Field:
+    return density.field(priors.constrain(coefficients)[0], u)
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricFamily:
+    """`transitions` are in the support's free coordinate."""
+
+    density: ParametricDensity
+    priors: Priors
+    starts: np.ndarray
+    """Candidates for the search of the mode to start from."""
+    transitions: Transitions
+    euler: bool
+
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Arrays:
+        # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
+        if self.euler or pilot is None:
+            start, end = (self.density.support.state(u) for u in self.transitions[:2])
+            return Arrays(self.priors, euler.build(self.transitions, end - start, 6 * resolution.nodes))
+        # Few parameters pin down the drift beyond the data too, so its walls can set the margins.
+        wide = resolution._replace(widest=4 * resolution.widest)
+        return Arrays(self.priors, lattice.build(self.transitions, partial(self._pilot, pilot), wide))
+
+    def _pilot(self, coefficients: np.ndarray, u: np.ndarray) -> Field:
+        """In batches of one size, so that it compiles once."""
+        batches = np.resize(u, (-(-u.size // _BATCH), _BATCH))
+        parts = np.hstack(
+            [np.array(_field(self.density, self.priors, coefficients, batch)) for batch in batches]
+        )
+        return Field(*parts[:, : u.size].reshape(3, *u.shape))
+
+    def whiten(self, objective: laplace.Objective, previous: Affine | None) -> Affine:
+        if previous is not None:
+            return laplace.affine(objective, previous.mean)
+        values = np.nan_to_num([objective(start)[0] for start in self.starts], nan=-np.inf, neginf=-np.inf)
+        order = np.argsort(-values)
+        modes = [
+            laplace.affine(objective, self.starts[i])
+            for i in order[:4]
+            if i == order[0] or values[i] > -np.inf
+        ]
+        return max(modes, key=lambda mode: objective(mode.mean)[0])
+
+    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        return labelled({name: values[name] for name in self.priors.laws})

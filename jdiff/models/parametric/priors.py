@@ -1,0 +1,94 @@
+"""NumPyro priors: checking them, mapping them to the real line, and writing them down."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions
+from numpyro.distributions.transforms import biject_to
+
+from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array
+
+_DRAWS = 256
+
+
+def check(priors: Any) -> None:
+    if not isinstance(priors, Mapping):
+        raise ModelError("priors must be a dict from each parameter's name to a NumPyro distribution.")
+    for name, prior in priors.items():
+        if not isinstance(prior, distributions.Distribution) or prior.is_discrete or prior.shape():
+            raise ModelError(
+                f"The prior of {name!r} must be a continuous scalar NumPyro distribution, not {prior!r}. Give each "
+                "entry of a vector its own name, and write a known value into the function."
+            )
+        if not str(name).isidentifier() or name in (
+            "chain",
+            "draw",
+            "state",
+            "drift",
+            "volatility",
+            "coefficients",
+        ):
+            raise ModelError(f"A parameter cannot be called {name!r}. Choose another plain name.")
+
+
+class Priors(NamedTuple):
+    """Independent priors, in coordinates where each is centred and about one wide. Sorted by name."""
+
+    laws: dict[str, Any]
+    centre: Array
+    scale: Array
+
+    def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
+        """The parameters, and their log-prior with its Jacobian."""
+        parameters, total = {}, 0.0
+        for name, free in zip(sorted(self.laws), self.centre + self.scale * coefficients, strict=True):
+            transform = biject_to(self.laws[name].support)
+            value = parameters[name] = transform(free)
+            total += self.laws[name].log_prob(value) + transform.log_abs_det_jacobian(free, value)
+        return parameters, total
+
+
+@jax.jit
+def _free_draws(laws: dict[str, Any]) -> Array:
+    def draw(number: int, law: Any) -> Array:
+        key = jax.random.key(number)
+        if isinstance(law, distributions.ImproperUniform):
+            return jax.random.normal(key, (_DRAWS,))
+        return biject_to(law.support).inv(law.sample(key, (_DRAWS,)))
+
+    return jnp.stack([draw(number, laws[name]) for number, name in enumerate(sorted(laws))], axis=1)
+
+
+def standardised(laws: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
+    """The priors, and draws from them in their coordinates."""
+    plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), dict(laws))
+    draws = np.nan_to_num(np.asarray(_free_draws(plain)), posinf=700.0, neginf=-700.0)
+    low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    return Priors(plain, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
+
+
+def written(prior: Any) -> dict[str, Any]:
+    """A prior as JSON. One that is more than a NumPyro class and its numbers keeps only its name."""
+    record = {"family": type(prior).__name__}
+    try:
+        record["arguments"] = {name: float(getattr(prior, name)) for name in prior.arg_constraints}  # type: ignore[assignment]
+    except (AttributeError, TypeError):
+        return record
+    return record if type(restored(record)) is type(prior) else {"family": record["family"]}
+
+
+def restored(record: dict[str, Any]) -> Any:
+    """The prior that `written` recorded, or None if it could not."""
+    family = getattr(distributions, record["family"], None)
+    if "arguments" not in record or not (
+        isinstance(family, type) and issubclass(family, distributions.Distribution)
+    ):
+        return None
+    try:
+        return family(**{name: float(value) for name, value in record["arguments"].items()})
+    except (TypeError, ValueError):
+        return None

@@ -1,0 +1,155 @@
+"""Paths and bridges of a parametric diffusion."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdiff.diffusion import exact, solver
+from jdiff.diffusion.brownian import Kind
+from jdiff.diffusion.support import Support
+from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.models.parametric.closed_form import Function, Parameters, each, verified
+from jdiff.models.parametric.model import ParametricDiffusion
+from jdiff.models.protocol import require_finished
+from jdiff.numerics.arrays import Array
+
+_TOLERANCE = 0.003
+_MOST_PAIRS = 8192
+
+
+def simulate(
+    model: ParametricDiffusion,
+    params: Mapping[str, float],
+    start: Any,
+    times: Any,
+    *,
+    paths: int = 1,
+    seed: int = 0,
+    method: str | None = None,
+) -> np.ndarray:
+    """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
+
+    Args:
+        model, params: the diffusion, and a value for each of its parameters.
+        start: the value at `times[0]`: one number, or one for each path.
+        times: increasing.
+        method: "exact", which has no discretisation error, or "heun": Diffrax's scheme of strong order 1, with
+            its step halved until the measured error is under 0.3% of each interval's noise. By default, exact
+            where the model and the parameters allow it.
+    """
+    if method not in (None, "exact", "heun"):
+        raise ModelError(f"method must be 'exact', 'heun' or None, not {method!r}.")
+    with jax.enable_x64(True):
+        p, (first,), steps = _checked(model, params, (start,), times, paths)
+        if not len(steps):
+            return first[:, None]
+        key, form, rest = jax.random.key(seed), model.lamperti, None
+        if method == "exact" or (method is None and _allows_exact(model, p)):
+            kind = verified(model, p, first[:64], "use method='heun'")
+            if form is None or form.steepness is None:
+                raise ModelError("Exact paths need Lamperti's steepness. Give it, or use method='heun'.")
+            rest = np.array(_exact_paths(form, kind, key, p, first, steps))
+            if np.isnan(rest).any():
+                raise ModelError("The exact algorithm could not advance some path. Use method='heun'.")
+        return np.column_stack([first, _solved(model, key, p, first, steps) if rest is None else rest])
+
+
+def simulate_bridge(
+    model: ParametricDiffusion,
+    params: Mapping[str, float],
+    start: Any,
+    end: Any,
+    times: Any,
+    *,
+    paths: int = 1,
+    seed: int = 0,
+) -> np.ndarray:
+    """Exact paths from `start` at `times[0]` to `end` at `times[-1]`, as an array `(paths, len(times))`."""
+    with jax.enable_x64(True):
+        p, (first, last), steps = _checked(model, params, (start, end), times, paths)
+        if not len(steps):
+            raise DataError("A bridge needs at least two times: those of its ends.")
+        kind = verified(model, p, np.concatenate([first[:32], last[:32]]), "simulate unconditioned paths")
+        stops = np.tile(np.cumsum(steps), (paths, 1))
+        inner, done = _exact_bridges(model.lamperti, kind, jax.random.key(seed), p, first, last, stops)
+        require_finished(done)
+        return np.column_stack([first, inner, last])
+
+
+def _checked(
+    model: Any, params: Any, states: tuple[Any, ...], times: Any, paths: int
+) -> tuple[Any, Any, np.ndarray]:
+    if not isinstance(model, ParametricDiffusion):
+        raise ModelError("model must be a ParametricDiffusion, such as jdiff.catalog.ornstein_uhlenbeck().")
+    if not isinstance(paths, int | np.integer) or paths < 1:
+        raise ModelError(f"paths must be a whole number of at least 1, not {paths!r}.")
+    try:
+        p = {name: np.float64(float(value)) for name, value in params.items()}
+        values = [np.array(np.broadcast_to(state, paths), float) for state in states]
+        axis = np.asarray(times, float)
+    except (AttributeError, TypeError, ValueError):
+        raise DataError(
+            "params must map names to numbers, and each end must be a number or one per path."
+        ) from None
+    model.check_parameters(p)
+    if axis.ndim != 1 or not len(axis) or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
+        raise DataError("times must be a list of finite numbers in increasing order, from that of the start.")
+    if not all(Support(*model.support).contains(value).all() for value in values):
+        raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")
+    return p, values, np.diff(axis)
+
+
+def _allows_exact(model: ParametricDiffusion, p: Parameters) -> bool:
+    form = model.lamperti
+    return (
+        form is not None
+        and form.steepness is not None
+        and bool(np.isfinite(form.at(p).lower + form.steepness(p)))
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _exact_paths(form: Any, kind: Kind, key: Array, p: Parameters, start: Array, steps: Array) -> Array:
+    x = exact.paths(key, form.at(p), kind, form.steepness(p), each(form.transform, p, start), steps)
+    return each(form.inverse, p, x)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _exact_bridges(
+    form: Any, kind: Kind, key: Array, p: Parameters, start: Array, end: Array, stops: Array
+) -> Any:
+    x, y = each(form.transform, p, start), each(form.transform, p, end)
+    values, done = exact.bridges(key, form.at(p), kind, x, y, stops[:, -1], stops[:, :-1])
+    return each(form.inverse, p, values), done
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _heun(
+    drift: Function, volatility: Function, support: Support, key: Array, p: Parameters, *rest: Array
+) -> Any:
+    return solver.paths(key, lambda v: drift(v, p), lambda v: volatility(v, p), support, *rest)
+
+
+def _solved(
+    model: ParametricDiffusion, key: Array, p: Parameters, start: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    pairs = 8
+    while True:
+        arguments = (model.drift, model.volatility, Support(*model.support), key, p, start, steps, pairs)
+        states, errors = jax.device_get(_heun(*arguments))
+        error = np.sqrt(np.mean(np.minimum(errors**2, 1.0)))
+        if error < _TOLERANCE or pairs >= _MOST_PAIRS:
+            break
+        pairs *= 2 if error < 2 * _TOLERANCE else 4
+    if not np.isfinite(states).all():
+        raise ModelError("Some paths exploded or reached a boundary. Check the parameters and the support.")
+    if not error < _TOLERANCE:
+        message = (
+            f"At {2 * pairs} substeps the error is still {error:.1%} of a step's noise. Use closer times."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=3)
+    return states

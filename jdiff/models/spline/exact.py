@@ -1,0 +1,64 @@
+"""The spline diffusion's exact samplers, set up from its marginal approximation."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.data.observations import Observations
+from jdiff.diffusion import exact as algorithms
+from jdiff.models import marginal
+from jdiff.models.augmented import skeleton, weighted
+from jdiff.models.protocol import Sampler
+from jdiff.models.spline import automatic
+from jdiff.models.spline.bounds import unit_diffusion
+from jdiff.models.spline.geometry import Geometry, Splines
+from jdiff.models.spline.mala import Mala
+from jdiff.models.spline.posterior import SplineFamily
+from jdiff.numerics import splines
+from jdiff.numerics.arrays import Array
+
+
+def sampler(family: SplineFamily, data: Observations, method: str) -> Sampler:
+    # The approximation only steers, so the coarsest will do.
+    approximation = marginal.Approximation.at(family, 0, None)
+    shape = family.geometry
+    observed: Any = tuple(shape.design(shape.warp(data.values)).basis[:2])
+    if method == "exact":
+        return weighted.exact_sampler(approximation, data, observed)
+    problem, is_cut = skeleton.prepare(approximation, data, observed)
+    diffusion = unit_diffusion(
+        shape.potential, family.splines(marginal.mode(approximation.problem.whitening))
+    )
+    lower, upper = diffusion.bounds(np.zeros(()), np.zeros(()))
+    expected = float(upper - lower) * problem.pieces.length.max()
+    count = automatic.VOLATILITY_MODES if shape.riding else shape.lamperti_basis.size
+    kernel = Mala(
+        family.density,
+        is_cut,
+        int(1.5 * expected + 3 * expected**0.5 + 3),
+        (family.size - count, family.size),
+    )
+    return replace(skeleton.sampler(approximation, kernel, problem), warmup=1000)
+
+
+def bridges(
+    shape: Geometry, key: Array, draw: Splines, start: Array, end: Array, *rest: Array
+) -> tuple[Array, Array]:
+    """Exact bridges in the data's units; see `PathModel`."""
+    basis = shape.lamperti_basis
+    pieces = basis.combine(jnp.exp(draw.xi))
+
+    def eta(w: Array) -> list[Array]:
+        x, slope = splines.evaluate(basis.breaks, pieces, jnp.append(w, shape.anchor), (0, 1))
+        return [x[:-1] - x[-1], slope[:-1]]
+
+    x, y = eta(shape.warp(start))[0], eta(shape.warp(end))[0]
+    values, done = algorithms.bridges(key, unit_diffusion(shape.potential, draw), "bounded", x, y, *rest)
+    table = jnp.linspace(basis.breaks[0], basis.breaks[-1], 1024)
+    w = jnp.interp(values.ravel(), eta(table)[0], table)
+    for _ in range(4):
+        reached, slope = eta(w)
+        w = w - (reached - values.ravel()) / slope
+    return shape.warp.inverse(w).reshape(values.shape), done

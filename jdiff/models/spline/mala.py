@@ -1,0 +1,121 @@
+"""Algorithm 1 of Jenkins, Pollock and Roberts: an exact skeleton, then MALA on the joint density (21)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.diffusion import brownian
+from jdiff.diffusion.brownian import Visit
+from jdiff.diffusion.support import Support
+from jdiff.kernels import nuts
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models import marginal
+from jdiff.models.augmented import skeleton as skeletons
+from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, view
+from jdiff.models.augmented.skeleton import Skeleton
+from jdiff.numerics.arrays import Array
+
+
+class Points(NamedTuple):
+    """A skeleton written out, `(point, piece)`."""
+
+    present: Array
+    share: Array
+    """How far along its piece a point lies."""
+    offset: Array
+    """Its distance from the line between the piece's ends: the paper's `Z`."""
+
+
+def write_out(pieces: Pieces, skeleton: Skeleton, capacity: int) -> Points:
+    """The first `capacity` points of each piece."""
+    zero, lanes = jnp.zeros(len(pieces.length)), jnp.arange(len(pieces.length))
+
+    def visit(stored: Array, at: Visit) -> tuple[Array, Array]:
+        row = jnp.where(at.is_point, at.number, capacity)
+        return stored.at[row, lanes].set(
+            jnp.stack([at.time, at.value], axis=-1), mode="drop"
+        ), at.number < capacity
+
+    frame = brownian.draw_frame("bounded", skeleton.seeds, zero, zero, pieces.length, Support())
+    empty = jnp.zeros((capacity, len(zero), 2))
+    walked = brownian.walk("bounded", skeleton.seeds, frame, skeleton.revealed, visit, empty, zero == 0)
+    return Points(
+        jnp.arange(capacity)[:, None] < walked.points,
+        walked.carry[..., 0] / pieces.length,
+        walked.carry[..., 1],
+    )
+
+
+def joint_log_density(
+    density: PathDensity, problem: Problem, offsets: Array, points: Points, position: Array
+) -> Array:
+    """(21) up to a constant, with each `r` in its exponent multiplied by the length of its interval."""
+    seen, value = view(density, problem, position)
+    start, end = problem.pieces.ends(seen.x, offsets)
+    upper = seen.diffusion.bounds(jnp.zeros(()), jnp.zeros(()))[1]
+    killing = seen.diffusion.killing(start + points.share * (end - start) + points.offset)
+    return (
+        value
+        - upper * problem.pieces.length.sum()
+        + jnp.log(jnp.where(points.present, upper - killing, 1.0)).sum()
+    )
+
+
+@dataclass(frozen=True)
+class Mala:
+    """Proposes the volatility's coordinates, then the others given those, and accepts or rejects both.
+
+    The gradients see `capacity` points per piece. That only shapes the proposal, in both directions alike;
+    the acceptance ratio replays every point, so a full buffer biases nothing.
+    """
+
+    density: PathDensity
+    is_cut: bool
+    capacity: int
+    volatility: tuple[int, int]
+    """The range of the position that stands for `xi`."""
+
+    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+        tuning = nuts.start_tuning(len(position), jnp.asarray(0.57), 0.02)
+        return position, jnp.zeros(len(problem.pieces.length)), tuning, jnp.asarray(True)
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        (position, offsets, tuning, finished), pieces = state, problem.pieces
+        path_key, noise_key, coin_key = jax.random.split(key, 3)
+        coin, parity = jax.random.uniform(coin_key, (2,))
+        seen = view(self.density, problem, position)[0]
+        skeleton, done = skeletons.redraw(
+            path_key, "bounded", seen, seen, pieces, offsets, parity < 0.5, self.is_cut
+        )
+        points = write_out(pieces, skeleton, self.capacity)
+        gradient = jax.grad(partial(joint_log_density, self.density, problem, skeleton.offsets, points))
+        size, noise = nuts.step_size(tuning, phase), jax.random.normal(noise_key, position.shape)
+        index = jnp.arange(len(position))
+        first = (index >= self.volatility[0]) & (index < self.volatility[1])
+
+        # Two blocks forward, then the same two, in the same order, back to the start.
+        def block(here: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            chosen, forward = inputs
+            mean = here + size**2 / 2 * gradient(here)
+            there = jnp.where(chosen, jnp.where(forward, mean + size * noise, position), here)
+            return there, (there, jnp.sum(jnp.where(chosen, (there - mean) ** 2, 0.0)) / (2 * size**2))
+
+        blocks = (jnp.stack([first, ~first] * 2), jnp.array([True, True, False, False]))
+        visited, surprise = lax.scan(block, position, blocks)[1]
+
+        def log_density(position: Array) -> tuple[Array, Array]:
+            there, value = view(self.density, problem, position)
+            latent, count = skeletons.centered_log_density("bounded", there, seen, pieces, skeleton)
+            return value + latent, count
+
+        values, counts = lax.map(log_density, jnp.stack([position, visited[1]]))
+        gain = values[1] - values[0] + surprise[:2].sum() - surprise[2:].sum()
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+        position, finished = jnp.where(coin < chance, visited[1], position), finished & done
+        stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}
+        state = (position, skeleton.offsets, nuts.tune(tuning, position, chance, phase), finished)
+        return state, Draw(marginal.record(self.density, problem.marginal, position), stats)

@@ -1,0 +1,41 @@
+"""Random streams that can be replayed: SplitMix64 (Steele, Lea and Flood, 2014), indexed by a counter.
+
+A path of unbounded length is stored as one 64-bit seed and regenerated when needed, so there is no buffer
+to overflow. Unlike JAX's own generator on a CPU, this one fuses with the arithmetic around it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array
+
+_SLOTS = 16
+
+
+def seeds(key: Array, count: int) -> Array:
+    if jnp.result_type(float) != jnp.float64:
+        raise ModelError('The exact algorithms need float64. Call jax.config.update("jax_enable_x64", True).')
+    return jax.random.bits(key, (count,), jnp.uint64)
+
+
+def bits(seed: Array, counter: Array, slot: Array) -> Array:
+    """Word `slot`, from 0 to 15, of block `counter` of each stream. It can seed another stream."""
+    z = seed + np.uint64(0x9E3779B97F4A7C15) * jnp.asarray(counter * _SLOTS + slot + 1).astype(jnp.uint64)
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def uniform(seed: Array, counter: Array, slot: Array) -> Array:
+    """Strictly between 0 and 1."""
+    return ((bits(seed, counter, slot) >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
+
+
+def exponential(seed: Array, counter: Array, slot: Array) -> Array:
+    return -jnp.log(uniform(seed, counter, slot))
+
+
+def normal(seed: Array, counter: Array, slot: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform(seed, counter, slot) - 1)

@@ -1,0 +1,38 @@
+"""The path between the observations of a fit."""
+
+import jax
+import numpy as np
+
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError
+from jdiff.models.protocol import PathModel, require_finished
+
+
+def sample(
+    model: PathModel, data: Observations, times: np.ndarray, group: float | None, count: int, seed: int
+) -> np.ndarray:
+    """`(count, len(times))`: one exact path for each of `count` draws, spread evenly over the posterior."""
+    mine = np.ones(len(data), bool) if data.groups is None else data.groups == group
+    if not mine.any():
+        raise DataError("The data have several trajectories. Choose one of data.groups with group=.")
+    known, values = data.times[mine], data.values[mine]
+    if times.min() < known[0] or times.max() > known[-1]:
+        raise DataError(
+            f"Paths exist between the times {known[0]:g} and {known[-1]:g}. Ask for times in that range."
+        )
+    wanted, back = np.unique(times, return_inverse=True)
+    interval = np.searchsorted(known, wanted, side="right") - 1
+    result, between = np.tile(values[interval], (count, 1)), wanted > known[interval]
+    if between.any():
+        used, first, row = np.unique(interval[between], return_index=True, return_inverse=True)
+        column = np.arange(len(row)) - first[row]
+        stops = np.full((len(used), column.max() + 1), np.inf)
+        stops[row, column] = wanted[between] - known[used][row]
+        arguments = (values[used], values[used + 1], known[used + 1] - known[used], stops)
+        bridges, total = jax.jit(model.bridges), len(jax.tree.leaves(model.draws)[0])
+        keys = jax.random.split(jax.random.key(seed), count)
+        for path, key, index in zip(result, keys, np.linspace(0, total - 1, count).astype(int), strict=True):
+            inner, done = bridges(key, jax.tree.map(lambda leaf, i=index: leaf[i], model.draws), *arguments)
+            require_finished(done)
+            path[between] = np.asarray(inner)[row, column]
+    return result[:, back]
