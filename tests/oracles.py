@@ -94,3 +94,10 @@ def assert_distributed(sample, nodes, density):
     """By Kolmogorov and Smirnov's test, with a false alarm once in 10,000 times."""
     cdf = cumulative_trapezoid(density, nodes, initial=0)
     assert stats.kstest(sample, lambda x: np.interp(x, nodes, cdf / cdf[-1])).pvalue > 1e-4
+
+
+def assert_same_means(first, second):
+    """Geweke's comparison, between statistics `(replicate, statistic)` of independent replicates."""
+    error = np.sqrt(first.var(0) / len(first) + second.var(0) / len(second))
+    scores = (first.mean(0) - second.mean(0)) / error
+    assert np.all(abs(scores) < STANDARD_ERRORS), scores

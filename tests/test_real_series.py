@@ -45,6 +45,11 @@ def test_quasar_volatility_is_raised_in_two_places(command):
     assert first > max(low, between) and second > between
 
 
+def test_ckls_converges_on_the_t_bill_with_default_priors(command):
+    fit = command("DTB3.csv", "--model", "ckls", "--start", "1965-01-01", "--end", "1995-12-31")
+    assert fit.posterior["power"].quantile(0.01) > 1
+
+
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_copy_works_outside_the_checkout(form, tmp_path):
     root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"
