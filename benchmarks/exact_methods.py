@@ -1,18 +1,22 @@
 """Every parametric method on the examples of Sermaidis et al.: `python -m benchmarks.exact_methods [EXAMPLE ...]`.
 
-Compilation is left out: each method is run once briefly before it is timed. The bias of sigma is in posterior
-standard deviations, against the mean of "exact"; its Monte Carlo error is about 0.05.
+One chain is timed after its warm-up. The bias of sigma is in posterior standard deviations, against the mean of
+"marginal", with its Monte Carlo error. The example "spline" compares the spline diffusion's methods instead.
 """
 
 import sys
-import time
 import warnings
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 import jdiff
+from benchmarks.series import CASES, simulate
+from benchmarks.timing import one_chain
 from jdiff import catalog
+from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.results.diagnostics import mixing
 
 EXAMPLES = {
     "sine-0.5": (catalog.sine, {"phase": np.pi, "sigma": 0.5}, 0.0, 1000, 0.5),
@@ -23,7 +27,7 @@ EXAMPLES = {
 METHODS = [
     *(
         (method, 20)
-        for method in ("exact", "marginal", "exact-centered", "exact-noncentered", "exact-interweaved")
+        for method in ("marginal", "exact", "exact-centered", "exact-noncentered", "exact-interweaved")
     ),
     *(("imputation", points) for points in (5, 10, 20)),
     ("euler", 20),
@@ -36,32 +40,44 @@ def example(name: str) -> tuple[jdiff.ParametricDiffusion, jdiff.Observations]:
     return make(), jdiff.Observations(jdiff.simulate(make(), truth, start, times, seed=1)[0], times)
 
 
-def main(names: list[str]) -> None:
+def compare(name: str) -> None:
+    model, data = example(name)
+    reference = None
+    for method, points in METHODS:
+        draws = 500 if method.startswith("exact-") else 1000
+        seconds, found = one_chain(replace(model, imputed_points=points), data, method, draws, 100)
+        sigma, lowest = found["sigma"], ess_and_rhat(found["coefficients"])[0].min()
+        ess, reference = ess_and_rhat(sigma[..., None])[0][0], sigma if reference is None else reference
+        print(
+            f"| {name} | {method}{f', {points}' * (method == 'imputation')} | {ess / seconds:.3g} "
+            f"| {lowest / seconds:.3g} | {np.mean(found.get('points', 0)):.1f} "
+            f"| {(sigma.mean() - reference.mean()) / reference.std():+.2f} ± {ess**-0.5:.2f} |",
+            flush=True,
+        )
+
+
+def compare_splines() -> None:
+    times, paths = simulate(CASES["double well, step 0.1"], 1)
+    data, model = jdiff.Observations(paths[0], times), jdiff.SplineDiffusion()
+    constants = jdiff.fit(data, chains=1, draws=4).constants
+    for method, draws in (("marginal", 1000), ("exact", 1000), ("exact-mala", 1500)):
+        seconds, found = one_chain(model, data, method, draws, 400 if method == "exact-mala" else None)
+        posterior = xr.Dataset(
+            {name: (("chain", "draw", name + "_"), found[name]) for name in ("theta", "xi")}
+        )
+        lowest = mixing(model.curves(data, posterior, constants), posterior).min_ess
+        print(
+            f"| spline | {method} | | {lowest / seconds:.3g} | {np.mean(found.get('points', 0)):.1f} | |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     print(
         "| example | method | ESS/s of sigma | lowest ESS/s | points per interval | bias of sigma |\n"
         + "|---" * 6
         + "|"
     )
-    for name in names:
-        model, data = example(name)
-        reference = None
-        for method, points in METHODS:
-            chosen = replace(model, imputed_points=points)
-            jdiff.fit(data, chosen, method=method, chains=1, warmup=24, draws=1)
-            began = time.perf_counter()
-            fit = jdiff.fit(data, chosen, method=method, chains=2, draws=1000)
-            seconds, table = time.perf_counter() - began, fit.summary().loc[list(fit.posterior)]
-            sigma = table.loc["sigma"]
-            reference = sigma if reference is None else reference
-            used = float(fit.sample_stats["points"].mean()) if "points" in fit.sample_stats else 0
-            print(
-                f"| {name} | {method}{f', {points}' * (method == 'imputation')} | {sigma['ess'] / seconds:.3g} "
-                f"| {table['ess'].min() / seconds:.3g} | {used:.1f} "
-                f"| {(sigma['mean'] - reference['mean']) / reference['sd']:+.2f} |",
-                flush=True,
-            )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or list(EXAMPLES))
+    for name in sys.argv[1:] or [*EXAMPLES, "spline"]:
+        compare_splines() if name == "spline" else compare(name)

@@ -4,7 +4,12 @@ import os
 import subprocess
 import sys
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax
+from threadpoolctl import threadpool_limits
+
+from jdiff.inference.chains import CHUNK, Chains
 
 
 class Cost(NamedTuple):
@@ -23,3 +28,17 @@ def run_python(*arguments: str, **environment: str) -> Cost:
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, arguments)
     return Cost(time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+
+
+def one_chain(
+    model: Any, data: Any, method: str, draws: int, warmup: int | None = None
+) -> tuple[float, dict]:
+    """The seconds that one warmed-up chain takes for `draws`, and their values and statistics."""
+    with jax.enable_x64(True), threadpool_limits(1):
+        sampler = model.sampler(data, method)
+        warmup = CHUNK * -(-(warmup or sampler.warmup) // CHUNK)
+        chains = Chains(sampler, 1, warmup, 0)
+        chains.run(warmup // CHUNK, lambda _: None)
+        began = time.perf_counter()
+        chains.run(draws // CHUNK, lambda _: None)
+        return time.perf_counter() - began, chains.kept.values | chains.kept.stats

@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from jdiff.models.parametric.model import ParametricDiffusion as ParametricDiffusion
     from jdiff.models.parametric.simulation import simulate as simulate
     from jdiff.models.parametric.simulation import simulate_bridge as simulate_bridge
+    from jdiff.models.periodic.model import PeriodicDrift as PeriodicDrift
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
+    from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
     from jdiff.results.fit import load as load
@@ -38,8 +40,10 @@ _HOMES = {
     "ModelError": "errors",
     "Observations": "data.observations",
     "ParametricDiffusion": "models.parametric.model",
+    "PeriodicDrift": "models.periodic.model",
     "RoughnessPrior": "models.spline.published",
     "SplineDiffusion": "models.spline.model",
+    "TimeVaryingVolatility": "models.volatility.model",
     "fit": "inference.fitting",
     "load": "results.fit",
     "read": "data.reader",

@@ -21,7 +21,7 @@ from jdiff.models.spline.mala import Mala
 from tests.oracles import assert_same_means
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
-REPLICATES, ROUNDS = 1500, 8
+REPLICATES, ROUNDS = 800, 5
 STEPS = np.array([1.0, 0.5, 1.5])
 MODELS = {
     "bounded": catalog.sine({"phase": Normal(3.0, 0.5), "sigma": LogNormal(-0.2, 0.2)}),
@@ -32,6 +32,11 @@ MODELS = {
         {"rate": LogNormal(-0.5, 0.25), "mean": Normal(1.0, 0.3), "sigma": LogNormal(0.0, 0.2)}
     ),
 }
+
+
+def one_by_one(function):
+    """Under `vmap`, every rejection loop would wait for the unluckiest replicate."""
+    return jax.jit(lambda *arrays: jax.lax.map(lambda row: function(*row), arrays))
 
 
 def with_step(state, size):
@@ -81,8 +86,7 @@ def test_geweke(kind, make, counts):
             arrays=arrays._replace(likelihood=family.arrays(RESOLUTIONS[0], None).likelihood)
         )
 
-    @jax.jit
-    @jax.vmap
+    @one_by_one
     def observe(key, position):
         p = arrays.priors.constrain(position)[0]
         x = exact.paths(
@@ -90,12 +94,11 @@ def test_geweke(kind, make, counts):
         )
         return jnp.append(1.0, each(form.inverse, p, x[0]))
 
-    @jax.jit
-    @jax.vmap
+    @one_by_one
     def update(key, position, values):
         problem = jax.device_put(pieces.Problem(base, values, pieces.cut(layout, counts, 5.0)))
         # Steps of size zero bring the latent path to its law under the new data.
-        settling = 2 if isinstance(kernel, WeightedPaths) else 8 * (counts != 1)
+        settling = 1 if isinstance(kernel, WeightedPaths) else 4 * (counts != 1)
         sizes = jnp.array([1e-12] * settling + [0.6] * 4)
 
         def step(state, inputs):

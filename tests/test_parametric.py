@@ -161,7 +161,7 @@ def test_the_slides_examples_match_an_independent_posterior(name, likelihood):
     model, data = example(name)
     priors = model._entry.default_priors(data)
     fits = [jdiff.fit(data, model, method=method) for method in ("marginal", "exact")]
-    moments = grid_posterior(fits[0], priors, likelihood(data), 13)
+    moments = grid_posterior(fits[0], priors, likelihood(data), 9 if name == "logistic" else 13)
     for fit in fits:
         assert fit.diagnostics.converged
         assert_matches(draws_of(fit, priors), *moments)

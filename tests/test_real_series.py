@@ -50,6 +50,16 @@ def test_ckls_converges_on_the_t_bill_with_default_priors(command):
     assert fit.posterior["power"].quantile(0.01) > 1
 
 
+def test_butane_has_three_wells(command):
+    fit = command(
+        "dihedral_300K.csv", "--model", "periodic", "--period", "6.283185307", "--wrapped", "--dt", "0.2"
+    )
+    curves = fit.curves(np.linspace(0, 2 * np.pi, 90, endpoint=False))
+    potential = curves["potential_mean"].to_numpy()
+    wells = np.all([potential < np.roll(potential, shift) for shift in (*range(-8, 0), *range(1, 9))], axis=0)
+    np.testing.assert_allclose(np.degrees(curves["state"][wells]), [65, 180, 295], atol=12)
+
+
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_copy_works_outside_the_checkout(form, tmp_path):
     root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"

@@ -14,7 +14,7 @@ CATALOG = (
     "geometric_brownian",
     "ckls",
 )
-MODELS = ("spline", *CATALOG)
+MODELS = ("spline", "periodic", "volatility", *CATALOG)
 
 _READ_FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
@@ -47,6 +47,14 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "smoothing": {"choices": ("auto", "holdout"), "help": "spline: how the smoothing is chosen"},
     "imputed_points": {"type": int, "metavar": "N", "help": "per interval, for --method imputation"},
+    "basis": {"choices": ("fourier", "schauder"), "help": "periodic: default fourier"},
+    "period": {"type": float, "help": "periodic: in the data's units; default 1"},
+    "wrapped": {"action": "store_true", "help": "periodic: values are known only up to whole periods"},
+    "volatility": {"type": float, "help": "periodic: its value, if it is known"},
+    "beta": {"type": float, "help": "periodic: the prior's smoothness; default 1.5"},
+    "max_level": {"type": int, "metavar": "N", "help": "periodic: the highest level allowed"},
+    "bins": {"type": int, "metavar": "N", "help": "volatility: by default chosen from the data"},
+    "prior": {"choices": ("igmc", "iig"), "help": "volatility: tie neighbouring bins (default), or not"},
 }
 
 

@@ -57,6 +57,21 @@ class Curves:
     """Each maps points to an array `(chain, draw, point)`."""
     scalars: tuple[str, ...] = ()
     """The variables of the posterior that are reported, and must converge, along with the functions."""
+    means: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    """For some functions, each draw's conditional mean. Their average is the Rao-Blackwellised estimate."""
+    panels: tuple[str, ...] = ("drift", "volatility")
+    """The functions, or scalars, that the plot shows."""
+    fold: Callable[[np.ndarray], np.ndarray] = lambda values: values
+    """Brings observed values into the range of the grid."""
+    outline: np.ndarray | None = None
+    """Points to draw through in place of the grid's, such as both ends of each step of a step function."""
+    variance_until: Callable[[np.ndarray], np.ndarray] | None = None
+    """The squared volatility integrated from the first time to each given one."""
+
+    def estimate(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The draws of a function, and its posterior mean."""
+        draws = self.functions[name](points)
+        return draws, (self.means[name](points) if name in self.means else draws).mean((0, 1))
 
 
 class PathModel(NamedTuple):

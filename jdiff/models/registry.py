@@ -7,6 +7,8 @@ from jdiff.models.protocol import Model
 _CLASSES = {
     "spline": "spline.model.SplineDiffusion",
     "parametric": "parametric.model.ParametricDiffusion",
+    "periodic": "periodic.model.PeriodicDrift",
+    "volatility": "volatility.model.TimeVaryingVolatility",
 }
 
 DEFAULT = "spline"

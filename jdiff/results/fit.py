@@ -11,7 +11,7 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.models.protocol import Curves, Model
+from jdiff.models.protocol import Curves, Model, labelled
 from jdiff.results import storage, tables
 from jdiff.results.diagnostics import Diagnostics
 
@@ -55,6 +55,10 @@ class Fit:
         return self.model.curves(self.data, self.posterior, self.constants)
 
     @property
+    def _is_dated(self) -> bool:
+        return self._curves.axis == "time" and self.data.clock.origin is not None
+
+    @property
     def _drawable(self) -> Curves:
         if not self._curves.functions:
             raise ModelError(
@@ -71,7 +75,8 @@ class Fit:
         at = self._points(points, curves.axis)
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], curves.axis: at}
         units = tables.units(name, self.data)
-        return xr.DataArray(curves.functions[name](at), coords, tuple(coords), name, {"units": units})
+        draws = xr.DataArray(curves.functions[name](at), coords, tuple(coords), name, {"units": units})
+        return draws.assign_coords(date=("time", self.data.clock.display(at))) if self._is_dated else draws
 
     def _points(self, points: Any, axis: str) -> np.ndarray:
         if points is None:
@@ -93,8 +98,26 @@ class Fit:
         return self._evaluate("drift", states)
 
     def volatility(self, states: Any = None) -> xr.DataArray:
-        """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`."""
+        """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`.
+
+        For `TimeVaryingVolatility` the argument is times, on the scale of `data.times`, or dates.
+        """
         return self._evaluate("volatility", states)
+
+    def integrated_variance(self, start: Any = None, end: Any = None) -> xr.DataArray:
+        """Draws of the squared volatility integrated between two times or dates, by default over the whole series."""
+        until, times = self._curves.variance_until, self.data.times
+        if until is None:
+            raise ModelError("Only a fit of TimeVaryingVolatility has an integrated variance.")
+        ends = [
+            self._points(default if given is None else given, "time")[0]
+            for given, default in ((start, times.min()), (end, times.max()))
+        ]
+        if ends[0] > ends[1]:
+            raise DataError(f"start ({start}) comes after end ({end}). Swap them.")
+        return labelled({"integrated_variance": np.diff(until(np.array(ends)))[..., 0]})[
+            "integrated_variance"
+        ]
 
     def paths(
         self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
@@ -121,13 +144,16 @@ class Fit:
 
     def curves(self, points: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each curve's mean and credible band, one row per state or time."""
-        return tables.bands(self._drawable, self._points(points, self._curves.axis), level)
+        table = tables.bands(self._drawable, self._points(points, self._curves.axis), level)
+        return (
+            table.assign(time=self.data.clock.display(table["time"].to_numpy())) if self._is_dated else table
+        )
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve with its 50% and 95% bands."""
         from jdiff.results import plots
 
-        return plots.overview(self._drawable, self.data, self.diagnostics)
+        return plots.overview(self._drawable, self.posterior, self.data, self.diagnostics)
 
     def to_arviz(self) -> Any:
         """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.

@@ -4,9 +4,11 @@ import sys
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jdiff.data.observations import Observations
 from jdiff.models.protocol import Curves
@@ -18,20 +20,29 @@ GREY = "#4a4f57"
 _MOST_POINTS = 20_000
 
 
-def overview(curves: Curves, data: Observations, checks: Diagnostics) -> Figure:
+def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: Diagnostics) -> Figure:
     figure = new_figure((11, 7.2))
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3])[:, 0]
-    series, histogram = top.subplots(1, 2, width_ratios=[6, 1], sharey=True)
-    draw_series(series, data)
-    histogram.hist(
-        data.values, curves.grid(41), density=True, orientation="horizontal", color=GREY, alpha=0.5
-    )
-    histogram.set(xticks=[], xlabel="share of the data")
-    histogram.set_title("Where the data lie", loc="left")
-    points = curves.grid(151)
-    for axes, (name, function) in zip(bottom.subplots(1, 2), curves.functions.items(), strict=True):
-        draw_curve(axes, name, points, function(points), data)
-        draw_rug(axes, data)
+    if curves.axis == "time":
+        series, *panels = figure.subplots(1 + len(curves.panels), sharex=True)
+    else:
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3])[:, 0]
+        series, histogram = top.subplots(1, 2, width_ratios=[6, 1], sharey=True)
+        panels = bottom.subplots(1, len(curves.panels), squeeze=False)[0]
+        style: dict[str, Any] = {"density": True, "orientation": "horizontal", "color": GREY, "alpha": 0.5}
+        histogram.hist(curves.fold(data.values), curves.grid(int(np.clip(len(data) ** 0.5, 10, 61))), **style)
+        histogram.set(xticks=[], xlabel="share of the data")
+        histogram.set_title("Where the data lie", loc="left")
+    draw_series(series, data, curves.fold(data.values))
+    points, values = curves.grid(151) if curves.outline is None else curves.outline, curves.fold(data.values)
+    for axes, name in zip(panels, curves.panels, strict=True):
+        if name in curves.scalars:
+            draw_scalar(axes, name, posterior[name].values.ravel())
+        elif curves.axis == "time":
+            draw_curve(axes, name, data.clock.display(points), *curves.estimate(name, points), data)
+            time_axis(axes, data, axes.get_ylabel())
+        else:
+            draw_curve(axes, name, points, *curves.estimate(name, points), data)
+            draw_rug(axes, values)
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
     if not checks.converged:
@@ -67,21 +78,28 @@ def time_axis(axes: Axes, data: Observations, y: str) -> None:
         axes.invert_xaxis()
 
 
-def draw_series(axes: Axes, data: Observations) -> None:
+def draw_series(axes: Axes, data: Observations, values: np.ndarray) -> None:
+    """`values` are the data's own, or those folded into one period."""
+    folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
-    times, values = data.clock.display(data.times[kept]), data.values[kept]
+    times, values = data.clock.display(data.times[kept]), values[kept]
     if data.groups is not None:
         breaks = np.flatnonzero(np.diff(data.groups[kept])) + 1
         times, values = np.insert(times, breaks, times[breaks]), np.insert(values, breaks, np.nan)
-    axes.plot(times, values, color=GREY, linewidth=0.6, marker="." if len(data) < 200 else "")
+    if folded and len(data) >= 200:
+        axes.plot(times, values, ".", color=GREY, markersize=1.2)
+    else:
+        axes.plot(times, values, color=GREY, linewidth=0.6, marker="." if len(data) < 200 else "")
     axes.set_title(data.source.name or "Series", loc="left", parse_math=False)
     axes.margins(x=0.01)
     time_axis(axes, data, data.source.value)
 
 
-def draw_curve(axes: Axes, name: str, x: np.ndarray, draws: np.ndarray, data: Observations) -> None:
+def draw_curve(
+    axes: Axes, name: str, x: np.ndarray, draws: np.ndarray, mean: np.ndarray, data: Observations
+) -> None:
     colour = COLOURS.get(name, COLOURS["drift"])
-    axes.plot(x, draws.mean((0, 1)), color=colour, linewidth=1.8, label="posterior mean")
+    axes.plot(x, mean, color=colour, linewidth=1.8, label="posterior mean")
     for level, alpha in ((0.5, 0.35), (0.95, 0.17)):
         low, high = tables.interval(draws, level)
         axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} band")
@@ -95,7 +113,16 @@ def draw_curve(axes: Axes, name: str, x: np.ndarray, draws: np.ndarray, data: Ob
     axes.legend(frameon=False, fontsize="small")
 
 
-def draw_rug(axes: Axes, data: Observations) -> None:
+def draw_scalar(axes: Axes, name: str, draws: np.ndarray) -> None:
+    whole = draws.dtype.kind == "i"
+    bins: Any = np.arange(draws.min() - 1.5, draws.max() + 2) if whole else 40
+    axes.hist(draws, bins, density=True, color=COLOURS["drift"], alpha=0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole))
+    axes.set_title(f"Posterior of {name}", loc="left")
+    label(axes, name, "probability" if whole else "density")
+
+
+def draw_rug(axes: Axes, values: np.ndarray) -> None:
     """One tick per half percent of the data."""
-    ticks = np.quantile(data.values, np.linspace(0, 1, min(201, len(data))))
+    ticks = np.quantile(values, np.linspace(0, 1, min(201, len(values))))
     axes.vlines(ticks, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, alpha=0.6)

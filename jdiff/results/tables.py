@@ -13,7 +13,12 @@ from jdiff.numerics.convergence import ess_and_rhat
 def units(name: str, data: Observations) -> str:
     """The unit of a curve, in the words of the data."""
     value, time = data.source.value, data.clock.unit_name
-    return {"drift": f"{value} / {time}", "volatility": f"{value} / √{time}"}.get(name, value)
+    known = {
+        "drift": f"{value} / {time}",
+        "volatility": f"{value} / √{time}",
+        "potential": f"{value}² / {time}",
+    }
+    return known.get(name, value)
 
 
 def interval(draws: np.ndarray, level: float) -> np.ndarray:
@@ -25,16 +30,18 @@ def interval(draws: np.ndarray, level: float) -> np.ndarray:
 
 def bands(curves: Curves, points: np.ndarray, level: float) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {curves.axis: points}
-    for name, function in curves.functions.items():
-        draws = function(points)
+    for name in curves.functions:
+        draws, mean = curves.estimate(name, points)
         low, high = interval(draws, level)
-        columns |= {f"{name}_mean": draws.mean((0, 1)), f"{name}_low": low, f"{name}_high": high}
+        columns |= {f"{name}_mean": mean, f"{name}_low": low, f"{name}_high": high}
     return pd.DataFrame(columns)
 
 
 def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.DataFrame:
     on_states = curves.axis == "state"
-    places = np.unique(np.quantile(data.values if on_states else data.times, [0.025, 0.25, 0.5, 0.75, 0.975]))
+    places = np.unique(
+        np.quantile(curves.fold(data.values) if on_states else data.times, [0.025, 0.25, 0.5, 0.75, 0.975])
+    )
     if not on_states:
         places = data.times[abs(data.times - places[:, None]).argmin(axis=1)]
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]

@@ -25,6 +25,7 @@ from jdiff.diffusion import brownian
 from jdiff.diffusion.brownian import Slot, Visit
 from jdiff.diffusion.exact import UnitDiffusion
 from jdiff.kernels import nuts
+from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
 from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
@@ -141,14 +142,7 @@ class WeightedPaths:
             latent = self.refresh(path_key, seen, pieces, latent, parity < 0.5)
 
             momentum, duration = jax.random.normal(momentum_key, position.shape), reach * (0.6 + 0.6 * jitter)
-            leaps = jnp.ceil(duration / _LEAP).astype(int)
-
-            def leap(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = pair[0] + duration / leaps / 2 * pair[1]
-                kicked = pair[1] + duration / leaps * force(middle)
-                return middle + duration / leaps / 2 * kicked, kicked
-
-            proposal, final = lax.fori_loop(0, leaps, leap, (position, momentum))
+            proposal, final = leapfrog(force, position, momentum, duration, _LEAP)
             seen, new_value = view(self.density, problem, proposal)
             moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)
             gain = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)

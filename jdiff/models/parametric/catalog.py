@@ -96,7 +96,7 @@ def _logistic_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Arr
     # G is a parabola in q = rate * v / (sigma * capacity).
     sigma, vertex = p["sigma"], p["rate"] / p["sigma"]
     ends = (vertex / p["capacity"] * jnp.exp(sigma * x) for x in (low, high))
-    return _range(lambda q: ((q - vertex) ** 2 + sigma**2 / 4 - p["rate"]) / 2, *ends, vertex)  # type: ignore[call-arg]
+    return _range(lambda q: ((q - vertex) ** 2 + sigma**2 / 4 - p["rate"]) / 2, *ends, vertex)
 
 
 def _well_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:

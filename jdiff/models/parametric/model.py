@@ -1,7 +1,6 @@
 """`ParametricDiffusion`: its settings, and how they become a sampler."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
@@ -23,6 +22,7 @@ from jdiff.models.parametric import priors as prior_tools
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each, verified
 from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
 from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.models.settings import require_count
 from jdiff.numerics.arrays import Array
 
 
@@ -77,10 +77,7 @@ class ParametricDiffusion(Model):
             )
         if self.lamperti is not None and not isinstance(self.lamperti, Lamperti):
             raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
-        if not isinstance(self.imputed_points, numbers.Integral) or self.imputed_points < 1:
-            raise ModelError(
-                f"imputed_points must be a whole number of at least 1, not {self.imputed_points!r}."
-            )
+        require_count(self, "imputed_points")
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))
         object.__setattr__(self, "priors", dict(self.priors))

@@ -16,6 +16,7 @@ from jdiff.diffusion.lattice import Transitions
 from jdiff.errors import ModelError
 from jdiff.models import marginal
 from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.models.settings import require_choice
 from jdiff.models.spline import automatic, exact, holdout, published, warp
 from jdiff.models.spline.geometry import Geometry, Splines
 from jdiff.models.spline.posterior import SplineFamily
@@ -72,8 +73,7 @@ class SplineDiffusion(Model):
             raise ModelError(f"anchor must be a finite number, not {self.anchor!r}.")
         if self.prior is not None and not isinstance(self.prior, RoughnessPrior):
             raise ModelError("prior must be a jdiff.RoughnessPrior, or None for the automatic one.")
-        if self.smoothing not in ("auto", "holdout"):
-            raise ModelError(f"smoothing must be 'auto' or 'holdout', not {self.smoothing!r}.")
+        require_choice(self, smoothing=("auto", "holdout"))
         if not (isinstance(self.holdout, numbers.Real) and 0.05 <= self.holdout <= 0.8):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")
 

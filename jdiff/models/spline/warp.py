@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.numerics.arrays import namespace
+from jdiff.numerics.arrays import Array, namespace
 
 _SAMPLE = 4000
 _EVIDENCE = 15.0
@@ -22,11 +22,11 @@ class Warp(NamedTuple):
     offset: float = 0.0
     length: float = 1.0
 
-    def __call__(self, v: np.ndarray) -> np.ndarray:
+    def __call__(self, v: Array) -> Array:
         bent = namespace(v).arcsinh((v - self.centre) / self.scale) if self.scale else v
         return (bent - self.offset) / self.length
 
-    def inverse(self, w: np.ndarray) -> np.ndarray:
+    def inverse(self, w: Array) -> Array:
         bent = self.offset + self.length * w
         return self.centre + self.scale * namespace(w).sinh(bent) if self.scale else bent
 

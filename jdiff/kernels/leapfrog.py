@@ -1,0 +1,27 @@
+"""A Hamiltonian trajectory under any force.
+
+It drifts before it kicks, so it needs no stored gradient. The map is reversible and keeps volume whatever the
+force is, so the force may come from an approximation of the density that decides acceptance.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.numerics.arrays import Array
+
+
+def leapfrog(
+    force: Callable[[Array], Array], position: Array, momentum: Array, duration: Array, longest: Array
+) -> tuple[Array, Array]:
+    """The position and momentum after `duration`, in equal steps of at most `longest`."""
+    count = jnp.ceil(duration / longest).astype(int)
+    size = duration / count
+
+    def leap(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = pair[0] + size / 2 * pair[1]
+        kicked = pair[1] + size * force(middle)
+        return middle + size / 2 * kicked, kicked
+
+    return lax.fori_loop(0, count, leap, (position, momentum))

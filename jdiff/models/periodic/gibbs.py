@@ -1,0 +1,157 @@
+"""The paper's Algorithms 1 and 2, with a step for an unknown volatility."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.kernels import nuts
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models.periodic import conjugate, paths
+from jdiff.models.periodic.conjugate import Prior, Statistics
+from jdiff.models.periodic.paths import Bridges
+from jdiff.numerics.arrays import Array
+
+
+class VariancePrior(NamedTuple):
+    """Normal in the logarithm."""
+
+    centre: Array
+    spread: Array
+
+    def log_density(self, log_variance: Array) -> Array:
+        return -(((log_variance - self.centre) / self.spread) ** 2) / 2
+
+
+class Totals(NamedTuple):
+    """All that the continuous method needs of the data, at unit variance."""
+
+    statistics: Statistics
+    count: Array
+    squares: Array
+
+
+class Problem(NamedTuple):
+    prior: Prior
+    variance: VariancePrior
+    table: Array
+    data: Any
+    """`Totals`, or `Steps` if points are imputed."""
+
+
+class State(NamedTuple):
+    level: Array
+    theta: Array
+    hyper: Array
+    log_variance: Array
+    bridges: Bridges | None = None
+    tuning: Any = None
+
+
+def record(state: State) -> dict[str, Array]:
+    hyper = state.hyper
+    return {
+        "level": state.level,
+        "theta": state.theta,
+        "scale2": jnp.exp(hyper[0]),
+        "beta": hyper[1],
+        "log_variance": state.log_variance,
+    }
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    imputed_points: int
+    wrapped: bool
+    known_variance: bool
+    reversible_jump: bool
+    """Use Move II as published, in place of the direct draw of the level and the collapsed step."""
+    sweeps: int = 1
+
+    def init(self, key: Array, problem: Problem, start: State) -> State:
+        count = problem.data.count if isinstance(problem.data, Totals) else len(problem.data.dt)
+        start = start._replace(tuning=nuts.start_tuning(1, jnp.asarray(0.44), 3 / count**0.5))
+        if isinstance(problem.data, Totals):
+            return start
+        # Straight lines have no quadratic variation, so the first bridges come from the prior.
+        flat = Bridges(jnp.zeros((self.imputed_points + 2, count)), jnp.zeros(count))
+        drawn = paths.move_bridges(key, jnp.zeros(2), problem.data, flat, jnp.exp(start.log_variance), False)[
+            0
+        ]
+        return start._replace(bridges=drawn)
+
+    def move_variance(
+        self, key: Array, problem: Problem, state: State, log_likelihood: Any, now: Array, size: Array
+    ) -> Any:
+        """Random-walk Metropolis. The standard bridges stay fixed, so it mixes however many points they have."""
+        if self.known_variance:
+            return state, 1.0
+        noise_key, coin_key = jax.random.split(key)
+        proposal, prior = (
+            state.log_variance + size * jax.random.normal(noise_key),
+            problem.variance.log_density,
+        )
+        gain = log_likelihood(jnp.exp(proposal)) - now + prior(proposal) - prior(state.log_variance)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+        return state._replace(
+            log_variance=jnp.where(jax.random.uniform(coin_key) < chance, proposal, state.log_variance)
+        ), chance
+
+    def move_series(
+        self, key: Array, prior: Prior, statistics: Statistics, state: State
+    ) -> tuple[State, Array]:
+        """Moves I and II, and the coefficients. Also returns their conditional mean."""
+        scale_key, hyper_key, level_key, noise_key = jax.random.split(key, 4)
+        hyper = conjugate.move_scale(scale_key, prior, state.level, state.theta, state.hyper)
+        gaussian = conjugate.posterior(statistics, prior.scales(hyper))
+        if self.reversible_jump:
+            level = conjugate.move_level(level_key, prior, gaussian, state.level)
+        else:
+            hyper, gaussian = conjugate.move_hyper(hyper_key, prior, statistics, hyper, gaussian)
+            level = conjugate.draw_level(level_key, prior, gaussian)
+        noise = jax.random.normal(noise_key, state.theta.shape)
+        theta, mean = (gaussian.coefficients(prior.included(level), z) for z in (noise, 0.0))
+        return state._replace(level=level, theta=theta, hyper=hyper), mean
+
+    def sweep(
+        self, problem: Problem, size: Array, state: State, key: Array
+    ) -> tuple[State, tuple[Array, ...]]:
+        bridge_key, variance_key, series_key = jax.random.split(key, 3)
+        data, theta, variance = problem.data, state.theta, jnp.exp(state.log_variance)
+        if state.bridges is None:
+            energy, accepted = theta @ data.statistics.quadratic @ theta, 1.0
+
+            def euler(variance: Array) -> Array:
+                return -(data.count * jnp.log(variance) + data.squares / variance + energy * variance) / 2
+
+            state, chance = self.move_variance(variance_key, problem, state, euler, euler(variance), size)
+            linear, quadratic = data.statistics
+        else:
+            curve = problem.table @ theta
+            bridges, weights, accepted = paths.move_bridges(
+                bridge_key, curve, data, state.bridges, variance, self.wrapped
+            )
+
+            def imputed(variance: Array) -> Array:
+                return paths.log_weights(curve, data, bridges, variance).sum()
+
+            state = state._replace(bridges=bridges)
+            state, chance = self.move_variance(variance_key, problem, state, imputed, weights.sum(), size)
+            y = paths.points(data, bridges, jnp.exp(state.log_variance))
+            linear, quadratic = paths.statistics(
+                problem.table, y[:-1], y[1:] - y[:-1], data.dt / (len(y) - 1)
+            )
+        statistics = Statistics(linear, jnp.exp(state.log_variance) * quadratic)
+        state, mean = self.move_series(series_key, problem.prior, statistics, state)
+        return state, (mean, chance, accepted)
+
+    def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
+        sweep = partial(self.sweep, problem, nuts.step_size(state.tuning, phase))
+        state, (means, chances, accepted) = lax.scan(sweep, state, jax.random.split(key, self.sweeps))
+        state = state._replace(
+            tuning=nuts.tune(state.tuning, state.log_variance[None], chances.mean(), phase)
+        )
+        return state, Draw(record(state) | {"theta_mean": means[-1]}, {"acceptance_rate": accepted.mean()})

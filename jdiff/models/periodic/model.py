@@ -1,0 +1,250 @@
+"""`PeriodicDrift`: its settings, the choice of method, and the meaning of its draws."""
+
+import numbers
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import require_transitions
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.kernels.protocol import Draw
+from jdiff.models.periodic import bias, marginal, paths
+from jdiff.models.periodic.conjugate import Prior, Statistics
+from jdiff.models.periodic.gibbs import Gibbs, Problem, State, Totals, VariancePrior
+from jdiff.models.periodic.paths import Steps
+from jdiff.models.protocol import Curves, Model, Review, Sampler, labelled
+from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.numerics.series import Fourier, Schauder, Series
+
+_BASES: dict[str, Any] = {"fourier": Fourier, "schauder": Schauder}
+_SHORT = 0.002
+"""The variance, in squared periods, of the longest step that can pass for continuous."""
+_BIAS = 1.0
+_MOST_POINTS = 4_000_000
+
+
+@dataclass(frozen=True)
+class PeriodicDrift(Model):
+    """A periodic drift and a constant volatility (van der Meulen, Schauer and van Zanten, 2014).
+
+    The drift is `volatility^2 / period * sum_l theta_l psi_l(x / period)`, so the prior has no units, and with
+    `period=1, volatility=1` it is the paper's.
+
+    Args:
+        basis: "fourier" or "schauder".
+        period: in the units of the data, such as 360 or `2 * math.pi`.
+        volatility: its value if it is known. Otherwise it is the posterior variable `sigma`.
+        beta: the prior's smoothness. A pair `(low, high)` gives it a uniform prior, and None means (0.25, 4).
+        wrapped: the data are known only up to whole periods.
+        level: fixes the number of levels, counted from 1.
+        max_level: the highest level allowed: by default 60 for Fourier and 8 for Schauder.
+        scale2: fixes the prior's squared scale.
+        scale_prior: the shape and scale of the inverse gamma prior on `scale2`.
+        level_decay: a level with `m` functions has a prior weight of `level_decay ** m`.
+        imputed_points: per interval. By default chosen from the data.
+        level_move: "direct" draws the level from its conditional law; "jump" is the paper's reversible jump.
+    """
+
+    basis: str = "fourier"
+    period: float = 1.0
+    volatility: float | None = None
+    beta: float | tuple[float, float] | None = 1.5
+    wrapped: bool = False
+    _: KW_ONLY
+    level: int | None = None
+    max_level: int | None = None
+    scale2: float | None = None
+    scale_prior: tuple[float, float] = (2.5, 2.5)
+    level_decay: float = 0.95
+    imputed_points: int | None = None
+    level_move: str = "direct"
+
+    name: ClassVar[str] = "periodic"
+    methods: ClassVar[tuple[str, ...]] = ("auto", "continuous", "imputation", "marginal")
+
+    def __post_init__(self) -> None:
+        require_choice(self, basis=tuple(_BASES), level_move=("direct", "jump"))
+        require_positive(self, "period", "level_decay", optional=("volatility", "scale2"))
+        require_count(self, optional=("level", "max_level", "imputed_points"))
+        if self.beta is None:
+            object.__setattr__(self, "beta", (0.25, 4.0))
+        require_pair(self, "scale_prior")
+        (require_positive if isinstance(self.beta, numbers.Real) else require_pair)(self, "beta")
+        if self._series.levels > (500 if self.basis == "fourier" else 11):
+            raise ModelError("That level needs over a thousand functions. Choose a lower level or max_level.")
+        if self.level_move == "jump" and isinstance(self.beta, tuple):
+            raise ModelError(
+                "The paper's moves keep beta fixed. Give one number, or use level_move='direct'."
+            )
+
+    @property
+    def _series(self) -> Series:
+        levels = self.level or self.max_level
+        return _BASES[self.basis]() if levels is None else _BASES[self.basis](levels)
+
+    def _prior(self) -> Prior:
+        sizes, betas = self._series.sizes, np.sort(np.broadcast_to(np.array(self.beta, float), 2))
+        log_levels = sizes * np.log(self.level_decay)
+        if self.level is not None:
+            log_levels[:-1] = -np.inf
+        free = np.array([self.scale2 is None, betas[0] < betas[1]], float)
+        shape, rate = np.array(self.scale_prior, float)
+        return Prior(sizes, log_levels, self._series.decay(), shape, rate, betas, free)
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        require_transitions(data, 5)
+        start, end, dt = data.transitions()
+        change = (end - start) / self.period
+        steps = Steps(start / self.period % 1, change - np.round(change) * self.wrapped, dt)
+        base, pilot = self._continuous(steps)
+        spread = np.exp(pilot.log_variance) * (dt @ dt) / dt.sum()
+        distortion = self._bias(base.problem.table @ pilot.theta, steps, np.exp(pilot.log_variance), 1)
+        even = np.ptp(dt) < 1e-3 * dt.max()
+        reason: tuple[str, ...] = ()
+        if method == "auto":
+            if spread < _SHORT and distortion < _BIAS and self.imputed_points is None:
+                method, why = "continuous", "the steps are short enough to need no imputation"
+            elif spread > _SHORT and even and self.imputed_points is None and self.level_move == "direct":
+                method, why = (
+                    "marginal",
+                    "the steps are long and even, so the points between can be integrated out",
+                )
+            else:
+                method, why = "imputation", "the steps are too long to pass for continuous"
+            reason = (f"Chose {method!r}: {why}.",)
+        if method == "marginal":
+            if not even:
+                raise ModelError(
+                    "'marginal' needs even steps for a periodic drift. Use 'imputation', or 'auto'."
+                )
+            chosen = marginal.sampler(base, self._series, steps, self.wrapped, pilot)
+        else:
+            # The pilot's drift is blurred by the very steps that it judges, so it understates their bias.
+            needed = np.clip(max(2 * distortion, spread / _SHORT), 3, np.clip(_MOST_POINTS / len(dt), 3, 100))
+            chosen = self._gibbs(
+                base, steps, 0 if method == "continuous" else self.imputed_points or int(needed)
+            )
+        return replace(self._with_checks(chosen, data), notes=reason)
+
+    def _bias(self, curve: np.ndarray, steps: Steps, variance: float, parts: int) -> float:
+        return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
+
+    def _continuous(self, steps: Steps) -> tuple[Sampler, State]:
+        series, prior = self._series, self._prior()
+        table = series(np.arange(series.cells) / series.cells)
+        chunks = (
+            paths.statistics(table, *(a[i : i + (1 << 20)] for a in steps))
+            for i in range(0, len(steps.dt), 1 << 20)
+        )
+        statistics = Statistics(*(np.sum(parts, axis=0) for parts in zip(*chunks, strict=True)))
+        totals = Totals(statistics, np.float64(len(steps.dt)), np.sum(steps.change**2 / steps.dt))
+        known = self.volatility is not None
+        variance = (self.volatility / self.period) ** 2 if self.volatility else totals.squares / totals.count
+        hyper = np.array([np.log(self.scale2 or 1.0), prior.beta_range.mean()])
+        scaled = statistics._replace(quadratic=variance * statistics.quadratic)
+        level, theta, hyper = jax.device_get(bias.pilot(prior, scaled, hyper))
+        pilot = State(level, theta, hyper, np.log(variance))
+
+        def start(rng: np.random.Generator) -> State:
+            shift = 0.0 if known else rng.normal(0, 2 / np.sqrt(totals.count))
+            return pilot._replace(
+                theta=theta * rng.uniform(0.7, 1.3), log_variance=pilot.log_variance + shift
+            )
+
+        problem = Problem(
+            prior, VariancePrior(pilot.log_variance, np.float64(1e-7 if known else 2.0)), table, totals
+        )
+        kernel = Gibbs(0, self.wrapped, known, self.level_move == "jump", 2)
+        return Sampler(kernel, problem, start, self._posterior, warmup=200, most_draws=20_000), pilot
+
+    def _gibbs(self, base: Sampler, steps: Steps, points: int) -> Sampler:
+        def review(draws: Draw) -> Review:
+            curve, variance = (
+                base.problem.table @ draws.values["theta"].mean((0, 1)),
+                np.exp(draws.values["log_variance"].mean()),
+            )
+            distortion = self._bias(curve, steps, variance, points + 1)
+            report = f"With {points} imputed points, the time-step bias totals about {distortion:.1f} posterior sd."
+            blurred = not points and variance * np.median(steps.dt) > 2 * _SHORT
+            if distortion <= 2 * _BIAS and not blurred:
+                return Review(notes=(report,))
+            if blurred:
+                report = "The steps are too long to pass for continuous, so the drift is blurred."
+            return Review((f"{report} Use method='auto', or more imputed_points.",))
+
+        if not points:
+            return replace(base, review=review)
+        kernel: Any = base.kernel
+        problem = base.problem._replace(data=steps)
+        return replace(base, kernel=replace(kernel, imputed_points=points), problem=problem, review=review)
+
+    def _with_checks(self, sampler: Sampler, data: Observations) -> Sampler:
+        def review(draws: Draw) -> Review:
+            verdict, top, doubts = sampler.review(draws), self._series.levels, []
+            if self.level is None and (share := np.mean(draws.values["level"] > 0.9 * top)) > 0.1:
+                doubts.append(
+                    f"{share:.0%} of the draws are at or near the highest level allowed, {top}. Raise max_level."
+                )
+            start, end, _ = data.transitions()
+            if (
+                not self.wrapped
+                and np.ptp(data.values) <= self.period
+                and abs(end - start).max() > 0.8 * self.period
+            ):
+                doubts.append(
+                    "The values stay within one period and jump across it. For angles, add --wrapped."
+                )
+            if self.wrapped and np.ptp(data.values) > 2.01 * self.period:
+                doubts.append(
+                    f"The values span several periods of {self.period:g}. Check the period (--period)."
+                )
+            retry = verdict.retry
+            again = None if retry is None else lambda: self._with_checks(retry(), data)
+            return verdict._replace(warnings=(*verdict.warnings, *doubts), retry=again)
+
+        return replace(sampler, review=review)
+
+    def _posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        kept: dict[str, np.ndarray] = {
+            name: values[name] for name in ("level", "scale2", "theta", "theta_mean") if name in values
+        }
+        if self.volatility is None:
+            kept["sigma"] = self.period * np.exp(values["log_variance"] / 2)
+        if isinstance(self.beta, tuple):
+            kept["beta"] = values["beta"]
+        return labelled(kept, {"theta": ("basis",), "theta_mean": ("basis",)})
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        series, period = self._series, self.period
+        sigma = (
+            posterior["sigma"].values
+            if self.volatility is None
+            else np.full(posterior["level"].shape, self.volatility)
+        )
+        low = data.values.min()
+        origin = -period / 2 if -period / 2 <= low < 0 else 0.0
+
+        def drift(name: str, x: np.ndarray) -> np.ndarray:
+            return sigma[..., None] ** 2 / period * (posterior[name].values @ series(x / period).T)
+
+        def potential(name: str, x: np.ndarray) -> np.ndarray:
+            level = series.integral(origin / period + (np.arange(512) + 0.5) / 512).mean(0)
+            return sigma[..., None] ** 2 * (posterior[name].values @ (level - series.integral(x / period)).T)
+
+        linear = {"drift": drift, "potential": potential}
+        functions: dict[str, Any] = {name: partial(function, "theta") for name, function in linear.items()}
+        functions["volatility"] = lambda x: sigma[..., None] + 0 * x
+        return Curves(
+            "state",
+            partial(np.linspace, origin, origin + period),
+            functions,
+            tuple(name for name in ("level", "scale2", "sigma", "beta") if name in posterior),
+            means={name: partial(f, "theta_mean") for name, f in linear.items() if "theta_mean" in posterior},
+            panels=("drift", "potential", "level"),
+            fold=lambda x: (x - origin) % period + origin,
+        )

@@ -1,0 +1,196 @@
+"""Samplers of the binned variances. An iteration costs the same however many increments a bin holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.kernels import nuts
+from jdiff.kernels.leapfrog import leapfrog
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models.volatility import chain
+from jdiff.models.volatility.chain import Problem
+from jdiff.numerics.arrays import Array
+
+
+def _walk(
+    key: Array, log_density: Callable[[Array], Array], start: Array, size: Array, count: int
+) -> tuple[Array, Array]:
+    """Random-walk Metropolis on a scalar. Also returns the mean chance of acceptance."""
+
+    def step(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
+        proposal = state[0] + size * noise[0]
+        value = log_density(proposal)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(value - state[1], 0.0)))
+        return jax.tree.map(
+            partial(jnp.where, jax.scipy.special.ndtr(noise[1]) < chance), (proposal, value), state
+        ), chance
+
+    (end, _), chances = lax.scan(step, (start, log_density(start)), jax.random.normal(key, (count, 2)))
+    return end, chances.mean()
+
+
+def _draw(x: Array, log_alpha: Array, acceptance: Array) -> Draw:
+    return Draw({"x": x, "log_alpha": log_alpha}, {"acceptance_rate": acceptance})
+
+
+class Smoother(NamedTuple):
+    """A Gaussian random walk seen through Gaussian bins: `x_k = keep_k x_k+1 + shift_k + spread_k z_k`."""
+
+    keep: Array
+    shift: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, problem: Problem, log_alpha: Array) -> "Smoother":
+        inverse = jnp.exp(-log_alpha - jnp.array([0.0, 1.0]) * problem.log_ratio)
+        variance = jnp.sum(inverse + inverse**2 / 2)
+
+        def absorb(past: Array, own: Array) -> tuple[Array, Array]:
+            known = past / (1 + variance * past[0]) + own
+            return known, known
+
+        own = (
+            problem.counts[:, None] / 2 * jnp.stack([jnp.ones_like(problem.centres), problem.centres], axis=1)
+        )
+        precision, information = lax.scan(absorb, jnp.zeros(2), own)[1].T
+        link = jnp.full_like(precision, 1 / variance).at[-1].set(0.0)
+        return cls(link / (link + precision), information / (link + precision), (link + precision) ** -0.5)
+
+    def path(self, scores: Array) -> Array:
+        def back(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = terms[0] * later + terms[1]
+            return x, x
+
+        return lax.scan(back, 0.0, (self.keep, self.shift + self.spread * scores), reverse=True)[1]
+
+    def scores(self, x: Array) -> Array:
+        return (x - self.keep * jnp.roll(x, -1) - self.shift) / self.spread
+
+
+@dataclass(frozen=True)
+class Collapsed:
+    """With `zeta` integrated out: a Hamiltonian move of all bins, then two interwoven moves of `alpha`.
+
+    One holds the variances still. The other holds still their standard scores under a Gaussian smoother, so
+    they tighten and loosen with `alpha`, which keeps it mixing when the volatility is nearly constant.
+    """
+
+    learn_alpha: bool
+
+    def init(self, key: Array, problem: Problem, log_alpha: Array) -> Any:
+        x = Smoother.of(problem, log_alpha).path(jax.random.normal(key, problem.centres.shape))
+        return (
+            x,
+            log_alpha,
+            (nuts.start_tuning(1, jnp.asarray(0.8), 0.3, 0.7), nuts.start_tuning(1, jnp.asarray(0.35), 0.5)),
+        )
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        x, log_alpha, (leaping, walking) = state
+        momentum_key, coin_key, centered_key, scores_key = jax.random.split(key, 4)
+        smoother = Smoother.of(problem, log_alpha)
+
+        def given_alpha(scores: Array) -> Array:
+            return chain.log_density(problem, smoother.path(scores), log_alpha)
+
+        (coin, jitter), scores, momentum = (
+            jax.random.uniform(coin_key, (2,)),
+            smoother.scores(x),
+            jax.random.normal(momentum_key, x.shape),
+        )
+        size = jnp.maximum(nuts.step_size(leaping, phase), 0.01)
+        moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.2 + 0.8 * jitter, size)
+        proposal = smoother.path(moved)
+        gain = chain.log_density(problem, proposal, log_alpha) - chain.log_density(problem, x, log_alpha)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain + (momentum @ momentum - final @ final) / 2, 0.0)))
+        x, leaping = jnp.where(coin < chance, proposal, x), nuts.tune(leaping, log_alpha[None], chance, phase)
+        if self.learn_alpha:
+            log_alpha = _walk(
+                centered_key, partial(chain.log_density, problem, x), log_alpha, 3.4 / len(x) ** 0.5, 1
+            )[0]
+            scores = Smoother.of(problem, log_alpha).scores(x)
+
+            def given_scores(log_alpha: Array) -> Array:
+                smoother = Smoother.of(problem, log_alpha)
+                return (
+                    chain.log_density(problem, smoother.path(scores), log_alpha)
+                    + jnp.log(smoother.spread).sum()
+                )
+
+            log_alpha, walked = _walk(scores_key, given_scores, log_alpha, nuts.step_size(walking, phase), 4)
+            x, walking = (
+                Smoother.of(problem, log_alpha).path(scores),
+                nuts.tune(walking, log_alpha[None], walked, phase),
+            )
+        return (x, log_alpha, (leaping, walking)), _draw(x, log_alpha, chance)
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    """The paper's sampler: `zeta`, then the variances, then a Metropolis step for `alpha`."""
+
+    learn_alpha: bool
+    sweeps: int = 10
+
+    def init(self, key: Array, problem: Problem, log_alpha: Array) -> Any:
+        return problem.centres, log_alpha, nuts.start_tuning(1, jnp.asarray(0.5), 0.2)
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        x, log_alpha, tuning = state
+        first = jnp.arange(len(x)) == 0
+
+        def sweep(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
+            (x, log_alpha), (zeta_key, theta_key, alpha_key) = state, jax.random.split(key, 3)
+            alpha, alpha_zeta, ones = (
+                jnp.exp(log_alpha),
+                jnp.exp(log_alpha + problem.log_ratio),
+                jnp.ones(len(x) - 1),
+            )
+            zeta_scale = alpha_zeta * jnp.exp(-x[:-1]) + alpha * jnp.exp(-x[1:])
+            log_zeta = jnp.log(zeta_scale) - jax.random.loggamma(zeta_key, (alpha + alpha_zeta) * ones)
+
+            def from_neighbours(terms: Array) -> Array:
+                return (
+                    jnp.pad(alpha * terms, (1, 0))
+                    + jnp.pad(alpha_zeta * terms, (0, 1))
+                    + problem.alpha_1 * first
+                )
+
+            scale = from_neighbours(jnp.exp(-log_zeta)) + problem.squares / 2
+            x, chance = (
+                jnp.log(scale) - jax.random.loggamma(theta_key, from_neighbours(ones) + problem.counts / 2),
+                1.0,
+            )
+            if self.learn_alpha:
+
+                def conditional(log_alpha: Array) -> Array:
+                    return chain.log_augmented(x, log_zeta, log_alpha) + chain.log_hyperprior(
+                        problem, log_alpha
+                    )
+
+                log_alpha, chance = _walk(alpha_key, conditional, log_alpha, nuts.step_size(tuning, phase), 1)
+            return (x, log_alpha), chance
+
+        (x, log_alpha), chances = lax.scan(sweep, (x, log_alpha), jax.random.split(key, self.sweeps))
+        return (x, log_alpha, nuts.tune(tuning, log_alpha[None], chances.mean(), phase)), _draw(
+            x, log_alpha, chances.mean()
+        )
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Under independent `IG(alpha_1, alpha_1)` priors, the posterior can be drawn from directly."""
+
+    def init(self, key: Array, problem: Problem, log_alpha: Array) -> Array:
+        return log_alpha
+
+    def step(self, key: Array, problem: Problem, state: Array, phase: Phase) -> tuple[Array, Draw]:
+        x = jnp.log(problem.alpha_1 + problem.squares / 2) - jax.random.loggamma(
+            key, problem.alpha_1 + problem.counts / 2
+        )
+        return state, _draw(x, state, 1.0)

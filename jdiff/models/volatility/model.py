@@ -1,0 +1,150 @@
+"""`TimeVaryingVolatility`: its settings, its bins, and the meaning of its draws."""
+
+import math
+import numbers
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import uniform_filter1d
+
+from jdiff.data.checks import require_transitions
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.models.protocol import Curves, Model, Sampler, labelled
+from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.models.volatility import kernels
+from jdiff.models.volatility.chain import Problem
+
+_MOST_BINS = 400
+
+
+@dataclass(frozen=True)
+class TimeVaryingVolatility(Model):
+    """A volatility that is constant within bins of time (Gugushvili, van der Meulen, Schauer and Spreij, 2019).
+
+    The drift is taken to be zero, which does no harm when steps are short.
+
+    Args:
+        bins: their number. Each has the same count of increments, and the last also takes the remainder. By
+            default about `0.63 n^(2/3)` for `n` increments, and at most 400.
+        prior: "igmc", the inverse-gamma Markov chain that ties neighbouring bins, or "iig" for independent bins.
+        alpha, alpha_zeta: fix the chain's two shapes; larger is smoother. One alone fixes both. By default they
+            are equal and learned.
+        alpha_prior: the shape and scale of the inverse gamma prior on a learned `alpha`.
+        alpha_1: the first bin's variance, or under "iig" every bin's, is `IG(alpha_1, alpha_1)`. Only the limit
+            0 is free of units.
+    """
+
+    bins: int | None = None
+    prior: str = "igmc"
+    _: KW_ONLY
+    alpha: float | None = None
+    alpha_zeta: float | None = None
+    alpha_prior: tuple[float, float] = (0.3, 0.3)
+    alpha_1: float = 0.0
+
+    name: ClassVar[str] = "volatility"
+    methods: ClassVar[tuple[str, ...]] = ("collapsed", "gibbs")
+
+    def __post_init__(self) -> None:
+        require_count(self, optional=("bins",))
+        require_choice(self, prior=("igmc", "iig"))
+        require_positive(self, optional=("alpha", "alpha_zeta"))
+        require_pair(self, "alpha_prior")
+        if not (isinstance(self.alpha_1, numbers.Real) and 0 <= self.alpha_1 < math.inf):
+            raise ModelError(f"alpha_1 must be zero or a positive number, not {self.alpha_1!r}.")
+        if self.prior == "iig" and (self.alpha or self.alpha_zeta):
+            raise ModelError("The prior 'iig' has no alpha. Leave it out, or use prior='igmc'.")
+
+    def _bin(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each bin's count and sum of `Y^2 / dt`, and the edges. Trajectories are pooled in order of time."""
+        start, end, dt = data.transitions()
+        terms, index = (end - start) ** 2 / dt, np.flatnonzero(data.linked)
+        if data.groups is not None:
+            order = np.argsort(data.times[index], kind="stable")
+            terms, index = terms[order], index[order]
+        total = len(terms)
+        if self.bins is not None and self.bins > total:
+            raise ModelError(
+                f"There are {total} increments, too few for {self.bins} bins. Ask for fewer bins."
+            )
+        bins = self.bins or total // math.ceil(total / min(0.63 * total ** (2 / 3), _MOST_BINS))
+        while True:
+            first = total // bins * np.arange(bins)
+            counts, squares = np.diff(first, append=total), np.add.reduceat(terms, first)
+            if squares.all():
+                return counts.astype(float), squares, np.append(data.times[index[first]], data.times.max())
+            if self.bins is not None:
+                still = np.zeros(len(data), bool)
+                still[index[np.repeat(squares == 0, counts)]] = True
+                raise DataError(
+                    f"The series does not move in {np.sum(squares == 0)} whole bin(s), at {data.name_rows(still)}. A "
+                    "volatility of zero has no proper posterior. Ask for fewer bins, or leave their number to jdiff."
+                )
+            bins = bins * 4 // 5
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        require_transitions(data, 5)
+        counts, squares, edges = self._bin(data)
+        alpha, alpha_zeta = self.alpha or self.alpha_zeta, self.alpha_zeta or self.alpha
+        learn = alpha is None and self.prior == "igmc"
+        # The likelihood is expanded around a lightly smoothed variance, where even a bin of one increment is tame.
+        width = 2 * int(8 / counts[0]) + 1
+        local = uniform_filter1d(squares, width, mode="nearest") / uniform_filter1d(
+            counts, width, mode="nearest"
+        )
+        local = np.maximum(local, squares / counts / width)
+        log_ratio = math.log(alpha_zeta / alpha) if alpha and alpha_zeta else 0.0
+        settings = (np.float64(self.alpha_1), np.float64(log_ratio), np.array(self.alpha_prior, float))
+        problem = Problem(counts, squares, *settings, np.log(local) + squares / counts / local - 1)
+
+        def start(rng: np.random.Generator) -> np.float64:
+            return np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha))
+
+        def posterior(values: dict[str, np.ndarray]) -> xr.Dataset:
+            kept = {"theta": np.exp(values["x"])}
+            if learn:
+                kept |= {"alpha": np.exp(values["log_alpha"]), "log_alpha": values["log_alpha"]}
+            return labelled(kept, {"theta": ("bin",)})
+
+        kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
+        return Sampler(
+            kernels.Independent() if self.prior == "iig" else kernel,
+            problem,
+            start,
+            posterior,
+            xr.Dataset({"edges": ("edge", edges)}),
+            notes=(f"{len(counts)} bins of {counts[0]:.0f} increments, and {counts[-1]:.0f} in the last.",),
+            warmup=300,
+            most_draws=20_000,
+        )
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        edges, theta = constants["edges"].values, posterior["theta"].values
+        slack = 1e-9 * (edges[-1] - edges[0])
+
+        def checked(times: np.ndarray) -> np.ndarray:
+            if times.min() < edges[0] - slack or times.max() > edges[-1] + slack:
+                raise DataError(
+                    f"The volatility is known from time {edges[0]:g} to {edges[-1]:g} on the scale of data.times. "
+                    "Ask for times, or dates, in that span."
+                )
+            return times
+
+        def volatility(times: np.ndarray) -> np.ndarray:
+            return np.sqrt(theta[..., np.searchsorted(edges[1:-1], checked(times), side="right")])
+
+        def variance_until(times: np.ndarray) -> np.ndarray:
+            return theta @ (np.clip(checked(times), edges[:-1, None], edges[1:, None]) - edges[:-1, None])
+
+        return Curves(
+            "time",
+            lambda _: (edges[:-1] + edges[1:]) / 2,
+            {"volatility": volatility},
+            tuple({"log_alpha"} & set(posterior)),
+            panels=("volatility",),
+            outline=np.column_stack([edges[:-1], edges[1:] - slack]).ravel(),
+            variance_until=variance_until,
+        )

@@ -1,0 +1,36 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jdiff
+from jdiff.cli.arguments import CATALOG
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["data", "numerics", "diffusion", "kernels", "models", "results", "inference", "cli"]
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_point_downward(layer):
+    above = tuple(f"jdiff.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    for path in (ROOT / "jdiff" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            assert not (isinstance(node, ast.ImportFrom) and node.module.startswith(above)), path
+
+
+def test_the_command_offers_the_whole_catalog():
+    assert sorted(CATALOG) == jdiff.catalog.__all__
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_documented_examples_run(page, tmp_path):
+    subprocess.run([sys.executable, "-c", "\n".join(EXAMPLES[page])], cwd=tmp_path, check=True)
