@@ -21,9 +21,14 @@ lint: $(READY)
 
 study: $(READY)  ## accuracy and coverage over many simulated series
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.periodic coverage
+	$(BIN)/python -m benchmarks.exact_real
 
 bench: $(READY)  ## speed, side by side with the alternatives
 	$(BIN)/python -m benchmarks.spline_speed
+	$(BIN)/python -m benchmarks.exact_methods
+	$(BIN)/python -m benchmarks.periodic cost
+	$(BIN)/python -m benchmarks.volatility
 
 $(READY): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jdiff needs Python 3.11 or later: make PYTHON=python3.11")'

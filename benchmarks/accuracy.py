@@ -1,4 +1,7 @@
-"""Error and coverage of the default fit on simulated series: `python -m benchmarks.accuracy [SEEDS]`."""
+"""Error and coverage of the default fit on simulated series: `python -m benchmarks.accuracy [SEEDS]`.
+
+Series that have no target of their own get half as many seeds.
+"""
 
 import sys
 import warnings
@@ -27,7 +30,7 @@ def main(seeds: int) -> int:
     print("|---|---|---|---|---|---|")
     rows, met = [], True
     for name, case in CASES.items():
-        times, paths = simulate(case, seeds, seed=2024)
+        times, paths = simulate(case, seeds if case.targets else -(-seeds // 2), seed=2024)
         row = np.mean([score(case, jdiff.fit(jdiff.Observations(path, times))) for path in paths], axis=0)
         print(
             f"| {name} | {row[0]:.2f} | {row[1]:.3f} | {row[2]:.0%} | {row[3]:.0%} | {row[4]:.0%} |",

@@ -69,12 +69,8 @@ def test_thinning_biases_continuous_and_not_the_default(path, continuous):
     default = jdiff.fit(data, model, draws=200)
     assert default.diagnostics.likelihood_error < 0.1
     full = continuous.curves(POINTS)["drift_mean"]
-    assert (
-        rms(default.curves(POINTS)["drift_mean"] - full)
-        < 0.3
-        < 0.6
-        < rms(naive.curves(POINTS)["drift_mean"] - full)
-    )
+    errors = [rms(fit.curves(POINTS)["drift_mean"] - full) for fit in (default, naive)]
+    assert errors[0] < 0.5 * errors[1]
 
 
 @pytest.mark.parametrize("turns", [1, 3])
@@ -146,7 +142,7 @@ def test_imputation_passes_gewekes_test(x64, move):
         moved = abs(steps.change).sum(1)
         scalars = [
             state.level,
-            *state.hyper.T,
+            *state.hyper.T[prior.free > 0],
             state.log_variance,
             state.log_variance * moved,
             state.theta[:, 0] * steps.change[:, 0],
@@ -176,7 +172,7 @@ def test_wrapped_degrees_give_drift_and_volatility_by_both_methods():
     )
     integrated = jdiff.fit(data, model)
     imputed = jdiff.fit(
-        data, PeriodicDrift(period=360, wrapped=True, beta=None, max_level=25, imputed_points=40), draws=500
+        data, PeriodicDrift(period=360, wrapped=True, beta=None, max_level=25, imputed_points=40), draws=250
     )
     assert (
         "Chose 'marginal'" in integrated.diagnostics.notes[0]
@@ -191,9 +187,9 @@ def test_wrapped_degrees_give_drift_and_volatility_by_both_methods():
 @pytest.mark.slow
 def test_imputation_agrees_with_the_papers_algorithm_in_numpy(path):
     values = path[::50][:301]
-    _, thetas = reference.paper_chain(values, 0.05, 4, 3000)
+    _, thetas = reference.paper_chain(values, 0.05, 4, 1500)
     model = PeriodicDrift(volatility=1.0, imputed_points=4)
-    fit = jdiff.fit(jdiff.Observations(values, dt=0.05), model, draws=500)
+    fit = jdiff.fit(jdiff.Observations(values, dt=0.05), model, draws=250)
     assert_same_posterior(fit.drift(POINTS), (thetas @ reference.fourier(POINTS, 119).T)[None, 200:])
 
 

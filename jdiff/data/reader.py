@@ -176,6 +176,10 @@ def from_table(
         times, clock = -times, replace(clock, age=True)
     elif when and table.names and "age" in time_name.lower().replace("_", " ").split():
         table.warnings.append(f"The time column is called {time_name!r}. If it counts backwards, add --age.")
+    if when and dt is None and clock.origin is None and "date" in time_name.lower():
+        table.warnings.append(
+            f"{time_name!r} holds plain numbers. For a spreadsheet's dates, add --time-unit day."
+        )
     if dt is not None:
         order = np.argsort(times, kind="stable")
         spaced = even_times(len(times), dt, None if groups is None else groups[order])

@@ -26,13 +26,15 @@ def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: 
         series, *panels = figure.subplots(1 + len(curves.panels), sharex=True)
     else:
         top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3])[:, 0]
-        series, histogram = top.subplots(1, 2, width_ratios=[6, 1], sharey=True)
+        series, histogram = top.subplots(1, 2, width_ratios=[5, 1], sharey=True)
         panels = bottom.subplots(1, len(curves.panels), squeeze=False)[0]
         style: dict[str, Any] = {"density": True, "orientation": "horizontal", "color": GREY, "alpha": 0.5}
         histogram.hist(curves.fold(data.values), curves.grid(int(np.clip(len(data) ** 0.5, 10, 61))), **style)
         histogram.set(xticks=[], xlabel="share of the data")
-        histogram.set_title("Where the data lie", loc="left")
+        histogram.set_title("Where the data lie", loc="left", fontsize="medium")
     draw_series(series, data, curves.fold(data.values))
+    if curves.axis == "time":
+        series.set_xlabel("")
     points, values = curves.grid(151) if curves.outline is None else curves.outline, curves.fold(data.values)
     for axes, name in zip(panels, curves.panels, strict=True):
         if name in curves.scalars:

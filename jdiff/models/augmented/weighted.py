@@ -4,7 +4,10 @@ With Poisson points of mean number `n`, and `c` the line between the values of `
 
     w = exp(-int c) prod_j (1 - length * (G(X_j) - c(t_j)) / n)
 
-has mean `E exp(-int G)` exactly, and needs no bound on `G`. The chain targets `|w|` and records the sign.
+has mean `E exp(-int G)` exactly, and needs no bound on `G`. The rate makes a negative factor `f` very rare.
+The chain puts `|f| / (1 + f^2)` in its place, and records the correction that undoes this. Plain `|f|` would
+draw paths up the walls of the potential, where it is large.
+
 With a fixed grid of points and the trapezoid rule in its place, it is the sampler of Roberts and Stramer.
 
 Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
@@ -36,6 +39,8 @@ from jdiff.numerics.arrays import Array
 _LONGEST = 1.6
 """A quarter of a period in a standard normal, which gives an independent draw."""
 _LEAP = 0.35
+_MOST_EFFECT = 0.02
+"""Less than the Monte Carlo error of a probability at an ESS of 400."""
 
 
 class Latent(NamedTuple):
@@ -44,14 +49,15 @@ class Latent(NamedTuple):
     offsets: Array
     seeds: Array
     log_weights: Array
-    negative: Array
+    corrections: Array
+    """One, unless a factor is negative."""
     points: Array
 
 
 def poisson_weights(
     diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, pieces: Pieces
 ) -> tuple[Array, ...]:
-    """`log |w|`, whether `w` is negative, and the number of points."""
+    """The log weight, its correction, and the number of points."""
     length, axis = pieces.length, diffusion.axis
     first, last = diffusion.killing(jnp.stack([start, end]))
 
@@ -63,18 +69,33 @@ def poisson_weights(
             1.0 if np.isinf(edge) else jnp.where(inside, -jnp.expm1(-2 * (a - edge) * (b - edge) / time), 0.0)
         )
 
-    def visit(carry: tuple[Array, Array, Array], at: Visit) -> tuple[tuple[Array, Array, Array], Array]:
-        product, time, value = carry
-        excess = diffusion.killing(at.value) - first - (last - first) * at.time / length
-        factor = (1 - length * excess / pieces.points) * survival(value, at.value, at.time - time)
-        new = (product * factor, at.time, at.value)
+    def visit(carry: tuple[Array, ...], at: Visit) -> tuple[tuple[Array, ...], Array]:
+        product, correction, time, value = carry
+        factor = (
+            1
+            - length
+            * (diffusion.killing(at.value) - first - (last - first) * at.time / length)
+            / pieces.points
+        )
+        undo = jnp.where(factor < 0, -1 - factor**2, 1.0)
+        new = (
+            product * factor / undo * survival(value, at.value, at.time - time),
+            correction * undo,
+            at.time,
+            at.value,
+        )
         return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
 
-    frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
-    carry = (jnp.ones_like(start), jnp.zeros_like(start), start)
-    walked = brownian.walk("bounded", seed, frame, pieces.points / length, visit, carry, length > 0)
-    product = walked.carry[0] * survival(walked.carry[2], end, length - walked.carry[1])
-    return jnp.log(abs(product)) - length * (first + last) / 2, product < 0, walked.points
+    frame, ones = brownian.draw_frame("bounded", seed, start, end, length, axis), jnp.ones_like(start)
+    walked = brownian.walk(
+        "bounded", seed, frame, pieces.points / length, visit, (ones, ones, 0 * ones, start), ones > 0
+    )
+    product, correction, time, value = walked.carry
+    return (
+        jnp.log(product * survival(value, end, length - time)) - length * (first + last) / 2,
+        correction,
+        walked.points,
+    )
 
 
 def grid_weights(
@@ -90,7 +111,7 @@ def grid_weights(
         return x, total + diffusion.killing(x)
 
     total = lax.fori_loop(0, count, visit, (start, diffusion.killing(jnp.stack([start, end])).mean(0)))[1]
-    return -h * total, jnp.zeros(len(h), bool), jnp.full(len(h), count)
+    return -h * total, jnp.ones(len(h)), jnp.full(len(h), count)
 
 
 @dataclass(frozen=True)
@@ -126,7 +147,7 @@ class WeightedPaths:
     def init(self, key: Array, problem: Problem, position: Array) -> Any:
         zero = jnp.zeros(len(problem.pieces.length))
         # A weight of zero gives way to the first proposal.
-        latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero > 0, zero.astype(int))
+        latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero + 1, zero.astype(int))
         return position, latent, nuts.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
@@ -162,7 +183,7 @@ class WeightedPaths:
         stats = {
             "acceptance_rate": accepted / sweeps,
             "sweeps": sweeps,
-            "sign": 1 - 2 * (latent.negative.sum() % 2),
+            "weight": latent.corrections.prod(),
             "points": (latent.points + (pieces.number > 0)).sum() / pieces.linked.sum(),
         }
         tuning = nuts.tune(tuning, position, accepted / sweeps, phase)
@@ -183,16 +204,17 @@ def exact_sampler(
     points = care * np.where(counts > 1, 6.0, np.clip(6 * strains, 1.0, 6.0))
 
     def review(draws: Draw) -> Review:
-        negative = np.mean(draws.stats["sign"] < 0)
-        if negative == 0:
+        weights = draws.stats["weight"]
+        effect = float(np.mean(abs(weights - 1)))
+        if effect == 0:
             return Review()
-        if negative > 0.005 and care == 1:
-            return Review(retry=lambda: exact_sampler(approximation, data, observed, 3))
+        if not effect <= _MOST_EFFECT and care == 1:
+            return Review(retry=lambda: exact_sampler(approximation, data, observed, 2))
         message = (
-            f"{negative:.2%} of the draws have a negative weight. Averages are exact only if each draw is "
-            f"weighted by sample_stats.sign; unweighted, a probability can be off by up to {2 * negative:.2%}."
+            f"{np.mean(weights != 1):.2%} of the draws met a negative Poisson factor. Averages are exact if each "
+            f"draw is weighted by sample_stats.weight; unweighted, a probability can be off by about {effect:.2%}."
         )
-        return Review((message,), bool(negative <= 0.005))
+        return Review((message,), effect <= _MOST_EFFECT)
 
     problem = problem._replace(pieces=cut(data, counts, points))
     start, posterior = approximation.start_position, approximation.family.posterior

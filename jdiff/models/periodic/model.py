@@ -226,8 +226,9 @@ class PeriodicDrift(Model):
             if self.volatility is None
             else np.full(posterior["level"].shape, self.volatility)
         )
-        low = data.values.min()
-        origin = -period / 2 if -period / 2 <= low < 0 else 0.0
+        # Angles are shown from zero or around zero, whichever cuts the circle where there are fewer of them.
+        centred = np.mean(np.cos(2 * np.pi * data.values / period)) > 0 and self.wrapped
+        origin = -period / 2 if centred else 0.0
 
         def drift(name: str, x: np.ndarray) -> np.ndarray:
             return sigma[..., None] ** 2 / period * (posterior[name].values @ series(x / period).T)
