@@ -1,5 +1,6 @@
 """The whole `jdiff fit` command against NumPyro's Euler model: `python -m benchmarks.spline_speed`."""
 
+import sys
 import tempfile
 
 import numpy as np
@@ -8,8 +9,8 @@ from benchmarks.series import CASES, simulate
 from benchmarks.timing import run_python
 
 
-def main() -> None:
-    times, paths = simulate(CASES["double well, step 0.1"], 3)
+def main(count: int) -> None:
+    times, paths = simulate(CASES["double well, step 0.1"], count)
     print("| series | NumPyro, Euler | jdiff fit | ratio | jdiff's memory |\n|---|---|---|---|---|")
     for number, path in enumerate(paths):
         with tempfile.TemporaryDirectory() as folder:
@@ -24,4 +25,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 3)
