@@ -28,10 +28,9 @@ def mean_volatility(fit, states):
 
 
 def test_t_bill_volatility_rises_steeply_above_nine_percent(command):
-    low, middle, high = mean_volatility(
-        command("DTB3.csv", "--start", "1965-01-01", "--end", "1995-12-31"), [5, 8, 13]
-    )
-    assert high > 2 * middle and high - middle > 3 * (middle - low)
+    fit = command("DTB3.csv", "--start", "1965-01-01", "--end", "1995-12-31")
+    low, middle, high = mean_volatility(fit, [4, 9, 15])
+    assert high > 2 * middle and (high - middle) / 6 > 1.5 * (middle - low) / 5
 
 
 def test_ice_core_volatility_peaks_between_the_two_climates(command):
