@@ -99,7 +99,7 @@ def test_geweke(kind, make, counts):
         problem = jax.device_put(pieces.Problem(base, values, pieces.cut(layout, counts, 5.0)))
         # Steps of size zero bring the latent path to its law under the new data.
         settling = 1 if isinstance(kernel, WeightedPaths) else 4 * (counts != 1)
-        sizes = jnp.array([1e-12] * settling + [0.6] * 4)
+        sizes = jnp.array([1e-12] * settling + [1.0 if isinstance(kernel, Mala) else 0.6] * 4)
 
         def step(state, inputs):
             state = with_step(state, inputs[1])
@@ -110,8 +110,11 @@ def test_geweke(kind, make, counts):
         )
         return jax.lax.scan(step, first, (jax.random.split(key, len(sizes)), sizes))[0][0]
 
+    # A wrong MALA ratio shifts only the variance, and not by much.
+    replicates = REPLICATES * (8 if isinstance(kernel, Mala) else 1)
+
     def keys(number):
-        return jax.random.split(jax.random.key(number), REPLICATES)
+        return jax.random.split(jax.random.key(number), replicates)
 
     def statistics(position, values):
         size = np.log(np.sum(np.diff(values) ** 2, axis=1, keepdims=True))
@@ -119,7 +122,7 @@ def test_geweke(kind, make, counts):
             [position, position**2, position * (size - size.mean()), position * (values[:, -1:] - 1)]
         )
 
-    start, direct = np.random.default_rng(0).standard_normal((2, REPLICATES, len(laws)))
+    start, direct = np.random.default_rng(0).standard_normal((2, replicates, len(laws)))
     position = start
     for number in range(ROUNDS):
         values = observe(keys(2 * number), position)
