@@ -24,8 +24,6 @@ class Source:
     notes: tuple[str, ...] = ()
     """What was read and what was dropped."""
     warnings: tuple[str, ...] = ()
-    unused_error: int | None = None
-    """A column that looks like measurement errors, and was not read."""
 
 
 class Observations:

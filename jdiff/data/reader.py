@@ -124,7 +124,7 @@ def from_table(
     if trajectories != "rows":
         when = columns.time_columns(table, chosen.get("time"), set(roles.values()), bool(dt or trajectories))
     stamps = dates.parse(table, when, dayfirst, plain=age) if when else None
-    rows, unused_error = table.frame.index.to_numpy(), None
+    rows = table.frame.index.to_numpy()
     time_name = " ".join(table.name(i) for i in when) if when and table.names else "age" if age else "time"
     table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
 
@@ -150,10 +150,6 @@ def from_table(
             if i not in {*roles.values(), *when} and table.kinds[i] != "missing"
         ]:
             table.notes.append(f"not used: {table.listing(spare)}")
-        if errors is None:
-            unused_error = next(
-                (i for i in spare if columns.looks_like_errors(table, i, roles["value"])), None
-            )
 
     if stamps is None:
         stamps = even_times(len(values), dt or 1.0, groups)
@@ -185,7 +181,7 @@ def from_table(
         spaced = even_times(len(times), dt, None if groups is None else groups[order])
         times, clock, time_name = spaced[np.argsort(order)], Clock(time_unit), "time"
 
-    source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings), unused_error)
+    source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings))
     data = Observations._from_arrays(values, times, errors, groups, rows, clock, source)
     if len(data) < len(values):
         table.notes.append(f"dropped {len(values) - len(data):,} rows with a missing value or time")
