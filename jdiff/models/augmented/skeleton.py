@@ -23,6 +23,7 @@ from jdiff.diffusion import brownian, exact
 from jdiff.diffusion.brownian import Frame, Kind, Slot, Visit
 from jdiff.errors import ModelError
 from jdiff.kernels import nuts
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
 from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
@@ -177,7 +178,7 @@ class SkeletonKernel:
                 return value + latent, count
 
             values, counts = lax.map(log_density, jnp.stack([position, position + moves[i]]))
-            chance = jnp.nan_to_num(jnp.exp(jnp.minimum(values[1] - values[0], 0.0)))
+            chance = acceptance_chance(values[1] - values[0])
             return jnp.where(coins[i] < chance, position + moves[i], position), chance, counts[0]
 
         chances = [0.0, 0.0]

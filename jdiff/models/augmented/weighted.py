@@ -29,6 +29,7 @@ from jdiff.diffusion.brownian import Slot, Visit
 from jdiff.diffusion.exact import UnitDiffusion
 from jdiff.kernels import nuts
 from jdiff.kernels.leapfrog import leapfrog
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
 from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
@@ -167,9 +168,7 @@ class WeightedPaths:
             seen, new_value = view(self.density, problem, proposal)
             moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)
             gain = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)
-            chance = jnp.nan_to_num(
-                jnp.exp(jnp.minimum(gain + (momentum @ momentum - final @ final) / 2, 0.0))
-            )
+            chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
             position, latent = jax.tree.map(
                 partial(jnp.where, coin < chance), (proposal, moved), (position, latent)
             )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jdiff.kernels import nuts
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.periodic import conjugate, paths
 from jdiff.models.periodic.conjugate import Prior, Statistics
@@ -95,7 +96,7 @@ class Gibbs:
             problem.variance.log_density,
         )
         gain = log_likelihood(jnp.exp(proposal)) - now + prior(proposal) - prior(state.log_variance)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+        chance = acceptance_chance(gain)
         return state._replace(
             log_variance=jnp.where(jax.random.uniform(coin_key) < chance, proposal, state.log_variance)
         ), chance

@@ -15,6 +15,7 @@ import numpy as np
 
 from jdiff.kernels import laplace, nuts
 from jdiff.kernels.leapfrog import leapfrog
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.marginal import TOLERANCE, host_objective
 from jdiff.models.periodic import conjugate, gibbs, ring
@@ -92,7 +93,7 @@ class MarginalKernel:
         )
         old, new = jax.lax.map(partial(residual, gaussian, level), jnp.stack([scores, moved]))
         gain = new - old + (scores @ scores - moved @ moved + momentum @ momentum - final @ final) / 2
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+        chance = acceptance_chance(gain)
         scores, value = jnp.where(coin < chance, moved, scores), jnp.where(coin < chance, new, old)
 
         def jump(current: Any, key: Array) -> tuple[Any, None]:

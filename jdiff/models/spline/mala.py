@@ -12,6 +12,7 @@ from jdiff.diffusion import brownian
 from jdiff.diffusion.brownian import Visit
 from jdiff.diffusion.support import Support
 from jdiff.kernels import nuts
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
 from jdiff.models.augmented import skeleton as skeletons
@@ -114,7 +115,7 @@ class Mala:
 
         values, counts = lax.map(log_density, jnp.stack([position, visited[1]]))
         gain = values[1] - values[0] + surprise[:2].sum() - surprise[2:].sum()
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+        chance = acceptance_chance(gain)
         position, finished = jnp.where(coin < chance, visited[1], position), finished & done
         stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}
         state = (position, skeleton.offsets, nuts.tune(tuning, position, chance, phase), finished)

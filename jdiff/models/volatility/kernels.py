@@ -11,6 +11,7 @@ from jax import lax
 
 from jdiff.kernels import nuts
 from jdiff.kernels.leapfrog import leapfrog
+from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.volatility import chain
 from jdiff.models.volatility.chain import Problem
@@ -25,7 +26,7 @@ def _walk(
     def step(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
         proposal = state[0] + size * noise[0]
         value = log_density(proposal)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(value - state[1], 0.0)))
+        chance = acceptance_chance(value - state[1])
         return jax.tree.map(
             partial(jnp.where, jax.scipy.special.ndtr(noise[1]) < chance), (proposal, value), state
         ), chance
@@ -107,7 +108,7 @@ class Collapsed:
         moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.2 + 0.8 * jitter, size)
         proposal = smoother.path(moved)
         gain = chain.log_density(problem, proposal, log_alpha) - chain.log_density(problem, x, log_alpha)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain + (momentum @ momentum - final @ final) / 2, 0.0)))
+        chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
         x, leaping = jnp.where(coin < chance, proposal, x), nuts.tune(leaping, log_alpha[None], chance, phase)
         if self.learn_alpha:
             log_alpha = _walk(
