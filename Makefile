@@ -29,6 +29,7 @@ bench: $(READY)  ## speed, side by side with the alternatives
 	$(BIN)/python -m benchmarks.exact_methods
 	$(BIN)/python -m benchmarks.periodic cost
 	$(BIN)/python -m benchmarks.volatility
+	$(BIN)/python -m benchmarks.stick_breaking
 
 $(READY): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jdiff needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -30,15 +30,23 @@ def run_python(*arguments: str, **environment: str) -> Cost:
     return Cost(time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
 
 
-def one_chain(
-    model: Any, data: Any, method: str, draws: int, warmup: int | None = None
-) -> tuple[float, dict]:
-    """The seconds that one warmed-up chain takes for `draws`, and their values and statistics."""
+def timed_chains(
+    model: Any, data: Any, method: str, count: int, draws: int, warmup: int | None = None
+) -> tuple[float, Any, Any]:
+    """The seconds that warmed-up chains take for `draws` each, their sampler, and those draws."""
     with jax.enable_x64(True), threadpool_limits(1):
         sampler = model.sampler(data, method)
         warmup = CHUNK * -(-(warmup or sampler.warmup) // CHUNK)
-        chains = Chains(sampler, 1, warmup, 0)
+        chains = Chains(sampler, count, warmup, 0)
         chains.run(warmup // CHUNK, lambda _: None)
         began = time.perf_counter()
         chains.run(draws // CHUNK, lambda _: None)
-        return time.perf_counter() - began, chains.kept.values | chains.kept.stats
+        return time.perf_counter() - began, sampler, chains.kept
+
+
+def one_chain(
+    model: Any, data: Any, method: str, draws: int, warmup: int | None = None
+) -> tuple[float, dict]:
+    """The same for one chain, with its values and statistics in one dict."""
+    seconds, _, kept = timed_chains(model, data, method, 1, draws, warmup)
+    return seconds, kept.values | kept.stats

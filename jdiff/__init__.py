@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jdiff.models.periodic.model import PeriodicDrift as PeriodicDrift
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
+    from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
@@ -43,6 +44,7 @@ _HOMES = {
     "PeriodicDrift": "models.periodic.model",
     "RoughnessPrior": "models.spline.published",
     "SplineDiffusion": "models.spline.model",
+    "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
     "fit": "inference.fitting",
     "load": "results.fit",

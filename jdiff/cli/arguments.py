@@ -14,7 +14,7 @@ CATALOG = (
     "geometric_brownian",
     "ckls",
 )
-MODELS = ("spline", "periodic", "volatility", *CATALOG)
+MODELS = ("spline", "periodic", "volatility", "stick-breaking", *CATALOG)
 
 _READ_FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
@@ -55,6 +55,10 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "max_level": {"type": int, "metavar": "N", "help": "periodic: the highest level allowed"},
     "bins": {"type": int, "metavar": "N", "help": "volatility: by default chosen from the data"},
     "prior": {"choices": ("igmc", "iig"), "help": "volatility: tie neighbouring bins (default), or not"},
+    "transition": {
+        "choices": ("beta-binomial", "wright-fisher"),
+        "help": "stick-breaking: default the first",
+    },
 }
 
 

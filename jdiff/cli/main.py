@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jdiff
 from jdiff.cli import arguments as flags
@@ -45,10 +45,10 @@ def _warn(messages: Sequence[str]) -> None:
         print(f"Warning: {_printable(message)}", file=sys.stderr)
 
 
-def _read(arguments: argparse.Namespace) -> "Observations":
+def _read(arguments: argparse.Namespace, **defaults: Any) -> "Observations":
     from jdiff.data.describe import describe
 
-    data = jdiff.read(arguments.file, **flags.read_options(arguments))
+    data = jdiff.read(arguments.file, **defaults | flags.read_options(arguments))
     print(_printable("\n  ".join([arguments.file, *describe(data)])), flush=True)
     _warn(data.source.warnings)
     return data
@@ -62,7 +62,8 @@ def _inspect(arguments: argparse.Namespace) -> int:
 def _fit(arguments: argparse.Namespace) -> int:
     from jdiff.cli import output
 
-    data = _read(arguments)
+    allows_repeats = arguments.model == "stick-breaking"
+    data = _read(arguments, duplicates="keep" if allows_repeats else "error")
     folder = output.choose_folder(arguments.out, Path(arguments.file).name.split(".")[0], arguments.overwrite)
     from jdiff.cli.models import build_model
 

@@ -12,11 +12,11 @@ from jdiff.data.table import from_frame
 from jdiff.errors import DataError
 
 
-def as_observations(data: Any) -> Observations:
+def as_observations(data: Any, repeats: bool = False) -> Observations:
     if isinstance(data, Observations):
         return data
     if isinstance(data, str | os.PathLike):
-        return read(data)
+        return read(data, duplicates="keep" if repeats else "error")
     if isinstance(data, pd.Series):
         names = {"value": data.name, "time": data.index.name}
         return Observations(data, data.index)._with(**{k: str(v) for k, v in names.items() if v is not None})

@@ -68,7 +68,6 @@ def fit(
     Warns:
         JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
     """
-    data = as_observations(data)
     if model is None:
         model = registry.model_class(registry.DEFAULT)()
     if not isinstance(model, Model):
@@ -77,6 +76,7 @@ def fit(
         raise ModelError(
             f"{type(model).__name__} has no method {method!r}. Choose one of {', '.join(model.methods)}."
         )
+    data = as_observations(data, model.allows_repeats)
     options = Options(method or model.methods[0], chains, warmup, draws, seed)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with jax.enable_x64(True), threadpool_limits(1, "blas"), Progress(progress) as bar:
@@ -104,7 +104,10 @@ def _sample(data: Observations, model: Model, sampler: Sampler, options: Options
         if finished or review is None:
             review = sampler.review(draws)
             if review.retry is not None:
-                careful = replace(review.retry(), constants=sampler.constants, notes=sampler.notes)
+                careful = review.retry()
+                careful = replace(
+                    careful, constants=careful.constants or sampler.constants, notes=sampler.notes
+                )
                 return _sample(data, model, careful, options, bar)
         if finished:
             break

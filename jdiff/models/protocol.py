@@ -68,6 +68,11 @@ class Curves:
     variance_until: Callable[[np.ndarray], np.ndarray] | None = None
     """The squared volatility integrated from the first time to each given one."""
 
+    density: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
+    """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
+    shortest: bool = False
+    """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
+
     def estimate(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The draws of a function, and its posterior mean."""
         draws = self.functions[name](points)
@@ -98,6 +103,11 @@ class Model(ABC):
     """The model's name in saved fits."""
     methods: ClassVar[tuple[str, ...]]
     """The default comes first."""
+
+    @property
+    def allows_repeats(self) -> bool:
+        """Whether one time may have several observations."""
+        return False
 
     @abstractmethod
     def sampler(self, data: Observations, method: str) -> Sampler:

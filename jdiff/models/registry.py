@@ -9,6 +9,7 @@ _CLASSES = {
     "parametric": "parametric.model.ParametricDiffusion",
     "periodic": "periodic.model.PeriodicDrift",
     "volatility": "volatility.model.TimeVaryingVolatility",
+    "stick-breaking": "stick_breaking.model.StickBreakingMixture",
 }
 
 DEFAULT = "spline"

@@ -73,10 +73,14 @@ class Fit:
                 f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
             )
         at = self._points(points, curves.axis)
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], curves.axis: at}
-        units = tables.units(name, self.data)
-        draws = xr.DataArray(curves.functions[name](at), coords, tuple(coords), name, {"units": units})
-        return draws.assign_coords(date=("time", self.data.clock.display(at))) if self._is_dated else draws
+        return self._label(name, curves.functions[name](at), {curves.axis: at})
+
+    def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
+        draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
+        if "time" in axes and self.data.clock.origin is not None:
+            return draws.assign_coords(date=("time", self.data.clock.display(axes["time"])))
+        return draws
 
     def _points(self, points: Any, axis: str) -> np.ndarray:
         if points is None:
@@ -103,6 +107,19 @@ class Fit:
         For `TimeVaryingVolatility` the argument is times, on the scale of `data.times`, or dates.
         """
         return self._evaluate("volatility", states)
+
+    def mean(self, times: Any = None) -> xr.DataArray:
+        """Draws of a `StickBreakingMixture`'s mean at any times or dates: `(chain, draw, time)`."""
+        return self._evaluate("mean", times)
+
+    def density(self, times: Any, values: Any) -> xr.DataArray:
+        """Draws of a `StickBreakingMixture`'s density: `(chain, draw, time, value)`."""
+        if self._curves.density is None:
+            raise ModelError("Only a fit of StickBreakingMixture has a density over time.")
+        if times is None or values is None:
+            raise DataError("Give both the times and the values at which to evaluate the density.")
+        at = {"time": self._points(times, "time"), "value": self._points(values, "value")}
+        return self._label("density", self._curves.density(at["time"], at["value"], 1), at)
 
     def integrated_variance(self, start: Any = None, end: Any = None) -> xr.DataArray:
         """Draws of the squared volatility integrated between two times or dates, by default over the whole series."""

@@ -33,18 +33,22 @@ def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: 
         histogram.set(xticks=[], xlabel="share of the data")
         histogram.set_title("Where the data lie", loc="left", fontsize="medium")
     draw_series(series, data, curves.fold(data.values))
-    if curves.axis == "time":
-        series.set_xlabel("")
     points, values = curves.grid(151) if curves.outline is None else curves.outline, curves.fold(data.values)
     for axes, name in zip(panels, curves.panels, strict=True):
         if name in curves.scalars:
             draw_scalar(axes, name, posterior[name].values.ravel())
+        elif name == "density":
+            draw_density(axes, curves, posterior, data)
         elif curves.axis == "time":
-            draw_curve(axes, name, data.clock.display(points), *curves.estimate(name, points), data)
+            shown = data.clock.display(points)
+            draw_curve(axes, name, shown, *curves.estimate(name, points), data, curves.shortest)
             time_axis(axes, data, axes.get_ylabel())
         else:
             draw_curve(axes, name, points, *curves.estimate(name, points), data)
             draw_rug(axes, values)
+    if curves.axis == "time":
+        for axes in (series, *panels[:-1]):
+            axes.set_xlabel("")
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
     if not checks.converged:
@@ -98,13 +102,20 @@ def draw_series(axes: Axes, data: Observations, values: np.ndarray) -> None:
 
 
 def draw_curve(
-    axes: Axes, name: str, x: np.ndarray, draws: np.ndarray, mean: np.ndarray, data: Observations
+    axes: Axes,
+    name: str,
+    x: np.ndarray,
+    draws: np.ndarray,
+    mean: np.ndarray,
+    data: Observations,
+    shortest: bool = False,
 ) -> None:
     colour = COLOURS.get(name, COLOURS["drift"])
+    kind = "HPD band" if shortest else "band"
     axes.plot(x, mean, color=colour, linewidth=1.8, label="posterior mean")
     for level, alpha in ((0.5, 0.35), (0.95, 0.17)):
-        low, high = tables.interval(draws, level)
-        axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} band")
+        low, high = tables.interval(draws, level, shortest)
+        axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} {kind}")
     if name == "drift":
         axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
     if name == "volatility":
@@ -113,6 +124,21 @@ def draw_curve(
     axes.margins(x=0.01)
     label(axes, data.source.value, f"{name} ({tables.units(name, data)})")
     axes.legend(frameon=False, fontsize="small")
+
+
+def draw_density(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
+    assert curves.density is not None
+    times = curves.grid(151)
+    values = data.values.min() + np.ptp(data.values) * np.linspace(-0.15, 1.15, 120)
+    stride = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // 200)
+    density = curves.density(times, values, stride).mean((0, 1))
+    mesh = axes.pcolormesh(
+        data.clock.display(times), values, density.T, cmap="Blues", vmin=0, rasterized=True
+    )
+    axes.plot(data.clock.display(data.times), data.values, ".", color=COLOURS["volatility"], markersize=2)
+    axes.figure.colorbar(mesh, ax=axes, pad=0.01)
+    axes.set_title("Density: posterior mean, and the data", loc="left")
+    time_axis(axes, data, data.source.value)
 
 
 def draw_scalar(axes: Axes, name: str, draws: np.ndarray) -> None:

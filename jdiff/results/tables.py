@@ -16,15 +16,21 @@ def units(name: str, data: Observations) -> str:
     known = {
         "drift": f"{value} / {time}",
         "volatility": f"{value} / √{time}",
+        "density": f"1 / {value}",
         "potential": f"{value}² / {time}",
     }
     return known.get(name, value)
 
 
-def interval(draws: np.ndarray, level: float) -> np.ndarray:
-    """The equal-tailed interval of each quantity in `draws` `(chain, draw, quantity)`."""
+def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndarray:
+    """The equal-tailed, or the shortest, interval of each quantity in `draws` `(chain, draw, quantity)`."""
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    if shortest:
+        ordered = np.sort(np.concatenate(draws), axis=0)
+        inside = int(level * len(ordered))
+        first = np.argmin(ordered[inside:] - ordered[: len(ordered) - inside], axis=0)
+        return np.take_along_axis(ordered, np.stack([first, first + inside]), axis=0)
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
 
 
@@ -32,7 +38,7 @@ def bands(curves: Curves, points: np.ndarray, level: float) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {curves.axis: points}
     for name in curves.functions:
         draws, mean = curves.estimate(name, points)
-        low, high = interval(draws, level)
+        low, high = interval(draws, level, curves.shortest)
         columns |= {f"{name}_mean": mean, f"{name}_low": low, f"{name}_high": high}
     return pd.DataFrame(columns)
 

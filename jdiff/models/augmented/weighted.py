@@ -217,7 +217,8 @@ def exact_sampler(
 
     problem = problem._replace(pieces=cut(data, counts, points))
     start, posterior = approximation.start_position, approximation.family.posterior
-    return Sampler(WeightedPaths(density), problem, start, posterior, review=review, warmup=75)
+    kernel = WeightedPaths(density)
+    return Sampler(kernel, problem, start, posterior, review=review, warmup=75, most_draws=20_000)
 
 
 def imputation_sampler(

@@ -1,6 +1,5 @@
 """Samplers of the binned variances. An iteration costs the same however many increments a bin holds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,28 +10,11 @@ from jax import lax
 
 from jdiff.kernels import nuts
 from jdiff.kernels.leapfrog import leapfrog
-from jdiff.kernels.metropolis import acceptance_chance
+from jdiff.kernels.metropolis import acceptance_chance, random_walk
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.volatility import chain
 from jdiff.models.volatility.chain import Problem
 from jdiff.numerics.arrays import Array
-
-
-def _walk(
-    key: Array, log_density: Callable[[Array], Array], start: Array, size: Array, count: int
-) -> tuple[Array, Array]:
-    """Random-walk Metropolis on a scalar. Also returns the mean chance of acceptance."""
-
-    def step(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
-        proposal = state[0] + size * noise[0]
-        value = log_density(proposal)
-        chance = acceptance_chance(value - state[1])
-        return jax.tree.map(
-            partial(jnp.where, jax.scipy.special.ndtr(noise[1]) < chance), (proposal, value), state
-        ), chance
-
-    (end, _), chances = lax.scan(step, (start, log_density(start)), jax.random.normal(key, (count, 2)))
-    return end, chances.mean()
 
 
 def _draw(x: Array, log_alpha: Array, acceptance: Array) -> Draw:
@@ -111,7 +93,7 @@ class Collapsed:
         chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
         x, leaping = jnp.where(coin < chance, proposal, x), nuts.tune(leaping, log_alpha[None], chance, phase)
         if self.learn_alpha:
-            log_alpha = _walk(
+            log_alpha = random_walk(
                 centered_key, partial(chain.log_density, problem, x), log_alpha, 3.4 / len(x) ** 0.5, 1
             )[0]
             scores = Smoother.of(problem, log_alpha).scores(x)
@@ -123,7 +105,9 @@ class Collapsed:
                     + jnp.log(smoother.spread).sum()
                 )
 
-            log_alpha, walked = _walk(scores_key, given_scores, log_alpha, nuts.step_size(walking, phase), 4)
+            log_alpha, walked = random_walk(
+                scores_key, given_scores, log_alpha, nuts.step_size(walking, phase), 4
+            )
             x, walking = (
                 Smoother.of(problem, log_alpha).path(scores),
                 nuts.tune(walking, log_alpha[None], walked, phase),
@@ -174,7 +158,9 @@ class Gibbs:
                         problem, log_alpha
                     )
 
-                log_alpha, chance = _walk(alpha_key, conditional, log_alpha, nuts.step_size(tuning, phase), 1)
+                log_alpha, chance = random_walk(
+                    alpha_key, conditional, log_alpha, nuts.step_size(tuning, phase), 1
+                )
             return (x, log_alpha), chance
 
         (x, log_alpha), chances = lax.scan(sweep, (x, log_alpha), jax.random.split(key, self.sweeps))

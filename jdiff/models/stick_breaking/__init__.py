@@ -1,0 +1,1 @@
+"""Densities that change over time: geometric stick breaking (Mena, Ruggiero and Walker)."""

@@ -1,0 +1,82 @@
+"""The mixture of normals with geometric weights, on standardised values.
+
+The first atoms are kept in an array. The weight beyond them goes to the base measure's predictive density,
+so nothing is cut off; that is exact unless two observations share one of those later atoms.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jdiff.numerics.arrays import Array, namespace
+
+
+class Base(NamedTuple):
+    """An atom's precision is `Gamma(shape, rate)`, and its mean is normal with variance `spread / precision`."""
+
+    spread: Array
+    shape: Array
+    rate: Array
+
+    def predictive(self, values: np.ndarray) -> np.ndarray:
+        """The density of an observation from an unknown atom, which is Student's."""
+        return stats.t.pdf(values, 2 * self.shape, scale=np.sqrt(self.rate * (1 + self.spread) / self.shape))
+
+
+class Problem(NamedTuple):
+    values: Array
+    unknown: Array
+    """`base.predictive(values)`."""
+    moment: Array
+    """The index of each observation's time."""
+    steps: Array
+    """Between the distinct times."""
+    ladder: Array
+    shares: Array
+    """A smooth function of the step is `shares @ f(ladder)`: `(step, rung)`."""
+    base: Base
+    priors: Array
+    """The shapes and the rates of the gamma priors on `a`, `b` and `c`: `(2, 3)`."""
+
+
+class Atoms(NamedTuple):
+    mean: Array
+    precision: Array
+
+    def densities(self, values: Array) -> Array:
+        """`(..., value, atom)`."""
+        xp = namespace(self.mean, values)
+        mean, precision = self.mean[..., None, :], self.precision[..., None, :]
+        return xp.sqrt(precision / (2 * np.pi)) * xp.exp(-precision * (values[:, None] - mean) ** 2 / 2)
+
+
+def weights(sticks: Array, count: int) -> tuple[Array, Array]:
+    """The weights of the first `count` atoms, `(..., atom)`, and that of all the rest."""
+    xp = namespace(sticks)
+    log_rest = xp.log1p(-sticks)
+    return sticks[..., None] * xp.exp(log_rest[..., None] * np.arange(count)), xp.exp(count * log_rest)
+
+
+def log_hyperprior(problem: Problem, log_abc: Array) -> Array:
+    return jnp.sum(problem.priors[0] * log_abc - problem.priors[1] * jnp.exp(log_abc))
+
+
+def draw_atoms(key: Array, base: Base, values: Array, labels: Array, count: int) -> Atoms:
+    """From the conjugate posterior. Labels of `count` and above belong to no atom here."""
+    members, sums, squares = jax.ops.segment_sum(values[:, None] ** np.arange(3), labels, count).T
+    weight, (precision_key, mean_key) = 1 / base.spread + members, jax.random.split(key)
+    precision = jax.random.gamma(precision_key, base.shape + members / 2) / (
+        base.rate + (squares - sums**2 / weight) / 2
+    )
+    return Atoms(
+        sums / weight + jax.random.normal(mean_key, (count,)) / jnp.sqrt(weight * precision), precision
+    )
+
+
+def pick(masses: Array, uniform: Array) -> Array:
+    """An index along the last axis, in proportion to `masses`."""
+    running = masses @ np.tri(masses.shape[-1]).T
+    return (running[..., :-1] <= uniform[..., None] * running[..., -1:]).sum(-1)

@@ -1,0 +1,220 @@
+"""`StickBreakingMixture`: its settings, and how they become a sampler."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.kernels.protocol import Draw
+from jdiff.models.protocol import Curves, Model, Review, Sampler, labelled
+from jdiff.models.settings import require_choice, require_pair
+from jdiff.models.stick_breaking import simulation
+from jdiff.models.stick_breaking.blocked import Blocked, replicas_for
+from jdiff.models.stick_breaking.curves import Mixtures
+from jdiff.models.stick_breaking.gibbs import Gibbs
+from jdiff.models.stick_breaking.mixture import Atoms, Base, Problem
+from jdiff.models.stick_breaking.transition import TRANSITIONS
+from jdiff.numerics.lagrange import stencil
+
+_NODES, _MOST_NODES = 40, 130
+_MOST_ATOMS = {"blocked": 192, "gibbs": 512}
+_MOST_OVERFLOW = {"blocked": 0.01, "gibbs": 0.0}
+_TOLERANCE = 0.1
+_MOST_TIMES = 400
+
+
+@dataclass(frozen=True)
+class StickBreakingMixture(Model):
+    """A density that changes over time (Mena, Ruggiero and Walker).
+
+    At time `t` it is a mixture of fixed normals with weights `stick_t (1 - stick_t)^l`. The stick has the
+    stationary law Beta(a, b), and forgets its past at a rate of about `c`.
+
+    Args:
+        transition: "beta-binomial", the paper's, or "wright-fisher", that of the diffusion itself. The latter
+            restricts the prior to `a + b > 1`.
+        base: `(mu, gamma, alpha, beta)`. An atom's precision `v` is Gamma(alpha, rate beta), and its mean is
+            normal around `mu` with variance `gamma / v`. By default `(mean, 16, 2, variance / 16)` of the data.
+        a_prior, b_prior, c_prior: the shape and rate of each gamma prior. By default `c` is exponential with a
+            rate of `sqrt(span * median step)`.
+    """
+
+    transition: str = "beta-binomial"
+    _: KW_ONLY
+    base: tuple[float, float, float, float] | None = None
+    a_prior: tuple[float, float] = (1.0, 1.0)
+    b_prior: tuple[float, float] = (1.0, 1.0)
+    c_prior: tuple[float, float] | None = None
+
+    name: ClassVar[str] = "stick-breaking"
+    methods: ClassVar[tuple[str, ...]] = ("blocked", "gibbs")
+
+    def __post_init__(self) -> None:
+        require_choice(self, transition=TRANSITIONS)
+        for name in ("a_prior", "b_prior", "c_prior")[: 2 if self.c_prior is None else 3]:
+            require_pair(self, name)
+        if self.base is not None:
+            base = tuple(self.base) if isinstance(self.base, list | tuple) else ()
+            finite = all(isinstance(part, numbers.Real) and math.isfinite(part) for part in base)
+            if not (len(base) == 4 and finite and min(base[1], base[2] - 0.5, base[3]) > 0):
+                raise ModelError(
+                    f"base must be (mu, gamma, alpha, beta) with gamma, beta > 0 and alpha > 0.5, not {self.base!r}."
+                )
+            object.__setattr__(self, "base", base)
+
+    @property
+    def allows_repeats(self) -> bool:
+        return True
+
+    def simulate(
+        self, params: Mapping[str, float], times: Any, *, paths: int = 1, seed: int = 0
+    ) -> xr.Dataset:
+        """Draws of `stick` and of an observed `value`, each `(path, time)`, given `a`, `b` and `c`.
+
+        Each path has its own atoms, from `base` or else from that of data with mean 0 and variance 1.
+        """
+        try:
+            (a, b, c), axis = (float(params[name]) for name in "abc"), np.array(times, float)
+        except (KeyError, TypeError, ValueError):
+            raise ModelError("params must give the numbers a, b and c, and times must be numbers.") from None
+        if not (min(a, b, c) > 0 and (self.transition != "wright-fisher" or a + b > 1)):
+            raise ModelError("a, b and c must be positive, and 'wright-fisher' needs a + b > 1.")
+        if axis.ndim != 1 or not (len(axis) and np.isfinite(axis).all()) or (np.diff(axis) < 0).any():
+            raise DataError("times must be a list of finite numbers in order. Sort them.")
+        rng, (centre, spread, shape, rate) = (
+            np.random.default_rng(seed),
+            self.base or (0.0, 16.0, 2.0, 1 / 16),
+        )
+        sticks = np.array(
+            [simulation.sticks(rng, self.transition, a, b, c, np.diff(axis)) for _ in range(paths)]
+        )
+        values = []
+        for path in sticks:
+            used, labels = np.unique(rng.geometric(path.clip(1e-15)), return_inverse=True)
+            sds = rng.gamma(shape, 1 / rate, len(used)) ** -0.5
+            values.append(rng.normal(rng.normal(centre, sds * spread**0.5)[labels], sds[labels]))
+        dims = ("path", "time")
+        return xr.Dataset({"stick": (dims, sticks), "value": (dims, np.array(values))}, {"time": axis})
+
+    def _problem(self, data: Observations) -> tuple[Problem, np.ndarray, np.ndarray]:
+        """Also the distinct times, and the base measure in the data's units."""
+        times, moment = np.unique(data.times, return_inverse=True)
+        if len(times) < 3 or np.ptp(data.values) == 0:
+            raise DataError(
+                f"This model needs at least 3 different times and 2 different values, and has {len(times)} and "
+                f"{len(np.unique(data.values))}. Supply a longer series, or check the columns."
+            )
+        scale, steps = data.values.std(), np.diff(times)
+        centre, spread, shape, rate = base = np.array(
+            self.base or (data.values.mean(), 16, 2, scale**2 / 16), float
+        )
+        c_prior = self.c_prior or (1.0, np.sqrt(steps.sum() * np.median(steps)))
+        values, unit = (data.values - centre) / scale, Base(spread, shape, rate / scale**2)
+        priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
+        return (
+            Problem(values, unit.predictive(values), moment, steps, *_ladder(steps), unit, priors),
+            times,
+            base,
+        )
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        if method == "gibbs" and self.transition != "beta-binomial":
+            raise ModelError("The paper's Gibbs sampler is for the paper's transition. Use method='blocked'.")
+        return self._sampler(data, method, _NODES, 48 if method == "blocked" else 128)
+
+    def _sampler(self, data: Observations, method: str, nodes: int, atoms: int) -> Sampler:
+        (problem, times, base), scale = self._problem(data), data.values.std()
+        replicas = replicas_for(len(data))
+        blocked = Blocked(self.transition, nodes, replicas)
+
+        def start(rng: np.random.Generator) -> tuple[np.ndarray, Atoms]:
+            abc = np.divide(*problem.priors) * rng.lognormal(0.0, 0.6, (replicas, 3))
+            abc[:, :2] /= np.minimum(abc[:, :2].sum(1, keepdims=True) / 1.1, 1.0)
+            precision = rng.gamma(problem.base.shape, 1 / problem.base.rate, (replicas, atoms))
+            return np.log(abc), Atoms(rng.normal(0.0, np.sqrt(problem.base.spread / precision)), precision)
+
+        def posterior(values: dict[str, np.ndarray]) -> xr.Dataset:
+            kept = dict(zip("abc", np.moveaxis(np.exp(values["log_abc"]), -1, 0), strict=True))
+            kept |= {
+                "atom_mean": base[0] + scale * values["mean"],
+                "atom_sd": scale * values["precision"] ** -0.5,
+            }
+            dims = {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)}
+            return labelled(kept | {"stick": values["stick"]}, dims).assign_coords(moment=times)
+
+        def review(draws: Draw) -> Review:
+            overflow = float(draws.stats["overflow"].mean())
+            error = _grid_error(blocked, problem, draws) if method == "blocked" else None
+            crowded, coarse = overflow > _MOST_OVERFLOW[method], error is not None and not error <= _TOLERANCE
+            more_nodes = nodes * 3 // 2 if coarse and nodes < _MOST_NODES else nodes
+            more_atoms = 2 * atoms if crowded and atoms < _MOST_ATOMS[method] else atoms
+            if (more_nodes, more_atoms) != (nodes, atoms):
+                return Review(retry=partial(self._sampler, data, method, more_nodes, more_atoms))
+            if method == "gibbs":
+                report = f"In {overflow:.2%} of the draws a slice reached past the {atoms} atoms held."
+                remedy = "Use method='blocked', which sums the later atoms out."
+            else:
+                report = (
+                    f"Atoms after the first {atoms} are summed out as if no two observations shared one, which "
+                    f"about {overflow:.1%} of the observations do."
+                )
+                remedy = (
+                    "The values have little clustering; a larger a_prior shape keeps the stick away from 0."
+                )
+            doubts = [f"{report} {remedy}"] * crowded
+            if coarse:
+                doubts.append(
+                    f"The likelihood's error varies by {error:.2g} across draws. Try method='gibbs'."
+                )
+            trusted = not coarse and not (crowded and method == "gibbs")
+            return Review(tuple(doubts), trusted, error, notes=() if crowded else (report,))
+
+        constants = xr.Dataset({"times": ("moment", times), "base": ("base_parameter", base), "nodes": nodes})
+        kernel = blocked if method == "blocked" else Gibbs()
+        return Sampler(kernel, problem, start, posterior, constants, review, warmup=300, most_draws=10_000)
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        times, mixtures = constants["times"].values, Mixtures(self.transition, posterior, constants)
+        return Curves(
+            "time",
+            lambda _: times[:: -(-len(times) // _MOST_TIMES)],
+            {"mean": mixtures.mean},
+            ("a", "b", "c"),
+            panels=("mean", "density"),
+            density=mixtures.density,
+            shortest=True,
+        )
+
+
+def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct steps if they are few, or else enough to interpolate between."""
+    _, first, which = np.unique(np.log(steps).round(6), return_index=True, return_inverse=True)
+    rungs = 6 + int(3 * np.log2(steps.max() / steps.min()))
+    if len(first) <= rungs:
+        return steps[first], np.eye(len(first))[which]
+    ladder = np.geomspace(steps.min(), steps.max(), rungs)
+    indices, weights = stencil(np.log(ladder), np.log(steps))
+    return ladder, np.sum(np.eye(rungs)[indices] * weights[..., None], axis=0)
+
+
+_log_likelihood = jax.jit(Blocked.log_likelihood, static_argnums=0)
+
+
+def _grid_error(kernel: Blocked, problem: Problem, draws: Draw) -> float:
+    """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
+    log_abc, *atoms = (np.concatenate(draws.values[name]) for name in ("log_abc", *Atoms._fields))
+    errors = []
+    for i in np.linspace(0, len(log_abc) - 1, 48).astype(int):
+        at = (problem, log_abc[i], Atoms(atoms[0][i], atoms[1][i]))
+        errors.append(
+            _log_likelihood(replace(kernel, nodes=2 * kernel.nodes), *at) - _log_likelihood(kernel, *at)
+        )
+    return float(np.std(errors))
