@@ -38,10 +38,10 @@ def timed_chains(
         sampler = model.sampler(data, method)
         warmup = CHUNK * -(-(warmup or sampler.warmup) // CHUNK)
         chains = Chains(sampler, count, warmup, 0)
-        chains.run(warmup // CHUNK, lambda _: None)
+        chains.run(warmup)
         began = time.perf_counter()
-        chains.run(draws // CHUNK, lambda _: None)
-        return time.perf_counter() - began, sampler, chains.kept
+        chains.run(warmup + draws)
+        return time.perf_counter() - began, sampler, chains.draws(draws)
 
 
 def one_chain(

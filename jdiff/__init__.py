@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
+    from jdiff.numerics.compiling import enable_cache as enable_cache
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
     from jdiff.results.fit import load as load
@@ -46,6 +47,7 @@ _HOMES = {
     "SplineDiffusion": "models.spline.model",
     "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
+    "enable_cache": "numerics.compiling",
     "fit": "inference.fitting",
     "load": "results.fit",
     "read": "data.reader",

@@ -127,7 +127,7 @@ def test_vmapped_chains_give_the_same_posterior(x64):
     sampler = Toy().sampler(DATA, "marginal")
     runs = [Chains(sampler, 4, 100, 0, vectorize) for vectorize in (True, False)]
     for run in runs:
-        run.run(44, lambda _: None)
+        run.run(1100)
     assert_same_posterior(*(run.draws(1000).values["coefficients"] for run in runs))
 
 

@@ -46,6 +46,10 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
 }
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "smoothing": {"choices": ("auto", "holdout"), "help": "spline: how the smoothing is chosen"},
+    "noise": {
+        "choices": ("known", "estimate"),
+        "help": "measurement noise: as in --error, or of unknown size",
+    },
     "imputed_points": {"type": int, "metavar": "N", "help": "per interval, for --method imputation"},
     "basis": {"choices": ("fourier", "schauder"), "help": "periodic: default fourier"},
     "period": {"type": float, "help": "periodic: in the data's units; default 1"},

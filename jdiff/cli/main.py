@@ -31,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jdiff: {_printable(str(error))}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("jdiff: interrupted.", file=sys.stderr)
+        resumable = getattr(arguments, "out", None) is not None
+        print("jdiff: interrupted." + " The same command goes on from here." * resumable, file=sys.stderr)
         return INTERRUPTED
 
 
@@ -62,16 +63,31 @@ def _inspect(arguments: argparse.Namespace) -> int:
 def _fit(arguments: argparse.Namespace) -> int:
     from jdiff.cli import output
 
-    allows_repeats = arguments.model == "stick-breaking"
+    allows_repeats = arguments.model == "stick-breaking" or arguments.noise is not None
     data = _read(arguments, duplicates="keep" if allows_repeats else "error")
     folder = output.choose_folder(arguments.out, Path(arguments.file).name.split(".")[0], arguments.overwrite)
     from jdiff.cli.models import build_model
 
-    fit = jdiff.fit(
-        data, build_model(arguments.model, flags.model_options(arguments)), **flags.fit_options(arguments)
-    )
+    fit = _resumable(arguments, folder, data, build_model(arguments.model, flags.model_options(arguments)))
     output.write(fit, folder)
     return _conclude(fit, folder)
+
+
+def _resumable(arguments: argparse.Namespace, folder: Path, data: "Observations", model: Any) -> "Fit":
+    """A fit into a named folder keeps a checkpoint there until its results are written."""
+    from jdiff.cli.output import CHECKPOINT
+    from jdiff.inference.checkpoint import ForeignCheckpoint
+
+    path = None if arguments.out is None else folder / CHECKPOINT
+    if path is not None and path.exists():
+        print(f"Resuming from {path}", flush=True)
+    try:
+        return jdiff.fit(data, model, checkpoint=path, **flags.fit_options(arguments))
+    except ForeignCheckpoint:
+        if path is None or not arguments.overwrite:
+            raise
+    path.unlink()
+    return jdiff.fit(data, model, checkpoint=path, **flags.fit_options(arguments))
 
 
 def _demo(arguments: argparse.Namespace) -> int:
@@ -79,7 +95,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
     folder = output.choose_folder(arguments.out, "demo", arguments.overwrite)
     print("Fitting 2,000 simulated steps of dV = (V - V^3) dt + dW / (1 + V^2).", flush=True)
-    fit = jdiff.fit(demo.series(arguments.seed or 0), **flags.fit_options(arguments))
+    fit = _resumable(arguments, folder, demo.series(arguments.seed or 0), None)
     output.write(fit, folder, demo.draw_truth)
     return _conclude(fit, folder)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jdiff.errors import DataError
-from jdiff.results.files import replacing
+from jdiff.results.files import discard_scratch, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,13 +17,15 @@ if TYPE_CHECKING:
     from jdiff.results.fit import Fit
 
 FILES = ("fit.nc", "curves.csv", "summary.json", "fit.png")
+CHECKPOINT = "checkpoint.npz"
 
 
 def choose_folder(given: str | None, name: str, overwrite: bool) -> Path:
     """A folder that can be written to, and in which nothing is lost unasked. It is not made yet."""
 
     def is_free(folder: Path) -> bool:
-        return overwrite or not any((folder / file).exists() for file in FILES)
+        is_unfinished = given is not None and (folder / CHECKPOINT).exists()
+        return overwrite or is_unfinished or not any((folder / file).exists() for file in FILES)
 
     numbered = (Path(f"jdiff-{name}" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
     try:
@@ -65,6 +67,9 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         decorate(figure)
     with replacing(folder / "fit.png") as path:
         figure.savefig(path, dpi=120)
+    for name in (*FILES, CHECKPOINT):
+        discard_scratch(folder / name)
+    (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
 def _without_nan(value: Any) -> Any:

@@ -24,6 +24,8 @@ class Source:
     notes: tuple[str, ...] = ()
     """What was read and what was dropped."""
     warnings: tuple[str, ...] = ()
+    error_column: int | None = None
+    """A column that looks like error bars and was not read."""
 
 
 class Observations:
@@ -157,7 +159,8 @@ class Observations:
 
 def name_rows(rows: np.ndarray, word: str) -> str:
     """Such as "lines 3, 8 and 12 more"."""
-    listed = ", ".join(str(row) for row in np.sort(rows)[:6])
+    rows = np.unique(rows)
+    listed = ", ".join(str(row) for row in rows[:6])
     more = f" and {len(rows) - 6:,} more" if len(rows) > 6 else ""
     return f"{word}{'s' if len(rows) > 1 else ''} {listed}{more}"
 

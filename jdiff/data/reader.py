@@ -129,6 +129,7 @@ def from_table(
     table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
 
     groups: np.ndarray | None
+    unread_errors = None
     if trajectories:
         values, groups, source_rows = _unstack(table, trajectories, when)
         stamps, rows = None if stamps is None else stamps[source_rows], rows[source_rows]
@@ -150,6 +151,10 @@ def from_table(
             if i not in {*roles.values(), *when} and table.kinds[i] != "missing"
         ]:
             table.notes.append(f"not used: {table.listing(spare)}")
+            if errors is None:
+                unread_errors = next(
+                    (i for i in spare if columns.looks_like_errors(table, i, roles["value"])), None
+                )
 
     if stamps is None:
         stamps = even_times(len(values), dt or 1.0, groups)
@@ -181,7 +186,7 @@ def from_table(
         spaced = even_times(len(times), dt, None if groups is None else groups[order])
         times, clock, time_name = spaced[np.argsort(order)], Clock(time_unit), "time"
 
-    source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings))
+    source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings), unread_errors)
     data = Observations._from_arrays(values, times, errors, groups, rows, clock, source)
     if len(data) < len(values):
         table.notes.append(f"dropped {len(values) - len(data):,} rows with a missing value or time")

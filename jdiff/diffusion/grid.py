@@ -7,15 +7,14 @@ On the Lamperti axis, `dX = alpha(X) dt + dW`. With `A' = alpha` and `G = (alpha
 For a short step, `R = t r1 + t^2 r2 + t^3 r3`, where each term needs only the mean and the variance of `G`
 along the segment from `x` to `y`. Longer steps are powers of the one-step matrix. Its entries are positive,
 so far tails keep their relative accuracy, and its rows sum to at most one, so no parameter value can gain
-likelihood from a grid that fails to resolve it.
+likelihood from a grid that fails to resolve it. Everything here takes NumPy or JAX arrays.
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 
 STEP_RATIO = 1.3
 """The least step, in squared node spacings, at which a sum over nodes stands for an integral."""
@@ -68,14 +67,14 @@ def simpson(width: Array, left: Array, middle: Array, right: Array) -> Array:
 
 def tabulate(grid: Grid, field: Field) -> Table:
     """Integrate `field`, given at `grid.points`, between every pair of nodes."""
-    size = len(grid.widths)
+    xp, size = namespace(*field), len(grid.widths)
     slope, drift, killing = field
-    integrands = slope * jnp.stack([jnp.ones_like(slope), drift, killing, killing**2])
-    cells = simpson(jnp.diff(grid.nodes), integrands[:, :-1:2], integrands[:, 1::2], integrands[:, 2::2])
+    integrands = slope * xp.stack([xp.ones_like(slope), drift, killing, killing**2])
+    cells = simpson(xp.diff(grid.nodes), integrands[:, :-1:2], integrands[:, 1::2], integrands[:, 2::2])
     position, potential, first, second = cells @ np.tri(size, size - 1, -1).T.astype(cells.dtype)
 
-    diagonal = jnp.eye(size, dtype=bool)
-    inverse = 1 / jnp.where(diagonal, 1.0, position - position[:, None])
+    diagonal = xp.eye(size, dtype=bool)
+    inverse = 1 / xp.where(diagonal, 1.0, position - position[:, None])
     ends = killing[::2]
     mean = (first - first[:, None]) * inverse
     curvature = (mean - (ends + ends[:, None]) / 2) * inverse**2
@@ -83,14 +82,14 @@ def tabulate(grid: Grid, field: Field) -> Table:
 
     # On the diagonal these tend to -G, -G''/12 and G'^2/24.
     spacing = cells[0]
-    gradient = jnp.diff(ends) / spacing
+    gradient = xp.diff(ends) / spacing
     span = spacing[:-1] + spacing[1:]
-    bend = jnp.pad(2 * jnp.diff(gradient) / span, 1)
-    tilt = jnp.pad((ends[2:] - ends[:-2]) / span, 1)
+    bend = xp.pad(2 * xp.diff(gradient) / span, 1)
+    tilt = xp.pad((ends[2:] - ends[:-2]) / span, 1)
     terms = (
-        jnp.where(diagonal, -ends, -mean),
-        jnp.where(diagonal, -bend / 12, curvature),
-        jnp.where(diagonal, tilt**2 / 24, variance),
+        xp.where(diagonal, -ends, -mean),
+        xp.where(diagonal, -bend / 12, curvature),
+        xp.where(diagonal, tilt**2 / 24, variance),
     )
     return Table(position, potential, slope[::2] * grid.widths, terms)
 
@@ -102,8 +101,9 @@ def bounded(term: Array) -> Array:
 
 def short_logpdf(distance: Array, rise: Array, terms: Array, t: Array) -> Array:
     """`log p` of a short step over `distance` on the Lamperti axis, along which `A` changes by `rise`."""
+    xp = namespace(distance, t)
     bridge = t * terms[0] + t**2 * terms[1] + bounded(t**3 * terms[2])
-    return rise + bridge - distance**2 / (2 * t) - jnp.log(2 * jnp.pi * t) / 2
+    return rise + bridge - distance**2 / (2 * t) - xp.log(2 * xp.pi * t) / 2
 
 
 def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
@@ -111,15 +111,16 @@ def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
 
     The `interior` rows sum to one. The others may lose mass over the edge of the grid, but not gain any.
     """
-    mass = jnp.exp(jnp.minimum(logpdf, 60.0)) * weights
+    xp = namespace(logpdf)
+    mass = xp.exp(xp.minimum(logpdf, 60.0)) * weights
     total = mass.sum(-1)
-    excess = jnp.maximum(total - 1, 0.0)
-    return mass * (1 / jnp.where(interior, total + 1e-30, 1 + excess**2 / (excess + 1e-3)))[:, None]
+    excess = xp.maximum(total - 1, 0.0)
+    return mass * (1 / xp.where(interior, total + 1e-30, 1 + excess**2 / (excess + 1e-3)))[:, None]
 
 
 def step_matrix(table: Table, t: Array) -> Array:
     """The probability of going from node `i` to node `j` in the short time `t`."""
-    x, potential = table.position, table.potential
+    xp, x, potential = namespace(table.position), table.position, table.potential
     logpdf = short_logpdf(x - x[:, None], potential - potential[:, None], table.terms, t)
-    index = jnp.arange(len(x))
-    return probabilities(logpdf, table.weights, jnp.minimum(index, index[::-1]) > _EDGE)
+    index = xp.arange(len(x))
+    return probabilities(logpdf, table.weights, xp.minimum(index, index[::-1]) > _EDGE)

@@ -155,7 +155,7 @@ def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> L
     with np.errstate(all="ignore"):
         grid, spacing = lay_grid(pilot, low, high, dt.max(), *resolution[:3])
     nodes, size = grid.nodes, resolution.nodes
-    times, rungs = _ladder_times(dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
+    times, rungs = ladder_times(dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
     drift = pilot(nodes).drift
 
     capacity = 8 * rungs * max(1, -(-len(times) // (8 * rungs)))
@@ -170,7 +170,7 @@ def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> L
         weights = (row_weights[:, None] * column_weights).reshape(POINTS**2, -1)
         secant -= _spread(pairs, weights * ((part.end - part.start) ** 2 / (2 * part.dt)), secant)
 
-        levels, shares = _time_stencil(times, part.dt)
+        levels, shares = time_stencil(times, part.dt)
         distance = spacing * (np.sum(columns * column_weights, 0) - np.sum(rows * row_weights, 0))
         surprise = np.minimum(abs(distance), abs(distance - drift[rows[POINTS // 2]] * part.dt))
         # A jump whose probability would underflow is nearly a straight line, which the series describes.
@@ -210,7 +210,7 @@ def _spread(indices: np.ndarray, weights: np.ndarray, like: np.ndarray) -> np.nd
     return np.bincount(indices.ravel(), weights.ravel(), like.size).reshape(like.shape)
 
 
-def _ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
+def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
     """Times from about `least` upward that include the median step and bracket the others."""
     even = np.ptp(dt) < 1e-6 * dt.max()
     typical = float(np.median(dt))
@@ -221,9 +221,9 @@ def _ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray,
     return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
 
 
-def _time_stencil(times: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def time_stencil(times: np.ndarray, dt: np.ndarray, points: int = POINTS) -> tuple[np.ndarray, np.ndarray]:
     """Levels and weights that interpolate `R / t`, which levels off at both ends, in `log t`."""
     if len(times) < POINTS or np.allclose(dt, times[-1], rtol=1e-6, atol=0):
         return np.full((1, len(dt)), len(times) - 1), dt[None] / times[-1]
-    levels, weights = stencil(np.log(times), np.log(dt))
+    levels, weights = stencil(np.log(times), np.log(dt), points)
     return levels, weights * dt / times[levels]

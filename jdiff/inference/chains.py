@@ -1,6 +1,7 @@
-"""Running chains in compiled chunks: one thread per core on a CPU, `vmap` on an accelerator."""
+"""Running chains in compiled chunks: a thread per core on a CPU, `vmap` on an accelerator, shards on several."""
 
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdiff.inference import sharding
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.models.protocol import Sampler
+from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.compiling import program
 
 CHUNK = 25
 """Iterations per compiled call. Python steps in only between calls."""
@@ -28,7 +32,7 @@ class Chain(NamedTuple):
 
 
 def _key(seed: Array, number: Array) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+    return jax.random.fold_in(streams.key(seed), number)
 
 
 def begin(kernel: Kernel, problem: Any, seed: Array, start: Any) -> Chain:
@@ -51,9 +55,9 @@ def advance_together(kernel: Kernel, problem: Any, chains: Chain, warmup: Array)
     return jax.vmap(lambda chain: advance(kernel, problem, chain, warmup))(chains)
 
 
-_begin = jax.jit(begin, static_argnums=0)
-_advance = jax.jit(advance, static_argnums=0)
-_advance_together = jax.jit(advance_together, static_argnums=0)
+def _advance_in_turn(kernel: Kernel, problem: Any, chains: Chain, warmup: Array) -> tuple[Chain, Draw]:
+    """On a CPU this is faster, since no chain waits for another's loops."""
+    return lax.map(lambda chain: advance(kernel, problem, chain, warmup), chains)
 
 
 def cores() -> int:
@@ -64,64 +68,89 @@ def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def _row(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def join(parts: tuple[Draw, ...]) -> Draw:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+class Track(NamedTuple):
+    """A chain with its draws after warm-up. It is replaced whole, so another thread never sees half an update."""
+
+    chain: Chain
+    parts: tuple[Draw, ...] = ()
+
+
 class Chains:
-    """Several chains of one sampler, and their draws after warm-up."""
+    """Several chains of one sampler."""
 
     def __init__(self, sampler: Sampler, count: int, warmup: int, seed: int, vectorize: bool | None = None):
-        self.kernel, self.problem = sampler.kernel, jax.device_put(sampler.problem)
-        self.warmup = warmup
+        self.kernel, self.problem, self.warmup = sampler.kernel, jax.device_put(sampler.problem), warmup
         self.vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+        self._threads: int | None = None
         generators = np.random.default_rng(seed).spawn(count)
         starts = [(rng.integers(2**32, size=2, dtype=np.uint32), sampler.start(rng)) for rng in generators]
         # Passing through NumPy drops weak types, which would make the second chunk compile again.
-        self.states: Chain = _stack([_begin(self.kernel, self.problem, *start) for start in starts])
-        self.kept: Draw | None = None
+        self.tracks = [
+            Track(jax.device_get(program(begin)(self.kernel, self.problem, *start))) for start in starts
+        ]
 
     @property
-    def iterations(self) -> int:
-        return int(self.states.iteration[0])
+    def iterations(self) -> list[int]:
+        return [int(track.chain.iteration) for track in self.tracks]
 
     def draws(self, count: int) -> Draw:
         """The first `count` draws of each chain, shaped `(chain, draw, ...)`."""
-        return jax.tree.map(lambda leaf: leaf[:, :count], self.kept)
+        self.tracks = [Track(chain, (join(parts),)) for chain, parts in self.tracks]
+        return _stack([jax.tree.map(lambda leaf: leaf[:count], track.parts[0]) for track in self.tracks])
 
-    def run(self, chunks: int, tick: Callable[[int], object]) -> None:
-        """Advance every chain by so many chunks, calling `tick` with each batch of finished iterations."""
-        skip = max(self.warmup - self.iterations, 0)
-        states, draws = (self._vectorized if self.vectorize else self._threaded)(chunks, tick)
-        parts = [jax.tree.map(lambda leaf: leaf[:, skip:], draws)]
-        if self.kept is not None:
-            parts.insert(0, self.kept)
-        self.states, self.kept = states, jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+    def run(self, until: int, tick: Callable[[int], object] = int) -> None:
+        """Bring every chain to at least so many iterations, calling `tick` with each batch of finished ones."""
+        if min(self.iterations) < until:
+            (self._batched if self.vectorize or jax.device_count() > 1 else self._threaded)(until, tick)
 
-    def _vectorized(self, chunks: int, tick: Callable[[int], object]) -> tuple[Chain, Draw]:
-        states, parts = self.states, []
-        for _ in range(chunks):
-            result = _advance_together(self.kernel, self.problem, states, np.int64(self.warmup))
-            states, draws = jax.device_get(result)
-            parts.append(draws)
-            tick(CHUNK * len(states.iteration))
-        return states, jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+    def _extended(self, track: Track, chain: Chain, draws: Draw) -> Track:
+        skip = max(self.warmup - int(track.chain.iteration), 0)
+        kept = (jax.tree.map(lambda leaf: leaf[skip:], draws),) if skip < CHUNK else ()
+        return Track(chain, track.parts + kept)
 
-    def _threaded(self, chunks: int, tick: Callable[[int], object]) -> tuple[Chain, Draw]:
-        count, warmup = len(self.states.iteration), np.int64(self.warmup)
-        chains = [jax.tree.map(partial(np.take, indices=i, axis=0), self.states) for i in range(count)]
-        program = _advance.lower(self.kernel, self.problem, chains[0], warmup).compile()
-        stop = Event()
+    def _batched(self, until: int, tick: Callable[[int], object]) -> None:
+        step = sharding.spread(
+            advance_together if self.vectorize else _advance_in_turn, self.kernel, self.problem
+        )
+        while min(self.iterations) < until:
+            result = step(_stack([track.chain for track in self.tracks]), np.int64(self.warmup))
+            self.tracks = [self._extended(track, *_row(result, i)) for i, track in enumerate(self.tracks)]
+            tick(CHUNK * len(self.tracks))
 
-        def run_one(chain: Chain) -> tuple[Chain, Draw] | None:
-            parts = []
+    def _threaded(self, until: int, tick: Callable[[int], object]) -> None:
+        warmup, stop = np.int64(self.warmup), Event()
+        compiled = program(advance).lower(self.kernel, self.problem, self.tracks[0].chain, warmup).compile()
+
+        def run_one(goal: int, index: int) -> None:
             with jax.enable_x64(True):
-                for _ in range(chunks):
-                    if stop.is_set():
-                        return None
-                    chain, draws = program(self.problem, chain, warmup)
-                    parts.append(jax.device_get(draws))
+                while (track := self.tracks[index]).chain.iteration < goal and not stop.is_set():
+                    result = jax.device_get(compiled(self.problem, track.chain, warmup))
+                    self.tracks[index] = self._extended(track, *result)
                     tick(CHUNK)
-                return jax.device_get(chain), jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-        with ThreadPoolExecutor(min(count, cores())) as pool:
-            try:
-                return _stack(list(pool.map(run_one, chains)))
-            finally:
-                stop.set()
+        def run_all(goal: int, threads: int) -> float:
+            """Returns the seconds per iteration."""
+            began, done = time.perf_counter(), sum(self.iterations)
+            with ThreadPoolExecutor(threads) as pool:
+                try:
+                    list(pool.map(partial(run_one, goal), range(len(self.tracks))))
+                except BaseException:
+                    stop.set()
+                    raise
+            return (time.perf_counter() - began) / max(sum(self.iterations) - done, 1)
+
+        most = min(len(self.tracks), cores())
+        if self._threads is None and most > 1 and until > max(self.iterations) + 3 * CHUNK:
+            # Threads of very small operations can slow each other more than they help. The draws are the same
+            # either way, so a trial decides.
+            _, together, alone = (run_all(max(self.iterations) + CHUNK, threads) for threads in (1, most, 1))
+            self._threads = most if together < alone else 1
+        run_all(until, self._threads or most)

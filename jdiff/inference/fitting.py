@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import jax
@@ -13,11 +14,13 @@ from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains
+from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
 from jdiff.models import registry
 from jdiff.models.protocol import Model, Sampler, labelled
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
+from jdiff.results.storage import to_json
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""
@@ -51,6 +54,7 @@ def fit(
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Sample the posterior of a diffusion model, in float64 whatever JAX's global setting.
 
@@ -64,6 +68,8 @@ def fit(
             400 and an R-hat of at most 1.01, or until the method's cap, which is 5,000 for NUTS.
         seed: the same seed gives the same draws on the same machine and versions.
         progress: whether to draw a progress bar. By default, only on a terminal.
+        checkpoint: a file that keeps the chains as they run. If the fit is stopped, the same call goes on from
+            there, to the same draws. The file stays until you delete it.
 
     Warns:
         JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
@@ -80,22 +86,34 @@ def fit(
     options = Options(method or model.methods[0], chains, warmup, draws, seed)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with jax.enable_x64(True), threadpool_limits(1, "blas"), Progress(progress) as bar:
-        result = _sample(data, model, model.sampler(data, options.method), options, bar)
+        sampler = model.sampler(data, options.method)
+        # More draws only carry the same chains further.
+        with Checkpoint(
+            checkpoint, to_json([model.settings(), asdict(replace(options, draws=None))])
+        ) as record:
+            result = _sample(data, model, sampler, options, bar, record)
     for message in result.diagnostics.warnings:
         warnings.warn(message, JdiffWarning, stacklevel=2)
     return result
 
 
-def _sample(data: Observations, model: Model, sampler: Sampler, options: Options, bar: Progress) -> Fit:
+def _sample(
+    data: Observations, model: Model, sampler: Sampler, options: Options, bar: Progress, record: Checkpoint
+) -> Fit:
     warmup = sampler.warmup if options.warmup is None else options.warmup
     chains = Chains(sampler, options.chains, warmup, options.seed)
     count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
-    bar.restart()
+    record.follow(chains)
+    bar.restart(sum(chains.iterations))
+
+    def tick(iterations: int) -> None:
+        bar.tick(iterations)
+        record.tick()
+
     review = None
     while True:
         bar.aim(options.chains * _whole_chunks(warmup + count))
-        if (missing := warmup + count - chains.iterations) > 0:
-            chains.run(math.ceil(missing / CHUNK), bar.tick)
+        chains.run(warmup + count, tick)
         draws = chains.draws(count)
         posterior = sampler.posterior(draws.values)
         mixing = diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
@@ -108,7 +126,7 @@ def _sample(data: Observations, model: Model, sampler: Sampler, options: Options
                 careful = replace(
                     careful, constants=careful.constants or sampler.constants, notes=sampler.notes
                 )
-                return _sample(data, model, careful, options, bar)
+                return _sample(data, model, careful, options, bar, record)
         if finished:
             break
         count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)
@@ -123,7 +141,9 @@ def _sample(data: Observations, model: Model, sampler: Sampler, options: Options
         posterior=posterior,
         sample_stats=labelled(draws.stats),
         constants=sampler.constants,
-        diagnostics=diagnostics.assess(mixing, review, draws.stats, sampler.notes, data.source.warnings),
+        diagnostics=diagnostics.assess(
+            mixing, review, draws.stats, sampler.notes, (*data.source.warnings, *model.doubts(data))
+        ),
     )
 
 

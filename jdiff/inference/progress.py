@@ -19,8 +19,9 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
 
-    def restart(self) -> None:
+    def restart(self, done: int) -> None:
         self._bar.reset()
+        self._bar.update(done)
 
     def aim(self, total: int) -> None:
         self._bar.total = total

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,6 +18,7 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.kernels.whitening import Affine, Hierarchical, Point
 from jdiff.models.protocol import Model, Review, Sampler
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.compiling import program
 from jdiff.numerics.precision import warn_if_float32
 
 TOLERANCE = 0.1
@@ -120,12 +121,10 @@ def pure_density(model: Model, data: Any, method: str) -> LogDensity:
     return LogDensity(prepared.kernel.density, jax.device_put(prepared.problem))
 
 
-@partial(jax.jit, static_argnums=0)
 def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
     return density(arrays, coefficients)
 
 
-@partial(jax.jit, static_argnums=0)
 def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(partial(density, arrays))(coefficients)
 
@@ -135,7 +134,7 @@ def host_objective(density: Density, arrays: Any) -> Objective:
     arrays = jax.device_put(arrays)
 
     def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_grad(density, arrays, coefficients)
+        value, gradient = program(_value_and_grad)(density, arrays, coefficients)
         return float(value), np.asarray(gradient)
 
     return objective
@@ -167,9 +166,13 @@ class Approximation:
         arrays = family.arrays(resolution, mode(previous))
         objective = host_objective(density, arrays)
         whitening = family.whiten(objective, previous)
-        fine = jax.device_put(family.arrays(finer(level), mode(whitening)))
+        fine = cache(lambda: jax.device_put(family.arrays(finer(level), mode(previous))))
         return cls(
-            family, level, Problem(arrays, whitening), objective, lambda c: float(_value(density, fine, c))
+            family,
+            level,
+            Problem(arrays, whitening),
+            objective,
+            lambda c: float(program(_value)(density, fine(), c)),
         )
 
     def errors(self, coefficients: np.ndarray) -> np.ndarray:

@@ -70,6 +70,8 @@ class Curves:
 
     density: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
     """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
+    path: Callable[[int], np.ndarray] | None = None
+    """Under measurement noise: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
     shortest: bool = False
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
 
@@ -107,7 +109,11 @@ class Model(ABC):
     @property
     def allows_repeats(self) -> bool:
         """Whether one time may have several observations."""
-        return False
+        return getattr(self, "noise", None) is not None
+
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        """Warnings about data that the model does not suit."""
+        return ()
 
     @abstractmethod
     def sampler(self, data: Observations, method: str) -> Sampler:

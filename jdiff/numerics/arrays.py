@@ -24,3 +24,8 @@ def find_cell(edges: Array, x: Array) -> Array:
         return np.searchsorted(edges[1:-1], x, side="right")
     # The tables are short, and comparing with every edge compiles to one kernel, not to a loop.
     return xp.searchsorted(edges[1:-1], x, side="right", method="compare_all")
+
+
+def padded_size(count: int) -> int:
+    """The next of eight sizes per doubling. They lie between round numbers, where series' lengths cluster."""
+    return int(np.ceil(2 ** ((np.ceil(8 * np.log2(max(count, 16)) - 0.5) + 0.5) / 8)))

@@ -4,9 +4,13 @@ A path of unbounded length is stored as one 64-bit seed and regenerated when nee
 to overflow. Unlike JAX's own generator on a CPU, this one fuses with the arithmetic around it.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.extend.random import define_prng_impl
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
@@ -38,4 +42,34 @@ def exponential(seed: Array, counter: Array, slot: Array) -> Array:
 
 
 def normal(seed: Array, counter: Array, slot: Array) -> Array:
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform(seed, counter, slot) - 1)
+    return 2**0.5 * lax.erf_inv(2 * uniform(seed, counter, slot) - 1)
+
+
+def _words(key: Array, counters: Array, slot: int) -> Array:
+    return bits(lax.bitcast_convert_type(key, jnp.uint64), counters.astype(jnp.uint64), slot)
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape)).reshape(shape)
+
+
+def _as_key(words: Array) -> Array:
+    return lax.bitcast_convert_type(words, jnp.uint32)
+
+
+_GENERATOR = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda number: _as_key(bits(number.astype(jnp.uint64), 0, 0)),
+    split=lambda key, shape: _as_key(_words(key, _counters(shape), 0)),
+    fold_in=lambda key, number: _as_key(_words(key, number, 1)),
+    random_bits=lambda key, width, shape: (_words(key, _counters(shape), 2) >> (64 - width)).astype(
+        f"uint{width}"
+    ),
+    name="splitmix64",
+    tag="splitmix",
+)
+
+
+def key(data: Array) -> Array:
+    """A key for `jax.random` on this generator, from two 32-bit words. It needs float64 to be enabled."""
+    return jax.random.wrap_key_data(data, impl=_GENERATOR)

@@ -9,11 +9,21 @@ from pathlib import Path
 from jdiff.errors import DataError
 
 
+def _scratch_name(target: Path, token: str) -> str:
+    return f".{target.stem}.{token}.part{target.suffix}"
+
+
+def discard_scratch(target: Path) -> None:
+    """Remove what a killed process left while writing `target`."""
+    for path in target.parent.glob(_scratch_name(target, "?" * 8)):
+        path.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yields a scratch path beside `path`, and moves it into place if the block succeeds."""
     target = Path(path)
-    scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.part{target.suffix}")
+    scratch = target.with_name(_scratch_name(target, secrets.token_hex(4)))
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch.touch()

@@ -136,6 +136,19 @@ class Fit:
             "integrated_variance"
         ]
 
+    def denoised(self, draws: int = 1000) -> xr.DataArray:
+        """About so many draws of the state behind each noisy observation: `(chain, draw, observation)`."""
+        if self._curves.path is None:
+            raise ModelError(
+                "This fit has no measurement noise to remove. Fit with noise='estimate' or 'known'."
+            )
+        stride = tables.stride(self.posterior, draws)
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"][::stride]}
+        coords |= storage.observations_dataset(self.data).drop_vars(
+            ["value", "error", "row"], errors="ignore"
+        )
+        return xr.DataArray(self._curves.path(stride), coords, ("chain", "draw", "observation"), "denoised")
+
     def paths(
         self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
     ) -> xr.DataArray:
@@ -149,6 +162,8 @@ class Fit:
 
         from jdiff.results import paths
 
+        if self._curves.path is not None:
+            raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         at = self._points(times, "time")
         with jax.enable_x64(True):
             model = self.model.path_model(self.data, self.posterior, self.constants)

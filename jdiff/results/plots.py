@@ -32,7 +32,9 @@ def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: 
         histogram.hist(curves.fold(data.values), curves.grid(int(np.clip(len(data) ** 0.5, 10, 61))), **style)
         histogram.set(xticks=[], xlabel="share of the data")
         histogram.set_title("Where the data lie", loc="left", fontsize="medium")
-    draw_series(series, data, curves.fold(data.values))
+    draw_series(
+        series, data, curves.fold(data.values), curves.path and curves.path(tables.stride(posterior, 200))
+    )
     points, values = curves.grid(151) if curves.outline is None else curves.outline, curves.fold(data.values)
     for axes, name in zip(panels, curves.panels, strict=True):
         if name in curves.scalars:
@@ -84,18 +86,26 @@ def time_axis(axes: Axes, data: Observations, y: str) -> None:
         axes.invert_xaxis()
 
 
-def draw_series(axes: Axes, data: Observations, values: np.ndarray) -> None:
-    """`values` are the data's own, or those folded into one period."""
+def draw_series(axes: Axes, data: Observations, values: np.ndarray, hidden: Any = None) -> None:
+    """`values` are the data's own, or those folded into one period. `hidden` holds draws of the noise-free path."""
     folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
-    times, values = data.clock.display(data.times[kept]), values[kept]
+    times = data.clock.display(data.times[kept])
+    rows = np.vstack(
+        [values] if hidden is None else [values, hidden.mean((0, 1)), tables.interval(hidden, 0.95)]
+    )[:, kept]
     if data.groups is not None:
         breaks = np.flatnonzero(np.diff(data.groups[kept])) + 1
-        times, values = np.insert(times, breaks, times[breaks]), np.insert(values, breaks, np.nan)
-    if folded and len(data) >= 200:
-        axes.plot(times, values, ".", color=GREY, markersize=1.2)
+        times, rows = np.insert(times, breaks, times[breaks]), np.insert(rows, breaks, np.nan, axis=1)
+    if hidden is not None:
+        axes.plot(times, rows[0], ".", color=GREY, markersize=1.5, alpha=0.6, label="observed")
+        axes.plot(times, rows[1], color=COLOURS["drift"], linewidth=0.7, label="denoised")
+        axes.fill_between(times, *rows[2:], color=COLOURS["drift"], alpha=0.25, linewidth=0, label="95% band")
+        axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 0.97))
+    elif folded and len(data) >= 200:
+        axes.plot(times, rows[0], ".", color=GREY, markersize=1.2)
     else:
-        axes.plot(times, values, color=GREY, linewidth=0.6, marker="." if len(data) < 200 else "")
+        axes.plot(times, rows[0], color=GREY, linewidth=0.6, marker="." if len(data) < 200 else "")
     axes.set_title(data.source.name or "Series", loc="left", parse_math=False)
     axes.margins(x=0.01)
     time_axis(axes, data, data.source.value)
@@ -130,8 +140,7 @@ def draw_density(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observ
     assert curves.density is not None
     times = curves.grid(151)
     values = data.values.min() + np.ptp(data.values) * np.linspace(-0.15, 1.15, 120)
-    stride = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // 200)
-    density = curves.density(times, values, stride).mean((0, 1))
+    density = curves.density(times, values, tables.stride(posterior, 200)).mean((0, 1))
     mesh = axes.pcolormesh(
         data.clock.display(times), values, density.T, cmap="Blues", vmin=0, rasterized=True
     )

@@ -22,6 +22,13 @@ def units(name: str, data: Observations) -> str:
     return known.get(name, value)
 
 
+def stride(posterior: xr.Dataset, draws: int) -> int:
+    """The step along `draw` that leaves about so many draws over all chains."""
+    if not isinstance(draws, int | np.integer) or draws < 1:
+        raise ModelError(f"draws must be a whole number of at least 1, not {draws!r}.")
+    return -(-posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
+
+
 def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndarray:
     """The equal-tailed, or the shortest, interval of each quantity in `draws` `(chain, draw, quantity)`."""
     if not 0 < level < 1:

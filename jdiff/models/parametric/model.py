@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion import exact
@@ -18,11 +19,13 @@ from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
 from jdiff.models import marginal
 from jdiff.models.augmented import skeleton, weighted
+from jdiff.models.noise import latent
+from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.parametric import priors as prior_tools
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each, verified
 from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
 from jdiff.models.protocol import Curves, Model, PathModel, Sampler
-from jdiff.models.settings import require_count
+from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
 
 
@@ -45,6 +48,8 @@ class ParametricDiffusion(Model):
         support: the open interval that the diffusion lives on.
         lamperti: closed forms, which only the exact methods and exact simulation need.
         imputed_points: per interval, for the method "imputation".
+        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
+            errors of one unknown size, `noise_sd`.
     """
 
     drift: Function
@@ -54,6 +59,7 @@ class ParametricDiffusion(Model):
     _: KW_ONLY
     lamperti: Lamperti | None = None
     imputed_points: int = 20
+    noise: str | None = None
     _entry: Entry | None = field(default=None, repr=False)
 
     name: ClassVar[str] = "parametric"
@@ -78,6 +84,11 @@ class ParametricDiffusion(Model):
         if self.lamperti is not None and not isinstance(self.lamperti, Lamperti):
             raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
         require_count(self, "imputed_points")
+        require_choice(self, noise=NOISES)
+        if self.noise is not None and (taken := {"path", "noise_sd", "moment"} & set(self.priors)):
+            raise ModelError(
+                f"Under noise a parameter cannot be called {taken.pop()!r}. Choose another name."
+            )
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))
         object.__setattr__(self, "priors", dict(self.priors))
@@ -99,11 +110,24 @@ class ParametricDiffusion(Model):
             if math.prod(shape) != 1:
                 raise ModelError(f"The {name} must return one number, but returns shape {shape}.")
 
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        return suitability.doubts(
+            data, suitability.for_diffusion(self.noise, suitability.pile_up, suitability.long_steps)
+        )
+
     def sampler(self, data: Observations, method: str) -> Sampler:
-        family = self._family(data, method)
+        require_method(self.noise, method)
+        support = Support(*self.support)
+        guess = None if self.noise is None else latent.guess(data, self.noise, support, 2)
+        family = self._family(data if guess is None else guess.path, method)
         laws = family.priors.laws
         chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.priors]
         notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
+        if guess is not None:
+            family = replace(family, starts=np.pad(family.starts, ((0, 0), (0, 1))))
+            return replace(
+                latent.sampler(latent.NoisyFamily(family, guess, support.free, support.state)), notes=notes
+            )
         if method in ("marginal", "euler"):
             return replace(marginal.sampler(marginal.approximate(family)), notes=notes)
         if method == "imputation":
@@ -162,15 +186,17 @@ class ParametricDiffusion(Model):
         return marginal.pure_density(self, data, method)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        draws = {str(name): array.values for name, array in posterior.items()}
+        extras = () if self.noise is None else ("path", "noise_sd")
+        draws = {str(name): array.values for name, array in posterior.items() if name not in extras}
 
         def curve(function: Function, states: np.ndarray) -> np.ndarray:
             with jax.enable_x64(True):
                 return np.array(_over_draws(function, draws, states))
 
         functions = {"drift": partial(curve, self.drift), "volatility": partial(curve, self.volatility)}
-        grid = partial(np.linspace, data.values.min(), data.values.max())
-        return Curves("state", grid, {} if self.drift is _not_saved else functions, tuple(draws))
+        grid = partial(np.linspace, *latent.span(data, posterior))
+        curves = Curves("state", grid, {} if self.drift is _not_saved else functions, tuple(draws))
+        return latent.denoised(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = {str(name): array.values.ravel() for name, array in posterior.items()}
@@ -191,6 +217,7 @@ class ParametricDiffusion(Model):
             "priors": {name: prior_tools.written(prior) for name, prior in self.priors.items()},
             "support": [str(end) for end in self.support],
             "imputed_points": self.imputed_points,
+            "noise": self.noise,
         }
 
     @classmethod
@@ -199,11 +226,10 @@ class ParametricDiffusion(Model):
 
         restored = {name: prior_tools.restored(record) for name, record in settings["priors"].items()}
         priors = {name: prior for name, prior in restored.items() if prior is not None}
+        options = {name: settings[name] for name in ("imputed_points", "noise")}
         if settings["catalog"] is None:
-            return cls(
-                _not_saved, _not_saved, priors, settings["support"], imputed_points=settings["imputed_points"]
-            )
-        model = catalog.MODELS[settings["catalog"]](priors, imputed_points=settings["imputed_points"])
+            return cls(_not_saved, _not_saved, priors, settings["support"], **options)
+        model = catalog.MODELS[settings["catalog"]](priors, **options)
         # A prior that could not be saved must not turn into the default one if the model is fitted again.
         return model if len(priors) == len(restored) else replace(model, _entry=None)
 

@@ -52,6 +52,11 @@ class ParametricDensity:
             )
         return log_prior + lattice.log_likelihood(likelihood, self.field(p, likelihood.grid.points))
 
+    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
+        """The field at the grid's points, and the log-prior."""
+        p, log_prior = arrays.priors.constrain(coefficients)
+        return self.field(p, arrays.likelihood.grid.points), log_prior
+
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return arrays.priors.constrain(point.coefficients)[0]
 
@@ -103,14 +108,18 @@ class ParametricFamily:
     transitions: Transitions
     euler: bool
 
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Arrays:
+    @property
+    def size(self) -> int:
+        return len(self.priors.laws)
+
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None, build: Any = lattice.build) -> Arrays:
         # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
         if self.euler or pilot is None:
             start, end = (self.density.support.state(u) for u in self.transitions[:2])
             return Arrays(self.priors, euler.build(self.transitions, end - start, 6 * resolution.nodes))
         # Few parameters pin down the drift beyond the data too, so its walls can set the margins.
         wide = resolution._replace(widest=4 * resolution.widest)
-        return Arrays(self.priors, lattice.build(self.transitions, partial(self._pilot, pilot), wide))
+        return Arrays(self.priors, build(self.transitions, partial(self._pilot, pilot), wide))
 
     def _pilot(self, coefficients: np.ndarray, u: np.ndarray) -> Field:
         """In batches of one size, so that it compiles once."""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
@@ -95,6 +96,11 @@ class PeriodicDrift(Model):
         free = np.array([self.scale2 is None, betas[0] < betas[1]], float)
         shape, rate = np.array(self.scale_prior, float)
         return Prior(sizes, log_levels, self._series.decay(), shape, rate, betas, free)
+
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        return suitability.doubts(
+            data, (suitability.jumps, suitability.rounding), self.period if self.wrapped else None
+        )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, 5)

@@ -61,12 +61,18 @@ class Spectrum(NamedTuple):
         return -(((hyper - self.centre) / self.spread) ** 2).sum(-1) / 2
 
 
-def spectrum() -> Spectrum:
-    """The prior on the coefficients: two of a straight drift, the drift's modes, the volatility's modes."""
-    mode = np.concatenate([[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES)]).clip(2.0)
+def spectrum(spare: int = 0) -> Spectrum:
+    """The prior on the coefficients: two of a straight drift, the drift's modes, the volatility's modes.
+
+    Any `spare` ones after those get a prior so wide that it does not matter.
+    """
+    mode = np.concatenate(
+        [[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES), np.zeros(spare)]
+    ).clip(2.0)
     is_drift = np.arange(len(mode)) < 2 + DRIFT_MODES
     wide = np.zeros(len(mode))
     wide[[0, 1, 2 + DRIFT_MODES]] = 2.0, 2.0, 0.5
+    wide[len(wide) - spare :] = 100.0
     return Spectrum(
         wide=wide,
         ceiling=np.where(is_drift, 30 * (mode / 2) ** -3, 6 * (mode / 2) ** -2.5),

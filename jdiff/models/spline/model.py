@@ -10,11 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.models import marginal
+from jdiff.models.noise import latent
+from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.protocol import Curves, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice
 from jdiff.models.spline import automatic, exact, holdout, published, warp
@@ -44,6 +48,8 @@ class SplineDiffusion(Model):
         smoothing: "auto", or "holdout" to fix the two smoothing weights at the values that best predict the
             end of the series. With a `prior`, the search covers multiples of its weights.
         holdout: the fraction of the steps that is held out. The final fit uses them all.
+        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
+            errors of one unknown size, `noise_sd`.
     """
 
     _: KW_ONLY
@@ -55,6 +61,7 @@ class SplineDiffusion(Model):
     prior: RoughnessPrior | None = None
     smoothing: str = "auto"
     holdout: float = 0.25
+    noise: str | None = None
 
     name: ClassVar[str] = "spline"
     methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler")
@@ -73,7 +80,9 @@ class SplineDiffusion(Model):
             raise ModelError(f"anchor must be a finite number, not {self.anchor!r}.")
         if self.prior is not None and not isinstance(self.prior, RoughnessPrior):
             raise ModelError("prior must be a jdiff.RoughnessPrior, or None for the automatic one.")
-        require_choice(self, smoothing=("auto", "holdout"))
+        require_choice(self, smoothing=("auto", "holdout"), noise=NOISES)
+        if self.noise is not None and self.smoothing == "holdout":
+            raise ModelError("Smoothing cannot be chosen on held-out data under noise. Use smoothing='auto'.")
         if not (isinstance(self.holdout, numbers.Real) and 0.05 <= self.holdout <= 0.8):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")
 
@@ -82,7 +91,15 @@ class SplineDiffusion(Model):
         prior = settings["prior"] and RoughnessPrior(**settings["prior"])
         return cls(**{**settings, "prior": prior})
 
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        return suitability.doubts(
+            data, suitability.for_diffusion(self.noise, suitability.pile_up, suitability.long_steps)
+        )
+
     def sampler(self, data: Observations, method: str) -> Sampler:
+        require_method(self.noise, method)
+        if self.noise is not None:
+            return self._noisy_sampler(latent.guess(data, self.noise, Support(), _LEAST_STEPS))
         require_transitions(data, _LEAST_STEPS)
         family, notes = self._family(Transitions(*data.transitions()), method == "euler")
         if method.startswith("exact"):
@@ -91,6 +108,12 @@ class SplineDiffusion(Model):
             plain = marginal.sampler(marginal.approximate(family))
         return replace(plain, constants=family.geometry.to_dataset(), notes=notes)
 
+    def _noisy_sampler(self, guess: latent.Guess) -> Sampler:
+        family, notes = self._family(Transitions(*guess.path.transitions()), False)
+        shape = family.geometry
+        noisy = latent.NoisyFamily(replace(family, spare=1), guess, shape.warp, shape.warp.inverse)
+        return replace(latent.sampler(noisy), constants=shape.to_dataset(), notes=notes)
+
     def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
         """The log-posterior of these data as a pure function, to hand to another sampler."""
         return marginal.pure_density(self, data, method)
@@ -98,7 +121,7 @@ class SplineDiffusion(Model):
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         shape = Geometry.from_dataset(constants)
         coefficients = Splines(posterior["theta"].values, posterior["xi"].values)
-        low, high = data.values.min(), data.values.max()
+        low, high = latent.span(data, posterior)
 
         def grid(count: int) -> np.ndarray:
             inner = shape.warp.inverse(np.linspace(shape.warp(low), shape.warp(high), count)[1:-1])
@@ -108,7 +131,7 @@ class SplineDiffusion(Model):
             "drift": lambda v: shape.design(shape.warp(v)).drift(shape.potential, coefficients),
             "volatility": lambda v: shape.design(shape.warp(v)).volatility(coefficients.xi),
         }
-        return Curves("state", grid, functions)
+        return latent.denoised(Curves("state", grid, functions), data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))

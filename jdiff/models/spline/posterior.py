@@ -47,6 +47,11 @@ class SplineDensity:
         splines = arrays.prior.splines(arrays.potential, coefficients)
         return log_likelihood(arrays, splines) + arrays.prior.log_prior(coefficients)
 
+    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
+        """The field at the grid's points, and the log-prior."""
+        splines = arrays.prior.splines(arrays.potential, coefficients)
+        return arrays.design.field(arrays.potential, splines), arrays.prior.log_prior(coefficients)
+
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
 
@@ -67,6 +72,8 @@ class SplineFamily:
     transitions: Transitions
     euler: bool = False
     fixed_hyper: np.ndarray | None = None
+    spare: int = 0
+    """How many further coefficients, with priors of their own, follow the splines'."""
     density = SplineDensity()
 
     @property
@@ -78,7 +85,7 @@ class SplineFamily:
     def splines(self, coefficients: np.ndarray) -> Splines:
         return self.prior.splines(self.geometry.potential, coefficients)
 
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Arrays:
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None, build: Any = lattice.build) -> Arrays:
         warp = self.geometry.warp
         likelihood: Any
         if self.euler:
@@ -88,7 +95,7 @@ class SplineFamily:
         else:
             # A short series has seen less of its range, so its paths go further beyond it.
             widest = resolution.widest * np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5)
-            likelihood = lattice.build(
+            likelihood = build(
                 self.transitions, partial(self._driftless, pilot), resolution._replace(widest=widest)
             )
             points = likelihood.grid.points
@@ -102,12 +109,12 @@ class SplineFamily:
         return Field(slope, np.zeros(w.shape), np.zeros(w.shape))
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
-        start = np.zeros(self.size)
+        start = np.zeros(self.size + self.spare)
         if previous is not None:
             start = previous.constrain(np.zeros(previous.size)).coefficients
         if isinstance(self.prior, Published):
             return laplace.affine(objective, start, least=1e-4)
-        spectrum = automatic.spectrum()
+        spectrum = automatic.spectrum(self.spare)
         if self.fixed_hyper is not None:
             return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
         if previous is None:

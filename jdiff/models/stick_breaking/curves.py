@@ -61,7 +61,7 @@ class Mixtures:
 
     def density(self, times: np.ndarray, values: np.ndarray, stride: int = 1) -> np.ndarray:
         centre, *base = self.constants["base"].values
-        unknown = mixture.Base(*base).predictive(values - centre)
+        unknown = mixture.Base(*base).predictive.pdf(values - centre)
         sticks = self.sticks(times, stride).clip(0.0, 1 - 1e-16)
         means, sds = (self.posterior[name].values[:, ::stride] for name in ("atom_mean", "atom_sd"))
         result = np.empty((*sticks.shape, len(values)))

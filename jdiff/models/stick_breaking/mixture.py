@@ -4,7 +4,7 @@ The first atoms are kept in an array. The weight beyond them goes to the base me
 so nothing is cut off; that is exact unless two observations share one of those later atoms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,16 @@ class Base(NamedTuple):
     shape: Array
     rate: Array
 
-    def predictive(self, values: np.ndarray) -> np.ndarray:
-        """The density of an observation from an unknown atom, which is Student's."""
-        return stats.t.pdf(values, 2 * self.shape, scale=np.sqrt(self.rate * (1 + self.spread) / self.shape))
+    @property
+    def predictive(self) -> Any:
+        """The law of an observation from an unknown atom."""
+        return stats.t(2 * self.shape, scale=np.sqrt(self.rate * (1 + self.spread) / self.shape))
 
 
 class Problem(NamedTuple):
     values: Array
     unknown: Array
-    """`base.predictive(values)`."""
+    """`base.predictive.pdf(values)`."""
     moment: Array
     """The index of each observation's time."""
     steps: Array

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -22,6 +21,7 @@ from jdiff.models.stick_breaking.curves import Mixtures
 from jdiff.models.stick_breaking.gibbs import Gibbs
 from jdiff.models.stick_breaking.mixture import Atoms, Base, Problem
 from jdiff.models.stick_breaking.transition import TRANSITIONS
+from jdiff.numerics.compiling import program
 from jdiff.numerics.lagrange import stencil
 
 _NODES, _MOST_NODES = 40, 130
@@ -120,7 +120,7 @@ class StickBreakingMixture(Model):
         values, unit = (data.values - centre) / scale, Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
-            Problem(values, unit.predictive(values), moment, steps, *_ladder(steps), unit, priors),
+            Problem(values, unit.predictive.pdf(values), moment, steps, *_ladder(steps), unit, priors),
             times,
             base,
         )
@@ -205,16 +205,13 @@ def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ladder, np.sum(np.eye(rungs)[indices] * weights[..., None], axis=0)
 
 
-_log_likelihood = jax.jit(Blocked.log_likelihood, static_argnums=0)
-
-
 def _grid_error(kernel: Blocked, problem: Problem, draws: Draw) -> float:
     """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
     log_abc, *atoms = (np.concatenate(draws.values[name]) for name in ("log_abc", *Atoms._fields))
-    errors = []
+    errors, log_likelihood = [], program(Blocked.log_likelihood)
     for i in np.linspace(0, len(log_abc) - 1, 48).astype(int):
         at = (problem, log_abc[i], Atoms(atoms[0][i], atoms[1][i]))
         errors.append(
-            _log_likelihood(replace(kernel, nodes=2 * kernel.nodes), *at) - _log_likelihood(kernel, *at)
+            log_likelihood(replace(kernel, nodes=2 * kernel.nodes), *at) - log_likelihood(kernel, *at)
         )
     return float(np.std(errors))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,44 +15,17 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.volatility import chain
 from jdiff.models.volatility.chain import Problem
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.smoother import Smoother
 
 
 def _draw(x: Array, log_alpha: Array, acceptance: Array) -> Draw:
     return Draw({"x": x, "log_alpha": log_alpha}, {"acceptance_rate": acceptance})
 
 
-class Smoother(NamedTuple):
-    """A Gaussian random walk seen through Gaussian bins: `x_k = keep_k x_k+1 + shift_k + spread_k z_k`."""
-
-    keep: Array
-    shift: Array
-    spread: Array
-
-    @classmethod
-    def of(cls, problem: Problem, log_alpha: Array) -> "Smoother":
-        inverse = jnp.exp(-log_alpha - jnp.array([0.0, 1.0]) * problem.log_ratio)
-        variance = jnp.sum(inverse + inverse**2 / 2)
-
-        def absorb(past: Array, own: Array) -> tuple[Array, Array]:
-            known = past / (1 + variance * past[0]) + own
-            return known, known
-
-        own = (
-            problem.counts[:, None] / 2 * jnp.stack([jnp.ones_like(problem.centres), problem.centres], axis=1)
-        )
-        precision, information = lax.scan(absorb, jnp.zeros(2), own)[1].T
-        link = jnp.full_like(precision, 1 / variance).at[-1].set(0.0)
-        return cls(link / (link + precision), information / (link + precision), (link + precision) ** -0.5)
-
-    def path(self, scores: Array) -> Array:
-        def back(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = terms[0] * later + terms[1]
-            return x, x
-
-        return lax.scan(back, 0.0, (self.keep, self.shift + self.spread * scores), reverse=True)[1]
-
-    def scores(self, x: Array) -> Array:
-        return (x - self.keep * jnp.roll(x, -1) - self.shift) / self.spread
+def _smoother(problem: Problem, log_alpha: Array) -> Smoother:
+    """The posterior if the prior's steps and the bins' likelihoods were Gaussian."""
+    inverse = jnp.exp(-log_alpha - jnp.array([0.0, 1.0]) * problem.log_ratio)
+    return Smoother.of(problem.centres, problem.counts / 2, 1 / jnp.sum(inverse + inverse**2 / 2))
 
 
 @dataclass(frozen=True)
@@ -66,7 +39,7 @@ class Collapsed:
     learn_alpha: bool
 
     def init(self, key: Array, problem: Problem, log_alpha: Array) -> Any:
-        x = Smoother.of(problem, log_alpha).path(jax.random.normal(key, problem.centres.shape))
+        x = _smoother(problem, log_alpha).path(jax.random.normal(key, problem.centres.shape))
         return (
             x,
             log_alpha,
@@ -76,7 +49,7 @@ class Collapsed:
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         x, log_alpha, (leaping, walking) = state
         momentum_key, coin_key, centered_key, scores_key = jax.random.split(key, 4)
-        smoother = Smoother.of(problem, log_alpha)
+        smoother = _smoother(problem, log_alpha)
 
         def given_alpha(scores: Array) -> Array:
             return chain.log_density(problem, smoother.path(scores), log_alpha)
@@ -96,10 +69,10 @@ class Collapsed:
             log_alpha = random_walk(
                 centered_key, partial(chain.log_density, problem, x), log_alpha, 3.4 / len(x) ** 0.5, 1
             )[0]
-            scores = Smoother.of(problem, log_alpha).scores(x)
+            scores = _smoother(problem, log_alpha).scores(x)
 
             def given_scores(log_alpha: Array) -> Array:
-                smoother = Smoother.of(problem, log_alpha)
+                smoother = _smoother(problem, log_alpha)
                 return (
                     chain.log_density(problem, smoother.path(scores), log_alpha)
                     + jnp.log(smoother.spread).sum()
@@ -109,7 +82,7 @@ class Collapsed:
                 scores_key, given_scores, log_alpha, nuts.step_size(walking, phase), 4
             )
             x, walking = (
-                Smoother.of(problem, log_alpha).path(scores),
+                _smoother(problem, log_alpha).path(scores),
                 nuts.tune(walking, log_alpha[None], walked, phase),
             )
         return (x, log_alpha, (leaping, walking)), _draw(x, log_alpha, chance)

@@ -2,19 +2,21 @@
 
 import math
 import numbers
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
+from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
+from jdiff.models.noise.readings import NOISES, Posterior, first_guess, merge, state_of
 from jdiff.models.protocol import Curves, Model, Sampler, labelled
 from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
-from jdiff.models.volatility import kernels
+from jdiff.models.volatility import kernels, noisy
 from jdiff.models.volatility.chain import Problem
 
 _MOST_BINS = 400
@@ -35,6 +37,8 @@ class TimeVaryingVolatility(Model):
         alpha_prior: the shape and scale of the inverse gamma prior on a learned `alpha`.
         alpha_1: the first bin's variance, or under "iig" every bin's, is `IG(alpha_1, alpha_1)`. Only the limit
             0 is free of units.
+        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
+            errors of one unknown size, `noise_sd`. The default number of bins is then about `sqrt(n)`.
     """
 
     bins: int | None = None
@@ -44,19 +48,22 @@ class TimeVaryingVolatility(Model):
     alpha_zeta: float | None = None
     alpha_prior: tuple[float, float] = (0.3, 0.3)
     alpha_1: float = 0.0
+    noise: str | None = None
 
     name: ClassVar[str] = "volatility"
     methods: ClassVar[tuple[str, ...]] = ("collapsed", "gibbs")
 
     def __post_init__(self) -> None:
         require_count(self, optional=("bins",))
-        require_choice(self, prior=("igmc", "iig"))
+        require_choice(self, prior=("igmc", "iig"), noise=NOISES)
         require_positive(self, optional=("alpha", "alpha_zeta"))
         require_pair(self, "alpha_prior")
         if not (isinstance(self.alpha_1, numbers.Real) and 0 <= self.alpha_1 < math.inf):
             raise ModelError(f"alpha_1 must be zero or a positive number, not {self.alpha_1!r}.")
         if self.prior == "iig" and (self.alpha or self.alpha_zeta):
             raise ModelError("The prior 'iig' has no alpha. Leave it out, or use prior='igmc'.")
+        if self.prior == "iig" and self.noise is not None and not self.alpha_1:
+            raise ModelError("Under noise, 'iig' with alpha_1 = 0 has no proper posterior. Use prior='igmc'.")
 
     def _bin(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each bin's count and sum of `Y^2 / dt`, and the edges. Trajectories are pooled in order of time."""
@@ -70,7 +77,8 @@ class TimeVaryingVolatility(Model):
             raise ModelError(
                 f"There are {total} increments, too few for {self.bins} bins. Ask for fewer bins."
             )
-        bins = self.bins or total // math.ceil(total / min(0.63 * total ** (2 / 3), _MOST_BINS))
+        wanted = 0.63 * total ** (2 / 3) if self.noise is None else total**0.5
+        bins = self.bins or total // math.ceil(total / min(wanted, _MOST_BINS))
         while True:
             first = total // bins * np.arange(bins)
             counts, squares = np.diff(first, append=total), np.add.reduceat(terms, first)
@@ -85,7 +93,24 @@ class TimeVaryingVolatility(Model):
                 )
             bins = bins * 4 // 5
 
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        return suitability.doubts(data, suitability.for_diffusion(self.noise))
+
     def sampler(self, data: Observations, method: str) -> Sampler:
+        if self.noise is None:
+            return self._sampler(data, method)
+        readings, merged = merge(data, self.noise)
+        require_transitions(merged, 5)
+        states, score = first_guess(readings)
+        plain = self._sampler(merged._with(values=states.draw(np.random.default_rng(0))), method)
+        return replace(
+            plain,
+            kernel=noisy.Noisy(plain.kernel, self.noise == "estimate"),
+            problem=noisy.Problem(plain.problem, readings, _bin_of_steps(merged, len(plain.problem.counts))),
+            start=lambda rng: (plain.start(rng), np.float64(score + 0.2 * rng.normal())),
+        )
+
+    def _sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, 5)
         counts, squares, edges = self._bin(data)
         alpha, alpha_zeta = self.alpha or self.alpha_zeta, self.alpha_zeta or self.alpha
@@ -107,6 +132,8 @@ class TimeVaryingVolatility(Model):
             kept = {"theta": np.exp(values["x"])}
             if learn:
                 kept |= {"alpha": np.exp(values["log_alpha"]), "log_alpha": values["log_alpha"]}
+            if self.noise == "estimate":
+                kept["noise_sd"] = values["noise_sd"]
             return labelled(kept, {"theta": ("bin",)})
 
         kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
@@ -139,12 +166,34 @@ class TimeVaryingVolatility(Model):
         def variance_until(times: np.ndarray) -> np.ndarray:
             return theta @ (np.clip(checked(times), edges[:-1, None], edges[1:, None]) - edges[:-1, None])
 
+        def path(stride: int) -> np.ndarray:
+            readings, merged = merge(data, self.noise or "")
+            bins, rng = _bin_of_steps(merged, theta.shape[-1]), np.random.default_rng(0)
+            noises = posterior["noise_sd"].values if "noise_sd" in posterior else np.ones(theta.shape[:2])
+
+            def draw(variances: np.ndarray, noise: float) -> np.ndarray:
+                link = readings.linked / (variances[bins] * readings.dt)
+                return Posterior.of(readings.values, readings.weights / noise**2, link).draw(rng)
+
+            chains = zip(theta[:, ::stride], noises[:, ::stride], strict=True)
+            return np.array([list(map(draw, *chain)) for chain in chains])[..., state_of(data)]
+
         return Curves(
             "time",
             lambda _: (edges[:-1] + edges[1:]) / 2,
             {"volatility": volatility},
-            tuple({"log_alpha"} & set(posterior)),
+            tuple(name for name in ("log_alpha", "noise_sd") if name in posterior),
             panels=("volatility",),
             outline=np.column_stack([edges[:-1], edges[1:] - slack]).ravel(),
             variance_until=variance_until,
+            path=None if self.noise is None else path,
         )
+
+
+def _bin_of_steps(data: Observations, bins: int) -> np.ndarray:
+    """The bin of each step from one observation to the next, as `_bin` lays them out."""
+    index, result = np.flatnonzero(data.linked), np.zeros(len(data) - 1, int)
+    result[index[np.argsort(data.times[index], kind="stable")]] = np.arange(len(index)) // (
+        len(index) // bins
+    )
+    return result.clip(0, bins - 1)

@@ -1,0 +1,157 @@
+"""Signs, in the data alone, that a series is not what a diffusion model takes it for.
+
+Each check returns a warning or None. They look at a stretch of bounded length, so they cost little.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from jdiff.data.observations import Observations, name_rows
+
+_MOST_STEPS = 200_000
+_NEIGHBOURS = 61
+_JUMP = 7.5
+_SIGNIFICANT = 3.1
+
+
+class Steps(NamedTuple):
+    data: Observations
+    start: np.ndarray
+    change: np.ndarray
+    dt: np.ndarray
+    index: np.ndarray
+    """Of the observation that each step starts from."""
+
+    def where(self, mask: np.ndarray) -> str:
+        return name_rows(self.data.rows[self.index[mask] + 1], self.data.source.row_word)
+
+
+Check = Callable[[Steps], str | None]
+
+
+def doubts(data: Observations, checks: Iterable[Check], period: float | None = None) -> tuple[str, ...]:
+    """With a `period`, each step is taken the short way round."""
+    index = np.flatnonzero(data.linked[:_MOST_STEPS] & (np.diff(data.times[: _MOST_STEPS + 1]) > 0))
+    change = data.values[index + 1] - data.values[index]
+    if period is not None:
+        change = change - period * np.round(change / period)
+    steps = Steps(data, data.values[index], change, data.times[index + 1] - data.times[index], index)
+    return tuple(filter(None, (check(steps) for check in checks))) if len(index) >= 20 else ()
+
+
+def _local_size(sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The standard deviation of each step's neighbours in `order`, were they normal."""
+    width, result = min(_NEIGHBOURS, len(sizes)), np.empty(len(sizes))
+    result[order] = (uniform_filter1d(sizes[order], width) * width - sizes[order]) / (width - 1)
+    return 1.25 * np.maximum(result, 1e-3 * sizes.mean())
+
+
+def _length_adjusted(steps: Steps) -> np.ndarray:
+    """Short steps may be mostly noise, so their changes are not scaled up."""
+    return abs(steps.change) / np.sqrt(np.maximum(steps.dt, np.median(steps.dt)))
+
+
+def jumps(steps: Steps) -> str | None:
+    """A jump is large both for its state and for its time."""
+    sizes = _length_adjusted(steps)
+    orders = (np.argsort(steps.start), np.argsort(steps.start + steps.change / 2), np.arange(len(sizes)))
+    usual = np.max([_local_size(sizes, order) for order in orders], axis=0)
+    if not (far := sizes > _JUMP * usual).any():
+        return None
+    return (
+        f"The series jumps by up to {np.max(sizes / usual):.0f} times its usual step, at {steps.where(far)}. The "
+        "model has no jumps and reads them as volatility. If they are faulty values, mark them as missing."
+    )
+
+
+def rounding(steps: Steps) -> str | None:
+    moves = abs(steps.change[steps.change != 0])
+    if (still := np.mean(steps.change == 0)) < 0.25 or not len(moves):
+        return None
+    return (
+        f"{still:.0%} of the steps do not move at all: the values look rounded to {moves.min():.3g}, or repeated. "
+        "That distorts the volatility. Keep fewer, more widely spaced rows, or fit with measurement noise."
+    )
+
+
+def pile_up(steps: Steps) -> str | None:
+    """Many values on an extreme, or so near it that the series hardly moves there."""
+    # A positive series that spans decades crowds near zero without touching anything.
+    values = np.log(steps.start) if steps.start.min() > 0 else steps.start
+    for name, edge in (("lowest", values.argmin()), ("highest", values.argmax())):
+        distance = abs(values - values[edge])
+        exact, near = np.mean(distance == 0), np.mean(distance <= 0.01 * np.ptp(values))
+        is_atom = exact > max(0.03, 4 / len(values), 2 / len(np.unique(values)))
+        is_wall = near > max(0.08, 10 / len(values)) and near > 0.55 * np.mean(
+            distance <= 0.03 * np.ptp(values)
+        )
+        if is_atom or is_wall:
+            return (
+                f"{exact if is_atom else near:.0%} of the values pile up at the {name} one, {steps.start[edge]:.4g}. A diffusion "
+                "does not stick to a boundary, so the curves near it are unreliable. Fit a stretch without them."
+            )
+    return None
+
+
+def long_steps(steps: Steps) -> str | None:
+    """Judged on the shorter steps, since a few of those are enough to show the dynamics."""
+    short = steps.dt <= np.quantile(steps.dt, 0.3) * (1 + 1e-6)
+    ranks = np.argsort(np.argsort([steps.start[short], (steps.start + steps.change)[short]]))
+    if short.sum() < 20 or abs(memory := np.corrcoef(ranks)[0, 1]) > max(0.1, 1.5 / short.sum() ** 0.5):
+        return None
+    return (
+        f"Each value says almost nothing about the next (rank correlation {memory:.2f}), so the steps are too long "
+        "to tell how fast the process moves. Only drift / volatility^2 is identified. Observe more often."
+    )
+
+
+def _surprises(start: np.ndarray, scaled: np.ndarray) -> np.ndarray:
+    """What is left of each step after a flexible regression on its start."""
+    knots = np.unique(np.quantile(start, np.linspace(0, 1, int(np.clip(len(start) // 150, 2, 12)))))
+    hats = np.column_stack([np.interp(start, knots, row) for row in np.eye(len(knots))])
+    left = scaled - hats @ np.linalg.lstsq(hats, scaled)[0]
+    return (left / _local_size(abs(left) + 1e-300, np.argsort(start))).clip(-3, 3)
+
+
+def noise(steps: Steps) -> str | None:
+    """A Markov process's surprises are uncorrelated, and its variance is proportional to a short step's length."""
+    signs, scores = [], np.zeros(len(steps.dt))
+    _, kinds = np.unique(np.round(np.log(steps.dt / np.median(steps.dt))), return_inverse=True)
+    for kind in np.flatnonzero(np.bincount(kinds) >= 20):
+        own = kinds == kind
+        scores[own] = _surprises(steps.start[own], steps.change[own] / np.sqrt(steps.dt[own]))
+    products = (scores[1:] * scores[:-1])[np.diff(steps.index) == 1]
+    correlation = products.sum() / max(scores @ scores, 1e-300)
+    if products.sum() < -_SIGNIFICANT * np.linalg.norm(products) and correlation < -0.03:
+        signs.append(f"each step tends to undo the last (correlation {correlation:.2f})")
+    typical, squares = np.median(steps.dt), steps.change**2
+    short, usual = steps.dt < typical / 4, abs(np.log(steps.dt / typical)) < 0.5
+    if min(short.sum(), usual.sum()) >= 30 and 0 < np.median(squares[usual]) < 0.2 * steps.start.var():
+        excess = np.median((squares / steps.dt)[short]) / np.median((squares / steps.dt)[usual])
+        if excess > 3:
+            signs.append(f"the shortest steps vary {excess:.0f} times too much")
+    if not signs:
+        return None
+    return (
+        f"The data look noisy: {', and '.join(signs)}. This fit counts measurement noise as volatility. "
+        "Set noise='estimate' on the model (--noise estimate)."
+    )
+
+
+def unused_errors(steps: Steps) -> str | None:
+    column = steps.data.source.error_column
+    if steps.data.errors is None and column is None:
+        return None
+    advice = "" if column is None else f"read with error={column} (--error {column}) and "
+    return (
+        "The data come with error bars, and this fit ignores them, so it counts measurement noise as volatility. "
+        f"To use them, {advice}set noise='known' on the model (--noise known)."
+    )
+
+
+def for_diffusion(noise_setting: str | None, *own: Check) -> tuple[Check, ...]:
+    """A model's `own` checks, and those that a fit without measurement noise needs."""
+    return (jumps, *own, *((rounding, noise, unused_errors) if noise_setting is None else ()))

@@ -1,0 +1,108 @@
+"""A fit in progress, on disk.
+
+A fit's preparation and its decisions follow from the data, the seed and the draws so far. So a resumed fit simply
+runs again, and finds in the file the iterations that are already done.
+"""
+
+import hashlib
+import os
+import time
+import zipfile
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdiff.errors import DataError
+from jdiff.inference.chains import Chains, Track, join
+from jdiff.kernels.protocol import Draw
+from jdiff.results.files import replacing
+
+_SECONDS = 2.0
+"""The least time between writes. They also take no more than a twentieth of the run."""
+
+
+class ForeignCheckpoint(DataError):
+    """The file is damaged, or belongs to another fit."""
+
+
+class Checkpoint:
+    """With no path it does nothing. `identity` describes the fit, apart from its data."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, identity: str) -> None:
+        self._path, self._identity = None if path is None else Path(path).expanduser(), identity
+        self._stored: dict[str, np.ndarray] = {}
+        self._chains: Chains | None = None
+        self._attempt, self._due, self._lock = 0, 0.0, Lock()
+        if self._path is not None and self._path.exists():
+            try:
+                with zipfile.ZipFile(self._path), np.load(self._path, allow_pickle=False) as archive:
+                    self._stored = dict(archive)
+                found = str(self._stored["identity"])
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                raise self._refusal("is damaged, or is not a checkpoint") from None
+            if found != identity:
+                raise self._refusal("belongs to a fit with other settings")
+        self._stored["identity"] = np.array(identity)
+        # An unwritable place is better found before the work than after it.
+        self.save()
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.save()
+
+    def _refusal(self, reason: str) -> ForeignCheckpoint:
+        return ForeignCheckpoint(
+            f"{self._path} {reason}. Delete it to start afresh, or choose another place."
+        )
+
+    def follow(self, chains: Chains) -> None:
+        """Bring the chains of the fit's next attempt to where the file left them, and record them from now on."""
+        if self._path is None:
+            return
+        self.save()
+        self._chains, self._attempt = None, self._attempt + 1
+        digest = hashlib.sha256()
+        for leaf in jax.tree.leaves(chains.problem):
+            digest.update(np.asarray(leaf).tobytes())
+        if (
+            self._stored.setdefault(f"{self._attempt}/problem", np.array(digest.hexdigest()))
+            != digest.hexdigest()
+        ):
+            raise self._refusal("belongs to a fit of other data, or from another machine or version")
+        for index, track in enumerate(chains.tracks):
+            if leaves := list(self._under(index, "state").values()):
+                draws = Draw(self._under(index, "values"), self._under(index, "stats"))
+                chain = jax.tree.unflatten(jax.tree.structure(track.chain), leaves)
+                chains.tracks[index] = Track(chain, (draws,) if draws.values else ())
+        self._chains = chains
+
+    def _under(self, index: int, part: str) -> dict[str, np.ndarray]:
+        prefix = f"{self._attempt}/{index}/{part}/"
+        return {name.removeprefix(prefix): a for name, a in self._stored.items() if name.startswith(prefix)}
+
+    def tick(self) -> None:
+        if time.monotonic() >= self._due and not self._lock.locked():
+            self.save()
+
+    def save(self) -> None:
+        if self._path is None or jax.process_index() > 0:
+            return
+        with self._lock:
+            began = time.monotonic()
+            for index, (chain, parts) in enumerate(list(self._chains.tracks) if self._chains else ()):
+                groups = {"state": dict(enumerate(jax.tree.leaves(chain)))} | (
+                    join(parts)._asdict() if parts else {}
+                )
+                for part, arrays in groups.items():
+                    self._stored |= {
+                        f"{self._attempt}/{index}/{part}/{name}": a for name, a in arrays.items()
+                    }
+            stored: dict[str, Any] = self._stored
+            with replacing(self._path) as scratch, scratch.open("wb") as file:
+                np.savez(file, **stored)
+            self._due = time.monotonic() + max(_SECONDS, 20 * (time.monotonic() - began))

@@ -1,0 +1,1 @@
+"""Gaussian measurement noise, shared by the models that allow it."""

@@ -1,0 +1,242 @@
+"""A diffusion seen through noise: NUTS on its coefficients and its hidden states together.
+
+The states are written as standard scores under a Kalman smoother of the diffusion linearised along a first
+guess. That smoother follows the coefficients, so the scores stay nearly independent of them. It is only a
+change of variables: the density itself uses the full transition law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import require_transitions
+from jdiff.data.observations import Observations
+from jdiff.diffusion import pointwise
+from jdiff.diffusion.grid import Field
+from jdiff.diffusion.lattice import Resolution, Transitions
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.window import FieldAt
+from jdiff.kernels.laplace import Objective
+from jdiff.kernels.protocol import Draw
+from jdiff.kernels.whitening import Point
+from jdiff.models import marginal
+from jdiff.models.noise.readings import Readings, first_guess, merge, state_of
+from jdiff.models.protocol import Curves, Review, Sampler
+from jdiff.numerics.arrays import Array, padded_size
+from jdiff.numerics.smoother import Smoother
+
+
+class Guess(NamedTuple):
+    readings: Readings
+    mean: np.ndarray
+    path: Observations
+    """A draw of the states. It stands in for the data wherever knots and priors take their scale from them."""
+    sd: np.ndarray
+
+
+class Hidden(NamedTuple):
+    """The likelihood's arrays. States are padded with unlinked ones, so that similar series share a program."""
+
+    ladder: pointwise.Ladder
+    timing: pointwise.Timing
+    readings: Readings
+    states: Array
+    """The state at each node, and its derivative in the index: `(2, 1, m)`."""
+    pilot: Array
+    """The first guess at each state's place on the grid."""
+    is_real: Array
+    scores: Array
+    """A fixed typical draw. The mode is sought, and the grid checked, with the scores held there."""
+
+    @property
+    def grid(self) -> Any:
+        return self.ladder.grid
+
+
+def guess(data: Observations, noise: str, support: Support, least: int) -> Guess:
+    readings, merged = merge(data, noise)
+    require_transitions(merged, least)
+    found, rng = first_guess(readings)[0], np.random.default_rng(0)
+    draws = np.array([found.draw(rng) for _ in range(16)])
+    sd = np.sqrt(np.mean((draws - found.mean) ** 2, axis=0))
+    mean, path = (np.clip(a, support.low + sd / 2, support.high - sd / 2) for a in (found.mean, draws[0]))
+    return Guess(readings, mean, merged._with(values=path), sd)
+
+
+def smoother(hidden: Hidden, field: Field, noise: Array) -> Smoother:
+    """For the distance of each state from the pilot."""
+    readings, dt, cell = hidden.readings, hidden.timing.dt, hidden.pilot.astype(int)
+    (state,), (stretch,) = pointwise.hermite(*hidden.states, hidden.pilot)
+    width = field.slope[::2] * hidden.grid.widths
+    table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
+    ends = jnp.concatenate([table[:, :-1], jnp.diff(table)]).T[cell].T
+    width, drift, bend = ends[:3] + (hidden.pilot - cell) * ends[3:]
+    # An unstable linearisation holds for a moment only, so its growth is limited. The rest is a Pade form of
+    # an Ornstein-Uhlenbeck step.
+    rate = bend[:-1] * dt
+    rate -= (jnp.sqrt((rate - 0.5) ** 2 + 0.05) + rate - 0.5) / 2
+    growth = (1 - rate / 2) / (1 - rate + rate**2 / 2)
+    slope = 1 + rate * growth
+    link = readings.linked * width[1:] * width[:-1] / (dt * growth * (1 + slope) / 2)
+    precision = jnp.where(hidden.is_real, readings.weights * (stretch / noise) ** 2, 1e12)
+    seen = hidden.is_real * (readings.values - state) / stretch
+    return Smoother.of(seen, precision, link, slope, drift[:-1] * dt * growth - jnp.diff(hidden.pilot))
+
+
+def log_joint(hidden: Hidden, field: Field, noise_score: Array, scores: Array) -> tuple[Array, Array]:
+    """The log-density of the observations and the scores, and the states. First states have flat priors."""
+    tables, readings = pointwise.tabulate(hidden.ladder, field), hidden.readings
+    whitener = smoother(hidden, field, readings.noise(noise_score))
+    index = hidden.pilot + whitener.path(scores)
+    at, ((state,), (stretch,)) = pointwise.locate(tables, index), pointwise.hermite(*hidden.states, index)
+    start, end = (pointwise.Places(*(column[part] for column in at)) for part in (np.s_[:-1], np.s_[1:]))
+    steps = jnp.append(0.0, pointwise.logpdf(tables, hidden.timing, start, end))
+    arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
+    each = jnp.where(hidden.is_real, arrivals + jnp.log(whitener.spread), -(scores**2) / 2)
+    return each.sum() + readings.log_density(readings.values - state, noise_score), state
+
+
+@dataclass(frozen=True)
+class NoisyDensity:
+    """The coefficients are the model's own, then the noise's score, then the states' scores if those are free."""
+
+    inner: Any
+    size: int
+
+    def joint(self, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
+        own, noise, scores = coefficients[: self.size], coefficients[self.size], coefficients[self.size + 1 :]
+        if not isinstance(arrays.likelihood, Hidden):
+            return self.inner(arrays, own) - noise**2 / 2, scores
+        field, log_prior = self.inner.diffusion(arrays, own)
+        value, states = log_joint(
+            arrays.likelihood, field, noise, scores if len(scores) else arrays.likelihood.scores
+        )
+        return value + log_prior, states
+
+    def __call__(self, arrays: Any, coefficients: Array) -> Array:
+        return self.joint(arrays, coefficients)[0]
+
+    def record(self, arrays: Any, point: Point) -> dict[str, Array]:
+        return self.inner.record(arrays, point._replace(coefficients=point.coefficients[: self.size])) | {
+            "coefficients": point.coefficients[: self.size + 1],
+            "noise_sd": arrays.likelihood.readings.noise(point.coefficients[self.size]),
+            "path": self.joint(arrays, point.coefficients)[1],
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyFamily:
+    """`inner` is a family for `guess.path`, with room for one more coefficient."""
+
+    inner: Any
+    guess: Guess
+    free: Callable[[np.ndarray], np.ndarray]
+    state: Callable[[np.ndarray], np.ndarray]
+    """These two map to the grid's coordinate and back."""
+
+    @property
+    def density(self) -> NoisyDensity:
+        return NoisyDensity(self.inner.density, self.inner.size)
+
+    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Any:
+        return self.inner.arrays(resolution, None if pilot is None else pilot[:-1], self._hidden)
+
+    def _hidden(self, steps: Transitions, field: FieldAt, resolution: Resolution) -> Hidden:
+        readings, pilot = self.guess.readings, self.free(self.guess.mean)
+        ends = np.array([pilot.argmin(), pilot.argmax()])
+        blur = (
+            4 * abs(self.free(self.guess.mean + self.guess.sd / 4) - pilot)[ends] * field(pilot[ends]).slope
+        )
+        extra = padded_size(len(pilot)) - len(pilot)
+        edge, zero = partial(np.pad, pad_width=(0, extra), mode="edge"), partial(np.pad, pad_width=(0, extra))
+        readings = readings._replace(
+            values=edge(readings.values),
+            weights=zero(readings.weights),
+            dt=edge(readings.dt),
+            linked=zero(readings.linked),
+        )
+        ladder, timing = pointwise.build(field, *pilot[ends], readings.dt, resolution, blur.max())
+        nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
+        states = np.stack([self.state(nodes), (self.state(nodes + nudge) - self.state(nodes - nudge)) / 2e-3])
+        scores = np.random.default_rng(1).standard_normal(len(readings.values))
+        return Hidden(
+            ladder,
+            timing,
+            readings,
+            states[:, None],
+            edge(pointwise.index_of(ladder.grid, pilot)[0].clip(0, len(nodes) - 1.001)),
+            zero(np.ones(len(pilot), bool)),
+            scores,
+        )
+
+    def whiten(self, objective: Objective, previous: Any) -> marginal.Whitening:
+        return self.inner.whiten(objective, previous)
+
+    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        named = {"path": (("chain", "draw", "moment"), values["path"][..., : len(self.guess.mean)])}
+        if self.guess.readings.spread:
+            named["noise_sd"] = (("chain", "draw"), values["noise_sd"])  # type: ignore[assignment]
+        return self.inner.posterior(values).assign(named)
+
+
+class WithScores(NamedTuple):
+    """A whitening that passes the states' scores through."""
+
+    whitening: Any
+    scores: Array
+
+    @property
+    def size(self) -> int:
+        return self.whitening.size + len(self.scores)
+
+    def constrain(self, position: Array) -> Point:
+        point = self.whitening.constrain(position[: self.whitening.size])
+        return point._replace(
+            coefficients=jnp.concatenate([point.coefficients, position[self.whitening.size :]])
+        )
+
+
+def sampler(family: NoisyFamily) -> Sampler:
+    return _freed(marginal.sampler(marginal.approximate(family)))
+
+
+def _freed(held: Sampler) -> Sampler:
+    """The same sampler with the scores set free."""
+    arrays, whitening = held.problem
+    scores = arrays.likelihood.scores
+
+    def start(rng: np.random.Generator) -> Any:
+        position, *rest = held.start(rng)
+        return np.concatenate([position, scores]), *rest
+
+    def review(draws: Draw) -> Review:
+        verdict = held.review(draws)
+        retry = verdict.retry
+        return verdict._replace(retry=None if retry is None else lambda: _freed(retry()))
+
+    return replace(
+        held, problem=marginal.Problem(arrays, WithScores(whitening, scores)), start=start, review=review
+    )
+
+
+def denoised(curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
+    """`curves` with the noise and the hidden path, if the posterior has them."""
+    if "path" not in posterior:
+        return curves
+    scalars = tuple(name for name in curves.scalars if name not in ("path", "noise_sd"))
+    return replace(
+        curves,
+        scalars=scalars + ("noise_sd",) * ("noise_sd" in posterior),
+        path=lambda stride: posterior["path"].values[:, ::stride][..., state_of(data)],
+    )
+
+
+def span(data: Observations, posterior: xr.Dataset) -> tuple[float, float]:
+    """The range of the states."""
+    states = posterior["path"].values[:, :20].mean((0, 1)) if "path" in posterior else data.values
+    return states.min(), states.max()

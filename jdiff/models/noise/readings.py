@@ -1,0 +1,125 @@
+"""Noisy observations, merged so that each time has one hidden state, and a first guess at those states."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jdiff.data.checks import repeats
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.numerics.arrays import Array, namespace
+
+NOISES = (None, "known", "estimate")
+PRIOR_SPREAD = 1.2
+"""The standard deviation of the prior on `log noise_sd`."""
+
+
+class Readings(NamedTuple):
+    """The noise has the standard deviation `unit * exp(spread * score)`, where `score` is standard normal."""
+
+    values: Array
+    """The weighted mean of each state's observations."""
+    weights: Array
+    """Their summed precision, times the noise's variance."""
+    scatter: Array
+    """The weighted squares of the observations about those means."""
+    count: Array
+    dt: Array
+    linked: Array
+    unit: Array
+    spread: Array
+
+    def noise(self, score: Array) -> Array:
+        return self.unit * namespace(score).exp(self.spread * score)
+
+    def log_density(self, errors: Array, score: Array) -> Array:
+        """Of the observations, given each mean's distance from its state, times the prior of `score`."""
+        noise = self.noise(score)
+        squares = self.weights @ errors**2 + self.scatter
+        return -squares / (2 * noise**2) - self.count * namespace(score).log(noise) - score**2 / 2
+
+
+def require_method(noise: str | None, method: str) -> None:
+    if noise is not None and method != "marginal":
+        raise ModelError(
+            f"The method {method!r} cannot fit measurement noise. Use method='marginal', or noise=None."
+        )
+
+
+def state_of(data: Observations) -> np.ndarray:
+    """The hidden state that each observation reads."""
+    return np.cumsum(~repeats(data)) - 1
+
+
+def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
+    """Also the merged means as a series."""
+    weights, state = np.ones(len(data)), state_of(data)
+    if noise == "known":
+        if data.errors is None:
+            raise DataError(
+                "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
+                "to Observations, or use noise='estimate'."
+            )
+        if (unusable := ~(data.errors > 0)).any():
+            raise DataError(
+                f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
+                "or use noise='estimate'."
+            )
+        weights = data.errors**-2
+    total, first = np.bincount(state, weights), ~repeats(data)
+    means = np.bincount(state, weights * data.values) / total
+    groups = None if data.groups is None else data.groups[first]
+    merged = Observations._from_arrays(
+        means, data.times[first], None, groups, data.rows[first], data.clock, data.source
+    )
+    start, end, dt = merged.transitions()
+    unit, spread = (
+        (1.0, 0.0)
+        if noise == "known"
+        else (0.3 * np.sqrt(np.sum((end - start) ** 2) / max(len(dt), 1)), PRIOR_SPREAD)
+    )
+    steps = np.where(merged.linked, np.diff(merged.times), dt[0] if len(dt) else 1.0)
+    scalars = np.array([weights @ (data.values - means[state]) ** 2, len(data), unit, spread])
+    return Readings(means, total, *scalars[:2], steps, merged.linked, *scalars[2:]), merged
+
+
+class Posterior(NamedTuple):
+    """Of the states, when they are a linear Gaussian chain."""
+
+    mean: np.ndarray
+    factor: np.ndarray
+    """The upper Cholesky factor of their precision, in banded form."""
+
+    @classmethod
+    def of(cls, seen: np.ndarray, precision: np.ndarray, link: np.ndarray, slope: Array = 1.0) -> "Posterior":
+        diagonal = precision + np.pad(link * slope**2, (0, 1)) + np.pad(link, (1, 0))
+        factor = scipy.linalg.cholesky_banded(np.stack([np.pad(-link * slope, (1, 0)), diagonal]))
+        return cls(scipy.linalg.cho_solve_banded((factor, False), precision * seen), factor)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + scipy.linalg.solve_banded((0, 1), self.factor, rng.standard_normal(len(self.mean)))
+
+
+def first_guess(readings: Readings) -> tuple[Posterior, float]:
+    """The states and the noise's score under the best-fitting Ornstein-Uhlenbeck process."""
+    # Only noisy fits wait for this import.
+    import scipy.optimize
+
+    level, linked = readings.values.mean(), readings.linked
+    seen, dt = readings.values - level, readings.dt
+    variance = np.sum(np.diff(seen)[linked] ** 2) / dt[linked].sum()
+
+    def solve(point: np.ndarray) -> tuple[float, Posterior]:
+        own, rate = variance * np.exp(point[0]), variance / seen.var() * np.exp(point[1])
+        slope, link = np.exp(-rate * dt), linked * -2 * rate / (own * np.expm1(-2 * rate * dt))
+        found = Posterior.of(seen, readings.weights / readings.noise(point[2]) ** 2, link, slope)
+        steps = np.log(link[linked]).sum() - link @ (found.mean[1:] - slope * found.mean[:-1]) ** 2
+        value = readings.log_density(seen - found.mean, point[2]) + steps / 2 - np.log(found.factor[1]).sum()
+        return point[:2] @ point[:2] / 18 - value, found
+
+    best = scipy.optimize.minimize(
+        lambda p: solve(p)[0], [-0.5, -1.0, 0.0], bounds=[(-12, 3), (-15, 3), (-4, 4)]
+    ).x
+    found = solve(best)[1]
+    return found._replace(mean=found.mean + level), float(best[2])

@@ -1,0 +1,71 @@
+"""Time-varying volatility under measurement noise: the hidden path is drawn, and any other kernel does the rest."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdiff.kernels import nuts
+from jdiff.kernels.metropolis import random_walk
+from jdiff.kernels.protocol import Draw, Kernel, Phase
+from jdiff.models.noise.readings import Readings
+from jdiff.models.volatility import chain
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.smoother import Smoother
+
+
+class Problem(NamedTuple):
+    binned: chain.Problem
+    readings: Readings
+    bins: Array
+    """The bin of each step."""
+
+
+def smoother(readings: Readings, link: Array, score: Array) -> Smoother:
+    """For the distance of each state from its reading, which keeps a tiny noise from being lost in rounding."""
+    precision = readings.weights / readings.noise(score) ** 2
+    return Smoother.of(0 * precision, precision, link, offset=-jnp.diff(readings.values))
+
+
+def log_evidence(readings: Readings, link: Array, score: Array) -> Array:
+    """What depends on the noise, with the path integrated out."""
+    found = smoother(readings, link, score)
+    errors = found.path(0.0)
+    steps = jnp.diff(readings.values) + jnp.diff(errors)
+    return readings.log_density(errors, score) - link @ steps**2 / 2 + jnp.log(found.spread).sum()
+
+
+@dataclass(frozen=True)
+class Noisy:
+    inner: Kernel
+    learn_noise: bool
+    sweeps: int = 5
+
+    def init(self, key: Array, problem: Problem, start: tuple[Array, Array]) -> Any:
+        tuning = nuts.start_tuning(1, jnp.asarray(0.44), 0.1)
+        return self.inner.init(key, problem.binned, start[0]), problem.binned.centres, start[1], tuning
+
+    def sweep(self, problem: Problem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
+        (inner, x, score, tuning), readings, keys = state, problem.readings, jax.random.split(key, 3)
+        link = readings.linked * jnp.exp(-x)[problem.bins] / readings.dt
+        if self.learn_noise:
+            size = nuts.step_size(tuning, phase)
+            score, chance = random_walk(keys[0], partial(log_evidence, readings, link), score, size, 1)
+            tuning = nuts.tune(tuning, score[None], chance, phase)
+        shocks = streams.normal(streams.seeds(keys[1], 1), jnp.arange(len(readings.values)), 0)
+        steps = jnp.diff(readings.values) + jnp.diff(smoother(readings, link, score).path(shocks))
+        squares = jax.ops.segment_sum(readings.linked * steps**2 / readings.dt, problem.bins, len(x))
+        binned = problem.binned._replace(squares=squares, centres=jnp.log(squares / problem.binned.counts))
+        inner, draw = self.inner.step(keys[2], binned, inner, phase)
+        return (inner, draw.values["x"], score, tuning), draw
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        state, draws = lax.scan(
+            partial(self.sweep, problem, phase), state, jax.random.split(key, self.sweeps)
+        )
+        values, stats = jax.tree.map(lambda leaf: leaf[-1], draws)
+        return state, Draw(values | {"noise_sd": problem.readings.noise(state[2])}, stats)
