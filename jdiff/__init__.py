@@ -10,6 +10,7 @@ from jdiff._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jdiff import catalog as catalog
+    from jdiff import distributions as distributions
     from jdiff.data.observations import Observations as Observations
     from jdiff.data.reader import read as read
     from jdiff.diffusion.transition import transition_logpdf as transition_logpdf
@@ -18,16 +19,21 @@ if TYPE_CHECKING:
     from jdiff.errors import JdiffWarning as JdiffWarning
     from jdiff.errors import ModelError as ModelError
     from jdiff.inference.fitting import fit as fit
+    from jdiff.inference.many import fit_many as fit_many
+    from jdiff.interop.blackjax import sampling_algorithm as sampling_algorithm
+    from jdiff.interop.numpyro import NumPyroKernel as NumPyroKernel
     from jdiff.models.parametric.closed_form import Lamperti as Lamperti
     from jdiff.models.parametric.model import ParametricDiffusion as ParametricDiffusion
     from jdiff.models.parametric.simulation import simulate as simulate
     from jdiff.models.parametric.simulation import simulate_bridge as simulate_bridge
     from jdiff.models.periodic.model import PeriodicDrift as PeriodicDrift
+    from jdiff.models.protocol import LogDensity as LogDensity
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
     from jdiff.numerics.compiling import enable_cache as enable_cache
+    from jdiff.results.comparison import compare as compare
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
     from jdiff.results.fit import load as load
@@ -39,7 +45,9 @@ _HOMES = {
     "JdiffError": "errors",
     "JdiffWarning": "errors",
     "Lamperti": "models.parametric.closed_form",
+    "LogDensity": "models.protocol",
     "ModelError": "errors",
+    "NumPyroKernel": "interop.numpyro",
     "Observations": "data.observations",
     "ParametricDiffusion": "models.parametric.model",
     "PeriodicDrift": "models.periodic.model",
@@ -47,15 +55,18 @@ _HOMES = {
     "SplineDiffusion": "models.spline.model",
     "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
+    "compare": "results.comparison",
     "enable_cache": "numerics.compiling",
     "fit": "inference.fitting",
+    "fit_many": "inference.many",
     "load": "results.fit",
     "read": "data.reader",
+    "sampling_algorithm": "interop.blackjax",
     "simulate": "models.parametric.simulation",
     "simulate_bridge": "models.parametric.simulation",
     "transition_logpdf": "diffusion.transition",
 }
-_MODULES = ("catalog",)
+_MODULES = ("catalog", "distributions")
 
 __all__ = [*_HOMES, *_MODULES]
 

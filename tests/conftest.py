@@ -5,6 +5,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+# The command's cache of compiled programs must not reach into the user's home.
+os.environ.setdefault("JDIFF_CACHE", "")
+
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -10,7 +10,7 @@ import jdiff
 from jdiff.cli.arguments import CATALOG
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["data", "numerics", "diffusion", "kernels", "models", "results", "inference", "cli"]
+LAYERS = ["data", "numerics", "diffusion", "kernels", "models", "results", "inference", "interop", "cli"]
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

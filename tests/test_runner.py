@@ -15,7 +15,7 @@ from jdiff.diffusion.lattice import RESOLUTIONS
 from jdiff.inference.chains import Chains
 from jdiff.kernels import laplace
 from jdiff.models import marginal
-from jdiff.models.protocol import Curves, Model, labelled
+from jdiff.models.protocol import Curves, Model, Naming
 from jdiff.numerics.arrays import namespace
 from tests.oracles import assert_matches, assert_same_posterior, grid_moments
 
@@ -55,8 +55,7 @@ class Toy(Model):
     def whiten(self, objective, previous):
         return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))
 
-    def posterior(self, values):
-        return labelled(values, {"coefficients": ("mean",)})
+    posterior = Naming(dict, {"coefficients": ("mean",)})
 
     def sampler(self, data, method):
         return marginal.sampler(marginal.approximate(self))

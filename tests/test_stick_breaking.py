@@ -205,7 +205,7 @@ def test_geweke(x64, name, method):
         jax.random.split(jax.random.key(0), len(values)),
         start,
         values,
-        problem.base.predictive.pdf(values),
+        problem.base.predictive().pdf(values),
     )
     end = jax.device_get(jax.jit(lambda inputs: jax.lax.map(run, inputs))(inputs))
     assert np.corrcoef(start.log_abc[:, 0], end["log_abc"][:, 0])[0, 1] < 0.5

@@ -88,8 +88,11 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit a model to a data file, and write its results to a folder.")
     inspect = command("inspect", "Show how a data file is read.")
     demo = command("demo", "Simulate a double well, fit it, and draw the truth over the bands.")
+    fit.add_argument(
+        "files", metavar="FILE", nargs="+", help="several are fitted apart, into folders within DIR"
+    )
+    inspect.add_argument("file", metavar="FILE")
     for reader in (fit, inspect):
-        reader.add_argument("file", metavar="FILE")
         _add(reader, "reading the file", _READ_FLAGS)
     fit.add_argument(
         "--model",
@@ -103,6 +106,23 @@ def parser() -> argparse.ArgumentParser:
         fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")
         fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
         _add(fitter, "sampling", _FIT_FLAGS)
+
+    report = command("report", "Write the one-page report of a saved fit.")
+    forecast = command("forecast", "Forecast from a saved fit.")
+    for user, target in (
+        (report, "default: report.html beside the fit"),
+        (forecast, "also write a CSV file"),
+    ):
+        user.add_argument("fit", metavar="FIT", help="a fit.nc, or its folder")
+        user.add_argument("--out", metavar="FILE", help=target)
+        user.add_argument("--overwrite", action="store_true", help="replace FILE")
+    forecast.add_argument(
+        "--horizons", type=float, nargs="+", required=True, help="after the last observation"
+    )
+    forecast.add_argument("--level", type=float, default=0.95, help="of the intervals; default: %(default)s")
+    forecast.add_argument("--seed", type=int, default=0)
+    compare = command("compare", "Rank saved fits of the same data by how well they predict it.")
+    compare.add_argument("fits", metavar="FIT", nargs="+", help="a fit.nc, or its folder")
     return main
 
 

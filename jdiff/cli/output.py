@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
     from jdiff.results.fit import Fit
 
-FILES = ("fit.nc", "curves.csv", "summary.json", "fit.png")
+FILES = ("fit.nc", "curves.csv", "summary.json", "fit.png", "report.html")
 CHECKPOINT = "checkpoint.npz"
 
 
@@ -24,21 +25,23 @@ def choose_folder(given: str | None, name: str, overwrite: bool) -> Path:
     """A folder that can be written to, and in which nothing is lost unasked. It is not made yet."""
 
     def is_free(folder: Path) -> bool:
-        is_unfinished = given is not None and (folder / CHECKPOINT).exists()
-        return overwrite or is_unfinished or not any((folder / file).exists() for file in FILES)
+        is_unfinished = given is not None and os.path.exists(folder / CHECKPOINT)
+        return overwrite or is_unfinished or not any(os.path.exists(folder / file) for file in FILES)
 
     numbered = (Path(f"jdiff-{name}" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+    folder = writable(next(filter(is_free, numbered)) if given is None else Path(given))
+    if not is_free(folder):
+        raise DataError(f"{folder} holds earlier results. Choose another --out, or add --overwrite.")
+    return folder
+
+
+def writable(folder: Path) -> Path:
     try:
-        folder = next(filter(is_free, numbered)) if given is None else Path(given)
-        if not is_free(folder):
-            raise DataError(f"{folder} holds earlier results. Choose another --out, or add --overwrite.")
         tempfile.TemporaryFile(
             dir=next(p for p in (folder, *folder.absolute().parents) if p.exists())
         ).close()
     except OSError as error:
-        raise DataError(
-            f"Cannot write to {given or 'this folder'}: {error.strerror}. Choose another --out."
-        ) from None
+        raise DataError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
     return folder
 
 
@@ -66,7 +69,8 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     if decorate is not None:
         decorate(figure)
     with replacing(folder / "fit.png") as path:
-        figure.savefig(path, dpi=120)
+        figure.savefig(path, dpi=120, pil_kwargs={"compress_level": 3})
+    fit.report(folder / "report.html")
     for name in (*FILES, CHECKPOINT):
         discard_scratch(folder / name)
     (folder / CHECKPOINT).unlink(missing_ok=True)

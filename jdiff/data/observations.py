@@ -150,6 +150,10 @@ class Observations:
         """The places in the input of the observations that `mask` picks, for a message."""
         return name_rows(self.rows[mask], self.source.row_word)
 
+    def _head(self, count: int) -> "Observations":
+        columns = (self.values, self.times, self.errors, self.groups, self.rows)
+        return self._from_arrays(*(a if a is None else a[:count] for a in columns), self.clock, self.source)
+
     def _with(self, **changes: Any) -> "Observations":
         """A copy with other `values`, `errors` or fields of `source`."""
         values, errors = changes.pop("values", self.values), changes.pop("errors", self.errors)

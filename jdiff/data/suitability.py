@@ -22,11 +22,11 @@ class Steps(NamedTuple):
     start: np.ndarray
     change: np.ndarray
     dt: np.ndarray
-    index: np.ndarray
-    """Of the observation that each step starts from."""
+    origin: np.ndarray
+    """The observation that each step starts from."""
 
     def where(self, mask: np.ndarray) -> str:
-        return name_rows(self.data.rows[self.index[mask] + 1], self.data.source.row_word)
+        return name_rows(self.data.rows[self.origin[mask] + 1], self.data.source.row_word)
 
 
 Check = Callable[[Steps], str | None]
@@ -90,8 +90,8 @@ def pile_up(steps: Steps) -> str | None:
         )
         if is_atom or is_wall:
             return (
-                f"{exact if is_atom else near:.0%} of the values pile up at the {name} one, {steps.start[edge]:.4g}. A diffusion "
-                "does not stick to a boundary, so the curves near it are unreliable. Fit a stretch without them."
+                f"{exact if is_atom else near:.0%} of the values pile up at the {name}, {steps.start[edge]:.4g}. A "
+                "diffusion does not stick to a boundary, so its curves are unreliable there. Fit another stretch."
             )
     return None
 
@@ -100,7 +100,7 @@ def long_steps(steps: Steps) -> str | None:
     """Judged on the shorter steps, since a few of those are enough to show the dynamics."""
     short = steps.dt <= np.quantile(steps.dt, 0.3) * (1 + 1e-6)
     ranks = np.argsort(np.argsort([steps.start[short], (steps.start + steps.change)[short]]))
-    if short.sum() < 20 or abs(memory := np.corrcoef(ranks)[0, 1]) > max(0.1, 1.5 / short.sum() ** 0.5):
+    if short.sum() < 20 or abs(memory := np.corrcoef(ranks).flat[1]) > max(0.1, 1.5 / short.sum() ** 0.5):
         return None
     return (
         f"Each value says almost nothing about the next (rank correlation {memory:.2f}), so the steps are too long "
@@ -123,7 +123,7 @@ def noise(steps: Steps) -> str | None:
     for kind in np.flatnonzero(np.bincount(kinds) >= 20):
         own = kinds == kind
         scores[own] = _surprises(steps.start[own], steps.change[own] / np.sqrt(steps.dt[own]))
-    products = (scores[1:] * scores[:-1])[np.diff(steps.index) == 1]
+    products = (scores[1:] * scores[:-1])[np.diff(steps.origin) == 1]
     correlation = products.sum() / max(scores @ scores, 1e-300)
     if products.sum() < -_SIGNIFICANT * np.linalg.norm(products) and correlation < -0.03:
         signs.append(f"each step tends to undo the last (correlation {correlation:.2f})")

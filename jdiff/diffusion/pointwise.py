@@ -37,6 +37,8 @@ class Timing(NamedTuple):
     dt: Array
     which: Array
     share: Array
+    ceiling: Array
+    """The most that a density which the grid resolves can exceed the peak of Brownian motion's, as a logarithm."""
 
 
 class Tables(NamedTuple):
@@ -80,7 +82,7 @@ def build(
     if few:
         mix = np.sum(mix[levels] * shares[..., None], axis=0)
         levels, shares = which[None], np.ones((1, len(dt)))
-    return Ladder(grid, times, mix), Timing(dt, levels, shares)
+    return Ladder(grid, times, mix), Timing(dt, levels, shares, 1 + np.log1p(dt / times[0, 0]) / 2)
 
 
 def tabulate(ladder: Ladder, field: Field) -> Tables:
@@ -190,4 +192,9 @@ def logpdf(tables: Tables, timing: Timing, start: Places, end: Places) -> Array:
     free = end.potential - start.potential - (end.x - start.x) ** 2 / (2 * timing.dt)
     xp = namespace(free)
     bridge = (_read_on_host if xp is np else _read)(tables.bridges, timing, start.index, end.index)
-    return bridge + free + xp.log(end.slope / xp.sqrt(2 * np.pi * timing.dt))
+    # Where the series fails it can grow without bound. Folding it back turns that hole into a wall.
+    return (
+        timing.ceiling
+        - abs(timing.ceiling - bridge - free)
+        + xp.log(end.slope / xp.sqrt(2 * np.pi * timing.dt))
+    )

@@ -49,8 +49,22 @@ def transition_logpdf(
     domain = Support.of(support)
     if nodes < 16:
         raise ModelError(f"nodes must be at least 16, not {nodes}.")
-    dtype = jnp.result_type(float)
     warn_if_float32("transition_logpdf")
+    return log_densities(drift, volatility, domain, v0, v1, dt, nodes, _GRIDS)
+
+
+def log_densities(
+    drift: Coefficient,
+    volatility: Coefficient,
+    domain: Support,
+    v0: Array,
+    v1: Array,
+    dt: Array,
+    nodes: int,
+    count: int,
+) -> jax.Array:
+    """The same on at least `count` grids."""
+    dtype = jnp.result_type(float)
     v0, v1, dt = jnp.broadcast_arrays(*(jnp.asarray(a, dtype) for a in (v0, v1, dt)))
     if v0.size == 0:
         return jnp.zeros(v0.shape, dtype)
@@ -61,15 +75,15 @@ def transition_logpdf(
     donor = jnp.argmax(usable)
     start, end, step = (jnp.where(usable, a, a.ravel()[donor]).ravel() for a in (v0, v1, dt))
     field = partial(lamperti_field, drift, volatility, domain)
-    logpdf = _in_blocks(field, domain.free(start), domain.free(end), step, nodes)
+    logpdf = _in_blocks(field, domain.free(start), domain.free(end), step, nodes, count)
     logpdf = (logpdf + jnp.log(domain.stretch(end))).reshape(v0.shape)
     return jnp.where(usable, logpdf, jnp.where(defined, -jnp.inf, jnp.nan))
 
 
-def _in_blocks(field: FieldAt, start: Array, end: Array, dt: Array, nodes: int) -> Array:
+def _in_blocks(field: FieldAt, start: Array, end: Array, dt: Array, nodes: int, least: int) -> Array:
     """Sort the transitions by place and give each run of neighbours its own grid."""
     count = len(dt)
-    length = min(-(-count // _GRIDS), 1024)
+    length = min(-(-count // least), 1024)
     order = jnp.argsort(start + end)
     blocks = jnp.pad(order, (0, -count % length), mode="edge").reshape(-1, length)
     block = jax.checkpoint(lambda arrays: _on_one_grid(field, *arrays, nodes=nodes))

@@ -74,27 +74,40 @@ def fit(
     Warns:
         JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
     """
+    model = chosen_model(model)
+    options = Options(model.checked_method(method), chains, warmup, draws, seed)
+    result = quiet_fit(data, model, options, progress, checkpoint)
+    for message in result.diagnostics.warnings:
+        warnings.warn(message, JdiffWarning, stacklevel=2)
+    return result
+
+
+def chosen_model(model: Model | None) -> Model:
     if model is None:
-        model = registry.model_class(registry.DEFAULT)()
+        return registry.model_class(registry.DEFAULT)()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")
-    if method is not None and method not in model.methods:
-        raise ModelError(
-            f"{type(model).__name__} has no method {method!r}. Choose one of {', '.join(model.methods)}."
-        )
+    return model
+
+
+def quiet_fit(
+    data: Any,
+    model: Model,
+    options: Options,
+    progress: bool | None,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Fit:
+    """`fit` without raising its warnings."""
     data = as_observations(data, model.allows_repeats)
-    options = Options(method or model.methods[0], chains, warmup, draws, seed)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with jax.enable_x64(True), threadpool_limits(1, "blas"), Progress(progress) as bar:
         sampler = model.sampler(data, options.method)
         # More draws only carry the same chains further.
-        with Checkpoint(
-            checkpoint, to_json([model.settings(), asdict(replace(options, draws=None))])
-        ) as record:
-            result = _sample(data, model, sampler, options, bar, record)
-    for message in result.diagnostics.warnings:
-        warnings.warn(message, JdiffWarning, stacklevel=2)
-    return result
+        identity = (
+            "" if checkpoint is None else to_json([model.settings(), asdict(replace(options, draws=None))])
+        )
+        with Checkpoint(checkpoint, identity) as record:
+            return _sample(data, model, sampler, options, bar, record)
 
 
 def _sample(
@@ -121,6 +134,7 @@ def _sample(
         # An early review spares the wait for a sampler that is going to be replaced.
         if finished or review is None:
             review = sampler.review(draws)
+            finished = finished or review.approximate
             if review.retry is not None:
                 careful = review.retry()
                 careful = replace(

@@ -21,7 +21,7 @@ def _program(advance: Callable[..., Any], kernel: Kernel, mesh: Mesh) -> Callabl
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, _WHOLE))
 
 
-def spread(advance: Callable[..., Any], kernel: Kernel, problem: Any) -> Callable[[Any, np.ndarray], Any]:
+def spread(advance: Callable[..., Any], kernel: Kernel, problem: Any) -> Callable[[Any, Any], Any]:
     """`advance` on NumPy arrays of stacked chains. Copies of the first chains fill any devices left over."""
     mesh = Mesh(np.array(jax.devices()), ("chain",))
 
@@ -31,7 +31,7 @@ def spread(advance: Callable[..., Any], kernel: Kernel, problem: Any) -> Callabl
 
     shared = place(_WHOLE, jax.device_get(problem))
 
-    def step(chains: Any, warmup: np.ndarray) -> Any:
+    def step(chains: Any, warmup: Any) -> Any:
         count = len(chains.iteration)
         rows = np.arange(count + -count % mesh.size) % count
         filled = place(_SPLIT, jax.tree.map(lambda leaf: leaf[rows], chains))

@@ -1,5 +1,6 @@
 """The shape of a Markov kernel, as the runner drives it."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 from jdiff.numerics.arrays import Array
@@ -23,7 +24,7 @@ class Draw(NamedTuple):
     stats: dict[str, Array]
 
 
-class Kernel(Protocol):
+class Kernel(Hashable, Protocol):
     """A pure transition. Instances are hashable and hold no data, so equal ones share a compiled program."""
 
     def init(self, key: Array, problem: Any, start: Any) -> Any:

@@ -7,19 +7,17 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-import xarray as xr
 
-from jdiff.data.coerce import as_observations
+from jdiff.data.observations import Observations
 from jdiff.diffusion.lattice import RESOLUTIONS, Resolution, finer
 from jdiff.errors import ModelError
 from jdiff.kernels import nuts
 from jdiff.kernels.laplace import Objective
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.kernels.whitening import Affine, Hierarchical, Point
-from jdiff.models.protocol import Model, Review, Sampler
+from jdiff.models.protocol import LogDensity, Model, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.compiling import program
-from jdiff.numerics.precision import warn_if_float32
 
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
@@ -52,7 +50,8 @@ class Family(Protocol):
     def whiten(self, objective: Objective, previous: Any) -> Whitening:
         """Find the mode, from an earlier whitening if there is one."""
 
-    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset: ...
+    @property
+    def posterior(self) -> Naming: ...
 
 
 class Problem(NamedTuple):
@@ -69,29 +68,6 @@ def log_density(density: Density, problem: Problem, position: Array) -> Array:
 def record(density: Density, problem: Problem, position: Array) -> dict[str, Array]:
     point = problem.whitening.constrain(position)
     return {"coefficients": point.coefficients, **density.record(problem.arrays, point)}
-
-
-@dataclass(frozen=True, eq=False)
-class LogDensity:
-    """A log-posterior as a pure function of one flat vector, for `jit`, `grad` and any sampler.
-
-    The vector is whitened, so its posterior is close to a standard normal.
-    """
-
-    density: Density
-    problem: Problem
-
-    def __call__(self, position: Array) -> Array:
-        return log_density(self.density, self.problem, position)
-
-    @property
-    def initial_position(self) -> np.ndarray:
-        """Close to the mode."""
-        return np.zeros(self.problem.whitening.size)
-
-    def constrain(self, position: Array) -> dict[str, Array]:
-        """The model's own variables at `position`."""
-        return self.density.record(self.problem.arrays, self.problem.whitening.constrain(position))
 
 
 @dataclass(frozen=True)
@@ -111,17 +87,34 @@ class MarginalNuts:
         return (chain, tuning), Draw(record(self.density, problem, chain.position), stats)
 
 
-def pure_density(model: Model, data: Any, method: str) -> LogDensity:
-    """The target of a model's NUTS sampler. It is prepared in float64, and evaluated as the caller has set."""
+@dataclass(frozen=True)
+class LaplaceDraws:
+    """Independent draws of the normal law that the whitening takes the posterior to be."""
+
+    density: Density
+
+    def init(self, key: Array, problem: Problem, start: Array) -> Array:
+        return start
+
+    def step(self, key: Array, problem: Problem, state: Array, phase: Phase) -> tuple[Array, Draw]:
+        position = jax.random.normal(key, state.shape)
+        return state, Draw(record(self.density, problem, position), {"lp": -position @ position / 2})
+
+
+def flat_density(model: Model, data: Observations, method: str) -> LogDensity:
+    """The target of a model's NUTS sampler, whitened so that it is close to a standard normal."""
     if method not in ("marginal", "euler"):
         raise ModelError(f"Only 'marginal' and 'euler' have a plain log-density, not {method!r}.")
-    warn_if_float32("The log-density")
-    with jax.enable_x64(True):
-        prepared: Any = model.sampler(as_observations(data), method)
-    return LogDensity(prepared.kernel.density, jax.device_put(prepared.problem))
+    prepared: Any = model.sampler(data, method)
+    density, problem = prepared.kernel.density, prepared.problem
+    return LogDensity(
+        lambda position: log_density(density, jax.device_put(problem), position),
+        np.zeros(problem.whitening.size),
+        lambda position: prepared.posterior.variables(record(density, jax.device_put(problem), position)),
+    )
 
 
-def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
+def value_of(density: Density, arrays: Any, coefficients: Array) -> Array:
     return density(arrays, coefficients)
 
 
@@ -172,7 +165,7 @@ class Approximation:
             level,
             Problem(arrays, whitening),
             objective,
-            lambda c: float(program(_value)(density, fine(), c)),
+            lambda c: float(program(value_of)(density, fine(), c)),
         )
 
     def errors(self, coefficients: np.ndarray) -> np.ndarray:
@@ -251,6 +244,22 @@ def sampler(approximation: Approximation, acceptance: float = 0.83) -> Sampler:
         start=lambda rng: (*approximation.start(rng), acceptance),
         posterior=family.posterior,
         review=review,
+    )
+
+
+def first_look(approximation: Approximation) -> Sampler:
+    """Laplace's approximation around the mode, in place of sampling."""
+    family, problem = approximation.family, approximation.problem
+    message = (
+        "These bands are Laplace's approximation around the mode. Use method='marginal' for ones to rely on."
+    )
+    return Sampler(
+        LaplaceDraws(family.density),
+        problem,
+        lambda _: np.zeros(problem.whitening.size),
+        family.posterior,
+        review=lambda _: Review((message,), approximate=True),
+        warmup=0,
     )
 
 

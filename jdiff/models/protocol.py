@@ -3,14 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
+import jax
 import numpy as np
 import xarray as xr
 
+from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
+from jdiff.diffusion.sampled import Coordinate
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.precision import warn_if_float32
+
+FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
 
 
 class Review(NamedTuple):
@@ -24,6 +31,21 @@ class Review(NamedTuple):
     retry: Callable[[], "Sampler"] | None = None
     """Makes a more careful sampler, whose draws replace these."""
     notes: tuple[str, ...] = ()
+    approximate: bool = False
+    """The draws are from an approximation of the posterior, by design."""
+
+
+@dataclass(frozen=True)
+class Naming:
+    """From what a kernel records to the model's own variables."""
+
+    variables: Callable[[dict[str, Array]], dict[str, Array]]
+    """It takes NumPy or JAX arrays, with any leading axes."""
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def __call__(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        """For values of shape `(chain, draw, ...)`."""
+        return labelled(self.variables(values), self.dims)
 
 
 @dataclass(frozen=True)
@@ -35,8 +57,7 @@ class Sampler:
     """The pytree that the kernel takes. Everything that depends on the data is here."""
     start: Callable[[np.random.Generator], Any]
     """Draws what `kernel.init` takes for one chain."""
-    posterior: Callable[[dict[str, np.ndarray]], xr.Dataset]
-    """Names and labels the values of the draws, given with shape `(chain, draw, ...)`."""
+    posterior: Naming
     constants: xr.Dataset = field(default_factory=xr.Dataset)
     """What `Model.curves` needs besides the posterior and the data, such as knots. Saved with the fit."""
     review: Callable[[Draw], Review] = lambda _: Review()
@@ -72,6 +93,12 @@ class Curves:
     """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
     path: Callable[[int], np.ndarray] | None = None
     """Under measurement noise: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
+    coordinate: Coordinate = field(default_factory=Coordinate)
+    period: float = 0.0
+    """Of periodic curves, whose grid spans one."""
+    wrapped: bool = False
+    extrapolates: bool = True
+    """Whether the curves mean anything beyond the data."""
     shortest: bool = False
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
 
@@ -79,6 +106,38 @@ class Curves:
         """The draws of a function, and its posterior mean."""
         draws = self.functions[name](points)
         return draws, (self.means[name](points) if name in self.means else draws).mean((0, 1))
+
+
+class Predictor(Protocol):
+    """What a posterior says about observations. But for residuals, arrays start with `(chain, draw)`."""
+
+    def log_likelihood(self) -> np.ndarray:
+        """One term per transition, or per observation if the model has no transitions."""
+
+    def residuals(self) -> np.ndarray: ...
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`horizons` are sorted."""
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        """New data at the observed times."""
+
+
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """A log-posterior as a pure function of one flat vector, for `jit`, `grad` and any sampler.
+
+    Attributes:
+        initial_position: a point of high density.
+        constrain: maps a position to the model's own variables.
+    """
+
+    _function: Callable[[Array], Array]
+    initial_position: np.ndarray
+    constrain: Callable[[Array], dict[str, Array]]
+
+    def __call__(self, position: Array) -> Array:
+        return self._function(position)
 
 
 class PathModel(NamedTuple):
@@ -127,6 +186,31 @@ class Model(ABC):
         """Call it in float64."""
         raise ModelError(f"{type(self).__name__} has no paths between observations. Fit a SplineDiffusion.")
 
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        """By default, that of a diffusion whose `curves` are a drift and a volatility of the state."""
+        from jdiff.models.predictive import DiffusionPredictor
+
+        return DiffusionPredictor(data, posterior, lambda draws: self.curves(data, draws, constants))
+
+    def log_density(self, data: Any, method: str | None = None) -> LogDensity:
+        """The log-posterior of these data as a pure function, to hand to another sampler.
+
+        It is prepared in float64, and evaluated in the caller's precision.
+        """
+        warn_if_float32("The log-density")
+        with jax.enable_x64(True):
+            return self.flat_density(as_observations(data, self.allows_repeats), self.checked_method(method))
+
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        raise ModelError(f"{type(self).__name__} has no plain log-density.")
+
+    def checked_method(self, method: str | None) -> str:
+        if method is not None and method not in self.methods:
+            raise ModelError(
+                f"{type(self).__name__} has no method {method!r}. Choose one of {', '.join(self.methods)}."
+            )
+        return method or self.methods[0]
+
     def settings(self) -> dict[str, Any]:
         """The model as JSON."""
         return asdict(self)  # type: ignore[call-overload]
@@ -143,3 +227,22 @@ def labelled(
     chains, draws = next(iter(values.values())).shape[:2]
     variables = {name: (("chain", "draw", *(dims or {}).get(name, ())), a) for name, a in values.items()}
     return xr.Dataset(variables, coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+
+
+def stride(posterior: xr.Dataset, draws: int) -> int:
+    """The step along `draw` that leaves about so many draws over all chains."""
+    if not isinstance(draws, int | np.integer) or draws < 1:
+        raise ModelError(f"draws must be a whole number of at least 1, not {draws!r}.")
+    return -(-posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
+
+
+def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
+    return posterior if draws is None else posterior.isel(draw=slice(None, None, stride(posterior, draws)))
+
+
+def by_blocks(posterior: xr.Dataset, function: Callable[[xr.Dataset], np.ndarray]) -> np.ndarray:
+    """`function` of about a thousand draws at a time, which bounds the memory that it needs."""
+    count, size = posterior.sizes["draw"], -(-1000 // posterior.sizes["chain"])
+    return np.concatenate(
+        [function(posterior.isel(draw=slice(i, i + size))) for i in range(0, count, size)], axis=1
+    )

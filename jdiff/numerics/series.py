@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jdiff.numerics.arrays import Array, namespace
+
 
 @dataclass(frozen=True)
 class Fourier:
@@ -28,11 +30,12 @@ class Fourier:
     def _waves(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         order = np.arange(2, self.sizes[-1] + 1)
         frequency = 2 * np.pi * (order // 2)
-        return frequency, np.outer(y % 1, frequency) + order % 2 * np.pi / 2
+        return frequency, y[:, None] % 1 * frequency + order % 2 * np.pi / 2
 
-    def __call__(self, y: np.ndarray) -> np.ndarray:
+    def __call__(self, y: Array) -> Array:
         """`(point, function)`."""
-        return np.column_stack([np.ones(len(y)), np.sqrt(2) * np.sin(self._waves(y)[1])])
+        xp = namespace(y)
+        return xp.column_stack([np.ones(len(y)), np.sqrt(2) * xp.sin(self._waves(y)[1])])
 
     def integral(self, y: np.ndarray) -> np.ndarray:
         """Of each function, from zero to `y`."""
@@ -64,10 +67,10 @@ class Schauder:
         """How many hats there are of each one's width, and where `y` is within each, from 0 to 1."""
         index = np.arange(1, self.sizes[-1])
         count = 2 ** np.floor(np.log2(index))
-        return count, np.clip(np.outer(y % 1, count) - (index - count), 0, 1)
+        return count, (y[:, None] % 1 * count - (index - count)).clip(0, 1)
 
-    def __call__(self, y: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(y)), 1 - abs(2 * self._local(y)[1] - 1)])
+    def __call__(self, y: Array) -> Array:
+        return namespace(y).column_stack([np.ones(len(y)), 1 - abs(2 * self._local(y)[1] - 1)])
 
     def integral(self, y: np.ndarray) -> np.ndarray:
         count, u = self._local(y)

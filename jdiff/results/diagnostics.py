@@ -28,6 +28,7 @@ class Diagnostics:
             measured against a finer computation. None for a method that has no such error.
         warnings: reasons for doubt, each with what to try.
         notes: choices that were made automatically.
+        approximate: the draws are from Laplace's approximation. Such a fit never counts as converged.
     """
 
     converged: bool
@@ -37,6 +38,7 @@ class Diagnostics:
     likelihood_error: float | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    approximate: bool = False
 
 
 class Mixing(NamedTuple):
@@ -79,18 +81,19 @@ def assess(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
             "where the data are sparse. Check the series for outliers, or try a longer warmup."
         )
-    if not mixed.converged:
+    if not mixed.converged and not review.approximate:
         warnings.insert(
             0,
             f"The fit has not converged: the lowest bulk ESS is {mixed.min_ess:.0f} (target {LEAST_ESS}) and "
             f"the highest R-hat is {mixed.max_rhat:.3f} (target {MOST_RHAT}). Ask for more draws and warmup.",
         )
     return Diagnostics(
-        converged=mixed.converged and review.trusted and sound,
+        converged=mixed.converged and review.trusted and sound and not review.approximate,
         min_ess=mixed.min_ess,
         max_rhat=mixed.max_rhat,
         divergences=int(diverging.sum()),
         likelihood_error=review.likelihood_error,
         warnings=tuple(warnings),
         notes=(*notes, *review.notes),
+        approximate=review.approximate,
     )

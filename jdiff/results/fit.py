@@ -1,7 +1,8 @@
 """`Fit`: a posterior with everything needed to read it."""
 
 import os
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jdiff.data.checks import repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.models.protocol import Curves, Model, labelled
-from jdiff.results import storage, tables
+from jdiff.models.protocol import (
+    FUNCTIONS_NOT_SAVED,
+    Curves,
+    Model,
+    Predictor,
+    by_blocks,
+    labelled,
+    stride,
+    thinned,
+)
+from jdiff.results import landscape, storage, tables
 from jdiff.results.diagnostics import Diagnostics
+from jdiff.results.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_CHECKED = 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,9 +60,13 @@ class Fit:
         return (
             f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
             f"{sizes['chain']} chains of {sizes['draw']} draws, "
-            f"{'converged' if checks.converged else 'NOT converged'} "
+            f"{'approximate' if checks.approximate else 'converged' if checks.converged else 'NOT converged'} "
             f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached functions, which cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _curves(self) -> Curves:
@@ -61,9 +79,7 @@ class Fit:
     @property
     def _drawable(self) -> Curves:
         if not self._curves.functions:
-            raise ModelError(
-                "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
-            )
+            raise ModelError(FUNCTIONS_NOT_SAVED)
         return self._curves
 
     def _evaluate(self, name: str, points: Any) -> xr.DataArray:
@@ -142,12 +158,8 @@ class Fit:
             raise ModelError(
                 "This fit has no measurement noise to remove. Fit with noise='estimate' or 'known'."
             )
-        stride = tables.stride(self.posterior, draws)
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"][::stride]}
-        coords |= storage.observations_dataset(self.data).drop_vars(
-            ["value", "error", "row"], errors="ignore"
-        )
-        return xr.DataArray(self._curves.path(stride), coords, ("chain", "draw", "observation"), "denoised")
+        values = self._curves.path(stride(self.posterior, draws))
+        return self._along("observation", "denoised", values, thinned(self.posterior, draws))
 
     def paths(
         self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
@@ -172,14 +184,119 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
         return tables.summary(self._curves, self.posterior, self.data)
 
-    def curves(self, points: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Each curve's mean and credible band, one row per state or time."""
-        table = tables.bands(self._drawable, self._points(points, self._curves.axis), level)
+    def curves(self, points: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """Each curve's mean and credible band, one row per state or time.
+
+        A `simultaneous` band holds the whole curve, at all of these points, with probability `level`.
+        """
+        table = tables.bands(self._drawable, self._points(points, self._curves.axis), level, simultaneous)
         return (
             table.assign(time=self.data.clock.display(table["time"].to_numpy())) if self._is_dated else table
         )
+
+    def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray]) -> np.ndarray:
+        self._of_state(what)
+        return by_blocks(
+            self.posterior, lambda block: function(self.model.curves(self.data, block, self.constants))
+        )
+
+    def _of_state(self, what: str) -> Curves:
+        if self._drawable.axis != "state":
+            raise ModelError(
+                f"{type(self.model).__name__} has no drift, and so no {what}. Fit a SplineDiffusion."
+            )
+        return self._curves
+
+    def stationary_density(self, states: Any = None) -> xr.DataArray:
+        """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none."""
+        at = self._points(states, "state")
+        draws = self._of_each_draw(
+            "stationary density", lambda curves: landscape.stationary_density(curves, at)
+        )
+        if np.isnan(draws).mean() > 0.5:
+            raise ModelError(
+                "This diffusion wanders off and has no stationary density. Use forecast() instead."
+            )
+        return self._label("stationary_density", draws, {"state": at})
+
+    def potential(self, states: Any = None) -> xr.DataArray:
+        """Draws of minus the integral of the drift, with mean zero across the data: `(chain, draw, state)`."""
+        if "potential" in self._curves.functions:
+            return self._evaluate("potential", states)
+        at = self._points(states, "state")
+        draws = self._of_each_draw("potential", lambda curves: landscape.potential(curves, at))
+        return self._label("potential", draws, {"state": at})
+
+    def equilibria(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Where the mean drift is zero: `state`, its band `low` to `high`, whether it is `stable`, and the
+        `probability` that the drift has such a zero there at all."""
+        return landscape.equilibria(self._of_state("equilibria"), level)
+
+    def passage_time(self, start: float, end: float) -> xr.DataArray:
+        """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`."""
+        first, last = self._points([start, end], "state")
+        draws = self._of_each_draw("passage time", lambda curves: landscape.passage_time(curves, first, last))
+        return self._label("passage_time", draws, {}).assign_attrs(units=self.data.clock.unit_name)
+
+    def _predictor(self, draws: int | None = None) -> tuple[Predictor, xr.Dataset]:
+        assert self._drawable
+        posterior = thinned(self.posterior, draws)
+        return self.model.predictor(self.data, posterior, self.constants), posterior
+
+    def _along(
+        self, dim: str, name: str, values: np.ndarray, posterior: xr.Dataset | None = None
+    ) -> xr.DataArray:
+        """Label one value per observation, or per step by the observation that ends it."""
+        rows = np.arange(len(self.data))
+        if values.shape[-1] < len(rows):
+            rows = rows[1:][self.data.linked]
+            rows = rows if len(rows) == values.shape[-1] else rows[~repeats(self.data)[rows]]
+        leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
+        columns = {"time": self.data.times, "group": self.data.groups}
+        coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
+        return xr.DataArray(values, leading | coords, (*leading, dim), name)
+
+    def residuals(self) -> xr.DataArray:
+        """One score per transition. They are independent standard normals if the model is right."""
+        return self._along("transition", "residual", self._predictor()[0].residuals())
+
+    def _first_residuals(self) -> np.ndarray:
+        """Enough of them for a report."""
+        if len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None:
+            return self.residuals().values
+        return replace(self, data=self.data._head(_CHECKED)).residuals().values
+
+    def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
+        """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`."""
+        predictor, posterior = self._predictor(draws)
+        values = predictor.log_likelihood()
+        dim = "observation" if values.shape[-1] == len(self.data) else "transition"
+        return self._along(dim, "log_likelihood", values, posterior)
+
+    def predictive(self, draws: int = 20, seed: int = 0) -> xr.DataArray:
+        """About so many new series at the observed times, from the first value on: `(chain, draw, observation)`."""
+        predictor, posterior = self._predictor(draws)
+        return self._along(
+            "observation", "predictive", predictor.replicate(np.random.default_rng(seed)), posterior
+        )
+
+    def forecast(self, horizons: Any, seed: int = 0) -> xr.DataArray:
+        """One future path per draw, at `horizons` after the last observation: `(chain, draw, horizon)`.
+
+        Horizons are in the unit of `data.times`. Under measurement noise, the forecast is of the state.
+        """
+        at = self._points(np.nan if horizons is None else horizons, "horizon")
+        if not len(at) or at.min() < 0:
+            raise DataError("Horizons count forward from the last observation. Give numbers of zero or more.")
+        distinct, order = np.unique(at, return_inverse=True)
+        draws = self._predictor()[0].forecast(distinct, np.random.default_rng(seed))
+        return self._label("forecast", draws[..., order], {"horizon": at})
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve with its 50% and 95% bands."""
@@ -187,19 +304,49 @@ class Fit:
 
         return plots.overview(self._drawable, self.posterior, self.data, self.diagnostics)
 
-    def to_arviz(self) -> Any:
+    def plot_residuals(self) -> "Figure":
+        """A QQ plot of the residuals, and the autocorrelation of them and of their sizes."""
+        from jdiff.results import plots
+
+        return plots.residual_checks(self.residuals().values)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page that needs no network: the verdict, then curves, checks and settings."""
+        from jdiff.results import report
+
+        text = report.page(self)
+        with replacing(path) as scratch:
+            scratch.write_text(text, encoding="utf-8", errors="replace")
+
+    def _repr_html_(self) -> str:
+        from jdiff.results import report
+
+        return report.brief(self)
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
         """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
 
-        The posterior group also has each curve, at points across the data.
+        The posterior group also has each curve, at points across the data. By default the pointwise log-likelihood
+        is included where there is one, if it has under 50 million entries.
         """
         from jdiff.results.arviz import container
 
         points = self._curves.grid(21)
-        posterior = self.posterior.assign(
-            {name: self._evaluate(name, points) for name in self._curves.functions}
-        )
+        curves = {
+            name: self._evaluate(name, points).reset_coords(drop=True) for name in self._curves.functions
+        }
         observed = storage.observations_dataset(self.data).drop_vars("row")
-        return container(posterior=posterior, sample_stats=self.sample_stats, observed_data=observed)
+        groups = {
+            "posterior": self.posterior.assign(curves),
+            "sample_stats": self.sample_stats,
+            "observed_data": observed,
+        }
+        if log_likelihood is None:
+            entries = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * len(self.data)
+            log_likelihood = bool(curves) and self._curves.path is None and entries < 5e7
+        if log_likelihood:
+            groups["log_likelihood"] = self.log_likelihood().reset_coords(drop=True).to_dataset(name="value")
+        return container(**groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `jdiff.load` opens. An existing file is replaced only once it is whole."""

@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from jdiff.data.observations import Observations
-from jdiff.models.protocol import Curves
+from jdiff.models.protocol import Curves, stride
 from jdiff.results import tables
+from jdiff.results.adequacy import autocorrelation
 from jdiff.results.diagnostics import Diagnostics
 
 COLOURS = {"drift": "#1f6fb2", "volatility": "#c4531b"}
@@ -32,30 +34,35 @@ def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: 
         histogram.hist(curves.fold(data.values), curves.grid(int(np.clip(len(data) ** 0.5, 10, 61))), **style)
         histogram.set(xticks=[], xlabel="share of the data")
         histogram.set_title("Where the data lie", loc="left", fontsize="medium")
-    draw_series(
-        series, data, curves.fold(data.values), curves.path and curves.path(tables.stride(posterior, 200))
-    )
-    points, values = curves.grid(151) if curves.outline is None else curves.outline, curves.fold(data.values)
+    draw_series(series, curves, posterior, data)
     for axes, name in zip(panels, curves.panels, strict=True):
-        if name in curves.scalars:
-            draw_scalar(axes, name, posterior[name].values.ravel())
-        elif name == "density":
-            draw_density(axes, curves, posterior, data)
-        elif curves.axis == "time":
-            shown = data.clock.display(points)
-            draw_curve(axes, name, shown, *curves.estimate(name, points), data, curves.shortest)
-            time_axis(axes, data, axes.get_ylabel())
-        else:
-            draw_curve(axes, name, points, *curves.estimate(name, points), data)
-            draw_rug(axes, values)
+        draw_panel(axes, name, curves, posterior, data)
     if curves.axis == "time":
         for axes in (series, *panels[:-1]):
             axes.set_xlabel("")
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
-    if not checks.converged:
+    if checks.approximate:
+        figure.suptitle("Approximate: a first look by Laplace's method", color="#9a6a00", weight="bold")
+    elif not checks.converged:
         figure.suptitle("Not converged: do not rely on these bands", color="#b00020", weight="bold")
     return figure
+
+
+def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
+    points = curves.grid(151) if curves.outline is None else curves.outline
+    if name in curves.scalars:
+        draw_scalar(axes, name, posterior[name].values.ravel())
+    elif name == "density":
+        draw_density(axes, curves, posterior, data)
+    elif curves.axis == "time":
+        draw_curve(
+            axes, name, data.clock.display(points), *curves.estimate(name, points), data, curves.shortest
+        )
+        time_axis(axes, data, axes.get_ylabel())
+    else:
+        draw_curve(axes, name, points, *curves.estimate(name, points), data)
+        draw_rug(axes, curves.fold(data.values))
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
@@ -86,8 +93,11 @@ def time_axis(axes: Axes, data: Observations, y: str) -> None:
         axes.invert_xaxis()
 
 
-def draw_series(axes: Axes, data: Observations, values: np.ndarray, hidden: Any = None) -> None:
-    """`values` are the data's own, or those folded into one period. `hidden` holds draws of the noise-free path."""
+def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
+    values, hidden = (
+        curves.fold(data.values),
+        None if curves.path is None else curves.path(stride(posterior, 200)),
+    )
     folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
     times = data.clock.display(data.times[kept])
@@ -140,7 +150,7 @@ def draw_density(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observ
     assert curves.density is not None
     times = curves.grid(151)
     values = data.values.min() + np.ptp(data.values) * np.linspace(-0.15, 1.15, 120)
-    density = curves.density(times, values, tables.stride(posterior, 200)).mean((0, 1))
+    density = curves.density(times, values, stride(posterior, 200)).mean((0, 1))
     mesh = axes.pcolormesh(
         data.clock.display(times), values, density.T, cmap="Blues", vmin=0, rasterized=True
     )
@@ -163,3 +173,39 @@ def draw_rug(axes: Axes, values: np.ndarray) -> None:
     """One tick per half percent of the data."""
     ticks = np.quantile(values, np.linspace(0, 1, min(201, len(values))))
     axes.vlines(ticks, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, alpha=0.6)
+
+
+def draw_quantiles(axes: Axes, scores: np.ndarray) -> None:
+    expected, ordered = ndtri((np.arange(len(scores)) + 0.5) / len(scores)), np.sort(scores)
+    shown = (abs(expected) > 2) | (np.arange(len(scores)) % -(-len(scores) // 500) == 0)
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes.plot(expected[shown], ordered[shown], ".", color=COLOURS["drift"], markersize=4)
+    axes.set_title("Residuals against the normal", loc="left")
+    label(axes, "normal quantile", "residual")
+
+
+def draw_autocorrelation(axes: Axes, scores: np.ndarray) -> None:
+    lags, limit = np.arange(1, int(np.clip(len(scores) // 4, 1, 20)) + 1), 1.96 / len(scores) ** 0.5
+    axes.axhspan(-limit, limit, color=GREY, alpha=0.15, linewidth=0, label="95% if independent")
+    for values, name, colour in ((scores, "residuals", "drift"), (abs(scores), "their sizes", "volatility")):
+        axes.plot(
+            lags, autocorrelation(values, len(lags)), ".-", color=COLOURS[colour], linewidth=0.8, label=name
+        )
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.margins(y=0.35)
+    axes.set_title("Autocorrelation", loc="left")
+    axes.legend(
+        frameon=False, fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=1.2
+    )
+    label(axes, "lag (steps)", "correlation")
+
+
+RESIDUAL_PANELS = (draw_quantiles, draw_autocorrelation)
+
+
+def residual_checks(scores: np.ndarray) -> Figure:
+    figure = new_figure((10, 3.8))
+    for axes, draw in zip(figure.subplots(1, 2), RESIDUAL_PANELS, strict=True):
+        draw(axes, scores)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure

@@ -17,16 +17,10 @@ def units(name: str, data: Observations) -> str:
         "drift": f"{value} / {time}",
         "volatility": f"{value} / √{time}",
         "density": f"1 / {value}",
+        "stationary_density": f"1 / {value}",
         "potential": f"{value}² / {time}",
     }
     return known.get(name, value)
-
-
-def stride(posterior: xr.Dataset, draws: int) -> int:
-    """The step along `draw` that leaves about so many draws over all chains."""
-    if not isinstance(draws, int | np.integer) or draws < 1:
-        raise ModelError(f"draws must be a whole number of at least 1, not {draws!r}.")
-    return -(-posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
 
 
 def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndarray:
@@ -41,11 +35,18 @@ def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndar
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
 
 
-def bands(curves: Curves, points: np.ndarray, level: float) -> pd.DataFrame:
+def envelope(draws: np.ndarray, level: float) -> np.ndarray:
+    """The pointwise band, widened about the median until it holds a share `level` of the whole curves."""
+    (low, high), middle = interval(draws, level), np.median(draws, axis=(0, 1))
+    excess = (draws - middle) / np.where(draws > middle, high - middle + 1e-300, low - middle - 1e-300)
+    return middle + np.quantile(excess.max(-1), level) * np.stack([low - middle, high - middle])
+
+
+def bands(curves: Curves, points: np.ndarray, level: float, simultaneous: bool) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {curves.axis: points}
     for name in curves.functions:
         draws, mean = curves.estimate(name, points)
-        low, high = interval(draws, level, curves.shortest)
+        low, high = envelope(draws, level) if simultaneous else interval(draws, level, curves.shortest)
         columns |= {f"{name}_mean": mean, f"{name}_low": low, f"{name}_high": high}
     return pd.DataFrame(columns)
 

@@ -26,7 +26,7 @@ from jdiff.kernels.protocol import Draw
 from jdiff.kernels.whitening import Point
 from jdiff.models import marginal
 from jdiff.models.noise.readings import Readings, first_guess, merge, state_of
-from jdiff.models.protocol import Curves, Review, Sampler
+from jdiff.models.protocol import Curves, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array, padded_size
 from jdiff.numerics.smoother import Smoother
 
@@ -46,7 +46,7 @@ class Hidden(NamedTuple):
     timing: pointwise.Timing
     readings: Readings
     states: Array
-    """The state at each node, and its derivative in the index: `(2, 1, m)`."""
+    """The state at each node, and its derivative in the index: `(2, m)`."""
     pilot: Array
     """The first guess at each state's place on the grid."""
     is_real: Array
@@ -71,7 +71,7 @@ def guess(data: Observations, noise: str, support: Support, least: int) -> Guess
 def smoother(hidden: Hidden, field: Field, noise: Array) -> Smoother:
     """For the distance of each state from the pilot."""
     readings, dt, cell = hidden.readings, hidden.timing.dt, hidden.pilot.astype(int)
-    (state,), (stretch,) = pointwise.hermite(*hidden.states, hidden.pilot)
+    (state,), (stretch,) = pointwise.hermite(hidden.states[:1], hidden.states[1:], hidden.pilot)
     width = field.slope[::2] * hidden.grid.widths
     table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
     ends = jnp.concatenate([table[:, :-1], jnp.diff(table)]).T[cell].T
@@ -93,7 +93,10 @@ def log_joint(hidden: Hidden, field: Field, noise_score: Array, scores: Array) -
     tables, readings = pointwise.tabulate(hidden.ladder, field), hidden.readings
     whitener = smoother(hidden, field, readings.noise(noise_score))
     index = hidden.pilot + whitener.path(scores)
-    at, ((state,), (stretch,)) = pointwise.locate(tables, index), pointwise.hermite(*hidden.states, index)
+    at, ((state,), (stretch,)) = (
+        pointwise.locate(tables, index),
+        pointwise.hermite(hidden.states[:1], hidden.states[1:], index),
+    )
     start, end = (pointwise.Places(*(column[part] for column in at)) for part in (np.s_[:-1], np.s_[1:]))
     steps = jnp.append(0.0, pointwise.logpdf(tables, hidden.timing, start, end))
     arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
@@ -160,7 +163,7 @@ class NoisyFamily:
             dt=edge(readings.dt),
             linked=zero(readings.linked),
         )
-        ladder, timing = pointwise.build(field, *pilot[ends], readings.dt, resolution, blur.max())
+        ladder, timing = pointwise.build(field, pilot.min(), pilot.max(), readings.dt, resolution, blur.max())
         nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
         states = np.stack([self.state(nodes), (self.state(nodes + nudge) - self.state(nodes - nudge)) / 2e-3])
         scores = np.random.default_rng(1).standard_normal(len(readings.values))
@@ -168,7 +171,7 @@ class NoisyFamily:
             ladder,
             timing,
             readings,
-            states[:, None],
+            states,
             edge(pointwise.index_of(ladder.grid, pilot)[0].clip(0, len(nodes) - 1.001)),
             zero(np.ones(len(pilot), bool)),
             scores,
@@ -177,11 +180,17 @@ class NoisyFamily:
     def whiten(self, objective: Objective, previous: Any) -> marginal.Whitening:
         return self.inner.whiten(objective, previous)
 
-    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
-        named = {"path": (("chain", "draw", "moment"), values["path"][..., : len(self.guess.mean)])}
-        if self.guess.readings.spread:
-            named["noise_sd"] = (("chain", "draw"), values["noise_sd"])  # type: ignore[assignment]
-        return self.inner.posterior(values).assign(named)
+    @property
+    def posterior(self) -> Naming:
+        def variables(values: dict[str, Array]) -> dict[str, Array]:
+            noise = {"noise_sd": values["noise_sd"]} if self.guess.readings.spread else {}
+            return (
+                self.inner.posterior.variables(values)
+                | noise
+                | {"path": values["path"][..., : len(self.guess.mean)]}
+            )
+
+        return Naming(variables, {**self.inner.posterior.dims, "path": ("moment",)})
 
 
 class WithScores(NamedTuple):
@@ -201,8 +210,10 @@ class WithScores(NamedTuple):
         )
 
 
-def sampler(family: NoisyFamily) -> Sampler:
-    return _freed(marginal.sampler(marginal.approximate(family)))
+def sampler(family: NoisyFamily, constants: xr.Dataset) -> Sampler:
+    states = family.guess.mean
+    constants = constants.assign(span=("end", [states.min(), states.max()]))
+    return replace(_freed(marginal.sampler(marginal.approximate(family))), constants=constants)
 
 
 def _freed(held: Sampler) -> Sampler:
@@ -225,18 +236,15 @@ def _freed(held: Sampler) -> Sampler:
 
 
 def denoised(curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
-    """`curves` with the noise and the hidden path, if the posterior has them."""
-    if "path" not in posterior:
-        return curves
-    scalars = tuple(name for name in curves.scalars if name not in ("path", "noise_sd"))
+    """`curves` with the noise and the hidden path."""
     return replace(
         curves,
-        scalars=scalars + ("noise_sd",) * ("noise_sd" in posterior),
+        scalars=curves.scalars + ("noise_sd",) * ("noise_sd" in posterior),
         path=lambda stride: posterior["path"].values[:, ::stride][..., state_of(data)],
     )
 
 
-def span(data: Observations, posterior: xr.Dataset) -> tuple[float, float]:
+def span(data: Observations, constants: xr.Dataset) -> tuple[float, float]:
     """The range of the states."""
-    states = posterior["path"].values[:, :20].mean((0, 1)) if "path" in posterior else data.values
+    states = constants["span"].values if "span" in constants else data.values
     return states.min(), states.max()

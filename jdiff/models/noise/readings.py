@@ -80,8 +80,10 @@ def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
         else (0.3 * np.sqrt(np.sum((end - start) ** 2) / max(len(dt), 1)), PRIOR_SPREAD)
     )
     steps = np.where(merged.linked, np.diff(merged.times), dt[0] if len(dt) else 1.0)
-    scalars = np.array([weights @ (data.values - means[state]) ** 2, len(data), unit, spread])
-    return Readings(means, total, *scalars[:2], steps, merged.linked, *scalars[2:]), merged
+    scatter, count, unit, spread = np.array(
+        [weights @ (data.values - means[state]) ** 2, len(data), unit, spread]
+    )
+    return Readings(means, total, scatter, count, steps, merged.linked, unit, spread), merged
 
 
 class Posterior(NamedTuple):

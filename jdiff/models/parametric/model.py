@@ -15,6 +15,7 @@ from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion import exact
 from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.sampled import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
 from jdiff.models import marginal
@@ -24,7 +25,7 @@ from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.parametric import priors as prior_tools
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each, verified
 from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
-from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.models.protocol import FUNCTIONS_NOT_SAVED, Curves, LogDensity, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
 
@@ -71,6 +72,7 @@ class ParametricDiffusion(Model):
         "exact-interweaved",
         "imputation",
         "euler",
+        "laplace",
     )
 
     def __post_init__(self) -> None:
@@ -126,10 +128,13 @@ class ParametricDiffusion(Model):
         if guess is not None:
             family = replace(family, starts=np.pad(family.starts, ((0, 0), (0, 1))))
             return replace(
-                latent.sampler(latent.NoisyFamily(family, guess, support.free, support.state)), notes=notes
+                latent.sampler(latent.NoisyFamily(family, guess, support.free, support.state), xr.Dataset()),
+                notes=notes,
             )
         if method in ("marginal", "euler"):
             return replace(marginal.sampler(marginal.approximate(family)), notes=notes)
+        if method == "laplace":
+            return replace(marginal.first_look(marginal.approximate(family)), notes=notes)
         if method == "imputation":
             approximation = marginal.approximate(family)
             return replace(
@@ -181,9 +186,8 @@ class ParametricDiffusion(Model):
             approximation, skeleton.SkeletonKernel(family.density, kind, is_cut, *forms), problem
         )
 
-    def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
-        """The log-posterior of these data as a pure function, to hand to another sampler."""
-        return marginal.pure_density(self, data, method)
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        return marginal.flat_density(self, data, method)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         extras = () if self.noise is None else ("path", "noise_sd")
@@ -191,12 +195,16 @@ class ParametricDiffusion(Model):
 
         def curve(function: Function, states: np.ndarray) -> np.ndarray:
             with jax.enable_x64(True):
-                return np.array(_over_draws(function, draws, states))
+                padded = np.resize(states, 2 ** (len(states) - 1).bit_length())
+                return np.array(_over_draws(function, draws, padded))[..., : len(states)]
 
         functions = {"drift": partial(curve, self.drift), "volatility": partial(curve, self.volatility)}
-        grid = partial(np.linspace, *latent.span(data, posterior))
-        curves = Curves("state", grid, {} if self.drift is _not_saved else functions, tuple(draws))
-        return latent.denoised(curves, data, posterior)
+        grid = partial(np.linspace, *latent.span(data, constants))
+        support, functions = Support(*self.support), {} if self.drift is _not_saved else functions
+        curves = Curves(
+            "state", grid, functions, tuple(draws), coordinate=Coordinate(support.free, support.state)
+        )
+        return curves if self.noise is None else latent.denoised(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = {str(name): array.values.ravel() for name, array in posterior.items()}
@@ -235,7 +243,7 @@ class ParametricDiffusion(Model):
 
 
 def _not_saved(v: Array, p: Parameters) -> Array:
-    raise ModelError("A file cannot hold your own functions. Open the fit with jdiff.load(path, model).")
+    raise ModelError(FUNCTIONS_NOT_SAVED)
 
 
 @partial(jax.jit, static_argnums=0)

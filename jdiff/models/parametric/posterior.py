@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 from jdiff.diffusion import euler, lattice
 from jdiff.diffusion import grid as grids
@@ -20,7 +19,7 @@ from jdiff.kernels.whitening import Affine, Point
 from jdiff.models.augmented import pieces
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each
 from jdiff.models.parametric.priors import Priors
-from jdiff.models.protocol import labelled
+from jdiff.models.protocol import Naming
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
 
@@ -141,5 +140,6 @@ class ParametricFamily:
         ]
         return max(modes, key=lambda mode: objective(mode.mean)[0])
 
-    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
-        return labelled({name: values[name] for name in self.priors.laws})
+    @property
+    def posterior(self) -> Naming:
+        return Naming(lambda values: {name: values[name] for name in self.priors.laws})

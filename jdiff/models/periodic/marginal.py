@@ -17,13 +17,14 @@ from jdiff.kernels import laplace, nuts
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.marginal import TOLERANCE, host_objective
+from jdiff.models.marginal import TOLERANCE, host_objective, value_of
 from jdiff.models.periodic import conjugate, gibbs, ring
 from jdiff.models.periodic.conjugate import Gaussian, Prior, Statistics
 from jdiff.models.periodic.gibbs import State
 from jdiff.models.periodic.paths import Steps
 from jdiff.models.protocol import Review, Sampler
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.compiling import program
 from jdiff.numerics.series import Series
 
 _CELLS = (32, 48, 72, 108, 162)
@@ -32,22 +33,21 @@ _UNIT = 10.0
 
 
 class Likelihood(NamedTuple):
-    """The coefficients are the log variance, less `centre`, and then `theta`."""
+    """The coefficients are the log variance, less the centre of its prior, and then `theta`."""
 
     rings: ring.Rings
-    centre: Array
+    variance: gibbs.VariancePrior
 
 
 @dataclass(frozen=True)
 class _Density:
     def __call__(self, likelihood: Likelihood, coefficients: Array) -> Array:
         return ring.log_likelihood(
-            likelihood.rings, coefficients[1:], jnp.exp(likelihood.centre + coefficients[0])
+            likelihood.rings, coefficients[1:], jnp.exp(likelihood.variance.centre + coefficients[0])
         )
 
 
 _DENSITY: Any = _Density()
-_value = jax.jit(_DENSITY)
 
 
 class Problem(NamedTuple):
@@ -108,7 +108,7 @@ class MarginalKernel:
             0
         ]
         c = gaussian.coefficients(prior.included(level), scores)
-        values = gibbs.record(State(level, c[1:], hyper, likelihood.centre + c[0]))
+        values = gibbs.record(State(level, c[1:], hyper, likelihood.variance.centre + c[0]))
         return (level, hyper, scores, nuts.tune(tuning, scores[:1], chance, phase)), Draw(
             values, {"acceptance_rate": chance}
         )
@@ -143,7 +143,7 @@ def sampler(
     search = _Search(prior, pilot.hyper[1], units)
 
     def likelihood(fineness: int, planned: float) -> Likelihood:
-        return Likelihood(ring.build(series, steps, _CELLS[fineness], turns, planned), variance.centre)
+        return Likelihood(ring.build(series, steps, _CELLS[fineness], turns, planned), variance)
 
     # Long steps hide much of the variance, so the plan follows the mode upward until it has room to spare.
     mode, hyper, planned = np.append(pilot.log_variance - variance.centre, pilot.theta), pilot.hyper[:1], 0.0
@@ -163,7 +163,7 @@ def sampler(
     finer = jax.device_put(likelihood(fineness + 1, planned))
 
     def error(sample: np.ndarray) -> float:
-        return float(np.std([_value(finer, c) - objective(c)[0] for c in sample]))
+        return float(np.std([program(value_of)(_DENSITY, finer, c) - objective(c)[0] for c in sample]))
 
     def refined() -> Sampler:
         return sampler(base, series, steps, wrapped, pilot, fineness + 1)

@@ -14,12 +14,13 @@ from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models.periodic import bias, marginal, paths
+from jdiff.models.periodic import bias, flat, marginal, paths
 from jdiff.models.periodic.conjugate import Prior, Statistics
 from jdiff.models.periodic.gibbs import Gibbs, Problem, State, Totals, VariancePrior
 from jdiff.models.periodic.paths import Steps
-from jdiff.models.protocol import Curves, Model, Review, Sampler, labelled
+from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Review, Sampler
 from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import Fourier, Schauder, Series
 
 _BASES: dict[str, Any] = {"fourier": Fourier, "schauder": Schauder}
@@ -166,7 +167,8 @@ class PeriodicDrift(Model):
             prior, VariancePrior(pilot.log_variance, np.float64(1e-7 if known else 2.0)), table, totals
         )
         kernel = Gibbs(0, self.wrapped, known, self.level_move == "jump", 2)
-        return Sampler(kernel, problem, start, self._posterior, warmup=200, most_draws=20_000), pilot
+        naming = Naming(self._variables, {"theta": ("basis",), "theta_mean": ("basis",)})
+        return Sampler(kernel, problem, start, naming, warmup=200, most_draws=20_000), pilot
 
     def _gibbs(self, base: Sampler, steps: Steps, points: int) -> Sampler:
         def review(draws: Draw) -> Review:
@@ -215,15 +217,26 @@ class PeriodicDrift(Model):
 
         return replace(sampler, review=review)
 
-    def _posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+    def _variables(self, values: dict[str, Array]) -> dict[str, Array]:
         kept: dict[str, np.ndarray] = {
             name: values[name] for name in ("level", "scale2", "theta", "theta_mean") if name in values
         }
         if self.volatility is None:
-            kept["sigma"] = self.period * np.exp(values["log_variance"] / 2)
+            kept["sigma"] = self.period * np.e ** (values["log_variance"] / 2)
         if isinstance(self.beta, tuple):
             kept["beta"] = values["beta"]
-        return labelled(kept, {"theta": ("basis",), "theta_mean": ("basis",)})
+        return kept
+
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        """A level is not a real number, so it is fixed: at `level`, or else at the highest allowed."""
+        if method not in ("auto", "continuous", "marginal") or isinstance(self.beta, tuple):
+            raise ModelError(
+                "A plain log-density needs a fixed beta, and the method 'continuous' or 'marginal'."
+            )
+        sampler = self.sampler(data, method)
+        if isinstance(sampler.problem, Problem) and isinstance(sampler.problem.data, Steps):
+            sampler = self.sampler(data, "marginal")
+        return flat.density(sampler, self._prior(), self.volatility is None)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         series, period = self._series, self.period
@@ -254,4 +267,6 @@ class PeriodicDrift(Model):
             means={name: partial(f, "theta_mean") for name, f in linear.items() if "theta_mean" in posterior},
             panels=("drift", "potential", "level"),
             fold=lambda x: (x - origin) % period + origin,
+            period=period,
+            wrapped=self.wrapped,
         )

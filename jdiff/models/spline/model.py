@@ -14,12 +14,13 @@ from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.sampled import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.models import marginal
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
-from jdiff.models.protocol import Curves, Model, PathModel, Sampler
+from jdiff.models.protocol import Curves, LogDensity, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice
 from jdiff.models.spline import automatic, exact, holdout, published, warp
 from jdiff.models.spline.geometry import Geometry, Splines
@@ -64,7 +65,7 @@ class SplineDiffusion(Model):
     noise: str | None = None
 
     name: ClassVar[str] = "spline"
-    methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler")
+    methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler", "laplace")
 
     def __post_init__(self) -> None:
         for part in ("potential", "lamperti"):
@@ -104,6 +105,8 @@ class SplineDiffusion(Model):
         family, notes = self._family(Transitions(*data.transitions()), method == "euler")
         if method.startswith("exact"):
             plain = exact.sampler(family, data, method)
+        elif method == "laplace":
+            plain = marginal.first_look(marginal.Approximation.at(family, 0, None))
         else:
             plain = marginal.sampler(marginal.approximate(family))
         return replace(plain, constants=family.geometry.to_dataset(), notes=notes)
@@ -111,17 +114,16 @@ class SplineDiffusion(Model):
     def _noisy_sampler(self, guess: latent.Guess) -> Sampler:
         family, notes = self._family(Transitions(*guess.path.transitions()), False)
         shape = family.geometry
-        noisy = latent.NoisyFamily(replace(family, spare=1), guess, shape.warp, shape.warp.inverse)
-        return replace(latent.sampler(noisy), constants=shape.to_dataset(), notes=notes)
+        noisy = latent.NoisyFamily(replace(family, spare=1), guess, shape.warp.__call__, shape.warp.inverse)
+        return replace(latent.sampler(noisy, shape.to_dataset()), notes=notes)
 
-    def log_density(self, data: Any, method: str = "marginal") -> marginal.LogDensity:
-        """The log-posterior of these data as a pure function, to hand to another sampler."""
-        return marginal.pure_density(self, data, method)
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        return marginal.flat_density(self, data, method)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         shape = Geometry.from_dataset(constants)
         coefficients = Splines(posterior["theta"].values, posterior["xi"].values)
-        low, high = latent.span(data, posterior)
+        low, high = latent.span(data, constants)
 
         def grid(count: int) -> np.ndarray:
             inner = shape.warp.inverse(np.linspace(shape.warp(low), shape.warp(high), count)[1:-1])
@@ -131,7 +133,9 @@ class SplineDiffusion(Model):
             "drift": lambda v: shape.design(shape.warp(v)).drift(shape.potential, coefficients),
             "volatility": lambda v: shape.design(shape.warp(v)).volatility(coefficients.xi),
         }
-        return latent.denoised(Curves("state", grid, functions), data, posterior)
+        coordinate = Coordinate(shape.warp.__call__, shape.warp.inverse)
+        curves = Curves("state", grid, functions, coordinate=coordinate, extrapolates=False)
+        return curves if self.noise is None else latent.denoised(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 from jdiff.diffusion import euler, lattice
 from jdiff.diffusion.grid import Field
@@ -15,13 +14,13 @@ from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Point
 from jdiff.models.augmented.pieces import View
 from jdiff.models.marginal import Whitening
-from jdiff.models.protocol import labelled
+from jdiff.models.protocol import Naming
 from jdiff.models.spline import automatic
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.bounds import unit_diffusion
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.models.spline.published import Published
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.splines import evaluate
 
 
@@ -124,10 +123,13 @@ class SplineFamily:
             objective, start, spectrum, np.vstack([previous.hyper_mean, automatic.STARTS[1]])
         )
 
-    def posterior(self, values: dict[str, np.ndarray]) -> xr.Dataset:
-        named = {"theta": values["theta"], "xi": values["xi"]}
-        if isinstance(self.prior, Automatic) and self.fixed_hyper is None:
-            named |= dict(
-                zip(automatic.HYPER_NAMES, np.moveaxis(np.exp(values["hyper"]), -1, 0), strict=True)
-            )
-        return labelled(named, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})
+    @property
+    def posterior(self) -> Naming:
+        learned = isinstance(self.prior, Automatic) and self.fixed_hyper is None
+
+        def variables(values: dict[str, Array]) -> dict[str, Array]:
+            scales = namespace(values["hyper"]).exp(values["hyper"])
+            hyper = {name: scales[..., i] for i, name in enumerate(automatic.HYPER_NAMES) if learned}
+            return {"theta": values["theta"], "xi": values["xi"], **hyper}
+
+        return Naming(variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})

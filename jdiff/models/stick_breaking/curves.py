@@ -1,11 +1,15 @@
-"""The mean and the density that a posterior gives, at any time."""
+"""The mean and the density that a posterior gives at any time, and what they say about observations."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
+from jdiff.data.observations import Observations
+from jdiff.models.predictive import normal_scores
 from jdiff.models.stick_breaking import mixture, transition
 
 _BATCH = 200
@@ -22,6 +26,16 @@ class Mixtures:
         """One for each draw, so that its stick at a time is the same whichever other times are asked for."""
         return np.random.default_rng(0).random(self.posterior["a"].shape)
 
+    @property
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.posterior["atom_mean"].values, self.posterior["atom_sd"].values
+
+    @property
+    def unknown(self) -> Any:
+        """The law of an observation from an atom beyond those held."""
+        centre, *base = self.constants["base"].values
+        return mixture.Base(*base).predictive(centre)
+
     def sticks(self, times: np.ndarray, stride: int = 1) -> np.ndarray:
         """`(chain, draw, time)`. Each unobserved time is drawn given the observed ones on either side."""
         known, sticks = self.constants["times"].values, self.posterior["stick"].values[:, ::stride]
@@ -34,7 +48,7 @@ class Mixtures:
                 part = slice(first * _BATCH, (first + 1) * _BATCH)
                 rows = (column[chain, ::stride][part] for column in columns)
                 result[chain, part][:, is_new] = self._between(times[is_new], sticks[chain, part], *rows)
-        return result
+        return result.clip(1e-16, 1 - 1e-16)
 
     def _between(self, times: np.ndarray, sticks: np.ndarray, *columns: np.ndarray) -> np.ndarray:
         (a, b, c, uniforms), known = columns, self.constants["times"].values
@@ -60,13 +74,58 @@ class Mixtures:
         return mean
 
     def density(self, times: np.ndarray, values: np.ndarray, stride: int = 1) -> np.ndarray:
-        centre, *base = self.constants["base"].values
-        unknown = mixture.Base(*base).predictive.pdf(values - centre)
-        sticks = self.sticks(times, stride).clip(0.0, 1 - 1e-16)
-        means, sds = (self.posterior[name].values[:, ::stride] for name in ("atom_mean", "atom_sd"))
+        unknown, sticks = self.unknown.pdf(values), self.sticks(times, stride)
+        means, sds = (atoms[:, ::stride] for atoms in self.atoms)
         result = np.empty((*sticks.shape, len(values)))
         for draw in np.ndindex(sticks.shape[:2]):
             listed, rest = mixture.weights(sticks[draw], means.shape[-1])
             kernels = mixture.Atoms(means[draw], sds[draw] ** -2).densities(values)
             result[draw] = listed @ kernels.T + rest[:, None] * unknown
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class MixturePredictor:
+    mixtures: Mixtures
+    data: Observations
+
+    def log_likelihood(self) -> np.ndarray:
+        (means, sds), sticks, values = (
+            self.mixtures.atoms,
+            self.mixtures.sticks(self.data.times),
+            self.data.values,
+        )
+        unknown, result = self.mixtures.unknown.pdf(values), np.empty(sticks.shape)
+        for draw in np.ndindex(sticks.shape[:2]):
+            listed, rest = mixture.weights(sticks[draw], means.shape[-1])
+            result[draw] = (
+                np.sum(listed * mixture.Atoms(means[draw], sds[draw] ** -2).densities(values), 1)
+                + rest * unknown
+            )
+        return np.log(result)
+
+    def residuals(self) -> np.ndarray:
+        """Under one draw. The first observation of each trajectory is left out, as it is for a diffusion."""
+        (means, sds), values, unknown = (
+            (a[0, -1] for a in self.mixtures.atoms),
+            self.data.values,
+            self.mixtures.unknown,
+        )
+        listed, rest = mixture.weights(self.mixtures.sticks(self.data.times)[0, -1], len(means))
+        scores = (values[:, None] - means) / sds
+        below = np.sum(listed * ndtr(scores), 1) + rest * unknown.cdf(values)
+        above = np.sum(listed * ndtr(-scores), 1) + rest * unknown.sf(values)
+        return normal_scores(np.log(below + 1e-300), np.log(above + 1e-300))[1:][self.data.linked]
+
+    def _values(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        labels, (means, sds) = rng.geometric(self.mixtures.sticks(times)) - 1, self.mixtures.atoms
+        held = (np.take_along_axis(a, labels.clip(0, a.shape[-1] - 1), -1) for a in (means, sds))
+        return np.where(
+            labels < means.shape[-1], rng.normal(*held), self.mixtures.unknown.rvs(labels.shape, rng)
+        )
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._values(self.data.times.max() + horizons, rng)
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        return self._values(self.data.times, rng)

@@ -21,16 +21,20 @@ class Base(NamedTuple):
     shape: Array
     rate: Array
 
-    @property
-    def predictive(self) -> Any:
+    def log_density(self, atoms: "Atoms") -> Array:
+        """Of the atoms' means and log precisions, up to a constant."""
+        scaled = atoms.precision * (self.rate + atoms.mean**2 / (2 * self.spread))
+        return jnp.sum((self.shape + 0.5) * jnp.log(atoms.precision) - scaled)
+
+    def predictive(self, centre: float = 0.0) -> Any:
         """The law of an observation from an unknown atom."""
-        return stats.t(2 * self.shape, scale=np.sqrt(self.rate * (1 + self.spread) / self.shape))
+        return stats.t(2 * self.shape, centre, np.sqrt(self.rate * (1 + self.spread) / self.shape))
 
 
 class Problem(NamedTuple):
     values: Array
     unknown: Array
-    """`base.predictive.pdf(values)`."""
+    """`base.predictive().pdf(values)`."""
     moment: Array
     """The index of each observation's time."""
     steps: Array

@@ -7,20 +7,23 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models.protocol import Curves, Model, Review, Sampler, labelled
+from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Review, Sampler
 from jdiff.models.settings import require_choice, require_pair
 from jdiff.models.stick_breaking import simulation
 from jdiff.models.stick_breaking.blocked import Blocked, replicas_for
-from jdiff.models.stick_breaking.curves import Mixtures
+from jdiff.models.stick_breaking.curves import MixturePredictor, Mixtures
 from jdiff.models.stick_breaking.gibbs import Gibbs
 from jdiff.models.stick_breaking.mixture import Atoms, Base, Problem
 from jdiff.models.stick_breaking.transition import TRANSITIONS
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.compiling import program
 from jdiff.numerics.lagrange import stencil
 
@@ -120,7 +123,7 @@ class StickBreakingMixture(Model):
         values, unit = (data.values - centre) / scale, Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
-            Problem(values, unit.predictive.pdf(values), moment, steps, *_ladder(steps), unit, priors),
+            Problem(values, unit.predictive().pdf(values), moment, steps, *_ladder(steps), unit, priors),
             times,
             base,
         )
@@ -141,14 +144,12 @@ class StickBreakingMixture(Model):
             precision = rng.gamma(problem.base.shape, 1 / problem.base.rate, (replicas, atoms))
             return np.log(abc), Atoms(rng.normal(0.0, np.sqrt(problem.base.spread / precision)), precision)
 
-        def posterior(values: dict[str, np.ndarray]) -> xr.Dataset:
-            kept = dict(zip("abc", np.moveaxis(np.exp(values["log_abc"]), -1, 0), strict=True))
-            kept |= {
+        def variables(values: dict[str, Array]) -> dict[str, Array]:
+            return {name: np.e ** values["log_abc"][..., i] for i, name in enumerate("abc")} | {
                 "atom_mean": base[0] + scale * values["mean"],
                 "atom_sd": scale * values["precision"] ** -0.5,
+                **{name: values[name] for name in {"stick"} & set(values)},
             }
-            dims = {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)}
-            return labelled(kept | {"stick": values["stick"]}, dims).assign_coords(moment=times)
 
         def review(draws: Draw) -> Review:
             overflow = float(draws.stats["overflow"].mean())
@@ -179,7 +180,43 @@ class StickBreakingMixture(Model):
 
         constants = xr.Dataset({"times": ("moment", times), "base": ("base_parameter", base), "nodes": nodes})
         kernel = blocked if method == "blocked" else Gibbs()
-        return Sampler(kernel, problem, start, posterior, constants, review, warmup=300, most_draws=10_000)
+        naming = Naming(variables, {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)})
+        return Sampler(kernel, problem, start, naming, constants, review, warmup=300, most_draws=10_000)
+
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        """With the stick and the labels summed out.
+
+        The vector holds the logarithms of `a`, `b` and `c`, the atoms' standardised means, and their log precisions.
+        """
+        sampler: Any = self.sampler(data, "blocked")
+        kernel, problem, (log_abc, atoms) = (
+            sampler.kernel,
+            sampler.problem,
+            sampler.start(np.random.default_rng(0)),
+        )
+
+        def unpack(position: Array) -> tuple[Array, Atoms]:
+            means, logs = jnp.split(position[3:], 2)
+            return position[:3], Atoms(means, jnp.exp(logs))
+
+        def function(position: Array) -> Array:
+            (log_abc, atoms), own = unpack(position), jax.device_put(problem)
+            return (
+                kernel.log_likelihood(own, log_abc, atoms)
+                + kernel.log_prior(own, log_abc)
+                + own.base.log_density(atoms)
+            )
+
+        return LogDensity(
+            function,
+            np.concatenate([log_abc[0], atoms.mean[0], np.log(atoms.precision[0])]),
+            lambda position: sampler.posterior.variables(
+                {"log_abc": position[:3], **unpack(position)[1]._asdict()}
+            ),
+        )
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        return MixturePredictor(Mixtures(self.transition, posterior, constants), data)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         times, mixtures = constants["times"].values, Mixtures(self.transition, posterior, constants)

@@ -14,10 +14,12 @@ from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.models.noise.readings import NOISES, Posterior, first_guess, merge, state_of
-from jdiff.models.protocol import Curves, Model, Sampler, labelled
+from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Sampler
 from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
-from jdiff.models.volatility import kernels, noisy
+from jdiff.models.volatility import chain, kernels, noisy
 from jdiff.models.volatility.chain import Problem
+from jdiff.models.volatility.predictive import VolatilityPredictor
+from jdiff.numerics.arrays import Array
 
 _MOST_BINS = 400
 
@@ -128,25 +130,49 @@ class TimeVaryingVolatility(Model):
         def start(rng: np.random.Generator) -> np.float64:
             return np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha))
 
-        def posterior(values: dict[str, np.ndarray]) -> xr.Dataset:
-            kept = {"theta": np.exp(values["x"])}
+        def variables(values: dict[str, Array]) -> dict[str, Array]:
+            kept = {"theta": np.e ** values["x"]}
             if learn:
-                kept |= {"alpha": np.exp(values["log_alpha"]), "log_alpha": values["log_alpha"]}
-            if self.noise == "estimate":
-                kept["noise_sd"] = values["noise_sd"]
-            return labelled(kept, {"theta": ("bin",)})
+                kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
+            return kept | ({"noise_sd": values["noise_sd"]} if self.noise == "estimate" else {})
 
         kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
         return Sampler(
             kernels.Independent() if self.prior == "iig" else kernel,
             problem,
             start,
-            posterior,
+            Naming(variables, {"theta": ("bin",)}),
             xr.Dataset({"edges": ("edge", edges)}),
             notes=(f"{len(counts)} bins of {counts[0]:.0f} increments, and {counts[-1]:.0f} in the last.",),
             warmup=300,
             most_draws=20_000,
         )
+
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        """The vector holds the log variance of each bin, then `log alpha` if it is learned."""
+        if self.noise is not None or self.prior == "iig":
+            raise ModelError(
+                "A plain log-density needs prior='igmc' and noise=None. Use the model's kernel instead."
+            )
+        sampler, alpha = self.sampler(data, method), self.alpha or self.alpha_zeta
+        problem, bins = sampler.problem, len(sampler.problem.counts)
+
+        def unpack(position: Array) -> dict[str, Array]:
+            return {"x": position[:bins], "log_alpha": position[bins] if alpha is None else math.log(alpha)}
+
+        return LogDensity(
+            lambda position: chain.log_density(problem, **unpack(position)),
+            np.append(problem.centres, [2.0] * (alpha is None)),
+            lambda position: sampler.posterior.variables(unpack(position)),
+        )
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        merged = data if self.noise is None else merge(data, self.noise)[1]
+        bins = np.append(_bin_of_steps(merged, posterior.sizes["bin"]), 0)[state_of(data)[:-1]]
+        learned = posterior["alpha"].values if "alpha" in posterior else None
+        shapes: Any = (self.alpha_zeta or self.alpha or learned, self.alpha or self.alpha_zeta or learned)
+        curves = self.curves(data, posterior, constants)
+        return VolatilityPredictor(data, posterior, curves, bins, None if self.prior == "iig" else shapes)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         edges, theta = constants["edges"].values, posterior["theta"].values

@@ -1,0 +1,36 @@
+"""What the command prints, and its exit statuses."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from jdiff.errors import JdiffWarning
+
+DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
+
+
+def _printable(text: str) -> str:
+    """Names from a file must not drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def say(*lines: str) -> None:
+    print(_printable("\n".join(lines)), flush=True)
+
+
+def complain(message: str) -> None:
+    print(f"jdiff: {_printable(message)}", file=sys.stderr)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"Warning: {_printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JdiffWarning)
+        yield
+    warn(str(warning.message) for warning in caught)

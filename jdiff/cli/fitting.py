@@ -1,0 +1,132 @@
+"""The commands that start from data."""
+
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jdiff
+from jdiff.cli import arguments as flags
+from jdiff.cli import output
+from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED, complain, say, warn
+from jdiff.errors import JdiffError
+
+if TYPE_CHECKING:
+    from jdiff.data.observations import Observations
+    from jdiff.results.fit import Fit
+
+
+def _read(arguments: Namespace, file: str) -> "Observations":
+    from jdiff.data.describe import describe
+
+    repeats = arguments.command == "fit" and (
+        arguments.model == "stick-breaking" or arguments.noise is not None
+    )
+    options: dict[str, Any] = {"duplicates": "keep" if repeats else "error"} | flags.read_options(arguments)
+    data = jdiff.read(file, **options)
+    say("\n  ".join([file, *describe(data)]))
+    warn(data.source.warnings)
+    return data
+
+
+def _stem(file: str) -> str:
+    return Path(file).name.split(".")[0] or "series"
+
+
+def _model(arguments: Namespace) -> Any:
+    from jdiff.cli.models import build_model
+
+    jdiff.enable_cache()
+    return build_model(arguments.model, flags.model_options(arguments))
+
+
+def inspect(arguments: Namespace) -> int:
+    _read(arguments, arguments.file)
+    return DONE
+
+
+def fit(arguments: Namespace) -> int:
+    if len(arguments.files) > 1:
+        return _fit_many(arguments)
+    data = _read(arguments, arguments.files[0])
+    folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
+    return _finish(_resumable(arguments, folder, data, _model(arguments)), folder)
+
+
+def demo(arguments: Namespace) -> int:
+    from jdiff.cli import demo
+
+    folder = output.choose_folder(arguments.out, "demo", arguments.overwrite)
+    say("Fitting 2,000 simulated steps of dV = (V - V^3) dt + dW / (1 + V^2).")
+    jdiff.enable_cache()
+    return _finish(
+        _resumable(arguments, folder, demo.series(arguments.seed or 0), None), folder, demo.draw_truth
+    )
+
+
+def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: Any) -> "Fit":
+    """A fit into a named folder keeps a checkpoint there until its results are written."""
+    from jdiff.inference.checkpoint import ForeignCheckpoint
+
+    path = None if arguments.out is None else folder / output.CHECKPOINT
+    if path is not None and path.exists():
+        say(f"Resuming from {path}")
+    try:
+        return jdiff.fit(data, model, checkpoint=path, **flags.fit_options(arguments))
+    except ForeignCheckpoint:
+        if path is None or not arguments.overwrite:
+            raise
+    path.unlink()
+    return jdiff.fit(data, model, checkpoint=path, **flags.fit_options(arguments))
+
+
+def _status(fit: "Fit") -> int:
+    return DONE if fit.diagnostics.converged or fit.diagnostics.approximate else NOT_CONVERGED
+
+
+def _finish(fit: "Fit", folder: Path, decorate: Any = None) -> int:
+    output.write(fit, folder, decorate)
+    table = fit.summary().to_string(float_format="{:.4g}".format)
+    say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
+    say(f"Results are in {folder}; start with {folder / 'report.html'}")
+    warn(message for message in fit.diagnostics.warnings if message not in fit.data.source.warnings)
+    return _status(fit)
+
+
+def _fit_many(arguments: Namespace) -> int:
+    """Each file has its own folder. Finished ones are skipped, so the same command resumes."""
+    folders: dict[str, Path] = {}
+    model, series, statuses = _model(arguments), {}, {DONE}
+    root, taken = output.writable(Path(arguments.out or "jdiff-fits")), Counter[str]()
+
+    def fail(file: str, error: Exception) -> None:
+        complain(f"{file}: {error if isinstance(error, JdiffError) else repr(error)}")
+        statuses.add(BAD_INPUT)
+
+    def keep(file: str, result: "Fit | Exception") -> None:
+        if isinstance(result, Exception):
+            return fail(file, result)
+        try:
+            output.write(result, folders[file])
+        except JdiffError as error:
+            return fail(file, error)
+        say(f"{file}: {repr(result)[6:-1]}; see {folders[file] / 'report.html'}")
+        warn(f"{file}: {message}" for message in result.diagnostics.warnings)
+        statuses.add(_status(result))
+
+    for file in dict.fromkeys(arguments.files):
+        taken[(stem := _stem(file)).casefold()] += 1
+        folders[file] = root / (stem if (count := taken[stem.casefold()]) == 1 else f"{stem}.{count}")
+        if not arguments.overwrite and (folders[file] / output.FILES[-1]).exists():
+            say(
+                f"{file}: skipped, since {folders[file]} holds earlier results. Add --overwrite to replace them."
+            )
+            continue
+        try:
+            series[file] = _read(arguments, file)
+        except JdiffError as error:
+            fail(file, error)
+    results = jdiff.fit_many(series, model, on_result=keep, **flags.fit_options(arguments))
+    if any(isinstance(result, InterruptedError) for result in results.values()):
+        raise KeyboardInterrupt
+    return BAD_INPUT if BAD_INPUT in statuses else max(statuses)

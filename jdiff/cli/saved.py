@@ -1,0 +1,75 @@
+"""The commands that start from saved fits."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jdiff
+from jdiff.cli.console import DONE, say, showing_warnings, warn
+from jdiff.errors import DataError
+from jdiff.results.files import replacing
+
+if TYPE_CHECKING:
+    from jdiff.results.fit import Fit
+
+
+def _file(given: str) -> Path:
+    """A folder of results stands for its fit."""
+    return Path(given) / "fit.nc" if Path(given).is_dir() else Path(given)
+
+
+def _load(given: str) -> "Fit":
+    jdiff.enable_cache()
+    return jdiff.load(_file(given))
+
+
+def _free(path: Path, overwrite: bool) -> Path:
+    if path.exists() and not overwrite:
+        raise DataError(f"{path} exists. Choose another --out, or add --overwrite.")
+    return path
+
+
+def report(arguments: Namespace) -> int:
+    path = _free(Path(arguments.out or _file(arguments.fit).with_name("report.html")), arguments.overwrite)
+    _load(arguments.fit).report(path)
+    say(f"Wrote {path}")
+    return DONE
+
+
+def forecast(arguments: Namespace) -> int:
+    import numpy as np
+    import pandas as pd
+
+    from jdiff.results.tables import interval
+
+    path, fit = arguments.out and _free(Path(arguments.out), arguments.overwrite), _load(arguments.fit)
+    if not fit.diagnostics.converged:
+        warn(["This fit has not converged, so its forecast is in doubt."])
+    with showing_warnings():
+        draws = fit.forecast(arguments.horizons, abs(arguments.seed)).values
+    (low, high), times = interval(draws, arguments.level), fit.data.times.max() + np.array(arguments.horizons)
+    columns = {
+        "horizon": arguments.horizons,
+        "time": fit.data.clock.display(times),
+        "mean": draws.mean((0, 1)),
+    }
+    table = pd.DataFrame(columns | {"median": np.median(draws, axis=(0, 1)), "low": low, "high": high})
+    say(
+        f"{fit.data.source.value}, with {arguments.level:.0%} intervals; horizons in {fit.data.clock.unit_name}s"
+    )
+    say(table.to_string(index=False, float_format="{:.6g}".format))
+    if path:
+        with replacing(path) as scratch:
+            table.to_csv(scratch, index=False)
+    return DONE
+
+
+def compare(arguments: Namespace) -> int:
+    with showing_warnings():
+        table = jdiff.compare({given: _load(given) for given in arguments.fits})
+    say(
+        table.to_string(float_format="{:.1f}".format),
+        "",
+        "A difference within twice its standard error decides nothing.",
+    )
+    return DONE

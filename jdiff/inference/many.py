@@ -1,0 +1,130 @@
+"""`fit_many`: one model, many series, on local cores or on any executor."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, as_completed
+from dataclasses import fields
+from functools import lru_cache
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+import jax
+from tqdm import tqdm
+
+from jdiff.errors import JdiffWarning, ModelError
+from jdiff.inference.chains import cores
+from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
+from jdiff.models.protocol import Model
+from jdiff.numerics.compiling import enable_cache
+from jdiff.results.fit import Fit
+
+
+def fit_many(
+    series: Mapping[Any, Any],
+    model: Model | None = None,
+    *,
+    executor: Any = None,
+    on_result: Callable[[Any, Fit | Exception], object] | None = None,
+    **fit_options: Any,
+) -> dict[Any, Fit | Exception]:
+    """Fit each series on its own. Returns each name's `Fit`, or the error that stopped it.
+
+    Args:
+        series: from names to anything that `fit` takes. Paths are read where the fit runs.
+        executor: any `concurrent.futures` executor, or a Dask client. By default, one process per core.
+        on_result: called with each name and result as it arrives, for instance to save it.
+        fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.
+
+    After Ctrl-C, the fits that have finished are returned, and each of the others is an `InterruptedError`.
+    """
+    if not isinstance(series, Mapping):
+        raise ModelError("Pass a dict from names to series, such as {'a': 'a.csv', 'b': 'b.csv'}.")
+    model, progress = chosen_model(model), fit_options.pop("progress", None)
+    defaults = {
+        name: inspect.signature(fit).parameters[name].default
+        for name in inspect.signature(Options).parameters
+    }
+    if unknown := set(fit_options) - set(defaults):
+        raise ModelError(f"fit_many has no option {unknown.pop()!r}. It has progress, {', '.join(defaults)}.")
+    fit_options["method"] = model.checked_method(fit_options.get("method"))
+    options = Options(**defaults | fit_options)
+
+    results: dict[Any, Fit | Exception] = dict.fromkeys(
+        series, InterruptedError("Stopped before this series was fitted.")
+    )
+    task = (cloudpickle.dumps(model), options)
+    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    arrivals = _on_local_cores(series, task) if pool is None else _on(pool, series, task)
+    try:
+        hidden = None if progress is None else not progress
+        for name, result in tqdm(
+            arrivals, "Fitting", len(series), leave=False, disable=hidden, unit="series"
+        ):
+            results[name] = result if isinstance(result, Exception) else Fit(model=model, **result)
+            if on_result is not None:
+                on_result(name, results[name])
+    except KeyboardInterrupt:
+        warnings.warn("Interrupted: only the finished fits are returned.", JdiffWarning, stacklevel=2)
+    finally:
+        arrivals.close()
+    failed = sum(isinstance(result, Exception) for result in results.values())
+    doubtful = sum(
+        isinstance(result, Fit) and bool(result.diagnostics.warnings) for result in results.values()
+    )
+    if failed or doubtful:
+        message = (
+            f"Of {len(results)} series, {failed} failed and {doubtful} have entries in diagnostics.warnings."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=2)
+    return results
+
+
+_model_from = lru_cache(8)(cloudpickle.loads)
+"""A worker keeps one copy of a model's functions, so its compiled programs serve every series."""
+
+
+def _fit_one(data: Any, model: bytes, options: Options) -> dict[str, Any]:
+    """The fields of the `Fit` but for its model, which plain pickle may not be able to send back."""
+    result = quiet_fit(data, _model_from(model), options, False, None)
+    return {field.name: getattr(result, field.name) for field in fields(result) if field.name != "model"}
+
+
+def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
+    futures = {}
+    try:
+        for name, data in series.items():
+            try:
+                futures[executor.submit(_fit_one, data, *task)] = name
+            except Exception as error:
+                yield name, error
+        for future in as_completed(futures):
+            try:
+                result: Any = future.result()
+            except Exception as error:
+                result = error
+            yield futures[future], result
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
+    """A worker that dies takes its whole pool along. So the next series in line is then tried alone."""
+    from loky import ProcessPoolExecutor
+
+    left, alone, cache = dict(series), False, jax.config.values["jax_compilation_cache_dir"]
+    while left:
+        batch = dict(islice(left.items(), 1 if alone else None))
+        # XLA sizes its thread pool by this variable.
+        setup = {"env": {"PJRT_NPROC": "1"}, "initializer": enable_cache, "initargs": (cache or "",)}
+        pool = ProcessPoolExecutor(min(len(batch), cores()), **setup)
+        try:
+            for name, result in _on(pool, batch, task):
+                if alone or not isinstance(result, BrokenExecutor):
+                    del left[name]
+                    yield name, result
+        finally:
+            pool.shutdown(kill_workers=True)
+        alone = not alone

@@ -1,0 +1,1 @@
+"""jdiff's kernels, densities and priors in the forms that BlackJAX and NumPyro take."""

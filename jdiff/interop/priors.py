@@ -1,0 +1,87 @@
+"""The spline and series priors as pieces of a NumPyro model. Each samples its sites and returns functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from jdiff.data.checks import require_transitions
+from jdiff.data.coerce import as_observations
+from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.support import Coefficient
+from jdiff.models.periodic.model import PeriodicDrift
+from jdiff.models.spline import automatic, warp
+from jdiff.numerics import splines
+from jdiff.numerics.arrays import Array
+
+
+def _sample(name: str, law: Any) -> Array:
+    return numpyro.sample(name, law.to_event(len(law.batch_shape)))
+
+
+def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
+    """A drift and a volatility from the default prior of `SplineDiffusion`.
+
+    `data` set the knots and the scales, so they must be concrete numbers and not traced arguments. The sites are
+    `{name}_hyper` and `{name}_scores`, both standard normal. Call it outside any plate.
+    """
+    series = as_observations(data)
+    require_transitions(series, 2)
+    start, end, dt = series.transitions()
+    shape = automatic.geometry(warp.choose(start, end, dt))
+    prior, spectrum = (
+        automatic.build(shape, Transitions(shape.warp(start), shape.warp(end), dt)),
+        automatic.spectrum(),
+    )
+    hyper = spectrum.centre + spectrum.spread * _sample(
+        f"{name}_hyper", dist.Normal(np.zeros(len(spectrum.centre)))
+    )
+    scores = _sample(f"{name}_scores", dist.Normal(np.zeros(len(spectrum.mode))))
+    coefficients, basis = (
+        prior.splines(shape.potential, spectrum.scales(hyper) * scores),
+        shape.lamperti_basis,
+    )
+    pieces = basis.combine(jnp.exp(coefficients.xi))
+
+    def eta(v: Array) -> Array:
+        ends = splines.evaluate(basis.breaks, pieces, jnp.stack([shape.warp(v), shape.anchor]), (0,))[0]
+        return ends[0] - ends[1]
+
+    def volatility(v: Array) -> Array:
+        return 1 / jax.grad(eta)(jnp.asarray(v, float))
+
+    def drift(v: Array) -> Array:
+        sigma, slope = jax.value_and_grad(volatility)(v := jnp.asarray(v, float))
+        return sigma * (shape.potential.drift(coefficients, eta(v)[None])[0][0] + slope / 2)
+
+    return jnp.vectorize(drift), jnp.vectorize(volatility)
+
+
+def series_prior(
+    name: str,
+    level: int,
+    *,
+    basis: str = "fourier",
+    period: float = 1.0,
+    volatility: Any = 1.0,
+    beta: Any = 1.5,
+    scale_prior: tuple[float, float] = (2.5, 2.5),
+) -> Coefficient:
+    """A drift from the prior of `PeriodicDrift` at a fixed `level`, since NUTS cannot move one.
+
+    The sites are `{name}_scale2` and the standard normal `{name}_scores`. Call it outside any plate.
+    """
+    series = PeriodicDrift(basis, period, level=level, scale_prior=scale_prior)._series
+    (first, second), scale2 = (
+        series.decay(),
+        numpyro.sample(f"{name}_scale2", dist.InverseGamma(*scale_prior)),
+    )
+    theta = (
+        jnp.sqrt(scale2) * jnp.exp(-first - beta * second) * _sample(f"{name}_scores", dist.Normal(0 * first))
+    )
+    return jnp.vectorize(
+        lambda v: volatility**2 / period * series(jnp.asarray(v, float)[None] / period)[0] @ theta
+    )

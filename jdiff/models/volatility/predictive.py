@@ -1,0 +1,73 @@
+"""What draws of the binned variances say about observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import repeats
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.models.predictive import NO_TERMS_UNDER_NOISE, measurement_noise
+from jdiff.models.protocol import Curves
+
+_MOST_BINS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class VolatilityPredictor:
+    data: Observations
+    posterior: xr.Dataset
+    curves: Curves
+    bins: np.ndarray
+    """The bin of each step between observations."""
+    shapes: tuple[np.ndarray, np.ndarray] | None
+    """`alpha_zeta` and `alpha`, unless the bins are independent."""
+
+    def _variances(self) -> np.ndarray:
+        """Of every step; zero where there is none."""
+        return self.posterior["theta"].values[..., self.bins] * (np.diff(self.data.times) * self.data.linked)
+
+    def _states(self, rows: np.ndarray) -> np.ndarray:
+        return self.data.values[rows] if self.curves.path is None else self.curves.path(1)[..., rows]
+
+    def log_likelihood(self) -> np.ndarray:
+        if self.curves.path is not None:
+            raise ModelError(NO_TERMS_UNDER_NOISE)
+        variances = self._variances()[..., self.data.linked]
+        return (
+            -(np.diff(self.data.values)[self.data.linked] ** 2 / variances + np.log(2 * np.pi * variances))
+            / 2
+        )
+
+    def residuals(self) -> np.ndarray:
+        data, theta, path = self.data, self.posterior["theta"].values, self.curves.path
+        values, theta = (
+            (data.values, theta.mean((0, 1))) if path is None else (path(theta.shape[1])[0, 0], theta[0, 0])
+        )
+        moves = data.linked & ~repeats(data)[1:]
+        return np.diff(values)[moves] / np.sqrt(theta[self.bins[moves]] * np.diff(data.times)[moves])
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The variance goes on by its prior, in bins of the mean length. Independent bins repeat past ones."""
+        theta = self.posterior["theta"].values
+        width, variance = np.ptp(self.data.times) / theta.shape[-1], theta[..., -1]
+        if horizons[-1] > _MOST_BINS * width:
+            raise ModelError(f"That horizon is over {_MOST_BINS:,} bins away. Ask for a shorter one.")
+        totals = np.zeros((*variance.shape, len(horizons)))
+        for first in np.arange(0.0, horizons[-1], width):
+            if self.shapes is None:
+                variance = np.take_along_axis(
+                    theta, rng.integers(theta.shape[-1], size=(*variance.shape, 1)), -1
+                )[..., 0]
+            else:
+                variance = variance * rng.f(2 * self.shapes[0], 2 * self.shapes[1], variance.shape)
+            totals += variance[..., None] * np.clip(horizons - first, 0.0, width)
+        last = len(self.data) - 1 - self.data.times[::-1].argmax(0, keepdims=True)
+        return self._states(last) + np.cumsum(rng.normal(0.0, np.sqrt(np.diff(totals, prepend=0.0))), axis=-1)
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        walks = np.cumsum(np.insert(rng.normal(0.0, np.sqrt(self._variances())), 0, 0.0, axis=-1), axis=-1)
+        first = np.maximum.accumulate(np.arange(len(self.data)) * np.append(True, ~self.data.linked))
+        noise = measurement_noise(self.data, self.posterior, self.curves, rng)
+        return walks - walks[..., first] + self._states(first) + noise

@@ -1,0 +1,79 @@
+"""Which of several fits predicts the data best."""
+
+import warnings
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.results.fit import Fit
+
+_DRAWS = 1000
+_MOST_SHAPE = 0.7
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank fits of the same data by their predictive density for a transition that is left out, best first.
+
+    The estimate is Pareto-smoothed leave-one-out (Vehtari, Gelman and Gabry, 2017). Every fit is scored by its
+    diffusion's true transition density, whatever method fitted it.
+
+    Returns:
+        One row per fit: `elpd` and its standard error `se`; `difference` from the best and `difference_se`;
+        the effective number of `parameters`; and the number of `unreliable` terms, whose Pareto k exceeds 0.7.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise ModelError("Pass a dict from names to fits, such as {'spline': first, 'ou': second}.")
+    (reference, first), terms, rows = next(iter(fits.items())), {}, {}
+    for name, fit in fits.items():
+        if not all(np.array_equal(*pair) for pair in zip(_essence(fit), _essence(first), strict=True)):
+            raise DataError(
+                f"{name!r} and {reference!r} are fits to different data, so their densities cannot be compared. "
+                "Fit both to the same observations, with the same transform."
+            )
+        if (fit.model.name == "stick-breaking") != (first.model.name == "stick-breaking"):
+            raise ModelError(
+                "A StickBreakingMixture predicts a value from those on both sides, and a diffusion from the last one "
+                "alone. Compare stick-breaking fits only with each other."
+            )
+    for name, fit in fits.items():
+        draws = np.concatenate(fit.log_likelihood(_DRAWS).values)
+        weights, shapes = _smoothed_weights(-draws)
+        terms[name] = logsumexp(weights + draws, axis=0)
+        fitted = logsumexp(draws, axis=0) - np.log(len(draws))
+        rows[name] = {
+            "parameters": np.sum(fitted - terms[name]),
+            "unreliable": int(np.sum(shapes > _MOST_SHAPE)),
+        }
+        if not fit.diagnostics.converged:
+            warnings.warn(
+                f"{name!r} has not converged, so its score is in doubt.", JdiffWarning, stacklevel=2
+            )
+
+    def total(values: np.ndarray, label: str, error: str) -> dict[str, float]:
+        return {label: values.sum(), error: np.sqrt(len(values) * values.var())}
+
+    order = sorted(terms, key=lambda name: -terms[name].sum())
+    table = [
+        total(terms[n], "elpd", "se")
+        | total(terms[n] - terms[order[0]], "difference", "difference_se")
+        | rows[n]
+        for n in order
+    ]
+    return pd.DataFrame(table, index=order)
+
+
+def _smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised log weights `(draw, term)`, and each term's Pareto k."""
+    from blackjax.diagnostics import psis_weights
+
+    with jax.enable_x64(True):
+        weights, shapes = jax.device_get(jax.lax.map(psis_weights, log_ratios.T))
+    return weights.T, shapes
+
+
+def _essence(fit: Fit) -> tuple[np.ndarray, ...]:
+    return fit.data.values, fit.data.times, fit.data.linked

@@ -1,0 +1,155 @@
+"""What follows from a drift and a volatility by quadrature: the long-run density, the potential, wells and passages.
+
+Each function takes the `Curves` of some draws, and returns one answer per draw.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdiff.errors import DataError, ModelError
+from jdiff.models.protocol import Curves
+
+_POINTS = 2001
+_NEGLIGIBLE = 1e-4
+
+
+class Scale(NamedTuple):
+    """On `states`: the logarithms of `exp(int 2 drift / volatility^2)`, and of the speed density."""
+
+    states: np.ndarray
+    log_pull: np.ndarray
+    log_speed: np.ndarray
+
+    @classmethod
+    def on(cls, curves: Curves, states: np.ndarray) -> "Scale":
+        variance = curves.functions["volatility"](states) ** 2
+        log_pull = _running(2 * curves.functions["drift"](states) / variance, states)
+        log_pull -= log_pull.max(-1, keepdims=True)
+        return cls(states, log_pull, log_pull + np.log(2 / variance))
+
+    def log_running(self, logs: np.ndarray) -> np.ndarray:
+        """The logarithm of the running integral of `exp(logs)`."""
+        cells = np.logaddexp(logs[..., 1:], logs[..., :-1]) + np.log(abs(np.diff(self.states)) / 2)
+        return np.logaddexp.accumulate(np.insert(cells, 0, -np.inf, axis=-1), axis=-1)
+
+
+def _running(values: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The running integral, by the trapezoid rule."""
+    return np.cumsum(
+        np.insert((values[..., 1:] + values[..., :-1]) * np.diff(states) / 2, 0, 0.0, axis=-1), axis=-1
+    )
+
+
+def _read(states: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    place = np.interp(at, states, np.arange(len(states)))
+    cell = np.minimum(place.astype(int), len(states) - 2)
+    return values[..., cell] * (cell + 1 - place) + values[..., cell + 1] * (place - cell)
+
+
+def _between(curves: Curves, first: float, last: float) -> np.ndarray:
+    """States that are even in the free coordinate, between two of its values."""
+    return curves.coordinate.state(np.linspace(first, last, _POINTS))
+
+
+def _free(curves: Curves, states: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        if not np.isfinite(free := curves.coordinate.free(states)).all():
+            raise DataError("A state lies outside the model's support. Ask for states strictly inside it.")
+    return free
+
+
+def _widened(
+    curves: Curves, lay: Callable[[float, float], np.ndarray], ends: list[int]
+) -> tuple[Scale, np.ndarray]:
+    """On a range wide enough that the speed measure fades at those `ends`; and the draws for which it does."""
+    low, high = curves.coordinate.free(curves.grid(2))
+    for margin in (high - low) * 2.0 ** np.arange(-1, 5):
+        with np.errstate(all="ignore"):
+            scale = Scale.on(curves, lay(low - margin, high + margin))
+            masses = scale.log_speed + np.log(abs(np.gradient(scale.states)))
+            fades = np.all(masses[..., ends] - masses.max(-1, keepdims=True) < np.log(_NEGLIGIBLE), axis=-1)
+        if fades.mean() > 0.995:
+            break
+    return scale, fades
+
+
+def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
+    """NaN for a draw that has none."""
+    if curves.period:
+        # A net drift carries a current round the circle.
+        scale = Scale.on(curves, curves.grid(_POINTS))
+        behind = scale.log_running(-scale.log_pull)
+        ahead = Scale(scale.states[::-1], *scale[1:]).log_running(-scale.log_pull[..., ::-1])[..., ::-1]
+        tilt = scale.log_pull[..., -1:] - scale.log_pull[..., :1]
+        logs, fades, at = (
+            scale.log_speed + np.logaddexp(ahead, behind - tilt),
+            np.ones((1, 1), bool),
+            curves.fold(at),
+        )
+    else:
+        scale, fades = _widened(curves, lambda low, high: _between(curves, low, high), [0, -1])
+        logs = scale.log_speed
+    density = _read(scale.states, np.exp(logs - scale.log_running(logs)[..., -1:]), at)
+    return np.where(fades[..., None], density * ((at >= scale.states[0]) & (at <= scale.states[-1])), np.nan)
+
+
+def potential(curves: Curves, at: np.ndarray) -> np.ndarray:
+    """Minus the integral of the drift, with a mean of zero across the data."""
+    inner, free = curves.grid(101), _free(curves, np.append(at, curves.grid(2)))
+    states = _between(curves, free.min(), free.max())
+    level = -_running(curves.functions["drift"](states), states)
+    return _read(states, level, at) - _read(states, level, inner).mean(-1, keepdims=True)
+
+
+def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
+    """The mean time to first reach `end`; on a circle, either way round. Infinite where it may never happen."""
+    if curves.period:
+        scale = Scale.on(curves, end + np.linspace(0, curves.period, _POINTS))
+        x = np.array([end + (start - end) % curves.period])
+        back = Scale(scale.states[::-1], scale.log_pull[..., ::-1], scale.log_speed[..., ::-1])
+        # Green's function of the interval, from the scale measure on either side of a point.
+        sides = [side.log_running(-side.log_pull) for side in (scale, back)]
+        inner = [
+            side.log_running(own + side.log_speed) for side, own in zip((scale, back), sides, strict=True)
+        ]
+        both = np.logaddexp(inner[0] + sides[1][..., ::-1], sides[0] + inner[1][..., ::-1])
+        return _read(scale.states, np.exp(both - sides[0][..., -1:]), x)[..., 0]
+    first, last = _free(curves, np.array([start, end]))
+
+    def lay(low: float, high: float) -> np.ndarray:
+        reach = (high - low) / 4
+        behind = min(low, first - reach) if last >= first else max(high, first + reach)
+        return np.append(_between(curves, behind, first)[:-1:2], _between(curves, first, last)[::2])
+
+    if start == end:
+        return 0 * curves.functions["drift"](np.array([start]))[..., 0]
+    scale, fades = _widened(curves, lay, [0])
+    with np.errstate(over="ignore"):
+        rate = np.exp(scale.log_running(scale.log_speed) - scale.log_pull)[..., _POINTS // 2 :]
+        return np.where(fades, abs(np.trapezoid(rate, scale.states[_POINTS // 2 :])), np.inf)
+
+
+def equilibria(curves: Curves, level: float) -> pd.DataFrame:
+    """The zeros of the mean drift across the data. A draw confirms one by crossing the same way near it."""
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    states = curves.grid(401)
+    draws = np.concatenate(curves.functions["drift"](states))
+
+    def zeros(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        row, cell = np.nonzero((drift[:, :-1] > 0) != (drift[:, 1:] > 0))
+        left, right = drift[row, cell], drift[row, cell + 1]
+        return row, states[cell] + np.diff(states)[cell] * left / (left - right), left > 0
+
+    (_, places, stable), (row, found, kind), rows = zeros(draws.mean(0)[None]), zeros(draws), []
+    limits = np.concatenate([[-np.inf], places, [np.inf]])
+    for i, place in enumerate(places):
+        near = np.flatnonzero((kind == stable[i]) & (found > limits[i]) & (found < limits[i + 2]))
+        near = near[np.argsort(abs(found[near] - place))]
+        own = found[near[np.unique(row[near], return_index=True)[1]]]
+        band = np.quantile(own, [(1 - level) / 2, (1 + level) / 2]) if len(own) else (np.nan, np.nan)
+        rows.append((place, *band, stable[i], len(own) / len(draws)))
+    return pd.DataFrame(rows, columns=["state", "low", "high", "stable", "probability"])

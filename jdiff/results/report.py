@@ -1,0 +1,76 @@
+"""A fit as one page that needs no network, and as a table for Jupyter."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import cache, partial
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jdiff._version import __version__
+from jdiff.data.describe import describe
+from jdiff.results import adequacy, plots
+
+if TYPE_CHECKING:
+    from jdiff.results.fit import Fit
+
+
+@cache
+def _template() -> Any:
+    source = files("jdiff.results").joinpath("report.html").read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+
+
+def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
+    """A layout engine would take longer than the drawing, so the margins are fixed."""
+    width, height = (8.4, 3.1) if wide else (4.9, 3.5)
+    figure, buffer = Figure((width, height)), io.BytesIO()
+    axes = figure.add_axes((0.9 / width, 0.58 / height, 1 - 1.05 / width, 1 - 0.95 / height))
+    axes.spines[["top", "right"]].set_visible(False)
+    draw(axes)
+    figure.savefig(buffer, dpi=130, pil_kwargs={"compress_level": 3})
+    return {
+        "png": base64.b64encode(buffer.getvalue()).decode(),
+        "title": axes.get_title("left"),
+        "wide": wide,
+    }
+
+
+def _essentials(fit: "Fit") -> dict[str, Any]:
+    return {
+        "model": type(fit.model).__name__,
+        "fit": fit,
+        "checks": fit.diagnostics,
+        "summary": fit.summary(),
+    }
+
+
+def brief(fit: "Fit") -> str:
+    template = _template()
+    return "".join(template.blocks["brief"](template.new_context(_essentials(fit))))
+
+
+def page(fit: "Fit") -> str:
+    curves, data, scores = fit._drawable, fit.data, fit._first_residuals()
+    on_time = curves.axis == "time"
+    shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
+    series = _image(partial(plots.draw_series, **shown), True)
+    panels = [_image(partial(plots.draw_panel, name=name, **shown), on_time) for name in curves.panels]
+    findings = adequacy.examine(scores) if len(scores) >= 10 else ()
+    settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {})}
+    return _template().render(
+        **_essentials(fit),
+        findings=findings,
+        misfits=[finding for finding in findings if finding.failed],
+        residual_count=len(scores),
+        curve_images=[*panels, series],
+        check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
+        equilibria=None if on_time else fit.equilibria(),
+        reading=describe(data),
+        settings=settings
+        | {"method": fit.method, "seed": fit.seed, "warmup": fit.warmup, "jdiff": __version__},
+    )
