@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from typing import Any, NamedTuple
 
 import jax
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jdiff.inference.chains import CHUNK, Chains
@@ -19,15 +21,30 @@ class Cost(NamedTuple):
 
 def run_python(*arguments: str, **environment: str) -> Cost:
     """Raises if the command fails, which for `jdiff fit` includes not converging."""
+    inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     began = time.perf_counter()
     child = subprocess.Popen(
-        [sys.executable, *arguments], stdout=subprocess.DEVNULL, env=os.environ | environment
+        [sys.executable, *arguments], stdout=subprocess.DEVNULL, env=inherited | environment
     )
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, arguments)
     return Cost(time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+
+
+def write_series(data: Any, folder: str) -> str:
+    path = os.path.join(folder, "series.csv")
+    pd.DataFrame({"time": data.times, "value": data.values}).to_csv(path, index=False)
+    return path
+
+
+def time_command(data: Any, *flags: str, cache: str = "") -> Cost:
+    """The whole of `jdiff fit`, by default with no cache of compiled programs."""
+    with tempfile.TemporaryDirectory() as folder:
+        return run_python(
+            "-m", "jdiff", "fit", write_series(data, folder), "--out", folder, *flags, JDIFF_CACHE=cache
+        )
 
 
 def timed_chains(

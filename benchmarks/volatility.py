@@ -72,7 +72,7 @@ def main() -> None:
         data, model, rates = example(name)[0], jdiff.TimeVaryingVolatility(bins), []
         for method, draws in (("collapsed", 3000), ("gibbs", 1000)):
             seconds, found = one_chain(model, data, method, draws)
-            rates.append(lowest_ess(found["x"], found["log_alpha"]) / seconds)
+            rates.append(lowest_ess(found["x"][..., :bins], found["log_alpha"]) / seconds)
         with jax.enable_x64(True):
             peer = numpyro_rate(*model._bin(data)[:2])
         print(

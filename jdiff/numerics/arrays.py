@@ -27,5 +27,16 @@ def find_cell(edges: Array, x: Array) -> Array:
 
 
 def padded_size(count: int) -> int:
-    """The next of eight sizes per doubling. They lie between round numbers, where series' lengths cluster."""
-    return int(np.ceil(2 ** ((np.ceil(8 * np.log2(max(count, 16)) - 0.5) + 0.5) / 8)))
+    """The next of three sizes per doubling, so that series of similar length share their compiled programs.
+
+    The sizes lie between the round numbers at which lengths cluster.
+    """
+    return int(np.ceil(2 ** ((np.ceil(3 * np.log2(max(count, 8)) - 0.5) + 0.5) / 3)))
+
+
+def padded(array: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+    """Lengthened along its first axis with `fill`, or else with its last entry."""
+    extra = np.broadcast_to(
+        array[-1] if fill is None else np.asarray(fill), (size - len(array), *array.shape[1:])
+    )
+    return np.concatenate([array, extra.astype(array.dtype)])

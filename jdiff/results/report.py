@@ -27,7 +27,7 @@ def _template() -> Any:
 
 def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
     """A layout engine would take longer than the drawing, so the margins are fixed."""
-    width, height = (8.4, 3.1) if wide else (4.9, 3.5)
+    width, height = (7.6, 3.1) if wide else (4.9, 3.5)
     figure, buffer = Figure((width, height)), io.BytesIO()
     axes = figure.add_axes((0.9 / width, 0.58 / height, 1 - 1.05 / width, 1 - 0.95 / height))
     axes.spines[["top", "right"]].set_visible(False)

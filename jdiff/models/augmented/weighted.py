@@ -39,6 +39,7 @@ from jdiff.numerics.arrays import Array
 
 _LONGEST = 1.6
 """A quarter of a period in a standard normal, which gives an independent draw."""
+_LONGEST_BLOCK = 48
 _LEAP = 0.35
 _MOST_EFFECT = 0.02
 """Less than the Monte Carlo error of a probability at an ESS of 400."""
@@ -131,19 +132,21 @@ class WeightedPaths:
             )
         return Latent(offsets, seeds, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), *rest)
 
-    def refresh(self, key: Array, seen: View, pieces: Pieces, latent: Latent, parity: Array) -> Latent:
-        """Propose every piece, and every other imputed point, afresh from the prior."""
-        seeds, leaders = streams.seeds(key, len(pieces.length)), pieces.leaders(parity)
-        offsets = jnp.where(
-            leaders, pieces.redrawn(latent.offsets, streams.normal(seeds, 0, Slot.END)), latent.offsets
-        )
+    def refresh(
+        self, key: Array, seen: View, pieces: Pieces, latent: Latent, size: Array, phase: Array
+    ) -> Latent:
+        """Propose blocks of `size` pieces, with the imputed points inside them, afresh from the prior."""
+        count, uncut = len(pieces.length), pieces.number - (pieces.number + phase) % size
+        seeds, origin = streams.seeds(key, count), jnp.arange(count) - pieces.number
+        first, last = origin + jnp.maximum(uncut, 0), origin + jnp.minimum(uncut + size, pieces.count) - 1
+        moves = jnp.sqrt(pieces.length) * streams.normal(seeds, 0, Slot.END)
+        walk, share = jnp.cumsum(moves), (jnp.arange(count) - first + 1) / (last - first + 1)
+        left, right = latent.offsets[first - 1] - (walk - moves)[first], (latent.offsets - walk)[last]
+        offsets = jnp.where(share == 1, latent.offsets, walk + left + share * (right - left))
         proposal = self.weigh(seen, pieces, offsets, seeds)
-        gain = proposal.log_weights - latent.log_weights
-        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain - jnp.where(
-            leaders, jnp.roll(gain, -1), 0.0
-        )
-        accept = jnp.where(jnp.roll(leaders, 1), jnp.roll(accept, 1), accept)
-        return jax.tree.map(partial(jnp.where, accept), proposal, latent)
+        gain = jax.ops.segment_sum(proposal.log_weights - latent.log_weights, first, count)
+        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain
+        return jax.tree.map(partial(jnp.where, accept[first]), proposal, latent)
 
     def init(self, key: Array, problem: Problem, position: Array) -> Any:
         zero = jnp.zeros(len(problem.pieces.length))
@@ -159,9 +162,11 @@ class WeightedPaths:
         def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
             position, latent, accepted = carry
             path_key, momentum_key, coin_key = jax.random.split(jax.random.fold_in(key, i), 3)
-            coin, jitter, parity = jax.random.uniform(coin_key, (3,))
+            coin, jitter, scale, shift = jax.random.uniform(coin_key, (4,))
             seen, value = view(self.density, problem, position)
-            latent = self.refresh(path_key, seen, pieces, latent, parity < 0.5)
+            # Long blocks move the path from well to well, and short ones are accepted more often.
+            size = (2 + jnp.minimum(pieces.count.max(), _LONGEST_BLOCK) * scale).astype(int)
+            latent = self.refresh(path_key, seen, pieces, latent, size, (shift * size).astype(int))
 
             momentum, duration = jax.random.normal(momentum_key, position.shape), reach * (0.6 + 0.6 * jitter)
             proposal, final = leapfrog(force, position, momentum, duration, _LEAP)

@@ -7,7 +7,6 @@ change of variables: the density itself uses the full transition law.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ from jdiff.kernels.whitening import Point
 from jdiff.models import marginal
 from jdiff.models.noise.readings import Readings, first_guess, merge, state_of
 from jdiff.models.protocol import Curves, Naming, Review, Sampler
-from jdiff.numerics.arrays import Array, padded_size
+from jdiff.numerics.arrays import Array, padded
 from jdiff.numerics.smoother import Smoother
 
 
@@ -40,7 +39,7 @@ class Guess(NamedTuple):
 
 
 class Hidden(NamedTuple):
-    """The likelihood's arrays. States are padded with unlinked ones, so that similar series share a program."""
+    """The likelihood's arrays."""
 
     ladder: pointwise.Ladder
     timing: pointwise.Timing
@@ -49,7 +48,6 @@ class Hidden(NamedTuple):
     """The state at each node, and its derivative in the index: `(2, m)`."""
     pilot: Array
     """The first guess at each state's place on the grid."""
-    is_real: Array
     scores: Array
     """A fixed typical draw. The mode is sought, and the grid checked, with the scores held there."""
 
@@ -83,8 +81,8 @@ def smoother(hidden: Hidden, field: Field, noise: Array) -> Smoother:
     growth = (1 - rate / 2) / (1 - rate + rate**2 / 2)
     slope = 1 + rate * growth
     link = readings.linked * width[1:] * width[:-1] / (dt * growth * (1 + slope) / 2)
-    precision = jnp.where(hidden.is_real, readings.weights * (stretch / noise) ** 2, 1e12)
-    seen = hidden.is_real * (readings.values - state) / stretch
+    precision = readings.weights * (stretch / noise) ** 2
+    seen = (readings.values - state) / stretch
     return Smoother.of(seen, precision, link, slope, drift[:-1] * dt * growth - jnp.diff(hidden.pilot))
 
 
@@ -100,7 +98,7 @@ def log_joint(hidden: Hidden, field: Field, noise_score: Array, scores: Array) -
     start, end = (pointwise.Places(*(column[part] for column in at)) for part in (np.s_[:-1], np.s_[1:]))
     steps = jnp.append(0.0, pointwise.logpdf(tables, hidden.timing, start, end))
     arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
-    each = jnp.where(hidden.is_real, arrivals + jnp.log(whitener.spread), -(scores**2) / 2)
+    each = arrivals + jnp.log(whitener.spread)
     return each.sum() + readings.log_density(readings.values - state, noise_score), state
 
 
@@ -150,32 +148,17 @@ class NoisyFamily:
         return self.inner.arrays(resolution, None if pilot is None else pilot[:-1], self._hidden)
 
     def _hidden(self, steps: Transitions, field: FieldAt, resolution: Resolution) -> Hidden:
-        readings, pilot = self.guess.readings, self.free(self.guess.mean)
+        readings, pilot = self.guess.readings.padded(), self.free(self.guess.mean)
         ends = np.array([pilot.argmin(), pilot.argmax()])
         blur = (
             4 * abs(self.free(self.guess.mean + self.guess.sd / 4) - pilot)[ends] * field(pilot[ends]).slope
-        )
-        extra = padded_size(len(pilot)) - len(pilot)
-        edge, zero = partial(np.pad, pad_width=(0, extra), mode="edge"), partial(np.pad, pad_width=(0, extra))
-        readings = readings._replace(
-            values=edge(readings.values),
-            weights=zero(readings.weights),
-            dt=edge(readings.dt),
-            linked=zero(readings.linked),
         )
         ladder, timing = pointwise.build(field, pilot.min(), pilot.max(), readings.dt, resolution, blur.max())
         nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
         states = np.stack([self.state(nodes), (self.state(nodes + nudge) - self.state(nodes - nudge)) / 2e-3])
         scores = np.random.default_rng(1).standard_normal(len(readings.values))
-        return Hidden(
-            ladder,
-            timing,
-            readings,
-            states,
-            edge(pointwise.index_of(ladder.grid, pilot)[0].clip(0, len(nodes) - 1.001)),
-            zero(np.ones(len(pilot), bool)),
-            scores,
-        )
+        places = pointwise.index_of(ladder.grid, padded(pilot, len(scores)))[0].clip(0, len(nodes) - 1.001)
+        return Hidden(ladder, timing, readings, states, places, scores)
 
     def whiten(self, objective: Objective, previous: Any) -> marginal.Whitening:
         return self.inner.whiten(objective, previous)

@@ -29,6 +29,8 @@ from jdiff.models.protocol import FUNCTIONS_NOT_SAVED, Curves, LogDensity, Model
 from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
 
+_TILE = 128
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -169,9 +171,7 @@ class ParametricDiffusion(Model):
         if self.lamperti is None:
             verified(self, {}, states, remedy)
         approximation = marginal.Approximation.at(family, 0, None)
-        mode = jax.jit(lambda priors, c: priors.constrain(c)[0])(
-            family.priors, marginal.mode(approximation.problem.whitening)
-        )
+        mode = _constrained(family.priors, marginal.mode(approximation.problem.whitening))
         kind = verified(self, mode, states, remedy)
         if method == "exact":
             return weighted.exact_sampler(approximation, data, data.values)
@@ -194,9 +194,17 @@ class ParametricDiffusion(Model):
         draws = {str(name): array.values for name, array in posterior.items() if name not in extras}
 
         def curve(function: Function, states: np.ndarray) -> np.ndarray:
+            """In tiles of one size, so that it compiles once."""
+            chains, count = posterior.sizes["chain"], posterior.sizes["draw"]
+            rows, columns = -(-chains * count // _TILE), -(-len(states) // _TILE)
+            shaped = {name: np.resize(values, (rows, _TILE)) for name, values in draws.items()}
+            tiled = [{name: values[row] for name, values in shaped.items()} for row in range(rows)]
             with jax.enable_x64(True):
-                padded = np.resize(states, 2 ** (len(states) - 1).bit_length())
-                return np.array(_over_draws(function, draws, padded))[..., : len(states)]
+                tiles = [
+                    [np.asarray(_over_draws(function, p, v)) for v in np.resize(states, (columns, _TILE))]
+                    for p in tiled
+                ]
+            return np.block(tiles)[: chains * count, : len(states)].reshape(chains, count, -1)
 
         functions = {"drift": partial(curve, self.drift), "volatility": partial(curve, self.volatility)}
         grid = partial(np.linspace, *latent.span(data, constants))
@@ -248,7 +256,12 @@ def _not_saved(v: Array, p: Parameters) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _over_draws(function: Function, draws: Parameters, states: Array) -> Array:
-    return jax.vmap(jax.vmap(lambda p: each(function, p, states)))(draws)
+    return jax.vmap(lambda p: each(function, p, states))(draws)
+
+
+@jax.jit
+def _constrained(priors: prior_tools.Priors, coefficients: Array) -> Parameters:
+    return priors.constrain(coefficients)[0]
 
 
 def _describe(prior: Any) -> str:

@@ -27,6 +27,8 @@ _BASES: dict[str, Any] = {"fourier": Fourier, "schauder": Schauder}
 _SHORT = 0.002
 """The variance, in squared periods, of the longest step that can pass for continuous."""
 _BIAS = 1.0
+_COUNTS = (3, 6, 12, 24, 49, 100)
+"""Of imputed points. Few choices mean few compiled programs."""
 _MOST_POINTS = 4_000_000
 
 
@@ -134,7 +136,11 @@ class PeriodicDrift(Model):
             # The pilot's drift is blurred by the very steps that it judges, so it understates their bias.
             needed = np.clip(max(2 * distortion, spread / _SHORT), 3, np.clip(_MOST_POINTS / len(dt), 3, 100))
             chosen = self._gibbs(
-                base, steps, 0 if method == "continuous" else self.imputed_points or int(needed)
+                base,
+                steps,
+                0
+                if method == "continuous"
+                else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
             )
         return replace(self._with_checks(chosen, data), notes=reason)
 
@@ -145,7 +151,7 @@ class PeriodicDrift(Model):
         series, prior = self._series, self._prior()
         table = series(np.arange(series.cells) / series.cells)
         chunks = (
-            paths.statistics(table, *(a[i : i + (1 << 20)] for a in steps))
+            paths.statistics(table, *Steps(*(a[i : i + (1 << 20)] for a in steps)).padded())
             for i in range(0, len(steps.dt), 1 << 20)
         )
         statistics = Statistics(*(np.sum(parts, axis=0) for parts in zip(*chunks, strict=True)))
@@ -188,7 +194,7 @@ class PeriodicDrift(Model):
         if not points:
             return replace(base, review=review)
         kernel: Any = base.kernel
-        problem = base.problem._replace(data=steps)
+        problem = base.problem._replace(data=steps.padded())
         return replace(base, kernel=replace(kernel, imputed_points=points), problem=problem, review=review)
 
     def _with_checks(self, sampler: Sampler, data: Observations) -> Sampler:

@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr
 
 from jdiff.models.periodic.conjugate import Statistics
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, padded, padded_size
 
 
 class Steps(NamedTuple):
@@ -23,6 +23,10 @@ class Steps(NamedTuple):
     start: Array
     change: Array
     dt: Array
+
+    def padded(self) -> "Steps":
+        """With further steps of no length, so that similar series share a compiled program."""
+        return Steps(*(padded(column, padded_size(len(column)), 0.0) for column in self))
 
 
 class Bridges(NamedTuple):
@@ -65,7 +69,9 @@ def log_weights(curve: Array, steps: Steps, bridges: Bridges, variance: Array) -
     series = curve[cell] + after * (jnp.roll(curve, -1) - curve)[cell]
     spread = variance * steps.dt
     girsanov = jnp.sum(series * (y[1:] - y[:-1] - series * spread / (2 * len(cell))), axis=0)
-    return girsanov - ((steps.change + bridges.windings) ** 2 / spread + jnp.log(spread)) / 2
+    return jnp.where(
+        spread > 0, girsanov - ((steps.change + bridges.windings) ** 2 / spread + jnp.log(spread)) / 2, 0.0
+    )
 
 
 def move_bridges(
@@ -96,4 +102,4 @@ def move_bridges(
     new, old = (log_weights(curve, steps, which, variance) for which in (proposal, bridges))
     accept = streams.exponential(seeds, 0, 2) > old - new - correction
     bridges, weights = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (proposal, new), (bridges, old))
-    return bridges, weights, accept.mean()
+    return bridges, weights, accept.mean(where=steps.dt > 0)

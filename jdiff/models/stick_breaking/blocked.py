@@ -166,12 +166,14 @@ class Blocked:
             keys[5], problem.base, problem.values, jnp.where(seen, labels, count), count
         )
 
-        beyond = labels == count
+        beyond = seen & (labels == count)
         stats = {
             "lp": filtering[0],
             "acceptance_rate": walked.mean(),
             "reordering_rate": reordered.mean(),
-            "overflow": -jnp.mean(beyond * jnp.expm1(-sticks[problem.moment] * (beyond.sum() - 1) / 2)),
+            "overflow": -jnp.mean(
+                beyond * jnp.expm1(-sticks[problem.moment] * (beyond.sum() - 1) / 2), where=seen
+            ),
         }
         values = {"log_abc": replica.log_abc, "stick": sticks, **atoms._asdict()}
         return replica._replace(atoms=atoms), Draw(values, stats)
@@ -219,4 +221,5 @@ def _take(replicas: Replica, index: Array) -> Replica:
 
 def _seen(problem: Problem, level: Array) -> Array:
     """Nested subsets of the observations, each spread evenly over time."""
-    return np.arange(len(problem.values)) * _GOLDEN % 1 < _SHARE ** jnp.asarray(level)
+    index = np.arange(len(problem.values))
+    return (index * _GOLDEN % 1 < _SHARE ** jnp.asarray(level)) & (index < problem.count)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 
 
 class Base(NamedTuple):
@@ -45,6 +45,22 @@ class Problem(NamedTuple):
     base: Base
     priors: Array
     """The shapes and the rates of the gamma priors on `a`, `b` and `c`: `(2, 3)`."""
+    count: Array
+    """Of the real observations, which come first."""
+
+    def padded(self) -> "Problem":
+        """With further times and observations that go unseen, so that similar series share a compiled program."""
+        size, times = padded_size(len(self.values)), len(self.steps) + 1
+        repeats, rungs = times < len(self.values), len(self.ladder) + -len(self.ladder) % 4
+        times = padded_size(times) - (repeats and padded_size(times) == size)
+        return self._replace(
+            values=padded(self.values, size),
+            unknown=padded(self.unknown, size),
+            moment=padded(self.moment, size) if repeats else np.arange(size),
+            steps=padded(self.steps, times - 1),
+            ladder=padded(self.ladder, rungs),
+            shares=padded(padded(self.shares.T, rungs, 0.0).T, times - 1),
+        )
 
 
 class Atoms(NamedTuple):

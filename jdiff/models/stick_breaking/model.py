@@ -123,7 +123,16 @@ class StickBreakingMixture(Model):
         values, unit = (data.values - centre) / scale, Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
-            Problem(values, unit.predictive().pdf(values), moment, steps, *_ladder(steps), unit, priors),
+            Problem(
+                values,
+                unit.predictive().pdf(values),
+                moment,
+                steps,
+                *_ladder(steps),
+                unit,
+                priors,
+                np.int64(len(values)),
+            ),
             times,
             base,
         )
@@ -135,7 +144,8 @@ class StickBreakingMixture(Model):
 
     def _sampler(self, data: Observations, method: str, nodes: int, atoms: int) -> Sampler:
         (problem, times, base), scale = self._problem(data), data.values.std()
-        replicas = replicas_for(len(data))
+        problem = problem.padded() if method == "blocked" else problem
+        replicas = replicas_for(len(problem.values))
         blocked = Blocked(self.transition, nodes, replicas)
 
         def start(rng: np.random.Generator) -> tuple[np.ndarray, Atoms]:
@@ -148,7 +158,7 @@ class StickBreakingMixture(Model):
             return {name: np.e ** values["log_abc"][..., i] for i, name in enumerate("abc")} | {
                 "atom_mean": base[0] + scale * values["mean"],
                 "atom_sd": scale * values["precision"] ** -0.5,
-                **{name: values[name] for name in {"stick"} & set(values)},
+                **{name: values[name][..., : len(times)] for name in {"stick"} & set(values)},
             }
 
         def review(draws: Draw) -> Review:

@@ -25,7 +25,7 @@ def _draw(x: Array, log_alpha: Array, acceptance: Array) -> Draw:
 def _smoother(problem: Problem, log_alpha: Array) -> Smoother:
     """The posterior if the prior's steps and the bins' likelihoods were Gaussian."""
     inverse = jnp.exp(-log_alpha - jnp.array([0.0, 1.0]) * problem.log_ratio)
-    return Smoother.of(problem.centres, problem.counts / 2, 1 / jnp.sum(inverse + inverse**2 / 2))
+    return Smoother.of(problem.centres, problem.counts / 2, problem.links / jnp.sum(inverse + inverse**2 / 2))
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,8 @@ class Gibbs:
 
             def from_neighbours(terms: Array) -> Array:
                 return (
-                    jnp.pad(alpha * terms, (1, 0))
-                    + jnp.pad(alpha_zeta * terms, (0, 1))
+                    jnp.pad(problem.links * alpha * terms, (1, 0))
+                    + jnp.pad(problem.links * alpha_zeta * terms, (0, 1))
                     + problem.alpha_1 * first
                 )
 
@@ -127,7 +127,7 @@ class Gibbs:
             if self.learn_alpha:
 
                 def conditional(log_alpha: Array) -> Array:
-                    return chain.log_augmented(x, log_zeta, log_alpha) + chain.log_hyperprior(
+                    return chain.log_augmented(x, log_zeta, log_alpha, problem.links) + chain.log_hyperprior(
                         problem, log_alpha
                     )
 

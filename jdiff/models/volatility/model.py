@@ -19,7 +19,7 @@ from jdiff.models.settings import require_choice, require_count, require_pair, r
 from jdiff.models.volatility import chain, kernels, noisy
 from jdiff.models.volatility.chain import Problem
 from jdiff.models.volatility.predictive import VolatilityPredictor
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, padded
 
 _MOST_BINS = 400
 
@@ -105,10 +105,11 @@ class TimeVaryingVolatility(Model):
         require_transitions(merged, 5)
         states, score = first_guess(readings)
         plain = self._sampler(merged._with(values=states.draw(np.random.default_rng(0))), method)
+        readings, bins = readings.padded(), _bin_of_steps(merged, plain.constants.sizes["edge"] - 1)
         return replace(
             plain,
             kernel=noisy.Noisy(plain.kernel, self.noise == "estimate"),
-            problem=noisy.Problem(plain.problem, readings, _bin_of_steps(merged, len(plain.problem.counts))),
+            problem=noisy.Problem(plain.problem, readings, padded(bins, len(readings.dt))),
             start=lambda rng: (plain.start(rng), np.float64(score + 0.2 * rng.normal())),
         )
 
@@ -131,7 +132,7 @@ class TimeVaryingVolatility(Model):
             return np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha))
 
         def variables(values: dict[str, Array]) -> dict[str, Array]:
-            kept = {"theta": np.e ** values["x"]}
+            kept = {"theta": np.e ** values["x"][..., : len(counts)]}
             if learn:
                 kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
             return kept | ({"noise_sd": values["noise_sd"]} if self.noise == "estimate" else {})
@@ -139,7 +140,7 @@ class TimeVaryingVolatility(Model):
         kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
         return Sampler(
             kernels.Independent() if self.prior == "iig" else kernel,
-            problem,
+            problem.padded(),
             start,
             Naming(variables, {"theta": ("bin",)}),
             xr.Dataset({"edges": ("edge", edges)}),
@@ -155,7 +156,11 @@ class TimeVaryingVolatility(Model):
                 "A plain log-density needs prior='igmc' and noise=None. Use the model's kernel instead."
             )
         sampler, alpha = self.sampler(data, method), self.alpha or self.alpha_zeta
-        problem, bins = sampler.problem, len(sampler.problem.counts)
+        bins = sampler.constants.sizes["edge"] - 1
+        problem = sampler.problem._replace(
+            links=1.0,
+            **{name: getattr(sampler.problem, name)[:bins] for name in ("counts", "squares", "centres")},
+        )
 
         def unpack(position: Array) -> dict[str, Array]:
             return {"x": position[:bins], "log_alpha": position[bins] if alpha is None else math.log(alpha)}

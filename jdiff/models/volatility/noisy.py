@@ -59,6 +59,7 @@ class Noisy:
         shocks = streams.normal(streams.seeds(keys[1], 1), jnp.arange(len(readings.values)), 0)
         steps = jnp.diff(readings.values) + jnp.diff(smoother(readings, link, score).path(shocks))
         squares = jax.ops.segment_sum(readings.linked * steps**2 / readings.dt, problem.bins, len(x))
+        squares = jnp.where(jnp.append(1.0, problem.binned.links) > 0, squares, problem.binned.squares)
         binned = problem.binned._replace(squares=squares, centres=jnp.log(squares / problem.binned.counts))
         inner, draw = self.inner.step(keys[2], binned, inner, phase)
         return (inner, draw.values["x"], score, tuning), draw

@@ -1,0 +1,54 @@
+"""One small series per model. `python -m tests.examples FOLDER` saves a short fit of each, with what it answers.
+
+The fits in `fixtures/format-N` were made that way by the release that introduced format N. Never remake them.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jdiff
+from tests.oracles import ou_series
+
+NAME = "<script>alert(1)</script> $x^ =1+1"
+MODELS = {
+    "spline": jdiff.SplineDiffusion(),
+    "parametric": jdiff.catalog.ornstein_uhlenbeck(),
+    "periodic": jdiff.PeriodicDrift(period=2.0, max_level=6),
+    "volatility": jdiff.TimeVaryingVolatility(),
+    "stick-breaking": jdiff.StickBreakingMixture(),
+    "noisy-volatility": jdiff.TimeVaryingVolatility(noise="estimate"),
+    "noisy-parametric": jdiff.catalog.ornstein_uhlenbeck(noise="estimate"),
+}
+
+
+def series(name, seed=0, shorter=0):
+    count = (55 if name == "stick-breaking" else 280) - shorter
+    values = ou_series(np.full(count - 1, 0.1), seed)[1]
+    noise = 0.2 * np.random.default_rng(seed).normal(size=count) * name.startswith("noisy")
+    return pd.Series(values + noise, pd.date_range("2020-01-01", periods=count, name="=date()"), name=NAME)
+
+
+def answers(fit):
+    """Numbers that depend on the draws, the data, the settings and the constants."""
+    summary = fit.summary()
+    return {
+        "rows": list(summary.index),
+        "means": summary["mean"].tolist(),
+        "text": repr(fit),
+        "data": repr(fit.data),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jdiff.JdiffWarning)
+    folder, known = Path(sys.argv[1]), {}
+    for name, model in MODELS.items():
+        fit = jdiff.fit(series(name), model, chains=2, draws=12 if name == "noisy-parametric" else 30)
+        fit.save(folder / f"{name}.nc")
+        known[name] = answers(fit)
+    (folder / "answers.json").write_text(json.dumps(known, indent=1) + "\n")

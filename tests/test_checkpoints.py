@@ -1,0 +1,108 @@
+"""A fit that is stopped loses nothing."""
+
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jdiff
+from jdiff.cli.main import main
+from jdiff.inference.progress import Progress
+from jdiff.models.protocol import Review
+from tests.test_runner import DATA, Toy
+
+KILLER = """
+import os, signal, sys
+from jdiff.cli.main import main
+from jdiff.inference import checkpoint, progress
+checkpoint._SECONDS, calls = 0.0, []
+
+def dying(function, call, fatal):
+    def wrapped(*arguments, **options):
+        result = function(*arguments, **options)
+        if fatal(*arguments):
+            calls.append(1)
+            if len(calls) == call:
+                os.kill(os.getpid(), int(sys.argv[2]))
+        return result
+    return wrapped
+
+if sys.argv[1] == "sampling":
+    checkpoint.Checkpoint.save = dying(checkpoint.Checkpoint.save, 4, lambda self: self._chains is not None)
+else:
+    import xarray
+    xarray.DataTree.to_netcdf = dying(xarray.DataTree.to_netcdf, 1, lambda *_: True)
+sys.exit(main(sys.argv[3:]))
+"""
+
+
+@pytest.fixture(scope="module")
+def command(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    np.savetxt(folder / "walk.txt", np.cumsum(np.random.default_rng(0).normal(size=500)))
+    words = ["fit", str(folder / "walk.txt"), "--model", "volatility", "--draws", "6000", "--out"]
+    assert main([*words, str(folder)]) == 0
+    return words, jdiff.load(folder / "fit.nc")
+
+
+@pytest.mark.parametrize(
+    ("when", "how", "status"),
+    [("sampling", signal.SIGKILL, -9), ("sampling", signal.SIGINT, 130), ("saving", signal.SIGKILL, -9)],
+)
+def test_a_killed_command_resumes_to_the_same_draws(command, tmp_path, when, how, status):
+    words, unbroken = [*command[0], str(tmp_path)], command[1]
+    assert subprocess.run([sys.executable, "-c", KILLER, when, str(int(how)), *words]).returncode == status
+    with np.load(tmp_path / "checkpoint.npz") as stored:
+        done = sum(stored[f"1/{chain}/state/1"] for chain in range(4))
+    assert not (tmp_path / "fit.nc").exists() and done > 0 and (done < 4 * 6300) == (when == "sampling")
+    assert main([*words, "--seed", "1"]) == 2
+    assert main(words) == 0
+    assert jdiff.load(tmp_path / "fit.nc").posterior.identical(unbroken.posterior)
+    assert len(list(tmp_path.iterdir())) == 5
+
+
+@pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
+def test_a_fit_resumes_without_redoing_its_work(tmp_path, monkeypatch):
+    """This model asks for a second run, so the file holds two attempts."""
+    ticks, path, limit = [], tmp_path / "state", [np.inf]
+
+    class Restarting(Toy):
+        def sampler(self, data, method):
+            plain = super().sampler(data, method)
+            return replace(plain, review=lambda _: Review(retry=lambda: plain))
+
+    def tick(self, iterations):
+        ticks.append(iterations)
+        if len(ticks) == limit[0]:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "tick", tick)
+    unbroken, total = jdiff.fit(DATA, Restarting()), len(ticks)
+    limit[0] = 2 * total - 20
+    with pytest.raises(KeyboardInterrupt):
+        jdiff.fit(DATA, Restarting(), checkpoint=path)
+    assert jdiff.fit(DATA, Restarting(), checkpoint=path).posterior.identical(unbroken.posterior)
+    assert len(ticks) == 2 * total
+
+
+def test_a_foreign_damaged_or_unwritable_checkpoint_is_refused_and_kept(tmp_path):
+    path, model = tmp_path / "state", jdiff.TimeVaryingVolatility(2, "iig")
+    walk = np.cumsum(np.random.default_rng(0).normal(size=50))
+    jdiff.fit(walk, model, checkpoint=path)
+    with pytest.raises(jdiff.DataError, match="other data"):
+        jdiff.fit(2 * walk, model, checkpoint=path)
+    jdiff.fit(walk, model, checkpoint=path)
+    path.write_bytes(cut := path.read_bytes()[:-100])
+    with pytest.raises(jdiff.DataError, match="damaged"):
+        jdiff.fit(walk, model, checkpoint=path)
+    assert path.read_bytes() == cut
+    with pytest.raises(jdiff.DataError, match="Cannot write"):
+        jdiff.fit(walk, model, checkpoint=path / "below")
+
+
+def test_an_unwritable_folder_is_reported_before_sampling(command, monkeypatch, capsys):
+    monkeypatch.setattr(jdiff, "fit", None, raising=False)
+    assert main([*command[0], command[0][1] + "/below"]) == 2 and "Cannot write" in capsys.readouterr().err
