@@ -19,17 +19,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-study: $(READY)  ## accuracy and coverage over many simulated series
-	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.periodic coverage
-	$(BIN)/python -m benchmarks.exact_real
+study: $(READY)  ## accuracy and coverage over many series, written into docs/measurements.md; takes hours
+	$(BIN)/python -m benchmarks.page study:
 
-bench: $(READY)  ## speed, side by side with the alternatives
-	$(BIN)/python -m benchmarks.spline_speed
-	$(BIN)/python -m benchmarks.exact_methods
-	$(BIN)/python -m benchmarks.periodic cost
-	$(BIN)/python -m benchmarks.volatility
-	$(BIN)/python -m benchmarks.stick_breaking
+bench: $(READY)  ## side by side with the alternatives, written into docs/measurements.md
+	$(BIN)/pip install --quiet --editable '.[dev,bench]'
+	$(BIN)/python -m benchmarks.page bench:
 
 $(READY): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jdiff needs Python 3.11 or later: make PYTHON=python3.11")'

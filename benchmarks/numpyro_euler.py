@@ -4,6 +4,7 @@
 """
 
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy.interpolate import BSpline
+
+from jdiff.numerics.convergence import ess_and_rhat
 
 SIZE = 14
 
@@ -36,6 +39,51 @@ def penalised(name: str) -> jax.Array:
 def model(basis: jax.Array, increments: jax.Array, dt: jax.Array) -> None:
     drift, volatility = basis @ penalised("drift"), jnp.exp(basis @ penalised("volatility"))
     numpyro.sample("steps", dist.Normal(drift * dt, volatility * jnp.sqrt(dt)), obs=increments)
+
+
+def with_imputation(times: np.ndarray, values: np.ndarray, points: int = 4) -> tuple[float, float]:
+    """The seconds and the lowest ESS of 100 draws when Euler steps run through imputed points, as scaled bridges."""
+    table, h = np.linspace(values.min() - 1, values.max() + 1, 513), times[1] / (points + 1)
+    basis, share = (
+        design(values, table.clip(values.min(), values.max())),
+        np.arange(points + 2) / (points + 1),
+    )
+    bridge = np.linalg.cholesky(
+        times[1] * (np.minimum.outer(share, share) - np.outer(share, share))[1:-1, 1:-1]
+    )
+
+    def curve(levels: jax.Array, v: jax.Array) -> jax.Array:
+        place = jnp.clip((v - table[0]) / (table[1] - table[0]), 0, 511.999)
+        return levels[place.astype(int)] + place % 1 * jnp.diff(levels)[place.astype(int)]
+
+    def imputed() -> None:
+        drift, log_sigma = basis @ penalised("drift"), basis @ penalised("volatility")
+        scores = numpyro.sample("scores", dist.Normal().expand([len(values) - 1, points]).mask(False))
+        scale = curve(log_sigma, (values[1:] + values[:-1])[:, None] / 2)
+        v = (
+            values[:-1, None]
+            + share * np.diff(values)[:, None]
+            + jnp.pad(jnp.exp(scale) * scores @ bridge.T, ((0, 0), (1, 1)))
+        )
+        steps = dist.Normal(curve(drift, v[:, :-1]) * h, jnp.exp(curve(log_sigma, v[:, :-1])) * h**0.5)
+        numpyro.factor("steps", steps.log_prob(jnp.diff(v)).sum() + points * scale.sum())
+
+    with jax.enable_x64(True):
+        kernel = NUTS(imputed, max_tree_depth=8, init_strategy=numpyro.infer.init_to_uniform(radius=0.1))
+        mcmc = MCMC(kernel, num_warmup=200, num_samples=1, progress_bar=False)
+        mcmc.warmup(jax.random.key(0))
+
+        def step(state, _):
+            state = kernel.sample(state, (), {})
+            found = kernel.postprocess_fn((), {})(state.z)
+            return state, jnp.stack([found["drift"], found["volatility"]])
+
+        run = jax.jit(lambda state: jax.lax.scan(step, state, length=100)[1]).lower(mcmc.last_state).compile()
+        began = time.perf_counter()
+        draws = (
+            np.asarray(run(mcmc.last_state)) @ design(values, np.linspace(values.min(), values.max(), 41)).T
+        )
+    return time.perf_counter() - began, ess_and_rhat(draws.reshape(1, 100, -1))[0].min()
 
 
 def main(path: str) -> None:

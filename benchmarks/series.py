@@ -38,8 +38,10 @@ CASES = {
 }
 
 
-def simulate(case: Case, paths: int, count: int = 2000, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Times `(count + 1,)` and values `(paths, count + 1)`, by Milstein's scheme in 500 parts a step."""
+def simulate(
+    case: Case, paths: int, count: int = 2000, seed: int = 0, parts: int = 500
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times `(count + 1,)` and values `(paths, count + 1)`, by Milstein's scheme in so many parts a step."""
     steps = (
         np.random.default_rng(seed).exponential(case.step, count)
         if case.uneven
@@ -53,12 +55,12 @@ def simulate(case: Case, paths: int, count: int = 2000, seed: int = 0) -> tuple[
             sigma, slope = jax.jvp(case.volatility, (v,), (jnp.ones_like(v),))
             return v + case.drift(v) * h + sigma * dw + sigma * slope * (dw**2 - h) / 2, None
 
-        v = jax.lax.scan(part, v, jnp.sqrt(h) * jax.random.normal(key, (500, paths)))[0]
+        v = jax.lax.scan(part, v, jnp.sqrt(h) * jax.random.normal(key, (parts, paths)))[0]
         return v, v
 
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), count)
-        values = np.asarray(jax.lax.scan(interval, jnp.full(paths, case.start), (keys, steps / 500))[1])
+        values = np.asarray(jax.lax.scan(interval, jnp.full(paths, case.start), (keys, steps / parts))[1])
     return np.concatenate([[0.0], np.cumsum(steps)]), np.vstack([np.full(paths, case.start), values]).T
 
 

@@ -1,28 +1,52 @@
-"""The whole `jdiff fit` command against NumPyro's Euler model: `python -m benchmarks.spline_speed`."""
+"""The whole `jdiff fit` command against NumPyro: `python -m benchmarks.spline_speed [euler|imputed]`."""
 
 import sys
 import tempfile
 
 import numpy as np
 
+import jdiff
+from benchmarks import numpyro_euler
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import run_python
+from benchmarks.timing import one_chain, run_python, time_command, write_series
+from jdiff.numerics.convergence import ess_and_rhat
 
 
-def main(count: int) -> None:
-    times, paths = simulate(CASES["double well, step 0.1"], count)
-    print("| series | NumPyro, Euler | jdiff fit | ratio | jdiff's memory |\n|---|---|---|---|---|")
-    for number, path in enumerate(paths):
-        with tempfile.TemporaryDirectory() as folder:
-            file = f"{folder}/series.csv"
-            np.savetxt(file, np.c_[times, path], delimiter=",", header="time,value", comments="")
-            peer = run_python("-m", "benchmarks.numpyro_euler", file)
-            ours = run_python("-m", "jdiff", "fit", file, "--out", f"{folder}/out")
-        ratio = ours.seconds / peer.seconds
-        print(
-            f"| {number} | {peer.seconds:.1f} s | {ours.seconds:.1f} s | {ratio:.2f} | {ours.gigabytes:.1f} GB |"
-        )
+def euler() -> None:
+    """The cache is warmed by another series than the one that is timed."""
+    times, paths = simulate(CASES["double well, step 0.1"], 3)
+    print(
+        "| series | NumPyro, Euler | jdiff, no cache | ratio | jdiff, warm cache | ratio |\n"
+        + "|---" * 6
+        + "|"
+    )
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as folder:
+        time_command(jdiff.Observations(paths[-1], times), cache=cache)
+        for number, data in enumerate(jdiff.Observations(path, times) for path in paths[:-1]):
+            peer = run_python("-m", "benchmarks.numpyro_euler", write_series(data, folder)).seconds
+            cold, warm = time_command(data).seconds, time_command(data, cache=cache).seconds
+            print(
+                f"| {number} | {peer:.1f} s | {cold:.1f} s | {cold / peer:.2f} | {warm:.1f} s | {warm / peer:.2f} |",
+                flush=True,
+            )
+
+
+def imputed() -> None:
+    """One chain each, timed after warm-up and compilation."""
+    times, (path,) = simulate(CASES["double well, step 0.5"], 1)
+    data = jdiff.Observations(path, times)
+    seconds, found = one_chain(jdiff.SplineDiffusion(), data, "marginal", 1000)
+    fit = jdiff.fit(data, method="laplace")
+    posterior = fit.posterior.isel(chain=[0], draw=np.zeros(1000, int))
+    posterior = posterior.assign({name: posterior[name].copy(data=found[name]) for name in ("theta", "xi")})
+    curves = fit.model.curves(data, posterior, fit.constants)
+    ours = ess_and_rhat(np.concatenate([f(curves.grid(41)) for f in curves.functions.values()], -1))[0].min()
+    peer_seconds, peer = numpyro_euler.with_imputation(times, path)
+    print("| sampler | lowest ESS | seconds | ESS/s |\n|---|---|---|---|")
+    print(f"| jdiff | {ours:.0f} | {seconds:.1f} | {ours / seconds:.3g} |")
+    print(f"| NumPyro, 4 imputed points | {peer:.1f} | {peer_seconds:.0f} | {peer / peer_seconds:.3g} |")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 3)
+    for part in sys.argv[1:] or ("euler", "imputed"):
+        {"euler": euler, "imputed": imputed}[part]()

@@ -1,6 +1,7 @@
 """`TimeVaryingVolatility` against NumPyro's NUTS, and at scale: `python -m benchmarks.volatility`."""
 
 import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def example(name: str, count: int = 4000) -> tuple[jdiff.Observations, np.ndarra
     return jdiff.Observations(values, dt=1 / count), sigmas[:-1]
 
 
-def numpyro_model(counts: np.ndarray, squares: np.ndarray) -> None:
+def collapsed_model(counts: np.ndarray, squares: np.ndarray) -> None:
     """With `zeta` integrated out, which suits NUTS far better than the paper's form."""
     alpha = numpyro.sample("alpha", dist.InverseGamma(0.3, 0.3))
     x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), counts.shape))
@@ -38,13 +39,23 @@ def numpyro_model(counts: np.ndarray, squares: np.ndarray) -> None:
     numpyro.factor("all", prior.sum() - jnp.sum(counts * x + squares * jnp.exp(-x)) / 2)
 
 
+def paper_model(counts: np.ndarray, squares: np.ndarray) -> None:
+    """As the paper writes it, on the logarithms of `theta` and `zeta`."""
+    alpha = numpyro.sample("alpha", dist.InverseGamma(0.3, 0.3))
+    x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), counts.shape))
+    log_zeta = numpyro.sample("log_zeta", dist.ImproperUniform(dist.constraints.real, (), (len(counts) - 1,)))
+    sums = jnp.stack([x[:-1], x[1:]]) + log_zeta
+    prior = alpha * (jnp.log(alpha) - sums - jnp.exp(-sums)) - jax.scipy.special.gammaln(alpha)
+    numpyro.factor("all", prior.sum() - jnp.sum(counts * x + squares * jnp.exp(-x)) / 2)
+
+
 def lowest_ess(x: np.ndarray, log_alpha: np.ndarray) -> float:
     return ess_and_rhat(np.concatenate([x, log_alpha[..., None]], axis=-1))[0].min()
 
 
-def numpyro_rate(counts: np.ndarray, squares: np.ndarray) -> float:
+def numpyro_rate(form: Callable[..., None], counts: np.ndarray, squares: np.ndarray) -> float:
     """Without warm-up or compilation."""
-    mcmc = MCMC(kernel := NUTS(numpyro_model), num_warmup=700, num_samples=1, progress_bar=False)
+    mcmc = MCMC(kernel := NUTS(form), num_warmup=700, num_samples=1, progress_bar=False)
     mcmc.warmup(jax.random.key(0), counts, squares)
 
     def step(state, _):
@@ -67,18 +78,19 @@ assert jdiff.fit(data, jdiff.TimeVaryingVolatility()).diagnostics.converged
 def main() -> None:
     seconds, gigabytes = run_python("-c", LARGE)
     print(f"Ten million increments: {seconds:.0f} s, {gigabytes:.1f} GB\n")
-    print("| example | bins | collapsed | gibbs | NumPyro NUTS | ratio |\n" + "|---" * 6 + "|")
-    for name, bins in (("blocks", 160), ("cir", 320)):
+    print(
+        "| example | bins | collapsed | gibbs | NumPyro, paper's form | ratio | NumPyro, collapsed | ratio |"
+    )
+    print("|---" * 8 + "|")
+    for name, bins in (("blocks", 160), ("blocks", 320), ("cir", 160), ("cir", 320)):
         data, model, rates = example(name)[0], jdiff.TimeVaryingVolatility(bins), []
         for method, draws in (("collapsed", 3000), ("gibbs", 1000)):
             seconds, found = one_chain(model, data, method, draws)
             rates.append(lowest_ess(found["x"][..., :bins], found["log_alpha"]) / seconds)
         with jax.enable_x64(True):
-            peer = numpyro_rate(*model._bin(data)[:2])
-        print(
-            f"| {name} | {bins} | {rates[0]:.0f} | {rates[1]:.1f} | {peer:.0f} | {rates[0] / peer:.1f} |",
-            flush=True,
-        )
+            peers = [numpyro_rate(form, *model._bin(data)[:2]) for form in (paper_model, collapsed_model)]
+        columns = " | ".join(f"{peer:.1f} | {rates[0] / peer:.1f}" for peer in peers)
+        print(f"| {name} | {bins} | {rates[0]:.0f} | {rates[1]:.0f} | {columns} |", flush=True)
 
 
 if __name__ == "__main__":

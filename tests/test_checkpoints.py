@@ -19,6 +19,7 @@ import os, signal, sys
 from jdiff.cli.main import main
 from jdiff.inference import checkpoint, progress
 checkpoint._SECONDS, calls = 0.0, []
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits a deaf one
 
 def dying(function, call, fatal):
     def wrapped(*arguments, **options):
