@@ -20,6 +20,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 study: $(READY)  ## accuracy and coverage over many series, written into docs/measurements.md; takes hours
+	$(BIN)/pytest -n 2 -m long --timeout 3600
 	$(BIN)/python -m benchmarks.page study:
 
 bench: $(READY)  ## side by side with the alternatives, written into docs/measurements.md

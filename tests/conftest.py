@@ -7,6 +7,16 @@ from hypothesis import settings
 
 # The command's cache of compiled programs must not reach into the user's home.
 os.environ.setdefault("JDIFF_CACHE", "")
+# Test workers and the processes that they start share compiled programs, and each keeps to one core.
+CACHE = str(Path(__file__).parents[1] / ".pytest_cache/jax")
+for name, value in (
+    ("jax_compilation_cache_dir", CACHE),
+    ("jax_persistent_cache_min_compile_time_secs", 0.2),
+):
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("PJRT_NPROC", "1")
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")

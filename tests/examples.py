@@ -26,10 +26,10 @@ MODELS = {
 }
 
 
-def series(name, seed=0, shorter=0):
-    count = (55 if name == "stick-breaking" else 280) - shorter
-    values = ou_series(np.full(count - 1, 0.1), seed)[1]
-    noise = 0.2 * np.random.default_rng(seed).normal(size=count) * name.startswith("noisy")
+def series(name):
+    count = 55 if name == "stick-breaking" else 280
+    values = ou_series(np.full(count - 1, 0.1))[1]
+    noise = 0.2 * np.random.default_rng(0).normal(size=count) * name.startswith("noisy")
     return pd.Series(values + noise, pd.date_range("2020-01-01", periods=count, name="=date()"), name=NAME)
 
 

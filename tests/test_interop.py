@@ -110,6 +110,7 @@ def test_the_priors_give_the_curves_of_their_models():
 
 
 @pytest.mark.parametrize("chain_method", ["vectorized", "sequential"])
+@pytest.mark.slow
 def test_a_kernel_runs_under_numpyro(chain_method):
     model, data = jdiff.TimeVaryingVolatility(4), series("volatility")
     options = {"num_warmup": 300, "num_samples": 1000, "num_chains": 2, "progress_bar": False}
@@ -128,15 +129,19 @@ def test_each_models_density_and_kernel_run_in_blackjax(name):
     from blackjax.util import run_inference_algorithm
 
     model, data, key = MODELS[name], series(name), jax.random.key(0)
-    model = replace(model, level=4) if name == "periodic" else model
-    algorithm, density = jdiff.sampling_algorithm(model, data), model.log_density(data)
-    states = run_inference_algorithm(key, algorithm, 900, initial_state=algorithm.init(key))[1][0]
+    model = replace(model, **{"periodic": {"level": 4}, "volatility": {"alpha": 20.0}}.get(name, {}))
+    method = "continuous" if name == "periodic" else None
+    algorithm, density = jdiff.sampling_algorithm(model, data, method), model.log_density(data, method)
+    variable = {"periodic": "sigma", "volatility": "theta"}.get(name)
+    states = run_inference_algorithm(
+        key, algorithm, 1500 if variable else 330, initial_state=algorithm.init(key)
+    )[1][0]
     value, gradient = jax.jit(jax.value_and_grad(density))(density.initial_position)
     assert np.isfinite(value + gradient.sum()) and set(density.constrain(density.initial_position)) <= set(
         states.position
     )
     # The others' densities are the very targets of their kernels, but for the mixture's, which NUTS cannot explore.
-    if variable := {"periodic": "sigma", "volatility": "theta"}.get(name):
+    if variable:
         (state, tuned), _ = blackjax.window_adaptation(blackjax.nuts, density).run(
             key, density.initial_position, 300
         )
@@ -159,7 +164,7 @@ def posterior(model, draws):
     return np.column_stack([found["sigma"], found["centre"], found["score"]])[None]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hierarchy_matches_the_closed_form_where_euler_does_not():
     def euler():
         sigma, centre = (

@@ -82,6 +82,7 @@ def noisy_ou():
     ]
 
 
+@pytest.mark.slow
 def test_estimated_noise_matches_a_kalman_filter(noisy_ou):
     fit = noisy_ou[0]
     draws, (rate, mean, sigma, noise) = axes_around(fit, ("rate", "mean", "sigma", "noise_sd"), 17)
@@ -91,6 +92,7 @@ def test_estimated_noise_matches_a_kalman_filter(noisy_ou):
     assert_matches(fit.denoised(10**6)[..., -1:], grid_moments(total, last)[0])
 
 
+@pytest.mark.slow
 def test_the_denoised_path_covers_the_truth_and_is_drawn_and_saved(noisy_ou, tmp_path):
     fit, states = noisy_ou
     low, high = fit.denoised().quantile([0.05, 0.95], ("chain", "draw")).values
@@ -133,7 +135,7 @@ def test_what_cannot_work_names_what_does(model, method, errors, message):
         jdiff.fit(jdiff.Observations(2 + np.sin(np.arange(40)), errors=errors), model, method=method)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ou_with_the_quasars_error_bars_matches_a_kalman_filter(data_folder):
     data = jdiff.read(data_folder / "c5100.txt", error=2)
     priors = {"rate": LogNormal(-5.0, 1.0), "mean": Normal(10.0, 3.0), "sigma": LogNormal(-1.0, 1.0)}
@@ -144,7 +146,7 @@ def test_ou_with_the_quasars_error_bars_matches_a_kalman_filter(data_folder):
     assert_matches(draws, *grid_moments(total, rate, mean, sigma))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_noisy_double_well_is_recovered():
     fit = jdiff.fit(noisy_well(0)[1], jdiff.SplineDiffusion(noise="estimate"))
     _, volatility_error, *coverage, converged = score(CASES["double well, step 0.1"], fit)

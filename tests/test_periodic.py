@@ -62,6 +62,7 @@ def test_auto_says_what_it_chose(continuous):
     assert "Chose 'continuous'" in continuous.diagnostics.notes[0]
 
 
+@pytest.mark.slow
 def test_thinning_biases_continuous_and_not_the_default(path, continuous):
     data, model = jdiff.Observations(path[::50], dt=0.05), PeriodicDrift(volatility=1.0)
     with pytest.warns(jdiff.JdiffWarning, match="too long to pass for continuous"):
@@ -88,6 +89,7 @@ def test_the_ring_gives_the_transition_density(x64, turns):
 
 
 @pytest.mark.parametrize("move", ["direct", "jump"])
+@pytest.mark.slow
 def test_imputation_passes_gewekes_test(x64, move):
     """Wrapped, at uneven times, with unknown volatility and, where the moves allow it, unknown beta."""
     model = PeriodicDrift(

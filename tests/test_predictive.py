@@ -148,6 +148,7 @@ def test_the_first_look_is_close_and_says_that_it_is_approximate(well):
     )
 
 
+@pytest.mark.slow
 def test_compare_prefers_the_spline_only_where_it_is_needed(well):
     table = jdiff.compare(well)
     assert (
@@ -164,6 +165,7 @@ def test_compare_prefers_the_spline_only_where_it_is_needed(well):
 
 
 @pytest.mark.parametrize("horizon", [1, 10])
+@pytest.mark.slow
 def test_forecast_intervals_cover_new_data(well, horizon):
     """From 40 starts on a path that the fit has not seen, with 200 futures of each from the true equation."""
     fit, rng, hits = well["spline"], np.random.default_rng(0), []

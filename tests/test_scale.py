@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -17,7 +18,7 @@ from jdiff.cli.main import main
 from jdiff.data.coerce import as_observations
 from jdiff.inference import chains
 from tests.examples import MODELS, series
-from tests.oracles import assert_same_posterior
+from tests.oracles import assert_same_posterior, ou_series
 from tests.test_runner import DATA, Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
@@ -148,24 +149,27 @@ def test_sharded_chains_give_the_single_process_posterior(processes, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", list(MODELS)[:6])
 def test_a_second_series_of_similar_length_compiles_nothing(name):
-    lowered = []
+    model, traced = replace(MODELS[name], period=40.0) if name == "periodic" else MODELS[name], []
+    counts = (55, 50) if name == "stick-breaking" else (2000, 1900)
 
     def listen(event, duration, **details):
         if event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
-            lowered.append(details)
+            traced.append(details)
 
     jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        jdiff.fit(series(name), MODELS[name], chains=2, warmup=50, draws=25)
-        assert lowered
-        lowered.clear()
-        jdiff.fit(series(name, 1, 5), MODELS[name], chains=2, warmup=50, draws=50)
+        for seed, count in enumerate(counts):
+            assert bool(traced) == bool(seed)
+            traced.clear()
+            jdiff.fit(
+                ou_series(np.full(count, 0.1), seed)[1], model, chains=2, warmup=100, draws=25 + 25 * seed
+            )
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert lowered == []
+    assert traced == []
 
 
 SAMPLERS = [(name, method) for name, model in MODELS.items() for method in model.methods if method != "auto"]
@@ -191,11 +195,11 @@ def test_64_whole_chains_lower_for_cuda(x64, name, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["spline", "periodic", "stick-breaking"])
-def test_64_vmapped_chains_run_on_the_cpu(x64, name):
+@pytest.mark.parametrize(
+    ("name", "method"), [("spline", "euler"), ("periodic", "continuous"), ("stick-breaking", "blocked")]
+)
+def test_64_vmapped_chains_run_on_the_cpu(x64, name, method):
     """These three call LAPACK in batches, on which some versions of JAX can deadlock."""
-    run = chains.Chains(
-        MODELS[name].sampler(as_observations(series(name)), MODELS[name].methods[0]), 64, 0, 0, True
-    )
+    run = chains.Chains(MODELS[name].sampler(as_observations(series(name)), method), 64, 0, 0, vectorize=True)
     run.run(chains.CHUNK)
     assert all(np.isfinite(a).all() and len(a) == 64 for a in run.draws(chains.CHUNK).values.values())

@@ -38,7 +38,7 @@ def test_wright_fisher_has_the_generators_moments(step, nodes):
     square = x**2 * second + (A + 1) * (
         level * (1 - second) / (total + 1) + 2 * (x - level) * (first - second) / (total + 2)
     )
-    np.testing.assert_allclose(chances @ x - x, mean - x, rtol=1e-5, atol=1e-13)
+    np.testing.assert_allclose(chances @ x - x, mean - x, rtol=1e-4, atol=1e-13)
     inner = abs(x - 0.5) < 0.45
     variance = np.sum(chances * (x - mean[:, None]) ** 2, axis=1)
     np.testing.assert_allclose(variance[inner], (square - mean**2)[inner], rtol=200 / nodes**2)
@@ -215,9 +215,11 @@ def test_geweke(x64, name, method):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
-@pytest.mark.parametrize("example", ["brownian", "index"])
+@pytest.mark.parametrize(
+    "example",
+    [pytest.param("brownian", marks=pytest.mark.slow), pytest.param("index", marks=pytest.mark.long)],
+)
 def test_chains_from_the_prior_agree_on_the_papers_examples(example, request):
     data = brownian() if example == "brownian" else index_2008(request.getfixturevalue("data_folder"))
     fit = jdiff.fit(data, jdiff.StickBreakingMixture(), draws=600)

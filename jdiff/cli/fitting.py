@@ -68,6 +68,7 @@ def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: 
     """A fit into a named folder keeps a checkpoint there until its results are written."""
     from jdiff.inference.checkpoint import ForeignCheckpoint
 
+    output.import_early()
     path = None if arguments.out is None else folder / output.CHECKPOINT
     if path is not None and path.exists():
         say(f"Resuming from {path}")

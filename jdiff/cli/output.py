@@ -6,7 +6,9 @@ import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import TYPE_CHECKING, Any
 
 from jdiff.errors import DataError
@@ -43,6 +45,22 @@ def writable(folder: Path) -> Path:
     except OSError as error:
         raise DataError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
     return folder
+
+
+def import_early() -> None:
+    """Load the slow libraries that `write` needs on a spare core, while the fit compiles."""
+
+    def load() -> None:
+        for name in (
+            "h5netcdf",
+            "jinja2",
+            "matplotlib.figure",
+            "matplotlib.backends.backend_agg",
+            "PIL.PngImagePlugin",
+        ):
+            import_module(name)
+
+    Thread(target=load).start()
 
 
 def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None = None) -> None:

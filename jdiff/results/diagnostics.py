@@ -52,7 +52,8 @@ class Mixing(NamedTuple):
     @property
     def shortfall(self) -> float:
         """A guess at how many times more draws would converge."""
-        guess = max(LEAST_ESS / self.min_ess, (self.max_rhat - 1) / (MOST_RHAT - 1))
+        # The highest of many R-hats overstates the need.
+        guess = max(LEAST_ESS / self.min_ess, abs((self.max_rhat - 1) / (MOST_RHAT - 1)) ** 0.5)
         return float(np.clip(np.nan_to_num(guess, nan=2.0), 1.2, 2.0))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import jax
@@ -101,7 +101,7 @@ class ParametricDiffusion(Model):
         """Refuse parameters that the two functions cannot be evaluated with."""
         for name in ("drift", "volatility"):
             try:
-                shape = np.shape(jax.eval_shape(getattr(self, name), 1.0, dict.fromkeys(p, 1.0)))
+                shape = _shape(getattr(self, name), tuple(p))
             except KeyError as error:
                 raise ModelError(
                     f"The {name} uses the parameter {error}, which was not given. Add it."
@@ -248,6 +248,11 @@ class ParametricDiffusion(Model):
         model = catalog.MODELS[settings["catalog"]](priors, **options)
         # A prior that could not be saved must not turn into the default one if the model is fitted again.
         return model if len(priors) == len(restored) else replace(model, _entry=None)
+
+
+@lru_cache(64)
+def _shape(function: Function, names: tuple[str, ...]) -> tuple[int, ...]:
+    return np.shape(jax.eval_shape(function, 1.0, dict.fromkeys(names, 1.0)))
 
 
 def _not_saved(v: Array, p: Parameters) -> Array:

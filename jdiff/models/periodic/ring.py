@@ -66,7 +66,8 @@ def build(series: Series, steps: Steps, cells: int, turns: int, variance: float)
             np.zeros(halvings),
         )
 
-    halvings = max(int(np.ceil(np.log2(1.5 * variance * dt * cells**2))), 1)
+    # An even count lets similar series share a compiled program.
+    halvings = 2 * max(int(np.ceil(np.log2(1.5 * variance * dt * cells**2) / 2)), 1)
     arrivals = sum(periodic(part).sum(0) for part in np.array_split(end, 1 + len(end) // 10_000))
     return Rings(ring(cells, halvings), ring(2 * cells, halvings + 2), slope, arrivals, dt)
 
