@@ -13,6 +13,7 @@ index = np.arange(10**7)
 times = index / 8 if sys.argv[2] == "numbers" else np.datetime64("2020-01-01", "ms") + 1000 * index
 pl.DataFrame({"time": times, "value": values}).write_csv(sys.argv[1], datetime_format="%Y-%m-%d %H:%M:%S")
 """
+PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1], parse_dates={dates})"
 REFUSE = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))
@@ -29,7 +30,7 @@ def main() -> None:
         path, packed = f"{folder}/series.csv", f"{folder}/series.csv.gz"
         for kind in ("numbers", "dates"):
             run_python("-c", WRITE, path, kind)
-            peer = run_python("-c", "import sys, pandas; pandas.read_csv(sys.argv[1])", path).seconds
+            peer = run_python("-c", PANDAS.format(dates=["time"] * (kind == "dates")), path).seconds
             ours = run_python("-c", "import sys, jdiff; assert len(jdiff.read(sys.argv[1])) == 10**7", path)
             print(
                 f"| {kind} | {peer:.1f} s | {ours.seconds:.1f} s | {ours.seconds / peer:.1f} "

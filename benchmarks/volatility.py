@@ -84,7 +84,7 @@ def main() -> None:
     print("|---" * 8 + "|")
     for name, bins in (("blocks", 160), ("blocks", 320), ("cir", 160), ("cir", 320)):
         data, model, rates = example(name)[0], jdiff.TimeVaryingVolatility(bins), []
-        for method, draws in (("collapsed", 3000), ("gibbs", 1000)):
+        for method, draws in (("collapsed", 10_000), ("gibbs", 1000)):
             seconds, found = one_chain(model, data, method, draws)
             rates.append(lowest_ess(found["x"][..., :bins], found["log_alpha"]) / seconds)
         with jax.enable_x64(True):

@@ -5,12 +5,14 @@ from scipy import stats
 
 import jdiff
 from benchmarks.stick_breaking import brownian, index_2008
-from jdiff.kernels.protocol import Phase
+from jdiff.inference.chains import Chains
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models.protocol import Sampler
 from jdiff.models.stick_breaking import gibbs, mixture, transition
-from jdiff.models.stick_breaking.blocked import Blocked
+from jdiff.models.stick_breaking.blocked import Blocked, _seen
 from jdiff.models.stick_breaking.model import _ladder
 from jdiff.numerics.convergence import ess_and_rhat
-from tests.oracles import assert_same_means
+from tests.oracles import assert_matches, assert_same_means
 
 A, B, C = 2.0, 3.0, 1.0
 
@@ -127,6 +129,41 @@ def test_what_cannot_be_fitted_is_refused():
         jdiff.fit(np.ones(9), jdiff.StickBreakingMixture())
     with pytest.raises(jdiff.ModelError, match="base must be"):
         jdiff.StickBreakingMixture(base=(0, 1, 1))
+
+
+def test_replicas_trade_in_proportion_to_their_likelihoods(x64):
+    """Geweke's test hardly notices a wrong trade, since a sweep follows it. So here the sweep does nothing."""
+
+    class TradingOnly(Blocked):
+        def sweep(self, key, problem, seen, replica, filtering, size):
+            return replica, Draw({"a": replica.log_abc[0]}, {"acceptance_rate": 0.3})
+
+    def likelihood(which, seen):
+        abc, stick = np.exp(log_abc[which]), transition.discretise(*np.exp(log_abc[which, :2]), 12)
+        chances, mass = (
+            stick.matrix(transition.decay("beta-binomial", stick, abc[:2].sum(), abc[2])),
+            stick.roots**2,
+        )
+        for value, unknown, counts in zip(problem.values, problem.unknown, seen, strict=True):
+            kernels = stats.norm.pdf(value, atoms.mean[which], atoms.precision[which] ** -0.5)
+            density = (
+                stats.geom.pmf([1, 2], stick.nodes[:, None]) @ kernels + (1 - stick.nodes) ** 2 * unknown
+            )
+            mass = (mass * density**counts) @ chances
+        return mass.sum()
+
+    problem, kernel = (
+        jdiff.StickBreakingMixture()._problem(brownian()._head(12))[0],
+        TradingOnly("beta-binomial", 12, 2),
+    )
+    log_abc = np.log([[2.0, 3.0, 0.5], [1.0, 1.0, 0.1]])
+    atoms = mixture.Atoms(np.array([[-1.0, 1.0], [0.0, 0.3]]), np.array([[3.0, 3.0], [0.3, 0.3]]))
+    everything, some = (np.asarray(_seen(problem, level)) for level in (0, 1))
+    odds = likelihood(0, everything) * likelihood(1, some) / (likelihood(1, everything) * likelihood(0, some))
+    chains = Chains(Sampler(kernel, problem, lambda _: (log_abc, atoms), None), 2, 0, 0)
+    chains.run(2000)
+    assert abs(np.log(odds)) > 0.3
+    assert_matches(chains.draws(2000).values["a"][..., None] > 0, odds / (1 + odds))
 
 
 PRIORS = {"a_prior": (12, 4), "b_prior": (6, 4), "c_prior": (3, 6)}

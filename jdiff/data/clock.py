@@ -69,12 +69,16 @@ def as_numbers(times: np.ndarray, unit: str | None) -> tuple[np.ndarray, Clock]:
     if times.dtype.kind not in "mM":
         return times.astype(float, copy=False), Clock(unit)
     Clock(unit)
-    known = np.unique(times[~np.isnat(times)])
+    known = times[~np.isnat(times)]
     if not len(known):
         return np.full(len(times), np.nan), Clock(unit)
-    dated = times.dtype.kind == "M"
-    second = np.timedelta64(1, "s")
+    known.view(np.int64).sort()
+    origin, second = known[0] if times.dtype.kind == "M" else None, np.timedelta64(1, "s")
     if unit is None:
-        unit = "year" if len(known) > 1 and np.median(np.diff(known) / second) >= 86400 else "second"
-    seconds = (times - known[0] if dated else times) / second
-    return seconds / SECONDS[unit], Clock(unit, str(known[0]) if dated else None)
+        steps = np.diff(known) / second
+        unit = (
+            "year" if steps.any() and np.median(steps[steps > 0], overwrite_input=True) >= 86400 else "second"
+        )
+    seconds = (times if origin is None else times - origin) / second
+    seconds /= SECONDS[unit]
+    return seconds, Clock(unit, None if origin is None else str(origin))

@@ -13,6 +13,7 @@ from jdiff.errors import DataError
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 
+_PART = 1 << 18
 _UNITS = {
     "year": r"years?|yrs?",
     "day": r"days?|m?jd|hjd|bjd",
@@ -55,14 +56,17 @@ def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: 
 
 
 def _dates(text: Any, form: str) -> np.ndarray:
-    return naive(pd.to_datetime(text, format=form, utc=True, errors="coerce"))
+    return naive(pd.to_datetime(text, format=form, utc=True, errors="coerce", cache=False))
 
 
 def _iso(column: pd.Series) -> np.ndarray | None:
     """The common case, without a pass over the strings in Python."""
     if not re.match(r"\d{4}-\d\d-\d\d", str(column.iloc[0])):
         return None
-    parsed = _dates(column, "ISO8601")
+    # In parts, since pandas makes a Python string of every cell.
+    parsed = np.concatenate(
+        [_dates(column.iloc[i : i + _PART], "ISO8601") for i in range(0, len(column), _PART)]
+    )
     lost = np.isnat(parsed)
     return parsed if column[lost].isna().all() else None
 

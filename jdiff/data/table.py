@@ -146,8 +146,12 @@ def _from_text(text: bytes, missing: frozenset[str], separator: str | None, deci
     shape = layout.find(text, separator, missing)
     decimal = decimal or cells.decimal_mark(shape.numbers, shape.separator)
     begin, end, footer = _body(text, shape)
-    body = text[begin:end]
-    if any(mark.encode() in body for mark in layout.COMMENT_MARKS):
+    body: Any = memoryview(text)[begin:end]
+    # A search for one byte is far quicker than for two.
+    if any(
+        text.find(mark[0].encode(), begin, end) >= 0 and text.find(mark.encode(), begin, end) >= 0
+        for mark in layout.COMMENT_MARKS
+    ):
         # Blanked, not removed, so that rows keep their line numbers.
         body = re.sub(rb'(?m)^[ \t"]*(#(?!N/A)|%|@|//|!).*$', b"", body)
     width = max(len(shape.kinds), len(shape.names or ()))
@@ -167,7 +171,7 @@ def _from_text(text: bytes, missing: frozenset[str], separator: str | None, deci
         f"{'decimal comma, ' * (decimal == ',')}{'a header' if shape.names else 'no header'}, "
         f"data from line {shape.first + 1}" + (f", {footer} line(s) of footer skipped" if footer else "")
     )
-    if not filled.any(axis=1).all() or shape.separator == " ":
+    if not (filled[0].all() or filled.any(axis=1).all()) or shape.separator == " ":
         _drop_blank_lines(table, body, shape)
     return table
 
@@ -186,10 +190,26 @@ def _body(text: bytes, shape: layout.Layout) -> tuple[int, int, int]:
     return begin, end, footer
 
 
+class _Joined(io.RawIOBase):
+    """Buffers read one after another, so that a large one is never copied whole."""
+
+    def __init__(self, *parts: bytes) -> None:
+        self._parts = [memoryview(part) for part in parts]
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, target: Any) -> int:
+        self._parts = [part for part in self._parts if len(part)] or [memoryview(b"")]
+        count = min(len(target), len(self._parts[0]))
+        target[:count], self._parts[0] = self._parts[0][:count], self._parts[0][count:]
+        return count
+
+
 def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.DataFrame:
     """One spare column catches rows that have too many cells."""
     # With a decimal comma, pandas would read "1.234" as it stands, so those columns go through `cells`.
-    as_text = {i: object for i, kind in enumerate(shape.kinds) if kind in ("date", "text") or decimal == ","}
+    as_text = {i: "str" for i, kind in enumerate(shape.kinds) if kind in ("date", "text") or decimal == ","}
     separator = {" ": r"\s+", None: "\x1f"}.get(shape.separator, shape.separator)
     padding = (shape.separator or "\x1f").join(["0"] * (width + 1)).encode() + b"\n"
     options: dict[str, Any] = {"dtype": as_text, "na_values": list(shape.missing), "keep_default_na": False}
@@ -199,7 +219,7 @@ def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.Da
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                io.BytesIO(padding + body),
+                io.BufferedReader(_Joined(padding, body)),
                 sep=separator,
                 header=0,
                 names=range(width + 1),
@@ -231,7 +251,7 @@ def _drop_blank_lines(table: Table, body: bytes, shape: layout.Layout) -> None:
     if not len(suspects):
         return
     ends = np.concatenate([[-1], np.flatnonzero(np.frombuffer(body, np.uint8) == 10), [len(body)]])
-    lines = [body[ends[i] + 1 : ends[i + 1]] for i in suspects]
+    lines = [bytes(body[ends[i] + 1 : ends[i + 1]]) for i in suspects]
     blank = np.array([not line.strip(b" \t,;|") for line in lines])
     if shape.separator == " " and 2 < len(shape.kinds) < 10:
         short = np.array([len(line.split()) < len(shape.kinds) for line in lines]) & ~blank

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from jdiff.errors import DataError
 
 MOST_BYTES = 1 << 30
@@ -58,7 +60,10 @@ def _measured(opener: Callable[[], IO[bytes] | Any]) -> bytes:
     size = lines = 0
     with opener() as stream:
         while block := stream.read(_BLOCK):
-            size, lines = size + len(block), lines + block.count(b"\n")
+            size, lines = (
+                size + len(block),
+                lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)),
+            )
             check_size("bytes once unpacked", size, MOST_BYTES)
             check_size("rows", lines, MOST_ROWS)
     with opener() as stream:

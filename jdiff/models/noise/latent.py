@@ -29,6 +29,8 @@ from jdiff.models.protocol import Curves, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array, padded
 from jdiff.numerics.smoother import Smoother
 
+_STIFFEST = 0.7
+
 
 class Guess(NamedTuple):
     readings: Readings
@@ -66,14 +68,18 @@ def guess(data: Observations, noise: str, support: Support, least: int) -> Guess
     return Guess(readings, mean, merged._with(values=path), sd)
 
 
-def smoother(hidden: Hidden, field: Field, noise: Array) -> Smoother:
-    """For the distance of each state from the pilot."""
-    readings, dt, cell = hidden.readings, hidden.timing.dt, hidden.pilot.astype(int)
-    (state,), (stretch,) = pointwise.hermite(hidden.states[:1], hidden.states[1:], hidden.pilot)
-    width = field.slope[::2] * hidden.grid.widths
+def along_pilot(hidden: Hidden, field: Field) -> Array:
+    """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state's pilot."""
+    width, cell = field.slope[::2] * hidden.grid.widths, hidden.pilot.astype(int)
     table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
     ends = jnp.concatenate([table[:, :-1], jnp.diff(table)]).T[cell].T
-    width, drift, bend = ends[:3] + (hidden.pilot - cell) * ends[3:]
+    return ends[:3] + (hidden.pilot - cell) * ends[3:]
+
+
+def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
+    """For the distance of each state from the pilot."""
+    readings, dt, (width, drift, bend) = hidden.readings, hidden.timing.dt, local
+    (state,), (stretch,) = pointwise.hermite(hidden.states[:1], hidden.states[1:], hidden.pilot)
     # An unstable linearisation holds for a moment only, so its growth is limited. The rest is a Pade form of
     # an Ornstein-Uhlenbeck step.
     rate = bend[:-1] * dt
@@ -89,7 +95,8 @@ def smoother(hidden: Hidden, field: Field, noise: Array) -> Smoother:
 def log_joint(hidden: Hidden, field: Field, noise_score: Array, scores: Array) -> tuple[Array, Array]:
     """The log-density of the observations and the scores, and the states. First states have flat priors."""
     tables, readings = pointwise.tabulate(hidden.ladder, field), hidden.readings
-    whitener = smoother(hidden, field, readings.noise(noise_score))
+    local = along_pilot(hidden, field)
+    whitener = smoother(hidden, local, readings.noise(noise_score))
     index = hidden.pilot + whitener.path(scores)
     at, ((state,), (stretch,)) = (
         pointwise.locate(tables, index),
@@ -98,7 +105,10 @@ def log_joint(hidden: Hidden, field: Field, noise_score: Array, scores: Array) -
     start, end = (pointwise.Places(*(column[part] for column in at)) for part in (np.s_[:-1], np.s_[1:]))
     steps = jnp.append(0.0, pointwise.logpdf(tables, hidden.timing, start, end))
     arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
-    each = arrivals + jnp.log(whitener.spread)
+    # A drift too stiff for the shortest time on the ladder could gain density by error, so it loses some instead.
+    # A finer grid takes less away, so the accuracy check sees it if the posterior presses on this limit.
+    stiffness = abs(local[2, 1:]) * jnp.minimum(hidden.timing.dt, hidden.ladder.times[0, 0]) * readings.linked
+    each = arrivals - jnp.append(0.0, jnp.maximum(stiffness - _STIFFEST, 0.0) ** 2) + jnp.log(whitener.spread)
     return each.sum() + readings.log_density(readings.values - state, noise_score), state
 
 

@@ -60,7 +60,7 @@ class Collapsed:
             jax.random.normal(momentum_key, x.shape),
         )
         size = jnp.maximum(nuts.step_size(leaping, phase), 0.01)
-        moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.2 + 0.8 * jitter, size)
+        moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.5 + 1.1 * jitter, size)
         proposal = smoother.path(moved)
         gain = chain.log_density(problem, proposal, log_alpha) - chain.log_density(problem, x, log_alpha)
         chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
