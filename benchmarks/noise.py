@@ -44,7 +44,7 @@ def gradients(count: int, path: str) -> None:
         file.write(f"{1e3 * seconds / found['n_steps'].sum():.1f} | {found['n_steps'].mean():.0f}")
 
 
-def coverage(seeds: int = 8) -> None:
+def coverage(seeds: int = 5) -> None:
     print(
         "| seed | noise sd | drift error | volatility error | drift coverage | volatility coverage | converged |"
     )

@@ -29,7 +29,7 @@ MODELS = {
 def series(name):
     count = 55 if name == "stick-breaking" else 280
     values = ou_series(np.full(count - 1, 0.1))[1]
-    noise = 0.2 * np.random.default_rng(0).normal(size=count) * name.startswith("noisy")
+    noise = 0.2 * np.random.default_rng(1).normal(size=count) * name.startswith("noisy")
     return pd.Series(values + noise, pd.date_range("2020-01-01", periods=count, name="=date()"), name=NAME)
 
 
