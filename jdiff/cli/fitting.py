@@ -50,7 +50,9 @@ def fit(arguments: Namespace) -> int:
         return _fit_many(arguments)
     data = _read(arguments, arguments.files[0])
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
-    return _finish(_resumable(arguments, folder, data, _model(arguments)), folder)
+    model = _model(arguments)
+    warn(model.doubts(data))
+    return _finish(_resumable(arguments, folder, data, model), folder)
 
 
 def demo(arguments: Namespace) -> int:
@@ -90,7 +92,8 @@ def _finish(fit: "Fit", folder: Path, decorate: Any = None) -> int:
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
     say(f"Results are in {folder}; start with {folder / 'report.html'}")
-    warn(message for message in fit.diagnostics.warnings if message not in fit.data.source.warnings)
+    shown = (*fit.data.source.warnings, *fit.model.doubts(fit.data))
+    warn(message for message in fit.diagnostics.warnings if message not in shown)
     return _status(fit)
 
 

@@ -102,7 +102,9 @@ class PeriodicDrift(Model):
 
     def doubts(self, data: Observations) -> tuple[str, ...]:
         return suitability.doubts(
-            data, (suitability.jumps, suitability.rounding), self.period if self.wrapped else None
+            data,
+            (suitability.jumps, suitability.rounding, suitability.long_steps),
+            self.period if self.wrapped else None,
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
