@@ -21,10 +21,10 @@ COMMANDS = [
     "DWJ.csv --log --model volatility",
     "sp500.csv.gz --value 'Adj Close' --log --model volatility",
     "dihedral_300K.csv --dt 0.2 --model periodic --period 6.283185307 --wrapped",
-    "prod0_dihed.xvg --model periodic --period 360 --wrapped",
     "quote_tick_data.csv --value 1 --log --model volatility --noise estimate",
-    "trajectories_x_pattern5.txt --trajectories rows",
-    "blowflies.csv --group set",
+    "trajectories_x_pattern5.txt --trajectories rows --model double_well",
+    "prod0_dihed.xvg --model ornstein_uhlenbeck",
+    "blowflies.csv --group set --model ornstein_uhlenbeck",
     "parus.csv --model logistic_growth",
 ]
 

@@ -201,3 +201,11 @@ def test_inspect_reports_without_jax(tmp_path, capsys):
 def test_real_files(data_folder, name, options, count, first):
     data = jdiff.read(data_folder / name, **options)
     assert (len(data), data.values[0]) == (count, first)
+
+
+@pytest.mark.parametrize(("last", "seconds"), [("00:00:03", 3), ("00:00:03.000000001", 3 + 1e-9), ("01:00:03+01:00", 3)])
+def test_plain_stamps_may_be_followed_by_other_kinds(read, last, seconds):
+    text = f"time,value\n2020-01-01 00:00:00,1\nNA,5\n2020-01-01 00:00:01,2\n2020-01-01 {last},3\n"
+    assert list(read(text).times) == pytest.approx([0, 1, seconds], abs=1e-12)
+    with pytest.raises(jdiff.DataError, match="line 6"):
+        read(text + "2020-13-01 00:00:05,4\n")

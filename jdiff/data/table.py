@@ -213,6 +213,10 @@ def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.Da
     separator = {" ": r"\s+", None: "\x1f"}.get(shape.separator, shape.separator)
     padding = (shape.separator or "\x1f").join(["0"] * (width + 1)).encode() + b"\n"
     options: dict[str, Any] = {"dtype": as_text, "na_values": list(shape.missing), "keep_default_na": False}
+    if shape.kinds[0] == "date" and re.match(rb"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?[,;\t]", body):
+        # The usual form of a long log. pandas parses it many times faster here, and leaves it as text if it cannot.
+        del as_text[0]
+        options |= {"parse_dates": [0], "date_format": "ISO8601"}
     if tuple(int(part) for part in pd.__version__.split(".")[:2]) < (3, 1):
         options["float_precision"] = "round_trip"
     try:
