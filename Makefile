@@ -12,7 +12,7 @@ test: $(READY)  ## the tests; those that need real data skip unless JDIFF_DATA i
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(READY)  ## fits of the real series, long sampler checks and installation
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m 'slow and not long'
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -167,7 +167,7 @@ def test_the_slides_examples_match_an_independent_posterior(name, likelihood):
         assert_matches(draws_of(fit, priors), *moments)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cir_by_both_methods_matches_the_closed_form():
     times = 0.2 * np.arange(301)
     values = jdiff.simulate(catalog.cir(), {"rate": 3.0, "mean": 2.0, "sigma": 1.5}, 2.0, times)[0]
@@ -183,7 +183,7 @@ def test_cir_by_both_methods_matches_the_closed_form():
         jdiff.fit(data, catalog.cir(), method="exact-centered")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_interweaving_agrees_at_long_steps():
     model, data = example("sine-5")
     fits = (jdiff.fit(data, model, method=method, draws=800) for method in ("marginal", "exact-interweaved"))

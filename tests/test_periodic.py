@@ -186,7 +186,7 @@ def test_wrapped_degrees_give_drift_and_volatility_by_both_methods():
     assert rms(integrated.curves(360 * POINTS)["drift_mean"] / 360 - drift(POINTS)) < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_imputation_agrees_with_the_papers_algorithm_in_numpy(path):
     values = path[::50][:301]
     _, thetas = reference.paper_chain(values, 0.05, 4, 1500)

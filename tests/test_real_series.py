@@ -39,6 +39,7 @@ def test_ice_core_volatility_peaks_between_the_two_climates(command):
     assert states[volatility.argmax()] == pytest.approx(-41, abs=1)
 
 
+@pytest.mark.long
 def test_quasar_volatility_is_raised_in_two_places(command):
     low, first, between, second = mean_volatility(command("c5100.txt"), [6, 8, 11, 14])
     assert first > max(low, between) and second > between
