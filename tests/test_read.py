@@ -203,7 +203,9 @@ def test_real_files(data_folder, name, options, count, first):
     assert (len(data), data.values[0]) == (count, first)
 
 
-@pytest.mark.parametrize(("last", "seconds"), [("00:00:03", 3), ("00:00:03.000000001", 3 + 1e-9), ("01:00:03+01:00", 3)])
+@pytest.mark.parametrize(
+    ("last", "seconds"), [("00:00:03", 3), ("00:00:03.000000001", 3 + 1e-9), ("01:00:03+01:00", 3)]
+)
 def test_plain_stamps_may_be_followed_by_other_kinds(read, last, seconds):
     text = f"time,value\n2020-01-01 00:00:00,1\nNA,5\n2020-01-01 00:00:01,2\n2020-01-01 {last},3\n"
     assert list(read(text).times) == pytest.approx([0, 1, seconds], abs=1e-12)

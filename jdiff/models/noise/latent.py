@@ -129,9 +129,8 @@ class NoisyDensity:
         given = partial(log_joint, arrays.likelihood, field, noise)
         if not len(scores):
             # Each grid has a slightly different smoother. Opposite draws cancel most of that from the check.
-            return lax.map(given, np.array([[1], [-1]]) * arrays.likelihood.scores)[
-                0
-            ].mean() + log_prior, scores
+            opposite = np.array([[1], [-1]]) * arrays.likelihood.scores
+            return lax.map(given, opposite)[0].mean() + log_prior, scores
         value, states = given(scores)
         return value + log_prior, states
 
