@@ -134,7 +134,7 @@ def test_each_models_density_and_kernel_run_in_blackjax(name):
     algorithm, density = jdiff.sampling_algorithm(model, data, method), model.log_density(data, method)
     variable = {"periodic": "sigma", "volatility": "theta"}.get(name)
     states = run_inference_algorithm(
-        key, algorithm, 1500 if variable else 330, initial_state=algorithm.init(key)
+        key, algorithm, 4300 if variable else 330, initial_state=algorithm.init(key)
     )[1][0]
     value, gradient = jax.jit(jax.value_and_grad(density))(density.initial_position)
     assert np.isfinite(value + gradient.sum()) and set(density.constrain(density.initial_position)) <= set(
@@ -145,7 +145,7 @@ def test_each_models_density_and_kernel_run_in_blackjax(name):
         (state, tuned), _ = blackjax.window_adaptation(blackjax.nuts, density).run(
             key, density.initial_position, 300
         )
-        positions = run_inference_algorithm(key, blackjax.nuts(density, **tuned), 600, initial_state=state)[
+        positions = run_inference_algorithm(key, blackjax.nuts(density, **tuned), 4000, initial_state=state)[
             1
         ][0].position
         assert_same_posterior(
