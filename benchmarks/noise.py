@@ -39,7 +39,7 @@ def cost() -> None:
 
 
 def gradients(count: int, path: str) -> None:
-    seconds, found = one_chain(MODEL, noisy_well(0, count)[1], "marginal", 50, 75)
+    seconds, found = one_chain(MODEL, noisy_well(0, count)[1], "marginal", 25, 50)
     with open(path, "w") as file:
         file.write(f"{1e3 * seconds / found['n_steps'].sum():.1f} | {found['n_steps'].mean():.0f}")
 

@@ -53,6 +53,7 @@ def command(tmp_path_factory):
     ("when", "how", "status"),
     [("sampling", signal.SIGKILL, -9), ("sampling", signal.SIGINT, 130), ("saving", signal.SIGKILL, -9)],
 )
+@pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_draws(command, tmp_path, when, how, status):
     words, unbroken = [*command[0], str(tmp_path)], command[1]
     assert subprocess.run([sys.executable, "-c", KILLER, when, str(int(how)), *words]).returncode == status
@@ -104,6 +105,10 @@ def test_a_foreign_damaged_or_unwritable_checkpoint_is_refused_and_kept(tmp_path
         jdiff.fit(walk, model, checkpoint=path / "below")
 
 
-def test_an_unwritable_folder_is_reported_before_sampling(command, monkeypatch, capsys):
+def test_an_unwritable_folder_is_reported_before_sampling(tmp_path, monkeypatch, capsys):
+    np.savetxt(file := tmp_path / "walk.txt", np.arange(50.0) % 7)
     monkeypatch.setattr(jdiff, "fit", None, raising=False)
-    assert main([*command[0], command[0][1] + "/below"]) == 2 and "Cannot write" in capsys.readouterr().err
+    assert (
+        main(["fit", str(file), "--out", str(file / "below")]) == 2
+        and "Cannot write" in capsys.readouterr().err
+    )

@@ -69,6 +69,7 @@ def test_exact_matches_the_closed_form(exact, truth):
     assert_matches(draws_of(exact, PRIORS), *truth)
 
 
+@pytest.mark.slow
 def test_imputation_needs_no_closed_forms_and_reports_its_bias(truth):
     fit = jdiff.fit(DATA, OWN, method="imputation", draws=500)
     assert_matches(draws_of(fit, PRIORS), *truth)

@@ -54,6 +54,7 @@ def test_no_transition_crosses_between_trajectories(well, fit):
     assert_same_posterior(jdiff.fit(split, seed=1).volatility(STATES), fit.volatility(STATES))
 
 
+@pytest.mark.slow
 def test_long_steps_bias_euler_and_not_the_default():
     times, values = ou_series(np.ones(2000))
     data = jdiff.Observations(values, times)
@@ -211,6 +212,7 @@ def test_the_command_writes_its_files_and_keeps_earlier_ones(well, tmp_path, cap
     assert "not converged" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0

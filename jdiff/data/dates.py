@@ -182,12 +182,12 @@ def _from_numbers(table: Table, column: int, numbers: np.ndarray) -> np.ndarray:
             dates = _dates(whole.astype(str), form)
             table.refuse(column, np.isnat(dates), "a date like the others")
             table.notes.append(f"times read as dates of the form {form.replace('%', '')}")
-            return np.where(absent, np.datetime64("NaT"), dates)
+            return np.where(absent, np.datetime64("NaT", "s"), dates)
     for unit, scale in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
         if (1e8 if named and scale == 1 else 9e8) * scale < low <= high < 4e9 * scale:
             table.notes.append(f"times read as {unit} since 1970")
             if numbers.dtype.kind == "f" and unit != "ns":
                 numbers, unit = np.round(numbers * (10**6 // scale)), "us"
             ticks = np.where(absent, low, numbers).astype(np.int64).view(f"datetime64[{unit}]")
-            return np.where(absent, np.datetime64("NaT"), ticks)
+            return np.where(absent, np.datetime64("NaT", "s"), ticks)
     return numbers
