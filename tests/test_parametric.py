@@ -164,8 +164,11 @@ def test_the_slides_examples_match_an_independent_posterior(name, likelihood):
     fits = [jdiff.fit(data, model, method=method) for method in ("marginal", "exact")]
     moments = grid_posterior(fits[0], priors, likelihood(data), 9 if name == "logistic" else 13)
     for fit in fits:
-        assert fit.diagnostics.converged
-        assert_matches(draws_of(fit, priors), *moments)
+        # The grid ends at about six standard deviations, and the capacity has a long thin tail beyond it.
+        draws = draws_of(fit, priors)
+        within = draws.clip(moments[0] - 6 * moments[1], moments[0] + 6 * moments[1])
+        assert fit.diagnostics.converged and np.mean(within != draws) < 0.002
+        assert_matches(within, *moments)
 
 
 @pytest.mark.long
