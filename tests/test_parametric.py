@@ -161,7 +161,9 @@ def logistic_likelihood(data):
 def test_the_slides_examples_match_an_independent_posterior(name, likelihood):
     model, data = example(name)
     priors = model._entry.default_priors(data)
-    fits = [jdiff.fit(data, model, method=method) for method in ("marginal", "exact")]
+    # The spread of a long-tailed parameter takes many draws to estimate.
+    count = 2000 if name == "logistic" else None
+    fits = [jdiff.fit(data, model, method=method, draws=count) for method in ("marginal", "exact")]
     moments = grid_posterior(fits[0], priors, likelihood(data), 9 if name == "logistic" else 13)
     for fit in fits:
         # The grid ends at about six standard deviations, and the capacity has a long thin tail beyond it.
