@@ -51,8 +51,8 @@ def fit(arguments: Namespace) -> int:
     data = _read(arguments, arguments.files[0])
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     model = _model(arguments)
-    warn(model.doubts(data))
-    return _finish(_resumable(arguments, folder, data, model), folder)
+    warn(doubts := model.doubts(data))
+    return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
 
 
 def demo(arguments: Namespace) -> int:
@@ -62,7 +62,7 @@ def demo(arguments: Namespace) -> int:
     say("Fitting 2,000 simulated steps of dV = (V - V^3) dt + dW / (1 + V^2).")
     jdiff.enable_cache()
     return _finish(
-        _resumable(arguments, folder, demo.series(arguments.seed or 0), None), folder, demo.draw_truth
+        _resumable(arguments, folder, demo.series(arguments.seed or 0), None), folder, (), demo.draw_truth
     )
 
 
@@ -87,12 +87,12 @@ def _status(fit: "Fit") -> int:
     return DONE if fit.diagnostics.converged or fit.diagnostics.approximate else NOT_CONVERGED
 
 
-def _finish(fit: "Fit", folder: Path, decorate: Any = None) -> int:
+def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = None) -> int:
+    """`shown` holds the warnings that were printed before sampling."""
     output.write(fit, folder, decorate)
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
     say(f"Results are in {folder}; start with {folder / 'report.html'}")
-    shown = (*fit.data.source.warnings, *fit.model.doubts(fit.data))
     warn(message for message in fit.diagnostics.warnings if message not in shown)
     return _status(fit)
 

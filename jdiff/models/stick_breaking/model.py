@@ -15,6 +15,7 @@ import xarray as xr
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
+from jdiff.models.marginal import TOLERANCE
 from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Review, Sampler
 from jdiff.models.settings import require_choice, require_pair
 from jdiff.models.stick_breaking import simulation
@@ -30,7 +31,6 @@ from jdiff.numerics.lagrange import stencil
 _NODES, _MOST_NODES = 40, 130
 _MOST_ATOMS = {"blocked": 192, "gibbs": 512}
 _MOST_OVERFLOW = {"blocked": 0.01, "gibbs": 0.0}
-_TOLERANCE = 0.1
 _MOST_TIMES = 400
 
 
@@ -164,7 +164,7 @@ class StickBreakingMixture(Model):
         def review(draws: Draw) -> Review:
             overflow = float(draws.stats["overflow"].mean())
             error = _grid_error(blocked, problem, draws) if method == "blocked" else None
-            crowded, coarse = overflow > _MOST_OVERFLOW[method], error is not None and not error <= _TOLERANCE
+            crowded, coarse = overflow > _MOST_OVERFLOW[method], error is not None and not error <= TOLERANCE
             more_nodes = nodes * 3 // 2 if coarse and nodes < _MOST_NODES else nodes
             more_atoms = 2 * atoms if crowded and atoms < _MOST_ATOMS[method] else atoms
             if (more_nodes, more_atoms) != (nodes, atoms):
