@@ -51,13 +51,13 @@ def cost() -> None:
     print(f"\nPeak memory before the last NumPy run: {memory:.1f} GB")
 
 
-def coverage(seeds: int = 3) -> None:
-    print("| drift | coverage of 90% bands | converged |\n|---|---|---|")
-    for name, drift in DRIFTS.items():
-        rows = []
+def coverage(seeds: int = 6) -> None:
+    print("| drift | beta | coverage of 90% bands | lowest seed | converged |\n" + "|---" * 5 + "|")
+    for name, beta in [*((name, 1.5) for name in DRIFTS), ("b2", None)]:
+        drift, rows = DRIFTS[name], []
         for seed in range(seeds):
             data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
-            fit = jdiff.fit(data, jdiff.PeriodicDrift(volatility=1.0))
+            fit = jdiff.fit(data, jdiff.PeriodicDrift(volatility=1.0, beta=beta))
             table, true = fit.curves(POINTS, level=0.9), np.asarray(drift(POINTS))
             rows.append(
                 [
@@ -65,7 +65,9 @@ def coverage(seeds: int = 3) -> None:
                     fit.diagnostics.converged,
                 ]
             )
-        print("| {} | {:.0%} | {:.0%} |".format(name, *np.mean(rows, axis=0)), flush=True)
+        covered, converged = np.transpose(rows)
+        shares = f"{covered.mean():.0%} | {covered.min():.0%} | {converged.mean():.0%}"
+        print(f"| {name} | {beta or 'learned'} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":

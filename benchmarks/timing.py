@@ -1,5 +1,6 @@
 """Wall time and peak memory of a whole command."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import jax
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+import jdiff
 from jdiff.inference.chains import CHUNK, Chains
 
 
@@ -21,6 +23,8 @@ class Cost(NamedTuple):
 
 def run_python(*arguments: str, **environment: str) -> Cost:
     """Raises if the command fails, which for `jdiff fit` includes not converging."""
+    # An installed package has its bytecode, as the peers do.
+    compileall.compile_dir(jdiff.__path__[0], quiet=1)
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     began = time.perf_counter()
     child = subprocess.Popen(

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
-    from jdiff.numerics.compiling import enable_cache as enable_cache
+    from jdiff.numerics.caching import enable_cache as enable_cache
     from jdiff.results.comparison import compare as compare
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
@@ -56,7 +56,7 @@ _HOMES = {
     "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
     "compare": "results.comparison",
-    "enable_cache": "numerics.compiling",
+    "enable_cache": "numerics.caching",
     "fit": "inference.fitting",
     "fit_many": "inference.many",
     "load": "results.fit",

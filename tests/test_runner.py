@@ -1,4 +1,4 @@
-"""The runner, NUTS and the whitening, on a small hierarchical model whose posterior a grid gives."""
+"""The runner, HMC and the whitening, on a small hierarchical model whose posterior a grid gives."""
 
 import subprocess
 import sys
@@ -82,7 +82,7 @@ def assert_is_the_toy_posterior(fit):
     assert_matches(draws, *grid_moments(log_density, log_scale, mean))
 
 
-def test_whitened_nuts_matches_a_grid():
+def test_whitened_hmc_matches_a_grid():
     assert_is_the_toy_posterior(jdiff.fit(DATA, Toy(), draws=4000))
 
 

@@ -16,6 +16,11 @@ CATALOG = (
 )
 MODELS = ("spline", "periodic", "volatility", "stick-breaking", *CATALOG)
 
+
+def number_or_range(text: str) -> float | tuple[float, ...]:
+    return tuple(map(float, text.split(","))) if "," in text else float(text)
+
+
 _READ_FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
     "value": {"metavar": "COLUMN", "help": "the observed values"},
@@ -55,7 +60,10 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "period": {"type": float, "help": "periodic: in the data's units; default 1"},
     "wrapped": {"action": "store_true", "help": "periodic: values are known only up to whole periods"},
     "volatility": {"type": float, "help": "periodic: its value, if it is known"},
-    "beta": {"type": float, "help": "periodic: the prior's smoothness; default 1.5"},
+    "beta": {
+        "type": number_or_range,
+        "help": "periodic: the prior's smoothness, or LOW,HIGH to learn it; default 1.5",
+    },
     "max_level": {"type": int, "metavar": "N", "help": "periodic: the highest level allowed"},
     "bins": {"type": int, "metavar": "N", "help": "volatility: by default chosen from the data"},
     "prior": {"choices": ("igmc", "iig"), "help": "volatility: tie neighbouring bins (default), or not"},

@@ -1,5 +1,7 @@
 """The entry point. Heavy imports wait inside the commands, so that `inspect` and `--help` are quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,7 +21,19 @@ _COMMANDS = {
 }
 
 
+def _hasten() -> None:
+    """Savings for a process that runs nothing but the command."""
+    # Imports make many objects that live to the end, so looking among them for garbage is wasted.
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
+    # xarray imports Dask if it is installed, only to see that our arrays are not Dask's.
+    for name in ("dask", "distributed"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        _hasten()
     arguments = flags.parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")

@@ -86,6 +86,10 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     figure = fit.plot()
     if decorate is not None:
         decorate(figure)
+    # Left to itself, saving would draw the figure once more to lay it out.
+    engine: Any = figure.get_layout_engine()
+    engine.execute(figure)
+    figure.set_layout_engine(None)
     with replacing(folder / "fit.png") as path:
         figure.savefig(path, dpi=120, pil_kwargs={"compress_level": 3})
     fit.report(folder / "report.html")

@@ -29,6 +29,11 @@ def repeats(data: Observations) -> np.ndarray:
     return np.concatenate([[False], (np.diff(data.times) == 0) & data.linked])
 
 
+def latest(data: Observations) -> int:
+    """The observation that forecasts start from."""
+    return len(data) - 1 - int(data.times[::-1].argmax())
+
+
 def require_distinct_times(data: Observations) -> None:
     later = repeats(data)
     if later.any():

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from jdiff.data.observations import Observations, name_rows
 
@@ -45,7 +44,8 @@ def doubts(data: Observations, checks: Iterable[Check], period: float | None = N
 def _local_size(sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The standard deviation of each step's neighbours in `order`, were they normal."""
     width, result = min(_NEIGHBOURS, len(sizes)), np.empty(len(sizes))
-    result[order] = (uniform_filter1d(sizes[order], width) * width - sizes[order]) / (width - 1)
+    mirrored = np.pad(sizes[order], (width // 2, (width - 1) // 2), "symmetric")
+    result[order] = (np.convolve(mirrored, np.ones(width), "valid") - sizes[order]) / (width - 1)
     return 1.25 * np.maximum(result, 1e-3 * sizes.mean())
 
 

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jdiff.diffusion.lattice import Transitions
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import stencil
 
 
@@ -34,4 +33,4 @@ def log_likelihood(lattice: EulerLattice, drift: Array, volatility: Array) -> Ar
     """`sum log N(dv; drift dt, volatility^2 dt)`, given both functions at the nodes."""
     count, square, change, time = lattice.moments
     misfit = (square - 2 * drift * change + drift**2 * time) / volatility**2
-    return lattice.constant - jnp.sum(count * jnp.log(jnp.abs(volatility)) + misfit / 2)
+    return lattice.constant - (count * namespace(volatility).log(abs(volatility)) + misfit / 2).sum()

@@ -124,3 +124,11 @@ def step_matrix(table: Table, t: Array) -> Array:
     logpdf = short_logpdf(x - x[:, None], potential - potential[:, None], table.terms, t)
     index = xp.arange(len(x))
     return probabilities(logpdf, table.weights, xp.minimum(index, index[::-1]) > _EDGE)
+
+
+def powers(rungs: list[Array], count: int) -> list[Array]:
+    """The matrices of the lowest times of a ladder, continued by squaring to `count` levels."""
+    levels = list(rungs)
+    for lower in range(count - len(rungs)):
+        levels.append(levels[lower] @ levels[lower])
+    return levels

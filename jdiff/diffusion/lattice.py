@@ -6,7 +6,6 @@ ladder of times that double. A likelihood is then a weighted sum over the tables
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax import lax
 from jdiff.diffusion import grid as grids
 from jdiff.diffusion.grid import Field, Grid
 from jdiff.diffusion.window import FieldAt, lay_grid
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import POINTS, stencil
 
 _CHUNK = 1 << 15
@@ -85,11 +84,11 @@ class Lattice(NamedTuple):
 
 def log_likelihood(lattice: Lattice, field: Field) -> Array:
     """The summed log transition densities of the grid's coordinate, given `field` at `grid.points`."""
-    table = grids.tabulate(lattice.grid, field)
+    xp, table = namespace(*field), grids.tabulate(lattice.grid, field)
     nodes, slope = lattice.grid.nodes, field.slope[::2]
-    diagonal = jnp.eye(len(nodes), dtype=bool)
-    run = jnp.where(diagonal, 1.0, nodes - nodes[:, None])
-    secant = jnp.where(diagonal, slope, (table.position - table.position[:, None]) / run)
+    diagonal = xp.eye(len(nodes), dtype=bool)
+    run = xp.where(diagonal, 1.0, nodes - nodes[:, None])
+    secant = xp.where(diagonal, slope, (table.position - table.position[:, None]) / run)
     cube = lattice.steps[0] ** 3
     first, second, third = lattice.series
     pairs = (
@@ -98,9 +97,15 @@ def log_likelihood(lattice: Lattice, field: Field) -> Array:
         + second * table.terms[1]
         + third * grids.bounded(cube * table.terms[2]) / cube
     )
-    singles = lattice.potential * table.potential + lattice.log_slope * jnp.log(slope)
-    matrices = jax.vmap(partial(grids.step_matrix, table))(lattice.steps)
-    return pairs.sum() + singles.sum() + _climb(matrices, lattice.ladder, lattice.levels) + lattice.constant
+    singles = lattice.potential * table.potential + lattice.log_slope * xp.log(slope)
+    matrices = xp.stack([grids.step_matrix(table, step) for step in lattice.steps])
+    climbed = (_climb_on_host if xp is np else _climb)(matrices, lattice.ladder, lattice.levels)
+    return pairs.sum() + singles.sum() + climbed + lattice.constant
+
+
+def _climb_on_host(matrices: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> float:
+    powers = grids.powers(list(matrices), levels[1])
+    return sum(np.vdot(weights[k], np.log(powers[k] + _TINY)) for k in range(*levels))
 
 
 @jax.custom_vjp

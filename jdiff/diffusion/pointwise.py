@@ -27,8 +27,10 @@ class Ladder(NamedTuple):
     grid: Grid
     times: Array
     """`(doubling, rung)`."""
+    used: Array
+    """Which of the times, counted in order, the steps need."""
     mix: Array
-    """Makes each table from the short series' three terms, followed by the bridge term at each time."""
+    """Makes each table from the short series' three terms, followed by the bridge term at each used time."""
 
 
 class Timing(NamedTuple):
@@ -82,24 +84,27 @@ def build(
     if few:
         mix = np.sum(mix[levels] * shares[..., None], axis=0)
         levels, shares = which[None], np.ones((1, len(dt)))
-    return Ladder(grid, times, mix), Timing(dt, levels, shares, 1 + np.log1p(dt / times[0, 0]) / 2)
+    needed = mix[:, 3:].any(0)
+    used = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
+    return Ladder(grid, times, used, mix[:, [0, 1, 2, *(3 + used)]]), Timing(
+        dt, levels, shares, 1 + np.log1p(dt / times[0, 0]) / 2
+    )
 
 
 def tabulate(ladder: Ladder, field: Field) -> Tables:
     """From `field` at `ladder.grid.points`."""
-    xp, table, times = namespace(*field), grids.tabulate(ladder.grid, field), ladder.times.reshape(-1, 1, 1)
-    x, potential, powers = (
-        table.position,
-        table.potential,
-        [grids.step_matrix(table, t) for t in ladder.times[0]],
+    xp, table, times = (
+        namespace(*field),
+        grids.tabulate(ladder.grid, field),
+        ladder.times.reshape(-1, 1, 1)[ladder.used],
     )
-    for lower in range(len(times) - len(powers)):
-        powers.append(powers[lower] @ powers[lower])
+    x, potential = table.position, table.potential
+    powers = grids.powers([grids.step_matrix(table, t) for t in ladder.times[0]], ladder.times.size)
     free = (
         potential - potential[:, None] - (x - x[:, None]) ** 2 / (2 * times) - xp.log(2 * np.pi * times) / 2
     )
-    climbed = xp.log(xp.stack(powers) + 1e-150) - xp.log(table.weights) - free
-    cube = times[0] ** 3
+    climbed = xp.log(xp.stack(powers)[ladder.used] + 1e-150) - xp.log(table.weights) - free
+    cube = ladder.times[0, 0] ** 3
     series = xp.stack([*table.terms[:2], grids.bounded(cube * table.terms[2]) / cube])
     return Tables(
         xp.stack([x, potential]),

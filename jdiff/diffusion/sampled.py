@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jdiff.diffusion.grid import Field
+from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -56,7 +57,7 @@ class Sampled(NamedTuple):
 
 
 def walk(
-    periodic: bool, key: Array, tables: Array, start: Array, steps: Array, parts: Array
+    periodic: bool, seed: Array, tables: Array, start: Array, steps: Array, parts: Array
 ) -> tuple[Array, Array]:
     """One path per table, by Platen's explicit scheme of weak order 2, in `parts` substeps of each of `steps`.
 
@@ -86,5 +87,7 @@ def walk(
         return carry, carry[0]
 
     first = (start, jnp.stack([start.min(), start.max()]))
-    (_, reach), path = lax.scan(interval, first, (jax.random.split(key, len(steps)), steps, parts))
+    (_, reach), path = lax.scan(
+        interval, first, (jax.random.split(streams.key(seed), len(steps)), steps, parts)
+    )
     return path, reach

@@ -92,10 +92,8 @@ class Chains:
         self._threads: int | None = None
         generators = np.random.default_rng(seed).spawn(count)
         starts = [(rng.integers(2**32, size=2, dtype=np.uint32), sampler.start(rng)) for rng in generators]
-        # Passing through NumPy drops weak types, which would make the second chunk compile again.
-        self.tracks = [
-            Track(jax.device_get(program(begin)(self.kernel, self.problem, *start))) for start in starts
-        ]
+        first = program(begin, self.kernel, self.problem, *starts[0])
+        self.tracks = [Track(jax.device_get(first(self.problem, *start))) for start in starts]
 
     @property
     def iterations(self) -> list[int]:
@@ -127,7 +125,7 @@ class Chains:
 
     def _threaded(self, until: int, tick: Callable[[int], object]) -> None:
         warmup, stop = np.int64(self.warmup), Event()
-        compiled = program(advance).lower(self.kernel, self.problem, self.tracks[0].chain, warmup).compile()
+        compiled = program(advance, self.kernel, self.problem, self.tracks[0].chain, warmup)
 
         def run_one(goal: int, index: int) -> None:
             with jax.enable_x64(True):

@@ -16,6 +16,7 @@ from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
+from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.models.protocol import Model, Sampler, labelled
 from jdiff.results import diagnostics
@@ -24,6 +25,7 @@ from jdiff.results.storage import to_json
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""
+_SCOUTING_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def fit(
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
         draws: draws per chain. By default, sampling goes on until every reported quantity has a bulk ESS of
-            400 and an R-hat of at most 1.01, or until the method's cap, which is 5,000 for NUTS.
+            400 and an R-hat of at most 1.01, or until the method's cap, which is 10,000 for "marginal".
         seed: the same seed gives the same draws on the same machine and versions.
         progress: whether to draw a progress bar. By default, only on a terminal.
         checkpoint: a file that keeps the chains as they run. If the fit is stopped, the same call goes on from
@@ -113,7 +115,7 @@ def quiet_fit(
 def _sample(
     data: Observations, model: Model, sampler: Sampler, options: Options, bar: Progress, record: Checkpoint
 ) -> Fit:
-    warmup = sampler.warmup if options.warmup is None else options.warmup
+    warmup = sampler.warmup if options.warmup is None or sampler.successor else options.warmup
     chains = Chains(sampler, options.chains, warmup, options.seed)
     count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
     record.follow(chains)
@@ -123,11 +125,18 @@ def _sample(
         bar.tick(iterations)
         record.tick()
 
-    review = None
-    while True:
+    def run(count: int) -> Draw:
         bar.aim(options.chains * _whole_chunks(warmup + count))
         chains.run(warmup + count, tick)
-        draws = chains.draws(count)
+        return chains.draws(count)
+
+    if sampler.successor is not None:
+        scouted = run(_whole_chunks(_SCOUTING_DRAWS / options.chains))
+        return _sample(data, model, sampler.replaced_by(sampler.successor(scouted)), options, bar, record)
+
+    review = None
+    while True:
+        draws = run(count)
         posterior = sampler.posterior(draws.values)
         mixing = diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
         finished = options.draws is not None or mixing.converged or count >= sampler.most_draws
@@ -136,11 +145,7 @@ def _sample(
             review = sampler.review(draws)
             finished = finished or review.approximate
             if review.retry is not None:
-                careful = review.retry()
-                careful = replace(
-                    careful, constants=careful.constants or sampler.constants, notes=sampler.notes
-                )
-                return _sample(data, model, careful, options, bar, record)
+                return _sample(data, model, sampler.replaced_by(review.retry()), options, bar, record)
         if finished:
             break
         count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)

@@ -4,20 +4,18 @@ import inspect
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from dataclasses import fields
 from functools import lru_cache
 from itertools import islice
 from typing import Any
 
 import cloudpickle
-import jax
 from tqdm import tqdm
 
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.chains import cores
 from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
 from jdiff.models.protocol import Model
-from jdiff.numerics.compiling import enable_cache
+from jdiff.numerics import caching
 from jdiff.results.fit import Fit
 
 
@@ -88,7 +86,7 @@ _model_from = lru_cache(8)(cloudpickle.loads)
 def _fit_one(data: Any, model: bytes, options: Options) -> dict[str, Any]:
     """The fields of the `Fit` but for its model, which plain pickle may not be able to send back."""
     result = quiet_fit(data, _model_from(model), options, False, None)
-    return {field.name: getattr(result, field.name) for field in fields(result) if field.name != "model"}
+    return {name: value for name, value in result.__getstate__().items() if name != "model"}
 
 
 def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
@@ -114,11 +112,11 @@ def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generat
     """A worker that dies takes its whole pool along. So the next series in line is then tried alone."""
     from loky import ProcessPoolExecutor
 
-    left, alone, cache = dict(series), False, jax.config.values["jax_compilation_cache_dir"]
+    left, alone, cache = dict(series), False, caching.folder_in_use
     while left:
         batch = dict(islice(left.items(), 1 if alone else None))
         # XLA sizes its thread pool by this variable.
-        setup = {"env": {"PJRT_NPROC": "1"}, "initializer": enable_cache, "initargs": (cache or "",)}
+        setup = {"env": {"PJRT_NPROC": "1"}, "initializer": caching.enable_cache, "initargs": (cache or "",)}
         pool = ProcessPoolExecutor(min(len(batch), cores()), **setup)
         try:
             for name, result in _on(pool, batch, task):

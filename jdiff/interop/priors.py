@@ -55,7 +55,7 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
 
     def drift(v: Array) -> Array:
         sigma, slope = jax.value_and_grad(volatility)(v := jnp.asarray(v, float))
-        return sigma * (shape.potential.drift(coefficients, eta(v)[None])[0][0] + slope / 2)
+        return sigma * (shape.potential.derivatives(coefficients, eta(v)[None], (1,))[0][0] + slope / 2)
 
     return jnp.vectorize(drift), jnp.vectorize(volatility)
 

@@ -73,8 +73,12 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
         ):
             break
         x, value, gradient = moved
-    values, vectors = np.linalg.eigh(hessian)
-    return Affine(x, vectors / np.sqrt(values) @ vectors.T)
+    return _normal(x, hessian)
+
+
+def _normal(mean: np.ndarray, precision: np.ndarray) -> Affine:
+    values, vectors = np.linalg.eigh(precision)
+    return Affine(mean, vectors / np.sqrt(values) @ vectors.T)
 
 
 def hierarchical(
@@ -104,6 +108,25 @@ def hierarchical(
         x, value, gradient = moved
     # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
     return whitening._replace(linear=hessian @ x + precision * x)
+
+
+def around(
+    objective: Objective, like: Affine | Hierarchical, centre: np.ndarray, hyper: np.ndarray | None
+) -> Affine | Hierarchical:
+    """A whitening with the objective's curvature, but around a given posterior mean in place of its mode."""
+    gradient = objective(centre)[1]
+    if isinstance(like, Affine):
+        return _normal(
+            centre, _curvature(objective, centre, gradient, 0.1, np.linalg.norm(like.factor, axis=1))
+        )
+    hessian = _curvature(objective, centre, gradient, 0.0, like.prior.scales(hyper))
+    whitening = like._replace(hessian=hessian, linear=hessian @ centre, hyper_mean=hyper)
+    # This leaves alone what only the prior determines, where the given mean is mostly Monte Carlo error.
+    for _ in range(4):
+        miss = centre - whitening.constrain(np.zeros(whitening.size)).coefficients
+        whitening = whitening._replace(linear=whitening.linear + hessian @ miss)
+    peak = affine(partial(_evidence, whitening), whitening.hyper_mean, least=0.5)
+    return whitening._replace(hyper_mean=peak.mean, hyper_factor=peak.factor)
 
 
 def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.ndarray]:

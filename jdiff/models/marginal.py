@@ -1,4 +1,4 @@
-"""NUTS on a likelihood with the path integrated out, refined until its measured error is negligible."""
+"""HMC on a likelihood with the path integrated out, refined until its measured error is negligible."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,19 +11,21 @@ import numpy as np
 from jdiff.data.observations import Observations
 from jdiff.diffusion.lattice import RESOLUTIONS, Resolution, finer
 from jdiff.errors import ModelError
-from jdiff.kernels import nuts
+from jdiff.kernels import hmc
 from jdiff.kernels.laplace import Objective
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.kernels.whitening import Affine, Hierarchical, Point
+from jdiff.models import accuracy
 from jdiff.models.protocol import LogDensity, Model, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.compiling import program
-
-TOLERANCE = 0.1
-"""The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
+from jdiff.numerics.convergence import ess_and_rhat
 
 _FINEST = len(RESOLUTIONS) - 2
-_CHECKED_DRAWS = 48
+_ADVICE = (
+    "This happens when the series spans far more than it moves in one step, or touches a boundary. Fit a shorter "
+    "stretch, or transform the values (--log)."
+)
 
 Whitening = Affine | Hierarchical
 
@@ -71,20 +73,15 @@ def record(density: Density, problem: Problem, position: Array) -> dict[str, Arr
 
 
 @dataclass(frozen=True)
-class MarginalNuts:
+class MarginalHmc:
     density: Density
 
-    def init(self, key: Array, problem: Problem, start: tuple[Array, Array, Array]) -> Any:
-        position, value, acceptance = start
-        # The whitened target's gradient is about -position. That serves for the first step of warm-up, and
-        # saves compiling the density once more.
-        return nuts.hmc_state(position, value, -position), nuts.start_tuning(len(position), acceptance)
+    def init(self, key: Array, problem: Problem, start: tuple[Array, Array, hmc.Pace]) -> hmc.State:
+        return hmc.init(*start)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        chain, tuning, stats = nuts.nuts_step(
-            key, partial(log_density, self.density, problem), state[0], state[1], phase
-        )
-        return (chain, tuning), Draw(record(self.density, problem, chain.position), stats)
+    def step(self, key: Array, problem: Problem, state: hmc.State, phase: Phase) -> tuple[hmc.State, Draw]:
+        state, stats = hmc.step(key, partial(log_density, self.density, problem), state, phase)
+        return state, Draw(record(self.density, problem, state.position), stats)
 
 
 @dataclass(frozen=True)
@@ -102,7 +99,7 @@ class LaplaceDraws:
 
 
 def flat_density(model: Model, data: Observations, method: str) -> LogDensity:
-    """The target of a model's NUTS sampler, whitened so that it is close to a standard normal."""
+    """The target of a model's HMC sampler, whitened so that it is close to a standard normal."""
     if method not in ("marginal", "euler"):
         raise ModelError(f"Only 'marginal' and 'euler' have a plain log-density, not {method!r}.")
     prepared: Any = model.sampler(data, method)
@@ -114,7 +111,7 @@ def flat_density(model: Model, data: Observations, method: str) -> LogDensity:
     )
 
 
-def value_of(density: Density, arrays: Any, coefficients: Array) -> Array:
+def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
     return density(arrays, coefficients)
 
 
@@ -122,15 +119,22 @@ def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple
     return jax.value_and_grad(partial(density, arrays))(coefficients)
 
 
-def host_objective(density: Density, arrays: Any) -> Objective:
-    """The density and its gradient as a NumPy function."""
+def _on_host(function: Callable[..., Any], density: Density, arrays: Any) -> Callable[[np.ndarray], Any]:
     arrays = jax.device_put(arrays)
+    compiled = cache(lambda size: program(function, density, arrays, np.zeros(size)))
+    return lambda coefficients: jax.tree.map(np.asarray, compiled(len(coefficients))(arrays, coefficients))
 
-    def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = program(_value_and_grad)(density, arrays, coefficients)
-        return float(value), np.asarray(gradient)
 
-    return objective
+def host_value(density: Density, arrays: Any) -> Callable[[np.ndarray], float]:
+    """The density as a NumPy function. One that says that it `takes_numpy` needs no compiling."""
+    if getattr(density, "takes_numpy", False):
+        return np.errstate(all="ignore")(partial(density, arrays))
+    return _on_host(_value, density, arrays)
+
+
+def host_objective(density: Density, arrays: Any) -> Objective:
+    """The same with its gradient."""
+    return _on_host(_value_and_grad, density, arrays)
 
 
 def mode(whitening: Whitening) -> np.ndarray:
@@ -152,24 +156,17 @@ class Approximation:
     def at(cls, family: Family, level: int, previous: Whitening | None) -> "Approximation":
         density, resolution = family.density, RESOLUTIONS[level]
         if previous is None:
-            previous = family.whiten(host_objective(density, family.arrays(resolution, None)), None)
-            previous = family.whiten(
-                host_objective(density, family.arrays(resolution, mode(previous))), previous
-            )
+            # The first grid is laid blind, and the second to suit the mode found on it.
+            blind = family.whiten(host_objective(density, family.arrays(resolution, None)), None)
+            previous = family.whiten(host_objective(density, family.arrays(resolution, mode(blind))), blind)
         arrays = family.arrays(resolution, mode(previous))
         objective = host_objective(density, arrays)
         whitening = family.whiten(objective, previous)
-        fine = cache(lambda: jax.device_put(family.arrays(finer(level), mode(previous))))
-        return cls(
-            family,
-            level,
-            Problem(arrays, whitening),
-            objective,
-            lambda c: float(program(value_of)(density, fine(), c)),
-        )
+        fine = cache(lambda: host_value(density, family.arrays(finer(level), mode(previous))))
+        return cls(family, level, Problem(arrays, whitening), objective, lambda c: fine()(c))
 
-    def errors(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.array([self.finer(c) - self.objective(c)[0] for c in coefficients])
+    def error(self, coefficients: np.ndarray) -> float:
+        return self.finer(coefficients) - self.objective(coefficients)[0]
 
     def refined(self) -> "Approximation":
         return approximate(self.family, self.level + 1, self.problem.whitening)
@@ -220,31 +217,40 @@ def approximate(family: Family, level: int = 0, previous: Whitening | None = Non
     approximation = Approximation.at(family, level, previous)
     whitening = approximation.problem.whitening
     positions = np.random.default_rng(0).standard_normal((12, whitening.size))
-    errors = approximation.errors(np.array([whitening.constrain(z).coefficients for z in positions]))
+    errors = np.array([approximation.error(whitening.constrain(z).coefficients) for z in positions])
     # Laplace's draws can stray where the posterior never goes, so this first look ignores the worst.
     spread = 1.5 * np.median(abs(errors - np.median(errors)))
-    return approximation if spread < 0.7 * TOLERANCE or level == _FINEST else approximation.refined()
+    return approximation if spread < 0.7 * accuracy.TOLERANCE or level == _FINEST else approximation.refined()
 
 
-def sampler(approximation: Approximation, acceptance: float = 0.83) -> Sampler:
-    """NUTS on `approximation`."""
+def sampler(approximation: Approximation, pace: hmc.Pace = hmc.BRISK) -> Sampler:
+    """HMC on `approximation`."""
 
     def review(draws: Draw) -> Review:
-        verdict = review_accuracy(approximation, draws)
-        if not verdict.trusted and approximation.level < _FINEST:
-            return verdict._replace(retry=lambda: sampler(approximation.refined(), acceptance))
-        if draws.stats["diverging"].mean() > 0.015 and acceptance < 0.9:
-            return verdict._replace(retry=lambda: sampler(approximation, 0.95))
+        refined = None if approximation.level == _FINEST else lambda: sampler(approximation.refined(), pace)
+        verdict = accuracy.review(
+            accuracy.spread(approximation.error, draws.values["coefficients"]), _ADVICE, refined
+        )
+        if verdict.retry is None and pace != hmc.CAREFUL and _struggles(draws):
+            return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL))
         return verdict
 
     family = approximation.family
     return Sampler(
-        kernel=MarginalNuts(family.density),
+        kernel=MarginalHmc(family.density),
         problem=approximation.problem,
-        start=lambda rng: (*approximation.start(rng), acceptance),
+        start=lambda rng: (*approximation.start(rng), pace),
         posterior=family.posterior,
         review=review,
+        warmup=75,
+        most_draws=10_000,
     )
+
+
+def _struggles(draws: Draw) -> bool:
+    """Whether the chains diverge, or crawl as they do where the whitening fails."""
+    ess, divergent = ess_and_rhat(draws.values["coefficients"])[0].min(), draws.stats["diverging"]
+    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * divergent.size)
 
 
 def first_look(approximation: Approximation) -> Sampler:
@@ -261,17 +267,3 @@ def first_look(approximation: Approximation) -> Sampler:
         review=lambda _: Review((message,), approximate=True),
         warmup=0,
     )
-
-
-def review_accuracy(approximation: Approximation, draws: Draw) -> Review:
-    coefficients = np.concatenate(draws.values["coefficients"])
-    sample = coefficients[np.linspace(0, len(coefficients) - 1, _CHECKED_DRAWS).astype(int)]
-    error = float(np.std(approximation.errors(sample)))
-    if error <= TOLERANCE:
-        return Review(likelihood_error=error)
-    message = (
-        f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws, "
-        f"and should stay under {TOLERANCE}. This happens when the series spans far more than it moves in "
-        "one step, or touches a boundary. Fit a shorter stretch, or transform the values (--log)."
-    )
-    return Review((message,), False, error)

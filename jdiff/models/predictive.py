@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, ndtri_exp
 
-from jdiff.data.checks import repeats
+from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
 from jdiff.diffusion import pointwise
 from jdiff.diffusion.grid import Field
@@ -20,7 +20,6 @@ from jdiff.diffusion.pointwise import Ladder, Timing
 from jdiff.diffusion.sampled import Sampled, walk
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.models.protocol import Curves, by_blocks, thinned
-from jdiff.numerics import streams
 from jdiff.numerics.arrays import padded_size
 from jdiff.numerics.compiling import program
 
@@ -88,8 +87,13 @@ class DiffusionPredictor:
         most = int(np.clip(np.ceil(2 * spread), 1, 3))
         return self._curves.period * np.arange(-most, most + 1)
 
+    @cached_property
+    def _rough(self) -> Sampled:
+        """The mean of a few draws, which is enough to lay a grid."""
+        return self._typical if self._curves.path else self._sampled(thinned(self.posterior, 8), True)
+
     def _pilot(self, u: np.ndarray) -> Field:
-        field = self._typical.field(u)
+        field = self._rough.field(u)
         return field if self._curves.period == 0 else Field(field.slope, 0 * u, 0 * u)
 
     @cached_property
@@ -165,7 +169,7 @@ class DiffusionPredictor:
         return np.concatenate(scores)
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        curves, last = self._curves, int(len(self.data) - 1 - self.data.times[::-1].argmax())
+        curves, last = self._curves, latest(self.data)
         paths = by_blocks(
             self.posterior, lambda block: self._simulate(block, last, np.diff(horizons, prepend=0.0), rng)
         )
@@ -221,9 +225,8 @@ class DiffusionPredictor:
             with np.errstate(all="ignore"), jax.enable_x64(True):
                 tables = sampled.table(nodes).reshape(len(start), -1, 2)
                 index = (start - nodes[0]) / (nodes[1] - nodes[0])
-                path, reach = jax.device_get(
-                    program(walk)(curves.period > 0, streams.key(key), tables, index, *plan)
-                )
+                inputs = (key, tables, index, *plan)
+                path, reach = jax.device_get(program(walk, curves.period > 0, *inputs)(*inputs))
             escaped = ~np.array([reach[0] >= 0, reach[1] <= _NODES - 1])
             if curves.period or not escaped.any():
                 return curves.coordinate.state(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import jax
@@ -65,6 +65,11 @@ class Sampler:
     """Choices that were made for the user."""
     warmup: int = 150
     most_draws: int = 5000
+    successor: Callable[[Draw], "Sampler"] | None = None
+    """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
+
+    def replaced_by(self, other: "Sampler") -> "Sampler":
+        return replace(other, constants=other.constants or self.constants, notes=self.notes)
 
 
 @dataclass(frozen=True)
@@ -164,11 +169,14 @@ class Model(ABC):
     """The model's name in saved fits."""
     methods: ClassVar[tuple[str, ...]]
     """The default comes first."""
+    markov: ClassVar[bool] = True
+    """Whether the pointwise likelihood predicts a value from the last one, and not from those on both sides."""
+    noise: str | None = None
 
     @property
     def allows_repeats(self) -> bool:
         """Whether one time may have several observations."""
-        return getattr(self, "noise", None) is not None
+        return self.noise is not None
 
     def doubts(self, data: Observations) -> tuple[str, ...]:
         """Warnings about data that the model does not suit."""

@@ -1,12 +1,15 @@
-"""How jdiff's own programs are compiled, and the cache that keeps them between runs."""
+"""How jdiff's own programs are compiled."""
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.numerics import caching
 
 _QUICKER = {
     # For many small operations, XLA's older CPU code generators compile a third sooner and run as fast.
@@ -38,28 +41,24 @@ def _options() -> dict[str, Any]:
 
 
 @cache
-def program(function: Callable[..., Any]) -> Any:
-    """`function` under `jit`, with its first argument static. It cannot be called inside another `jit`."""
+def _jitted(function: Callable[..., Any]) -> Any:
     return jax.jit(function, static_argnums=0, compiler_options=_options())
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs on disk, so that later runs start sooner. Call it before the first fit.
+_loaded: dict[Path, Callable[..., Any]] = {}
 
-    This sets JAX's own persistent cache, for the whole process. The files hold machine code, so the folder must be
-    one that only you can write to.
 
-    Args:
-        folder: by default `JDIFF_CACHE`, or else `jdiff` in the user's cache folder. An empty name turns it off.
-    """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = os.environ.get("JDIFF_CACHE", home / "jdiff") if folder is None else folder
-    if not os.fspath(folder):
-        return
-    path = Path(folder).expanduser()
-    try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # A cache is a convenience, and a read-only home is no reason to stop.
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def program(function: Callable[..., Any], static: Hashable, *like: Any) -> Callable[..., Any]:
+    """`function` with `static` as its first argument, compiled for further arguments shaped `like` these."""
+    leaves, structure = jax.tree.flatten(like)
+    shapes = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    path = caching.place_of((function, static, structure, str(shapes)))
+    if path is None:
+        return _jitted(function).lower(static, *jax.tree.unflatten(structure, shapes)).compile()
+    if path not in _loaded:
+        flat, results = caching.traced(
+            path, lambda *parts: function(static, *jax.tree.unflatten(structure, parts)), shapes
+        )
+        compiled = jax.jit(flat, compiler_options=_options()).lower(*shapes).compile()
+        _loaded[path] = lambda *arguments: results.unflatten(compiled(*jax.tree.leaves(arguments)))
+    return _loaded[path]

@@ -3,7 +3,7 @@
 A basis is built once on the host. Evaluating it is a gather and Horner's rule, in NumPy or under `jit`.
 """
 
-from math import perm
+from math import perm, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +54,12 @@ def evaluate(
     else:
         cell = find_cell(breaks, inside)
     offset = inside - xp.asarray(breaks)[cell]
-    local = xp.take_along_axis(pieces, cell[..., None], axis=-2)
+    local = _gather(pieces, cell)
 
     def horner(order: int) -> Array:
-        total = xp.zeros_like(local[..., 0])
-        for power in range(pieces.shape[-1] - 1, order - 1, -1):
-            total = total * offset + perm(power, order) * local[..., power]
+        total = perm(len(local) - 1, order) * local[-1]
+        for power in range(len(local) - 2, order - 1, -1):
+            total = total * offset + perm(power, order) * local[power]
         return total
 
     def continued(order: int) -> Array:
@@ -68,6 +68,17 @@ def evaluate(
         return horner(1) if order == 1 else xp.where(x == inside, horner(order), 0.0)
 
     return [continued(order) for order in derivatives]
+
+
+def _gather(pieces: Array, cell: Array) -> list[Array]:
+    """The coefficient of each power at each point."""
+    xp, (*batch, count, powers) = namespace(pieces, cell), pieces.shape
+    if xp is np:
+        # NumPy reads a flat array several times faster.
+        index = cell + count * np.arange(prod(batch)).reshape(*batch, 1)
+        return [pieces[..., power].ravel()[index] for power in range(powers)]
+    local = xp.take_along_axis(pieces, cell[..., None], axis=-2)
+    return [local[..., power] for power in range(powers)]
 
 
 def clamped(breaks: ArrayLike, degree: int) -> np.ndarray:

@@ -45,6 +45,11 @@ def normal(seed: Array, counter: Array, slot: Array) -> Array:
     return 2**0.5 * lax.erf_inv(2 * uniform(seed, counter, slot) - 1)
 
 
+def scattered(index: Array) -> Array:
+    """Not random: the golden-ratio sequence, any run of which covers (0, 1) evenly."""
+    return index * (5**0.5 - 1) / 2 % 1
+
+
 def _words(key: Array, counters: Array, slot: int) -> Array:
     return bits(lax.bitcast_convert_type(key, jnp.uint64), counters.astype(jnp.uint64), slot)
 

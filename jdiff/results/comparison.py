@@ -34,7 +34,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{name!r} and {reference!r} are fits to different data, so their densities cannot be compared. "
                 "Fit both to the same observations, with the same transform."
             )
-        if (fit.model.name == "stick-breaking") != (first.model.name == "stick-breaking"):
+        if fit.model.markov != first.model.markov:
             raise ModelError(
                 "A StickBreakingMixture predicts a value from those on both sides, and a diffusion from the last one "
                 "alone. Compare stick-breaking fits only with each other."

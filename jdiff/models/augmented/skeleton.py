@@ -22,7 +22,7 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion import brownian, exact
 from jdiff.diffusion.brownian import Frame, Kind, Slot, Visit
 from jdiff.errors import ModelError
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
@@ -156,7 +156,7 @@ class SkeletonKernel:
     noncentered: bool
 
     def init(self, key: Array, problem: Problem, position: Array) -> Any:
-        tuning = nuts.start_tuning(len(position), jnp.asarray(0.33), 0.5)
+        tuning = adaptation.start_tuning(len(position), jnp.asarray(0.33), 0.5)
         return position, jnp.zeros(len(problem.pieces.length)), (tuning, tuning), jnp.asarray(True)
 
     def sweep(self, key: Array, problem: Problem, state: Any, scales: Array) -> tuple[Any, Array]:
@@ -194,7 +194,7 @@ class SkeletonKernel:
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         position, offsets, tunings, finished = state
-        scales = jnp.stack([nuts.step_size(tuning, phase) for tuning in tunings])
+        scales = jnp.stack([adaptation.step_size(tuning, phase) for tuning in tunings])
 
         def sweep(state: Any, key: Array) -> tuple[Any, Array]:
             # After a rejection loop has given up, the chain is void and only has to end quickly.
@@ -207,7 +207,7 @@ class SkeletonKernel:
         )
         *chances, count = reports.mean(0)
         tunings = tuple(
-            nuts.tune(t, position, chance, phase) for t, chance in zip(tunings, chances, strict=True)
+            adaptation.tune(t, position, chance, phase) for t, chance in zip(tunings, chances, strict=True)
         )
         stats = {
             "acceptance_rate": chances[0 if self.noncentered else 1],

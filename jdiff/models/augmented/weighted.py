@@ -27,7 +27,7 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion import brownian
 from jdiff.diffusion.brownian import Slot, Visit
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
@@ -152,11 +152,11 @@ class WeightedPaths:
         zero = jnp.zeros(len(problem.pieces.length))
         # A weight of zero gives way to the first proposal.
         latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero + 1, zero.astype(int))
-        return position, latent, nuts.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
+        return position, latent, adaptation.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         position, latent, tuning = state
-        reach, pieces = nuts.step_size(tuning, phase), problem.pieces
+        reach, pieces = adaptation.step_size(tuning, phase), problem.pieces
         force = jax.grad(partial(marginal.log_density, self.density, problem.marginal))
 
         def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
@@ -190,7 +190,7 @@ class WeightedPaths:
             "weight": latent.corrections.prod(),
             "points": (latent.points + (pieces.number > 0)).sum() / pieces.linked.sum(),
         }
-        tuning = nuts.tune(tuning, position, accepted / sweeps, phase)
+        tuning = adaptation.tune(tuning, position, accepted / sweeps, phase)
         return (position, latent, tuning), Draw(
             marginal.record(self.density, problem.marginal, position), stats
         )

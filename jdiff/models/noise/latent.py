@@ -1,4 +1,4 @@
-"""A diffusion seen through noise: NUTS on its coefficients and its hidden states together.
+"""A diffusion seen through noise: HMC on its coefficients and its hidden states together.
 
 The states are written as standard scores under a Kalman smoother of the diffusion linearised along a first
 guess. That smoother follows the coefficients, so the scores stay nearly independent of them. It is only a
@@ -22,7 +22,7 @@ from jdiff.diffusion.grid import Field
 from jdiff.diffusion.lattice import Resolution, Transitions
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.window import FieldAt
-from jdiff.kernels.laplace import Objective
+from jdiff.kernels import hmc, laplace
 from jdiff.kernels.protocol import Draw
 from jdiff.kernels.whitening import Point
 from jdiff.models import marginal
@@ -32,6 +32,10 @@ from jdiff.numerics.arrays import Array, padded
 from jdiff.numerics.smoother import Smoother
 
 _STIFFEST = 0.7
+_PACE = hmc.Pace(0.85, 1.4)
+"""The states slow the coefficients down, so trajectories are longer than without noise."""
+_LEVEL = 1
+"""The resolution to start from. Interpolating every step makes the coarsest too often just miss the tolerance."""
 
 
 class Guess(NamedTuple):
@@ -154,15 +158,19 @@ class NoisyFamily:
     free: Callable[[np.ndarray], np.ndarray]
     state: Callable[[np.ndarray], np.ndarray]
     """These two map to the grid's coordinate and back."""
+    scouted: dict[str, np.ndarray] | None = None
+    """The means of what a short run recorded, once there has been one."""
 
     @property
     def density(self) -> NoisyDensity:
         return NoisyDensity(self.inner.density, self.inner.size)
 
     def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Any:
+        pilot = pilot if self.scouted is None else self.scouted["coefficients"]
         return self.inner.arrays(resolution, None if pilot is None else pilot[:-1], self._hidden)
 
-    def _hidden(self, steps: Transitions, field: FieldAt, resolution: Resolution) -> Hidden:
+    def _hidden(self, _: Transitions, field: FieldAt, resolution: Resolution) -> Hidden:
+        """Stands in for `lattice.build`. The guessed transitions have no part in this likelihood."""
         readings, pilot = self.guess.readings.padded(), self.free(self.guess.mean)
         ends = np.array([pilot.argmin(), pilot.argmax()])
         blur = (
@@ -175,8 +183,10 @@ class NoisyFamily:
         places = pointwise.index_of(ladder.grid, padded(pilot, len(scores)))[0].clip(0, len(nodes) - 1.001)
         return Hidden(ladder, timing, readings, states, places, scores)
 
-    def whiten(self, objective: Objective, previous: Any) -> marginal.Whitening:
-        return self.inner.whiten(objective, previous)
+    def whiten(self, objective: laplace.Objective, previous: Any) -> marginal.Whitening:
+        if self.scouted is None:
+            return self.inner.whiten(objective, previous)
+        return laplace.around(objective, previous, self.scouted["coefficients"], self.scouted.get("hyper"))
 
     @property
     def posterior(self) -> Naming:
@@ -209,9 +219,24 @@ class WithScores(NamedTuple):
 
 
 def sampler(family: NoisyFamily, constants: xr.Dataset) -> Sampler:
-    states = family.guess.mean
-    constants = constants.assign(span=("end", [states.min(), states.max()]))
-    return replace(_freed(marginal.sampler(marginal.approximate(family))), constants=constants)
+    """A short run that scouts for the real one.
+
+    With the scores held, the mode leans toward the volatility that the grid was laid for. Draws have no such bias,
+    so they lay the grid and centre the whitening.
+    """
+    first = marginal.Approximation.at(family, _LEVEL, None)
+
+    def successor(draws: Draw) -> Sampler:
+        means = {name: values.mean((0, 1)) for name, values in draws.values.items()}
+        paths = np.concatenate(draws.values["path"])[:, : len(family.guess.mean)]
+        guess = family.guess._replace(mean=paths.mean(0), sd=paths.std(0))
+        found = marginal.approximate(
+            replace(family, guess=guess, scouted=means), _LEVEL, first.problem.whitening
+        )
+        span = constants.assign(span=("end", [guess.mean.min(), guess.mean.max()]))
+        return replace(_freed(marginal.sampler(found, _PACE)), constants=span)
+
+    return replace(_freed(marginal.sampler(first, _PACE)), constants=constants, successor=successor)
 
 
 def _freed(held: Sampler) -> Sampler:
@@ -220,9 +245,9 @@ def _freed(held: Sampler) -> Sampler:
     scores = arrays.likelihood.scores
 
     def start(rng: np.random.Generator) -> Any:
-        position, value, acceptance = held.start(rng)
+        position, value, pace = held.start(rng)
         # The value is an average over both signs of the scores. Understating it only eases the first move.
-        return np.concatenate([position, scores]), value - 100, acceptance
+        return np.concatenate([position, scores]), value - 100, pace
 
     def review(draws: Draw) -> Review:
         verdict = held.review(draws)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.periodic import conjugate, paths
@@ -74,7 +74,7 @@ class Gibbs:
 
     def init(self, key: Array, problem: Problem, start: State) -> State:
         count = problem.data.count if isinstance(problem.data, Totals) else len(problem.data.dt)
-        start = start._replace(tuning=nuts.start_tuning(1, jnp.asarray(0.44), 3 / count**0.5))
+        start = start._replace(tuning=adaptation.start_tuning(1, jnp.asarray(0.44), 3 / count**0.5))
         if isinstance(problem.data, Totals):
             return start
         # Straight lines have no quadratic variation, so the first bridges come from the prior.
@@ -150,9 +150,9 @@ class Gibbs:
         return state, (mean, chance, accepted)
 
     def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
-        sweep = partial(self.sweep, problem, nuts.step_size(state.tuning, phase))
+        sweep = partial(self.sweep, problem, adaptation.step_size(state.tuning, phase))
         state, (means, chances, accepted) = lax.scan(sweep, state, jax.random.split(key, self.sweeps))
         state = state._replace(
-            tuning=nuts.tune(state.tuning, state.log_variance[None], chances.mean(), phase)
+            tuning=adaptation.tune(state.tuning, state.log_variance[None], chances.mean(), phase)
         )
         return state, Draw(record(state) | {"theta_mean": means[-1]}, {"acceptance_rate": accepted.mean()})

@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.kernels import laplace, nuts
+from jdiff.kernels import adaptation, laplace
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.marginal import TOLERANCE, host_objective, value_of
+from jdiff.models import accuracy
+from jdiff.models.marginal import host_objective, host_value
 from jdiff.models.periodic import conjugate, gibbs, ring
 from jdiff.models.periodic.conjugate import Gaussian, Prior, Statistics
 from jdiff.models.periodic.gibbs import State
 from jdiff.models.periodic.paths import Steps
 from jdiff.models.protocol import Review, Sampler
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.compiling import program
 from jdiff.numerics.series import Series
 
 _CELLS = (32, 48, 72, 108, 162)
@@ -69,7 +69,7 @@ class _WithVariance(Prior):
 class MarginalKernel:
     def init(self, key: Array, problem: Problem, start: State) -> Any:
         scores = 0.5 * jax.random.normal(key, problem.quadratic.linear.shape)
-        return start.level, start.hyper, scores, nuts.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
+        return start.level, start.hyper, scores, adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         (level, hyper, scores, tuning), (prior, likelihood, quadratic) = state, problem
@@ -89,7 +89,11 @@ class MarginalKernel:
         scores, momentum = jnp.where(included, scores, momentum), included * momentum
         force = jax.grad(lambda z: residual(gaussian, level, z) - (included * z) @ z / 2)
         moved, final = leapfrog(
-            force, scores, momentum, 1.1 + 0.8 * jitter, jnp.maximum(nuts.step_size(tuning, phase), 0.03)
+            force,
+            scores,
+            momentum,
+            1.1 + 0.8 * jitter,
+            jnp.maximum(adaptation.step_size(tuning, phase), 0.03),
         )
         old, new = jax.lax.map(partial(residual, gaussian, level), jnp.stack([scores, moved]))
         gain = new - old + (scores @ scores - moved @ moved + momentum @ momentum - final @ final) / 2
@@ -109,7 +113,7 @@ class MarginalKernel:
         ]
         c = gaussian.coefficients(prior.included(level), scores)
         values = gibbs.record(State(level, c[1:], hyper, likelihood.variance.centre + c[0]))
-        return (level, hyper, scores, nuts.tune(tuning, scores[:1], chance, phase)), Draw(
+        return (level, hyper, scores, adaptation.tune(tuning, scores[:1], chance, phase)), Draw(
             values, {"acceptance_rate": chance}
         )
 
@@ -160,35 +164,27 @@ def sampler(
         mode, hyper = units * fitted.constrain(np.zeros(fitted.size)).coefficients, fitted.hyper_mean
     quadratic = Statistics(fitted.linear / units, fitted.hessian / np.outer(units, units))
     pilot = pilot._replace(theta=mode[1:], hyper=np.append(hyper, pilot.hyper[1]), log_variance=np.log(found))
-    finer = jax.device_put(likelihood(fineness + 1, planned))
+    finer = host_value(_DENSITY, likelihood(fineness + 1, planned))
 
-    def error(sample: np.ndarray) -> float:
-        return float(np.std([program(value_of)(_DENSITY, finer, c) - objective(c)[0] for c in sample]))
+    def error(coefficients: np.ndarray) -> float:
+        return finer(coefficients) - objective(coefficients)[0]
 
     def refined() -> Sampler:
         return sampler(base, series, steps, wrapped, pilot, fineness + 1)
 
     can_refine, rng = fineness < len(_CELLS) - 2, np.random.default_rng(0)
-    nearby = np.array(
-        [units * fitted.constrain(z).coefficients for z in rng.standard_normal((10, fitted.size))]
-    )
-    if can_refine and not error(nearby) < TOLERANCE:
+    nearby = [error(units * fitted.constrain(z).coefficients) for z in rng.standard_normal((10, fitted.size))]
+    if can_refine and not np.std(nearby) < accuracy.TOLERANCE:
         return refined()
 
     def review(draws: Draw) -> Review:
         shifted = draws.values["log_variance"][..., None] - variance.centre
-        sample = np.concatenate(np.concatenate([shifted, draws.values["theta"]], axis=-1))
-        measured = error(sample[np.linspace(0, len(sample) - 1, 32).astype(int)])
-        if measured <= TOLERANCE:
-            return Review(
-                likelihood_error=measured,
-                notes=(f"The path was integrated out on {2 * _CELLS[fineness]} cells.",),
-            )
-        message = (
-            f"The likelihood's error varies by {measured:.2g} across draws, and should stay under {TOLERANCE}. "
+        measured = accuracy.spread(error, np.concatenate([shifted, draws.values["theta"]], axis=-1))
+        advice = (
             "The wells are too narrow for the finest grid. Fit a shorter stretch, or use method='imputation'."
         )
-        return Review((message,), False, measured, refined if can_refine else None)
+        verdict = accuracy.review(measured, advice, refined if can_refine else None)
+        return verdict._replace(notes=(f"The path was integrated out on {2 * _CELLS[fineness]} cells.",))
 
     def start(rng: np.random.Generator) -> State:
         level = int(np.argmax(prior.log_levels)) + 1 if np.isinf(prior.log_levels).any() else len(prior.sizes)

@@ -36,12 +36,11 @@ class Potential(NamedTuple):
     def span(self, xi: Array) -> Array:
         return (namespace(xi).exp(xi) @ self.span_weights + self.span_offset)[..., None]
 
-    def drift(self, coefficients: Splines, x: Array) -> tuple[Array, Array]:
-        """`alpha` and `G = (alpha^2 + alpha') / 2` at `x`."""
-        span = self.span(coefficients.xi)
-        pieces = self.basis.combine(coefficients.theta)
-        alpha, slope = splines.evaluate(self.basis.breaks, pieces, x / span, (1, 2))
-        return alpha, (alpha**2 + slope / span) / 2
+    def derivatives(self, coefficients: Splines, x: Array, orders: tuple[int, ...]) -> list[Array]:
+        """Of `A` at `x`."""
+        span, pieces = self.span(coefficients.xi), self.basis.combine(coefficients.theta)
+        found = splines.evaluate(self.basis.breaks, pieces, x / span, orders)
+        return [value / span ** (order - 1) for order, value in zip(orders, found, strict=True)]
 
 
 class Design(NamedTuple):
@@ -62,14 +61,15 @@ class Design(NamedTuple):
 
     def field(self, potential: Potential, coefficients: Splines) -> Field:
         x, slope, _ = self.lamperti(coefficients.xi)
-        return Field(slope, *potential.drift(coefficients, x))
+        alpha, bend = potential.derivatives(coefficients, x, (1, 2))
+        return Field(slope, alpha, (alpha**2 + bend) / 2)
 
     def volatility(self, xi: Array) -> Array:
         return 1 / (namespace(xi).exp(xi) @ self.basis[1] * self.stretch)
 
     def drift(self, potential: Potential, coefficients: Splines) -> Array:
         x, slope, ito = self.lamperti(coefficients.xi)
-        return (potential.drift(coefficients, x)[0] - ito) / (slope * self.stretch)
+        return (potential.derivatives(coefficients, x, (1,))[0] - ito) / (slope * self.stretch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Geometry:
         return Potential(basis, self.riding * (ends[1] - ends[0]), np.array(1.0 - self.riding))
 
     def design(self, w: np.ndarray) -> Design:
-        basis = np.stack([self.lamperti_basis.design(w, order).T for order in range(3)])
+        basis = np.stack(splines.evaluate(*self.lamperti_basis, np.asarray(w, float)[None], (0, 1, 2)))
         basis[0] -= self.lamperti_basis.design([self.anchor]).T
         return Design(basis, *self.warp.derivatives(self.warp.inverse(w)))
 

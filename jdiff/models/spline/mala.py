@@ -11,7 +11,7 @@ from jax import lax
 from jdiff.diffusion import brownian
 from jdiff.diffusion.brownian import Visit
 from jdiff.diffusion.support import Support
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
@@ -81,7 +81,7 @@ class Mala:
     """The range of the position that stands for `xi`."""
 
     def init(self, key: Array, problem: Problem, position: Array) -> Any:
-        tuning = nuts.start_tuning(len(position), jnp.asarray(0.57), 0.02)
+        tuning = adaptation.start_tuning(len(position), jnp.asarray(0.57), 0.02)
         return position, jnp.zeros(len(problem.pieces.length)), tuning, jnp.asarray(True)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
@@ -94,7 +94,7 @@ class Mala:
         )
         points = write_out(pieces, skeleton, self.capacity)
         gradient = jax.grad(partial(joint_log_density, self.density, problem, skeleton.offsets, points))
-        size, noise = nuts.step_size(tuning, phase), jax.random.normal(noise_key, position.shape)
+        size, noise = adaptation.step_size(tuning, phase), jax.random.normal(noise_key, position.shape)
         index = jnp.arange(len(position))
         first = (index >= self.volatility[0]) & (index < self.volatility[1])
 
@@ -118,5 +118,5 @@ class Mala:
         chance = acceptance_chance(gain)
         position, finished = jnp.where(coin < chance, visited[1], position), finished & done
         stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}
-        state = (position, skeleton.offsets, nuts.tune(tuning, position, chance, phase), finished)
+        state = (position, skeleton.offsets, adaptation.tune(tuning, position, chance, phase), finished)
         return state, Draw(marginal.record(self.density, problem.marginal, position), stats)

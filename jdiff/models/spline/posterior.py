@@ -42,6 +42,8 @@ def log_likelihood(arrays: Arrays, coefficients: Splines) -> Array:
 
 @dataclass(frozen=True)
 class SplineDensity:
+    takes_numpy = True
+
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
         splines = arrays.prior.splines(arrays.potential, coefficients)
         return log_likelihood(arrays, splines) + arrays.prior.log_prior(coefficients)

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture, transition
 from jdiff.models.stick_breaking.mixture import Atoms, Problem
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.streams import scattered
 
-_GOLDEN = (5**0.5 - 1) / 2
 _SHARE = 0.72
 """Each replica sees this share of what the one before it sees."""
 _SHAPE = np.array([[0.6, 0.0, 0.0, 0.4], [0.0, 0.6, 0.0, 0.4], [0.0, 0.0, 0.8, 1.0]])
@@ -127,7 +127,7 @@ class Blocked:
     def init(self, key: Array, problem: Problem, start: tuple[Array, Atoms]) -> Any:
         """`start` has the parameters and the atoms of each replica."""
         replicas = Replica(*start, lax.map(partial(self.dynamics, problem), start[0]))
-        return replicas, nuts.start_tuning(1, jnp.asarray(0.3), 0.7, 2.0)
+        return replicas, adaptation.start_tuning(1, jnp.asarray(0.3), 0.7, 2.0)
 
     def sweep(
         self, key: Array, problem: Problem, seen: Array, replica: Replica, filtering: Any, size: Array
@@ -180,7 +180,7 @@ class Blocked:
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         replicas, tuning = state
-        size, last = nuts.step_size(tuning, phase), self.replicas - 1
+        size, last = adaptation.step_size(tuning, phase), self.replicas - 1
 
         def visit(level: Array, replicas: Replica) -> tuple[Replica, Draw]:
             """Offer a trade with the next replica, then update this one."""
@@ -212,7 +212,7 @@ class Blocked:
         replicas, draw = lax.fori_loop(
             jnp.where(phase.warming, 0, last - 1), last + 1, turn, (replicas, blank)
         )
-        return (replicas, nuts.tune(tuning, size[None], draw.stats["acceptance_rate"], phase)), draw
+        return (replicas, adaptation.tune(tuning, size[None], draw.stats["acceptance_rate"], phase)), draw
 
 
 def _take(replicas: Replica, index: Array) -> Replica:
@@ -222,4 +222,4 @@ def _take(replicas: Replica, index: Array) -> Replica:
 def _seen(problem: Problem, level: Array) -> Array:
     """Nested subsets of the observations, each spread evenly over time."""
     index = np.arange(len(problem.values))
-    return (index * _GOLDEN % 1 < _SHARE ** jnp.asarray(level)) & (index < problem.count)
+    return (scattered(index) < _SHARE ** jnp.asarray(level)) & (index < problem.count)

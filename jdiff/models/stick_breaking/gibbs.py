@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import betaln, gammaln
 
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture
@@ -67,7 +67,7 @@ class Gibbs:
         logs = jnp.log(jnp.full((2, len(d) + 1), 0.5))
         labels = jnp.argmax(atoms.densities(problem.values) * 0.5 ** np.arange(len(atoms.mean)), axis=1)
         state = State(log_abc, logs, d, jnp.round(d / 2), labels, atoms)
-        return state, nuts.start_tuning(1, jnp.asarray(0.3), 0.1, 2.0)
+        return state, adaptation.start_tuning(1, jnp.asarray(0.3), 0.1, 2.0)
 
     def sweep(
         self, key: Array, problem: Problem, state: State, size: Array
@@ -104,7 +104,7 @@ class Gibbs:
         return state._replace(log_abc=log_abc), (chance, highest.max() >= count)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        size = nuts.step_size(state[1], phase)
+        size = adaptation.step_size(state[1], phase)
         chain, (chances, overflows) = lax.scan(
             lambda chain, key: self.sweep(key, problem, chain, size),
             state[0],
@@ -112,4 +112,4 @@ class Gibbs:
         )
         values = {"log_abc": chain.log_abc, "stick": jnp.exp(chain.logs[0]), **chain.atoms._asdict()}
         stats = {"acceptance_rate": chances.mean(), "overflow": overflows.any().astype(float)}
-        return (chain, nuts.tune(state[1], size[None], chances.mean(), phase)), Draw(values, stats)
+        return (chain, adaptation.tune(state[1], size[None], chances.mean(), phase)), Draw(values, stats)

@@ -15,7 +15,7 @@ import xarray as xr
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models.marginal import TOLERANCE
+from jdiff.models import accuracy
 from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Review, Sampler
 from jdiff.models.settings import require_choice, require_pair
 from jdiff.models.stick_breaking import simulation
@@ -59,6 +59,7 @@ class StickBreakingMixture(Model):
 
     name: ClassVar[str] = "stick-breaking"
     methods: ClassVar[tuple[str, ...]] = ("blocked", "gibbs")
+    markov: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_choice(self, transition=TRANSITIONS)
@@ -163,9 +164,10 @@ class StickBreakingMixture(Model):
 
         def review(draws: Draw) -> Review:
             overflow = float(draws.stats["overflow"].mean())
-            error = _grid_error(blocked, problem, draws) if method == "blocked" else None
-            crowded, coarse = overflow > _MOST_OVERFLOW[method], error is not None and not error <= TOLERANCE
-            more_nodes = nodes * 3 // 2 if coarse and nodes < _MOST_NODES else nodes
+            crowded, verdict = overflow > _MOST_OVERFLOW[method], Review()
+            if method == "blocked":
+                verdict = accuracy.review(_grid_error(blocked, problem, draws), "Try method='gibbs'.", None)
+            more_nodes = nodes * 3 // 2 if not verdict.trusted and nodes < _MOST_NODES else nodes
             more_atoms = 2 * atoms if crowded and atoms < _MOST_ATOMS[method] else atoms
             if (more_nodes, more_atoms) != (nodes, atoms):
                 return Review(retry=partial(self._sampler, data, method, more_nodes, more_atoms))
@@ -180,13 +182,12 @@ class StickBreakingMixture(Model):
                 remedy = (
                     "The values have little clustering; a larger a_prior shape keeps the stick away from 0."
                 )
-            doubts = [f"{report} {remedy}"] * crowded
-            if coarse:
-                doubts.append(
-                    f"The likelihood's error varies by {error:.2g} across draws. Try method='gibbs'."
-                )
-            trusted = not coarse and not (crowded and method == "gibbs")
-            return Review(tuple(doubts), trusted, error, notes=() if crowded else (report,))
+            if not crowded:
+                return verdict._replace(notes=(report,))
+            return verdict._replace(
+                warnings=(f"{report} {remedy}", *verdict.warnings),
+                trusted=verdict.trusted and method != "gibbs",
+            )
 
         constants = xr.Dataset({"times": ("moment", times), "base": ("base_parameter", base), "nodes": nodes})
         kernel = blocked if method == "blocked" else Gibbs()
@@ -254,11 +255,13 @@ def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _grid_error(kernel: Blocked, problem: Problem, draws: Draw) -> float:
     """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
-    log_abc, *atoms = (np.concatenate(draws.values[name]) for name in ("log_abc", *Atoms._fields))
-    errors, log_likelihood = [], program(Blocked.log_likelihood)
-    for i in np.linspace(0, len(log_abc) - 1, 48).astype(int):
-        at = (problem, log_abc[i], Atoms(atoms[0][i], atoms[1][i]))
-        errors.append(
-            log_likelihood(replace(kernel, nodes=2 * kernel.nodes), *at) - log_likelihood(kernel, *at)
-        )
-    return float(np.std(errors))
+    columns = [draws.values[name] for name in ("log_abc", *Atoms._fields)]
+    like, finer = [column[0, 0] for column in columns], replace(kernel, nodes=2 * kernel.nodes)
+    fine, coarse = (program(_log_likelihood, each, problem, *like) for each in (finer, kernel))
+    return accuracy.spread(
+        lambda *draw: float(fine(problem, *draw)) - float(coarse(problem, *draw)), *columns
+    )
+
+
+def _log_likelihood(kernel: Blocked, problem: Problem, log_abc: Array, *atoms: Array) -> Array:
+    return kernel.log_likelihood(problem, log_abc, Atoms(*atoms))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance, random_walk
 from jdiff.kernels.protocol import Draw, Phase
@@ -43,7 +43,10 @@ class Collapsed:
         return (
             x,
             log_alpha,
-            (nuts.start_tuning(1, jnp.asarray(0.8), 0.3, 0.7), nuts.start_tuning(1, jnp.asarray(0.35), 0.5)),
+            (
+                adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.7),
+                adaptation.start_tuning(1, jnp.asarray(0.35), 0.5),
+            ),
         )
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
@@ -59,12 +62,15 @@ class Collapsed:
             smoother.scores(x),
             jax.random.normal(momentum_key, x.shape),
         )
-        size = jnp.maximum(nuts.step_size(leaping, phase), 0.01)
+        size = jnp.maximum(adaptation.step_size(leaping, phase), 0.01)
         moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.5 + 1.1 * jitter, size)
         proposal = smoother.path(moved)
         gain = chain.log_density(problem, proposal, log_alpha) - chain.log_density(problem, x, log_alpha)
         chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
-        x, leaping = jnp.where(coin < chance, proposal, x), nuts.tune(leaping, log_alpha[None], chance, phase)
+        x, leaping = (
+            jnp.where(coin < chance, proposal, x),
+            adaptation.tune(leaping, log_alpha[None], chance, phase),
+        )
         if self.learn_alpha:
             log_alpha = random_walk(
                 centered_key, partial(chain.log_density, problem, x), log_alpha, 3.4 / len(x) ** 0.5, 1
@@ -79,11 +85,11 @@ class Collapsed:
                 )
 
             log_alpha, walked = random_walk(
-                scores_key, given_scores, log_alpha, nuts.step_size(walking, phase), 4
+                scores_key, given_scores, log_alpha, adaptation.step_size(walking, phase), 4
             )
             x, walking = (
                 _smoother(problem, log_alpha).path(scores),
-                nuts.tune(walking, log_alpha[None], walked, phase),
+                adaptation.tune(walking, log_alpha[None], walked, phase),
             )
         return (x, log_alpha, (leaping, walking)), _draw(x, log_alpha, chance)
 
@@ -96,7 +102,7 @@ class Gibbs:
     sweeps: int = 10
 
     def init(self, key: Array, problem: Problem, log_alpha: Array) -> Any:
-        return problem.centres, log_alpha, nuts.start_tuning(1, jnp.asarray(0.5), 0.2)
+        return problem.centres, log_alpha, adaptation.start_tuning(1, jnp.asarray(0.5), 0.2)
 
     def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         x, log_alpha, tuning = state
@@ -132,12 +138,12 @@ class Gibbs:
                     )
 
                 log_alpha, chance = random_walk(
-                    alpha_key, conditional, log_alpha, nuts.step_size(tuning, phase), 1
+                    alpha_key, conditional, log_alpha, adaptation.step_size(tuning, phase), 1
                 )
             return (x, log_alpha), chance
 
         (x, log_alpha), chances = lax.scan(sweep, (x, log_alpha), jax.random.split(key, self.sweeps))
-        return (x, log_alpha, nuts.tune(tuning, log_alpha[None], chances.mean(), phase)), _draw(
+        return (x, log_alpha, adaptation.tune(tuning, log_alpha[None], chances.mean(), phase)), _draw(
             x, log_alpha, chances.mean()
         )
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.kernels import nuts
+from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.models.noise.readings import Readings
@@ -46,16 +46,16 @@ class Noisy:
     sweeps: int = 5
 
     def init(self, key: Array, problem: Problem, start: tuple[Array, Array]) -> Any:
-        tuning = nuts.start_tuning(1, jnp.asarray(0.44), 0.1)
+        tuning = adaptation.start_tuning(1, jnp.asarray(0.44), 0.1)
         return self.inner.init(key, problem.binned, start[0]), problem.binned.centres, start[1], tuning
 
     def sweep(self, problem: Problem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
         (inner, x, score, tuning), readings, keys = state, problem.readings, jax.random.split(key, 3)
         link = readings.linked * jnp.exp(-x)[problem.bins] / readings.dt
         if self.learn_noise:
-            size = nuts.step_size(tuning, phase)
+            size = adaptation.step_size(tuning, phase)
             score, chance = random_walk(keys[0], partial(log_evidence, readings, link), score, size, 1)
-            tuning = nuts.tune(tuning, score[None], chance, phase)
+            tuning = adaptation.tune(tuning, score[None], chance, phase)
         shocks = streams.normal(streams.seeds(keys[1], 1), jnp.arange(len(readings.values)), 0)
         steps = jnp.diff(readings.values) + jnp.diff(smoother(readings, link, score).path(shocks))
         squares = jax.ops.segment_sum(readings.linked * steps**2 / readings.dt, problem.bins, len(x))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from jdiff.data.checks import repeats
+from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models.predictive import NO_TERMS_UNDER_NOISE, measurement_noise
@@ -63,7 +63,7 @@ class VolatilityPredictor:
             else:
                 variance = variance * rng.f(2 * self.shapes[0], 2 * self.shapes[1], variance.shape)
             totals += variance[..., None] * np.clip(horizons - first, 0.0, width)
-        last = len(self.data) - 1 - self.data.times[::-1].argmax(0, keepdims=True)
+        last = np.array([latest(self.data)])
         return self._states(last) + np.cumsum(rng.normal(0.0, np.sqrt(np.diff(totals, prepend=0.0))), axis=-1)
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,86 @@
+"""BlackJAX's Hamiltonian Monte Carlo, for a target that is already close to a standard normal.
+
+On such a target a quarter of a period gives an independent draw. NUTS would run on to half a period, which costs
+several times the gradients and mixes the squares less well.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
+from jdiff.kernels.protocol import Phase
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.streams import scattered
+
+_QUARTER = np.pi / 2
+_MOST_STEPS = 256
+
+
+class Pace(NamedTuple):
+    acceptance: float
+    """The rate aimed at."""
+    duration: float
+    """The mean length of a trajectory, in quarters of a period."""
+
+
+BRISK, CAREFUL = Pace(0.9, 1.08), Pace(0.96, 3.5)
+
+
+class State(NamedTuple):
+    position: Array
+    logdensity: Array
+    gradient: Array
+    tuning: Tuning
+    duration: Array
+
+
+def init(position: Array, logdensity: Array, pace: Pace) -> State:
+    """The gradient is taken to be a standard normal's until the first move, which saves compiling it here."""
+    tuning = adaptation.start_tuning(len(position), pace.acceptance, 0.4, _QUARTER / 1.2)
+    return State(position, logdensity, -position, tuning, _QUARTER * pace.duration)
+
+
+def _rotation(logdensity: Callable[[Array], Array], kinetic: Callable[..., Array]) -> Callable[..., Any]:
+    """Leapfrog with kicks of `tan(h / 2)` and a drift of `sin(h)`, which turns a standard normal exactly by `h`.
+
+    So only the target's departure from that limits the step, however many dimensions it has.
+    """
+    from blackjax.mcmc.integrators import velocity_verlet
+
+    def step(state: Any, h: Array) -> Any:
+        slowed = velocity_verlet(logdensity, lambda momentum: jnp.cos(h / 2) ** 2 * kinetic(momentum))
+        return slowed(state, 2 * jnp.tan(h / 2))
+
+    return step
+
+
+def step(
+    key: Array, logdensity: Callable[[Array], Array], state: State, phase: Phase
+) -> tuple[State, dict[str, Array]]:
+    """One transition, and its sample statistics."""
+    # Importing BlackJAX starts JAX's back end, so it waits until a chain is traced.
+    from blackjax.mcmc import hmc
+
+    # Varying the step and the length keeps either from resonating with the target.
+    size = adaptation.step_size(state.tuning, phase) * (0.7 + 0.5 * scattered(phase.iteration))
+    duration = state.duration * (0.7 + 0.6 * (phase.iteration * 2**0.5 % 1))
+    count = jnp.clip(jnp.round(duration / size), 1, _MOST_STEPS).astype(int)
+    (position, value, gradient), info = hmc.build_kernel(_rotation)(
+        key, hmc.HMCState(*state[:3]), logdensity, size, state.tuning.variances, count
+    )
+    stats = {
+        "lp": value,
+        "energy": jnp.where(
+            info.is_accepted, info.energy, info.momentum**2 @ state.tuning.variances / 2 - value
+        ),
+        "diverging": info.is_divergent,
+        "acceptance_rate": info.acceptance_rate,
+        "n_steps": count,
+        "step_size": size,
+    }
+    tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
+    return State(position, value, gradient, tuning, state.duration), stats
