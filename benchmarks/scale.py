@@ -23,7 +23,7 @@ def main() -> None:
         first = None
         for count in counts:
             times, (path,) = simulate(
-                CASES["double well, step 0.1"]._replace(uneven=uneven), 1, count, parts=100
+                CASES["double well, step 0.1"]._replace(uneven=uneven), 1, count, parts=20
             )
             with tempfile.TemporaryDirectory() as folder, open(f"{folder}/verdict", "w+") as verdict:
                 np.save(f"{folder}/series.npy", [path, times])

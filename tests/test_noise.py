@@ -147,8 +147,9 @@ def test_ou_with_the_quasars_error_bars_matches_a_kalman_filter(data_folder):
 
 
 @pytest.mark.long
-def test_the_noisy_double_well_is_recovered():
-    fit = jdiff.fit(noisy_well(0)[1], jdiff.SplineDiffusion(noise="estimate"))
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_noisy_double_well_is_recovered(seed):
+    fit = jdiff.fit(noisy_well(seed)[1], jdiff.SplineDiffusion(noise="estimate"))
     _, volatility_error, *coverage, converged = score(CASES["double well, step 0.1"], fit)
     assert converged and volatility_error <= 0.12 and min(coverage) > 0.7
     assert fit.posterior["noise_sd"].mean() == pytest.approx(0.1, rel=0.15)

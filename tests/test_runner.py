@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from scipy import stats
 import jdiff
 from jdiff.diffusion.lattice import RESOLUTIONS
 from jdiff.inference.chains import Chains
-from jdiff.kernels import laplace
+from jdiff.kernels import hmc, laplace
+from jdiff.kernels.protocol import Phase
 from jdiff.models import marginal
 from jdiff.models.protocol import Curves, Model, Naming
 from jdiff.numerics.arrays import namespace
@@ -39,7 +41,7 @@ class StudentDensity:
         return jax.scipy.stats.t.logpdf(values - coefficients, 5).sum() + tilt * coefficients[0]
 
     def record(self, arrays, point):
-        return {"log_scale": point.hyper[0]}
+        return {"log_scale": point.hyper[0], "hyper": point.hyper}
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Toy(Model):
     def whiten(self, objective, previous):
         return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))
 
-    posterior = Naming(dict, {"coefficients": ("mean",)})
+    posterior = Naming(dict, {"coefficients": ("mean",), "hyper": ("scale",)})
 
     def sampler(self, data, method):
         return marginal.sampler(marginal.approximate(self))
@@ -84,6 +86,31 @@ def assert_is_the_toy_posterior(fit):
 
 def test_whitened_hmc_matches_a_grid():
     assert_is_the_toy_posterior(jdiff.fit(DATA, Toy(), draws=4000))
+
+
+def test_a_standard_normal_is_turned_without_error_in_any_dimension(x64):
+    position, never = np.random.default_rng(0).normal(size=5000), Phase(np.int64(1), np.int64(0))
+    start = hmc.init(position, -position @ position / 2, hmc.BRISK)
+    state, stats = jax.jit(partial(hmc.step, jax.random.key(0), lambda x: -x @ x / 2))(start, never)
+    assert stats["acceptance_rate"] == pytest.approx(1, abs=1e-9)
+    angle = stats["n_steps"] * stats["step_size"]
+    assert np.corrcoef(position, state.position)[0, 1] == pytest.approx(np.cos(angle), abs=0.05)
+
+
+class Cramped(Toy):
+    """Its whitening takes the scale to be known twelve times better than it is."""
+
+    def whiten(self, objective, previous):
+        found = super().whiten(objective, previous)
+        return found._replace(hyper_factor=found.hyper_factor / 12)
+
+
+def test_chains_that_crawl_start_again_with_longer_trajectories():
+    def length(model):
+        stats = jdiff.fit(DATA, model).sample_stats
+        return float((stats["n_steps"] * stats["step_size"]).mean())
+
+    assert length(Toy()) < 2 and length(Cramped()) > 5
 
 
 def test_an_inaccurate_likelihood_is_refined():

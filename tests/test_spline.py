@@ -91,7 +91,9 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     reported = shape.design(warp(v0)).drift(shape.potential, curves)
     np.testing.assert_allclose(reported, jax.jit(jax.vmap(drift))(v0), rtol=1e-7)
     general = jax.jit(partial(jdiff.transition_logpdf, drift, lambda v: 1 / slope(v)))(v0, v1, dt).sum()
-    ours = jax.jit(posterior.log_likelihood)(family.arrays(RESOLUTIONS[2], coefficients), curves)
+    arrays = family.arrays(RESOLUTIONS[2], coefficients)
+    ours = jax.jit(posterior.log_likelihood)(arrays, curves)
+    assert posterior.log_likelihood(arrays, curves) == pytest.approx(float(ours), abs=1e-7)
     assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(float(general), abs=0.02)
 
 

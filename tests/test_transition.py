@@ -121,6 +121,17 @@ def test_lattice_gives_the_ou_likelihood_and_its_gradient(steps):
     )
 
 
+@pytest.mark.parametrize("step", [1e-4, 1.0])
+def test_many_even_steps_are_pooled_and_keep_their_likelihood(step):
+    _, values = ou_series(steps := np.full(100_000, step))
+    whole, p = lattice.Transitions(values[:-1], values[1:], steps), np.array([1.1, 0.95])
+    assert sum(len(part.dt) for part, _ in lattice._pooled(whole, 88)) < 30_000
+    found = ou_likelihood(p, lattice.build(whole, ou_field, lattice.RESOLUTIONS[1]))[0]
+    assert found == pytest.approx(
+        ou_law(values[:-1], step, p[0], 0.0, p[1]).logpdf(values[1:]).sum(), abs=0.3
+    )
+
+
 def test_an_unresolved_lattice_offers_no_likelihood_to_gain():
     steps = np.full(2000, 1.0)
     _, values = ou_series(steps)

@@ -17,7 +17,7 @@ from jdiff.diffusion import grid as grids
 from jdiff.diffusion.grid import Field, Grid
 from jdiff.diffusion.window import FieldAt, lay_grid
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.numerics.lagrange import POINTS, stencil
+from jdiff.numerics.lagrange import POINTS, cubic, stencil
 
 _CHUNK = 1 << 15
 _TINY = 1e-300
@@ -167,12 +167,12 @@ def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> L
     ladder = np.zeros((capacity, size, size))
     series, secant = np.zeros((3, size, size)), np.zeros((size, size))
     departures, arrivals = np.zeros(size), np.zeros(size)
-    for part in transitions.chunks():
+    for part, counts in _pooled(transitions, size):
         (rows, row_weights), (columns, column_weights) = stencil(nodes, part.start), stencil(nodes, part.end)
-        departures += _spread(rows, row_weights, departures)
-        arrivals += _spread(columns, column_weights, arrivals)
+        departures += _spread(rows, counts * row_weights, departures)
+        arrivals += _spread(columns, counts * column_weights, arrivals)
         pairs = (rows[:, None] * size + columns).reshape(POINTS**2, -1)
-        weights = (row_weights[:, None] * column_weights).reshape(POINTS**2, -1)
+        weights = (counts * row_weights[:, None] * column_weights).reshape(POINTS**2, -1)
         secant -= _spread(pairs, weights * ((part.end - part.start) ** 2 / (2 * part.dt)), secant)
 
         levels, shares = time_stencil(times, part.dt)
@@ -211,17 +211,47 @@ def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> L
     )
 
 
+def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions, Array]]:
+    """Chunks of transitions, and how much each counts.
+
+    Many even steps are first spread over a regular table of starts and changes, which is far quicker. That table
+    follows the grid's size, so comparing with a finer grid measures its error too.
+    """
+    (start, end, dt), shape = transitions, (4 * nodes, nodes)
+    if len(dt) < 8 * nodes**2 or not _is_even(dt):
+        yield from ((part, 1.0) for part in transitions.chunks())
+        return
+    starts, changes = (
+        np.linspace(values.min(), values.max(), size)
+        for values, size in zip((start, end - start), shape, strict=True)
+    )
+    table = np.zeros(shape)
+    for part in transitions.chunks():
+        (row, left), (column, right) = (
+            cubic((values - axis[0]) / (axis[1] - axis[0]), len(axis))
+            for values, axis in ((part.start, starts), (part.end - part.start, changes))
+        )
+        cells = row * nodes + column + (np.arange(4)[:, None] * nodes + np.arange(4))[..., None]
+        table += _spread(cells, np.array(left)[:, None] * np.array(right), table)
+    row, column = np.nonzero(table)
+    pool = Transitions(starts[row], starts[row] + changes[column], np.full(len(row), dt.mean()))
+    yield from zip(pool.chunks(), np.split(table[row, column], range(_CHUNK, len(row), _CHUNK)), strict=True)
+
+
+def _is_even(dt: np.ndarray) -> bool:
+    return np.ptp(dt) < 1e-6 * dt.max()
+
+
 def _spread(indices: np.ndarray, weights: np.ndarray, like: np.ndarray) -> np.ndarray:
     return np.bincount(indices.ravel(), weights.ravel(), like.size).reshape(like.shape)
 
 
 def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
     """Times from about `least` upward that include the median step and bracket the others."""
-    even = np.ptp(dt) < 1e-6 * dt.max()
     typical = float(np.median(dt))
     base = typical / 2 ** np.floor(np.log2(typical / least)) if typical > least else least
     top = np.log2(dt.max() / base)
-    if even:
+    if _is_even(dt):
         return base * 2.0 ** np.arange(max(round(top), 0) + 1), 1
     return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
 

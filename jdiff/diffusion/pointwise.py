@@ -18,6 +18,7 @@ from jdiff.diffusion.grid import Field, Grid
 from jdiff.diffusion.lattice import Resolution, ladder_times, time_stencil
 from jdiff.diffusion.window import FieldAt, lay_grid
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.lagrange import cubic
 
 _FEW_STEPS = 6
 _POINTS = 4
@@ -139,13 +140,6 @@ def locate(tables: Tables, index: Array) -> Places:
     return Places(index, values[0], values[1], slopes[0])
 
 
-def _cubic(index: Array, size: int) -> tuple[Array, list[Array]]:
-    """The first of four nodes, and Lagrange's weights for them."""
-    first = (index.astype(np.int32) - 1).clip(0, size - _POINTS)
-    a, b, c, d = (index.clip(0, size - 1) - first - k for k in range(_POINTS))
-    return first, [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]
-
-
 @jax.custom_vjp
 def _read(bridges: Array, timing: Timing, start: Array, end: Array) -> Array:
     """Bicubic interpolation. XLA differentiates it into many small copies, so its gradient is written out."""
@@ -153,13 +147,13 @@ def _read(bridges: Array, timing: Timing, start: Array, end: Array) -> Array:
 
 
 def _blend(near: Array, start: Array, end: Array, size: int) -> Array:
-    rows, columns = _cubic(start, size)[1], _cubic(end, size)[1]
+    rows, columns = cubic(start, size)[1], cubic(end, size)[1]
     return sum(rows[i] * sum(near[:, i, j] * columns[j] for j in range(_POINTS)) for i in range(_POINTS))
 
 
 def _read_forward(bridges: Array, timing: Timing, start: Array, end: Array) -> tuple[Array, tuple[Any, ...]]:
     size = bridges.shape[-1]
-    rows, columns = (_cubic(index, size)[0] + 0 * timing.which for index in (start, end))
+    rows, columns = (cubic(index, size)[0] + 0 * timing.which for index in (start, end))
     corners = lax.optimization_barrier(jnp.stack([timing.which, rows, columns], axis=-1).astype(jnp.int32))
     layout = lax.GatherDimensionNumbers((2, 3), (0,), (0, 1, 2))
     windows = lax.gather(bridges, corners, layout, (1, _POINTS, _POINTS), mode="clip")
@@ -172,7 +166,7 @@ def _read_backward(saved: tuple[Any, ...], cotangent: Array) -> tuple[Array, Non
     bridges, timing, start, end, corners, near = saved
     size = bridges.shape[-1]
     rows, columns = lax.optimization_barrier(
-        [jnp.stack(_cubic(index, size)[1], axis=1) for index in (start, end)]
+        [jnp.stack(cubic(index, size)[1], axis=1) for index in (start, end)]
     )
     updates = (cotangent * timing.share)[..., None, None] * rows[:, :, None] * columns[:, None]
     layout = lax.ScatterDimensionNumbers((2, 3), (0,), (0, 1, 2))
@@ -189,7 +183,7 @@ _read.defvjp(_read_forward, _read_backward)
 
 def _read_on_host(bridges: np.ndarray, timing: Timing, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     size, windows = bridges.shape[-1], sliding_window_view(bridges, (_POINTS, _POINTS), (1, 2))
-    near = windows[timing.which, _cubic(start, size)[0], _cubic(end, size)[0]]
+    near = windows[timing.which, cubic(start, size)[0], cubic(end, size)[0]]
     return _blend(np.einsum("lt,ltij->tij", timing.share, near), start, end, size)
 
 

@@ -249,7 +249,8 @@ def sampler(approximation: Approximation, pace: hmc.Pace = hmc.BRISK) -> Sampler
 
 def _struggles(draws: Draw) -> bool:
     """Whether the chains diverge, or crawl as they do where the whitening fails."""
-    ess, divergent = ess_and_rhat(draws.values["coefficients"])[0].min(), draws.stats["diverging"]
+    watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
+    ess, divergent = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min(), draws.stats["diverging"]
     return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * divergent.size)
 
 

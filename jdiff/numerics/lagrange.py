@@ -18,3 +18,10 @@ def stencil(nodes: Array, x: Array, points: int = POINTS) -> tuple[Array, Array]
     above = xp.where(same, 1.0, x - near)
     below = xp.where(same, 1.0, near[:, None] - near)
     return indices, xp.prod(above / below, axis=1)
+
+
+def cubic(index: Array, size: int) -> tuple[Array, list[Array]]:
+    """The same for four of `size` even nodes, at fractional indices: the first node, and the four weights."""
+    first = (index.astype("int32") - 1).clip(0, size - 4)
+    a, b, c, d = (index.clip(0, size - 1) - first - k for k in range(4))
+    return first, [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]

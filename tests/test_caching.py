@@ -1,0 +1,44 @@
+"""The cache of traced programs. Each run is its own process, since turning the cache on lasts."""
+
+import subprocess
+import sys
+
+import pytest
+
+FIT = """
+import sys, numpy as np, jdiff
+jdiff.enable_cache(sys.argv[1])
+values = np.cumsum(np.random.default_rng(0).normal(size=200))
+fit = jdiff.fit(values, jdiff.TimeVaryingVolatility(3), chains=1, warmup=25, draws=25)
+print("blackjax" in sys.modules, fit.posterior["theta"].values[0, -1].tolist())
+"""
+OWN_FUNCTION = """
+import sys, numpy as np, jdiff
+from jdiff.numerics.compiling import program
+from jdiff.models.marginal import _value
+jdiff.enable_cache(sys.argv[1])
+def density(arrays, coefficients):
+    return float(sys.argv[2]) * coefficients
+print(program(_value, density, (), np.float32(1))((), np.float32(1)))
+"""
+
+
+def run(script, *words):
+    command = [sys.executable, "-W", "ignore", "-c", script, *map(str, words)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+@pytest.mark.slow
+def test_a_later_run_traces_nothing_and_draws_the_same_and_damage_is_mended(tmp_path):
+    """Only tracing imports BlackJAX."""
+    traced, draws = run(FIT, "").split(" ", 1)
+    assert traced == "True"
+    assert [run(FIT, tmp_path) for _ in range(2)] == [f"True {draws}", f"False {draws}"]
+    for path in tmp_path.glob("*.traced"):
+        path.write_bytes(path.read_bytes()[:-100])
+    assert [run(FIT, tmp_path) for _ in range(2)] == [f"True {draws}", f"False {draws}"]
+
+
+def test_a_users_function_is_never_taken_from_the_cache(tmp_path):
+    assert [run(OWN_FUNCTION, tmp_path, factor) for factor in (2, 3)] == ["2.0", "3.0"]
+    assert not list(tmp_path.glob("*.traced"))
