@@ -43,6 +43,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     except OSError:
         return  # A cache is a convenience, and a read-only home is no reason to stop.
     folder_in_use = path
+    _code()  # Read now, while the files are still those that were imported.
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
