@@ -5,6 +5,9 @@ import sys
 
 import pytest
 
+import jdiff
+from jdiff.numerics import caching
+
 FIT = """
 import sys, numpy as np, jdiff
 jdiff.enable_cache(sys.argv[1])
@@ -42,3 +45,12 @@ def test_a_later_run_traces_nothing_and_draws_the_same_and_damage_is_mended(tmp_
 def test_a_users_function_is_never_taken_from_the_cache(tmp_path):
     assert [run(OWN_FUNCTION, tmp_path, factor) for factor in (2, 3)] == ["2.0", "3.0"]
     assert not list(tmp_path.glob("*.traced"))
+
+
+def test_each_function_of_the_catalog_has_its_own_place(tmp_path, monkeypatch):
+    monkeypatch.setattr(caching, "folder_in_use", tmp_path)
+    model = jdiff.catalog.cir()
+    places = {
+        caching.place_of(f) for f in (model.volatility, model.lamperti.transform, model.lamperti.inverse)
+    }
+    assert len(places - {None}) == 3 and caching.place_of(lambda v, p: v) is None

@@ -11,6 +11,7 @@ import pytest
 import jdiff
 from jdiff.cli.main import main
 from jdiff.inference.progress import Progress
+from jdiff.kernels import hmc
 from jdiff.models.protocol import Review
 from tests.test_runner import DATA, Toy
 
@@ -90,13 +91,33 @@ def test_a_fit_resumes_without_redoing_its_work(tmp_path, monkeypatch):
     assert len(ticks) == 2 * total
 
 
-def test_a_foreign_damaged_or_unwritable_checkpoint_is_refused_and_kept(tmp_path):
+@pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
+def test_more_draws_can_restart_a_fit_in_another_way(tmp_path):
+    class Restarting(Toy):
+        def sampler(self, data, method):
+            plain = super().sampler(data, method)
+
+            def review(draws):
+                pace = hmc.CAREFUL if draws.stats["lp"].size > 100 else hmc.BRISK
+                return Review(retry=lambda: replace(plain, start=lambda rng: (*plain.start(rng)[:2], pace)))
+
+            return replace(plain, review=review)
+
+    jdiff.fit(DATA, Restarting(), warmup=0, draws=25, checkpoint=tmp_path / "state")
+    resumed = jdiff.fit(DATA, Restarting(), warmup=0, draws=50, checkpoint=tmp_path / "state")
+    assert resumed.posterior.identical(jdiff.fit(DATA, Restarting(), warmup=0, draws=50).posterior)
+
+
+def test_a_foreign_damaged_or_unwritable_checkpoint_is_refused_and_kept(tmp_path, monkeypatch):
     path, model = tmp_path / "state", jdiff.TimeVaryingVolatility(2, "iig")
     walk = np.cumsum(np.random.default_rng(0).normal(size=50))
     jdiff.fit(walk, model, checkpoint=path)
     with pytest.raises(jdiff.DataError, match="other data"):
         jdiff.fit(2 * walk, model, checkpoint=path)
     jdiff.fit(walk, model, checkpoint=path)
+    monkeypatch.setattr("jdiff.inference.fitting.__version__", "99")
+    with pytest.raises(jdiff.DataError, match="another version"):
+        jdiff.fit(walk, model, checkpoint=path)
     path.write_bytes(cut := path.read_bytes()[:-100])
     with pytest.raises(jdiff.DataError, match="damaged"):
         jdiff.fit(walk, model, checkpoint=path)

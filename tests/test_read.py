@@ -109,6 +109,21 @@ def test_a_missing_value_makes_a_longer_interval(read, mark):
 
 
 @pytest.mark.parametrize(
+    ("times", "values", "warned"),
+    [("0 1 NA 3", "1234", False), ("3 2 2 0", "4321", False), ("1 2 1 2", "1234", True)],
+)
+def test_a_given_step_keeps_the_files_order(read, times, values, warned):
+    data = read("t,x\n" + "".join(f"{t},{x}.0\n" for x, t in enumerate(times.split(), 1)), time="t", dt=1)
+    assert data.values.tolist() == list(map(int, values))
+    assert any("rises and falls" in message for message in data.source.warnings) == warned
+
+
+def test_commas_without_a_header_can_be_quoted_decimals_or_follow_a_missing_time(read):
+    assert read('"1,5"\n"2,3"\n"0,7"\n').values.tolist() == [1.5, 2.3, 0.7]
+    assert len(read("".join(f"{'NA' if t == 70 else t},{t % 7}\n" for t in range(150)))) == 149
+
+
+@pytest.mark.parametrize(
     ("times", "seconds"),
     [
         (["23:59:58", "23:59:59.5", "00:00:01"], [1.5, 1.5]),

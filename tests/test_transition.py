@@ -132,6 +132,15 @@ def test_many_even_steps_are_pooled_and_keep_their_likelihood(step):
     )
 
 
+@pytest.mark.parametrize("flaw", ["one start", "one change", "outlier"])
+def test_steps_that_would_not_fill_the_table_are_not_pooled(flaw):
+    start, change = np.random.default_rng(0).normal(size=(2, 30_000))
+    change[0] = 1e3 if flaw == "outlier" else 0.0
+    start, change = start * (flaw != "one start"), 0.1 if flaw == "one change" else change
+    whole = lattice.Transitions(start, start + change, np.ones(30_000))
+    assert [len(part.dt) for part, _ in lattice._pooled(whole, 56)] == [30_000]
+
+
 def test_an_unresolved_lattice_offers_no_likelihood_to_gain():
     steps = np.full(2000, 1.0)
     _, values = ou_series(steps)

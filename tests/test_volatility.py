@@ -159,7 +159,7 @@ def test_integrated_variance_over_any_window(fit):
         fit.integrated_variance("2020-01-03", "2020-01-05"), theta[..., 0] * 2 / 365.25
     )
     with pytest.raises(jdiff.DataError, match="in that span"):
-        fit.volatility("2019-01-01")
+        fit.volatility(times="2019-01-01")
     with pytest.raises(jdiff.ModelError, match="no drift"):
         fit.drift([0.0])
 

@@ -1,15 +1,18 @@
 """Finding the table in a text file: its separator, header, first line and last line."""
 
 import csv
+import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+
+import pandas as pd
 
 from jdiff.data import cells
 from jdiff.data.unpack import MOST_COLUMNS, check_size
 from jdiff.errors import DataError
 
 COMMENT_MARKS = ("#", "%", "@", "//", "!")
+COMMENT = rf'[ \t"]*(?!#N/A)({"|".join(COMMENT_MARKS)})'
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space", None: "no"}
 
 _HEAD_BYTES = 1 << 21
@@ -41,7 +44,7 @@ class Layout:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.lstrip().startswith("#N/A")
+    return re.match(COMMENT, line) is not None
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -82,10 +85,10 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
         )
     score, layout = max(scored, key=lambda pair: round(pair[0], 2))
     single = next((points for points, other in scored if other.separator is None), 0.0)
-    if layout.separator == "," and layout.names is None and single > score - 0.01:
-        leading = [line.split(",")[0] for line in lines[layout.first :] if layout.is_data(line)]
-        steps = [float(b) - float(a) for a, b in pairwise(leading) if a and b]
-        if not (all(step > 0 for step in steps) or all(step < 0 for step in steps)):
+    if layout.separator == "," and len(layout.kinds) > 1 and layout.names is None and single > score - 0.01:
+        leading = [split(line, ",")[0] for line in lines[layout.first :] if layout.is_data(line)]
+        steps = pd.to_numeric(pd.Series(leading), errors="coerce").dropna().diff().iloc[1:]
+        if not ((steps > 0).all() or (steps < 0).all()):
             raise DataError(
                 f"Lines such as {lines[layout.first]!r} could be two columns, or one number with a decimal "
                 "comma. Say separator=',' for the first, or separator=';' for the second (--separator)."

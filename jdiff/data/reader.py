@@ -182,15 +182,27 @@ def from_table(
             f"{time_name!r} holds plain numbers. For a spreadsheet's dates, add --time-unit day."
         )
     if dt is not None:
-        order = np.argsort(times, kind="stable")
-        spaced = even_times(len(times), dt, None if groups is None else groups[order])
-        times, clock, time_name = spaced[np.argsort(order)], Clock(time_unit), "time"
+        times, clock, time_name = _respaced(times, dt, groups, table.warnings), Clock(time_unit), "time"
 
     source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings), unread_errors)
     data = Observations._from_arrays(values, times, errors, groups, rows, clock, source)
     if len(data) < len(values):
         table.notes.append(f"dropped {len(values) - len(data):,} rows with a missing value or time")
     return data._with(notes=tuple(table.notes))
+
+
+def _respaced(times: np.ndarray, dt: float, groups: np.ndarray | None, warnings: list[str]) -> np.ndarray:
+    """Even times for the rows in the file's order. All that `times` decides is whether the newest comes first."""
+    known = pd.Series(times).dropna()
+    steps = (known if groups is None else known.groupby(groups[known.index])).diff()
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if rises and falls:
+        warnings.append(
+            "The time column both rises and falls, but with dt= (--dt) rows are taken in the file's order. "
+            "To order them by time, sort the file or leave dt out."
+        )
+    order = slice(None, None, -1 if falls > rises else 1)
+    return even_times(len(times), dt, None if groups is None else groups[order])[order]
 
 
 def logarithm(data: Observations) -> Observations:

@@ -153,7 +153,7 @@ def _from_text(text: bytes, missing: frozenset[str], separator: str | None, deci
         for mark in layout.COMMENT_MARKS
     ):
         # Blanked, not removed, so that rows keep their line numbers.
-        body = re.sub(rb'(?m)^[ \t"]*(#(?!N/A)|%|@|//|!).*$', b"", body)
+        body = re.sub(f"(?m)^{layout.COMMENT}.*$".encode(), b"", body)
     width = max(len(shape.kinds), len(shape.names or ()))
     frame = _parse(body, shape, width, decimal)
     frame.index = pd.RangeIndex(shape.first + 1, shape.first + 1 + len(frame))

@@ -218,12 +218,15 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
     follows the grid's size, so comparing with a finer grid measures its error too.
     """
     (start, end, dt), shape = transitions, (4 * nodes, nodes)
-    if len(dt) < 8 * nodes**2 or not _is_even(dt):
+    change = end - start
+    # An outlier would make the table's columns wider than a usual change.
+    fills_table = np.ptp(start) > 0 and 1e-9 * np.ptp(start) < np.ptp(change) < nodes * change.std()
+    if len(dt) < 8 * nodes**2 or not _is_even(dt) or not fills_table:
         yield from ((part, 1.0) for part in transitions.chunks())
         return
     starts, changes = (
         np.linspace(values.min(), values.max(), size)
-        for values, size in zip((start, end - start), shape, strict=True)
+        for values, size in zip((start, change), shape, strict=True)
     )
     table = np.zeros(shape)
     for part in transitions.chunks():

@@ -44,7 +44,7 @@ class Checkpoint:
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 raise self._refusal("is damaged, or is not a checkpoint") from None
             if found != identity:
-                raise self._refusal("belongs to a fit with other settings")
+                raise self._refusal("belongs to a fit with other settings, or to another version")
         self._stored["identity"] = np.array(identity)
         # An unwritable place is better found before the work than after it.
         self.save()
@@ -67,13 +67,16 @@ class Checkpoint:
         self.save()
         self._chains, self._attempt = None, self._attempt + 1
         digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(chains.problem):
+        for leaf in jax.tree.leaves((chains.problem, chains.tracks)):
             digest.update(np.asarray(leaf).tobytes())
-        if (
-            self._stored.setdefault(f"{self._attempt}/problem", np.array(digest.hexdigest()))
-            != digest.hexdigest()
-        ):
-            raise self._refusal("belongs to a fit of other data, or from another machine or version")
+        name, mark = f"{self._attempt}/problem", np.array(digest.hexdigest())
+        if self._stored.get(name, mark) != mark:
+            if self._attempt == 1:
+                raise self._refusal("belongs to a fit of other data, or from another machine")
+            # With another number of draws, the same fit can start again in another way.
+            kept = ("identity", *(f"{attempt}/" for attempt in range(self._attempt)))
+            self._stored = {key: array for key, array in self._stored.items() if key.startswith(kept)}
+        self._stored[name] = mark
         for index, track in enumerate(chains.tracks):
             if leaves := list(self._under(index, "state").values()):
                 draws = Draw(self._under(index, "values"), self._under(index, "stats"))

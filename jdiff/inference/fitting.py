@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
+from jdiff._version import __version__
 from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffWarning, ModelError
@@ -105,9 +106,8 @@ def quiet_fit(
     with jax.enable_x64(True), threadpool_limits(1, "blas"), Progress(progress) as bar:
         sampler = model.sampler(data, options.method)
         # More draws only carry the same chains further.
-        identity = (
-            "" if checkpoint is None else to_json([model.settings(), asdict(replace(options, draws=None))])
-        )
+        settings = asdict(replace(options, draws=None))
+        identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
         with Checkpoint(checkpoint, identity) as record:
             return _sample(data, model, sampler, options, bar, record)
 

@@ -30,7 +30,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     be one that only you can write to.
 
     Args:
-        folder: by default `JDIFF_CACHE`, or else `jdiff` in the user's cache folder. An empty name turns it off.
+        folder: by default `JDIFF_CACHE`, or else `jdiff` in the user's cache folder. An empty name does nothing.
     """
     global folder_in_use
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
@@ -62,6 +62,9 @@ class _OwnCodeOnly(pickle.Pickler):
         home = getattr(item if callable(item) else type(item), "__module__", None) or "builtins"
         if home.split(".")[0] not in ("jdiff", "builtins", "copyreg", *_LIBRARIES):
             raise pickle.PicklingError(home)
+        if home.startswith("jdiff.") and getattr(item, "__qualname__", "") == "<lambda>":
+            # One at the top of a module captures nothing, so its place in the source names it.
+            return str, (f"{home} {item.__code__.co_code} {list(item.__code__.co_positions())}",)
         return NotImplemented
 
 

@@ -117,12 +117,14 @@ class Fit:
         """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`."""
         return self._evaluate("drift", states)
 
-    def volatility(self, states: Any = None) -> xr.DataArray:
+    def volatility(self, states: Any = None, *, times: Any = None) -> xr.DataArray:
         """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`.
 
-        For `TimeVaryingVolatility` the argument is times, on the scale of `data.times`, or dates.
+        For `TimeVaryingVolatility` give `times` instead, by name or position: on the scale of `data.times`, or dates.
         """
-        return self._evaluate("volatility", states)
+        if times is not None and (states is not None or self._curves.axis != "time"):
+            raise ModelError("times= is for TimeVaryingVolatility, in place of states. Give states alone.")
+        return self._evaluate("volatility", states if times is None else times)
 
     def mean(self, times: Any = None) -> xr.DataArray:
         """Draws of a `StickBreakingMixture`'s mean at any times or dates: `(chain, draw, time)`."""

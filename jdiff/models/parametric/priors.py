@@ -14,6 +14,8 @@ from jdiff.numerics.arrays import Array
 
 _DRAWS = 256
 
+_RESERVED = ("chain", "draw", "state", "drift", "volatility", "coefficients", "hyper")
+
 
 def check(priors: Any) -> None:
     if not isinstance(priors, Mapping):
@@ -24,14 +26,7 @@ def check(priors: Any) -> None:
                 f"The prior of {name!r} must be a continuous scalar NumPyro distribution, not {prior!r}. Give each "
                 "entry of a vector its own name, and write a known value into the function."
             )
-        if not str(name).isidentifier() or name in (
-            "chain",
-            "draw",
-            "state",
-            "drift",
-            "volatility",
-            "coefficients",
-        ):
+        if not str(name).isidentifier() or name in _RESERVED:
             raise ModelError(f"A parameter cannot be called {name!r}. Choose another plain name.")
 
 
