@@ -43,7 +43,7 @@ def with_step(state, size):
     """The state with every tuned step size set."""
 
     def fixed(tuning):
-        return tuning._replace(averaging=tuning.averaging._replace(log_step_size_avg=jnp.log(size)))
+        return tuning._replace(averaging=tuning.averaging | {"log_step_size_avg": jnp.log(size)})
 
     is_tuning = lambda node: hasattr(node, "averaging")  # noqa: E731
     return jax.tree.map(lambda node: fixed(node) if is_tuning(node) else node, state, is_leaf=is_tuning)
