@@ -45,6 +45,13 @@ def test_quasar_volatility_is_raised_in_two_places(command):
     assert first > max(low, between) and second > between
 
 
+@pytest.mark.long
+def test_the_quasars_error_bars_take_its_peaks_away(command):
+    fit = command("c5100.txt", "--error", "2", "--noise", "known")
+    volatility = mean_volatility(fit, np.linspace(*np.quantile(fit.data.values, [0.025, 0.975]), 41))
+    assert 0.2 < volatility.min() < volatility.max() < 0.35
+
+
 def test_ckls_converges_on_the_t_bill_with_default_priors(command):
     fit = command("DTB3.csv", "--model", "ckls", "--start", "1965-01-01", "--end", "1995-12-31")
     assert fit.posterior["power"].quantile(0.01) > 1
