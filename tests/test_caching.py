@@ -24,6 +24,15 @@ def density(arrays, coefficients):
     return float(sys.argv[2]) * coefficients
 print(program(_value, density, (), np.float32(1))((), np.float32(1)))
 """
+PRIORS = """
+import sys, jax, numpyro.distributions as dist, jdiff
+from jdiff.models.parametric.priors import standardised
+from jdiff.numerics import caching
+jdiff.enable_cache(sys.argv[1])
+laws = {"a": dist.Normal(1.0, 2.0), "b": dist.TruncatedNormal(3.0, 4.0, low=0.0), "c": dist.LogNormal().mask(False)}
+priors = standardised(laws)[0]
+print(list({"loc", "scale"})[0], jax.tree.leaves(priors), caching.place_of(jax.tree.structure(priors)).name)
+"""
 
 
 def run(script, *words):
@@ -45,6 +54,17 @@ def test_a_later_run_traces_nothing_and_draws_the_same_and_damage_is_mended(tmp_
 def test_a_users_function_is_never_taken_from_the_cache(tmp_path):
     assert [run(OWN_FUNCTION, tmp_path, factor) for factor in (2, 3)] == ["2.0", "3.0"]
     assert not list(tmp_path.glob("*.traced"))
+
+
+@pytest.mark.slow
+def test_priors_are_laid_out_alike_in_every_process(tmp_path, monkeypatch):
+    """NumPyro's own layout follows the order of a set, which these two hash seeds reverse."""
+    answers = []
+    for seed in ("5", "6"):
+        monkeypatch.setenv("PYTHONHASHSEED", seed)
+        answers.append(run(PRIORS, tmp_path).split(" ", 1))
+    (first, layout), (other, again) = answers
+    assert first != other and layout == again
 
 
 def test_each_function_of_the_catalog_has_its_own_place(tmp_path, monkeypatch):

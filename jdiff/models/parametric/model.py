@@ -161,9 +161,7 @@ class ParametricDiffusion(Model):
         start, end, dt = data.transitions()
         density = ParametricDensity(self.drift, self.volatility, support, self.lamperti)
         steps = Transitions(support.free(start), support.free(end), dt)
-        return ParametricFamily(
-            density, priors._replace(laws={n: priors.laws[n] for n in laws}), starts, steps, method == "euler"
-        )
+        return ParametricFamily(density, priors, starts, steps, method == "euler")
 
     def _exact_sampler(self, family: ParametricFamily, data: Observations, method: str) -> Sampler:
         remedy = "use method='marginal'"

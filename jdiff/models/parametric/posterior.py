@@ -109,7 +109,7 @@ class ParametricFamily:
 
     @property
     def size(self) -> int:
-        return len(self.priors.laws)
+        return len(self.priors.named)
 
     def arrays(self, resolution: Resolution, pilot: np.ndarray | None, build: Any = lattice.build) -> Arrays:
         # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
@@ -142,4 +142,4 @@ class ParametricFamily:
 
     @property
     def posterior(self) -> Naming:
-        return Naming(lambda values: {name: values[name] for name in self.priors.laws})
+        return Naming(lambda values: {name: values[name] for name in self.priors.named})

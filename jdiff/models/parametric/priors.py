@@ -1,6 +1,8 @@
 """NumPyro priors: checking them, mapping them to the real line, and writing them down."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,20 +32,69 @@ def check(priors: Any) -> None:
             raise ModelError(f"A parameter cannot be called {name!r}. Choose another plain name.")
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=["fields"], meta_fields=["family", "settings"])
+@dataclass(frozen=True)
+class _Named:
+    """A NumPyro distribution with its fields by name.
+
+    NumPyro flattens them in the order of a set, which differs between processes. A cached program would then take
+    one field for another, and a checkpoint would not know its own fit.
+    """
+
+    family: Any
+    settings: tuple[tuple[str, Any], ...]
+    fields: dict[str, Any]
+
+
+def _named(tree: Any) -> Any:
+    def is_law(node: Any) -> bool:
+        """A user's own way of flattening need not follow the names."""
+        return isinstance(node, distributions.Distribution) and node.tree_flatten.__module__.startswith(
+            "numpyro."
+        )
+
+    def convert(law: Any) -> _Named:
+        fields, settings = law.tree_flatten()
+        return _Named(
+            type(law),
+            tuple(sorted(zip(law.gather_pytree_aux_fields(), settings, strict=True))),
+            _named(dict(zip(law.gather_pytree_data_fields(), fields, strict=True))),
+        )
+
+    return jax.tree.map(lambda node: convert(node) if is_law(node) else node, tree, is_leaf=is_law)
+
+
+def _unnamed(node: Any) -> Any:
+    if not isinstance(node, _Named):
+        return node
+    family, settings = node.family, dict(node.settings)
+    fields = jax.tree.map(_unnamed, node.fields, is_leaf=lambda inner: isinstance(inner, _Named))
+    return family.tree_unflatten(
+        [settings[name] for name in family.gather_pytree_aux_fields()],
+        [fields[name] for name in family.gather_pytree_data_fields()],
+    )
+
+
 class Priors(NamedTuple):
     """Independent priors, in coordinates where each is centred and about one wide. Sorted by name."""
 
-    laws: dict[str, Any]
+    named: dict[str, Any]
     centre: Array
     scale: Array
+
+    @property
+    def laws(self) -> dict[str, Any]:
+        return {name: _unnamed(law) for name, law in self.named.items()}
 
     def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and their log-prior with its Jacobian."""
         parameters, total = {}, 0.0
-        for name, free in zip(sorted(self.laws), self.centre + self.scale * coefficients, strict=True):
-            transform = biject_to(self.laws[name].support)
+        for (name, law), free in zip(
+            sorted(self.laws.items()), self.centre + self.scale * coefficients, strict=True
+        ):
+            transform = biject_to(law.support)
             value = parameters[name] = transform(free)
-            total += self.laws[name].log_prob(value) + transform.log_abs_det_jacobian(free, value)
+            total += law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
         return parameters, total
 
 
@@ -63,7 +114,8 @@ def standardised(laws: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
     plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), dict(laws))
     draws = np.nan_to_num(np.asarray(_free_draws(plain)), posinf=700.0, neginf=-700.0)
     low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    return Priors(plain, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
+    named = {name: _named(plain[name]) for name in laws}
+    return Priors(named, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
 
 
 def written(prior: Any) -> dict[str, Any]:
