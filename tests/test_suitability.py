@@ -41,6 +41,13 @@ def test_noise_is_noticed_unless_it_is_modelled():
     assert jdiff.SplineDiffusion(noise="estimate").doubts(noisy) == ()
 
 
+def test_a_wrong_period_or_wrapping_is_noticed_before_sampling():
+    degrees = jdiff.Observations(60 * CLEAN % 360)
+    assert "--period" in jdiff.PeriodicDrift(wrapped=True).doubts(degrees)[0]
+    assert "--wrapped" in jdiff.PeriodicDrift(period=360).doubts(degrees)[0]
+    assert jdiff.PeriodicDrift(period=360, wrapped=True).doubts(degrees) == ()
+
+
 def test_unused_error_bars_are_noticed(tmp_path):
     np.savetxt(tmp_path / "curve.txt", np.c_[np.arange(1501), CLEAN, np.full(1501, 0.01)])
     assert "--error 2" in MODELS[0].doubts(jdiff.read(tmp_path / "curve.txt"))[0]

@@ -100,7 +100,9 @@ def parser() -> argparse.ArgumentParser:
         "files", metavar="FILE", nargs="+", help="several are fitted apart, into folders within DIR"
     )
     inspect.add_argument("file", metavar="FILE")
-    for reader in (fit, inspect):
+    for reader, files in ((fit, "FILE [FILE ...]"), (inspect, "FILE")):
+        # The full usage would bury an error message.
+        reader.usage = f"%(prog)s {files} [options]   (--help lists them)"
         _add(reader, "reading the file", _READ_FLAGS)
     fit.add_argument(
         "--model",

@@ -103,9 +103,17 @@ class PeriodicDrift(Model):
     def doubts(self, data: Observations) -> tuple[str, ...]:
         return suitability.doubts(
             data,
-            (suitability.jumps, suitability.rounding, suitability.long_steps),
+            (self._wrapping, suitability.jumps, suitability.rounding, suitability.long_steps),
             self.period if self.wrapped else None,
         )
+
+    def _wrapping(self, steps: suitability.Steps) -> str | None:
+        span = np.ptp(steps.data.values) / self.period
+        if not self.wrapped and span <= 1 and abs(steps.change).max() > 0.8 * self.period:
+            return "The values stay within one period and jump across it. For angles, add --wrapped."
+        if self.wrapped and span > 2.01:
+            return f"The values span several periods of {self.period:g}. Check the period (--period)."
+        return None
 
     def sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, 5)
@@ -144,7 +152,7 @@ class PeriodicDrift(Model):
                 if method == "continuous"
                 else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
             )
-        return replace(self._with_checks(chosen, data), notes=reason)
+        return replace(self._with_checks(chosen), notes=reason)
 
     def _bias(self, curve: np.ndarray, steps: Steps, variance: float, parts: int) -> float:
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
@@ -199,28 +207,15 @@ class PeriodicDrift(Model):
         problem = base.problem._replace(data=steps.padded())
         return replace(base, kernel=replace(kernel, imputed_points=points), problem=problem, review=review)
 
-    def _with_checks(self, sampler: Sampler, data: Observations) -> Sampler:
+    def _with_checks(self, sampler: Sampler) -> Sampler:
         def review(draws: Draw) -> Review:
             verdict, top, doubts = sampler.review(draws), self._series.levels, []
             if self.level is None and (share := np.mean(draws.values["level"] > 0.9 * top)) > 0.1:
                 doubts.append(
                     f"{share:.0%} of the draws are at or near the highest level allowed, {top}. Raise max_level."
                 )
-            start, end, _ = data.transitions()
-            if (
-                not self.wrapped
-                and np.ptp(data.values) <= self.period
-                and abs(end - start).max() > 0.8 * self.period
-            ):
-                doubts.append(
-                    "The values stay within one period and jump across it. For angles, add --wrapped."
-                )
-            if self.wrapped and np.ptp(data.values) > 2.01 * self.period:
-                doubts.append(
-                    f"The values span several periods of {self.period:g}. Check the period (--period)."
-                )
             retry = verdict.retry
-            again = None if retry is None else lambda: self._with_checks(retry(), data)
+            again = None if retry is None else lambda: self._with_checks(retry())
             return verdict._replace(warnings=(*verdict.warnings, *doubts), retry=again)
 
         return replace(sampler, review=review)
