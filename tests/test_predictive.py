@@ -128,6 +128,11 @@ def test_the_double_well_has_two_stable_states(well):
     assert np.all((table["low"] < [-1, 0, 1]) & (table["high"] > [-1, 0, 1]))
 
 
+def test_a_spline_warns_of_a_passage_beyond_its_data(well):
+    with pytest.warns(jdiff.JdiffWarning, match="rests on the prior"):
+        well["spline"].passage_time(1.0, 3.0)
+
+
 def test_a_simultaneous_band_holds_whole_curves(well):
     draws, shares = well["spline"].drift().values, []
     for simultaneous in (False, True):

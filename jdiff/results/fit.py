@@ -1,6 +1,7 @@
 """`Fit`: a posterior with everything needed to read it."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import xarray as xr
 
 from jdiff.data.checks import repeats
 from jdiff.data.observations import Observations
-from jdiff.errors import DataError, ModelError
+from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.protocol import (
     FUNCTIONS_NOT_SAVED,
     Curves,
@@ -243,6 +244,13 @@ class Fit:
     def passage_time(self, start: float, end: float) -> xr.DataArray:
         """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`."""
         first, last = self._points([start, end], "state")
+        low, high = self._curves.grid(2)
+        if not self._curves.extrapolates and (min(first, last) < low or max(first, last) > high):
+            message = (
+                f"The data reach only from {low:.4g} to {high:.4g}, so this passage time rests on the prior. "
+                "Choose states within that range, or fit a parametric model."
+            )
+            warnings.warn(message, JdiffWarning, stacklevel=2)
         draws = self._of_each_draw("passage time", lambda curves: landscape.passage_time(curves, first, last))
         return self._label("passage_time", draws, {}).assign_attrs(units=self.data.clock.unit_name)
 

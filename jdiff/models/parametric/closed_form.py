@@ -74,6 +74,16 @@ def each(function: Function, p: Parameters, x: Array) -> Array:
     return jnp.vectorize(partial(_second, function, p))(jnp.asarray(x, float))
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def bridges(
+    form: Lamperti, kind: Kind, key: Array, p: Parameters, start: Array, end: Array, *timing: Array
+) -> tuple[Array, Array]:
+    """`exact.bridges` between states, in the state's own units."""
+    x, y = each(form.transform, p, start), each(form.transform, p, end)
+    values, done = exact.bridges(key, form.at(p), kind, x, y, *timing)
+    return each(form.inverse, p, values), done
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _evidence(
     form: Lamperti, drift: Function, volatility: Function, support: Support, p: Parameters, v: Array

@@ -13,7 +13,6 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
-from jdiff.diffusion import exact
 from jdiff.diffusion.lattice import Transitions
 from jdiff.diffusion.sampled import Coordinate
 from jdiff.diffusion.support import Support
@@ -23,7 +22,7 @@ from jdiff.models.augmented import skeleton, weighted
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.parametric import priors as prior_tools
-from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each, verified
+from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, bridges, each, verified
 from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
 from jdiff.models.protocol import FUNCTIONS_NOT_SAVED, Curves, LogDensity, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice, require_count
@@ -216,14 +215,7 @@ class ParametricDiffusion(Model):
         draws = {str(name): array.values.ravel() for name, array in posterior.items()}
         centre = {name: np.median(values) for name, values in draws.items()}
         kind = verified(self, centre, np.quantile(data.values, np.linspace(0, 1, 64)), "fit a spline")
-        form: Any = self.lamperti
-
-        def bridges(key: Array, p: Parameters, start: Array, end: Array, *rest: Array) -> tuple[Array, Array]:
-            x, y = each(form.transform, p, start), each(form.transform, p, end)
-            values, done = exact.bridges(key, form.at(p), kind, x, y, *rest)
-            return each(form.inverse, p, values), done
-
-        return PathModel(draws, bridges)
+        return PathModel(draws, partial(bridges, self.lamperti, kind))
 
     def settings(self) -> dict[str, Any]:
         return {

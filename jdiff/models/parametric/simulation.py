@@ -12,7 +12,7 @@ from jdiff.diffusion import exact, solver
 from jdiff.diffusion.brownian import Kind
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.models.parametric.closed_form import Function, Parameters, each, verified
+from jdiff.models.parametric.closed_form import Function, Parameters, bridges, each, verified
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.models.protocol import require_finished
 from jdiff.numerics.arrays import Array
@@ -75,7 +75,9 @@ def simulate_bridge(
             raise DataError("A bridge needs at least two times: those of its ends.")
         kind = verified(model, p, np.concatenate([first[:32], last[:32]]), "simulate unconditioned paths")
         stops = np.tile(np.cumsum(steps), (paths, 1))
-        inner, done = _exact_bridges(model.lamperti, kind, jax.random.key(seed), p, first, last, stops)
+        inner, done = bridges(
+            model.lamperti, kind, jax.random.key(seed), p, first, last, stops[:, -1], stops[:, :-1]
+        )
         require_finished(done)
         return np.column_stack([first, inner, last])
 
@@ -116,15 +118,6 @@ def _allows_exact(model: ParametricDiffusion, p: Parameters) -> bool:
 def _exact_paths(form: Any, kind: Kind, key: Array, p: Parameters, start: Array, steps: Array) -> Array:
     x = exact.paths(key, form.at(p), kind, form.steepness(p), each(form.transform, p, start), steps)
     return each(form.inverse, p, x)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _exact_bridges(
-    form: Any, kind: Kind, key: Array, p: Parameters, start: Array, end: Array, stops: Array
-) -> Any:
-    x, y = each(form.transform, p, start), each(form.transform, p, end)
-    values, done = exact.bridges(key, form.at(p), kind, x, y, stops[:, -1], stops[:, :-1])
-    return each(form.inverse, p, values), done
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
