@@ -135,6 +135,12 @@ def test_what_cannot_work_names_what_does(model, method, errors, message):
         jdiff.fit(jdiff.Observations(2 + np.sin(np.arange(40)), errors=errors), model, method=method)
 
 
+@pytest.mark.parametrize("settings", [{"smoothing": "holdout"}, {"anchor": 0.0}])
+def test_smoothing_is_never_chosen_on_held_out_noise(settings):
+    with pytest.raises(jdiff.ModelError, match="held-out"):
+        jdiff.SplineDiffusion(noise="estimate", **settings)
+
+
 @pytest.mark.long
 def test_ou_with_the_quasars_error_bars_matches_a_kalman_filter(data_folder):
     data = jdiff.read(data_folder / "c5100.txt", error=2)

@@ -93,6 +93,19 @@ def test_paths_between_observations_are_bridges_of_the_fitted_process(exact):
         exact.paths([-1.0])
 
 
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"times": None}, "between the times"),
+        ({"draws": -1}, "whole number"),
+        ({"group": 0}, "one trajectory"),
+    ],
+)
+def test_paths_refuse_what_they_cannot_use(exact, arguments, words):
+    with pytest.raises(jdiff.DataError, match=words):
+        exact.paths(**{"times": [1.5]} | arguments)
+
+
 def test_saved_fits_need_the_model_only_for_its_own_functions(marginal, exact, tmp_path):
     exact.save(tmp_path / "catalog.nc")
     loaded = jdiff.load(tmp_path / "catalog.nc")

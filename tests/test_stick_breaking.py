@@ -17,9 +17,13 @@ from tests.oracles import assert_matches, assert_same_means
 A, B, C = 2.0, 3.0, 1.0
 
 
+def chances_of(stick, decay):
+    return ((stick.modes * decay) @ stick.modes.T).clip(0.0) * stick.roots / stick.roots[:, None]
+
+
 def matrix(name, step, size=60):
     stick = transition.discretise(A, B, size)
-    return stick, stick.matrix(transition.decay(name, stick, A + B, C * step))
+    return stick, chances_of(stick, transition.decay(name, stick, A + B, C * step))
 
 
 @pytest.mark.parametrize("step", [1e-6, 1e-3, 0.5])
@@ -141,7 +145,7 @@ def test_replicas_trade_in_proportion_to_their_likelihoods(x64):
     def likelihood(which, seen):
         abc, stick = np.exp(log_abc[which]), transition.discretise(*np.exp(log_abc[which, :2]), 12)
         chances, mass = (
-            stick.matrix(transition.decay("beta-binomial", stick, abc[:2].sum(), abc[2])),
+            chances_of(stick, transition.decay("beta-binomial", stick, abc[:2].sum(), abc[2])),
             stick.roots**2,
         )
         for value, unknown, counts in zip(problem.values, problem.unknown, seen, strict=True):
@@ -265,3 +269,15 @@ def test_chains_from_the_prior_agree_on_the_papers_examples(example, request):
     if example == "index":
         summer, winter = fit.mean(["2008-08-15", "2008-11-20"]).mean(("chain", "draw")).values
         assert summer > 1180 and winter < 920
+
+
+@pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
+def test_groups_with_interleaved_times_are_pooled_in_order_of_time():
+    times = np.arange(30.0)
+    values, model = 5.0 * (times > 14) + np.sin(times), jdiff.StickBreakingMixture()
+    with jax.enable_x64(True):
+        plain, grouped = (
+            model.log_density(jdiff.Observations(values, times, groups=groups))
+            for groups in (None, times % 2)
+        )
+        assert grouped(plain.initial_position) == pytest.approx(float(plain(plain.initial_position)))

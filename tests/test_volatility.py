@@ -196,3 +196,19 @@ def test_the_command_shows_dates_and_its_fit_comes_back(tmp_path):
         loaded.to_arviz().posterior["volatility"][..., 0].variable,
         np.sqrt(loaded.posterior["theta"][..., 0]).variable,
     )
+
+
+def test_trajectories_that_share_their_times_all_count():
+    """Under independent bins, each variance is inverse gamma in the steps of all trajectories."""
+    steps = np.random.default_rng(0).normal(size=(100, 10)) * np.linspace(1, 3, 10)
+    values = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    data = jdiff.Observations(values.ravel(), np.tile(np.arange(11.0), 100), groups=np.arange(100).repeat(11))
+    found = jdiff.fit(data, TimeVaryingVolatility(prior="iig"), draws=500)
+    law = stats.invgamma(50, scale=np.sum(steps**2, axis=0) / 2)
+    assert_matches(found.volatility(np.arange(10) + 0.5).values ** 2, law.mean(), law.std())
+
+
+def test_curves_over_an_age_give_the_age(tmp_path):
+    np.savetxt(tmp_path / "core.txt", np.c_[100 + np.arange(162), DATA.values])
+    table = jdiff.fit(jdiff.read(tmp_path / "core.txt", age=True), TimeVaryingVolatility(13)).curves()
+    assert table["age"].between(100, 261).all() and (table["time"] == -table["age"]).all()

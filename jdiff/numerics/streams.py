@@ -20,7 +20,7 @@ _SLOTS = 16
 
 def seeds(key: Array, count: int) -> Array:
     if jnp.result_type(float) != jnp.float64:
-        raise ModelError('The exact algorithms need float64. Call jax.config.update("jax_enable_x64", True).')
+        raise ModelError('This sampler needs float64. Call jax.config.update("jax_enable_x64", True).')
     return jax.random.bits(key, (count,), jnp.uint64)
 
 

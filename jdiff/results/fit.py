@@ -74,10 +74,6 @@ class Fit:
         return self.model.curves(self.data, self.posterior, self.constants)
 
     @property
-    def _is_dated(self) -> bool:
-        return self._curves.axis == "time" and self.data.clock.origin is not None
-
-    @property
     def _drawable(self) -> Curves:
         if not self._curves.functions:
             raise ModelError(FUNCTIONS_NOT_SAVED)
@@ -179,7 +175,7 @@ class Fit:
 
         if self._curves.path is not None:
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
-        at = self._points(times, "time")
+        at = self._points([] if times is None else times, "time")
         with jax.enable_x64(True):
             model = self.model.path_model(self.data, self.posterior, self.constants)
             values = paths.sample(model, self.data, at, group, draws, seed)
@@ -199,8 +195,11 @@ class Fit:
         A `simultaneous` band holds the whole curve, at all of these points, with probability `level`.
         """
         table = tables.bands(self._drawable, self._points(points, self._curves.axis), level, simultaneous)
-        return (
-            table.assign(time=self.data.clock.display(table["time"].to_numpy())) if self._is_dated else table
+        clock = self.data.clock
+        if self._curves.axis != "time" or (clock.origin is None and not clock.age):
+            return table
+        return table.assign(
+            **{"age" if clock.origin is None else "time": clock.display(table["time"].to_numpy())}
         )
 
     def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray]) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.errors import DataError, ModelError
+from jdiff.errors import DataError
 from jdiff.models.protocol import Curves
+from jdiff.results.tables import tails
 
 _POINTS = 2001
 _NEGLIGIBLE = 1e-4
@@ -134,9 +135,7 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
 
 def equilibria(curves: Curves, level: float) -> pd.DataFrame:
     """The zeros of the mean drift across the data. A draw confirms one by crossing the same way near it."""
-    if not 0 < level < 1:
-        raise ModelError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
-    states = curves.grid(401)
+    ends, states = tails(level), curves.grid(401)
     draws = np.concatenate(curves.functions["drift"](states))
 
     def zeros(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,6 +149,6 @@ def equilibria(curves: Curves, level: float) -> pd.DataFrame:
         near = np.flatnonzero((kind == stable[i]) & (found > limits[i]) & (found < limits[i + 2]))
         near = near[np.argsort(abs(found[near] - place))]
         own = found[near[np.unique(row[near], return_index=True)[1]]]
-        band = np.quantile(own, [(1 - level) / 2, (1 + level) / 2]) if len(own) else (np.nan, np.nan)
+        band = np.quantile(own, ends) if len(own) else (np.nan, np.nan)
         rows.append((place, *band, stable[i], len(own) / len(draws)))
     return pd.DataFrame(rows, columns=["state", "low", "high", "stable", "probability"])

@@ -12,11 +12,15 @@ def sample(
     model: PathModel, data: Observations, times: np.ndarray, group: float | None, count: int, seed: int
 ) -> np.ndarray:
     """`(count, len(times))`: one exact path for each of `count` draws, spread evenly over the posterior."""
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise DataError(f"draws must be a whole number of at least 1, not {count!r}.")
+    if data.groups is None and group is not None:
+        raise DataError("The data are one trajectory. Leave group= out.")
     mine = np.ones(len(data), bool) if data.groups is None else data.groups == group
     if not mine.any():
         raise DataError("The data have several trajectories. Choose one of data.groups with group=.")
     known, values = data.times[mine], data.values[mine]
-    if times.min() < known[0] or times.max() > known[-1]:
+    if not len(times) or times.min() < known[0] or times.max() > known[-1]:
         raise DataError(
             f"Paths exist between the times {known[0]:g} and {known[-1]:g}. Ask for times in that range."
         )

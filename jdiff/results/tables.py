@@ -23,16 +23,22 @@ def units(name: str, data: Observations) -> str:
     return known.get(name, value)
 
 
-def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndarray:
-    """The equal-tailed, or the shortest, interval of each quantity in `draws` `(chain, draw, quantity)`."""
+def tails(level: float) -> list[float]:
+    """The quantiles at the ends of an equal-tailed interval."""
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndarray:
+    """The equal-tailed, or the shortest, interval of each quantity in `draws` `(chain, draw, quantity)`."""
+    ends = tails(level)
     if shortest:
         ordered = np.sort(np.concatenate(draws), axis=0)
         inside = int(level * len(ordered))
         first = np.argmin(ordered[inside:] - ordered[: len(ordered) - inside], axis=0)
         return np.take_along_axis(ordered, np.stack([first, first + inside]), axis=0)
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+    return np.quantile(draws, ends, axis=(0, 1))
 
 
 def envelope(draws: np.ndarray, level: float) -> np.ndarray:
@@ -57,7 +63,7 @@ def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.Dat
         np.quantile(curves.fold(data.values) if on_states else data.times, [0.025, 0.25, 0.5, 0.75, 0.975])
     )
     if not on_states:
-        places = data.times[abs(data.times - places[:, None]).argmin(axis=1)]
+        places = np.unique([data.times[abs(data.times - place).argmin()] for place in places])
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
     columns = [posterior[name].values[..., None] for name in curves.scalars]
     rows = [(name, "") for name in curves.scalars]

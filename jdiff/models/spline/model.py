@@ -82,10 +82,22 @@ class SplineDiffusion(Model):
         if self.prior is not None and not isinstance(self.prior, RoughnessPrior):
             raise ModelError("prior must be a jdiff.RoughnessPrior, or None for the automatic one.")
         require_choice(self, smoothing=("auto", "holdout"), noise=NOISES)
-        if self.noise is not None and self.smoothing == "holdout":
-            raise ModelError("Smoothing cannot be chosen on held-out data under noise. Use smoothing='auto'.")
+        if self.noise is not None and self._holds_out:
+            raise ModelError(
+                "Smoothing cannot be chosen on held-out data under noise. Use smoothing='auto', and give a prior "
+                "along with any knots, degree or anchor of your own."
+            )
         if not (isinstance(self.holdout, numbers.Real) and 0.05 <= self.holdout <= 0.8):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")
+
+    @property
+    def _is_automatic(self) -> bool:
+        given = (self.potential_knots, self.lamperti_knots, self.anchor, self.prior)
+        return all(a is None for a in given) and (self.potential_degree, self.lamperti_degree) == (4, 3)
+
+    @property
+    def _holds_out(self) -> bool:
+        return self.smoothing == "holdout" or not (self._is_automatic or self.prior is not None)
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "SplineDiffusion":
@@ -142,18 +154,13 @@ class SplineDiffusion(Model):
         return PathModel(draws, partial(exact.bridges, Geometry.from_dataset(constants)))
 
     def _family(self, steps: Transitions, euler: bool) -> tuple[SplineFamily, tuple[str, ...]]:
-        given = (self.potential_knots, self.lamperti_knots, self.anchor, self.prior)
-        is_automatic = all(a is None for a in given) and (self.potential_degree, self.lamperti_degree) == (
-            4,
-            3,
-        )
-        if is_automatic:
+        if self._is_automatic:
             shape = automatic.geometry(warp.choose(*steps))
             steps = Transitions(shape.warp(steps.start), shape.warp(steps.end), steps.dt)
             family = SplineFamily(shape, automatic.build(shape, steps), steps, euler)
         else:
             family = self._published(steps, euler)
-        if self.smoothing == "auto" and (is_automatic or self.prior is not None):
+        if not self._holds_out:
             return family, ()
         family, (first, second) = holdout.choose(family, self.holdout)
         note = (

@@ -13,7 +13,7 @@ from jdiff.diffusion.lattice import Resolution, Transitions
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Point
 from jdiff.models.augmented.pieces import View
-from jdiff.models.marginal import Whitening
+from jdiff.models.marginal import Whitening, mode
 from jdiff.models.protocol import Naming
 from jdiff.models.spline import automatic
 from jdiff.models.spline.automatic import Automatic
@@ -110,9 +110,7 @@ class SplineFamily:
         return Field(slope, np.zeros(w.shape), np.zeros(w.shape))
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
-        start = np.zeros(self.size + self.spare)
-        if previous is not None:
-            start = previous.constrain(np.zeros(previous.size)).coefficients
+        start = np.zeros(self.size + self.spare) if previous is None else mode(previous)
         if isinstance(self.prior, Published):
             return laplace.affine(objective, start, least=1e-4)
         spectrum = automatic.spectrum(self.spare)

@@ -39,7 +39,7 @@ class Mixtures:
     def sticks(self, times: np.ndarray, stride: int = 1) -> np.ndarray:
         """`(chain, draw, time)`. Each unobserved time is drawn given the observed ones on either side."""
         known, sticks = self.constants["times"].values, self.posterior["stick"].values[:, ::stride]
-        nearest = abs(times[:, None] - known).argmin(1)
+        nearest = np.searchsorted((known[:-1] + known[1:]) / 2, times)
         is_new = abs(times - known[nearest]) > 1e-6 * np.diff(known).min()
         result = sticks[..., nearest]
         if is_new.any():

@@ -95,7 +95,7 @@ class StickBreakingMixture(Model):
             raise DataError("times must be a list of finite numbers in order. Sort them.")
         rng, (centre, spread, shape, rate) = (
             np.random.default_rng(seed),
-            self.base or (0.0, 16.0, 2.0, 1 / 16),
+            self._base(0.0, 1.0),
         )
         sticks = np.array(
             [simulation.sticks(rng, self.transition, a, b, c, np.diff(axis)) for _ in range(paths)]
@@ -108,6 +108,9 @@ class StickBreakingMixture(Model):
         dims = ("path", "time")
         return xr.Dataset({"stick": (dims, sticks), "value": (dims, np.array(values))}, {"time": axis})
 
+    def _base(self, mean: float, sd: float) -> np.ndarray:
+        return np.array(self.base or (mean, 16, 2, sd**2 / 16), float)
+
     def _problem(self, data: Observations) -> tuple[Problem, np.ndarray, np.ndarray]:
         """Also the distinct times, and the base measure in the data's units."""
         times, moment = np.unique(data.times, return_inverse=True)
@@ -117,17 +120,17 @@ class StickBreakingMixture(Model):
                 f"{len(np.unique(data.values))}. Supply a longer series, or check the columns."
             )
         scale, steps = data.values.std(), np.diff(times)
-        centre, spread, shape, rate = base = np.array(
-            self.base or (data.values.mean(), 16, 2, scale**2 / 16), float
-        )
+        centre, spread, shape, rate = base = self._base(data.values.mean(), scale)
         c_prior = self.c_prior or (1.0, np.sqrt(steps.sum() * np.median(steps)))
-        values, unit = (data.values - centre) / scale, Base(spread, shape, rate / scale**2)
+        # Groups are pooled, and the filter takes the values in order of time.
+        order = np.argsort(moment, kind="stable")
+        values, unit = (data.values[order] - centre) / scale, Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
             Problem(
                 values,
                 unit.predictive().pdf(values),
-                moment,
+                moment[order],
                 steps,
                 *_ladder(steps),
                 unit,

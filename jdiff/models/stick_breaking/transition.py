@@ -28,10 +28,6 @@ class Stick(NamedTuple):
     rates: Array
     """The generator's eigenvalues, which tend to `n (n + a + b - 1)`."""
 
-    def matrix(self, decay: Array) -> Array:
-        symmetric = (self.modes * decay[..., None, :]) @ self.modes.mT
-        return symmetric.clip(0.0) * self.roots[..., None, :] / self.roots[..., None]
-
 
 def _tridiagonal(diagonal: Array, beside: Array) -> Array:
     xp, size = namespace(diagonal), diagonal.shape[-1]

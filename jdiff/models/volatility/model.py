@@ -74,7 +74,7 @@ class TimeVaryingVolatility(Model):
         if data.groups is not None:
             order = np.argsort(data.times[index], kind="stable")
             terms, index = terms[order], index[order]
-        total = len(terms)
+        total, starts = len(terms), data.times[index]
         if self.bins is not None and self.bins > total:
             raise ModelError(
                 f"There are {total} increments, too few for {self.bins} bins. Ask for fewer bins."
@@ -82,10 +82,11 @@ class TimeVaryingVolatility(Model):
         wanted = 0.63 * total ** (2 / 3) if self.noise is None else total**0.5
         bins = self.bins or total // math.ceil(total / min(wanted, _MOST_BINS))
         while True:
-            first = total // bins * np.arange(bins)
+            # Steps that start together stay together.
+            first = np.unique(np.searchsorted(starts, starts[total // bins * np.arange(bins)]))
             counts, squares = np.diff(first, append=total), np.add.reduceat(terms, first)
             if squares.all():
-                return counts.astype(float), squares, np.append(data.times[index[first]], data.times.max())
+                return counts.astype(float), squares, np.append(starts[first], data.times.max())
             if self.bins is not None:
                 still = np.zeros(len(data), bool)
                 still[index[np.repeat(squares == 0, counts)]] = True
@@ -105,7 +106,7 @@ class TimeVaryingVolatility(Model):
         require_transitions(merged, 5)
         states, score = first_guess(readings)
         plain = self._sampler(merged._with(values=states.draw(np.random.default_rng(0))), method)
-        readings, bins = readings.padded(), _bin_of_steps(merged, plain.constants.sizes["edge"] - 1)
+        readings, bins = readings.padded(), _bin_of_steps(merged, plain.constants["edges"].values)
         return replace(
             plain,
             kernel=noisy.Noisy(plain.kernel, self.noise == "estimate"),
@@ -144,7 +145,9 @@ class TimeVaryingVolatility(Model):
             start,
             Naming(variables, {"theta": ("bin",)}),
             xr.Dataset({"edges": ("edge", edges)}),
-            notes=(f"{len(counts)} bins of {counts[0]:.0f} increments, and {counts[-1]:.0f} in the last.",),
+            notes=(
+                f"{len(counts)} bins of {np.median(counts):.0f} increments, and {counts[-1]:.0f} in the last.",
+            ),
             warmup=300,
             most_draws=20_000,
         )
@@ -173,7 +176,7 @@ class TimeVaryingVolatility(Model):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         merged = data if self.noise is None else merge(data, self.noise)[1]
-        bins = np.append(_bin_of_steps(merged, posterior.sizes["bin"]), 0)[state_of(data)[:-1]]
+        bins = np.append(_bin_of_steps(merged, constants["edges"].values), 0)[state_of(data)[:-1]]
         learned = posterior["alpha"].values if "alpha" in posterior else None
         shapes: Any = (self.alpha_zeta or self.alpha or learned, self.alpha or self.alpha_zeta or learned)
         curves = self.curves(data, posterior, constants)
@@ -199,7 +202,7 @@ class TimeVaryingVolatility(Model):
 
         def path(stride: int) -> np.ndarray:
             readings, merged = merge(data, self.noise or "")
-            bins, rng = _bin_of_steps(merged, theta.shape[-1]), np.random.default_rng(0)
+            bins, rng = _bin_of_steps(merged, edges), np.random.default_rng(0)
             noises = posterior["noise_sd"].values if "noise_sd" in posterior else np.ones(theta.shape[:2])
 
             def draw(variances: np.ndarray, noise: float) -> np.ndarray:
@@ -221,10 +224,6 @@ class TimeVaryingVolatility(Model):
         )
 
 
-def _bin_of_steps(data: Observations, bins: int) -> np.ndarray:
-    """The bin of each step from one observation to the next, as `_bin` lays them out."""
-    index, result = np.flatnonzero(data.linked), np.zeros(len(data) - 1, int)
-    result[index[np.argsort(data.times[index], kind="stable")]] = np.arange(len(index)) // (
-        len(index) // bins
-    )
-    return result.clip(0, bins - 1)
+def _bin_of_steps(data: Observations, edges: np.ndarray) -> np.ndarray:
+    """The bin in which each step from one observation to the next starts."""
+    return np.searchsorted(edges[1:-1], data.times[:-1], side="right")
