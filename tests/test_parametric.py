@@ -111,6 +111,8 @@ def test_saved_fits_need_the_model_only_for_its_own_functions(marginal, exact, t
     loaded = jdiff.load(tmp_path / "catalog.nc")
     xr.testing.assert_identical(loaded.drift([0.5]), exact.drift([0.5]))
     assert loaded.model.settings() == OU.settings()
+    with pytest.raises(jdiff.ModelError, match="was made with"):
+        jdiff.load(tmp_path / "catalog.nc", catalog.cir())
     marginal.save(tmp_path / "own.nc")
     assert list(jdiff.load(tmp_path / "own.nc").summary().index) == list(PRIORS)
     with pytest.raises(jdiff.ModelError, match=r"load\(path, model\)"):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import jdiff
 from jdiff.cli.main import main
 from jdiff.data import unpack
+from jdiff.data.coerce import as_observations
 
 DATES = pd.date_range("2001-01-05", periods=40)
 VALUES = (1200 + 300 * np.sin(np.arange(40.0))).round(2)
@@ -226,3 +227,45 @@ def test_plain_stamps_may_be_followed_by_other_kinds(read, last, seconds):
     assert list(read(text).times) == pytest.approx([0, 1, seconds], abs=1e-12)
     with pytest.raises(jdiff.DataError, match="line 6"):
         read(text + "2020-13-01 00:00:05,4\n")
+
+
+@pytest.mark.parametrize("spell", [str, lambda text: text.replace(",", ";").replace(".", ",")])
+def test_a_numeric_mark_spares_real_times_and_groups(read, spell):
+    text = "t,x,sd,id\n0,1.5,0.5,0\n1,0,0.5,0\n2,2.5,0.0,0\n-999.0,2.5,0.5,0\n0,3.5,0.5,1\n1,4.5,0.5,1\n"
+    data = read(spell(text), value="x", error="sd", group="id", missing=[0, -999])
+    assert data.times.tolist() == [0, 2, 0, 1] and data.values.tolist() == [1.5, 2.5, 3.5, 4.5]
+    assert np.isnan(data.errors).tolist() == [False, True, False, False]
+
+
+def test_rows_without_a_group_are_not_dropped_in_silence(read):
+    data = read("t,x,dose\n0,1,low\n1,2,low\n2,4,low\n0,3,none\n1,5,none\n", group="dose")
+    assert "lines 5, 6" in data.source.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "count"), [({"value": "x", "dt": 1}, 5), ({"trajectories": "columns"}, 10)]
+)
+def test_a_time_guessed_from_its_order_alone_can_be_declined(read, options, count):
+    text = "battery,x\n9,1\n8.5,2\n7,5\n6.8,3\n5,4\n"
+    assert "time=[]" in read(text, **options).source.warnings[0]
+    data = read(text, time=[], **options)
+    assert len(data) == count and data.values[-5:].tolist() == [1, 2, 5, 3, 4] and not data.source.warnings
+
+
+def test_the_time_unit_follows_the_steps_within_trajectories():
+    dates = np.concatenate([DATES + pd.Timedelta(hours=hour) for hour in range(3)])
+    assert jdiff.Observations(np.tile(VALUES, 3), dates, groups=np.arange(3).repeat(40)).time_unit == "year"
+
+
+def test_a_lone_column_keeps_the_gaps_of_its_index():
+    frame = pd.DataFrame({"x": [1.0, np.nan, 3.0, 2.0]}).dropna()
+    assert as_observations(frame).times.tolist() == [0, 2, 3]
+
+
+def test_a_flag_of_another_model_is_refused(tmp_path, capsys):
+    np.savetxt(tmp_path / "x.txt", VALUES)
+    assert (
+        main(["fit", str(tmp_path / "x.txt"), "--model", "cir", "--volatility", "1", "--out", str(tmp_path)])
+        == 2
+    )
+    assert "does not apply" in capsys.readouterr().err

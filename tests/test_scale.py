@@ -90,6 +90,20 @@ def test_the_command_takes_many_files(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_a_resumed_command_knows_its_files_in_any_order_and_keeps_their_status(tmp_path, capsys):
+    (tmp_path / "old").mkdir()
+    files = [str(tmp_path / name) for name in ("run.1.txt", "run.2.txt", "old/run.2.txt", "run.0.txt")]
+    for seed, file in enumerate(files):
+        np.savetxt(file, np.cumsum(np.random.default_rng(seed).normal(size=100)))
+    flags = ["--model", "volatility", "--prior", "iig", "--draws", "20", "--out", str(tmp_path / "out")]
+    assert main(["fit", *files[:3], *flags]) == 3 == main(["fit", *files[2::-1], *flags])
+    assert capsys.readouterr().out.count("skipped") == 3
+    main(["fit", *files[::-1], *flags])
+    firsts = [jdiff.load(path).data.values[0] for path in tmp_path.glob("out/*/fit.nc")]
+    assert sorted(firsts) == sorted(np.loadtxt(file)[0] for file in files)
+
+
+@pytest.mark.slow
 def test_a_hundred_series_on_dask_with_a_worker_killed():
     from distributed import Client, LocalCluster
 

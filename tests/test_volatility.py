@@ -212,3 +212,7 @@ def test_curves_over_an_age_give_the_age(tmp_path):
     np.savetxt(tmp_path / "core.txt", np.c_[100 + np.arange(162), DATA.values])
     table = jdiff.fit(jdiff.read(tmp_path / "core.txt", age=True), TimeVaryingVolatility(13)).curves()
     assert table["age"].between(100, 261).all() and (table["time"] == -table["age"]).all()
+
+
+def test_residuals_of_a_dated_series_carry_their_dates(fit):
+    np.testing.assert_array_equal(fit.residuals()["date"], DATES[1:])

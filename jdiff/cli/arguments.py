@@ -22,7 +22,10 @@ def number_or_range(text: str) -> float | tuple[float, ...]:
 
 
 _READ_FLAGS: dict[str, dict[str, Any]] = {
-    "time": {"metavar": "COLUMN", "help": "by name or position from 0; several as year,month,day"},
+    "time": {
+        "metavar": "COLUMN",
+        "help": "by name or position from 0; several as year,month,day; '' for none",
+    },
     "value": {"metavar": "COLUMN", "help": "the observed values"},
     "error": {"metavar": "COLUMN", "help": "standard deviations of measurement error"},
     "group": {"metavar": "COLUMN", "help": "labels of separate trajectories"},
@@ -142,8 +145,8 @@ def _given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, An
 
 def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _given(arguments, _READ_FLAGS)
-    if "," in options.get("time", ""):
-        options["time"] = options["time"].split(",")
+    if "time" in options:
+        options["time"] = options["time"].split(",") if options["time"] else []
     return options
 
 

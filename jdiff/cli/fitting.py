@@ -1,5 +1,7 @@
 """The commands that start from data."""
 
+import os
+import zlib
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
@@ -30,7 +32,20 @@ def _read(arguments: Namespace, file: str) -> "Observations":
 
 
 def _stem(file: str) -> str:
-    return Path(file).name.split(".")[0] or "series"
+    path = Path(file)
+    return (Path(path.stem) if path.suffix.lower() in (".gz", ".zip") else path).stem.strip(".") or "series"
+
+
+def _folder_names(files: list[str]) -> dict[str, str]:
+    """Files of one name are told apart by their paths, so the order of the arguments does not matter."""
+    stems = {file: _stem(file) for file in files}
+    uses = Counter(stem.casefold() for stem in stems.values())
+    return {
+        file: stem
+        if uses[stem.casefold()] == 1
+        else f"{stem}-{zlib.crc32(os.fsencode(os.path.normpath(file))):08x}"
+        for file, stem in stems.items()
+    }
 
 
 def _model(arguments: Namespace) -> Any:
@@ -99,9 +114,9 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
 
 def _fit_many(arguments: Namespace) -> int:
     """Each file has its own folder. Finished ones are skipped, so the same command resumes."""
-    folders: dict[str, Path] = {}
     model, series, statuses = _model(arguments), {}, {DONE}
-    root, taken = output.writable(Path(arguments.out or "jdiff-fits")), Counter[str]()
+    root = output.writable(Path(arguments.out or "jdiff-fits"))
+    folders = {file: root / name for file, name in _folder_names(arguments.files).items()}
 
     def fail(file: str, error: Exception) -> None:
         complain(f"{file}: {error if isinstance(error, JdiffError) else repr(error)}")
@@ -118,13 +133,14 @@ def _fit_many(arguments: Namespace) -> int:
         warn(f"{file}: {message}" for message in result.diagnostics.warnings)
         statuses.add(_status(result))
 
-    for file in dict.fromkeys(arguments.files):
-        taken[(stem := _stem(file)).casefold()] += 1
-        folders[file] = root / (stem if (count := taken[stem.casefold()]) == 1 else f"{stem}.{count}")
+    for file in folders:
         if not arguments.overwrite and (folders[file] / output.FILES[-1]).exists():
             say(
                 f"{file}: skipped, since {folders[file]} holds earlier results. Add --overwrite to replace them."
             )
+            if output.left_unconverged(folders[file]):
+                warn([f"{file}: those results have not converged."])
+                statuses.add(NOT_CONVERGED)
             continue
         try:
             series[file] = _read(arguments, file)

@@ -15,7 +15,7 @@ def build_model(name: str, options: dict[str, Any]) -> Model:
     make: Callable[..., Model] = (
         getattr(jdiff.catalog, name) if name in CATALOG else registry.model_class(name)
     )
-    accepted = inspect.signature(jdiff.ParametricDiffusion if name in CATALOG else make).parameters
+    accepted = ("noise", "imputed_points") if name in CATALOG else inspect.signature(make).parameters
     for option in options:
         if option not in accepted:
             raise ModelError(

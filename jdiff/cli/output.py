@@ -1,6 +1,7 @@
 """The folder of results."""
 
 import itertools
+import json
 import math
 import os
 import tempfile
@@ -96,6 +97,15 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     for name in (*FILES, CHECKPOINT):
         discard_scratch(folder / name)
     (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def left_unconverged(folder: Path) -> bool:
+    """Whether the summary that an earlier run wrote there says so."""
+    try:
+        summary = json.loads((folder / "summary.json").read_text())
+        return not (summary["converged"] or summary["approximate"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def _without_nan(value: Any) -> Any:

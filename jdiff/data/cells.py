@@ -48,6 +48,14 @@ def missing_marks(extra: Iterable[str] = ()) -> frozenset[str]:
     return frozenset(spelling for mark in marks for spelling in (mark, mark.lower(), mark.upper()))
 
 
+def words_and_numbers(missing: frozenset[str]) -> tuple[frozenset[str], list[float]]:
+    """The marks that are words, and the values of the others."""
+    numeric = {
+        mark for mark in missing if re.fullmatch(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?|[-+]?\d+[.,]", mark, re.I)
+    }
+    return missing - numeric, [float(mark.replace(",", ".")) for mark in numeric]
+
+
 @lru_cache(maxsize=4096)
 def kind(cell: str, missing: frozenset[str]) -> str:
     """ "missing", "number", "date" or "text"."""

@@ -64,7 +64,13 @@ def naive(dates: Any) -> np.ndarray:
     return (index if index.tz is None else index.tz_convert(None)).to_numpy()
 
 
-def as_numbers(times: np.ndarray, unit: str | None) -> tuple[np.ndarray, Clock]:
+def _steps_within(times: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    order = np.lexsort((times, groups))
+    steps = np.diff(times[order])
+    return steps[(np.diff(groups[order]) == 0) & ~np.isnat(steps)]
+
+
+def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -> tuple[np.ndarray, Clock]:
     """Dates and durations as float times. Dates count from the earliest, so no precision is lost."""
     if times.dtype.kind not in "mM":
         return times.astype(float, copy=False), Clock(unit)
@@ -75,7 +81,7 @@ def as_numbers(times: np.ndarray, unit: str | None) -> tuple[np.ndarray, Clock]:
     known.view(np.int64).sort()
     origin, second = known[0] if times.dtype.kind == "M" else None, np.timedelta64(1, "s")
     if unit is None:
-        steps = np.diff(known) / second
+        steps = (np.diff(known) if groups is None else _steps_within(times, groups)) / second
         unit = (
             "year" if steps.any() and np.median(steps[steps > 0], overwrite_input=True) >= 86400 else "second"
         )

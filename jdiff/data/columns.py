@@ -66,6 +66,12 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
     named = [i for i in free if _TIME_NAME.fullmatch(table.name(i).lower())]
     ordered = [i for i in free if not is_row_number(table, i)][:1] if len(free) > 2 else free[:1]
     if candidates := named or [i for i in ordered if _is_ordered(table.sample(i))]:
+        steps = np.diff(table.sample(candidates[0]))
+        if even and not named and len(steps) and not np.allclose(steps, abs(steps[0]), rtol=1e-3, atol=0):
+            table.warnings.append(
+                f"{table.name(candidates[0])!r} is taken for the time only because it is in order. If there is no "
+                "time column, say so with time=[] (--time ''). If it is the time, name it."
+            )
         return (candidates[0],)
     if even:
         return ()

@@ -39,7 +39,7 @@ def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: 
     if len(columns) == 1 and first.dtype.kind in "mM":
         return naive(first) if first.dtype.kind == "M" else first.to_numpy()
     if len(columns) == 1 and table.kinds[column] == "number":
-        numbers = table.numbers(column)
+        numbers = table.labels(column)
         return numbers if plain else _from_numbers(table, column, numbers)
     if len(columns) == 1 and (quick := _iso(first)) is not None:
         return quick
@@ -155,7 +155,7 @@ def _from_parts(table: Table, columns: tuple[int, ...]) -> np.ndarray:
     if len(columns) > len(PARTS):
         raise DataError(f"time lists {len(columns)} columns. Give at most six, from the year to the second.")
     parts = pd.DataFrame(
-        {"day": 1} | {part: table.numbers(i) for part, i in zip(PARTS, columns, strict=False)}
+        {"day": 1} | {part: table.labels(i) for part, i in zip(PARTS, columns, strict=False)}
     )
     known = parts.notna().all(axis=1).to_numpy()
     short_year = parts["year"].max() < 100

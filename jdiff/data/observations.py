@@ -72,7 +72,7 @@ class Observations:
         if times is None:
             axis, clock = even_times(count, 1.0 if dt is None else dt, codes), Clock(time_unit)
         else:
-            axis, clock = as_numbers(_times(times, count), time_unit)
+            axis, clock = as_numbers(_times(times, count), time_unit, codes)
         if errors is not None:
             errors = _floats("errors", np.full(count, errors) if np.ndim(errors) == 0 else errors, count)
         self._fill(series, axis, errors, codes, np.arange(count), clock, Source())

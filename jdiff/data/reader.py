@@ -66,7 +66,8 @@ def read(
     Args:
         path: the file.
         time, value, error, group: columns, by name in any case or by position from 0. `time` may list a
-            date and a clock column, or columns from the year down to the second.
+            date and a clock column, or columns from the year down to the second. An empty list says that
+            there is none.
         dt: take the rows as evenly spaced by this step, whatever the time column says.
         time_unit: "year", "day", "hour", "minute" or "second". By default dates become years if the median
             step is a day or more, and seconds otherwise.
@@ -141,8 +142,8 @@ def from_table(
                 "One column was chosen for two roles. Give time, value, error and group their own."
             )
         table.notes[-1] += "".join(f"; {role}: {table.listing([i])}" for role, i in roles.items())
-        values = table.numbers(roles["value"]).astype(float, copy=False)
-        errors = table.numbers(roles["error"]).astype(float) if "error" in roles else None
+        values = table.measurements(roles["value"])
+        errors = table.measurements(roles["error"]) if "error" in roles else None
         groups = _groups(table, roles["group"]) if "group" in roles else None
         value_name = table.name(roles["value"]) if table.names else "value"
         if spare := [
@@ -167,12 +168,13 @@ def from_table(
         table.notes.append(f"dropped {np.sum(~inside):,} rows outside start and end")
         values, stamps, rows = values[inside], stamps[inside], rows[inside]
         errors, groups = (None if array is None else array[inside] for array in (errors, groups))
-    values = _mark_missing(values, marks, rows, table.row_word)
+    if marks is None:
+        _refuse_sentinels(values, rows, table.row_word)
 
     stated = dates.unit_in(time_name) if stamps.dtype.kind in "iuf" and dt is None else None
     if stamps.dtype.kind in "iu" and abs(stamps).max() > 2**53:
         stamps = stamps - stamps.min()
-    times, clock = as_numbers(stamps, time_unit or stated)
+    times, clock = as_numbers(stamps, time_unit or stated, groups)
     if age:
         times, clock = -times, replace(clock, age=True)
     elif when and table.names and "age" in time_name.lower().replace("_", " ").split():
@@ -216,10 +218,19 @@ def logarithm(data: Observations) -> Observations:
 
 
 def _groups(table: Table, column: int) -> np.ndarray:
-    labels = table.frame[column]
-    if labels.dtype.kind not in "iuf":
-        return group_codes(cells.as_text(labels, table.missing).to_numpy(object, na_value=None))
-    return group_codes(table.numbers(column))
+    labels, words = table.frame[column], cells.words_and_numbers(table.missing)[0]
+    codes = group_codes(
+        table.labels(column)
+        if labels.dtype.kind in "iuf"
+        else cells.as_text(labels, words).to_numpy(object, na_value=None)
+    )
+    if (unlabelled := np.isnan(codes)).any():
+        where = name_rows(table.frame.index.to_numpy()[unlabelled], table.row_word)
+        table.warnings.append(
+            f"Dropped {where}, where the group is empty or a mark for missing data, such as NA or none. "
+            "To keep them, give them another label."
+        )
+    return codes
 
 
 def _unstack(table: Table, by: str, when: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -230,7 +241,7 @@ def _unstack(table: Table, by: str, when: tuple[int, ...]) -> tuple[np.ndarray, 
         raise DataError(
             "No column of numbers is left for the trajectories. Check the file with jdiff inspect."
         )
-    matrix = np.column_stack([table.numbers(i).astype(float) for i in kept])
+    matrix = np.column_stack([table.measurements(i) for i in kept])
     row, column = np.indices(matrix.shape).reshape(2, -1)
     table.notes[-1] = f"one trajectory per {by[:-1]}" + (f"; {table.notes[-1]}" if when else "")
     return matrix.ravel(), (row if by == "rows" else column).astype(float), row
@@ -266,12 +277,7 @@ def _date_limit(bound: Any, is_end: bool) -> np.datetime64:
     return naive([stamp])[0].astype("datetime64[us]")
 
 
-def _mark_missing(values: np.ndarray, marks: list[str] | None, rows: np.ndarray, word: str) -> np.ndarray:
-    if marks is not None:
-        numbers = pd.to_numeric(
-            pd.Series([mark.replace(",", ".") for mark in marks], dtype=object), errors="coerce"
-        )
-        return np.where(np.isin(values, numbers.to_numpy(float)), np.nan, values)
+def _refuse_sentinels(values: np.ndarray, rows: np.ndarray, word: str) -> None:
     finite = values[np.isfinite(values)]
     for extreme in (finite.min(), finite.max()) if len(finite) else ():
         if abs(extreme) in _SENTINELS and len(rest := finite[finite != extreme]) > 2:
@@ -282,7 +288,6 @@ def _mark_missing(values: np.ndarray, marks: list[str] | None, rows: np.ndarray,
                     f"others and looks like a mark for missing data. If it is, pass missing={extreme:g} "
                     f"(--missing={extreme:g}). If it is real, pass missing=[] (--missing=NA)."
                 )
-    return values
 
 
 def _without_duplicates(data: Observations, rule: str) -> Observations:

@@ -48,10 +48,24 @@ class Table:
                 f"missing value, say so with missing={cell!r} (--missing)."
             )
 
-    def numbers(self, column: int) -> np.ndarray:
-        values, bad = cells.parse_numbers(self.frame[column], self.decimal, self.missing)
+    def _numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Also which of them equal a mark for missing data."""
+        words, marks = cells.words_and_numbers(self.missing)
+        values, bad = cells.parse_numbers(self.frame[column], self.decimal, words)
         self.refuse(column, bad, "a number")
-        return values
+        return values, np.isin(values, marks)
+
+    def measurements(self, column: int) -> np.ndarray:
+        values, marked = self._numbers(column)
+        return np.where(marked, np.nan, values) if marked.any() else values.astype(float, copy=False)
+
+    def labels(self, column: int) -> np.ndarray:
+        """Times or groups. A mark such as 0 or 999 can be a real one, so it counts only far from the others."""
+        values, marked = self._numbers(column)
+        if marked.any() and len(rest := np.unique(values[~marked & np.isfinite(values)])):
+            reach = 2 * np.diff(rest).max(initial=1 if len(rest) == 1 else 0)
+            marked &= (values < rest[0] - reach) | (values > rest[-1] + reach)
+        return np.where(marked, np.nan, values) if marked.any() else values
 
     def sample(self, column: int) -> np.ndarray:
         """The readable numbers at the top of a column."""
@@ -91,7 +105,13 @@ def from_frame(frame: pd.DataFrame, missing: frozenset[str]) -> Table:
     unpack.check_size("rows", len(frame), unpack.MOST_ROWS)
     unpack.check_size("columns", frame.shape[1], unpack.MOST_COLUMNS)
     named = not isinstance(frame.columns, pd.RangeIndex)
-    if frame.index.names != [None] or frame.index.dtype.kind not in "iu":
+    # Beside a lone column, an ordered index of integers is its time, as it is for a Series.
+    counts_time = (
+        frame.shape[1] == 1
+        and frame.index.is_monotonic_increasing
+        and not frame.index.equals(pd.RangeIndex(len(frame)))
+    )
+    if frame.index.names != [None] or frame.index.dtype.kind not in "iu" or counts_time:
         frame, named = frame.reset_index(allow_duplicates=True), True
     names = tuple(str(name) for name in frame.columns) if named else None
     frame = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(drop=True)
@@ -212,7 +232,8 @@ def _parse(body: bytes, shape: layout.Layout, width: int, decimal: str) -> pd.Da
     as_text = {i: "str" for i, kind in enumerate(shape.kinds) if kind in ("date", "text") or decimal == ","}
     separator = {" ": r"\s+", None: "\x1f"}.get(shape.separator, shape.separator)
     padding = (shape.separator or "\x1f").join(["0"] * (width + 1)).encode() + b"\n"
-    options: dict[str, Any] = {"dtype": as_text, "na_values": list(shape.missing), "keep_default_na": False}
+    words = cells.words_and_numbers(shape.missing)[0]
+    options: dict[str, Any] = {"dtype": as_text, "na_values": list(words), "keep_default_na": False}
     if shape.kinds[0] == "date" and re.match(rb"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?[,;\t]", body):
         # The usual form of a long log. pandas parses it many times faster here, and leaves it as text if it cannot.
         del as_text[0]

@@ -91,9 +91,12 @@ class Fit:
     def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
         draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
-        if "time" in axes and self.data.clock.origin is not None:
-            return draws.assign_coords(date=("time", self.data.clock.display(axes["time"])))
-        return draws
+        return self._dated(draws)
+
+    def _dated(self, array: xr.DataArray) -> xr.DataArray:
+        if "time" not in array.coords or self.data.clock.origin is None:
+            return array
+        return array.assign_coords(date=(array["time"].dims, self.data.clock.display(array["time"].values)))
 
     def _points(self, points: Any, axis: str) -> np.ndarray:
         if points is None:
@@ -179,7 +182,7 @@ class Fit:
         with jax.enable_x64(True):
             model = self.model.path_model(self.data, self.posterior, self.constants)
             values = paths.sample(model, self.data, at, group, draws, seed)
-        return xr.DataArray(values, {"time": at}, ("draw", "time"), self.data.source.value)
+        return self._dated(xr.DataArray(values, {"time": at}, ("draw", "time"), self.data.source.value))
 
     def summary(self) -> pd.DataFrame:
         """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
@@ -269,7 +272,7 @@ class Fit:
         leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
         columns = {"time": self.data.times, "group": self.data.groups}
         coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
-        return xr.DataArray(values, leading | coords, (*leading, dim), name)
+        return self._dated(xr.DataArray(values, leading | coords, (*leading, dim), name))
 
     def residuals(self) -> xr.DataArray:
         """One score per transition. They are independent standard normals if the model is right."""

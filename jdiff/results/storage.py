@@ -95,4 +95,12 @@ def restore_model(header: dict[str, Any], given: Model | None) -> Model:
         raise ModelError(
             f"This fit is of a {header['model']!r} model. Pass the model that was fitted, or none."
         )
+    settings = json.loads(to_json(given.settings()))
+    # Priors have no part in what the draws mean.
+    for name in header["settings"].keys() - {"priors"}:
+        if settings.get(name) != header["settings"][name]:
+            raise ModelError(
+                f"This fit was made with {name}={header['settings'][name]!r}, not {settings.get(name)!r}. Pass the "
+                "model that was fitted, or none."
+            )
     return given
