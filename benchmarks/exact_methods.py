@@ -47,6 +47,8 @@ def compare(name: str) -> None:
         draws = 500 if name == "ou-1" and "-" in method else 1000
         if name == "sine-5" and method in ("exact", "exact-centered"):
             draws = 5000  # a low ESS takes a long chain to estimate
+        if method == "marginal":
+            draws = 20_000  # so that the reference's own error is negligible
         seconds, found = one_chain(replace(model, imputed_points=points), data, method, draws, 100)
         sigma, lowest = found["sigma"], ess_and_rhat(found["coefficients"])[0].min()
         ess, reference = ess_and_rhat(sigma[..., None])[0][0], sigma if reference is None else reference
