@@ -12,9 +12,17 @@ from benchmarks.timing import one_chain, run_python, time_command, write_series
 from jdiff.numerics.convergence import ess_and_rhat
 
 
+def show(series: object, peer: float, cold: float, warm: float) -> None:
+    print(
+        f"| {series} | {peer:.1f} s | {cold:.1f} s | {cold / peer:.2f} | {warm:.1f} s | {warm / peer:.2f} |",
+        flush=True,
+    )
+
+
 def euler() -> None:
-    """The cache is warmed by another series than the one that is timed."""
-    times, paths = simulate(CASES["double well, step 0.1"], 3)
+    """The cache is warmed only by other series than the one that is timed."""
+    times, paths = simulate(CASES["double well, step 0.1"], 6)
+    rows = []
     print(
         "| series | NumPyro, Euler | jdiff, no cache | ratio | jdiff, warm cache | ratio |\n"
         + "|---" * 6
@@ -25,10 +33,9 @@ def euler() -> None:
         for number, data in enumerate(jdiff.Observations(path, times) for path in paths[:-1]):
             peer = run_python("-m", "benchmarks.numpyro_euler", write_series(data, folder)).seconds
             cold, warm = time_command(data).seconds, time_command(data, cache=cache).seconds
-            print(
-                f"| {number} | {peer:.1f} s | {cold:.1f} s | {cold / peer:.2f} | {warm:.1f} s | {warm / peer:.2f} |",
-                flush=True,
-            )
+            rows.append((peer, cold, warm))
+            show(number, *rows[-1])
+    show("mean", *np.mean(rows, axis=0))
 
 
 def imputed() -> None:

@@ -1,5 +1,6 @@
 """What the command prints, and its exit statuses."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,11 @@ def _printable(text: str) -> str:
 
 
 def say(*lines: str) -> None:
-    print(_printable("\n".join(lines)), flush=True)
+    try:
+        print(_printable("\n".join(lines)), flush=True)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. The results are still worth writing.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def complain(message: str) -> None:
