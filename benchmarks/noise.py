@@ -23,12 +23,14 @@ def noisy_well(seed: int, count: int = 2000) -> tuple[jdiff.Observations, jdiff.
 
 
 def cost() -> None:
-    clean, noisy = noisy_well(0)
-    plain, ours = time_command(clean), time_command(noisy, "--noise", "estimate")
-    print("| noise-free | noisy | ratio |\n|---|---|---|")
-    print(f"| {plain.seconds:.0f} s | {ours.seconds:.0f} s | {ours.seconds / plain.seconds:.1f} |\n")
+    print("| seed | noise-free | noisy | ratio |\n|---|---|---|---|")
+    for seed in range(3):
+        clean, noisy = noisy_well(seed)
+        plain, ours = time_command(clean).seconds, time_command(noisy, "--noise", "estimate").seconds
+        print(f"| {seed} | {plain:.0f} s | {ours:.0f} s | {ours / plain:.1f} |")
     print(
-        "| observations | ms per gradient | gradients per draw | peak memory |\n|---|---|---|---|", flush=True
+        "\n| observations | ms per gradient | gradients per draw | peak memory |\n|---|---|---|---|",
+        flush=True,
     )
     for count in (2000, 20_000):
         with tempfile.NamedTemporaryFile("r") as file:

@@ -6,6 +6,8 @@ import pytest
 from scipy.integrate import quad
 from scipy.interpolate import BSpline
 
+from jdiff.kernels import laplace
+from jdiff.kernels.whitening import Affine
 from jdiff.numerics import splines
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.numerics.lagrange import stencil
@@ -67,3 +69,11 @@ def test_ess_and_rhat_match_arviz():
     ess, rhat = ess_and_rhat(draws)
     np.testing.assert_allclose(ess, [arviz.ess(draws[..., i]) for i in range(5)], rtol=0.02)
     np.testing.assert_allclose(rhat, [arviz.rhat(draws[..., i]) for i in range(5)], rtol=1e-6)
+
+
+def test_a_kink_beside_the_centre_does_not_pass_for_curvature():
+    def objective(x):
+        return -50 * x @ x - 0.1 * abs(x - 1e-7).sum(), -100 * x - 0.1 * np.sign(x - 1e-7)
+
+    found = laplace.around(objective, Affine(np.zeros(2), 0.2 * np.eye(2)), np.zeros(2), None)
+    np.testing.assert_allclose(np.diag(found.factor), 0.1, rtol=0.01)

@@ -23,9 +23,20 @@ _ITERATIONS = 60
 def _curvature(
     objective: Objective, x: np.ndarray, gradient: np.ndarray, least: float, units: Array = 1.0
 ) -> np.ndarray:
-    """Minus the Hessian, with its eigenvalues made positive and at least `least`, measured in `units`."""
+    """Minus the Hessian, made positive."""
     step = 1e-6
     columns = np.nan_to_num([gradient - objective(x + step * unit)[1] for unit in np.eye(len(x))]) / step
+    return _positive(columns, least, units)
+
+
+def _secant(objective: Objective, x: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """Minus the mean Hessian over a standard deviation either way, across which small kinks average out."""
+    steps = np.diag(precisions**-0.5)
+    return np.nan_to_num([(objective(x - h)[1] - objective(x + h)[1]) / (2 * h.sum()) for h in steps])
+
+
+def _positive(columns: np.ndarray, least: float, units: Array) -> np.ndarray:
+    """Symmetric, with the eigenvalues made positive and at least `least`, measured in `units`."""
     values, vectors = np.linalg.eigh((columns + columns.T) / 2 * np.outer(units, units))
     return vectors * np.maximum(abs(values), least) @ vectors.T / np.outer(units, units)
 
@@ -113,13 +124,12 @@ def hierarchical(
 def around(
     objective: Objective, like: Affine | Hierarchical, centre: np.ndarray, hyper: np.ndarray | None
 ) -> Affine | Hierarchical:
-    """A whitening with the objective's curvature, but around a given posterior mean in place of its mode."""
-    gradient = objective(centre)[1]
+    """A whitening with a rough objective's curvature, around a given posterior mean in place of its mode."""
     if isinstance(like, Affine):
-        return _normal(
-            centre, _curvature(objective, centre, gradient, 0.1, np.linalg.norm(like.factor, axis=1))
-        )
-    hessian = _curvature(objective, centre, gradient, 0.0, like.prior.scales(hyper))
+        columns = _secant(objective, centre, np.sum(np.linalg.inv(like.factor) ** 2, axis=0))
+        return _normal(centre, _positive(columns, 0.1, np.linalg.norm(like.factor, axis=1)))
+    scales = like.prior.scales(hyper)
+    hessian = _positive(_secant(objective, centre, np.diag(like.hessian) + scales**-2), 0.0, scales)
     whitening = like._replace(hessian=hessian, linear=hessian @ centre, hyper_mean=hyper)
     # This leaves alone what only the prior determines, where the given mean is mostly Monte Carlo error.
     for _ in range(4):
