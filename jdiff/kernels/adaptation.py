@@ -47,6 +47,8 @@ def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tu
     counted = (progress > 0.1) & (progress < 0.7)
     moments = tuning.moments + counted * jnp.stack([jnp.ones_like(position), position, position**2])
     count, first, second = moments
-    variances = (second - first**2 / jnp.maximum(count, 1) + _PRIOR_DRAWS) / (count + _PRIOR_DRAWS)
+    # Every variance's error adds to the energy's, so in many dimensions they must stay nearer to one.
+    prior = max(_PRIOR_DRAWS, len(position))
+    variances = (second - first**2 / jnp.maximum(count, 1) + prior) / (count + prior)
     tuned = tuning._replace(averaging=averaging, variances=variances, moments=moments)
     return jax.tree.map(lambda new, old: jnp.where(phase.warming, new, old), tuned, tuning)
