@@ -161,6 +161,14 @@ def test_the_noisy_double_well_is_recovered(seed):
     assert fit.posterior["noise_sd"].mean() == pytest.approx(0.1, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
+def test_the_hidden_path_does_not_share_its_normals_with_data_from_seed_zero():
+    rng = np.random.default_rng(0)
+    values = np.append(0.0, np.cumsum(rng.normal(size=999))) + rng.normal(size=1000)
+    fit = jdiff.fit(values, jdiff.TimeVaryingVolatility(2, noise="estimate"), chains=1, draws=25)
+    assert fit.residuals().std() == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.slow
 def test_blocks_are_recovered_through_noise():
     clean, sigmas = example("blocks")

@@ -26,7 +26,7 @@ from jdiff.kernels import hmc, laplace
 from jdiff.kernels.protocol import Draw
 from jdiff.kernels.whitening import Point
 from jdiff.models import marginal
-from jdiff.models.noise.readings import Readings, first_guess, merge, state_of
+from jdiff.models.noise.readings import Readings, first_guess, fixed_rng, merge, state_of
 from jdiff.models.protocol import Curves, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array, padded
 from jdiff.numerics.smoother import Smoother
@@ -67,7 +67,7 @@ class Hidden(NamedTuple):
 def guess(data: Observations, noise: str, support: Support, least: int) -> Guess:
     readings, merged = merge(data, noise)
     require_transitions(merged, least)
-    found, rng = first_guess(readings)[0], np.random.default_rng(0)
+    found, rng = first_guess(readings)[0], fixed_rng()
     draws = np.array([found.draw(rng) for _ in range(16)])
     sd = np.sqrt(np.mean((draws - found.mean) ** 2, axis=0))
     mean, path = (np.clip(a, support.low + sd / 2, support.high - sd / 2) for a in (found.mean, draws[0]))
@@ -179,7 +179,7 @@ class NoisyFamily:
         ladder, timing = pointwise.build(field, pilot.min(), pilot.max(), readings.dt, resolution, blur.max())
         nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
         states = np.stack([self.state(nodes), (self.state(nodes + nudge) - self.state(nodes - nudge)) / 2e-3])
-        scores = np.random.default_rng(1).standard_normal(len(readings.values))
+        scores = fixed_rng().standard_normal(len(readings.values))
         places = pointwise.index_of(ladder.grid, padded(pilot, len(scores)))[0].clip(0, len(nodes) - 1.001)
         return Hidden(ladder, timing, readings, states, places, scores)
 

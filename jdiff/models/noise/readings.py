@@ -114,6 +114,11 @@ class Posterior(NamedTuple):
         return self.mean + scipy.linalg.solve_banded((0, 1), self.factor, rng.standard_normal(len(self.mean)))
 
 
+def fixed_rng() -> np.random.Generator:
+    """For draws of the states. A plain seed such as 0 would repeat the very normals of a simulated series."""
+    return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,)))
+
+
 def first_guess(readings: Readings) -> tuple[Posterior, float]:
     """The states and the noise's score under the best-fitting Ornstein-Uhlenbeck process."""
     # Only noisy fits wait for this import.

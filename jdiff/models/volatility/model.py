@@ -13,7 +13,7 @@ from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.models.noise.readings import NOISES, Posterior, first_guess, merge, state_of
+from jdiff.models.noise.readings import NOISES, Posterior, first_guess, fixed_rng, merge, state_of
 from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Sampler
 from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
 from jdiff.models.volatility import chain, kernels, noisy
@@ -105,7 +105,7 @@ class TimeVaryingVolatility(Model):
         readings, merged = merge(data, self.noise)
         require_transitions(merged, 5)
         states, score = first_guess(readings)
-        plain = self._sampler(merged._with(values=states.draw(np.random.default_rng(0))), method)
+        plain = self._sampler(merged._with(values=states.draw(fixed_rng())), method)
         readings, bins = readings.padded(), _bin_of_steps(merged, plain.constants["edges"].values)
         return replace(
             plain,
@@ -202,7 +202,7 @@ class TimeVaryingVolatility(Model):
 
         def path(stride: int) -> np.ndarray:
             readings, merged = merge(data, self.noise or "")
-            bins, rng = _bin_of_steps(merged, edges), np.random.default_rng(0)
+            bins, rng = _bin_of_steps(merged, edges), fixed_rng()
             noises = posterior["noise_sd"].values if "noise_sd" in posterior else np.ones(theta.shape[:2])
 
             def draw(variances: np.ndarray, noise: float) -> np.ndarray:
