@@ -1,4 +1,4 @@
-"""The exact spline sampler on the paper's real series, from `JDIFF_DATA`: `python -m benchmarks.exact_real`."""
+"""The exact spline sampler on two real series, from `JDIFF_DATA`: `python -m benchmarks.exact_real`."""
 
 import os
 import sys
@@ -9,7 +9,6 @@ import jdiff
 SERIES = {
     "DTB3.csv": {"start": "1965-01-01", "end": "1995-12-31"},
     "ngrip2004.txt": {"age": True, "duplicates": "last"},
-    "c5100.txt": {},
 }
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from benchmarks.timing import one_chain, run_python, time_command
 
 WELL = CASES["double well, step 0.1"]
 MODEL = jdiff.SplineDiffusion(noise="estimate")
+SEEDS = 5
 
 
 def noisy_well(seed: int, count: int = 2000) -> tuple[jdiff.Observations, jdiff.Observations]:
@@ -24,10 +25,12 @@ def noisy_well(seed: int, count: int = 2000) -> tuple[jdiff.Observations, jdiff.
 
 def cost() -> None:
     print("| seed | noise-free | noisy | ratio |\n|---|---|---|---|")
-    for seed in range(3):
-        clean, noisy = noisy_well(seed)
-        plain, ours = time_command(clean).seconds, time_command(noisy, "--noise", "estimate").seconds
-        print(f"| {seed} | {plain:.0f} s | {ours:.0f} s | {ours / plain:.1f} |")
+    seconds = [
+        (time_command(clean).seconds, time_command(noisy, "--noise", "estimate").seconds)
+        for clean, noisy in map(noisy_well, range(SEEDS))
+    ]
+    for label, (plain, ours) in [*enumerate(seconds), ("mean", np.mean(seconds, axis=0))]:
+        print(f"| {label} | {plain:.1f} s | {ours:.0f} s | {ours / plain:.1f} |")
     print(
         "\n| observations | ms per gradient | gradients per draw | peak memory |\n|---|---|---|---|",
         flush=True,
@@ -46,13 +49,13 @@ def gradients(count: int, path: str) -> None:
         file.write(f"{1e3 * seconds / found['n_steps'].sum():.1f} | {found['n_steps'].mean():.0f}")
 
 
-def coverage(seeds: int = 5) -> None:
+def coverage() -> None:
     print(
         "| seed | noise sd | drift error | volatility error | drift coverage | volatility coverage | converged |"
     )
     print("|---" * 7 + "|")
     rows = []
-    for seed in range(seeds):
+    for seed in range(SEEDS):
         fit = jdiff.fit(noisy_well(seed)[1], MODEL)
         rows.append([float(fit.posterior["noise_sd"].mean()), *score(WELL, fit)])
         print(

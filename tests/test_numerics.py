@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Affine
+from jdiff.models import accuracy
 from jdiff.numerics import splines
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.numerics.lagrange import stencil
@@ -77,3 +78,10 @@ def test_a_kink_beside_the_centre_does_not_pass_for_curvature():
 
     found = laplace.around(objective, Affine(np.zeros(2), 0.2 * np.eye(2)), np.zeros(2), None)
     np.testing.assert_allclose(np.diag(found.factor), 0.1, rtol=0.01)
+
+
+def test_one_rare_error_does_not_fail_the_accuracy_check_but_common_ones_do():
+    rare, common = np.zeros((2, 4, 250))
+    rare[0, 0], common[:, ::20] = 1.0, 1.0
+    assert accuracy.spread(float, rare) < accuracy.TOLERANCE < accuracy.spread(float, common)
+    assert accuracy.spread(float, 30 * rare) > accuracy.TOLERANCE

@@ -9,14 +9,20 @@ from jdiff.models.protocol import Review, Sampler
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
 
-_CHECKED_DRAWS = 48
+_FIRST_DRAWS, _MORE_DRAWS = 48, 384
 
 
 def spread(error: Callable[..., float], *columns: np.ndarray) -> float:
     """The standard deviation of `error` at some draws. Its arguments are in `columns`, each `(chain, draw, ...)`."""
     rows = [np.concatenate(column) for column in columns]
-    places = np.linspace(0, len(rows[0]) - 1, _CHECKED_DRAWS).astype(int)
-    return float(np.std([error(*(column[i] for column in rows)) for i in places]))
+
+    def over(count: int) -> float:
+        places = np.linspace(0, len(rows[0]) - 1, min(count, len(rows[0]))).astype(int)
+        return float(np.std([error(*(column[i] for column in rows)) for i in places]))
+
+    # The error has heavy tails, so one draw among a few can overstate it. More cost less than sampling again.
+    first = over(_FIRST_DRAWS)
+    return over(_MORE_DRAWS) if TOLERANCE < first < 3 * TOLERANCE else first
 
 
 def review(error: float, advice: str, refined: Callable[[], Sampler] | None) -> Review:
