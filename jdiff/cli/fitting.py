@@ -18,12 +18,9 @@ if TYPE_CHECKING:
     from jdiff.results.fit import Fit
 
 
-def _read(arguments: Namespace, file: str) -> "Observations":
+def _read(arguments: Namespace, file: str, repeats: bool = False) -> "Observations":
     from jdiff.data.describe import describe
 
-    repeats = arguments.command == "fit" and (
-        arguments.model == "stick-breaking" or arguments.noise is not None
-    )
     options: dict[str, Any] = {"duplicates": "keep" if repeats else "error"} | flags.read_options(arguments)
     data = jdiff.read(file, **options)
     say("\n  ".join([file, *describe(data)]))
@@ -63,9 +60,9 @@ def inspect(arguments: Namespace) -> int:
 def fit(arguments: Namespace) -> int:
     if len(arguments.files) > 1:
         return _fit_many(arguments)
-    data = _read(arguments, arguments.files[0])
-    folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     model = _model(arguments)
+    data = _read(arguments, arguments.files[0], model.allows_repeats)
+    folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     warn(doubts := model.doubts(data))
     return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
 
@@ -143,7 +140,7 @@ def _fit_many(arguments: Namespace) -> int:
                 statuses.add(NOT_CONVERGED)
             continue
         try:
-            series[file] = _read(arguments, file)
+            series[file] = _read(arguments, file, model.allows_repeats)
         except JdiffError as error:
             fail(file, error)
     results = jdiff.fit_many(series, model, on_result=keep, **flags.fit_options(arguments))
