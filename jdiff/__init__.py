@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from jdiff.results.comparison import compare as compare
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
-    from jdiff.results.fit import load as load
+    from jdiff.results.loading import load as load
 
 _HOMES = {
     "DataError": "errors",
@@ -59,7 +59,7 @@ _HOMES = {
     "enable_cache": "numerics.caching",
     "fit": "inference.fitting",
     "fit_many": "inference.many",
-    "load": "results.fit",
+    "load": "results.loading",
     "read": "data.reader",
     "sampling_algorithm": "interop.blackjax",
     "simulate": "models.parametric.simulation",

@@ -9,10 +9,10 @@ from numpyro.distributions import LogNormal, Normal
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import exact
-from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.kernels.protocol import Phase
 from jdiff.kernels.whitening import Affine
-from jdiff.models import marginal
+from jdiff.models.approximation import Problem
 from jdiff.models.augmented import pieces
 from jdiff.models.augmented.skeleton import SkeletonKernel
 from jdiff.models.augmented.weighted import WeightedPaths
@@ -79,7 +79,7 @@ def test_geweke(kind, make, counts):
     arrays = family.arrays(RESOLUTIONS[0], np.zeros(len(laws)))
     arrays = arrays._replace(priors=family.priors._replace(centre=centre, scale=scale))
     # In these coordinates the prior is a standard normal.
-    base = marginal.Problem(arrays, Affine(np.zeros(len(laws)), np.eye(len(laws))))
+    base = Problem(arrays, Affine(np.zeros(len(laws)), np.eye(len(laws))))
     if isinstance(kernel, WeightedPaths):
         # The force may be anything, and Euler's is cheap to batch.
         base = base._replace(

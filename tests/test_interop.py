@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jdiff
-from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.steps import Transitions
 from jdiff.distributions import Diffusion, InverseGammaChain, series_prior, spline_prior
 from jdiff.models.spline import automatic
 from tests.examples import MODELS, series

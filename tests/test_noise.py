@@ -13,7 +13,7 @@ from benchmarks.series import CASES
 from benchmarks.volatility import example
 from jdiff.diffusion import pointwise
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.models.noise.readings import PRIOR_SPREAD, merge
 from tests.oracles import assert_matches, grid_moments, ou_law, ou_series, rms
 

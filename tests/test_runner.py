@@ -12,11 +12,12 @@ import pytest
 from scipy import stats
 
 import jdiff
-from jdiff.diffusion.lattice import RESOLUTIONS
+from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.inference.chains import Chains
 from jdiff.kernels import hmc, laplace
 from jdiff.kernels.protocol import Phase
 from jdiff.models import marginal
+from jdiff.models.approximation import approximate
 from jdiff.models.protocol import Curves, Model, Naming
 from jdiff.numerics.arrays import namespace
 from tests.oracles import assert_matches, assert_same_posterior, grid_moments
@@ -60,7 +61,7 @@ class Toy(Model):
     posterior = Naming(dict, {"coefficients": ("mean",), "hyper": ("scale",)})
 
     def sampler(self, data, method):
-        return marginal.sampler(marginal.approximate(self))
+        return marginal.sampler(approximate(self))
 
     def curves(self, data, posterior, constants):
         return Curves(

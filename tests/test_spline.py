@@ -14,7 +14,8 @@ import jdiff
 from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli.main import main
-from jdiff.diffusion.lattice import RESOLUTIONS, Transitions
+from jdiff.diffusion.resolution import RESOLUTIONS
+from jdiff.diffusion.steps import Transitions
 from jdiff.models.spline import posterior
 from jdiff.numerics import splines
 from tests.oracles import assert_same_posterior, ou_series
@@ -119,7 +120,7 @@ def test_the_papers_prior_is_its_formula(well):
     potential, lamperti = family.geometry.potential.basis, family.geometry.lamperti_basis
     penalty = 0.1 * roughness(potential, theta, 3, 4) + 2 * roughness(potential, theta, 1, 4)
     penalty += 0.3 * roughness(lamperti, np.exp(xi), 2, 2) + 5 * (theta[0] ** 2 + theta[-1] ** 2)
-    assert family.prior.log_prior(coefficients) == pytest.approx(xi.sum() - penalty / 2, rel=1e-4)
+    assert family.prior.log_prior(None, coefficients, None) == pytest.approx(xi.sum() - penalty / 2, rel=1e-4)
 
 
 @pytest.mark.slow

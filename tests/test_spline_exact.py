@@ -4,9 +4,10 @@ import pytest
 
 import jdiff
 from benchmarks.series import CASES, simulate
-from jdiff.diffusion.lattice import RESOLUTIONS, Transitions
+from jdiff.diffusion.resolution import RESOLUTIONS
+from jdiff.diffusion.steps import Transitions
 from jdiff.kernels.whitening import Affine
-from jdiff.models import marginal
+from jdiff.models.approximation import Problem
 from jdiff.models.augmented import pieces, skeleton
 from jdiff.models.spline import mala
 from jdiff.models.spline.bounds import unit_diffusion
@@ -42,9 +43,7 @@ def test_bounds_on_the_killing_rate_hold_and_are_tight(x64, small):
 
 def test_the_joint_density_is_that_of_the_replayed_skeleton(x64, small):
     data, family = small
-    base = marginal.Problem(
-        family.arrays(RESOLUTIONS[0], None), Affine(np.zeros(family.size), np.eye(family.size))
-    )
+    base = Problem(family.arrays(RESOLUTIONS[0], None), Affine(np.zeros(family.size), np.eye(family.size)))
     design = family.geometry.design(family.geometry.warp(data.values))
     problem = pieces.Problem(base, tuple(design.basis[:2]), pieces.cut(data))
 

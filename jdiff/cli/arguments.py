@@ -1,6 +1,8 @@
 """The command's flags."""
 
 import argparse
+import math
+import re
 from typing import Any
 
 from jdiff._version import __version__
@@ -50,10 +52,17 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
     "warmup": {"type": int, "help": "tuning iterations per chain"},
     "draws": {"type": int, "help": "draws per chain; by default, until converged"},
     "seed": {"type": int, "help": "default: 0"},
+    "time_limit": {"type": float, "metavar": "SECONDS", "help": "stop then, and write what there is"},
     "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
 }
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "smoothing": {"choices": ("auto", "holdout"), "help": "spline: how the smoothing is chosen"},
+    "support": {
+        "type": float,
+        "nargs": 2,
+        "metavar": ("LOW", "HIGH"),
+        "help": "spline: reflecting ends, such as 0 inf; by default found from the data",
+    },
     "noise": {
         "choices": ("known", "estimate"),
         "help": "measurement noise: as in --error, or of unknown size",
@@ -99,6 +108,8 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit a model to a data file, and write its results to a folder.")
     inspect = command("inspect", "Show how a data file is read.")
     demo = command("demo", "Simulate a double well, fit it, and draw the truth over the bands.")
+    # Left to itself, argparse takes -inf and -1e3 for flags.
+    fit._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$)", re.IGNORECASE)
     fit.add_argument(
         "files", metavar="FILE", nargs="+", help="several are fitted apart, into folders within DIR"
     )
@@ -155,4 +166,8 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return _given(arguments, _MODEL_FLAGS)
+    options = _given(arguments, _MODEL_FLAGS)
+    if "support" in options and arguments.log:
+        # The ends are given in the file's units, like --start and --end.
+        options["support"] = [-math.inf if end <= 0 else math.log(end) for end in options["support"]]
+    return options

@@ -99,11 +99,17 @@ def _status(fit: "Fit") -> int:
     return DONE if fit.diagnostics.converged or fit.diagnostics.approximate else NOT_CONVERGED
 
 
+def _say_misfits(fit: "Fit") -> None:
+    if misfits := fit.diagnostics.misfits:
+        say("", "What the model misses:", *(f"- {message}" for message in misfits), "")
+
+
 def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = None) -> int:
     """`shown` holds the warnings that were printed before sampling."""
     output.write(fit, folder, decorate)
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
+    _say_misfits(fit)
     say(f"Results are in {folder}; start with {folder / 'report.html'}")
     warn(message for message in fit.diagnostics.warnings if message not in shown)
     return _status(fit)
@@ -127,6 +133,7 @@ def _fit_many(arguments: Namespace) -> int:
         except JdiffError as error:
             return fail(file, error)
         say(f"{file}: {repr(result)[6:-1]}; see {folders[file] / 'report.html'}")
+        _say_misfits(result)
         warn(f"{file}: {message}" for message in result.diagnostics.warnings)
         statuses.add(_status(result))
 

@@ -96,7 +96,9 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     fit.report(folder / "report.html")
     for name in (*FILES, CHECKPOINT):
         discard_scratch(folder / name)
-    (folder / CHECKPOINT).unlink(missing_ok=True)
+    # The same command with more time goes on from the checkpoint.
+    if not fit.diagnostics.timed_out:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
 def left_unconverged(folder: Path) -> bool:

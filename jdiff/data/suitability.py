@@ -77,8 +77,8 @@ def rounding(steps: Steps) -> str | None:
     )
 
 
-def pile_up(steps: Steps) -> str | None:
-    """Many values on an extreme, or so near it that the series hardly moves there."""
+def pile_up(steps: Steps, crowds: bool = True) -> str | None:
+    """Many values on an extreme or, with `crowds`, so near it that the series hardly moves there."""
     # A positive series that spans decades crowds near zero without touching anything.
     values = np.log(steps.start) if steps.start.min() > 0 else steps.start
     for name, edge in (("lowest", values.argmin()), ("highest", values.argmax())):
@@ -88,12 +88,17 @@ def pile_up(steps: Steps) -> str | None:
         is_wall = near > max(0.08, 10 / len(values)) and near > 0.55 * np.mean(
             distance <= 0.03 * np.ptp(values)
         )
-        if is_atom or is_wall:
+        if is_atom or (crowds and is_wall):
             return (
                 f"{exact if is_atom else near:.0%} of the values pile up at the {name}, {steps.start[edge]:.4g}. A "
                 "diffusion does not stick to a boundary, so its curves are unreliable there. Fit another stretch."
             )
     return None
+
+
+def sticking(steps: Steps) -> str | None:
+    """For a model with reflecting ends, which explain a crowd near an extreme but not a rest on it."""
+    return pile_up(steps, crowds=False)
 
 
 def long_steps(steps: Steps) -> str | None:

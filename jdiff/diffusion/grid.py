@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.walls import Wall, log_reflection
 from jdiff.numerics.arrays import Array, namespace
 
 STEP_RATIO = 1.3
@@ -21,6 +22,8 @@ STEP_RATIO = 1.3
 
 _EDGE = 8
 """How many nodes from the edge one step can still leave the grid."""
+_CORNER = 16
+"""How many nodes from a wall one step can still feel it."""
 
 
 class Grid(NamedTuple):
@@ -30,6 +33,10 @@ class Grid(NamedTuple):
     """The nodes with their midpoints in between: `(2 m - 1,)`."""
     widths: Array
     """The derivative of a node's `u` with respect to its index: `(m,)`."""
+    walls: tuple[Array | None, Array | None] = (None, None)
+    """The first node and the last, each only if it is a reflecting wall."""
+    closed: Array | None = None
+    """Whether paths are kept from leaving at the lower edge, and at the upper. By default they are not."""
 
     @property
     def nodes(self) -> Array:
@@ -58,6 +65,9 @@ class Table(NamedTuple):
     """Quadrature weights for `dx`: `(m,)`."""
     terms: tuple[Array, Array, Array]
     """`r1, r2, r3` between each pair of nodes, each `(m, m)`."""
+    walls: tuple[Wall | None, ...]
+    conserving: Array
+    """Whether all paths from each node stay on the grid for one step."""
 
 
 def simpson(width: Array, left: Array, middle: Array, right: Array) -> Array:
@@ -91,7 +101,21 @@ def tabulate(grid: Grid, field: Field) -> Table:
         xp.where(diagonal, -bend / 12, curvature),
         xp.where(diagonal, tilt**2 / 24, variance),
     )
-    return Table(position, potential, slope[::2] * grid.widths, terms)
+    weights, walls = slope[::2] * grid.widths, []
+    for place, edge, inward in zip(grid.walls, (0, -1), (1, -1), strict=True):
+        if place is None:
+            walls.append(None)
+            continue
+        wall = Wall(position[edge], inward * drift[edge], inward * gradient[edge])
+        walls.append(wall)
+        # The trapezoid rule, corrected for the slope that a reflected density has at the wall.
+        log_slope = 2 * wall.drift * weights[edge] + xp.log(weights[edge + inward] / weights[edge])
+        at_wall = np.arange(size) == edge % size
+        weights = weights * xp.where(at_wall, xp.exp(xp.clip(log_slope, -6.0, 6.0) / 6) / 2, 1.0)
+    below, above = (False, False) if grid.closed is None else grid.closed
+    index = np.arange(size)
+    conserving = (below | (index > _EDGE)) & (above | (index[::-1] > _EDGE))
+    return Table(position, potential, weights, terms, tuple(walls), conserving)
 
 
 def bounded(term: Array) -> Array:
@@ -122,8 +146,20 @@ def step_matrix(table: Table, t: Array) -> Array:
     """The probability of going from node `i` to node `j` in the short time `t`."""
     xp, x, potential = namespace(table.position), table.position, table.potential
     logpdf = short_logpdf(x - x[:, None], potential - potential[:, None], table.terms, t)
-    index = xp.arange(len(x))
-    return probabilities(logpdf, table.weights, xp.minimum(index, index[::-1]) > _EDGE)
+    rest = len(x) - _CORNER
+    for wall, near, padding in zip(table.walls, (x[:_CORNER], x[rest:]), ((0, rest), (rest, 0)), strict=True):
+        if wall is not None:
+            logpdf = logpdf + xp.pad(log_reflection(wall, near[:, None], near, t), padding)
+    return probabilities(logpdf, table.weights, table.conserving)
+
+
+def bridge_terms(table: Table, log_matrices: Array, times: Array) -> Array:
+    """`R` between each pair of nodes, from the logarithms of the transition matrices over `times` `(k, 1, 1)`."""
+    xp, x, potential = namespace(table.position), table.position, table.potential
+    free = (
+        potential - potential[:, None] - (x - x[:, None]) ** 2 / (2 * times) - xp.log(2 * np.pi * times) / 2
+    )
+    return log_matrices - xp.log(table.weights) - free
 
 
 def powers(rungs: list[Array], count: int) -> list[Array]:

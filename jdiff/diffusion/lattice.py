@@ -5,74 +5,90 @@ factor. So each transition is spread once, by interpolation weights, over pairs 
 ladder of times that double. A likelihood is then a weighted sum over the tables of `grid`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from scipy.sparse import csr_array
 
 from jdiff.diffusion import grid as grids
-from jdiff.diffusion.grid import Field, Grid
-from jdiff.diffusion.window import FieldAt, lay_grid
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.diffusion.grid import Field, Grid, Table
+from jdiff.diffusion.ladder import TINY, climb, is_even, ladder_times, time_stencil
+from jdiff.diffusion.resolution import Resolution
+from jdiff.diffusion.steps import CHUNK, Transitions
+from jdiff.diffusion.walls import NO_WALLS, Walls, log_reflection
+from jdiff.diffusion.window import FieldAt, lay_grid_between
+from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 from jdiff.numerics.lagrange import POINTS, cubic, stencil
 
-_CHUNK = 1 << 15
-_TINY = 1e-300
+_FELT = 16.0
+"""A step feels a wall if Brownian motion's mirror image has more than `exp(-_FELT)` of its density."""
 
 
-class Transitions(NamedTuple):
-    """Pairs of consecutive observations, in the coordinate of the grid."""
+class Frame(NamedTuple):
+    """The grid and the ladder of times that some transitions are spread over."""
 
-    start: np.ndarray
-    end: np.ndarray
-    dt: np.ndarray
-
-    def select(self, index: Array) -> "Transitions":
-        return Transitions(self.start[index], self.end[index], self.dt[index])
-
-    def chunks(self) -> Iterator["Transitions"]:
-        return (self.select(slice(i, i + _CHUNK)) for i in range(0, len(self.dt), _CHUNK))
-
-
-class Resolution(NamedTuple):
-    """The first three fields are the arguments of `lay_grid`."""
-
-    nodes: int
-    reach: float
-    widest: float
+    grid: Grid
+    spacing: float
+    """The widest between two nodes, on the pilot's Lamperti axis."""
+    position: np.ndarray
+    """Of each node on that axis."""
+    drift: np.ndarray
+    """The pilot's `alpha` at the nodes."""
+    times: np.ndarray
     rungs: int
-    """Times on the ladder per doubling. Evenly spaced data need only one."""
+    """Level `k + rungs` of `times` is twice level `k`."""
 
 
-RESOLUTIONS = (
-    Resolution(56, 2.4, 0.18, 1),
-    Resolution(88, 2.8, 0.3, 1),
-    Resolution(144, 3.2, 0.5, 2),
-    Resolution(224, 3.6, 0.8, 2),
-    Resolution(352, 4.0, 1.1, 3),
-    Resolution(544, 4.4, 1.5, 4),
-)
-"""From coarse to fine."""
+class Stencils(NamedTuple):
+    """Where some transitions fall on a frame. The last axis of each array runs over them."""
+
+    rows: np.ndarray
+    row_weights: np.ndarray
+    columns: np.ndarray
+    column_weights: np.ndarray
+    levels: np.ndarray
+    shares: np.ndarray
+    short: np.ndarray
+    """Whether the short-step series describes the step, in place of the ladder."""
+
+    def pairs(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Flat indices into a table `(size, size)`, and their weights."""
+        indices = self.rows[:, None] * size + self.columns
+        weights = self.row_weights[:, None] * self.column_weights
+        return indices.reshape(POINTS**2, -1), weights.reshape(POINTS**2, -1)
 
 
-def finer(level: int) -> Resolution:
-    """What `RESOLUTIONS[level]` is checked against. It is finer in every respect."""
-    return RESOLUTIONS[level + 1]._replace(rungs=RESOLUTIONS[level].rungs + 1)
+class NearWall(NamedTuple):
+    """The short steps that feel one wall. They are taken one by one."""
+
+    nodes: Array
+    """Of the stencils of their starts and ends: `(2, POINTS, step)`."""
+    weights: Array
+    dt: Array
+    counts: Array
+    """Zero for the steps that pad the arrays."""
+
+
+class Climb(NamedTuple):
+    """The weights of the steps that are too long for the series."""
+
+    steps: Array
+    """The lowest times of the ladder, one per rung."""
+    levels: Array
+    """The first level that carries weight, and one past the last."""
+    weights: Array
+    """Of the log transition matrices: `(capacity, m, m)`."""
+    landings: Array
+    """How many of these steps end at each node."""
 
 
 class Lattice(NamedTuple):
     """Transitions as weights on a grid of `m` nodes."""
 
     grid: Grid
-    steps: Array
-    """The lowest times of the ladder, one per rung. Level `k + rungs` is twice level `k`."""
-    levels: Array
-    """The first level that carries weight, and one past the last."""
-    ladder: Array
-    """Weights of the log transition matrices: `(capacity, m, m)`."""
+    shortest: Array
+    """The lowest time of the ladder."""
     series: tuple[Array, ...]
     """Weights of the three terms of the short-step series, each `(m, m)`."""
     secant: Array
@@ -80,135 +96,171 @@ class Lattice(NamedTuple):
     potential: Array
     log_slope: Array
     constant: Array
+    climb: Climb | None
+    """None if every step is short."""
+    near_walls: tuple[NearWall | None, ...]
 
 
 def log_likelihood(lattice: Lattice, field: Field) -> Array:
     """The summed log transition densities of the grid's coordinate, given `field` at `grid.points`."""
     xp, table = namespace(*field), grids.tabulate(lattice.grid, field)
-    nodes, slope = lattice.grid.nodes, field.slope[::2]
+    terms = _pair_terms(lattice.grid, field, table, lattice.shortest)
+    pairs = sum(
+        weights * term for weights, term in zip((lattice.secant, *lattice.series), terms, strict=True)
+    )
+    singles = lattice.potential * table.potential + lattice.log_slope * xp.log(field.slope[::2])
+    total = xp.sum(pairs) + singles.sum() + lattice.constant
+    if (long := lattice.climb) is not None:
+        matrices = xp.stack([grids.step_matrix(table, step) for step in long.steps])
+        total += climb(matrices, long.weights, long.levels) - long.landings @ xp.log(table.weights)
+    for wall, near in zip(table.walls, lattice.near_walls, strict=True):
+        if wall is not None and near is not None:
+            x, y = xp.sum(near.weights * table.position[near.nodes], axis=1)
+            total += near.counts @ log_reflection(wall, x, y, near.dt)
+    return total
+
+
+def _pair_terms(grid: Grid, field: Field, table: Table, shortest: Array) -> tuple[Array, ...]:
+    """Between each pair of nodes: the squared mean slope, and the three terms of the short-step series."""
+    xp, nodes, cube = namespace(*field), grid.nodes, shortest**3
     diagonal = xp.eye(len(nodes), dtype=bool)
     run = xp.where(diagonal, 1.0, nodes - nodes[:, None])
-    secant = xp.where(diagonal, slope, (table.position - table.position[:, None]) / run)
-    cube = lattice.steps[0] ** 3
-    first, second, third = lattice.series
-    pairs = (
-        lattice.secant * secant**2
-        + first * table.terms[0]
-        + second * table.terms[1]
-        + third * grids.bounded(cube * table.terms[2]) / cube
-    )
-    singles = lattice.potential * table.potential + lattice.log_slope * xp.log(slope)
-    matrices = xp.stack([grids.step_matrix(table, step) for step in lattice.steps])
-    climbed = (_climb_on_host if xp is np else _climb)(matrices, lattice.ladder, lattice.levels)
-    return pairs.sum() + singles.sum() + climbed + lattice.constant
+    secant = xp.where(diagonal, field.slope[::2], (table.position - table.position[:, None]) / run)
+    return secant**2, table.terms[0], table.terms[1], grids.bounded(cube * table.terms[2]) / cube
 
 
-def _climb_on_host(matrices: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> float:
-    powers = grids.powers(list(matrices), levels[1])
-    return sum(np.vdot(weights[k], np.log(powers[k] + _TINY)) for k in range(*levels))
+def frame_for(transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls) -> Frame:
+    """A frame that suits diffusions like `pilot`, a NumPy function."""
+    grid, spacing = lay_grid_between(walls, pilot, *transitions.extent, transitions.dt.max(), resolution)
+    times, rungs = ladder_times(transitions.dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
+    slope, drift, _ = pilot(grid.nodes)
+    widths = slope * grid.widths
+    return Frame(grid, spacing, np.cumsum(widths) - widths / 2, drift, times, rungs)
 
 
-@jax.custom_vjp
-def _climb(matrices: Array, weights: Array, levels: Array) -> Array:
-    """`sum_k <weights_k, log P_k>`, where `P` starts with `matrices` and goes on by squaring them.
-
-    The number of levels is data, so series with different steps share one compiled program. Reverse-mode
-    differentiation of such a loop has to be written out.
-    """
-    return _climb_forward(matrices, weights, levels)[0]
-
-
-def _climb_forward(matrices: Array, weights: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
-    rungs = len(matrices)
-
-    def square(k: Array, powers: Array) -> Array:
-        return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
-
-    def add(k: Array, total: Array) -> Array:
-        return total + jnp.sum(weights[k] * jnp.log(powers[k] + _TINY))
-
-    powers = lax.fori_loop(rungs, levels[1], square, jnp.zeros_like(weights).at[:rungs].set(matrices))
-    total = lax.fori_loop(levels[0], levels[1], add, jnp.zeros((), weights.dtype))
-    return total, (matrices, powers, weights, levels)
+def _stencils(frame: Frame, steps: Transitions) -> Stencils:
+    rows, row_weights = stencil(frame.grid.nodes, steps.start)
+    columns, column_weights = stencil(frame.grid.nodes, steps.end)
+    levels, shares = time_stencil(frame.times, steps.dt)
+    distance = np.diff(np.interp([steps.start, steps.end], frame.grid.nodes, frame.position), axis=0)[0]
+    surprise = np.minimum(abs(distance), abs(distance - frame.drift[rows[POINTS // 2]] * steps.dt))
+    # A jump whose probability would underflow is nearly a straight line, which the series describes.
+    underflows = (surprise + POINTS * frame.spacing) ** 2 > 1000 * frame.times[levels[0]]
+    short = (steps.dt < 1.999 * frame.times[0]) | underflows
+    return Stencils(rows, row_weights, columns, column_weights, levels, shares, short)
 
 
-def _climb_backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, None, None]:
-    matrices, powers, weights, levels = saved
-    rungs, top = len(matrices), levels[1]
-
-    def descend(i: Array, cotangents: Array) -> Array:
-        k = top - 1 - rungs - i
-        transpose, square = powers[k].T, cotangents[k % rungs]
-        return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
-
-    def direct(k: Array) -> Array:
-        return weights[k] / (powers[k] + _TINY)
-
-    rung = jnp.arange(rungs)
-    highest = jnp.maximum(top - 1 - (top - 1 - rung) % rungs, rung)
-    start = jnp.stack([direct(highest[j]) for j in range(rungs)])
-    return cotangent * lax.fori_loop(0, top - rungs, descend, start), None, None
-
-
-_climb.defvjp(_climb_forward, _climb_backward)
-
-
-def build(transitions: Transitions, pilot: FieldAt, resolution: Resolution) -> Lattice:
+def build(
+    transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls = NO_WALLS
+) -> Lattice:
     """Spread `transitions` over a grid that suits diffusions like `pilot`, a NumPy function."""
-    start, end, dt = transitions
-    low, high = min(start.min(), end.min()), max(start.max(), end.max())
-    with np.errstate(all="ignore"):
-        grid, spacing = lay_grid(pilot, low, high, dt.max(), *resolution[:3])
-    nodes, size = grid.nodes, resolution.nodes
-    times, rungs = ladder_times(dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
-    drift = pilot(nodes).drift
+    frame = frame_for(transitions, pilot, resolution, walls)
+    grid, times, rungs, size = frame.grid, frame.times, frame.rungs, resolution.nodes
+    is_walled = any(wall is not None for wall in grid.walls)
 
     capacity = 8 * rungs * max(1, -(-len(times) // (8 * rungs)))
     ladder = np.zeros((capacity, size, size))
     series, secant = np.zeros((3, size, size)), np.zeros((size, size))
     departures, arrivals = np.zeros(size), np.zeros(size)
-    for part, counts in _pooled(transitions, size):
-        (rows, row_weights), (columns, column_weights) = stencil(nodes, part.start), stencil(nodes, part.end)
-        departures += _spread(rows, counts * row_weights, departures)
-        arrivals += _spread(columns, counts * column_weights, arrivals)
-        pairs = (rows[:, None] * size + columns).reshape(POINTS**2, -1)
-        weights = (counts * row_weights[:, None] * column_weights).reshape(POINTS**2, -1)
+    felt: tuple[list[NearWall], ...] = ([], [])
+    for part, counts in (
+        ((part, 1.0) for part in transitions.chunks()) if is_walled else _pooled(transitions, size)
+    ):
+        at = _stencils(frame, part)
+        departures += _spread(at.rows, counts * at.row_weights, departures)
+        arrivals += _spread(at.columns, counts * at.column_weights, arrivals)
+        pairs, weights = at.pairs(size)
+        weights, short = counts * weights, at.short
         secant -= _spread(pairs, weights * ((part.end - part.start) ** 2 / (2 * part.dt)), secant)
-
-        levels, shares = time_stencil(times, part.dt)
-        distance = spacing * (np.sum(columns * column_weights, 0) - np.sum(rows * row_weights, 0))
-        surprise = np.minimum(abs(distance), abs(distance - drift[rows[POINTS // 2]] * part.dt))
-        # A jump whose probability would underflow is nearly a straight line, which the series describes.
-        underflows = (surprise + POINTS * spacing) ** 2 > 1000 * times[levels[0]]
-        short = (part.dt < 1.999 * times[0]) | underflows
         for power in range(3):
             series[power] += _spread(
                 pairs[:, short], weights[:, short] * part.dt[short] ** (power + 1), secant
             )
-        for level, share in zip(levels[:, ~short], shares[:, ~short], strict=True):
+        for level, share in zip(at.levels[:, ~short], at.shares[:, ~short], strict=True):
             ladder += _spread(level * size**2 + pairs[:, ~short], weights[:, ~short] * share, ladder)
+        for side, wall in enumerate(grid.walls):
+            if wall is not None:
+                felt[side].append(_near_wall(frame, side, at, part.dt))
 
     # A matrix holds the whole density, so take out the factors that the other weights put in.
     used = ladder[: len(times)]
     whole = used.sum(0)
-    secant += np.tensordot(1 / (2 * times), used, axes=1) * (nodes - nodes[:, None]) ** 2
-    constant = (
-        np.log(2 * np.pi * times) @ used.sum((1, 2)) / 2
-        - whole.sum(0) @ np.log(grid.widths)
-        - np.log(2 * np.pi * dt).sum() / 2
-    )
+    secant += np.tensordot(1 / (2 * times), used, axes=1) * (grid.nodes - grid.nodes[:, None]) ** 2
+    constant = np.log(2 * np.pi * times) @ used.sum((1, 2)) - np.log(2 * np.pi * transitions.dt).sum()
     (active,) = np.nonzero(used.any((1, 2)))
+    lowest = times[0] * 2 ** (np.arange(rungs) / rungs)
     return Lattice(
         grid=grid,
-        steps=times[0] * 2 ** (np.arange(rungs) / rungs),
-        levels=np.array([active[0], active[-1] + 1] if len(active) else [0, 0]),
-        ladder=ladder,
+        shortest=times[0],
         series=tuple(series),
         secant=secant,
         potential=arrivals - departures - whole.sum(0) + whole.sum(1),
-        log_slope=arrivals - whole.sum(0),
-        constant=constant,
+        log_slope=arrivals,
+        constant=constant / 2,
+        climb=Climb(lowest, np.array([active[0], active[-1] + 1]), ladder, whole.sum(0))
+        if len(active)
+        else None,
+        near_walls=tuple(map(_joined, felt)),
     )
+
+
+def _near_wall(frame: Frame, side: int, at: Stencils, dt: np.ndarray) -> NearWall:
+    """Those of the short steps that feel the wall on that `side`, 0 for the lower and 1 for the upper."""
+    nodes, weights = np.stack([at.rows, at.columns]), np.stack([at.row_weights, at.column_weights])
+    distances = abs(np.sum(frame.position[nodes] * weights, axis=1) - frame.position[-side])
+    feels = at.short & (2 * distances.prod(0) < _FELT * dt)
+    return NearWall(nodes[..., feels], weights[..., feels], dt[feels], np.ones(feels.sum()))
+
+
+def _joined(chunks: list[NearWall]) -> NearWall | None:
+    count = sum(len(chunk.dt) for chunk in chunks)
+    if not count:
+        return None
+    *columns, counts = (np.concatenate(column, axis=-1) for column in zip(*chunks, strict=True))
+    size = padded_size(count)
+    nodes, weights, dt = (padded(column.T, size).T for column in columns)
+    return NearWall(nodes, weights, dt, padded(counts, size, 0.0))
+
+
+def each_log_density(frame: Frame, transitions: Transitions, diffusions: Sequence[FieldAt]) -> np.ndarray:
+    """The terms that `log_likelihood` sums, under each of some diffusions: `(step, diffusion)`, in NumPy."""
+    size, times = len(frame.drift), frame.times[:, None, None]
+    result = np.empty((len(transitions.dt), len(diffusions)))
+    tabulated = []
+    for diffusion in diffusions:
+        field = diffusion(frame.grid.points)
+        table = grids.tabulate(frame.grid, field)
+        bridges = np.zeros((len(times), size, size))
+        if transitions.dt.max() >= 1.999 * frame.times[0]:
+            lowest = [grids.step_matrix(table, t) for t in frame.times[: frame.rungs]]
+            powers = np.stack(grids.powers(lowest, len(times))[: len(times)])
+            bridges = grids.bridge_terms(table, np.log(powers + TINY), times)
+        pair_terms = np.stack(_pair_terms(frame.grid, field, table, frame.times[0]))
+        tabulated.append((table, np.log(field.slope[::2]), pair_terms.reshape(4, -1), bridges.ravel()))
+
+    for first, part in zip(range(0, len(result), CHUNK), transitions.chunks(), strict=True):
+        at, dt = _stencils(frame, part), part.dt
+        (pairs, weights), short = at.pairs(size), at.short
+        factors = [-((part.end - part.start) ** 2) / (2 * dt), *(short * dt**power for power in (1, 2, 3))]
+        starts, ends = _matrix(at.rows, at.row_weights, size), _matrix(at.columns, at.column_weights, size)
+        between = _matrix(pairs, weights, size**2)
+        climbed = sum(
+            _matrix(level * size**2 + pairs, weights * share * ~short, len(times) * size**2)
+            for level, share in zip(at.levels, at.shares, strict=True)
+        )
+        for column, (table, log_slope, pair_terms, bridges) in enumerate(tabulated):
+            each = np.sum(factors * (between @ pair_terms.T).T, axis=0) + climbed @ bridges
+            each += ends @ (table.potential + log_slope) - starts @ table.potential
+            for wall in filter(None, table.walls):
+                each += short * log_reflection(wall, starts @ table.position, ends @ table.position, dt)
+            result[first : first + CHUNK, column] = each - np.log(2 * np.pi * dt) / 2
+    return result
+
+
+def _matrix(indices: np.ndarray, weights: np.ndarray, size: int) -> csr_array:
+    """The sparse matrix `(step, size)` that interpolates a flat table."""
+    points, count = indices.shape
+    return csr_array((weights.T.ravel(), indices.T.ravel(), points * np.arange(count + 1)), (count, size))
 
 
 def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions, Array]]:
@@ -221,7 +273,7 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
     change = end - start
     # An outlier would make the table's columns wider than a usual change.
     fills_table = np.ptp(start) > 0 and 1e-9 * np.ptp(start) < np.ptp(change) < nodes * change.std()
-    if len(dt) < 8 * nodes**2 or not _is_even(dt) or not fills_table:
+    if len(dt) < 8 * nodes**2 or not is_even(dt) or not fills_table:
         yield from ((part, 1.0) for part in transitions.chunks())
         return
     starts, changes = (
@@ -238,30 +290,8 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
         table += _spread(cells, np.array(left)[:, None] * np.array(right), table)
     row, column = np.nonzero(table)
     pool = Transitions(starts[row], starts[row] + changes[column], np.full(len(row), dt.mean()))
-    yield from zip(pool.chunks(), np.split(table[row, column], range(_CHUNK, len(row), _CHUNK)), strict=True)
-
-
-def _is_even(dt: np.ndarray) -> bool:
-    return np.ptp(dt) < 1e-6 * dt.max()
+    yield from zip(pool.chunks(), np.split(table[row, column], range(CHUNK, len(row), CHUNK)), strict=True)
 
 
 def _spread(indices: np.ndarray, weights: np.ndarray, like: np.ndarray) -> np.ndarray:
     return np.bincount(indices.ravel(), weights.ravel(), like.size).reshape(like.shape)
-
-
-def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
-    """Times from about `least` upward that include the median step and bracket the others."""
-    typical = float(np.median(dt))
-    base = typical / 2 ** np.floor(np.log2(typical / least)) if typical > least else least
-    top = np.log2(dt.max() / base)
-    if _is_even(dt):
-        return base * 2.0 ** np.arange(max(round(top), 0) + 1), 1
-    return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
-
-
-def time_stencil(times: np.ndarray, dt: np.ndarray, points: int = POINTS) -> tuple[np.ndarray, np.ndarray]:
-    """Levels and weights that interpolate `R / t`, which levels off at both ends, in `log t`."""
-    if len(times) < POINTS or np.allclose(dt, times[-1], rtol=1e-6, atol=0):
-        return np.full((1, len(dt)), len(times) - 1), dt[None] / times[-1]
-    levels, weights = stencil(np.log(times), np.log(dt), points)
-    return levels, weights * dt / times[levels]

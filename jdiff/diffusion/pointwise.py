@@ -15,8 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jdiff.diffusion import grid as grids
 from jdiff.diffusion.grid import Field, Grid
-from jdiff.diffusion.lattice import Resolution, ladder_times, time_stencil
-from jdiff.diffusion.window import FieldAt, lay_grid
+from jdiff.diffusion.ladder import ladder_times, time_stencil
+from jdiff.diffusion.resolution import Resolution
+from jdiff.diffusion.walls import NO_WALLS, Wall, Walls, log_reflection
+from jdiff.diffusion.window import FieldAt, lay_grid_between
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import cubic
 
@@ -42,6 +44,8 @@ class Timing(NamedTuple):
     share: Array
     ceiling: Array
     """The most that a density which the grid resolves can exceed the peak of Brownian motion's, as a logarithm."""
+    short: Array
+    """Whether the short-step series gives the bridge term. It knows nothing of walls."""
 
 
 class Tables(NamedTuple):
@@ -51,6 +55,7 @@ class Tables(NamedTuple):
     """Their derivatives in the index."""
     bridges: Array
     """`(table, m, m)`."""
+    walls: tuple[Wall | None, ...]
 
 
 class Places(NamedTuple):
@@ -61,11 +66,16 @@ class Places(NamedTuple):
 
 
 def build(
-    pilot: FieldAt, low: float, high: float, dt: np.ndarray, resolution: Resolution, blur: float = 0.0
+    pilot: FieldAt,
+    low: float,
+    high: float,
+    dt: np.ndarray,
+    resolution: Resolution,
+    blur: float = 0.0,
+    walls: Walls = NO_WALLS,
 ) -> tuple[Ladder, Timing]:
     """`blur` is the standard deviation of `low` and `high` on the Lamperti axis, if they are uncertain."""
-    with np.errstate(all="ignore"):
-        grid, spacing = lay_grid(pilot, low, high, dt.max() + 2 * blur**2, *resolution[:3])
+    grid, spacing = lay_grid_between(walls, pilot, low, high, dt.max() + 2 * blur**2, resolution)
     _, first, which = np.unique(np.log(dt).round(6), return_index=True, return_inverse=True)
     few = len(first) <= _FEW_STEPS
     times, rungs = ladder_times(dt, grids.STEP_RATIO * spacing**2, resolution.rungs + (not few))
@@ -87,9 +97,9 @@ def build(
         levels, shares = which[None], np.ones((1, len(dt)))
     needed = mix[:, 3:].any(0)
     used = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
-    return Ladder(grid, times, used, mix[:, [0, 1, 2, *(3 + used)]]), Timing(
-        dt, levels, shares, 1 + np.log1p(dt / times[0, 0]) / 2
-    )
+    ceiling = 1 + np.log1p(dt / times[0, 0]) / 2 + np.log(2) * any(wall is not None for wall in grid.walls)
+    timing = Timing(dt, levels, shares, ceiling, short[which] if few else short)
+    return Ladder(grid, times, used, mix[:, [0, 1, 2, *(3 + used)]]), timing
 
 
 def tabulate(ladder: Ladder, field: Field) -> Tables:
@@ -99,18 +109,16 @@ def tabulate(ladder: Ladder, field: Field) -> Tables:
         grids.tabulate(ladder.grid, field),
         ladder.times.reshape(-1, 1, 1)[ladder.used],
     )
-    x, potential = table.position, table.potential
+    widths = field.slope[::2] * ladder.grid.widths
     powers = grids.powers([grids.step_matrix(table, t) for t in ladder.times[0]], ladder.times.size)
-    free = (
-        potential - potential[:, None] - (x - x[:, None]) ** 2 / (2 * times) - xp.log(2 * np.pi * times) / 2
-    )
-    climbed = xp.log(xp.stack(powers)[ladder.used] + 1e-150) - xp.log(table.weights) - free
+    climbed = grids.bridge_terms(table, xp.log(xp.stack(powers)[ladder.used] + 1e-150), times)
     cube = ladder.times[0, 0] ** 3
     series = xp.stack([*table.terms[:2], grids.bounded(cube * table.terms[2]) / cube])
     return Tables(
-        xp.stack([x, potential]),
-        xp.stack([table.weights, table.weights * field.drift[::2]]),
+        xp.stack([table.position, table.potential]),
+        xp.stack([widths, widths * field.drift[::2]]),
         xp.tensordot(ladder.mix, xp.concatenate([series, climbed]), axes=1),
+        table.walls,
     )
 
 
@@ -191,6 +199,8 @@ def logpdf(tables: Tables, timing: Timing, start: Places, end: Places) -> Array:
     free = end.potential - start.potential - (end.x - start.x) ** 2 / (2 * timing.dt)
     xp = namespace(free)
     bridge = (_read_on_host if xp is np else _read)(tables.bridges, timing, start.index, end.index)
+    for wall in filter(None, tables.walls):
+        bridge = bridge + timing.short * log_reflection(wall, start.x, end.x, timing.dt)
     # Where the series fails it can grow without bound. Folding it back turns that hole into a wall.
     return (
         timing.ceiling

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from jdiff.diffusion.grid import Field
+from jdiff.diffusion.walls import fold
+from jdiff.diffusion.window import FieldAt
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 
@@ -30,6 +32,8 @@ class Sampled(NamedTuple):
     coordinate: Coordinate
     nudge: float
     """The step of finite differences, in the free coordinate."""
+    known_field: FieldAt | None = None
+    """Takes the place of finite differences, which cannot reach across a wall."""
 
     def stretch(self, u: np.ndarray) -> np.ndarray:
         """The derivative of the state."""
@@ -38,6 +42,8 @@ class Sampled(NamedTuple):
         )
 
     def field(self, u: np.ndarray) -> Field:
+        if self.known_field is not None:
+            return self.known_field(u)
         around = u.ravel() + self.nudge * np.array([[-1], [0], [1]])
         v = self.coordinate.state(around)
         drift, sigma = (f(v.ravel()) for f in (self.drift, self.volatility))
@@ -57,10 +63,11 @@ class Sampled(NamedTuple):
 
 
 def walk(
-    periodic: bool, seed: Array, tables: Array, start: Array, steps: Array, parts: Array
+    periodic: bool, seed: Array, tables: Array, start: Array, steps: Array, parts: Array, walls: Array
 ) -> tuple[Array, Array]:
     """One path per table, by Platen's explicit scheme of weak order 2, in `parts` substeps of each of `steps`.
 
+    Paths are mirrored at the two indices in `walls`, which may be infinite.
     Returns the index after each step, `(step, path)`, and the lowest and highest ever reached.
     """
     last, rows = tables.shape[1] - 1, jnp.arange(len(tables))
@@ -81,6 +88,7 @@ def walk(
             up, down = read(ahead + spread)[1], read(ahead - spread)[1]
             x += (a + read(ahead + spread * z)[0]) * h / 2
             x += ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
+            x = fold(x, *walls)
             return x, jnp.stack([jnp.minimum(reach[0], x.min()), jnp.maximum(reach[1], x.max())])
 
         carry = lax.fori_loop(0, inputs[2], substep, carry)

@@ -1,11 +1,11 @@
 """Running chains in compiled chunks: a thread per core on a CPU, `vmap` on an accelerator, shards on several."""
 
+import math
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from threading import Event
+from threading import Event, Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +16,14 @@ from jax import lax
 from jdiff.inference import sharding
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.models.protocol import Sampler
-from jdiff.numerics import streams
+from jdiff.numerics import streams, watch
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.compiling import program
 
 CHUNK = 25
 """Iterations per compiled call. Python steps in only between calls."""
+_SLOW_ITERATION = 0.01
+"""Seconds. Iterations that take longer are made of operations large enough to gain from threads."""
 
 
 class Chain(NamedTuple):
@@ -29,6 +31,8 @@ class Chain(NamedTuple):
     """The raw data of the chain's key. An iteration's key depends on this and its number alone."""
     iteration: Array
     state: Any
+    work: Array
+    """The leapfrog steps so far, for a kernel that reports them."""
 
 
 def _key(seed: Array, number: Array) -> Array:
@@ -36,7 +40,7 @@ def _key(seed: Array, number: Array) -> Array:
 
 
 def begin(kernel: Kernel, problem: Any, seed: Array, start: Any) -> Chain:
-    return Chain(seed, jnp.zeros((), int), kernel.init(_key(seed, 0), problem, start))
+    return Chain(seed, jnp.zeros((), int), kernel.init(_key(seed, 0), problem, start), jnp.zeros((), int))
 
 
 def advance(kernel: Kernel, problem: Any, chain: Chain, warmup: Array) -> tuple[Chain, Draw]:
@@ -45,7 +49,7 @@ def advance(kernel: Kernel, problem: Any, chain: Chain, warmup: Array) -> tuple[
     def iterate(chain: Chain, _: None) -> tuple[Chain, Draw]:
         key = _key(chain.seed, chain.iteration + 1)
         state, draw = kernel.step(key, problem, chain.state, Phase(chain.iteration, warmup))
-        return Chain(chain.seed, chain.iteration + 1, state), draw
+        return Chain(chain.seed, chain.iteration + 1, state, chain.work + draw.stats.get("n_steps", 0)), draw
 
     return lax.scan(iterate, chain, length=CHUNK)
 
@@ -81,6 +85,8 @@ class Track(NamedTuple):
 
     chain: Chain
     parts: tuple[Draw, ...] = ()
+    latest: Draw | None = None
+    """The last chunk, even if it was part of warm-up."""
 
 
 class Chains:
@@ -90,6 +96,8 @@ class Chains:
         self.kernel, self.problem, self.warmup = sampler.kernel, jax.device_put(sampler.problem), warmup
         self.vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
         self._threads: int | None = None
+        self.most_work = math.inf
+        """A chain that has taken so many leapfrog steps is not advanced any further."""
         generators = np.random.default_rng(seed).spawn(count)
         starts = [(rng.integers(2**32, size=2, dtype=np.uint32), sampler.start(rng)) for rng in generators]
         first = program(begin, self.kernel, self.problem, *starts[0])
@@ -99,39 +107,68 @@ class Chains:
     def iterations(self) -> list[int]:
         return [int(track.chain.iteration) for track in self.tracks]
 
+    def _is_due(self, index: int, until: int) -> bool:
+        chain = self.tracks[index].chain
+        return bool(chain.iteration < until and chain.work < self.most_work)
+
     def draws(self, count: int) -> Draw:
         """The first `count` draws of each chain, shaped `(chain, draw, ...)`."""
-        self.tracks = [Track(chain, (join(parts),)) for chain, parts in self.tracks]
+        self.tracks = [track._replace(parts=(join(track.parts),)) for track in self.tracks]
         return _stack([jax.tree.map(lambda leaf: leaf[:count], track.parts[0]) for track in self.tracks])
 
-    def run(self, until: int, tick: Callable[[int], object] = int) -> None:
-        """Bring every chain to at least so many iterations, calling `tick` with each batch of finished ones."""
+    def so_far(self) -> Draw:
+        """As many draws as every chain has. If that is under a chunk, each chain's latest, warm-up or not."""
+        count = min(self.iterations) - self.warmup
+        if count >= CHUNK:
+            return self.draws(count)
+        if any(track.latest is None for track in self.tracks):
+            self.most_work = math.inf
+            self.run(max(self.iterations) + CHUNK, patient=True)
+        return _stack([track.latest for track in self.tracks])
+
+    def run(self, until: int, tick: Callable[[int], object] = int, patient: bool = False) -> None:
+        """Bring every chain to at least so many iterations, calling `tick` with each batch of finished ones.
+
+        Unless it is `patient`, it stops early when the fit's time is up.
+        """
         if min(self.iterations) < until:
-            (self._batched if self.vectorize or jax.device_count() > 1 else self._threaded)(until, tick)
+            clock = watch.Watch() if patient else watch.current()
+            (self._batched if self.vectorize or jax.device_count() > 1 else self._threaded)(
+                until, tick, clock
+            )
 
     def _extended(self, track: Track, chain: Chain, draws: Draw) -> Track:
         skip = max(self.warmup - int(track.chain.iteration), 0)
         kept = (jax.tree.map(lambda leaf: leaf[skip:], draws),) if skip < CHUNK else ()
-        return Track(chain, track.parts + kept)
+        return Track(chain, track.parts + kept, draws)
 
-    def _batched(self, until: int, tick: Callable[[int], object]) -> None:
+    def _batched(self, until: int, tick: Callable[[int], object], clock: watch.Watch) -> None:
         step = sharding.spread(
             advance_together if self.vectorize else _advance_in_turn, self.kernel, self.problem
         )
-        while min(self.iterations) < until:
+        while all(self._is_due(index, until) for index in range(len(self.tracks))) and not clock.expired():
             result = step(_stack([track.chain for track in self.tracks]), np.int64(self.warmup))
             self.tracks = [self._extended(track, *_row(result, i)) for i, track in enumerate(self.tracks)]
             tick(CHUNK * len(self.tracks))
 
-    def _threaded(self, until: int, tick: Callable[[int], object]) -> None:
-        warmup, stop = np.int64(self.warmup), Event()
+    def _threaded(self, until: int, tick: Callable[[int], object], clock: watch.Watch) -> None:
+        warmup, stop, lock = np.int64(self.warmup), Event(), Lock()
         compiled = program(advance, self.kernel, self.problem, self.tracks[0].chain, warmup)
+        idle = set(range(len(self.tracks)))
 
-        def run_one(goal: int, index: int) -> None:
+        def work(goal: int) -> None:
+            """Advance whichever idle chain is furthest behind, so that all are about level if time runs out."""
             with jax.enable_x64(True):
-                while (track := self.tracks[index]).chain.iteration < goal and not stop.is_set():
+                while not (stop.is_set() or clock.expired()):
+                    with lock:
+                        if not (due := [index for index in idle if self._is_due(index, goal)]):
+                            return
+                        idle.remove(index := min(due, key=self.iterations.__getitem__))
+                    track = self.tracks[index]
                     result = jax.device_get(compiled(self.problem, track.chain, warmup))
-                    self.tracks[index] = self._extended(track, *result)
+                    with lock:
+                        self.tracks[index] = self._extended(track, *result)
+                        idle.add(index)
                     tick(CHUNK)
 
         def run_all(goal: int, threads: int) -> float:
@@ -139,7 +176,7 @@ class Chains:
             began, done = time.perf_counter(), sum(self.iterations)
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    list(pool.map(partial(run_one, goal), range(len(self.tracks))))
+                    list(pool.map(work, [goal] * threads))
                 except BaseException:
                     stop.set()
                     raise
@@ -149,6 +186,7 @@ class Chains:
         if self._threads is None and most > 1 and until > max(self.iterations) + 3 * CHUNK:
             # Threads of very small operations can slow each other more than they help. The draws are the same
             # either way, so a trial decides.
-            _, together, alone = (run_all(max(self.iterations) + CHUNK, threads) for threads in (1, most, 1))
-            self._threads = most if together < alone else 1
+            _, together = (run_all(max(self.iterations) + CHUNK, most) for _ in range(2))
+            is_faster = together > _SLOW_ITERATION or together < run_all(max(self.iterations) + CHUNK, 1)
+            self._threads = most if is_faster else 1
         run_all(until, self._threads or most)

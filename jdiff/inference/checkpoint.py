@@ -97,7 +97,7 @@ class Checkpoint:
             return
         with self._lock:
             began = time.monotonic()
-            for index, (chain, parts) in enumerate(list(self._chains.tracks) if self._chains else ()):
+            for index, (chain, parts, _) in enumerate(list(self._chains.tracks) if self._chains else ()):
                 groups = {"state": dict(enumerate(jax.tree.leaves(chain)))} | (
                     join(parts)._asdict() if parts else {}
                 )

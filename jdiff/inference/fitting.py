@@ -5,7 +5,7 @@ import numbers
 import os
 import warnings
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -19,7 +19,8 @@ from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
-from jdiff.models.protocol import Model, Sampler, labelled
+from jdiff.models.protocol import Model, Review, Sampler, labelled
+from jdiff.numerics import watch
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
 from jdiff.results.storage import to_json
@@ -36,6 +37,7 @@ class Options:
     warmup: int | None
     draws: int | None
     seed: int
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
@@ -45,6 +47,11 @@ class Options:
             if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
                 raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
             object.__setattr__(self, name, int(value))
+        limit = self.time_limit
+        if limit is not None and (
+            isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0
+        ):
+            raise ModelError(f"time_limit must be a positive number of seconds, or None, not {limit!r}.")
 
 
 def fit(
@@ -58,6 +65,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Sample the posterior of a diffusion model, in float64 whatever JAX's global setting.
 
@@ -73,12 +81,14 @@ def fit(
         progress: whether to draw a progress bar. By default, only on a terminal.
         checkpoint: a file that keeps the chains as they run. If the fit is stopped, the same call goes on from
             there, to the same draws. The file stays until you delete it.
+        time_limit: stop after about so many seconds, and return the draws there are, marked as not converged.
+            Compiling cannot be interrupted, and each chain takes at least a few steps, so a short limit is overrun.
 
     Warns:
         JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
     """
     model = chosen_model(model)
-    options = Options(model.checked_method(method), chains, warmup, draws, seed)
+    options = Options(model.checked_method(method), chains, warmup, draws, seed, time_limit)
     result = quiet_fit(data, model, options, progress, checkpoint)
     for message in result.diagnostics.warnings:
         warnings.warn(message, JdiffWarning, stacklevel=2)
@@ -103,67 +113,122 @@ def quiet_fit(
     """`fit` without raising its warnings."""
     data = as_observations(data, model.allows_repeats)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
-    with jax.enable_x64(True), threadpool_limits(1, "blas"), Progress(progress) as bar:
-        sampler = model.sampler(data, options.method)
-        # More draws only carry the same chains further.
-        settings = asdict(replace(options, draws=None))
-        identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
-        with Checkpoint(checkpoint, identity) as record:
-            return _sample(data, model, sampler, options, bar, record)
+    with (
+        jax.enable_x64(True),
+        threadpool_limits(1, "blas"),
+        Progress(progress) as bar,
+    ):
+        with watch.watching(options.time_limit, bar.stage):
+            sampler = model.sampler(data, options.method)
+            # More draws, or more time, only carry the same chains further.
+            settings = asdict(replace(options, draws=None, time_limit=None))
+            identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
+            with Checkpoint(checkpoint, identity) as record:
+                outcome = _Run(data, model, options, bar, record).sample(sampler)
+        bar.stage("Checking the fit")
+        return _result(data, model, options, outcome)
 
 
-def _sample(
-    data: Observations, model: Model, sampler: Sampler, options: Options, bar: Progress, record: Checkpoint
-) -> Fit:
-    warmup = sampler.warmup if options.warmup is None or sampler.successor else options.warmup
-    chains = Chains(sampler, options.chains, warmup, options.seed)
-    count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
-    record.follow(chains)
-    bar.restart(sum(chains.iterations))
+class _Outcome(NamedTuple):
+    sampler: Sampler
+    warmup: int
+    draws: Draw
+    review: Review | None
+    """None if there was no time for one."""
+    timed_out: bool
+    mixing: diagnostics.Mixing | None = None
 
-    def tick(iterations: int) -> None:
-        bar.tick(iterations)
-        record.tick()
 
-    def run(count: int) -> Draw:
-        bar.aim(options.chains * _whole_chunks(warmup + count))
-        chains.run(warmup + count, tick)
-        return chains.draws(count)
+class _Run(NamedTuple):
+    data: Observations
+    model: Model
+    options: Options
+    bar: Progress
+    record: Checkpoint
 
-    if sampler.successor is not None:
-        scouted = run(_whole_chunks(_SCOUTING_DRAWS / options.chains))
-        return _sample(data, model, sampler.replaced_by(sampler.successor(scouted)), options, bar, record)
+    def sample(self, sampler: Sampler, earlier: _Outcome | None = None) -> _Outcome:
+        """Run `sampler` and any that replace it. `earlier` is what to return if time is up before it has draws."""
+        options = self.options
+        if earlier is not None and watch.expired():
+            return earlier
+        warmup = sampler.warmup if options.warmup is None or sampler.successor else options.warmup
+        watch.announce("Compiling the sampler")
+        chains = Chains(sampler, options.chains, warmup, options.seed)
+        if options.draws is None:
+            chains.most_work = sampler.most_work
+        count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
+        if sampler.successor is not None:
+            count = _whole_chunks(_SCOUTING_DRAWS / options.chains)
+        # A preparation that was cut short is not the one that a later run will make.
+        if not watch.current().has_cut:
+            self.record.follow(chains)
+        self.bar.restart(sum(chains.iterations))
 
-    review = None
-    while True:
-        draws = run(count)
-        posterior = sampler.posterior(draws.values)
-        mixing = diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
-        finished = options.draws is not None or mixing.converged or count >= sampler.most_draws
-        # An early review spares the wait for a sampler that is going to be replaced.
-        if finished or review is None:
-            review = sampler.review(draws)
-            finished = finished or review.approximate
-            if review.retry is not None:
-                return _sample(data, model, sampler.replaced_by(review.retry()), options, bar, record)
-        if finished:
-            break
-        count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)
+        review = None
+        while True:
+            self.bar.aim(options.chains * _whole_chunks(warmup + count))
+            chains.run(warmup + count, self._tick)
+            if min(chains.iterations) < warmup + count:
+                if earlier is not None and min(chains.iterations) < warmup + CHUNK:
+                    return earlier._replace(timed_out=watch.current().has_cut)
+                draws = chains.so_far()
+                if review is None and not watch.expired():
+                    review = sampler.review(draws)
+                return _Outcome(sampler, warmup, draws, review, watch.current().has_cut)
+            draws = chains.draws(count)
+            if sampler.successor is not None:
+                scouted = _Outcome(sampler, warmup, draws, None, True)
+                return self.sample(sampler.replaced_by(sampler.successor(draws)), scouted)
 
-    assert review is not None
-    return Fit(
+            mixing = _mixing(self.data, self.model, sampler, draws)
+            finished = options.draws is not None or mixing.converged or count >= sampler.most_draws
+            # An early review spares the wait for a sampler that is going to be replaced.
+            if finished or review is None:
+                watch.announce("Checking the draws")
+                review = sampler.review(draws)
+                finished = finished or review.approximate
+                if review.retry is not None:
+                    superseded = _Outcome(sampler, warmup, draws, review, True)
+                    if watch.expired():
+                        return superseded
+                    if (better := review.retry()) is not None:
+                        return self.sample(sampler.replaced_by(better), superseded)
+            if finished:
+                return _Outcome(sampler, warmup, draws, review, watch.current().has_cut, mixing)
+            count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)
+
+    def _tick(self, iterations: int) -> None:
+        self.bar.tick(iterations)
+        self.record.tick()
+
+
+def _mixing(data: Observations, model: Model, sampler: Sampler, draws: Draw) -> diagnostics.Mixing:
+    posterior = sampler.posterior(draws.values)
+    return diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
+
+
+def _result(data: Observations, model: Model, options: Options, outcome: _Outcome) -> Fit:
+    sampler, draws = outcome.sampler, outcome.draws
+    checks = diagnostics.assess(
+        outcome.mixing or _mixing(data, model, sampler, draws),
+        outcome.review or Review(),
+        draws.stats,
+        sampler.notes,
+        (*data.source.warnings, *model.doubts(data)),
+        options.time_limit if outcome.timed_out else None,
+    )
+    result = Fit(
         data=data,
         model=model,
         method=options.method,
         seed=options.seed,
-        warmup=warmup,
-        posterior=posterior,
+        warmup=outcome.warmup,
+        posterior=sampler.posterior(draws.values),
         sample_stats=labelled(draws.stats),
         constants=sampler.constants,
-        diagnostics=diagnostics.assess(
-            mixing, review, draws.stats, sampler.notes, (*data.source.warnings, *model.doubts(data))
-        ),
+        diagnostics=checks,
     )
+    return result._with_misfits()
 
 
 def _whole_chunks(iterations: float) -> int:

@@ -19,6 +19,12 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
 
+    def stage(self, name: str) -> None:
+        """Show work that has no count of iterations."""
+        with self._lock:
+            self._bar.bar_format = "{desc}"
+            self._bar.set_description_str(name)
+
     def restart(self, done: int) -> None:
         self._bar.reset()
         self._bar.update(done)

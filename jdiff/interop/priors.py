@@ -10,10 +10,11 @@ import numpyro.distributions as dist
 
 from jdiff.data.checks import require_transitions
 from jdiff.data.coerce import as_observations
-from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Coefficient
+from jdiff.diffusion.walls import NO_WALLS
 from jdiff.models.periodic.model import PeriodicDrift
-from jdiff.models.spline import automatic, warp
+from jdiff.models.spline import defaults
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
 
@@ -30,12 +31,8 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
     """
     series = as_observations(data)
     require_transitions(series, 2)
-    start, end, dt = series.transitions()
-    shape = automatic.geometry(warp.choose(start, end, dt))
-    prior, spectrum = (
-        automatic.build(shape, Transitions(shape.warp(start), shape.warp(end), dt)),
-        automatic.spectrum(),
-    )
+    setup = defaults.choose(Transitions(*series.transitions()), NO_WALLS, False, False)
+    shape, prior, spectrum = setup.geometry, setup.prior, setup.prior.spectrum
     hyper = spectrum.centre + spectrum.spread * _sample(
         f"{name}_hyper", dist.Normal(np.zeros(len(spectrum.centre)))
     )

@@ -12,12 +12,17 @@ import scipy.linalg
 
 from jdiff.errors import ModelError
 from jdiff.kernels.whitening import Affine, Hierarchical, ScalePrior
+from jdiff.numerics import watch
 from jdiff.numerics.arrays import Array
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient, in coordinates whose scale is about one or less."""
 
 _ITERATIONS = 60
+
+
+class NotFinite(ModelError):
+    """The search for a mode cannot start."""
 
 
 def _curvature(
@@ -66,7 +71,7 @@ def _advance(
 def _first_value(objective: Objective, start: np.ndarray) -> tuple[float, np.ndarray]:
     value, gradient = objective(start)
     if not np.isfinite(value + gradient.sum()):
-        raise ModelError(
+        raise NotFinite(
             "The log-posterior is not finite where the search for its mode starts. Check that the volatility "
             "is positive over the range of the data, and that the priors suit the data's scale."
         )
@@ -79,8 +84,10 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
     for _ in range(_ITERATIONS):
         hessian = _curvature(objective, x, gradient, least)
         direction = np.linalg.solve(hessian, gradient)
-        if direction @ gradient < 1e-3 or not (
-            moved := _advance(objective, x, value, gradient, direction, 0 * x)
+        if (
+            direction @ gradient < 1e-3
+            or watch.expired()
+            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x))
         ):
             break
         x, value, gradient = moved
@@ -114,7 +121,7 @@ def hierarchical(
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
         if direction @ (gradient - precision * x) < 0.5:
             return whitening
-        if not (moved := _advance(objective, x, value, gradient, direction, precision)):
+        if watch.expired() or not (moved := _advance(objective, x, value, gradient, direction, precision)):
             break
         x, value, gradient = moved
     # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
@@ -137,6 +144,19 @@ def around(
         whitening = whitening._replace(linear=whitening.linear + hessian @ miss)
     peak = affine(partial(_evidence, whitening), whitening.hyper_mean, least=0.5)
     return whitening._replace(hyper_mean=peak.mean, hyper_factor=peak.factor)
+
+
+def normal_evidence(
+    prior: ScalePrior, hessian: np.ndarray, linear: np.ndarray, starts: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """For the log-likelihood `linear . c - c' hessian c / 2`: the highest log-evidence, and the mean of `c` there.
+
+    The hyperparameters are sought from each row of `starts`.
+    """
+    whitening = Hierarchical(prior, hessian, linear, starts[0], np.zeros((starts.shape[1], 0)))
+    evidence = partial(_evidence, whitening)
+    hyper = max((affine(evidence, row, least=0.5).mean for row in starts), key=lambda peak: evidence(peak)[0])
+    return evidence(hyper)[0], whitening._replace(hyper_mean=hyper).constrain(0 * linear).coefficients
 
 
 def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.ndarray]:

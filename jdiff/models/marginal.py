@@ -1,70 +1,37 @@
-"""HMC on a likelihood with the path integrated out, refined until its measured error is negligible."""
+"""HMC on a likelihood with the path integrated out, started again if its draws show that likelihood in error."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.lattice import RESOLUTIONS, Resolution, finer
 from jdiff.errors import ModelError
 from jdiff.kernels import hmc
-from jdiff.kernels.laplace import Objective
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.kernels.whitening import Affine, Hierarchical, Point
 from jdiff.models import accuracy
-from jdiff.models.protocol import LogDensity, Model, Naming, Review, Sampler
+from jdiff.models.approximation import Approximation, Density, Problem, mode
+from jdiff.models.protocol import LogDensity, Model, Review, Sampler
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.compiling import program
 from jdiff.numerics.convergence import ess_and_rhat
 
-_FINEST = len(RESOLUTIONS) - 2
+_MOST_RETRIES = 2
+_WARMUP = 75
+_BUDGET = 50_000.0
+"""The work that a chain may do unasked, in gradients on the coarsest usual lattice."""
 _ADVICE = (
-    "This happens when the series spans far more than it moves in one step, or touches a boundary. Fit a shorter "
-    "stretch, or transform the values (--log)."
+    "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
+    "noise. See the fit's misfits for what to change, or fit a calmer stretch."
 )
-
-Whitening = Affine | Hierarchical
-
-
-class Density(Hashable, Protocol):
-    """The pure part of a model. `arrays` is a pytree that holds the data."""
-
-    def __call__(self, arrays: Any, coefficients: Array) -> Array:
-        """The log-likelihood, plus any prior that the whitening does not supply."""
-
-    def record(self, arrays: Any, point: Point) -> dict[str, Array]:
-        """What to keep of a draw."""
-
-
-class Family(Protocol):
-    """The host's part of a model."""
-
-    @property
-    def density(self) -> Density: ...
-
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Any:
-        """The data on a grid that suits the coefficients `pilot`, if there are any."""
-
-    def whiten(self, objective: Objective, previous: Any) -> Whitening:
-        """Find the mode, from an earlier whitening if there is one."""
-
-    @property
-    def posterior(self) -> Naming: ...
-
-
-class Problem(NamedTuple):
-    arrays: Any
-    whitening: Any
 
 
 def log_density(density: Density, problem: Problem, position: Array) -> Array:
     """The log-posterior in whitened coordinates, up to a constant."""
     point = problem.whitening.constrain(position)
-    return density(problem.arrays, point.coefficients) + point.log_weight
+    correction = 0.0 if problem.correction is None else problem.correction @ point.coefficients
+    return density(problem.arrays, point.coefficients) + point.log_weight + correction
 
 
 def record(density: Density, problem: Problem, position: Array) -> dict[str, Array]:
@@ -111,140 +78,63 @@ def flat_density(model: Model, data: Observations, method: str) -> LogDensity:
     )
 
 
-def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
-    return density(arrays, coefficients)
+def sampler(
+    approximation: Approximation,
+    pace: hmc.Pace = hmc.BRISK,
+    retries: int = _MOST_RETRIES,
+    budget: float = _BUDGET,
+) -> Sampler:
+    """HMC on `approximation`.
 
-
-def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(partial(density, arrays))(coefficients)
-
-
-def _on_host(function: Callable[..., Any], density: Density, arrays: Any) -> Callable[[np.ndarray], Any]:
-    arrays = jax.device_put(arrays)
-    compiled = cache(lambda size: program(function, density, arrays, np.zeros(size)))
-    return lambda coefficients: jax.tree.map(np.asarray, compiled(len(coefficients))(arrays, coefficients))
-
-
-def host_value(density: Density, arrays: Any) -> Callable[[np.ndarray], float]:
-    """The density as a NumPy function. One that says that it `takes_numpy` needs no compiling."""
-    if getattr(density, "takes_numpy", False):
-        return np.errstate(all="ignore")(partial(density, arrays))
-    return _on_host(_value, density, arrays)
-
-
-def host_objective(density: Density, arrays: Any) -> Objective:
-    """The same with its gradient."""
-    return _on_host(_value_and_grad, density, arrays)
-
-
-def mode(whitening: Whitening) -> np.ndarray:
-    return whitening.constrain(np.zeros(whitening.size)).coefficients
-
-
-@dataclass(frozen=True)
-class Approximation:
-    """A family at one resolution, with its mode found."""
-
-    family: Family
-    level: int
-    problem: Problem
-    objective: Objective
-    finer: Callable[[np.ndarray], float]
-    """The same density at the next resolution."""
-
-    @classmethod
-    def at(cls, family: Family, level: int, previous: Whitening | None) -> "Approximation":
-        density, resolution = family.density, RESOLUTIONS[level]
-        if previous is None:
-            # The first grid is laid blind, and the second to suit the mode found on it.
-            blind = family.whiten(host_objective(density, family.arrays(resolution, None)), None)
-            previous = family.whiten(host_objective(density, family.arrays(resolution, mode(blind))), blind)
-        arrays = family.arrays(resolution, mode(previous))
-        objective = host_objective(density, arrays)
-        whitening = family.whiten(objective, previous)
-        fine = cache(lambda: host_value(density, family.arrays(finer(level), mode(previous))))
-        return cls(family, level, Problem(arrays, whitening), objective, lambda c: fine()(c))
-
-    def error(self, coefficients: np.ndarray) -> float:
-        return self.finer(coefficients) - self.objective(coefficients)[0]
-
-    def refined(self) -> "Approximation":
-        return approximate(self.family, self.level + 1, self.problem.whitening)
-
-    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A draw from Laplace's approximation, pulled in if the posterior there is far lower than it says."""
-        whitening = self.problem.whitening
-
-        def value(position: np.ndarray) -> float:
-            point = whitening.constrain(position)
-            return self.objective(point.coefficients)[0] + point.log_weight
-
-        position = rng.standard_normal(whitening.size)
-        floor = value(0 * position) - 2 * whitening.size - 10
-        for _ in range(30):
-            if value(position) > floor:
-                break
-            position = 0.7 * position
-        return position, value(position)
-
-    def start_position(self, rng: np.random.Generator) -> np.ndarray:
-        return self.start(rng)[0]
-
-    def shift_of(self, coefficients: np.ndarray) -> float:
-        """How far the mean of other draws is from this posterior's, in its standard deviations, at worst.
-
-        This posterior's moments come from importance sampling, which suits a few parameters.
-        """
-        rng, whitening = np.random.default_rng(0), self.problem.whitening
-        positions = rng.standard_t(5, (3000, whitening.size))
-        points = [whitening.constrain(position) for position in positions]
-        log_weights = np.array([self.objective(point.coefficients)[0] + point.log_weight for point in points])
-        log_weights = np.nan_to_num(log_weights, nan=-np.inf) + 3 * np.log1p(positions**2 / 5).sum(1)
-        weights, sample = (
-            np.exp(log_weights - log_weights.max()),
-            np.array([point.coefficients for point in points]),
-        )
-        mean = np.average(sample, 0, weights)
-        return float(
-            np.max(
-                abs(coefficients.mean((0, 1)) - mean) / np.sqrt(np.average((sample - mean) ** 2, 0, weights))
-            )
-        )
-
-
-def approximate(family: Family, level: int = 0, previous: Whitening | None = None) -> Approximation:
-    """The coarsest resolution, from `level` on, that looks accurate around the mode."""
-    approximation = Approximation.at(family, level, previous)
-    whitening = approximation.problem.whitening
-    positions = np.random.default_rng(0).standard_normal((12, whitening.size))
-    errors = np.array([approximation.error(whitening.constrain(z).coefficients) for z in positions])
-    # Laplace's draws can stray where the posterior never goes, so this first look ignores the worst.
-    spread = 1.5 * np.median(abs(errors - np.median(errors)))
-    return approximation if spread < 0.7 * accuracy.TOLERANCE or level == _FINEST else approximation.refined()
-
-
-def sampler(approximation: Approximation, pace: hmc.Pace = hmc.BRISK) -> Sampler:
-    """HMC on `approximation`."""
+    It may start again on a finer likelihood so many times, and once at a slower pace. All attempts share `budget`.
+    """
+    family, accepted = approximation.family, []
+    cost = approximation.transition.cost(family.pilot_field(mode(approximation.problem.whitening)))
 
     def review(draws: Draw) -> Review:
-        refined = None if approximation.level == _FINEST else lambda: sampler(approximation.refined(), pace)
-        verdict = accuracy.review(
-            accuracy.spread(approximation.error, draws.values["coefficients"]), _ADVICE, refined
-        )
-        if verdict.retry is None and pace != hmc.CAREFUL and _struggles(draws):
-            return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL))
+        coefficients = draws.values["coefficients"]
+        steps = draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
+        left = budget - cost * steps
+
+        def refined() -> Sampler | None:
+            better = approximation.refined(approximation.probes(np.concatenate(coefficients)))
+            return None if better is None else sampler(better.accurate(), pace, retries - 1, left)
+
+        # Starting again is of use only if there is enough left to come further than this attempt.
+        may_retry = left > 2 * cost * steps
+        if accepted:
+            # Further draws of the same chains would only measure the same error again.
+            verdict = accepted[0]
+        else:
+            error, shift = _error_and_shift(approximation, coefficients)
+            verdict = accuracy.review(error, _ADVICE, refined if retries and may_retry else None, shift)
+            accepted.extend([verdict] * verdict.trusted)
+        if verdict.retry is None and pace != hmc.CAREFUL and may_retry and _struggles(draws):
+            return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL, retries, left))
         return verdict
 
-    family = approximation.family
     return Sampler(
         kernel=MarginalHmc(family.density),
         problem=approximation.problem,
         start=lambda rng: (*approximation.start(rng), pace),
         posterior=family.posterior,
         review=review,
-        warmup=75,
+        warmup=_WARMUP,
         most_draws=10_000,
+        most_work=budget / cost if cost else np.inf,
     )
+
+
+def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:
+    """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid."""
+    if not approximation.transition.correctable:
+        return accuracy.spread(approximation.error, coefficients), np.inf
+    points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
+
+    def curves(draw: np.ndarray) -> np.ndarray:
+        return np.concatenate(approximation.family.field(draw)(points)[:2])
+
+    return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))
 
 
 def _struggles(draws: Draw) -> bool:

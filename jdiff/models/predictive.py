@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,9 +15,12 @@ from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
 from jdiff.diffusion import pointwise
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import RESOLUTIONS
 from jdiff.diffusion.pointwise import Ladder, Timing
+from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.diffusion.sampled import Sampled, walk
+from jdiff.diffusion.steps import Transitions
+from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.diffusion.window import FieldAt
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.models.protocol import Curves, by_blocks, thinned
 from jdiff.numerics.arrays import padded_size
@@ -46,10 +49,12 @@ class DiffusionPredictor:
     def _sampled(self, posterior: xr.Dataset, average: bool = False) -> Sampled:
         curves = self.curves_of(posterior)
         pair = [curves.functions[name] for name in ("drift", "volatility")]
+        known = curves.lamperti_field
         if average:
             pair = [lambda v, f=f: f(v).mean((0, 1)) for f in pair]  # type: ignore[misc]
+            known = None if known is None else partial(_mean_field, known)
         return Sampled(
-            pair[0], pair[1], curves.coordinate, 2e-4 * np.ptp(curves.coordinate.free(curves.grid(2)))
+            pair[0], pair[1], curves.coordinate, 2e-4 * np.ptp(curves.coordinate.free(curves.grid(2))), known
         )
 
     @cached_property
@@ -61,7 +66,28 @@ class DiffusionPredictor:
         )
 
     @cached_property
-    def _steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _walls(self) -> Walls:
+        return self._curves.free_walls
+
+    @cached_property
+    def _set_aside(self) -> list[int]:
+        return [step for step in self._curves.set_aside if step < len(self._all_steps.dt)]
+
+    @cached_property
+    def _steps(self) -> Transitions:
+        """Those that were set aside would stretch the grid, so an ordinary step stands in for each."""
+        index = np.arange(len(self._all_steps.dt))
+        index[self._set_aside] = np.delete(index, self._set_aside)[0]
+        return self._all_steps.select(index)
+
+    def _wild_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that were set aside in standard deviations, and those deviations, as Euler's scheme has them."""
+        start, end, dt = (column[self._set_aside] for column in self.data.transitions())
+        sd = self._typical.volatility(start.clip(*self._curves.grid(2))) * np.sqrt(dt)
+        return (end - start) / sd, sd
+
+    @cached_property
+    def _all_steps(self) -> Transitions:
         """In the free coordinate. Periodic ones start in the first period."""
         curves, data = self._curves, self.data
         values = data.values if curves.path is None else curves.path(self.posterior.sizes["draw"])[0, 0]
@@ -70,9 +96,9 @@ class DiffusionPredictor:
         if curves.wrapped:
             change = change - curves.period * np.round(change / curves.period)
         start = curves.fold(start)
-        return (
-            curves.coordinate.free(start),
-            curves.coordinate.free(start + change),
+        return Transitions(
+            curves.coordinate.free(start.clip(*curves.walls)),
+            curves.coordinate.free(_off_the_walls(start + change, curves.walls)),
             np.diff(data.times)[moves],
         )
 
@@ -104,7 +130,7 @@ class DiffusionPredictor:
         some = np.arange(0, len(dt), -(-len(dt) // 2000))
         for resolution in RESOLUTIONS:
             ladder, timing = pointwise.build(
-                self._pilot, low, high, dt, resolution._replace(widest=3.0, reach=4.0)
+                self._pilot, low, high, dt, resolution._replace(widest=3.0, reach=4.0), walls=self._walls
             )
             tables = pointwise.tabulate(ladder, self._typical.field(ladder.grid.points))
             found = _log_densities(ladder, tables, _select(timing, some), start[some], end[some])
@@ -135,7 +161,11 @@ class DiffusionPredictor:
                 result[draw] = np.logaddexp.reduce(each + log_scale)
             return result
 
-        return by_blocks(self.posterior, block)
+        result = by_blocks(self.posterior, block)
+        if self._set_aside:
+            scores, sd = self._wild_scores()
+            result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return result
 
     def residuals(self) -> np.ndarray:
         """From the mass of the transition density on either side of each observed end."""
@@ -166,7 +196,10 @@ class DiffusionPredictor:
                     ]
                 masses.append(logsumexp(pieces, axis=0))
             scores.append(normal_scores(*masses))
-        return np.concatenate(scores)
+        result = np.concatenate(scores)
+        if self._set_aside:
+            result[self._set_aside] = self._wild_scores()[0]
+        return result
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         curves, last = self._curves, latest(self.data)
@@ -180,7 +213,8 @@ class DiffusionPredictor:
         ):
             message = (
                 f"{outside:.0%} of the forecasts leave the range of the data. Out there the curves are the prior's, "
-                "which turns paths back. Use shorter horizons, or a parametric model."
+                f"which {'turns paths back' if curves.confined else 'carries the trend on'}. "
+                "Use shorter horizons, or a parametric model."
             )
             warnings.warn(message, JdiffWarning, stacklevel=3)
         return curves.fold(paths) if curves.wrapped else paths
@@ -204,9 +238,15 @@ class DiffusionPredictor:
         curves, sampled = self.curves_of(posterior), self._sampled(posterior)
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         start = np.full(shape, self.data.values[row]) if curves.path is None else curves.path(1)[..., row]
-        start, (low, high) = curves.coordinate.free(start).ravel(), curves.coordinate.free(curves.grid(2))
+        start, (low, high) = (
+            curves.coordinate.free(start.clip(*curves.walls)).ravel(),
+            curves.coordinate.free(curves.grid(2)),
+        )
         inner = sampled.table(np.linspace(low, high, 257)).reshape(len(start), -1, 2)
         rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
+        if np.isfinite(self._walls).any():
+            # A substep must be short beside the room that the walls leave.
+            rate += 4 * np.mean(inner[..., 1] ** 2) / inner.shape[1] ** 2
         parts = np.maximum(np.ceil(steps * rate / _SUBSTEP), 2)
         if not parts.sum() < _MOST_SUBSTEPS + 2 * len(steps):
             raise ModelError(
@@ -221,17 +261,18 @@ class DiffusionPredictor:
         plan = np.pad(steps, (0, extra)), np.pad(parts.astype(int), (0, extra))
         margins = np.full(2, 0.0 if curves.period else 0.5)
         for _ in range(7):
-            nodes = np.linspace(low - margins[0] * span, high + margins[1] * span, _NODES)
+            ends = np.clip([low - margins[0] * span, high + margins[1] * span], *self._walls)
+            nodes = np.linspace(ends[0], ends[1], _NODES)
+            walls = np.where(ends == self._walls, [0, _NODES - 1], NO_WALLS)
             with np.errstate(all="ignore"), jax.enable_x64(True):
                 tables = sampled.table(nodes).reshape(len(start), -1, 2)
                 index = (start - nodes[0]) / (nodes[1] - nodes[0])
-                inputs = (key, tables, index, *plan)
+                inputs = (key, tables, index, *plan, walls)
                 path, reach = jax.device_get(program(walk, curves.period > 0, *inputs)(*inputs))
             escaped = ~np.array([reach[0] >= 0, reach[1] <= _NODES - 1])
             if curves.period or not escaped.any():
-                return curves.coordinate.state(
-                    nodes[0] + (nodes[1] - nodes[0]) * path[: len(steps)].T
-                ).reshape(*shape, -1)
+                states = curves.coordinate.state(nodes[0] + (nodes[1] - nodes[0]) * path[: len(steps)].T)
+                return states.clip(*curves.walls).reshape(*shape, -1)
             margins *= 1 + escaped
         raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
 
@@ -256,6 +297,27 @@ def measurement_noise(
         return np.zeros(())
     size: Any = posterior["noise_sd"].values[..., None] if "noise_sd" in posterior else data.errors
     return size * rng.standard_normal((posterior.sizes["chain"], posterior.sizes["draw"], len(data)))
+
+
+def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:
+    """The diffusion whose `dx/du` and `dA/du` are the means over some draws."""
+    slope, drift, killing = fields(u)
+    mean_slope = slope.mean((0, 1))
+    alpha = (slope * drift).mean((0, 1)) / mean_slope
+    bend = (slope * (2 * killing - drift**2)).mean((0, 1)) / mean_slope
+    return Field(mean_slope, alpha, (alpha**2 + bend) / 2)
+
+
+def _off_the_walls(values: np.ndarray, walls: Walls) -> np.ndarray:
+    """A value on a wall has been rounded to it, and stands for those up to half way to the next value."""
+    inside = values[(values > walls[0]) & (values < walls[1])]
+    if len(inside) == len(values):
+        return values
+    low, high = (
+        wall + (nearest - wall) / 4 if np.isfinite(wall) else wall
+        for wall, nearest in zip(walls, (inside.min(), inside.max()), strict=True)
+    )
+    return values.clip(low, high)
 
 
 def _select(timing: Timing, index: np.ndarray) -> Timing:

@@ -1,5 +1,6 @@
 """How a model meets the runner and the results. A new model implements this and nothing else."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -12,6 +13,8 @@ import xarray as xr
 from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.diffusion.window import FieldAt
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
 from jdiff.numerics.arrays import Array
@@ -28,8 +31,8 @@ class Review(NamedTuple):
     """If not, the fit is reported as not converged, whatever its ESS."""
     likelihood_error: float | None = None
     """The standard deviation over draws of the error in the total log-likelihood, where there is one."""
-    retry: Callable[[], "Sampler"] | None = None
-    """Makes a more careful sampler, whose draws replace these."""
+    retry: Callable[[], "Sampler | None"] | None = None
+    """Makes a more careful sampler, whose draws replace these, if one can be found."""
     notes: tuple[str, ...] = ()
     approximate: bool = False
     """The draws are from an approximation of the posterior, by design."""
@@ -65,6 +68,8 @@ class Sampler:
     """Choices that were made for the user."""
     warmup: int = 150
     most_draws: int = 5000
+    most_work: float = math.inf
+    """The leapfrog steps per chain after which sampling stops, unless the user has set the number of draws."""
     successor: Callable[[Draw], "Sampler"] | None = None
     """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
 
@@ -104,8 +109,24 @@ class Curves:
     wrapped: bool = False
     extrapolates: bool = True
     """Whether the curves mean anything beyond the data."""
+    walls: Walls = NO_WALLS
+    """The states at which the process is reflected."""
+    confined: bool = True
+    """False if the data show nothing that holds the process in a range, so that it has no stationary law."""
+    lamperti_field: FieldAt | None = None
+    """The diffusion at points of the free coordinate, `(chain, draw, ...)`, if it is known in closed form."""
+    set_aside: tuple[int, ...] = ()
+    """The steps that the likelihood left out, by their place in `data.transitions()`."""
     shortest: bool = False
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
+
+    @property
+    def free_walls(self) -> Walls:
+        """The walls in the free coordinate."""
+        low, high = (
+            float(self.coordinate.free(np.array(end))) if math.isfinite(end) else end for end in self.walls
+        )
+        return low, high
 
     def estimate(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The draws of a function, and its posterior mean."""
@@ -177,6 +198,11 @@ class Model(ABC):
     def allows_repeats(self) -> bool:
         """Whether one time may have several observations."""
         return self.noise is not None
+
+    @property
+    def is_reflected(self) -> bool:
+        """Whether the user has given the process a reflecting end."""
+        return False
 
     def doubts(self, data: Observations) -> tuple[str, ...]:
         """Warnings about data that the model does not suit."""

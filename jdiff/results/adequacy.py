@@ -1,22 +1,32 @@
-"""Whether residuals look like independent standard normals, and what to try if they do not."""
+"""Whether residuals look like independent standard normals."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, kolmogorov, ndtr
 
-_ALARM = 0.002
+ALARM = 0.002
+"""The p-value under which a test fails."""
+LEAST_SCORES = 10
+NORMAL, NO_OUTLIERS, NO_MEMORY, NO_CLUSTERING = (
+    "normal in the bulk",
+    "no outliers",
+    "no memory",
+    "no clustering",
+)
+
 _LAGS = 10
+_FARTHEST = 5.0
+"""Scores count as no larger than this in correlations, which a few outliers would otherwise decide."""
 
 
 class Finding(NamedTuple):
     name: str
     p_value: float
-    advice: str
 
     @property
     def failed(self) -> bool:
-        return not self.p_value >= _ALARM
+        return not self.p_value >= ALARM
 
 
 def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
@@ -27,40 +37,25 @@ def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     )
 
 
+def correlations(scores: np.ndarray) -> np.ndarray:
+    """The autocorrelations that the tests look at."""
+    return autocorrelation(scores.clip(-_FARTHEST, _FARTHEST), max(min(_LAGS, len(scores) // 5), 1))
+
+
 def examine(scores: np.ndarray) -> tuple[Finding, ...]:
-    count, lags = len(scores), max(min(_LAGS, len(scores) // 5), 1)
+    """Nothing, if there are too few scores to test."""
+    if (count := len(scores)) < LEAST_SCORES:
+        return ()
 
     def ljung_box(values: np.ndarray) -> float:
-        return float(
-            chdtrc(
-                lags,
-                count
-                * (count + 2)
-                * np.sum(autocorrelation(values, lags) ** 2 / (count - 1 - np.arange(lags))),
-            )
-        )
+        squares = correlations(values) ** 2
+        statistic = count * (count + 2) * np.sum(squares / (count - 1 - np.arange(len(squares))))
+        return float(chdtrc(len(squares), statistic))
 
     gap = abs(ndtr(np.sort(scores)) - (np.arange(count) + 0.5) / count).max() + 0.5 / count
     return (
-        Finding(
-            "normal in the bulk",
-            float(kolmogorov(gap * count**0.5)),
-            "The steps do not have the shape that the model gives them. Try a more flexible model, or --log.",
-        ),
-        Finding(
-            "no outliers",
-            float(1 - (1 - 2 * ndtr(-abs(scores).max())) ** count),
-            "Some steps are far too large. Look for faulty values or jumps.",
-        ),
-        Finding(
-            "no memory",
-            ljung_box(scores),
-            "Each step depends on earlier ones. Try measurement noise, or keep fewer, more widely spaced rows.",
-        ),
-        Finding(
-            "no clustering",
-            ljung_box(abs(scores)),
-            "Large steps come in clusters, so the volatility changes in a way that the model misses. Try "
-            "TimeVaryingVolatility, or more bins.",
-        ),
+        Finding(NORMAL, float(kolmogorov(gap * count**0.5))),
+        Finding(NO_OUTLIERS, float(1 - (1 - 2 * ndtr(-abs(scores).max())) ** count)),
+        Finding(NO_MEMORY, ljung_box(scores)),
+        Finding(NO_CLUSTERING, ljung_box(abs(scores))),
     )

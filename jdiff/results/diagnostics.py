@@ -29,6 +29,9 @@ class Diagnostics:
         warnings: reasons for doubt, each with what to try.
         notes: choices that were made automatically.
         approximate: the draws are from Laplace's approximation. Such a fit never counts as converged.
+        misfits: what the model misses in the data, what that does to the answer, and what to try. They have no
+            bearing on `converged`, which is about the sampler.
+        timed_out: `time_limit` stopped the fit. Such a fit never counts as converged.
     """
 
     converged: bool
@@ -39,6 +42,8 @@ class Diagnostics:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     approximate: bool = False
+    misfits: tuple[str, ...] = ()
+    timed_out: bool = False
 
 
 class Mixing(NamedTuple):
@@ -73,7 +78,9 @@ def assess(
     stats: Mapping[str, np.ndarray],
     notes: tuple[str, ...],
     data_warnings: tuple[str, ...],
+    time_limit: float | None = None,
 ) -> Diagnostics:
+    """`time_limit` is given only if it stopped the fit."""
     warnings = [*review.warnings, *data_warnings]
     diverging = stats.get("diverging", np.zeros(1))
     sound = bool(diverging.mean() <= _MOST_DIVERGENT)
@@ -82,14 +89,24 @@ def assess(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
             "where the data are sparse. Check the series for outliers, or try a longer warmup."
         )
-    if not mixed.converged and not review.approximate:
+    if time_limit is not None:
+        warnings.insert(
+            0,
+            f"The fit has not converged: it was stopped by its time limit of {time_limit:g} s, with a lowest bulk "
+            f"ESS of {mixed.min_ess:.0f} (target {LEAST_ESS}). Give it more time with time_limit= (--time-limit).",
+        )
+    elif not mixed.converged and not review.approximate:
         warnings.insert(
             0,
             f"The fit has not converged: the lowest bulk ESS is {mixed.min_ess:.0f} (target {LEAST_ESS}) and "
             f"the highest R-hat is {mixed.max_rhat:.3f} (target {MOST_RHAT}). Ask for more draws and warmup.",
         )
     return Diagnostics(
-        converged=mixed.converged and review.trusted and sound and not review.approximate,
+        converged=mixed.converged
+        and review.trusted
+        and sound
+        and not review.approximate
+        and time_limit is None,
         min_ess=mixed.min_ess,
         max_rhat=mixed.max_rhat,
         divergences=int(diverging.sum()),
@@ -97,4 +114,5 @@ def assess(
         warnings=tuple(warnings),
         notes=(*notes, *review.notes),
         approximate=review.approximate,
+        timed_out=time_limit is not None,
     )

@@ -24,7 +24,7 @@ from jdiff.models.protocol import (
     stride,
     thinned,
 )
-from jdiff.results import landscape, storage, tables
+from jdiff.results import landscape, misfits, storage, tables
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import replacing
 
@@ -221,6 +221,11 @@ class Fit:
     def stationary_density(self, states: Any = None) -> xr.DataArray:
         """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none."""
         at = self._points(states, "state")
+        if not self._curves.confined:
+            raise ModelError(
+                "The data show nothing that holds this series in a range, so the fit has no stationary density. "
+                "Use forecast() instead, or fit a model that has one, such as catalog.ornstein_uhlenbeck()."
+            )
         draws = self._of_each_draw(
             "stationary density", lambda curves: landscape.stationary_density(curves, at)
         )
@@ -261,14 +266,19 @@ class Fit:
         posterior = thinned(self.posterior, draws)
         return self.model.predictor(self.data, posterior, self.constants), posterior
 
+    def _observations_of(self, count: int) -> np.ndarray:
+        """The observations that so many values belong to: all, or those that end a step."""
+        rows = np.arange(len(self.data))
+        if count == len(rows):
+            return rows
+        rows = rows[1:][self.data.linked]
+        return rows if len(rows) == count else rows[~repeats(self.data)[rows]]
+
     def _along(
         self, dim: str, name: str, values: np.ndarray, posterior: xr.Dataset | None = None
     ) -> xr.DataArray:
         """Label one value per observation, or per step by the observation that ends it."""
-        rows = np.arange(len(self.data))
-        if values.shape[-1] < len(rows):
-            rows = rows[1:][self.data.linked]
-            rows = rows if len(rows) == values.shape[-1] else rows[~repeats(self.data)[rows]]
+        rows = self._observations_of(values.shape[-1])
         leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
         columns = {"time": self.data.times, "group": self.data.groups}
         coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
@@ -278,11 +288,20 @@ class Fit:
         """One score per transition. They are independent standard normals if the model is right."""
         return self._along("transition", "residual", self._predictor()[0].residuals())
 
-    def _first_residuals(self) -> np.ndarray:
-        """Enough of them for a report."""
-        if len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None:
-            return self.residuals().values
-        return replace(self, data=self.data._head(_CHECKED)).residuals().values
+    @cached_property
+    def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Enough residuals for a verdict, and their rows in the input. Steps that were set aside have none."""
+        is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
+        head = self if is_whole else replace(self, data=self.data._head(_CHECKED))
+        scores = head._predictor()[0].residuals()
+        kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
+        return scores[kept], self.data.rows[head._observations_of(len(scores))[kept]]
+
+    def _with_misfits(self) -> "Fit":
+        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=misfits.find(self)))
+        # What has been worked out on the way still holds, and the report needs it again.
+        judged.__dict__.update(self.__dict__ | judged.__dict__)
+        return judged
 
     def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
         """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`."""
@@ -320,7 +339,7 @@ class Fit:
         """A QQ plot of the residuals, and the autocorrelation of them and of their sizes."""
         from jdiff.results import plots
 
-        return plots.residual_checks(self.residuals().values)
+        return plots.residual_checks(np.delete(self.residuals().values, list(self._curves.set_aside)))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no network: the verdict, then curves, checks and settings."""
@@ -372,27 +391,3 @@ class Fit:
         }
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats, "constants": self.constants}
         storage.write(path, header, self.data, groups)
-
-
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """Open a fit written by `Fit.save`. Nothing in the file is run as code.
-
-    Args:
-        path: the file.
-        model: needed only for a model that holds your own functions, which a file cannot.
-    """
-    with storage.reading(path):
-        header, data, groups = storage.read(path)
-        checks = {field.name: header["diagnostics"][field.name] for field in fields(Diagnostics)}
-        checks |= {name: tuple(checks[name]) for name in ("warnings", "notes")}
-        return Fit(
-            data=data,
-            model=storage.restore_model(header, model),
-            method=header["method"],
-            seed=header["seed"],
-            warmup=header["warmup"],
-            posterior=groups["posterior"],
-            sample_stats=groups["sample_stats"],
-            constants=groups["constants"],
-            diagnostics=Diagnostics(**checks),
-        )

@@ -18,23 +18,37 @@ _NEGLIGIBLE = 1e-4
 
 
 class Scale(NamedTuple):
-    """On `states`: the logarithms of `exp(int 2 drift / volatility^2)`, and of the speed density."""
+    """The logarithms of `exp(int 2 drift / volatility^2)`, and of the speed density, along an `axis`.
 
-    states: np.ndarray
+    The axis is the state. For curves that know their Lamperti field it is their free coordinate, in which nothing
+    is singular where the volatility vanishes at a wall.
+    """
+
+    axis: np.ndarray
     log_pull: np.ndarray
     log_speed: np.ndarray
 
     @classmethod
     def on(cls, curves: Curves, states: np.ndarray) -> "Scale":
-        variance = curves.functions["volatility"](states) ** 2
-        log_pull = _running(2 * curves.functions["drift"](states) / variance, states)
+        axis = _on_axis(curves, states)
+        if curves.lamperti_field is None:
+            variance = curves.functions["volatility"](states) ** 2
+            log_pull = _running(2 * curves.functions["drift"](states) / variance, axis)
+        else:
+            slope, alpha, _ = curves.lamperti_field(axis)
+            variance = slope**-2
+            log_pull = _running(2 * alpha * slope, axis) - np.log(slope)
         log_pull -= log_pull.max(-1, keepdims=True)
-        return cls(states, log_pull, log_pull + np.log(2 / variance))
+        return cls(axis, log_pull, log_pull + np.log(2 / variance))
 
     def log_running(self, logs: np.ndarray) -> np.ndarray:
         """The logarithm of the running integral of `exp(logs)`."""
-        cells = np.logaddexp(logs[..., 1:], logs[..., :-1]) + np.log(abs(np.diff(self.states)) / 2)
+        cells = np.logaddexp(logs[..., 1:], logs[..., :-1]) + np.log(abs(np.diff(self.axis)) / 2)
         return np.logaddexp.accumulate(np.insert(cells, 0, -np.inf, axis=-1), axis=-1)
+
+
+def _on_axis(curves: Curves, states: np.ndarray) -> np.ndarray:
+    return states if curves.lamperti_field is None else curves.coordinate.free(states.clip(*curves.walls))
 
 
 def _running(values: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -51,13 +65,15 @@ def _read(states: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def _between(curves: Curves, first: float, last: float) -> np.ndarray:
-    """States that are even in the free coordinate, between two of its values."""
-    return curves.coordinate.state(np.linspace(first, last, _POINTS))
+    """States that are even in the free coordinate, between two of its values or the walls that come first."""
+    first, last = np.clip([first, last], *curves.free_walls)
+    return curves.coordinate.state(np.linspace(first, last, _POINTS)).clip(*curves.walls)
 
 
 def _free(curves: Curves, states: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        if not np.isfinite(free := curves.coordinate.free(states)).all():
+        free = curves.coordinate.free(states)
+        if not np.isfinite(free).all() or (states != states.clip(*curves.walls)).any():
             raise DataError("A state lies outside the model's support. Ask for states strictly inside it.")
     return free
 
@@ -65,13 +81,18 @@ def _free(curves: Curves, states: np.ndarray) -> np.ndarray:
 def _widened(
     curves: Curves, lay: Callable[[float, float], np.ndarray], ends: list[int]
 ) -> tuple[Scale, np.ndarray]:
-    """On a range wide enough that the speed measure fades at those `ends`; and the draws for which it does."""
+    """On a range so wide that the speed measure fades or meets a wall at `ends`; and the draws for which it does."""
     low, high = curves.coordinate.free(curves.grid(2))
     for margin in (high - low) * 2.0 ** np.arange(-1, 5):
         with np.errstate(all="ignore"):
-            scale = Scale.on(curves, lay(low - margin, high + margin))
-            masses = scale.log_speed + np.log(abs(np.gradient(scale.states)))
-            fades = np.all(masses[..., ends] - masses.max(-1, keepdims=True) < np.log(_NEGLIGIBLE), axis=-1)
+            states = lay(low - margin, high + margin)
+            scale = Scale.on(curves, states)
+            gaps = abs(states[ends, None] - curves.walls).min(1)
+            open_ends = [end for end, gap in zip(ends, gaps, strict=True) if gap > 1e-9 * np.ptp(states)]
+            masses = scale.log_speed + np.log(abs(np.gradient(scale.axis)))
+            fades = np.all(
+                masses[..., open_ends] - masses.max(-1, keepdims=True) < np.log(_NEGLIGIBLE), axis=-1
+            )
         if fades.mean() > 0.995:
             break
     return scale, fades
@@ -83,7 +104,7 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
         # A net drift carries a current round the circle.
         scale = Scale.on(curves, curves.grid(_POINTS))
         behind = scale.log_running(-scale.log_pull)
-        ahead = Scale(scale.states[::-1], *scale[1:]).log_running(-scale.log_pull[..., ::-1])[..., ::-1]
+        ahead = Scale(scale.axis[::-1], *scale[1:]).log_running(-scale.log_pull[..., ::-1])[..., ::-1]
         tilt = scale.log_pull[..., -1:] - scale.log_pull[..., :1]
         logs, fades, at = (
             scale.log_speed + np.logaddexp(ahead, behind - tilt),
@@ -93,8 +114,14 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
     else:
         scale, fades = _widened(curves, lambda low, high: _between(curves, low, high), [0, -1])
         logs = scale.log_speed
-    density = _read(scale.states, np.exp(logs - scale.log_running(logs)[..., -1:]), at)
-    return np.where(fades[..., None], density * ((at >= scale.states[0]) & (at <= scale.states[-1])), np.nan)
+    places = _on_axis(curves, at)
+    density = _read(scale.axis, np.exp(logs - scale.log_running(logs)[..., -1:]), places)
+    if curves.lamperti_field is not None:
+        density /= curves.lamperti_field(places).slope * curves.functions["volatility"](at)
+    inside = (
+        (places >= scale.axis[0] - 1e-9) & (places <= scale.axis[-1] + 1e-9) & (at == at.clip(*curves.walls))
+    )
+    return np.where(fades[..., None], density * inside, np.nan)
 
 
 def potential(curves: Curves, at: np.ndarray) -> np.ndarray:
@@ -110,14 +137,14 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     if curves.period:
         scale = Scale.on(curves, end + np.linspace(0, curves.period, _POINTS))
         x = np.array([end + (start - end) % curves.period])
-        back = Scale(scale.states[::-1], scale.log_pull[..., ::-1], scale.log_speed[..., ::-1])
+        back = Scale(scale.axis[::-1], scale.log_pull[..., ::-1], scale.log_speed[..., ::-1])
         # Green's function of the interval, from the scale measure on either side of a point.
         sides = [side.log_running(-side.log_pull) for side in (scale, back)]
         inner = [
             side.log_running(own + side.log_speed) for side, own in zip((scale, back), sides, strict=True)
         ]
         both = np.logaddexp(inner[0] + sides[1][..., ::-1], sides[0] + inner[1][..., ::-1])
-        return _read(scale.states, np.exp(both - sides[0][..., -1:]), x)[..., 0]
+        return _read(scale.axis, np.exp(both - sides[0][..., -1:]), x)[..., 0]
     first, last = _free(curves, np.array([start, end]))
 
     def lay(low: float, high: float) -> np.ndarray:
@@ -128,13 +155,17 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     if start == end:
         return 0 * curves.functions["drift"](np.array([start]))[..., 0]
     scale, fades = _widened(curves, lay, [0])
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
         rate = np.exp(scale.log_running(scale.log_speed) - scale.log_pull)[..., _POINTS // 2 :]
-        return np.where(fades, abs(np.trapezoid(rate, scale.states[_POINTS // 2 :])), np.inf)
+        return np.where(fades, abs(np.trapezoid(rate, scale.axis[_POINTS // 2 :])), np.inf)
 
 
 def equilibria(curves: Curves, level: float) -> pd.DataFrame:
-    """The zeros of the mean drift across the data. A draw confirms one by crossing the same way near it."""
+    """The zeros of the mean drift across the data. A draw confirms one by crossing the same way near it.
+
+    Any stretch of a random walk shows some zeros by chance. So for a series that is not known to be confined, a zero
+    counts only if the drift is credibly different from zero on both sides of it.
+    """
     ends, states = tails(level), curves.grid(401)
     draws = np.concatenate(curves.functions["drift"](states))
 
@@ -145,7 +176,11 @@ def equilibria(curves: Curves, level: float) -> pd.DataFrame:
 
     (_, places, stable), (row, found, kind), rows = zeros(draws.mean(0)[None]), zeros(draws), []
     limits = np.concatenate([[-np.inf], places, [np.inf]])
+    low, high = np.quantile(draws, ends, axis=0)
+    sure = states[(low > 0) | (high < 0)]
     for i, place in enumerate(places):
+        if not (curves.confined or np.isin([i + 1, i + 2], np.searchsorted(limits, sure)).all()):
+            continue
         near = np.flatnonzero((kind == stable[i]) & (found > limits[i]) & (found < limits[i + 2]))
         near = near[np.argsort(abs(found[near] - place))]
         own = found[near[np.unique(row[near], return_index=True)[1]]]

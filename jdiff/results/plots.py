@@ -62,7 +62,9 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
         time_axis(axes, data, axes.get_ylabel())
     else:
         draw_curve(axes, name, points, *curves.estimate(name, points), data)
-        draw_rug(axes, curves.fold(data.values))
+        values = curves.fold(data.values)
+        draw_rug(axes, values[(values >= points[0]) & (values <= points[-1])] if curves.set_aside else values)
+        draw_walls(axes, curves, points)
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
@@ -173,6 +175,16 @@ def draw_rug(axes: Axes, values: np.ndarray) -> None:
     """One tick per half percent of the data."""
     ticks = np.quantile(values, np.linspace(0, 1, min(201, len(values))))
     axes.vlines(ticks, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, alpha=0.6)
+
+
+def draw_walls(axes: Axes, curves: Curves, points: np.ndarray) -> None:
+    """Those that are near enough to the curves to show."""
+    near = [wall for wall in curves.walls if abs(wall - points).min() < 0.1 * np.ptp(points)]
+    for wall in near:
+        name = "reflecting end" if wall == near[0] else None
+        axes.axvline(wall, color=GREY, linewidth=1.2, linestyle="--", label=name)
+    if near:
+        axes.legend(frameon=False, fontsize="small")
 
 
 def draw_quantiles(axes: Axes, scores: np.ndarray) -> None:

@@ -55,17 +55,17 @@ def brief(fit: "Fit") -> str:
 
 
 def page(fit: "Fit") -> str:
-    curves, data, scores = fit._drawable, fit.data, fit._first_residuals()
+    curves, data, scores = fit._drawable, fit.data, fit._checked_residuals[0]
     on_time = curves.axis == "time"
     shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
     series = _image(partial(plots.draw_series, **shown), True)
     panels = [_image(partial(plots.draw_panel, name=name, **shown), on_time) for name in curves.panels]
-    findings = adequacy.examine(scores) if len(scores) >= 10 else ()
+    findings = adequacy.examine(scores)
     settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {})}
     return _template().render(
         **_essentials(fit),
         findings=findings,
-        misfits=[finding for finding in findings if finding.failed],
+        failures=sum(finding.failed for finding in findings),
         residual_count=len(scores),
         curve_images=[*panels, series],
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],

@@ -18,7 +18,7 @@ from jdiff.models import registry
 from jdiff.models.protocol import Model
 from jdiff.results.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 FilePath = str | os.PathLike[str]
 
@@ -72,7 +72,7 @@ def read(path: FilePath) -> tuple[dict[str, Any], Observations, dict[str, xr.Dat
                 f"{os.fspath(path)} has format version {version}, and this jdiff reads up to version "
                 f"{FORMAT_VERSION}. Upgrade jdiff to open it."
             )
-        header = json.loads(tree.attrs["jdiff"])
+        header = json.loads(tree.attrs["jdiff"]) | {"format_version": version}
         groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
     observed = groups.pop("observed_data")
     names = ("value", "time", "error", "group", "row")

@@ -14,7 +14,7 @@ import numpy as np
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.models import marginal
+from jdiff.models.approximation import Density, Problem
 from jdiff.numerics.arrays import Array
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -29,7 +29,7 @@ class View(NamedTuple):
     log_prior: Array
 
 
-class PathDensity(marginal.Density, Protocol):
+class PathDensity(Density, Protocol):
     def lamperti(self, arrays: Any, observed: Any, coefficients: Array) -> View:
         """`observed` holds the observations in whatever form the model needs."""
 
@@ -65,7 +65,7 @@ class Pieces(NamedTuple):
 
 
 class Problem(NamedTuple):
-    marginal: marginal.Problem
+    marginal: Problem
     observed: Any
     pieces: Pieces
 

@@ -26,6 +26,7 @@ from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
+from jdiff.models.approximation import Approximation
 from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
 from jdiff.models.protocol import Review, Sampler
 from jdiff.numerics import streams
@@ -219,7 +220,7 @@ class SkeletonKernel:
         )
 
 
-def prepare(approximation: marginal.Approximation, data: Observations, observed: Any) -> tuple[Problem, bool]:
+def prepare(approximation: Approximation, data: Observations, observed: Any) -> tuple[Problem, bool]:
     """A problem cut so that proposals are often accepted, and whether any interval was cut."""
     density: Any = approximation.family.density
     problem = Problem(approximation.problem, observed, cut(data))
@@ -229,7 +230,7 @@ def prepare(approximation: marginal.Approximation, data: Observations, observed:
     return problem._replace(pieces=cut(data, counts)), bool(counts.max() > 1)
 
 
-def sampler(approximation: marginal.Approximation, kernel: Any, problem: Problem) -> Sampler:
+def sampler(approximation: Approximation, kernel: Any, problem: Problem) -> Sampler:
     def review(draws: Draw) -> Review:
         if not np.all(draws.stats["finished"]):
             raise ModelError(

@@ -32,6 +32,7 @@ from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import marginal
+from jdiff.models.approximation import Approximation
 from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, View, cut, plan, view
 from jdiff.models.protocol import Review, Sampler
 from jdiff.numerics import streams
@@ -196,9 +197,7 @@ class WeightedPaths:
         )
 
 
-def exact_sampler(
-    approximation: marginal.Approximation, data: Observations, observed: Any, care: int = 1
-) -> Sampler:
+def exact_sampler(approximation: Approximation, data: Observations, observed: Any, care: int = 1) -> Sampler:
     """`care` multiplies the number of Poisson points."""
     density: Any = approximation.family.density
     problem = Problem(approximation.problem, observed, cut(data))
@@ -227,7 +226,7 @@ def exact_sampler(
 
 
 def imputation_sampler(
-    approximation: marginal.Approximation, data: Observations, observed: Any, count: int
+    approximation: Approximation, data: Observations, observed: Any, count: int
 ) -> Sampler:
     def review(draws: Draw) -> Review:
         shift = approximation.shift_of(draws.values["coefficients"])

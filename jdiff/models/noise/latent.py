@@ -18,14 +18,16 @@ from jax import lax
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion import pointwise
+from jdiff.diffusion.density import TransitionDensity, Uniform
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import Resolution, Transitions
+from jdiff.diffusion.resolution import Resolution
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.window import FieldAt
 from jdiff.kernels import hmc, laplace
 from jdiff.kernels.protocol import Draw
 from jdiff.kernels.whitening import Point
 from jdiff.models import marginal
+from jdiff.models.approximation import Approximation, Problem, Whitening, approximate
 from jdiff.models.noise.readings import Readings, first_guess, fixed_rng, merge, state_of
 from jdiff.models.protocol import Curves, Naming, Review, Sampler
 from jdiff.numerics.arrays import Array, padded
@@ -62,6 +64,10 @@ class Hidden(NamedTuple):
     @property
     def grid(self) -> Any:
         return self.ladder.grid
+
+    @property
+    def points(self) -> Array:
+        return self.ladder.grid.points
 
 
 def guess(data: Observations, noise: str, support: Support, least: int) -> Guess:
@@ -165,25 +171,37 @@ class NoisyFamily:
     def density(self) -> NoisyDensity:
         return NoisyDensity(self.inner.density, self.inner.size)
 
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None) -> Any:
-        pilot = pilot if self.scouted is None else self.scouted["coefficients"]
-        return self.inner.arrays(resolution, None if pilot is None else pilot[:-1], self._hidden)
+    @property
+    def transition(self) -> TransitionDensity:
+        return Uniform(self._hidden, _LEVEL)
 
-    def _hidden(self, _: Transitions, field: FieldAt, resolution: Resolution) -> Hidden:
-        """Stands in for `lattice.build`. The guessed transitions have no part in this likelihood."""
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Any:
+        pilot = pilot if self.scouted is None else self.scouted["coefficients"]
+        return self.inner.arrays(transition, None if pilot is None else pilot[:-1])
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return self.inner.field(coefficients[:-1])
+
+    def pilot_field(self, coefficients: np.ndarray) -> FieldAt:
+        return self.inner.pilot_field(coefficients[:-1])
+
+    def _hidden(self, field: FieldAt, resolution: Resolution) -> Hidden:
+        """The likelihood's arrays. The guessed transitions have no part in them."""
         readings, pilot = self.guess.readings.padded(), self.free(self.guess.mean)
         ends = np.array([pilot.argmin(), pilot.argmax()])
         blur = (
             4 * abs(self.free(self.guess.mean + self.guess.sd / 4) - pilot)[ends] * field(pilot[ends]).slope
         )
-        ladder, timing = pointwise.build(field, pilot.min(), pilot.max(), readings.dt, resolution, blur.max())
+        ladder, timing = pointwise.build(
+            field, pilot.min(), pilot.max(), readings.dt, resolution.widened(self.inner.widening), blur.max()
+        )
         nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
         states = np.stack([self.state(nodes), (self.state(nodes + nudge) - self.state(nodes - nudge)) / 2e-3])
         scores = fixed_rng().standard_normal(len(readings.values))
         places = pointwise.index_of(ladder.grid, padded(pilot, len(scores)))[0].clip(0, len(nodes) - 1.001)
         return Hidden(ladder, timing, readings, states, places, scores)
 
-    def whiten(self, objective: laplace.Objective, previous: Any) -> marginal.Whitening:
+    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
         if self.scouted is None:
             return self.inner.whiten(objective, previous)
         return laplace.around(objective, previous, self.scouted["coefficients"], self.scouted.get("hyper"))
@@ -224,15 +242,13 @@ def sampler(family: NoisyFamily, constants: xr.Dataset) -> Sampler:
     With the scores held, the mode leans toward the volatility that the grid was laid for. Draws have no such bias,
     so they lay the grid and centre the whitening.
     """
-    first = marginal.Approximation.at(family, _LEVEL, None)
+    first = Approximation.at(family)
 
     def successor(draws: Draw) -> Sampler:
         means = {name: values.mean((0, 1)) for name, values in draws.values.items()}
         paths = np.concatenate(draws.values["path"])[:, : len(family.guess.mean)]
         guess = family.guess._replace(mean=paths.mean(0), sd=paths.std(0))
-        found = marginal.approximate(
-            replace(family, guess=guess, scouted=means), _LEVEL, first.problem.whitening
-        )
+        found = approximate(replace(family, guess=guess, scouted=means), first.problem.whitening)
         span = constants.assign(span=("end", [guess.mean.min(), guess.mean.max()]))
         return replace(_freed(marginal.sampler(found, _PACE)), constants=span)
 
@@ -241,7 +257,7 @@ def sampler(family: NoisyFamily, constants: xr.Dataset) -> Sampler:
 
 def _freed(held: Sampler) -> Sampler:
     """The same sampler with the scores set free."""
-    arrays, whitening = held.problem
+    arrays, whitening = held.problem.arrays, held.problem.whitening
     scores = arrays.likelihood.scores
 
     def start(rng: np.random.Generator) -> Any:
@@ -252,11 +268,14 @@ def _freed(held: Sampler) -> Sampler:
     def review(draws: Draw) -> Review:
         verdict = held.review(draws)
         retry = verdict.retry
-        return verdict._replace(retry=None if retry is None else lambda: _freed(retry()))
 
-    return replace(
-        held, problem=marginal.Problem(arrays, WithScores(whitening, scores)), start=start, review=review
-    )
+        def again() -> Sampler | None:
+            better = None if retry is None else retry()
+            return None if better is None else _freed(better)
+
+        return verdict._replace(retry=None if retry is None else again)
+
+    return replace(held, problem=Problem(arrays, WithScores(whitening, scores)), start=start, review=review)
 
 
 def denoised(curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:

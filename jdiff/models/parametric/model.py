@@ -13,11 +13,12 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.lattice import Transitions
 from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
 from jdiff.models import marginal
+from jdiff.models.approximation import Approximation, approximate, mode
 from jdiff.models.augmented import skeleton, weighted
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
@@ -133,11 +134,11 @@ class ParametricDiffusion(Model):
                 notes=notes,
             )
         if method in ("marginal", "euler"):
-            return replace(marginal.sampler(marginal.approximate(family)), notes=notes)
+            return replace(marginal.sampler(approximate(family)), notes=notes)
         if method == "laplace":
-            return replace(marginal.first_look(marginal.approximate(family)), notes=notes)
+            return replace(marginal.first_look(approximate(family)), notes=notes)
         if method == "imputation":
-            approximation = marginal.approximate(family)
+            approximation = approximate(family)
             return replace(
                 weighted.imputation_sampler(approximation, data, data.values, self.imputed_points),
                 notes=notes,
@@ -160,16 +161,16 @@ class ParametricDiffusion(Model):
         start, end, dt = data.transitions()
         density = ParametricDensity(self.drift, self.volatility, support, self.lamperti)
         steps = Transitions(support.free(start), support.free(end), dt)
-        return ParametricFamily(density, priors, starts, steps, method == "euler")
+        return ParametricFamily(density, priors, starts, steps, method == "euler", method == "imputation")
 
     def _exact_sampler(self, family: ParametricFamily, data: Observations, method: str) -> Sampler:
         remedy = "use method='marginal'"
         states = np.quantile(data.values, np.linspace(0, 1, 64))
         if self.lamperti is None:
             verified(self, {}, states, remedy)
-        approximation = marginal.Approximation.at(family, 0, None)
-        mode = _constrained(family.priors, marginal.mode(approximation.problem.whitening))
-        kind = verified(self, mode, states, remedy)
+        approximation = Approximation.at(family)
+        centre = _constrained(family.priors, mode(approximation.problem.whitening))
+        kind = verified(self, centre, states, remedy)
         if method == "exact":
             return weighted.exact_sampler(approximation, data, data.values)
         if self.lamperti is not None and Support(*self.lamperti.axis) != Support():

@@ -1,6 +1,6 @@
 """A parametric diffusion's log-density, and the host's work around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,10 +10,14 @@ import numpy as np
 
 from jdiff.diffusion import euler, lattice
 from jdiff.diffusion import grid as grids
+from jdiff.diffusion.density import TransitionDensity, Uniform
 from jdiff.diffusion.exact import UnitDiffusion
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import Resolution, Transitions
+from jdiff.diffusion.pooled import Lattices, Part, Pooled
+from jdiff.diffusion.resolution import Resolution
+from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Support, lamperti_field
+from jdiff.diffusion.window import FieldAt
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Affine, Point
 from jdiff.models.augmented import pieces
@@ -45,16 +49,16 @@ class ParametricDensity:
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
         (p, log_prior), likelihood = arrays.priors.constrain(coefficients), arrays.likelihood
         if isinstance(likelihood, euler.EulerLattice):
-            v = self.support.state(likelihood.nodes)
+            v = self.support.state(likelihood.points)
             return log_prior + euler.log_likelihood(
                 likelihood, each(self.drift, p, v), each(self.volatility, p, v)
             )
-        return log_prior + lattice.log_likelihood(likelihood, self.field(p, likelihood.grid.points))
+        return log_prior + likelihood.log_likelihood(self.field(p, likelihood.points))
 
     def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
         """The field at the grid's points, and the log-prior."""
         p, log_prior = arrays.priors.constrain(coefficients)
-        return self.field(p, arrays.likelihood.grid.points), log_prior
+        return self.field(p, arrays.likelihood.points), log_prior
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return arrays.priors.constrain(point.coefficients)[0]
@@ -65,7 +69,7 @@ class ParametricDensity:
         if self.closed_form is not None:
             x = each(self.closed_form.transform, p, observed)
             return pieces.View(x, log_slope, self.closed_form.at(p), log_prior)
-        grid = arrays.likelihood.grid
+        grid = arrays.likelihood.parts[0].grid
         field = self.field(p, grid.points)
         table = grids.tabulate(grid, field)
         x = _interpolate(grid.nodes, table.position, self.support.free(observed))
@@ -106,19 +110,38 @@ class ParametricFamily:
     """Candidates for the search of the mode to start from."""
     transitions: Transitions
     euler: bool
+    one_grid: bool = False
+    """Whether all steps must share a grid, as they must for imputation."""
+    widening = 4.0
+    """A factor on the grid's margins. Few parameters pin down the drift beyond the data, so it can set them."""
 
     @property
     def size(self) -> int:
         return len(self.priors.named)
 
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None, build: Any = lattice.build) -> Arrays:
-        # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
-        if self.euler or pilot is None:
-            start, end = (self.density.support.state(u) for u in self.transitions[:2])
-            return Arrays(self.priors, euler.build(self.transitions, end - start, 6 * resolution.nodes))
-        # Few parameters pin down the drift beyond the data too, so its walls can set the margins.
-        wide = resolution._replace(widest=4 * resolution.widest)
-        return Arrays(self.priors, build(self.transitions, partial(self._pilot, pilot), wide))
+    @property
+    def transition(self) -> TransitionDensity:
+        if self.euler:
+            return euler.density(self.transitions, self.density.support.state, 6)
+        return (
+            Uniform(self._on_one_grid)
+            if self.one_grid
+            else Pooled((Part(self.transitions, 0, self.widening),))
+        )
+
+    def _on_one_grid(self, pilot: FieldAt, resolution: Resolution) -> Lattices:
+        return Lattices((lattice.build(self.transitions, pilot, resolution.widened(self.widening)),))
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        if pilot is None:
+            # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
+            transition, pilot = replace(self, euler=True).transition, self.starts[0]
+        return Arrays(self.priors, transition.prepare(self.field(pilot)))
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return partial(self._pilot, coefficients)
+
+    pilot_field = field
 
     def _pilot(self, coefficients: np.ndarray, u: np.ndarray) -> Field:
         """In batches of one size, so that it compiles once."""

@@ -4,98 +4,64 @@ The prior is put on the drift itself, not on the potential, because the potentia
 the volatility. Each set of coefficients is then mapped to the splines of `geometry`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.diffusion.lattice import Transitions
+from jdiff.diffusion.steps import Transitions
+from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.models.spline import spectrum as spectra
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.models.spline.spectrum import VOLATILITY_MODES, Spectrum
 from jdiff.models.spline.warp import Warp
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, find_cell, namespace
-
-DRIFT_MODES = 22
-VOLATILITY_MODES = 20
-HYPER_NAMES = tuple(
-    f"{curve}_{name}" for name in ("amplitude", "detail", "decay") for curve in ("drift", "volatility")
-)
-STARTS = np.log([[0.7, 0.15, 10.0, 1.5, 5.0, 5.0], [0.3, 0.15, 2.0, 5.0, 5.0, 4.0]])
-"""Hyperparameters to search from. Either curve can explain bumps in the data's histogram, so one start gives
-the detail to the drift and one to the volatility."""
 
 _LAMPERTI_PIECES = 28
 _POTENTIAL_PIECES = 36
 _MARGIN_PIECES = 10
 _TABLE = 256
+_DETAIL = 3
+"""How many times more pieces and table points a detailed drift has."""
 _TABLE_MARGIN = 0.25
 _RESTORING = 700.0
 """Raises a barrier of 0.5 in log-density at a tenth of the data's range beyond them, and of 7 at a quarter."""
-_EVEN = np.arange(-2 * _MARGIN_PIECES, 2 * (_POTENTIAL_PIECES + _MARGIN_PIECES) + 1) / (2 * _POTENTIAL_PIECES)
-"""Where `alpha` is matched, in Lamperti ranges of the data."""
+_STIFFEST = 0.5
+"""Above this, the product of `alpha'` and the shorter of a step and half a knot's crossing time is penalised."""
+_FADING = 0.12
+"""The distance beyond the data, in their ranges, over which a wandering series' drift returns to its trend."""
 
 
-class Spectrum(NamedTuple):
-    """Prior scales `amplitude * (1 + (k / detail)^2)^(-decay / 2)` for mode `k`, relative to mode 2.
+class Character(NamedTuple):
+    """What kind of drift the prior expects."""
 
-    The hyperparameters are the logarithms of `HYPER_NAMES`, and are normal a priori.
-    """
-
-    wide: Array
-    """The fixed scale of a coefficient, or 0 if its scale is learned."""
-    ceiling: Array
-    """What a learned scale stays under. Without it, a washboard of tiny wells can pose as measurement noise."""
-    mode: Array
-    curve: Array
-    """One-hot: whether a coefficient belongs to the drift or to the volatility. `(2, size)`."""
-    centre: Array
-    spread: Array
-
-    def scales(self, hyper: Array) -> Array:
-        xp = namespace(hyper, self.mode)
-        amplitude, detail, decay = (hyper[..., i : i + 2] @ self.curve for i in (0, 2, 4))
-        knee = xp.exp(2 * detail)
-        learned = xp.exp(amplitude + xp.exp(decay) / 2 * xp.log((knee + 4) / (knee + self.mode**2)))
-        return xp.where(self.wide > 0, self.wide, 1 / (1 / (learned + 1e-12) + 1 / self.ceiling))
-
-    def log_hyperprior(self, hyper: Array) -> Array:
-        return -(((hyper - self.centre) / self.spread) ** 2).sum(-1) / 2
-
-
-def spectrum(spare: int = 0) -> Spectrum:
-    """The prior on the coefficients: two of a straight drift, the drift's modes, the volatility's modes.
-
-    Any `spare` ones after those get a prior so wide that it does not matter.
-    """
-    mode = np.concatenate(
-        [[0, 0], np.arange(DRIFT_MODES), np.arange(VOLATILITY_MODES), np.zeros(spare)]
-    ).clip(2.0)
-    is_drift = np.arange(len(mode)) < 2 + DRIFT_MODES
-    wide = np.zeros(len(mode))
-    wide[[0, 1, 2 + DRIFT_MODES]] = 2.0, 2.0, 0.5
-    wide[len(wide) - spare :] = 100.0
-    return Spectrum(
-        wide=wide,
-        ceiling=np.where(is_drift, 30 * (mode / 2) ** -3, 6 * (mode / 2) ** -2.5),
-        mode=mode,
-        curve=np.stack([is_drift, ~is_drift]).astype(float),
-        centre=np.log([0.1, 0.05, 2.5, 2.5, 5.0, 3.5]),
-        spread=np.array([1.5, 1.5, 0.9, 0.7, 0.45, 0.3]),
-    )
+    confined: bool = True
+    """Whether something holds the series within a range. If not, nothing turns paths back beyond the data."""
+    detailed: bool = False
+    """Whether the drift has kinks or many wells."""
 
 
 class Automatic(NamedTuple):
-    """The map from the prior's coefficients to the splines'."""
+    """The prior's coefficients, and the map from them to the splines'."""
 
+    spectrum: Spectrum
     table: Design
     """At even points of the warped range of the data, and of a margin."""
     drift_basis: Array
     """The drift's functions at those points, times `w'`."""
     restoring: Array
-    """A drift that is zero over the data and turns paths back beyond them."""
+    """At `matched`: a drift that is zero over the data and turns paths back beyond them."""
     log_slope_basis: Array
     log_slope_offset: Array
+    matched: Array
+    """Where `alpha` is matched, in Lamperti ranges of the data."""
     to_theta: Array
-    """From `alpha` at `_EVEN` to `theta`."""
+    """From `alpha` there to `theta`."""
+    to_stiffness: Array
+    """From `theta` to the span times `alpha'`, at each knot of the potential."""
+    step: Array
+    """The usual time between observations."""
 
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
         xp = namespace(coefficients, self.to_theta)
@@ -105,32 +71,49 @@ class Automatic(NamedTuple):
         x, slope, ito = self.table.lamperti(xi)
         # The drift scales with the variance, so the volatility's level only sets how fast time runs. Long
         # steps say little about that speed, and this way the ridge they leave is straight.
-        alpha = xp.exp(2 * log_volatility[0]) * (self.drift_basis @ drift + self.restoring) * slope + ito
-        even = potential.span(xi) * _EVEN
+        alpha = xp.exp(2 * log_volatility[0]) * (self.drift_basis @ drift) * slope + ito
+        span = potential.span(xi)
+        even = span * self.matched
         cell = find_cell(x, even)
         share = xp.clip((even - x[cell]) / (x[cell + 1] - x[cell]), 0.0, 1.0)
-        return Splines(self.to_theta @ (alpha[cell] + share * (alpha[cell + 1] - alpha[cell])), xi)
+        alpha = alpha[cell] + share * (alpha[cell + 1] - alpha[cell]) + self.restoring / span
+        return Splines(self.to_theta @ alpha, xi)
 
-    def log_prior(self, coefficients: Array) -> float:
-        """Nothing: the `Spectrum` is the whole prior."""
-        return 0.0
+    def log_prior(self, potential: Potential, coefficients: Array, found: Splines) -> Array:
+        """What the prior has besides its `Spectrum`: a limit on how sharp a well or a barrier can be.
+
+        One that is narrower than the knots' spacing, and that a path falls through in less than a step, cannot be seen
+        in the data. Its only use is to imitate jumps or noise, and no grid of bearable size could resolve it.
+        """
+        span = potential.span(found.xi)[0]
+        crossing = (span * (self.matched[2] - self.matched[0])) ** 2
+        stiffness = self.to_stiffness @ found.theta / span / (1 / self.step + 2 / crossing)
+        return -((stiffness / _STIFFEST) ** 4).sum()
 
 
-def geometry(warp: Warp) -> Geometry:
+def geometry(warp: Warp, support: Walls = NO_WALLS, detailed: bool = False) -> Geometry:
     """Even knots over the data and a margin in which both splines level off."""
+    pieces, margin = (count * (_DETAIL if detailed else 1) for count in (_POTENTIAL_PIECES, _MARGIN_PIECES))
     lamperti = np.arange(-4, _LAMPERTI_PIECES + 5) / _LAMPERTI_PIECES
-    potential = np.arange(-_MARGIN_PIECES, _POTENTIAL_PIECES + _MARGIN_PIECES + 1) / _POTENTIAL_PIECES
-    return Geometry(warp, splines.clamped(lamperti, 3), 3, splines.clamped(potential, 4), 4, 0.0, True)
+    potential = np.arange(-margin, pieces + margin + 1) / pieces
+    return Geometry(
+        warp, splines.clamped(lamperti, 3), 3, splines.clamped(potential, 4), 4, 0.0, True, support
+    )
 
 
-def build(shape: Geometry, transitions: Transitions) -> Automatic:
+def table_points(detailed: bool) -> np.ndarray:
+    """Where the prior's drift is tabulated, in the warped coordinate."""
+    return np.linspace(-_TABLE_MARGIN, 1 + _TABLE_MARGIN, _TABLE * (_DETAIL if detailed else 1))
+
+
+def build(shape: Geometry, transitions: Transitions, character: Character) -> Automatic:
     """Scale the prior to `transitions`, which are in the warped coordinate."""
     start, end, dt = transitions
-    w = np.linspace(-_TABLE_MARGIN, 1 + _TABLE_MARGIN, _TABLE)
-    table = shape.design(w)
-    occupation = np.bincount(np.rint((start - w[0]) / (w[1] - w[0])).astype(int), minlength=_TABLE) / len(
-        start
-    )
+    w = table_points(character.detailed)
+    # Where the volatility vanishes at a wall like a root of the distance, it is that root which has a smooth drift.
+    warp = shape.warp.without_root()
+    table = replace(shape, warp=warp).design(w)
+    occupation = np.bincount(np.rint((start - w[0]) / (w[1] - w[0])).astype(int), minlength=len(w)) / len(dt)
 
     def spread(values: np.ndarray) -> float:
         return np.sqrt(occupation @ values**2)
@@ -138,23 +121,50 @@ def build(shape: Geometry, transitions: Transitions) -> Automatic:
     # The unit of drift is what confines this variance to the data's spread, plus any plain trend.
     variance = np.mean((end - start) ** 2 / dt)
     unit = variance / max(spread(w - occupation @ w), 0.02) + abs(np.sum(end - start)) / dt.sum()
-    v = shape.warp.inverse(_levelled(w, 0.3))
-    stretch, centred = shape.warp.derivatives(v)[0], v - occupation @ v
+    v = warp.inverse(_levelled(w, 0.3))
+    stretch, centred = warp.derivatives(v)[0], v - occupation @ v
     straight = [stretch, stretch * (centred if spread(centred) > 0 else w)]
-    drift_basis = np.column_stack(
-        [f / spread(f) for f in straight] + [_modes(_levelled(w, 0.08), DRIFT_MODES)]
-    )
+    if character.detailed:
+        spectrum = spectra.detailed(character.confined, unit * np.median(dt))
+        modes = _modes(_levelled(_crowded(w, occupation), 0.02), spectra.DETAILED_DRIFT_MODES)
+    else:
+        spectrum = spectra.smooth(character.confined)
+        modes = _modes(_levelled(w, 0.08), spectra.DRIFT_MODES)
+    drift_basis = np.column_stack([f / spread(f) for f in straight] + [modes])
 
-    outside = w - w.clip(0.0, 1.0)
-    restoring = -_RESTORING * variance * outside * abs(outside)
+    if not character.confined:
+        outside = w - w.clip(0.0, 1.0)
+        drift_basis[:, np.arange(drift_basis.shape[1]) != 2] *= np.exp(-((outside[:, None] / _FADING) ** 4))
 
     places = splines.greville(shape.lamperti_knots, 3).clip(-1 / _LAMPERTI_PIECES, 1 + 1 / _LAMPERTI_PIECES)
     log_slope_basis = _modes(places, VOLATILITY_MODES)
     log_slope_basis[:, 1:] -= occupation @ _modes(w, VOLATILITY_MODES)[:, 1:]
     offset = np.log(splines.b_spline_areas(shape.lamperti_knots, 3)) - np.log(variance) / 2
+    breaks = shape.potential.basis.breaks
+    matched = np.linspace(breaks[0], breaks[-1], 2 * len(breaks) - 1)
+    beyond = matched - matched.clip(0.0, 1.0)
+    is_open = np.where(beyond < 0, shape.walls[0] < -_TABLE_MARGIN, shape.walls[1] > 1 + _TABLE_MARGIN)
     return Automatic(
-        table, unit * drift_basis, restoring, log_slope_basis, offset, _to_theta(shape.potential_knots)
+        spectrum=spectrum,
+        table=table,
+        drift_basis=unit * drift_basis,
+        restoring=-_RESTORING * beyond * abs(beyond) * (character.confined & is_open),
+        log_slope_basis=log_slope_basis,
+        log_slope_offset=offset,
+        matched=matched,
+        to_theta=_to_theta(shape.potential_knots, matched),
+        to_stiffness=shape.potential.basis.design(breaks, 2),
+        step=np.median(dt),
     )
+
+
+def _crowded(w: np.ndarray, occupation: np.ndarray) -> np.ndarray:
+    """A coordinate on [0, 1] that gives more room to where the data are many, since they resolve more there."""
+    density = (np.exp(-(((w - w[:, None]) / 0.06) ** 2) / 2) @ occupation) ** 0.5
+    density += 0.15 * density.max()
+    running = np.cumsum(density) - density / 2
+    first, last = np.interp([0.0, 1.0], w, running)
+    return (running - first) / (last - first)
 
 
 def _modes(w: np.ndarray, count: int) -> np.ndarray:
@@ -169,10 +179,10 @@ def _modes(w: np.ndarray, count: int) -> np.ndarray:
     )
 
 
-def _to_theta(knots: np.ndarray) -> np.ndarray:
+def _to_theta(knots: np.ndarray, matched: np.ndarray) -> np.ndarray:
     """Least squares for a cubic `alpha` with no slope at its ends, which keeps `G` continuous."""
     cubic = knots[1:-1]
-    design = splines.b_splines(cubic, 3).design(_EVEN)
+    design = splines.b_splines(cubic, 3).design(matched)
     size = design.shape[1]
     tie = np.eye(size - 2)[np.arange(-1, size - 1).clip(0, size - 3)]
     alpha = tie @ np.linalg.pinv(design @ tie)

@@ -8,32 +8,30 @@ import numpy as np
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion import exact as algorithms
-from jdiff.models import marginal
+from jdiff.models.approximation import Approximation, mode
 from jdiff.models.augmented import skeleton, weighted
 from jdiff.models.protocol import Sampler
-from jdiff.models.spline import automatic
 from jdiff.models.spline.bounds import unit_diffusion
 from jdiff.models.spline.geometry import Geometry, Splines
 from jdiff.models.spline.mala import Mala
 from jdiff.models.spline.posterior import SplineFamily
+from jdiff.models.spline.spectrum import VOLATILITY_MODES
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
 
 
 def sampler(family: SplineFamily, data: Observations, method: str) -> Sampler:
     # The approximation only steers, so the coarsest will do.
-    approximation = marginal.Approximation.at(family, 0, None)
+    approximation = Approximation.at(family)
     shape = family.geometry
     observed: Any = tuple(shape.design(shape.warp(data.values)).basis[:2])
     if method == "exact":
         return weighted.exact_sampler(approximation, data, observed)
     problem, is_cut = skeleton.prepare(approximation, data, observed)
-    diffusion = unit_diffusion(
-        shape.potential, family.splines(marginal.mode(approximation.problem.whitening))
-    )
+    diffusion = unit_diffusion(shape.potential, family.splines(mode(approximation.problem.whitening)))
     lower, upper = diffusion.bounds(np.zeros(()), np.zeros(()))
     expected = float(upper - lower) * problem.pieces.length.max()
-    count = automatic.VOLATILITY_MODES if shape.riding else shape.lamperti_basis.size
+    count = VOLATILITY_MODES if shape.riding else shape.lamperti_basis.size
     kernel = Mala(
         family.density,
         is_cut,

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.diffusion.grid import Field
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.models.spline.warp import Warp
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
@@ -83,6 +84,14 @@ class Geometry:
     potential_degree: int
     anchor: float
     riding: bool
+    support: Walls = NO_WALLS
+    """In the data's units. A finite end reflects."""
+
+    @cached_property
+    def walls(self) -> Walls:
+        """The ends of the support, in the warped coordinate."""
+        low, high = (float(self.warp(np.float64(end))) if np.isfinite(end) else end for end in self.support)
+        return low, high
 
     @cached_property
     def lamperti_basis(self) -> splines.Basis:
@@ -99,6 +108,15 @@ class Geometry:
         basis[0] -= self.lamperti_basis.design([self.anchor]).T
         return Design(basis, *self.warp.derivatives(self.warp.inverse(w)))
 
+    def field(self, coefficients: Splines, w: np.ndarray) -> Field:
+        """The diffusion at points `w` of any shape, after the coefficients' batch axes. In NumPy."""
+        basis = self.lamperti_basis
+        pieces = basis.combine(np.exp(coefficients.xi))
+        x, slope = splines.evaluate(basis.breaks, pieces, np.append(w, self.anchor), (0, 1))
+        alpha, bend = self.potential.derivatives(coefficients, x[..., :-1] - x[..., -1:], (1, 2))
+        parts = (slope[..., :-1], alpha, (alpha**2 + bend) / 2)
+        return Field(*(part.reshape(*part.shape[:-1], *w.shape) for part in parts))
+
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(
             {
@@ -109,6 +127,7 @@ class Geometry:
                 "potential_degree": self.potential_degree,
                 "anchor": self.anchor,
                 "riding": int(self.riding),
+                "support": ("end", np.array(self.support)),
             }
         )
 
@@ -122,4 +141,5 @@ class Geometry:
             int(stored["potential_degree"]),
             float(stored["anchor"]),
             bool(stored["riding"]),
+            (float(stored["support"][0]), float(stored["support"][1])),
         )

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jdiff.diffusion.lattice import RESOLUTIONS
-from jdiff.models import marginal
+from jdiff.models.approximation import host_objective, mode
 from jdiff.models.spline.posterior import SplineFamily
 from jdiff.models.spline.published import Published
 
@@ -20,16 +19,14 @@ def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndar
 
     One weight is searched at a time, from smooth to rough, in two sweeps.
     """
-    reference = family.whiten(
-        marginal.host_objective(family.density, family.arrays(RESOLUTIONS[0], None)), None
-    )
-    pilot = marginal.mode(reference)
+    reference = family.whiten(host_objective(family.density, family.arrays(family.transition, None)), None)
+    pilot = mode(reference)
     split = round(len(family.transitions.dt) * (1 - fraction))
-    training, testing = (
-        replace(family, transitions=family.transitions.select(part)).arrays(RESOLUTIONS[0], pilot)
-        for part in (slice(split), slice(split, None))
+    parts = (
+        replace(family, transitions=family.transitions.select(i)) for i in (slice(split), slice(split, None))
     )
-    held_out = marginal.host_objective(family.density, testing)
+    training, testing = (part.arrays(part.transition, pilot) for part in parts)
+    held_out = host_objective(family.density, testing)
 
     def candidate(factors: tuple[float, ...]) -> SplineFamily:
         if isinstance(family.prior, Published):
@@ -41,9 +38,10 @@ def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndar
     def score(factors: tuple[float, ...]) -> float:
         if factors not in scores:
             trial = candidate(factors)
-            objective = marginal.host_objective(family.density, training._replace(prior=trial.prior))
-            mode = marginal.mode(trial.whiten(objective, reference))
-            scores[factors] = np.nan_to_num(held_out(mode)[0] - family.prior.log_prior(mode), nan=-np.inf)
+            objective = host_objective(family.density, training._replace(prior=trial.prior))
+            best = mode(trial.whiten(objective, reference))
+            log_prior = family.prior.log_prior(family.geometry.potential, best, family.splines(best))
+            scores[factors] = np.nan_to_num(held_out(best)[0] - log_prior, nan=-np.inf)
         return scores[factors]
 
     best: tuple[float, ...] = (0.0, 0.0)

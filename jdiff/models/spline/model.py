@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, astuple, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,22 +13,33 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.lattice import Transitions
 from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Support
-from jdiff.errors import ModelError
+from jdiff.diffusion.walls import NO_WALLS
+from jdiff.errors import DataError, ModelError
+from jdiff.kernels.laplace import NotFinite
 from jdiff.models import marginal
+from jdiff.models.approximation import Approximation, approximate
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.protocol import Curves, LogDensity, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice
-from jdiff.models.spline import automatic, exact, holdout, published, warp
-from jdiff.models.spline.geometry import Geometry, Splines
+from jdiff.models.spline import defaults, exact, holdout, published, warp
+from jdiff.models.spline.geometry import Design, Geometry, Splines
 from jdiff.models.spline.posterior import SplineFamily
 from jdiff.models.spline.published import RoughnessPrior
 from jdiff.numerics.splines import clamped
 
 _LEAST_STEPS = 20
+_WALLED_METHODS = ("marginal", "laplace")
+_OUT_OF_REACH = (
+    "The steps of this series differ in size by so many orders of magnitude that no diffusion gives them all a "
+    "probability. Look for faulty values or times, and mark them as missing (--missing) or leave them out "
+    "(--start, --end). Values that span decades need --log."
+)
+_DETAILED_LEVEL = 4
+"""The coarsest resolution that can follow a detailed drift."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class SplineDiffusion(Model):
         holdout: the fraction of the steps that is held out. The final fit uses them all.
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
+        support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
+            or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
     """
 
     _: KW_ONLY
@@ -63,6 +76,7 @@ class SplineDiffusion(Model):
     smoothing: str = "auto"
     holdout: float = 0.25
     noise: str | None = None
+    support: tuple[float, float] | None = None
 
     name: ClassVar[str] = "spline"
     methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler", "laplace")
@@ -89,6 +103,17 @@ class SplineDiffusion(Model):
             )
         if not (isinstance(self.holdout, numbers.Real) and 0.05 <= self.holdout <= 0.8):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")
+        if self.support is not None:
+            object.__setattr__(self, "support", astuple(Support.of(self.support)))
+        if self.noise is not None and self.is_reflected:
+            raise ModelError(
+                "A reflecting end cannot be combined with measurement noise. Leave out support (--support), or "
+                "noise (--noise)."
+            )
+
+    @property
+    def is_reflected(self) -> bool:
+        return self.support not in (None, NO_WALLS)
 
     @property
     def _is_automatic(self) -> bool:
@@ -99,6 +124,10 @@ class SplineDiffusion(Model):
     def _holds_out(self) -> bool:
         return self.smoothing == "holdout" or not (self._is_automatic or self.prior is not None)
 
+    def settings(self) -> dict[str, Any]:
+        """JSON has no infinity, so the support's ends are written as text."""
+        return super().settings() | {"support": self.support and [str(end) for end in self.support]}
+
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "SplineDiffusion":
         prior = settings["prior"] and RoughnessPrior(**settings["prior"])
@@ -106,28 +135,48 @@ class SplineDiffusion(Model):
 
     def doubts(self, data: Observations) -> tuple[str, ...]:
         return suitability.doubts(
-            data, suitability.for_diffusion(self.noise, suitability.pile_up, suitability.long_steps)
+            data, suitability.for_diffusion(self.noise, suitability.sticking, suitability.long_steps)
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
         require_method(self.noise, method)
-        if self.noise is not None:
-            return self._noisy_sampler(latent.guess(data, self.noise, Support(), _LEAST_STEPS))
+        try:
+            return self._plain_sampler(data, method) if self.noise is None else self._noisy_sampler(data)
+        except NotFinite:
+            if not self._is_automatic:
+                raise
+            raise DataError(_OUT_OF_REACH) from None
+
+    def _plain_sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, _LEAST_STEPS)
-        family, notes = self._family(Transitions(*data.transitions()), method == "euler")
+        self._require_support(data, method)
+        family, constants, notes = self._family(Transitions(*data.transitions()), method)
         if method.startswith("exact"):
             plain = exact.sampler(family, data, method)
         elif method == "laplace":
-            plain = marginal.first_look(marginal.Approximation.at(family, 0, None))
+            plain = marginal.first_look(Approximation.at(family))
         else:
-            plain = marginal.sampler(marginal.approximate(family))
-        return replace(plain, constants=family.geometry.to_dataset(), notes=notes)
+            plain = marginal.sampler(approximate(family))
+        return replace(plain, constants=constants, notes=notes)
 
-    def _noisy_sampler(self, guess: latent.Guess) -> Sampler:
-        family, notes = self._family(Transitions(*guess.path.transitions()), False)
+    def _noisy_sampler(self, data: Observations) -> Sampler:
+        guess = latent.guess(data, str(self.noise), Support(), _LEAST_STEPS)
+        family, constants, notes = self._family(Transitions(*guess.path.transitions()), "marginal")
         shape = family.geometry
         noisy = latent.NoisyFamily(replace(family, spare=1), guess, shape.warp.__call__, shape.warp.inverse)
-        return replace(latent.sampler(noisy, shape.to_dataset()), notes=notes)
+        return replace(latent.sampler(noisy, constants), notes=notes)
+
+    def _require_support(self, data: Observations, method: str) -> None:
+        if self.is_reflected and method not in _WALLED_METHODS:
+            raise ModelError(
+                f"The method {method!r} knows no reflecting ends. Use method='marginal', or leave out support."
+            )
+        low, high = self.support or NO_WALLS
+        if (outside := (data.values < low) | (data.values > high)).any():
+            raise DataError(
+                f"The support is {low:g} to {high:g}, but the value is outside it at {data.name_rows(outside)}. "
+                "Widen the support (--support), or mark those values as missing (--missing)."
+            )
 
     def flat_density(self, data: Observations, method: str) -> LogDensity:
         return marginal.flat_density(self, data, method)
@@ -141,33 +190,60 @@ class SplineDiffusion(Model):
             inner = shape.warp.inverse(np.linspace(shape.warp(low), shape.warp(high), count)[1:-1])
             return np.concatenate([[low], inner, [high]])
 
+        def design(v: np.ndarray) -> Design:
+            return shape.design(shape.warp(v.clip(*shape.support)))
+
         functions = {
-            "drift": lambda v: shape.design(shape.warp(v)).drift(shape.potential, coefficients),
-            "volatility": lambda v: shape.design(shape.warp(v)).volatility(coefficients.xi),
+            "drift": lambda v: design(v).drift(shape.potential, coefficients),
+            "volatility": lambda v: design(v).volatility(coefficients.xi),
         }
-        coordinate = Coordinate(shape.warp.__call__, shape.warp.inverse)
-        curves = Curves("state", grid, functions, coordinate=coordinate, extrapolates=False)
+        curves = Curves(
+            "state",
+            grid,
+            functions,
+            coordinate=Coordinate(shape.warp.__call__, shape.warp.inverse),
+            extrapolates=False,
+            walls=shape.support,
+            confined=bool(constants.get("confined", True)),
+            lamperti_field=partial(shape.field, coefficients),
+            set_aside=tuple(constants["set_aside"].values) if "set_aside" in constants else (),
+        )
         return curves if self.noise is None else latent.denoised(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
+        shape = Geometry.from_dataset(constants)
+        if shape.support != NO_WALLS:
+            raise ModelError(
+                "Exact paths cannot be drawn next to a reflecting end, and this fit has one. Fit with "
+                "support=(-inf, inf) to draw paths that ignore it."
+            )
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
-        return PathModel(draws, partial(exact.bridges, Geometry.from_dataset(constants)))
+        return PathModel(draws, partial(exact.bridges, shape))
 
-    def _family(self, steps: Transitions, euler: bool) -> tuple[SplineFamily, tuple[str, ...]]:
+    def _family(self, steps: Transitions, method: str) -> tuple[SplineFamily, xr.Dataset, tuple[str, ...]]:
+        """With the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
-            shape = automatic.geometry(warp.choose(*steps))
-            steps = Transitions(shape.warp(steps.start), shape.warp(steps.end), steps.dt)
-            family = SplineFamily(shape, automatic.build(shape, steps), steps, euler)
+            is_direct = self.noise is None and method in _WALLED_METHODS
+            setup = defaults.choose(
+                steps,
+                self.support if is_direct else NO_WALLS,
+                sets_aside=self.noise is None and not method.startswith("exact"),
+                may_be_detailed=is_direct and not self._holds_out,
+            )
+            level = _DETAILED_LEVEL if setup.is_detailed else 0
+            family = SplineFamily(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
+            constants, notes = setup.constants, setup.notes
         else:
-            family = self._published(steps, euler)
+            family, constants, notes = self._published(steps, method == "euler"), xr.Dataset(), ()
+        constants = family.geometry.to_dataset().assign(constants)
         if not self._holds_out:
-            return family, ()
+            return family, constants, notes
         family, (first, second) = holdout.choose(family, self.holdout)
         note = (
             f"Smoothing chosen on the last {self.holdout:.0%} of the steps: {first:g} times the reference "
             f"penalty for the drift, {second:g} times for the volatility."
         )
-        return family, (note,)
+        return family, constants, (*notes, note)
 
     def _published(self, steps: Transitions, euler: bool) -> SplineFamily:
         start, end, dt = steps
@@ -190,6 +266,7 @@ class SplineDiffusion(Model):
             self.potential_degree,
             float(anchor),
             False,
+            self.support or NO_WALLS,
         )
         # The reference weights are those that allow changes of order one over a quarter of the range.
         length = (high - low) / 4

@@ -7,21 +7,26 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.diffusion import euler, lattice
+from jdiff.diffusion import euler
+from jdiff.diffusion.density import TransitionDensity
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.lattice import Resolution, Transitions
+from jdiff.diffusion.pooled import Part, Pooled
+from jdiff.diffusion.steps import Transitions
+from jdiff.diffusion.window import FieldAt
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Point
+from jdiff.models.approximation import Whitening, mode
 from jdiff.models.augmented.pieces import View
-from jdiff.models.marginal import Whitening, mode
 from jdiff.models.protocol import Naming
-from jdiff.models.spline import automatic
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.bounds import unit_diffusion
 from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.models.spline.published import Published
+from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.numerics.splines import evaluate
+
+_SPARSEST = 0.35
+"""See `Resolution.sparsest`."""
 
 
 class Arrays(NamedTuple):
@@ -37,7 +42,7 @@ def log_likelihood(arrays: Arrays, coefficients: Splines) -> Array:
     if isinstance(likelihood, euler.EulerLattice):
         drift = design.drift(arrays.potential, coefficients)
         return euler.log_likelihood(likelihood, drift, design.volatility(coefficients.xi))
-    return lattice.log_likelihood(likelihood, design.field(arrays.potential, coefficients))
+    return likelihood.log_likelihood(design.field(arrays.potential, coefficients))
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,16 @@ class SplineDensity:
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
         splines = arrays.prior.splines(arrays.potential, coefficients)
-        return log_likelihood(arrays, splines) + arrays.prior.log_prior(coefficients)
+        return log_likelihood(arrays, splines) + arrays.prior.log_prior(
+            arrays.potential, coefficients, splines
+        )
 
     def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
         """The field at the grid's points, and the log-prior."""
         splines = arrays.prior.splines(arrays.potential, coefficients)
-        return arrays.design.field(arrays.potential, splines), arrays.prior.log_prior(coefficients)
+        return arrays.design.field(arrays.potential, splines), arrays.prior.log_prior(
+            arrays.potential, coefficients, splines
+        )
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
@@ -61,7 +70,9 @@ class SplineDensity:
         splines = arrays.prior.splines(arrays.potential, coefficients)
         x, slope = (jnp.exp(splines.xi) @ basis for basis in observed)
         diffusion = unit_diffusion(arrays.potential, splines, even=isinstance(arrays.prior, Automatic))
-        return View(x, jnp.log(slope), diffusion, arrays.prior.log_prior(coefficients))
+        return View(
+            x, jnp.log(slope), diffusion, arrays.prior.log_prior(arrays.potential, coefficients, splines)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,53 +86,55 @@ class SplineFamily:
     fixed_hyper: np.ndarray | None = None
     spare: int = 0
     """How many further coefficients, with priors of their own, follow the splines'."""
+    level: int = 0
+    """The resolution to start from."""
     density = SplineDensity()
 
     @property
     def size(self) -> int:
         if isinstance(self.prior, Published):
             return self.geometry.potential.basis.size + self.geometry.lamperti_basis.size
-        return len(automatic.spectrum().mode)
+        return len(self.prior.spectrum.mode)
 
     def splines(self, coefficients: np.ndarray) -> Splines:
         return self.prior.splines(self.geometry.potential, coefficients)
 
-    def arrays(self, resolution: Resolution, pilot: np.ndarray | None, build: Any = lattice.build) -> Arrays:
-        warp = self.geometry.warp
-        likelihood: Any
-        if self.euler:
-            increments = warp.inverse(self.transitions.end) - warp.inverse(self.transitions.start)
-            likelihood = euler.build(self.transitions, increments, 3 * resolution.nodes)
-            points = likelihood.nodes
-        else:
-            # A short series has seen less of its range, so its paths go further beyond it.
-            widest = resolution.widest * np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5)
-            likelihood = build(
-                self.transitions, partial(self._driftless, pilot), resolution._replace(widest=widest)
-            )
-            points = likelihood.grid.points
-        return Arrays(self.prior, self.geometry.potential, likelihood, self.geometry.design(points))
+    @property
+    def widening(self) -> float:
+        """A factor on the grid's margins. A short series has seen less of its range, so its paths go further."""
+        return float(np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5))
 
-    def _driftless(self, pilot: np.ndarray | None, w: np.ndarray) -> Field:
-        """The pilot's volatility alone. A wall in its drift beyond the data is no wall for other draws."""
-        basis = self.geometry.lamperti_basis
-        weights = np.exp(self.splines(np.zeros(self.size) if pilot is None else pilot).xi)
-        slope = evaluate(basis.breaks, basis.combine(weights), w.ravel(), (1,))[0].reshape(w.shape)
-        return Field(slope, np.zeros(w.shape), np.zeros(w.shape))
+    @property
+    def transition(self) -> TransitionDensity:
+        if self.euler:
+            return euler.density(self.transitions, self.geometry.warp.inverse, 3)
+        return Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
+        return Arrays(
+            self.prior, self.geometry.potential, likelihood, self.geometry.design(likelihood.points)
+        )
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return partial(self.geometry.field, self.splines(coefficients))
+
+    def pilot_field(self, coefficients: np.ndarray) -> FieldAt:
+        """The volatility alone. A barrier in one draw's drift beyond the data is no barrier for other draws."""
+        splines = self.splines(coefficients)
+        return partial(self.geometry.field, splines._replace(theta=0 * splines.theta))
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
         start = np.zeros(self.size + self.spare) if previous is None else mode(previous)
         if isinstance(self.prior, Published):
             return laplace.affine(objective, start, least=1e-4)
-        spectrum = automatic.spectrum(self.spare)
+        spectrum = self.prior.spectrum.with_spare(self.spare)
         if self.fixed_hyper is not None:
             return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
         if previous is None:
             # The first grid cannot yet resolve a rough volatility, so the first pass keeps it smooth.
-            return laplace.hierarchical(objective, start, spectrum, automatic.STARTS[0], learn=False)
-        return laplace.hierarchical(
-            objective, start, spectrum, np.vstack([previous.hyper_mean, automatic.STARTS[1]])
-        )
+            return laplace.hierarchical(objective, start, spectrum, STARTS[0], learn=False)
+        return laplace.hierarchical(objective, start, spectrum, np.vstack([previous.hyper_mean, STARTS[1]]))
 
     @property
     def posterior(self) -> Naming:
@@ -129,7 +142,7 @@ class SplineFamily:
 
         def variables(values: dict[str, Array]) -> dict[str, Array]:
             scales = namespace(values["hyper"]).exp(values["hyper"])
-            hyper = {name: scales[..., i] for i, name in enumerate(automatic.HYPER_NAMES) if learned}
+            hyper = {name: scales[..., i] for i, name in enumerate(HYPER_NAMES) if learned}
             return {"theta": values["theta"], "xi": values["xi"], **hyper}
 
         return Naming(variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})

@@ -66,7 +66,7 @@ class Published(NamedTuple):
         count = len(self.potential_precision)
         return Splines(coefficients[:count], coefficients[count:] + self.xi_offset)
 
-    def log_prior(self, coefficients: Array) -> Array:
+    def log_prior(self, potential: Potential, coefficients: Array, found: Splines) -> Array:
         count = len(self.potential_precision)
         theta, xi = coefficients[:count], coefficients[count:] + self.xi_offset
         weights = namespace(coefficients).exp(xi)

@@ -1,0 +1,85 @@
+"""What the extremes of a series say: steps that no diffusion could make, and floors or ceilings that it sits on.
+
+The functions take the start, the end and the length of each step.
+"""
+
+import math
+
+import numpy as np
+
+WILD = 50.0
+"""A step of more than so many local standard deviations is no part of the diffusion."""
+
+_MOST_WILD = 0.02
+"""The largest share of the steps that can be called wild."""
+_NEIGHBOURS = 61
+_SD_PER_MEDIAN = 1.4826
+_CROWDS = ((12, 0.25), (24, 0.34), (48, 0.38))
+"""Counts of arrivals near an extreme, each with the most that their spread may be of that of four times as many.
+
+At a reflecting wall the ratio is a quarter or less, and in a tail that thins out it is over a half.
+"""
+
+
+def wild_steps(start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> np.ndarray:
+    """The indices of steps that are far too large both for their time and for their state."""
+    sizes = abs(end - start) / np.sqrt(dt)
+    moving = np.flatnonzero(sizes > 0)
+    if len(moving) < 10:
+        return moving[:0]
+    sizes = sizes[moving]
+    limit = WILD * _SD_PER_MEDIAN
+    suspects = np.flatnonzero(sizes > limit * np.median(sizes[:: 1 + len(sizes) // 100_000]))
+    if not len(suspects):
+        return suspects
+    width = min(_NEIGHBOURS, len(sizes))
+
+    def usual(order: np.ndarray) -> np.ndarray:
+        """The median size of each suspect's neighbours in `order`."""
+        first = (np.argsort(order)[suspects] - width // 2).clip(0, len(sizes) - width)
+        return np.median(sizes[order[first[:, None] + np.arange(width)]], axis=1)
+
+    ratios = sizes[suspects] / np.maximum(usual(np.arange(len(sizes))), usual(np.argsort(start[moving])))
+    worst = np.argsort(-ratios)[: max(2, int(_MOST_WILD * len(dt)))]
+    return np.sort(moving[suspects[worst[ratios[worst] > limit]]])
+
+
+def floor(start: np.ndarray, end: np.ndarray) -> float:
+    """The level that the series keeps coming back to and never passes below, or `-inf` if there is none.
+
+    A free path visits its lowest point once. A reflected one arrives many times within a fraction of a step of it.
+    """
+    moving, lowest = start != end, min(start.min(), end.min())
+    heights, moves = end[moving] - lowest, abs(end - start)[moving]
+    count = min(len(heights), 4 * _CROWDS[-1][0])
+    if count < 8 * _CROWDS[0][0]:
+        return -math.inf
+    nearest = np.argpartition(heights, count - 1)[:count]
+    nearest = nearest[np.argsort(heights[nearest])]
+    heights, moves = heights[nearest], moves[nearest]
+    # Rounded values tie without any wall, so each is taken to fill its rounding step.
+    gaps = np.diff(np.unique(np.append(heights, 0.0)))
+    rounding = gaps.min() if len(gaps) else (end[end > lowest] - lowest).min(initial=np.inf)
+    for crowd, most in _CROWDS:
+        if 4 * crowd > count or 8 * crowd > moving.sum():
+            break
+        near, wider = heights[crowd - 1], heights[4 * crowd - 1]
+        step = _SD_PER_MEDIAN * np.median(moves[: 4 * crowd])
+        if near + rounding < 0.5 * step and near <= most * wider:
+            is_tied = heights[1] == 0
+            return float(lowest) if is_tied else _roundest(lowest - 5 * near / crowd, lowest)
+    return -math.inf
+
+
+def ceiling(start: np.ndarray, end: np.ndarray) -> float:
+    """The same from above, or `inf`."""
+    return 0.0 - floor(-start, -end)
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits between these two."""
+    if low <= 0 <= high:
+        return 0.0
+    first = -math.ceil(math.log10(max(abs(low), abs(high))))
+    rounded = (round((low + high) / 2, digits) for digits in range(first, first + 17))
+    return float(next((number for number in rounded if low <= number <= high), high))

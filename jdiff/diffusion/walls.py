@@ -1,0 +1,55 @@
+"""Reflecting ends of a diffusion's support.
+
+A path can reach its end directly or by way of the wall. Over a short time the second route is the first one's
+mirror image, so it multiplies the free transition density by a known factor. That factor changes over the length
+of one step, which may be far less than a grid's spacing, so it is never interpolated.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from jdiff.numerics.arrays import Array, namespace
+
+Walls = tuple[float, float]
+"""Where the lower and the upper wall stand. An infinite one is no wall."""
+
+NO_WALLS: Walls = (-math.inf, math.inf)
+
+
+class Wall(NamedTuple):
+    """A diffusion at one of its walls, on the Lamperti axis. Signs are positive away from the wall."""
+
+    position: Array
+    drift: Array
+    """`alpha`."""
+    tilt: Array
+    """The slope of the killing rate `G`."""
+
+
+def log_reflection(wall: Wall, x: Array, y: Array, t: Array) -> Array:
+    """The logarithm of the factor by which `wall` raises the density of a short step from `x` to `y`.
+
+    It is exact for a constant drift, and of first order in the slope of `G`.
+    """
+    xp = namespace(x, y, wall.drift)
+    special: Any = scipy.special if xp is np else jax.scipy.special
+    near, far = abs(x - wall.position), abs(y - wall.position)
+    root = xp.sqrt(t)
+    score = xp.clip((near + far + wall.drift * t) / root, -6.0, 12.0)
+    mills = math.sqrt(math.pi / 2) * special.erfc(score / math.sqrt(2)) * xp.exp(score**2 / 2)
+    # The mirrored bridge spends its time nearer to the wall, where it is killed at another rate.
+    detour = root * mills * (near**2 + far**2 + t) / 2 - t * (near + far) / 2
+    detour = xp.where(score < 12.0, detour, 0.0)
+    image = xp.exp(xp.clip(-wall.tilt * detour, -2.0, 2.0)) - 2 * wall.drift * root * mills
+    return xp.log(xp.maximum(1 + xp.exp(-2 * near * far / t) * image, 1e-3))
+
+
+def fold(x: Array, low: Array, high: Array) -> Array:
+    """`x` mirrored back between `low` and `high`, either of which may be infinite."""
+    xp = namespace(x)
+    x = xp.where(x < low, 2 * low - x, x)
+    return xp.clip(xp.where(x > high, 2 * high - x, x), low, high)

@@ -1,0 +1,72 @@
+"""Everything that the default spline model decides from the data before it is fitted, and how it says so."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data import extremes
+from jdiff.diffusion.steps import Transitions
+from jdiff.diffusion.walls import Walls
+from jdiff.models.spline import automatic, character, warp
+from jdiff.models.spline.automatic import Automatic
+from jdiff.models.spline.geometry import Geometry
+
+_WANDERS = (
+    "The series does not cross its range often enough to show that anything holds it, so the prior assumes no "
+    "restoring drift, and the fit has no stationary density."
+)
+_DETAILED = "The drift shows fine structure, so the prior allows kinks and small wells."
+
+
+class Setup(NamedTuple):
+    """A spline diffusion's knots and prior, and the steps that it is fitted to, in the warped coordinate."""
+
+    geometry: Geometry
+    prior: Automatic
+    steps: Transitions
+    is_detailed: bool
+    constants: xr.Dataset
+    """What a fit must remember besides the geometry."""
+    notes: tuple[str, ...]
+
+
+def choose(steps: Transitions, support: Walls | None, sets_aside: bool, may_be_detailed: bool) -> Setup:
+    """The set-up for `steps` in the data's units.
+
+    Args:
+        support: the walls, or None to look for them in the data.
+        sets_aside: whether steps that no diffusion could make are left out.
+        may_be_detailed: whether the prior may allow fine structure in the drift.
+    """
+    constants, notes = xr.Dataset(), []
+    if sets_aside and len(wild := extremes.wild_steps(*steps)):
+        steps = steps.select(np.isin(np.arange(len(steps.dt)), wild, invert=True))
+        constants = constants.assign(set_aside=("wild_step", wild), span=("end", np.array(steps.extent)))
+    if support is None:
+        support = extremes.floor(steps.start, steps.end), extremes.ceiling(steps.start, steps.end)
+        notes += _found_walls(support)
+
+    coordinate = warp.choose(*steps, support)
+    steps = Transitions(coordinate(steps.start), coordinate(steps.end), steps.dt)
+    kind = character.choose(steps, coordinate, support, may_be_detailed)
+    notes += [_WANDERS] * (not kind.confined) + [_DETAILED] * kind.detailed
+    shape = automatic.geometry(coordinate, support, kind.detailed)
+    prior = automatic.build(shape, steps, kind)
+    return Setup(
+        shape, prior, steps, kind.detailed, constants.assign(confined=int(kind.confined)), tuple(notes)
+    )
+
+
+def _found_walls(support: Walls) -> list[str]:
+    found = [
+        f"a {name} at {level:.10g}"
+        for name, level in zip(("floor", "ceiling"), support, strict=True)
+        if math.isfinite(level)
+    ]
+    note = (
+        f"The data sit on {' and '.join(found)}, so the process is taken to be reflected there. Set other ends "
+        "with support= (--support LOW HIGH), or none with --support -inf inf."
+    )
+    return [note] if found else []

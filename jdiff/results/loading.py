@@ -1,0 +1,48 @@
+"""Opening a saved fit, in any released format."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jdiff.diffusion.walls import NO_WALLS
+from jdiff.models.protocol import Model
+from jdiff.results import storage
+from jdiff.results.diagnostics import Diagnostics
+from jdiff.results.fit import Fit
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Open a fit written by `Fit.save`. Nothing in the file is run as code.
+
+    Args:
+        path: the file.
+        model: needed only for a model that holds your own functions, which a file cannot.
+    """
+    with storage.reading(path):
+        header, data, groups = storage.read(path)
+        if header["format_version"] == 1:
+            _upgrade_from_1(header, groups)
+        checks = {field.name: header["diagnostics"][field.name] for field in fields(Diagnostics)}
+        checks |= {name: tuple(checks[name]) for name in ("warnings", "notes", "misfits")}
+        fit = Fit(
+            data=data,
+            model=storage.restore_model(header, model),
+            method=header["method"],
+            seed=header["seed"],
+            warmup=header["warmup"],
+            posterior=groups["posterior"],
+            sample_stats=groups["sample_stats"],
+            constants=groups["constants"],
+            diagnostics=Diagnostics(**checks),
+        )
+        return fit._with_misfits() if header["format_version"] == 1 and fit._curves.functions else fit
+
+
+def _upgrade_from_1(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+    """Format 1 has no misfits, which are worked out from the draws instead, and its splines have no walls."""
+    header["diagnostics"] |= {"misfits": [], "timed_out": False}
+    if header["model"] == "spline":
+        groups["constants"] = groups["constants"].assign(support=("end", np.array(NO_WALLS)))

@@ -1,0 +1,138 @@
+"""What a fitted model misses in its data, what that does to the answer, and what the user can do about it.
+
+Advice is drawn from the run itself, so it never names an option that is already in use or that cannot apply.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jdiff.data.extremes import WILD
+from jdiff.data.observations import Observations, name_rows
+from jdiff.models.protocol import Model
+from jdiff.results import adequacy
+
+if TYPE_CHECKING:
+    from jdiff.results.fit import Fit
+
+_STILL = 0.1
+"""The share of steps that do not move, from which values count as rounded."""
+_FORGOTTEN = 0.05
+"""A correlation too small to matter."""
+
+
+class Evidence(NamedTuple):
+    scores: np.ndarray
+    rows: np.ndarray
+    """The place in the input of the observation that each score belongs to."""
+    data: Observations
+    model: Model
+
+    @property
+    def may_add_noise(self) -> bool:
+        settings = self.model.settings()
+        return "noise" in settings and self.model.noise is None and not self.model.is_reflected
+
+
+def find(fit: "Fit") -> tuple[str, ...]:
+    """One message for the steps that were set aside, and one for each test that the residuals fail."""
+    data, messages = fit.data, []
+    if set_aside := list(fit._curves.set_aside):
+        messages.append(_wild_steps(name_rows(data.rows[1:][data.linked][set_aside], data.source.row_word)))
+    if len(data) <= adequacy.LEAST_SCORES:
+        return tuple(messages)
+    evidence = Evidence(*fit._checked_residuals, data, fit.model)
+    explain = {
+        adequacy.NORMAL: _shape,
+        adequacy.NO_OUTLIERS: _jumps,
+        adequacy.NO_MEMORY: _memory,
+        adequacy.NO_CLUSTERING: _clustering,
+    }
+    failed = [finding for finding in adequacy.examine(evidence.scores) if finding.failed]
+    return (*messages, *(explain[finding.name](evidence) for finding in failed))
+
+
+def _wild_steps(where: str) -> str:
+    return (
+        f"Wild steps: the series moves over {WILD:.0f} times its usual step to reach {where}. No diffusion does "
+        "that, so the fit leaves those steps out, and its curves and forecasts know nothing of them. If the values "
+        "are faulty, mark them as missing (--missing)."
+    )
+
+
+def _shape(evidence: Evidence) -> str:
+    data, (start, end, _) = evidence.data, evidence.data.transitions()
+    if (still := np.mean(start == end)) > _STILL:
+        noise = ", or treat the rounding as noise (--noise estimate)" if evidence.may_add_noise else ""
+        return (
+            f"Rounding: {still:.0%} of the steps do not move at all, which no diffusion does. That distorts the "
+            f"volatility. Keep fewer, more widely spaced rows{noise}."
+        )
+    typical = np.median(abs(evidence.scores)) / ndtri(0.75)
+    is_logged = data.source.value.startswith("log ")
+    if not is_logged and 0 < 3 * data.values.min() < data.values.max():
+        remedy = "The values span a wide range, so try their logarithm (--log)."
+    elif evidence.model.name == "parametric":
+        remedy = "Try curves of any shape (--model spline)."
+    else:
+        remedy = (
+            "No option models this. Longer steps are closer to normal, so try fewer, more widely spaced rows."
+        )
+    return (
+        f"Shape: the steps are not distributed as the model expects, and a typical one is {typical:.2f} of the size "
+        "that it predicts. The volatility is an average over unlike steps, and forecast intervals will not hold "
+        f"their stated share. {remedy}"
+    )
+
+
+def _jumps(evidence: Evidence) -> str:
+    sizes = abs(evidence.scores)
+    far = sizes >= min(-ndtri(adequacy.ALARM / (2 * len(sizes))), sizes.max())
+    worst = np.argsort(-sizes)[: min(far.sum(), 3)]
+    count = "one step is" if far.sum() == 1 else f"{far.sum():,} steps are"
+    return (
+        f"Jumps: {count} too large for the model, by up to {sizes.max():.0f} standard deviations, most of all at "
+        f"{name_rows(evidence.rows[worst], evidence.data.source.row_word)}. They raise the volatility near those "
+        "values, and forecasts understate the risk of large moves. Mark faulty values as missing (--missing), or fit "
+        "a stretch without them (--start, --end)."
+    )
+
+
+def _memory(evidence: Evidence) -> str:
+    correlations = adequacy.correlations(evidence.scores)
+    lag = int(abs(correlations).argmax())
+    found = (
+        f"Memory: each step depends on earlier ones (correlation {correlations[lag]:.2f} at lag {lag + 1})."
+    )
+    if lag == 0 and correlations[0] < 0 and evidence.may_add_noise:
+        data = evidence.data
+        option = "--noise estimate" if data.errors is None else "--noise known"
+        return (
+            f"{found} Steps that undo the last are the mark of measurement noise, which makes both the volatility "
+            f"and the restoring drift too strong. Fit with noise ({option})."
+        )
+    last = max(lag, *np.flatnonzero(abs(correlations) > _FORGOTTEN), 0) + 1
+    remedy = (
+        "Remove any season or trend first, or keep far fewer rows."
+        if last == len(correlations)
+        else f"Keep one row in {2 * last + 1} or fewer, so that the memory fades within a step."
+    )
+    return (
+        f"{found} Inertia, averaging, a season or a trend can do that. The curves then hold for this spacing of the "
+        f"rows alone, and their bands and long forecasts are not to be relied on. {remedy}"
+    )
+
+
+def _clustering(evidence: Evidence) -> str:
+    correlation = adequacy.correlations(abs(evidence.scores)).max()
+    remedy = (
+        "Give it more bins (--bins)."
+        if evidence.model.name == "volatility"
+        else "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
+    )
+    return (
+        f"Clustering: large steps come together (their sizes have a correlation of {correlation:.2f}), so the "
+        "volatility changes in a way that the model misses. The fitted one averages calm and wild spells, and its "
+        f"band is too narrow. {remedy}"
+    )
