@@ -9,7 +9,6 @@ from numpyro.distributions import LogNormal, Normal
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import exact
-from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.kernels.protocol import Phase
 from jdiff.kernels.whitening import Affine
 from jdiff.models.approximation import Problem
@@ -76,14 +75,14 @@ def test_geweke(kind, make, counts):
     family = model._family(layout, "marginal")
     laws, form, kernel = family.priors.laws, model.lamperti, make(family.density)
     centre, scale = (np.array([getattr(laws[n], part) for n in sorted(laws)]) for part in ("loc", "scale"))
-    arrays = family.arrays(RESOLUTIONS[0], np.zeros(len(laws)))
+    arrays = family.arrays(family.transition, np.zeros(len(laws)))
     arrays = arrays._replace(priors=family.priors._replace(centre=centre, scale=scale))
     # In these coordinates the prior is a standard normal.
     base = Problem(arrays, Affine(np.zeros(len(laws)), np.eye(len(laws))))
     if isinstance(kernel, WeightedPaths):
         # The force may be anything, and Euler's is cheap to batch.
         base = base._replace(
-            arrays=arrays._replace(likelihood=family.arrays(RESOLUTIONS[0], None).likelihood)
+            arrays=arrays._replace(likelihood=family.arrays(family.transition, None).likelihood)
         )
 
     @one_by_one

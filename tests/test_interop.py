@@ -14,7 +14,6 @@ from scipy import stats
 import jdiff
 from jdiff.diffusion.steps import Transitions
 from jdiff.distributions import Diffusion, InverseGammaChain, series_prior, spline_prior
-from jdiff.models.spline import automatic
 from tests.examples import MODELS, series
 from tests.oracles import assert_same_posterior, cir_law, ou_law, ou_series
 
@@ -91,10 +90,8 @@ def test_the_priors_give_the_curves_of_their_models():
             series_prior("p", 2, period=4.0, volatility=3.0),
         )
     value = {name: np.asarray(site["value"]) for name, site in sites.items()}
-    family, spectrum = (
-        jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), False)[0],
-        automatic.spectrum(),
-    )
+    family = jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), "marginal")[0]
+    spectrum = family.prior.spectrum
     splines = family.splines(
         spectrum.scales(spectrum.centre + spectrum.spread * value["s_hyper"]) * value["s_scores"]
     )

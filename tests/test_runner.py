@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jdiff
+from jdiff.diffusion.density import Uniform
 from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.inference.chains import Chains
 from jdiff.kernels import hmc, laplace
@@ -52,8 +53,17 @@ class Toy(Model):
     tilts: tuple = (0.0,) * 6
     name, methods, density = "toy", ("marginal",), StudentDensity()
 
-    def arrays(self, resolution, pilot):
-        return DATA.values, np.float64(self.tilts[[r.nodes for r in RESOLUTIONS].index(resolution.nodes)])
+    @property
+    def transition(self):
+        return Uniform(lambda _, resolution: [r.nodes for r in RESOLUTIONS].index(resolution.nodes))
+
+    def arrays(self, transition, pilot):
+        return DATA.values, np.float64(self.tilts[transition.prepare(None)])
+
+    def field(self, coefficients):
+        """It is no diffusion, so it has none."""
+
+    pilot_field = field
 
     def whiten(self, objective, previous):
         return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,7 +15,6 @@ import jdiff
 from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli.main import main
-from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.diffusion.steps import Transitions
 from jdiff.models.spline import posterior
 from jdiff.numerics import splines
@@ -69,7 +69,7 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     """Under a curved warp, against the general density of a drift and a volatility written out afresh."""
     times, paths = simulate(CASES["log-normal, in thousands"], 1, 300)
     v0, v1, dt = paths[0, :-1], paths[0, 1:], np.diff(times)
-    family, _ = jdiff.SplineDiffusion()._family(Transitions(v0, v1, dt), False)
+    family, *_ = jdiff.SplineDiffusion()._family(Transitions(v0, v1, dt), "marginal")
     shape, warp = family.geometry, family.geometry.warp
     assert warp.scale > 0
     coefficients = 0.3 * np.random.default_rng(0).normal(size=family.size) * np.tile(0.6 ** np.arange(22), 2)
@@ -92,7 +92,7 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     reported = shape.design(warp(v0)).drift(shape.potential, curves)
     np.testing.assert_allclose(reported, jax.jit(jax.vmap(drift))(v0), rtol=1e-7)
     general = jax.jit(partial(jdiff.transition_logpdf, drift, lambda v: 1 / slope(v)))(v0, v1, dt).sum()
-    arrays = family.arrays(RESOLUTIONS[2], coefficients)
+    arrays = family.arrays(replace(family, level=4).transition, coefficients)
     ours = jax.jit(posterior.log_likelihood)(arrays, curves)
     assert posterior.log_likelihood(arrays, curves) == pytest.approx(float(ours), abs=1e-7)
     assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(float(general), abs=0.02)
@@ -109,7 +109,9 @@ PAPER = {"lamperti_knots": np.linspace(-2, 2, 15), "potential_knots": np.linspac
 
 def test_the_papers_prior_is_its_formula(well):
     prior = jdiff.RoughnessPrior({3: 0.1, 1: 2.0}, {2: 0.3}, potential_shrinkage=5.0)
-    family, _ = jdiff.SplineDiffusion(**PAPER, prior=prior)._family(Transitions(*well.transitions()), False)
+    family, *_ = jdiff.SplineDiffusion(**PAPER, prior=prior)._family(
+        Transitions(*well.transitions()), "marginal"
+    )
     coefficients = np.random.default_rng(0).normal(size=family.size)
     theta, xi = family.splines(coefficients)
 

@@ -4,7 +4,6 @@ import pytest
 
 import jdiff
 from benchmarks.series import CASES, simulate
-from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.diffusion.steps import Transitions
 from jdiff.kernels.whitening import Affine
 from jdiff.models.approximation import Problem
@@ -22,7 +21,7 @@ def well(count):
 @pytest.fixture(scope="module")
 def small():
     data = well(100)
-    return data, jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), False)[0]
+    return data, jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), "marginal")[0]
 
 
 def test_bounds_on_the_killing_rate_hold_and_are_tight(x64, small):
@@ -43,7 +42,7 @@ def test_bounds_on_the_killing_rate_hold_and_are_tight(x64, small):
 
 def test_the_joint_density_is_that_of_the_replayed_skeleton(x64, small):
     data, family = small
-    base = Problem(family.arrays(RESOLUTIONS[0], None), Affine(np.zeros(family.size), np.eye(family.size)))
+    base = Problem(family.arrays(family.transition, None), Affine(np.zeros(family.size), np.eye(family.size)))
     design = family.geometry.design(family.geometry.warp(data.values))
     problem = pieces.Problem(base, tuple(design.basis[:2]), pieces.cut(data))
 

@@ -15,9 +15,9 @@ from jdiff.diffusion.window import FieldAt
 
 AIM = 0.06
 """The spread of the total log-likelihood's error, over the posterior, that refinement aims to get under."""
-CORRECTABLE = 1.5
+CORRECTABLE = 2.0
 """The largest such spread whose linear part may be subtracted. Beyond it, the reference is itself in doubt."""
-_CURVED = 0.1
+_CURVED = 0.22
 """The largest spread of what is then left. Such an error moves a posterior's mean by far less than a linear one."""
 
 

@@ -36,6 +36,8 @@ _GAIN = 0.4
 """A change that adds no nodes is worth making only if it leaves less than this share of the error."""
 _MOST_COST = 20.0
 """Of a gradient, in the units of `_cost`."""
+_NARROWER = 0.6
+"""Steps get a grid of their own for its fineness only if its spacing is under this share of the common one."""
 _WIDER = 2.5
 """The factor by which margins are widened, where they are what is in error."""
 
@@ -140,13 +142,16 @@ class Pooled:
                 yield (replace(part, level=level, widening=_WIDER * part.widening),)
         if not is_even(part.steps.dt):
             yield (replace(part, rungs=part.rungs + 1),)
-        if len(self.parts) < _MOST_PARTS and len(part.steps.dt) <= _MOST_TRACED:
-            for culprits in _culprits(part.steps, self.step_errors(part, pilot, probes)):
-                own, rest = part.steps.select(culprits), part.steps.select(~culprits)
-                if min(np.ptp(own.extent), np.ptp(rest.extent)) > 0:
-                    alone = replace(part, steps=own)
-                    for treated in (alone, replace(alone, widening=_WIDER * part.widening)):
-                        yield replace(part, steps=rest), treated
+        if len(self.parts) >= _MOST_PARTS or len(part.steps.dt) > _MOST_TRACED:
+            return
+        for culprits in _culprits(part.steps, self.step_errors(part, pilot, probes)):
+            own, rest = (replace(part, steps=part.steps.select(mask)) for mask in (culprits, ~culprits))
+            if min(np.ptp(own.steps.extent), np.ptp(rest.steps.extent)) == 0:
+                continue
+            if self._frame(own, pilot, False).spacing < _NARROWER * frame.spacing:
+                yield rest, own
+            if own.steps.dt.min() > np.median(rest.steps.dt):
+                yield rest, replace(own, widening=_WIDER * part.widening)
 
     def _resolution(self, part: Part, pilot: FieldAt, reference: bool) -> Resolution:
         # A part's margins are measured against the range of all the steps.

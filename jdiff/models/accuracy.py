@@ -9,7 +9,7 @@ from jdiff.models.protocol import Review, Sampler
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
 
-MOST_ERROR, MOST_SHIFT = 0.5, 0.15
+MOST_ERROR, MOST_SHIFT = 0.6, 0.2
 """An error up to the first is accepted too, if correcting it would move no curve by more than the second, in
 posterior standard deviations."""
 

@@ -19,7 +19,7 @@ from jdiff.numerics.convergence import ess_and_rhat
 
 _MOST_RETRIES = 2
 _WARMUP = 75
-_BUDGET = 50_000.0
+_BUDGET = 40_000.0
 """The work that a chain may do unasked, in gradients on the coarsest usual lattice."""
 _ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "

@@ -29,6 +29,8 @@ _RESTORING = 700.0
 """Raises a barrier of 0.5 in log-density at a tenth of the data's range beyond them, and of 7 at a quarter."""
 _STIFFEST = 0.5
 """Above this, the product of `alpha'` and the shorter of a step and half a knot's crossing time is penalised."""
+_STEEPEST, _PARTS = 0.5, 20
+"""Above the first, the change in log volatility over the shorter of a step and one such part of the range is too."""
 _FADING = 0.12
 """The distance beyond the data, in their ranges, over which a wandering series' drift returns to its trend."""
 
@@ -80,15 +82,23 @@ class Automatic(NamedTuple):
         return Splines(self.to_theta @ alpha, xi)
 
     def log_prior(self, potential: Potential, coefficients: Array, found: Splines) -> Array:
-        """What the prior has besides its `Spectrum`: a limit on how sharp a well or a barrier can be.
+        """What the prior has besides its `Spectrum`: soft limits on how sharply either curve can change.
 
-        One that is narrower than the knots' spacing, and that a path falls through in less than a step, cannot be seen
-        in the data. Its only use is to imitate jumps or noise, and no grid of bearable size could resolve it.
+        A well that is narrower than the knots' spacing and is crossed within a step cannot be seen in the data. Nor
+        can a volatility that multiplies within both a step and a small part of the range. Their only use is to
+        imitate jumps or noise, and no grid of bearable size could resolve them.
         """
-        span = potential.span(found.xi)[0]
+        xp, span = namespace(*found), potential.span(found.xi)[0]
         crossing = (span * (self.matched[2] - self.matched[0])) ** 2
         stiffness = self.to_stiffness @ found.theta / span / (1 / self.step + 2 / crossing)
-        return -((stiffness / _STIFFEST) ** 4).sum()
+        # Each weight of the Lamperti transform is the length of one of its pieces.
+        lengths = xp.exp((found.xi[1:] + found.xi[:-1]) / 2)
+        steepness = (
+            xp.diff(found.xi - self.log_slope_offset)
+            / lengths
+            / xp.sqrt(1 / self.step + (_PARTS / span) ** 2)
+        )
+        return -((stiffness / _STIFFEST) ** 4).sum() - ((steepness / _STEEPEST) ** 4).sum()
 
 
 def geometry(warp: Warp, support: Walls = NO_WALLS, detailed: bool = False) -> Geometry:
