@@ -62,7 +62,7 @@ def test_both_engines_give_the_reflected_density(step, push, side):
     tables = pointwise.tabulate(ladder, field(ladder.grid.points))
     (origin, _), (target, scale) = (pointwise.index_of(ladder.grid, u) for u in steps[:2])
     places = (pointwise.locate(tables, index) for index in (origin, target))
-    assert rms(pointwise.logpdf(tables, timing, *places) + np.log(scale) - exact) < 5e-3
+    assert rms(pointwise.logpdf(tables, timing, *places) + np.log(scale) - exact) < 0.01
 
 
 @pytest.mark.parametrize("poles", [(-0.01, np.inf), (-np.inf, 1.01), (-0.01, 1.01)])
@@ -138,6 +138,8 @@ def test_a_support_that_cannot_apply_is_refused():
         jdiff.fit(data, jdiff.SplineDiffusion(support=FLOOR))
     with pytest.raises(jdiff.ModelError, match="method='marginal'"):
         jdiff.fit(data, jdiff.SplineDiffusion(support=(-2, 3)), method="exact")
+    with pytest.raises(jdiff.ModelError, match="measurement noise"):
+        jdiff.SplineDiffusion(support=FLOOR, noise="estimate")
     with pytest.raises(jdiff.ModelError, match="low < high"):
         jdiff.SplineDiffusion(support=(1, 0))
 

@@ -21,8 +21,9 @@ _PULL = -3.6
 """The Dickey-Fuller statistic of Brownian motion is lower than this once in 150."""
 _LEAST_DETAILED = 1000
 _MOST_STEPS = 200_000
-_DETAIL_EVIDENCE = 4.0
-"""The gain in log-evidence that the detailed prior needs over the smooth one."""
+_DETAIL_EVIDENCE, _FEW_STEPS = 1.2, 5000
+"""The gain in log-evidence that the detailed prior needs: the first, plus the second over the number of steps. A
+short series has little detail to show, and pays for the freedom with wider bands."""
 _MOST_MEMORY = 0.05
 """Beyond this correlation between successive surprises, fine structure may be memory or noise in disguise."""
 _BINS = 24
@@ -82,6 +83,5 @@ def _is_detailed(steps: Transitions, warp: Warp, support: Walls, confined: bool)
         evidences.append(evidence)
     surprises = (change - (basis @ mean)[cell] * dt) / sd
     memory = surprises[1:] @ surprises[:-1] / (surprises @ surprises)
-    return bool(
-        evidences[1] > evidences[0] + _DETAIL_EVIDENCE and abs(memory) < _MOST_MEMORY + 2 / len(dt) ** 0.5
-    )
+    is_markov = abs(memory) < _MOST_MEMORY + 2 / len(dt) ** 0.5
+    return bool(is_markov and evidences[1] - evidences[0] > _DETAIL_EVIDENCE + _FEW_STEPS / len(dt))
