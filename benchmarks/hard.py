@@ -1,4 +1,7 @@
-"""Simulated series that are hard for a smooth prior or an even grid: `python -m benchmarks.hard [SEEDS]`."""
+"""Simulated series that are hard for a smooth prior or an even grid: `python -m benchmarks.hard [SEEDS [WORD ...]]`.
+
+With words, only the series whose names hold one are fitted.
+"""
 
 import sys
 import warnings

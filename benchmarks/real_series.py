@@ -1,4 +1,4 @@
-"""The command on every real series in `JDIFF_DATA`: `python -m benchmarks.real_series`."""
+"""The command on real series in `JDIFF_DATA`, with options that suit them: `python -m benchmarks.real_series`."""
 
 import contextlib
 import io

@@ -21,8 +21,8 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
-def run_python(*arguments: str, **environment: str) -> Cost:
-    """Raises if the command fails, which for `jdiff fit` includes not converging."""
+def run_python(*arguments: str, allowed: tuple[int, ...] = (0,), **environment: str) -> Cost:
+    """Raises unless the exit status is `allowed`. For `jdiff fit`, not converging is by default a failure."""
     # An installed package has its bytecode, as the peers do.
     compileall.compile_dir(jdiff.__path__[0], quiet=1)
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
@@ -32,7 +32,7 @@ def run_python(*arguments: str, **environment: str) -> Cost:
     )
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
+    if child.returncode not in allowed:
         raise subprocess.CalledProcessError(child.returncode, arguments)
     return Cost(time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
 

@@ -24,11 +24,14 @@ MODELS = {
     "noisy-volatility": jdiff.TimeVaryingVolatility(noise="estimate"),
     "noisy-parametric": jdiff.catalog.ornstein_uhlenbeck(noise="estimate"),
 }
+SINCE_FORMAT_2 = {"reflected": jdiff.SplineDiffusion(support=(0.0, np.inf))}
 
 
 def series(name):
     count = 55 if name == "stick-breaking" else 280
     values = ou_series(np.full(count - 1, 0.1))[1]
+    if name == "reflected":
+        values = np.where(np.arange(count) == 100, 999.0, abs(values))
     noise = 0.2 * np.random.default_rng(1).normal(size=count) * name.startswith("noisy")
     return pd.Series(values + noise, pd.date_range("2020-01-01", periods=count, name="=date()"), name=NAME)
 
@@ -47,7 +50,7 @@ def answers(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     folder, known = Path(sys.argv[1]), {}
-    for name, model in MODELS.items():
+    for name, model in (MODELS | SINCE_FORMAT_2).items():
         fit = jdiff.fit(series(name), model, chains=2, draws=12 if name == "noisy-parametric" else 30)
         fit.save(folder / f"{name}.nc")
         known[name] = answers(fit)

@@ -18,7 +18,7 @@ print("blackjax" in sys.modules, fit.posterior["theta"].values[0, -1].tolist())
 OWN_FUNCTION = """
 import sys, numpy as np, jdiff
 from jdiff.numerics.compiling import program
-from jdiff.models.marginal import _value
+from jdiff.models.approximation import _value
 jdiff.enable_cache(sys.argv[1])
 def density(arrays, coefficients):
     return float(sys.argv[2]) * coefficients

@@ -52,6 +52,19 @@ def test_the_quasars_error_bars_take_its_peaks_away(command):
     assert 0.2 < volatility.min() < volatility.max() < 0.35
 
 
+@pytest.mark.parametrize(
+    ("name", "misfit"),
+    [
+        ("sunspots", "Memory"),
+        ("fisher_easting", "Memory"),
+        ("path_bermuda", "Wild steps"),
+        ("mouse_x", "Wild steps"),
+    ],
+)
+def test_awkward_series_converge_and_get_a_verdict(command, name, misfit):
+    assert any(message.startswith(misfit) for message in command(f"series/{name}.csv").diagnostics.misfits)
+
+
 def test_ckls_converges_on_the_t_bill_with_default_priors(command):
     fit = command("DTB3.csv", "--model", "ckls", "--start", "1965-01-01", "--end", "1995-12-31")
     assert fit.posterior["power"].quantile(0.01) > 1

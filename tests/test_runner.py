@@ -1,9 +1,11 @@
 """The runner, HMC and the whitening, on a small hierarchical model whose posterior a grid gives."""
 
+import itertools
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from jdiff.kernels.protocol import Phase
 from jdiff.models import marginal
 from jdiff.models.approximation import approximate
 from jdiff.models.protocol import Curves, Model, Naming
+from jdiff.numerics import watch
 from jdiff.numerics.arrays import namespace
 from tests.oracles import assert_matches, assert_same_posterior, grid_moments
 
@@ -130,6 +133,24 @@ def test_an_inaccurate_likelihood_is_refined():
     assert_is_the_toy_posterior(fit)
 
 
+class Correctable(Uniform):
+    correctable = True
+
+
+class Corrected(Toy):
+    @property
+    def transition(self):
+        return Correctable(super().transition.build)
+
+
+def test_a_linear_error_is_subtracted_in_place_of_refining():
+    model = Corrected((0.5, 0.0, 9.0, 9.0, 9.0, 9.0))
+    with jax.enable_x64(True):
+        found = approximate(model)
+    assert found.transition.level == 0 and found.problem.correction == pytest.approx([-0.5, 0, 0], abs=1e-6)
+    assert_is_the_toy_posterior(jdiff.fit(DATA, model, draws=2000))
+
+
 def test_a_likelihood_that_stays_inaccurate_is_reported():
     with pytest.warns(jdiff.JdiffWarning, match="accurately"):
         fit = jdiff.fit(DATA, Toy((0.0, 1.0) * 3))
@@ -192,3 +213,34 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has start
 assert jax.device_count() == 3 and not jax.config.jax_enable_x64
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_time_limit_returns_the_first_of_the_same_draws(monkeypatch, tmp_path):
+    whole, clock = jdiff.fit(DATA, Toy(), draws=2000), itertools.count()
+    # Each look at this clock takes a second, so the test does not depend on the machine's speed.
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with pytest.warns(jdiff.JdiffWarning, match="time limit of 200 s"):
+        cut = jdiff.fit(DATA, Toy(), draws=2000, time_limit=200, checkpoint=tmp_path / "c.npz")
+    count = cut.posterior.sizes["draw"]
+    assert 100 < count < 2000 and cut.diagnostics.timed_out and not cut.diagnostics.converged
+    assert cut.posterior.equals(whole.posterior.isel(draw=slice(count)))
+    resumed = jdiff.fit(DATA, Toy(), draws=2000, time_limit=1e6, checkpoint=tmp_path / "c.npz")
+    assert resumed.posterior.equals(whole.posterior) and resumed.diagnostics == whole.diagnostics
+
+
+@pytest.mark.parametrize("limit", [0, -1, "soon", True, np.nan])
+def test_a_time_limit_must_be_positive(limit):
+    with pytest.raises(jdiff.ModelError, match="positive number of seconds"):
+        jdiff.fit(DATA, Toy(), time_limit=limit)
+
+
+class Costly(Toy):
+    def sampler(self, data, method):
+        return replace(super().sampler(data, method), most_work=300)
+
+
+def test_sampling_stops_when_its_work_is_spent_unless_draws_are_asked_for():
+    with pytest.warns(jdiff.JdiffWarning, match="not converged"):
+        fit = jdiff.fit(DATA, Costly())
+    assert fit.sample_stats["n_steps"].sum("draw").max() < 300 and not fit.diagnostics.timed_out
+    assert jdiff.fit(DATA, Costly(), draws=1000).posterior.sizes["draw"] == 1000

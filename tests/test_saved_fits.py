@@ -14,7 +14,8 @@ from matplotlib import pyplot
 import jdiff
 from jdiff.cli import output
 from jdiff.cli.main import main
-from tests.examples import MODELS, NAME, answers
+from jdiff.results import adequacy
+from tests.examples import MODELS, NAME, SINCE_FORMAT_2, answers
 
 FOLDER = Path(__file__).parent / "fixtures/format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
@@ -34,6 +35,23 @@ def test_format_1_opens_whole(name, fit):
     then, now = json.loads((FOLDER / "answers.json").read_text())[name], answers(fit)
     assert now.pop("means") == pytest.approx(then.pop("means"), rel=1e-9)
     assert now == then and fit.model.settings() == MODELS[name].settings()
+
+
+def test_format_1_gains_the_misfits_that_it_did_not_hold(monkeypatch):
+    monkeypatch.setattr(adequacy, "ALARM", 1.1)
+    assert len(jdiff.load(FOLDER / "spline.nc").diagnostics.misfits) == 4
+
+
+@pytest.mark.parametrize(("kind", "model"), (MODELS | SINCE_FORMAT_2).items())
+def test_format_2_opens_whole(kind, model):
+    folder = FOLDER.with_name("format-2")
+    fit = jdiff.load(folder / f"{kind}.nc")
+    then, now = json.loads((folder / "answers.json").read_text())[kind], answers(fit)
+    assert now.pop("means") == pytest.approx(then.pop("means"), rel=1e-9)
+    assert now == then and fit.model.settings() == model.settings()
+    if kind == "reflected":
+        assert "rows 100, 101" in fit.diagnostics.misfits[0] and fit.forecast([50.0]).min() >= 0
+        assert abs(fit.residuals()[99]) > 1000
 
 
 def test_saving_again_changes_nothing(fit, tmp_path):

@@ -45,10 +45,12 @@ def test_the_joint_density_is_that_of_the_replayed_skeleton(x64, small):
     base = Problem(family.arrays(family.transition, None), Affine(np.zeros(family.size), np.eye(family.size)))
     design = family.geometry.design(family.geometry.warp(data.values))
     problem = pieces.Problem(base, tuple(design.basis[:2]), pieces.cut(data))
+    # Without any drift there would be no points to replay.
+    centre = -1.5 * np.eye(family.size)[1]
 
     @jax.jit
     def both(problem, position):
-        maker, cut = pieces.view(family.density, problem, 0 * position)[0], problem.pieces
+        maker, cut = pieces.view(family.density, problem, centre)[0], problem.pieces
         drawn, _ = skeleton.redraw(jax.random.key(0), "bounded", maker, maker, cut, 0 * cut.length, 0, False)
         seen, value = pieces.view(family.density, problem, position)
         replayed, count = skeleton.centered_log_density("bounded", seen, maker, cut, drawn)
@@ -59,7 +61,9 @@ def test_the_joint_density_is_that_of_the_replayed_skeleton(x64, small):
             count,
         )
 
-    replayed, written, count = both(problem, 0.01 * np.random.default_rng(0).normal(size=family.size))
+    replayed, written, count = both(
+        problem, centre + 0.01 * np.random.default_rng(0).normal(size=family.size)
+    )
     assert count > 100 and float(written) == pytest.approx(float(replayed))
 
 

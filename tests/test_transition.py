@@ -10,6 +10,8 @@ from scipy.integrate import simpson
 import jdiff
 from jdiff.diffusion import euler, lattice
 from jdiff.diffusion.grid import Field
+from jdiff.diffusion.resolution import RESOLUTIONS
+from jdiff.diffusion.steps import Transitions
 from tests.oracles import cir_law, ou_law, ou_series, rms
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -106,9 +108,7 @@ def ou_likelihood(p, weights):
 )
 def test_lattice_gives_the_ou_likelihood_and_its_gradient(steps):
     _, values = ou_series(steps)
-    weights = lattice.build(
-        lattice.Transitions(values[:-1], values[1:], steps), ou_field, lattice.RESOLUTIONS[2]
-    )
+    weights = lattice.build(Transitions(values[:-1], values[1:], steps), ou_field, RESOLUTIONS[2])
 
     def exact(p):
         return ou_law(values[:-1], steps, p[0], 0.0, p[1]).logpdf(values[1:]).sum()
@@ -124,9 +124,9 @@ def test_lattice_gives_the_ou_likelihood_and_its_gradient(steps):
 @pytest.mark.parametrize("step", [1e-4, 1.0])
 def test_many_even_steps_are_pooled_and_keep_their_likelihood(step):
     _, values = ou_series(steps := np.full(100_000, step))
-    whole, p = lattice.Transitions(values[:-1], values[1:], steps), np.array([1.1, 0.95])
+    whole, p = Transitions(values[:-1], values[1:], steps), np.array([1.1, 0.95])
     assert sum(len(part.dt) for part, _ in lattice._pooled(whole, 88)) < 30_000
-    found = ou_likelihood(p, lattice.build(whole, ou_field, lattice.RESOLUTIONS[1]))[0]
+    found = ou_likelihood(p, lattice.build(whole, ou_field, RESOLUTIONS[1]))[0]
     assert found == pytest.approx(
         ou_law(values[:-1], step, p[0], 0.0, p[1]).logpdf(values[1:]).sum(), abs=0.3
     )
@@ -137,16 +137,14 @@ def test_steps_that_would_not_fill_the_table_are_not_pooled(flaw):
     start, change = np.random.default_rng(0).normal(size=(2, 30_000))
     change[0] = 1e3 if flaw == "outlier" else 0.0
     start, change = start * (flaw != "one start"), 0.1 if flaw == "one change" else change
-    whole = lattice.Transitions(start, start + change, np.ones(30_000))
+    whole = Transitions(start, start + change, np.ones(30_000))
     assert [len(part.dt) for part, _ in lattice._pooled(whole, 56)] == [30_000]
 
 
 def test_an_unresolved_lattice_offers_no_likelihood_to_gain():
     steps = np.full(2000, 1.0)
     _, values = ou_series(steps)
-    weights = lattice.build(
-        lattice.Transitions(values[:-1], values[1:], steps), ou_field, lattice.RESOLUTIONS[0]
-    )
+    weights = lattice.build(Transitions(values[:-1], values[1:], steps), ou_field, RESOLUTIONS[0])
     best = ou_likelihood(np.ones(2), weights)[0]
     for rate in (0.01, 10.0, 300.0, 1e4):
         for sigma in (0.1, 1.0, 30.0):
@@ -157,8 +155,8 @@ def test_euler_lattice_is_the_sum_of_gaussian_steps():
     steps = np.random.default_rng(0).exponential(0.1, 500)
     _, values = ou_series(steps)
     start, change = values[:-1], np.diff(values)
-    weights = euler.build(lattice.Transitions(start, values[1:], steps), change, 100)
+    weights = euler.build(Transitions(start, values[1:], steps), change, 100)
     expected = stats.norm(np.sin(start) * steps, np.exp(start / 3) * np.sqrt(steps)).logpdf(change).sum()
-    assert euler.log_likelihood(weights, np.sin(weights.nodes), np.exp(weights.nodes / 3)) == pytest.approx(
+    assert euler.log_likelihood(weights, np.sin(weights.points), np.exp(weights.points / 3)) == pytest.approx(
         expected
     )

@@ -101,6 +101,7 @@ def test_a_boxed_series_is_recognised_and_recovered(boxed):
     assert rms(boxed.volatility().mean(("chain", "draw")).values - 1) < 0.04
 
 
+@pytest.mark.filterwarnings("ignore:The data reach only")
 def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
     ahead = boxed.forecast([0.001, 50.0]).values
     assert ahead.min() >= 0 and ahead.max() <= 1 and ahead[..., 1].std() == pytest.approx(12**-0.5, rel=0.1)

@@ -101,7 +101,8 @@ def tabulate(grid: Grid, field: Field) -> Table:
         xp.where(diagonal, -bend / 12, curvature),
         xp.where(diagonal, tilt**2 / 24, variance),
     )
-    weights, walls = slope[::2] * grid.widths, []
+    weights = slope[::2] * grid.widths
+    walls: list[Wall | None] = []
     for place, edge, inward in zip(grid.walls, (0, -1), (1, -1), strict=True):
         if place is None:
             walls.append(None)

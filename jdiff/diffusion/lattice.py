@@ -230,7 +230,7 @@ def each_log_density(frame: Frame, transitions: Transitions, diffusions: Sequenc
     for diffusion in diffusions:
         field = diffusion(frame.grid.points)
         table = grids.tabulate(frame.grid, field)
-        bridges = np.zeros((len(times), size, size))
+        bridges: Array = np.zeros((len(times), size, size))
         if transitions.dt.max() >= 1.999 * frame.times[0]:
             lowest = [grids.step_matrix(table, t) for t in frame.times[: frame.rungs]]
             powers = np.stack(grids.powers(lowest, len(times))[: len(times)])

@@ -38,8 +38,8 @@ _MOST_COST = 20.0
 """Of a gradient, in the units of `_cost`."""
 _NARROWER = 0.6
 """Steps get a grid of their own for its fineness only if its spacing is under this share of the common one."""
-_WIDER = 2.5
-"""The factor by which margins are widened, where they are what is in error."""
+_WIDER = (2.5, 25.0)
+"""The factors by which margins are widened. The second is for long gaps that have a grid of their own."""
 
 
 class Lattices(NamedTuple):
@@ -125,7 +125,9 @@ class Pooled:
             for option in sorted(self._options(worst, pilot, probes), key=cost):
                 if (price := cost(option)) > budget or price + _ROUND >= least or watch.expired():
                     break
-                after = shortfall(totals(worst, True) - sum(map(totals, option)))
+                # Margins that are wider than the old reference's can only be judged by a new one.
+                judges = option if option[-1].widening > worst.widening else (worst,)
+                after = shortfall(sum(totals(part, True) for part in judges) - sum(map(totals, option)))
                 # As nodes are added, the error falls about as the square of the cost rises.
                 merit = (price + _ROUND) * max(after / aim, 1.0) ** 0.5
                 if merit < least and (option[0].level > worst.level or after < max(aim, _GAIN * before)):
@@ -136,10 +138,10 @@ class Pooled:
         frame = self._frame(part, pilot, False)
         levels = [level for level in range(part.level + 1, part.level + 4) if level < len(_NODES)]
         yield from ((replace(part, level=level),) for level in levels)
-        ends = zip(frame.grid.closed, frame.grid.walls, strict=True)
+        ends = zip(np.asarray(frame.grid.closed), frame.grid.walls, strict=True)
         if any(is_closed and wall is None for is_closed, wall in ends):
             for level in (part.level, *levels[:1]):
-                yield (replace(part, level=level, widening=_WIDER * part.widening),)
+                yield (replace(part, level=level, widening=_WIDER[0] * part.widening),)
         if not is_even(part.steps.dt):
             yield (replace(part, rungs=part.rungs + 1),)
         if len(self.parts) >= _MOST_PARTS or len(part.steps.dt) > _MOST_TRACED:
@@ -151,7 +153,7 @@ class Pooled:
             if self._frame(own, pilot, False).spacing < _NARROWER * frame.spacing:
                 yield rest, own
             if own.steps.dt.min() > np.median(rest.steps.dt):
-                yield rest, replace(own, widening=_WIDER * part.widening)
+                yield from ((rest, replace(own, widening=factor * part.widening)) for factor in _WIDER)
 
     def _resolution(self, part: Part, pilot: FieldAt, reference: bool) -> Resolution:
         # A part's margins are measured against the range of all the steps.

@@ -159,9 +159,10 @@ class Chains:
         def work(goal: int) -> None:
             """Advance whichever idle chain is furthest behind, so that all are about level if time runs out."""
             with jax.enable_x64(True):
-                while not (stop.is_set() or clock.expired()):
+                while not stop.is_set():
                     with lock:
-                        if not (due := [index for index in idle if self._is_due(index, goal)]):
+                        due = [index for index in idle if self._is_due(index, goal)]
+                        if not due or clock.expired():
                             return
                         idle.remove(index := min(due, key=self.iterations.__getitem__))
                     track = self.tracks[index]

@@ -88,7 +88,8 @@ def sampler(
 
     It may start again on a finer likelihood so many times, and once at a slower pace. All attempts share `budget`.
     """
-    family, accepted = approximation.family, []
+    family = approximation.family
+    accepted: list[Review] = []
     cost = approximation.transition.cost(family.pilot_field(mode(approximation.problem.whitening)))
 
     def review(draws: Draw) -> Review:
@@ -129,9 +130,9 @@ def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> 
     """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid."""
     if not approximation.transition.correctable:
         return accuracy.spread(approximation.error, coefficients), np.inf
-    points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
 
     def curves(draw: np.ndarray) -> np.ndarray:
+        points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
         return np.concatenate(approximation.family.field(draw)(points)[:2])
 
     return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))

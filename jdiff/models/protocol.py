@@ -37,6 +37,12 @@ class Review(NamedTuple):
     approximate: bool = False
     """The draws are from an approximation of the posterior, by design."""
 
+    def wrapping_retry(self, wrap: Callable[["Sampler"], "Sampler"]) -> "Review":
+        """For a sampler that was made by `wrap` from the one under review, and whose replacement must be too."""
+        if (retry := self.retry) is None:
+            return self
+        return self._replace(retry=lambda: None if (better := retry()) is None else wrap(better))
+
 
 @dataclass(frozen=True)
 class Naming:

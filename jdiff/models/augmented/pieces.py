@@ -14,7 +14,8 @@ import numpy as np
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.models.approximation import Density, Problem
+from jdiff.models import approximation
+from jdiff.models.approximation import Density
 from jdiff.numerics.arrays import Array
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -65,7 +66,7 @@ class Pieces(NamedTuple):
 
 
 class Problem(NamedTuple):
-    marginal: Problem
+    marginal: approximation.Problem
     observed: Any
     pieces: Pieces
 

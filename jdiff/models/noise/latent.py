@@ -266,14 +266,7 @@ def _freed(held: Sampler) -> Sampler:
         return np.concatenate([position, scores]), value - 100, pace
 
     def review(draws: Draw) -> Review:
-        verdict = held.review(draws)
-        retry = verdict.retry
-
-        def again() -> Sampler | None:
-            better = None if retry is None else retry()
-            return None if better is None else _freed(better)
-
-        return verdict._replace(retry=None if retry is None else again)
+        return held.review(draws).wrapping_retry(_freed)
 
     return replace(held, problem=Problem(arrays, WithScores(whitening, scores)), start=start, review=review)
 

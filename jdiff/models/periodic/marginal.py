@@ -18,7 +18,7 @@ from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import accuracy
-from jdiff.models.marginal import host_objective, host_value
+from jdiff.models.approximation import host_objective, host_value
 from jdiff.models.periodic import conjugate, gibbs, ring
 from jdiff.models.periodic.conjugate import Gaussian, Prior, Statistics
 from jdiff.models.periodic.gibbs import State

@@ -214,9 +214,7 @@ class PeriodicDrift(Model):
                 doubts.append(
                     f"{share:.0%} of the draws are at or near the highest level allowed, {top}. Raise max_level."
                 )
-            retry = verdict.retry
-            again = None if retry is None else lambda: self._with_checks(retry())
-            return verdict._replace(warnings=(*verdict.warnings, *doubts), retry=again)
+            return verdict._replace(warnings=(*verdict.warnings, *doubts)).wrapping_retry(self._with_checks)
 
         return replace(sampler, review=review)
 

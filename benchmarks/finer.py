@@ -1,0 +1,81 @@
+"""How far a much finer likelihood would move the default fit of hard real series: `python -m benchmarks.finer`.
+
+Some of the fit's draws are reweighted to one lattice with 352 nodes, wide margins and two times per doubling. The
+shift is the largest change in the mean of either curve at 41 points, in posterior standard deviations.
+"""
+
+import sys
+import warnings
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+import jdiff
+from benchmarks.corpus import LOGGED, data_folder
+from jdiff.diffusion import lattice
+from jdiff.diffusion.resolution import Resolution
+from jdiff.diffusion.steps import Transitions
+from jdiff.models.spline.posterior import log_likelihood
+
+NAMES = ("eurchf_ecb", "fish_mx", "fisher_easting", "mouse_x", "power_price", "sunspots", "vostok_co2")
+FINE = Resolution(352, 4.0, 0.7, 2, 0.35)
+MOST_SHIFT = 0.25
+_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Watched(jdiff.SplineDiffusion):
+    """Keeps the problem and the draws of its last attempt."""
+
+    seen: dict = field(default_factory=dict)
+
+    def sampler(self, data, method):
+        def watched(sampler):
+            def review(draws):
+                self.seen.update(problem=sampler.problem, draws=draws.values["coefficients"])
+                return sampler.review(draws).wrapping_retry(watched)
+
+            return replace(sampler, review=review)
+
+        return watched(super().sampler(data, method))
+
+
+def reweighted(data: jdiff.Observations) -> tuple[jdiff.Fit, float, float]:
+    """The fit, the share of its draws' weight that survives, and the shift."""
+    model = Watched()
+    fit = jdiff.fit(data, model)
+    problem, draws = model.seen["problem"], np.concatenate(model.seen["draws"])
+    family = model._family(Transitions(*data.transitions()), "marginal")[0]
+    fine = lattice.build(family.transitions, family.pilot_field(draws.mean(0)), FINE, family.geometry.walls)
+    some = np.linspace(0, len(draws) - 1, _DRAWS).astype(int)
+    with np.errstate(all="ignore"):
+        errors = np.array(
+            [
+                lattice.log_likelihood(fine, family.field(draw)(fine.grid.points))
+                - log_likelihood(problem.arrays, family.splines(draw))
+                - problem.correction @ draw
+                for draw in draws[some]
+            ]
+        )
+    weights, points = np.exp(errors - errors.max()), fit._curves.grid(41)
+    curves = np.hstack([np.concatenate(curve(points).values)[some] for curve in (fit.drift, fit.volatility)])
+    shift = abs(np.average(curves, 0, weights) - curves.mean(0)) / curves.std(0)
+    return fit, weights.mean() ** 2 / np.mean(weights**2), shift.max()
+
+
+def main(names: list[str]) -> int:
+    warnings.simplefilter("ignore", jdiff.JdiffWarning)
+    print("| series | reported likelihood error | weight that survives | shift in sd |\n|---|---|---|---|")
+    shifts = []
+    for name in names:
+        fit, share, shift = reweighted(jdiff.read(data_folder() / f"series/{name}.csv", log=name in LOGGED))
+        print(
+            f"| `{name}.csv` | {fit.diagnostics.likelihood_error:.2f} | {share:.0%} | {shift:.2f} |",
+            flush=True,
+        )
+        shifts.append(shift)
+    return int(max(shifts) > MOST_SHIFT)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:] or list(NAMES)))
