@@ -17,7 +17,6 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.streams import scattered
 
 _QUARTER = np.pi / 2
-_MOST_STEPS = 256
 
 
 class Pace(NamedTuple):
@@ -25,6 +24,8 @@ class Pace(NamedTuple):
     """The rate aimed at."""
     duration: float
     """The mean length of a trajectory, in quarters of a period."""
+    most_steps: int = 256
+    """In one trajectory."""
 
 
 BRISK, CAREFUL = Pace(0.9, 1.08), Pace(0.96, 3.5)
@@ -36,12 +37,13 @@ class State(NamedTuple):
     gradient: Array
     tuning: Tuning
     duration: Array
+    most_steps: Array
 
 
 def init(position: Array, logdensity: Array, pace: Pace) -> State:
     """The gradient is taken to be a standard normal's until the first move, which saves compiling it here."""
     tuning = adaptation.start_tuning(len(position), pace.acceptance, 0.4, _QUARTER / 1.2)
-    return State(position, logdensity, -position, tuning, _QUARTER * pace.duration)
+    return State(position, logdensity, -position, tuning, _QUARTER * pace.duration, pace.most_steps)
 
 
 def _rotation(logdensity: Callable[[Array], Array], kinetic: Callable[..., Array]) -> Callable[..., Any]:
@@ -68,7 +70,7 @@ def step(
     # Varying the step and the length keeps either from resonating with the target.
     size = adaptation.step_size(state.tuning, phase) * (0.7 + 0.5 * scattered(phase.iteration))
     duration = state.duration * (0.7 + 0.6 * (phase.iteration * 2**0.5 % 1))
-    count = jnp.clip(jnp.round(duration / size), 1, _MOST_STEPS).astype(int)
+    count = jnp.clip(jnp.round(duration / size), 1, state.most_steps).astype(int)
     (position, value, gradient), info = hmc.build_kernel(_rotation)(
         key, hmc.HMCState(*state[:3]), logdensity, size, state.tuning.variances, count
     )
@@ -83,4 +85,4 @@ def step(
         "step_size": size,
     }
     tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
-    return State(position, value, gradient, tuning, state.duration), stats
+    return State(position, value, gradient, tuning, state.duration, state.most_steps), stats

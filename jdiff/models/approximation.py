@@ -110,6 +110,7 @@ class Approximation:
     """The density, with any correction."""
     finer: Callable[[np.ndarray], float]
     """The density that this one is checked against."""
+    refinements: int = 0
 
     @classmethod
     def at(
@@ -148,7 +149,9 @@ class Approximation:
         family, whitening = self.family, self.problem.whitening
         watch.announce("Refining the likelihood")
         better = self.transition.refined(family.pilot_field(mode(whitening)), list(map(family.field, probes)))
-        return None if better is None else Approximation.at(family, whitening, better)
+        if better is None:
+            return None
+        return replace(Approximation.at(family, whitening, better), refinements=self.refinements + 1)
 
     def corrected(self) -> "Approximation":
         """Without the part of its error that is linear in the coefficients, which is most of it."""

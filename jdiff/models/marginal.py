@@ -21,6 +21,10 @@ _MOST_RETRIES = 2
 _WARMUP = 75
 _BUDGET = 40_000.0
 """The work that a chain may do unasked, in gradients on the coarsest usual lattice."""
+_REFINEMENT = 2000.0
+"""What each refinement of the likelihood is charged."""
+_TRAJECTORY = 128.0
+"""The most work in one iteration. A chain can be stopped only every few iterations."""
 _ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
@@ -92,6 +96,9 @@ def sampler(
     accepted: list[Review] = []
     cost = approximation.transition.cost(family.pilot_field(mode(approximation.problem.whitening)))
 
+    allowance = budget - _REFINEMENT * approximation.refinements
+    most_steps = int(np.clip(_TRAJECTORY / cost, 12, pace.most_steps)) if cost else pace.most_steps
+
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
         steps = draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
@@ -102,7 +109,7 @@ def sampler(
             return None if better is None else sampler(better.accurate(), pace, retries - 1, left)
 
         # Starting again is of use only if there is enough left to come further than this attempt.
-        may_retry = left > 2 * cost * steps
+        may_retry = allowance > 3 * cost * steps
         if accepted:
             # Further draws of the same chains would only measure the same error again.
             verdict = accepted[0]
@@ -117,12 +124,12 @@ def sampler(
     return Sampler(
         kernel=MarginalHmc(family.density),
         problem=approximation.problem,
-        start=lambda rng: (*approximation.start(rng), pace),
+        start=lambda rng: (*approximation.start(rng), pace._replace(most_steps=most_steps)),
         posterior=family.posterior,
         review=review,
         warmup=_WARMUP,
         most_draws=10_000,
-        most_work=budget / cost if cost else np.inf,
+        most_work=max(allowance, _REFINEMENT) / cost if cost else np.inf,
     )
 
 

@@ -21,7 +21,7 @@ from jdiff.diffusion.sampled import Sampled, walk
 from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.diffusion.window import FieldAt
-from jdiff.errors import JdiffWarning, ModelError
+from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.protocol import Curves, by_blocks, thinned
 from jdiff.numerics.arrays import padded_size
 from jdiff.numerics.compiling import program
@@ -32,6 +32,8 @@ _CHUNK = 20_000
 _NODES = 1024
 _SUBSTEP = 0.05
 """In units of the fastest relaxation time over the data."""
+_FARTHEST = 16
+"""How many ranges of the data away from them a path may start."""
 _MOST_SUBSTEPS = 2_000_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -242,6 +244,11 @@ class DiffusionPredictor:
             curves.coordinate.free(start.clip(*curves.walls)).ravel(),
             curves.coordinate.free(curves.grid(2)),
         )
+        if abs(start - start.clip(low, high)).max() > _FARTHEST * (high - low):
+            raise DataError(
+                f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
+                "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
+            )
         inner = sampled.table(np.linspace(low, high, 257)).reshape(len(start), -1, 2)
         rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
         if np.isfinite(self._walls).any():
