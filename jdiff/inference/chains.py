@@ -68,6 +68,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def compile_ahead(kernel: Kernel, problem: Any, start: Any) -> None:
+    """Compile what `Chains` will need on one CPU, for arguments shaped like these. Any thread may call it."""
+    with jax.enable_x64(True):
+        seed = np.zeros(2, np.uint32)
+        chain = program(begin, kernel, problem, seed, start)(problem, seed, start)
+        program(advance, kernel, problem, chain, np.int64(0))
+
+
+def has_idle_core() -> bool:
+    return cores() > 1 and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 

@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jdiff._version import __version__
 from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.inference.chains import CHUNK, Chains
+from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
 from jdiff.kernels.protocol import Draw
@@ -118,8 +119,15 @@ def quiet_fit(
         threadpool_limits(1, "blas"),
         Progress(progress) as bar,
     ):
-        with watch.watching(options.time_limit, bar.stage):
-            sampler = model.sampler(data, options.method)
+        helper = ThreadPoolExecutor(1)
+
+        def compiler(*foreseen: Any) -> None:
+            if has_idle_core():
+                helper.submit(compile_ahead, *foreseen)
+
+        with watch.watching(options.time_limit, bar.stage, compiler):
+            with helper:
+                sampler = model.sampler(data, options.method)
             # More draws, or more time, only carry the same chains further.
             settings = asdict(replace(options, draws=None, time_limit=None))
             identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])

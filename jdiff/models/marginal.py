@@ -12,8 +12,9 @@ from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models import accuracy
-from jdiff.models.approximation import Approximation, Density, Problem, mode
+from jdiff.models.approximation import Approximation, Density, Problem, Whitening, mode
 from jdiff.models.protocol import LogDensity, Model, Review, Sampler
+from jdiff.numerics import watch
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 
@@ -131,6 +132,12 @@ def sampler(
         most_draws=10_000,
         most_work=max(allowance, _REFINEMENT) / cost if cost else np.inf,
     )
+
+
+def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
+    """Let the sampler compile while the mode is sought. Only the shapes of `arrays` and `whitening` matter."""
+    problem = Problem(arrays, whitening, np.zeros(len(mode(whitening))))
+    watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.BRISK))
 
 
 def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:

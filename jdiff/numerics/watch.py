@@ -1,7 +1,7 @@
 """The clock and the commentary of a fit, for code at any depth.
 
-Long loops ask whether time has `expired`, and stages `announce` themselves. Outside `watching`, there is no limit and
-nobody listens.
+Long loops ask whether time has `expired`, stages `announce` themselves, and a model can `foresee` its sampler.
+Outside `watching`, there is no limit and nobody listens.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass
@@ -17,6 +18,7 @@ class Watch:
     deadline: float = math.inf
     """On the scale of `time.monotonic`."""
     listener: Callable[[str], object] = str
+    compiler: Callable[[Any, Any, Any], object] = lambda *_: None
     has_cut: bool = False
     """Whether some work has been told to stop."""
 
@@ -29,9 +31,11 @@ _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watching(seconds: float | None, listener: Callable[[str], object]) -> Iterator[Watch]:
-    """Allow the enclosed work so many seconds, and pass the names of its stages to `listener`."""
-    watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener)
+def watching(
+    seconds: float | None, listener: Callable[[str], object], compiler: Callable[[Any, Any, Any], object]
+) -> Iterator[Watch]:
+    """Allow the enclosed work so many seconds, and pass on what it announces and what it foresees."""
+    watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener, compiler)
     token = _current.set(watch)
     try:
         yield watch
@@ -51,3 +55,8 @@ def expired() -> bool:
 
 def announce(stage: str) -> None:
     current().listener(stage)
+
+
+def foresee(kernel: Any, problem: Any, start: Any) -> None:
+    """Say which kernel will probably be run, on arrays of which shapes, so that an idle core can compile it."""
+    current().compiler(kernel, problem, start)

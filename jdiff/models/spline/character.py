@@ -78,7 +78,7 @@ def _is_detailed(steps: Transitions, warp: Warp, support: Walls, confined: bool)
             prior.spectrum,
             basis.T * exposure @ basis,
             push @ basis,
-            np.vstack([STARTS, prior.spectrum.centre]),
+            np.vstack([STARTS[0], prior.spectrum.centre]),
         )
         evidences.append(evidence)
     surprises = (change - (basis @ mean)[cell] * dt) / sd

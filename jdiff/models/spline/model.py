@@ -38,6 +38,8 @@ _OUT_OF_REACH = (
     "probability. Look for faulty values or times, and mark them as missing (--missing) or leave them out "
     "(--start, --end). Values that span decades need --log."
 )
+_FORESEEN = 10_000
+"""A shorter series seldom needs its grid refined, so the shapes of its sampler's arrays are known in advance."""
 _DETAILED_LEVEL = 4
 """The coarsest resolution that can follow a detailed drift."""
 
@@ -156,6 +158,10 @@ class SplineDiffusion(Model):
         elif method == "laplace":
             plain = marginal.first_look(Approximation.at(family))
         else:
+            if self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN:
+                marginal.foresee(
+                    family.density, family.arrays(family.transition, None), family.blank_whitening()
+                )
             plain = marginal.sampler(approximate(family))
         return replace(plain, constants=constants, notes=notes)
 

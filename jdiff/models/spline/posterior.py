@@ -14,7 +14,7 @@ from jdiff.diffusion.pooled import Part, Pooled
 from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.window import FieldAt
 from jdiff.kernels import laplace
-from jdiff.kernels.whitening import Point
+from jdiff.kernels.whitening import Hierarchical, Point
 from jdiff.models.approximation import Whitening, mode
 from jdiff.models.augmented.pieces import View
 from jdiff.models.protocol import Naming
@@ -135,6 +135,14 @@ class SplineFamily:
             # The first grid cannot yet resolve a rough volatility, so the first pass keeps it smooth.
             return laplace.hierarchical(objective, start, spectrum, STARTS[0], learn=False)
         return laplace.hierarchical(objective, start, spectrum, np.vstack([previous.hyper_mean, STARTS[1]]))
+
+    def blank_whitening(self) -> Hierarchical:
+        """One of the shape that `whiten` gives for the automatic prior."""
+        assert isinstance(self.prior, Automatic)
+        spectrum = self.prior.spectrum
+        return Hierarchical(
+            spectrum, np.eye(self.size), np.zeros(self.size), spectrum.centre, np.diag(spectrum.spread)
+        )
 
     @property
     def posterior(self) -> Naming:
