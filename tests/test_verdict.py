@@ -15,6 +15,7 @@ from jdiff.data import extremes
 from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.kernels import laplace
+from jdiff.models.predictive import DiffusionPredictor
 from jdiff.models.spline import defaults
 from jdiff.results import misfits
 from tests.oracles import ou_series, rms
@@ -51,6 +52,11 @@ def test_each_misfit_is_named_with_its_option(clean):
     assert "rows 700, 701" in judged(clean, CLEAN + 2.2 * (np.arange(2001) == 700))["Jumps"]
     assert "--model volatility" in judged(clean, CLEAN * np.where(TIMES % 40 < 20, 0.5, 1.1))["Clustering"]
     assert "Rounding" in judged(clean, np.round(CLEAN * 2) / 2)
+
+
+def test_a_fit_whose_residuals_fail_is_kept(clean, monkeypatch):
+    monkeypatch.setattr(DiffusionPredictor, "residuals", lambda _: 1 / 0)
+    assert list(judged(clean, CLEAN)) == ["Unchecked"]
 
 
 def test_advice_to_take_logarithms_is_given_only_where_it_can_help(clean):

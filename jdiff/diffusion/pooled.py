@@ -34,8 +34,6 @@ _ROUND = 2.0
 """What another round of refinement costs, spread over the gradients of a fit."""
 _GAIN = 0.4
 """A change that adds no nodes is worth making only if it leaves less than this share of the error."""
-_MOST_COST = 20.0
-"""Of a gradient, in the units of `_cost`."""
 _NARROWER = 0.6
 """Steps get a grid of their own for its fineness only if its spacing is under this share of the common one."""
 _WIDER = (2.5, 25.0)
@@ -85,6 +83,8 @@ class Pooled:
     parts: tuple[Part, ...]
     walls: Walls = NO_WALLS
     sparsest: float = 0.0
+    most_cost: float = 250.0
+    """What refinement keeps `cost` under."""
     is_reference: bool = False
     correctable = True
 
@@ -107,32 +107,47 @@ class Pooled:
 
     def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Pooled | None":
         """Improve the worst part, in whichever way buys most accuracy for its cost."""
+        if len(self.parts[0].steps.dt) > _MOST_TRACED:
+            return self._with_more_nodes(pilot)
 
         @cache
-        def totals(part: Part, reference: bool = False) -> np.ndarray:
+        def totals(part: Part, reference: bool) -> np.ndarray:
             prepared = self._build(part, pilot, reference)
             return np.array([_value(prepared, probe) for probe in probes])
+
+        def total(parts: Sequence[Part], reference: bool) -> np.ndarray:
+            return np.sum([totals(part, reference) for part in parts], axis=0)
 
         def cost(parts: Sequence[Part]) -> float:
             return sum(_cost(self._frame(part, pilot, False), part.steps) for part in parts)
 
         with np.errstate(all="ignore"):
-            worst = max(self.parts, key=lambda part: float(shortfall(totals(part, True) - totals(part))))
+            worst = max(
+                self.parts, key=lambda part: float(shortfall(totals(part, True) - totals(part, False)))
+            )
             others = tuple(part for part in self.parts if part is not worst)
-            before = shortfall(totals(worst, True) - totals(worst))
-            aim, budget = min(1.0, before / 2), _MOST_COST - cost(others)
+            before = shortfall(totals(worst, True) - totals(worst, False))
+            aim, budget = min(1.0, before / 2), self.most_cost - cost(others)
             best, least = None, np.inf
             for option in sorted(self._options(worst, pilot, probes), key=cost):
                 if (price := cost(option)) > budget or price + _ROUND >= least or watch.expired():
                     break
                 # Margins that are wider than the old reference's can only be judged by a new one.
                 judges = option if option[-1].widening > worst.widening else (worst,)
-                after = shortfall(sum(totals(part, True) for part in judges) - sum(map(totals, option)))
+                after = shortfall(total(judges, True) - total(option, False))
                 # As nodes are added, the error falls about as the square of the cost rises.
                 merit = (price + _ROUND) * max(after / aim, 1.0) ** 0.5
                 if merit < least and (option[0].level > worst.level or after < max(aim, _GAIN * before)):
                     best, least = option, merit
         return None if best is None else replace(self, parts=others + best)
+
+    def _with_more_nodes(self, pilot: FieldAt) -> "Pooled | None":
+        """For a series so long that trying out the options would take longer than sampling."""
+        (part,) = self.parts
+        level = min(part.level + 2, len(_NODES) - 1)
+        rungs = 1 + level // 4
+        better = replace(self, parts=(Part(part.steps, level, 1.6 * part.widening, rungs),))
+        return better if level > part.level and better.cost(pilot) < self.most_cost else None
 
     def _options(self, part: Part, pilot: FieldAt, probes: Sequence[FieldAt]) -> Iterator[Option]:
         frame = self._frame(part, pilot, False)
@@ -144,7 +159,7 @@ class Pooled:
                 yield (replace(part, level=level, widening=_WIDER[0] * part.widening),)
         if not is_even(part.steps.dt):
             yield (replace(part, rungs=part.rungs + 1),)
-        if len(self.parts) >= _MOST_PARTS or len(part.steps.dt) > _MOST_TRACED:
+        if len(self.parts) >= _MOST_PARTS:
             return
         for culprits in _culprits(part.steps, self.step_errors(part, pilot, probes)):
             own, rest = (replace(part, steps=part.steps.select(mask)) for mask in (culprits, ~culprits))

@@ -53,6 +53,10 @@ class Options:
             isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0
         ):
             raise ModelError(f"time_limit must be a positive number of seconds, or None, not {limit!r}.")
+        if limit is not None and jax.process_count() > 1:
+            raise ModelError(
+                "Several processes would not agree on when time is up. Set draws, not time_limit."
+            )
 
 
 def fit(
@@ -77,7 +81,7 @@ def fit(
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
         draws: draws per chain. By default, sampling goes on until every reported quantity has a bulk ESS of
-            400 and an R-hat of at most 1.01, or until the method's cap, which is 10,000 for "marginal".
+            400 and an R-hat of at most 1.01, or until the method's cap on draws and on work.
         seed: the same seed gives the same draws on the same machine and versions.
         progress: whether to draw a progress bar. By default, only on a terminal.
         checkpoint: a file that keeps the chains as they run. If the fit is stopped, the same call goes on from

@@ -18,10 +18,10 @@ from jdiff.numerics import watch
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 
-_MOST_RETRIES = 2
+_MOST_RETRIES = 3
 _WARMUP = 75
-_BUDGET = 40_000.0
-"""The work that a chain may do unasked, in gradients on the coarsest usual lattice."""
+DEFAULT_BUDGET = 40_000.0
+"""The work that a chain of the default model may do unasked, in gradients on the coarsest usual lattice."""
 _REFINEMENT = 2000.0
 """What each refinement of the likelihood is charged."""
 _TRAJECTORY = 128.0
@@ -87,7 +87,7 @@ def sampler(
     approximation: Approximation,
     pace: hmc.Pace = hmc.BRISK,
     retries: int = _MOST_RETRIES,
-    budget: float = _BUDGET,
+    budget: float = np.inf,
 ) -> Sampler:
     """HMC on `approximation`.
 
@@ -98,7 +98,8 @@ def sampler(
     cost = approximation.transition.cost(family.pilot_field(mode(approximation.problem.whitening)))
 
     allowance = budget - _REFINEMENT * approximation.refinements
-    most_steps = int(np.clip(_TRAJECTORY / cost, 12, pace.most_steps)) if cost else pace.most_steps
+    is_limited = cost > 0 and budget < np.inf
+    most_steps = int(np.clip(_TRAJECTORY / cost, 12, pace.most_steps)) if is_limited else pace.most_steps
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
@@ -130,7 +131,7 @@ def sampler(
         review=review,
         warmup=_WARMUP,
         most_draws=10_000,
-        most_work=max(allowance, _REFINEMENT) / cost if cost else np.inf,
+        most_work=max(allowance, _REFINEMENT) / cost if is_limited else np.inf,
     )
 
 

@@ -318,7 +318,7 @@ def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:
 def _off_the_walls(values: np.ndarray, walls: Walls) -> np.ndarray:
     """A value on a wall has been rounded to it, and stands for those up to half way to the next value."""
     inside = values[(values > walls[0]) & (values < walls[1])]
-    if len(inside) == len(values):
+    if len(inside) in (0, len(values)):
         return values
     low, high = (
         wall + (nearest - wall) / 4 if np.isfinite(wall) else wall

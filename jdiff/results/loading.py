@@ -45,4 +45,5 @@ def _upgrade_from_1(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> No
     """Format 1 has no misfits, which are worked out from the draws instead, and its splines have no walls."""
     header["diagnostics"] |= {"misfits": [], "timed_out": False}
     if header["model"] == "spline":
+        header["settings"]["support"] = None
         groups["constants"] = groups["constants"].assign(support=("end", np.array(NO_WALLS)))

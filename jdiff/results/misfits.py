@@ -42,7 +42,15 @@ def find(fit: "Fit") -> tuple[str, ...]:
         messages.append(_wild_steps(name_rows(data.rows[1:][data.linked][set_aside], data.source.row_word)))
     if len(data) <= adequacy.LEAST_SCORES:
         return tuple(messages)
-    evidence = Evidence(*fit._checked_residuals, data, fit.model)
+    try:
+        with np.errstate(all="ignore"):
+            evidence = Evidence(*fit._checked_residuals, data, fit.model)
+    except (ArithmeticError, LookupError, MemoryError, ValueError) as error:
+        # Finished draws are worth keeping even if they cannot be judged.
+        return (
+            *messages,
+            f"Unchecked: the residuals could not be computed ({error}). Judge the fit by its plot.",
+        )
     explain = {
         adequacy.NORMAL: _shape,
         adequacy.NO_OUTLIERS: _jumps,

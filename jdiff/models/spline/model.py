@@ -162,7 +162,8 @@ class SplineDiffusion(Model):
                 marginal.foresee(
                     family.density, family.arrays(family.transition, None), family.blank_whitening()
                 )
-            plain = marginal.sampler(approximate(family))
+            budget = marginal.DEFAULT_BUDGET if self._is_automatic else np.inf
+            plain = marginal.sampler(approximate(family), budget=budget)
         return replace(plain, constants=constants, notes=notes)
 
     def _noisy_sampler(self, data: Observations) -> Sampler:

@@ -1,6 +1,6 @@
 """The spline diffusion's log-density, and the host's work around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ from jdiff.numerics.arrays import Array, namespace
 
 _SPARSEST = 0.35
 """See `Resolution.sparsest`."""
+_MOST_COST = 20.0
+"""Of a gradient under the automatic prior. With a dearer one, the chains could not converge within their budget."""
 
 
 class Arrays(NamedTuple):
@@ -108,7 +110,8 @@ class SplineFamily:
     def transition(self) -> TransitionDensity:
         if self.euler:
             return euler.density(self.transitions, self.geometry.warp.inverse, 3)
-        return Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
+        density = Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
+        return replace(density, most_cost=_MOST_COST) if isinstance(self.prior, Automatic) else density
 
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
