@@ -17,7 +17,7 @@ AIM = 0.06
 """The spread of the total log-likelihood's error, over the posterior, that refinement aims to get under."""
 CORRECTABLE = 2.0
 """The largest such spread whose linear part may be subtracted. Beyond it, the reference is itself in doubt."""
-_CURVED = 0.22
+CURVED = 0.22
 """The largest spread of what is then left. Such an error moves a posterior's mean by far less than a linear one."""
 
 
@@ -76,4 +76,4 @@ def robust_spread(errors: np.ndarray) -> np.ndarray:
 def shortfall(errors: np.ndarray) -> np.ndarray:
     """How many times too large the errors at mirrored probes `(..., probe)` are, once their linear part is gone."""
     first, mirrored = np.split(errors, 2, axis=-1)
-    return np.maximum(robust_spread((first + mirrored) / 2) / _CURVED, robust_spread(errors) / CORRECTABLE)
+    return np.maximum(robust_spread((first + mirrored) / 2) / CURVED, robust_spread(errors) / CORRECTABLE)

@@ -127,7 +127,7 @@ class Pooled:
             )
             others = tuple(part for part in self.parts if part is not worst)
             before = shortfall(totals(worst, True) - totals(worst, False))
-            aim, budget = min(1.0, before / 2), self.most_cost - cost(others)
+            aim, budget = min(1.0, before / 4), self.most_cost - cost(others)
             best, least = None, np.inf
             for option in sorted(self._options(worst, pilot, probes), key=cost):
                 if (price := cost(option)) > budget or price + _ROUND >= least or watch.expired():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jdiff.diffusion.density import AIM, CORRECTABLE, TransitionDensity, robust_spread, shortfall
+from jdiff.diffusion.density import AIM, CORRECTABLE, CURVED, TransitionDensity, robust_spread, shortfall
 from jdiff.diffusion.window import FieldAt
 from jdiff.kernels.laplace import Objective
 from jdiff.kernels.whitening import Affine, Hierarchical, Point
@@ -21,7 +21,6 @@ _PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
 _MOST_ROUNDS = 5
 """Of refining the density and finding the mode again."""
-_NUDGE = 1e-5
 
 Whitening = Affine | Hierarchical
 
@@ -99,6 +98,10 @@ def mode(whitening: Whitening) -> np.ndarray:
     return whitening.constrain(np.zeros(whitening.size)).coefficients
 
 
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - np.median(values)
+
+
 @dataclass(frozen=True)
 class Approximation:
     """A family on one transition density, with its mode found."""
@@ -153,11 +156,25 @@ class Approximation:
             return None
         return replace(Approximation.at(family, whitening, better), refinements=self.refinements + 1)
 
-    def corrected(self) -> "Approximation":
-        """Without the part of its error that is linear in the coefficients, which is most of it."""
-        centre, uncorrected = mode(self.problem.whitening), self.objective
-        errors = np.array([self.error(centre + step) for step in _NUDGE * np.eye(len(centre))])
-        gradient = np.nan_to_num((errors - self.error(centre)) / _NUDGE, posinf=0.0, neginf=0.0)
+    def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
+
+        The error is rough on a small scale, so the slope is taken over a standard deviation either way.
+        """
+        whitening = self.problem.whitening
+        centre = mode(whitening)
+        axes = np.eye(whitening.size)[: len(centre)]
+        steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
+        rises = np.array([self.error(centre + step) - self.error(centre - step) for step in steps]) / 2
+        gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
+        predicted = (probes - probes.mean(0)) @ gradient
+        return gradient * min(
+            np.linspace(0, 1, 11), key=lambda share: float(np.sum(abs(_centred(errors - share * predicted))))
+        )
+
+    def corrected(self, gradient: np.ndarray) -> "Approximation":
+        """With the linear part of its error made up for."""
+        uncorrected = self.objective
 
         def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = uncorrected(coefficients)
@@ -175,18 +192,18 @@ class Approximation:
             watch.announce("Checking the likelihood")
             probes = current.probes()
             errors = np.array([current.error(probe) for probe in probes[:_PROBES]])
-            if (spread := robust_spread(errors)) < AIM:
+            if robust_spread(errors) < AIM:
                 break
+            fallback = current
             if current.transition.correctable:
                 errors = np.append(errors, [current.error(probe) for probe in probes[_PROBES:]])
-                if shortfall(errors) < 1:
-                    return current.corrected()
+                if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
+                    gradient = current.error_gradient(probes, errors)
+                    fallback = current.corrected(gradient)
+                    if robust_spread(errors - probes @ gradient) < CURVED:
+                        return fallback
             if not rounds_left or (better := current.refined(probes)) is None:
-                return (
-                    current.corrected()
-                    if current.transition.correctable and spread < CORRECTABLE
-                    else current
-                )
+                return fallback
             current = better
         return current
 
