@@ -56,7 +56,7 @@ def review(
         return Review(likelihood_error=error)
     if error <= MOST_ERROR and shift <= MOST_SHIFT:
         note = (
-            f"The likelihood's numerical error moves the curves by at most {shift:.2f} standard deviations."
+            f"The likelihood's numerical error moves the curves by about {shift:.2f} standard deviations."
         )
         return Review(likelihood_error=error, notes=(note,))
     message = (

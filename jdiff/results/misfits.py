@@ -101,7 +101,7 @@ def _jumps(evidence: Evidence) -> str:
     count = "one step is" if far.sum() == 1 else f"{far.sum():,} steps are"
     return (
         f"Jumps: {count} too large for the model, by up to {sizes.max():.0f} standard deviations, most of all at "
-        f"{name_rows(evidence.rows[worst], evidence.data.source.row_word)}. They raise the volatility near those "
+        f"{name_rows(evidence.rows[worst], evidence.data.source.row_word)}. That raises the volatility at such "
         "values, and forecasts understate the risk of large moves. Mark faulty values as missing (--missing), or fit "
         "a stretch without them (--start, --end)."
     )

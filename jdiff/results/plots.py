@@ -65,6 +65,9 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
         values = curves.fold(data.values)
         draw_rug(axes, values[(values >= points[0]) & (values <= points[-1])] if curves.set_aside else values)
         draw_walls(axes, curves, points)
+        if abs(points).max() >= 1e4:
+            # Long labels would run into each other.
+            axes.xaxis.set_major_locator(MaxNLocator(4))
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
