@@ -16,9 +16,9 @@ from jdiff.models.spline.spectrum import STARTS, VOLATILITY_MODES
 from jdiff.models.spline.warp import Warp
 
 _CROSSINGS = 1.6
-"""Brownian motion's summed squared steps are 0.4 of its squared range, and exceed this multiple once in 1,000."""
+"""Brownian motion's summed squared steps are about 0.4 of its squared range, and seldom exceed this multiple."""
 _PULL = -3.6
-"""The Dickey-Fuller statistic of Brownian motion is lower than this once in 150."""
+"""The Dickey-Fuller statistic that counts as a pull. About 2% of random walks pass this test or the one above."""
 _LEAST_DETAILED = 1000
 _MOST_STEPS = 200_000
 _DETAIL_EVIDENCE, _FEW_STEPS = 1.2, 5000
