@@ -55,9 +55,7 @@ def review(
     if error <= TOLERANCE:
         return Review(likelihood_error=error)
     if error <= MOST_ERROR and shift <= MOST_SHIFT:
-        note = (
-            f"The likelihood's numerical error moves the curves by about {shift:.2f} standard deviations."
-        )
+        note = f"The likelihood's numerical error moves the curves by about {shift:.2f} standard deviations."
         return Review(likelihood_error=error, notes=(note,))
     message = (
         f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws, "
