@@ -5,7 +5,6 @@ of the same command on 2,000 steps of the double well, measured between the fits
 """
 
 import json
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import jdiff
+from benchmarks.real_data import data_folder
 from benchmarks.series import CASES, simulate
 from benchmarks.timing import run_python, time_command
 from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED
@@ -21,12 +21,6 @@ LOGGED = ("eurchf_ecb", "river_daily", "spy", "ticks_nyse", "vix")
 """Prices and flows, which their users would fit with `--log`."""
 QUICK, LONGEST, MOST_SLOW = 5.0, 15.0, 2
 """All but so many of the series must converge within the first time, and all must end within the second."""
-
-
-def data_folder() -> Path:
-    if "JDIFF_DATA" not in os.environ:
-        sys.exit("Set JDIFF_DATA to the folder of real series; see docs/data.md.")
-    return Path(os.environ["JDIFF_DATA"])
 
 
 def unit_of_time() -> float:

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import jdiff
-from benchmarks.corpus import LOGGED, data_folder
+from benchmarks.corpus import LOGGED
+from benchmarks.real_data import data_folder
 from jdiff.diffusion import lattice
 from jdiff.diffusion.resolution import Resolution
 from jdiff.diffusion.steps import Transitions

@@ -3,13 +3,12 @@
 import contextlib
 import io
 import json
-import os
 import shlex
-import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.real_data import data_folder
 from jdiff.cli.main import main
 
 COMMANDS = [
@@ -29,13 +28,12 @@ COMMANDS = [
 ]
 
 if __name__ == "__main__":
-    if "JDIFF_DATA" not in os.environ:
-        sys.exit("Set JDIFF_DATA to the folder of the real series.")
+    source = data_folder()
     print("| `jdiff fit` | time | converged | warnings |\n|---|---|---|---|")
     for command in COMMANDS:
         (name, *flags), began = shlex.split(command), time.perf_counter()
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-            status = main(["fit", os.path.join(os.environ["JDIFF_DATA"], name), *flags, "--out", folder])
+            status = main(["fit", str(source / name), *flags, "--out", folder])
             warned = (
                 "" if status == 2 else len(json.loads(Path(folder, "summary.json").read_text())["warnings"])
             )

@@ -6,6 +6,7 @@ of one step, which may be far less than a grid's spacing, so it is never interpo
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.scipy.special
@@ -46,6 +47,12 @@ def log_reflection(wall: Wall, x: Array, y: Array, t: Array) -> Array:
     detour = xp.where(score < 12.0, detour, 0.0)
     image = xp.exp(xp.clip(-wall.tilt * detour, -2.0, 2.0)) - 2 * wall.drift * root * mills
     return xp.log(xp.maximum(1 + xp.exp(-2 * near * far / t) * image, 1e-3))
+
+
+def mapped(walls: Walls, coordinate: Callable[[Array], Array]) -> Walls:
+    """The same walls in another, increasing `coordinate`."""
+    low, high = (float(coordinate(np.array(end))) if math.isfinite(end) else end for end in walls)
+    return low, high
 
 
 def fold(x: Array, low: Array, high: Array) -> Array:

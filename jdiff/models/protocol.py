@@ -13,7 +13,7 @@ import xarray as xr
 from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.diffusion.sampled import Coordinate
-from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.diffusion.window import FieldAt
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
@@ -129,10 +129,7 @@ class Curves:
     @property
     def free_walls(self) -> Walls:
         """The walls in the free coordinate."""
-        low, high = (
-            float(self.coordinate.free(np.array(end))) if math.isfinite(end) else end for end in self.walls
-        )
-        return low, high
+        return mapped(self.walls, self.coordinate.free)
 
     def estimate(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The draws of a function, and its posterior mean."""

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.diffusion.grid import Field
-from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.models.spline.warp import Warp
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
@@ -90,8 +90,7 @@ class Geometry:
     @cached_property
     def walls(self) -> Walls:
         """The ends of the support, in the warped coordinate."""
-        low, high = (float(self.warp(np.float64(end))) if np.isfinite(end) else end for end in self.support)
-        return low, high
+        return mapped(self.support, self.warp.__call__)
 
     @cached_property
     def lamperti_basis(self) -> splines.Basis:
