@@ -34,8 +34,8 @@ def spread_and_shift(
 ) -> tuple[float, float]:
     """The standard deviation of `error` over `draws` `(draw, ...)`, and the most that it moves any of `curves`.
 
-    The shift is that of the mean under importance weights, in standard deviations. Its Monte Carlo error overstates
-    it. It is measured only where it decides, and is otherwise infinite.
+    The shift is that of the mean under importance weights, in standard deviations. It is an estimate from a few
+    draws. It is measured only where it decides, and is otherwise infinite.
     """
     some = draws[np.linspace(0, len(draws) - 1, min(_WEIGHED_DRAWS, len(draws))).astype(int)]
     errors, first = np.empty(len(some)), np.arange(len(some)) % (_WEIGHED_DRAWS // _FIRST_DRAWS) == 0
