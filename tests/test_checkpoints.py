@@ -19,7 +19,7 @@ KILLER = """
 import os, signal, sys
 from jdiff.cli.main import main
 from jdiff.inference import checkpoint, progress
-checkpoint._SECONDS, calls = 0.0, []
+calls = []
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits a deaf one
 
 def dying(function, call, fatal):
@@ -33,6 +33,8 @@ def dying(function, call, fatal):
     return wrapped
 
 if sys.argv[1] == "sampling":
+    # A save after every chunk, so that the fourth comes early however slow the disk is.
+    checkpoint.Checkpoint.tick = lambda self: self.save()
     checkpoint.Checkpoint.save = dying(checkpoint.Checkpoint.save, 4, lambda self: self._chains is not None)
 else:
     import xarray
