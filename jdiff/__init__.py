@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jdiff._version import __version__ as __version__
+from jdiff.numerics import process as _process
 
 if TYPE_CHECKING:
     from jdiff import catalog as catalog
@@ -69,6 +70,8 @@ _HOMES = {
 _MODULES = ("catalog", "distributions")
 
 __all__ = [*_HOMES, *_MODULES]
+
+_process.watch_forks()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ import jdiff
 from jdiff.cli import arguments as flags
 from jdiff.cli import output
 from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED, complain, say, warn
+from jdiff.data.filenames import as_path
 from jdiff.errors import JdiffError
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ def fit(arguments: Namespace) -> int:
     model = _model(arguments)
     data = _read(arguments, arguments.files[0], model.allows_repeats)
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
+    output.require_spared(arguments.files[0], folder)
     warn(doubts := model.doubts(data))
     return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
 
@@ -118,7 +120,7 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
 def _fit_many(arguments: Namespace) -> int:
     """Each file has its own folder. Finished ones are skipped, so the same command resumes."""
     model, series, statuses = _model(arguments), {}, {DONE}
-    root = output.writable(Path(arguments.out or "jdiff-fits"))
+    root = output.writable(as_path(arguments.out or "jdiff-fits"))
     folders = {file: root / name for file, name in _folder_names(arguments.files).items()}
 
     def fail(file: str, error: Exception) -> None:
@@ -147,6 +149,7 @@ def _fit_many(arguments: Namespace) -> int:
                 statuses.add(NOT_CONVERGED)
             continue
         try:
+            output.require_spared(file, folders[file])
             series[file] = _read(arguments, file, model.allows_repeats)
         except JdiffError as error:
             fail(file, error)

@@ -12,8 +12,9 @@ from pathlib import Path
 from threading import Thread
 from typing import TYPE_CHECKING, Any
 
+from jdiff.data.filenames import as_path
 from jdiff.errors import DataError
-from jdiff.results.files import discard_scratch, replacing
+from jdiff.results.files import discard_scratch, is_same_file, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,10 +33,16 @@ def choose_folder(given: str | None, name: str, overwrite: bool) -> Path:
         return overwrite or is_unfinished or not any(os.path.exists(folder / file) for file in FILES)
 
     numbered = (Path(f"jdiff-{name}" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
-    folder = writable(next(filter(is_free, numbered)) if given is None else Path(given))
+    folder = writable(next(filter(is_free, numbered)) if given is None else as_path(given or "."))
     if not is_free(folder):
         raise DataError(f"{folder} holds earlier results. Choose another --out, or add --overwrite.")
     return folder
+
+
+def require_spared(file: str, folder: Path) -> None:
+    """Refuse a data file that the results would replace."""
+    if any(is_same_file(as_path(file), folder / name) for name in FILES):
+        raise DataError(f"The results would replace the data file {file}. Choose another --out.")
 
 
 def writable(folder: Path) -> Path:

@@ -1,36 +1,37 @@
 """The commands that start from saved fits."""
 
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jdiff
 from jdiff.cli.console import DONE, say, showing_warnings, warn
+from jdiff.data.filenames import FilePath, as_path
 from jdiff.errors import DataError
-from jdiff.results.files import replacing
+from jdiff.results.files import fit_file, is_same_file, replacing
 
 if TYPE_CHECKING:
     from jdiff.results.fit import Fit
 
 
-def _file(given: str) -> Path:
-    """A folder of results stands for its fit."""
-    return Path(given) / "fit.nc" if Path(given).is_dir() else Path(given)
-
-
 def _load(given: str) -> "Fit":
     jdiff.enable_cache()
-    return jdiff.load(_file(given))
+    return jdiff.load(given)
 
 
-def _free(path: Path, overwrite: bool) -> Path:
-    if path.exists() and not overwrite:
+def _target(given: FilePath, arguments: Namespace) -> Path:
+    """Where a command's result may go without anything being lost unasked."""
+    path = as_path(given)
+    if is_same_file(path, fit_file(arguments.fit)):
+        raise DataError(f"{path} is the fit itself. Choose another --out.")
+    if os.path.exists(path) and not arguments.overwrite:
         raise DataError(f"{path} exists. Choose another --out, or add --overwrite.")
     return path
 
 
 def report(arguments: Namespace) -> int:
-    path = _free(Path(arguments.out or _file(arguments.fit).with_name("report.html")), arguments.overwrite)
+    path = _target(arguments.out or fit_file(arguments.fit).with_name("report.html"), arguments)
     _load(arguments.fit).report(path)
     say(f"Wrote {path}")
     return DONE
@@ -42,7 +43,7 @@ def forecast(arguments: Namespace) -> int:
 
     from jdiff.results.tables import interval
 
-    path, fit = arguments.out and _free(Path(arguments.out), arguments.overwrite), _load(arguments.fit)
+    path, fit = arguments.out and _target(arguments.out, arguments), _load(arguments.fit)
     if not fit.diagnostics.converged:
         warn(["This fit has not converged, so its forecast is in doubt."])
     with showing_warnings():

@@ -1,8 +1,6 @@
 """`read`: a data file as `Observations`, with an account of what was kept and dropped."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ import pandas as pd
 from jdiff.data import cells, checks, columns, dates
 from jdiff.data import table as tables
 from jdiff.data.clock import Clock, as_numbers, naive
+from jdiff.data.filenames import FilePath, as_path
 from jdiff.data.observations import Observations, Source, even_times, group_codes, name_rows
 from jdiff.data.table import Table
 from jdiff.errors import DataError
@@ -37,7 +36,7 @@ _SENTINELS = (
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     time: Any = None,
     value: str | int | None = None,
@@ -96,12 +95,10 @@ def read(
     marks = (
         None if missing is None else [str(mark) for mark in np.atleast_1d(np.array(missing, dtype=object))]
     )
-    table = tables.load(
-        Path(path).expanduser(), cells.missing_marks(marks or ()), separator, decimal, encoding, sheet
-    )
+    table = tables.load(as_path(path), cells.missing_marks(marks or ()), separator, decimal, encoding, sheet)
     chosen = {"time": time, "value": value, "error": error, "group": group}
     data = from_table(table, chosen, dt, time_unit, (start, end), age, marks, trajectories, dayfirst)
-    data = _without_duplicates(data, duplicates)._with(name=Path(path).name)
+    data = _without_duplicates(data, duplicates)._with(name=as_path(path).name)
     return logarithm(data) if log else data
 
 

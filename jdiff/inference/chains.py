@@ -1,10 +1,9 @@
 """Running chains in compiled chunks: a thread per core on a CPU, `vmap` on an accelerator, shards on several."""
 
 import math
-import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event, Lock
 from typing import Any, NamedTuple
 
@@ -19,9 +18,12 @@ from jdiff.models.protocol import Sampler
 from jdiff.numerics import streams, watch
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.compiling import program
+from jdiff.numerics.precision import float64
+from jdiff.numerics.process import cores
 
 CHUNK = 25
 """Iterations per compiled call. Python steps in only between calls."""
+_WAKE_SECONDS = 0.1
 _SLOW_ITERATION = 0.01
 """Seconds. Iterations that take longer are made of operations large enough to gain from threads."""
 
@@ -64,13 +66,9 @@ def _advance_in_turn(kernel: Kernel, problem: Any, chains: Chain, warmup: Array)
     return lax.map(lambda chain: advance(kernel, problem, chain, warmup), chains)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def compile_ahead(kernel: Kernel, problem: Any, start: Any) -> None:
     """Compile what `Chains` will need on one CPU, for arguments shaped like these. Any thread may call it."""
-    with jax.enable_x64(True):
+    with float64():
         seed = np.zeros(2, np.uint32)
         chain = program(begin, kernel, problem, seed, start)(problem, seed, start)
         program(advance, kernel, problem, chain, np.int64(0))
@@ -170,7 +168,7 @@ class Chains:
 
         def work(goal: int) -> None:
             """Advance whichever idle chain is furthest behind, so that all are about level if time runs out."""
-            with jax.enable_x64(True):
+            with float64():
                 while not stop.is_set():
                     with lock:
                         due = [index for index in idle if self._is_due(index, goal)]
@@ -189,7 +187,12 @@ class Chains:
             began, done = time.perf_counter(), sum(self.iterations)
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    list(pool.map(work, [goal] * threads))
+                    running = {pool.submit(work, goal) for _ in range(threads)}
+                    while running:
+                        # Ctrl-C may be delivered to another thread, and is then seen only when this one wakes.
+                        finished, running = wait(running, _WAKE_SECONDS)
+                        for worker in finished:
+                            worker.result()
                 except BaseException:
                     stop.set()
                     raise

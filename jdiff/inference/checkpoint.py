@@ -8,13 +8,13 @@ import hashlib
 import os
 import time
 import zipfile
-from pathlib import Path
 from threading import Lock
 from typing import Any
 
 import jax
 import numpy as np
 
+from jdiff.data.filenames import FilePath, as_path
 from jdiff.errors import DataError
 from jdiff.inference.chains import Chains, Track, join
 from jdiff.kernels.protocol import Draw
@@ -31,12 +31,12 @@ class ForeignCheckpoint(DataError):
 class Checkpoint:
     """With no path it does nothing. `identity` describes the fit, apart from its data."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, identity: str) -> None:
-        self._path, self._identity = None if path is None else Path(path).expanduser(), identity
+    def __init__(self, path: FilePath | None, identity: str) -> None:
+        self._path, self._identity = None if path is None else as_path(path), identity
         self._stored: dict[str, np.ndarray] = {}
         self._chains: Chains | None = None
         self._attempt, self._due, self._lock = 0, 0.0, Lock()
-        if self._path is not None and self._path.exists():
+        if self._path is not None and os.path.exists(self._path):
             try:
                 with zipfile.ZipFile(self._path), np.load(self._path, allow_pickle=False) as archive:
                     self._stored = dict(archive)

@@ -2,17 +2,16 @@
 
 import math
 import numbers
-import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-from threadpoolctl import threadpool_limits
 
 from jdiff._version import __version__
 from jdiff.data.coerce import as_observations
+from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
@@ -22,6 +21,8 @@ from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.models.protocol import Model, Review, Sampler, labelled
 from jdiff.numerics import watch
+from jdiff.numerics.precision import float64
+from jdiff.numerics.process import one_blas_thread
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
 from jdiff.results.storage import to_json
@@ -53,10 +54,6 @@ class Options:
             isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0
         ):
             raise ModelError(f"time_limit must be a positive number of seconds, or None, not {limit!r}.")
-        if limit is not None and jax.process_count() > 1:
-            raise ModelError(
-                "Several processes would not agree on when time is up. Set draws, not time_limit."
-            )
 
 
 def fit(
@@ -69,7 +66,7 @@ def fit(
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     time_limit: float | None = None,
 ) -> Fit:
     """Sample the posterior of a diffusion model, in float64 whatever JAX's global setting.
@@ -113,16 +110,20 @@ def quiet_fit(
     model: Model,
     options: Options,
     progress: bool | None,
-    checkpoint: str | os.PathLike[str] | None,
+    checkpoint: FilePath | None,
 ) -> Fit:
     """`fit` without raising its warnings."""
     data = as_observations(data, model.allows_repeats)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with (
-        jax.enable_x64(True),
-        threadpool_limits(1, "blas"),
+        float64(),
+        one_blas_thread(),
         Progress(progress) as bar,
     ):
+        if options.time_limit is not None and jax.process_count() > 1:
+            raise ModelError(
+                "Several processes would not agree on when time is up. Set draws, not time_limit."
+            )
         helper = ThreadPoolExecutor(1)
 
         def compiler(*foreseen: Any) -> None:

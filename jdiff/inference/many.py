@@ -1,6 +1,7 @@
 """`fit_many`: one model, many series, on local cores or on any executor."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, as_completed
@@ -11,12 +12,17 @@ from typing import Any
 import cloudpickle
 from tqdm import tqdm
 
+from jdiff.data.filenames import as_path
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.inference.chains import cores
 from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
 from jdiff.models.protocol import Model
 from jdiff.numerics import caching
+from jdiff.numerics.precision import unpickled
+from jdiff.numerics.process import cores, require_unforked
 from jdiff.results.fit import Fit
+
+_WORKER_ENVIRONMENT = {"PJRT_NPROC": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+"""Left to itself, each worker's XLA would start a thread per core and take most of a GPU's memory."""
 
 
 def fit_many(
@@ -79,14 +85,20 @@ def fit_many(
     return results
 
 
-_model_from = lru_cache(8)(cloudpickle.loads)
+_model_from = lru_cache(8)(unpickled)
 """A worker keeps one copy of a model's functions, so its compiled programs serve every series."""
 
 
-def _fit_one(data: Any, model: bytes, options: Options) -> dict[str, Any]:
-    """The fields of the `Fit` but for its model, which plain pickle may not be able to send back."""
-    result = quiet_fit(data, _model_from(model), options, False, None)
+def _fit_one(data: bytes, model: bytes, options: Options) -> dict[str, Any]:
+    """The fields of the `Fit` but for its model, which the caller already has."""
+    require_unforked()
+    result = quiet_fit(unpickled(data), _model_from(model), options, False, None)
     return {name: value for name, value in result.__getstate__().items() if name != "model"}
+
+
+def _anchored(data: Any) -> Any:
+    """A worker may have another working directory, in which a relative path names another file."""
+    return as_path(data).absolute() if isinstance(data, str | os.PathLike) else data
 
 
 def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
@@ -94,7 +106,7 @@ def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) ->
     try:
         for name, data in series.items():
             try:
-                futures[executor.submit(_fit_one, data, *task)] = name
+                futures[executor.submit(_fit_one, cloudpickle.dumps(_anchored(data)), *task)] = name
             except Exception as error:
                 yield name, error
         for future in as_completed(futures):
@@ -115,8 +127,7 @@ def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generat
     left, alone, cache = dict(series), False, caching.folder_in_use
     while left:
         batch = dict(islice(left.items(), 1 if alone else None))
-        # XLA sizes its thread pool by this variable.
-        setup = {"env": {"PJRT_NPROC": "1"}, "initializer": caching.enable_cache, "initargs": (cache or "",)}
+        setup = {"env": _WORKER_ENVIRONMENT, "initializer": caching.enable_cache, "initargs": (cache or "",)}
         pool = ProcessPoolExecutor(min(len(batch), cores()), **setup)
         try:
             for name, result in _on(pool, batch, task):

@@ -10,7 +10,7 @@ from jdiff.data.coerce import as_observations
 from jdiff.kernels.protocol import Phase
 from jdiff.models.protocol import Model
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import warn_if_float32
+from jdiff.numerics.precision import float64, warn_if_float32
 
 _STARTS = 16
 
@@ -36,7 +36,7 @@ def sampling_algorithm(
     from blackjax.base import SamplingAlgorithm
 
     warn_if_float32("The sampler")
-    with jax.enable_x64(True):
+    with float64():
         sampler = model.sampler(as_observations(data, model.allows_repeats), model.checked_method(method))
         drawn = [sampler.start(rng) for rng in np.random.default_rng(0).spawn(_STARTS)]
     starts = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *drawn)

@@ -25,6 +25,7 @@ from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.protocol import Curves, by_blocks, thinned
 from jdiff.numerics.arrays import padded_size
 from jdiff.numerics.compiling import program
+from jdiff.numerics.precision import float64
 
 _TOLERANCE = 0.01
 """Of the RMS change in the log-densities from one grid to the next."""
@@ -271,7 +272,7 @@ class DiffusionPredictor:
             ends = np.clip([low - margins[0] * span, high + margins[1] * span], *self._walls)
             nodes = np.linspace(ends[0], ends[1], _NODES)
             walls = np.where(ends == self._walls, [0, _NODES - 1], NO_WALLS)
-            with np.errstate(all="ignore"), jax.enable_x64(True):
+            with np.errstate(all="ignore"), float64():
                 tables = sampled.table(nodes).reshape(len(start), -1, 2)
                 index = (start - nodes[0]) / (nodes[1] - nodes[0])
                 inputs = (key, tables, index, *plan, walls)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -18,7 +17,7 @@ from jdiff.diffusion.window import FieldAt
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import warn_if_float32
+from jdiff.numerics.precision import float64, warn_if_float32
 
 FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
 
@@ -235,7 +234,7 @@ class Model(ABC):
         It is prepared in float64, and evaluated in the caller's precision.
         """
         warn_if_float32("The log-density")
-        with jax.enable_x64(True):
+        with float64():
             return self.flat_density(as_observations(data, self.allows_repeats), self.checked_method(method))
 
     def flat_density(self, data: Observations, method: str) -> LogDensity:

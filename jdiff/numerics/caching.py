@@ -9,21 +9,27 @@ import hashlib
 import io
 import os
 import pickle
+import re
 import tempfile
+import zlib
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jdiff.data.filenames import FilePath, as_path
+
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "numpyro")
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
+_JAX_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
 folder_in_use: Path | None = None
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
+def enable_cache(folder: FilePath | None = None) -> None:
     """Keep compiled programs on disk, so that later runs start sooner. Call it before the first fit.
 
     This sets JAX's own persistent cache, for the whole process. The files hold code that is run, so the folder must
@@ -35,17 +41,45 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     global folder_in_use
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     folder = os.environ.get("JDIFF_CACHE", home / "jdiff") if folder is None else folder
-    if not os.fspath(folder):
+    if folder == "":
         return
-    path = Path(folder).expanduser().absolute()
+    path = as_path(folder).absolute()
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return  # A cache is a convenience, and a read-only home is no reason to stop.
     folder_in_use = path
+    _discard_damaged(path)
     _code()  # Read now, while the files are still those that were imported.
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _discard_damaged(folder: Path) -> None:
+    """Delete the machine code that cannot be unpacked, as a killed process leaves it. JAX would never replace it.
+
+    Only entries that have changed since the last look are read.
+    """
+    with contextlib.suppress(OSError):
+        marker = folder / "checked"
+        since = marker.stat().st_mtime_ns if marker.exists() else 0
+        marker.touch()
+        for entry in os.scandir(folder):
+            is_new = _JAX_ENTRY.fullmatch(entry.name) and entry.stat().st_ctime_ns >= since
+            if is_new and not _unpacks(Path(entry).read_bytes()):
+                os.unlink(entry)
+
+
+def _unpacks(content: bytes) -> bool:
+    """JAX packs with Zstandard if it finds a module for that, and otherwise with zlib."""
+    unpack = zlib.decompress
+    for name in ("zstandard", "compression.zstd"):
+        with contextlib.suppress(ImportError):
+            unpack = import_module(name).decompress
+    try:
+        return bool(unpack(content))
+    except Exception:  # Each of these modules has an error of its own.
+        return False
 
 
 @cache

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.numerics.precision import float64
 from jdiff.results.fit import Fit
 
 _DRAWS = 1000
@@ -70,7 +71,7 @@ def _smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Normalised log weights `(draw, term)`, and each term's Pareto k."""
     from blackjax.diagnostics import psis_weights
 
-    with jax.enable_x64(True):
+    with float64():
         weights, shapes = jax.device_get(jax.lax.map(psis_weights, log_ratios.T))
     return weights.T, shapes
 

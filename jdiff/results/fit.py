@@ -1,6 +1,5 @@
 """`Fit`: a posterior with everything needed to read it."""
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jdiff.data.checks import repeats
+from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.protocol import (
@@ -24,6 +24,7 @@ from jdiff.models.protocol import (
     stride,
     thinned,
 )
+from jdiff.numerics.precision import float64
 from jdiff.results import landscape, misfits, storage, tables
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import replacing
@@ -172,14 +173,12 @@ class Fit:
             times: numbers on the scale of `data.times`, or dates, within the observed span.
             group: which trajectory, if there are several.
         """
-        import jax
-
         from jdiff.results import paths
 
         if self._curves.path is not None:
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         at = self._points([] if times is None else times, "time")
-        with jax.enable_x64(True):
+        with float64():
             model = self.model.path_model(self.data, self.posterior, self.constants)
             values = paths.sample(model, self.data, at, group, draws, seed)
         return self._dated(xr.DataArray(values, {"time": at}, ("draw", "time"), self.data.source.value))
@@ -341,7 +340,7 @@ class Fit:
 
         return plots.residual_checks(np.delete(self.residuals().values, list(self._curves.set_aside)))
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one HTML page that needs no network: the verdict, then curves, checks and settings."""
         from jdiff.results import report
 
@@ -379,7 +378,7 @@ class Fit:
             groups["log_likelihood"] = self.log_likelihood().reset_coords(drop=True).to_dataset(name="value")
         return container(**groups)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one netCDF file that `jdiff.load` opens. An existing file is replaced only once it is whole."""
         header = {
             "model": self.model.name,

@@ -1,26 +1,28 @@
 """Opening a saved fit, in any released format."""
 
-import os
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jdiff.data.filenames import FilePath
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.models.protocol import Model
 from jdiff.results import storage
 from jdiff.results.diagnostics import Diagnostics
+from jdiff.results.files import fit_file
 from jdiff.results.fit import Fit
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+def load(path: FilePath, model: Model | None = None) -> Fit:
     """Open a fit written by `Fit.save`. Nothing in the file is run as code.
 
     Args:
-        path: the file.
+        path: the file, or a folder of results that the command wrote.
         model: needed only for a model that holds your own functions, which a file cannot.
     """
+    path = fit_file(path)
     with storage.reading(path):
         header, data, groups = storage.read(path)
         if header["format_version"] == 1:

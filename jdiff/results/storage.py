@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 
 from jdiff._version import __version__
 from jdiff.data.clock import Clock
+from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations, Source
 from jdiff.errors import DataError, JdiffError, ModelError
 from jdiff.models import registry
@@ -19,8 +21,6 @@ from jdiff.models.protocol import Model
 from jdiff.results.files import replacing
 
 FORMAT_VERSION = 2
-
-FilePath = str | os.PathLike[str]
 
 
 def observations_dataset(data: Observations) -> xr.Dataset:
@@ -48,28 +48,28 @@ def write(path: FilePath, header: dict[str, Any], data: Observations, groups: di
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
     """Turn whatever a missing, foreign or damaged file raises into a `DataError`."""
     if not os.path.isfile(path):
-        raise DataError(f"There is no file {os.fspath(path)}. Give the path of a saved fit, such as fit.nc.")
+        raise DataError(f"There is no file {path}. Give the path of a saved fit, such as fit.nc.")
     try:
         yield
     except JdiffError:
         raise
     except Exception as error:
         raise DataError(
-            f"{os.fspath(path)} is damaged, or is not a fit saved by jdiff ({type(error).__name__}: {error}). "
+            f"{path} is damaged, or is not a fit saved by jdiff ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit again."
         ) from error
 
 
-def read(path: FilePath) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset]]:
+def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset]]:
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
     with xr.open_datatree(os.path.abspath(path), **options) as tree:
         version = int(tree.attrs["format_version"])
         if version > FORMAT_VERSION:
             raise DataError(
-                f"{os.fspath(path)} has format version {version}, and this jdiff reads up to version "
+                f"{path} has format version {version}, and this jdiff reads up to version "
                 f"{FORMAT_VERSION}. Upgrade jdiff to open it."
             )
         header = json.loads(tree.attrs["jdiff"]) | {"format_version": version}

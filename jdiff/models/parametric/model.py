@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import lru_cache, partial
 from typing import Any, ClassVar
 
+import cloudpickle
 import jax
 import numpy as np
 import xarray as xr
@@ -28,6 +29,7 @@ from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamil
 from jdiff.models.protocol import FUNCTIONS_NOT_SAVED, Curves, LogDensity, Model, PathModel, Sampler
 from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.precision import float64, unpickled
 
 _TILE = 128
 
@@ -96,6 +98,23 @@ class ParametricDiffusion(Model):
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))
         object.__setattr__(self, "priors", dict(self.priors))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
+        from jdiff.models.parametric import catalog
+
+        settings = {item.name: getattr(self, item.name) for item in fields(self)}
+        name = self._entry and self._entry.name
+        if name:
+            original = catalog.MODELS[name]()
+            settings = {key: item for key, item in settings.items() if item is not getattr(original, key)}
+        return _rebuilt, (type(self), name, cloudpickle.dumps(settings))
+
+    def __copy__(self) -> "ParametricDiffusion":
+        return replace(self)
+
+    def __deepcopy__(self, memo: Any) -> "ParametricDiffusion":
+        return replace(self)
 
     def check_parameters(self, p: Mapping[str, Any]) -> None:
         """Refuse parameters that the two functions cannot be evaluated with."""
@@ -197,7 +216,7 @@ class ParametricDiffusion(Model):
             rows, columns = -(-chains * count // _TILE), -(-len(states) // _TILE)
             shaped = {name: np.resize(values, (rows, _TILE)) for name, values in draws.items()}
             tiled = [{name: values[row] for name, values in shaped.items()} for row in range(rows)]
-            with jax.enable_x64(True):
+            with float64():
                 tiles = [
                     [np.asarray(_over_draws(function, p, v)) for v in np.resize(states, (columns, _TILE))]
                     for p in tiled
@@ -239,6 +258,13 @@ class ParametricDiffusion(Model):
         model = catalog.MODELS[settings["catalog"]](priors, **options)
         # A prior that could not be saved must not turn into the default one if the model is fitted again.
         return model if len(priors) == len(restored) else replace(model, _entry=None)
+
+
+def _rebuilt(kind: type[ParametricDiffusion], name: str | None, settings: bytes) -> ParametricDiffusion:
+    from jdiff.models.parametric import catalog
+
+    given = unpickled(settings)
+    return replace(catalog.MODELS[name](), **given) if name else kind(**given)
 
 
 @lru_cache(64)

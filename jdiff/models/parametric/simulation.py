@@ -16,6 +16,7 @@ from jdiff.models.parametric.closed_form import Function, Parameters, bridges, e
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.models.protocol import require_finished
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.precision import float64
 
 _TOLERANCE = 0.003
 _MOST_PAIRS = 8192
@@ -43,7 +44,7 @@ def simulate(
     """
     if method not in (None, "exact", "heun"):
         raise ModelError(f"method must be 'exact', 'heun' or None, not {method!r}.")
-    with jax.enable_x64(True):
+    with float64():
         p, (first,), steps = _checked(model, params, (start,), times, paths)
         if not len(steps):
             return first[:, None]
@@ -69,7 +70,7 @@ def simulate_bridge(
     seed: int = 0,
 ) -> np.ndarray:
     """Exact paths from `start` at `times[0]` to `end` at `times[-1]`, as an array `(paths, len(times))`."""
-    with jax.enable_x64(True):
+    with float64():
         p, (first, last), steps = _checked(model, params, (start, end), times, paths)
         if not len(steps):
             raise DataError("A bridge needs at least two times: those of its ends.")
