@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read observations saved_fits)
 
-.PHONY: demo test test-slow lint study bench
+.PHONY: demo test test-slow test-lowest lint study bench
 
 demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 	$(BIN)/jdiff demo --out jdiff-demo --overwrite
@@ -13,6 +14,12 @@ test: $(READY)  ## the tests; those that need real data skip unless JDIFF_DATA i
 
 test-slow: $(READY)  ## fits of the real series, long sampler checks and installation
 	$(BIN)/pytest -n 2 -m 'slow and not long'
+
+test-lowest:  ## data, files and the command, with every dependency at the lowest version that pyproject.toml allows
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[A-Za-z0-9]+>=[0-9.]+' | sed 's/>=/==/' > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --editable '.[dev]' --constraint .venv-lowest/pins.txt
+	.venv-lowest/bin/pytest -n 2 --dist loadfile $(LOWEST_TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -31,8 +31,9 @@ _READ_FLAGS: dict[str, dict[str, Any]] = {
     "value": {"metavar": "COLUMN", "help": "the observed values"},
     "error": {"metavar": "COLUMN", "help": "standard deviations of measurement error"},
     "group": {"metavar": "COLUMN", "help": "labels of separate trajectories"},
-    "dt": {"type": float, "help": "take the rows as evenly spaced by this step"},
+    "dt": {"help": "take the rows as evenly spaced by this step: a number, or such as 15min"},
     "time_unit": {"choices": ("year", "day", "hour", "minute", "second"), "help": "the unit of the results"},
+    "calendar": {"choices": ("business",), "help": "closed days and nights take no time, as for prices"},
     "start": {"help": "the first date or time to keep"},
     "end": {"help": "the last date or time to keep"},
     "age": {"action": "store_true", "help": "the time column counts backwards"},
@@ -52,7 +53,7 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
     "warmup": {"type": int, "help": "tuning iterations per chain"},
     "draws": {"type": int, "help": "draws per chain; by default, until converged"},
     "seed": {"type": int, "help": "default: 0"},
-    "time_limit": {"type": float, "metavar": "SECONDS", "help": "stop then, and write what there is"},
+    "time_limit": {"metavar": "SECONDS", "help": "stop then, and write what there is; also such as 5min"},
     "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
 }
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
@@ -141,7 +142,10 @@ def parser() -> argparse.ArgumentParser:
         user.add_argument("--out", metavar="FILE", help=target)
         user.add_argument("--overwrite", action="store_true", help="replace FILE")
     forecast.add_argument(
-        "--horizons", type=float, nargs="+", required=True, help="after the last observation"
+        "--horizons",
+        nargs="+",
+        required=True,
+        help="after the last observation: numbers in the fit's unit, durations such as 48h, or dates",
     )
     forecast.add_argument("--level", type=float, default=0.95, help="of the intervals; default: %(default)s")
     forecast.add_argument("--seed", type=int, default=0)

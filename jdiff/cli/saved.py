@@ -47,11 +47,12 @@ def forecast(arguments: Namespace) -> int:
     if not fit.diagnostics.converged:
         warn(["This fit has not converged, so its forecast is in doubt."])
     with showing_warnings():
-        draws = fit.forecast(arguments.horizons, abs(arguments.seed)).values
-    (low, high), times = interval(draws, arguments.level), fit.data.times.max() + np.array(arguments.horizons)
+        paths = fit.forecast(arguments.horizons, abs(arguments.seed))
+    draws, horizons = paths.values, paths["horizon"].values
+    low, high = interval(draws, arguments.level)
     columns = {
-        "horizon": arguments.horizons,
-        "time": fit.data.clock.display(times),
+        "horizon": horizons,
+        "time": fit.data.clock.display(fit.data.times.max() + horizons),
         "mean": draws.mean((0, 1)),
     }
     table = pd.DataFrame(columns | {"median": np.median(draws, axis=(0, 1)), "low": low, "high": high})

@@ -26,20 +26,41 @@ MISSING = (
     "null",
     "None",
     "NaT",
+    "n.a.",
+    "\u2013",
+    "\u2014",
+    *("*" * count for count in range(2, 9)),
 )
 
+SPREADSHEET_ERROR = r"(?:#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|#{3,})"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+_DIGITS = (
+    r"(\d{1,3}([,.' \u2019]\d{3})+|\d{1,2}(,\d\d)+,\d{3}|\d+)([.,]\d*)?([ed][-+]?\d+)?|[.,]\d+(e[-+]?\d+)?"
+)
+_CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪฿¢])"
+_SYMBOL = f"{_CURRENCY}|[%‰]"
+_LIMIT = "[<>≤≥]"
 _NUMBER = re.compile(
-    r"[-+]?(inf|infinity|(\d{1,3}([,.' \u2019]\d{3})+|\d+)([.,]\d*)?([ed][-+]?\d+)?|[.,]\d+(e[-+]?\d+)?)",
+    rf"[-+]?(inf|infinity)|({_LIMIT}=? ?)?([-+]?{_CURRENCY} ?)?[-+]?({_DIGITS})( ?({_SYMBOL}))?"
+    rf"|(\({_CURRENCY}|{_CURRENCY} ?\() ?({_DIGITS})\)",
     re.I,
 )
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
-_ZONE = r"( ?(z|utc|gmt|[-+]\d\d(:?\d\d)?))?"
+_AFFIXED = rf"^(?:(?P<sign>[-+]?)(?P<before>{_CURRENCY}|[A-Z]{{3}}(?= )) ?)?(?P<number>[-+]?[\d.,][\d.,' \u2019]*?(?:[eEdD][-+]?\d+)?)(?: ?(?P<after>{_SYMBOL}|[^\W\d_][^\s\d]*[23]?|°\w?))?$"
+_MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
+WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
+_CLOCK = r"(-?\d+ days?,? \+?)?-?\d{1,6}:\d\d(:\d\d)?([.,]\d+)?( ?[ap]\.?m\.?)?"
+_ZONE = r"( ?(z|[a-z]{3,4}|\(?(utc|gmt)? ?[-+]\d\d?(:?\d\d)?\)?))?( \([^()]*\))?"
 _DAY = (
-    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/m]\d\d|\d{{1,2}}/\d{{4}}|\d{{4}}[- ]?q[1-4]"
-    rf"|(\d{{1,2}}[- ])?{_MONTH}[- ](\d{{1,2}},? )?\d{{2,4}}"
+    rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d\d? \d\d? \d{{4}}|\d{{4}} \d\d \d\d|\d{{4}}[-/m]\d\d?|\d{{1,2}}[-/]\d{{4}}"
+    rf"|\d{{4}}[- :]?q[1-4]|q[1-4][- /]?\d{{4}}|\d{{4}}-?w\d\d|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?"
+    rf"|(\d{{1,2}}(st|nd|rd|th|\.)?[- /]?)?{_MONTH},?[- /]?(\d{{1,2}}(st|nd|rd|th)?,?[- /])?\d{{2,4}}"
 )
-_DATE = re.compile(rf"({_DAY}|\d{{8}}(?=[ t]))([ t]+({_CLOCK}|\d{{6,15}}){_ZONE})?|{_CLOCK}", re.I)
+_MOMENT = rf"({WEEKDAY})?({_DAY}|\d{{8}}(?=[ t]))(,?[ t_]+({_CLOCK}|\d{{6,15}}){_ZONE})?"
+INTERVAL_END = (
+    rf"(?i)(?<=[\dmz)])(?: ?[\u2013\u2014] ?| - | to |/(?=\d{{4}}-))(?={WEEKDAY}|\d|{'|'.join(MONTHS)}).*$"
+)
+_DATE = re.compile(rf"{_MOMENT}|{_CLOCK}", re.I)
 CLOCK = re.compile(_CLOCK, re.I)
 
 
@@ -61,14 +82,31 @@ def kind(cell: str, missing: frozenset[str]) -> str:
     """ "missing", "number", "date" or "text"."""
     if cell in missing:
         return "missing"
-    return "number" if _NUMBER.fullmatch(cell) else "date" if _DATE.fullmatch(cell) else "text"
+    if _NUMBER.fullmatch(cell):
+        return "number"
+    return "date" if len(cell) < 120 and _DATE.fullmatch(re.sub(INTERVAL_END, "", cell)) else "text"
+
+
+def has_unit(cell: str) -> bool:
+    """Whether a cell is a number with its unit or currency, such as `12.5 kg` or `EUR 3`."""
+    found = re.match(_AFFIXED, cell)
+    return (
+        found is not None
+        and bool(found["before"] or found["after"])
+        and re.search(r"[ .,°]", cell) is not None
+    )
+
+
+def is_limit(cell: str) -> bool:
+    """Whether a cell such as `>15` gives only a bound."""
+    return re.match(_LIMIT, cell) is not None
 
 
 def decimal_mark(numbers: Iterable[str], separator: str | None) -> str:
     """The decimal mark that these numbers use. Raises if 1,234 could be either."""
     evidence, doubtful = {".": 0, ",": 0}, None
     for number in numbers:
-        digits = number.lstrip("+-")
+        digits = re.sub(r"^[^\d.,]+|[^\d.,]+$", "", number)
         for mark, other in (".,", ",."):
             if mark not in digits:
                 continue
@@ -97,9 +135,13 @@ def parse_numbers(column: pd.Series, decimal: str, missing: frozenset[str]) -> t
         values = column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan)
         return values, np.zeros(len(column), dtype=bool)
     text = as_text(column, missing)
+    # One limit among the marks stands for all on that side, since each has its own number.
+    if signs := tuple(mark[0] for mark in missing if is_limit(mark)):
+        text = text.mask(text.str.startswith(signs, na=False))
+    bare = _without_units(text)
     marks = "[" + ("." if decimal == "," else ",") + "' \u2019]"
-    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({marks}\d{{3}})+([{decimal}]\d*)?", na=False)
-    plain = text.mask(grouped, text[grouped].str.replace(marks, "", regex=True))
+    grouped = bare.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(,\d\d)*({marks}\d{{3}})+([{decimal}]\d*)?", na=False)
+    plain = bare.mask(grouped, bare[grouped].str.replace(marks, "", regex=True))
     if decimal == ",":
         plain = plain.mask(plain.str.contains(".", regex=False, na=False), "x").str.replace(",", ".")
     plain = plain.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
@@ -107,6 +149,27 @@ def parse_numbers(column: pd.Series, decimal: str, missing: frozenset[str]) -> t
     values = np.full(len(column), np.nan)
     values[readable] = plain[readable].to_numpy(object).astype(float)
     return values, (text.notna() & ~readable).to_numpy()
+
+
+def _without_units(text: pd.Series) -> pd.Series:
+    """Cells without the currency or unit that most of the column has. One with another is left as it is."""
+    if not text.iloc[:2000].str.contains("[^-+.,' 0-9eE]", na=False).any():
+        return text
+    # Accountants write a negative amount in brackets.
+    text = text.str.replace(rf"^(?:\(({_CURRENCY})|({_CURRENCY}) ?\() ?(.*)\)$", r"-\1\2\3", regex=True)
+    parts = text.str.extract(_AFFIXED)
+    units = parts["before"].fillna("") + parts["after"].fillna("")
+    usual = units[units != ""].mode()
+    if usual.empty:
+        return text
+    is_usual = units == usual[0]
+    if is_usual.sum() < 0.5 * text.notna().sum():
+        return text
+    bare = text.mask(is_usual, parts["sign"].fillna("") + parts["number"])
+    if usual[0] in ("%", "‰") or not re.fullmatch(_SYMBOL, usual[0]):
+        # Beside 5% or 1.2k, a bare number is on another scale.
+        bare = bare.mask(~is_usual & text.notna() & ~text.str.fullmatch("[-+0.,]+", na=False), "x")
+    return bare
 
 
 def as_text(column: pd.Series, missing: frozenset[str]) -> pd.Series:

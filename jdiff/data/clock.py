@@ -1,14 +1,15 @@
 """What the numbers on a time axis mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from jdiff.data import business, time_arguments
+from jdiff.data.business import Calendar
+from jdiff.data.instants import seconds_since
+from jdiff.data.time_arguments import SECONDS, TimeArgument
 from jdiff.errors import DataError
-
-SECONDS = {"year": 365.25 * 86400, "day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 
 
 @dataclass(frozen=True)
@@ -20,20 +21,49 @@ class Clock:
     """For dated series, the ISO date at time zero."""
     age: bool = False
     """The file counted backwards, so each time is minus an age."""
+    calendar: Calendar | None = None
+    """When the clock runs, if not always."""
 
     def __post_init__(self) -> None:
         if self.unit is not None and self.unit not in SECONDS:
             raise DataError(f"time_unit {self.unit!r} is unknown. Choose one of {', '.join(SECONDS)}.")
 
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Clock":
+        """The inverse of `dataclasses.asdict`."""
+        return cls(**saved | {"calendar": saved.get("calendar") and Calendar.restored(saved["calendar"])})
+
     @property
     def unit_name(self) -> str:
+        if self.calendar is not None and self.unit == "day":
+            return "business day"
         return self.unit or "time unit"
+
+    @property
+    def _unit_seconds(self) -> float:
+        if self.unit is None:
+            raise DataError(
+                "These times have no unit, so a duration has no meaning among them. Give plain numbers, or name "
+                "the unit with time_unit= (--time-unit)."
+            )
+        if self.calendar is not None and self.unit in ("day", "year"):
+            return getattr(self.calendar, self.unit)
+        return SECONDS[self.unit]
+
+    def to_seconds(self, times: Any) -> np.ndarray:
+        """The seconds on a wall clock from time zero to each of `times`."""
+        seconds = np.asarray(times) * self._unit_seconds
+        return seconds if self.calendar is None else self.calendar.wall_time(seconds)
+
+    def from_seconds(self, seconds: np.ndarray) -> np.ndarray:
+        """The inverse of `to_seconds`."""
+        return (seconds if self.calendar is None else self.calendar.open_time(seconds)) / self._unit_seconds
 
     def display(self, times: np.ndarray) -> np.ndarray:
         """Times as their owner knows them: dates, ages or plain numbers."""
         if self.origin is None:
             return 0.0 - times if self.age else times
-        seconds = np.asarray(times) * SECONDS[self.unit_name]
+        seconds = self.to_seconds(times)
         # Over long spans a float holds no microseconds, and rounding would turn midnight into 23:59:59.
         tick = 1000 if np.max(abs(seconds), initial=0) > 1e8 else 1
         offsets = np.round(seconds * 1e6 / tick).astype(np.int64) * tick
@@ -43,31 +73,38 @@ class Clock:
         shown = self.display(np.array([time]))[0]
         return f"{shown:.10g}" if self.origin is None else str(np.datetime_as_string(shown, unit="auto"))
 
-    def locate(self, when: Any) -> np.ndarray:
-        """Numbers as they are, and dates as numbers on this axis."""
-        array = np.asarray(when)
-        if array.dtype.kind in "iuf":
-            return array.astype(float)
-        if self.origin is None:
-            raise DataError(f"This series has no dates, so {when!r} is not one of its times. Give numbers.")
-        try:
-            dates = naive(pd.to_datetime(array.ravel(), utc=True, format="mixed"))
-        except (ValueError, TypeError):
-            raise DataError(f"{when!r} is not a date. Write dates as 1995-12-31.") from None
-        seconds = (dates - np.datetime64(self.origin)) / np.timedelta64(1, "s")
-        return (seconds / SECONDS[self.unit_name]).reshape(array.shape)
+    def locate(self, when: Any, name: str = "times") -> np.ndarray:
+        """Numbers as they are, and dates and durations since time zero as numbers on this axis."""
+        return self._after(0.0, time_arguments.parse(when, name, self.origin is not None), name)
+
+    def ahead(self, start: float, when: Any, name: str) -> np.ndarray:
+        """How far after the time `start` each of `when` is. Numbers and durations count from there."""
+        return self._after(start, time_arguments.parse(when, name), name)
+
+    def _after(self, start: float, when: TimeArgument, name: str) -> np.ndarray:
+        times = when.numbers
+        if when.is_date.any():
+            if self.origin is None:
+                raise DataError(f"This series has no dates, so {name} cannot be dates. Give numbers.")
+            seconds = seconds_since(when.dates, np.datetime64(self.origin))
+            times = np.where(when.is_date, self._since(start, seconds), times)
+        if when.is_duration.any():
+            if self.calendar is None:
+                lengths = self.from_seconds(when.seconds)
+            else:
+                lengths = self._since(start, self.to_seconds(start) + when.seconds)
+            times = np.where(when.is_duration, lengths, times)
+        return times
+
+    def _since(self, start: float, seconds: np.ndarray) -> np.ndarray:
+        """The date of `start` itself is no time away, whatever the rounding."""
+        lengths = self.from_seconds(seconds) - start
+        return np.where(abs(lengths) < 1e-14 * abs(start), 0.0, lengths)
 
 
-def naive(dates: Any) -> np.ndarray:
-    """Dates as `datetime64`, in UTC if they have a zone."""
-    index = pd.DatetimeIndex(dates)
-    return (index if index.tz is None else index.tz_convert(None)).to_numpy()
-
-
-def _steps_within(times: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    order = np.lexsort((times, groups))
-    steps = np.diff(times[order])
-    return steps[(np.diff(groups[order]) == 0) & ~np.isnat(steps)]
+def default_unit(step: float) -> str:
+    """The unit for dates or durations that are typically `step` seconds apart."""
+    return "year" if step >= SECONDS["day"] else "second"
 
 
 def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -> tuple[np.ndarray, Clock]:
@@ -78,13 +115,46 @@ def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -
     known = times[~np.isnat(times)]
     if not len(known):
         return np.full(len(times), np.nan), Clock(unit)
-    known.view(np.int64).sort()
-    origin, second = known[0] if times.dtype.kind == "M" else None, np.timedelta64(1, "s")
-    if unit is None:
-        steps = (np.diff(known) if groups is None else _steps_within(times, groups)) / second
-        unit = (
-            "year" if steps.any() and np.median(steps[steps > 0], overwrite_input=True) >= 86400 else "second"
-        )
-    seconds = (times if origin is None else times - origin) / second
+    origin = known.view(np.int64).min().view(times.dtype) if times.dtype.kind == "M" else None
+    del known
+    seconds = time_arguments.in_seconds(times) if origin is None else seconds_since(times, origin)
+    unit = unit or default_unit(_typical_step(seconds, groups))
     seconds /= SECONDS[unit]
     return seconds, Clock(unit, None if origin is None else str(origin))
+
+
+def _typical_step(seconds: np.ndarray, groups: np.ndarray | None) -> float:
+    """The median of the positive steps within trajectories, or zero."""
+    steps = np.diff(seconds)
+    if groups is not None:
+        order = np.lexsort((seconds, groups))
+        steps = np.diff(seconds[order])[np.diff(groups[order]) == 0]
+    elif not (steps >= 0).all():
+        steps = np.diff(np.sort(seconds))
+    steps = steps[steps > 0]
+    return float(np.median(steps, overwrite_input=True)) if len(steps) else 0.0
+
+
+def on_calendar(
+    calendar: str | None, times: np.ndarray, clock: Clock, values: np.ndarray, groups: np.ndarray | None
+) -> tuple[np.ndarray, Clock]:
+    """Dated `times` and their clock, counted again on the calendar of that name."""
+    if calendar is None:
+        return times, clock
+    if not isinstance(calendar, str) or calendar != "business":
+        raise DataError(f"calendar cannot be {calendar!r}. Choose 'business', or leave it out.")
+    if clock.origin is None:
+        raise DataError(
+            "calendar='business' needs dates, to tell which days are closed. Give a column of dates and no dt. "
+            "Rows that are one trading day apart can also be given dt=1/252, in years, and no calendar."
+        )
+    wall = clock.to_seconds(times)
+    # Take away the rounding that the unit brought, so that rows at one time of day are at exactly that.
+    wall = np.where(abs(wall - np.round(wall)) < 1e-15 * wall, np.round(wall), wall)
+    is_measured = ~np.isnan(wall) & ~np.isnan(values)
+    step = _typical_step(wall[is_measured], None if groups is None else groups[is_measured])
+    if not step:
+        return times, clock
+    found = business.find(wall[~np.isnan(wall)], wall[is_measured], np.datetime64(clock.origin), step)
+    clock = replace(clock, calendar=found)
+    return clock.from_seconds(wall), clock

@@ -4,15 +4,12 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jdiff.data import cells
+from jdiff.data import cells, instants, names
 from jdiff.data.table import Table
 from jdiff.errors import DataError
 
-_TIME_NAME = re.compile(
-    r"t|ts|m?jd|hjd|bjd|(.*[\W_])?(date|time|datetime|timestamp|age|years?|days?|epoch)([\W_].*)?"
-)
-_ERROR_NAME = re.compile(r"e_.*|(.*[\W_])?(sd|se|std|stdev|unc|uncertainty)([\W_].*)?|.*err(or)?s?([\W_].*)?")
 _PART_NAMES = (
     "year|yr|yy|yyyy",
     "month|mon|mo|mm",
@@ -25,56 +22,93 @@ _PART_NAMES = (
 
 def locate(table: Table, option: str, wanted: Any) -> int:
     """A column by its name, in any case, or by its position from 0."""
-    names = table.names or ()
-    for same in (lambda name: name == wanted, lambda name: name.casefold() == str(wanted).strip().casefold()):
-        matches = [i for i, name in enumerate(names) if isinstance(wanted, str) and same(name)]
-        if len(matches) > 1:
-            raise DataError(f"Several columns are called {wanted!r}. Give {option} as a position: {matches}.")
-        if matches:
-            return matches[0]
+    columns = range(len(table.kinds)) if table.names and isinstance(wanted, str) else ()
+    for titles in (
+        lambda i: [table.name(i)],
+        table.aliases,
+        lambda i: [re.sub(r"\s*[(\[].*", "", table.name(i))],
+    ):
+        for plain in (str, lambda name: " ".join(name.split()).casefold()):
+            matches = [i for i in columns if plain(wanted) in map(plain, titles(i))]
+            if len(matches) > 1:
+                raise DataError(
+                    f"Several columns are called {wanted!r}. Give {option} as one of the positions "
+                    f"{table.listing(matches)}."
+                )
+            if matches:
+                return matches[0]
+        if str(wanted).isdecimal() and int(wanted) < len(table.kinds):
+            break
     if str(wanted).isdecimal() and int(wanted) < len(table.kinds):
         return int(wanted)
     raise DataError(f"There is no column {wanted!r} for {option}. The columns are {table.listing()}.")
 
 
 def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple[int, ...]:
-    """The columns that make up the time; none if the rows are simply in order."""
+    """The columns that make up the time; none if the rows are simply in order.
+
+    `taken` are the columns with another role. With `even`, the user has said that rows are evenly spaced.
+    """
     if given is not None:
         return tuple(
             locate(table, "time", name) for name in (given if isinstance(given, list | tuple) else [given])
         )
     free = [i for i, kind in enumerate(table.kinds) if i not in taken and kind in ("number", "date")]
-    dated = [i for i in free if table.kinds[i] == "date"]
-    if dated:
-        clocks = [i for i in dated if cells.CLOCK.fullmatch(str(table.frame[i].dropna().iloc[0]).strip())]
+    if dated := [i for i in free if table.kinds[i] == "date"]:
+        clocks = [i for i in dated if cells.CLOCK.fullmatch(_first(table, i))]
         days = [i for i in dated if i not in clocks]
-        return (
-            (*days[:1], *clocks[:1])
-            if days and ":" not in _first(table, days[0])
-            else tuple((days or clocks)[:1])
-        )
-    parts: list[int] = []
-    for form in _PART_NAMES:
-        found = [i for i in free if i not in parts and re.fullmatch(form, table.name(i).lower())]
-        if not found:
-            break
-        parts.append(found[0])
-    if len(parts) > 1:
-        return tuple(parts)
-    if not free or (len(free) == 1 and not any(table.kinds[i] == "number" for i in taken)):
+        if (
+            days
+            and clocks
+            and re.search(r"(^[^:]*|00:00(:00)?)$", _first(table, days[0]))
+            and _is_whole_days(table, days[0])
+        ):
+            return days[0], clocks[0]
+        # A date that is the same in all rows tells when the file was made.
+        if len(days) > 1:
+            days = [i for i in days if table.frame[i].iloc[:5000].nunique() > 1] or days
+        if days or (parts := _date_parts(table, free, taken)) == ():
+            return ((days or clocks)[0],)
+        return (*parts, clocks[0]) if len(parts) == 3 else (clocks[0],)
+    if parts := _date_parts(table, free, taken):
+        return parts
+    has_value = any(table.kinds[i] == "number" for i in taken) or any(
+        _holds_quantities(table, i) for i in range(len(table.kinds))
+    )
+    if not free or (len(free) == 1 and not has_value):
         return ()
-    named = [i for i in free if _TIME_NAME.fullmatch(table.name(i).lower())]
-    ordered = [i for i in free if not is_row_number(table, i)][:1] if len(free) > 2 else free[:1]
-    if candidates := named or [i for i in ordered if _is_ordered(table.sample(i))]:
-        steps = np.diff(table.sample(candidates[0]))
-        if even and not named and len(steps) and not np.allclose(steps, abs(steps[0]), rtol=1e-3, atol=0):
+    # A capital T that wanders is a temperature.
+    named = [
+        i
+        for i in free
+        if names.is_time(table.name(i)) and (table.name(i)[:2].strip() != "T" or _is_ordered(table.sample(i)))
+    ]
+    if named:
+        return (_only_time(table, named, even),)
+    ordered = [i for i in free if not is_row_number(table, i)] if len(free) > 2 else free
+    if ordered and _is_ordered(table.sample(ordered[0])):
+        steps = np.diff(table.sample(ordered[0]))
+        is_even = np.allclose(steps, abs(steps[:1]), rtol=1e-3, atol=0)
+        if even and not is_even:
             table.warnings.append(
-                f"{table.name(candidates[0])!r} is taken for the time only because it is in order. If there is no "
+                f"{table.name(ordered[0])!r} is taken for the time only because it is in order. If there is no "
                 "time column, say so with time=[] (--time ''). If it is the time, name it."
             )
-        return (candidates[0],)
+        rivals = ordered if has_value or len(ordered) > 2 else ordered[:1]
+        # Without names to go by, an even first column is all but certainly the time.
+        return (_only_time(table, rivals, even, insist=bool(table.names) or not is_even),)
     if even:
         return ()
+    if unread := [
+        i
+        for i, kind in enumerate(table.kinds)
+        if kind == "text" and i not in taken and names.is_time(table.name(i))
+    ]:
+        raise DataError(
+            f"Times such as {_first(table, unread[0])!r} in {table.name(unread[0])!r} are in a form that jdiff does "
+            "not know. Write them as 1995-12-31 23:59, or if the rows are evenly spaced and oldest first, give the "
+            "step with dt= (--dt)."
+        )
     raise DataError(
         f"None of the columns {table.listing()} looks like a time. Name it with time= (--time), or give the "
         "step between rows with dt= (--dt). If each row or each column is a trajectory, add "
@@ -82,8 +116,142 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
     )
 
 
+def _only_time(table: Table, candidates: list[int], even: bool, insist: bool = True) -> int:
+    """The one of `candidates` that can be the time. If several can, ask, or without `insist` warn."""
+    running = [i for i in candidates if _runs_on(table.sample(i))]
+    if even or not running:
+        return candidates[0]
+    # Of columns named as times, one with repeats, such as a year beside a decimal year, is too coarse.
+    first = running[0] if names.is_time(table.name(candidates[0])) else candidates[0]
+    rivals = [
+        i
+        for i in running
+        if i != first
+        and not (
+            _are_proportional(table, first, i)
+            if names.is_time(table.name(i))
+            else names.is_measured(table.name(i))
+        )
+    ]
+    if rivals:
+        message = f"Any of the columns {table.listing([first, *rivals])} could be the time. Choose one with time= (--time)."
+        if insist:
+            raise DataError(message)
+        table.warnings.append(f"{message} The first was taken.")
+    return first
+
+
+def _runs_on(values: np.ndarray) -> bool:
+    """Whether nearly all steps go one way."""
+    steps = np.diff(values)
+    return len(steps) > 1 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.9)
+
+
+def _are_proportional(table: Table, one: int, other: int) -> bool:
+    """Whether two columns are the same time in different units."""
+    first, second = np.diff(table.sample(one)), np.diff(table.sample(other))
+    return (
+        len(first) == len(second)
+        and np.allclose(first / first.sum(), second / second.sum(), rtol=0.01, atol=0)
+        and first.sum() * second.sum() > 0
+    )
+
+
+def _date_parts(table: Table, free: list[int], taken: set[int]) -> tuple[int, ...]:
+    """Columns from the year down, by their names or, where years repeat, by their numbers."""
+    parts: list[int] = []
+    for form in _PART_NAMES:
+        found = [
+            i
+            for i, kind in enumerate(table.kinds)
+            if (i in free or (len(parts) == 1 and kind == "text"))
+            and i not in parts
+            and re.fullmatch(form, table.name(i).lower())
+        ]
+        if not found:
+            break
+        parts.append(found[0])
+    if len(parts) == 1:
+        parts += [
+            i for i in range(len(table.kinds)) if i not in taken and i != parts[0] and part_of_year(table, i)
+        ][:1]
+    if len(parts) > 1:
+        return tuple(parts)
+    for year in free[:2]:
+        stamp = table.sample(year)
+        if len(stamp) and np.all((stamp % 1 == 0) & (stamp > 1000) & (stamp < 2400)):
+            break
+    else:
+        return ()
+    parts = [year]
+    for column, (least, most) in enumerate(((1, 12), (1, 31), (0, 24), (0, 59), (0, 60)), year + 1):
+        if np.all(np.diff(stamp)) or column >= len(table.kinds) or column in taken:
+            break
+        if len(parts) == 1 and is_month_name(table, column):
+            part = month_numbers(table.frame[column].iloc[:5000])
+        else:
+            part = table.sample(column)
+        if len(part) != len(stamp) or np.any((part % 1 != 0) | (part < least) | (part > most)):
+            break
+        stamp = 100 * stamp + part
+        # Numbers that start again after 4 are no months.
+        if len(parts) == 1 and np.ptp(stamp) > 50 and part.max() < 12:
+            break
+        parts.append(column)
+    return tuple(parts) if len(parts) > 1 and _is_ordered(stamp) else ()
+
+
+def part_of_year(table: Table, column: int) -> str | None:
+    """ "quarter" or "day", if the column's name says that it counts those within the year."""
+    name = "".join(names.words(table.name(column)))
+    if re.fullmatch("doy|yday|jday|dayofyear|julianday|day", name):
+        return "day"
+    return "quarter" if re.fullmatch("q|qtr|quarter", name) else None
+
+
+def month_numbers(column: pd.Series) -> np.ndarray:
+    """English names of months as 1 to 12, and NaN for other cells."""
+    numbers = {name: number for number, name in enumerate(cells.MONTHS, 1)}
+    return (
+        column.astype("string").str.strip().str[:3].str.lower().map(numbers).to_numpy(float, na_value=np.nan)
+    )
+
+
+def is_month_name(table: Table, column: int) -> bool:
+    return table.kinds[column] == "text" and _first(table, column)[:3].lower() in cells.MONTHS
+
+
+def zone_column(table: Table, when: tuple[int, ...]) -> int | None:
+    """The column just after the time, if it names each row's zone."""
+    column = when[-1] + 1
+    is_text = column < len(table.kinds) and table.kinds[column] == "text"
+    return column if is_text and _first(table, column) in instants.ZONES else None
+
+
+def _is_whole_days(table: Table, column: int) -> bool:
+    return (
+        not table.frame[column]
+        .iloc[:200]
+        .astype(str)
+        .str.contains(r":(?!00(?::00)?$)|[1-9]\d?:|:0[1-9]")
+        .any()
+    )
+
+
+def _holds_quantities(table: Table, column: int) -> bool:
+    """Whether a column of text is one of numbers with their unit."""
+    if table.kinds[column] != "text":
+        return False
+    return bool(
+        np.mean([cells.has_unit(str(cell).strip()) for cell in table.frame[column].iloc[:100].dropna()] or 0)
+        > 0.5
+    )
+
+
 def _first(table: Table, column: int) -> str:
-    return str(table.frame[column].dropna().iloc[0])
+    column_cells = table.frame[column]
+    head = column_cells.iloc[:100].dropna()
+    return str(next(iter(head if len(head) else column_cells.dropna()), "")).strip()
 
 
 def _is_ordered(values: np.ndarray) -> bool:
@@ -103,7 +271,11 @@ def is_row_number(table: Table, column: int) -> bool:
 def value_column(table: Table, given: Any, taken: set[int]) -> int:
     if given is not None:
         return locate(table, "value", given)
-    free = [i for i, kind in enumerate(table.kinds) if i not in taken and kind == "number"]
+    free = [
+        i
+        for i, kind in enumerate(table.kinds)
+        if i not in taken and (kind == "number" or _holds_quantities(table, i))
+    ]
     if not free:
         raise DataError(
             f"None of the columns {table.listing()} is left to hold the values. Name it with --value."
@@ -128,7 +300,7 @@ def looks_like_errors(table: Table, column: int, value: int) -> bool:
     if table.kinds[column] != "number":
         return False
     if table.names:
-        return _ERROR_NAME.fullmatch(table.name(column).lower()) is not None
+        return names.is_error(table.name(column))
     errors, values = table.sample(column), table.sample(value)
     if (len(table.kinds), value, column) != (3, 1, 2) or not len(errors) or not len(values):
         return False

@@ -15,6 +15,8 @@ def describe(data: Observations) -> list[str]:
         f"times from {clock.format(data.times.min())} to {clock.format(data.times.max())}",
         f"time unit: {clock.unit or 'that of the file; name it with time_unit= (--time-unit)'}",
     ]
+    if clock.calendar is not None:
+        lines.append(clock.calendar.description)
     if len(steps) and np.ptp(steps) <= 1e-3 * steps.max():
         lines.append(f"spacing: even, {steps.mean():.6g}")
     elif len(steps):

@@ -1,23 +1,27 @@
 """Finding the table in a text file: its separator, header, first line and last line."""
 
-import csv
+import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from jdiff.data import cells
+from jdiff.data import cells, header, names
+from jdiff.data.header import Header
+from jdiff.data.lines import is_comment, split, trimmed
 from jdiff.data.unpack import MOST_COLUMNS, check_size
 from jdiff.errors import DataError
 
-COMMENT_MARKS = ("#", "%", "@", "//", "!")
-COMMENT = rf'[ \t"]*(?!#N/A)({"|".join(COMMENT_MARKS)})'
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space", None: "no"}
 
 _HEAD_BYTES = 1 << 21
 _HEAD_CELLS = 20_000
 _HEAD_LINES = 3000
+
+
+class NoTable(DataError):
+    """The text holds no numbers in rows."""
 
 
 @dataclass(frozen=True)
@@ -26,44 +30,48 @@ class Layout:
     """A space stands for any run of blanks, and None for a single column."""
     kinds: tuple[str, ...]
     """What each column mostly holds."""
-    names: tuple[str, ...] | None
+    header: Header | None
     first: int
     """The number of lines above the data."""
     numbers: tuple[str, ...]
     """A sample of the numeric cells."""
     missing: frozenset[str]
 
+    doubts: tuple[str, ...] = ()
+    """Warnings about lines above the data that look like data too."""
+
+    @property
+    def lead(self) -> int:
+        """The first column of numbers or dates, which is usually the time."""
+        return next(i for i, kind in enumerate(self.kinds) if kind in ("number", "date"))
+
     def is_data(self, line: str) -> bool:
-        """Whether a line at either end of the table belongs to it, even if a cell of it is faulty."""
+        """Whether a line at either end of the table belongs to it, even if a value in it is faulty."""
         found = [cells.kind(cell, self.missing) for cell in split(line, self.separator)]
         if is_comment(line) or not set(found) & {"number", "date"}:
             return False
-        lead = next(i for i, kind in enumerate(self.kinds) if kind in ("number", "date"))
         prose = self.separator == " " and len(found) > len(self.kinds) and found.count("text") > 1
-        return not prose and lead < len(found) and found[lead] in (self.kinds[lead], "missing")
+        return not prose and self.lead < len(found) and found[self.lead] in (self.kinds[self.lead], "missing")
 
+    def has_values(self, line: str) -> bool:
+        """Whether a line is a row of the table in all but its first number or date."""
+        found = [cells.kind(cell, self.missing) for cell in trimmed(split(line, self.separator))]
+        if is_comment(line) or len(found) > len(self.kinds):
+            return False
+        numeric = [
+            found[i] for i, kind in enumerate(self.kinds[: len(found)]) if kind == "number" and i != self.lead
+        ]
+        is_whole = self.separator != " " or len(found) == len(self.kinds)
+        return is_whole and "number" in numeric and set(numeric) <= {"number", "missing"}
 
-def is_comment(line: str) -> bool:
-    return re.match(COMMENT, line) is not None
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        return [line.strip().strip('"')]
-    if '"' not in line:
-        return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
-    if separator == " ":
-        line = line.strip().replace("\t", " ")
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error:
-        return [line]
-
-
-def _trimmed(row: list[str]) -> list[str]:
-    while row and not row[-1]:
-        row = row[:-1]
-    return row
+    def is_faulty_row(self, line: str) -> bool:
+        """Whether such a line has a damaged time, rather than a label such as "Total" or "Latitude"."""
+        if not self.has_values(line):
+            return False
+        row = split(line, self.separator)
+        is_label = re.match(r"[^\W\d_]{2}|.*[^\W\d_]{4}", row[0]) and not row[0].startswith("#")
+        is_label = is_label and (self.lead == 0 or names.is_summary(row[0]))
+        return not is_label
 
 
 def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
@@ -79,13 +87,30 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
         found for mark in ([separator] if separator else present) if (found := _try(lines, mark, missing))
     ]
     if not scored:
-        raise DataError(
+        raise NoTable(
             "No table of numbers was found in the file. It needs one observation per line, with columns "
             "separated by commas, semicolons, tabs or spaces."
         )
+    tabbed = next((other for _, other in scored if other.separator == "\t" and len(other.kinds) > 1), None)
+    if (
+        tabbed is not None
+        and "date" in tabbed.kinds
+        and "number" in tabbed.kinds
+        and " " in lines[tabbed.first].strip()
+    ):
+        # Spaces within cells, as between a date and its hour, separate nothing.
+        is_split = any(
+            cells.kind(cell, missing) == "text" and re.fullmatch(r"[-+\d.eE ]+", cell)
+            for cell in split(lines[tabbed.first], "\t")
+        )
+        scored = [
+            pair
+            for pair in scored
+            if is_split or pair[1].separator != " " or (pair[1].header and not tabbed.header)
+        ]
     score, layout = max(scored, key=lambda pair: round(pair[0], 2))
     single = next((points for points, other in scored if other.separator is None), 0.0)
-    if layout.separator == "," and len(layout.kinds) > 1 and layout.names is None and single > score - 0.01:
+    if layout.separator == "," and len(layout.kinds) > 1 and layout.header is None and single > score - 0.01:
         leading = [split(line, ",")[0] for line in lines[layout.first :] if layout.is_data(line)]
         steps = pd.to_numeric(pd.Series(leading), errors="coerce").dropna().diff().iloc[1:]
         if not ((steps > 0).all() or (steps < 0).all()):
@@ -127,43 +152,55 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
         return sum(layout.is_data(lines[n]) for n in following) >= len(following) - 1 - (len(order) < 12)
 
     first = next((number for number in typical if runs_on(number)), typical[0])
+    used = max(len(trimmed(rows[number])) for number in typical)
+
+    def is_heading(number: int) -> bool:
+        """Whether a line that has numbers in it is still no row: it has years as names, or gives the table's size."""
+        row = trimmed(rows[number])
+        if len(row) <= 3 and 2 * len(row) < used and all(cell.isdecimal() for cell in row):
+            return True
+        labels = [cell for cell in row[1:] if cells.kind(cell, missing) != "text"]
+        counts = len(labels) > 2 and all(cell.isdecimal() for cell in labels)
+        counts = counts and {int(b) - int(a) for a, b in itertools.pairwise(labels)} in ({1}, {-1})
+        return (
+            counts
+            and kinds[number][0] in ("text", "missing")
+            and (usual[0] is False or int(labels[0]) > 1000)
+        )
+
+    first += is_heading(first) and next((n - first for n in order if n > first), 0)
     for number in reversed(order[: place[first]]):
-        if not layout.is_data(lines[number]) or (kinds[number][0] == "missing" and "text" in kinds[number]):
+        is_row = layout.is_data(lines[number]) and not (
+            kinds[number][0] == "missing" and "text" in kinds[number]
+        )
+        if not (is_row or layout.is_faulty_row(lines[number])) or is_heading(number):
             break
         first = number
-    used = max(len(_trimmed(rows[number])) for number in typical)
-    names = _header(lines[:first], separator, used, len(usual), missing)
+    found = header.find(lines[:first], separator, used, len(usual))
     share = sum(usual.count(False) / len(usual) for n in order if n >= first and shapes.get(n) == usual)
     share += 0.9 * sum(not any(shape) for n, shape in shapes.items() if n >= first and shape != usual)
-    score = share / len(order) + 0.05 * (names is not None and (len(names) > 1 or _is_one_name(names[0])))
-    return score, Layout(separator, column_kinds, names, first, numbers, missing)
+    score = share / len(order) + 0.05 * (
+        found is not None and (len(found.names) > 1 or _is_one_name(found.names[0]))
+    )
+    above = [number for number in order if number < first]
+    doubts = []
+    if (
+        above
+        and layout.has_values(lines[above[-1]])
+        and not is_heading(above[-1])
+        and not (found and found.names[0] == rows[above[-1]][0] and names.is_time(found.names[0]))
+    ):
+        doubts.append(
+            f"Line {above[-1] + 1}, {lines[above[-1]][:60]!r}, was not read as data. If it is data, correct it."
+        )
+    numeric = [n for n in above if len(kinds[n]) > 1 and kinds[n].count("number") > len(kinds[n]) / 2]
+    if starts := [a for a, b in zip(numeric, numeric[4:], strict=False) if b - a == 4]:
+        doubts.append(
+            f"There is another table from line {starts[0] + 1}, and the one from line {first + 1} was read. To read "
+            "the other, save it as a file of its own."
+        )
+    return score, replace(layout, header=found, first=first, doubts=tuple(doubts))
 
 
 def _is_one_name(name: str) -> bool:
     return not any(mark in name for mark in ",;\t")
-
-
-def _header(
-    above: list[str], separator: str | None, least: int, most: int, missing: frozenset[str]
-) -> tuple[str, ...] | None:
-    """The names in the lines just above the data. Of a header over a row of units, the upper line."""
-    names = None
-    for line in [line for line in above if line.strip(' \t,;"-=|')][:-4:-1]:
-        row = split(line.lstrip(" #%/!") if is_comment(line) else line, separator)
-        if separator == " " and len(row) > most:
-            row = [
-                name.strip() for name in line.lstrip(" #%").replace("\t", "  ").split("  ") if name.strip()
-            ]
-        row = _trimmed(row)
-        fits = least <= len(row) <= (most if separator == " " else MOST_COLUMNS) and not line.startswith("@")
-        if not fits or not any(cells.kind(name, missing) == "text" for name in row):
-            if names is not None or not is_comment(line) or separator == " ":
-                break
-        elif names is None or (len(row) > 1 and not is_comment(line) and _are_units(names)):
-            names = tuple(row)
-    bracketed = names is not None and 2 * sum(name.startswith(("(", "[")) for name in names) > len(names)
-    return None if bracketed else names
-
-
-def _are_units(names: tuple[str, ...]) -> bool:
-    return not any(word in name.lower() for name in names for word in ("date", "time", "year", "age"))

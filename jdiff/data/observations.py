@@ -1,15 +1,19 @@
 """A time series, checked and in order."""
 
-import math
-import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jdiff.data.clock import Clock, as_numbers, naive
+from jdiff.data import containers, names, time_arguments
+from jdiff.data.clock import Clock, as_numbers, default_unit, on_calendar
 from jdiff.errors import DataError
+
+_NUMBERED_DATES = (
+    "The times look like dates written as numbers, such as 20201231, but were taken as plain numbers, which makes "
+    "some steps far too long. If they are dates, convert them with pandas.to_datetime(times, format=...)."
+)
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,15 @@ class Observations:
     """One or more trajectories of a scalar process.
 
     Args:
-        values: the observed values. NaN marks a missing one, which makes a longer interval.
-        times: numbers, dates or durations. Without `times` and `dt`, values are one time unit apart.
-        dt: an even step between rows, in place of `times`.
+        values: the observed values. NaN or a mask marks a missing one, which makes a longer interval.
+        times: numbers, dates or durations. Without `times` and `dt`, a pandas Series or an xarray DataArray
+            gives its own, and other values are one time unit apart.
+        dt: an even step between rows, in place of `times`: a number, or a duration such as "15min".
         errors: the standard deviation of each value's measurement error, or one number for all.
         groups: a label per value. Each label is a separate trajectory of the same process.
         time_unit: "year", "day", "hour", "minute" or "second". Dates are converted to it. For numeric
             times it only names the unit.
+        calendar: "business" if closed days and nights take no time. It needs dates.
 
     Attributes:
         values, times, errors, groups: read-only float64 arrays, sorted by time within each group. Labels
@@ -59,23 +65,39 @@ class Observations:
         values: Any,
         times: Any = None,
         *,
-        dt: float | None = None,
+        dt: Any = None,
         errors: Any = None,
         groups: Any = None,
         time_unit: str | None = None,
+        calendar: str | None = None,
     ) -> None:
         series = _floats("values", values)
         count = len(series)
-        codes = None if groups is None else group_codes(_column("groups", groups, count))
         if dt is not None and times is not None:
             raise DataError("Both times and dt were given. Pass times for uneven data, or dt for even data.")
-        if times is None:
-            axis, clock = even_times(count, 1.0 if dt is None else dt, codes), Clock(time_unit)
+        containers.require_aligned(values, times=times, errors=errors, groups=groups)
+        if times is None and dt is None:
+            own, source = _own_labels(values)
+            groups = own.groups if groups is None else groups
         else:
-            axis, clock = as_numbers(_times(times, count), time_unit, codes)
+            own = containers.Labels(times=times, time_unit=containers.stated_unit(times))
+            source = Source(
+                value=containers.name_of(values) or "value", time=containers.name_of(times) or "time"
+            )
+        codes = None if groups is None else group_codes(containers.column("groups", groups, count))
+        if own.times is None:
+            step, clock = even_step(1.0 if dt is None else dt, time_unit)
+            axis = even_times(count, step, codes)
+        else:
+            stamps = containers.stamps(own.times, count)
+            is_numeric = stamps.dtype.kind not in "mM"
+            axis, clock = as_numbers(stamps, time_unit or (own.time_unit if is_numeric else None), codes)
+            if is_numeric and look_like_dates(axis):
+                source = replace(source, warnings=(*source.warnings, _NUMBERED_DATES))
+        axis, clock = on_calendar(calendar, axis, clock, series, codes)
         if errors is not None:
             errors = _floats("errors", np.full(count, errors) if np.ndim(errors) == 0 else errors, count)
-        self._fill(series, axis, errors, codes, np.arange(count), clock, Source())
+        self._fill(series, axis, errors, codes, np.arange(count), clock, source)
 
     @classmethod
     def _from_arrays(cls, *parts: Any) -> "Observations":
@@ -177,36 +199,59 @@ def group_codes(labels: np.ndarray) -> np.ndarray:
     return np.where(codes < 0, np.nan, codes)
 
 
+def _own_labels(values: Any) -> tuple[containers.Labels, Source]:
+    """The times that a container brings. An index that only numbers or names the rows is none."""
+    own = containers.labels(values)
+    source = Source(value=own.name or "value", time=own.time_name or "time")
+    index = own.times
+    if not isinstance(index, pd.Index) or (own.time_name and not names.is_group(own.time_name)):
+        return own, source
+    if index.dtype.kind in "iu" and own.groups is None:
+        is_plain = bool(np.all(np.diff(index) == 1))
+    else:
+        try:
+            containers.stamps(index)
+        except DataError:
+            is_plain = False
+        else:
+            return own, source
+    doubt = (
+        f"The index ({', '.join(map(str, index[:3]))}, ...) was not taken for the times, so the rows are one time unit "
+        "apart. To use it, pass times=series.index. If the rows are evenly spaced, say so with dt=."
+    )
+    return containers.Labels(), Source(value=source.value, warnings=() if is_plain else (doubt,))
+
+
+def look_like_dates(numbers: np.ndarray) -> bool:
+    """Whether numbers such as 202012 and 202101 run over the end of a year or a month."""
+    head = numbers[:5000][np.isfinite(numbers[:5000])]
+    if len(head) < 3 or np.any(head % 1) or np.ptp(head) < 60:
+        return False
+    for months, days in ((head, np.ones(1)), (head // 100, head % 100)):
+        is_month = (months > 150_000) & (months < 220_000) & (months % 100 >= 1) & (months % 100 <= 12)
+        if is_month.all() and days.min() >= 1 and days.max() <= 31:
+            return True
+    return False
+
+
+def even_step(dt: Any, time_unit: str | None) -> tuple[float, Clock]:
+    """The argument `dt` as a number, and the clock on which it is that number."""
+    step, is_duration = time_arguments.length(dt, "dt")
+    if not is_duration:
+        return step, Clock(time_unit)
+    clock = Clock(time_unit or default_unit(step))
+    return float(clock.from_seconds(np.array(step))), clock
+
+
 def even_times(count: int, dt: float, groups: np.ndarray | None) -> np.ndarray:
     """Times that start at zero in each group and advance by `dt` a row."""
-    if not isinstance(dt, numbers.Real) or not 0 < dt < math.inf:
-        raise DataError(f"dt must be a positive number, not {dt!r}. Give the time between rows.")
     if groups is None:
         return np.arange(count) * float(dt)
     return pd.Series(groups).groupby(groups).cumcount().to_numpy(float) * dt
 
 
-def _column(name: str, given: Any, count: int | None = None) -> np.ndarray:
-    try:
-        array = np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
-    except ValueError:
-        raise DataError(
-            f"{name} has rows of different lengths. Pass one flat series, with groups=."
-        ) from None
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise DataError(
-            f"{name} must be one series, but has shape {array.shape}. "
-            "Pick one column, or join the trajectories and label them with groups=."
-        )
-    if count is not None and len(array) != count:
-        raise DataError(f"There are {count} values but {len(array)} {name}. Give one for each value.")
-    return array
-
-
 def _floats(name: str, given: Any, count: int | None = None) -> np.ndarray:
-    array = _column(name, given, count)
+    array = containers.column(name, given, count)
     if array.dtype.kind in "cmM":
         raise DataError(f"{name} must be real numbers, not {array.dtype}. Check the order of the arguments.")
     if array.dtype.kind in "iufb":
@@ -219,27 +264,3 @@ def _floats(name: str, given: Any, count: int | None = None) -> np.ndarray:
             "Correct it, or use NaN for a missing one."
         )
     return parsed
-
-
-def _times(given: Any, count: int) -> np.ndarray:
-    if isinstance(getattr(given, "dtype", None), pd.PeriodDtype):
-        given = pd.PeriodIndex(given).to_timestamp()
-    if isinstance(getattr(given, "dtype", None), pd.DatetimeTZDtype):
-        given = naive(given)
-    array = _column("times", given, count)
-    if array.dtype.kind == "M":
-        return naive(array)
-    if array.dtype.kind == "m":
-        return array
-    if pd.api.types.infer_dtype(array) == "timedelta":
-        return pd.to_timedelta(array).to_numpy()
-    try:
-        return _floats("times", array)
-    except DataError:
-        try:
-            return naive(pd.to_datetime(array, utc=True, format="ISO8601"))
-        except (ValueError, TypeError):
-            raise DataError(
-                f"times such as {array[0]!r} are neither numbers nor dates. "
-                "Pass numbers, datetime objects or ISO dates such as '1995-12-31'."
-            ) from None

@@ -1,22 +1,22 @@
 """`read`: a data file as `Observations`, with an account of what was kept and dropped."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jdiff.data import cells, checks, columns, dates
-from jdiff.data import table as tables
-from jdiff.data.clock import Clock, as_numbers, naive
+from jdiff.data import cells, checks, columns, dates, formats, names, suitability, wide, window
+from jdiff.data.clock import Clock, as_numbers, on_calendar
 from jdiff.data.filenames import FilePath, as_path
-from jdiff.data.observations import Observations, Source, even_times, group_codes, name_rows
+from jdiff.data.observations import Observations, Source, even_step, even_times, group_codes, name_rows
 from jdiff.data.table import Table
 from jdiff.errors import DataError
 
 DUPLICATES = ("error", "first", "last", "mean", "keep")
 
 _SENTINELS = (
+    9.99,
     99,
     99.9,
     99.99,
@@ -28,11 +28,44 @@ _SENTINELS = (
     9999.99,
     99999,
     999999,
-    9.99,
     1e20,
     1e30,
     32768,
 )
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The arguments of `read` that say which series to take from a table, and what its times mean."""
+
+    time: Any = None
+    value: str | int | None = None
+    error: str | int | None = None
+    group: str | int | None = None
+    dt: Any = None
+    time_unit: str | None = None
+    calendar: str | None = None
+    start: Any = None
+    end: Any = None
+    age: bool = False
+    trajectories: str | None = None
+    dayfirst: bool | None = None
+    has_marks: bool = False
+    """The user has said which values are missing, so none is suspected of being a mark."""
+
+
+class _Series(NamedTuple):
+    """One entry for each value. `stamps` are the times as the table gives them, if it does."""
+
+    values: np.ndarray
+    stamps: np.ndarray | None
+    rows: np.ndarray
+    groups: np.ndarray | None = None
+    errors: np.ndarray | None = None
+
+    def where(self, kept: np.ndarray) -> "_Series":
+        arrays: list[Any] = [None if array is None else array[kept] for array in self]
+        return _Series(*arrays)
 
 
 def read(
@@ -42,8 +75,9 @@ def read(
     value: str | int | None = None,
     error: str | int | None = None,
     group: str | int | None = None,
-    dt: float | None = None,
+    dt: Any = None,
     time_unit: str | None = None,
+    calendar: str | None = None,
     start: Any = None,
     end: Any = None,
     age: bool = False,
@@ -57,7 +91,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read delimited text (plain, gzip or zip), xlsx, Parquet or npy.
+    """Read delimited text (plain, gzip or zip), xlsx, Parquet, npy, netCDF or JSON.
 
     Whatever the file makes clear is detected. Whatever it leaves open raises a `DataError` that names the
     option to set. The result's `source.notes` say what was read and what was dropped.
@@ -67,14 +101,17 @@ def read(
         time, value, error, group: columns, by name in any case or by position from 0. `time` may list a
             date and a clock column, or columns from the year down to the second. An empty list says that
             there is none.
-        dt: take the rows as evenly spaced by this step, whatever the time column says.
+        dt: take the rows as evenly spaced by this step, whatever the time column says: a number, or a duration
+            such as "15min".
         time_unit: "year", "day", "hour", "minute" or "second". By default dates become years if the median
             step is a day or more, and seconds otherwise.
-        start, end: keep only the rows between these dates or numbers of the time column, both included.
+        calendar: "business" if closed days and nights take no time, as for prices.
+        start, end: keep only the rows between these times, both included: dates, numbers of the time column, or
+            durations since time zero.
         age: the time column counts backwards.
         duplicates: what to do with several values at one time: "error", "first", "last" (in the file's
             order), "mean", or "keep" for a model that allows them.
-        missing: further marks for a missing value, such as -99.99. An empty list says that there are none.
+        missing: further marks for a missing value, such as -99.99, or ">" for all upper limits. An empty list says that there are none.
         log: take the natural logarithm of the values.
         trajectories: "rows" or "columns", if each of them is a trajectory.
         dayfirst: whether 01/02/2020 is the first of February.
@@ -95,99 +132,136 @@ def read(
     marks = (
         None if missing is None else [str(mark) for mark in np.atleast_1d(np.array(missing, dtype=object))]
     )
-    table = tables.load(as_path(path), cells.missing_marks(marks or ()), separator, decimal, encoding, sheet)
-    chosen = {"time": time, "value": value, "error": error, "group": group}
-    data = from_table(table, chosen, dt, time_unit, (start, end), age, marks, trajectories, dayfirst)
+    table = formats.load(as_path(path), cells.missing_marks(marks or ()), separator, decimal, encoding, sheet)
+    wanted = Selection(
+        time,
+        value,
+        error,
+        group,
+        dt,
+        time_unit,
+        calendar,
+        start,
+        end,
+        age,
+        trajectories,
+        dayfirst,
+        marks is not None,
+    )
+    data = from_table(table, wanted)
     data = _without_duplicates(data, duplicates)._with(name=as_path(path).name)
     return logarithm(data) if log else data
 
 
-def from_table(
-    table: Table,
-    chosen: dict[str, Any],
-    dt: float | None = None,
-    time_unit: str | None = None,
-    window: tuple[Any, Any] = (None, None),
-    age: bool = False,
-    marks: list[str] | None = None,
-    trajectories: str | None = None,
-    dayfirst: bool | None = None,
-) -> Observations:
-    roles = {k: columns.locate(table, k, v) for k, v in chosen.items() if v is not None and k != "time"}
-    if trajectories and roles:
-        raise DataError(
-            f"With trajectories={trajectories!r} every cell is a value. Leave out {', '.join(roles)}."
-        )
-    when: tuple[int, ...] = ()
-    if trajectories != "rows":
-        when = columns.time_columns(table, chosen.get("time"), set(roles.values()), bool(dt or trajectories))
-    stamps = dates.parse(table, when, dayfirst, plain=age) if when else None
-    rows = table.frame.index.to_numpy()
-    time_name = " ".join(table.name(i) for i in when) if when and table.names else "age" if age else "time"
-    table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
-
-    groups: np.ndarray | None
-    unread_errors = None
-    if trajectories:
-        values, groups, source_rows = _unstack(table, trajectories, when)
-        stamps, rows = None if stamps is None else stamps[source_rows], rows[source_rows]
-        errors, value_name = None, "value"
-    else:
-        roles["value"] = columns.value_column(table, chosen.get("value"), {*roles.values(), *when})
-        if len({*roles.values(), *when}) < len(roles) + len(when):
-            raise DataError(
-                "One column was chosen for two roles. Give time, value, error and group their own."
-            )
-        table.notes[-1] += "".join(f"; {role}: {table.listing([i])}" for role, i in roles.items())
-        values = table.measurements(roles["value"])
-        errors = table.measurements(roles["error"]) if "error" in roles else None
-        groups = _groups(table, roles["group"]) if "group" in roles else None
-        value_name = table.name(roles["value"]) if table.names else "value"
-        if spare := [
-            i
-            for i in range(len(table.kinds))
-            if i not in {*roles.values(), *when} and table.kinds[i] != "missing"
-        ]:
-            table.notes.append(f"not used: {table.listing(spare)}")
-            if errors is None:
-                unread_errors = next(
-                    (i for i in spare if columns.looks_like_errors(table, i, roles["value"])), None
-                )
-
-    if stamps is None:
-        stamps = even_times(len(values), dt or 1.0, groups)
-        if dt is None:
+def from_table(table: Table, wanted: Selection) -> Observations:
+    series, source, stated_unit = _extracted(table, wanted)
+    step, even_clock = even_step(1.0 if wanted.dt is None else wanted.dt, wanted.time_unit)
+    if series.stamps is None:
+        series = series._replace(stamps=even_times(len(series.values), step, series.groups))
+        stated_unit = even_clock.unit
+        if wanted.dt is None:
             table.notes.append("rows are taken to be one time unit apart; set the step with dt= (--dt)")
-    if age and stamps.dtype.kind == "M":
+    assert series.stamps is not None
+    if wanted.age and series.stamps.dtype.kind == "M":
         raise DataError("age=True is for a column of ages, but this one holds dates. Leave it out.")
-    inside = _inside(stamps, *window)
+    inside = window.inside(series.stamps, wanted.start, wanted.end, wanted.time_unit or stated_unit)
     if not inside.all():
         table.notes.append(f"dropped {np.sum(~inside):,} rows outside start and end")
-        values, stamps, rows = values[inside], stamps[inside], rows[inside]
-        errors, groups = (None if array is None else array[inside] for array in (errors, groups))
-    if marks is None:
-        _refuse_sentinels(values, rows, table.row_word)
+        series = series.where(inside)
+    if not wanted.has_marks:
+        _refuse_sentinels(series.values, series.rows, table.row_word)
 
-    stated = dates.unit_in(time_name) if stamps.dtype.kind in "iuf" and dt is None else None
+    times, clock = _time_axis(series, wanted, source.time, stated_unit, table.warnings)
+    if wanted.dt is not None:
+        times, clock = _respaced(times, step, series.groups, table.warnings), even_clock
+        source = replace(source, time="time")
+    times, clock = on_calendar(wanted.calendar, times, clock, series.values, series.groups)
+
+    data = Observations._from_arrays(
+        series.values, times, series.errors, series.groups, series.rows, clock, source
+    )
+    if len(data) < len(series.values):
+        table.notes.append(f"dropped {len(series.values) - len(data):,} rows with a missing value or time")
+    if closed := suitability.closed_periods(data):
+        table.notes.append(
+            f"the rows stop for {closed}; if those take no time, add calendar='business' (--calendar business)"
+        )
+    return data._with(notes=tuple(table.notes), warnings=tuple(table.warnings))
+
+
+def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | None]:
+    """The cells that make the series, what they are called, and the unit of time that the header states."""
+    given = {"value": wanted.value, "error": wanted.error, "group": wanted.group}
+    roles = {role: columns.locate(table, role, name) for role, name in given.items() if name is not None}
+    if wanted.trajectories and roles:
+        raise DataError(
+            f"With trajectories={wanted.trajectories!r} every cell is a value. Leave out {', '.join(roles)}."
+        )
+    rows, source = table.frame.index.to_numpy(), Source(row_word=table.row_word)
+    may_be_grid = not roles and wanted.trajectories != "columns" and not wanted.age and wanted.time != []
+    if may_be_grid and (grid := wide.calendar_grid(table)) is not None:
+        return _Series(grid[0], grid[1], rows[grid[2]]), source, None
+
+    when: tuple[int, ...] = ()
+    if wanted.trajectories != "rows":
+        is_even = wanted.dt is not None or bool(wanted.trajectories)
+        when = columns.time_columns(table, wanted.time, set(roles.values()), is_even)
+    stamps = dates.parse(table, when, wanted.dayfirst, plain=wanted.age) if when else None
+    time_name = (
+        " ".join(table.name(i) for i in when) if when and table.names else "age" if wanted.age else "time"
+    )
+    source = replace(source, time=time_name)
+    unit = names.unit_in(time_name) or (names.unit_in(table.unit(when[0])) if when else None)
+    table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
+    if wanted.trajectories:
+        values, groups, places = wide.trajectories(table, wanted.trajectories, when)
+        return _Series(values, None if stamps is None else stamps[places], rows[places], groups), source, unit
+
+    roles["value"] = columns.value_column(table, wanted.value, {*roles.values(), *when})
+    used = {*roles.values(), *when}
+    if len(used) < len(roles) + len(when):
+        raise DataError("One column was chosen for two roles. Give time, value, error and group their own.")
+    table.notes[-1] += "".join(f"; {role}: {table.listing([i])}" for role, i in roles.items())
+    series = _Series(
+        table.measurements(roles["value"]),
+        stamps,
+        rows,
+        _groups(table, roles["group"]) if "group" in roles else None,
+        table.measurements(roles["error"]) if "error" in roles else None,
+    )
+    spare = [i for i, kind in enumerate(table.kinds) if i not in used and kind != "missing"]
+    if spare:
+        table.notes.append(f"not used: {table.listing(spare)}")
+    unread = [
+        i for i in spare if "error" not in roles and columns.looks_like_errors(table, i, roles["value"])
+    ]
+    value_name = table.name(roles["value"]) if table.names else "value"
+    return series, replace(source, value=value_name, error_column=unread[0] if unread else None), unit
+
+
+def _time_axis(
+    series: _Series, wanted: Selection, name: str, stated_unit: str | None, warnings: list[str]
+) -> tuple[np.ndarray, Clock]:
+    """The times in the column called `name` as numbers that run forward."""
+    stamps: Any = series.stamps
     if stamps.dtype.kind in "iu" and abs(stamps).max() > 2**53:
         stamps = stamps - stamps.min()
-    times, clock = as_numbers(stamps, time_unit or stated, groups)
-    if age:
-        times, clock = -times, replace(clock, age=True)
-    elif when and table.names and "age" in time_name.lower().replace("_", " ").split():
-        table.warnings.append(f"The time column is called {time_name!r}. If it counts backwards, add --age.")
-    if when and dt is None and clock.origin is None and "date" in time_name.lower():
-        table.warnings.append(
-            f"{time_name!r} holds plain numbers. For a spreadsheet's dates, add --time-unit day."
+    is_numeric = stamps.dtype.kind in "iuf" and wanted.dt is None
+    times, clock = as_numbers(
+        stamps, wanted.time_unit or (stated_unit if is_numeric else None), series.groups
+    )
+    if is_numeric and stated_unit not in (None, clock.unit):
+        warnings.append(
+            f"{name!r} seems to be in {stated_unit}s. For plain numbers, time_unit= (--time-unit) converts nothing, so "
+            f"they were read as {clock.unit}s."
         )
-    if dt is not None:
-        times, clock, time_name = _respaced(times, dt, groups, table.warnings), Clock(time_unit), "time"
-
-    source = Source("", value_name, time_name, table.row_word, (), tuple(table.warnings), unread_errors)
-    data = Observations._from_arrays(values, times, errors, groups, rows, clock, source)
-    if len(data) < len(values):
-        table.notes.append(f"dropped {len(values) - len(data):,} rows with a missing value or time")
-    return data._with(notes=tuple(table.notes))
+    if is_numeric and "date" in name.lower() and not 1000 < np.nanmedian(times) < 2400:
+        warnings.append(f"{name!r} holds plain numbers. For a spreadsheet's dates, add --time-unit day.")
+    if wanted.age:
+        return -times, replace(clock, age=True)
+    if names.is_age(name):
+        warnings.append(f"The time column is called {name!r}. If it counts backwards, add --age.")
+    return times, clock
 
 
 def _respaced(times: np.ndarray, dt: float, groups: np.ndarray | None, warnings: list[str]) -> np.ndarray:
@@ -228,50 +302,6 @@ def _groups(table: Table, column: int) -> np.ndarray:
             "To keep them, give them another label."
         )
     return codes
-
-
-def _unstack(table: Table, by: str, when: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every numeric cell, its trajectory, and its row in the table."""
-    kept = [i for i, kind in enumerate(table.kinds) if kind in ("number", "missing") and i not in when]
-    kept = [i for i in kept if not columns.is_row_number(table, i)]
-    if not kept:
-        raise DataError(
-            "No column of numbers is left for the trajectories. Check the file with jdiff inspect."
-        )
-    matrix = np.column_stack([table.measurements(i) for i in kept])
-    row, column = np.indices(matrix.shape).reshape(2, -1)
-    table.notes[-1] = f"one trajectory per {by[:-1]}" + (f"; {table.notes[-1]}" if when else "")
-    return matrix.ravel(), (row if by == "rows" else column).astype(float), row
-
-
-def _inside(stamps: np.ndarray, start: Any, end: Any) -> np.ndarray:
-    """Rows without a time count as inside, and are dropped later as missing."""
-    inside = np.ones(len(stamps), dtype=bool)
-    axis = stamps / np.timedelta64(1, "s") if stamps.dtype.kind == "m" else stamps
-    for name, bound in (("start", start), ("end", end)):
-        if bound is None:
-            continue
-        try:
-            limit = _date_limit(bound, name == "end") if stamps.dtype.kind == "M" else float(bound)
-        except (TypeError, ValueError):
-            form = "a date such as 1995-12-31" if stamps.dtype.kind == "M" else "a number"
-            raise DataError(f"{name} is {bound!r}. Give {form}, as in the time column.") from None
-        inside &= ~(axis < limit if name == "start" else axis > limit)
-    if not (inside & ~pd.isna(axis)).any() and not inside.all():
-        raise DataError(
-            f"No row lies between start={start} and end={end}: the times run from {np.nanmin(axis)} to "
-            f"{np.nanmax(axis)}. Widen them, with the smaller as start."
-        )
-    return inside
-
-
-def _date_limit(bound: Any, is_end: bool) -> np.datetime64:
-    """An end such as "1995" or "1995-12-31" includes all of that year or day."""
-    text = str(bound)
-    if not text[:4].isdecimal():
-        raise ValueError(text)
-    stamp = pd.Period(text).end_time if is_end and ":" not in text else pd.Timestamp(text)
-    return naive([stamp])[0].astype("datetime64[us]")
 
 
 def _refuse_sentinels(values: np.ndarray, rows: np.ndarray, word: str) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.data import business
 from jdiff.data.observations import Observations, name_rows
 
 _MOST_STEPS = 200_000
@@ -157,6 +158,33 @@ def unused_errors(steps: Steps) -> str | None:
     )
 
 
+def _closed(data: Observations) -> tuple[str, float] | None:
+    if data.clock.origin is None or data.clock.calendar is not None:
+        return None
+    return business.closed_periods(data.clock.to_seconds(data.times[: _MOST_STEPS // 10]))
+
+
+def closed_periods(data: Observations) -> str | None:
+    """ "nights" or "weekends", if the rows always stop for them and they count as time."""
+    return None if (found := _closed(data)) is None else found[0]
+
+
+def idle_time(steps: Steps) -> str | None:
+    """Were nights or weekends time like any other, the series would move further over them than it does."""
+    if (found := _closed(steps.data)) is None:
+        return None
+    is_long = steps.data.clock.to_seconds(steps.dt) >= 0.999 * found[1]
+    if is_long.all() or not is_long.any():
+        return None
+    expected = np.sqrt(steps.dt[is_long]).mean() / np.sqrt(steps.dt[~is_long]).mean()
+    if abs(steps.change[is_long]).mean() > expected**0.7 * abs(steps.change[~is_long]).mean():
+        return None
+    return (
+        f"The rows stop for {found[0]}, and the series moves less over them than their length would have it. That "
+        "distorts the volatility. If they are closed hours, use calendar='business' (--calendar business)."
+    )
+
+
 def for_diffusion(noise_setting: str | None, *own: Check) -> tuple[Check, ...]:
     """A model's `own` checks, and those that a fit without measurement noise needs."""
-    return (jumps, *own, *((rounding, noise, unused_errors) if noise_setting is None else ()))
+    return (jumps, idle_time, *own, *((rounding, noise, unused_errors) if noise_setting is None else ()))

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -25,6 +26,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMATS = {
+    rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00": "Stata",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    rb"MATLAB \d\.\d MAT": "MATLAB",
+    rb"\$FL[23]@": "SPSS",
+    rb"RD[XA]\d\n|X\n\x00": "R",
+    rb"ARROW1|FEA1": "Feather",
+    rb"SIMPLE  = ": "FITS",
+    rb"SQLite format": "SQLite",
+    rb"%PDF-": "PDF",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive other than gzip or zip",
+}
 
 
 def check_size(what: str, size: int, most: int) -> None:
@@ -83,9 +96,18 @@ def _from_zip(path: Path) -> bytes:
         return _measured(lambda: archive.open(names[0]))
 
 
+def _binary(which: str) -> DataError:
+    return DataError(
+        f"The file is in a binary format that jdiff does not read{which}. Save it as CSV or xlsx."
+    )
+
+
 def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
     """Text in UTF-8 with plain line ends, and the encoding that it was in."""
     head = raw[:4096]
+    for form, name in _OTHER_FORMATS.items():
+        if re.match(form, head):
+            raise _binary(f" ({name})")
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 4:
@@ -114,8 +136,8 @@ def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
         ):
             text = text.replace(odd, plain)
         raw = text.encode()
-    if b"\0" in raw[:4096]:
-        raise DataError("The file is in a binary format that jdiff does not read. Save it as CSV or xlsx.")
+    if b"\0" in raw[:4096] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 8:
+        raise _binary("")
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.removesuffix(b"\x1a"), str(encoding)

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jdiff._version import __version__
+from jdiff.data import time_arguments
 from jdiff.data.coerce import as_observations
 from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
-from jdiff.errors import JdiffWarning, ModelError
+from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
@@ -49,11 +50,16 @@ class Options:
             if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
                 raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
             object.__setattr__(self, name, int(value))
-        limit = self.time_limit
-        if limit is not None and (
-            isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0
-        ):
-            raise ModelError(f"time_limit must be a positive number of seconds, or None, not {limit!r}.")
+        if self.time_limit is not None and self.time_limit != math.inf:
+            try:
+                object.__setattr__(
+                    self, "time_limit", time_arguments.length(self.time_limit, "time_limit")[0]
+                )
+            except DataError:
+                raise ModelError(
+                    "time_limit must be a positive number of seconds, a duration such as '5min', or None, not "
+                    f"{self.time_limit!r}."
+                ) from None
 
 
 def fit(
@@ -67,12 +73,12 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
-    time_limit: float | None = None,
+    time_limit: Any = None,
 ) -> Fit:
     """Sample the posterior of a diffusion model, in float64 whatever JAX's global setting.
 
     Args:
-        data: `Observations`, a pandas Series indexed by time, or the path of a file.
+        data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the path of a file.
         model: by default `SplineDiffusion()`.
         method: one of `model.methods`, by default the first.
         chains: the number of independent chains.
@@ -83,7 +89,8 @@ def fit(
         progress: whether to draw a progress bar. By default, only on a terminal.
         checkpoint: a file that keeps the chains as they run. If the fit is stopped, the same call goes on from
             there, to the same draws. The file stays until you delete it.
-        time_limit: stop after about so many seconds, and return the draws there are, marked as not converged.
+        time_limit: stop after about so many seconds, or such a duration, and return the draws there are, marked
+            as not converged.
             Compiling cannot be interrupted, and each chain takes at least a few steps, so a short limit is overrun.
 
     Warns:

@@ -13,6 +13,7 @@ import xarray as xr
 from jdiff.data.checks import repeats
 from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
+from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.protocol import (
     FUNCTIONS_NOT_SAVED,
@@ -102,14 +103,14 @@ class Fit:
     def _points(self, points: Any, axis: str) -> np.ndarray:
         if points is None:
             return self._curves.grid(101)
-        try:
-            at = np.atleast_1d(
-                self.data.clock.locate(points) if axis == "time" else np.asarray(points, float)
-            )
-        except DataError:
-            raise
-        except (TypeError, ValueError):
-            at = np.array(np.nan)
+        clock = self.data.clock
+        if axis == "time":
+            at = clock.locate(points)
+        elif axis == "horizon":
+            at = clock.ahead(self.data.times.max(), points, "horizons")
+        else:
+            at = plain_numbers(points)
+        at = np.atleast_1d(at)
         if at.ndim != 1 or not np.isfinite(at).all():
             raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
         return at
@@ -319,14 +320,21 @@ class Fit:
     def forecast(self, horizons: Any, seed: int = 0) -> xr.DataArray:
         """One future path per draw, at `horizons` after the last observation: `(chain, draw, horizon)`.
 
-        Horizons are in the unit of `data.times`. Under measurement noise, the forecast is of the state.
+        Horizons are numbers in the unit of `data.times`, durations such as "48h", or dates. Under measurement noise,
+        the forecast is of the state.
         """
         at = self._points(np.nan if horizons is None else horizons, "horizon")
         if not len(at) or at.min() < 0:
-            raise DataError("Horizons count forward from the last observation. Give numbers of zero or more.")
+            last = self.data.clock.format(self.data.times.max())
+            raise DataError(
+                f"Horizons count forward from the last observation, at {last}. Give zero or more."
+            )
         distinct, order = np.unique(at, return_inverse=True)
         draws = self._predictor()[0].forecast(distinct, np.random.default_rng(seed))
-        return self._label("forecast", draws[..., order], {"horizon": at})
+        forecast = self._label("forecast", draws[..., order], {"horizon": at})
+        if self.data.clock.origin is None:
+            return forecast
+        return forecast.assign_coords(date=("horizon", self.data.clock.display(self.data.times.max() + at)))
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve with its 50% and 95% bands."""

@@ -78,7 +78,11 @@ def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset
     names = ("value", "time", "error", "group", "row")
     columns = [observed[name].values if name in observed else None for name in names]
     source = header["source"] | {name: tuple(header["source"][name]) for name in ("notes", "warnings")}
-    return header, Observations._from_arrays(*columns, Clock(**header["clock"]), Source(**source)), groups
+    return (
+        header,
+        Observations._from_arrays(*columns, Clock.restored(header["clock"]), Source(**source)),
+        groups,
+    )
 
 
 def restore_model(header: dict[str, Any], given: Model | None) -> Model:

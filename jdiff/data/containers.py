@@ -1,0 +1,197 @@
+"""What pandas, polars and xarray objects and masked arrays hold besides their numbers."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdiff.data import instants, names
+from jdiff.errors import DataError
+
+_DATE_FORMS = "Pass numbers, datetime objects or ISO dates such as '1995-12-31'."
+
+
+class Labels(NamedTuple):
+    """What a container says of its values. Whatever it does not say is None."""
+
+    name: str | None = None
+    times: Any = None
+    time_name: str | None = None
+    time_unit: str | None = None
+    groups: Any = None
+
+
+def is_xarray(given: Any, kind: str = "DataArray") -> bool:
+    """Without importing xarray, which the command would otherwise wait for."""
+    return "xarray" in sys.modules and isinstance(given, getattr(sys.modules["xarray"], kind))
+
+
+def name_of(given: Any) -> str | None:
+    name = getattr(given, "name", None)
+    return None if name is None or name == "" else str(name)
+
+
+def stated_unit(times: Any) -> str | None:
+    """The unit that numeric times state, in xarray's `units` attribute or in their name."""
+    attributes = times.attrs if is_xarray(times) else {}
+    return names.unit_in(str(attributes.get("units", ""))) or names.unit_in(name_of(times) or "")
+
+
+def labels(given: Any) -> Labels:
+    """The name, times and trajectories that a Series or a DataArray carries. Plain arrays carry none."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0].rename(given.columns[0] or None)
+    name = name_of(given)
+    if is_xarray(given):
+        return _of_data_array(given)._replace(name=name)
+    if not isinstance(given, pd.Series):
+        return Labels(name)
+    index, groups = given.index, None
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        time, others = _time_among(levels, [level.name for level in levels], "levels of the index")
+        groups = _trajectories([levels[i] for i in others])
+        index = levels[time]
+    return Labels(name, index, name_of(index), stated_unit(index), groups)
+
+
+def _time_among(columns: list[Any], titles: list[Any], what: str) -> tuple[int, list[int]]:
+    """Which of several labellings is the time, and the others."""
+    dated = [
+        i for i, column in enumerate(columns) if column.dtype.kind in "mM" or "period" in str(column.dtype)
+    ]
+    named = [i for i, title in enumerate(titles) if names.is_time(str(title))]
+    found = [i for i in dated if i in named] or dated or named
+    if len(found) != 1:
+        raise DataError(
+            f"It is not clear which of the {what} ({', '.join(map(str, titles))}) is the time. Pass the values, "
+            "times and groups to jdiff.Observations yourself."
+        )
+    return found[0], [i for i in range(len(columns)) if i != found[0]]
+
+
+def _trajectories(levels: list[Any]) -> Any:
+    return (
+        levels[0]
+        if len(levels) == 1
+        else pd.MultiIndex.from_arrays(levels).factorize()[0]
+        if levels
+        else None
+    )
+
+
+def _of_data_array(array: Any) -> Labels:
+    array = _one_series(array)
+    dimension = array.dims[0]
+    if isinstance(array.indexes.get(dimension), pd.MultiIndex):
+        return labels(array.to_series())
+    along = {str(name): coordinate for name, coordinate in array.coords.items() if coordinate.ndim == 1}
+    if not along:
+        return Labels()
+    # A fit's own arrays have both, and their `time` is what a new fit should go by.
+    titles = [name for name in along if name != "date" or "time" not in along]
+    if len(titles) > 1 and (dimension not in titles or any(map(names.is_time, titles))):
+        titles = [titles[_time_among([along[name] for name in titles], titles, "coordinates")[0]]]
+    name = titles[0] if len(titles) == 1 else str(dimension)
+    groups = next((along[title].values for title in along if title != name and names.is_group(title)), None)
+    return Labels(None, along[name], name, stated_unit(along[name]), groups)
+
+
+def _one_series(array: Any) -> Any:
+    array = array.squeeze() if array.size > 1 else array
+    if array.ndim != 1:
+        raise DataError(
+            f"The DataArray has the dimensions {dict(array.sizes)}, and one series is needed. Pick one with .sel(), "
+            "or join trajectories with .stack(row=...), naming their dimension and that of the time."
+        )
+    return array
+
+
+def require_aligned(values: Any, **others: Any) -> None:
+    """Arguments are paired by position, so pandas and xarray objects must label their rows alike."""
+
+    def index(given: Any) -> pd.Index | None:
+        if is_xarray(given) and given.ndim == 1:
+            return given.indexes.get(given.dims[0])
+        return given.index if isinstance(given, pd.Series) else None
+
+    own = index(values)
+    for name, other in others.items():
+        theirs = index(other)
+        if own is None or theirs is None or len(own) != len(theirs) or own.equals(theirs):
+            continue
+        if own.isin(theirs).all():
+            raise DataError(
+                f"values and {name} have the same index in different orders. Align them first, as with "
+                f"{name}.reindex(values.index), or pass plain arrays to pair them by position."
+            )
+
+
+def column(name: str, given: Any, count: int | None = None) -> np.ndarray:
+    """One flat array, with NaN, NaT or None wherever the container marks a value as missing."""
+    if is_xarray(given):
+        marks = [given.attrs[key] for key in ("_FillValue", "missing_value") if key in given.attrs]
+        packing = given.attrs.get("scale_factor", 1), given.attrs.get("add_offset", 0)
+        given = _one_series(given).values
+        if given.dtype.kind in "iuf" and (marks or packing != (1, 0)):
+            is_marked = np.isin(given, np.hstack([np.nan, *marks]).astype(np.result_type(given, np.float32)))
+            given = np.where(is_marked, np.nan, given * packing[0] + packing[1])
+    if np.ma.isMaskedArray(given):
+        is_masked, given = np.ma.getmaskarray(given), np.array(given.data)
+        if is_masked.any():
+            given = given.astype(
+                given.dtype if given.dtype.kind in "mM" else float if given.dtype.kind in "iufb" else object
+            )
+            given[is_masked] = None
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise DataError(
+            f"{name} has rows of different lengths. Pass one flat series, with groups=."
+        ) from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise DataError(
+            f"{name} must be one series, but has shape {array.shape}. "
+            "Pick one column, or join the trajectories and label them with groups=."
+        )
+    if count is not None and len(array) != count:
+        raise DataError(f"There are {count} values but {len(array)} {name}. Give one for each value.")
+    return array
+
+
+def stamps(given: Any, count: int | None = None) -> np.ndarray:
+    """A column of times as numbers, `datetime64` or `timedelta64`."""
+    if is_xarray(given) and " since " in str(given.attrs.get("units")):
+        xarray = sys.modules["xarray"]
+        given = xarray.decode_cf(xarray.Dataset({"times": given.variable.to_base_variable()}))["times"]
+    if isinstance(getattr(given, "dtype", None), pd.DatetimeTZDtype):
+        given = instants.naive(given)
+    if isinstance(getattr(given, "dtype", None), pd.PeriodDtype):
+        given = instants.of_periods(given)
+    array = column("times", given, count)
+    if array.dtype.kind in "iufbm":
+        return array
+    if array.dtype.kind == "M":
+        return instants.naive(array)
+    kind, present = pd.api.types.infer_dtype(array), ~pd.isna(array)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(array).to_numpy()
+    if kind == "period":
+        return instants.of_periods(array)
+    example = array[present][0] if present.any() else None
+    if type(example).__module__.startswith("cftime"):
+        raise DataError(
+            f"The times are dates of a model's {example.calendar!r} calendar. Pass them as numbers, with "
+            "time_unit=, or convert them first with xarray's convert_calendar('standard')."
+        )
+    numbers = pd.to_numeric(pd.Series(array, dtype=object), errors="coerce").to_numpy(float, na_value=np.nan)
+    if array.dtype.kind != "c" and not (np.isnan(numbers) & present).any():
+        return numbers
+    text = pd.Series(array, dtype=object).map(str, na_action="ignore").astype("string")
+    dates = instants.from_text(instants.plain_offsets(text), "ISO8601")
+    if (lost := np.isnat(dates) & present).any():
+        raise DataError(f"times such as {array[lost][0]!r} are neither numbers nor dates. {_DATE_FORMS}")
+    return dates
