@@ -43,7 +43,7 @@ _SYMBOL = f"{_CURRENCY}|[%‰]"
 _LIMIT = "[<>≤≥]"
 _NUMBER = re.compile(
     rf"[-+]?(inf|infinity)|({_LIMIT}=? ?)?([-+]?{_CURRENCY} ?)?[-+]?({_DIGITS})( ?({_SYMBOL}))?"
-    rf"|(\({_CURRENCY}|{_CURRENCY} ?\() ?({_DIGITS})\)",
+    rf"|(\({_CURRENCY}|{_CURRENCY} ?\() ?({_DIGITS})\)|\((?=.*[.,])({_DIGITS})%?\)|({_DIGITS})-",
     re.I,
 )
 _AFFIXED = rf"^(?:(?P<sign>[-+]?)(?P<before>{_CURRENCY}|[A-Z]{{3}}(?= )) ?)?(?P<number>[-+]?[\d.,][\d.,' \u2019]*?(?:[eEdD][-+]?\d+)?)(?: ?(?P<after>{_SYMBOL}|[^\W\d_][^\s\d]*[23]?|°\w?))?$"
@@ -153,9 +153,10 @@ def parse_numbers(column: pd.Series, decimal: str, missing: frozenset[str]) -> t
 
 def _without_units(text: pd.Series) -> pd.Series:
     """Cells without the currency or unit that most of the column has. One with another is left as it is."""
-    if not text.iloc[:2000].str.contains("[^-+.,' 0-9eE]", na=False).any():
+    if not text.str.contains("[^-+.,' 0-9eE]|-$", na=False).any():
         return text
-    # Accountants write a negative amount in brackets.
+    # Accountants write a negative amount in brackets, or with the sign last.
+    text = text.str.replace(r"^\(([\d.,' ]+%?)\)$|^([\d.,' ]+)-$", r"-\1\2", regex=True)
     text = text.str.replace(rf"^(?:\(({_CURRENCY})|({_CURRENCY}) ?\() ?(.*)\)$", r"-\1\2\3", regex=True)
     parts = text.str.extract(_AFFIXED)
     units = parts["before"].fillna("") + parts["after"].fillna("")

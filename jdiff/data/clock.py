@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jdiff.data import business, time_arguments
+from jdiff.data import business, containers, time_arguments
 from jdiff.data.business import Calendar
 from jdiff.data.instants import seconds_since
 from jdiff.data.time_arguments import SECONDS, TimeArgument
@@ -121,6 +121,28 @@ def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -
     unit = unit or default_unit(_typical_step(seconds, groups))
     seconds /= SECONDS[unit]
     return seconds, Clock(unit, None if origin is None else str(origin))
+
+
+def increasing_times(given: Any, unit: str | None, strictly: bool = True) -> np.ndarray:
+    """The times of a simulation as numbers, by the rule that `Observations` has for those of data."""
+    try:
+        is_text = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
+        parsed = time_arguments.parse(given, "times") if is_text else None
+        if parsed is not None and parsed.is_duration.all():
+            unit = Clock(unit).unit or default_unit(_typical_step(parsed.seconds, None))
+            times = parsed.seconds / SECONDS[unit]
+        else:
+            times = as_numbers(containers.stamps(given), unit, None)[0]
+    except DataError as error:
+        raise DataError(
+            f"times must be a list of numbers, durations or dates in increasing order. {error}"
+        ) from None
+    steps = np.diff(times)
+    if not len(times) or not np.isfinite(times).all() or (steps < 0).any() or (strictly and not steps.all()):
+        raise DataError(
+            "times must be a list of finite numbers, durations or dates in increasing order. Sort them."
+        )
+    return times
 
 
 def _typical_step(seconds: np.ndarray, groups: np.ndarray | None) -> float:

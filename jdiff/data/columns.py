@@ -75,6 +75,14 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
     has_value = any(table.kinds[i] == "number" for i in taken) or any(
         _holds_quantities(table, i) for i in range(len(table.kinds))
     )
+    if not even and not any(names.is_time(table.name(i)) for i in free):
+        _refuse_unread_times(table, taken)
+    if len(free) == 1 and not has_value and names.is_time(table.name(free[0])):
+        if len(table.kinds) > 1 and not even:
+            return (free[0],)
+        table.warnings.append(
+            f"The only numbers are those in {table.name(free[0])!r}, which were taken for the values."
+        )
     if not free or (len(free) == 1 and not has_value):
         return ()
     # A capital T that wanders is a temperature.
@@ -99,21 +107,25 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
         return (_only_time(table, rivals, even, insist=bool(table.names) or not is_even),)
     if even:
         return ()
-    if unread := [
-        i
-        for i, kind in enumerate(table.kinds)
-        if kind == "text" and i not in taken and names.is_time(table.name(i))
-    ]:
-        raise DataError(
-            f"Times such as {_first(table, unread[0])!r} in {table.name(unread[0])!r} are in a form that jdiff does "
-            "not know. Write them as 1995-12-31 23:59, or if the rows are evenly spaced and oldest first, give the "
-            "step with dt= (--dt)."
-        )
     raise DataError(
         f"None of the columns {table.listing()} looks like a time. Name it with time= (--time), or give the "
         "step between rows with dt= (--dt). If each row or each column is a trajectory, add "
         "trajectories='rows' or 'columns' (--trajectories)."
     )
+
+
+def _refuse_unread_times(table: Table, taken: set[int]) -> None:
+    """A column of text that is called a time, or has a year in it, must not be passed over for the rows' order."""
+    for i, kind in enumerate(table.kinds):
+        if kind != "text" or i in taken:
+            continue
+        example, is_named = _first(table, i), names.is_time(table.name(i))
+        has_year = re.search(r"\d\D+(1[89]|20)\d\d\b|\b(1[89]|20)\d\d\D+\d", example)
+        if (is_named and re.search(r"\d", example)) or (has_year and table.frame[i].iloc[:50].is_unique):
+            raise DataError(
+                f"Times such as {example!r} in {table.name(i)!r} are in a form that jdiff does not know. Write them "
+                "as 1995-12-31 23:59, or if the rows are evenly spaced and oldest first, give the step with dt= (--dt)."
+            )
 
 
 def _only_time(table: Table, candidates: list[int], even: bool, insist: bool = True) -> int:
@@ -277,8 +289,15 @@ def value_column(table: Table, given: Any, taken: set[int]) -> int:
         if i not in taken and (kind == "number" or _holds_quantities(table, i))
     ]
     if not free:
+        others = [
+            f" Column {table.listing([i])} "
+            + (f"holds text such as {_first(table, i)!r}." if _first(table, i) else "is empty.")
+            for i in range(len(table.kinds))
+            if i not in taken
+        ]
         raise DataError(
-            f"None of the columns {table.listing()} is left to hold the values. Name it with --value."
+            f"None of the columns {table.listing()} has numbers to be the values.{''.join(others[:3])} Correct the "
+            "file, or name the column with value= (--value)."
         )
     if len(free) > 1:
         free = [
@@ -299,6 +318,12 @@ def looks_like_errors(table: Table, column: int, value: int) -> bool:
     """By its name, or as the small positive third column of a file without names."""
     if table.kinds[column] != "number":
         return False
+    if (
+        _first(table, column).startswith("(")
+        and not _first(table, value).startswith("(")
+        and column == value + 1
+    ):
+        return bool(table.frame[column].iloc[:200].astype("string").str.startswith("(").all())
     if table.names:
         return names.is_error(table.name(column))
     errors, values = table.sample(column), table.sample(value)

@@ -69,7 +69,9 @@ class Layout:
         if not self.has_values(line):
             return False
         row = split(line, self.separator)
-        is_label = re.match(r"[^\W\d_]{2}|.*[^\W\d_]{4}", row[0]) and not row[0].startswith("#")
+        is_label = re.match(r"[^\W\d_]{2}|.*[^\W\d_]{4}", row[0]) and not re.search(
+            r"^#| [-+]?[\d.]*\d\.\d+$", row[0]
+        )
         is_label = is_label and (self.lead == 0 or names.is_summary(row[0]))
         return not is_label
 

@@ -255,13 +255,27 @@ def _time_axis(
             f"{name!r} seems to be in {stated_unit}s. For plain numbers, time_unit= (--time-unit) converts nothing, so "
             f"they were read as {clock.unit}s."
         )
-    if is_numeric and "date" in name.lower() and not 1000 < np.nanmedian(times) < 2400:
-        warnings.append(f"{name!r} holds plain numbers. For a spreadsheet's dates, add --time-unit day.")
+    if is_numeric and _may_be_serial_dates(name, times, clock.unit):
+        warnings.append(
+            f"{name!r} holds plain numbers. If they are a spreadsheet's dates, add --time-unit day."
+        )
     if wanted.age:
         return -times, replace(clock, age=True)
     if names.is_age(name):
         warnings.append(f"The time column is called {name!r}. If it counts backwards, add --age.")
     return times, clock
+
+
+def _may_be_serial_dates(name: str, times: np.ndarray, unit: str | None) -> bool:
+    """Spreadsheets count days from 1900, so their dates from 1927 to 2036 are the numbers 10,000 to 50,000."""
+    head = times[:1000][np.isfinite(times[:1000])]
+    if unit is not None or not len(head):
+        return False
+    if "date" in name.lower():
+        return not 1000 < np.median(head) < 2400
+    return (
+        names.is_time(name) and not names.is_age(name) and bool(head.min() > 10_000 and head.max() < 50_000)
+    )
 
 
 def _respaced(times: np.ndarray, dt: float, groups: np.ndarray | None, warnings: list[str]) -> np.ndarray:

@@ -86,6 +86,13 @@ class Table:
         words, marks = cells.words_and_numbers(self.missing)
         values, bad = cells.parse_numbers(self.frame[column], self.decimal, words)
         self.refuse(column, bad, "a number")
+        if (
+            self.frame[column].dtype.kind not in "iuf"
+            and self.frame[column].astype("string").str.contains(")", regex=False).any()
+        ):
+            self.warnings.append(
+                f"Numbers in brackets in {self.name(column)!r} were read as negative, as in accounts."
+            )
         return values, np.isin(values, marks)
 
     def measurements(self, column: int) -> np.ndarray:

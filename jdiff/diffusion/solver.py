@@ -10,6 +10,45 @@ from jdiff.diffusion.support import Coefficient, Support
 from jdiff.numerics.arrays import Array
 
 
+_NEAR = 6.0
+"""Within so many standard deviations of a substep from an end, Heun's scheme is unstable."""
+_STEEPEST = 0.95
+"""An end at which the volatility vanishes as a higher power of the distance than this is never neared."""
+
+
+def _near_an_end(
+    drift: Coefficient,
+    volatility: Coefficient,
+    support: Support,
+    u: Array,
+    h: Array,
+    dw: Array,
+    otherwise: Array,
+) -> Array:
+    """A step that cannot overshoot, if `u` is near an end, and `otherwise` if not.
+
+    The volatility is taken as a power of the distance from the end. The squared Lamperti distance, whose drift is
+    `delta`, then moves by a log-normal with the mean and variance that it would have were `delta` constant.
+    """
+    v = support.state(u)
+    inward = jnp.where(v - support.low < support.high - v, 1.0, -1.0)
+    distance = jnp.minimum(v - support.low, support.high - v)
+    sigma, slope = jax.jvp(
+        lambda v: jnp.abs(jnp.asarray(volatility(v), v.dtype)).reshape(()), (v,), (inward.astype(v.dtype),)
+    )
+    power = jnp.minimum(slope * distance / sigma, _STEEPEST)
+    x = distance / (sigma * (1 - power))
+    delta = 1 + 2 * x * (inward * jnp.reshape(drift(v), ()) / sigma - slope / 2)
+    mean = jnp.where(delta > 0, x**2 + delta * h, x**2 * jnp.exp(jnp.clip(delta * h / x**2, -5, 0)))
+    variance = jnp.log1p(2 * (x**2 + mean) * h / mean**2)
+    growth = jnp.log(mean / x**2) - variance / 2 + inward * jnp.sqrt(variance / h) * dw
+    # Short of the end by some units in the last place, so that the state stays inside.
+    end = jnp.where(inward > 0, support.low, support.high)
+    floor = jnp.maximum(8 * jnp.finfo(v.dtype).eps * abs(end), jnp.finfo(v.dtype).tiny ** 0.4)
+    moved = u + inward * jnp.maximum(growth / (2 * (1 - power)), jnp.log(floor / distance))
+    return jnp.where((power < _STEEPEST) & (x**2 < _NEAR**2 * h), moved, otherwise)
+
+
 def paths(
     key: Array,
     drift: Coefficient,
@@ -44,7 +83,8 @@ def paths(
             diffrax.ODETerm(stratonovich), diffrax.ControlTerm(noise, lambda t0, t1: dw)
         )
         solver: Any = diffrax.Heun()
-        return solver.step(terms, 0.0, h, u, None, solver.init(terms, 0.0, h, u, None), False)[0]
+        moved = solver.step(terms, 0.0, h, u, None, solver.init(terms, 0.0, h, u, None), False)[0]
+        return moved if support == Support() else _near_an_end(drift, volatility, support, u, h, dw, moved)
 
     move = jax.vmap(substep, (0, None, 0))
 

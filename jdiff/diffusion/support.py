@@ -6,12 +6,16 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jdiff.diffusion.grid import Field
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
 
 Coefficient = Callable[[Array], Array]
+
+_FARTHEST = 200.0
+"""The logarithm of a distance whose cube a float still holds."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,17 @@ class Support:
         if math.isinf(self.low):
             return self.high - xp.exp(-u)
         return self.low + (self.high - self.low) * xp.exp(-xp.logaddexp(0.0, -u))
+
+    def resolved(self, digits: float = 1e-10) -> tuple[float, float]:
+        """The range of `u` whose states are further from each end than `digits` times its size, and are finite."""
+        if self == Support():
+            return -math.inf, math.inf
+        limits = [-_FARTHEST, _FARTHEST]
+        for side, (end, inward) in enumerate(((self.low, 1), (self.high, -1))):
+            if math.isfinite(end) and end != 0:
+                room = min(digits * abs(end), 1e-3 * (self.high - self.low))
+                limits[side] = float(self.free(np.array(end + inward * room)))
+        return limits[0], limits[1]
 
     def stretch(self, v: Array) -> Array:
         """`du/dv`."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdiff.data.clock import Clock
 from jdiff.diffusion import grid as grids
 from jdiff.diffusion.support import Coefficient, Support, lamperti_field
 from jdiff.diffusion.window import FieldAt, lay_grid
@@ -39,6 +40,7 @@ def transition_logpdf(
     support: tuple[float, float] = (-math.inf, math.inf),
     nodes: int = 96,
     return_error: bool = False,
+    time_unit: str | None = None,
 ) -> Any:
     """Log-density of `V(t + dt) = v1` given `V(t) = v0`, for `dV = drift(V) dt + volatility(V) dW`.
 
@@ -55,6 +57,7 @@ def transition_logpdf(
         support: the open interval that the diffusion lives on. It must not reach a finite end.
         nodes: the size of each grid, before any refinement.
         return_error: also return an estimate of each log-density's absolute error.
+        time_unit: the unit of time that the two functions use. It is needed only if `dt` holds durations.
 
     Returns:
         The log-densities: `-inf` where `v1` is outside the support, NaN where `v0` is or where `dt <= 0`.
@@ -67,6 +70,8 @@ def transition_logpdf(
     if nodes < 16:
         raise ModelError(f"nodes must be at least 16, not {nodes}.")
     warn_if_float32("transition_logpdf")
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(dt)):
+        dt = Clock(time_unit).ahead(0.0, dt, "dt")
     on_grids = partial(log_densities, drift, volatility, domain)
     logpdf = on_grids(v0, v1, dt, nodes, _GRIDS)
     is_traced = isinstance(logpdf, jax.core.Tracer)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
+from jdiff.data.clock import increasing_times
 from jdiff.diffusion import solver
 from jdiff.diffusion.support import Coefficient, Support
 from jdiff.diffusion.transition import log_densities
@@ -26,7 +27,9 @@ class Diffusion(Distribution):
 
     Args:
         drift, volatility: JAX functions of one scalar state. Inside a plate they may return one value per series.
-        times, start: either may have leading axes, for a batch of series.
+        times, start: either may have leading axes, for a batch of series. The times of one series may also be
+            durations or dates.
+        time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
         support: the open interval that the diffusion lives on.
         nodes: of the grid on which `log_prob` integrates out the path. Raise it to check the accuracy.
         substeps: per interval, for `sample`, which uses Diffrax's Heun scheme of strong order 1.
@@ -47,14 +50,21 @@ class Diffusion(Distribution):
         support: tuple[float, float] = (-math.inf, math.inf),
         nodes: int = 64,
         substeps: int = 200,
+        time_unit: str | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self.drift, self.volatility, self.domain = drift, volatility, Support.of(support)
+        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(times)):
+            times = (
+                np.asarray(times)
+                if np.asarray(times).dtype.kind in "iuf"
+                else increasing_times(times, time_unit)
+            )
         self.times, self.start = jnp.asarray(times, float), jnp.asarray(start, float)
         self.nodes, self.substeps = nodes, substeps
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise ModelError("times must hold the time of start and at least one more.")
-        if isinstance(times, np.ndarray | list | tuple) and not np.all(np.diff(times) > 0):
+        if isinstance(times, np.ndarray) and not np.all(np.diff(times) > 0):
             raise ModelError("times must increase. Sort them, and merge any that repeat.")
         shapes = (jax.eval_shape(lambda v, f=f: jnp.asarray(f(v)), 1.0).shape for f in (drift, volatility))
         batch = jnp.broadcast_shapes(self.start.shape, self.times.shape[:-1], *shapes)

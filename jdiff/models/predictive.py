@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtri_exp
 
 from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
-from jdiff.diffusion import pointwise
+from jdiff.diffusion import bessel, pointwise
 from jdiff.diffusion.grid import Field
 from jdiff.diffusion.pointwise import Ladder, Timing
 from jdiff.diffusion.resolution import RESOLUTIONS
@@ -28,7 +28,7 @@ from jdiff.numerics.compiling import program
 from jdiff.numerics.precision import float64
 
 _TOLERANCE = 0.01
-"""Of the RMS change in the log-densities from one grid to the next."""
+"""Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise."""
 _CHUNK = 20_000
 _NODES = 1024
 _SUBSTEP = 0.05
@@ -250,6 +250,12 @@ class DiffusionPredictor:
                 f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
                 "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
             )
+        if bessel.nears_an_end(sampled, curves.support, low, high):
+            states, error = bessel.paths(sampled, curves.support, (low, high), start, steps, _TOLERANCE, rng)
+            if not error < _TOLERANCE:
+                message = f"The simulation's error is {error:.1%} of a step's noise. Ask for a shorter time."
+                warnings.warn(message, JdiffWarning, stacklevel=4)
+            return states.reshape(*shape, -1)
         inner = sampled.table(np.linspace(low, high, 257)).reshape(len(start), -1, 2)
         rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
         if np.isfinite(self._walls).any():

@@ -12,6 +12,7 @@ import xarray as xr
 from jdiff.data.coerce import as_observations
 from jdiff.data.observations import Observations
 from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.diffusion.window import FieldAt
 from jdiff.errors import ModelError
@@ -109,6 +110,8 @@ class Curves:
     path: Callable[[int], np.ndarray] | None = None
     """Under measurement noise: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
     coordinate: Coordinate = field(default_factory=Coordinate)
+    support: Support = field(default_factory=Support)
+    """The open interval that a parametric model lives on. If it has an end, `coordinate` is its free coordinate."""
     period: float = 0.0
     """Of periodic curves, whose grid spans one."""
     wrapped: bool = False

@@ -15,13 +15,14 @@ from jdiff.results.tables import tails
 
 _POINTS = 2001
 _NEGLIGIBLE = 1e-4
+_WIDENINGS = 7
 
 
 class Scale(NamedTuple):
     """The logarithms of `exp(int 2 drift / volatility^2)`, and of the speed density, along an `axis`.
 
-    The axis is the state. For curves that know their Lamperti field it is their free coordinate, in which nothing
-    is singular where the volatility vanishes at a wall.
+    The axis is the free coordinate of the curves' support, or of their Lamperti field if they know it. Nothing is
+    singular there where the volatility vanishes at an end.
     """
 
     axis: np.ndarray
@@ -32,8 +33,11 @@ class Scale(NamedTuple):
     def on(cls, curves: Curves, states: np.ndarray) -> "Scale":
         axis = _on_axis(curves, states)
         if curves.lamperti_field is None:
-            variance = curves.functions["volatility"](states) ** 2
-            log_pull = _running(2 * curves.functions["drift"](states) / variance, axis)
+            stretch = curves.support.stretch(states)
+            variance = (curves.functions["volatility"](states) * stretch) ** 2
+            log_pull = _running(2 * curves.functions["drift"](states) * stretch / variance, axis) + np.log(
+                stretch
+            )
         else:
             slope, alpha, _ = curves.lamperti_field(axis)
             variance = slope**-2
@@ -48,7 +52,10 @@ class Scale(NamedTuple):
 
 
 def _on_axis(curves: Curves, states: np.ndarray) -> np.ndarray:
-    return states if curves.lamperti_field is None else curves.coordinate.free(states.clip(*curves.walls))
+    if curves.lamperti_field is not None:
+        return curves.coordinate.free(states.clip(*curves.walls))
+    with np.errstate(all="ignore"):
+        return curves.support.free(states.clip(curves.support.low, curves.support.high))
 
 
 def _running(values: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -66,7 +73,7 @@ def _read(states: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 def _between(curves: Curves, first: float, last: float) -> np.ndarray:
     """States that are even in the free coordinate, between two of its values or the walls that come first."""
-    first, last = np.clip([first, last], *curves.free_walls)
+    first, last = np.clip(np.clip([first, last], *curves.free_walls), *curves.support.resolved())
     return curves.coordinate.state(np.linspace(first, last, _POINTS)).clip(*curves.walls)
 
 
@@ -78,28 +85,69 @@ def _free(curves: Curves, states: np.ndarray) -> np.ndarray:
     return free
 
 
+class _Range(NamedTuple):
+    """A scale over so wide a range that little of the speed measure lies beyond it."""
+
+    scale: Scale
+    log_tails: np.ndarray
+    """The logarithm of the speed measure beyond each of the ends that were asked for, `(chain, draw, end)`."""
+    is_finite: np.ndarray
+    """For each draw, whether that measure is finite."""
+
+
 def _widened(
-    curves: Curves, lay: Callable[[float, float], np.ndarray], ends: list[int]
-) -> tuple[Scale, np.ndarray]:
-    """On a range so wide that the speed measure fades or meets a wall at `ends`; and the draws for which it does."""
-    low, high = curves.coordinate.free(curves.grid(2))
-    for margin in (high - low) * 2.0 ** np.arange(-1, 5):
+    curves: Curves, lay: Callable[[float, float], np.ndarray], ends: list[int], span: np.ndarray
+) -> _Range:
+    """Widen `span`, a range of the free coordinate, until the speed measure is accounted for at `ends` of `lay`.
+
+    At each it must fade, meet a wall, or fall as a steady power of the distance from an end of the support.
+    """
+    margins = np.full(2, np.ptp(span) / 2)
+    for _ in range(_WIDENINGS):
         with np.errstate(all="ignore"):
-            states = lay(low - margin, high + margin)
+            states = lay(span[0] - margins[0], span[1] + margins[1])
             scale = Scale.on(curves, states)
-            gaps = abs(states[ends, None] - curves.walls).min(1)
-            open_ends = [end for end, gap in zip(ends, gaps, strict=True) if gap > 1e-9 * np.ptp(states)]
             masses = scale.log_speed + np.log(abs(np.gradient(scale.axis)))
-            fades = np.all(
-                masses[..., open_ends] - masses.max(-1, keepdims=True) < np.log(_NEGLIGIBLE), axis=-1
-            )
-        if fades.mean() > 0.995:
+            tails, settled = [], []
+            for end in ends:
+                side = int(states[end] > states[-1 - end])
+                is_wall = abs(states[end] - np.array(curves.walls)).min() <= 1e-9 * np.ptp(states)
+                tail = (
+                    _power_tail(scale, end)
+                    if np.isfinite((curves.support.low, curves.support.high)[side])
+                    else np.nan
+                )
+                fades = masses[..., end] - masses.max(-1) < np.log(_NEGLIGIBLE)
+                # A slow power holds much mass even where its density has faded.
+                fades &= ~(_rates(scale, end)[0] < 1) | np.isinf(
+                    (curves.support.low, curves.support.high)[side]
+                )
+                tails.append(np.where(np.isnan(tail + 0 * fades), -np.inf, tail))
+                settled.append(is_wall | fades | np.isfinite(tail))
+                margins[side] *= 1 if settled[-1].mean() > 0.998 else 2
+        if np.all(settled, axis=0).mean() > 0.995:
             break
-    return scale, fades
+    return _Range(scale, np.stack(tails, axis=-1), np.all(settled, axis=0))
+
+
+def _rates(scale: Scale, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """How fast the log of the speed density rises inwards from an end of the axis: there, and a little further in."""
+    nodes = [0, 20, 40] if end == 0 else [-1, -21, -41]
+    rates = np.diff(scale.log_speed[..., nodes]) / abs(np.diff(scale.axis[nodes]))
+    return rates[..., 0], rates[..., 1]
+
+
+def _power_tail(scale: Scale, end: int) -> np.ndarray:
+    """The log of the speed measure beyond an end, if its density falls at a steady rate there, and otherwise NaN."""
+    rate, inner = _rates(scale, end)
+    reach = abs(scale.axis[20] - scale.axis[0]) if end == 0 else abs(scale.axis[-1] - scale.axis[-21])
+    is_steady = (rate > 0) & (abs(inner - rate) < 1e-3 * rate * min(reach, 1.0))
+    return np.where(is_steady, scale.log_speed[..., end] - np.log(rate), np.nan)
 
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
     """NaN for a draw that has none."""
+    beyond = np.array(-np.inf)
     if curves.period:
         # A net drift carries a current round the circle.
         scale = Scale.on(curves, curves.grid(_POINTS))
@@ -112,12 +160,24 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
             curves.fold(at),
         )
     else:
-        scale, fades = _widened(curves, lambda low, high: _between(curves, low, high), [0, -1])
-        logs = scale.log_speed
+        span = curves.coordinate.free(curves.grid(2))
+        # The density may be large, or infinite, at an end of the support.
+        near = _on_axis(curves, at[curves.support.contains(at)])
+        if np.isfinite(curves.support.low):
+            span[0] = near.min(initial=span[0])
+        if np.isfinite(curves.support.high):
+            span[1] = near.max(initial=span[1])
+        scale, tails, fades = _widened(curves, lambda low, high: _between(curves, low, high), [0, -1], span)
+        logs, beyond = scale.log_speed, np.logaddexp.reduce(tails, axis=-1, keepdims=True)
     places = _on_axis(curves, at)
-    density = _read(scale.axis, np.exp(logs - scale.log_running(logs)[..., -1:]), places)
+    density = _read(
+        scale.axis, np.exp(logs - np.logaddexp(scale.log_running(logs)[..., -1:], beyond)), places
+    )
     if curves.lamperti_field is not None:
         density /= curves.lamperti_field(places).slope * curves.functions["volatility"](at)
+    else:
+        is_inside = curves.support.contains(at)
+        density[..., is_inside] *= curves.support.stretch(at[is_inside])
     inside = (
         (places >= scale.axis[0] - 1e-9) & (places <= scale.axis[-1] + 1e-9) & (at == at.clip(*curves.walls))
     )
@@ -154,9 +214,11 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
 
     if start == end:
         return 0 * curves.functions["drift"](np.array([start]))[..., 0]
-    scale, fades = _widened(curves, lay, [0])
+    scale, tail, fades = _widened(curves, lay, [0], curves.coordinate.free(curves.grid(2)))
     with np.errstate(over="ignore", divide="ignore"):
-        rate = np.exp(scale.log_running(scale.log_speed) - scale.log_pull)[..., _POINTS // 2 :]
+        rate = np.exp(np.logaddexp(scale.log_running(scale.log_speed), tail) - scale.log_pull)[
+            ..., _POINTS // 2 :
+        ]
         return np.where(fades, abs(np.trapezoid(rate, scale.axis[_POINTS // 2 :])), np.inf)
 
 

@@ -81,7 +81,7 @@ def _cir_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
     def killing(x: Array) -> Array:
         return (jnp.where(barrier == 0, 0.0, barrier / x**2) + (rate * x / 2) ** 2 - rate * (pull + 0.5)) / 2
 
-    lower, upper = _range(killing, jnp.maximum(low, 0.0), high, (4 * barrier / rate**2) ** 0.25)
+    lower, upper = _range(killing, jnp.maximum(low, 0.0), high, abs(4 * barrier / rate**2) ** 0.25)
     return jnp.where(pull >= 1, lower, -jnp.inf), upper
 
 

@@ -226,9 +226,8 @@ class ParametricDiffusion(Model):
         functions = {"drift": partial(curve, self.drift), "volatility": partial(curve, self.volatility)}
         grid = partial(np.linspace, *latent.span(data, constants))
         support, functions = Support(*self.support), {} if self.drift is _not_saved else functions
-        curves = Curves(
-            "state", grid, functions, tuple(draws), coordinate=Coordinate(support.free, support.state)
-        )
+        coordinate = Coordinate(support.free, support.state)
+        curves = Curves("state", grid, functions, tuple(draws), coordinate=coordinate, support=support)
         return curves if self.noise is None else latent.denoised(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:

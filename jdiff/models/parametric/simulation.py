@@ -8,8 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdiff.diffusion import exact, solver
+from jdiff.data.clock import increasing_times
+from jdiff.data.time_arguments import plain_numbers
+from jdiff.diffusion import bessel, exact, solver
 from jdiff.diffusion.brownian import Kind
+from jdiff.diffusion.sampled import Coordinate, Sampled
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.parametric.closed_form import Function, Parameters, bridges, each, verified
@@ -31,32 +34,46 @@ def simulate(
     paths: int = 1,
     seed: int = 0,
     method: str | None = None,
+    time_unit: str | None = None,
 ) -> np.ndarray:
     """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
 
     Args:
         model, params: the diffusion, and a value for each of its parameters.
         start: the value at `times[0]`: one number, or one for each path.
-        times: increasing.
+        times: increasing numbers, durations or dates.
         method: "exact", which has no discretisation error, or "heun": Diffrax's scheme of strong order 1, with
             its step halved until the measured error is under 0.3% of each interval's noise. By default, exact
-            where the model and the parameters allow it.
+            where the model and the parameters allow it. Where paths can come near an end of the support, the
+            default and "heun" take chi-square steps, to the same tolerance. For `catalog.cir()` those have no
+            error from their length.
+        time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
+            `Observations`: years if the median step is a day or more, and seconds otherwise.
     """
     if method not in (None, "exact", "heun"):
         raise ModelError(f"method must be 'exact', 'heun' or None, not {method!r}.")
     with float64():
-        p, (first,), steps = _checked(model, params, (start,), times, paths)
+        p, (first,), steps = _checked(model, params, (start,), increasing_times(times, time_unit), paths)
         if not len(steps):
             return first[:, None]
-        key, form, rest = jax.random.key(seed), model.lamperti, None
-        if method == "exact" or (method is None and _allows_exact(model, p)):
+        key, form = jax.random.key(seed), model.lamperti
+        support = Support(*model.support)
+        free = support.free(first)
+        # The exact algorithm's work has no bound near such an end.
+        nears_an_end = bessel.nears_an_end(_sampled(model, p), support, free.min(), free.max())
+        if method == "exact" or (method is None and not nears_an_end and _allows_exact(model, p)):
             kind = verified(model, p, first[:64], "use method='heun'")
             if form is None or form.steepness is None:
                 raise ModelError("Exact paths need Lamperti's steepness. Give it, or use method='heun'.")
             rest = np.array(_exact_paths(form, kind, key, p, first, steps))
             if np.isnan(rest).any():
                 raise ModelError("The exact algorithm could not advance some path. Use method='heun'.")
-        return np.column_stack([first, _solved(model, key, p, first, steps) if rest is None else rest])
+        else:
+            rest, error = (_by_chi_squares if nears_an_end else _by_heun)(model, seed, p, first, steps)
+            if not error < _TOLERANCE:
+                message = f"With the most substeps, the error is still {error:.1%} of a step's noise. Use closer times."
+                warnings.warn(message, JdiffWarning, stacklevel=2)
+        return np.column_stack([first, rest])
 
 
 def simulate_bridge(
@@ -68,10 +85,16 @@ def simulate_bridge(
     *,
     paths: int = 1,
     seed: int = 0,
+    time_unit: str | None = None,
 ) -> np.ndarray:
-    """Exact paths from `start` at `times[0]` to `end` at `times[-1]`, as an array `(paths, len(times))`."""
+    """Exact paths from `start` at `times[0]` to `end` at `times[-1]`, as an array `(paths, len(times))`.
+
+    The other arguments are those of `simulate`.
+    """
     with float64():
-        p, (first, last), steps = _checked(model, params, (start, end), times, paths)
+        p, (first, last), steps = _checked(
+            model, params, (start, end), increasing_times(times, time_unit), paths
+        )
         if not len(steps):
             raise DataError("A bridge needs at least two times: those of its ends.")
         kind = verified(model, p, np.concatenate([first[:32], last[:32]]), "simulate unconditioned paths")
@@ -84,7 +107,7 @@ def simulate_bridge(
 
 
 def _checked(
-    model: Any, params: Any, states: tuple[Any, ...], times: Any, paths: int
+    model: Any, params: Any, states: tuple[Any, ...], times: np.ndarray, paths: int
 ) -> tuple[Any, Any, np.ndarray]:
     if not isinstance(model, ParametricDiffusion):
         raise ModelError("model must be a ParametricDiffusion, such as jdiff.catalog.ornstein_uhlenbeck().")
@@ -92,18 +115,15 @@ def _checked(
         raise ModelError(f"paths must be a whole number of at least 1, not {paths!r}.")
     try:
         p = {name: np.float64(float(value)) for name, value in params.items()}
-        values = [np.array(np.broadcast_to(state, paths), float) for state in states]
-        axis = np.asarray(times, float)
+        values = [np.array(np.broadcast_to(plain_numbers(state), paths)) for state in states]
     except (AttributeError, TypeError, ValueError):
         raise DataError(
             "params must map names to numbers, and each end must be a number or one per path."
         ) from None
     model.check_parameters(p)
-    if axis.ndim != 1 or not len(axis) or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
-        raise DataError("times must be a list of finite numbers in increasing order, from that of the start.")
     if not all(Support(*model.support).contains(value).all() for value in values):
         raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")
-    return p, values, np.diff(axis)
+    return p, values, np.diff(times)
 
 
 def _allows_exact(model: ParametricDiffusion, p: Parameters) -> bool:
@@ -128,22 +148,47 @@ def _heun(
     return solver.paths(key, lambda v: drift(v, p), lambda v: volatility(v, p), support, *rest)
 
 
-def _solved(
-    model: ParametricDiffusion, key: Array, p: Parameters, start: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
+@partial(jax.jit, static_argnums=0)
+def _values(function: Function, p: Parameters, states: Array) -> Array:
+    return each(function, p, states)
+
+
+def _sampled(model: ParametricDiffusion, p: Parameters) -> Sampled:
+    support = Support(*model.support)
+    return Sampled(
+        lambda v: np.asarray(_values(model.drift, p, v)),
+        lambda v: np.asarray(_values(model.volatility, p, v)),
+        Coordinate(support.free, support.state),
+        nudge=1e-3,
+    )
+
+
+def _by_chi_squares(
+    model: ParametricDiffusion, seed: int, p: Parameters, start: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, float]:
+    support, diffusion = Support(*model.support), _sampled(model, p)
+    free = support.free(start)
+    noise = abs(diffusion.volatility(start[:1])[0]) * support.stretch(start[0]) * np.sqrt(steps.sum())
+    margin = np.clip(noise, 1e-6, 1.0)
+    span = free.min() - margin, free.max() + margin
+    return bessel.paths(
+        diffusion, support, span, free, steps, _TOLERANCE, np.random.default_rng(seed % 2**64)
+    )
+
+
+def _by_heun(
+    model: ParametricDiffusion, seed: int, p: Parameters, start: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, float]:
+    key = jax.random.key(seed)
     pairs = 8
     while True:
         arguments = (model.drift, model.volatility, Support(*model.support), key, p, start, steps, pairs)
         states, errors = jax.device_get(_heun(*arguments))
         error = np.sqrt(np.mean(np.minimum(errors**2, 1.0)))
-        if error < _TOLERANCE or pairs >= _MOST_PAIRS:
+        # The mean would hide the rare path that has gone astray.
+        if (error < _TOLERANCE and abs(errors).max() < 1) or pairs >= _MOST_PAIRS:
             break
         pairs *= 2 if error < 2 * _TOLERANCE else 4
     if not np.isfinite(states).all():
         raise ModelError("Some paths exploded or reached a boundary. Check the parameters and the support.")
-    if not error < _TOLERANCE:
-        message = (
-            f"At {2 * pairs} substeps the error is still {error:.1%} of a step's noise. Use closer times."
-        )
-        warnings.warn(message, JdiffWarning, stacklevel=3)
-    return states
+    return states, error

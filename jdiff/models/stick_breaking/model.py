@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
@@ -79,20 +80,26 @@ class StickBreakingMixture(Model):
         return True
 
     def simulate(
-        self, params: Mapping[str, float], times: Any, *, paths: int = 1, seed: int = 0
+        self,
+        params: Mapping[str, float],
+        times: Any,
+        *,
+        paths: int = 1,
+        seed: int = 0,
+        time_unit: str | None = None,
     ) -> xr.Dataset:
         """Draws of `stick` and of an observed `value`, each `(path, time)`, given `a`, `b` and `c`.
 
-        Each path has its own atoms, from `base` or else from that of data with mean 0 and variance 1.
+        Each path has its own atoms, from `base` or else from that of data with mean 0 and variance 1. Durations and
+        dates among `times` are converted to `time_unit`, as by `Observations`.
         """
         try:
-            (a, b, c), axis = (float(params[name]) for name in "abc"), np.array(times, float)
+            a, b, c = (float(params[name]) for name in "abc")
         except (KeyError, TypeError, ValueError):
-            raise ModelError("params must give the numbers a, b and c, and times must be numbers.") from None
+            raise ModelError("params must give the numbers a, b and c.") from None
         if not (min(a, b, c) > 0 and (self.transition != "wright-fisher" or a + b > 1)):
             raise ModelError("a, b and c must be positive, and 'wright-fisher' needs a + b > 1.")
-        if axis.ndim != 1 or not (len(axis) and np.isfinite(axis).all()) or (np.diff(axis) < 0).any():
-            raise DataError("times must be a list of finite numbers in order. Sort them.")
+        axis = increasing_times(times, time_unit, strictly=False)
         rng, (centre, spread, shape, rate) = (
             np.random.default_rng(seed),
             self._base(0.0, 1.0),
