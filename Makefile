@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
-LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read observations saved_fits)
+LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits released_program)
 
 .PHONY: demo test test-slow test-lowest lint study bench
 

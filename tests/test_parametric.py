@@ -209,3 +209,13 @@ def test_interweaving_agrees_at_long_steps():
     model, data = example("sine-5")
     fits = (jdiff.fit(data, model, method=method, draws=800) for method in ("marginal", "exact-interweaved"))
     assert_same_posterior(*(draws_of(fit, ("phase", "sigma")) for fit in fits))
+
+
+@pytest.mark.parametrize(("dt", "vague"), [(20.0, "rate and sigma"), (1e-4, "mean and rate"), (0.5, None)])
+def test_a_parameter_that_the_data_do_not_show_is_named(dt, vague):
+    rng, values = np.random.default_rng(1), [0.5]
+    for _ in range(300):
+        values.append(rng.normal(values[-1] * np.exp(-dt), np.sqrt(-np.expm1(-2 * dt))))
+    fit = jdiff.fit(jdiff.Observations(values, dt=dt), catalog.ornstein_uhlenbeck(), draws=150)
+    said = [warning.split(",")[0] for warning in fit.diagnostics.warnings if "rests on the prior" in warning]
+    assert said == ([f"The data say little about {vague}"] if vague else [])

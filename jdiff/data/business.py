@@ -75,7 +75,7 @@ class Calendar:
         weekly = self._weekly(np.where(excess > 0, self.sessions[-1], self.sessions[0])) + excess
         weeks = np.floor((weekly - slack) / week.total)
         beyond = self.monday + weeks * WEEK + week.wall_time(weekly - weeks * week.total, slack)
-        return np.where(abs(excess) > slack, beyond, inside.wall_time(seconds, slack))
+        return np.where((excess > slack) | (seconds <= slack), beyond, inside.wall_time(seconds, slack))
 
 
 class _Sessions:

@@ -87,7 +87,7 @@ def parse(given: Any, name: str, digits_are_dates: bool = False) -> TimeArgument
         elif hasattr(element, "__float__") and not isinstance(element, bool | np.bool_):
             parsed.numbers[index] = float(element)
         elif element is not None:
-            raise DataError(f"{name} cannot be {element!r}. {_FORMS}")
+            raise DataError(f"{name} cannot be {element}. {_FORMS}")
     if dates and all(date.dtype == "datetime64[ns]" for date in dates.values()):
         parsed = parsed._replace(dates=parsed.dates.astype("datetime64[ns]"))
     for index, date in dates.items():

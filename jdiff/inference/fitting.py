@@ -229,12 +229,13 @@ def _mixing(data: Observations, model: Model, sampler: Sampler, draws: Draw) -> 
 
 def _result(data: Observations, model: Model, options: Options, outcome: _Outcome) -> Fit:
     sampler, draws = outcome.sampler, outcome.draws
+    posterior = sampler.posterior(draws.values)
     checks = diagnostics.assess(
         outcome.mixing or _mixing(data, model, sampler, draws),
         outcome.review or Review(),
         draws.stats,
         sampler.notes,
-        (*data.source.warnings, *model.doubts(data)),
+        (*data.source.warnings, *model.doubts(data), *sampler.doubts(posterior)),
         options.time_limit if outcome.timed_out else None,
     )
     result = Fit(
@@ -243,7 +244,7 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         method=options.method,
         seed=options.seed,
         warmup=outcome.warmup,
-        posterior=sampler.posterior(draws.values),
+        posterior=posterior,
         sample_stats=labelled(draws.stats),
         constants=sampler.constants,
         diagnostics=checks,

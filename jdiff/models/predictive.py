@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtri_exp
 
 from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
-from jdiff.diffusion import bessel, pointwise
+from jdiff.diffusion import near_ends, pointwise
 from jdiff.diffusion.grid import Field
 from jdiff.diffusion.pointwise import Ladder, Timing
 from jdiff.diffusion.resolution import RESOLUTIONS
@@ -250,8 +250,10 @@ class DiffusionPredictor:
                 f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
                 "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
             )
-        if bessel.nears_an_end(sampled, curves.support, low, high):
-            states, error = bessel.paths(sampled, curves.support, (low, high), start, steps, _TOLERANCE, rng)
+        if near_ends.nears_an_end(sampled, curves.support, low, high):
+            states, error = near_ends.paths(
+                sampled, curves.support, (low, high), start, steps, _TOLERANCE, rng
+            )
             if not error < _TOLERANCE:
                 message = f"The simulation's error is {error:.1%} of a step's noise. Ask for a shorter time."
                 warnings.warn(message, JdiffWarning, stacklevel=4)

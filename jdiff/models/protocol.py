@@ -72,6 +72,8 @@ class Sampler:
     review: Callable[[Draw], Review] = lambda _: Review()
     notes: tuple[str, ...] = ()
     """Choices that were made for the user."""
+    doubts: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+    """Warnings about what the posterior says, however well it was sampled."""
     warmup: int = 150
     most_draws: int = 5000
     most_work: float = math.inf
@@ -80,7 +82,9 @@ class Sampler:
     """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
 
     def replaced_by(self, other: "Sampler") -> "Sampler":
-        return replace(other, constants=other.constants or self.constants, notes=self.notes)
+        return replace(
+            other, constants=other.constants or self.constants, notes=self.notes, doubts=self.doubts
+        )
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
 from jdiff.models.protocol import Curves
 from jdiff.results.tables import tails
 
 _POINTS = 2001
 _NEGLIGIBLE = 1e-4
-_WIDENINGS = 7
+_WIDENINGS = 8
 
 
 class Scale(NamedTuple):
@@ -102,7 +103,8 @@ def _widened(
 
     At each it must fade, meet a wall, or fall as a steady power of the distance from an end of the support.
     """
-    margins = np.full(2, np.ptp(span) / 2)
+    # On a logarithmic axis, a margin that is wide from the start would reach states that overflow the integrals.
+    margins = np.full(2, min(np.ptp(span) / 2, np.inf if curves.support == Support() else 1.0))
     for _ in range(_WIDENINGS):
         with np.errstate(all="ignore"):
             states = lay(span[0] - margins[0], span[1] + margins[1])
@@ -208,13 +210,13 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     first, last = _free(curves, np.array([start, end]))
 
     def lay(low: float, high: float) -> np.ndarray:
-        reach = (high - low) / 4
-        behind = min(low, first - reach) if last >= first else max(high, first + reach)
+        behind = low if last >= first else high
         return np.append(_between(curves, behind, first)[:-1:2], _between(curves, first, last)[::2])
 
     if start == end:
         return 0 * curves.functions["drift"](np.array([start]))[..., 0]
-    scale, tail, fades = _widened(curves, lay, [0], curves.coordinate.free(curves.grid(2)))
+    low, high = curves.coordinate.free(curves.grid(2))
+    scale, tail, fades = _widened(curves, lay, [0], np.array([min(low, first), max(high, first)]))
     with np.errstate(over="ignore", divide="ignore"):
         rate = np.exp(np.logaddexp(scale.log_running(scale.log_speed), tail) - scale.log_pull)[
             ..., _POINTS // 2 :

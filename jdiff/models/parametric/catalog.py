@@ -29,7 +29,9 @@ def _around(value: float) -> LogNormal:
 def _sigma(data: Observations, power: float) -> float:
     """The rough size of `sigma`, if the volatility is `sigma * v ** power`."""
     start, end, dt = data.transitions()
-    return float(np.sqrt(np.mean((end - start) ** 2 / (dt * abs(start) ** (2 * power)))))
+    squares, sizes = (end - start) ** 2 / dt, abs(start) ** (2 * power)
+    # The first would be ruled by a single step from next to zero.
+    return float(np.sqrt(min(np.mean(squares / sizes), 4 * squares.sum() / sizes.sum())))
 
 
 def _reverting(data: Observations, power: float, level: str = "mean") -> dict[str, Any]:

@@ -24,9 +24,18 @@ from jdiff.models.augmented import skeleton, weighted
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
 from jdiff.models.parametric import priors as prior_tools
+from jdiff.models.parametric import square_root
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, bridges, each, verified
 from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
-from jdiff.models.protocol import FUNCTIONS_NOT_SAVED, Curves, LogDensity, Model, PathModel, Sampler
+from jdiff.models.protocol import (
+    FUNCTIONS_NOT_SAVED,
+    Curves,
+    LogDensity,
+    Model,
+    PathModel,
+    Predictor,
+    Sampler,
+)
 from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.precision import float64, unpickled
@@ -147,22 +156,31 @@ class ParametricDiffusion(Model):
         chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.priors]
         notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
         if guess is not None:
-            family = replace(family, starts=np.pad(family.starts, ((0, 0), (0, 1))))
-            return replace(
-                latent.sampler(latent.NoisyFamily(family, guess, support.free, support.state), xr.Dataset()),
-                notes=notes,
+            padded = replace(family, starts=np.pad(family.starts, ((0, 0), (0, 1))))
+            sampler = latent.sampler(
+                latent.NoisyFamily(padded, guess, support.free, support.state), xr.Dataset()
             )
-        if method in ("marginal", "euler"):
-            return replace(marginal.sampler(approximate(family)), notes=notes)
-        if method == "laplace":
-            return replace(marginal.first_look(approximate(family)), notes=notes)
-        if method == "imputation":
-            approximation = approximate(family)
-            return replace(
-                weighted.imputation_sampler(approximation, data, data.values, self.imputed_points),
-                notes=notes,
-            )
-        return replace(self._exact_sampler(family, data, method), notes=notes)
+        elif method in ("marginal", "euler", "laplace"):
+            if method != "euler" and self._has_closed_form(data):
+                family = replace(family, known=square_root.Steps(*data.transitions()))
+            sampler = (marginal.first_look if method == "laplace" else marginal.sampler)(approximate(family))
+        elif method == "imputation":
+            sampler = weighted.imputation_sampler(approximate(family), data, data.values, self.imputed_points)
+        else:
+            sampler = self._exact_sampler(family, data, method)
+        return replace(sampler, notes=notes, doubts=partial(prior_tools.uninformed, family.priors))
+
+    def _has_closed_form(self, data: Observations) -> bool:
+        """Whether this is the catalog's square-root process, on data that a grid would not do for."""
+        is_square_root = self._entry is not None and self._entry.name == "cir"
+        return is_square_root and self.noise is None and square_root.nears_zero(data)
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        if not self._has_closed_form(data):
+            return super().predictor(data, posterior, constants)
+        return square_root.SquareRootPredictor(
+            data, posterior, lambda draws: self.curves(data, draws, constants)
+        )
 
     def _family(self, data: Observations, method: str) -> ParametricFamily:
         require_transitions(data, 2)

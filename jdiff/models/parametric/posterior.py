@@ -21,6 +21,7 @@ from jdiff.diffusion.window import FieldAt
 from jdiff.kernels import laplace
 from jdiff.kernels.whitening import Affine, Point
 from jdiff.models.augmented import pieces
+from jdiff.models.parametric import square_root
 from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, each
 from jdiff.models.parametric.priors import Priors
 from jdiff.models.protocol import Naming
@@ -48,6 +49,8 @@ class ParametricDensity:
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
         (p, log_prior), likelihood = arrays.priors.constrain(coefficients), arrays.likelihood
+        if isinstance(likelihood, square_root.Steps):
+            return log_prior + likelihood.log_densities(p).sum()
         if isinstance(likelihood, euler.EulerLattice):
             v = self.support.state(likelihood.points)
             return log_prior + euler.log_likelihood(
@@ -112,6 +115,8 @@ class ParametricFamily:
     euler: bool
     one_grid: bool = False
     """Whether all steps must share a grid, as they must for imputation."""
+    known: TransitionDensity | None = None
+    """A density in closed form, to be used in place of any grid."""
     widening = 4.0
     """A factor on the grid's margins. Few parameters pin down the drift beyond the data, so it can set them."""
 
@@ -121,6 +126,8 @@ class ParametricFamily:
 
     @property
     def transition(self) -> TransitionDensity:
+        if self.known is not None:
+            return self.known
         if self.euler:
             return euler.density(self.transitions, self.density.support.state, 6)
         return (

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from numpyro import distributions
 from numpyro.distributions.transforms import biject_to
 
@@ -15,6 +16,13 @@ from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
 _DRAWS = 256
+_MOSTLY_PRIOR = 0.55
+"""A posterior of this share of its prior's width follows a shift in that prior by nearly a third."""
+_PARTLY_PRIOR, _LOOSE = 0.25, 0.5
+"""For a bounded parameter the first share is enough, if the standard deviation of its logarithm is over the second.
+Data that set only a lower or an upper limit leave that much of a wide prior."""
+_TIED = 0.95
+"""A parameter with this correlation to one that the prior sets is set by the prior too."""
 
 _RESERVED = ("chain", "draw", "state", "drift", "volatility", "coefficients", "hyper")
 
@@ -116,6 +124,37 @@ def standardised(laws: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
     low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     named = {name: _named(plain[name]) for name in laws}
     return Priors(named, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
+
+
+@jax.jit
+def _standard(priors: Priors, draws: dict[str, Array]) -> Array:
+    free = [biject_to(law.support).inv(draws[name]) for name, law in sorted(priors.laws.items())]
+    return (jnp.stack(free, axis=1) - priors.centre) / priors.scale
+
+
+def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
+    """A warning that names the parameters whose posterior is not much narrower than their prior."""
+    names, laws = sorted(priors.named), priors.laws
+    # Always as many draws, so that it compiles once.
+    some = np.linspace(0, posterior[names[0]].size - 1, 1000).astype(int)
+    draws = np.asarray(_standard(priors, {name: posterior[name].values.ravel()[some] for name in names}))
+    draws = np.nan_to_num(draws).clip(-1e9, 1e9)
+    # The central 90% of a normal law is 3.29 standard deviations wide.
+    shares = np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) / 3.29
+    is_bounded = np.array([laws[name].support is not distributions.constraints.real for name in names])
+    is_proper = np.array([not isinstance(laws[name], distributions.ImproperUniform) for name in names])
+    is_loose = is_bounded & (shares > _PARTLY_PRIOR) & (shares * priors.scale > _LOOSE)
+    is_vague = is_proper & ((shares > _MOSTLY_PRIOR) | is_loose)
+    if not is_vague.any():
+        return ()
+    with np.errstate(all="ignore"):
+        is_tied = (abs(np.atleast_2d(np.corrcoef(draws.T)))[is_vague] > _TIED).any(0)
+    widths = ", ".join(f"{names[i]} keeps {min(shares[i], 1):.0%}" for i in np.flatnonzero(is_vague))
+    return (
+        f"The data say little about {' and '.join(np.array(names)[is_vague | is_tied])}, so what is reported rests on "
+        f"the prior ({widths} of the prior's width). This happens when steps are far longer than the relaxation time, "
+        "or the series is shorter than a few of those. Observe more often or for longer, or give a prior that you trust.",
+    )
 
 
 def written(prior: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.diffusion import bessel, exact, solver
+from jdiff.diffusion import near_ends, exact, solver
 from jdiff.diffusion.brownian import Kind
 from jdiff.diffusion.sampled import Coordinate, Sampled
 from jdiff.diffusion.support import Support
@@ -60,7 +60,7 @@ def simulate(
         support = Support(*model.support)
         free = support.free(first)
         # The exact algorithm's work has no bound near such an end.
-        nears_an_end = bessel.nears_an_end(_sampled(model, p), support, free.min(), free.max())
+        nears_an_end = near_ends.nears_an_end(_sampled(model, p), support, free.min(), free.max())
         if method == "exact" or (method is None and not nears_an_end and _allows_exact(model, p)):
             kind = verified(model, p, first[:64], "use method='heun'")
             if form is None or form.steepness is None:
@@ -171,7 +171,7 @@ def _by_chi_squares(
     noise = abs(diffusion.volatility(start[:1])[0]) * support.stretch(start[0]) * np.sqrt(steps.sum())
     margin = np.clip(noise, 1e-6, 1.0)
     span = free.min() - margin, free.max() + margin
-    return bessel.paths(
+    return near_ends.paths(
         diffusion, support, span, free, steps, _TOLERANCE, np.random.default_rng(seed % 2**64)
     )
 

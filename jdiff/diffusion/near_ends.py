@@ -159,7 +159,9 @@ def _substep(
         ahead += np.sqrt(h * exprel(2 * slope * h)) * rng.standard_normal(len(y))
         moved = np.where(is_gaussian, ahead**2, moved)
         ends = np.maximum([y, moved], h / 100)
-        assumed = np.where(is_gaussian, 1 + 2 * np.sqrt(ends) * (alpha + slope * (np.sqrt(ends) - lower)), assumed)
+        assumed = np.where(
+            is_gaussian, 1 + 2 * np.sqrt(ends) * (alpha + slope * (np.sqrt(ends) - lower)), assumed
+        )
     before = np.where(y < h / 4, tables.delta_at(row, ends[0]), first) if y.min() < h / 4 else first
     missed = (before + tables.delta_at(row, ends[1]) - assumed.sum(0)) * h / 2
     return moved, np.where(tables.absorbs[row] & (moved == 0), 0.0, missed)
