@@ -50,17 +50,18 @@ _AFFIXED = rf"^(?:(?P<sign>[-+]?)(?P<before>{_CURRENCY}|[A-Z]{{3}}(?= )) ?)?(?P<
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
 _CLOCK = r"(-?\d+ days?,? \+?)?-?\d{1,6}:\d\d(:\d\d)?([.,]\d+)?( ?[ap]\.?m\.?)?"
-_ZONE = r"( ?(z|[a-z]{3,4}|\(?(utc|gmt)? ?[-+]\d\d?(:?\d\d)?\)?))?( \([^()]*\))?"
+_ZONE = (
+    r"( ?(z|utc|gmt|(?<= )(?-i:[A-Z]{2,3}T|ME?S?[KZ])|\(?(utc|gmt)? ?[-+]\d\d?(:?\d\d)?\)?))?( \([^()]*\))?"
+)
 _DAY = (
     rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d\d? \d\d? \d{{4}}|\d{{4}} \d\d \d\d|\d{{4}}[-/m]\d\d?|\d{{1,2}}[-/]\d{{4}}"
     rf"|\d{{4}}[- :]?q[1-4]|q[1-4][- /]?\d{{4}}|\d{{4}}-?w\d\d|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?"
     rf"|(\d{{1,2}}(st|nd|rd|th|\.)?[- /]?)?{_MONTH},?[- /]?(\d{{1,2}}(st|nd|rd|th)?,?[- /])?\d{{2,4}}"
 )
 _MOMENT = rf"({WEEKDAY})?({_DAY}|\d{{8}}(?=[ t]))(,?[ t_]+({_CLOCK}|\d{{6,15}}){_ZONE})?"
-INTERVAL_END = (
-    rf"(?i)(?<=[\dmz)])(?: ?[\u2013\u2014] ?| - | to |/(?=\d{{4}}-))(?={WEEKDAY}|\d|{'|'.join(MONTHS)}).*$"
-)
-_DATE = re.compile(rf"{_MOMENT}|{_CLOCK}", re.I)
+_UNTIL = r"(?: ?[\u2013\u2014] ?| - | to |/(?=\d{4}-))"
+INTERVAL_END = rf"(?i)(?<=[\w)]){_UNTIL}(?:{_MOMENT}|{_CLOCK})$"
+_DATE = re.compile(rf"({_MOMENT}|{_CLOCK})({_UNTIL}({_MOMENT}|{_CLOCK}))?", re.I)
 CLOCK = re.compile(_CLOCK, re.I)
 
 
@@ -84,7 +85,7 @@ def kind(cell: str, missing: frozenset[str]) -> str:
         return "missing"
     if _NUMBER.fullmatch(cell):
         return "number"
-    return "date" if len(cell) < 120 and _DATE.fullmatch(re.sub(INTERVAL_END, "", cell)) else "text"
+    return "date" if len(cell) < 120 and _DATE.fullmatch(cell) else "text"
 
 
 def has_unit(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Which column is which: as the user says, or by the only sensible reading."""
 
+import itertools
 import re
 from typing import Any
 
@@ -26,6 +27,7 @@ def locate(table: Table, option: str, wanted: Any) -> int:
     for titles in (
         lambda i: [table.name(i)],
         table.aliases,
+        lambda i: map(" ".join, itertools.permutations(table.aliases(i), 2)),
         lambda i: [re.sub(r"\s*[(\[].*", "", table.name(i))],
     ):
         for plain in (str, lambda name: " ".join(name.split()).casefold()):
@@ -54,24 +56,8 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
             locate(table, "time", name) for name in (given if isinstance(given, list | tuple) else [given])
         )
     free = [i for i, kind in enumerate(table.kinds) if i not in taken and kind in ("number", "date")]
-    if dated := [i for i in free if table.kinds[i] == "date"]:
-        clocks = [i for i in dated if cells.CLOCK.fullmatch(_first(table, i))]
-        days = [i for i in dated if i not in clocks]
-        if (
-            days
-            and clocks
-            and re.search(r"(^[^:]*|00:00(:00)?)$", _first(table, days[0]))
-            and _is_whole_days(table, days[0])
-        ):
-            return days[0], clocks[0]
-        # A date that is the same in all rows tells when the file was made.
-        if len(days) > 1:
-            days = [i for i in days if table.frame[i].iloc[:5000].nunique() > 1] or days
-        if days or (parts := _date_parts(table, free, taken)) == ():
-            return ((days or clocks)[0],)
-        return (*parts, clocks[0]) if len(parts) == 3 else (clocks[0],)
-    if parts := _date_parts(table, free, taken):
-        return parts
+    if dated := _dated_columns(table, free, taken):
+        return dated
     has_value = any(table.kinds[i] == "number" for i in taken) or any(
         _holds_quantities(table, i) for i in range(len(table.kinds))
     )
@@ -112,6 +98,38 @@ def time_columns(table: Table, given: Any, taken: set[int], even: bool) -> tuple
         "step between rows with dt= (--dt). If each row or each column is a trajectory, add "
         "trajectories='rows' or 'columns' (--trajectories)."
     )
+
+
+def _dated_columns(table: Table, free: list[int], taken: set[int]) -> tuple[int, ...]:
+    """Those of the `free` columns that give the date and the time of day, if any do."""
+    dated = [i for i in free if table.kinds[i] == "date"]
+    clocks = [i for i in dated if cells.CLOCK.fullmatch(_first(table, i))]
+    days = [i for i in dated if i not in clocks]
+    if len(days) > 1:
+        # A date that is the same in all rows tells when the file was made.
+        days = [i for i in days if table.frame[i].iloc[:5000].nunique() > 1] or days
+    if not days and (parts := _date_parts(table, free, taken)):
+        return (*parts, clocks[0]) if clocks and len(parts) == 3 else parts
+    numbered = [i for i in free[:2] if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", _first(table, i))]
+    for day in (days or numbered)[:1]:
+        if not _is_whole_days(table, day):
+            break
+        if clocks:
+            return day, clocks[0]
+        is_hour = day + 1 in free and re.fullmatch("time|hour|hr|hhmm(ss)?", table.name(day + 1).lower())
+        if is_hour and not table.frame[day].iloc[:5000].is_unique and clock_digits(table.sample(day + 1)):
+            return day, day + 1
+    return tuple((days or clocks)[:1])
+
+
+def clock_digits(numbers: np.ndarray) -> int:
+    """2, 4 or 6 if these are times of day written as HH, HHMM or HHMMSS, and otherwise 0."""
+    if not len(numbers) or numbers.min() < 0 or np.any(numbers % 1) or numbers.max() > 240_000:
+        return 0
+    if numbers.max() <= 24:
+        return 2
+    digits = 4 if numbers.max() <= 2400 else 6
+    return digits if np.all(numbers % 100 < 60) and (digits == 4 or np.all(numbers // 100 % 100 < 60)) else 0
 
 
 def _refuse_unread_times(table: Table, taken: set[int]) -> None:

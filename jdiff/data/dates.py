@@ -29,19 +29,8 @@ def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: 
 
 def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: bool) -> np.ndarray:
     column, first = columns[0], table.frame[columns[0]]
-    if (
-        len(columns) > 1
-        and cells.CLOCK.fullmatch(_example(table, columns[-1]))
-        and (len(columns) > 2 or table.kinds[column] == "number" or ":" in _example(table, column))
-    ):
-        # The date is a number, is in parts, or has a midnight of its own.
-        days = _parse(table, columns[:-1], dayfirst, plain=False)
-        if days.dtype.kind == "M":
-            clock = _from_clock(table, cells.as_text(table.frame[columns[-1]], table.missing), runs_on=False)
-            table.refuse(
-                columns[-1], np.isnat(clock) & table.frame[columns[-1]].notna().to_numpy(), "a time of day"
-            )
-            return days.astype("datetime64[us]") + clock.astype("timedelta64[us]")
+    if len(columns) > 1 and (joined := _date_and_clock(table, columns, dayfirst)) is not None:
+        return joined
     if len(columns) > 1 and table.kinds[column] == "number":
         return _from_columns(table, columns)
     if len(columns) == 1 and first.dtype.kind in "mM":
@@ -67,6 +56,35 @@ def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain:
         )
     table.refuse(column, is_lost, "a date or time like the others")
     return parsed
+
+
+def _date_and_clock(table: Table, columns: tuple[int, ...], dayfirst: bool | None) -> np.ndarray | None:
+    """Dates in any form plus the last column, if that is a time of day."""
+    *date, last = columns
+    if cells.CLOCK.fullmatch(_example(table, last)):
+        text = cells.as_text(table.frame[last], table.missing)
+        clock = _from_clock(table, text, runs_on=False)
+        table.refuse(last, np.isnat(clock) & text.notna().to_numpy(), "a time of day")
+    elif len(date) == 1 and table.kinds[last] == "number" and len(_example(table, date[0])) >= 8:
+        numbers = table.labels(last).astype(float)
+        if not (digits := roles.clock_digits(numbers[~np.isnan(numbers)])):
+            return None
+        numbers = numbers * 10 ** (6 - digits)
+        clock = pd.to_timedelta(
+            numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100, unit="s"
+        ).to_numpy()
+    else:
+        return None
+    if len(date) == 1 and table.kinds[date[0]] == "number":
+        days = _from_numbers(table, date[0], table.labels(date[0]), is_date=True)
+    else:
+        days = _parse(table, tuple(date), dayfirst, plain=False)
+    if days.dtype.kind != "M":
+        raise DataError(
+            f"{table.name(date[0])!r} holds no dates to go with the times of day. Correct time= (--time)."
+        )
+    is_fine = clock.dtype == "timedelta64[ns]" and bool(np.any(clock[~np.isnat(clock)].view(np.int64) % 1000))
+    return days + (clock if is_fine else clock.astype("timedelta64[us]"))
 
 
 def _example(table: Table, column: int) -> str:
@@ -284,13 +302,13 @@ def _dotted(numbers: np.ndarray, is_named: bool) -> tuple[np.ndarray, str] | Non
     return None
 
 
-def _from_numbers(table: Table, column: int, numbers: np.ndarray) -> np.ndarray:
+def _from_numbers(table: Table, column: int, numbers: np.ndarray, is_date: bool = False) -> np.ndarray:
     """Recognise YYYY.MM, YYYYMM, YYYYMMDD, longer stamps of that kind, and time since 1970."""
     absent = np.isnan(numbers)
     if absent.all():
         return numbers
     low, high = np.nanmin(numbers), np.nanmax(numbers)
-    named = re.search(r"(?i)date|month|yyyy|epoch|unix|stamp", table.name(column)) is not None
+    named = is_date or re.search(r"(?i)date|month|yyyy|epoch|unix|stamp", table.name(column)) is not None
     if 1000 < low <= high < 2400 and len(numbers) < 20_000 and (dotted := _dotted(numbers, named)):
         table.notes.append(f"times read as dates of the form {dotted[1]}")
         return dotted[0]
@@ -298,7 +316,7 @@ def _from_numbers(table: Table, column: int, numbers: np.ndarray) -> np.ndarray:
     for digits, form in forms.items():
         scale = 10 ** (digits - 4)
         if 1500 * scale < low <= high < 2200 * scale and (
-            named or len(numbers) > 31 or look_like_dates(numbers)
+            named or len(numbers) > (31 if digits > 8 else 5) or look_like_dates(numbers)
         ):
             whole = np.where(absent, low, numbers).astype(np.int64)
             if np.any((whole != numbers) & ~absent) or np.isnat(_dates(whole[:200].astype(str), form)).any():

@@ -22,7 +22,10 @@ class Header(NamedTuple):
 
 def find(above: list[str], separator: str | None, least: int, most: int) -> Header | None:
     """The header among the lines `above` a table whose rows have from `least` to `most` cells."""
+    declared = [line for line in above if is_comment(line) and re.match(_KEYWORD, line.lstrip(" #%/!"))]
     rows = _rows(above, separator, least, most)
+    if declared and is_comment(above[-1]):
+        rows = _rows(declared[-1:], separator, least, most) or rows
     candidates = [row for row in rows if len(row) >= least and any(map(_is_text, row))]
     named = [row for row in candidates if not _are_units(row)] or [
         row for row in candidates if 2 * sum(cell.startswith(("(", "[")) for cell in row) <= len(row)

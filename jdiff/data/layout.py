@@ -15,6 +15,7 @@ from jdiff.errors import DataError
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space", None: "no"}
 
+_REMARK = r'(?i)"?((sources?|notes?|quelle|data from|updated|downloaded|created|generated) ?:|copyright|©)'
 _HEAD_BYTES = 1 << 21
 _HEAD_CELLS = 20_000
 _HEAD_LINES = 3000
@@ -48,7 +49,7 @@ class Layout:
     def is_data(self, line: str) -> bool:
         """Whether a line at either end of the table belongs to it, even if a value in it is faulty."""
         found = [cells.kind(cell, self.missing) for cell in split(line, self.separator)]
-        if is_comment(line) or not set(found) & {"number", "date"}:
+        if is_comment(line) or re.match(_REMARK, line) or not set(found) & {"number", "date"}:
             return False
         prose = self.separator == " " and len(found) > len(self.kinds) and found.count("text") > 1
         return not prose and self.lead < len(found) and found[self.lead] in (self.kinds[self.lead], "missing")
@@ -56,7 +57,7 @@ class Layout:
     def has_values(self, line: str) -> bool:
         """Whether a line is a row of the table in all but its first number or date."""
         found = [cells.kind(cell, self.missing) for cell in trimmed(split(line, self.separator))]
-        if is_comment(line) or len(found) > len(self.kinds):
+        if is_comment(line) or re.match(_REMARK, line) or len(found) > len(self.kinds):
             return False
         numeric = [
             found[i] for i, kind in enumerate(self.kinds[: len(found)]) if kind == "number" and i != self.lead
@@ -93,23 +94,11 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
             "No table of numbers was found in the file. It needs one observation per line, with columns "
             "separated by commas, semicolons, tabs or spaces."
         )
-    tabbed = next((other for _, other in scored if other.separator == "\t" and len(other.kinds) > 1), None)
-    if (
-        tabbed is not None
-        and "date" in tabbed.kinds
-        and "number" in tabbed.kinds
-        and " " in lines[tabbed.first].strip()
+    spaced = next((other for _, other in scored if other.separator == " "), None)
+    if spaced and any(
+        _spaces_are_within_cells(other, spaced, lines) for points, other in scored if points > 0.25
     ):
-        # Spaces within cells, as between a date and its hour, separate nothing.
-        is_split = any(
-            cells.kind(cell, missing) == "text" and re.fullmatch(r"[-+\d.eE ]+", cell)
-            for cell in split(lines[tabbed.first], "\t")
-        )
-        scored = [
-            pair
-            for pair in scored
-            if is_split or pair[1].separator != " " or (pair[1].header and not tabbed.header)
-        ]
+        scored = [pair for pair in scored if pair[1] is not spaced]
     score, layout = max(scored, key=lambda pair: round(pair[0], 2))
     single = next((points for points, other in scored if other.separator is None), 0.0)
     if layout.separator == "," and len(layout.kinds) > 1 and layout.header is None and single > score - 0.01:
@@ -123,12 +112,25 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
     return layout
 
 
+def _spaces_are_within_cells(marked: Layout, spaced: Layout, lines: list[str]) -> bool:
+    """Whether another separator explains the spaces too, as those between a date and its hour."""
+    if marked.separator in (" ", None) or "number" not in marked.kinds or len(marked.kinds) < 2:
+        return False
+    row = split(lines[marked.first], marked.separator)
+    texts = [cell for cell in row if cells.kind(cell, marked.missing) == "text"]
+    if any(re.fullmatch(r"[-+\d.eE ]+", cell) for cell in texts) or not any(" " in cell for cell in row):
+        return False
+    if marked.header is None or len(marked.header.names) < 2:
+        return "date" in marked.kinds and spaced.header is None
+    return "date" in marked.kinds or spaced.header is None
+
+
 def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tuple[float, Layout] | None:
     """The layout under one separator, and a score: the share of its cells that read as data."""
     rows: dict[int, list[str]] = {}
     seen = 0
     for number, line in enumerate(lines):
-        if not is_comment(line) and any(row := split(line, separator)):
+        if not is_comment(line) and not re.match(_REMARK, line) and any(row := split(line, separator)):
             check_size("columns", len(row), MOST_COLUMNS)
             rows[number] = row
             if (seen := seen + len(row)) > _HEAD_CELLS and len(rows) > 20:
@@ -162,7 +164,7 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
         if len(row) <= 3 and 2 * len(row) < used and all(cell.isdecimal() for cell in row):
             return True
         labels = [cell for cell in row[1:] if cells.kind(cell, missing) != "text"]
-        counts = len(labels) > 2 and all(cell.isdecimal() for cell in labels)
+        counts = len(labels) > 1 and all(cell.isdecimal() for cell in labels)
         counts = counts and {int(b) - int(a) for a, b in itertools.pairwise(labels)} in ({1}, {-1})
         return (
             counts

@@ -57,6 +57,8 @@ class Table:
                     f"It is only a limit. Drop all such cells with missing={cell[0]!r} (--missing '{cell[0]}'), "
                     "bearing in mind that this leaves out the most extreme values."
                 )
+            elif what == "a number" and re.fullmatch(r"[-+]?\d+[.,]\d+", cell):
+                remedy = "The file has two decimal marks. Write all its numbers with the same one."
             elif what == "a number" and re.search(r"\d", cell) and not cell.startswith("#"):
                 remedy = f"Write it as a plain number, in the unit of the others, or drop it with missing={cell!r} (--missing)."
             else:

@@ -48,18 +48,7 @@ def load(
         body = re.sub(f"(?m)^{COMMENT}.*$".encode(), b"", body)
     width = max(len(shape.kinds), len(shape.header.names if shape.header else ()))
     frame, body = _first_table(body, shape, width, decimal, doubts)
-    if rows := [
-        line
-        for line in footer
-        if shape.has_values(line) and not names.is_summary(split(line, shape.separator)[0])
-    ]:
-        doubts.append(
-            f"The last {len(footer)} line(s) with text were not read as data, such as {rows[-1][:60]!r}."
-        )
-    elif (
-        sum(cells.kind(split(line, shape.separator)[0], missing) in ("number", "date") for line in footer) > 3
-    ):
-        doubts.append("Only the first table was read. To read another, save it as a file of its own.")
+    doubts += _footer_doubts(footer, shape)
 
     kinds = [*shape.kinds, *["missing"] * (width - len(shape.kinds))]
     for i in range(width):
@@ -75,6 +64,22 @@ def load(
         _drop_blank_lines(table, body, shape)
     table.drop_summaries()
     return table
+
+
+def _footer_doubts(footer: list[str], shape: Layout) -> list[str]:
+    """A warning, if lines under the table that were skipped look like data."""
+    firsts = [split(line, shape.separator)[0] for line in footer]
+    if sum(cells.kind(cell, shape.missing) in ("number", "date") for cell in firsts) > 3:
+        return ["Only the first table was read. To read another, save it as a file of its own."]
+    rows = [
+        line
+        for line, cell in zip(footer, firsts, strict=True)
+        if shape.has_values(line) and not names.is_summary(cell)
+    ]
+    return [
+        f"{len(rows)} line(s) under the table were not read as data, such as {line[:60]!r}."
+        for line in rows[-1:]
+    ]
 
 
 def _first_table(
@@ -134,8 +139,10 @@ def _body(text: bytes, shape: Layout) -> tuple[int, int, list[str]]:
     while (cut := text.rfind(b"\n", begin, end)) > 0:
         line = text[cut + 1 : end].decode(errors="replace")
         row = split(line, shape.separator)
-        # A lone number under a wide table is a remark, such as the mark for missing data.
-        if shape.is_data(line) and (len(row) > 1 or len(shape.kinds) < 4):
+        # A line that stops before the values is a remark, such as a lone mark for missing data.
+        if shape.is_data(line) and (
+            len(row) > shape.lead + 1 or "number" not in shape.kinds[shape.lead + 1 :]
+        ):
             break
         if shape.is_faulty_row(line) and shape.is_data(
             text[max(begin, text.rfind(b"\n", begin, cut) + 1) : cut].decode(errors="replace")

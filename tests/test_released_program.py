@@ -1,0 +1,12 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.slow
+def test_a_program_written_against_the_first_release_still_runs(tmp_path):
+    subprocess.run(
+        [sys.executable, Path(__file__).with_name("released_program.py")], cwd=tmp_path, check=True
+    )
