@@ -4,7 +4,7 @@ The opening hours are found from the times of the rows, so no list of any market
 times here are seconds since the series' first date.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,7 +46,7 @@ class Calendar:
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Calendar":
-        return cls(**saved | {name: tuple(saved[name]) for name in ("sessions", "week")})
+        return replace(cls(**saved), sessions=tuple(saved["sessions"]), week=tuple(saved["week"]))
 
     @cached_property
     def _tables(self) -> tuple["_Sessions", "_Sessions", float]:
@@ -234,7 +234,7 @@ def _merged(sessions: np.ndarray) -> tuple[float, ...]:
 
 
 def closed_periods(wall: np.ndarray) -> tuple[str, float] | None:
-    """ "nights" or "weekends" if rows at these times always stop for them, and the least length of such a stop."""
+    """What rows at these times always stop for, "nights" or "weekends", and the least length of such a stop."""
     steps = np.diff(wall)
     if len(steps) < 12 or not (steps > 0).any() or (step := np.median(steps[steps > 0])) > 1.05 * DAY:
         return None

@@ -46,7 +46,11 @@ _NUMBER = re.compile(
     rf"|(\({_CURRENCY}|{_CURRENCY} ?\() ?({_DIGITS})\)|\((?=.*[.,])({_DIGITS})%?\)|({_DIGITS})-",
     re.I,
 )
-_AFFIXED = rf"^(?:(?P<sign>[-+]?)(?P<before>{_CURRENCY}|[A-Z]{{3}}(?= )) ?)?(?P<number>[-+]?[\d.,][\d.,' \u2019]*?(?:[eEdD][-+]?\d+)?)(?: ?(?P<after>{_SYMBOL}|[^\W\d_][^\s\d]*[23]?|°\w?))?$"
+_AFFIXED = (
+    rf"^(?:(?P<sign>[-+]?)(?P<before>{_CURRENCY}|[A-Z]{{3}}(?= )) ?)?"
+    r"(?P<number>[-+]?[\d.,][\d.,' \u2019]*?(?:[eEdD][-+]?\d+)?)"
+    rf"(?: ?(?P<after>{_SYMBOL}|[^\W\d_][^\s\d]*[23]?|°\w?))?$"
+)
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
 _CLOCK = r"(-?\d+ days?,? \+?)?-?\d{1,6}:\d\d(:\d\d)?([.,]\d+)?( ?[ap]\.?m\.?)?"
@@ -54,7 +58,8 @@ _ZONE = (
     r"( ?(z|utc|gmt|(?<= )(?-i:[A-Z]{2,3}T|ME?S?[KZ])|\(?(utc|gmt)? ?[-+]\d\d?(:?\d\d)?\)?))?( \([^()]*\))?"
 )
 _DAY = (
-    rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d\d? \d\d? \d{{4}}|\d{{4}} \d\d \d\d|\d{{4}}[-/m]\d\d?|\d{{1,2}}[-/]\d{{4}}"
+    rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d\d? \d\d? \d{{4}}|\d{{4}} \d\d \d\d"
+    r"|\d{4}[-/m]\d\d?|\d{1,2}[-/]\d{4}"
     rf"|\d{{4}}[- :]?q[1-4]|q[1-4][- /]?\d{{4}}|\d{{4}}-?w\d\d|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?"
     rf"|(\d{{1,2}}(st|nd|rd|th|\.)?[- /]?)?{_MONTH},?[- /]?(\d{{1,2}}(st|nd|rd|th)?,?[- /])?\d{{2,4}}"
 )

@@ -31,7 +31,8 @@ class Clock:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Clock":
         """The inverse of `dataclasses.asdict`."""
-        return cls(**saved | {"calendar": saved.get("calendar") and Calendar.restored(saved["calendar"])})
+        calendar = saved.get("calendar")
+        return replace(cls(**saved), calendar=None if calendar is None else Calendar.restored(calendar))
 
     @property
     def unit_name(self) -> str:

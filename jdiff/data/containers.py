@@ -181,7 +181,7 @@ def stamps(given: Any, count: int | None = None) -> np.ndarray:
         return pd.to_timedelta(array).to_numpy()
     if kind == "period":
         return instants.of_periods(array)
-    example = array[present][0] if present.any() else None
+    example: Any = array[present][0] if present.any() else None
     if type(example).__module__.startswith("cftime"):
         raise DataError(
             f"The times are dates of a model's {example.calendar!r} calendar. Pass them as numbers, with "

@@ -48,6 +48,21 @@ def seconds_since(dates: np.ndarray, origin: np.datetime64) -> np.ndarray:
     return (whole - start) / _SECOND + ((dates - whole) / _SECOND - (origin - start) / _SECOND)
 
 
+def from_parts(year: np.ndarray, month: Any, day: Any = 1, seconds: Any = 0) -> np.ndarray:
+    """Dates from their numbers, with NaT where one is missing or there is no such date."""
+    year, month, day, seconds = np.broadcast_arrays(year, month, day, seconds)
+    is_valid = (
+        (abs(year) < 10_000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & np.isfinite(seconds)
+    )
+    is_valid &= (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
+    months = np.where(is_valid, 12 * (year - 1970) + month - 1, 0).astype(np.int64).view("datetime64[M]")
+    days = months + np.where(is_valid, day - 1, 0).astype(np.int64).view("timedelta64[D]")
+    clock = np.round(np.where(is_valid, seconds, 0) * 1e6).astype(np.int64).view("timedelta64[us]")
+    return np.where(
+        is_valid & (days.astype("datetime64[M]") == months), days + clock, np.datetime64("NaT", "us")
+    )
+
+
 def plain_offsets(text: pd.Series) -> pd.Series:
     """`GMT+0100` and `UTC+1` as `+01:00`. pandas would take them the POSIX way, with the sign reversed."""
     if not text.str.contains(r"(?i)(?:gmt|utc) ?[-+]", na=False).any():

@@ -37,7 +37,6 @@ class Layout:
     numbers: tuple[str, ...]
     """A sample of the numeric cells."""
     missing: frozenset[str]
-
     doubts: tuple[str, ...] = ()
     """Warnings about lines above the data that look like data too."""
 
@@ -49,7 +48,7 @@ class Layout:
     def is_data(self, line: str) -> bool:
         """Whether a line at either end of the table belongs to it, even if a value in it is faulty."""
         found = [cells.kind(cell, self.missing) for cell in split(line, self.separator)]
-        if is_comment(line) or re.match(_REMARK, line) or not set(found) & {"number", "date"}:
+        if _is_remark(line) or not set(found) & {"number", "date"}:
             return False
         prose = self.separator == " " and len(found) > len(self.kinds) and found.count("text") > 1
         return not prose and self.lead < len(found) and found[self.lead] in (self.kinds[self.lead], "missing")
@@ -57,7 +56,7 @@ class Layout:
     def has_values(self, line: str) -> bool:
         """Whether a line is a row of the table in all but its first number or date."""
         found = [cells.kind(cell, self.missing) for cell in trimmed(split(line, self.separator))]
-        if is_comment(line) or re.match(_REMARK, line) or len(found) > len(self.kinds):
+        if _is_remark(line) or len(found) > len(self.kinds):
             return False
         numeric = [
             found[i] for i, kind in enumerate(self.kinds[: len(found)]) if kind == "number" and i != self.lead
@@ -69,12 +68,15 @@ class Layout:
         """Whether such a line has a damaged time, rather than a label such as "Total" or "Latitude"."""
         if not self.has_values(line):
             return False
-        row = split(line, self.separator)
-        is_label = re.match(r"[^\W\d_]{2}|.*[^\W\d_]{4}", row[0]) and not re.search(
-            r"^#| [-+]?[\d.]*\d\.\d+$", row[0]
+        first = split(line, self.separator)[0]
+        is_word = re.match(r"[^\W\d_]+\b|[^\W\d_]{2}|.*[^\W\d_]{4}", first) and not re.search(
+            r"^#|\d\.\d+$", first
         )
-        is_label = is_label and (self.lead == 0 or names.is_summary(row[0]))
-        return not is_label
+        return not (is_word and (self.lead == 0 or names.is_summary(first)))
+
+
+def _is_remark(line: str) -> bool:
+    return is_comment(line) or re.match(_REMARK, line) is not None
 
 
 def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
@@ -130,7 +132,7 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
     rows: dict[int, list[str]] = {}
     seen = 0
     for number, line in enumerate(lines):
-        if not is_comment(line) and not re.match(_REMARK, line) and any(row := split(line, separator)):
+        if not _is_remark(line) and any(row := split(line, separator)):
             check_size("columns", len(row), MOST_COLUMNS)
             rows[number] = row
             if (seen := seen + len(row)) > _HEAD_CELLS and len(rows) > 20:
@@ -147,63 +149,70 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
     numbers = tuple(c for n in typical for c, k in zip(rows[n], kinds[n], strict=True) if k == "number")
     layout = Layout(separator, column_kinds, None, typical[0], numbers, missing)
 
-    # A stray number in the prose above can look typical, so the table starts where such lines run on.
-    order = list(rows)
-    place = {number: i for i, number in enumerate(order)}
+    used = max(len(trimmed(rows[number])) for number in typical)
+    first = _first_row(lines, list(rows), typical, layout, used)
+    found = header.find(lines[:first], separator, used, len(usual))
+    layout = replace(layout, header=found, first=first)
+
+    share = sum(
+        usual.count(False) / len(usual) for n, shape in shapes.items() if n >= first and shape == usual
+    )
+    share += 0.9 * sum(not any(shape) for n, shape in shapes.items() if n >= first and shape != usual)
+    has_names = found is not None and (len(found.names) > 1 or _is_one_name(found.names[0]))
+    above = {number: row for number, row in kinds.items() if number < first}
+    return share / len(rows) + 0.05 * has_names, replace(layout, doubts=_doubts(lines, above, layout, used))
+
+
+def _first_row(lines: list[str], filled: list[int], typical: list[int], layout: Layout, used: int) -> int:
+    """The number of the table's first line, among those that are `filled`. Its rows have `used` cells."""
+    place = {number: i for i, number in enumerate(filled)}
 
     def runs_on(number: int) -> bool:
-        following = order[place[number] :][:6]
-        return sum(layout.is_data(lines[n]) for n in following) >= len(following) - 1 - (len(order) < 12)
+        """A stray number in the prose above can look typical, so the table starts where such lines run on."""
+        following = filled[place[number] :][:6]
+        return sum(layout.is_data(lines[n]) for n in following) >= len(following) - 1 - (len(filled) < 12)
 
     first = next((number for number in typical if runs_on(number)), typical[0])
-    used = max(len(trimmed(rows[number])) for number in typical)
-
-    def is_heading(number: int) -> bool:
-        """Whether a line that has numbers in it is still no row: it has years as names, or gives the table's size."""
-        row = trimmed(rows[number])
-        if len(row) <= 3 and 2 * len(row) < used and all(cell.isdecimal() for cell in row):
-            return True
-        labels = [cell for cell in row[1:] if cells.kind(cell, missing) != "text"]
-        counts = len(labels) > 1 and all(cell.isdecimal() for cell in labels)
-        counts = counts and {int(b) - int(a) for a, b in itertools.pairwise(labels)} in ({1}, {-1})
-        return (
-            counts
-            and kinds[number][0] in ("text", "missing")
-            and (usual[0] is False or int(labels[0]) > 1000)
-        )
-
-    first += is_heading(first) and next((n - first for n in order if n > first), 0)
-    for number in reversed(order[: place[first]]):
-        is_row = layout.is_data(lines[number]) and not (
-            kinds[number][0] == "missing" and "text" in kinds[number]
-        )
-        if not (is_row or layout.is_faulty_row(lines[number])) or is_heading(number):
+    if _is_heading(lines[first], layout, used) and first != filled[-1]:
+        return filled[place[first] + 1]
+    for number in reversed(filled[: place[first]]):
+        kinds = [cells.kind(cell, layout.missing) for cell in split(lines[number], layout.separator)]
+        is_row = layout.is_data(lines[number]) and not (kinds[0] == "missing" and "text" in kinds)
+        is_faulty = number == first - 1 and layout.is_faulty_row(lines[number])
+        if not (is_row or is_faulty) or _is_heading(lines[number], layout, used):
             break
         first = number
-    found = header.find(lines[:first], separator, used, len(usual))
-    share = sum(usual.count(False) / len(usual) for n in order if n >= first and shapes.get(n) == usual)
-    share += 0.9 * sum(not any(shape) for n, shape in shapes.items() if n >= first and shape != usual)
-    score = share / len(order) + 0.05 * (
-        found is not None and (len(found.names) > 1 or _is_one_name(found.names[0]))
-    )
-    above = [number for number in order if number < first]
-    doubts = []
-    if (
-        above
-        and layout.has_values(lines[above[-1]])
-        and not is_heading(above[-1])
-        and not (found and found.names[0] == rows[above[-1]][0] and names.is_time(found.names[0]))
-    ):
+    return first
+
+
+def _is_heading(line: str, layout: Layout, used: int) -> bool:
+    """Whether a line of numbers is still no row, as it gives the table's extent or numbers its columns."""
+    row = trimmed(split(line, layout.separator))
+    if len(row) <= 3 and 2 * len(row) < used and all(cell.isdecimal() for cell in row):
+        return True
+    labels = [cell for cell in row[1:] if cells.kind(cell, layout.missing) != "text"]
+    if len(labels) < 2 or not all(cell.isdecimal() for cell in labels):
+        return False
+    if {int(b) - int(a) for a, b in itertools.pairwise(labels)} not in ({1}, {-1}):
+        return False
+    has_corner = cells.kind(row[0], layout.missing) in ("text", "missing")
+    return has_corner and (layout.kinds[0] != "text" or 1500 < int(labels[0]) < 2200)
+
+
+def _doubts(lines: list[str], above: dict[int, list[str]], layout: Layout, used: int) -> tuple[str, ...]:
+    """Warnings about the lines `above` the table, given as the kinds of their cells, that look like data."""
+    doubts, last = [], layout.first - 1
+    if last in above and layout.has_values(lines[last]) and not _is_heading(lines[last], layout, used):
         doubts.append(
-            f"Line {above[-1] + 1}, {lines[above[-1]][:60]!r}, was not read as data. If it is data, correct it."
+            f"Line {last + 1}, {lines[last][:60]!r}, was not read as data. If it is data, correct it."
         )
-    numeric = [n for n in above if len(kinds[n]) > 1 and kinds[n].count("number") > len(kinds[n]) / 2]
+    numeric = [n for n, kinds in above.items() if len(kinds) > 1 and 2 * kinds.count("number") > len(kinds)]
     if starts := [a for a, b in zip(numeric, numeric[4:], strict=False) if b - a == 4]:
         doubts.append(
-            f"There is another table from line {starts[0] + 1}, and the one from line {first + 1} was read. To read "
-            "the other, save it as a file of its own."
+            f"There is another table from line {starts[0] + 1}, and the one from line {layout.first + 1} was read. "
+            "To read the other, save it as a file of its own."
         )
-    return score, replace(layout, header=found, first=first, doubts=tuple(doubts))
+    return tuple(doubts)
 
 
 def _is_one_name(name: str) -> bool:

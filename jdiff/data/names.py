@@ -11,7 +11,8 @@ _UNITS = {
     "second": r"seconds?|secs?|s",
 }
 _MEASURES = (
-    r"[-%‰1]|(deg(rees?)?|°)[ _]?[ckfnewt]?|[kcmnµμu]?(m|s|g|l|v|a|n|pa|hz|w|wh|mol)|h?pa|m?bar|k|ft|in|mi|nmi|kts?|rad"
+    r"[-%‰1]|(deg(rees?)?|°)[ _]?[ckfnewt]?|[kcmnµμu]?(m|s|g|l|v|a|n|pa|hz|w|wh|mol)|h?pa|m?bar"
+    r"|k|ft|in|mi|nmi|kts?|rad"
     r"|pp[mbt]v?|per ?mil+e?|percent|psu|cfs|mag|microns?|pixels?|px|frames?|counts?|usd|eur|gbp|units?"
     r"|(cal )?(k|m)?(yrs?|years?|a)( ?(bp|b2k|ad|ce))?|mo|dy|days?|h|hrs?|hours?|mn|mins?|secs?|seconds?|utc"
     r"|\d+[sdn]|[ymdhs:/. -]{6,}"

@@ -216,8 +216,8 @@ def _own_labels(values: Any) -> tuple[containers.Labels, Source]:
         else:
             return own, source
     doubt = (
-        f"The index ({', '.join(map(str, index[:3]))}, ...) was not taken for the times, so the rows are one time unit "
-        "apart. To use it, pass times=series.index. If the rows are evenly spaced, say so with dt=."
+        f"The index ({', '.join(map(str, index[:3]))}, ...) was not taken for the times, so the rows are one "
+        "time unit apart. To use it, pass times=series.index. If that is right, say so with dt=1."
     )
     return containers.Labels(), Source(value=source.value, warnings=() if is_plain else (doubt,))
 

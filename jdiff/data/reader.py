@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.data import cells, checks, columns, dates, formats, names, suitability, wide, window
+from jdiff.data import cells, checks, columns, dates, formats, names, suitability, time_columns, wide, window
 from jdiff.data.clock import Clock, as_numbers, on_calendar
 from jdiff.data.filenames import FilePath, as_path
 from jdiff.data.observations import Observations, Source, even_step, even_times, group_codes, name_rows
@@ -111,7 +111,8 @@ def read(
         age: the time column counts backwards.
         duplicates: what to do with several values at one time: "error", "first", "last" (in the file's
             order), "mean", or "keep" for a model that allows them.
-        missing: further marks for a missing value, such as -99.99, or ">" for all upper limits. An empty list says that there are none.
+        missing: further marks for a missing value, such as -99.99, or ">" for all upper limits. An
+            empty list says that there are none.
         log: take the natural logarithm of the values.
         trajectories: "rows" or "columns", if each of them is a trajectory.
         dayfirst: whether 01/02/2020 is the first of February.
@@ -205,7 +206,7 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
     when: tuple[int, ...] = ()
     if wanted.trajectories != "rows":
         is_even = wanted.dt is not None or bool(wanted.trajectories)
-        when = columns.time_columns(table, wanted.time, set(roles.values()), is_even)
+        when = time_columns.find(table, wanted.time, set(roles.values()), is_even)
     stamps = dates.parse(table, when, wanted.dayfirst, plain=wanted.age) if when else None
     time_name = (
         " ".join(table.name(i) for i in when) if when and table.names else "age" if wanted.age else "time"
@@ -252,8 +253,8 @@ def _time_axis(
     )
     if is_numeric and stated_unit not in (None, clock.unit):
         warnings.append(
-            f"{name!r} seems to be in {stated_unit}s. For plain numbers, time_unit= (--time-unit) converts nothing, so "
-            f"they were read as {clock.unit}s."
+            f"{name!r} seems to be in {stated_unit}s. For plain numbers, time_unit= (--time-unit) converts nothing, "
+            f"so they were read as {clock.unit}s."
         )
     if is_numeric and _may_be_serial_dates(name, times, clock.unit):
         warnings.append(

@@ -32,7 +32,7 @@ def interruption(lines: list[str], suspect: int, shape: Layout) -> Interruption 
         return (
             "text" in kinds
             and not is_comment(line)
-            and (not has_value or not shape.is_data(line) and kinds.count("text") > 1)
+            and (not has_value or (not shape.is_data(line) and kinds.count("text") > 1))
         )
 
     def is_empty(line: str) -> bool:

@@ -165,7 +165,7 @@ def _closed(data: Observations) -> tuple[str, float] | None:
 
 
 def closed_periods(data: Observations) -> str | None:
-    """ "nights" or "weekends", if the rows always stop for them and they count as time."""
+    """What the rows always stop for, if that counts as time: "nights" or "weekends"."""
     return None if (found := _closed(data)) is None else found[0]
 
 

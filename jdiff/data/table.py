@@ -42,6 +42,11 @@ class Table:
         given = self.names[column] if self.names and column < len(self.names) else ""
         return given or f"column {column}"
 
+    def first(self, column: int) -> str:
+        """The column's first cell that is not empty, as text."""
+        head = self.frame[column].iloc[:100].dropna()
+        return str(next(iter(head if len(head) else self.frame[column].dropna()), "")).strip()
+
     def listing(self, columns: Any = None) -> str:
         chosen = list(range(len(self.kinds)) if columns is None else columns)
         shown = [f"{i} ({self.name(i)})" if self.names else str(i) for i in chosen[:12]]
@@ -60,7 +65,9 @@ class Table:
             elif what == "a number" and re.fullmatch(r"[-+]?\d+[.,]\d+", cell):
                 remedy = "The file has two decimal marks. Write all its numbers with the same one."
             elif what == "a number" and re.search(r"\d", cell) and not cell.startswith("#"):
-                remedy = f"Write it as a plain number, in the unit of the others, or drop it with missing={cell!r} (--missing)."
+                remedy = (
+                    f"Write it as a number like the others, or drop it with missing={cell!r} (--missing)."
+                )
             else:
                 remedy = (
                     f"Correct it, or if it marks a missing value, say so with missing={cell!r} (--missing)."

@@ -86,6 +86,7 @@ def _first_table(
     body: Any, shape: Layout, width: int, decimal: str, doubts: list[str]
 ) -> tuple[pd.DataFrame, Any]:
     """The rows up to where another table begins, without repeats of the header, and the text that they are from."""
+    suspects: Any
     try:
         frame = _parse(body, shape, width, decimal)
         suspects = _wordy_rows(frame, shape)

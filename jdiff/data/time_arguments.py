@@ -119,7 +119,7 @@ def plain_numbers(given: Any) -> np.ndarray:
     """An argument that is no time, as floats. NaN if it holds anything else: NumPy would turn dates into numbers."""
     try:
         array = np.ma.asarray(given)
-        return np.array(np.nan) if array.dtype.kind in "mM" else array.astype(float).filled(np.nan)
+        return np.array(np.nan) if array.dtype.kind in "mM" else np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError):
         return np.array(np.nan)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jdiff.data import columns, dates, names
+from jdiff.data import columns, instants, names
 from jdiff.data.table import Table
 from jdiff.errors import DataError
 
@@ -30,7 +30,7 @@ def calendar_grid(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | N
     rows, period = np.indices(matrix.shape).reshape(2, -1)
     word = "month" if len(periods) == 12 else "quarter"
     table.notes.append(f"one series: a row for each year, and a {word} in each of {table.listing(periods)}")
-    return matrix.ravel(), dates.from_parts(years[rows], 1 + period * (12 // len(periods))), rows
+    return matrix.ravel(), instants.from_parts(years[rows], 1 + period * (12 // len(periods))), rows
 
 
 def _are_years(numbers: np.ndarray) -> bool:
@@ -91,7 +91,7 @@ def _months_down(table: Table, used: list[int]) -> tuple[np.ndarray, np.ndarray,
     matrix = np.column_stack([table.measurements(i)[:12] for i in years.index])
     rows, column = np.indices(matrix.shape).reshape(2, -1)
     table.notes.append("one series: a row for each month, and a column for each year")
-    return matrix.ravel(), dates.from_parts(years.to_numpy(float)[column], rows + 1), rows
+    return matrix.ravel(), instants.from_parts(years.to_numpy(float)[column], rows + 1), rows
 
 
 def trajectories(table: Table, by: str, when: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -37,9 +37,8 @@ def _past(stamps: np.ndarray, bound: Any, name: str, unit: str | None) -> np.nda
     parsed = time_arguments.parse(bound, name, digits_are_dates=is_dated)
     if parsed.numbers.ndim == 0:
         if is_dated and parsed.is_date:
-            return instants.seconds_since(
-                stamps, _last_moment(bound, parsed.dates[()]) if name == "end" else parsed.dates[()]
-            )
+            date = parsed.dates.flat[0]
+            return instants.seconds_since(stamps, _last_moment(bound, date) if name == "end" else date)
         if is_dated and parsed.is_duration:
             return instants.seconds_since(stamps, np.nanmin(stamps)) - parsed.seconds
         if stamps.dtype.kind == "m" and not parsed.is_date:

@@ -9,7 +9,6 @@ from jax import lax
 from jdiff.diffusion.support import Coefficient, Support
 from jdiff.numerics.arrays import Array
 
-
 _NEAR = 6.0
 """Within so many standard deviations of a substep from an end, Heun's scheme is unstable."""
 _STEEPEST = 0.95

@@ -78,7 +78,8 @@ def fit(
     """Sample the posterior of a diffusion model, in float64 whatever JAX's global setting.
 
     Args:
-        data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the path of a file.
+        data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the
+            path of a file.
         model: by default `SplineDiffusion()`.
         method: one of `model.methods`, by default the first.
         chains: the number of independent chains.

@@ -151,9 +151,10 @@ def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
         is_tied = (abs(np.atleast_2d(np.corrcoef(draws.T)))[is_vague] > _TIED).any(0)
     widths = ", ".join(f"{names[i]} keeps {min(shares[i], 1):.0%}" for i in np.flatnonzero(is_vague))
     return (
-        f"The data say little about {' and '.join(np.array(names)[is_vague | is_tied])}, so what is reported rests on "
-        f"the prior ({widths} of the prior's width). This happens when steps are far longer than the relaxation time, "
-        "or the series is shorter than a few of those. Observe more often or for longer, or give a prior that you trust.",
+        f"The data say little about {' and '.join(np.array(names)[is_vague | is_tied])}, so what is reported "
+        f"rests on the prior ({widths} of the prior's width). This happens when steps are far longer than the "
+        "relaxation time, or the series is shorter than a few of those. Observe more often or for longer, or give "
+        "a prior that you trust.",
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.diffusion import near_ends, exact, solver
+from jdiff.diffusion import exact, near_ends, solver
 from jdiff.diffusion.brownian import Kind
 from jdiff.diffusion.sampled import Coordinate, Sampled
 from jdiff.diffusion.support import Support
@@ -71,7 +71,7 @@ def simulate(
         else:
             rest, error = (_by_chi_squares if nears_an_end else _by_heun)(model, seed, p, first, steps)
             if not error < _TOLERANCE:
-                message = f"With the most substeps, the error is still {error:.1%} of a step's noise. Use closer times."
+                message = f"At the most substeps the error is still {error:.1%} of a step's noise. Use closer times."
                 warnings.warn(message, JdiffWarning, stacklevel=2)
         return np.column_stack([first, rest])
 
