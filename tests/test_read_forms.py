@@ -169,6 +169,23 @@ def test_a_time_of_day_in_a_column_of_its_own(read, form):
     ]
 
 
+def test_intervals_are_timed_by_their_start(read):
+    for form in ("2019-04-15 0{n}:00-0{t}:00,{x}", "2019-04-15,0{n}:00-0{t}:00,{x}"):
+        assert read(rows(form, range(1, 7)), time_unit="hour").times.tolist() == [0, 1, 2, 3, 4, 5]
+    assert series(read(rows("200{n}/0{t},{x}", range(1, 7))))[0] == [f"200{n}-01-01" for n in range(6)]
+
+
+@pytest.mark.parametrize("form", ["%d%m%Y", "%m%d%Y", "%y%m%d"])
+def test_dates_run_together(read, form):
+    assert series(read("date,x\n" + rows("{t},{x}", pd.to_datetime(DAYS).strftime(form)))) == (DAYS, X)
+
+
+def test_subtotals_are_dropped_but_a_trajectory_called_total_is_not(read):
+    blocks = "".join(rows(cell + ",{t},{x}") + "Total,15,20\n" for cell in "ab")
+    assert len(read("cell,t,x\n" + blocks, group="cell")) == 12
+    assert len(read("cell,t,x\n" + rows("a,{t},{x}\nTotal,{t},{other}"), group="cell")) == 12
+
+
 def test_the_hour_24_is_the_next_day(read):
     assert read("2019-04-15 23:00,1.5\n2019-04-15 24:00,2.5\n2019-04-16 01:00,1.5\n").times.tolist() == [
         0,

@@ -64,7 +64,7 @@ _DAY = (
     rf"|(\d{{1,2}}(st|nd|rd|th|\.)?[- /]?)?{_MONTH},?[- /]?(\d{{1,2}}(st|nd|rd|th)?,?[- /])?\d{{2,4}}"
 )
 _MOMENT = rf"({WEEKDAY})?({_DAY}|\d{{8}}(?=[ t]))(,?[ t_]+({_CLOCK}|\d{{6,15}}){_ZONE})?"
-_UNTIL = r"(?: ?[\u2013\u2014] ?| - | to |/(?=\d{4}-))"
+_UNTIL = r"(?: ?[\u2013\u2014] ?| - | to |/(?=\d{4}-)|(?<=^\d\d:\d\d)-)"
 INTERVAL_END = rf"(?i)(?<=[\w)]){_UNTIL}(?:{_MOMENT}|{_CLOCK})$"
 _DATE = re.compile(rf"({_MOMENT}|{_CLOCK})({_UNTIL}({_MOMENT}|{_CLOCK}))?", re.I)
 CLOCK = re.compile(_CLOCK, re.I)
@@ -91,6 +91,11 @@ def kind(cell: str, missing: frozenset[str]) -> str:
     if _NUMBER.fullmatch(cell):
         return "number"
     return "date" if len(cell) < 120 and _DATE.fullmatch(cell) else "text"
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a cell is a time of day or an elapsed time, or an interval between two."""
+    return CLOCK.fullmatch(re.sub(INTERVAL_END, "", cell)) is not None
 
 
 def has_unit(cell: str) -> bool:
@@ -146,11 +151,12 @@ def parse_numbers(column: pd.Series, decimal: str, missing: frozenset[str]) -> t
         text = text.mask(text.str.startswith(signs, na=False))
     bare = _without_units(text)
     marks = "[" + ("." if decimal == "," else ",") + "' \u2019]"
-    grouped = bare.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(,\d\d)*({marks}\d{{3}})+([{decimal}]\d*)?", na=False)
+    lakhs = r"(,\d\d)*" * (decimal == ".")
+    grouped = bare.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}{lakhs}({marks}\d{{3}})+([{decimal}]\d*)?", na=False)
     plain = bare.mask(grouped, bare[grouped].str.replace(marks, "", regex=True))
     if decimal == ",":
         plain = plain.mask(plain.str.contains(".", regex=False, na=False), "x").str.replace(",", ".")
-    plain = plain.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
+    plain = plain.str.replace(r"(\d)[dD]([-+]?\d)", r"\1e\2", regex=True)
     readable = pd.to_numeric(plain.astype(object), errors="coerce").notna()
     values = np.full(len(column), np.nan)
     values[readable] = plain[readable].to_numpy(object).astype(float)

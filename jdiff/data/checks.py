@@ -41,5 +41,5 @@ def require_distinct_times(data: Observations) -> None:
             f"Repeated times at {data.name_rows(later | np.roll(later, -1))}, first at "
             f"{data.clock.format(data.times[later][0])}. Keep one value per time with duplicates='first', "
             "'last' or 'mean' (--duplicates last), or name the column that tells trajectories apart with "
-            "group= (--group)."
+            "group= (--group). If the time is spread over several columns, list them all in time= (--time)."
         )

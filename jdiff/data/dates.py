@@ -34,7 +34,11 @@ def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain:
         return naive(first) if first.dtype.kind == "M" else first.to_numpy()
     if len(columns) == 1 and table.kinds[column] == "number":
         numbers = table.labels(column)
-        return numbers if plain else _from_numbers(table, column, numbers)
+        return numbers if plain else _from_numbers(table, column, numbers, dayfirst)
+    ends = first.iloc[:50].astype(str).str.extract(r"[ T]\d\d:\d\d-(\d\d:\d\d)$")[0]
+    if ends.nunique() > 3:
+        # No series is in so many zones: 01:00-02:00 is an interval.
+        first = first.str.replace(r"-(\d\d:\d\d)$", r" - \1", regex=True)
     if len(columns) == 1 and (quick := _iso(first)) is not None:
         return quick
     text = cells.as_text(first, table.missing)
@@ -58,9 +62,9 @@ def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain:
 def _date_and_clock(table: Table, columns: tuple[int, ...], dayfirst: bool | None) -> np.ndarray | None:
     """Dates in any form plus the last column, if that is a time of day."""
     *date, last = columns
-    if cells.CLOCK.fullmatch(table.first(last)):
+    if cells.is_clock(table.first(last)):
         text = cells.as_text(table.frame[last], table.missing)
-        clock = spellings.clock_times(table, text, runs_on=False)
+        clock = spellings.clock_times(table, spellings.bare(table, text), runs_on=False)
         table.refuse(last, np.isnat(clock) & text.notna().to_numpy(), "a time of day")
     elif len(date) == 1 and table.kinds[last] == "number" and len(table.first(date[0])) >= 8:
         numbers = table.labels(last).astype(float)
@@ -73,7 +77,7 @@ def _date_and_clock(table: Table, columns: tuple[int, ...], dayfirst: bool | Non
     else:
         return None
     if len(date) == 1 and table.kinds[date[0]] == "number":
-        days = _from_numbers(table, date[0], table.labels(date[0]), is_date=True)
+        days = _from_numbers(table, date[0], table.labels(date[0]), dayfirst, is_date=True)
     else:
         days = _parse(table, tuple(date), dayfirst, plain=False)
     if days.dtype.kind != "M":
@@ -149,7 +153,28 @@ def _dotted(numbers: np.ndarray, is_named: bool) -> tuple[np.ndarray, str] | Non
     return None
 
 
-def _from_numbers(table: Table, column: int, numbers: np.ndarray, is_date: bool = False) -> np.ndarray:
+def _run_together(table: Table, numbers: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
+    """Dates written as YYMMDD, DDMMYYYY or MMDDYYYY, if all the numbers are such."""
+    whole = numbers.astype(np.int64)
+    if np.any(whole != numbers) or not 100_000 < whole.max() < 32_000_000:
+        return None
+    if whole.max() < 1_000_000:
+        dates = instants.from_parts(2000 + whole // 10_000, whole // 100 % 100, whole % 100)
+        return None if np.isnat(dates).any() else spellings.in_the_past(table, dates)
+    first, second, year = whole // 1_000_000, whole // 10_000 % 100, whole % 10_000
+    if not np.all(
+        (year > 1700) & (year < 2200) & (np.minimum(first, second) > 0) & (np.maximum(first, second) < 32)
+    ):
+        return None
+    dates = spellings.parse(
+        table, pd.Series([f"{a}/{b}/{c}" for a, b, c in zip(first, second, year, strict=True)]), dayfirst
+    )
+    return None if np.isnat(dates).any() else dates
+
+
+def _from_numbers(
+    table: Table, column: int, numbers: np.ndarray, dayfirst: bool | None, is_date: bool = False
+) -> np.ndarray:
     """Recognise YYYY.MM, YYYYMM, YYYYMMDD, longer stamps of that kind, and time since 1970."""
     absent = np.isnan(numbers)
     if absent.all():
@@ -175,6 +200,8 @@ def _from_numbers(table: Table, column: int, numbers: np.ndarray, is_date: bool 
             table.refuse(column, np.isnat(dates), "a date like the others")
             table.notes.append(f"times read as dates of the form {form.replace('%', '')}")
             return np.where(absent, np.datetime64("NaT", "s"), dates)
+    if named and not absent.any() and (joined := _run_together(table, numbers, dayfirst)) is not None:
+        return joined
     for unit, scale in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
         if (1e8 if named and scale == 1 else 9e8) * scale < low <= high < 4e9 * scale:
             table.notes.append(f"times read as {unit} since 1970")

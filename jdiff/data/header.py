@@ -91,7 +91,7 @@ def _rows(above: list[str], separator: str | None, least: int, most: int) -> lis
 def _cells(line: str, separator: str | None, most: int) -> list[str]:
     if is_comment(line):
         line = re.sub(_KEYWORD, "", line.lstrip(" #%/!"))
-    row = split(line, separator)
+    row = split(line.replace("|", " ") if separator == " " else line, separator)
     if separator == " " and len(row) > most:
         # Names may hold single spaces, or be followed by a unit in brackets.
         wide = [name.strip() for name in line.replace("\t", "  ").split("  ") if name.strip()]

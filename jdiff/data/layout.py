@@ -84,7 +84,9 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
     if len(text) > _HEAD_BYTES:
         check_size("bytes in one line", len(lines[0]) + 4, _HEAD_BYTES)
         lines.pop()
-    lines = lines[:_HEAD_LINES]
+    # A long run of lines that start with a number shows all there is to see.
+    is_plain = all(re.match(r'[ "]*-?\d', line) for line in lines[_HEAD_LINES // 6 : _HEAD_LINES // 3])
+    lines = lines[: _HEAD_LINES // 3 if is_plain else _HEAD_LINES]
     if separator is None and lines[0].lower().startswith("sep=") and len(lines[0]) == 5:
         separator = lines[0][4]
     present = [mark for mark in SEPARATORS if mark in (None, " ") or any(str(mark) in line for line in lines)]

@@ -21,7 +21,7 @@ _MEASURES = (
 
 def words(name: str) -> list[str]:
     """The words of a name in lower case, also of one written as `gas_ageBP`."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return re.findall(r"b2k|[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def _has(name: str, form: str) -> bool:
@@ -30,11 +30,13 @@ def _has(name: str, form: str) -> bool:
 
 def is_time(name: str) -> bool:
     bare = re.sub(r"\s*[(\[].*", "", name.lower())
-    return bool(re.fullmatch(r"t|ts|m?jd|hjd|bjd", bare)) or (_has(name, _TIME) and not is_error(name))
+    return bool(re.fullmatch(r"t|ts|m?jd|hjd|bjd", bare)) or (
+        (_has(name, _TIME) or is_age(name)) and not is_error(name)
+    )
 
 
 def is_age(name: str) -> bool:
-    return _has(name, "age|bp")
+    return _has(name, "age|b2k") or (_has(name, "bp") and _has(name, "k?(a|yrs?|years?)|cal"))
 
 
 def is_error(name: str) -> bool:
@@ -55,7 +57,7 @@ def is_measured(name: str) -> bool:
 def is_summary(label: str) -> bool:
     """Whether a row with this label sums up the others."""
     form = r"(grand |sub-?)?(totals?|sum|summe|gesamt|insgesamt|totale|mean|average|avg|median|count)\b[ :.]*"
-    return re.fullmatch(form, label.lower()) is not None
+    return re.fullmatch(rf"{form}|.+ (sub-?)?total", label.lower()) is not None
 
 
 def is_unit(cell: str) -> bool:

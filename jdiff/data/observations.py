@@ -1,5 +1,6 @@
 """A time series, checked and in order."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -178,6 +179,10 @@ class Observations:
 
     def _with(self, **changes: Any) -> "Observations":
         """A copy with other `values`, `errors` or fields of `source`."""
+        if not changes.keys() & {"values", "errors"}:
+            same = copy.copy(self)
+            same.source = replace(self.source, **changes)
+            return same
         values, errors = changes.pop("values", self.values), changes.pop("errors", self.errors)
         source = replace(self.source, **changes)
         return self._from_arrays(values, self.times, errors, self.groups, self.rows, self.clock, source)

@@ -10,18 +10,26 @@ from jdiff.data.table import Table
 from jdiff.errors import DataError
 
 
+def _example(table: Table, text: pd.Series) -> str:
+    """The first cell that looks like a date."""
+    head = text.iloc[:1000].dropna()
+    head = (head if len(head) else text.dropna()).iloc[:20]
+    return str(next((cell for cell in head if cells.kind(cell, table.missing) == "date"), head.iloc[0]))
+
+
+def bare(table: Table, text: pd.Series) -> pd.Series:
+    """Without the ends of intervals, days of the week, ordinal suffixes and the long names of zones."""
+    for form in (cells.INTERVAL_END, f"(?i)^{cells.WEEKDAY}", r"(?i)(?<=\d)(?:st|nd|rd|th)\b| \([^()]*\)$"):
+        if re.search(form, _example(table, text)):
+            text = text.str.replace(re.compile(form), "", regex=True)
+            table.notes += ["each interval is timed by its start"] * (form == cells.INTERVAL_END)
+    return text
+
+
 def parse(table: Table, text: pd.Series, dayfirst: bool | None) -> np.ndarray:
-    """The first cell that looks like a date shows the form. Those that do not fit it become NaT."""
-    head = text.dropna().iloc[:20]
-    example = next((cell for cell in head if cells.kind(cell, table.missing) == "date"), head.iloc[0])
-    for form, note in (
-        (cells.INTERVAL_END, "each interval is timed by its start"),
-        (f"(?i)^{cells.WEEKDAY}", None),
-        (r"(?i)(?<=\d)(?:st|nd|rd|th)\b| \([^()]*\)$", None),
-    ):
-        if re.search(form, example):
-            text, example = text.str.replace(re.compile(form), "", regex=True), re.sub(form, "", example)
-            table.notes += [note] if note else []
+    """Dates or durations. The first cell that looks like one shows the form, and those that do not fit become NaT."""
+    text = bare(table, text)
+    example = _example(table, text)
     if cells.CLOCK.fullmatch(example):
         return clock_times(table, text)
     if re.search("[A-Za-z]", example[10:]):
@@ -41,13 +49,16 @@ def _spelled_dates(table: Table, text: pd.Series, example: str, dayfirst: bool |
         text = text.str.replace(r"(?:_|, )(\d\d?:)", r" \1", regex=True)
     is_midnight = text.str.contains(r"[ T]24:00(?::00)?$", na=False).to_numpy(bool)
     if is_midnight.any():
-        dates = _spelled_dates(
-            table,
-            text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True).str.replace(" 24", " 00"),
-            example,
-            dayfirst,
+        earlier = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
+        return _spelled_dates(table, earlier, example, dayfirst) + is_midnight.astype("timedelta64[D]")
+    if re.fullmatch(r"\d{4}[-/]\d\d", example):
+        year, after = (
+            pd.to_numeric(text.str[part], errors="coerce").astype(float)
+            for part in (slice(4), slice(5, None))
         )
-        return dates + is_midnight.astype("timedelta64[D]")
+        if year.nunique() > 2 and ((year + 1) % 100 == after)[text.notna()].all():
+            table.notes.append(f"seasons such as {example} are timed by the start of their first year")
+            return instants.from_parts(year.to_numpy(), 1)
     if re.fullmatch(r"\d{8}[ T]\d{7,15}", example):
         return instants.from_text(text.str.replace(r"^(\d{8}).(\d{6})", r"\1T\2.", regex=True), "ISO8601")
     if re.fullmatch(r"(?i)\d{4}[- :]?q[1-4]|q[1-4][- /]?\d{4}", example):
@@ -82,11 +93,11 @@ def _any_clock(text: pd.Series) -> np.ndarray:
 
 def _day_and_month(table: Table, text: pd.Series, example: str, dayfirst: bool | None) -> np.ndarray:
     short_year = not re.match(r"\d+\D+\d+\D+\d{4}", example)
-    form = rf"^(\d\d?)(?:[-/.] ?| )(\d\d?)(?:[-/.] ?| )(\d{{{2 if short_year else 4}}})(?!\d)"
+    form = rf"^(\d\d?)(?:[-/.] ?| )(\d\d?)(?:[-/.] ?| )(\d{{{2 if short_year else 4}}})(\D|$)"
     year = "20" * short_year + r"\3"
     if dayfirst is None and "." in example[:3]:
         dayfirst = True
-    orders = {False: rf"{year}-\1-\2", True: rf"{year}-\2-\1"}
+    orders = {False: rf"{year}-\1-\2\4", True: rf"{year}-\2-\1\4"}
     readings = {
         first: _any_clock(text.str.replace(form, order, regex=True))
         for first, order in orders.items()

@@ -75,20 +75,28 @@ class Table:
             raise DataError(f"{cell!r} in {self.name(column)!r} is not {what} ({where}). {remedy}")
 
     def drop_summaries(self) -> None:
-        """Drop rows such as "Total", if the first column has labels and no other row has that one."""
+        """Drop lone rows with a label such as "Total", at the end of the table or of a run of one label."""
         if self.kinds[0] != "text":
             return
-        counts = self.frame[0].value_counts()
-        labels = [
-            label for label in counts.index[counts == 1][-1000:] if names.is_summary(str(label).strip())
+        labels = self.frame[0]
+        goes_on = (labels == labels.shift()).to_numpy(bool, na_value=False)
+        is_lone = ~goes_on & ~np.roll(goes_on, -1)
+        is_last = np.arange(len(labels)) >= len(labels) - 5
+        lone = labels[is_lone & (np.roll(goes_on, 1) | is_last)]
+        if not goes_on.any():
+            # Trajectories that take turns row by row may have one that is called "Total".
+            lone = lone[
+                [names.is_summary(str(label).strip()) and (labels == label).sum() == 1 for label in lone]
+            ]
+        summaries = lone[
+            lone.isin([label for label in lone.unique() if names.is_summary(str(label).strip())])
         ]
-        if labels:
-            is_summary = self.frame[0].isin(labels)
-            where = name_rows(self.frame.index.to_numpy()[is_summary], self.row_word)
+        if len(summaries):
+            where = name_rows(summaries.index.to_numpy(), self.row_word)
             self.warnings.append(
-                f"Dropped {where}, which is labelled {labels[0]!r} and seems to sum up the others."
+                f"Dropped {where}, where a label such as {summaries.iloc[0]!r} marks a summary of others."
             )
-            self.frame = self.frame[~is_summary]
+            self.frame = self.frame.drop(index=summaries.index)
 
     def _numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """Also which of them equal a mark for missing data."""

@@ -78,7 +78,7 @@ def find(table: Table, given: Any, taken: set[int], even: bool) -> tuple[int, ..
 def _dated_columns(table: Table, free: list[int], taken: set[int]) -> tuple[int, ...]:
     """Those of the `free` columns that give the date and the time of day, if any do."""
     dated = [i for i in free if table.kinds[i] == "date"]
-    clocks = [i for i in dated if cells.CLOCK.fullmatch(table.first(i))]
+    clocks = [i for i in dated if cells.is_clock(table.first(i))]
     days = [i for i in dated if i not in clocks]
     if len(days) > 1:
         # A date that is the same in all rows tells when the file was made.
@@ -156,6 +156,8 @@ def _runs_on(values: np.ndarray) -> bool:
 def _are_proportional(table: Table, one: int, other: int) -> bool:
     """Whether two columns are the same time in different units."""
     first, second = np.diff(table.sample(one)), np.diff(table.sample(other))
+    if table.name(one) == table.name(other):
+        return np.array_equal(first, second)
     return (
         len(first) == len(second)
         and np.allclose(first / first.sum(), second / second.sum(), rtol=0.01, atol=0)
