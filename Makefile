@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
-LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits released_program)
+LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits runner interop)
 
 .PHONY: demo test test-slow test-lowest lint study bench
 
@@ -15,7 +15,7 @@ test: $(READY)  ## the tests; those that need real data skip unless JDIFF_DATA i
 test-slow: $(READY)  ## fits of the real series, long sampler checks and installation
 	$(BIN)/pytest -n 2 -m 'slow and not long'
 
-test-lowest:  ## data, files and the command, with every dependency at the lowest version that pyproject.toml allows
+test-lowest:  ## the tests that lean most on dependencies, with each at its declared lower bound
 	$(PYTHON) -m venv .venv-lowest
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[A-Za-z0-9]+>=[0-9.]+' | sed 's/>=/==/' > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install --quiet --editable '.[dev]' --constraint .venv-lowest/pins.txt

@@ -24,7 +24,10 @@ MODELS = {
     "noisy-volatility": jdiff.TimeVaryingVolatility(noise="estimate"),
     "noisy-parametric": jdiff.catalog.ornstein_uhlenbeck(noise="estimate"),
 }
-SINCE_FORMAT_2 = {"reflected": jdiff.SplineDiffusion(support=(0.0, np.inf))}
+SINCE_FORMAT_2 = {
+    "reflected": jdiff.SplineDiffusion(support=(0.0, np.inf)),
+    "business": jdiff.TimeVaryingVolatility(),
+}
 
 
 def series(name):
@@ -32,6 +35,10 @@ def series(name):
     values = ou_series(np.full(count - 1, 0.1))[1]
     if name == "reflected":
         values = np.where(np.arange(count) == 100, 999.0, abs(values))
+    if name == "business":
+        return jdiff.Observations(
+            values, pd.bdate_range("2020-01-01", periods=count + 1).delete(9), calendar="business"
+        )
     noise = 0.2 * np.random.default_rng(1).normal(size=count) * name.startswith("noisy")
     return pd.Series(values + noise, pd.date_range("2020-01-01", periods=count, name="=date()"), name=NAME)
 

@@ -1,5 +1,6 @@
 """Reflecting ends: their densities against closed forms, finding them in data, and fits that have them."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,7 +12,7 @@ from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli import arguments
 from jdiff.data import extremes
-from jdiff.diffusion import lattice, pointwise
+from jdiff.diffusion import lattice, pointwise, reflected
 from jdiff.diffusion.grid import Field
 from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.diffusion.steps import Transitions
@@ -115,8 +116,26 @@ def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
         assert abs(times.mean() - (0.81 - start**2)) < 3 * times.std() < 0.8
     with pytest.raises(jdiff.DataError, match="outside the model's support"):
         boxed.passage_time(0.5, 1.5)
-    with pytest.raises(jdiff.ModelError, match="reflecting end"):
-        boxed.paths([0.005])
+    with pytest.warns(jdiff.JdiffWarning, match="not exact"):
+        moves = boxed.paths(boxed.data.times[:200] + 1e-6, draws=3) - boxed.data.values[:200]
+    assert float(moves.std()) == pytest.approx(1e-3, rel=0.15)
+
+
+def test_a_reflected_bridge_follows_the_folded_law(x64):
+    # With the drift -x, reflection at zero gives the absolute value of an Ornstein-Uhlenbeck process.
+    nodes, ones = np.linspace(0, 6, 1024), np.ones(4000)
+    field = Field(np.ones(1024), -nodes, (nodes**2 - 1) / 2)
+    inner = reflected.bridges(
+        jax.random.key(0), nodes, field, (True, False), 0.3 * ones, 1.5 * ones, ones, 0.4 * ones[:, None]
+    )
+
+    def step(start, end, time):
+        law = stats.norm(start * np.exp(-time), np.sqrt(-np.expm1(-2 * time) / 2))
+        return law.pdf(end) + law.pdf(-end)
+
+    weights = step(0.3, nodes, 0.4) * step(nodes, 1.5, 0.6)
+    for values, exact in ((inner[:, 0], nodes), (inner[:, 0] ** 2, nodes**2)):
+        assert abs(values.mean() - trapezoid(exact * weights) / trapezoid(weights)) < 4 * stats.sem(values)
 
 
 def test_a_volatility_that_vanishes_at_the_floor(tmp_path):

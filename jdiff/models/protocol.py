@@ -182,6 +182,8 @@ class PathModel(NamedTuple):
     """A pytree whose first axis runs over the draws."""
     bridges: Callable[..., tuple[Any, Any]]
     """From `(key, draw, start, end, length, stops)` to the values at the stops, and which bridges finished."""
+    caveat: str | None = None
+    """A warning, if the bridges are not exact."""
 
 
 def require_finished(done: Any) -> None:

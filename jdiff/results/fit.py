@@ -168,7 +168,7 @@ class Fit:
     def paths(
         self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
     ) -> xr.DataArray:
-        """Exact paths through the observations, each under its own draw of the parameters: `(draw, time)`.
+        """Paths through the observations, one per draw: `(draw, time)`. They are exact, unless an end reflects.
 
         Args:
             times: numbers on the scale of `data.times`, or dates, within the observed span.

@@ -1,17 +1,19 @@
 """The path between the observations of a fit."""
 
+import warnings
+
 import jax
 import numpy as np
 
 from jdiff.data.observations import Observations
-from jdiff.errors import DataError
+from jdiff.errors import DataError, JdiffWarning
 from jdiff.models.protocol import PathModel, require_finished
 
 
 def sample(
     model: PathModel, data: Observations, times: np.ndarray, group: float | None, count: int, seed: int
 ) -> np.ndarray:
-    """`(count, len(times))`: one exact path for each of `count` draws, spread evenly over the posterior."""
+    """`(count, len(times))`: one path for each of `count` draws, spread evenly over the posterior."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise DataError(f"draws must be a whole number of at least 1, not {count!r}.")
     if data.groups is None and group is not None:
@@ -28,6 +30,8 @@ def sample(
     interval = np.searchsorted(known, wanted, side="right") - 1
     result, between = np.tile(values[interval], (count, 1)), wanted > known[interval]
     if between.any():
+        if model.caveat is not None:
+            warnings.warn(model.caveat, JdiffWarning, stacklevel=3)
         used, first, row = np.unique(interval[between], return_index=True, return_inverse=True)
         column = np.arange(len(row)) - first[row]
         stops = np.full((len(used), column.max() + 1), np.inf)

@@ -8,9 +8,11 @@ import numpy as np
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion import exact as algorithms
+from jdiff.diffusion import reflected
+from jdiff.diffusion.grid import Field
 from jdiff.models.approximation import Approximation, mode
 from jdiff.models.augmented import skeleton, weighted
-from jdiff.models.protocol import Sampler
+from jdiff.models.protocol import Curves, PathModel, Sampler
 from jdiff.models.spline.bounds import unit_diffusion
 from jdiff.models.spline.geometry import Geometry, Splines
 from jdiff.models.spline.mala import Mala
@@ -60,3 +62,25 @@ def bridges(
         reached, slope = eta(w)
         w = w - (reached - values.ravel()) / slope
     return shape.warp.inverse(w).reshape(values.shape), done
+
+
+def beside_walls(curves: Curves) -> PathModel:
+    """What takes the place of exact bridges, for curves with a reflecting end."""
+    assert curves.lamperti_field is not None
+    low, high = curves.coordinate.free(curves.grid(2))
+    walls = np.array(curves.free_walls)
+    first, last = np.where(np.isfinite(walls), walls, [1.5 * low - high / 2, 1.5 * high - low / 2])
+    nodes = np.linspace(first, last, 1024)
+    is_wall = bool(np.isfinite(walls[0])), bool(np.isfinite(walls[1]))
+
+    def draw(key: Array, field: Field, start: Array, end: Array, *rest: Array) -> tuple[Array, Array]:
+        first, last = (curves.coordinate.free(v.clip(*curves.walls)) for v in (start, end))
+        free = reflected.bridges(key, nodes, field, is_wall, first, last, *rest)
+        return curves.coordinate.state(free).clip(*curves.walls), jnp.ones(len(start), bool)
+
+    caveat = (
+        "This fit has a reflecting end, so its paths are not exact: each is the weighted pick of "
+        f"{reflected.CANDIDATES} reflected Brownian bridges. They understate the drift's pull over intervals longer "
+        "than a relaxation time."
+    )
+    return PathModel(Field(*map(np.concatenate, curves.lamperti_field(nodes))), draw, caveat)

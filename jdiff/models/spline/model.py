@@ -23,7 +23,7 @@ from jdiff.models import marginal
 from jdiff.models.approximation import Approximation, approximate
 from jdiff.models.noise import latent
 from jdiff.models.noise.readings import NOISES, require_method
-from jdiff.models.protocol import Curves, LogDensity, Model, PathModel, Sampler
+from jdiff.models.protocol import Curves, LogDensity, Model, PathModel, Sampler, thinned
 from jdiff.models.settings import require_choice
 from jdiff.models.spline import defaults, exact, holdout, published, warp
 from jdiff.models.spline.geometry import Design, Geometry, Splines
@@ -220,10 +220,7 @@ class SplineDiffusion(Model):
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)
         if shape.support != NO_WALLS:
-            raise ModelError(
-                "Exact paths cannot be drawn next to a reflecting end, and this fit has one. Fit with "
-                "support=(-inf, inf) to draw paths that ignore it."
-            )
+            return exact.beside_walls(self.curves(data, thinned(posterior, 1000), constants))
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
         return PathModel(draws, partial(exact.bridges, shape))
 
