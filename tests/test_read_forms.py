@@ -213,6 +213,13 @@ def test_a_longer_table_below_is_not_read_in_silence(read):
     assert any("table" in warning for warning in data.source.warnings)
 
 
+def test_words_among_the_rows_do_not_end_the_table(read):
+    text = "x\n" + rows("{x}") + "lost\nlost\n" + rows("{x}")
+    with pytest.raises(jdiff.DataError, match=r"'lost'.*lines 8, 9"):
+        read(text)
+    assert read(text, missing="lost").times[-1] == 13
+
+
 def test_files_joined_end_to_end_are_one_table(read):
     assert series(
         read("t,x\n" + rows("{t},{x}", STEPS[:3], X[:3]) + "t,x\n" + rows("{t},{x}", STEPS[3:], X[3:]))

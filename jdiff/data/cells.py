@@ -32,7 +32,6 @@ MISSING = (
     *("*" * count for count in range(2, 9)),
 )
 
-SPREADSHEET_ERROR = r"(?:#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|#{3,})"
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _DIGITS = (

@@ -74,7 +74,7 @@ def value_column(table: Table, given: Any, taken: set[int]) -> int:
         )
     if len(free) > 1:
         free = [
-            i for i in free if not is_row_number(table, i) and len(np.unique(table.sample(i))) > 1
+            i for i in free if not is_row_number(table, i) and len(np.unique(table.sample(i))) != 1
         ] or free
     named = [i for i in free if table.name(i).lower() == "value"]
     rest = [i for i in free[1:] if not looks_like_errors(table, i, free[0])]

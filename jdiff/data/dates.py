@@ -138,7 +138,11 @@ def _dotted(numbers: np.ndarray, is_named: bool) -> tuple[np.ndarray, str] | Non
     year, hundredths = np.floor(numbers), np.round(numbers % 1 * 100, 6)
     seen = set(hundredths[~np.isnan(numbers)].tolist())
     has_years = np.nanmax(year) > np.nanmin(year)
-    if len(seen) > 2 and seen <= set(range(1, 13)) and (has_years or is_named):
+    if (
+        len(seen) > 2
+        and seen <= set(range(1, 13))
+        and (has_years or is_named or (len(seen) > 5 and 1800 < np.nanmin(year) < 2100))
+    ):
         return instants.from_parts(year, hundredths), "year.month"
     if seen == {10, 20, 30, 40} and has_years:
         return instants.from_parts(year, 3 * hundredths / 10 - 2), "year.quarter"

@@ -49,18 +49,20 @@ def find(above: list[str], separator: str | None, least: int, most: int) -> Head
         chosen[0] = rows[-1][0]
     units = next((row for row in padded[::-1] if row != best and _are_units(row)), [])
     for row in padded:
-        if (
-            _repeats(joined := [f"{a} {b}" for a, b in zip(row, chosen, strict=False)]) < _repeats(chosen)
-            and row != units
-        ):
-            uses = Counter(chosen)
-            is_above = padded.index(row) < padded.index(best)
-            chosen = [
-                name if uses[name] == 1 else (both if is_above else f"{name} {cell}").strip()
-                for name, both, cell in zip(chosen, joined, row, strict=False)
-            ]
+        if row not in (best, units):
+            chosen = _told_apart(chosen, row, is_above=padded.index(row) < padded.index(best))
     aliases = tuple(tuple(dict.fromkeys(filter(None, column))) for column in zip(*padded, strict=False))
     return Header(tuple(chosen), aliases, tuple(units))
+
+
+def _told_apart(titles: list[str], row: list[str], is_above: bool) -> list[str]:
+    """Names that repeat, joined to their cells in another line of the header if that makes more of them differ."""
+    uses = Counter(titles)
+    joined = [
+        name if uses[name] == 1 else (f"{cell} {name}" if is_above else f"{name} {cell}").strip()
+        for name, cell in zip(titles, row, strict=False)
+    ]
+    return joined if len(set(joined)) > len(uses) else titles
 
 
 def _rows(above: list[str], separator: str | None, least: int, most: int) -> list[list[str]]:
@@ -106,7 +108,9 @@ def _is_text(cell: str) -> bool:
 
 def _are_units(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
-    if any(cell.lower() in ("year", "day", "frame") for cell in filled[:1]):
+    if any(cell.lower() in ("year", "day", "frame") for cell in filled[:1]) or {"t", "time", "date"} & set(
+        map(str.lower, row)
+    ):
         return False
     # A unit in brackets may run over two lines.
     if any(
@@ -114,8 +118,3 @@ def _are_units(row: list[str]) -> bool:
     ):
         return True
     return 2 * sum(map(names.is_unit, filled)) > len(filled)
-
-
-def _repeats(row: list[str]) -> int:
-    filled = [cell for cell in row if cell.strip()]
-    return len(filled) - len(set(filled))

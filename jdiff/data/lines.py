@@ -3,10 +3,11 @@
 import csv
 import re
 
-from jdiff.data.cells import SPREADSHEET_ERROR
+_ERROR_CELL = r'#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|#{3,}"?[,;\t|]"?[-+\d]'
+"""What a spreadsheet writes for a failed formula, or for a cell that is too narrow."""
 
 COMMENT_MARKS = ("#", "%", "@", "//", "!")
-COMMENT = rf'[ \t"]*(?!#N/A|{SPREADSHEET_ERROR}"?[,;\t|]"?[-+\d]|#[A-Z/0]+[!?])({"|".join(COMMENT_MARKS)})'
+COMMENT = rf'[ \t"]*(?!#N/A|{_ERROR_CELL})({"|".join(COMMENT_MARKS)})'
 
 
 def is_comment(line: str) -> bool:

@@ -8,6 +8,8 @@ from jdiff.data.layout import Layout
 from jdiff.data.lines import is_comment, split, trimmed
 
 _LONGEST_HEADING = 60
+_SAMPLE = 200
+"""So many lines from either end of a table show how its times run."""
 
 
 class Interruption(NamedTuple):
@@ -38,7 +40,7 @@ def interruption(lines: list[str], suspect: int, shape: Layout) -> Interruption 
     def is_empty(line: str) -> bool:
         return is_comment(line) or not line.strip(' \t,;|"-=')
 
-    if not is_text(lines[suspect]):
+    if is_empty(lines[suspect]) or not is_text(lines[suspect]):
         return None
     first = end = suspect
     while first > 0 and (is_empty(lines[first - 1]) or is_text(lines[first - 1])):
@@ -48,24 +50,27 @@ def interruption(lines: list[str], suspect: int, shape: Layout) -> Interruption 
     if first == 0 or end == len(lines):
         return None
     rows = [trimmed(split(line, shape.separator)) for line in lines[first:end] if not is_empty(line)]
-    own = [
-        {name.casefold() for name in column} | {""}
-        for column in (shape.header.aliases if shape.header else ())
-    ]
-    is_own = [
-        len(row) <= len(own) and all(c.casefold() in names for c, names in zip(row, own, strict=False))
-        for row in rows
-    ]
-    goes_on = _goes_on(lines[:first], lines[end], shape)
-    if all(is_own):
-        # Files joined end to end. If their times repeat, that is reported later.
-        return Interruption(first, end, False)
-    is_set_off = any(not line.strip(' \t,;|"') for line in lines[first:end]) or len(rows) > 1
-    has_header = len(rows[-1]) > 1 and (shape.separator != " " or len(rows[-1]) == len(lines[end].split()))
-    is_other_header = has_header and not is_own[-1] and len(set(rows[-1]) - shape.missing) > 1
-    if (is_set_off and is_other_header) or ((is_set_off or has_header) and not goes_on):
+    is_set_off = any(not line.strip(' \t,;|"') for line in lines[first:end])
+    is_repeat = all(_is_in_header(row, shape) for row in rows)
+    has_header = len(set(rows[-1])) > 1 and (
+        shape.separator != " " or len(rows[-1]) == len(lines[end].split())
+    )
+    has_header = has_header and (is_set_off or not set(rows[-1]) <= shape.missing)
+    if not is_set_off and (is_repeat or not has_header):
+        # Files joined end to end are one table. If their times repeat, that is reported later.
+        return Interruption(first, end, False) if is_repeat else None
+    is_other = has_header and not _is_in_header(rows[-1], shape) and len(set(rows[-1]) - shape.missing) > 1
+    before = lines[: min(first, _SAMPLE)] + lines[max(_SAMPLE, first - _SAMPLE) : first]
+    if (is_other and (is_set_off or len(rows) > 1)) or not _goes_on(before, lines[end], shape):
         return Interruption(first, end, True)
-    return None
+    return Interruption(first, end, False) if is_repeat else None
+
+
+def _is_in_header(row: list[str], shape: Layout) -> bool:
+    aliases = shape.header.aliases if shape.header else ()
+    return len(row) <= len(aliases) and all(
+        cell.casefold() in {"", *map(str.casefold, names)} for cell, names in zip(row, aliases, strict=False)
+    )
 
 
 def _goes_on(before: list[str], following: str, shape: Layout) -> bool:

@@ -62,9 +62,8 @@ def dataset_frame(dataset: Any) -> pd.DataFrame:
             columns[name] = array.values
         else:
             stamps, unit = containers.stamps(array), containers.stated_unit(array)
-            columns[
-                f"{name} ({unit}s)" if "units" in array.attrs and unit and stamps.dtype.kind != "M" else name
-            ] = stamps
+            needs_unit = unit and "units" in array.attrs and stamps.dtype.kind != "M"
+            columns[f"{name} ({unit}s)" if needs_unit else name] = stamps
     return pd.DataFrame(columns)
 
 
@@ -94,51 +93,47 @@ def json_frame(text: bytes) -> tuple[pd.DataFrame, list[str]]:
             f"The JSON holds tables of equal length at {', '.join([place, *rivals][:5])}. Save the one that you "
             "want as a file of its own."
         )
-    passed_over = ", ".join(name for name, other in others[:5] if len(other) > 10)
-    return frame, [
-        f"Read the longest table in the JSON, at {place}, and not {passed_over}."
-    ] if passed_over else []
+    if passed_over := ", ".join(name for name, other in others[:5] if len(other) > 10):
+        return frame, [f"Read the longest table in the JSON, at {place}, and not {passed_over}."]
+    return frame, []
 
 
 def _tables(node: Any, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
     """Every table within a JSON value, with the key that holds it."""
-
-    def is_flat(items: Any) -> bool:
-        return not any(isinstance(item, list | dict) for item in items)
-
-    items = list(node.values()) if isinstance(node, dict) else node if isinstance(node, list) else []
-    if len(items) > 1 and isinstance(node, list):
-        if is_flat(items) or all(isinstance(item, list) and is_flat(item) for item in items):
-            yield place, pd.DataFrame(items)
-            return
-        if all(isinstance(item, dict) for item in items):
-            yield place, pd.json_normalize(items)
-    if isinstance(node, dict):
-        if len(node) > 1 and all(key[:1].isdecimal() for key in node):
-            rows = (
-                items
-                if all(isinstance(item, dict) for item in items)
-                else [{"value": item} for item in items]
-            )
-            yield place, pd.DataFrame(rows, pd.Index(list(node), name="time"))
-            return
-        if {"columns", "data"} <= node.keys() and is_flat(node["columns"]):
-            frame = pd.DataFrame(node["data"], node.get("index"), node["columns"])
-            yield place, frame if frame.index.equals(pd.RangeIndex(len(frame))) else frame.rename_axis("time")
-            return
-        if items and all(
-            isinstance(item, dict) and all(key.isdecimal() or key[:4].isdecimal() for key in item)
-            for item in items
-        ):
-            frame = pd.DataFrame(node)
-            is_counted = list(frame.index) == [str(row) for row in range(len(frame))]
-            yield place, frame.reset_index(drop=True) if is_counted else frame.rename_axis("time")
-            return
-        lists = {key: item for key, item in node.items() if isinstance(item, list) and is_flat(item)}
+    if isinstance(node, list) and len(node) > 1 and (_is_flat(node) or all(map(_is_flat, node))):
+        yield place, pd.DataFrame(node)
+    elif isinstance(node, list):
+        if len(node) > 1 and _are_records(node):
+            yield place, pd.json_normalize(node)
+        for index, item in enumerate(node[:100]):
+            yield from _tables(item, f"{place}[{index}]")
+    elif isinstance(node, dict) and (frame := _indexed(node)) is not None:
+        is_counted = list(map(str, frame.index)) == [str(row) for row in range(len(frame))]
+        yield place, frame.reset_index(drop=True) if is_counted else frame.rename_axis("time")
+    elif isinstance(node, dict):
+        lists = {key: item for key, item in node.items() if _is_flat(item)}
         if (longest := max(map(len, lists.values()), default=0)) > 1:
             yield place, pd.DataFrame({key: item for key, item in lists.items() if len(item) == longest})
-        children = [(repr(key), item) for key, item in node.items() if key not in lists]
-    else:
-        children = [(f"{place}[{index}]", item) for index, item in enumerate(items[:100])]
-    for name, child in children:
-        yield from _tables(child, name)
+        for key, item in node.items():
+            if key not in lists:
+                yield from _tables(item, repr(key))
+
+
+def _is_flat(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(item, list | dict) for item in node)
+
+
+def _are_records(items: list[Any]) -> bool:
+    return all(isinstance(item, dict) for item in items)
+
+
+def _indexed(node: dict[str, Any]) -> pd.DataFrame | None:
+    """The table in an object whose keys are times, or in one of the forms that pandas writes."""
+    items = list(node.values())
+    if len(node) > 1 and all(key[:1].isdecimal() for key in node):
+        return pd.DataFrame(items if _are_records(items) else {"value": items}, list(node))
+    if "data" in node and _is_flat(node.get("columns")):
+        return pd.DataFrame(node["data"], node.get("index"), node["columns"])
+    if items and _are_records(items) and all(key[:4].isdecimal() for item in items for key in item):
+        return pd.DataFrame(node)
+    return None
