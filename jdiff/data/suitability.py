@@ -106,7 +106,10 @@ def long_steps(steps: Steps) -> str | None:
     """Judged on the shorter steps, since a few of those are enough to show the dynamics."""
     short = steps.dt <= np.quantile(steps.dt, 0.3) * (1 + 1e-6)
     ranks = np.argsort(np.argsort([steps.start[short], (steps.start + steps.change)[short]]))
-    if short.sum() < 20 or abs(memory := np.corrcoef(ranks).flat[1]) > max(0.1, 1.5 / short.sum() ** 0.5):
+    # Independent values pass this with a chance of 1% if there are a hundred or more, and of up to 13% if fewer.
+    error = short.sum() ** -0.5
+    chance = max(0.1, min(2.5 * error, 0.25), 1.5 * error)
+    if short.sum() < 20 or abs(memory := np.corrcoef(ranks).flat[1]) > chance:
         return None
     return (
         f"Each value says almost nothing about the next (rank correlation {memory:.2f}), so the steps are too long "
