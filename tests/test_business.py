@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
 
 import jdiff
 from jdiff import Observations
 from jdiff.cli.main import main
+from jdiff.results import plots
 
 WALK = np.cumsum(np.random.default_rng(0).normal(size=2000))
 WEEKDAYS = pd.bdate_range("2021-01-04", periods=2000)
@@ -102,6 +105,14 @@ def test_the_volatility_is_that_of_trading_time_and_the_calendar_is_saved(tmp_pa
     assert float(fit.volatility().mean()) == pytest.approx(truth, rel=0.01) and not fit.diagnostics.warnings
     assert float(plain.volatility().mean()) > 1.07 * truth
     assert fit.forecast(fit.data.times[1])["date"].values[0] == WEEKDAYS[-1] + pd.offsets.BDay()
+
+
+def test_a_plot_gives_nights_no_width():
+    dates = bars(WEEKDAYS[:10], ("09:30", "16:00"))
+    axes = Figure().subplots()
+    plots.time_axis(axes, business(dates), "")
+    places = axes.transData.transform(np.column_stack([date2num(dates), np.zeros(len(dates))]))[:, 0]
+    np.testing.assert_allclose(np.diff(places), np.diff(places).mean(), rtol=1e-6)
 
 
 def test_it_is_not_urged_on_a_process_that_moves_at_weekends():

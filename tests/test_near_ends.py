@@ -52,6 +52,7 @@ def test_a_population_with_no_immigration_dies_out_as_often_as_it_should():
     assert abs(is_extinct[:, 2].mean() - np.exp(-1)) < 4 * stats.sem(is_extinct[:, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.3, 0.7])
 def test_other_powers_reach_their_stationary_law(power):
     p = cir(0.3 * 0.04 ** (0.5 - power)) | {"power": power}
@@ -59,7 +60,7 @@ def test_other_powers_reach_their_stationary_law(power):
     pull = 2 * (0.04 - np.exp(u)) * np.exp((1 - 2 * power) * u) / p["sigma"] ** 2
     log_density = (integrate.cumulative_trapezoid(pull, u, initial=0) + (1 - 2 * power) * u)[::-1]
     mass = np.cumsum(np.exp(log_density - log_density.max()))
-    end = jdiff.simulate(catalog.ckls(), p, 0.04, [0, 6.0], paths=1500)[:, 1]
+    end = jdiff.simulate(catalog.ckls(), p, 0.04, [0, 6.0], paths=20_000)[:, 1]
     assert stats.kstest(np.log(end), lambda x: np.interp(x, u[::-1], mass / mass[-1])).pvalue > FALSE_ALARM
 
 

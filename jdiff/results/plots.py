@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from jdiff.data.business import DAY
 from jdiff.data.observations import Observations
 from jdiff.models.protocol import Curves, stride
 from jdiff.results import tables
@@ -90,12 +91,31 @@ def time_axis(axes: Axes, data: Observations, y: str) -> None:
     clock = data.clock
     unit = f" ({clock.unit}s)" if clock.unit and clock.origin is None else ""
     label(axes, data.source.time + unit, y)
-    if clock.origin is not None:
+    if clock.calendar is not None and clock.calendar.day < 0.9 * DAY:
+        _skip_closed_hours(axes, data)
+    elif clock.origin is not None:
         locator = AutoDateLocator()
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if clock.age and not axes.xaxis_inverted():
         axes.invert_xaxis()
+
+
+def _skip_closed_hours(axes: Axes, data: Observations) -> None:
+    """Give nights no width on an axis of dates, or the curves' values at the close would fill most of the plot."""
+    clock = data.clock
+    zero = date2num(clock.display(np.zeros(1)))[0]
+    axes.set_xscale(
+        "function",
+        functions=(
+            lambda x: clock.from_seconds((x - zero) * DAY),
+            lambda t: zero + clock.to_seconds(t) / DAY,
+        ),
+    )
+    marks = date2num(clock.display(np.linspace(data.times.min(), data.times.max(), 11)))
+    axes.set_xlim(marks[0], marks[-1])
+    axes.set_xticks(marks[1::2])
+    axes.xaxis.set_major_formatter(DateFormatter("%H:%M\n%Y-%m-%d"))
 
 
 def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
