@@ -88,6 +88,14 @@ def test_steps_times_and_limits_take_durations(duration, tmp_path):
     assert jdiff.read(tmp_path / "x", dt=duration, time_unit="day").times[1] == 2
 
 
+def test_the_times_of_data_may_be_durations_in_any_spelling():
+    for times in (["0h", "24h", "2 days"], [0, datetime.timedelta(days=1), "48:00:00"]):
+        assert Observations(WALK[:3], times, time_unit="day").times.tolist() == [0, 1, 2]
+    for times in ([1, "24h", "48h"], ["01/02/2020", "01/03/2020", "01/04/2020"]):
+        with pytest.raises(jdiff.DataError, match="one of those kinds"):
+            Observations(WALK[:3], times)
+
+
 def test_a_window_takes_durations_and_dates(tmp_path):
     pd.Series(WALK, DAYS).to_csv(tmp_path / "dated", header=False)
     assert len(jdiff.read(tmp_path / "dated", start="48h", end=datetime.date(2020, 1, 10))) == 8
@@ -189,6 +197,13 @@ def test_trajectories_come_from_a_second_level():
     for form in (cube.stack(row=("cell", "time")), cube.to_series()):
         data = as_observations(form)
         assert data.linked.sum() == 198 and data.values.tolist() == WALK.tolist()
+    monthly = pd.Series(
+        WALK[:24], pd.MultiIndex.from_product([[2001, 2002], range(1, 13)], names=["year", "month"])
+    )
+    with pytest.raises(jdiff.DataError, match="in parts"):
+        as_observations(monthly)
+    assert as_observations(monthly.reset_index()).linked.all()
+    assert as_observations(xr.DataArray(WALK, {"lat": ("row", WALK)}, "row")).times[-1] == 199
     with pytest.raises(jdiff.DataError, match="stack"):
         as_observations(cube)
 

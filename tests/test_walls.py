@@ -116,11 +116,16 @@ def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
         assert abs(times.mean() - (0.81 - start**2)) < 3 * times.std() < 0.8
     with pytest.raises(jdiff.DataError, match="outside the model's support"):
         boxed.passage_time(0.5, 1.5)
+
+
+@pytest.mark.slow
+def test_a_fit_with_walls_has_approximate_paths(boxed):
     with pytest.warns(jdiff.JdiffWarning, match="not exact"):
         moves = boxed.paths(boxed.data.times[:200] + 1e-6, draws=3) - boxed.data.values[:200]
     assert float(moves.std()) == pytest.approx(1e-3, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_reflected_bridge_follows_the_folded_law(x64):
     # With the drift -x, reflection at zero gives the absolute value of an Ornstein-Uhlenbeck process.
     nodes, ones = np.linspace(0, 6, 1024), np.ones(4000)

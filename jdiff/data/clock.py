@@ -127,13 +127,7 @@ def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -
 def increasing_times(given: Any, unit: str | None, strictly: bool = True) -> np.ndarray:
     """The times of a simulation as numbers, by the rule that `Observations` has for those of data."""
     try:
-        is_text = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
-        parsed = time_arguments.parse(given, "times") if is_text else None
-        if parsed is not None and parsed.is_duration.all():
-            unit = Clock(unit).unit or default_unit(_typical_step(parsed.seconds, None))
-            times = parsed.seconds / SECONDS[unit]
-        else:
-            times = as_numbers(containers.stamps(given), unit, None)[0]
+        times = as_numbers(containers.stamps(given), unit, None)[0]
     except DataError as error:
         raise DataError(
             f"times must be a list of numbers, durations or dates in increasing order. {error}"

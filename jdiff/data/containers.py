@@ -1,15 +1,14 @@
 """What pandas, polars and xarray objects and masked arrays hold besides their numbers."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jdiff.data import instants, names
-from jdiff.errors import DataError
-
-_DATE_FORMS = "Pass numbers, datetime objects or ISO dates such as '1995-12-31'."
+from jdiff.data import instants, names, time_arguments
+from jdiff.errors import DataError, JdiffWarning
 
 
 class Labels(NamedTuple):
@@ -51,7 +50,17 @@ def labels(given: Any) -> Labels:
     if isinstance(index, pd.MultiIndex):
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
         time, others = _time_among(levels, [level.name for level in levels], "levels of the index")
-        groups = _trajectories([levels[i] for i in others])
+        if parts := [levels[i].name for i in others if names.is_part_of_year(str(levels[i].name))]:
+            raise DataError(
+                f"The index has the time in parts, such as {parts[0]!r}. Join them into dates with "
+                "pandas.to_datetime, or pass series.reset_index()."
+            )
+        labelled = [levels[i] for i in others]
+        groups = (
+            pd.MultiIndex.from_arrays(labelled).factorize()[0]
+            if len(labelled) > 1
+            else next(iter(labelled), None)
+        )
         index = levels[time]
     return Labels(name, index, name_of(index), stated_unit(index), groups)
 
@@ -71,30 +80,23 @@ def _time_among(columns: list[Any], titles: list[Any], what: str) -> tuple[int, 
     return found[0], [i for i in range(len(columns)) if i != found[0]]
 
 
-def _trajectories(levels: list[Any]) -> Any:
-    return (
-        levels[0]
-        if len(levels) == 1
-        else pd.MultiIndex.from_arrays(levels).factorize()[0]
-        if levels
-        else None
-    )
-
-
 def _of_data_array(array: Any) -> Labels:
     array = _one_series(array)
     dimension = array.dims[0]
     if isinstance(array.indexes.get(dimension), pd.MultiIndex):
         return labels(array.to_series())
     along = {str(name): coordinate for name, coordinate in array.coords.items() if coordinate.ndim == 1}
-    if not along:
-        return Labels()
+    groups = next(
+        (along[title].values for title in along if title != dimension and names.is_group(title)), None
+    )
     # A fit's own arrays have both, and their `time` is what a new fit should go by.
-    titles = [name for name in along if name != "date" or "time" not in along]
-    if len(titles) > 1 and (dimension not in titles or any(map(names.is_time, titles))):
-        titles = [titles[_time_among([along[name] for name in titles], titles, "coordinates")[0]]]
-    name = titles[0] if len(titles) == 1 else str(dimension)
-    groups = next((along[title].values for title in along if title != name and names.is_group(title)), None)
+    titles = [title for title in along if title != "date" or "time" not in along]
+    titles = [title for title in titles if names.is_time(title) or along[title].dtype.kind in "mM"]
+    if len(titles) > 1:
+        titles = [titles[_time_among([along[title] for title in titles], titles, "coordinates")[0]]]
+    name = titles[0] if titles else str(dimension)
+    if name not in along:
+        return Labels(groups=groups)
     return Labels(None, along[name], name, stated_unit(along[name]), groups)
 
 
@@ -166,7 +168,13 @@ def stamps(given: Any, count: int | None = None) -> np.ndarray:
     """A column of times as numbers, `datetime64` or `timedelta64`."""
     if is_xarray(given) and " since " in str(given.attrs.get("units")):
         xarray = sys.modules["xarray"]
-        given = xarray.decode_cf(xarray.Dataset({"times": given.variable.to_base_variable()}))["times"]
+        try:
+            given = xarray.decode_cf(xarray.Dataset({"times": given.variable.to_base_variable()}))["times"]
+        except (ValueError, OverflowError, ImportError):
+            raise DataError(
+                f"Times in {given.attrs['units']!r} cannot be turned into dates. Pass them to jdiff.Observations as "
+                "plain numbers, with time_unit=."
+            ) from None
     if isinstance(getattr(given, "dtype", None), pd.DatetimeTZDtype):
         given = instants.naive(given)
     if isinstance(getattr(given, "dtype", None), pd.PeriodDtype):
@@ -192,6 +200,30 @@ def stamps(given: Any, count: int | None = None) -> np.ndarray:
         return numbers
     text = pd.Series(array, dtype=object).map(str, na_action="ignore").astype("string")
     dates = instants.from_text(instants.plain_offsets(text), "ISO8601")
-    if (lost := np.isnat(dates) & present).any():
-        raise DataError(f"times such as {array[lost][0]!r} are neither numbers nor dates. {_DATE_FORMS}")
-    return dates
+    lost = np.isnat(dates) & present
+    if not lost.any():
+        return dates
+    if (durations := _durations(array)) is None:
+        raise DataError(
+            f"times such as {array[lost][0]!r} are not numbers, durations or dates. Pass one of those kinds, with "
+            "text written as '48h' or '1995-12-31'."
+        )
+    return durations
+
+
+def _durations(array: np.ndarray) -> np.ndarray | None:
+    """Objects and text as `timedelta64`, if each is a duration, zero or missing."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JdiffWarning)
+            # The first few settle it for a long column of something else.
+            if not time_arguments.parse(array[:5], "times").is_duration.any():
+                return None
+            parsed = time_arguments.parse(array, "times")
+    except DataError:
+        return None
+    if parsed.is_date.any() or np.nan_to_num(parsed.numbers).any():
+        return None
+    seconds = np.where(parsed.numbers == 0, 0.0, parsed.seconds)
+    unit, per_second = ("ns", 1e9) if np.nanmax(abs(seconds)) < 1e9 else ("ms", 1e3)
+    return np.round(seconds * per_second).astype(f"timedelta64[{unit}]")

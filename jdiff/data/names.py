@@ -39,6 +39,10 @@ def is_age(name: str) -> bool:
     return _has(name, "age|b2k") or (_has(name, "bp") and _has(name, "k?(a|yrs?|years?)|cal"))
 
 
+def is_part_of_year(name: str) -> bool:
+    return name.lower() in ("quarter", "month", "week", "day", "dayofyear", "doy", "hour", "minute")
+
+
 def is_error(name: str) -> bool:
     return name.lower().startswith("e_") or _has(name, r"sd|se|std|stdev|unc|uncertainty|.*err(or)?s?")
 

@@ -16,7 +16,7 @@ from jdiff.results.tables import tails
 
 _POINTS = 2001
 _NEGLIGIBLE = 1e-4
-_WIDENINGS = 8
+_WIDENINGS = 6
 
 
 class Scale(NamedTuple):
@@ -104,47 +104,38 @@ def _widened(
     At each it must fade, meet a wall, or fall as a steady power of the distance from an end of the support.
     """
     # On a logarithmic axis, a margin that is wide from the start would reach states that overflow the integrals.
-    margins = np.full(2, min(np.ptp(span) / 2, np.inf if curves.support == Support() else 1.0))
-    for _ in range(_WIDENINGS):
+    is_logarithmic = curves.support != Support()
+    margins = np.full(2, min(np.ptp(span) / 2, 1.0 if is_logarithmic else np.inf))
+    for _ in range(_WIDENINGS + 2 * is_logarithmic):
         with np.errstate(all="ignore"):
             states = lay(span[0] - margins[0], span[1] + margins[1])
             scale = Scale.on(curves, states)
-            masses = scale.log_speed + np.log(abs(np.gradient(scale.axis)))
-            tails, settled = [], []
-            for end in ends:
-                side = int(states[end] > states[-1 - end])
-                is_wall = abs(states[end] - np.array(curves.walls)).min() <= 1e-9 * np.ptp(states)
-                tail = (
-                    _power_tail(scale, end)
-                    if np.isfinite((curves.support.low, curves.support.high)[side])
-                    else np.nan
-                )
-                fades = masses[..., end] - masses.max(-1) < np.log(_NEGLIGIBLE)
-                # A slow power holds much mass even where its density has faded.
-                fades &= ~(_rates(scale, end)[0] < 1) | np.isinf(
-                    (curves.support.low, curves.support.high)[side]
-                )
-                tails.append(np.where(np.isnan(tail + 0 * fades), -np.inf, tail))
-                settled.append(is_wall | fades | np.isfinite(tail))
-                margins[side] *= 1 if settled[-1].mean() > 0.998 else 2
+            tails, settled = zip(*(_beyond(curves, scale, states, end) for end in ends), strict=True)
         if np.all(settled, axis=0).mean() > 0.995:
             break
+        for end, is_settled in zip(ends, settled, strict=True):
+            margins[int(states[end] > states[-1 - end])] *= 1 if is_settled.mean() > 0.998 else 2
     return _Range(scale, np.stack(tails, axis=-1), np.all(settled, axis=0))
 
 
-def _rates(scale: Scale, end: int) -> tuple[np.ndarray, np.ndarray]:
-    """How fast the log of the speed density rises inwards from an end of the axis: there, and a little further in."""
+def _beyond(curves: Curves, scale: Scale, states: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw, the log of the speed measure beyond `states[end]`, and whether that is known."""
+    masses = scale.log_speed + np.log(abs(np.gradient(scale.axis)))
+    fades = masses[..., end] - masses.max(-1) < np.log(_NEGLIGIBLE)
+    nothing = np.full(fades.shape, -np.inf)
+    if abs(states[end] - np.array(curves.walls)).min() <= 1e-9 * np.ptp(states):
+        return nothing, np.ones_like(fades)
+    if np.isinf(curves.support.high if states[end] > states[-1 - end] else curves.support.low):
+        return nothing, fades
+    # Towards an end of the support the density may fall as a power, whose rate is the same a little further in.
     nodes = [0, 20, 40] if end == 0 else [-1, -21, -41]
-    rates = np.diff(scale.log_speed[..., nodes]) / abs(np.diff(scale.axis[nodes]))
-    return rates[..., 0], rates[..., 1]
-
-
-def _power_tail(scale: Scale, end: int) -> np.ndarray:
-    """The log of the speed measure beyond an end, if its density falls at a steady rate there, and otherwise NaN."""
-    rate, inner = _rates(scale, end)
-    reach = abs(scale.axis[20] - scale.axis[0]) if end == 0 else abs(scale.axis[-1] - scale.axis[-21])
-    is_steady = (rate > 0) & (abs(inner - rate) < 1e-3 * rate * min(reach, 1.0))
-    return np.where(is_steady, scale.log_speed[..., end] - np.log(rate), np.nan)
+    widths = abs(np.diff(scale.axis[nodes]))
+    rate, inner = np.moveaxis(np.diff(scale.log_speed[..., nodes]) / widths, -1, 0)
+    is_power = (rate > 0) & (abs(inner - rate) < 1e-3 * rate * min(widths[0], 1.0))
+    # A slow power holds much mass even where its density has faded.
+    return np.where(is_power, scale.log_speed[..., end] - np.log(rate), nothing), is_power | (
+        fades & ~(rate < 1)
+    )
 
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
