@@ -53,7 +53,11 @@ def load(raw: bytes, sheet: Any, missing: frozenset[str], decimal: str | None) -
 
 def _table(page: Any, missing: frozenset[str], decimal: str | None) -> Table:
     page.reset_dimensions()
-    rows = [[_spelled(cell) for cell in row] for row in page.values]
+    values = list(page.values)
+    clocks = {i for row in values for i, cell in enumerate(row) if isinstance(cell, datetime.time)}
+    rows = [
+        [_spelled(_elapsed(cell) if i in clocks else cell) for i, cell in enumerate(row)] for row in values
+    ]
     lines, width = io.StringIO(), max(map(len, rows), default=0)
     csv.writer(lines, delimiter="\t", lineterminator="\n").writerows(
         row + [""] * (width - len(row)) for row in rows
@@ -63,14 +67,16 @@ def _table(page: Any, missing: frozenset[str], decimal: str | None) -> Table:
     return table
 
 
+def _elapsed(cell: Any) -> Any:
+    """Among clock times, one of 24 hours or more comes as a date in 1900, where spreadsheets start counting."""
+    if not isinstance(cell, datetime.datetime) or cell.year > 1900:
+        return cell
+    # They count a 29 February in that year, which had none.
+    return cell - _DAY_ZERO + datetime.timedelta(days=cell >= datetime.datetime(1900, 3, 1))
+
+
 def _spelled(cell: Any) -> str:
     """A cell as text. Durations become hours, minutes and seconds, with hours that run past 24."""
-    if (
-        isinstance(cell, datetime.datetime)
-        and _DAY_ZERO <= cell < datetime.datetime(1900, 1, 1)
-        and cell.time()
-    ):
-        cell = cell - _DAY_ZERO
     if isinstance(cell, datetime.timedelta):
         minutes, microseconds = divmod(abs(cell) // datetime.timedelta(microseconds=1), 60_000_000)
         return f"{'-' * (cell.days < 0)}{minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
