@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion.window import FieldAt
@@ -92,6 +91,9 @@ class SquareRootPredictor(DiffusionPredictor):
         return by_blocks(self.posterior, block)
 
     def residuals(self) -> np.ndarray:
+        # It is slow to import, and other parametric fits do not need it.
+        from scipy import stats
+
         start, end, dt = self.data.transitions()
         typical = {str(name): np.median(draws.values) for name, draws in self.posterior.items()}
         degrees, log_shift, scale = _chi_square(typical, start, dt)
