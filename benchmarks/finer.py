@@ -13,10 +13,10 @@ import numpy as np
 import jdiff
 from benchmarks.corpus import LOGGED
 from benchmarks.real_data import data_folder
-from jdiff.diffusion import lattice
-from jdiff.diffusion.resolution import Resolution
-from jdiff.diffusion.steps import Transitions
 from jdiff.models.spline.posterior import log_likelihood
+from jdiff.transitions import lattice
+from jdiff.transitions.resolution import Resolution
+from jdiff.transitions.steps import Transitions
 
 NAMES = ("eurchf_ecb", "fish_mx", "fisher_easting", "mouse_x", "power_price", "sunspots", "vostok_co2")
 FINE = Resolution(352, 4.0, 0.7, 2, 0.35)

@@ -11,7 +11,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from jdiff.numerics.process import cores
+from jdiff.runtime.process import cores
 
 PAGE = Path(__file__).parents[1] / "docs/measurements.md"
 _BLOCK = re.compile(r"<!-- (?P<mark>\w+: (?P<command>.+?)) -->\n.*?<!-- end -->", re.S)

@@ -7,14 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jdiff._version import __version__ as __version__
-from jdiff.numerics import process as _process
+from jdiff.runtime import process as _process
 
 if TYPE_CHECKING:
     from jdiff import catalog as catalog
     from jdiff import distributions as distributions
     from jdiff.data.observations import Observations as Observations
-    from jdiff.data.reader import read as read
-    from jdiff.diffusion.transition import transition_logpdf as transition_logpdf
+    from jdiff.densities.spline.published import RoughnessPrior as RoughnessPrior
+    from jdiff.diffusion.closed_form import Lamperti as Lamperti
     from jdiff.errors import DataError as DataError
     from jdiff.errors import JdiffError as JdiffError
     from jdiff.errors import JdiffWarning as JdiffWarning
@@ -23,21 +23,21 @@ if TYPE_CHECKING:
     from jdiff.inference.many import fit_many as fit_many
     from jdiff.interop.blackjax import sampling_algorithm as sampling_algorithm
     from jdiff.interop.numpyro import NumPyroKernel as NumPyroKernel
-    from jdiff.models.parametric.closed_form import Lamperti as Lamperti
+    from jdiff.io.reader import read as read
     from jdiff.models.parametric.model import ParametricDiffusion as ParametricDiffusion
     from jdiff.models.parametric.simulation import simulate as simulate
     from jdiff.models.parametric.simulation import simulate_bridge as simulate_bridge
     from jdiff.models.periodic.model import PeriodicDrift as PeriodicDrift
-    from jdiff.models.protocol import LogDensity as LogDensity
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
-    from jdiff.models.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
-    from jdiff.numerics.caching import enable_cache as enable_cache
+    from jdiff.posterior.log_density import LogDensity as LogDensity
     from jdiff.results.comparison import compare as compare
     from jdiff.results.diagnostics import Diagnostics as Diagnostics
     from jdiff.results.fit import Fit as Fit
     from jdiff.results.loading import load as load
+    from jdiff.runtime.caching import enable_cache as enable_cache
+    from jdiff.transitions.logpdf import transition_logpdf as transition_logpdf
 
 _HOMES = {
     "DataError": "errors",
@@ -45,27 +45,27 @@ _HOMES = {
     "Fit": "results.fit",
     "JdiffError": "errors",
     "JdiffWarning": "errors",
-    "Lamperti": "models.parametric.closed_form",
-    "LogDensity": "models.protocol",
+    "Lamperti": "diffusion.closed_form",
+    "LogDensity": "posterior.log_density",
     "ModelError": "errors",
     "NumPyroKernel": "interop.numpyro",
     "Observations": "data.observations",
     "ParametricDiffusion": "models.parametric.model",
     "PeriodicDrift": "models.periodic.model",
-    "RoughnessPrior": "models.spline.published",
+    "RoughnessPrior": "densities.spline.published",
     "SplineDiffusion": "models.spline.model",
     "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
     "compare": "results.comparison",
-    "enable_cache": "numerics.caching",
+    "enable_cache": "runtime.caching",
     "fit": "inference.fitting",
     "fit_many": "inference.many",
     "load": "results.loading",
-    "read": "data.reader",
+    "read": "io.reader",
     "sampling_algorithm": "interop.blackjax",
     "simulate": "models.parametric.simulation",
     "simulate_bridge": "models.parametric.simulation",
-    "transition_logpdf": "diffusion.transition",
+    "transition_logpdf": "transitions.logpdf",
 }
 _MODULES = ("catalog", "distributions")
 

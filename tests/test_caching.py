@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import jdiff
-from jdiff.numerics import caching
+from jdiff.runtime import caching
 
 FIT = """
 import sys, numpy as np, jdiff

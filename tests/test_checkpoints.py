@@ -12,7 +12,7 @@ import jdiff
 from jdiff.cli.main import main
 from jdiff.inference.progress import Progress
 from jdiff.kernels import hmc
-from jdiff.models.protocol import Review
+from jdiff.posterior.sampler import Review
 from tests.test_runner import DATA, Toy
 
 KILLER = """
@@ -100,8 +100,10 @@ def test_more_draws_can_restart_a_fit_in_another_way(tmp_path):
             plain = super().sampler(data, method)
 
             def review(draws):
-                pace = hmc.CAREFUL if draws.stats["lp"].size > 100 else hmc.BRISK
-                return Review(retry=lambda: replace(plain, start=lambda rng: (*plain.start(rng)[:2], pace)))
+                settings = hmc.CAREFUL_SETTINGS if draws.stats["lp"].size > 100 else hmc.DEFAULT_SETTINGS
+                return Review(
+                    retry=lambda: replace(plain, start=lambda rng: (*plain.start(rng)[:2], settings))
+                )
 
             return replace(plain, review=review)
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jdiff
-from jdiff.diffusion.density import shortfall
-from jdiff.diffusion.grid import Field
-from jdiff.diffusion.pooled import Part, Pooled
-from jdiff.diffusion.steps import Transitions
-from jdiff.models import accuracy
+from jdiff.posterior import accuracy
+from jdiff.transitions.grid import Field
+from jdiff.transitions.pooled import Part, Pooled
+from jdiff.transitions.protocol import shortfall
+from jdiff.transitions.steps import Transitions
 from tests.oracles import cir_law, ou_law
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,14 +9,14 @@ from numpyro.distributions import LogNormal, Normal
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import exact
+from jdiff.diffusion.closed_form import each
 from jdiff.kernels.protocol import Phase
-from jdiff.kernels.whitening import Affine
-from jdiff.models.approximation import Problem
-from jdiff.models.augmented import pieces
-from jdiff.models.augmented.skeleton import SkeletonKernel
-from jdiff.models.augmented.weighted import WeightedPaths
-from jdiff.models.parametric.closed_form import each
 from jdiff.models.spline.mala import Mala
+from jdiff.posterior.approximation import Problem
+from jdiff.posterior.augmented import pieces
+from jdiff.posterior.augmented.skeleton import SkeletonKernel
+from jdiff.posterior.augmented.weighted import WeightedPaths
+from jdiff.posterior.whitening import Affine
 from tests.oracles import assert_same_means
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]

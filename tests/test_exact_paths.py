@@ -7,8 +7,8 @@ from scipy import stats
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import brownian, exact
+from jdiff.diffusion.closed_form import verified
 from jdiff.diffusion.support import Support
-from jdiff.models.parametric.closed_form import verified
 from jdiff.numerics import streams
 from tests.oracles import FineGrid, assert_distributed, cir_law, ou_law
 

@@ -12,8 +12,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jdiff
-from jdiff.diffusion.steps import Transitions
 from jdiff.distributions import Diffusion, InverseGammaChain, series_prior, spline_prior
+from jdiff.transitions.steps import Transitions
 from tests.examples import MODELS, series
 from tests.oracles import assert_same_posterior, cir_law, ou_law, ou_series
 

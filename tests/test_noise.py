@@ -11,10 +11,10 @@ from benchmarks.accuracy import score
 from benchmarks.noise import noisy_well
 from benchmarks.series import CASES
 from benchmarks.volatility import example
-from jdiff.diffusion import pointwise
-from jdiff.diffusion.grid import Field
-from jdiff.diffusion.resolution import RESOLUTIONS
-from jdiff.models.noise.readings import PRIOR_SPREAD, merge
+from jdiff.posterior.noise.readings import PRIOR_SPREAD, merge
+from jdiff.transitions import pointwise
+from jdiff.transitions.grid import Field
+from jdiff.transitions.resolution import RESOLUTIONS
 from tests.oracles import assert_matches, grid_moments, ou_law, ou_series, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")

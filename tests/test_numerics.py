@@ -6,12 +6,11 @@ import pytest
 from scipy.integrate import quad
 from scipy.interpolate import BSpline
 
-from jdiff.kernels import laplace
-from jdiff.kernels.whitening import Affine
-from jdiff.models import accuracy
 from jdiff.numerics import splines
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.numerics.lagrange import stencil
+from jdiff.posterior import accuracy, laplace
+from jdiff.posterior.whitening import Affine
 
 BREAKS = [-1.0, -0.2, 0.1, 0.1, 1.5, 3.0]
 POINTS = np.linspace(-0.99, 2.99, 37)

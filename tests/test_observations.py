@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import jdiff
 from jdiff import Observations
 from jdiff.data.checks import require_transitions
-from jdiff.data.coerce import as_observations
+from jdiff.io.coerce import as_observations
 
 WALK = np.cumsum(np.random.default_rng(0).normal(size=50))
 

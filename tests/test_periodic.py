@@ -9,9 +9,10 @@ import jdiff
 from benchmarks import periodic_reference as reference
 from jdiff import PeriodicDrift
 from jdiff.kernels.protocol import Phase
-from jdiff.models.periodic import gibbs, ring
+from jdiff.models.periodic import gibbs
 from jdiff.models.periodic.paths import Bridges, Steps
 from jdiff.numerics.series import Fourier, Schauder
+from jdiff.transitions import ring
 from tests.oracles import FineGrid, assert_matches, assert_same_means, assert_same_posterior, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged")

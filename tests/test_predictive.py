@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jdiff
 from benchmarks.noise import noisy_well
-from jdiff.models.protocol import labelled
+from jdiff.posterior.draws import labelled
 from jdiff.results.adequacy import examine
 from tests.oracles import FineGrid, assert_distributed, cir_law, ou_law, ou_series, rms
 

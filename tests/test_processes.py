@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 
 import jdiff
 from jdiff.cli.main import main
-from jdiff.numerics import process
+from jdiff.runtime import process
 from tests.examples import MODELS
 
 FOLDER = Path(__file__).parent / "fixtures/format-2"

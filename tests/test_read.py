@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jdiff
 from jdiff.cli.main import main
-from jdiff.data import unpack
-from jdiff.data.coerce import as_observations
+from jdiff.io import unpack
+from jdiff.io.coerce import as_observations
 
 DATES = pd.date_range("2001-01-05", periods=40)
 VALUES = (1200 + 300 * np.sin(np.arange(40.0))).round(2)

@@ -14,16 +14,18 @@ import pytest
 from scipy import stats
 
 import jdiff
-from jdiff.diffusion.density import Uniform
-from jdiff.diffusion.resolution import RESOLUTIONS
 from jdiff.inference.chains import Chains
-from jdiff.kernels import hmc, laplace
+from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Phase
-from jdiff.models import marginal
-from jdiff.models.approximation import approximate
-from jdiff.models.protocol import Curves, Model, Naming
-from jdiff.numerics import watch
 from jdiff.numerics.arrays import namespace
+from jdiff.posterior import laplace, marginal
+from jdiff.posterior.approximation import approximate
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.model import Model
+from jdiff.posterior.sampler import Variables
+from jdiff.runtime import watch
+from jdiff.transitions.protocol import Uniform
+from jdiff.transitions.resolution import RESOLUTIONS
 from tests.oracles import assert_matches, assert_same_posterior, grid_moments
 
 DATA = jdiff.Observations([0.3, -2.0, 3.5])
@@ -71,7 +73,7 @@ class Toy(Model):
     def whiten(self, objective, previous):
         return laplace.hierarchical(objective, np.zeros(3), SharedScale(np.ones(3)), np.zeros(1))
 
-    posterior = Naming(dict, {"coefficients": ("mean",), "hyper": ("scale",)})
+    posterior = Variables(dict, {"coefficients": ("mean",), "hyper": ("scale",)})
 
     def sampler(self, data, method):
         return marginal.sampler(approximate(self))
@@ -104,7 +106,7 @@ def test_whitened_hmc_matches_a_grid():
 
 def test_a_standard_normal_is_turned_without_error_in_any_dimension(x64):
     position, never = np.random.default_rng(0).normal(size=5000), Phase(np.int64(1), np.int64(0))
-    start = hmc.init(position, -position @ position / 2, hmc.BRISK)
+    start = hmc.init(position, -position @ position / 2, hmc.DEFAULT_SETTINGS)
     state, stats = jax.jit(partial(hmc.step, jax.random.key(0), lambda x: -x @ x / 2))(start, never)
     assert stats["acceptance_rate"] == pytest.approx(1, abs=1e-9)
     angle = stats["n_steps"] * stats["step_size"]

@@ -15,8 +15,8 @@ import pytest
 
 import jdiff
 from jdiff.cli.main import main
-from jdiff.data.coerce import as_observations
 from jdiff.inference import chains
+from jdiff.io.coerce import as_observations
 from tests.examples import MODELS, series
 from tests.oracles import assert_same_posterior, ou_series
 from tests.test_runner import DATA, Toy

@@ -15,9 +15,9 @@ import jdiff
 from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli.main import main
-from jdiff.diffusion.steps import Transitions
 from jdiff.models.spline import posterior
 from jdiff.numerics import splines
+from jdiff.transitions.steps import Transitions
 from tests.oracles import assert_same_posterior, ou_series
 
 WELL = CASES["double well, step 0.1"]

@@ -4,12 +4,12 @@ import pytest
 
 import jdiff
 from benchmarks.series import CASES, simulate
-from jdiff.diffusion.steps import Transitions
-from jdiff.kernels.whitening import Affine
-from jdiff.models.approximation import Problem
-from jdiff.models.augmented import pieces, skeleton
+from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.models.spline import mala
-from jdiff.models.spline.bounds import unit_diffusion
+from jdiff.posterior.approximation import Problem
+from jdiff.posterior.augmented import pieces, skeleton
+from jdiff.posterior.whitening import Affine
+from jdiff.transitions.steps import Transitions
 from tests.oracles import assert_same_posterior
 
 

@@ -7,11 +7,11 @@ import jdiff
 from benchmarks.stick_breaking import brownian, index_2008
 from jdiff.inference.chains import Chains
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.protocol import Sampler
 from jdiff.models.stick_breaking import gibbs, mixture, transition
 from jdiff.models.stick_breaking.blocked import Blocked, _seen
 from jdiff.models.stick_breaking.model import _ladder
 from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior.sampler import Sampler
 from tests.oracles import assert_matches, assert_same_means
 
 A, B, C = 2.0, 3.0, 1.0

@@ -10,8 +10,8 @@ import xarray as xr
 import jdiff
 from jdiff import Observations, catalog
 from jdiff.cli.main import main
-from jdiff.data.coerce import as_observations
 from jdiff.inference.fitting import Options
+from jdiff.io.coerce import as_observations
 
 WALK = np.cumsum(np.random.default_rng(0).normal(size=200))
 DAYS = pd.date_range("2020-01-01", periods=200)

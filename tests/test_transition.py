@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.integrate import simpson
 
 import jdiff
-from jdiff.diffusion import euler, lattice
-from jdiff.diffusion.grid import Field
-from jdiff.diffusion.resolution import RESOLUTIONS
-from jdiff.diffusion.steps import Transitions
+from jdiff.transitions import euler, lattice
+from jdiff.transitions.grid import Field
+from jdiff.transitions.resolution import RESOLUTIONS
+from jdiff.transitions.steps import Transitions
 from tests.oracles import cir_law, ou_law, ou_series, rms
 
 pytestmark = pytest.mark.usefixtures("x64")

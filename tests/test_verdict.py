@@ -12,12 +12,12 @@ from benchmarks import hard
 from benchmarks.accuracy import score
 from jdiff.cli.main import main
 from jdiff.data import extremes
-from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.walls import NO_WALLS
-from jdiff.kernels import laplace
-from jdiff.models.predictive import DiffusionPredictor
 from jdiff.models.spline import defaults
+from jdiff.posterior import laplace
+from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.results import misfits
+from jdiff.transitions.steps import Transitions
 from tests.oracles import ou_series, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")

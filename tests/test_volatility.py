@@ -10,8 +10,9 @@ import jdiff
 from benchmarks.volatility import example
 from jdiff import TimeVaryingVolatility
 from jdiff.cli.main import main
+from jdiff.densities import inverse_gamma
 from jdiff.kernels.protocol import Phase
-from jdiff.models.volatility import chain, kernels
+from jdiff.models.volatility import kernels
 from tests.oracles import assert_matches, assert_same_means, assert_same_posterior, rms
 
 NOISE = np.random.default_rng(0).normal(size=162)
@@ -28,7 +29,7 @@ def fit():
 def test_the_prior_is_a_chain_of_f_ratios(x64, alpha, alpha_zeta):
     x = np.array([0.3, 0.1, 0.25])
     expected = np.sum(stats.f(2 * alpha_zeta, 2 * alpha).logpdf(np.exp(np.diff(x))) + np.diff(x))
-    assert float(chain.log_prior(x, alpha, alpha_zeta)) == pytest.approx(expected, abs=1e-6)
+    assert float(inverse_gamma.log_prior(x, alpha, alpha_zeta)) == pytest.approx(expected, abs=1e-6)
 
 
 def forward_backward(data, bins):
@@ -93,7 +94,7 @@ def test_geweke(x64, kernel, log_ratio):
     @jax.jit
     @jax.vmap
     def update(key, x, log_alpha, squares):
-        problem = chain.Problem(
+        problem = inverse_gamma.Problem(
             counts, squares, 2.5, log_ratio, np.array([3.0, 12.0]), jnp.log(squares / counts)
         )
         tuning = kernel.init(key, problem, log_alpha)[2]

@@ -12,11 +12,12 @@ from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli import arguments
 from jdiff.data import extremes
-from jdiff.diffusion import lattice, pointwise, reflected
-from jdiff.diffusion.grid import Field
-from jdiff.diffusion.resolution import RESOLUTIONS
-from jdiff.diffusion.steps import Transitions
-from jdiff.models.spline.warp import Warp
+from jdiff.densities.spline.warp import Warp
+from jdiff.diffusion import reflected
+from jdiff.transitions import lattice, pointwise
+from jdiff.transitions.grid import Field
+from jdiff.transitions.resolution import RESOLUTIONS
+from jdiff.transitions.steps import Transitions
 from tests.oracles import ou_law, ou_series, rms
 
 FLOOR = (0.0, np.inf)

@@ -11,8 +11,8 @@ import jdiff
 from jdiff.cli import arguments as flags
 from jdiff.cli import output
 from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED, complain, say, warn
-from jdiff.data.filenames import as_path
 from jdiff.errors import JdiffError
+from jdiff.runtime.filenames import as_path
 
 if TYPE_CHECKING:
     from jdiff.data.observations import Observations

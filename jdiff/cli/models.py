@@ -8,7 +8,7 @@ import jdiff
 from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
-from jdiff.models.protocol import Model
+from jdiff.posterior.model import Model
 
 
 def build_model(name: str, options: dict[str, Any]) -> Model:

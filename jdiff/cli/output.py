@@ -12,9 +12,9 @@ from pathlib import Path
 from threading import Thread
 from typing import TYPE_CHECKING, Any
 
-from jdiff.data.filenames import as_path
 from jdiff.errors import DataError
 from jdiff.results.files import discard_scratch, is_same_file, replacing
+from jdiff.runtime.filenames import as_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import jdiff
 from jdiff.cli.console import DONE, say, showing_warnings, warn
-from jdiff.data.filenames import FilePath, as_path
 from jdiff.errors import DataError
 from jdiff.results.files import fit_file, is_same_file, replacing
+from jdiff.runtime.filenames import FilePath, as_path
 
 if TYPE_CHECKING:
     from jdiff.results.fit import Fit

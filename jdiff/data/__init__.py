@@ -1,1 +1,1 @@
-"""Observations and file reading. Nothing here imports JAX."""
+"""`Observations`, their clocks, and checks on them. Nothing here imports JAX."""

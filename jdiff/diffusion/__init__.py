@@ -1,1 +1,1 @@
-"""Transition densities and simulation of scalar diffusions."""
+"""The equation, its Lamperti transform, its bridges and the simulator."""

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.diffusion.grid import Field
 from jdiff.diffusion.walls import fold
-from jdiff.diffusion.window import FieldAt
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
+from jdiff.transitions.grid import Field
+from jdiff.transitions.window import FieldAt
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -24,7 +24,7 @@ class Coordinate(NamedTuple):
     state: Function = np.asarray
 
 
-class Sampled(NamedTuple):
+class EquationDraws(NamedTuple):
     """The functions map states `(point,)` to values `(..., point)`."""
 
     drift: Function

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.diffusion.grid import Field
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.transitions.grid import Field
 
 Coefficient = Callable[[Array], Array]
 

@@ -14,12 +14,13 @@ from jax import lax
 
 from jdiff.inference import sharding
 from jdiff.kernels.protocol import Draw, Kernel, Phase
-from jdiff.models.protocol import Sampler
-from jdiff.numerics import streams, watch
+from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.compiling import program
-from jdiff.numerics.precision import float64
-from jdiff.numerics.process import cores
+from jdiff.posterior.sampler import Sampler
+from jdiff.runtime import watch
+from jdiff.runtime.compiling import program
+from jdiff.runtime.precision import float64
+from jdiff.runtime.process import cores
 
 CHUNK = 25
 """Iterations per compiled call. Python steps in only between calls."""

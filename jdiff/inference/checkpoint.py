@@ -14,11 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdiff.data.filenames import FilePath, as_path
 from jdiff.errors import DataError
 from jdiff.inference.chains import Chains, Track, join
 from jdiff.kernels.protocol import Draw
 from jdiff.results.files import replacing
+from jdiff.runtime.filenames import FilePath, as_path
 
 _SECONDS = 2.0
 """The least time between writes. They also take no more than a twentieth of the run."""

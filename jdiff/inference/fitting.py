@@ -11,22 +11,24 @@ import jax
 
 from jdiff._version import __version__
 from jdiff.data import time_arguments
-from jdiff.data.coerce import as_observations
-from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
+from jdiff.io.coerce import as_observations
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
-from jdiff.models.protocol import Model, Review, Sampler, labelled
-from jdiff.numerics import watch
-from jdiff.numerics.precision import float64
-from jdiff.numerics.process import one_blas_thread
+from jdiff.posterior.draws import labelled
+from jdiff.posterior.model import Model
+from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
 from jdiff.results.storage import to_json
+from jdiff.runtime import watch
+from jdiff.runtime.filenames import FilePath
+from jdiff.runtime.precision import float64
+from jdiff.runtime.process import one_blas_thread
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""

@@ -12,14 +12,14 @@ from typing import Any
 import cloudpickle
 from tqdm import tqdm
 
-from jdiff.data.filenames import as_path
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
-from jdiff.models.protocol import Model
-from jdiff.numerics import caching
-from jdiff.numerics.precision import unpickled
-from jdiff.numerics.process import cores, require_unforked
+from jdiff.posterior.model import Model
 from jdiff.results.fit import Fit
+from jdiff.runtime import caching
+from jdiff.runtime.filenames import as_path
+from jdiff.runtime.precision import unpickled
+from jdiff.runtime.process import cores, require_unforked
 
 _WORKER_ENVIRONMENT = {"PJRT_NPROC": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 """Left to itself, each worker's XLA would start a thread per core and take most of a GPU's memory."""

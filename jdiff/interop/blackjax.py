@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.data.coerce import as_observations
+from jdiff.io.coerce import as_observations
 from jdiff.kernels.protocol import Phase
-from jdiff.models.protocol import Model
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import float64, warn_if_float32
+from jdiff.posterior.model import Model
+from jdiff.runtime.precision import float64, warn_if_float32
 
 _STARTS = 16
 

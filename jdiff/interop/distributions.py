@@ -11,13 +11,13 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from jdiff.data.clock import increasing_times
-from jdiff.diffusion import solver
+from jdiff.densities import inverse_gamma
+from jdiff.diffusion.simulation import heun
 from jdiff.diffusion.support import Coefficient, Support
-from jdiff.diffusion.transition import log_densities
 from jdiff.errors import ModelError
-from jdiff.models.volatility import chain
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import warn_if_float32
+from jdiff.runtime.precision import warn_if_float32
+from jdiff.transitions.logpdf import log_densities
 
 _STEPS_PER_GRID = 256
 
@@ -113,7 +113,7 @@ class Diffusion(Distribution):
         def one(key: Array, index: Array) -> Array:
             drift, volatility, start, steps = self._series(index)
             starts = jnp.full(math.prod(sample_shape), start)
-            return solver.paths(key, drift, volatility, self.domain, starts, steps, -(-self.substeps // 2))[0]
+            return heun.paths(key, drift, volatility, self.domain, starts, steps, -(-self.substeps // 2))[0]
 
         return jax.vmap(one, out_axes=1)(jax.random.split(key, count), jnp.arange(count)).reshape(
             self.shape(sample_shape)
@@ -149,7 +149,7 @@ class InverseGammaChain(Distribution):
 
     def log_prob(self, value: Array) -> Array:
         x = jnp.log(value)
-        prior = jnp.vectorize(chain.log_prior, signature="(k),(),(),()->()")(
+        prior = jnp.vectorize(inverse_gamma.log_prior, signature="(k),(),(),()->()")(
             x, self.alpha, self.alpha_zeta, self.alpha_1
         )
         return prior + xlogy(self.alpha_1, self.alpha_1) - gammaln(self.alpha_1) - x.sum(-1)

@@ -9,14 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 
 from jdiff.data.checks import require_transitions
-from jdiff.data.coerce import as_observations
-from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Coefficient
 from jdiff.diffusion.walls import NO_WALLS
+from jdiff.io.coerce import as_observations
 from jdiff.models.periodic.model import PeriodicDrift
 from jdiff.models.spline import defaults
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
+from jdiff.transitions.steps import Transitions
 
 
 def _sample(name: str, law: Any) -> Array:

@@ -19,7 +19,7 @@ from jdiff.numerics.streams import scattered
 _QUARTER = np.pi / 2
 
 
-class Pace(NamedTuple):
+class HMCSettings(NamedTuple):
     acceptance: float
     """The rate aimed at."""
     duration: float
@@ -28,7 +28,7 @@ class Pace(NamedTuple):
     """In one trajectory."""
 
 
-BRISK, CAREFUL = Pace(0.9, 1.08), Pace(0.96, 3.5)
+DEFAULT_SETTINGS, CAREFUL_SETTINGS = HMCSettings(0.9, 1.08), HMCSettings(0.96, 3.5)
 
 
 class State(NamedTuple):
@@ -40,10 +40,10 @@ class State(NamedTuple):
     most_steps: Array
 
 
-def init(position: Array, logdensity: Array, pace: Pace) -> State:
+def init(position: Array, logdensity: Array, settings: HMCSettings) -> State:
     """The gradient is taken to be a standard normal's until the first move, which saves compiling it here."""
-    tuning = adaptation.start_tuning(len(position), pace.acceptance, 0.4, _QUARTER / 1.2)
-    return State(position, logdensity, -position, tuning, _QUARTER * pace.duration, pace.most_steps)
+    tuning = adaptation.start_tuning(len(position), settings.acceptance, 0.4, _QUARTER / 1.2)
+    return State(position, logdensity, -position, tuning, _QUARTER * settings.duration, settings.most_steps)
 
 
 def _rotation(logdensity: Callable[[Array], Array], kinetic: Callable[..., Array]) -> Callable[..., Any]:

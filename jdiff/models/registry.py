@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from jdiff.models.protocol import Model
+from jdiff.posterior.model import Model
 
 _CLASSES = {
     "spline": "spline.model.SplineDiffusion",

@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of diffusions."""
+"""Splines, series, interpolation, smoothing and random streams."""

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.numerics.precision import float64
 from jdiff.results.fit import Fit
+from jdiff.runtime.precision import float64
 
 _DRAWS = 1000
 _MOST_SHAPE = 0.7

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jdiff.models.protocol import Curves, Review
 from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.sampler import Review
 
 LEAST_ESS = 400
 MOST_RHAT = 1.01

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jdiff.data.filenames import FilePath, as_path
 from jdiff.errors import DataError
+from jdiff.runtime.filenames import FilePath, as_path
 
 
 def fit_file(given: FilePath) -> Path:

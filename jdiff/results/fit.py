@@ -11,24 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from jdiff.data.checks import repeats
-from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.models.protocol import (
-    FUNCTIONS_NOT_SAVED,
-    Curves,
-    Model,
-    Predictor,
-    by_blocks,
-    labelled,
-    stride,
-    thinned,
-)
-from jdiff.numerics.precision import float64
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.draws import by_blocks, labelled, stride, thinned
+from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
 from jdiff.results import landscape, misfits, storage, tables
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import replacing
+from jdiff.runtime.filenames import FilePath
+from jdiff.runtime.precision import float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

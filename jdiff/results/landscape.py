@@ -11,7 +11,7 @@ import pandas as pd
 
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
-from jdiff.models.protocol import Curves
+from jdiff.posterior.curves import Curves
 from jdiff.results.tables import tails
 
 _POINTS = 2001

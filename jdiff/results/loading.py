@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jdiff.data.filenames import FilePath
 from jdiff.diffusion.walls import NO_WALLS
-from jdiff.models.protocol import Model
+from jdiff.posterior.model import Model
 from jdiff.results import storage
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import fit_file
 from jdiff.results.fit import Fit
+from jdiff.runtime.filenames import FilePath
 
 
 def load(path: FilePath, model: Model | None = None) -> Fit:

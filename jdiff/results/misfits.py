@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jdiff.data.extremes import WILD
 from jdiff.data.observations import Observations, name_rows
-from jdiff.models.protocol import Model
+from jdiff.posterior.model import Model
 from jdiff.results import adequacy
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning
-from jdiff.models.protocol import PathModel, require_finished
+from jdiff.posterior.model import PathModel, require_finished
 
 
 def sample(

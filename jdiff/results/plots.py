@@ -13,7 +13,8 @@ from scipy.special import ndtri
 
 from jdiff.data.business import DAY
 from jdiff.data.observations import Observations
-from jdiff.models.protocol import Curves, stride
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.draws import stride
 from jdiff.results import tables
 from jdiff.results.adequacy import autocorrelation
 from jdiff.results.diagnostics import Diagnostics

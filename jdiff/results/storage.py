@@ -13,12 +13,12 @@ import xarray as xr
 
 from jdiff._version import __version__
 from jdiff.data.clock import Clock
-from jdiff.data.filenames import FilePath
 from jdiff.data.observations import Observations, Source
 from jdiff.errors import DataError, JdiffError, ModelError
 from jdiff.models import registry
-from jdiff.models.protocol import Model
+from jdiff.posterior.model import Model
 from jdiff.results.files import replacing
+from jdiff.runtime.filenames import FilePath
 
 FORMAT_VERSION = 2
 

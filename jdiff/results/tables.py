@@ -6,8 +6,8 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
-from jdiff.models.protocol import Curves
 from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior.curves import Curves
 
 
 def units(name: str, data: Observations) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro.distributions import LogNormal, Normal, Uniform
 
 from jdiff.data.observations import Observations
-from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters
+from jdiff.diffusion.closed_form import Function, Lamperti, Parameters
 from jdiff.models.parametric.model import Entry, ParametricDiffusion
 from jdiff.numerics.arrays import Array
 

@@ -14,31 +14,26 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
+from jdiff.diffusion.closed_form import Function, Lamperti, Parameters, bridges, each, verified
 from jdiff.diffusion.sampled import Coordinate
-from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
-from jdiff.models import marginal
-from jdiff.models.approximation import Approximation, approximate, mode
-from jdiff.models.augmented import skeleton, weighted
-from jdiff.models.noise import latent
-from jdiff.models.noise.readings import NOISES, require_method
-from jdiff.models.parametric import priors as prior_tools
-from jdiff.models.parametric import square_root
-from jdiff.models.parametric.closed_form import Function, Lamperti, Parameters, bridges, each, verified
-from jdiff.models.parametric.posterior import ParametricDensity, ParametricFamily
-from jdiff.models.protocol import (
-    FUNCTIONS_NOT_SAVED,
-    Curves,
-    LogDensity,
-    Model,
-    PathModel,
-    Predictor,
-    Sampler,
-)
-from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import float64, unpickled
+from jdiff.posterior import marginal
+from jdiff.posterior.approximation import Approximation, approximate, mode
+from jdiff.posterior.augmented import skeleton, weighted
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, PathModel, Predictor
+from jdiff.posterior.noise import latent
+from jdiff.posterior.noise.readings import NOISES, require_method
+from jdiff.posterior.parametric import priors as prior_tools
+from jdiff.posterior.parametric.target import ParametricDensity, ParametricTarget
+from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.settings import require_choice, require_count
+from jdiff.runtime.precision import float64, unpickled
+from jdiff.transitions import square_root
+from jdiff.transitions.steps import Transitions
 
 _TILE = 128
 
@@ -158,7 +153,7 @@ class ParametricDiffusion(Model):
         if guess is not None:
             padded = replace(family, starts=np.pad(family.starts, ((0, 0), (0, 1))))
             sampler = latent.sampler(
-                latent.NoisyFamily(padded, guess, support.free, support.state), xr.Dataset()
+                latent.NoisyTarget(padded, guess, support.free, support.state), xr.Dataset()
             )
         elif method in ("marginal", "euler", "laplace"):
             if method != "euler" and self._has_closed_form(data):
@@ -182,7 +177,7 @@ class ParametricDiffusion(Model):
             data, posterior, lambda draws: self.curves(data, draws, constants)
         )
 
-    def _family(self, data: Observations, method: str) -> ParametricFamily:
+    def _family(self, data: Observations, method: str) -> ParametricTarget:
         require_transitions(data, 2)
         support = Support(*self.support)
         if (outside := ~support.contains(data.values)).any():
@@ -198,9 +193,9 @@ class ParametricDiffusion(Model):
         start, end, dt = data.transitions()
         density = ParametricDensity(self.drift, self.volatility, support, self.lamperti)
         steps = Transitions(support.free(start), support.free(end), dt)
-        return ParametricFamily(density, priors, starts, steps, method == "euler", method == "imputation")
+        return ParametricTarget(density, priors, starts, steps, method == "euler", method == "imputation")
 
-    def _exact_sampler(self, family: ParametricFamily, data: Observations, method: str) -> Sampler:
+    def _exact_sampler(self, family: ParametricTarget, data: Observations, method: str) -> Sampler:
         remedy = "use method='marginal'"
         states = np.quantile(data.values, np.linspace(0, 1, 64))
         if self.lamperti is None:

@@ -10,16 +10,17 @@ import numpy as np
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.diffusion import exact, near_ends, solver
+from jdiff.diffusion import exact
 from jdiff.diffusion.brownian import Kind
-from jdiff.diffusion.sampled import Coordinate, Sampled
+from jdiff.diffusion.closed_form import Function, Parameters, bridges, each, verified
+from jdiff.diffusion.sampled import Coordinate, EquationDraws
+from jdiff.diffusion.simulation import chi_square, heun
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.models.parametric.closed_form import Function, Parameters, bridges, each, verified
 from jdiff.models.parametric.model import ParametricDiffusion
-from jdiff.models.protocol import require_finished
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.precision import float64
+from jdiff.posterior.model import require_finished
+from jdiff.runtime.precision import float64
 
 _TOLERANCE = 0.003
 _MOST_PAIRS = 8192
@@ -60,7 +61,7 @@ def simulate(
         support = Support(*model.support)
         free = support.free(first)
         # The exact algorithm's work has no bound near such an end.
-        nears_an_end = near_ends.nears_an_end(_sampled(model, p), support, free.min(), free.max())
+        nears_an_end = chi_square.nears_an_end(_sampled(model, p), support, free.min(), free.max())
         if method == "exact" or (method is None and not nears_an_end and _allows_exact(model, p)):
             kind = verified(model, p, first[:64], "use method='heun'")
             if form is None or form.steepness is None:
@@ -145,7 +146,7 @@ def _exact_paths(form: Any, kind: Kind, key: Array, p: Parameters, start: Array,
 def _heun(
     drift: Function, volatility: Function, support: Support, key: Array, p: Parameters, *rest: Array
 ) -> Any:
-    return solver.paths(key, lambda v: drift(v, p), lambda v: volatility(v, p), support, *rest)
+    return heun.paths(key, lambda v: drift(v, p), lambda v: volatility(v, p), support, *rest)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -153,9 +154,9 @@ def _values(function: Function, p: Parameters, states: Array) -> Array:
     return each(function, p, states)
 
 
-def _sampled(model: ParametricDiffusion, p: Parameters) -> Sampled:
+def _sampled(model: ParametricDiffusion, p: Parameters) -> EquationDraws:
     support = Support(*model.support)
-    return Sampled(
+    return EquationDraws(
         lambda v: np.asarray(_values(model.drift, p, v)),
         lambda v: np.asarray(_values(model.volatility, p, v)),
         Coordinate(support.free, support.state),
@@ -171,7 +172,7 @@ def _by_chi_squares(
     noise = abs(diffusion.volatility(start[:1])[0]) * support.stretch(start[0]) * np.sqrt(steps.sum())
     margin = np.clip(noise, 1e-6, 1.0)
     span = free.min() - margin, free.max() + margin
-    return near_ends.paths(
+    return chi_square.paths(
         diffusion, support, span, free, steps, _TOLERANCE, np.random.default_rng(seed % 2**64)
     )
 

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.models.periodic import gibbs, ring
+from jdiff.models.periodic import gibbs
 from jdiff.models.periodic.conjugate import Prior
-from jdiff.models.protocol import LogDensity, Sampler
 from jdiff.numerics.arrays import Array
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.sampler import Sampler
+from jdiff.transitions import ring
 
 
 def density(sampler: Sampler, prior: Prior, learn_variance: bool) -> LogDensity:

@@ -13,19 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.kernels import adaptation, laplace
+from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models import accuracy
-from jdiff.models.approximation import host_objective, host_value
-from jdiff.models.periodic import conjugate, gibbs, ring
+from jdiff.models.periodic import conjugate, gibbs
 from jdiff.models.periodic.conjugate import Gaussian, Prior, Statistics
 from jdiff.models.periodic.gibbs import State
 from jdiff.models.periodic.paths import Steps
-from jdiff.models.protocol import Review, Sampler
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import Series
+from jdiff.posterior import accuracy, laplace
+from jdiff.posterior.approximation import host_objective, host_value
+from jdiff.posterior.sampler import Review, Sampler
+from jdiff.transitions import ring
 
 _CELLS = (32, 48, 72, 108, 162)
 _UNIT = 10.0

@@ -18,10 +18,13 @@ from jdiff.models.periodic import bias, flat, marginal, paths
 from jdiff.models.periodic.conjugate import Prior, Statistics
 from jdiff.models.periodic.gibbs import Gibbs, Problem, State, Totals, VariancePrior
 from jdiff.models.periodic.paths import Steps
-from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Review, Sampler
-from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import Fourier, Schauder, Series
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.model import Model
+from jdiff.posterior.sampler import Review, Sampler, Variables
+from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
 
 _BASES: dict[str, Any] = {"fourier": Fourier, "schauder": Schauder}
 _SHORT = 0.002
@@ -183,7 +186,7 @@ class PeriodicDrift(Model):
             prior, VariancePrior(pilot.log_variance, np.float64(1e-7 if known else 2.0)), table, totals
         )
         kernel = Gibbs(0, self.wrapped, known, self.level_move == "jump", 2)
-        naming = Naming(self._variables, {"theta": ("basis",), "theta_mean": ("basis",)})
+        naming = Variables(self._variables, {"theta": ("basis",), "theta_mean": ("basis",)})
         return Sampler(kernel, problem, start, naming, warmup=200, most_draws=20_000), pilot
 
     def _gibbs(self, base: Sampler, steps: Steps, points: int) -> Sampler:

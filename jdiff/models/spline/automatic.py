@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.diffusion.steps import Transitions
+from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.densities.spline.warp import Warp
 from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.models.spline import spectrum as spectra
-from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.models.spline.spectrum import VOLATILITY_MODES, Spectrum
-from jdiff.models.spline.warp import Warp
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, find_cell, namespace
+from jdiff.transitions.steps import Transitions
 
 _LAMPERTI_PIECES = 28
 _POTENTIAL_PIECES = 36

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data import extremes
-from jdiff.diffusion.steps import Transitions
+from jdiff.densities.spline import warp
+from jdiff.densities.spline.geometry import Geometry
 from jdiff.diffusion.walls import Walls
-from jdiff.models.spline import automatic, character, warp
+from jdiff.models.spline import automatic, character
 from jdiff.models.spline.automatic import Automatic
-from jdiff.models.spline.geometry import Geometry
+from jdiff.transitions.steps import Transitions
 
 _WANDERS = (
     "The series does not cross its range often enough to show that anything holds it, so the prior assumes no "

@@ -7,22 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.data.observations import Observations
+from jdiff.densities.spline.bounds import unit_diffusion
+from jdiff.densities.spline.geometry import Geometry, Splines
 from jdiff.diffusion import exact as algorithms
 from jdiff.diffusion import reflected
-from jdiff.diffusion.grid import Field
-from jdiff.models.approximation import Approximation, mode
-from jdiff.models.augmented import skeleton, weighted
-from jdiff.models.protocol import Curves, PathModel, Sampler
-from jdiff.models.spline.bounds import unit_diffusion
-from jdiff.models.spline.geometry import Geometry, Splines
 from jdiff.models.spline.mala import Mala
-from jdiff.models.spline.posterior import SplineFamily
+from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import VOLATILITY_MODES
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
+from jdiff.posterior.approximation import Approximation, mode
+from jdiff.posterior.augmented import skeleton, weighted
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.model import PathModel
+from jdiff.posterior.sampler import Sampler
+from jdiff.transitions.grid import Field
 
 
-def sampler(family: SplineFamily, data: Observations, method: str) -> Sampler:
+def sampler(family: SplineTarget, data: Observations, method: str) -> Sampler:
     # The approximation only steers, so the coarsest will do.
     approximation = Approximation.at(family)
     shape = family.geometry

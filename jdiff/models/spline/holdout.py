@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jdiff.models.approximation import host_objective, mode
-from jdiff.models.spline.posterior import SplineFamily
-from jdiff.models.spline.published import Published
+from jdiff.densities.spline.published import Published
+from jdiff.models.spline.posterior import SplineTarget
+from jdiff.posterior.approximation import host_objective, mode
 
 _OFFSETS = np.log(10.0) * np.arange(-3, 4)
 """The candidates, as logarithms of factors on each penalty."""
@@ -14,7 +14,7 @@ _REFERENCE = np.log([0.3, 0.1, 4.0, 4.0, 5.0, 3.5])
 """The automatic prior's hyperparameters at factors of one."""
 
 
-def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndarray]:
+def choose(family: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndarray]:
     """The family whose mode on the first part predicts the last `fraction` best, and its two factors.
 
     One weight is searched at a time, from smooth to rough, in two sweeps.
@@ -28,7 +28,7 @@ def choose(family: SplineFamily, fraction: float) -> tuple[SplineFamily, np.ndar
     training, testing = (part.arrays(part.transition, pilot) for part in parts)
     held_out = host_objective(family.density, testing)
 
-    def candidate(factors: tuple[float, ...]) -> SplineFamily:
+    def candidate(factors: tuple[float, ...]) -> SplineTarget:
         if isinstance(family.prior, Published):
             return replace(family, prior=family.prior.weighted(np.array(factors)))
         return replace(family, fixed_hyper=_REFERENCE - np.pad(factors, (0, 4)) / 2)

@@ -14,11 +14,11 @@ from jdiff.diffusion.support import Support
 from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models import marginal
-from jdiff.models.augmented import skeleton as skeletons
-from jdiff.models.augmented.pieces import PathDensity, Pieces, Problem, view
-from jdiff.models.augmented.skeleton import Skeleton
 from jdiff.numerics.arrays import Array
+from jdiff.posterior import marginal
+from jdiff.posterior.augmented import skeleton as skeletons
+from jdiff.posterior.augmented.pieces import PathDensity, Pieces, Problem, view
+from jdiff.posterior.augmented.skeleton import Skeleton
 
 
 class Points(NamedTuple):

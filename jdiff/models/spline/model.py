@@ -13,23 +13,28 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
+from jdiff.densities.spline import published, warp
+from jdiff.densities.spline.geometry import Design, Geometry, Splines
+from jdiff.densities.spline.published import RoughnessPrior
 from jdiff.diffusion.sampled import Coordinate
-from jdiff.diffusion.steps import Transitions
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import DataError, ModelError
-from jdiff.kernels.laplace import NotFinite
-from jdiff.models import marginal
-from jdiff.models.approximation import Approximation, approximate
-from jdiff.models.noise import latent
-from jdiff.models.noise.readings import NOISES, require_method
-from jdiff.models.protocol import Curves, LogDensity, Model, PathModel, Sampler, thinned
-from jdiff.models.settings import require_choice
-from jdiff.models.spline import defaults, exact, holdout, published, warp
-from jdiff.models.spline.geometry import Design, Geometry, Splines
-from jdiff.models.spline.posterior import SplineFamily
-from jdiff.models.spline.published import RoughnessPrior
+from jdiff.models.spline import defaults, exact, holdout
+from jdiff.models.spline.posterior import SplineTarget
 from jdiff.numerics.splines import clamped
+from jdiff.posterior import marginal
+from jdiff.posterior.approximation import Approximation, approximate
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.draws import thinned
+from jdiff.posterior.laplace import NotFinite
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.model import Model, PathModel
+from jdiff.posterior.noise import latent
+from jdiff.posterior.noise.readings import NOISES, require_method
+from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.settings import require_choice
+from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
 _WALLED_METHODS = ("marginal", "laplace")
@@ -170,7 +175,7 @@ class SplineDiffusion(Model):
         guess = latent.guess(data, str(self.noise), Support(), _LEAST_STEPS)
         family, constants, notes = self._family(Transitions(*guess.path.transitions()), "marginal")
         shape = family.geometry
-        noisy = latent.NoisyFamily(replace(family, spare=1), guess, shape.warp.__call__, shape.warp.inverse)
+        noisy = latent.NoisyTarget(replace(family, spare=1), guess, shape.warp.__call__, shape.warp.inverse)
         return replace(latent.sampler(noisy, constants), notes=notes)
 
     def _require_support(self, data: Observations, method: str) -> None:
@@ -224,7 +229,7 @@ class SplineDiffusion(Model):
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
         return PathModel(draws, partial(exact.bridges, shape))
 
-    def _family(self, steps: Transitions, method: str) -> tuple[SplineFamily, xr.Dataset, tuple[str, ...]]:
+    def _family(self, steps: Transitions, method: str) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
         """With the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
             is_direct = self.noise is None and method in _WALLED_METHODS
@@ -235,7 +240,7 @@ class SplineDiffusion(Model):
                 may_be_detailed=is_direct and not self._holds_out,
             )
             level = _DETAILED_LEVEL if setup.is_detailed else 0
-            family = SplineFamily(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
+            family = SplineTarget(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
             constants, notes = setup.constants, setup.notes
         else:
             family, constants, notes = self._published(steps, method == "euler"), xr.Dataset(), ()
@@ -249,7 +254,7 @@ class SplineDiffusion(Model):
         )
         return family, constants, (*notes, note)
 
-    def _published(self, steps: Transitions, euler: bool) -> SplineFamily:
+    def _published(self, steps: Transitions, euler: bool) -> SplineTarget:
         start, end, dt = steps
         low, high = min(start.min(), end.min()), max(start.max(), end.max())
         volatility = np.sqrt(np.mean((end - start) ** 2 / dt))
@@ -275,4 +280,4 @@ class SplineDiffusion(Model):
         # The reference weights are those that allow changes of order one over a quarter of the range.
         length = (high - low) / 4
         prior = self.prior or RoughnessPrior({3: (length / volatility) ** 5}, {2: length * volatility**2})
-        return SplineFamily(shape, published.build(shape, prior, volatility), steps, euler)
+        return SplineTarget(shape, published.build(shape, prior, volatility), steps, euler)

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.diffusion import euler
-from jdiff.diffusion.density import TransitionDensity
-from jdiff.diffusion.grid import Field
-from jdiff.diffusion.pooled import Part, Pooled
-from jdiff.diffusion.steps import Transitions
-from jdiff.diffusion.window import FieldAt
-from jdiff.kernels import laplace
-from jdiff.kernels.whitening import Hierarchical, Point
-from jdiff.models.approximation import Whitening, mode
-from jdiff.models.augmented.pieces import View
-from jdiff.models.protocol import Naming
+from jdiff.densities.spline.bounds import unit_diffusion
+from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.densities.spline.published import Published
 from jdiff.models.spline.automatic import Automatic
-from jdiff.models.spline.bounds import unit_diffusion
-from jdiff.models.spline.geometry import Design, Geometry, Potential, Splines
-from jdiff.models.spline.published import Published
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.posterior import laplace
+from jdiff.posterior.approximation import Whitening, mode
+from jdiff.posterior.augmented.pieces import LampertiView
+from jdiff.posterior.sampler import Variables
+from jdiff.posterior.whitening import Hierarchical, Point
+from jdiff.transitions import euler
+from jdiff.transitions.grid import Field
+from jdiff.transitions.pooled import Part, Pooled
+from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.steps import Transitions
+from jdiff.transitions.window import FieldAt
 
 _SPARSEST = 0.35
 """See `Resolution.sparsest`."""
@@ -67,18 +67,18 @@ class SplineDensity:
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
 
-    def lamperti(self, arrays: Arrays, observed: tuple[Array, Array], coefficients: Array) -> View:
+    def lamperti(self, arrays: Arrays, observed: tuple[Array, Array], coefficients: Array) -> LampertiView:
         """`observed` is the basis of `eta`, and of its slope, at the observations."""
         splines = arrays.prior.splines(arrays.potential, coefficients)
         x, slope = (jnp.exp(splines.xi) @ basis for basis in observed)
         diffusion = unit_diffusion(arrays.potential, splines, even=isinstance(arrays.prior, Automatic))
-        return View(
+        return LampertiView(
             x, jnp.log(slope), diffusion, arrays.prior.log_prior(arrays.potential, coefficients, splines)
         )
 
 
 @dataclass(frozen=True, eq=False)
-class SplineFamily:
+class SplineTarget:
     """A spline diffusion for `transitions`, which are in the warped coordinate."""
 
     geometry: Geometry
@@ -148,7 +148,7 @@ class SplineFamily:
         )
 
     @property
-    def posterior(self) -> Naming:
+    def posterior(self) -> Variables:
         learned = isinstance(self.prior, Automatic) and self.fixed_hyper is None
 
         def variables(values: dict[str, Array]) -> dict[str, Array]:
@@ -156,4 +156,4 @@ class SplineFamily:
             hyper = {name: scales[..., i] for i, name in enumerate(HYPER_NAMES) if learned}
             return {"theta": values["theta"], "xi": values["xi"], **hyper}
 
-        return Naming(variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})
+        return Variables(variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})

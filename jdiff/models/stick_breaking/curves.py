@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from jdiff.data.observations import Observations
-from jdiff.models.predictive import normal_scores
 from jdiff.models.stick_breaking import mixture, transition
+from jdiff.posterior.predictive import normal_scores
 
 _BATCH = 200
 

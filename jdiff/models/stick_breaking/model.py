@@ -16,9 +16,6 @@ from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models import accuracy
-from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Review, Sampler
-from jdiff.models.settings import require_choice, require_pair
 from jdiff.models.stick_breaking import simulation
 from jdiff.models.stick_breaking.blocked import Blocked, replicas_for
 from jdiff.models.stick_breaking.curves import MixturePredictor, Mixtures
@@ -26,8 +23,14 @@ from jdiff.models.stick_breaking.gibbs import Gibbs
 from jdiff.models.stick_breaking.mixture import Atoms, Base, Problem
 from jdiff.models.stick_breaking.transition import TRANSITIONS
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.compiling import program
 from jdiff.numerics.lagrange import stencil
+from jdiff.posterior import accuracy
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.model import Model, Predictor
+from jdiff.posterior.sampler import Review, Sampler, Variables
+from jdiff.posterior.settings import require_choice, require_pair
+from jdiff.runtime.compiling import program
 
 _NODES, _MOST_NODES = 40, 130
 _MOST_ATOMS = {"blocked": 192, "gibbs": 512}
@@ -201,7 +204,7 @@ class StickBreakingMixture(Model):
 
         constants = xr.Dataset({"times": ("moment", times), "base": ("base_parameter", base), "nodes": nodes})
         kernel = blocked if method == "blocked" else Gibbs()
-        naming = Naming(variables, {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)})
+        naming = Variables(variables, {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)})
         return Sampler(kernel, problem, start, naming, constants, review, warmup=300, most_draws=10_000)
 
     def flat_density(self, data: Observations, method: str) -> LogDensity:

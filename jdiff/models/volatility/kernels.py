@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdiff.densities import inverse_gamma
+from jdiff.densities.inverse_gamma import Problem
 from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance, random_walk
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.volatility import chain
-from jdiff.models.volatility.chain import Problem
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
 
@@ -55,7 +55,7 @@ class Collapsed:
         smoother = _smoother(problem, log_alpha)
 
         def given_alpha(scores: Array) -> Array:
-            return chain.log_density(problem, smoother.path(scores), log_alpha)
+            return inverse_gamma.log_density(problem, smoother.path(scores), log_alpha)
 
         (coin, jitter), scores, momentum = (
             jax.random.uniform(coin_key, (2,)),
@@ -65,7 +65,9 @@ class Collapsed:
         size = jnp.maximum(adaptation.step_size(leaping, phase), 0.01)
         moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.5 + 1.1 * jitter, size)
         proposal = smoother.path(moved)
-        gain = chain.log_density(problem, proposal, log_alpha) - chain.log_density(problem, x, log_alpha)
+        gain = inverse_gamma.log_density(problem, proposal, log_alpha) - inverse_gamma.log_density(
+            problem, x, log_alpha
+        )
         chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
         x, leaping = (
             jnp.where(coin < chance, proposal, x),
@@ -73,14 +75,18 @@ class Collapsed:
         )
         if self.learn_alpha:
             log_alpha = random_walk(
-                centered_key, partial(chain.log_density, problem, x), log_alpha, 3.4 / len(x) ** 0.5, 1
+                centered_key,
+                partial(inverse_gamma.log_density, problem, x),
+                log_alpha,
+                3.4 / len(x) ** 0.5,
+                1,
             )[0]
             scores = _smoother(problem, log_alpha).scores(x)
 
             def given_scores(log_alpha: Array) -> Array:
                 smoother = _smoother(problem, log_alpha)
                 return (
-                    chain.log_density(problem, smoother.path(scores), log_alpha)
+                    inverse_gamma.log_density(problem, smoother.path(scores), log_alpha)
                     + jnp.log(smoother.spread).sum()
                 )
 
@@ -133,9 +139,9 @@ class Gibbs:
             if self.learn_alpha:
 
                 def conditional(log_alpha: Array) -> Array:
-                    return chain.log_augmented(x, log_zeta, log_alpha, problem.links) + chain.log_hyperprior(
-                        problem, log_alpha
-                    )
+                    return inverse_gamma.log_augmented(
+                        x, log_zeta, log_alpha, problem.links
+                    ) + inverse_gamma.log_hyperprior(problem, log_alpha)
 
                 log_alpha, chance = random_walk(
                     alpha_key, conditional, log_alpha, adaptation.step_size(tuning, phase), 1

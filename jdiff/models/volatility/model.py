@@ -12,14 +12,18 @@ from scipy.ndimage import uniform_filter1d
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
+from jdiff.densities import inverse_gamma
+from jdiff.densities.inverse_gamma import Problem
 from jdiff.errors import DataError, ModelError
-from jdiff.models.noise.readings import NOISES, Posterior, first_guess, fixed_rng, merge, state_of
-from jdiff.models.protocol import Curves, LogDensity, Model, Naming, Predictor, Sampler
-from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
-from jdiff.models.volatility import chain, kernels, noisy
-from jdiff.models.volatility.chain import Problem
+from jdiff.models.volatility import kernels, noisy
 from jdiff.models.volatility.predictive import VolatilityPredictor
 from jdiff.numerics.arrays import Array, padded
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.model import Model, Predictor
+from jdiff.posterior.noise.readings import NOISES, Posterior, first_guess, fixed_rng, merge, state_of
+from jdiff.posterior.sampler import Sampler, Variables
+from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
 
 _MOST_BINS = 400
 
@@ -143,7 +147,7 @@ class TimeVaryingVolatility(Model):
             kernels.Independent() if self.prior == "iig" else kernel,
             problem.padded(),
             start,
-            Naming(variables, {"theta": ("bin",)}),
+            Variables(variables, {"theta": ("bin",)}),
             xr.Dataset({"edges": ("edge", edges)}),
             notes=(
                 f"{len(counts)} bins of {np.median(counts):.0f} increments, and {counts[-1]:.0f} in the last.",
@@ -169,7 +173,7 @@ class TimeVaryingVolatility(Model):
             return {"x": position[:bins], "log_alpha": position[bins] if alpha is None else math.log(alpha)}
 
         return LogDensity(
-            lambda position: chain.log_density(problem, **unpack(position)),
+            lambda position: inverse_gamma.log_density(problem, **unpack(position)),
             np.append(problem.centres, [2.0] * (alpha is None)),
             lambda position: sampler.posterior.variables(unpack(position)),
         )

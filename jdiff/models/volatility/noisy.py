@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdiff.densities import inverse_gamma
 from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Kernel, Phase
-from jdiff.models.noise.readings import Readings
-from jdiff.models.volatility import chain
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
+from jdiff.posterior.noise.readings import Readings
 
 
 class Problem(NamedTuple):
-    binned: chain.Problem
+    binned: inverse_gamma.Problem
     readings: Readings
     bins: Array
     """The bin of each step."""

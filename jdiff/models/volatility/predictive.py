@@ -8,8 +8,8 @@ import xarray as xr
 from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
-from jdiff.models.predictive import NO_TERMS_UNDER_NOISE, measurement_noise
-from jdiff.models.protocol import Curves
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.predictive import NO_TERMS_UNDER_NOISE, measurement_noise
 
 _MOST_BINS = 100_000
 

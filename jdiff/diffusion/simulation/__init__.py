@@ -1,0 +1,1 @@
+"""Paths of a diffusion. `simulator` chooses among the schemes in the other modules."""

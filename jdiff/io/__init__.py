@@ -1,0 +1,1 @@
+"""Files and data frames to `Observations`. Nothing here imports JAX."""

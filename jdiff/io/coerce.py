@@ -1,0 +1,45 @@
+"""Whatever a user passes as data, as `Observations`."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from jdiff.data import containers
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError
+from jdiff.io import cells
+from jdiff.io.reader import Selection, from_table, read
+from jdiff.io.structured import dataset_frame
+from jdiff.io.table import from_frame
+
+
+def as_observations(data: Any, repeats: bool = False) -> Observations:
+    if isinstance(data, Observations):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read(data, duplicates="keep" if repeats else "error")
+    if isinstance(data, pd.Series) and not isinstance(data.index, pd.MultiIndex):
+        if (
+            data.index.name is None
+            and data.index.dtype.kind in "iu"
+            and not data.index.is_monotonic_increasing
+        ):
+            raise DataError(
+                "The Series' index holds integers out of order, which could be times or old row numbers. If they "
+                "are times, pass jdiff.Observations(series, series.index). If the rows are in order, pass "
+                "series.to_numpy()."
+            )
+        return Observations(data, data.index)
+    if containers.is_xarray(data, "Dataset"):
+        data = dataset_frame(data)
+    elif type(data).__module__.startswith("polars") and hasattr(data, "columns"):
+        data = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        data = pd.DataFrame({name: containers.column(name, data[name]) for name in data.dtype.names})
+    if isinstance(data, pd.DataFrame):
+        try:
+            return from_table(from_frame(data, cells.missing_marks()), Selection())
+        except DataError as error:
+            raise DataError(f"{error} For a data frame, pass the columns to jdiff.Observations.") from None
+    return Observations(data)

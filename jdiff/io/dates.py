@@ -1,0 +1,217 @@
+"""The times in one column of a table or in several, as numbers, dates or durations."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jdiff.data import instants
+from jdiff.data.instants import naive
+from jdiff.data.observations import look_like_dates
+from jdiff.errors import DataError
+from jdiff.io import cells, spellings, time_columns
+from jdiff.io.table import Table
+
+PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+_PART = 1 << 18
+
+
+def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: bool) -> np.ndarray:
+    """Numbers, dates or durations. With `plain`, numbers stay numbers even if they look like dates."""
+    stamps = _parse(table, columns, dayfirst, plain)
+    if stamps.dtype.kind == "M" and (zones := time_columns.zone_column(table, columns)) is not None:
+        return instants.in_first_zone(stamps, cells.as_text(table.frame[zones], table.missing))
+    return stamps
+
+
+def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: bool) -> np.ndarray:
+    column, first = columns[0], table.frame[columns[0]]
+    if len(columns) > 1 and (joined := _date_and_clock(table, columns, dayfirst)) is not None:
+        return joined
+    if len(columns) > 1 and table.kinds[column] == "number":
+        return _from_columns(table, columns)
+    if len(columns) == 1 and first.dtype.kind in "mM":
+        return naive(first) if first.dtype.kind == "M" else first.to_numpy()
+    if len(columns) == 1 and table.kinds[column] == "number":
+        numbers = table.labels(column)
+        return numbers if plain else _from_numbers(table, column, numbers, dayfirst)
+    ends = first.iloc[:50].astype(str).str.extract(r"[ T]\d\d:\d\d-(\d\d:\d\d)$")[0]
+    if ends.nunique() > 3:
+        # No series is in so many zones: 01:00-02:00 is an interval.
+        first = first.str.replace(r"-(\d\d:\d\d)$", r" - \1", regex=True)
+    if len(columns) == 1 and (quick := _iso(first)) is not None:
+        return quick
+    text = cells.as_text(first, table.missing)
+    for other in columns[1:]:
+        text = text + " " + cells.as_text(table.frame[other], table.missing)
+    if text.isna().all():
+        raise DataError(
+            f"The time column {table.name(column)!r} is empty. Choose another with time= (--time)."
+        )
+    parsed = spellings.parse(table, text, dayfirst)
+    is_lost = np.isnat(parsed) & text.notna().to_numpy()
+    if is_lost.sum() == text.notna().sum():
+        raise DataError(
+            f"Times such as {text.dropna().iloc[0]!r} in {table.name(column)!r} are in a form that jdiff does not "
+            "know. Write them as 1995-12-31 23:59, or choose another column with time= (--time)."
+        )
+    table.refuse(column, is_lost, "a date or time like the others")
+    return parsed
+
+
+def _date_and_clock(table: Table, columns: tuple[int, ...], dayfirst: bool | None) -> np.ndarray | None:
+    """Dates in any form plus the last column, if that is a time of day."""
+    *date, last = columns
+    if cells.is_clock(table.first(last)):
+        text = cells.as_text(table.frame[last], table.missing)
+        clock = spellings.clock_times(table, spellings.bare(table, text), runs_on=False)
+        table.refuse(last, np.isnat(clock) & text.notna().to_numpy(), "a time of day")
+    elif len(date) == 1 and table.kinds[last] == "number" and len(table.first(date[0])) >= 8:
+        numbers = table.labels(last).astype(float)
+        if not (digits := time_columns.clock_digits(numbers[~np.isnan(numbers)])):
+            return None
+        numbers = numbers * 10 ** (6 - digits)
+        clock = pd.to_timedelta(
+            numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100, unit="s"
+        ).to_numpy()
+    else:
+        return None
+    if len(date) == 1 and table.kinds[date[0]] == "number":
+        days = _from_numbers(table, date[0], table.labels(date[0]), dayfirst, is_date=True)
+    else:
+        days = _parse(table, tuple(date), dayfirst, plain=False)
+    if days.dtype.kind != "M":
+        raise DataError(
+            f"{table.name(date[0])!r} holds no dates to go with the times of day. Correct time= (--time)."
+        )
+    is_fine = clock.dtype == "timedelta64[ns]" and bool(np.any(clock[~np.isnat(clock)].view(np.int64) % 1000))
+    return days + (clock if is_fine else clock.astype("timedelta64[us]"))
+
+
+def _iso(column: pd.Series) -> np.ndarray | None:
+    """The common case, without a pass over the strings in Python."""
+    if not re.match(r"\d{4}-\d\d-\d\d", str(column.iloc[0])):
+        return None
+    # In parts, since pandas makes a Python string of every cell.
+    parsed = np.concatenate(
+        [instants.from_text(column.iloc[i : i + _PART], "ISO8601") for i in range(0, len(column), _PART)]
+    )
+    lost = np.isnat(parsed)
+    return parsed if column[lost].isna().all() else None
+
+
+def _from_columns(table: Table, columns: tuple[int, ...]) -> np.ndarray:
+    """Columns from the year down to the second. After the year may come a quarter or the day of the year."""
+    if len(columns) > len(PARTS):
+        raise DataError(f"time lists {len(columns)} columns. Give at most six, from the year to the second.")
+    parts = []
+    for column in columns:
+        if time_columns.is_month_name(table, column):
+            parts.append(time_columns.month_numbers(table.frame[column]))
+            is_present = cells.as_text(table.frame[column], table.missing).notna().to_numpy()
+            table.refuse(column, np.isnan(parts[-1]) & is_present, "a month")
+        elif table.kinds[column] == "text" and time_columns.part_of_year(table, column) == "quarter":
+            parts.append(
+                table.frame[column].astype("string").str.extract("([1-4])$")[0].astype(float).to_numpy()
+            )
+        else:
+            parts.append(table.labels(column).astype(float))
+    is_known = ~np.isnan(sum(parts))
+    short_year = np.nanmax(parts[0], initial=0) < 100
+    year, within = parts[0] + 2000 * short_year, time_columns.part_of_year(table, columns[1])
+    clock = parts[2 if within else 3 :]
+    seconds = sum(part * size for part, size in zip(clock, (3600, 60, 1), strict=False))
+    if within == "day":
+        dates = instants.from_parts(
+            year, 1, 1, np.where(parts[1] < 367, 86400 * (parts[1] - 1) + seconds, np.nan)
+        )
+    elif within == "quarter":
+        dates = instants.from_parts(year, 3 * parts[1] - 2)
+    else:
+        dates = instants.from_parts(year, parts[1], parts[2] if len(parts) > 2 else 1, seconds)
+    table.refuse(columns[min(2, len(columns) - 1)], np.isnat(dates) & is_known, "part of a real date")
+    return spellings.in_the_past(table, dates) if short_year else dates
+
+
+def _dotted(numbers: np.ndarray, is_named: bool) -> tuple[np.ndarray, str] | None:
+    """Dates and their form, for months written as 2001.01 to 2001.12, or quarters as 2001.1 to 2001.4."""
+    year, hundredths = np.floor(numbers), np.round(numbers % 1 * 100, 6)
+    seen = set(hundredths[~np.isnan(numbers)].tolist())
+    has_years = np.nanmax(year) > np.nanmin(year)
+    if (
+        len(seen) > 2
+        and seen <= set(range(1, 13))
+        and (has_years or is_named or (len(seen) > 5 and 1800 < np.nanmin(year) < 2100))
+    ):
+        return instants.from_parts(year, hundredths), "year.month"
+    if seen == {10, 20, 30, 40} and has_years:
+        return instants.from_parts(year, 3 * hundredths / 10 - 2), "year.quarter"
+    if {11, 12, 20} <= seen <= {11, 12, *range(10, 100, 10)}:
+        # Without a leading zero, 2001.1 is both January and October. Its neighbours tell which.
+        is_late = np.isin(np.roll(hundredths, 1), (90, 11)) | np.isin(np.roll(hundredths, -1), (90, 11))
+        is_late[[0, -1]] = np.isin(hundredths[[1, -2]], (90, 11))
+        month = np.where(
+            (hundredths % 10 == 0) & ~((hundredths == 10) & is_late), hundredths / 10, hundredths
+        )
+        return instants.from_parts(year, month), "year.month"
+    return None
+
+
+def _run_together(table: Table, numbers: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
+    """Dates written as YYMMDD, DDMMYYYY or MMDDYYYY, if all the numbers are such."""
+    whole = numbers.astype(np.int64)
+    if np.any(whole != numbers) or not 100_000 < whole.max() < 32_000_000:
+        return None
+    if whole.max() < 1_000_000:
+        dates = instants.from_parts(2000 + whole // 10_000, whole // 100 % 100, whole % 100)
+        return None if np.isnat(dates).any() else spellings.in_the_past(table, dates)
+    first, second, year = whole // 1_000_000, whole // 10_000 % 100, whole % 10_000
+    if not np.all(
+        (year > 1700) & (year < 2200) & (np.minimum(first, second) > 0) & (np.maximum(first, second) < 32)
+    ):
+        return None
+    dates = spellings.parse(
+        table, pd.Series([f"{a}/{b}/{c}" for a, b, c in zip(first, second, year, strict=True)]), dayfirst
+    )
+    return None if np.isnat(dates).any() else dates
+
+
+def _from_numbers(
+    table: Table, column: int, numbers: np.ndarray, dayfirst: bool | None, is_date: bool = False
+) -> np.ndarray:
+    """Recognise YYYY.MM, YYYYMM, YYYYMMDD, longer stamps of that kind, and time since 1970."""
+    absent = np.isnan(numbers)
+    if absent.all():
+        return numbers
+    low, high = np.nanmin(numbers), np.nanmax(numbers)
+    named = is_date or re.search(r"(?i)date|month|yyyy|epoch|unix|stamp", table.name(column)) is not None
+    if 1000 < low <= high < 2400 and len(numbers) < 20_000 and (dotted := _dotted(numbers, named)):
+        table.notes.append(f"times read as dates of the form {dotted[1]}")
+        return dotted[0]
+    forms = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+    for digits, form in forms.items():
+        scale = 10 ** (digits - 4)
+        if 1500 * scale < low <= high < 2200 * scale and (
+            named or len(numbers) > (31 if digits > 8 else 5) or look_like_dates(numbers)
+        ):
+            whole = np.where(absent, low, numbers).astype(np.int64)
+            if (
+                np.any((whole != numbers) & ~absent)
+                or np.isnat(instants.from_text(whole[:200].astype(str), form)).any()
+            ):
+                continue
+            dates = instants.from_text(whole.astype(str), form)
+            table.refuse(column, np.isnat(dates), "a date like the others")
+            table.notes.append(f"times read as dates of the form {form.replace('%', '')}")
+            return np.where(absent, np.datetime64("NaT", "s"), dates)
+    if named and not absent.any() and (joined := _run_together(table, numbers, dayfirst)) is not None:
+        return joined
+    for unit, scale in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        if (1e8 if named and scale == 1 else 9e8) * scale < low <= high < 4e9 * scale:
+            table.notes.append(f"times read as {unit} since 1970")
+            if numbers.dtype.kind == "f" and unit != "ns":
+                numbers, unit = np.round(numbers * (10**6 // scale)), "us"
+            ticks = np.where(absent, low, numbers).astype(np.int64).view(f"datetime64[{unit}]")
+            return np.where(absent, np.datetime64("NaT", "s"), ticks)
+    return numbers

@@ -1,0 +1,64 @@
+"""How a numerical likelihood is judged: by how much a finer one differs from it, across the draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jdiff.posterior.sampler import Review, Sampler
+
+TOLERANCE = 0.1
+"""The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
+
+MOST_ERROR, MOST_SHIFT = 0.6, 0.2
+"""An error up to the first is accepted too, if correcting it would move no curve by more than the second, in
+posterior standard deviations."""
+
+_FIRST_DRAWS, _MORE_DRAWS, _WEIGHED_DRAWS = 48, 384, 144
+
+
+def spread(error: Callable[..., float], *columns: np.ndarray) -> float:
+    """The standard deviation of `error` at some draws. Its arguments are in `columns`, each `(chain, draw, ...)`."""
+    rows = [np.concatenate(column) for column in columns]
+
+    def over(count: int) -> float:
+        places = np.linspace(0, len(rows[0]) - 1, min(count, len(rows[0]))).astype(int)
+        return float(np.std([error(*(column[i] for column in rows)) for i in places]))
+
+    # The error has heavy tails, so one draw among a few can overstate it. More cost less than sampling again.
+    first = over(_FIRST_DRAWS)
+    return over(_MORE_DRAWS) if TOLERANCE < first < 3 * TOLERANCE else first
+
+
+def spread_and_shift(
+    error: Callable[[np.ndarray], float], curves: Callable[[np.ndarray], np.ndarray], draws: np.ndarray
+) -> tuple[float, float]:
+    """The standard deviation of `error` over `draws` `(draw, ...)`, and the most that it moves any of `curves`.
+
+    The shift is that of the mean under importance weights, in standard deviations. It is an estimate from a few
+    draws. It is measured only where it decides, and is otherwise infinite.
+    """
+    some = draws[np.linspace(0, len(draws) - 1, min(_WEIGHED_DRAWS, len(draws))).astype(int)]
+    errors, first = np.empty(len(some)), np.arange(len(some)) % (_WEIGHED_DRAWS // _FIRST_DRAWS) == 0
+    errors[first] = [error(draw) for draw in some[first]]
+    if not TOLERANCE < errors[first].std() < 2 * MOST_ERROR:
+        return float(errors[first].std()), np.inf
+    errors[~first] = [error(draw) for draw in some[~first]]
+    values = np.array([curves(draw) for draw in some])
+    moved = np.average(values, 0, np.exp(errors - errors.max())) - values.mean(0)
+    return float(errors.std()), float(np.max(abs(moved) / (values.std(0) + 1e-9 * abs(values).max())))
+
+
+def review(
+    error: float, advice: str, refined: Callable[[], Sampler | None] | None, shift: float = np.inf
+) -> Review:
+    """`refined` makes the next finer sampler, if there is one."""
+    if error <= TOLERANCE:
+        return Review(likelihood_error=error)
+    if error <= MOST_ERROR and shift <= MOST_SHIFT:
+        note = f"The likelihood's numerical error moves the curves by about {shift:.2f} standard deviations."
+        return Review(likelihood_error=error, notes=(note,))
+    message = (
+        f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws, "
+        f"and should stay under {TOLERANCE}. {advice}"
+    )
+    return Review((message,), False, error, refined)

@@ -1,0 +1,253 @@
+"""A posterior made ready to sample: its mode found, and its likelihood refined until its error is negligible."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.laplace import Objective
+from jdiff.posterior.sampler import Variables
+from jdiff.posterior.whitening import Affine, Hierarchical, Point
+from jdiff.runtime import watch
+from jdiff.runtime.compiling import program
+from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, TransitionDensity, robust_spread, shortfall
+from jdiff.transitions.window import FieldAt
+
+_PROBES = 12
+"""Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
+_MOST_ROUNDS = 5
+"""Of refining the density and finding the mode again."""
+
+Whitening = Affine | Hierarchical
+
+
+class Density(Hashable, Protocol):
+    """The pure part of a model. `arrays` is a pytree that holds the data."""
+
+    def __call__(self, arrays: Any, coefficients: Array) -> Array:
+        """The log-likelihood, plus any prior that the whitening does not supply."""
+
+    def record(self, arrays: Any, point: Point) -> dict[str, Array]:
+        """What to keep of a draw."""
+
+
+class Target(Protocol):
+    """The host's part of a model."""
+
+    @property
+    def density(self) -> Density: ...
+
+    @property
+    def transition(self) -> TransitionDensity:
+        """The coarsest worth trying."""
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Any:
+        """What `density` takes, with the steps prepared to suit the coefficients `pilot`, if there are any."""
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        """The diffusion that these coefficients describe, as a NumPy function."""
+
+    def pilot_field(self, coefficients: np.ndarray) -> FieldAt:
+        """As much of that diffusion as a grid should be laid to suit."""
+
+    def whiten(self, objective: Objective, previous: Any) -> Whitening:
+        """Find the mode, from an earlier whitening if there is one."""
+
+    @property
+    def posterior(self) -> Variables: ...
+
+
+class Problem(NamedTuple):
+    arrays: Any
+    whitening: Any
+    correction: Array | None = None
+    """The gradient in the coefficients of the likelihood's measured error, which the log-posterior makes up for."""
+
+
+def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
+    return density(arrays, coefficients)
+
+
+def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(partial(density, arrays))(coefficients)
+
+
+def _on_host(function: Callable[..., Any], density: Density, arrays: Any) -> Callable[[np.ndarray], Any]:
+    arrays = jax.device_put(arrays)
+    compiled = cache(lambda size: program(function, density, arrays, np.zeros(size)))
+    return lambda coefficients: jax.tree.map(np.asarray, compiled(len(coefficients))(arrays, coefficients))
+
+
+def host_value(density: Density, arrays: Any) -> Callable[[np.ndarray], float]:
+    """The density as a NumPy function. One that says that it `takes_numpy` needs no compiling."""
+    if getattr(density, "takes_numpy", False):
+        return np.errstate(all="ignore")(partial(density, arrays))
+    return _on_host(_value, density, arrays)
+
+
+def host_objective(density: Density, arrays: Any) -> Objective:
+    """The same with its gradient."""
+    return _on_host(_value_and_grad, density, arrays)
+
+
+def mode(whitening: Whitening) -> np.ndarray:
+    return whitening.constrain(np.zeros(whitening.size)).coefficients
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - np.median(values)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A family on one transition density, with its mode found."""
+
+    family: Target
+    transition: TransitionDensity
+    problem: Problem
+    objective: Objective
+    """The density, with any correction."""
+    finer: Callable[[np.ndarray], float]
+    """The density that this one is checked against."""
+    refinements: int = 0
+
+    @classmethod
+    def at(
+        cls, family: Target, previous: Whitening | None = None, transition: TransitionDensity | None = None
+    ) -> "Approximation":
+        """By default on the family's coarsest density. The search for the mode starts from `previous`."""
+        density, chosen = family.density, transition or family.transition
+        watch.announce("Finding the mode")
+        if previous is None:
+            # The first grid is laid blind, and the second to suit the mode found on it.
+            blind = family.whiten(host_objective(density, family.arrays(chosen, None)), None)
+            previous = family.whiten(host_objective(density, family.arrays(chosen, mode(blind))), blind)
+        arrays = family.arrays(chosen, mode(previous))
+        objective = host_objective(density, arrays)
+        whitening = family.whiten(objective, previous)
+        fine = cache(lambda: host_value(density, family.arrays(chosen.finer(), mode(previous))))
+        # A correction of zero lets a fit that needs none share its compiled programs with one that does.
+        correction = np.zeros(len(mode(whitening))) if chosen.correctable else None
+        return cls(family, chosen, Problem(arrays, whitening, correction), objective, lambda c: fine()(c))
+
+    def error(self, coefficients: np.ndarray) -> float:
+        return self.finer(coefficients) - self.objective(coefficients)[0]
+
+    def probes(self, draws: np.ndarray | None = None) -> np.ndarray:
+        """Some `draws` of the coefficients, by default from Laplace's approximation, and their mirror images."""
+        whitening = self.problem.whitening
+        if draws is None:
+            positions = np.random.default_rng(0).standard_normal((_PROBES, whitening.size))
+            some, centre = np.array([whitening.constrain(z).coefficients for z in positions]), mode(whitening)
+        else:
+            some, centre = draws[np.linspace(0, len(draws) - 1, _PROBES).astype(int)], draws.mean(0)
+        return np.vstack([some, 2 * centre - some])
+
+    def refined(self, probes: np.ndarray) -> "Approximation | None":
+        """On a density that is more accurate at `probes`, if there is one."""
+        family, whitening = self.family, self.problem.whitening
+        watch.announce("Refining the likelihood")
+        better = self.transition.refined(family.pilot_field(mode(whitening)), list(map(family.field, probes)))
+        if better is None:
+            return None
+        return replace(Approximation.at(family, whitening, better), refinements=self.refinements + 1)
+
+    def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
+
+        The error is rough on a small scale, so the slope is taken over a standard deviation either way.
+        """
+        whitening = self.problem.whitening
+        centre = mode(whitening)
+        axes = np.eye(whitening.size)[: len(centre)]
+        steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
+        rises = np.array([self.error(centre + step) - self.error(centre - step) for step in steps]) / 2
+        gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
+        predicted = (probes - probes.mean(0)) @ gradient
+        return gradient * min(
+            np.linspace(0, 1, 11), key=lambda share: float(np.sum(abs(_centred(errors - share * predicted))))
+        )
+
+    def corrected(self, gradient: np.ndarray) -> "Approximation":
+        """With the linear part of its error made up for."""
+        uncorrected = self.objective
+
+        def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = uncorrected(coefficients)
+            return value + gradient @ coefficients, slope + gradient
+
+        whitening = self.family.whiten(objective, self.problem.whitening)
+        return replace(self, problem=Problem(self.problem.arrays, whitening, gradient), objective=objective)
+
+    def accurate(self) -> "Approximation":
+        """Refined until it looks accurate around the mode, or until that would cost too much."""
+        current = self
+        for rounds_left in range(_MOST_ROUNDS, -1, -1):
+            if watch.expired():
+                break
+            watch.announce("Checking the likelihood")
+            probes = current.probes()
+            errors = np.array([current.error(probe) for probe in probes[:_PROBES]])
+            if robust_spread(errors) < AIM:
+                break
+            fallback = current
+            if current.transition.correctable:
+                errors = np.append(errors, [current.error(probe) for probe in probes[_PROBES:]])
+                if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
+                    gradient = current.error_gradient(probes, errors)
+                    fallback = current.corrected(gradient)
+                    if robust_spread(errors - probes @ gradient) < CURVED:
+                        return fallback
+            if not rounds_left or (better := current.refined(probes)) is None:
+                return fallback
+            current = better
+        return current
+
+    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """A draw from Laplace's approximation, pulled in if the posterior there is far lower than it says."""
+        whitening = self.problem.whitening
+
+        def value(position: np.ndarray) -> float:
+            point = whitening.constrain(position)
+            return self.objective(point.coefficients)[0] + point.log_weight
+
+        position = rng.standard_normal(whitening.size)
+        floor = value(0 * position) - 2 * whitening.size - 10
+        for _ in range(30):
+            if value(position) > floor:
+                break
+            position = 0.7 * position
+        return position, value(position)
+
+    def start_position(self, rng: np.random.Generator) -> np.ndarray:
+        return self.start(rng)[0]
+
+    def shift_of(self, coefficients: np.ndarray) -> float:
+        """How far the mean of other draws is from this posterior's, in its standard deviations, at worst.
+
+        This posterior's moments come from importance sampling, which suits a few parameters.
+        """
+        rng, whitening = np.random.default_rng(0), self.problem.whitening
+        positions = rng.standard_t(5, (3000, whitening.size))
+        points = [whitening.constrain(position) for position in positions]
+        log_weights = np.array([self.objective(point.coefficients)[0] + point.log_weight for point in points])
+        log_weights = np.nan_to_num(log_weights, nan=-np.inf) + 3 * np.log1p(positions**2 / 5).sum(1)
+        weights, sample = (
+            np.exp(log_weights - log_weights.max()),
+            np.array([point.coefficients for point in points]),
+        )
+        mean = np.average(sample, 0, weights)
+        return float(
+            np.max(
+                abs(coefficients.mean((0, 1)) - mean) / np.sqrt(np.average((sample - mean) ** 2, 0, weights))
+            )
+        )
+
+
+def approximate(family: Target, previous: Whitening | None = None) -> Approximation:
+    """The family on the cheapest density that looks accurate around the mode."""
+    return Approximation.at(family, previous).accurate()

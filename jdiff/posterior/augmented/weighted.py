@@ -1,0 +1,245 @@
+"""Pseudo-marginal sampling: each piece carries a random weight whose mean is its bridge's expectation.
+
+With Poisson points of mean number `n`, and `c` the line between the values of `G` at a piece's two ends,
+
+    w = exp(-int c) prod_j (1 - length * (G(X_j) - c(t_j)) / n)
+
+has mean `E exp(-int G)` exactly, and needs no bound on `G`. The rate makes a negative factor `f` very rare.
+The chain puts `|f| / (1 + f^2)` in its place, and records the correction that undoes this. Plain `|f|` would
+draw paths up the walls of the potential, where it is large.
+
+With a fixed grid of points and the trapezoid rule in its place, it is the sampler of Roberts and Stramer.
+
+Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
+else: it appears in no acceptance ratio, so its error cannot reach the draws.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.data.observations import Observations
+from jdiff.diffusion import brownian
+from jdiff.diffusion.brownian import Slot, Visit
+from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.kernels import adaptation
+from jdiff.kernels.leapfrog import leapfrog
+from jdiff.kernels.metropolis import acceptance_chance
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array
+from jdiff.posterior import marginal
+from jdiff.posterior.approximation import Approximation
+from jdiff.posterior.augmented.pieces import LampertiView, PathDensity, Pieces, Problem, cut, plan, view
+from jdiff.posterior.sampler import Review, Sampler
+
+_LONGEST = 1.6
+"""A quarter of a period in a standard normal, which gives an independent draw."""
+_LONGEST_BLOCK = 48
+_LEAP = 0.35
+_MOST_EFFECT = 0.02
+"""Less than the Monte Carlo error of a probability at an ESS of 400."""
+
+
+class Latent(NamedTuple):
+    """One entry per piece."""
+
+    offsets: Array
+    seeds: Array
+    log_weights: Array
+    corrections: Array
+    """One, unless a factor is negative."""
+    points: Array
+
+
+def poisson_weights(
+    diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, pieces: Pieces
+) -> tuple[Array, ...]:
+    """The log weight, its correction, and the number of points."""
+    length, axis = pieces.length, diffusion.axis
+    first, last = diffusion.killing(jnp.stack([start, end]))
+
+    def survival(a: Array, b: Array, time: Array) -> Array:
+        """That a Brownian bridge misses the one finite end of the axis."""
+        edge = axis.low if np.isfinite(axis.low) else axis.high
+        inside = axis.contains(a) & axis.contains(b)
+        return (
+            1.0 if np.isinf(edge) else jnp.where(inside, -jnp.expm1(-2 * (a - edge) * (b - edge) / time), 0.0)
+        )
+
+    def visit(carry: tuple[Array, ...], at: Visit) -> tuple[tuple[Array, ...], Array]:
+        product, correction, time, value = carry
+        factor = (
+            1
+            - length
+            * (diffusion.killing(at.value) - first - (last - first) * at.time / length)
+            / pieces.points
+        )
+        undo = jnp.where(factor < 0, -1 - factor**2, 1.0)
+        new = (
+            product * factor / undo * survival(value, at.value, at.time - time),
+            correction * undo,
+            at.time,
+            at.value,
+        )
+        return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
+
+    frame, ones = brownian.draw_frame("bounded", seed, start, end, length, axis), jnp.ones_like(start)
+    walked = brownian.walk(
+        "bounded", seed, frame, pieces.points / length, visit, (ones, ones, 0 * ones, start), ones > 0
+    )
+    product, correction, time, value = walked.carry
+    return (
+        jnp.log(product * survival(value, end, length - time)) - length * (first + last) / 2,
+        correction,
+        walked.points,
+    )
+
+
+def grid_weights(
+    diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, length: Array, count: int
+) -> tuple[Array, ...]:
+    """The same from `count` evenly spaced points, which is biased."""
+    h = length / (count + 1)
+
+    def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, total = carry
+        share = 1 / (count + 1 - i)
+        x = x + share * (end - x) + jnp.sqrt(h * (1 - share)) * streams.normal(seed, i, Slot.MOVE)
+        return x, total + diffusion.killing(x)
+
+    total = lax.fori_loop(0, count, visit, (start, diffusion.killing(jnp.stack([start, end])).mean(0)))[1]
+    return -h * total, jnp.ones(len(h)), jnp.full(len(h), count)
+
+
+@dataclass(frozen=True)
+class WeightedPaths:
+    density: PathDensity
+    grid_points: int | None = None
+    """None for the exact Poisson weights."""
+
+    def weigh(self, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Latent:
+        start, end = pieces.ends(seen.x, offsets)
+        if self.grid_points is None:
+            log_weights, *rest = poisson_weights(seen.diffusion, seeds, start, end, pieces)
+        else:
+            log_weights, *rest = grid_weights(
+                seen.diffusion, seeds, start, end, pieces.length, self.grid_points
+            )
+        return Latent(offsets, seeds, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), *rest)
+
+    def refresh(
+        self, key: Array, seen: LampertiView, pieces: Pieces, latent: Latent, size: Array, phase: Array
+    ) -> Latent:
+        """Propose blocks of `size` pieces, with the imputed points inside them, afresh from the prior."""
+        count, uncut = len(pieces.length), pieces.number - (pieces.number + phase) % size
+        seeds, origin = streams.seeds(key, count), jnp.arange(count) - pieces.number
+        first, last = origin + jnp.maximum(uncut, 0), origin + jnp.minimum(uncut + size, pieces.count) - 1
+        moves = jnp.sqrt(pieces.length) * streams.normal(seeds, 0, Slot.END)
+        walk, share = jnp.cumsum(moves), (jnp.arange(count) - first + 1) / (last - first + 1)
+        left, right = latent.offsets[first - 1] - (walk - moves)[first], (latent.offsets - walk)[last]
+        offsets = jnp.where(share == 1, latent.offsets, walk + left + share * (right - left))
+        proposal = self.weigh(seen, pieces, offsets, seeds)
+        gain = jax.ops.segment_sum(proposal.log_weights - latent.log_weights, first, count)
+        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain
+        return jax.tree.map(partial(jnp.where, accept[first]), proposal, latent)
+
+    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+        zero = jnp.zeros(len(problem.pieces.length))
+        # A weight of zero gives way to the first proposal.
+        latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero + 1, zero.astype(int))
+        return position, latent, adaptation.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
+
+    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        position, latent, tuning = state
+        reach, pieces = adaptation.step_size(tuning, phase), problem.pieces
+        force = jax.grad(partial(marginal.log_density, self.density, problem.marginal))
+
+        def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
+            position, latent, accepted = carry
+            path_key, momentum_key, coin_key = jax.random.split(jax.random.fold_in(key, i), 3)
+            coin, jitter, scale, shift = jax.random.uniform(coin_key, (4,))
+            seen, value = view(self.density, problem, position)
+            # Long blocks move the path from well to well, and short ones are accepted more often.
+            size = (2 + jnp.minimum(pieces.count.max(), _LONGEST_BLOCK) * scale).astype(int)
+            latent = self.refresh(path_key, seen, pieces, latent, size, (shift * size).astype(int))
+
+            momentum, duration = jax.random.normal(momentum_key, position.shape), reach * (0.6 + 0.6 * jitter)
+            proposal, final = leapfrog(force, position, momentum, duration, _LEAP)
+            seen, new_value = view(self.density, problem, proposal)
+            moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)
+            gain = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)
+            chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
+            position, latent = jax.tree.map(
+                partial(jnp.where, coin < chance), (proposal, moved), (position, latent)
+            )
+            return position, latent, accepted + chance
+
+        # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior.
+        sweeps = jnp.clip(jnp.ceil(1.9 * _LONGEST / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(
+            int
+        )
+        position, latent, accepted = lax.fori_loop(0, sweeps, sweep, (position, latent, 0.0))
+        stats = {
+            "acceptance_rate": accepted / sweeps,
+            "sweeps": sweeps,
+            "weight": latent.corrections.prod(),
+            "points": (latent.points + (pieces.number > 0)).sum() / pieces.linked.sum(),
+        }
+        tuning = adaptation.tune(tuning, position, accepted / sweeps, phase)
+        return (position, latent, tuning), Draw(
+            marginal.record(self.density, problem.marginal, position), stats
+        )
+
+
+def exact_sampler(approximation: Approximation, data: Observations, observed: Any, care: int = 1) -> Sampler:
+    """`care` multiplies the number of Poisson points."""
+    density: Any = approximation.family.density
+    problem = Problem(approximation.problem, observed, cut(data))
+    # A factor is negative only where length * (G - c) exceeds the mean number of points. That is set at twice
+    # what G can do within four standard deviations of the bridge.
+    counts, strains = plan(density, problem, lambda near, _, h: h * np.ptp(near, axis=0) / 3)
+    points = care * np.where(counts > 1, 6.0, np.clip(6 * strains, 1.0, 6.0))
+
+    def review(draws: Draw) -> Review:
+        weights = draws.stats["weight"]
+        effect = float(np.mean(abs(weights - 1)))
+        if effect == 0:
+            return Review()
+        if not effect <= _MOST_EFFECT and care == 1:
+            return Review(retry=lambda: exact_sampler(approximation, data, observed, 2))
+        message = (
+            f"{np.mean(weights != 1):.2%} of the draws met a negative Poisson factor. Averages are exact if each "
+            f"draw is weighted by sample_stats.weight; unweighted, a probability can be off by about {effect:.2%}."
+        )
+        return Review((message,), effect <= _MOST_EFFECT)
+
+    problem = problem._replace(pieces=cut(data, counts, points))
+    start, posterior = approximation.start_position, approximation.family.posterior
+    kernel = WeightedPaths(density)
+    return Sampler(kernel, problem, start, posterior, review=review, warmup=75, most_draws=20_000)
+
+
+def imputation_sampler(
+    approximation: Approximation, data: Observations, observed: Any, count: int
+) -> Sampler:
+    def review(draws: Draw) -> Review:
+        shift = approximation.shift_of(draws.values["coefficients"])
+        note = (
+            f"With {count} imputed points, the means are {shift:.2f} posterior sd from those of 'marginal'."
+        )
+        return (
+            Review((f"{note} Raise imputed_points, or use 'marginal'.",))
+            if shift > 0.3
+            else Review(notes=(note,))
+        )
+
+    density: Any = approximation.family.density
+    problem = Problem(approximation.problem, observed, cut(data))
+    start, posterior = approximation.start_position, approximation.family.posterior
+    return Sampler(WeightedPaths(density, count), problem, start, posterior, review=review, warmup=75)

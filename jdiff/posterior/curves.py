@@ -1,0 +1,68 @@
+"""The functions that a posterior describes. Tables, plots and predictions all work from these."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
+from jdiff.transitions.window import FieldAt
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The functions that a posterior describes."""
+
+    axis: Literal["state", "time"]
+    grid: Callable[[int], np.ndarray]
+    """About so many points that span the data. Convergence is judged, and plots are drawn, on these."""
+    functions: Mapping[str, Callable[[np.ndarray], np.ndarray]]
+    """Each maps points to an array `(chain, draw, point)`."""
+    scalars: tuple[str, ...] = ()
+    """The variables of the posterior that are reported, and must converge, along with the functions."""
+    means: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    """For some functions, each draw's conditional mean. Their average is the Rao-Blackwellised estimate."""
+    panels: tuple[str, ...] = ("drift", "volatility")
+    """The functions, or scalars, that the plot shows."""
+    fold: Callable[[np.ndarray], np.ndarray] = lambda values: values
+    """Brings observed values into the range of the grid."""
+    outline: np.ndarray | None = None
+    """Points to draw through in place of the grid's, such as both ends of each step of a step function."""
+    variance_until: Callable[[np.ndarray], np.ndarray] | None = None
+    """The squared volatility integrated from the first time to each given one."""
+
+    density: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
+    """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
+    path: Callable[[int], np.ndarray] | None = None
+    """Under measurement noise: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
+    coordinate: Coordinate = field(default_factory=Coordinate)
+    support: Support = field(default_factory=Support)
+    """The open interval that a parametric model lives on. If it has an end, `coordinate` is its free coordinate."""
+    period: float = 0.0
+    """Of periodic curves, whose grid spans one."""
+    wrapped: bool = False
+    extrapolates: bool = True
+    """Whether the curves mean anything beyond the data."""
+    walls: Walls = NO_WALLS
+    """The states at which the process is reflected."""
+    confined: bool = True
+    """False if the data show nothing that holds the process in a range, so that it has no stationary law."""
+    lamperti_field: FieldAt | None = None
+    """The diffusion at points of the free coordinate, `(chain, draw, ...)`, if it is known in closed form."""
+    set_aside: tuple[int, ...] = ()
+    """The steps that the likelihood left out, by their place in `data.transitions()`."""
+    shortest: bool = False
+    """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
+
+    @property
+    def free_walls(self) -> Walls:
+        """The walls in the free coordinate."""
+        return mapped(self.walls, self.coordinate.free)
+
+    def estimate(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The draws of a function, and its posterior mean."""
+        draws = self.functions[name](points)
+        return draws, (self.means[name](points) if name in self.means else draws).mean((0, 1))

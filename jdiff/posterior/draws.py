@@ -1,0 +1,36 @@
+"""Labelling and thinning draws."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from jdiff.errors import ModelError
+
+
+def labelled(
+    values: Mapping[str, np.ndarray], dims: Mapping[str, tuple[str, ...]] | None = None
+) -> xr.Dataset:
+    """Arrays `(chain, draw, ...)` as a Dataset. `dims` names any further axes."""
+    chains, draws = next(iter(values.values())).shape[:2]
+    variables = {name: (("chain", "draw", *(dims or {}).get(name, ())), a) for name, a in values.items()}
+    return xr.Dataset(variables, coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+
+
+def stride(posterior: xr.Dataset, draws: int) -> int:
+    """The step along `draw` that leaves about so many draws over all chains."""
+    if not isinstance(draws, int | np.integer) or draws < 1:
+        raise ModelError(f"draws must be a whole number of at least 1, not {draws!r}.")
+    return -(-posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
+
+
+def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
+    return posterior if draws is None else posterior.isel(draw=slice(None, None, stride(posterior, draws)))
+
+
+def by_blocks(posterior: xr.Dataset, function: Callable[[xr.Dataset], np.ndarray]) -> np.ndarray:
+    """`function` of about a thousand draws at a time, which bounds the memory that it needs."""
+    count, size = posterior.sizes["draw"], -(-1000 // posterior.sizes["chain"])
+    return np.concatenate(
+        [function(posterior.isel(draw=slice(i, i + size))) for i in range(0, count, size)], axis=1
+    )

@@ -1,0 +1,123 @@
+"""How a model meets the runner and the results. A new model implements this and nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.io.coerce import as_observations
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.predictive import DiffusionPredictor
+from jdiff.posterior.sampler import Sampler
+from jdiff.runtime.precision import float64, warn_if_float32
+
+FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
+
+
+class Predictor(Protocol):
+    """What a posterior says about observations. But for residuals, arrays start with `(chain, draw)`."""
+
+    def log_likelihood(self) -> np.ndarray:
+        """One term per transition, or per observation if the model has no transitions."""
+
+    def residuals(self) -> np.ndarray: ...
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`horizons` are sorted."""
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        """New data at the observed times."""
+
+
+class PathModel(NamedTuple):
+    """How to draw the path between observations, given one draw of the parameters."""
+
+    draws: Any
+    """A pytree whose first axis runs over the draws."""
+    bridges: Callable[..., tuple[Any, Any]]
+    """From `(key, draw, start, end, length, stops)` to the values at the stops, and which bridges finished."""
+    caveat: str | None = None
+    """A warning, if the bridges are not exact."""
+
+
+def require_finished(done: Any) -> None:
+    if not np.all(done):
+        raise ModelError(
+            "The exact algorithm rejected every proposed bridge for some interval. That happens when it is many "
+            "relaxation times long. Ask for times in shorter intervals."
+        )
+
+
+class Model(ABC):
+    """Subclasses are frozen dataclasses."""
+
+    name: ClassVar[str]
+    """The model's name in saved fits."""
+    methods: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    markov: ClassVar[bool] = True
+    """Whether the pointwise likelihood predicts a value from the last one, and not from those on both sides."""
+    noise: str | None = None
+
+    @property
+    def allows_repeats(self) -> bool:
+        """Whether one time may have several observations."""
+        return self.noise is not None
+
+    @property
+    def is_reflected(self) -> bool:
+        """Whether the user has given the process a reflecting end."""
+        return False
+
+    def doubts(self, data: Observations) -> tuple[str, ...]:
+        """Warnings about data that the model does not suit."""
+        return ()
+
+    @abstractmethod
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        """Check the data and prepare to sample. Call it in float64."""
+
+    @abstractmethod
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        """Interpret draws, whether fresh or loaded."""
+
+    def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
+        """Call it in float64."""
+        raise ModelError(f"{type(self).__name__} has no paths between observations. Fit a SplineDiffusion.")
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        """By default, that of a diffusion whose `curves` are a drift and a volatility of the state."""
+        return DiffusionPredictor(data, posterior, lambda draws: self.curves(data, draws, constants))
+
+    def log_density(self, data: Any, method: str | None = None) -> LogDensity:
+        """The log-posterior of these data as a pure function, to hand to another sampler.
+
+        It is prepared in float64, and evaluated in the caller's precision.
+        """
+        warn_if_float32("The log-density")
+        with float64():
+            return self.flat_density(as_observations(data, self.allows_repeats), self.checked_method(method))
+
+    def flat_density(self, data: Observations, method: str) -> LogDensity:
+        raise ModelError(f"{type(self).__name__} has no plain log-density.")
+
+    def checked_method(self, method: str | None) -> str:
+        if method is not None and method not in self.methods:
+            raise ModelError(
+                f"{type(self).__name__} has no method {method!r}. Choose one of {', '.join(self.methods)}."
+            )
+        return method or self.methods[0]
+
+    def settings(self) -> dict[str, Any]:
+        """The model as JSON."""
+        return asdict(self)  # type: ignore[call-overload]
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> "Model":
+        return cls(**settings)

@@ -1,0 +1,174 @@
+"""A parametric diffusion's log-density, and the host's work around it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.diffusion.closed_form import Function, Lamperti, Parameters, each
+from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.diffusion.support import Support, lamperti_field
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import stencil
+from jdiff.posterior import laplace
+from jdiff.posterior.augmented import pieces
+from jdiff.posterior.parametric.priors import Priors
+from jdiff.posterior.sampler import Variables
+from jdiff.posterior.whitening import Affine, Point
+from jdiff.transitions import euler, lattice, square_root
+from jdiff.transitions import grid as grids
+from jdiff.transitions.grid import Field
+from jdiff.transitions.pooled import Lattices, Part, Pooled
+from jdiff.transitions.protocol import TransitionDensity, Uniform
+from jdiff.transitions.resolution import Resolution
+from jdiff.transitions.steps import Transitions
+from jdiff.transitions.window import FieldAt
+
+_BATCH = 2048
+_TABLE = 1024
+
+
+class Arrays(NamedTuple):
+    priors: Priors
+    likelihood: Any
+
+
+@dataclass(frozen=True)
+class ParametricDensity:
+    drift: Function
+    volatility: Function
+    support: Support
+    closed_form: Lamperti | None
+
+    def field(self, p: Parameters, u: Array) -> Field:
+        return lamperti_field(lambda v: self.drift(v, p), lambda v: self.volatility(v, p), self.support, u)
+
+    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        (p, log_prior), likelihood = arrays.priors.constrain(coefficients), arrays.likelihood
+        if isinstance(likelihood, square_root.Steps):
+            return log_prior + likelihood.log_densities(p).sum()
+        if isinstance(likelihood, euler.EulerLattice):
+            v = self.support.state(likelihood.points)
+            return log_prior + euler.log_likelihood(
+                likelihood, each(self.drift, p, v), each(self.volatility, p, v)
+            )
+        return log_prior + likelihood.log_likelihood(self.field(p, likelihood.points))
+
+    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
+        """The field at the grid's points, and the log-prior."""
+        p, log_prior = arrays.priors.constrain(coefficients)
+        return self.field(p, arrays.likelihood.points), log_prior
+
+    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+        return arrays.priors.constrain(point.coefficients)[0]
+
+    def lamperti(self, arrays: Arrays, observed: Array, coefficients: Array) -> pieces.LampertiView:
+        p, log_prior = arrays.priors.constrain(coefficients)
+        log_slope = -jnp.log(abs(each(self.volatility, p, observed)))
+        if self.closed_form is not None:
+            x = each(self.closed_form.transform, p, observed)
+            return pieces.LampertiView(x, log_slope, self.closed_form.at(p), log_prior)
+        grid = arrays.likelihood.parts[0].grid
+        field = self.field(p, grid.points)
+        table = grids.tabulate(grid, field)
+        x = _interpolate(grid.nodes, table.position, self.support.free(observed))
+        return pieces.LampertiView(x, log_slope, _tabulated(table, field.killing[::2]), log_prior)
+
+
+def _interpolate(nodes: Array, values: Array, at: Array) -> Array:
+    indices, weights = stencil(nodes, at)
+    return jnp.sum(weights * values[indices], axis=0)
+
+
+def _tabulated(table: grids.Table, killing: Array) -> UnitDiffusion:
+    """The diffusion as the marginal likelihood's grid knows it. That is enough for imputation."""
+    first, width = table.position[0], (table.position[-1] - table.position[0]) / _TABLE
+    fine = _interpolate(table.position, killing, first + width * jnp.arange(_TABLE + 1))
+
+    def look_up(x: Array) -> Array:
+        place = jnp.clip((x - first) / width, 0, _TABLE - 1e-6)
+        cell = place.astype(int)
+        return fine[cell] + (place - cell) * (fine[cell + 1] - fine[cell])
+
+    potential = partial(_interpolate, table.position, table.potential)
+    return UnitDiffusion(potential, look_up, lambda low, _: (low - jnp.inf, low + jnp.inf))
+
+
+@partial(jax.jit, static_argnums=0)
+def _field(density: ParametricDensity, priors: Priors, coefficients: Array, u: Array) -> Field:
+    return density.field(priors.constrain(coefficients)[0], u)
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricTarget:
+    """`transitions` are in the support's free coordinate."""
+
+    density: ParametricDensity
+    priors: Priors
+    starts: np.ndarray
+    """Candidates for the search of the mode to start from."""
+    transitions: Transitions
+    euler: bool
+    one_grid: bool = False
+    """Whether all steps must share a grid, as they must for imputation."""
+    known: TransitionDensity | None = None
+    """A density in closed form, to be used in place of any grid."""
+    widening = 4.0
+    """A factor on the grid's margins. Few parameters pin down the drift beyond the data, so it can set them."""
+
+    @property
+    def size(self) -> int:
+        return len(self.priors.named)
+
+    @property
+    def transition(self) -> TransitionDensity:
+        if self.known is not None:
+            return self.known
+        if self.euler:
+            return euler.density(self.transitions, self.density.support.state, 6)
+        return (
+            Uniform(self._on_one_grid)
+            if self.one_grid
+            else Pooled((Part(self.transitions, 0, self.widening),))
+        )
+
+    def _on_one_grid(self, pilot: FieldAt, resolution: Resolution) -> Lattices:
+        return Lattices((lattice.build(self.transitions, pilot, resolution.widened(self.widening)),))
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        if pilot is None:
+            # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
+            transition, pilot = replace(self, euler=True).transition, self.starts[0]
+        return Arrays(self.priors, transition.prepare(self.field(pilot)))
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return partial(self._pilot, coefficients)
+
+    pilot_field = field
+
+    def _pilot(self, coefficients: np.ndarray, u: np.ndarray) -> Field:
+        """In batches of one size, so that it compiles once."""
+        batches = np.resize(u, (-(-u.size // _BATCH), _BATCH))
+        parts = np.hstack(
+            [np.array(_field(self.density, self.priors, coefficients, batch)) for batch in batches]
+        )
+        return Field(*parts[:, : u.size].reshape(3, *u.shape))
+
+    def whiten(self, objective: laplace.Objective, previous: Affine | None) -> Affine:
+        if previous is not None:
+            return laplace.affine(objective, previous.mean)
+        values = np.nan_to_num([objective(start)[0] for start in self.starts], nan=-np.inf, neginf=-np.inf)
+        order = np.argsort(-values)
+        modes = [
+            laplace.affine(objective, self.starts[i])
+            for i in order[:4]
+            if i == order[0] or values[i] > -np.inf
+        ]
+        return max(modes, key=lambda mode: objective(mode.mean)[0])
+
+    @property
+    def posterior(self) -> Variables:
+        return Variables(lambda values: {name: values[name] for name in self.priors.named})

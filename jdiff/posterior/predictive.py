@@ -1,0 +1,356 @@
+"""What draws of a drift and a volatility of the state say about observations."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp, ndtri_exp
+
+from jdiff.data.checks import latest, repeats
+from jdiff.data.observations import Observations
+from jdiff.diffusion.sampled import EquationDraws, walk
+from jdiff.diffusion.simulation import chi_square
+from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.numerics.arrays import padded_size
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.draws import by_blocks, thinned
+from jdiff.runtime.compiling import program
+from jdiff.runtime.precision import float64
+from jdiff.transitions import pointwise
+from jdiff.transitions.grid import Field
+from jdiff.transitions.pointwise import Ladder, Timing
+from jdiff.transitions.resolution import RESOLUTIONS
+from jdiff.transitions.steps import Transitions
+from jdiff.transitions.window import FieldAt
+
+_TOLERANCE = 0.01
+"""Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise."""
+_CHUNK = 20_000
+_NODES = 1024
+_SUBSTEP = 0.05
+"""In units of the fastest relaxation time over the data."""
+_FARTHEST = 16
+"""How many ranges of the data away from them a path may start."""
+_MOST_SUBSTEPS = 2_000_000
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+@dataclass(frozen=True, eq=False)
+class DiffusionPredictor:
+    data: Observations
+    posterior: xr.Dataset
+    curves_of: Callable[[xr.Dataset], Curves]
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return self.curves_of(self.posterior)
+
+    def _sampled(self, posterior: xr.Dataset, average: bool = False) -> EquationDraws:
+        curves = self.curves_of(posterior)
+        pair = [curves.functions[name] for name in ("drift", "volatility")]
+        known = curves.lamperti_field
+        if average:
+            pair = [lambda v, f=f: f(v).mean((0, 1)) for f in pair]  # type: ignore[misc]
+            known = None if known is None else partial(_mean_field, known)
+        return EquationDraws(
+            pair[0], pair[1], curves.coordinate, 2e-4 * np.ptp(curves.coordinate.free(curves.grid(2))), known
+        )
+
+    @cached_property
+    def _typical(self) -> EquationDraws:
+        """The mean curves. Under noise, those of the one draw whose hidden path stands in for the data."""
+        hidden = self._curves.path is not None
+        return self._sampled(
+            self.posterior.isel(chain=[0], draw=[0]) if hidden else thinned(self.posterior, 100), True
+        )
+
+    @cached_property
+    def _walls(self) -> Walls:
+        return self._curves.free_walls
+
+    @cached_property
+    def _set_aside(self) -> list[int]:
+        return [step for step in self._curves.set_aside if step < len(self._all_steps.dt)]
+
+    @cached_property
+    def _steps(self) -> Transitions:
+        """Those that were set aside would stretch the grid, so an ordinary step stands in for each."""
+        index = np.arange(len(self._all_steps.dt))
+        index[self._set_aside] = np.delete(index, self._set_aside)[0]
+        return self._all_steps.select(index)
+
+    def _wild_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that were set aside in standard deviations, and those deviations, as Euler's scheme has them."""
+        start, end, dt = (column[self._set_aside] for column in self.data.transitions())
+        sd = self._typical.volatility(start.clip(*self._curves.grid(2))) * np.sqrt(dt)
+        return (end - start) / sd, sd
+
+    @cached_property
+    def _all_steps(self) -> Transitions:
+        """In the free coordinate. Periodic ones start in the first period."""
+        curves, data = self._curves, self.data
+        values = data.values if curves.path is None else curves.path(self.posterior.sizes["draw"])[0, 0]
+        moves = data.linked & ~repeats(data)[1:]
+        start, change = values[:-1][moves], np.diff(values)[moves]
+        if curves.wrapped:
+            change = change - curves.period * np.round(change / curves.period)
+        start = curves.fold(start)
+        return Transitions(
+            curves.coordinate.free(start.clip(*curves.walls)),
+            curves.coordinate.free(_off_the_walls(start + change, curves.walls)),
+            np.diff(data.times)[moves],
+        )
+
+    @cached_property
+    def _turns(self) -> np.ndarray:
+        """The whole periods that a step may have gone round."""
+        if not self._curves.wrapped:
+            return np.zeros(1)
+        spread = (
+            np.sqrt(self._steps[2].max()) * self._typical.volatility(np.zeros(1))[0] / self._curves.period
+        )
+        most = int(np.clip(np.ceil(2 * spread), 1, 3))
+        return self._curves.period * np.arange(-most, most + 1)
+
+    @cached_property
+    def _rough(self) -> EquationDraws:
+        """The mean of a few draws, which is enough to lay a grid."""
+        return self._typical if self._curves.path else self._sampled(thinned(self.posterior, 8), True)
+
+    def _pilot(self, u: np.ndarray) -> Field:
+        field = self._rough.field(u)
+        return field if self._curves.period == 0 else Field(field.slope, 0 * u, 0 * u)
+
+    @cached_property
+    def _ladder(self) -> tuple[Ladder, Timing]:
+        """The coarsest on which the mean curves give what the next coarser one gives."""
+        (start, end, dt), previous = self._steps, np.array(np.inf)
+        low, high = min(start.min(), end.min()), max(start.max(), end.max())
+        some = np.arange(0, len(dt), -(-len(dt) // 2000))
+        for resolution in RESOLUTIONS:
+            ladder, timing = pointwise.build(
+                self._pilot, low, high, dt, resolution._replace(widest=3.0, reach=4.0), walls=self._walls
+            )
+            tables = pointwise.tabulate(ladder, self._typical.field(ladder.grid.points))
+            found = _log_densities(ladder, tables, _select(timing, some), start[some], end[some])
+            if np.sqrt(np.mean(np.minimum(abs(found - previous), 0.1) ** 2)) < _TOLERANCE:
+                break
+            previous = found
+        return ladder, timing
+
+    def log_likelihood(self) -> np.ndarray:
+        if self._curves.path is not None:
+            raise ModelError(NO_TERMS_UNDER_NOISE)
+        (start, end, _), (ladder, timing) = self._steps, self._ladder
+        (origin, _), (target, scale) = (
+            pointwise.index_of(ladder.grid, u.ravel()) for u in (start, end + self._turns[:, None])
+        )
+        target, scale = (a.reshape(len(self._turns), -1) for a in (target, scale))
+        log_scale = np.where(_on_grid(ladder, target), np.log(scale / self._typical.stretch(end)), -np.inf)
+
+        def block(posterior: xr.Dataset) -> np.ndarray:
+            fields = self._sampled(posterior).field(ladder.grid.points)
+            result = np.empty((*fields.slope.shape[:2], len(start)))
+            for draw in np.ndindex(result.shape[:2]):
+                tables = pointwise.tabulate(ladder, Field(*(part[draw] for part in fields)))
+                first = pointwise.locate(tables, origin)
+                each = [
+                    pointwise.logpdf(tables, timing, first, pointwise.locate(tables, row)) for row in target
+                ]
+                result[draw] = np.logaddexp.reduce(each + log_scale)
+            return result
+
+        result = by_blocks(self.posterior, block)
+        if self._set_aside:
+            scores, sd = self._wild_scores()
+            result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return result
+
+    def residuals(self) -> np.ndarray:
+        """From the mass of the transition density on either side of each observed end."""
+        (start, end, dt), (ladder, timing), scores = self._steps, self._ladder, []
+        field, half = self._typical.field(ladder.grid.points), self._curves.period / 2
+        tables, size = pointwise.tabulate(ladder, field), len(ladder.grid.widths)
+        spacing = tables.slopes[0].mean()
+        for part in np.array_split(np.arange(len(dt)), 1 + len(dt) // _CHUNK):
+            here, own = pointwise.index_of(ladder.grid, start[part])[0], _select(timing, part)
+            pull = np.interp(here, np.arange(size), field.drift[::2]) * dt[part]
+            first, masses = pointwise.locate(tables, here), []
+            for sign in (-1, 1):
+                far = here + (sign * 6 * np.sqrt(dt[part]) + np.where(sign * pull > 0, pull, 0.0)) / spacing
+                pieces = []
+                for turn in self._turns:
+                    near = pointwise.index_of(ladder.grid, end[part] + turn)[0]
+                    limit = sign * np.maximum(sign * far, sign * near + 2 * np.sqrt(dt[part]) / spacing)
+                    if self._curves.wrapped:
+                        cut = pointwise.index_of(ladder.grid, start[part] + turn + sign * half)[0]
+                        limit = sign * np.minimum(sign * limit, sign * cut)
+                    near, length = near.clip(0, size - 1), limit.clip(0, size - 1) - near.clip(0, size - 1)
+                    pieces += [
+                        pointwise.logpdf(
+                            tables, own, first, pointwise.locate(tables, near + length * (1 + node) / 2)
+                        )
+                        + np.log(weight * abs(length) + 1e-300)
+                        for node, weight in zip(_ABSCISSAE, _WEIGHTS, strict=True)
+                    ]
+                masses.append(logsumexp(pieces, axis=0))
+            scores.append(normal_scores(*masses))
+        result = np.concatenate(scores)
+        if self._set_aside:
+            result[self._set_aside] = self._wild_scores()[0]
+        return result
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        curves, last = self._curves, latest(self.data)
+        paths = by_blocks(
+            self.posterior, lambda block: self._simulate(block, last, np.diff(horizons, prepend=0.0), rng)
+        )
+        low, high = curves.grid(2)
+        if (
+            not curves.extrapolates
+            and (outside := np.mean((paths < low) | (paths > high), axis=(0, 1)).max()) > 0.1
+        ):
+            message = (
+                f"{outside:.0%} of the forecasts leave the range of the data. Out there the curves are the prior's, "
+                f"which {'turns paths back' if curves.confined else 'carries the trend on'}. "
+                "Use shorter horizons, or a parametric model."
+            )
+            warnings.warn(message, JdiffWarning, stacklevel=3)
+        return curves.fold(paths) if curves.wrapped else paths
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        data, curves, parts = self.data, self._curves, []
+        for rows in np.split(np.arange(len(data)), np.flatnonzero(~data.linked) + 1):
+            steps = np.diff(data.times[rows], prepend=data.times[rows[0]])
+            parts.append(self._simulate(self.posterior, rows[0], steps, rng))
+        paths = np.concatenate(parts, axis=-1)
+        return (
+            curves.fold(paths)
+            if curves.wrapped
+            else paths + measurement_noise(data, self.posterior, curves, rng)
+        )
+
+    def _simulate(
+        self, posterior: xr.Dataset, row: int, steps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """From observation `row`. The tables are widened until no path leaves them."""
+        curves, sampled = self.curves_of(posterior), self._sampled(posterior)
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        start = np.full(shape, self.data.values[row]) if curves.path is None else curves.path(1)[..., row]
+        start, (low, high) = (
+            curves.coordinate.free(start.clip(*curves.walls)).ravel(),
+            curves.coordinate.free(curves.grid(2)),
+        )
+        if abs(start - start.clip(low, high)).max() > _FARTHEST * (high - low):
+            raise DataError(
+                f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
+                "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
+            )
+        if chi_square.nears_an_end(sampled, curves.support, low, high):
+            states, error = chi_square.paths(
+                sampled, curves.support, (low, high), start, steps, _TOLERANCE, rng
+            )
+            if not error < _TOLERANCE:
+                message = f"The simulation's error is {error:.1%} of a step's noise. Ask for a shorter time."
+                warnings.warn(message, JdiffWarning, stacklevel=4)
+            return states.reshape(*shape, -1)
+        inner = sampled.table(np.linspace(low, high, 257)).reshape(len(start), -1, 2)
+        rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
+        if np.isfinite(self._walls).any():
+            # A substep must be short beside the room that the walls leave.
+            rate += 4 * np.mean(inner[..., 1] ** 2) / inner.shape[1] ** 2
+        parts = np.maximum(np.ceil(steps * rate / _SUBSTEP), 2)
+        if not parts.sum() < _MOST_SUBSTEPS + 2 * len(steps):
+            raise ModelError(
+                f"That is {steps.sum() * rate:.2g} relaxation times to simulate. Ask for a shorter time, or see "
+                "fit.stationary_density() for where the process ends up."
+            )
+        key, span, extra = (
+            rng.integers(2**32, size=2, dtype=np.uint32),
+            high - low,
+            padded_size(len(steps)) - len(steps),
+        )
+        plan = np.pad(steps, (0, extra)), np.pad(parts.astype(int), (0, extra))
+        margins = np.full(2, 0.0 if curves.period else 0.5)
+        for _ in range(7):
+            ends = np.clip([low - margins[0] * span, high + margins[1] * span], *self._walls)
+            nodes = np.linspace(ends[0], ends[1], _NODES)
+            walls = np.where(ends == self._walls, [0, _NODES - 1], NO_WALLS)
+            with np.errstate(all="ignore"), float64():
+                tables = sampled.table(nodes).reshape(len(start), -1, 2)
+                index = (start - nodes[0]) / (nodes[1] - nodes[0])
+                inputs = (key, tables, index, *plan, walls)
+                path, reach = jax.device_get(program(walk, curves.period > 0, *inputs)(*inputs))
+            escaped = ~np.array([reach[0] >= 0, reach[1] <= _NODES - 1])
+            if curves.period or not escaped.any():
+                states = curves.coordinate.state(nodes[0] + (nodes[1] - nodes[0]) * path[: len(steps)].T)
+                return states.clip(*curves.walls).reshape(*shape, -1)
+            margins *= 1 + escaped
+        raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
+
+
+NO_TERMS_UNDER_NOISE = (
+    "Under measurement noise the likelihood is not a product over transitions, so they cannot be left out one by "
+    "one. Check the fit with residuals() and predictive()."
+)
+
+
+def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
+    """From the masses on either side of a point, keeping the accuracy of the smaller."""
+    smaller = np.minimum(log_below, log_above) - np.logaddexp(log_below, log_above)
+    return np.sign(log_above - log_below) * ndtri_exp(smaller)
+
+
+def measurement_noise(
+    data: Observations, posterior: xr.Dataset, curves: Curves, rng: np.random.Generator
+) -> np.ndarray:
+    """A draw for each observation, or zero for a model without noise."""
+    if curves.path is None:
+        return np.zeros(())
+    size: Any = posterior["noise_sd"].values[..., None] if "noise_sd" in posterior else data.errors
+    return size * rng.standard_normal((posterior.sizes["chain"], posterior.sizes["draw"], len(data)))
+
+
+def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:
+    """The diffusion whose `dx/du` and `dA/du` are the means over some draws."""
+    slope, drift, killing = fields(u)
+    mean_slope = slope.mean((0, 1))
+    alpha = (slope * drift).mean((0, 1)) / mean_slope
+    bend = (slope * (2 * killing - drift**2)).mean((0, 1)) / mean_slope
+    return Field(mean_slope, alpha, (alpha**2 + bend) / 2)
+
+
+def _off_the_walls(values: np.ndarray, walls: Walls) -> np.ndarray:
+    """A value on a wall has been rounded to it, and stands for those up to half way to the next value."""
+    inside = values[(values > walls[0]) & (values < walls[1])]
+    if len(inside) in (0, len(values)):
+        return values
+    low, high = (
+        wall + (nearest - wall) / 4 if np.isfinite(wall) else wall
+        for wall, nearest in zip(walls, (inside.min(), inside.max()), strict=True)
+    )
+    return values.clip(low, high)
+
+
+def _select(timing: Timing, index: np.ndarray) -> Timing:
+    return Timing(*(part[..., index] for part in timing))
+
+
+def _on_grid(ladder: Ladder, index: np.ndarray) -> np.ndarray:
+    return (index >= 0) & (index <= len(ladder.grid.widths) - 1)
+
+
+def _log_densities(
+    ladder: Ladder, tables: pointwise.Tables, timing: Timing, start: np.ndarray, end: np.ndarray
+) -> np.ndarray:
+    """In the free coordinate."""
+    (origin, _), (target, scale) = (pointwise.index_of(ladder.grid, u) for u in (start, end))
+    return pointwise.logpdf(
+        tables, timing, *(pointwise.locate(tables, i) for i in (origin, target))
+    ) + np.log(scale)

@@ -1,0 +1,77 @@
+"""A sampler made ready for some data, and its verdict on its own draws."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.kernels.protocol import Draw, Kernel
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.draws import labelled
+
+
+class Review(NamedTuple):
+    """A sampler's verdict on its own draws."""
+
+    warnings: tuple[str, ...] = ()
+    trusted: bool = True
+    """If not, the fit is reported as not converged, whatever its ESS."""
+    likelihood_error: float | None = None
+    """The standard deviation over draws of the error in the total log-likelihood, where there is one."""
+    retry: Callable[[], "Sampler | None"] | None = None
+    """Makes a more careful sampler, whose draws replace these, if one can be found."""
+    notes: tuple[str, ...] = ()
+    approximate: bool = False
+    """The draws are from an approximation of the posterior, by design."""
+
+    def wrapping_retry(self, wrap: Callable[["Sampler"], "Sampler"]) -> "Review":
+        """For a sampler that was made by `wrap` from the one under review, and whose replacement must be too."""
+        if (retry := self.retry) is None:
+            return self
+        return self._replace(retry=lambda: None if (better := retry()) is None else wrap(better))
+
+
+@dataclass(frozen=True)
+class Variables:
+    """From what a kernel records to the model's own variables."""
+
+    variables: Callable[[dict[str, Array]], dict[str, Array]]
+    """It takes NumPy or JAX arrays, with any leading axes."""
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def __call__(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        """For values of shape `(chain, draw, ...)`."""
+        return labelled(self.variables(values), self.dims)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A model, a method and a data set, ready to run."""
+
+    kernel: Kernel
+    problem: Any
+    """The pytree that the kernel takes. Everything that depends on the data is here."""
+    start: Callable[[np.random.Generator], Any]
+    """Draws what `kernel.init` takes for one chain."""
+    posterior: Variables
+    constants: xr.Dataset = field(default_factory=xr.Dataset)
+    """What `Model.curves` needs besides the posterior and the data, such as knots. Saved with the fit."""
+    review: Callable[[Draw], Review] = lambda _: Review()
+    notes: tuple[str, ...] = ()
+    """Choices that were made for the user."""
+    doubts: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+    """Warnings about what the posterior says, however well it was sampled."""
+    warmup: int = 150
+    most_draws: int = 5000
+    most_work: float = math.inf
+    """The leapfrog steps per chain after which sampling stops, unless the user has set the number of draws."""
+    successor: Callable[[Draw], "Sampler"] | None = None
+    """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
+
+    def replaced_by(self, other: "Sampler") -> "Sampler":
+        return replace(
+            other, constants=other.constants or self.constants, notes=self.notes, doubts=self.doubts
+        )

@@ -1,0 +1,64 @@
+"""How jdiff's own programs are compiled."""
+
+from collections.abc import Callable, Hashable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.runtime import caching
+
+_QUICKER = {
+    # For many small operations, XLA's older CPU code generators compile a third sooner and run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Handing such operations to other cores takes longer than doing them.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Those of `_QUICKER` that the installed XLA knows."""
+    probe = jax.jit(lambda: None).lower()
+
+    def knows(options: dict[str, Any]) -> bool:
+        try:
+            return probe.compile(options) is not None
+        except jax.errors.JaxRuntimeError:
+            return False
+
+    return (
+        _QUICKER
+        if knows(_QUICKER)
+        else {name: value for name, value in _QUICKER.items() if knows({name: value})}
+    )
+
+
+@cache
+def _jitted(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, static_argnums=0, compiler_options=_options())
+
+
+_loaded: dict[Path, Callable[..., Any]] = {}
+
+
+def program(function: Callable[..., Any], static: Hashable, *like: Any) -> Callable[..., Any]:
+    """`function` with `static` as its first argument, compiled for further arguments shaped `like` these."""
+    leaves, structure = jax.tree.flatten(like)
+    shapes = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    path = caching.place_of((function, static, structure, str(shapes)))
+    if path is None:
+        return _jitted(function).lower(static, *jax.tree.unflatten(structure, shapes)).compile()
+    if path not in _loaded:
+        flat, results = caching.traced(
+            path, lambda *parts: function(static, *jax.tree.unflatten(structure, parts)), shapes
+        )
+        compiled = jax.jit(flat, compiler_options=_options()).lower(*shapes).compile()
+        _loaded[path] = lambda *arguments: results.unflatten(compiled(*jax.tree.leaves(arguments)))
+    return _loaded[path]

@@ -1,0 +1,1 @@
+"""The density of the next value given the last: one protocol, and the engines behind it."""

@@ -1,0 +1,87 @@
+"""A ladder of times that double, and a weighted sum of the log transition matrices along it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.lagrange import POINTS, stencil
+from jdiff.transitions import grid as grids
+
+TINY = 1e-300
+"""Added to a probability before its logarithm is taken."""
+
+
+def is_even(dt: np.ndarray) -> bool:
+    return bool(np.ptp(dt) < 1e-6 * dt.max())
+
+
+def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
+    """Times from about `least` upward that include the median step and bracket the others."""
+    typical = float(np.median(dt))
+    base = typical / 2 ** np.floor(np.log2(typical / least)) if typical > least else least
+    top = np.log2(dt.max() / base)
+    if is_even(dt):
+        return base * 2.0 ** np.arange(max(round(top), 0) + 1), 1
+    return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
+
+
+def time_stencil(times: np.ndarray, dt: np.ndarray, points: int = POINTS) -> tuple[np.ndarray, np.ndarray]:
+    """Levels and weights that interpolate `R / t`, which levels off at both ends, in `log t`."""
+    if len(times) < POINTS or np.allclose(dt, times[-1], rtol=1e-6, atol=0):
+        return np.full((1, len(dt)), len(times) - 1), dt[None] / times[-1]
+    levels, weights = stencil(np.log(times), np.log(dt), points)
+    return levels, weights * dt / times[levels]
+
+
+def ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
+    """`sum_k <weights_k, log P_k>` over `range(*levels)`. `P` starts with `matrices` and goes on by squaring."""
+    if namespace(matrices) is not np:
+        return _ladder_sum(matrices, weights, levels)
+    powers = grids.powers(list(matrices), levels[1])
+    return sum(np.vdot(weights[k], np.log(powers[k] + TINY)) for k in range(*levels))
+
+
+@jax.custom_vjp
+def _ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
+    """The number of levels is data, so series with different steps share one compiled program.
+
+    Reverse-mode differentiation of such a loop has to be written out.
+    """
+    return _ladder_sum_forward(matrices, weights, levels)[0]
+
+
+def _ladder_sum_forward(matrices: Array, weights: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
+    rungs = len(matrices)
+
+    def square(k: Array, powers: Array) -> Array:
+        return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
+
+    def add(k: Array, total: Array) -> Array:
+        return total + jnp.sum(weights[k] * jnp.log(powers[k] + TINY))
+
+    powers = lax.fori_loop(rungs, levels[1], square, jnp.zeros_like(weights).at[:rungs].set(matrices))
+    total = lax.fori_loop(levels[0], levels[1], add, jnp.zeros((), weights.dtype))
+    return total, (matrices, powers, weights, levels)
+
+
+def _ladder_sum_backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, None, None]:
+    matrices, powers, weights, levels = saved
+    rungs, top = len(matrices), levels[1]
+
+    def descend(i: Array, cotangents: Array) -> Array:
+        k = top - 1 - rungs - i
+        transpose, square = powers[k].T, cotangents[k % rungs]
+        return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
+
+    def direct(k: Array) -> Array:
+        return weights[k] / (powers[k] + TINY)
+
+    rung = jnp.arange(rungs)
+    highest = jnp.maximum(top - 1 - (top - 1 - rung) % rungs, rung)
+    start = jnp.stack([direct(highest[j]) for j in range(rungs)])
+    return cotangent * lax.fori_loop(0, top - rungs, descend, start), None, None
+
+
+_ladder_sum.defvjp(_ladder_sum_forward, _ladder_sum_backward)
