@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jdiff
+from jdiff.diffusion.field import Field
 from jdiff.posterior import accuracy
-from jdiff.transitions.grid import Field
 from jdiff.transitions.pooled import Part, Pooled
 from jdiff.transitions.protocol import shortfall
 from jdiff.transitions.steps import Transitions

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.integrate import simpson
 
 import jdiff
+from jdiff.diffusion.field import Field
 from jdiff.transitions import euler, lattice
-from jdiff.transitions.grid import Field
 from jdiff.transitions.resolution import RESOLUTIONS
 from jdiff.transitions.steps import Transitions
 from tests.oracles import cir_law, ou_law, ou_series, rms

@@ -14,8 +14,8 @@ from jdiff.cli import arguments
 from jdiff.data import extremes
 from jdiff.densities.spline.warp import Warp
 from jdiff.diffusion import reflected
+from jdiff.diffusion.field import Field
 from jdiff.transitions import lattice, pointwise
-from jdiff.transitions.grid import Field
 from jdiff.transitions.resolution import RESOLUTIONS
 from jdiff.transitions.steps import Transitions
 from tests.oracles import ou_law, ou_series, rms

@@ -13,7 +13,8 @@ import numpy as np
 from jdiff.diffusion import exact
 from jdiff.diffusion.brownian import Kind
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.diffusion.support import Support, lamperti_field
+from jdiff.diffusion.field import lamperti_field
+from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 

@@ -7,8 +7,8 @@ for each interval, and one is chosen by Girsanov's weight for the drift, which i
 import jax
 import jax.numpy as jnp
 
+from jdiff.diffusion.field import Field
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.grid import Field
 
 CANDIDATES, SUBSTEPS = 64, 32
 _BATCH = 128

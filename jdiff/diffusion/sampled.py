@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import fold
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.grid import Field
-from jdiff.transitions.window import FieldAt
 
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -1,18 +1,12 @@
 """A coordinate that maps a diffusion's support onto the real line, and the diffusion seen through it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.transitions.grid import Field
-
-Coefficient = Callable[[Array], Array]
 
 _FARTHEST = 200.0
 """The logarithm of a distance whose cube a float still holds."""
@@ -73,22 +67,3 @@ class Support:
         if math.isinf(self.low) and math.isinf(self.high):
             return namespace(v).ones_like(v)
         return 1 / (v - self.low) + 1 / (self.high - v)
-
-
-def lamperti_field(drift: Coefficient, volatility: Coefficient, support: Support, u: Array) -> Field:
-    """The Lamperti view of `dV = drift dt + volatility dW` at free coordinates `u` of any shape."""
-
-    def sigma(v: Array) -> Array:
-        return jnp.abs(jnp.asarray(volatility(v), v.dtype)).reshape(())
-
-    def alpha(v: Array) -> Array:
-        value, derivative = jax.jvp(sigma, (v,), (jnp.ones_like(v),))
-        return jnp.reshape(drift(v), ()) / value - derivative / 2
-
-    def at(point: Array) -> Field:
-        v = support.state(point)
-        scale = sigma(v)
-        value, derivative = jax.jvp(alpha, (v,), (scale,))
-        return Field(1 / (scale * support.stretch(v)), value, (value**2 + derivative) / 2)
-
-    return Field(*(part.reshape(u.shape) for part in jax.vmap(at)(u.ravel())))

@@ -1,6 +1,7 @@
 """NumPyro distributions."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,14 +13,22 @@ from numpyro.distributions import Distribution, constraints
 
 from jdiff.data.clock import increasing_times
 from jdiff.densities import inverse_gamma
+from jdiff.diffusion.field import Coefficient, lamperti_field
 from jdiff.diffusion.simulation import heun
-from jdiff.diffusion.support import Coefficient, Support
+from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array
-from jdiff.runtime.precision import warn_if_float32
-from jdiff.transitions.logpdf import log_densities
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.runtime.compiling import is_traced
+from jdiff.runtime.process import require_unforked
+from jdiff.transitions import adaptive, survey
+from jdiff.transitions.ladder import is_even
 
 _STEPS_PER_GRID = 256
+
+
+def _floats(given: Any) -> Array:
+    """Known numbers stay with NumPy. So what depends on them alone is worked out once, and not in every gradient."""
+    return jnp.asarray(given, float) if is_traced(given) else np.asarray(given, float)
 
 
 class Diffusion(Distribution):
@@ -37,8 +46,8 @@ class Diffusion(Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     reparametrized_params: ClassVar[list[str]] = []
-    pytree_data_fields = ("times", "start")
-    pytree_aux_fields = ("drift", "volatility", "domain", "nodes", "substeps")
+    pytree_data_fields = ("times", "start", "intervals")
+    pytree_aux_fields = ("drift", "volatility", "domain", "nodes", "substeps", "is_even")
 
     def __init__(
         self,
@@ -60,8 +69,11 @@ class Diffusion(Distribution):
                 if np.asarray(times).dtype.kind in "iuf"
                 else increasing_times(times, time_unit)
             )
-        self.times, self.start = jnp.asarray(times, float), jnp.asarray(start, float)
+        self.times = _floats(times)
+        self.start = _floats(start)
+        self.intervals = namespace(self.times).diff(self.times) if self.times.ndim else self.times
         self.nodes, self.substeps = nodes, substeps
+        self.is_even = not isinstance(times, jax.core.Tracer) and is_even(np.diff(np.asarray(times, float)))
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise ModelError("times must hold the time of start and at least one more.")
         if isinstance(times, np.ndarray) and not np.all(np.diff(times) > 0):
@@ -84,28 +96,41 @@ class Diffusion(Distribution):
     def _series(self, index: Array) -> tuple[Coefficient, Coefficient, Array, Array]:
         """The functions, the start and the steps of one member of the flattened batch."""
 
+        if not self.batch_shape:
+            return self.drift, self.volatility, self.start, self.intervals
+
         def own(values: Array, event: tuple[int, ...] = ()) -> Array:
             return jnp.broadcast_to(values, self.batch_shape + event).reshape(-1, *event)[index]
 
-        steps = own(jnp.diff(self.times), self.event_shape)
+        steps = own(self.intervals, self.event_shape)
         return lambda v: own(self.drift(v)), lambda v: own(self.volatility(v)), own(self.start), steps
 
     def log_prob(self, value: Array) -> Array:
-        warn_if_float32("Diffusion.log_prob")
+        return self._outcome(value, self._fineness(value)).log_likelihood
+
+    def _fineness(self, value: Array) -> adaptive.Fineness:
+        has_gaps = not isinstance(value, jax.core.Tracer) and np.isnan(value).any()
+        return adaptive.Fineness(self.nodes, rungs=1 if self.is_even and not has_gaps else 2)
+
+    def _outcome(self, value: Array, fineness: adaptive.Fineness) -> adaptive.Outcome:
+        require_unforked()
+
+        def one(index: Array, values: Array) -> adaptive.Outcome:
+            drift, volatility, start, intervals = self._series(index)
+            steps = survey.steps_of(self.domain, start, values, intervals)
+            field = partial(lamperti_field, drift, volatility, self.domain)
+            surveyed, log_jacobian = survey.survey(field, steps, fineness.nodes, fineness.reach)
+            outcome = adaptive.log_likelihood(fineness, surveyed, steps.counts)
+            return outcome._replace(log_likelihood=outcome.log_likelihood + log_jacobian)
+
         shape = jnp.broadcast_shapes(jnp.shape(value)[:-1], self.batch_shape)
+        value = _floats(value)
+        rows = namespace(value).broadcast_to(value, shape + self.event_shape)
+        if not shape:
+            return one(0, rows)
         members = np.broadcast_to(np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape), shape)
-        grids = -(-self.event_shape[0] // _STEPS_PER_GRID)
-
-        def one(inputs: tuple[Array, Array]) -> Array:
-            (drift, volatility, start, steps), ends = self._series(inputs[0]), inputs[1]
-            return log_densities(
-                drift, volatility, self.domain, jnp.append(start, ends[:-1]), ends, steps, self.nodes, grids
-            ).sum()
-
-        rows = jnp.broadcast_to(jnp.asarray(value, float), shape + self.event_shape).reshape(
-            -1, *self.event_shape
-        )
-        return lax.map(one, (members.ravel(), rows)).reshape(shape)
+        outcomes = lax.map(lambda row: one(*row), (members.ravel(), rows.reshape(-1, *self.event_shape)))
+        return jax.tree.map(lambda column: column.reshape(shape), outcomes)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         count = math.prod(self.batch_shape)

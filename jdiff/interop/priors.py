@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from jdiff.data.checks import require_transitions
-from jdiff.diffusion.support import Coefficient
+from jdiff.diffusion.field import Coefficient
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.io.coerce import as_observations
 from jdiff.models.periodic.model import PeriodicDrift

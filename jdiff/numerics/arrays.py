@@ -17,6 +17,11 @@ def namespace(*arrays: Array) -> ModuleType:
     return np
 
 
+def smallest_probability(array: Array) -> float:
+    """A floor for probabilities of this array's precision, whose reciprocal can still be summed without overflow."""
+    return 1e-250 if array.dtype == np.float64 else 1e-25
+
+
 def find_cell(edges: Array, x: Array) -> Array:
     """Index of the cell of sorted `edges` that holds each `x`; the end cells reach to infinity."""
     xp = namespace(edges, x)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jdiff.diffusion.field import FieldAt
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.laplace import Objective
 from jdiff.posterior.sampler import Variables
@@ -15,7 +16,6 @@ from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
 from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, TransitionDensity, robust_spread, shortfall
-from jdiff.transitions.window import FieldAt
 
 _PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""

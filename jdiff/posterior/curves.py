@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.sampled import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
-from jdiff.transitions.window import FieldAt
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy.special import logsumexp, ndtri_exp
 
 from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.sampled import EquationDraws, walk
 from jdiff.diffusion.simulation import chi_square
 from jdiff.diffusion.walls import NO_WALLS, Walls
@@ -23,11 +24,9 @@ from jdiff.posterior.draws import by_blocks, thinned
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
 from jdiff.transitions import pointwise
-from jdiff.transitions.grid import Field
 from jdiff.transitions.pointwise import Ladder, Timing
 from jdiff.transitions.resolution import RESOLUTIONS
 from jdiff.transitions.steps import Transitions
-from jdiff.transitions.window import FieldAt
 
 _TOLERANCE = 0.01
 """Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise."""

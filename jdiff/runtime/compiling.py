@@ -45,6 +45,34 @@ def _jitted(function: Callable[..., Any]) -> Any:
     return jax.jit(function, static_argnums=0, compiler_options=_options())
 
 
+@cache
+def _nested(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, static_argnums=0)
+
+
+@cache
+def _unoptimised(function: Callable[..., Any]) -> Any:
+    return jax.jit(
+        function, static_argnums=0, compiler_options=_options() | {"xla_backend_optimization_level": 0}
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def called_once(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+    """`function(static, *arguments)`, for a large function that a user's own program calls.
+
+    With traced arguments it is compiled with the rest of that program. Otherwise it is computed at once, even under
+    `jit`. That typically happens one time, as when NumPyro checks a starting point, so it is compiled in haste.
+    """
+    if is_traced(arguments):
+        return _nested(function)(static, *arguments)
+    with jax.core.eval_context():
+        return _unoptimised(function)(static, *arguments)
+
+
 _loaded: dict[Path, Callable[..., Any]] = {}
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.field import Field
 from jdiff.diffusion.walls import Wall, log_reflection
 from jdiff.numerics.arrays import Array, namespace
 
@@ -41,17 +42,6 @@ class Grid(NamedTuple):
     @property
     def nodes(self) -> Array:
         return self.points[::2]
-
-
-class Field(NamedTuple):
-    """A diffusion at some points, as the Lamperti transform sees it."""
-
-    slope: Array
-    """`dx/du`, the reciprocal of the volatility of `u`."""
-    drift: Array
-    """`alpha`."""
-    killing: Array
-    """`G`."""
 
 
 class Table(NamedTuple):
@@ -121,6 +111,8 @@ def tabulate(grid: Grid, field: Field) -> Table:
 
 def bounded(term: Array) -> Array:
     """The third-order term, which is positive, capped where the series no longer holds."""
+    if term.dtype != np.float64:
+        term = term.clip(-1e8, 1e8)
     return term / (1 + (term / 8) ** 2)
 
 
@@ -137,10 +129,12 @@ def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
     The `interior` rows sum to one. The others may lose mass over the edge of the grid, but not gain any.
     """
     xp = namespace(logpdf)
-    mass = xp.exp(xp.minimum(logpdf, 60.0)) * weights
+    # A gradient holds the squares of these limits, which must stay within the floating-point range.
+    most_log, least_total = (60.0, 1e-30) if logpdf.dtype == np.float64 else (15.0, 1e-12)
+    mass = xp.exp(xp.minimum(logpdf, most_log)) * weights
     total = mass.sum(-1)
     excess = xp.maximum(total - 1, 0.0)
-    return mass * (1 / xp.where(interior, total + 1e-30, 1 + excess**2 / (excess + 1e-3)))[:, None]
+    return mass * (1 / xp.where(interior, total + least_total, 1 + excess**2 / (excess + 1e-3)))[:, None]
 
 
 def step_matrix(table: Table, t: Array) -> Array:

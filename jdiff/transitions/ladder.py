@@ -1,16 +1,20 @@
 """A ladder of times that double, and a weighted sum of the log transition matrices along it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, namespace, smallest_probability
 from jdiff.numerics.lagrange import POINTS, stencil
 from jdiff.transitions import grid as grids
 
-TINY = 1e-300
-"""Added to a probability before its logarithm is taken."""
+
+def log_floored(probabilities: Array) -> Array:
+    """The logarithm, kept finite where a probability has underflowed."""
+    return namespace(probabilities).log(probabilities + smallest_probability(probabilities))
 
 
 def is_even(dt: np.ndarray) -> bool:
@@ -40,7 +44,7 @@ def ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
     if namespace(matrices) is not np:
         return _ladder_sum(matrices, weights, levels)
     powers = grids.powers(list(matrices), levels[1])
-    return sum(np.vdot(weights[k], np.log(powers[k] + TINY)) for k in range(*levels))
+    return sum(np.vdot(weights[k], log_floored(powers[k])) for k in range(*levels))
 
 
 @jax.custom_vjp
@@ -53,21 +57,58 @@ def _ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
 
 
 def _ladder_sum_forward(matrices: Array, weights: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
-    rungs = len(matrices)
-
-    def square(k: Array, powers: Array) -> Array:
-        return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
-
     def add(k: Array, total: Array) -> Array:
-        return total + jnp.sum(weights[k] * jnp.log(powers[k] + TINY))
+        return total + jnp.sum(weights[k] * log_floored(powers[k]))
 
-    powers = lax.fori_loop(rungs, levels[1], square, jnp.zeros_like(weights).at[:rungs].set(matrices))
+    powers = _powers(matrices, len(weights), levels[1])
     total = lax.fori_loop(levels[0], levels[1], add, jnp.zeros((), weights.dtype))
     return total, (matrices, powers, weights, levels)
 
 
 def _ladder_sum_backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, None, None]:
-    matrices, powers, weights, levels = saved
+    return cotangent * _gradient(*saved), None, None
+
+
+_ladder_sum.defvjp(_ladder_sum_forward, _ladder_sum_backward)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def log_powers(capacity: int, matrices: Array, levels: Array) -> Array:
+    """`log P_k` for `k` in `range(*levels)`, among zeros: `(capacity, m, m)`. `P` is as in `ladder_sum`.
+
+    `levels` may be traced, and only those that are asked for cost any work.
+    """
+    return _log_powers_forward(capacity, matrices, levels)[0]
+
+
+def _log_powers_forward(capacity: int, matrices: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
+    def take_log(k: Array, logs: Array) -> Array:
+        return logs.at[k].set(log_floored(powers[k]))
+
+    powers = _powers(matrices, capacity, levels[1])
+    return lax.fori_loop(levels[0], levels[1], take_log, jnp.zeros_like(powers)), (matrices, powers, levels)
+
+
+def _log_powers_backward(capacity: int, saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, None]:
+    matrices, powers, levels = saved
+    return _gradient(matrices, powers, cotangent, levels), None
+
+
+log_powers.defvjp(_log_powers_forward, _log_powers_backward)
+
+
+def _powers(matrices: Array, capacity: int, top: Array) -> Array:
+    """The first `top` matrices of the ladder, followed by zeros."""
+    rungs = len(matrices)
+
+    def square(k: Array, powers: Array) -> Array:
+        return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
+
+    return lax.fori_loop(rungs, top, square, jnp.pad(matrices, ((0, capacity - rungs), (0, 0), (0, 0))))
+
+
+def _gradient(matrices: Array, powers: Array, weights: Array, levels: Array) -> Array:
+    """The gradient of `sum_k <weights_k, log P_k>` in the lowest `matrices`, by descending the ladder."""
     rungs, top = len(matrices), levels[1]
 
     def descend(i: Array, cotangents: Array) -> Array:
@@ -76,12 +117,9 @@ def _ladder_sum_backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Ar
         return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
 
     def direct(k: Array) -> Array:
-        return weights[k] / (powers[k] + TINY)
+        return weights[k] / (powers[k] + smallest_probability(powers))
 
     rung = jnp.arange(rungs)
     highest = jnp.maximum(top - 1 - (top - 1 - rung) % rungs, rung)
     start = jnp.stack([direct(highest[j]) for j in range(rungs)])
-    return cotangent * lax.fori_loop(0, top - rungs, descend, start), None, None
-
-
-_ladder_sum.defvjp(_ladder_sum_forward, _ladder_sum_backward)
+    return lax.fori_loop(0, top - rungs, descend, start)

@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import NO_WALLS, Walls, log_reflection
 from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 from jdiff.numerics.lagrange import POINTS, cubic, stencil
 from jdiff.transitions import grid as grids
-from jdiff.transitions.grid import Field, Grid, Table
-from jdiff.transitions.ladder import TINY, is_even, ladder_sum, ladder_times, time_stencil
+from jdiff.transitions.grid import Grid, Table
+from jdiff.transitions.ladder import is_even, ladder_sum, ladder_times, log_floored, time_stencil
 from jdiff.transitions.resolution import Resolution
 from jdiff.transitions.steps import CHUNK, Transitions
-from jdiff.transitions.window import FieldAt, lay_grid_between
+from jdiff.transitions.window import lay_grid_between
 
 _FELT = 16.0
 """A step feels a wall if Brownian motion's mirror image has more than `exp(-_FELT)` of its density."""
@@ -234,7 +235,7 @@ def each_log_density(frame: Frame, transitions: Transitions, diffusions: Sequenc
         if transitions.dt.max() >= 1.999 * frame.times[0]:
             lowest = [grids.step_matrix(table, t) for t in frame.times[: frame.rungs]]
             powers = np.stack(grids.powers(lowest, len(times))[: len(times)])
-            bridges = grids.bridge_terms(table, np.log(powers + TINY), times)
+            bridges = grids.bridge_terms(table, log_floored(powers), times)
         pair_terms = np.stack(_pair_terms(frame.grid, field, table, frame.times[0]))
         tabulated.append((table, np.log(field.slope[::2]), pair_terms.reshape(4, -1), bridges.ravel()))
 

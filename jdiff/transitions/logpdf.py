@@ -12,13 +12,14 @@ import numpy as np
 from jax import lax
 
 from jdiff.data.clock import Clock
-from jdiff.diffusion.support import Coefficient, Support, lamperti_field
+from jdiff.diffusion.field import Coefficient, FieldAt, lamperti_field
+from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.numerics.arrays import Array, find_cell
 from jdiff.numerics.lagrange import stencil
 from jdiff.runtime.precision import warn_if_float32
 from jdiff.transitions import grid as grids
-from jdiff.transitions.window import FieldAt, lay_grid
+from jdiff.transitions.window import lay_grid
 
 _DOUBLINGS = 14
 _GRIDS = 16

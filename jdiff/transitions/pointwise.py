@@ -13,14 +13,15 @@ import numpy as np
 from jax import lax
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import NO_WALLS, Wall, Walls, log_reflection
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, namespace, smallest_probability
 from jdiff.numerics.lagrange import cubic
 from jdiff.transitions import grid as grids
-from jdiff.transitions.grid import Field, Grid
+from jdiff.transitions.grid import Grid
 from jdiff.transitions.ladder import ladder_times, time_stencil
 from jdiff.transitions.resolution import Resolution
-from jdiff.transitions.window import FieldAt, lay_grid_between
+from jdiff.transitions.window import lay_grid_between
 
 _FEW_STEPS = 6
 _POINTS = 4
@@ -111,7 +112,8 @@ def tabulate(ladder: Ladder, field: Field) -> Tables:
     )
     widths = field.slope[::2] * ladder.grid.widths
     powers = grids.powers([grids.step_matrix(table, t) for t in ladder.times[0]], ladder.times.size)
-    climbed = grids.bridge_terms(table, xp.log(xp.stack(powers)[ladder.used] + 1e-150), times)
+    used = xp.stack(powers)[ladder.used]
+    climbed = grids.bridge_terms(table, xp.log(used + max(smallest_probability(used), 1e-150)), times)
     cube = ladder.times[0, 0] ** 3
     series = xp.stack([*table.terms[:2], grids.bounded(cube * table.terms[2]) / cube])
     return Tables(
@@ -167,11 +169,14 @@ def _read_forward(bridges: Array, timing: Timing, start: Array, end: Array) -> t
     windows = lax.gather(bridges, corners, layout, (1, _POINTS, _POINTS), mode="clip")
     near = sum(share[:, None, None] * window for share, window in zip(timing.share, windows, strict=True))
     near = lax.optimization_barrier(near)
-    return _blend(near, start, end, size), (bridges, timing, start, end, corners, near)
+    left, right = (jnp.stack(cubic(index, size)[1], axis=1) for index in (start, end))
+    # A sum by a matrix product is made once. XLA would make a plain one again wherever it is used.
+    terms = (near * left[:, :, None] * right[:, None]).reshape(len(near), -1)
+    return terms @ jnp.ones(_POINTS**2), (bridges, timing, start, end, corners, near, windows)
 
 
-def _read_backward(saved: tuple[Any, ...], cotangent: Array) -> tuple[Array, None, Array, Array]:
-    bridges, timing, start, end, corners, near = saved
+def _read_backward(saved: tuple[Any, ...], cotangent: Array) -> tuple[Array, Timing, Array, Array]:
+    bridges, timing, start, end, corners, near, windows = saved
     size = bridges.shape[-1]
     rows, columns = lax.optimization_barrier(
         [jnp.stack(cubic(index, size)[1], axis=1) for index in (start, end)]
@@ -180,7 +185,9 @@ def _read_backward(saved: tuple[Any, ...], cotangent: Array) -> tuple[Array, Non
     layout = lax.ScatterDimensionNumbers((2, 3), (0,), (0, 1, 2))
     return (
         lax.scatter_add(jnp.zeros_like(bridges), corners, updates, layout, mode="clip"),
-        None,
+        Timing(
+            None, None, cotangent * jnp.sum(windows * rows[:, :, None] * columns[:, None], (2, 3)), None, None
+        ),
         jax.jvp(lambda index: _blend(near, index, end, size), (start,), (cotangent,))[1],
         jax.jvp(lambda index: _blend(near, start, index, size), (end,), (cotangent,))[1],
     )

@@ -12,17 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime import watch
 from jdiff.transitions import lattice
-from jdiff.transitions.grid import Field
 from jdiff.transitions.ladder import is_even
 from jdiff.transitions.lattice import Frame, Lattice
 from jdiff.transitions.protocol import shortfall
 from jdiff.transitions.resolution import RESOLUTIONS, Resolution
 from jdiff.transitions.steps import Transitions
-from jdiff.transitions.window import FieldAt
 
 _MOST_PARTS = 3
 _MOST_TRACED = 200_000

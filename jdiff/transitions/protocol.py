@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jdiff.diffusion.field import FieldAt
 from jdiff.transitions.resolution import FINEST, RESOLUTIONS, Resolution, finer
-from jdiff.transitions.window import FieldAt
 
 AIM = 0.06
 """The spread of the total log-likelihood's error, over the posterior, that refinement aims to get under."""

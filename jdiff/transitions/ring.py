@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jdiff.models.periodic.paths import Steps
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, smallest_probability
 from jdiff.numerics.lagrange import POINTS, stencil
 from jdiff.numerics.series import Series
 
@@ -98,7 +98,8 @@ def _on_ring(ring: Ring, theta: Array, slope: Array, spread: Array) -> Array:
 
     # The density is exp(2 B) at the end point times a smooth function, and only that is interpolated.
     log_mass = jnp.tile(2 * base + jnp.log(jnp.exp(rise[:, : _FINE + 1]) @ rule), size // cells)
-    return jnp.sum(ring.weights * (jnp.log(lax.scan(square, step, ring.halvings)[0] + 1e-100) - log_mass))
+    matrix = lax.scan(square, step, ring.halvings)[0]
+    return jnp.sum(ring.weights * (jnp.log(matrix + max(smallest_probability(matrix), 1e-100)) - log_mass))
 
 
 def log_likelihood(rings: Rings, theta: Array, variance: Array) -> Array:

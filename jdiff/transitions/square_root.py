@@ -14,11 +14,11 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.field import FieldAt
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.bessel import log_scaled_i
 from jdiff.posterior.draws import by_blocks
 from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
-from jdiff.transitions.window import FieldAt
 
 _LEAST_SHAPE = 2.0
 """Twice what Feller's condition asks of `2 rate mean / sigma^2`, the shape of the stationary gamma law."""

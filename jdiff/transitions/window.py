@@ -1,16 +1,14 @@
 """Where to lay a grid: the stretch of state that bridges between given points can visit."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import Walls
 from jdiff.numerics.arrays import Array, find_cell, namespace
-from jdiff.transitions.grid import Field, Grid, simpson
+from jdiff.transitions.grid import Grid, simpson
 from jdiff.transitions.resolution import Resolution
-
-FieldAt = Callable[[Array], Field]
 
 _SURVEY = 128
 

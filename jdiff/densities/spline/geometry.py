@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from jdiff.densities.spline.warp import Warp
+from jdiff.diffusion.field import Field
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.transitions.grid import Field
 
 
 class Splines(NamedTuple):

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.diffusion.support import Coefficient, Support
+from jdiff.diffusion.field import Coefficient
+from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 
 _NEAR = 6.0

@@ -11,6 +11,7 @@ from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Geometry, Splines
 from jdiff.diffusion import exact as algorithms
 from jdiff.diffusion import reflected
+from jdiff.diffusion.field import Field
 from jdiff.models.spline.mala import Mala
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import VOLATILITY_MODES
@@ -21,7 +22,6 @@ from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.model import PathModel
 from jdiff.posterior.sampler import Sampler
-from jdiff.transitions.grid import Field
 
 
 def sampler(family: SplineTarget, data: Observations, method: str) -> Sampler:

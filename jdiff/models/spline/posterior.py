@@ -10,6 +10,7 @@ import numpy as np
 from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.published import Published
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
 from jdiff.numerics.arrays import Array, namespace
@@ -19,11 +20,9 @@ from jdiff.posterior.augmented.pieces import LampertiView
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.transitions import euler
-from jdiff.transitions.grid import Field
 from jdiff.transitions.pooled import Part, Pooled
 from jdiff.transitions.protocol import TransitionDensity
 from jdiff.transitions.steps import Transitions
-from jdiff.transitions.window import FieldAt
 
 _SPARSEST = 0.35
 """See `Resolution.sparsest`."""

@@ -17,6 +17,7 @@ from jax import lax
 
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.support import Support
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
@@ -29,10 +30,8 @@ from jdiff.posterior.noise.readings import Readings, first_guess, fixed_rng, mer
 from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.whitening import Point
 from jdiff.transitions import pointwise
-from jdiff.transitions.grid import Field
 from jdiff.transitions.protocol import TransitionDensity, Uniform
 from jdiff.transitions.resolution import Resolution
-from jdiff.transitions.window import FieldAt
 
 _STIFFEST = 0.7
 _SETTINGS = hmc.HMCSettings(0.85, 1.4)

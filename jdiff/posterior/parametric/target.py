@@ -10,7 +10,8 @@ import numpy as np
 
 from jdiff.diffusion.closed_form import Function, Lamperti, Parameters, each
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.diffusion.support import Support, lamperti_field
+from jdiff.diffusion.field import Field, FieldAt, lamperti_field
+from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import laplace
@@ -20,12 +21,10 @@ from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Point
 from jdiff.transitions import euler, lattice, square_root
 from jdiff.transitions import grid as grids
-from jdiff.transitions.grid import Field
 from jdiff.transitions.pooled import Lattices, Part, Pooled
 from jdiff.transitions.protocol import TransitionDensity, Uniform
 from jdiff.transitions.resolution import Resolution
 from jdiff.transitions.steps import Transitions
-from jdiff.transitions.window import FieldAt
 
 _BATCH = 2048
 _TABLE = 1024
