@@ -25,6 +25,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 study: $(READY)  ## accuracy and coverage over many series, written into docs/measurements.md; takes hours
 	$(BIN)/pytest -n 2 -m long --timeout 3600

@@ -13,7 +13,7 @@ import numpy as np
 import jdiff
 from benchmarks.corpus import LOGGED
 from benchmarks.real_data import data_folder
-from jdiff.models.spline.posterior import log_likelihood
+from jdiff.densities import spline_marginal
 from jdiff.transitions import lattice
 from jdiff.transitions.resolution import Resolution
 from jdiff.transitions.steps import Transitions
@@ -46,14 +46,14 @@ def reweighted(data: jdiff.Observations) -> tuple[jdiff.Fit, float, float]:
     model = Watched()
     fit = jdiff.fit(data, model)
     problem, draws = model.seen["problem"], np.concatenate(model.seen["draws"])
-    family = model._family(Transitions(*data.transitions()), "marginal")[0]
-    fine = lattice.build(family.transitions, family.pilot_field(draws.mean(0)), FINE, family.geometry.walls)
+    target = model._target(Transitions(*data.transitions()), "marginal")[0]
+    fine = lattice.build(target.transitions, target.pilot_field(draws.mean(0)), FINE, target.geometry.walls)
     some = np.linspace(0, len(draws) - 1, _DRAWS).astype(int)
     with np.errstate(all="ignore"):
         errors = np.array(
             [
-                lattice.log_likelihood(fine, family.field(draw)(fine.grid.points))
-                - log_likelihood(problem.arrays, family.splines(draw))
+                lattice.log_likelihood(fine, target.field(draw)(fine.grid.points))
+                - spline_marginal(target.splines(draw)._asdict(), problem.arrays)
                 - problem.correction @ draw
                 for draw in draws[some]
             ]

@@ -11,7 +11,9 @@ from jdiff.runtime import process as _process
 
 if TYPE_CHECKING:
     from jdiff import catalog as catalog
+    from jdiff import densities as densities
     from jdiff import distributions as distributions
+    from jdiff import kernels as kernels
     from jdiff.data.observations import Observations as Observations
     from jdiff.densities.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.diffusion.closed_form import Lamperti as Lamperti
@@ -67,7 +69,7 @@ _HOMES = {
     "simulate_bridge": "models.parametric.simulation",
     "transition_logpdf": "transitions.logpdf",
 }
-_MODULES = ("catalog", "distributions")
+_MODULES = ("catalog", "densities", "distributions", "kernels")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -10,6 +10,8 @@ from jdiff.numerics.convergence import ess_and_rhat
 
 # A correct sampler misses one comparison at this many standard errors about once in 16,000 times.
 STANDARD_ERRORS = 4.0
+# A chain that hardly moves has so wide a standard error that it would agree with anything.
+LEAST_ESS = 50
 
 
 def ou_law(v0, dt, rate=1.0, mean=0.0, sigma=1.0):
@@ -40,7 +42,9 @@ def standard_error(draws):
     """Of the mean of each quantity in `draws` `(chain, draw, ...)`."""
     draws = np.asarray(draws, dtype=float)
     flat = draws.reshape(*draws.shape[:2], -1)
-    return flat.std((0, 1)) / np.sqrt(ess_and_rhat(flat)[0])
+    ess = ess_and_rhat(flat)[0]
+    assert np.all(ess >= LEAST_ESS), f"the chains hardly move: their ESS is {ess}"
+    return flat.std((0, 1)) / np.sqrt(ess)
 
 
 def assert_matches(draws, mean, sd=None):

@@ -117,7 +117,7 @@ def test_a_plot_gives_nights_no_width():
 
 def test_it_is_not_urged_on_a_process_that_moves_at_weekends():
     days = pd.date_range("2021-01-04", periods=2000)
-    assert not jdiff.SplineDiffusion().doubts(
+    assert not jdiff.SplineDiffusion().data_warnings(
         Observations(WALK[days.day_of_week < 5], days[days.day_of_week < 5])
     )
 

@@ -17,8 +17,8 @@ print("blackjax" in sys.modules, fit.posterior["theta"].values[0, -1].tolist())
 """
 OWN_FUNCTION = """
 import sys, numpy as np, jdiff
-from jdiff.numerics.compiling import program
-from jdiff.models.approximation import _value
+from jdiff.runtime.compiling import program
+from jdiff.posterior.approximation import _value
 jdiff.enable_cache(sys.argv[1])
 def density(arrays, coefficients):
     return float(sys.argv[2]) * coefficients
@@ -26,8 +26,8 @@ print(program(_value, density, (), np.float32(1))((), np.float32(1)))
 """
 PRIORS = """
 import sys, jax, numpyro.distributions as dist, jdiff
-from jdiff.models.parametric.priors import standardised
-from jdiff.numerics import caching
+from jdiff.posterior.parametric.priors import standardised
+from jdiff.runtime import caching
 jdiff.enable_cache(sys.argv[1])
 laws = {"a": dist.Normal(1.0, 2.0), "b": dist.TruncatedNormal(3.0, 4.0, low=0.0), "c": dist.LogNormal().mask(False)}
 priors = standardised(laws)[0]

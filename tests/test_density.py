@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def errors_of(density, steps, pilot, parameters):
     prepared = density.prepare(pilot)
     return np.array(
         [
-            prepared.log_likelihood(ou_field(rate, sigma, prepared.points))
+            prepared.log_likelihood(SimpleNamespace(field=partial(ou_field, rate, sigma, prepared.points)))
             - ou_law(steps.start, steps.dt, rate, 0.0, sigma).logpdf(steps.end).sum()
             for rate, sigma in parameters
         ]

@@ -10,9 +10,10 @@ import jdiff
 from jdiff import catalog
 from jdiff.diffusion import exact
 from jdiff.diffusion.closed_form import each
+from jdiff.diffusion.pieces import cut
 from jdiff.kernels.protocol import Phase
 from jdiff.models.spline.mala import Mala
-from jdiff.posterior.approximation import Problem
+from jdiff.posterior.approximation import WhitenedProblem
 from jdiff.posterior.augmented import pieces
 from jdiff.posterior.augmented.skeleton import SkeletonKernel
 from jdiff.posterior.augmented.weighted import WeightedPaths
@@ -72,17 +73,17 @@ def with_step(state, size):
 def test_geweke(kind, make, counts):
     model = MODELS[kind]
     layout = jdiff.Observations([1.0, 0.6, 1.5, 1.0], np.cumsum([0, *STEPS]))
-    family = model._family(layout, "marginal")
-    laws, form, kernel = family.priors.laws, model.lamperti, make(family.density)
+    target = model._target(layout, "marginal")
+    laws, form, kernel = target.priors.laws, model.lamperti, make(target.density)
     centre, scale = (np.array([getattr(laws[n], part) for n in sorted(laws)]) for part in ("loc", "scale"))
-    arrays = family.arrays(family.transition, np.zeros(len(laws)))
-    arrays = arrays._replace(priors=family.priors._replace(centre=centre, scale=scale))
+    arrays = target.arrays(target.transition, np.zeros(len(laws)))
+    arrays = arrays._replace(priors=target.priors._replace(centre=centre, scale=scale))
     # In these coordinates the prior is a standard normal.
-    base = Problem(arrays, Affine(np.zeros(len(laws)), np.eye(len(laws))))
+    base = WhitenedProblem(arrays, Affine(np.zeros(len(laws)), np.eye(len(laws))))
     if isinstance(kernel, WeightedPaths):
         # The force may be anything, and Euler's is cheap to batch.
         base = base._replace(
-            arrays=arrays._replace(likelihood=family.arrays(family.transition, None).likelihood)
+            arrays=arrays._replace(likelihood=target.arrays(target.transition, None).likelihood)
         )
 
     @one_by_one
@@ -95,7 +96,7 @@ def test_geweke(kind, make, counts):
 
     @one_by_one
     def update(key, position, values):
-        problem = jax.device_put(pieces.Problem(base, values, pieces.cut(layout, counts, 5.0)))
+        problem = jax.device_put(pieces.PathProblem(base, values, cut(layout, counts, 5.0)))
         # Steps of size zero bring the latent path to its law under the new data.
         settling = 1 if isinstance(kernel, WeightedPaths) else 4 * (counts != 1)
         sizes = jnp.array([1e-12] * settling + [1.0 if isinstance(kernel, Mala) else 0.6] * 4)

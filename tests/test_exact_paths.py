@@ -7,7 +7,6 @@ from scipy import stats
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import brownian, exact
-from jdiff.diffusion.closed_form import verified
 from jdiff.diffusion.support import Support
 from jdiff.numerics import streams
 from tests.oracles import FineGrid, assert_distributed, cir_law, ou_law
@@ -119,7 +118,7 @@ CASES = {
 def test_exact_paths_and_bridges_have_the_right_laws(name):
     p, kind, start, end, nodes, density = CASES[name]
     model, times = getattr(catalog, name)(), [0.0, 0.4, 1.0]
-    assert verified(model, p, np.array([start, end]), "") == kind
+    assert model.equation.exact_algorithm(p, np.array([start, end]), "") == kind
     paths = jdiff.simulate(model, p, start, times, paths=8000, method="exact")
     assert np.all(paths[:, 0] == start)
     for values, time in zip(paths.T[1:], times[1:], strict=True):
@@ -138,7 +137,7 @@ def test_exact_paths_and_bridges_have_the_right_laws(name):
 )
 def test_catalog_bounds_hold_and_are_tight(name, p):
     model = getattr(catalog, name)()
-    verified(model, p, np.linspace(0.1, 5, 64), "")
+    model.equation.exact_algorithm(p, np.linspace(0.1, 5, 64), "")
     diffusion = model.lamperti.at(p)
     killing = jax.jit(diffusion.killing)(np.linspace(0.5, 10, 20_001))
     np.testing.assert_allclose(

@@ -90,14 +90,14 @@ def test_the_priors_give_the_curves_of_their_models():
             series_prior("p", 2, period=4.0, volatility=3.0),
         )
     value = {name: np.asarray(site["value"]) for name, site in sites.items()}
-    family = jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), "marginal")[0]
-    spectrum = family.prior.spectrum
-    splines = family.splines(
+    target = jdiff.SplineDiffusion()._target(Transitions(*data.transitions()), "marginal")[0]
+    spectrum = target.prior.spectrum
+    splines = target.splines(
         spectrum.scales(spectrum.centre + spectrum.spread * value["s_hyper"]) * value["s_scores"]
     )
-    design = family.geometry.design(family.geometry.warp(states))
+    design = target.geometry.design(target.geometry.warp(states))
     np.testing.assert_allclose(
-        jax.jit(drift)(states), design.drift(family.geometry.potential, splines), atol=1e-9
+        jax.jit(drift)(states), design.drift(target.geometry.potential, splines), atol=1e-9
     )
     np.testing.assert_allclose(jax.jit(volatility)(states), design.volatility(splines.xi))
     theta, angle = value["p_scale2"] ** 0.5 * value["p_scores"] / [1, 4, 9], np.pi * states / 2

@@ -10,9 +10,10 @@ from benchmarks import periodic_reference as reference
 from jdiff import PeriodicDrift
 from jdiff.kernels.protocol import Phase
 from jdiff.models.periodic import gibbs
-from jdiff.models.periodic.paths import Bridges, Steps
+from jdiff.models.periodic.paths import Bridges
 from jdiff.numerics.series import Fourier, Schauder
 from jdiff.transitions import ring
+from jdiff.transitions.steps import CircleSteps
 from tests.oracles import FineGrid, assert_matches, assert_same_means, assert_same_posterior, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged")
@@ -83,7 +84,7 @@ def test_the_ring_gives_the_transition_density(x64, turns):
     grid = FineGrid(lambda y: 0.8 * series.integral(y) @ theta, 0.8**0.5, -1.6, 2.6, 6000)
     ends = (start + change)[:, None] + (np.arange(-2, 3) if turns == 1 else 0)
     inside = (abs(ends - start[:, None]) < 1.3) * grid.density(start[:, None], ends.clip(-1.5, 2.5), 0.05)
-    rings = ring.build(series, Steps(start, change, np.full(200, 0.05)), 32, turns, 1.0)
+    rings = ring.build(series, CircleSteps(start, change, np.full(200, 0.05)), 32, turns, 1.0)
     assert float(jax.jit(ring.log_likelihood)(rings, theta, 0.8)) == pytest.approx(
         np.log(inside.sum(1)).sum(), abs=0.05
     )
@@ -127,13 +128,13 @@ def test_imputation_passes_gewekes_test(x64, move):
         change = fine[:, -1] - fine[:, 0]
         offsets = fine - fine[:, :1] - np.linspace(0, 1, parts + 1)[:, None] * change[:, None]
         bridges = Bridges(offsets / np.sqrt(variance[:, None, None] * dt), np.round(change))
-        return Steps(fine[:, 0] % 1, change - np.round(change), np.tile(dt, (count, 1))), bridges
+        return CircleSteps(fine[:, 0] % 1, change - np.round(change), np.tile(dt, (count, 1))), bridges
 
     @jax.jit
     def update(inputs):
         def one(inputs):
             key, state, steps = inputs
-            problem = jax.device_put(gibbs.Problem(prior, gibbs.VariancePrior(0.0, 0.4), table, steps))
+            problem = jax.device_put(gibbs.SeriesProblem(prior, gibbs.VariancePrior(0.0, 0.4), table, steps))
             tuning = kernel.init(key, problem, state).tuning
             return kernel.step(key, problem, state._replace(tuning=tuning), Phase(1, 1))[0]._replace(
                 tuning=None

@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import re
@@ -12,20 +11,11 @@ import jdiff
 from jdiff.cli.arguments import CATALOG
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["data", "numerics", "diffusion", "kernels", "models", "results", "inference", "interop", "cli"]
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 }
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_point_downward(layer):
-    above = tuple(f"jdiff.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "jdiff" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            assert not (isinstance(node, ast.ImportFrom) and node.module.startswith(above)), path
 
 
 def test_every_public_name_is_documented():

@@ -19,9 +19,9 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Phase
 from jdiff.numerics.arrays import namespace
 from jdiff.posterior import laplace, marginal
-from jdiff.posterior.approximation import approximate
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.model import Model
+from jdiff.posterior.refinement import approximate
 from jdiff.posterior.sampler import Variables
 from jdiff.runtime import watch
 from jdiff.transitions.protocol import Uniform

@@ -15,7 +15,7 @@ import jdiff
 from benchmarks.accuracy import score
 from benchmarks.series import CASES, simulate
 from jdiff.cli.main import main
-from jdiff.models.spline import posterior
+from jdiff.densities import spline_marginal
 from jdiff.numerics import splines
 from jdiff.transitions.steps import Transitions
 from tests.oracles import assert_same_posterior, ou_series
@@ -69,12 +69,12 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     """Under a curved warp, against the general density of a drift and a volatility written out afresh."""
     times, paths = simulate(CASES["log-normal, in thousands"], 1, 300)
     v0, v1, dt = paths[0, :-1], paths[0, 1:], np.diff(times)
-    family, *_ = jdiff.SplineDiffusion()._family(Transitions(v0, v1, dt), "marginal")
-    shape, warp = family.geometry, family.geometry.warp
+    target, *_ = jdiff.SplineDiffusion()._target(Transitions(v0, v1, dt), "marginal")
+    shape, warp = target.geometry, target.geometry.warp
     assert warp.scale > 0
-    coefficients = 0.3 * np.random.default_rng(0).normal(size=family.size) * np.tile(0.6 ** np.arange(22), 2)
+    coefficients = 0.3 * np.random.default_rng(0).normal(size=target.size) * np.tile(0.6 ** np.arange(22), 2)
     coefficients[24:] = 0.1 * 0.5 ** np.arange(20)
-    theta, xi = curves = family.splines(coefficients)
+    theta, xi = curves = target.splines(coefficients)
 
     def spline(basis, weights, x):
         return splines.evaluate(basis.breaks, basis.combine(weights), jnp.atleast_1d(x), (0,))[0][0]
@@ -92,9 +92,9 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     reported = shape.design(warp(v0)).drift(shape.potential, curves)
     np.testing.assert_allclose(reported, jax.jit(jax.vmap(drift))(v0), rtol=1e-7)
     general = jax.jit(partial(jdiff.transition_logpdf, drift, lambda v: 1 / slope(v)))(v0, v1, dt).sum()
-    arrays = family.arrays(replace(family, level=4).transition, coefficients)
-    ours = jax.jit(posterior.log_likelihood)(arrays, curves)
-    assert posterior.log_likelihood(arrays, curves) == pytest.approx(float(ours), abs=1e-7)
+    arrays = target.arrays(replace(target, level=4).transition, coefficients)
+    ours = jax.jit(spline_marginal)(curves._asdict(), arrays)
+    assert spline_marginal(curves._asdict(), arrays) == pytest.approx(float(ours), abs=1e-7)
     assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(float(general), abs=0.02)
 
 
@@ -109,20 +109,20 @@ PAPER = {"lamperti_knots": np.linspace(-2, 2, 15), "potential_knots": np.linspac
 
 def test_the_papers_prior_is_its_formula(well):
     prior = jdiff.RoughnessPrior({3: 0.1, 1: 2.0}, {2: 0.3}, potential_shrinkage=5.0)
-    family, *_ = jdiff.SplineDiffusion(**PAPER, prior=prior)._family(
+    target, *_ = jdiff.SplineDiffusion(**PAPER, prior=prior)._target(
         Transitions(*well.transitions()), "marginal"
     )
-    coefficients = np.random.default_rng(0).normal(size=family.size)
-    theta, xi = family.splines(coefficients)
+    coefficients = np.random.default_rng(0).normal(size=target.size)
+    theta, xi = target.splines(coefficients)
 
     def roughness(basis, weights, order, end):
         x = np.linspace(-end, end, 100_001)
         return np.trapezoid((basis.design(x, order) @ weights) ** 2, x)
 
-    potential, lamperti = family.geometry.potential.basis, family.geometry.lamperti_basis
+    potential, lamperti = target.geometry.potential.basis, target.geometry.lamperti_basis
     penalty = 0.1 * roughness(potential, theta, 3, 4) + 2 * roughness(potential, theta, 1, 4)
     penalty += 0.3 * roughness(lamperti, np.exp(xi), 2, 2) + 5 * (theta[0] ** 2 + theta[-1] ** 2)
-    assert family.prior.log_prior(None, coefficients, None) == pytest.approx(xi.sum() - penalty / 2, rel=1e-4)
+    assert target.prior.log_prior(None, coefficients, None) == pytest.approx(xi.sum() - penalty / 2, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -5,8 +5,10 @@ import pytest
 import jdiff
 from benchmarks.series import CASES, simulate
 from jdiff.densities.spline.bounds import unit_diffusion
+from jdiff.diffusion.pieces import cut
+from jdiff.kernels import bridges
 from jdiff.models.spline import mala
-from jdiff.posterior.approximation import Problem
+from jdiff.posterior.approximation import WhitenedProblem
 from jdiff.posterior.augmented import pieces, skeleton
 from jdiff.posterior.whitening import Affine
 from jdiff.transitions.steps import Transitions
@@ -21,48 +23,52 @@ def well(count):
 @pytest.fixture(scope="module")
 def small():
     data = well(100)
-    return data, jdiff.SplineDiffusion()._family(Transitions(*data.transitions()), "marginal")[0]
+    return data, jdiff.SplineDiffusion()._target(Transitions(*data.transitions()), "marginal")[0]
 
 
 def test_bounds_on_the_killing_rate_hold_and_are_tight(x64, small):
-    family = small[1]
+    target = small[1]
 
     @jax.jit
     def extremes(coefficients):
-        diffusion = unit_diffusion(family.geometry.potential, coefficients)
+        diffusion = unit_diffusion(target.geometry.potential, coefficients)
         values = diffusion.killing(
-            np.linspace(-1, 2, 100_001) * family.geometry.potential.span(coefficients.xi)
+            np.linspace(-1, 2, 100_001) * target.geometry.potential.span(coefficients.xi)
         )
         return values.min(), values.max(), *diffusion.bounds(0.0, 0.0)
 
-    for coefficients in 0.05 * np.random.default_rng(0).normal(size=(10, family.size)):
-        least, most, lower, upper = extremes(family.splines(coefficients))
+    for coefficients in 0.05 * np.random.default_rng(0).normal(size=(10, target.size)):
+        least, most, lower, upper = extremes(target.splines(coefficients))
         assert lower <= least and most <= upper and upper - lower < 1.01 * (most - least)
 
 
 def test_the_joint_density_is_that_of_the_replayed_skeleton(x64, small):
-    data, family = small
-    base = Problem(family.arrays(family.transition, None), Affine(np.zeros(family.size), np.eye(family.size)))
-    design = family.geometry.design(family.geometry.warp(data.values))
-    problem = pieces.Problem(base, tuple(design.basis[:2]), pieces.cut(data))
+    data, target = small
+    base = WhitenedProblem(
+        target.arrays(target.transition, None), Affine(np.zeros(target.size), np.eye(target.size))
+    )
+    design = target.geometry.design(target.geometry.warp(data.values))
+    problem = pieces.PathProblem(base, tuple(design.basis[:2]), cut(data))
     # Without any drift there would be no points to replay.
-    centre = -1.5 * np.eye(family.size)[1]
+    centre = -1.5 * np.eye(target.size)[1]
 
     @jax.jit
     def both(problem, position):
-        maker, cut = pieces.view(family.density, problem, centre)[0], problem.pieces
-        drawn, _ = skeleton.redraw(jax.random.key(0), "bounded", maker, maker, cut, 0 * cut.length, 0, False)
-        seen, value = pieces.view(family.density, problem, position)
-        replayed, count = skeleton.centered_log_density("bounded", seen, maker, cut, drawn)
-        points = mala.write_out(cut, drawn, 80)
+        maker, layout = pieces.view(target.density, problem, centre)[0], problem.pieces
+        drawn, _ = bridges.redraw(
+            jax.random.key(0), "bounded", maker, maker, layout, 0 * layout.length, 0, False
+        )
+        seen, value = pieces.view(target.density, problem, position)
+        replayed, count = skeleton.centered_log_density("bounded", seen, maker, layout, drawn)
+        points = bridges.write_out(layout, drawn, 80)[0]
         return (
             value + replayed,
-            mala.joint_log_density(family.density, problem, drawn.offsets, points, position),
+            mala.joint_log_density(target.density, problem, points, position),
             count,
         )
 
     replayed, written, count = both(
-        problem, centre + 0.01 * np.random.default_rng(0).normal(size=family.size)
+        problem, centre + 0.01 * np.random.default_rng(0).normal(size=target.size)
     )
     assert count > 100 and float(written) == pytest.approx(float(replayed))
 

@@ -17,7 +17,7 @@ CLEAN = ou_series(np.full(1500, 0.05))[1]
 @pytest.mark.parametrize("name", CASES)
 def test_true_diffusions_raise_no_doubt(name):
     times, paths = simulate(CASES[name], 1)
-    assert MODELS[0].doubts(jdiff.Observations(paths[0], times)) == ()
+    assert MODELS[0].data_warnings(jdiff.Observations(paths[0], times)) == ()
 
 
 @pytest.mark.parametrize(
@@ -37,21 +37,21 @@ def test_unsuitable_data_are_named(values, words):
 
 def test_noise_is_noticed_unless_it_is_modelled():
     noisy = noisy_well(0)[1]
-    assert "noise='estimate'" in MODELS[0].doubts(noisy)[0]
-    assert jdiff.SplineDiffusion(noise="estimate").doubts(noisy) == ()
+    assert "noise='estimate'" in MODELS[0].data_warnings(noisy)[0]
+    assert jdiff.SplineDiffusion(noise="estimate").data_warnings(noisy) == ()
 
 
 def test_a_wrong_period_or_wrapping_is_noticed_before_sampling():
     degrees = jdiff.Observations(60 * CLEAN % 360)
-    assert "--period" in jdiff.PeriodicDrift(wrapped=True).doubts(degrees)[0]
-    assert "--wrapped" in jdiff.PeriodicDrift(period=360).doubts(degrees)[0]
-    assert jdiff.PeriodicDrift(period=360, wrapped=True).doubts(degrees) == ()
+    assert "--period" in jdiff.PeriodicDrift(wrapped=True).data_warnings(degrees)[0]
+    assert "--wrapped" in jdiff.PeriodicDrift(period=360).data_warnings(degrees)[0]
+    assert jdiff.PeriodicDrift(period=360, wrapped=True).data_warnings(degrees) == ()
 
 
 def test_unused_error_bars_are_noticed(tmp_path):
     np.savetxt(tmp_path / "curve.txt", np.c_[np.arange(1501), CLEAN, np.full(1501, 0.01)])
-    assert "--error 2" in MODELS[0].doubts(jdiff.read(tmp_path / "curve.txt"))[0]
-    assert "noise='known'" in MODELS[0].doubts(jdiff.read(tmp_path / "curve.txt", error=2))[0]
+    assert "--error 2" in MODELS[0].data_warnings(jdiff.read(tmp_path / "curve.txt"))[0]
+    assert "noise='known'" in MODELS[0].data_warnings(jdiff.read(tmp_path / "curve.txt", error=2))[0]
 
 
 @pytest.mark.filterwarnings("error")
@@ -60,5 +60,6 @@ def test_any_series_can_be_examined(rows):
     values, steps = np.array(rows, float).T
     for model in MODELS:
         assert all(
-            isinstance(doubt, str) for doubt in model.doubts(jdiff.Observations(values, np.cumsum(steps)))
+            isinstance(doubt, str)
+            for doubt in model.data_warnings(jdiff.Observations(values, np.cumsum(steps)))
         )

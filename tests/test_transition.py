@@ -77,10 +77,8 @@ def test_on_an_interval_the_density_has_mass_one_and_the_right_mean():
     np.testing.assert_allclose(simpson(density * v1, x=v1), 0.4 + 0.4 * np.exp([-0.2, -4]), atol=1e-4)
 
 
-def test_float32_warns_and_a_reversed_support_is_refused():
+def test_a_reversed_support_is_refused():
     density = partial(jdiff.transition_logpdf, lambda v: -v, lambda v: 1.0, 0.0, 0.1, 1.0)
-    with jax.enable_x64(False), pytest.warns(jdiff.JdiffWarning, match="float32"):
-        jax.eval_shape(density)
     with pytest.raises(jdiff.ModelError, match="low < high"):
         density(support=(1, 0))
 

@@ -13,6 +13,7 @@ from jdiff.cli.main import main
 from jdiff.densities import inverse_gamma
 from jdiff.kernels.protocol import Phase
 from jdiff.models.volatility import kernels
+from jdiff.models.volatility.problem import BinnedProblem
 from tests.oracles import assert_matches, assert_same_means, assert_same_posterior, rms
 
 NOISE = np.random.default_rng(0).normal(size=162)
@@ -94,10 +95,10 @@ def test_geweke(x64, kernel, log_ratio):
     @jax.jit
     @jax.vmap
     def update(key, x, log_alpha, squares):
-        problem = inverse_gamma.Problem(
+        problem = BinnedProblem(
             counts, squares, 2.5, log_ratio, np.array([3.0, 12.0]), jnp.log(squares / counts)
         )
-        tuning = kernel.init(key, problem, log_alpha)[2]
+        tuning = kernel.init(key, problem, kernels.Start(x, log_alpha))[2]
         return kernel.step(key, problem, (x, log_alpha, tuning), Phase(1, 1))[0][:2]
 
     def observe(x):

@@ -65,7 +65,7 @@ def fit(arguments: Namespace) -> int:
     data = _read(arguments, arguments.files[0], model.allows_repeats)
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     output.require_spared(arguments.files[0], folder)
-    warn(doubts := model.doubts(data))
+    warn(doubts := model.data_warnings(data))
     return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
 
 

@@ -32,7 +32,9 @@ class Steps(NamedTuple):
 Check = Callable[[Steps], str | None]
 
 
-def doubts(data: Observations, checks: Iterable[Check], period: float | None = None) -> tuple[str, ...]:
+def data_warnings(
+    data: Observations, checks: Iterable[Check], period: float | None = None
+) -> tuple[str, ...]:
     """With a `period`, each step is taken the short way round."""
     index = np.flatnonzero(data.linked[:_MOST_STEPS] & (np.diff(data.times[: _MOST_STEPS + 1]) > 0))
     change = data.values[index + 1] - data.values[index]

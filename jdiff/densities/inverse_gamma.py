@@ -1,46 +1,160 @@
-"""The inverse-gamma Markov chain prior, and the binned likelihood. `x` is the log variance of each bin."""
+"""Binned variances under the inverse-gamma Markov chain (Gugushvili, van der Meulen, Schauer and Spreij, 2019)."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln, gammaln
 
-from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.data.checks import require_transitions
+from jdiff.data.observations import Observations
+from jdiff.densities.parameters import required
+from jdiff.errors import ModelError
+from jdiff.io.coerce import as_observations
+from jdiff.numerics.arrays import Array
+
+Parameters = Mapping[str, Array]
+_STIRLING = 300
+"""From this shape on, Stirling's series is more accurate than a difference of log-gammas."""
 
 
-class Problem(NamedTuple):
+class Bins(Protocol):
+    """What the densities use of their data."""
+
+    @property
+    def counts(self) -> Array: ...
+    @property
+    def squares(self) -> Array: ...
+    @property
+    def links(self) -> Array: ...
+
+
+class BinnedData(NamedTuple):
+    """What `binned_data` returns."""
+
     counts: Array
     """The number of increments in each bin."""
     squares: Array
-    """The sum of their `Y^2 / dt`."""
-    alpha_1: Array
-    log_ratio: Array
-    """`log(alpha_zeta / alpha)`."""
-    alpha_prior: Array
-    """The shape and scale of the inverse gamma prior on `alpha`."""
-    centres: Array
-    """Where a Gaussian approximation to each bin's likelihood is centred."""
+    """The sum of their squares, each over its length in time."""
+    edges: Array
     links: Array = 1.0
-    """Zero before each bin of padding. Those stand alone, so that similar series share a compiled program."""
-
-    def padded(self) -> "Problem":
-        size = padded_size(len(self.counts))
-        counts, squares = padded(self.counts, size, 50.0), padded(self.squares, size, 50.0)
-        links = padded(np.ones(len(self.counts) - 1), size - 1, 0.0)
-        return self._replace(
-            counts=counts, squares=squares, centres=padded(self.centres, size, 0.0), links=links
-        )
+    """Whether the chain ties each bin to the next."""
 
 
-def log_likelihood(problem: Problem, x: Array) -> Array:
-    return -jnp.sum(problem.counts * x + problem.squares * jnp.exp(-x)) / 2
+def binned_data(data: Any, bins: int) -> BinnedData:
+    """Sum a series' increments in bins of time, for the densities and the kernel of the inverse-gamma chain.
+
+    Args:
+        data: observations, as `jdiff.fit` takes them. Trajectories are pooled in order of time.
+        bins: their number, `N`. Each has the same count of increments, and the last also takes the remainder. Steps
+            that start together stay together, which can leave fewer bins.
+
+    Returns:
+        A pytree with each bin's `counts` `(N,)`, its sum `squares` of `increment^2 / dt` `(N,)`, and the times of
+        the `edges` `(N + 1,)`.
+
+    Example:
+        >>> jdiff.densities.binned_data(series, bins=4).counts
+        array([50., 50., 50., 50.])
+    """
+    series = as_observations(data)
+    require_transitions(series, 1)
+    start, end, dt = series.transitions()
+    if not isinstance(bins, int | np.integer) or bins < 1:
+        raise ModelError(f"bins must be a whole number of at least 1, not {bins!r}.")
+    if bins > len(dt):
+        raise ModelError(f"There are {len(dt)} increments, too few for {bins} bins. Ask for fewer bins.")
+    order = order_in_time(series)
+    starts = series.times[:-1][series.linked][order]
+    first = np.unique(np.searchsorted(starts, starts[len(dt) // bins * np.arange(bins)]))
+    squares = np.add.reduceat(((end - start) ** 2 / dt)[order], first)
+    return BinnedData(
+        np.diff(first, append=len(dt)).astype(float), squares, np.append(starts[first], series.times.max())
+    )
+
+
+def order_in_time(data: Observations) -> Any:
+    """The index that sorts the steps by the time at which they start."""
+    return slice(None) if data.groups is None else np.argsort(data.times[:-1][data.linked], kind="stable")
+
+
+def inverse_gamma_chain(parameters: Parameters, data: Bins) -> Array:
+    """The log-density of the increments and the bins' log variances, with `zeta` integrated out.
+
+    An increment in bin `k` is `N(0, theta_k dt)`. The first variance is `IG(alpha_1, alpha_1)`, and each ratio
+    `theta_k+1 / theta_k` is `F(2 alpha_zeta, 2 alpha)`.
+
+    Args:
+        parameters: `log_theta` `(N,)` and `alpha`; larger is smoother. Optionally `alpha_zeta`, by default `alpha`,
+            and `alpha_1`, by default the limit 0, which is free of units.
+        data: from `binned_data`.
+
+    Returns:
+        A scalar, up to a constant that depends on the data and `alpha_1` alone. So `alpha` can be learned from it.
+
+    Example:
+        >>> data = jdiff.densities.binned_data(series, bins=4)
+        >>> p = {"log_theta": jnp.zeros(4), "alpha": 20.0}
+        >>> jax.jit(jax.grad(jdiff.densities.inverse_gamma_chain))(p, data)["log_theta"].shape
+        (4,)
+    """
+    x, alpha = required(parameters, "log_theta", "alpha")
+    prior = log_prior(
+        x, alpha, parameters.get("alpha_zeta", alpha), parameters.get("alpha_1", 0.0), data.links
+    )
+    return log_likelihood(x, data) + prior
+
+
+def inverse_gamma_chain_with_zeta(parameters: Parameters, data: Bins) -> Array:
+    """The log-density of the increments, the bins' log variances, and the logarithms of the `zeta` between them.
+
+    This is the paper's own form of `inverse_gamma_chain`, in which every conditional law is inverse gamma:
+
+        zeta_k ~ IG(alpha_zeta, alpha_zeta / theta_k),    theta_k+1 ~ IG(alpha, alpha / zeta_k).
+
+    Args:
+        parameters: those of `inverse_gamma_chain`, and `log_zeta` `(N - 1,)`.
+        data: from `binned_data`.
+
+    Returns:
+        A scalar, up to the same constant as `inverse_gamma_chain`.
+
+    Example:
+        >>> data = jdiff.densities.binned_data(series, bins=4)
+        >>> p = {"log_theta": jnp.zeros(4), "log_zeta": jnp.zeros(3), "alpha": 20.0}
+        >>> jax.jit(jdiff.densities.inverse_gamma_chain_with_zeta)(p, data).shape
+        ()
+    """
+    x, log_zeta, alpha = required(parameters, "log_theta", "log_zeta", "alpha")
+    links = _log_link(parameters.get("alpha_zeta", alpha), x[:-1] + log_zeta) + _log_link(
+        alpha, x[1:] + log_zeta
+    )
+    return (
+        log_likelihood(x, data) + jnp.sum(data.links * links) + _log_first(x, parameters.get("alpha_1", 0.0))
+    )
+
+
+def _log_link(shape: Array, log_product: Array) -> Array:
+    """The log-density of the logarithm of an `IG(shape, shape)` variable."""
+    stirling = jnp.log(shape / (2 * jnp.pi)) / 2 - 1 / (12 * shape)
+    peak = jnp.where(shape > _STIRLING, stirling, shape * (jnp.log(shape) - 1) - gammaln(shape))
+    return peak - shape * (log_product + jnp.expm1(-log_product))
+
+
+def _log_first(x: Array, alpha_1: Array) -> Array:
+    return -alpha_1 * (x[0] + jnp.exp(-x[0]))
+
+
+def log_likelihood(x: Array, data: Bins) -> Array:
+    """Of the log variances `x`, less a constant."""
+    return -jnp.sum(data.counts * x + data.squares * jnp.exp(-x)) / 2
 
 
 def log_prior(x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array = 0.0, links: Array = 1.0) -> Array:
-    """The log-density of `x` with `zeta` integrated out, up to a constant that depends on `alpha_1` alone.
+    """The log-density of the log variances `x` with `zeta` integrated out.
 
-    Each ratio of neighbouring variances is `F(2 alpha_zeta, 2 alpha)`, and the first is `IG(alpha_1, alpha_1)`.
+    It lacks a constant that depends on `alpha_1` alone. The law is that of `inverse_gamma_chain`.
     The terms are grouped so that nothing cancels when `alpha` is huge, as its usual prior allows.
     """
     total, steps = alpha + alpha_zeta, jnp.diff(x)
@@ -48,29 +162,5 @@ def log_prior(x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array = 0.0, l
     mixture = jnp.log1p(share * jnp.expm1((1 - share) * steps) + (1 - share) * jnp.expm1(-share * steps))
     peak = alpha_zeta * jnp.log(share) + alpha * jnp.log1p(-share) - betaln(alpha, alpha_zeta)
     stirling = jnp.log(alpha * share / (2 * jnp.pi)) / 2 + (1 / total - 1 / alpha - 1 / alpha_zeta) / 12
-    constant = jnp.where(jnp.minimum(alpha, alpha_zeta) > 300, stirling, peak)
-    return jnp.sum(links * (constant - total * mixture)) - alpha_1 * (x[0] + jnp.exp(-x[0]))
-
-
-def log_hyperprior(problem: Problem, log_alpha: Array) -> Array:
-    shape, scale = problem.alpha_prior
-    return -shape * log_alpha - scale * jnp.exp(-log_alpha)
-
-
-def log_density(problem: Problem, x: Array, log_alpha: Array) -> Array:
-    """The joint log-posterior of the log variances and `log alpha`."""
-    prior = log_prior(
-        x, jnp.exp(log_alpha), jnp.exp(log_alpha + problem.log_ratio), problem.alpha_1, problem.links
-    )
-    return log_likelihood(problem, x) + prior + log_hyperprior(problem, log_alpha)
-
-
-def log_augmented(x: Array, log_zeta: Array, log_alpha: Array, links: Array) -> Array:
-    """What depends on a tied `alpha` in the density of the variances and `zeta` together."""
-    alpha, sums = jnp.exp(log_alpha), jnp.stack([x[:-1], x[1:]]) + log_zeta
-    peak = jnp.where(
-        alpha > 300,
-        (log_alpha - jnp.log(2 * jnp.pi)) / 2 - 1 / (12 * alpha),
-        alpha * (log_alpha - 1) - gammaln(alpha),
-    )
-    return jnp.sum(links * (peak - alpha * (sums + jnp.expm1(-sums))))
+    constant = jnp.where(jnp.minimum(alpha, alpha_zeta) > _STIRLING, stirling, peak)
+    return jnp.sum(links * (constant - total * mixture)) + _log_first(x, alpha_1)

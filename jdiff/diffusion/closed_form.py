@@ -8,12 +8,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jdiff.diffusion import exact
-from jdiff.diffusion.brownian import Kind
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.diffusion.field import lamperti_field
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
@@ -73,56 +69,3 @@ def _second(function: Function, p: Parameters, x: Array) -> Array:
 def each(function: Function, p: Parameters, x: Array) -> Array:
     """A scalar function over an array."""
     return jnp.vectorize(partial(_second, function, p))(jnp.asarray(x, float))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def bridges(
-    form: Lamperti, kind: Kind, key: Array, p: Parameters, start: Array, end: Array, *timing: Array
-) -> tuple[Array, Array]:
-    """`exact.bridges` between states, in the state's own units."""
-    x, y = each(form.transform, p, start), each(form.transform, p, end)
-    values, done = exact.bridges(key, form.at(p), kind, x, y, *timing)
-    return each(form.inverse, p, values), done
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _evidence(
-    form: Lamperti, drift: Function, volatility: Function, support: Support, p: Parameters, v: Array
-) -> Any:
-    diffusion, ones = form.at(p), jnp.ones_like(v)
-    field = lamperti_field(lambda v: drift(v, p), lambda v: volatility(v, p), support, support.free(v))
-    x, slope = jax.jvp(partial(each, form.transform, p), (v,), (ones,))
-    alpha = jax.jvp(diffusion.potential, (x,), (ones,))[1]
-    killing, size = diffusion.killing(x), 1e-7 * (1 + abs(field.drift).max())
-    lower, upper = diffusion.bounds(jnp.minimum(x, x[::-1]), jnp.maximum(x, x[::-1]))
-    checks = {
-        "transform": jnp.allclose(slope, field.slope * support.stretch(v), 1e-6, 0),
-        "inverse": jnp.allclose(each(form.inverse, p, x), v, 1e-6, 1e-9 * abs(v).max()),
-        "potential": jnp.allclose(alpha, field.drift, 1e-6, size),
-        "bounds": ~jnp.any((killing < jnp.maximum(lower, diffusion.lower) - size) | (killing > upper + size)),
-        "steepness": form.steepness is None or jnp.all(2 * killing - alpha**2 <= form.steepness(p) + size),
-    }
-    return checks, diffusion.lower, x
-
-
-def verified(model: Any, p: Parameters, states: np.ndarray, remedy: str) -> Kind:
-    """Check a model's closed forms against its drift and volatility, and say which algorithm applies."""
-    if model.lamperti is None:
-        raise ModelError(
-            "The exact methods need the model's Lamperti transform and bounds in closed form, and this model "
-            f"has none. Give them as lamperti=jdiff.Lamperti(...), or {remedy}."
-        )
-    arguments = (model.lamperti, model.drift, model.volatility, Support(*model.support), p, states)
-    checks, lower, x = jax.device_get(_evidence(*arguments))
-    if wrong := [name for name, passed in checks.items() if not passed]:
-        raise ModelError(
-            f"The model's Lamperti {', '.join(wrong)} does not agree with its drift and volatility. "
-            f"Correct it, or {remedy}."
-        )
-    if not np.isfinite(lower):
-        shown = ", ".join(f"{name} = {float(value):.4g}" for name, value in p.items())
-        raise ModelError(
-            f"The exact algorithms need G = (alpha^2 + alpha') / 2 to be bounded below, and at {shown} it is not. "
-            f"For CIR that takes 4 rate mean / sigma^2 >= 3. Instead, {remedy}."
-        )
-    return exact.classify(model.lamperti.at(p), float(x[0]))

@@ -105,20 +105,6 @@ def first_accepted(
     return lax.while_loop(lambda state: (state[0] < MOST_ROUNDS) & ~state[2].all(), one_round, start)[1:]
 
 
-def bridges(
-    key: Array, diffusion: UnitDiffusion, kind: Kind, start: Array, end: Array, length: Array, stops: Array
-) -> tuple[Array, Array]:
-    """Exact bridges at sorted `stops` `(bridge, stop)` inside each, and whether each was finished."""
-
-    def propose(seed: Array, task: Array) -> Walk:
-        frame = brownian.draw_frame(kind, seed, start[task], end[task], length[task], diffusion.axis)
-        return attempt(diffusion, kind, seed, frame, stops=stops[task])
-
-    count = len(start)
-    seed, done = first_accepted(key, lambda *a: propose(*a).alive, jnp.zeros(count, bool), max(count, 256))
-    return propose(seed, jnp.arange(count)).values, done
-
-
 def paths(
     key: Array, diffusion: UnitDiffusion, kind: Kind, steepness: Array, start: Array, steps: Array
 ) -> Array:

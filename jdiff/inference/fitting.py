@@ -238,7 +238,7 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         outcome.review or Review(),
         draws.stats,
         sampler.notes,
-        (*data.source.warnings, *model.doubts(data), *sampler.doubts(posterior)),
+        (*data.source.warnings, *model.data_warnings(data), *sampler.posterior_warnings(posterior)),
         options.time_limit if outcome.timed_out else None,
     )
     result = Fit(

@@ -1,23 +1,26 @@
 """Any model's kernel as a BlackJAX `SamplingAlgorithm`."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.kernels.protocol import Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.model import Model
-from jdiff.runtime.precision import float64, warn_if_float32
+from jdiff.posterior.sampler import Sampler
+from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
 
 _STARTS = 16
 
 
 class State(NamedTuple):
     position: dict[str, Array]
-    """The model's variables, as in `Fit.posterior`. They are NaN, or zero, before the first step."""
+    """The model's variables, as in `Fit.posterior`. Before the first step, any that were not given are NaN or 0."""
     chain: Any
     iteration: Array
     warmup: Array
@@ -26,18 +29,35 @@ class State(NamedTuple):
 def sampling_algorithm(
     model: Model, data: Any, method: str | None = None, *, warmup: int | None = None
 ) -> Any:
-    """A model's sampler for these data, as the pure functions `init(rng_key)` and `step(rng_key, state)`.
+    """A model's sampler for these data, as a `blackjax.base.SamplingAlgorithm`.
 
-    `step` returns the next state and a dict of sample statistics. The model's variables are in `state.position`.
-    The kernel tunes itself for the first `state.warmup` steps, which you must discard. Unlike `jdiff.fit`, nothing
-    here checks convergence, or the accuracy of a numerical likelihood away from the mode.
+    Unlike `jdiff.fit`, nothing here checks convergence, or the accuracy of a numerical likelihood away from the mode.
+
+    Args:
+        model, data, method: as for `jdiff.fit`.
+        warmup: the kernel tunes itself for so many steps, which you must discard. Each method has its own default,
+            which is in `state.warmup`.
+
+    Returns:
+        The pure functions `init(position, rng_key=None)` and `step(rng_key, state)`. A position is a dict with the
+        names, and the shapes of one draw, of `Fit.posterior`, or else a vector of `model.log_density(data)`.
+        `init(rng_key)` starts at random near the mode. `step` returns the next state, whose `position` is such a
+        dict, and a dict of sample statistics.
+
+    Example:
+        >>> algorithm = jdiff.sampling_algorithm(jdiff.TimeVaryingVolatility(bins=4), series, "gibbs")
+        >>> state = algorithm.init({"theta": jnp.ones(4), "alpha": 20.0})
+        >>> state, stats = jax.jit(algorithm.step)(jax.random.key(0), state)
+        >>> state.position["theta"].shape
+        (4,)
     """
     # Importing BlackJAX starts JAX's back end.
     from blackjax.base import SamplingAlgorithm
 
-    warn_if_float32("The sampler")
+    series = as_observations(data, model.allows_repeats)
+    warn_if_too_long_for_float32("The sampler", len(series))
     with float64():
-        sampler = model.sampler(as_observations(data, model.allows_repeats), model.checked_method(method))
+        sampler = model.sampler(series, model.checked_method(method))
         drawn = [sampler.start(rng) for rng in np.random.default_rng(0).spawn(_STARTS)]
     starts = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *drawn)
     kernel, problem = sampler.kernel, jax.device_put(sampler.problem)
@@ -47,19 +67,58 @@ def sampling_algorithm(
         position = sampler.posterior.variables(draw.values)
         return State(position, _strong(chain), state.iteration + 1, state.warmup), draw.stats
 
-    def init(rng_key: Array) -> State:
+    @jax.jit
+    def begin(rng_key: Array, given: dict[str, Array]) -> State:
         start_key, key = jax.random.split(rng_key)
-        index = jax.random.randint(start_key, (), 0, _STARTS)
-        chain = _strong(kernel.init(key, problem, jax.tree.map(lambda leaf: leaf[index], starts)))
+        if given:
+            start = sampler.start_at(given)
+        else:
+            index = jax.random.randint(start_key, (), 0, _STARTS)
+            start = jax.tree.map(lambda leaf: leaf[index], starts)
+        chain = _strong(kernel.init(key, problem, start))
         state = State({}, chain, *jnp.array([0, sampler.warmup if warmup is None else warmup]))
-        shapes = jax.eval_shape(step, key, state)[0].position
-        blank = {
-            name: jnp.full(a.shape, jnp.nan if a.dtype.kind == "f" else 0, a.dtype)
-            for name, a in shapes.items()
-        }
-        return state._replace(position=blank)
+        position = {}
+        for name, like in jax.eval_shape(step, key, state)[0].position.items():
+            blank = jnp.nan if like.dtype.kind == "f" else 0
+            fits = name in given and jnp.shape(given[name]) == like.shape
+            position[name] = jnp.full(like.shape, given[name] if fits else blank, like.dtype)
+        return state._replace(position=position)
 
-    return SamplingAlgorithm(jax.jit(init), step)
+    def init(position: Any = None, rng_key: Array | None = None) -> State:
+        if _is_key(position):
+            return begin(position, {})
+        if position is None and rng_key is None:
+            raise ModelError("init has nothing to start from. Give a position, or an rng_key.")
+        key = jax.random.key(0) if rng_key is None else rng_key
+        return begin(key, {} if position is None else _by_name(sampler, position))
+
+    both: Any = init, step
+    return SamplingAlgorithm(*both)
+
+
+def _is_key(given: Any) -> bool:
+    dtype = getattr(given, "dtype", None)
+    return dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32)
+
+
+def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
+    """A user's position as a dict of arrays."""
+    if not isinstance(position, Mapping):
+        if sampler.log_density is None:
+            raise ModelError(
+                "This method has no plain log-density, and so no vector. Give the position as a dict."
+            )
+        density = sampler.log_density()
+        if np.shape(position) != density.initial_position.shape:
+            raise ModelError(
+                f"A position must be a dict, or a vector of the shape {density.initial_position.shape}, not "
+                f"{np.shape(position)}."
+            )
+        return density.constrain(position)
+    named = {name: getattr(value, "values", value) for name, value in position.items()}
+    if not named:
+        raise ModelError("The position is empty. Give the values of a draw, or call init(rng_key).")
+    return {name: jnp.asarray(value) for name, value in named.items()}
 
 
 def _strong(tree: Any) -> Any:

@@ -1,6 +1,9 @@
-"""NumPyro distributions."""
+"""A diffusion's values at given times as a NumPyro distribution, and the check of its accuracy."""
 
+import copy
 import math
+import warnings
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,22 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
+from numpyro.infer.util import log_density
+from numpyro.primitives import Messenger
 
 from jdiff.data.clock import increasing_times
-from jdiff.densities import inverse_gamma
 from jdiff.diffusion.field import Coefficient, lamperti_field
 from jdiff.diffusion.simulation import heun
 from jdiff.diffusion.support import Support
-from jdiff.errors import ModelError
+from jdiff.errors import JdiffWarning, ModelError
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
 from jdiff.transitions import adaptive, survey
 from jdiff.transitions.ladder import is_even
 
-_STEPS_PER_GRID = 256
+_LEAST_NODES = 8
+_CHECKED_DRAWS = 24
+_REMEDY = (
+    "Raise nodes, and check that the coefficients are smooth and that paths cannot reach the support's ends."
+)
 
 
 def _floats(given: Any) -> Array:
@@ -34,20 +42,37 @@ def _floats(given: Any) -> Array:
 class Diffusion(Distribution):
     """The values at `times[1:]` of `dV = drift(V) dt + volatility(V) dW`, given `start` at `times[0]`.
 
+    `log_prob` integrates out the path between the times on a grid, so it has no time-step bias. NaN marks a missing
+    value, which makes a longer step. A plain call also measures the grid's error, and warns if that is over 0.1.
+    Nothing can warn from inside a compiled sampler, so call `check_accuracy` on its draws.
+
     Args:
-        drift, volatility: JAX functions of one scalar state. Inside a plate they may return one value per series.
-        times, start: either may have leading axes, for a batch of series. The times of one series may also be
-            durations or dates.
-        time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
+        drift, volatility: JAX functions of one scalar state, smooth on the support. Inside a plate they may return
+            one value per series.
+        times: `(..., n + 1)`, for an event shape `(n,)`. Those of one series may also be durations or dates. Even
+            times that are not traced are the quickest.
+        start: `(...)`. The leading axes of these two and of the functions' values broadcast to the batch shape. If
+            it is NaN, the first value is taken as given.
         support: the open interval that the diffusion lives on.
-        nodes: of the grid on which `log_prob` integrates out the path. Raise it to check the accuracy.
+        nodes: of the grid.
         substeps: per interval, for `sample`, which uses Diffrax's Heun scheme of strong order 1.
+        time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
+
+    Example:
+        >>> def model(times, values):
+        ...     rate = numpyro.sample("rate", numpyro.distributions.LogNormal(0.0, 1.0))
+        ...     law = jdiff.distributions.Diffusion(lambda v: -rate * v, lambda v: 1.0, times, values[0])
+        ...     numpyro.sample("values", law, obs=values[1:])
+        >>> arguments = (series.times, series.values)
+        >>> joint = jax.jit(lambda p: numpyro.infer.util.log_density(model, arguments, {}, p)[0])
+        >>> bool(joint({"rate": 1.0}) > joint({"rate": 10.0}))
+        True
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     reparametrized_params: ClassVar[list[str]] = []
     pytree_data_fields = ("times", "start", "intervals")
-    pytree_aux_fields = ("drift", "volatility", "domain", "nodes", "substeps", "is_even")
+    pytree_aux_fields = ("drift", "volatility", "domain", "nodes", "substeps", "_is_even", "_is_reference")
 
     def __init__(
         self,
@@ -62,29 +87,33 @@ class Diffusion(Distribution):
         time_unit: str | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.drift, self.volatility, self.domain = drift, volatility, Support.of(support)
-        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(times)):
-            times = (
-                np.asarray(times)
-                if np.asarray(times).dtype.kind in "iuf"
-                else increasing_times(times, time_unit)
-            )
+        if nodes < _LEAST_NODES:
+            raise ModelError(f"nodes must be at least {_LEAST_NODES}, not {nodes}.")
+        self.drift = drift
+        self.volatility = volatility
+        self.domain = Support.of(support)
+        self.nodes = nodes
+        self.substeps = substeps
+        is_known = not is_traced(times)
+        if is_known and np.asarray(times).dtype.kind not in "iuf":
+            times = increasing_times(times, time_unit)
         self.times = _floats(times)
         self.start = _floats(start)
-        self.intervals = namespace(self.times).diff(self.times) if self.times.ndim else self.times
-        self.nodes, self.substeps = nodes, substeps
-        self.is_even = not isinstance(times, jax.core.Tracer) and is_even(np.diff(np.asarray(times, float)))
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise ModelError("times must hold the time of start and at least one more.")
-        if isinstance(times, np.ndarray) and not np.all(np.diff(times) > 0):
+        self.intervals = namespace(self.times).diff(self.times)
+        if is_known and not np.all(self.intervals > 0):
             raise ModelError("times must increase. Sort them, and merge any that repeat.")
+        self._is_even = is_known and all(map(is_even, self.intervals.reshape(-1, self.intervals.shape[-1])))
+        self._is_reference = False
         shapes = (jax.eval_shape(lambda v, f=f: jnp.asarray(f(v)), 1.0).shape for f in (drift, volatility))
         batch = jnp.broadcast_shapes(self.start.shape, self.times.shape[:-1], *shapes)
-        super().__init__(batch, (self.times.shape[-1] - 1,), validate_args=validate_args)
+        super().__init__(batch, self.intervals.shape[-1:], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        low, high = self.domain.low, self.domain.high
+        low = self.domain.low
+        high = self.domain.high
         if math.isinf(high):
             return constraints.independent(
                 constraints.real if math.isinf(low) else constraints.greater_than(low), 1
@@ -94,99 +123,144 @@ class Diffusion(Distribution):
         )
 
     def _series(self, index: Array) -> tuple[Coefficient, Coefficient, Array, Array]:
-        """The functions, the start and the steps of one member of the flattened batch."""
-
+        """The functions, the start and the intervals of one member of the flattened batch."""
         if not self.batch_shape:
             return self.drift, self.volatility, self.start, self.intervals
 
         def own(values: Array, event: tuple[int, ...] = ()) -> Array:
             return jnp.broadcast_to(values, self.batch_shape + event).reshape(-1, *event)[index]
 
-        steps = own(self.intervals, self.event_shape)
-        return lambda v: own(self.drift(v)), lambda v: own(self.volatility(v)), own(self.start), steps
+        intervals = own(self.intervals, self.event_shape)
+        return lambda v: own(self.drift(v)), lambda v: own(self.volatility(v)), own(self.start), intervals
 
     def log_prob(self, value: Array) -> Array:
-        return self._outcome(value, self._fineness(value)).log_likelihood
+        """The log-density of `value` `(..., n)`. It is `-inf` for a series that leaves the support."""
+        found = self._log_prob(value)
+        if not is_traced(found) and not self._is_reference:
+            coarse = np.asarray(found)
+            # A sum cannot be asked for more digits than its floating-point type holds.
+            with np.errstate(invalid="ignore"):
+                error = abs(self._finer()._log_prob(value) - coarse) - 30 * np.finfo(coarse.dtype).eps * abs(
+                    coarse
+                )
+            if (worst := np.max(np.asarray(error), where=np.isfinite(coarse), initial=0.0)) > TOLERANCE:
+                message = f"Diffusion.log_prob differs by {worst:.2g} from a finer grid's. {_REMEDY}"
+                warnings.warn(message, JdiffWarning, stacklevel=2)
+        return found
 
-    def _fineness(self, value: Array) -> adaptive.Fineness:
-        has_gaps = not isinstance(value, jax.core.Tracer) and np.isnan(value).any()
-        return adaptive.Fineness(self.nodes, rungs=1 if self.is_even and not has_gaps else 2)
+    def _finer(self) -> "Diffusion":
+        """The reference that this one's error is measured against."""
+        other = copy.copy(self)
+        other._is_reference = True
+        return other
 
-    def _outcome(self, value: Array, fineness: adaptive.Fineness) -> adaptive.Outcome:
+    def _log_prob(self, value: Array) -> Array:
         require_unforked()
+        value = _floats(value)
+        if value.shape[-1:] not in (self.event_shape, (1,)):
+            raise ModelError(
+                f"The value must have one entry for each of times[1:], which is {self.event_shape[0]}, but has the "
+                f"shape {value.shape}. Leave out the first value, which is start."
+            )
+        has_gaps = not is_traced(value) and np.isnan(value).any()
+        fineness = adaptive.Fineness(self.nodes, rungs=1 if self._is_even and not has_gaps else 2)
+        fineness = fineness.finer() if self._is_reference else fineness
 
-        def one(index: Array, values: Array) -> adaptive.Outcome:
+        def one(index: Array, values: Array) -> Array:
             drift, volatility, start, intervals = self._series(index)
             steps = survey.steps_of(self.domain, start, values, intervals)
             field = partial(lamperti_field, drift, volatility, self.domain)
             surveyed, log_jacobian = survey.survey(field, steps, fineness.nodes, fineness.reach)
-            outcome = adaptive.log_likelihood(fineness, surveyed, steps.counts)
-            return outcome._replace(log_likelihood=outcome.log_likelihood + log_jacobian)
+            return adaptive.log_likelihood(fineness, surveyed, steps.counts) + log_jacobian
 
-        shape = jnp.broadcast_shapes(jnp.shape(value)[:-1], self.batch_shape)
-        value = _floats(value)
+        shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
         rows = namespace(value).broadcast_to(value, shape + self.event_shape)
         if not shape:
             return one(0, rows)
+        # One series at a time, so that each one's loops run only as long as it needs.
         members = np.broadcast_to(np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape), shape)
-        outcomes = lax.map(lambda row: one(*row), (members.ravel(), rows.reshape(-1, *self.event_shape)))
-        return jax.tree.map(lambda column: column.reshape(shape), outcomes)
+        return lax.map(lambda row: one(*row), (members.ravel(), rows.reshape(-1, *self.event_shape))).reshape(
+            shape
+        )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Paths, `(*sample_shape, *batch_shape, n)`."""
         count = math.prod(self.batch_shape)
 
         def one(key: Array, index: Array) -> Array:
-            drift, volatility, start, steps = self._series(index)
-            starts = jnp.full(math.prod(sample_shape), start)
-            return heun.paths(key, drift, volatility, self.domain, starts, steps, -(-self.substeps // 2))[0]
+            drift, volatility, start, intervals = self._series(index)
+            starts = jnp.full(math.prod(sample_shape), start, float)
+            pairs = -(-self.substeps // 2)
+            return heun.paths(key, drift, volatility, self.domain, starts, jnp.asarray(intervals), pairs)[0]
 
-        return jax.vmap(one, out_axes=1)(jax.random.split(key, count), jnp.arange(count)).reshape(
-            self.shape(sample_shape)
-        )
+        paths = jax.vmap(one, out_axes=1)(jax.random.split(key, count), jnp.arange(count))
+        return paths.reshape(self.shape(sample_shape))
 
 
-class InverseGammaChain(Distribution):
-    """`length` variances, of which the first is `IG(alpha_1, alpha_1)` and each ratio is `F(2 alpha_zeta, 2 alpha)`.
+class _OnFinerGrids(Messenger):
+    """Puts its reference in the place of each `Diffusion`, however NumPyro has wrapped that."""
 
-    `alpha_zeta` defaults to `alpha`. The prior on the first has units; see `TimeVaryingVolatility`.
-    """
+    count = 0
 
-    arg_constraints: ClassVar[dict[str, Any]] = dict.fromkeys(
-        ("alpha", "alpha_zeta", "alpha_1"), constraints.positive
-    )
-    reparametrized_params: ClassVar[list[str]] = list(arg_constraints)
-    support = constraints.independent(constraints.positive, 1)
+    def process_message(self, msg: dict[str, Any]) -> None:
+        def is_ours(node: Any) -> bool:
+            return isinstance(node, Diffusion)
 
-    def __init__(
-        self,
-        length: int,
-        alpha: Any,
-        alpha_zeta: Any = None,
-        alpha_1: Any = 0.1,
-        *,
-        validate_args: bool | None = None,
-    ) -> None:
-        given = (alpha, alpha if alpha_zeta is None else alpha_zeta, alpha_1)
-        self.alpha, self.alpha_zeta, self.alpha_1 = jnp.broadcast_arrays(
-            *(jnp.asarray(a, float) for a in given)
-        )
-        super().__init__(self.alpha.shape, (length,), validate_args=validate_args)
-
-    def log_prob(self, value: Array) -> Array:
-        x = jnp.log(value)
-        prior = jnp.vectorize(inverse_gamma.log_prior, signature="(k),(),(),()->()")(
-            x, self.alpha, self.alpha_zeta, self.alpha_1
-        )
-        return prior + xlogy(self.alpha_1, self.alpha_1) - gammaln(self.alpha_1) - x.sum(-1)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        def log_gamma(key: Array, shape: Array, count: int) -> Array:
-            """Over its mean."""
-            return (
-                jax.random.loggamma(key, shape[..., None], (*sample_shape, *self.batch_shape, count))
-                - jnp.log(shape)[..., None]
+        if msg["type"] == "sample" and any(map(is_ours, jax.tree.leaves(msg["fn"], is_leaf=is_ours))):
+            self.count += 1
+            msg["fn"] = jax.tree.map(
+                lambda node: node._finer() if is_ours(node) else node, msg["fn"], is_leaf=is_ours
             )
 
-        keys, links = jax.random.split(key, 3), self.event_shape[0] - 1
-        ratios = log_gamma(keys[0], self.alpha_zeta, links) - log_gamma(keys[1], self.alpha, links)
-        return jnp.exp(jnp.cumsum(jnp.concatenate([-log_gamma(keys[2], self.alpha_1, 1), ratios], -1), -1))
+
+def check_accuracy(
+    model: Callable[..., Any], samples: Mapping[str, Array], *args: Any, **kwargs: Any
+) -> float:
+    """Measure the numerical error of every `Diffusion` in a NumPyro model, across its posterior.
+
+    An error that is the same at every draw moves nothing. So the measure is how much the difference from a finer
+    grid varies over some of the draws, as in `Diagnostics.likelihood_error`.
+
+    Args:
+        model: the NumPyro model.
+        samples: its draws, each `(draw, ...)`, as `mcmc.get_samples()` gives them.
+        args, kwargs: the model's own arguments.
+
+    Returns:
+        The standard deviation of the error in the log-likelihood.
+
+    Warns:
+        JdiffWarning: if that is over 0.1.
+
+    Example:
+        >>> def model(times, values):
+        ...     rate = numpyro.sample("rate", numpyro.distributions.LogNormal(0.0, 1.0))
+        ...     law = jdiff.distributions.Diffusion(lambda v: -rate * v, lambda v: 1.0, times, values[0])
+        ...     numpyro.sample("values", law, obs=values[1:])
+        >>> draws = {"rate": jnp.linspace(0.5, 1.5, 10)}
+        >>> jdiff.distributions.check_accuracy(model, draws, series.times, series.values) < 0.01
+        True
+    """
+    lengths = {np.shape(draws)[:1] for draws in samples.values()}
+    if len(lengths) != 1 or min(lengths) < (2,):
+        raise ModelError(
+            "samples must hold the same number of draws, at least two, of each of the model's sites."
+        )
+    count = min(lengths)[0]
+    some = np.linspace(0, count - 1, min(count, _CHECKED_DRAWS)).astype(int)
+    finer = _OnFinerGrids(model)
+
+    def error(draw: dict[str, Array]) -> Array:
+        return log_density(finer, args, kwargs, draw)[0] - log_density(model, args, kwargs, draw)[0]
+
+    spread = float(lax.map(error, {name: jnp.asarray(draws)[some] for name, draws in samples.items()}).std())
+    if not finer.count:
+        raise ModelError(
+            "The model has no site with a jdiff.distributions.Diffusion, so there is nothing to check."
+        )
+    if not spread <= TOLERANCE:
+        message = (
+            f"The likelihood's error varies by {spread:.2g} across draws, and should stay under {TOLERANCE}."
+        )
+        warnings.warn(f"{message} {_REMEDY}", JdiffWarning, stacklevel=2)
+    return spread

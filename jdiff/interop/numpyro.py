@@ -20,9 +20,20 @@ class NumPyroState(NamedTuple):
 
 
 class NumPyroKernel(MCMCKernel):
-    """`MCMC(NumPyroKernel(model, data), num_warmup=200, num_samples=500).run(key)`, with any `chain_method`.
+    """A model's own sampler as a kernel for `numpyro.infer.MCMC`, with any `chain_method`.
 
-    It tunes itself during `num_warmup`. The checks of `jdiff.fit` are not made.
+    It tunes itself during `num_warmup`, and starts near the mode unless `run` is given `init_params`. The checks of
+    `jdiff.fit` are not made. The samples have the names of `Fit.posterior`, and `arviz.from_numpyro` reads them.
+
+    Args:
+        model, data, method: as for `jdiff.fit`.
+
+    Example:
+        >>> kernel = jdiff.NumPyroKernel(jdiff.TimeVaryingVolatility(bins=4), series, "gibbs")
+        >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=50, num_samples=100, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["theta"].shape
+        (100, 4)
     """
 
     sample_field = "z"
@@ -31,16 +42,20 @@ class NumPyroKernel(MCMCKernel):
     def __init__(self, model: Model, data: Any, method: str | None = None) -> None:
         self._algorithm = sampling_algorithm(model, data, method)
 
+    @staticmethod
+    def model(*args: Any, **kwargs: Any) -> None:
+        """ArviZ looks here for a NumPyro model's observed sites, of which this kernel has none."""
+
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> NumPyroState:
-        def begin(key: Array) -> NumPyroState:
+        def begin(key: Array, position: Any) -> NumPyroState:
             key, own = jax.random.split(key)
-            state = self._algorithm.init(own)._replace(warmup=jnp.asarray(num_warmup, int))
+            state = self._algorithm.init(position, own)._replace(warmup=jnp.asarray(num_warmup, int))
             return NumPyroState(state.position, state, jnp.zeros((), bool), key)
 
         # Vectorized chains arrive as a batch of keys.
-        return begin(rng_key) if is_prng_key(rng_key) else jax.vmap(begin)(rng_key)
+        return (begin if is_prng_key(rng_key) else jax.vmap(begin))(rng_key, init_params)
 
     def sample(self, state: NumPyroState, model_args: Any, model_kwargs: Any) -> NumPyroState:
         def advance(current: NumPyroState) -> NumPyroState:

@@ -40,10 +40,14 @@ class State(NamedTuple):
     most_steps: Array
 
 
-def init(position: Array, logdensity: Array, settings: HMCSettings) -> State:
-    """The gradient is taken to be a standard normal's until the first move, which saves compiling it here."""
+def init(position: Array, logdensity: Array, settings: HMCSettings, gradient: Array | None = None) -> State:
+    """The first state of a chain.
+
+    Without a `gradient`, it is taken to be a standard normal's until the first move. That saves compiling it here.
+    """
+    gradient = -position if gradient is None else gradient
     tuning = adaptation.start_tuning(len(position), settings.acceptance, 0.4, _QUARTER / 1.2)
-    return State(position, logdensity, -position, tuning, _QUARTER * settings.duration, settings.most_steps)
+    return State(position, logdensity, gradient, tuning, _QUARTER * settings.duration, settings.most_steps)
 
 
 def _rotation(logdensity: Callable[[Array], Array], kinetic: Callable[..., Array]) -> Callable[..., Any]:

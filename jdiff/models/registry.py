@@ -1,7 +1,9 @@
 """The models that saved fits and the command can name."""
 
 from importlib import import_module
+from typing import TypeVar
 
+from jdiff.errors import ModelError
 from jdiff.posterior.model import Model
 
 _CLASSES = {
@@ -13,9 +15,21 @@ _CLASSES = {
 }
 
 DEFAULT = "spline"
+_registered: dict[str, type[Model]] = {}
+Kind = TypeVar("Kind", bound=type[Model])
+
+
+def register(kind: Kind) -> Kind:
+    """A class decorator for a model that is not listed above, so that its saved fits can be opened."""
+    if kind.name in _CLASSES:
+        raise ModelError(f"jdiff already has a model called {kind.name!r}. Choose another name.")
+    _registered[kind.name] = kind
+    return kind
 
 
 def model_class(name: str) -> type[Model]:
     """Raises `KeyError` for a name that is not listed."""
+    if name in _registered:
+        return _registered[name]
     module, _, attribute = _CLASSES[name].rpartition(".")
     return getattr(import_module(f"jdiff.models.{module}"), attribute)

@@ -79,3 +79,5 @@ class Schauder:
 
 
 Series = Fourier | Schauder
+
+BASES: dict[str, type[Series]] = {"fourier": Fourier, "schauder": Schauder}

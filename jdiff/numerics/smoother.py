@@ -43,12 +43,15 @@ class Smoother(NamedTuple):
             link * slope * variance, (information - link * slope * offset) * variance, jnp.sqrt(variance)
         )
 
-    def path(self, scores: Array) -> Array:
+    def path(self, standardised: Array) -> Array:
+        """A draw of the chain, if the argument is standard normal."""
+
         def back(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
             x = terms[0] * later + terms[1]
             return x, x
 
-        return lax.scan(back, 0.0, (self.keep, self.shift + self.spread * scores), reverse=True)[1]
+        return lax.scan(back, 0.0, (self.keep, self.shift + self.spread * standardised), reverse=True)[1]
 
-    def scores(self, x: Array) -> Array:
+    def standardise(self, x: Array) -> Array:
+        """The inverse of `path`."""
         return (x - self.keep * jnp.roll(x, -1) - self.shift) / self.spread

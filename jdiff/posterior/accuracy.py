@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jdiff.posterior.sampler import Review, Sampler
+from jdiff.runtime.precision import float64
 
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
@@ -13,6 +15,8 @@ MOST_ERROR, MOST_SHIFT = 0.6, 0.2
 """An error up to the first is accepted too, if correcting it would move no curve by more than the second, in
 posterior standard deviations."""
 
+MOST_PARETO_K = 0.7
+"""Importance weights whose tail has a larger shape than this cannot be relied on."""
 _FIRST_DRAWS, _MORE_DRAWS, _WEIGHED_DRAWS = 48, 384, 144
 
 
@@ -62,3 +66,12 @@ def review(
         f"and should stay under {TOLERANCE}. {advice}"
     )
     return Review((message,), False, error, refined)
+
+
+def smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed importance sampling: normalised log weights `(draw, term)`, and each term's Pareto k."""
+    from blackjax.diagnostics import psis_weights
+
+    with float64():
+        weights, shapes = jax.device_get(jax.lax.map(psis_weights, log_ratios.T))
+    return weights.T, shapes

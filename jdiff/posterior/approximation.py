@@ -1,4 +1,4 @@
-"""A posterior made ready to sample: its mode found, and its likelihood refined until its error is negligible."""
+"""A posterior on one transition density: its mode, its whitening, and the error of its likelihood around them."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.field import FieldAt
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.laplace import Objective
@@ -15,12 +16,10 @@ from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
-from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, TransitionDensity, robust_spread, shortfall
+from jdiff.transitions.protocol import TransitionDensity
 
-_PROBES = 12
+PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
-_MOST_ROUNDS = 5
-"""Of refining the density and finding the mode again."""
 
 Whitening = Affine | Hierarchical
 
@@ -35,8 +34,20 @@ class Density(Hashable, Protocol):
         """What to keep of a draw."""
 
 
+class NamedDensity(Density, Protocol):
+    """A density that also takes the model's own variables, as a dict of `parameters`."""
+
+    def log_prior(self, arrays: Any, parameters: Parameters) -> Array: ...
+
+    def log_likelihood(self, arrays: Any, parameters: Parameters) -> Array:
+        """In the coordinate of the steps."""
+
+    def point(self, arrays: Any, parameters: Parameters) -> Point:
+        """The coefficients and the hyperparameters that give these parameters."""
+
+
 class Target(Protocol):
-    """The host's part of a model."""
+    """A model's posterior for some data, as the host sees it."""
 
     @property
     def density(self) -> Density: ...
@@ -60,8 +71,11 @@ class Target(Protocol):
     @property
     def posterior(self) -> Variables: ...
 
+    def log_constant(self) -> float:
+        """What the density's log-likelihood lacks to be that of the data in their own units."""
 
-class Problem(NamedTuple):
+
+class WhitenedProblem(NamedTuple):
     arrays: Any
     whitening: Any
     correction: Array | None = None
@@ -104,11 +118,11 @@ def _centred(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Approximation:
-    """A family on one transition density, with its mode found."""
+    """A target on one transition density, with its mode found."""
 
-    family: Target
+    target: Target
     transition: TransitionDensity
-    problem: Problem
+    problem: WhitenedProblem
     objective: Objective
     """The density, with any correction."""
     finer: Callable[[np.ndarray], float]
@@ -117,22 +131,24 @@ class Approximation:
 
     @classmethod
     def at(
-        cls, family: Target, previous: Whitening | None = None, transition: TransitionDensity | None = None
+        cls, target: Target, previous: Whitening | None = None, transition: TransitionDensity | None = None
     ) -> "Approximation":
-        """By default on the family's coarsest density. The search for the mode starts from `previous`."""
-        density, chosen = family.density, transition or family.transition
+        """By default on the target's coarsest density. The search for the mode starts from `previous`."""
+        density, chosen = target.density, transition or target.transition
         watch.announce("Finding the mode")
         if previous is None:
             # The first grid is laid blind, and the second to suit the mode found on it.
-            blind = family.whiten(host_objective(density, family.arrays(chosen, None)), None)
-            previous = family.whiten(host_objective(density, family.arrays(chosen, mode(blind))), blind)
-        arrays = family.arrays(chosen, mode(previous))
+            blind = target.whiten(host_objective(density, target.arrays(chosen, None)), None)
+            previous = target.whiten(host_objective(density, target.arrays(chosen, mode(blind))), blind)
+        arrays = target.arrays(chosen, mode(previous))
         objective = host_objective(density, arrays)
-        whitening = family.whiten(objective, previous)
-        fine = cache(lambda: host_value(density, family.arrays(chosen.finer(), mode(previous))))
+        whitening = target.whiten(objective, previous)
+        fine = cache(lambda: host_value(density, target.arrays(chosen.finer(), mode(previous))))
         # A correction of zero lets a fit that needs none share its compiled programs with one that does.
         correction = np.zeros(len(mode(whitening))) if chosen.correctable else None
-        return cls(family, chosen, Problem(arrays, whitening, correction), objective, lambda c: fine()(c))
+        return cls(
+            target, chosen, WhitenedProblem(arrays, whitening, correction), objective, lambda c: fine()(c)
+        )
 
     def error(self, coefficients: np.ndarray) -> float:
         return self.finer(coefficients) - self.objective(coefficients)[0]
@@ -141,20 +157,20 @@ class Approximation:
         """Some `draws` of the coefficients, by default from Laplace's approximation, and their mirror images."""
         whitening = self.problem.whitening
         if draws is None:
-            positions = np.random.default_rng(0).standard_normal((_PROBES, whitening.size))
+            positions = np.random.default_rng(0).standard_normal((PROBES, whitening.size))
             some, centre = np.array([whitening.constrain(z).coefficients for z in positions]), mode(whitening)
         else:
-            some, centre = draws[np.linspace(0, len(draws) - 1, _PROBES).astype(int)], draws.mean(0)
+            some, centre = draws[np.linspace(0, len(draws) - 1, PROBES).astype(int)], draws.mean(0)
         return np.vstack([some, 2 * centre - some])
 
     def refined(self, probes: np.ndarray) -> "Approximation | None":
         """On a density that is more accurate at `probes`, if there is one."""
-        family, whitening = self.family, self.problem.whitening
+        target, whitening = self.target, self.problem.whitening
         watch.announce("Refining the likelihood")
-        better = self.transition.refined(family.pilot_field(mode(whitening)), list(map(family.field, probes)))
+        better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
         if better is None:
             return None
-        return replace(Approximation.at(family, whitening, better), refinements=self.refinements + 1)
+        return replace(Approximation.at(target, whitening, better), refinements=self.refinements + 1)
 
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
@@ -180,32 +196,10 @@ class Approximation:
             value, slope = uncorrected(coefficients)
             return value + gradient @ coefficients, slope + gradient
 
-        whitening = self.family.whiten(objective, self.problem.whitening)
-        return replace(self, problem=Problem(self.problem.arrays, whitening, gradient), objective=objective)
-
-    def accurate(self) -> "Approximation":
-        """Refined until it looks accurate around the mode, or until that would cost too much."""
-        current = self
-        for rounds_left in range(_MOST_ROUNDS, -1, -1):
-            if watch.expired():
-                break
-            watch.announce("Checking the likelihood")
-            probes = current.probes()
-            errors = np.array([current.error(probe) for probe in probes[:_PROBES]])
-            if robust_spread(errors) < AIM:
-                break
-            fallback = current
-            if current.transition.correctable:
-                errors = np.append(errors, [current.error(probe) for probe in probes[_PROBES:]])
-                if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
-                    gradient = current.error_gradient(probes, errors)
-                    fallback = current.corrected(gradient)
-                    if robust_spread(errors - probes @ gradient) < CURVED:
-                        return fallback
-            if not rounds_left or (better := current.refined(probes)) is None:
-                return fallback
-            current = better
-        return current
+        whitening = self.target.whiten(objective, self.problem.whitening)
+        return replace(
+            self, problem=WhitenedProblem(self.problem.arrays, whitening, gradient), objective=objective
+        )
 
     def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A draw from Laplace's approximation, pulled in if the posterior there is far lower than it says."""
@@ -246,8 +240,3 @@ class Approximation:
                 abs(coefficients.mean((0, 1)) - mean) / np.sqrt(np.average((sample - mean) ** 2, 0, weights))
             )
         )
-
-
-def approximate(family: Target, previous: Whitening | None = None) -> Approximation:
-    """The family on the cheapest density that looks accurate around the mode."""
-    return Approximation.at(family, previous).accurate()

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
-from jdiff.diffusion.sampled import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 

@@ -1,26 +1,23 @@
 """HMC on a likelihood with the path integrated out, started again if its draws show that likelihood in error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jdiff.data.observations import Observations
-from jdiff.errors import ModelError
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior import accuracy
-from jdiff.posterior.approximation import Approximation, Density, Problem, Whitening, mode
-from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.model import Model
+from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, Whitening, mode
+from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
+from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
 from jdiff.runtime import watch
 
-_MOST_RETRIES = 3
 _WARMUP = 75
 DEFAULT_BUDGET = 40_000.0
 """The work that a chain of the default model may do unasked, in gradients on the coarsest usual lattice."""
@@ -28,32 +25,23 @@ _REFINEMENT = 2000.0
 """What each refinement of the likelihood is charged."""
 _TRAJECTORY = 128.0
 """The most work in one iteration. A chain can be stopped only every few iterations."""
-_ADVICE = (
+ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
 )
-
-
-def log_density(density: Density, problem: Problem, position: Array) -> Array:
-    """The log-posterior in whitened coordinates, up to a constant."""
-    point = problem.whitening.constrain(position)
-    correction = 0.0 if problem.correction is None else problem.correction @ point.coefficients
-    return density(problem.arrays, point.coefficients) + point.log_weight + correction
-
-
-def record(density: Density, problem: Problem, position: Array) -> dict[str, Array]:
-    point = problem.whitening.constrain(position)
-    return {"coefficients": point.coefficients, **density.record(problem.arrays, point)}
 
 
 @dataclass(frozen=True)
 class MarginalHmc:
     density: Density
 
-    def init(self, key: Array, problem: Problem, start: tuple[Array, Array, hmc.HMCSettings]) -> hmc.State:
+    def init(self, key: Array, problem: WhitenedProblem, start: tuple[Any, ...]) -> hmc.State:
+        """`start` holds the arguments of `hmc.init`."""
         return hmc.init(*start)
 
-    def step(self, key: Array, problem: Problem, state: hmc.State, phase: Phase) -> tuple[hmc.State, Draw]:
+    def step(
+        self, key: Array, problem: WhitenedProblem, state: hmc.State, phase: Phase
+    ) -> tuple[hmc.State, Draw]:
         state, stats = hmc.step(key, partial(log_density, self.density, problem), state, phase)
         return state, Draw(record(self.density, problem, state.position), stats)
 
@@ -64,40 +52,28 @@ class LaplaceDraws:
 
     density: Density
 
-    def init(self, key: Array, problem: Problem, start: Array) -> Array:
+    def init(self, key: Array, problem: WhitenedProblem, start: Array) -> Array:
         return start
 
-    def step(self, key: Array, problem: Problem, state: Array, phase: Phase) -> tuple[Array, Draw]:
+    def step(self, key: Array, problem: WhitenedProblem, state: Array, phase: Phase) -> tuple[Array, Draw]:
         position = jax.random.normal(key, state.shape)
         return state, Draw(record(self.density, problem, position), {"lp": -position @ position / 2})
-
-
-def flat_density(model: Model, data: Observations, method: str) -> LogDensity:
-    """The target of a model's HMC sampler, whitened so that it is close to a standard normal."""
-    if method not in ("marginal", "euler"):
-        raise ModelError(f"Only 'marginal' and 'euler' have a plain log-density, not {method!r}.")
-    prepared: Any = model.sampler(data, method)
-    density, problem = prepared.kernel.density, prepared.problem
-    return LogDensity(
-        lambda position: log_density(density, jax.device_put(problem), position),
-        np.zeros(problem.whitening.size),
-        lambda position: prepared.posterior.variables(record(density, jax.device_put(problem), position)),
-    )
 
 
 def sampler(
     approximation: Approximation,
     settings: hmc.HMCSettings = hmc.DEFAULT_SETTINGS,
-    retries: int = _MOST_RETRIES,
+    retries: int = MOST_RETRIES,
     budget: float = np.inf,
 ) -> Sampler:
     """HMC on `approximation`.
 
-    It may start again on a finer likelihood so many times, and once at a slower settings. All attempts share `budget`.
+    It may start again on a finer likelihood `retries` times, and once with more careful settings.
+    All attempts share `budget`.
     """
-    family = approximation.family
-    accepted: list[Review] = []
-    cost = approximation.transition.cost(family.pilot_field(mode(approximation.problem.whitening)))
+    target = approximation.target
+    check = AccuracyCheck(approximation, ADVICE)
+    cost = approximation.transition.cost(target.pilot_field(mode(approximation.problem.whitening)))
 
     allowance = budget - _REFINEMENT * approximation.refinements
     is_limited = cost > 0 and budget < np.inf
@@ -110,28 +86,21 @@ def sampler(
         steps = draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
         left = budget - cost * steps
 
-        def refined() -> Sampler | None:
-            better = approximation.refined(approximation.probes(np.concatenate(coefficients)))
-            return None if better is None else sampler(better.accurate(), settings, retries - 1, left)
+        def again(better: Approximation) -> Sampler:
+            return sampler(better, settings, retries - 1, left)
 
         # Starting again is of use only if there is enough left to come further than this attempt.
         may_retry = allowance > 3 * cost * steps
-        if accepted:
-            # Further draws of the same chains would only measure the same error again.
-            verdict = accepted[0]
-        else:
-            error, shift = _error_and_shift(approximation, coefficients)
-            verdict = accuracy.review(error, _ADVICE, refined if retries and may_retry else None, shift)
-            accepted.extend([verdict] * verdict.trusted)
+        verdict = check.review(coefficients, again if retries and may_retry else None)
         if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws):
             return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL_SETTINGS, retries, left))
         return verdict
 
-    return Sampler(
-        kernel=MarginalHmc(family.density),
-        problem=approximation.problem,
-        start=lambda rng: (*approximation.start(rng), settings._replace(most_steps=most_steps)),
-        posterior=family.posterior,
+    chosen = settings._replace(most_steps=most_steps)
+    return replace(
+        whitened_sampler(approximation, MarginalHmc(target.density), approximation.problem),
+        start=lambda rng: (*approximation.start(rng), chosen),
+        start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
         review=review,
         warmup=_WARMUP,
         most_draws=10_000,
@@ -139,22 +108,20 @@ def sampler(
     )
 
 
+def hmc_start(
+    posterior: WhitenedPosterior, problem: WhitenedProblem, settings: hmc.HMCSettings, parameters: Parameters
+) -> tuple[Any, ...]:
+    """The arguments of `hmc.init` for a chain that starts at `parameters`, which may be far from the mode."""
+    problem = jax.device_put(problem)
+    position = posterior.position(problem, parameters)
+    value, gradient = jax.value_and_grad(partial(log_density, posterior.density, problem))(position)
+    return position, value, settings, gradient
+
+
 def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
     """Let the sampler compile while the mode is sought. Only the shapes of `arrays` and `whitening` matter."""
-    problem = Problem(arrays, whitening, np.zeros(len(mode(whitening))))
+    problem = WhitenedProblem(arrays, whitening, np.zeros(len(mode(whitening))))
     watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.DEFAULT_SETTINGS))
-
-
-def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:
-    """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid."""
-    if not approximation.transition.correctable:
-        return accuracy.spread(approximation.error, coefficients), np.inf
-
-    def curves(draw: np.ndarray) -> np.ndarray:
-        points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
-        return np.concatenate(approximation.family.field(draw)(points)[:2])
-
-    return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))
 
 
 def _struggles(draws: Draw) -> bool:
@@ -166,15 +133,12 @@ def _struggles(draws: Draw) -> bool:
 
 def first_look(approximation: Approximation) -> Sampler:
     """Laplace's approximation around the mode, in place of sampling."""
-    family, problem = approximation.family, approximation.problem
     message = (
         "These bands are Laplace's approximation around the mode. Use method='marginal' for ones to rely on."
     )
-    return Sampler(
-        LaplaceDraws(family.density),
-        problem,
-        lambda _: np.zeros(problem.whitening.size),
-        family.posterior,
+    return replace(
+        whitened_sampler(approximation, LaplaceDraws(approximation.target.density), approximation.problem),
+        start=lambda _: np.zeros(approximation.problem.whitening.size),
         review=lambda _: Review((message,), approximate=True),
         warmup=0,
     )

@@ -13,9 +13,10 @@ from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.sampler import Sampler
-from jdiff.runtime.precision import float64, warn_if_float32
+from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
 
 FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
 
@@ -66,6 +67,11 @@ class Model(ABC):
     noise: str | None = None
 
     @property
+    def measurement(self) -> Measurement:
+        """How a reading follows from the path."""
+        return Exact() if self.noise is None else GaussianNoise(self.noise)
+
+    @property
     def allows_repeats(self) -> bool:
         """Whether one time may have several observations."""
         return self.noise is not None
@@ -75,7 +81,7 @@ class Model(ABC):
         """Whether the user has given the process a reflecting end."""
         return False
 
-    def doubts(self, data: Observations) -> tuple[str, ...]:
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
         """Warnings about data that the model does not suit."""
         return ()
 
@@ -93,19 +99,38 @@ class Model(ABC):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         """By default, that of a diffusion whose `curves` are a drift and a volatility of the state."""
-        return DiffusionPredictor(data, posterior, lambda draws: self.curves(data, draws, constants))
+        return DiffusionPredictor(
+            data, posterior, lambda draws: self.curves(data, draws, constants), self.measurement
+        )
 
     def log_density(self, data: Any, method: str | None = None) -> LogDensity:
-        """The log-posterior of these data as a pure function, to hand to another sampler.
+        """The log-posterior of these data as pure functions, to hand to another sampler.
 
         It is prepared in float64, and evaluated in the caller's precision.
-        """
-        warn_if_float32("The log-density")
-        with float64():
-            return self.flat_density(as_observations(data, self.allows_repeats), self.checked_method(method))
 
-    def flat_density(self, data: Observations, method: str) -> LogDensity:
-        raise ModelError(f"{type(self).__name__} has no plain log-density.")
+        Args:
+            data: as for `jdiff.fit`.
+            method: one of `methods` that has a plain log-density, by default the first.
+
+        Warns:
+            JdiffWarning: under float32, if rounding is likely to disturb a sampler.
+        """
+        chosen = self.checked_method(method)
+        self.require_log_density(chosen)
+        series = as_observations(data, self.allows_repeats)
+        warn_if_too_long_for_float32("The log-density", len(series))
+        with float64():
+            return self.plain_log_density(series, chosen)
+
+    def require_log_density(self, method: str) -> None:  # noqa: B027
+        """Refuse, before any work is done, a method or settings that have no plain log-density."""
+
+    def plain_log_density(self, data: Observations, method: str) -> LogDensity:
+        """By default, that of the sampler. Call it in float64."""
+        make = self.sampler(data, method).log_density
+        if make is None:
+            raise ModelError(f"{type(self).__name__} has no plain log-density.")
+        return make()
 
     def checked_method(self, method: str | None) -> str:
         if method is not None and method not in self.methods:

@@ -4,25 +4,22 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, ndtri_exp
 
 from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
+from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.field import Field, FieldAt
-from jdiff.diffusion.sampled import EquationDraws, walk
-from jdiff.diffusion.simulation import chi_square
-from jdiff.diffusion.walls import NO_WALLS, Walls
-from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.numerics.arrays import padded_size
+from jdiff.diffusion.simulation import simulator
+from jdiff.diffusion.walls import Walls
+from jdiff.errors import DataError, JdiffWarning
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
-from jdiff.runtime.compiling import program
-from jdiff.runtime.precision import float64
+from jdiff.posterior.measurement import GaussianNoise, Measurement
+from jdiff.posterior.noise import filtering
 from jdiff.transitions import pointwise
 from jdiff.transitions.pointwise import Ladder, Timing
 from jdiff.transitions.resolution import RESOLUTIONS
@@ -31,41 +28,49 @@ from jdiff.transitions.steps import Transitions
 _TOLERANCE = 0.01
 """Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise."""
 _CHUNK = 20_000
-_NODES = 1024
-_SUBSTEP = 0.05
-"""In units of the fastest relaxation time over the data."""
 _FARTHEST = 16
 """How many ranges of the data away from them a path may start."""
-_MOST_SUBSTEPS = 2_000_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 @dataclass(frozen=True, eq=False)
 class DiffusionPredictor:
+    """The `Predictor` of any model whose curves are a drift and a volatility of the state."""
+
     data: Observations
     posterior: xr.Dataset
     curves_of: Callable[[xr.Dataset], Curves]
+    measurement: Measurement
 
     @cached_property
     def _curves(self) -> Curves:
         return self.curves_of(self.posterior)
 
-    def _sampled(self, posterior: xr.Dataset, average: bool = False) -> EquationDraws:
+    def _equations(self, posterior: xr.Dataset, average: bool = False) -> EquationDraws:
         curves = self.curves_of(posterior)
         pair = [curves.functions[name] for name in ("drift", "volatility")]
         known = curves.lamperti_field
         if average:
             pair = [lambda v, f=f: f(v).mean((0, 1)) for f in pair]  # type: ignore[misc]
             known = None if known is None else partial(_mean_field, known)
+        low, high = curves.coordinate.free(curves.grid(2))
         return EquationDraws(
-            pair[0], pair[1], curves.coordinate, 2e-4 * np.ptp(curves.coordinate.free(curves.grid(2))), known
+            drift=pair[0],
+            volatility=pair[1],
+            coordinate=curves.coordinate,
+            nudge=2e-4 * (high - low),
+            known_field=known,
+            span=(low, high),
+            support=curves.support,
+            walls=curves.walls,
+            is_periodic=curves.period > 0,
         )
 
     @cached_property
     def _typical(self) -> EquationDraws:
         """The mean curves. Under noise, those of the one draw whose hidden path stands in for the data."""
         hidden = self._curves.path is not None
-        return self._sampled(
+        return self._equations(
             self.posterior.isel(chain=[0], draw=[0]) if hidden else thinned(self.posterior, 100), True
         )
 
@@ -120,7 +125,7 @@ class DiffusionPredictor:
     @cached_property
     def _rough(self) -> EquationDraws:
         """The mean of a few draws, which is enough to lay a grid."""
-        return self._typical if self._curves.path else self._sampled(thinned(self.posterior, 8), True)
+        return self._typical if self._curves.path else self._equations(thinned(self.posterior, 8), True)
 
     def _pilot(self, u: np.ndarray) -> Field:
         field = self._rough.field(u)
@@ -144,8 +149,11 @@ class DiffusionPredictor:
         return ladder, timing
 
     def log_likelihood(self) -> np.ndarray:
-        if self._curves.path is not None:
-            raise ModelError(NO_TERMS_UNDER_NOISE)
+        if isinstance(self.measurement, GaussianNoise):
+            equations = self._equations(self.posterior)
+            return filtering.log_likelihood(
+                self.data, self.measurement.sizes, self.posterior, equations, *self._ladder
+            )
         (start, end, _), (ladder, timing) = self._steps, self._ladder
         (origin, _), (target, scale) = (
             pointwise.index_of(ladder.grid, u.ravel()) for u in (start, end + self._turns[:, None])
@@ -154,7 +162,7 @@ class DiffusionPredictor:
         log_scale = np.where(_on_grid(ladder, target), np.log(scale / self._typical.stretch(end)), -np.inf)
 
         def block(posterior: xr.Dataset) -> np.ndarray:
-            fields = self._sampled(posterior).field(ladder.grid.points)
+            fields = self._equations(posterior).field(ladder.grid.points)
             result = np.empty((*fields.slope.shape[:2], len(start)))
             for draw in np.ndindex(result.shape[:2]):
                 tables = pointwise.tabulate(ladder, Field(*(part[draw] for part in fields)))
@@ -232,88 +240,30 @@ class DiffusionPredictor:
         return (
             curves.fold(paths)
             if curves.wrapped
-            else paths + measurement_noise(data, self.posterior, curves, rng)
+            else paths + self.measurement.errors(data, self.posterior, rng)
         )
 
     def _simulate(
         self, posterior: xr.Dataset, row: int, steps: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """From observation `row`. The tables are widened until no path leaves them."""
-        curves, sampled = self.curves_of(posterior), self._sampled(posterior)
+        """One path for each draw, from observation `row`: `(chain, draw, step)`."""
+        curves = self.curves_of(posterior)
+        equations = self._equations(posterior)
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         start = np.full(shape, self.data.values[row]) if curves.path is None else curves.path(1)[..., row]
-        start, (low, high) = (
-            curves.coordinate.free(start.clip(*curves.walls)).ravel(),
-            curves.coordinate.free(curves.grid(2)),
-        )
-        if abs(start - start.clip(low, high)).max() > _FARTHEST * (high - low):
+        free = curves.coordinate.free(start.clip(*curves.walls))
+        if abs(free - free.clip(*equations.span)).max() > _FARTHEST * np.ptp(equations.span):
             raise DataError(
                 f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
                 "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
             )
-        if chi_square.nears_an_end(sampled, curves.support, low, high):
-            states, error = chi_square.paths(
-                sampled, curves.support, (low, high), start, steps, _TOLERANCE, rng
-            )
-            if not error < _TOLERANCE:
-                message = f"The simulation's error is {error:.1%} of a step's noise. Ask for a shorter time."
-                warnings.warn(message, JdiffWarning, stacklevel=4)
-            return states.reshape(*shape, -1)
-        inner = sampled.table(np.linspace(low, high, 257)).reshape(len(start), -1, 2)
-        rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
-        if np.isfinite(self._walls).any():
-            # A substep must be short beside the room that the walls leave.
-            rate += 4 * np.mean(inner[..., 1] ** 2) / inner.shape[1] ** 2
-        parts = np.maximum(np.ceil(steps * rate / _SUBSTEP), 2)
-        if not parts.sum() < _MOST_SUBSTEPS + 2 * len(steps):
-            raise ModelError(
-                f"That is {steps.sum() * rate:.2g} relaxation times to simulate. Ask for a shorter time, or see "
-                "fit.stationary_density() for where the process ends up."
-            )
-        key, span, extra = (
-            rng.integers(2**32, size=2, dtype=np.uint32),
-            high - low,
-            padded_size(len(steps)) - len(steps),
-        )
-        plan = np.pad(steps, (0, extra)), np.pad(parts.astype(int), (0, extra))
-        margins = np.full(2, 0.0 if curves.period else 0.5)
-        for _ in range(7):
-            ends = np.clip([low - margins[0] * span, high + margins[1] * span], *self._walls)
-            nodes = np.linspace(ends[0], ends[1], _NODES)
-            walls = np.where(ends == self._walls, [0, _NODES - 1], NO_WALLS)
-            with np.errstate(all="ignore"), float64():
-                tables = sampled.table(nodes).reshape(len(start), -1, 2)
-                index = (start - nodes[0]) / (nodes[1] - nodes[0])
-                inputs = (key, tables, index, *plan, walls)
-                path, reach = jax.device_get(program(walk, curves.period > 0, *inputs)(*inputs))
-            escaped = ~np.array([reach[0] >= 0, reach[1] <= _NODES - 1])
-            if curves.period or not escaped.any():
-                states = curves.coordinate.state(nodes[0] + (nodes[1] - nodes[0]) * path[: len(steps)].T)
-                return states.clip(*curves.walls).reshape(*shape, -1)
-            margins *= 1 + escaped
-        raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
-
-
-NO_TERMS_UNDER_NOISE = (
-    "Under measurement noise the likelihood is not a product over transitions, so they cannot be left out one by "
-    "one. Check the fit with residuals() and predictive()."
-)
+        return simulator.paths(equations, start.ravel(), steps, rng, _TOLERANCE).reshape(*shape, -1)
 
 
 def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
     """From the masses on either side of a point, keeping the accuracy of the smaller."""
     smaller = np.minimum(log_below, log_above) - np.logaddexp(log_below, log_above)
     return np.sign(log_above - log_below) * ndtri_exp(smaller)
-
-
-def measurement_noise(
-    data: Observations, posterior: xr.Dataset, curves: Curves, rng: np.random.Generator
-) -> np.ndarray:
-    """A draw for each observation, or zero for a model without noise."""
-    if curves.path is None:
-        return np.zeros(())
-    size: Any = posterior["noise_sd"].values[..., None] if "noise_sd" in posterior else data.errors
-    return size * rng.standard_normal((posterior.sizes["chain"], posterior.sizes["draw"], len(data)))
 
 
 def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:

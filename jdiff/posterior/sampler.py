@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.draws import labelled
+from jdiff.posterior.log_density import LogDensity
 
 
 class Review(NamedTuple):
@@ -26,6 +28,8 @@ class Review(NamedTuple):
     notes: tuple[str, ...] = ()
     approximate: bool = False
     """The draws are from an approximation of the posterior, by design."""
+    pareto_k: float | None = None
+    """Of that approximation's importance weights, if they are known."""
 
     def wrapping_retry(self, wrap: Callable[["Sampler"], "Sampler"]) -> "Review":
         """For a sampler that was made by `wrap` from the one under review, and whose replacement must be too."""
@@ -47,6 +51,10 @@ class Variables:
         return labelled(self.variables(values), self.dims)
 
 
+def _cannot_start(_: Mapping[str, Array]) -> Any:
+    raise ModelError("This sampler cannot start from a given position. Call init(rng_key).")
+
+
 @dataclass(frozen=True)
 class Sampler:
     """A model, a method and a data set, ready to run."""
@@ -62,7 +70,7 @@ class Sampler:
     review: Callable[[Draw], Review] = lambda _: Review()
     notes: tuple[str, ...] = ()
     """Choices that were made for the user."""
-    doubts: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+    posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
     """Warnings about what the posterior says, however well it was sampled."""
     warmup: int = 150
     most_draws: int = 5000
@@ -70,8 +78,15 @@ class Sampler:
     """The leapfrog steps per chain after which sampling stops, unless the user has set the number of draws."""
     successor: Callable[[Draw], "Sampler"] | None = None
     """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
+    start_at: Callable[[Mapping[str, Array]], Any] = _cannot_start
+    """What `kernel.init` takes for a chain that starts at these values of the model's variables. It may be traced."""
+    log_density: Callable[[], LogDensity] | None = None
+    """Makes the pure functions of the posterior that is sampled, or that steers the sampler."""
 
     def replaced_by(self, other: "Sampler") -> "Sampler":
         return replace(
-            other, constants=other.constants or self.constants, notes=self.notes, doubts=self.doubts
+            other,
+            constants=other.constants or self.constants,
+            notes=self.notes,
+            posterior_warnings=self.posterior_warnings,
         )

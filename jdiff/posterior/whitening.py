@@ -24,9 +24,11 @@ class ScalePrior(Protocol):
 
 
 class Point(NamedTuple):
+    """A place in the model's own coordinates."""
+
     coefficients: Array
-    hyper: Array
-    log_weight: Array
+    hyper: Array = None
+    log_weight: Array = 0.0
     """What the whitened log-density has on top of the objective: the scale prior and the Jacobian."""
 
 
@@ -43,13 +45,16 @@ class Affine(NamedTuple):
     def constrain(self, position: Array) -> Point:
         return Point(self.mean + self.factor @ position, position[:0], 0.0)
 
+    def unconstrain(self, point: Point) -> Array:
+        return namespace(point.coefficients).linalg.solve(self.factor, point.coefficients - self.mean)
+
 
 class Hierarchical(NamedTuple):
     """Whitening that follows the hyperparameters, which removes the funnel between them and the rest.
 
     With the objective approximated by `linear . c - c' hessian c / 2` and prior scales `S`, the coefficients
     given the hyperparameters are normal with precision `S^-1 L L' S^-1`, where `L L' = I + S hessian S`.
-    The position holds their standard scores, then those of the hyperparameters.
+    The position holds their standardised values, then those of the hyperparameters.
     """
 
     prior: Any
@@ -69,9 +74,22 @@ class Hierarchical(NamedTuple):
         count = len(self.linear)
         hyper = self.hyper_mean + self.hyper_factor @ position[count:]
         scales, root, centre = self.conditional(hyper)
-        scores = _solve_lower(root, centre + position[:count], "T")
-        log_weight = self.prior.log_hyperprior(hyper) - scores @ scores / 2 - xp.log(xp.diagonal(root)).sum()
-        return Point(scales * scores, hyper, log_weight)
+        standardised = _solve_lower(root, centre + position[:count], "T")
+        log_weight = (
+            self.prior.log_hyperprior(hyper)
+            - standardised @ standardised / 2
+            - xp.log(xp.diagonal(root)).sum()
+        )
+        return Point(scales * standardised, hyper, log_weight)
+
+    def unconstrain(self, point: Point) -> Array:
+        xp = namespace(point.coefficients)
+        is_learned = self.hyper_factor.shape[1] > 0
+        scales, root, centre = self.conditional(point.hyper if is_learned else self.hyper_mean)
+        position = point.coefficients / scales @ root - centre
+        if not is_learned:
+            return position
+        return xp.concatenate([position, xp.linalg.solve(self.hyper_factor, point.hyper - self.hyper_mean)])
 
     def conditional(self, hyper: Array) -> tuple[Array, Array, Array]:
         """`S`, `L` and `L^-1 S linear`."""

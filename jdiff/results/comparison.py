@@ -3,24 +3,28 @@
 import warnings
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.posterior.accuracy import MOST_PARETO_K, smoothed_weights
 from jdiff.results.fit import Fit
-from jdiff.runtime.precision import float64
 
 _DRAWS = 1000
-_MOST_SHAPE = 0.7
+_FILTERED_DRAWS = 300
+"""Under noise, each draw takes a pass of a filter."""
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by their predictive density for a transition that is left out, best first.
 
     The estimate is Pareto-smoothed leave-one-out (Vehtari, Gelman and Gabry, 2017). Every fit is scored by its
-    diffusion's true transition density, whatever method fitted it.
+    diffusion's true transition density, whatever method fitted it. Under noise a term is the density of a reading
+    given all earlier ones, with the hidden state filtered out, so fits with and without noise can be compared.
+
+    Args:
+        fits: a name for each fit.
 
     Returns:
         One row per fit: `elpd` and its standard error `se`; `difference` from the best and `difference_se`;
@@ -41,13 +45,15 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "alone. Compare stick-breaking fits only with each other."
             )
     for name, fit in fits.items():
-        draws = np.concatenate(fit.log_likelihood(_DRAWS).values)
-        weights, shapes = _smoothed_weights(-draws)
+        draws = np.concatenate(
+            fit.log_likelihood(_DRAWS if fit.model.noise is None else _FILTERED_DRAWS).values
+        )
+        weights, shapes = smoothed_weights(-draws)
         terms[name] = logsumexp(weights + draws, axis=0)
         fitted = logsumexp(draws, axis=0) - np.log(len(draws))
         rows[name] = {
             "parameters": np.sum(fitted - terms[name]),
-            "unreliable": int(np.sum(shapes > _MOST_SHAPE)),
+            "unreliable": int(np.sum(shapes > MOST_PARETO_K)),
         }
         if not fit.diagnostics.converged:
             warnings.warn(
@@ -65,15 +71,6 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         for n in order
     ]
     return pd.DataFrame(table, index=order)
-
-
-def _smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Normalised log weights `(draw, term)`, and each term's Pareto k."""
-    from blackjax.diagnostics import psis_weights
-
-    with float64():
-        weights, shapes = jax.device_get(jax.lax.map(psis_weights, log_ratios.T))
-    return weights.T, shapes
 
 
 def _essence(fit: Fit) -> tuple[np.ndarray, ...]:

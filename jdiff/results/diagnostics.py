@@ -29,10 +29,13 @@ class Diagnostics:
             measured against a finer computation. None for a method that has no such error.
         warnings: reasons for doubt, each with what to try.
         notes: choices that were made automatically.
-        approximate: the draws are from Laplace's approximation. Such a fit never counts as converged.
+        approximate: the draws are from Laplace's approximation or a variational one. Such a fit never counts as
+            converged.
         misfits: what the model misses in the data, what that does to the answer, and what to try. They have no
             bearing on `converged`, which is about the sampler.
         timed_out: `time_limit` stopped the fit. Such a fit never counts as converged.
+        pareto_k: for the method "variational", the shape of its importance weights' tail. Trust the fit only if this
+            is under 0.7. None for other methods.
     """
 
     converged: bool
@@ -45,6 +48,7 @@ class Diagnostics:
     approximate: bool = False
     misfits: tuple[str, ...] = ()
     timed_out: bool = False
+    pareto_k: float | None = None
 
 
 class Mixing(NamedTuple):
@@ -116,4 +120,5 @@ def assess(
         notes=(*notes, *review.notes),
         approximate=review.approximate,
         timed_out=time_limit is not None,
+        pareto_k=review.pareto_k,
     )

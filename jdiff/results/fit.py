@@ -1,36 +1,27 @@
 """`Fit`: a posterior with everything needed to read it."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jdiff.data.checks import repeats
-from jdiff.data.observations import Observations
-from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.posterior.curves import Curves
-from jdiff.posterior.draws import by_blocks, labelled, stride, thinned
-from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
+from jdiff.posterior.draws import labelled, stride, thinned
 from jdiff.results import landscape, misfits, storage, tables
-from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import replacing
+from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHECKED = 20_000
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(FitRecord):
     """The result of `jdiff.fit`. Everything is in the units of the data, and backed by NumPy.
 
     Attributes:
@@ -40,73 +31,6 @@ class Fit:
         constants: what the model derived from the data, such as knots.
         diagnostics: whether the draws can be trusted.
     """
-
-    data: Observations
-    model: Model
-    method: str
-    seed: int
-    warmup: int
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset
-    constants: xr.Dataset
-    diagnostics: Diagnostics
-
-    def __repr__(self) -> str:
-        checks, sizes = self.diagnostics, self.posterior.sizes
-        return (
-            f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
-            f"{sizes['chain']} chains of {sizes['draw']} draws, "
-            f"{'approximate' if checks.approximate else 'converged' if checks.converged else 'NOT converged'} "
-            f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})>"
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the cached functions, which cannot be pickled."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
-    def _curves(self) -> Curves:
-        return self.model.curves(self.data, self.posterior, self.constants)
-
-    @property
-    def _drawable(self) -> Curves:
-        if not self._curves.functions:
-            raise ModelError(FUNCTIONS_NOT_SAVED)
-        return self._curves
-
-    def _evaluate(self, name: str, points: Any) -> xr.DataArray:
-        curves = self._drawable
-        if name not in curves.functions:
-            raise ModelError(
-                f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
-            )
-        at = self._points(points, curves.axis)
-        return self._label(name, curves.functions[name](at), {curves.axis: at})
-
-    def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
-        draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
-        return self._dated(draws)
-
-    def _dated(self, array: xr.DataArray) -> xr.DataArray:
-        if "time" not in array.coords or self.data.clock.origin is None:
-            return array
-        return array.assign_coords(date=(array["time"].dims, self.data.clock.display(array["time"].values)))
-
-    def _points(self, points: Any, axis: str) -> np.ndarray:
-        if points is None:
-            return self._curves.grid(101)
-        clock = self.data.clock
-        if axis == "time":
-            at = clock.locate(points)
-        elif axis == "horizon":
-            at = clock.ahead(self.data.times.max(), points, "horizons")
-        else:
-            at = plain_numbers(points)
-        at = np.atleast_1d(at)
-        if at.ndim != 1 or not np.isfinite(at).all():
-            raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
-        return at
 
     def drift(self, states: Any = None) -> xr.DataArray:
         """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`."""
@@ -181,10 +105,6 @@ class Fit:
         """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
         return self._summary.copy()
 
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        return tables.summary(self._curves, self.posterior, self.data)
-
     def curves(self, points: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """Each curve's mean and credible band, one row per state or time.
 
@@ -197,19 +117,6 @@ class Fit:
         return table.assign(
             **{"age" if clock.origin is None else "time": clock.display(table["time"].to_numpy())}
         )
-
-    def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray]) -> np.ndarray:
-        self._of_state(what)
-        return by_blocks(
-            self.posterior, lambda block: function(self.model.curves(self.data, block, self.constants))
-        )
-
-    def _of_state(self, what: str) -> Curves:
-        if self._drawable.axis != "state":
-            raise ModelError(
-                f"{type(self.model).__name__} has no drift, and so no {what}. Fit a SplineDiffusion."
-            )
-        return self._curves
 
     def stationary_density(self, states: Any = None) -> xr.DataArray:
         """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none."""
@@ -254,41 +161,9 @@ class Fit:
         draws = self._of_each_draw("passage time", lambda curves: landscape.passage_time(curves, first, last))
         return self._label("passage_time", draws, {}).assign_attrs(units=self.data.clock.unit_name)
 
-    def _predictor(self, draws: int | None = None) -> tuple[Predictor, xr.Dataset]:
-        assert self._drawable
-        posterior = thinned(self.posterior, draws)
-        return self.model.predictor(self.data, posterior, self.constants), posterior
-
-    def _observations_of(self, count: int) -> np.ndarray:
-        """The observations that so many values belong to: all, or those that end a step."""
-        rows = np.arange(len(self.data))
-        if count == len(rows):
-            return rows
-        rows = rows[1:][self.data.linked]
-        return rows if len(rows) == count else rows[~repeats(self.data)[rows]]
-
-    def _along(
-        self, dim: str, name: str, values: np.ndarray, posterior: xr.Dataset | None = None
-    ) -> xr.DataArray:
-        """Label one value per observation, or per step by the observation that ends it."""
-        rows = self._observations_of(values.shape[-1])
-        leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
-        columns = {"time": self.data.times, "group": self.data.groups}
-        coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
-        return self._dated(xr.DataArray(values, leading | coords, (*leading, dim), name))
-
     def residuals(self) -> xr.DataArray:
         """One score per transition. They are independent standard normals if the model is right."""
         return self._along("transition", "residual", self._predictor()[0].residuals())
-
-    @cached_property
-    def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Enough residuals for a verdict, and their rows in the input. Steps that were set aside have none."""
-        is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
-        head = self if is_whole else replace(self, data=self.data._head(_CHECKED))
-        scores = head._predictor()[0].residuals()
-        kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
-        return scores[kept], self.data.rows[head._observations_of(len(scores))[kept]]
 
     def _with_misfits(self) -> "Fit":
         judged = replace(self, diagnostics=replace(self.diagnostics, misfits=misfits.find(self)))
@@ -297,7 +172,10 @@ class Fit:
         return judged
 
     def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
-        """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`."""
+        """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`.
+
+        Under noise it is that of each reading given all earlier ones, which takes a pass of a filter for each draw.
+        """
         predictor, posterior = self._predictor(draws)
         values = predictor.log_likelihood()
         dim = "observation" if values.shape[-1] == len(self.data) else "transition"

@@ -27,7 +27,9 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
         header, data, groups = storage.read(path)
         if header["format_version"] == 1:
             _upgrade_from_1(header, groups)
-        checks = {field.name: header["diagnostics"][field.name] for field in fields(Diagnostics)}
+        # Only a variational fit needs a Pareto k, so a file may lack one.
+        stored = {"pareto_k": None} | header["diagnostics"]
+        checks = {field.name: stored[field.name] for field in fields(Diagnostics)}
         checks |= {name: tuple(checks[name]) for name in ("warnings", "notes", "misfits")}
         fit = Fit(
             data=data,

@@ -3,7 +3,7 @@
 Advice is drawn from the run itself, so it never names an option that is already in use or that cannot apply.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,9 +12,7 @@ from jdiff.data.extremes import WILD
 from jdiff.data.observations import Observations, name_rows
 from jdiff.posterior.model import Model
 from jdiff.results import adequacy
-
-if TYPE_CHECKING:
-    from jdiff.results.fit import Fit
+from jdiff.results.record import FitRecord
 
 _STILL = 0.1
 """The share of steps that do not move, from which values count as rounded."""
@@ -35,7 +33,7 @@ class Evidence(NamedTuple):
         return "noise" in settings and self.model.noise is None and not self.model.is_reflected
 
 
-def find(fit: "Fit") -> tuple[str, ...]:
+def find(fit: FitRecord) -> tuple[str, ...]:
     """One message for the steps that were set aside, and one for each test that the residuals fail."""
     data, messages = fit.data, []
     if set_aside := list(fit._curves.set_aside):

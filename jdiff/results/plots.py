@@ -45,7 +45,12 @@ def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: 
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
     if checks.approximate:
-        figure.suptitle("Approximate: a first look by Laplace's method", color="#9a6a00", weight="bold")
+        how = (
+            "Laplace's method"
+            if checks.pareto_k is None
+            else f"variational inference (Pareto k {checks.pareto_k:.2f})"
+        )
+        figure.suptitle(f"Approximate: a first look by {how}", color="#9a6a00", weight="bold")
     elif not checks.converged:
         figure.suptitle("Not converged: do not rely on these bands", color="#b00020", weight="bold")
     return figure

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from matplotlib.axes import Axes
@@ -13,10 +13,9 @@ from matplotlib.figure import Figure
 
 from jdiff._version import __version__
 from jdiff.data.describe import describe
-from jdiff.results import adequacy, plots
-
-if TYPE_CHECKING:
-    from jdiff.results.fit import Fit
+from jdiff.posterior.accuracy import MOST_PARETO_K
+from jdiff.results import adequacy, landscape, plots
+from jdiff.results.record import FitRecord
 
 
 @cache
@@ -40,21 +39,21 @@ def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
     }
 
 
-def _essentials(fit: "Fit") -> dict[str, Any]:
+def _essentials(fit: FitRecord) -> dict[str, Any]:
     return {
         "model": type(fit.model).__name__,
         "fit": fit,
         "checks": fit.diagnostics,
-        "summary": fit.summary(),
+        "summary": fit._summary,
     }
 
 
-def brief(fit: "Fit") -> str:
+def brief(fit: FitRecord) -> str:
     template = _template()
     return "".join(template.blocks["brief"](template.new_context(_essentials(fit))))
 
 
-def page(fit: "Fit") -> str:
+def page(fit: FitRecord) -> str:
     curves, data, scores = fit._drawable, fit.data, fit._checked_residuals[0]
     on_time = curves.axis == "time"
     shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
@@ -65,11 +64,12 @@ def page(fit: "Fit") -> str:
     return _template().render(
         **_essentials(fit),
         findings=findings,
+        most_pareto_k=MOST_PARETO_K,
         failures=sum(finding.failed for finding in findings),
         residual_count=len(scores),
         curve_images=[*panels, series],
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
-        equilibria=None if on_time else fit.equilibria(),
+        equilibria=None if on_time else landscape.equilibria(curves, 0.95),
         reading=describe(data),
         settings=settings
         | {"method": fit.method, "seed": fit.seed, "warmup": fit.warmup, "jdiff": __version__},

@@ -23,7 +23,7 @@ import jax
 
 from jdiff.runtime.filenames import FilePath, as_path
 
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "numpyro")
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "numpyro", "optax")
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
 _JAX_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
 folder_in_use: Path | None = None

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from jdiff.errors import JdiffWarning
 from jdiff.runtime.process import require_unforked
 
+_MOST_IN_FLOAT32 = 20_000
+"""Observations. With more, the rounding of their log-likelihood can exceed the tolerance of a numerical error."""
+
 
 @contextmanager
 def float64() -> Iterator[None]:
@@ -21,11 +24,11 @@ def float64() -> Iterator[None]:
         yield
 
 
-def warn_if_float32(what: str) -> None:
+def warn_if_too_long_for_float32(what: str, observations: int) -> None:
     require_unforked()
-    if jnp.result_type(float) != jnp.float64:
+    if jnp.result_type(float) != jnp.float64 and observations > _MOST_IN_FLOAT32:
         warnings.warn(
-            f"{what} is running in float32, which loses digits and the far tails. "
+            f"{what} is running in float32, whose rounding disturbs a sum over {observations:,} observations. "
             'Call jax.config.update("jax_enable_x64", True) first.',
             JdiffWarning,
             stacklevel=3,

@@ -50,16 +50,9 @@ class Fineness(NamedTuple):
         return Fineness(round(1.6 * self.nodes), self.reach + 0.6, self.rungs + (self.rungs > 1))
 
 
-class Outcome(NamedTuple):
-    log_likelihood: Array
-    """Per unit of the survey's coordinate."""
-    off_grid: Array
-    """How many steps come nearer to an end of the diffusion's range than their grid resolves."""
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(fineness: Fineness, surveyed: Survey, counts: Array) -> Outcome:
-    """The summed log transition densities of the steps that `counts` marks."""
+def log_likelihood(fineness: Fineness, surveyed: Survey, counts: Array) -> Array:
+    """The summed log transition densities of the steps that `counts` marks, in the survey's coordinate."""
     return called_once(_evaluate, (fineness, ()), surveyed, counts)[0]
 
 
@@ -74,12 +67,12 @@ def _log_likelihood_jvp(
     varied = tuple(
         name for name, change in changes.items() if any(map(is_perturbed, jax.tree.leaves(change)))
     )
-    outcome, gradient = called_once(_evaluate, (fineness, varied), *primals)
+    value, gradient = called_once(_evaluate, (fineness, varied), *primals)
     pairs = zip(
         jax.tree.leaves(gradient), jax.tree.leaves({name: changes[name] for name in varied}), strict=True
     )
     change = sum(jnp.vdot(slope, tangent) for slope, tangent in pairs if is_perturbed(tangent))
-    return outcome, Outcome(change, np.zeros((), jax.dtypes.float0))
+    return value, change
 
 
 class _Readings(NamedTuple):
@@ -98,7 +91,9 @@ class _Readings(NamedTuple):
 def _interpolate(table: Array, places: Array) -> Array:
     """The columns of `table` at fractional row numbers: `(column, place)`."""
     first, weights = cubic(places, len(table))
-    return jnp.tensordot(jnp.ones(4), table[first + np.arange(4)[:, None]] * jnp.stack(weights)[..., None], 1).T
+    return jnp.tensordot(
+        jnp.ones(4), table[first + np.arange(4)[:, None]] * jnp.stack(weights)[..., None], 1
+    ).T
 
 
 def _read(surveyed: Survey, varied: dict[str, Any]) -> _Readings:
@@ -117,14 +112,14 @@ def _read(surveyed: Survey, varied: dict[str, Any]) -> _Readings:
 class _Progress(NamedTuple):
     waiting: Array
     """Which steps have not been given a grid yet."""
-    outcome: Outcome
+    value: Array
     gradient: _Readings | None
 
 
 def _evaluate(
     settings: tuple[Fineness, tuple[str, ...]], surveyed: Survey, counts: Array
-) -> tuple[Outcome, Any]:
-    """The outcome, and its gradient in those fields of `surveyed` that `settings` names."""
+) -> tuple[Array, Any]:
+    """The log-likelihood, and its gradient in those fields of `surveyed` that `settings` names."""
     fineness, names = settings
     varied = {name: getattr(surveyed, name) for name in names}
     readings, pull_back = jax.vjp(partial(_read, lax.stop_gradient(surveyed)), varied)
@@ -133,16 +128,14 @@ def _evaluate(
     def next_grid(progress: _Progress) -> _Progress:
         foot, head, taken = _next_stretch(fineness, fixed, progress.waiting)
         on_grid = partial(_on_one_grid, fineness, fixed, foot, head, taken)
-        outcome, gradient = (
-            jax.value_and_grad(on_grid, has_aux=True)(readings) if names else (on_grid(readings), None)
-        )
-        totals = jax.tree.map(jnp.add, (progress.outcome, progress.gradient), (Outcome(*outcome), gradient))
+        more = jax.value_and_grad(on_grid)(readings) if names else (on_grid(readings), None)
+        totals = jax.tree.map(jnp.add, (progress.value, progress.gradient), more)
         return _Progress(progress.waiting & ~taken, *totals)
 
-    nothing = Outcome(jnp.zeros((), fixed.dt.dtype), jnp.zeros((), int))
+    nothing = jnp.zeros((), fixed.table.dtype)
     start = _Progress(counts, nothing, jax.tree.map(jnp.zeros_like, readings) if names else None)
     last = lax.while_loop(lambda progress: progress.waiting.any(), next_grid, start)
-    return last.outcome, pull_back(last.gradient)[0] if names else {}
+    return last.value, pull_back(last.gradient)[0] if names else {}
 
 
 def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple[Array, Array, Array]:
@@ -175,10 +168,10 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
 
 def _on_one_grid(
     fineness: Fineness, fixed: _Readings, foot: Array, head: Array, taken: Array, readings: _Readings
-) -> tuple[Array, Array]:
-    """The `Outcome` of the steps that are `taken`, on a grid from `foot` to `head` of the `fixed` Lamperti axis."""
+) -> Array:
+    """The log-likelihood of the steps that are `taken`, on a grid from `foot` to `head` of the `fixed` axis."""
     nodes, axis = fineness.nodes, fixed.table[:, 0]
-    dt = fixed.dt if readings.dt is None else readings.dt
+    dt: Array = fixed.dt if readings.dt is None else readings.dt
     spacing = (head - foot) / nodes
     # Coefficients blow up at a boundary, so the outer nodes keep half a spacing from the ends.
     points = foot + spacing * (1 + jnp.arange(2 * nodes - 1)) / 2
@@ -210,7 +203,7 @@ def _on_one_grid(
     # For a long step that series can promise too much.
     most = lax.stop_gradient(jnp.log(end.slope / jnp.sqrt(dt))) - surprise**2 / (4 * dt)
     each = jnp.where(is_far & (dt > 6 * spacing**2) & (each > most), most, each)
-    return jnp.sum(each + last_stretch, where=taken), jnp.sum(taken & (below | above)[1:])
+    return jnp.sum(each + last_stretch, where=taken)
 
 
 def _bridge_terms(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.equation import EquationAtPoints
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import stencil
 from jdiff.transitions.protocol import Uniform
@@ -18,6 +19,10 @@ class EulerLattice(NamedTuple):
     points: Array
     moments: Array
     constant: Array
+
+    def log_likelihood(self, equation: EquationAtPoints) -> Array:
+        """The summed log-densities of the state itself, whatever the coordinate of the nodes."""
+        return log_likelihood(self, equation.drift(), equation.volatility())
 
 
 def build(transitions: Transitions, increments: np.ndarray, size: int) -> EulerLattice:

@@ -17,7 +17,7 @@ from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.numerics.arrays import Array, find_cell
 from jdiff.numerics.lagrange import stencil
-from jdiff.runtime.precision import warn_if_float32
+from jdiff.runtime.process import require_unforked
 from jdiff.transitions import grid as grids
 from jdiff.transitions.window import lay_grid
 
@@ -70,7 +70,7 @@ def transition_logpdf(
     domain = Support.of(support)
     if nodes < 16:
         raise ModelError(f"nodes must be at least 16, not {nodes}.")
-    warn_if_float32("transition_logpdf")
+    require_unforked()
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(dt)):
         dt = Clock(time_unit).ahead(0.0, dt, "dt")
     on_grids = partial(log_densities, drift, volatility, domain)

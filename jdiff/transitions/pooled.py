@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.diffusion.equation import EquationAtPoints
 from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.numerics.arrays import Array, namespace
@@ -49,8 +50,9 @@ class Lattices(NamedTuple):
         points = [part.grid.points for part in self.parts]
         return namespace(*points).concatenate(points)
 
-    def log_likelihood(self, field: Field) -> Array:
-        """The summed log transition densities, given `field` at `points`."""
+    def log_likelihood(self, equation: EquationAtPoints) -> Array:
+        """The summed log transition densities of the grid's coordinate."""
+        field = equation.field()
         total, first = 0.0, 0
         for part in self.parts:
             own = slice(first, first + len(part.grid.points))

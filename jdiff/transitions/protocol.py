@@ -10,7 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jdiff.diffusion.equation import EquationAtPoints
 from jdiff.diffusion.field import FieldAt
+from jdiff.numerics.arrays import Array
 from jdiff.transitions.resolution import FINEST, RESOLUTIONS, Resolution, finer
 
 AIM = 0.06
@@ -21,16 +23,26 @@ CURVED = 0.22
 """The largest spread of what is then left. Such an error moves a posterior's mean by far less than a linear one."""
 
 
+class PreparedSteps(Protocol):
+    """A series' steps as a pytree of arrays, in the form in which one engine sums their log-densities."""
+
+    @property
+    def points(self) -> Array:
+        """Where, in the coordinate of the steps, the equation is needed."""
+
+    def log_likelihood(self, equation: EquationAtPoints) -> Array:
+        """The summed log transition densities."""
+
+
 class TransitionDensity(Protocol):
+    """The host's side of an engine: it prepares steps, names its reference, and refines itself."""
+
     @property
     def correctable(self) -> bool:
         """Whether the part of its error that is linear in the parameters may be measured and subtracted."""
 
     def prepare(self, pilot: FieldAt) -> Any:
-        """The steps as a pytree of arrays, on grids that suit diffusions like `pilot`.
-
-        Its attribute `points` is where the log-density needs the diffusion.
-        """
+        """`PreparedSteps`, on grids that suit diffusions like `pilot`. Under noise, the hidden states' arrays."""
 
     def cost(self, pilot: FieldAt) -> float:
         """The work of a gradient, where that on the coarsest usual lattice is one. Zero if it is not known."""

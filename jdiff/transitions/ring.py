@@ -6,19 +6,24 @@ Markov chain for every drift, however rough. Its error is of second order in the
 extrapolation from two rings removes that. Data that are not wrapped use a ring of several periods.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.models.periodic.paths import Steps
+from jdiff.diffusion.field import FieldAt
 from jdiff.numerics.arrays import Array, smallest_probability
 from jdiff.numerics.lagrange import POINTS, stencil
 from jdiff.numerics.series import Series
+from jdiff.transitions.steps import CircleSteps
 
 _FINE = 8
 """Points per cell for its integrals."""
+_CELLS = (32, 48, 72, 108, 162)
+"""Of the coarser ring, at each level of refinement."""
 
 
 class Ring(NamedTuple):
@@ -40,7 +45,7 @@ class Rings(NamedTuple):
     dt: Array
 
 
-def build(series: Series, steps: Steps, cells: int, turns: int, variance: float) -> Rings:
+def build(series: Series, steps: CircleSteps, cells: int, turns: int, variance: float) -> Rings:
     """`variance` is about the largest that has to be resolved."""
     slope, end, dt = series.integral(np.ones(1))[0], steps.start % 1 + steps.change, steps.dt.mean()
 
@@ -105,3 +110,31 @@ def _on_ring(ring: Ring, theta: Array, slope: Array, spread: Array) -> Array:
 def log_likelihood(rings: Rings, theta: Array, variance: Array) -> Array:
     coarse, fine = (_on_ring(ring, theta, rings.slope @ theta, variance * rings.dt) for ring in rings[:2])
     return 2 * rings.arrivals @ theta + (4 * fine - coarse) / 3
+
+
+@dataclass(frozen=True, eq=False)
+class RingDensity:
+    """A `TransitionDensity` that prepares `Rings`. Of a pilot it uses only the volatility, which is constant."""
+
+    series: Series
+    steps: CircleSteps
+    turns: int
+    level: int = 0
+
+    correctable = False
+
+    @property
+    def cells(self) -> int:
+        return _CELLS[self.level]
+
+    def prepare(self, pilot: FieldAt) -> Rings:
+        return build(self.series, self.steps, self.cells, self.turns, pilot(np.zeros(1)).slope[0] ** -2)
+
+    def cost(self, pilot: FieldAt) -> float:
+        return 0.0
+
+    def finer(self) -> "RingDensity":
+        return replace(self, level=self.level + 1)
+
+    def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "RingDensity | None":
+        return self.finer() if self.level < len(_CELLS) - 2 else None

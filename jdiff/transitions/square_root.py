@@ -5,33 +5,16 @@ with `4 rate mean / sigma^2` degrees of freedom and noncentrality `start exp(-ra
 of Feller's condition, `2 rate mean >= sigma^2`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.field import FieldAt
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.bessel import log_scaled_i
-from jdiff.posterior.draws import by_blocks
-from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 
 _LEAST_SHAPE = 2.0
 """Twice what Feller's condition asks of `2 rate mean / sigma^2`, the shape of the stationary gamma law."""
-
-
-def nears_zero(data: Observations) -> bool:
-    """Whether the values spread like a gamma law of small shape, or one is within a step's noise of zero."""
-    start, end, dt = data.transitions()
-    variance = np.sum((end - start) ** 2 / dt) / start.sum()
-    return bool(
-        data.values.mean() ** 2 < _LEAST_SHAPE * data.values.var()
-        or 4 * data.values.min() < variance * np.median(dt)
-    )
 
 
 def _chi_square(p: Parameters, start: Array, dt: Array) -> tuple[Array, Array, Array]:
@@ -41,22 +24,24 @@ def _chi_square(p: Parameters, start: Array, dt: Array) -> tuple[Array, Array, A
     return 4 * p["rate"] * p["mean"] / p["sigma"] ** 2, xp.log(start / scale) - p["rate"] * dt, scale
 
 
-class Steps(NamedTuple):
-    """A series' steps as their own transition density, which needs no grid and has no error to refine."""
+@dataclass(frozen=True)
+class SquareRootLaw:
+    """A `TransitionLaw` in the parameters `rate`, `mean` and `sigma`."""
 
-    start: Array
-    end: Array
-    dt: Array
+    def is_needed(self, start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> bool:
+        """Whether the values spread like a gamma law of small shape, or one is within a step's noise of zero."""
+        values = np.append(start[:1], end)
+        variance = np.sum((end - start) ** 2 / dt) / start.sum()
+        is_skewed = values.mean() ** 2 < _LEAST_SHAPE * values.var()
+        return bool(is_skewed or 4 * min(start.min(), end.min()) < variance * np.median(dt))
 
-    @property
-    def correctable(self) -> bool:
-        return False
-
-    def log_densities(self, p: Parameters) -> Array:
+    def log_densities(self, p: Parameters, start: Array, end: Array, dt: Array) -> Array:
         xp = namespace(p["rate"])
-        degrees, log_shift, scale = _chi_square(p, self.start, self.dt)
-        # After 200 relaxation times the start is forgotten, and its weight must not underflow.
-        shift, value = xp.exp(xp.maximum(log_shift, -200.0)), self.end / scale
+        degrees, log_shift, scale = _chi_square(p, start, dt)
+        # After so many relaxation times the start is forgotten, and its weight must not underflow.
+        forgotten = 200.0 if log_shift.dtype == np.float64 else 30.0
+        shift = xp.exp(xp.maximum(log_shift, -forgotten))
+        value = end / scale
         order = degrees / 2 - 1
         return (
             order / 2 * (xp.log(value) - xp.log(shift))
@@ -65,37 +50,10 @@ class Steps(NamedTuple):
             - xp.log(2 * scale)
         )
 
-    def prepare(self, pilot: FieldAt) -> "Steps":
-        return self
-
-    def cost(self, pilot: FieldAt) -> float:
-        return 0.0
-
-    def finer(self) -> "Steps":
-        return self
-
-    def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> None:
-        return None
-
-
-@dataclass(frozen=True, eq=False)
-class SquareRootPredictor(DiffusionPredictor):
-    def log_likelihood(self) -> np.ndarray:
-        steps = Steps(*self.data.transitions())
-
-        def block(posterior: xr.Dataset) -> np.ndarray:
-            return steps.log_densities(
-                {str(name): draws.values[..., None] for name, draws in posterior.items()}
-            )
-
-        return by_blocks(self.posterior, block)
-
-    def residuals(self) -> np.ndarray:
+    def tails(self, p: Parameters, start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> np.ndarray:
         # It is slow to import, and other parametric fits do not need it.
         from scipy import stats
 
-        start, end, dt = self.data.transitions()
-        typical = {str(name): np.median(draws.values) for name, draws in self.posterior.items()}
-        degrees, log_shift, scale = _chi_square(typical, start, dt)
+        degrees, log_shift, scale = _chi_square(p, start, dt)
         law = stats.ncx2(degrees, np.exp(log_shift), scale=scale)
-        return normal_scores(*np.log(np.maximum([law.cdf(end), law.sf(end)], 1e-300)))
+        return np.array([law.cdf(end), law.sf(end)])

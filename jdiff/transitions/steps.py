@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, padded, padded_size
 
 CHUNK = 1 << 15
 """Steps that are worked on at a time, which bounds the memory needed."""
@@ -28,3 +28,15 @@ class Transitions(NamedTuple):
 
     def chunks(self) -> Iterator["Transitions"]:
         return (self.select(slice(i, i + CHUNK)) for i in range(0, len(self.dt), CHUNK))
+
+
+class CircleSteps(NamedTuple):
+    """The observed transitions, in periods. For wrapped data `change` is the shortest way round."""
+
+    start: Array
+    change: Array
+    dt: Array
+
+    def padded(self) -> "CircleSteps":
+        """With further steps of no length, so that similar series share a compiled program."""
+        return CircleSteps(*(padded(column, padded_size(len(column)), 0.0) for column in self))

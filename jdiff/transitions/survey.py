@@ -4,6 +4,7 @@ This is the only use that `adaptive` makes of a user's functions. Whatever follo
 once for all models.
 """
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jax import lax
 
 from jdiff.diffusion.field import Field, FieldAt
 from jdiff.diffusion.support import Support
+from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
-from jdiff.runtime.compiling import called_once
+from jdiff.runtime.compiling import called_once, is_traced
 
 _POINTS_PER_NODE = 12
 """How much finer the table is than a grid."""
@@ -89,7 +91,29 @@ def survey(field: FieldAt, steps: Steps, nodes: int, reach: float) -> tuple[Surv
         found = field(points)
         return found._replace(slope=found.slope * stretch)
 
-    return Survey(tabulate(), places, steps.dt), log_jacobian
+    surveyed = Survey(tabulate(), places, steps.dt)
+    _warn_if_at_an_end(lax.stop_gradient((probed.slope, steps.probes, surveyed.field.slope, places)), nodes)
+    return surveyed, log_jacobian
+
+
+def _warn_if_at_an_end(arrays: tuple[Array, ...], nodes: int) -> None:
+    """Warn, if the numbers are known, of readings nearer to an end of the Lamperti axis than a grid can resolve.
+
+    That depends on the shape of the volatility but not on its size, so it shows even at a sampler's first guess.
+    """
+    if is_traced(arrays):
+        return
+    probed_slope, probes, slope, places = map(np.asarray, arrays)
+    with np.errstate(all="ignore"):
+        widths = abs(np.diff(probes)) * (probed_slope[:, 1:] + probed_slope[:, :-1]) / 2
+        room = np.sum(widths, axis=1, where=np.cumsum(~np.isfinite(widths), axis=1) == 0)
+    table = np.arange(len(slope))
+    if room.min() < slope[(table > places.min()) & (table < places.max())].sum() / (2 * nodes):
+        message = (
+            "The readings come nearer to an end of the support than the grid resolves, so the likelihood may be in "
+            "error. Measure that with jdiff.distributions.check_accuracy, and raise nodes if need be."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=5)
 
 
 def _probes(readings: Array) -> Array:

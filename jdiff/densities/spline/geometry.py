@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.densities.spline.warp import Warp
+from jdiff.diffusion.equation import EquationAtPoints
 from jdiff.diffusion.field import Field
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.numerics import splines
@@ -64,6 +65,15 @@ class Design(NamedTuple):
         x, slope, _ = self.lamperti(coefficients.xi)
         alpha, bend = potential.derivatives(coefficients, x, (1, 2))
         return Field(slope, alpha, (alpha**2 + bend) / 2)
+
+    def equation(self, potential: Potential, coefficients: Splines) -> EquationAtPoints:
+        """The diffusion at these points, as a transition density takes it."""
+        return EquationAtPoints(
+            field=lambda: self.field(potential, coefficients),
+            drift=lambda: self.drift(potential, coefficients),
+            volatility=lambda: self.volatility(coefficients.xi),
+            parameters=coefficients._asdict(),
+        )
 
     def volatility(self, xi: Array) -> Array:
         return 1 / (namespace(xi).exp(xi) @ self.basis[1] * self.stretch)

@@ -1,5 +1,6 @@
 """The paper's own set-up: fixed knots in the user's units, and its prior (16)."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,9 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jdiff.densities.spline.geometry import Geometry, Potential, Splines
+from jdiff.densities.spline.warp import Warp
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import ModelError
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.transitions.steps import Transitions
+
+_KNOTS = 15
+"""Of either spline, if they are not given."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,10 @@ class Published(NamedTuple):
         # The sum is the Jacobian of exp(xi), without which the prior is flat as xi falls.
         return xi.sum() - (penalty + self.pin * theta.mean() ** 2) / 2
 
+    def coefficients(self, found: Splines) -> Array:
+        """The inverse of `splines`."""
+        return namespace(*found).concatenate([found.theta, found.xi - self.xi_offset])
+
     def weighted(self, log_factors: np.ndarray) -> "Published":
         """The same prior with each of its two penalties multiplied by a factor."""
         first, second = np.exp(log_factors)
@@ -83,8 +94,11 @@ class Published(NamedTuple):
         )
 
 
-def build(shape: Geometry, prior: RoughnessPrior, volatility: float) -> Published:
-    """`volatility` is a rough level, at which the search for the mode starts."""
+def build(shape: Geometry, prior: RoughnessPrior | None, steps: Transitions) -> Published:
+    """The prior on these knots. By default its weights allow changes of order one over a quarter of the range."""
+    volatility = _rough_volatility(steps)
+    length = np.ptp(steps.extent) / 4
+    prior = prior or RoughnessPrior({3: (length / volatility) ** 5}, {2: length * volatility**2})
     potential = _precision("potential", shape.potential.basis, prior.potential, prior.potential_shrinkage)
     lamperti = _precision("lamperti", shape.lamperti_basis, prior.lamperti, prior.lamperti_shrinkage)
     offset = np.log(splines.b_spline_areas(shape.lamperti_knots, shape.lamperti_degree) / volatility)
@@ -128,3 +142,47 @@ def checked_knots(name: str, knots: Sequence[float], degree: int) -> tuple[float
             f"With degree {degree}, give each at most {degree - 2} time(s)."
         )
     return tuple(splines.clamped([array[0], *inner, array[-1]], degree).tolist())
+
+
+def geometry(
+    steps: Transitions,
+    potential: tuple[Sequence[float] | None, int],
+    lamperti: tuple[Sequence[float] | None, int],
+    anchor: float | None,
+    support: Walls = NO_WALLS,
+) -> Geometry:
+    """The paper's fixed knots. Each spline is given as its checked knots and its degree, and None follows `steps`."""
+    low, high = steps.extent
+    anchor = steps.start.mean() if anchor is None else anchor
+    potential_knots, potential_degree = potential
+    lamperti_knots, lamperti_degree = lamperti
+    if lamperti_knots is not None and not lamperti_knots[0] <= low <= high <= lamperti_knots[-1]:
+        raise ModelError(
+            f"lamperti_knots span {lamperti_knots[0]:g} to {lamperti_knots[-1]:g}, but the data span {low:g} to "
+            f"{high:g}. Widen the knots, or leave them out."
+        )
+    even = low + (high - low) * np.linspace(-0.1, 1.1, _KNOTS)
+    wide = (low - anchor + (high - low) * np.linspace(-0.4, 1.4, _KNOTS)) / _rough_volatility(steps)
+    return Geometry(
+        Warp(),
+        splines.clamped(even, lamperti_degree) if lamperti_knots is None else np.array(lamperti_knots),
+        lamperti_degree,
+        splines.clamped(wide, potential_degree) if potential_knots is None else np.array(potential_knots),
+        potential_degree,
+        float(anchor),
+        False,
+        support,
+    )
+
+
+def _rough_volatility(steps: Transitions) -> float:
+    return np.sqrt(np.mean((steps.end - steps.start) ** 2 / steps.dt))
+
+
+def checked_spline(
+    part: str, knots: Sequence[float] | None, degree: int
+) -> tuple[tuple[float, ...] | None, int]:
+    """A user's knots and degree for the `part` "potential" or "lamperti"."""
+    if not isinstance(degree, numbers.Integral) or not 3 <= int(degree) <= 7:
+        raise ModelError(f"{part}_degree must be a whole number from 3 to 7, not {degree!r}.")
+    return None if knots is None else checked_knots(f"{part}_knots", knots, int(degree)), int(degree)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from jdiff.diffusion.sampled import EquationDraws
+from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 
@@ -40,8 +40,10 @@ class Paths(NamedTuple):
     """The RMS over steps of the displacement that the linearised drift missed, relative to each step's noise."""
 
 
-def nears_an_end(diffusion: EquationDraws, support: Support, low: float, high: float) -> bool:
-    """Whether a finite end is a finite Lamperti distance from the free coordinates `low` to `high`, in any draw."""
+def nears_an_end(diffusion: EquationDraws) -> bool:
+    """Whether a finite end of the support is a finite Lamperti distance from the span, in any draw."""
+    support = diffusion.support
+    low, high = diffusion.span
     for end, u, inward in zip((support.low, support.high), _limits(support, low, high), (1, -1), strict=True):
         if np.isfinite(end):
             with np.errstate(all="ignore"):
@@ -171,8 +173,6 @@ def _substep(
 
 def paths(
     diffusion: EquationDraws,
-    support: Support,
-    span: tuple[float, float],
     start: np.ndarray,
     steps: np.ndarray,
     tolerance: float,
@@ -181,14 +181,13 @@ def paths(
     """Simulate with ever shorter substeps, until the error is under `tolerance` or the work is too much.
 
     Args:
-        diffusion: one diffusion for all paths, or one for each.
-        support: where it lives.
-        span: the range of the free coordinate that is tabulated most finely.
+        diffusion: one diffusion for all paths, or one for each. Its span is tabulated most finely.
         start: each path's first state, in the free coordinate.
         steps: the times between the states that are returned.
     """
+    support = diffusion.support
     is_single = np.size(diffusion.volatility(support.state(start[:1]))) == 1
-    tables = _Tables(diffusion, support, *span, 16_384 if is_single else 1024)
+    tables = _Tables(diffusion, support, *diffusion.span, 16_384 if is_single else 1024)
     path = np.arange(max(len(start), -(-_LEAST_SAMPLE // len(steps)))) % len(start)
     first = tables.place(path % tables.draws, start[path])
     most = max(min(_MOST_SUBSTEPS, _MOST_WORK / len(path)), 16 * len(steps))

@@ -1,19 +1,25 @@
 """Paths of any diffusion by Diffrax, at a step whose error is measured."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.field import Coefficient
 from jdiff.diffusion.support import Support
+from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
 _NEAR = 6.0
 """Within so many standard deviations of a substep from an end, Heun's scheme is unstable."""
 _STEEPEST = 0.95
 """An end at which the volatility vanishes as a higher power of the distance than this is never neared."""
+_MOST_PAIRS = 8192
 
 
 def _near_an_end(
@@ -102,3 +108,27 @@ def paths(
 
     states, errors = lax.scan(interval, support.free(start), (jax.random.split(key, len(steps)), steps))[1]
     return states.T, errors.T
+
+
+@partial(jax.jit, static_argnums=0)
+def _paths_of(equation: Equation, key: Array, p: Parameters, *rest: Array) -> tuple[Array, Array]:
+    return paths(
+        key, lambda v: equation.drift(v, p), lambda v: equation.volatility(v, p), equation.support, *rest
+    )
+
+
+def accurate_paths(
+    key: Array, equation: Equation, p: Parameters, start: np.ndarray, steps: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """`paths` with ever more substeps, until their error is under `tolerance`. Also returns that error."""
+    pairs = 8
+    while True:
+        states, errors = jax.device_get(_paths_of(equation, key, p, start, steps, pairs))
+        error = np.sqrt(np.mean(np.minimum(errors**2, 1.0)))
+        # The mean would hide the rare path that has gone astray.
+        if (error < tolerance and abs(errors).max() < 1) or pairs >= _MOST_PAIRS:
+            break
+        pairs *= 2 if error < 2 * tolerance else 4
+    if not np.isfinite(states).all():
+        raise ModelError("Some paths exploded or reached a boundary. Check the parameters and the support.")
+    return states, error

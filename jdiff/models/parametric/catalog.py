@@ -1,248 +1,50 @@
-"""The usual parametric diffusions.
+"""The functions that build the catalog's models."""
 
-Each function takes `priors`, a dict that replaces the default prior of any parameter, and passes further
-keywords to `ParametricDiffusion`. The default priors are wide, and take their scale from the data.
-"""
-
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from numpyro.distributions import LogNormal, Normal, Uniform
+from jdiff.models.parametric.entries import ENTRIES
+from jdiff.models.parametric.model import ParametricDiffusion
 
-from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Function, Lamperti, Parameters
-from jdiff.models.parametric.model import Entry, ParametricDiffusion
-from jdiff.numerics.arrays import Array
+_DOCSTRING = """{summary}
 
-Priors = Mapping[str, Any] | None
-_POSITIVE = (0.0, math.inf)
+    Args:
+        priors: a NumPyro distribution for any of {names}. The default priors are wide, and take
+            their scale from the data.
+        settings: further keywords of `ParametricDiffusion`, such as `noise`.
 
+    Returns:
+        A `ParametricDiffusion`, for `jdiff.fit` and `jdiff.simulate`.
 
-def _around(value: float) -> LogNormal:
-    """Within a factor of 50 of `value`, with probability 0.95."""
-    return LogNormal(float(np.log(value)), 2.0)
-
-
-def _sigma(data: Observations, power: float) -> float:
-    """The rough size of `sigma`, if the volatility is `sigma * v ** power`."""
-    start, end, dt = data.transitions()
-    squares, sizes = (end - start) ** 2 / dt, abs(start) ** (2 * power)
-    # The first would be ruled by a single step from next to zero.
-    return float(np.sqrt(min(np.mean(squares / sizes), 4 * squares.sum() / sizes.sum())))
+    Example:
+        >>> model = jdiff.catalog.{name}({{"sigma": numpyro.distributions.HalfNormal(1.0)}})
+        >>> float(model.drift(2.0, {ones}))  # doctest: +ELLIPSIS
+        {drift}
+    """
 
 
-def _reverting(data: Observations, power: float, level: str = "mean") -> dict[str, Any]:
-    values = data.values
-    centre = _around(values.mean()) if power else Normal(float(values.mean()), 5 * float(values.std()))
-    return {
-        "rate": _around(_sigma(data, 0) ** 2 / (2 * values.var())),
-        level: centre,
-        "sigma": _around(_sigma(data, power)),
-    }
+def _maker(name: str, drift_at_two: str) -> Callable[..., ParametricDiffusion]:
+    """`drift_at_two` is what the docstring's example prints."""
+    entry = ENTRIES[name]
 
+    def make(priors: Mapping[str, Any] | None = None, **settings: Any) -> ParametricDiffusion:
+        return ParametricDiffusion.from_entry(entry, priors, **settings)
 
-def _reversion(v: Array, p: Parameters) -> Array:
-    return p["rate"] * (p["mean"] - v)
-
-
-def _constant(v: Array, p: Parameters) -> Array:
-    return p["sigma"]
-
-
-def _proportional(v: Array, p: Parameters) -> Array:
-    return p["sigma"] * v
-
-
-_SCALING = (lambda v, p: v / p["sigma"], lambda x, p: x * p["sigma"])
-_LOGARITHM = (lambda v, p: jnp.log(v) / p["sigma"], lambda x, p: jnp.exp(x * p["sigma"]))
-
-
-def _range(function: Callable[[Array], Array], low: Array, high: Array, *turns: Array) -> tuple[Array, Array]:
-    """The least and greatest value of a function that can turn only at `turns`."""
-    values = function(jnp.clip(jnp.stack([low, high, *(jnp.nan_to_num(turn) for turn in turns)]), low, high))
-    return values.min(), values.max()
-
-
-def _ou_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    centre = p["mean"] / p["sigma"]
-    return _range(lambda x: ((p["rate"] * (x - centre)) ** 2 - p["rate"]) / 2, low, high, centre)
-
-
-def _cir_pull(p: Parameters) -> Array:
-    """`alpha = pull / x - rate * x / 2`."""
-    return 2 * p["rate"] * p["mean"] / p["sigma"] ** 2 - 0.5
-
-
-def _cir_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    pull, rate = _cir_pull(p), p["rate"]
-    barrier = pull * (pull - 1)
-
-    def killing(x: Array) -> Array:
-        return (jnp.where(barrier == 0, 0.0, barrier / x**2) + (rate * x / 2) ** 2 - rate * (pull + 0.5)) / 2
-
-    lower, upper = _range(killing, jnp.maximum(low, 0.0), high, abs(4 * barrier / rate**2) ** 0.25)
-    return jnp.where(pull >= 1, lower, -jnp.inf), upper
-
-
-def _sine_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    # G is a parabola in the cosine.
-    return _range(
-        lambda c: ((1 - c**2) / p["sigma"] ** 2 + c) / 2, jnp.array(-1.0), jnp.array(1.0), p["sigma"] ** 2 / 2
+    make.__name__ = make.__qualname__ = name
+    make.__doc__ = _DOCSTRING.format(
+        summary=entry.summary,
+        name=name,
+        names=", ".join(f"`{parameter}`" for parameter in entry.parameters),
+        ones=dict.fromkeys(entry.parameters, 1.0),
+        drift=drift_at_two,
     )
-
-
-def _logistic_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    # G is a parabola in q = rate * v / (sigma * capacity).
-    sigma, vertex = p["sigma"], p["rate"] / p["sigma"]
-    ends = (vertex / p["capacity"] * jnp.exp(sigma * x) for x in (low, high))
-    return _range(lambda q: ((q - vertex) ** 2 + sigma**2 / 4 - p["rate"]) / 2, *ends, vertex)
-
-
-def _well_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    # G is a cubic in s = x^2.
-    a, b = p["rate"], p["rate"] * (p["sigma"] / p["width"]) ** 2
-    least = jnp.clip(0.0, low, high) ** 2
-    turns = ((2 * a + sign * jnp.sqrt(a**2 + 9 * b)) / (3 * b) for sign in (-1, 1))
-    return _range(
-        lambda s: (s * ((a - b * s) ** 2 - 3 * b) + a) / 2, least, jnp.maximum(low**2, high**2), *turns
-    )
-
-
-def _sine_priors(data: Observations) -> dict[str, Any]:
-    """The phase is uniform on the circle, which is cut opposite the data's best guess."""
-    start, end, _ = data.transitions()
-    guess = float(np.arctan2(-np.cos(start) @ (end - start), np.sin(start) @ (end - start)) % (2 * np.pi))
-    return {"phase": Uniform(guess - np.pi, guess + np.pi), "sigma": _around(_sigma(data, 0))}
-
-
-def _well_priors(data: Observations) -> dict[str, Any]:
-    width, sigma = float(np.sqrt(np.mean(data.values**2))), _sigma(data, 0)
-    return {"rate": _around((sigma / width) ** 2), "width": _around(width), "sigma": _around(sigma)}
-
-
-def _growth_priors(data: Observations) -> dict[str, Any]:
-    (start, end, dt), sigma = data.transitions(), _sigma(data, 1)
-    scale = abs(np.log(end / start).sum()) / dt.sum() + sigma / np.sqrt(dt.sum()) + sigma**2
-    return {"growth": Normal(0.0, 10 * float(scale)), "sigma": _around(sigma)}
-
-
-def _ckls_priors(data: Observations) -> dict[str, Any]:
-    # The unit of sigma depends on the power, so its prior must reach as far as the power can move it.
-    spread = 2.0 + abs(float(np.log(data.values.mean())))
-    return _reverting(data, 1) | {
-        "sigma": LogNormal(math.log(_sigma(data, 1)), spread),
-        "power": Normal(1.0, 1.0),
-    }
-
-
-def _maker(
-    entry: Entry, drift: Function, volatility: Function, doc: str, **fixed: Any
-) -> Callable[..., ParametricDiffusion]:
-    def make(priors: Priors = None, **settings: Any) -> ParametricDiffusion:
-        return ParametricDiffusion(
-            drift, volatility, {} if priors is None else priors, _entry=entry, **fixed, **settings
-        )
-
-    make.__name__, make.__qualname__, make.__doc__ = entry.name, entry.name, doc
-    MODELS[entry.name] = make
     return make
 
 
-MODELS: dict[str, Callable[..., ParametricDiffusion]] = {}
-
-ornstein_uhlenbeck = _maker(
-    Entry("ornstein_uhlenbeck", ("rate", "mean", "sigma"), lambda data: _reverting(data, 0)),
-    _reversion,
-    _constant,
-    "`dV = rate (mean - V) dt + sigma dW`. Exact by EA3.",
-    lamperti=Lamperti(
-        *_SCALING,
-        lambda x, p: -p["rate"] * (x - p["mean"] / p["sigma"]) ** 2 / 2,
-        _ou_bounds,
-        lambda p: -p["rate"],
-    ),
-)
-
-cir = _maker(
-    Entry("cir", ("rate", "mean", "sigma"), lambda data: _reverting(data, 0.5)),
-    _reversion,
-    lambda v, p: p["sigma"] * jnp.sqrt(v),
-    "`dV = rate (mean - V) dt + sigma sqrt(V) dW`. Exact by EA3 if `4 rate mean / sigma^2 >= 3`.",
-    support=_POSITIVE,
-    lamperti=Lamperti(
-        lambda v, p: 2 * jnp.sqrt(v) / p["sigma"],
-        lambda x, p: (p["sigma"] * x / 2) ** 2,
-        lambda x, p: _cir_pull(p) * jnp.log(x) - p["rate"] * x**2 / 4,
-        _cir_bounds,
-        lambda p: jnp.where(_cir_pull(p) >= 0, -p["rate"] / 2, jnp.inf),
-        _POSITIVE,
-    ),
-)
-
-sine = _maker(
-    Entry("sine", ("phase", "sigma"), _sine_priors),
-    lambda v, p: jnp.sin(v - p["phase"]),
-    _constant,
-    "`dV = sin(V - phase) dt + sigma dW`. Exact by EA1.",
-    lamperti=Lamperti(
-        *_SCALING,
-        lambda x, p: -jnp.cos(p["sigma"] * x - p["phase"]) / p["sigma"] ** 2,
-        _sine_bounds,
-        lambda p: 1.0,
-    ),
-)
-
-logistic_growth = _maker(
-    Entry("logistic_growth", ("rate", "capacity", "sigma"), lambda data: _reverting(data, 1, "capacity")),
-    lambda v, p: p["rate"] * v * (1 - v / p["capacity"]),
-    _proportional,
-    "`dV = rate V (1 - V / capacity) dt + sigma V dW`. Exact by EA2.",
-    support=_POSITIVE,
-    lamperti=Lamperti(
-        *_LOGARITHM,
-        lambda x, p: (
-            (p["rate"] / p["sigma"] - p["sigma"] / 2) * x
-            - p["rate"] * jnp.exp(p["sigma"] * x) / (p["capacity"] * p["sigma"] ** 2)
-        ),
-        _logistic_bounds,
-        lambda p: 0.0,
-    ),
-)
-
-double_well = _maker(
-    Entry("double_well", ("rate", "width", "sigma"), _well_priors),
-    lambda v, p: p["rate"] * v * (1 - (v / p["width"]) ** 2),
-    _constant,
-    "`dV = rate V (1 - (V / width)^2) dt + sigma dW`, with wells at plus and minus `width`. Exact by EA3.",
-    lamperti=Lamperti(
-        *_SCALING,
-        lambda x, p: p["rate"] * x**2 * (2 - (p["sigma"] * x / p["width"]) ** 2) / 4,
-        _well_bounds,
-        lambda p: p["rate"],
-    ),
-)
-
-geometric_brownian = _maker(
-    Entry("geometric_brownian", ("growth", "sigma"), _growth_priors),
-    lambda v, p: p["growth"] * v,
-    _proportional,
-    "`dV = growth V dt + sigma V dW`. Exact by EA1.",
-    support=_POSITIVE,
-    lamperti=Lamperti(
-        *_LOGARITHM,
-        lambda x, p: (p["growth"] / p["sigma"] - p["sigma"] / 2) * x,
-        lambda low, high, p: ((p["growth"] / p["sigma"] - p["sigma"] / 2) ** 2 / 2,) * 2,
-        lambda p: 0.0,
-    ),
-)
-
-ckls = _maker(
-    Entry("ckls", ("rate", "mean", "sigma", "power"), _ckls_priors),
-    _reversion,
-    lambda v, p: p["sigma"] * v ** p["power"],
-    "`dV = rate (mean - V) dt + sigma V^power dW`. No exact method: its Lamperti axis moves with `power`.",
-    support=_POSITIVE,
-)
+ornstein_uhlenbeck = _maker("ornstein_uhlenbeck", "-1.0")
+cir = _maker("cir", "-1.0")
+sine = _maker("sine", "0.841...")
+logistic_growth = _maker("logistic_growth", "-2.0")
+double_well = _maker("double_well", "-6.0")
+geometric_brownian = _maker("geometric_brownian", "2.0")
+ckls = _maker("ckls", "-1.0")

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdiff.densities.series import Statistics, gaussian_posterior
 from jdiff.models.periodic import conjugate
-from jdiff.models.periodic.conjugate import Prior, Statistics
-from jdiff.models.periodic.paths import Steps
+from jdiff.models.periodic.conjugate import Prior
 from jdiff.numerics.arrays import Array
+from jdiff.transitions.steps import CircleSteps
 
 
 @jax.jit
@@ -16,7 +17,7 @@ def pilot(prior: Prior, statistics: Statistics, hyper: Array) -> tuple[Array, Ar
 
     def at(shift: Array) -> tuple[Array, ...]:
         trial = hyper.at[0].add(shift * prior.free[0])
-        gaussian = conjugate.posterior(statistics, prior.scales(trial))
+        gaussian = gaussian_posterior(statistics, prior.scales(trial))
         weights = conjugate.level_weights(prior, gaussian)
         level = 1 + jnp.argmax(weights)
         return (
@@ -31,7 +32,9 @@ def pilot(prior: Prior, statistics: Statistics, hyper: Array) -> tuple[Array, Ar
     return level, theta, hyper
 
 
-def step_bias(curve: np.ndarray, steps: Steps, variance: float, parts: int, known_variance: bool) -> float:
+def step_bias(
+    curve: np.ndarray, steps: CircleSteps, variance: float, parts: int, known_variance: bool
+) -> float:
     """The bias from Euler steps of `dt / parts`, in posterior standard deviations, summed in squares over all
     that is estimated. `curve` is the series at even points of the circle.
 

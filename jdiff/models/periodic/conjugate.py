@@ -1,24 +1,13 @@
-"""The posterior of the series given a whole path, and the moves that sample it.
-
-The log-likelihood is `theta . mu - theta' Sigma theta / 2`. With prior scales `S` and `L L' = I + S Sigma S`,
-the leading block of `L` is the factor of every lower level. So one Cholesky factor at the top level gives
-the evidence and the posterior of them all, in fixed shapes.
-"""
+"""The prior on the level and the scale of the series, and the moves that sample them given a whole path."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
+from jdiff.densities.series import Gaussian, Statistics, gaussian_posterior
+from jdiff.kernels import reversible_jump
 from jdiff.numerics.arrays import Array, namespace
-
-
-class Statistics(NamedTuple):
-    """The paper's `mu` and `Sigma`."""
-
-    linear: Array
-    quadratic: Array
 
 
 class Prior(NamedTuple):
@@ -51,29 +40,6 @@ class Prior(NamedTuple):
         return jnp.arange(len(self.decay[0])) < self.sizes[level - 1]
 
 
-class Gaussian(NamedTuple):
-    """Lemma 1's posterior of the coefficients, for every level at once."""
-
-    scales: Array
-    root: Array
-    centre: Array
-
-    def log_evidence(self, sizes: Array) -> Array:
-        """Lemma 3, for each number of coefficients."""
-        return jnp.cumsum(self.centre**2 / 2 - jnp.log(jnp.diagonal(self.root)))[sizes - 1]
-
-    def coefficients(self, included: Array, noise: Array) -> Array:
-        """A draw, if `noise` is standard normal; the mean, if it is zero."""
-        return self.scales * solve_triangular(
-            self.root, included * (self.centre + noise), lower=True, trans="T"
-        )
-
-
-def posterior(statistics: Statistics, scales: Array) -> Gaussian:
-    root = jnp.linalg.cholesky(jnp.eye(len(scales)) + scales[:, None] * statistics.quadratic * scales)
-    return Gaussian(scales, root, solve_triangular(root, scales * statistics.linear, lower=True))
-
-
 def level_weights(prior: Prior, gaussian: Gaussian) -> Array:
     return prior.log_levels + gaussian.log_evidence(prior.sizes)
 
@@ -89,10 +55,15 @@ def move_scale(key: Array, prior: Prior, level: Array, theta: Array, hyper: Arra
 
 def move_level(key: Array, prior: Prior, gaussian: Gaussian, level: Array) -> Array:
     """Move II: stay with probability one half, or propose a neighbouring level. One beyond the ends is refused."""
-    side, coin = jax.random.uniform(key, (2,))
-    proposal = level + (side > 0.75) - (side < 0.25)
-    weights = jnp.pad(level_weights(prior, gaussian), 1, constant_values=-jnp.inf)
-    return jnp.where(jnp.log(coin) < weights[proposal] - weights[level], proposal, level)
+    weights = level_weights(prior, gaussian)
+    # The coefficients are integrated out, so there are none to propose.
+    kernel = reversible_jump(
+        lambda position: weights[position["level"] - 1],
+        prior.sizes,
+        proposal=lambda _, position, __: (position["coefficients"], 0.0),
+        stay=0.5,
+    )
+    return kernel.step(key, kernel.init({"level": level, "coefficients": jnp.zeros(0)}))[0].position["level"]
 
 
 def draw_level(key: Array, prior: Prior, gaussian: Gaussian) -> Array:
@@ -108,7 +79,7 @@ def move_hyper(
     size, tilt = jax.random.normal(noise_key, (2,)) * prior.free
     # A faster decay needs a larger scale to keep the first few coefficients as they are.
     proposal = hyper + jnp.array([size + tilt * prior.free[0], 0.4 * tilt])
-    rival = posterior(statistics, prior.scales(proposal))
+    rival = gaussian_posterior(statistics, prior.scales(proposal))
 
     def log_density(hyper: Array, gaussian: Gaussian) -> Array:
         return prior.log_hyperprior(hyper) + jax.nn.logsumexp(level_weights(prior, gaussian))

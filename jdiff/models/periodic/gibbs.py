@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdiff.densities.series import Statistics, gaussian_posterior
 from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.periodic import conjugate, paths
-from jdiff.models.periodic.conjugate import Prior, Statistics
+from jdiff.models.periodic.conjugate import Prior
 from jdiff.models.periodic.paths import Bridges
 from jdiff.numerics.arrays import Array
 
@@ -35,12 +36,12 @@ class Totals(NamedTuple):
     squares: Array
 
 
-class Problem(NamedTuple):
+class SeriesProblem(NamedTuple):
     prior: Prior
     variance: VariancePrior
     table: Array
     data: Any
-    """`Totals`, or `Steps` if points are imputed."""
+    """`Totals`, or `CircleSteps` if points are imputed."""
 
 
 class State(NamedTuple):
@@ -72,7 +73,7 @@ class Gibbs:
     """Use Move II as published, in place of the direct draw of the level and the collapsed step."""
     sweeps: int = 1
 
-    def init(self, key: Array, problem: Problem, start: State) -> State:
+    def init(self, key: Array, problem: SeriesProblem, start: State) -> State:
         count = problem.data.count if isinstance(problem.data, Totals) else len(problem.data.dt)
         start = start._replace(tuning=adaptation.start_tuning(1, jnp.asarray(0.44), 3 / count**0.5))
         if isinstance(problem.data, Totals):
@@ -85,7 +86,7 @@ class Gibbs:
         return start._replace(bridges=drawn)
 
     def move_variance(
-        self, key: Array, problem: Problem, state: State, log_likelihood: Any, now: Array, size: Array
+        self, key: Array, problem: SeriesProblem, state: State, log_likelihood: Any, now: Array, size: Array
     ) -> Any:
         """Random-walk Metropolis. The standard bridges stay fixed, so it mixes however many points they have."""
         if self.known_variance:
@@ -107,7 +108,7 @@ class Gibbs:
         """Moves I and II, and the coefficients. Also returns their conditional mean."""
         scale_key, hyper_key, level_key, noise_key = jax.random.split(key, 4)
         hyper = conjugate.move_scale(scale_key, prior, state.level, state.theta, state.hyper)
-        gaussian = conjugate.posterior(statistics, prior.scales(hyper))
+        gaussian = gaussian_posterior(statistics, prior.scales(hyper))
         if self.reversible_jump:
             level = conjugate.move_level(level_key, prior, gaussian, state.level)
         else:
@@ -118,7 +119,7 @@ class Gibbs:
         return state._replace(level=level, theta=theta, hyper=hyper), mean
 
     def sweep(
-        self, problem: Problem, size: Array, state: State, key: Array
+        self, problem: SeriesProblem, size: Array, state: State, key: Array
     ) -> tuple[State, tuple[Array, ...]]:
         bridge_key, variance_key, series_key = jax.random.split(key, 3)
         data, theta, variance = problem.data, state.theta, jnp.exp(state.log_variance)
@@ -149,7 +150,7 @@ class Gibbs:
         state, mean = self.move_series(series_key, problem.prior, statistics, state)
         return state, (mean, chance, accepted)
 
-    def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
+    def step(self, key: Array, problem: SeriesProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         sweep = partial(self.sweep, problem, adaptation.step_size(state.tuning, phase))
         state, (means, chances, accepted) = lax.scan(sweep, state, jax.random.split(key, self.sweeps))
         state = state._replace(

@@ -1,7 +1,7 @@
 """Sampling levels and coefficients under the likelihood of `ring`.
 
 That likelihood is nearly Gaussian in the coefficients, so a quadratic fitted at its mode lets the conjugate
-moves propose the level and the scale. The coefficients follow as standard scores of that Gaussian. Every move
+moves propose the level and the scale. The coefficients follow as standardised values of that Gaussian. Every move
 is accepted against the full likelihood, so the quadratic affects only the speed.
 """
 
@@ -13,24 +13,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdiff.densities.series import Gaussian, Statistics, gaussian_posterior
+from jdiff.diffusion.field import Field, FieldAt
 from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.periodic import conjugate, gibbs
-from jdiff.models.periodic.conjugate import Gaussian, Prior, Statistics
+from jdiff.models.periodic.conjugate import Prior
 from jdiff.models.periodic.gibbs import State
-from jdiff.models.periodic.paths import Steps
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import Series
-from jdiff.posterior import accuracy, laplace
-from jdiff.posterior.approximation import host_objective, host_value
-from jdiff.posterior.sampler import Review, Sampler
+from jdiff.posterior import laplace
+from jdiff.posterior.approximation import Approximation, mode
+from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck, made_accurate
+from jdiff.posterior.sampler import Review, Sampler, Variables
+from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.transitions import ring
+from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.steps import CircleSteps
 
-_CELLS = (32, 48, 72, 108, 162)
 _UNIT = 10.0
 """The size of a step in the coefficients that the search for the mode may take."""
+_ADVICE = "The wells are too narrow for the finest grid. Fit a shorter stretch, or use method='imputation'."
 
 
 class Likelihood(NamedTuple):
@@ -51,7 +56,7 @@ class _Density:
 _DENSITY: Any = _Density()
 
 
-class Problem(NamedTuple):
+class RingProblem(NamedTuple):
     prior: Prior
     """Of all the coefficients: the first has a fixed scale, and belongs to every level."""
     likelihood: Likelihood
@@ -68,53 +73,63 @@ class _WithVariance(Prior):
 
 @dataclass(frozen=True)
 class MarginalKernel:
-    def init(self, key: Array, problem: Problem, start: State) -> Any:
-        scores = 0.5 * jax.random.normal(key, problem.quadratic.linear.shape)
-        return start.level, start.hyper, scores, adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
+    def init(self, key: Array, problem: RingProblem, start: State) -> Any:
+        prior = problem.prior
+        gaussian = gaussian_posterior(problem.quadratic, prior.scales(start.hyper))
+        coefficients = jnp.append(start.log_variance - problem.likelihood.variance.centre, start.theta)
+        standardised = coefficients / gaussian.scales @ gaussian.root - gaussian.centre
+        return start.level, start.hyper, standardised, adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        (level, hyper, scores, tuning), (prior, likelihood, quadratic) = state, problem
+    def step(self, key: Array, problem: RingProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+        (level, hyper, standardised, tuning), (prior, likelihood, quadratic) = state, problem
         momentum_key, coin_key, *jump_keys = jax.random.split(key, 5)
 
-        def residual(gaussian: Gaussian, level: Array, scores: Array) -> Array:
-            c = gaussian.coefficients(prior.included(level), scores)
+        def residual(gaussian: Gaussian, level: Array, standardised: Array) -> Array:
+            c = gaussian.coefficients(prior.included(level), standardised)
             return _DENSITY(likelihood, c) - c @ (quadratic.linear - quadratic.quadratic @ c / 2)
 
         gaussian, momentum = (
-            conjugate.posterior(quadratic, prior.scales(hyper)),
-            jax.random.normal(momentum_key, scores.shape),
+            gaussian_posterior(quadratic, prior.scales(hyper)),
+            jax.random.normal(momentum_key, standardised.shape),
         )
         coin, jitter = jax.random.uniform(coin_key, (2,))
-        # Scores beyond the level are standard normal already, and can be drawn afresh.
+        # Those beyond the level are standard normal already, and can be drawn afresh.
         included = prior.included(level)
-        scores, momentum = jnp.where(included, scores, momentum), included * momentum
+        standardised, momentum = jnp.where(included, standardised, momentum), included * momentum
         force = jax.grad(lambda z: residual(gaussian, level, z) - (included * z) @ z / 2)
         moved, final = leapfrog(
             force,
-            scores,
+            standardised,
             momentum,
             1.1 + 0.8 * jitter,
             jnp.maximum(adaptation.step_size(tuning, phase), 0.03),
         )
-        old, new = jax.lax.map(partial(residual, gaussian, level), jnp.stack([scores, moved]))
-        gain = new - old + (scores @ scores - moved @ moved + momentum @ momentum - final @ final) / 2
+        old, new = jax.lax.map(partial(residual, gaussian, level), jnp.stack([standardised, moved]))
+        gain = (
+            new
+            - old
+            + (standardised @ standardised - moved @ moved + momentum @ momentum - final @ final) / 2
+        )
         chance = acceptance_chance(gain)
-        scores, value = jnp.where(coin < chance, moved, scores), jnp.where(coin < chance, new, old)
+        standardised, value = (
+            jnp.where(coin < chance, moved, standardised),
+            jnp.where(coin < chance, new, old),
+        )
 
         def jump(current: Any, key: Array) -> tuple[Any, None]:
             hyper_key, level_key, coin_key = jax.random.split(key, 3)
             hyper, gaussian = conjugate.move_hyper(hyper_key, prior, quadratic, *current[1:3])
             level = conjugate.draw_level(level_key, prior, gaussian)
-            proposal = (level, hyper, gaussian, residual(gaussian, level, scores))
+            proposal = (level, hyper, gaussian, residual(gaussian, level, standardised))
             accept = -jax.random.exponential(coin_key) < proposal[3] - current[3]
             return jax.tree.map(partial(jnp.where, accept), proposal, current), None
 
         level, hyper, gaussian, _ = jax.lax.scan(jump, (level, hyper, gaussian, value), jnp.stack(jump_keys))[
             0
         ]
-        c = gaussian.coefficients(prior.included(level), scores)
+        c = gaussian.coefficients(prior.included(level), standardised)
         values = gibbs.record(State(level, c[1:], hyper, likelihood.variance.centre + c[0]))
-        return (level, hyper, scores, adaptation.tune(tuning, scores[:1], chance, phase)), Draw(
+        return (level, hyper, standardised, adaptation.tune(tuning, standardised[:1], chance, phase)), Draw(
             values, {"acceptance_rate": chance}
         )
 
@@ -125,6 +140,8 @@ class _Search(NamedTuple):
     prior: Prior
     beta: float
     units: np.ndarray
+    first_hyper: np.ndarray
+    """Where the search starts."""
 
     def _both(self, hyper: np.ndarray) -> np.ndarray:
         return np.concatenate([hyper, np.full_like(hyper, self.beta)], axis=-1)
@@ -136,63 +153,102 @@ class _Search(NamedTuple):
         return self.prior.log_hyperprior(self._both(hyper))
 
 
-def sampler(
-    base: Sampler, series: Series, steps: Steps, wrapped: bool, pilot: State, fineness: int = 0
-) -> Sampler:
+@dataclass(frozen=True)
+class _ScaledDensity:
+    """The density in the units of the search for its mode."""
+
+    def __call__(self, arrays: Likelihood, coefficients: Array) -> Array:
+        return _DENSITY(arrays, _units(len(coefficients)) * coefficients)
+
+    def record(self, arrays: Likelihood, point: Point) -> dict[str, Array]:
+        return {}
+
+
+def _units(size: int) -> np.ndarray:
+    return np.append(1.0, np.full(size - 1, _UNIT))
+
+
+@dataclass(frozen=True, eq=False)
+class RingTarget:
+    """The `Target` at the top level, whose mode and curvature give the kernel its quadratic."""
+
+    transition: ring.RingDensity
+    search: _Search
+    variance: gibbs.VariancePrior
+    posterior: Variables
+
+    density = _ScaledDensity()
+
+    def variance_at(self, coefficients: np.ndarray) -> float:
+        return np.exp(self.variance.centre + coefficients[0])
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        """A ring needs only the largest variance that it has to resolve, which leaves room above this one."""
+        planned = (1.2 if self.variance.spread < 1e-3 else 1.6) * self.variance_at(coefficients)
+        return lambda u: Field(np.full_like(u, planned**-0.5), 0 * u, 0 * u)
+
+    pilot_field = field
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Likelihood:
+        assert pilot is not None
+        return Likelihood(transition.prepare(self.field(pilot)), self.variance)
+
+    def whiten(self, objective: laplace.Objective, previous: Any) -> Hierarchical:
+        learn = bool(self.search.prior.free[0])
+        hyper = previous.hyper_mean if isinstance(previous, Hierarchical) else self.search.first_hyper
+        return laplace.hierarchical(objective, mode(previous), self.search, hyper, learn)
+
+    def log_constant(self) -> float:
+        """In periods."""
+        return 0.0
+
+
+def sampler(base: Sampler, series: Series, steps: CircleSteps, wrapped: bool, pilot: State) -> Sampler:
     """`base` is the continuous method's sampler, and `pilot` a rough fit to start the search from."""
-    plain, variance = base.problem.prior, base.problem.variance
+    plain = base.problem.prior
+    variance = base.problem.variance
     decay = (np.append(-np.log(variance.spread), plain.decay[0]), np.append(0.0, plain.decay[1]))
     prior = _WithVariance(*plain._replace(sizes=plain.sizes + 1, decay=decay))
     turns = 1 if wrapped else int(2 * abs(steps.change).max() + 1.3)
-    units = np.append(1.0, np.full(len(pilot.theta), _UNIT))
-    search = _Search(prior, pilot.hyper[1], units)
+    units = _units(1 + len(pilot.theta))
+    search = _Search(prior, pilot.hyper[1], units, pilot.hyper[:1])
+    target = RingTarget(ring.RingDensity(series, steps, turns), search, variance, base.posterior)
 
-    def likelihood(fineness: int, planned: float) -> Likelihood:
-        return Likelihood(ring.build(series, steps, _CELLS[fineness], turns, planned), variance)
+    # Long steps hide much of the variance, so the ring follows the mode upward until it has room to spare.
+    whitening: Any = Affine(
+        np.append(pilot.log_variance - variance.centre, pilot.theta) / units, np.eye(len(units))
+    )
+    planned = 0.0
+    while target.variance_at(mode(whitening)) > planned / 1.15:
+        planned = target.field(mode(whitening))(np.zeros(1)).slope[0] ** -2
+        approximation = Approximation.at(target, whitening)
+        whitening = approximation.problem.whitening
+    return _sampler(made_accurate(approximation), MOST_RETRIES)
 
-    # Long steps hide much of the variance, so the plan follows the mode upward until it has room to spare.
-    mode, hyper, planned = np.append(pilot.log_variance - variance.centre, pilot.theta), pilot.hyper[:1], 0.0
-    while (found := np.exp(variance.centre + mode[0])) > planned / 1.15:
-        planned = (1.2 if variance.spread < 1e-3 else 1.6) * found
-        used = likelihood(fineness, planned)
-        objective = host_objective(_DENSITY, used)
 
-        def scaled(x: np.ndarray, objective: laplace.Objective = objective) -> tuple[float, np.ndarray]:
-            value, gradient = objective(units * x)
-            return value, units * gradient
-
-        fitted = laplace.hierarchical(scaled, mode / units, search, hyper, learn=bool(prior.free[0]))
-        mode, hyper = units * fitted.constrain(np.zeros(fitted.size)).coefficients, fitted.hyper_mean
+def _sampler(approximation: Approximation, retries: int) -> Sampler:
+    target: Any = approximation.target
+    transition: Any = approximation.transition
+    likelihood, fitted, _ = approximation.problem
+    prior, beta, units, _ = target.search
+    centre = target.variance.centre
     quadratic = Statistics(fitted.linear / units, fitted.hessian / np.outer(units, units))
-    pilot = pilot._replace(theta=mode[1:], hyper=np.append(hyper, pilot.hyper[1]), log_variance=np.log(found))
-    finer = host_value(_DENSITY, likelihood(fineness + 1, planned))
-
-    def error(coefficients: np.ndarray) -> float:
-        return finer(coefficients) - objective(coefficients)[0]
-
-    def refined() -> Sampler:
-        return sampler(base, series, steps, wrapped, pilot, fineness + 1)
-
-    can_refine, rng = fineness < len(_CELLS) - 2, np.random.default_rng(0)
-    nearby = [error(units * fitted.constrain(z).coefficients) for z in rng.standard_normal((10, fitted.size))]
-    if can_refine and not np.std(nearby) < accuracy.TOLERANCE:
-        return refined()
+    check = AccuracyCheck(approximation, _ADVICE)
 
     def review(draws: Draw) -> Review:
-        shifted = draws.values["log_variance"][..., None] - variance.centre
-        measured = accuracy.spread(error, np.concatenate([shifted, draws.values["theta"]], axis=-1))
-        advice = (
-            "The wells are too narrow for the finest grid. Fit a shorter stretch, or use method='imputation'."
+        coefficients = np.concatenate(
+            [draws.values["log_variance"][..., None] - centre, draws.values["theta"]], -1
         )
-        verdict = accuracy.review(measured, advice, refined if can_refine else None)
-        return verdict._replace(notes=(f"The path was integrated out on {2 * _CELLS[fineness]} cells.",))
+        verdict = check.review(
+            coefficients / units, partial(_sampler, retries=retries - 1) if retries else None
+        )
+        return verdict._replace(notes=(f"The path was integrated out on {2 * transition.cells} cells.",))
 
     def start(rng: np.random.Generator) -> State:
         level = int(np.argmax(prior.log_levels)) + 1 if np.isinf(prior.log_levels).any() else len(prior.sizes)
-        return pilot._replace(
-            level=np.int64(level), hyper=pilot.hyper + prior.free * rng.normal(0, [0.3, 0.0])
-        )
+        coefficients = units * fitted.constrain(0.5 * rng.standard_normal(fitted.size)).coefficients
+        hyper = np.append(fitted.hyper_mean, beta) + prior.free * rng.normal(0, [0.3, 0.0])
+        return State(np.int64(level), coefficients[1:], hyper, centre + coefficients[0])
 
-    return Sampler(
-        MarginalKernel(), Problem(prior, used, quadratic), start, base.posterior, review=review, warmup=75
-    )
+    problem = RingProblem(prior, likelihood, quadratic)
+    return Sampler(MarginalKernel(), problem, start, target.posterior, review=review, warmup=75)

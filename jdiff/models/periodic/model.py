@@ -12,21 +12,20 @@ import xarray as xr
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
+from jdiff.densities.series import Statistics
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models.periodic import bias, flat, marginal, paths
-from jdiff.models.periodic.conjugate import Prior, Statistics
-from jdiff.models.periodic.gibbs import Gibbs, Problem, State, Totals, VariancePrior
-from jdiff.models.periodic.paths import Steps
-from jdiff.numerics.arrays import Array
-from jdiff.numerics.series import Fourier, Schauder, Series
+from jdiff.models.periodic import bias, marginal, named, paths
+from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.gibbs import Gibbs, SeriesProblem, State, Totals, VariancePrior
+from jdiff.numerics.series import BASES, Series
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.transitions.steps import CircleSteps
 
-_BASES: dict[str, Any] = {"fourier": Fourier, "schauder": Schauder}
 _SHORT = 0.002
 """The variance, in squared periods, of the longest step that can pass for continuous."""
 _BIAS = 1.0
@@ -75,7 +74,7 @@ class PeriodicDrift(Model):
     methods: ClassVar[tuple[str, ...]] = ("auto", "continuous", "imputation", "marginal")
 
     def __post_init__(self) -> None:
-        require_choice(self, basis=tuple(_BASES), level_move=("direct", "jump"))
+        require_choice(self, basis=tuple(BASES), level_move=("direct", "jump"))
         require_positive(self, "period", "level_decay", optional=("volatility", "scale2"))
         require_count(self, optional=("level", "max_level", "imputed_points"))
         if self.beta is None:
@@ -92,7 +91,7 @@ class PeriodicDrift(Model):
     @property
     def _series(self) -> Series:
         levels = self.level or self.max_level
-        return _BASES[self.basis]() if levels is None else _BASES[self.basis](levels)
+        return BASES[self.basis]() if levels is None else BASES[self.basis](levels)
 
     def _prior(self) -> Prior:
         sizes, betas = self._series.sizes, np.sort(np.broadcast_to(np.array(self.beta, float), 2))
@@ -103,8 +102,8 @@ class PeriodicDrift(Model):
         shape, rate = np.array(self.scale_prior, float)
         return Prior(sizes, log_levels, self._series.decay(), shape, rate, betas, free)
 
-    def doubts(self, data: Observations) -> tuple[str, ...]:
-        return suitability.doubts(
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        return suitability.data_warnings(
             data,
             (self._wrapping, suitability.jumps, suitability.rounding, suitability.long_steps),
             self.period if self.wrapped else None,
@@ -122,7 +121,7 @@ class PeriodicDrift(Model):
         require_transitions(data, 5)
         start, end, dt = data.transitions()
         change = (end - start) / self.period
-        steps = Steps(start / self.period % 1, change - np.round(change) * self.wrapped, dt)
+        steps = CircleSteps(start / self.period % 1, change - np.round(change) * self.wrapped, dt)
         base, pilot = self._continuous(steps)
         spread = np.exp(pilot.log_variance) * (dt @ dt) / dt.sum()
         distortion = self._bias(base.problem.table @ pilot.theta, steps, np.exp(pilot.log_variance), 1)
@@ -155,16 +154,16 @@ class PeriodicDrift(Model):
                 if method == "continuous"
                 else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
             )
-        return replace(self._with_checks(chosen), notes=reason)
+        return replace(self._finished(chosen, base, steps), notes=reason)
 
-    def _bias(self, curve: np.ndarray, steps: Steps, variance: float, parts: int) -> float:
+    def _bias(self, curve: np.ndarray, steps: CircleSteps, variance: float, parts: int) -> float:
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
 
-    def _continuous(self, steps: Steps) -> tuple[Sampler, State]:
+    def _continuous(self, steps: CircleSteps) -> tuple[Sampler, State]:
         series, prior = self._series, self._prior()
         table = series(np.arange(series.cells) / series.cells)
         chunks = (
-            paths.statistics(table, *Steps(*(a[i : i + (1 << 20)] for a in steps)).padded())
+            paths.statistics(table, *CircleSteps(*(a[i : i + (1 << 20)] for a in steps)).padded())
             for i in range(0, len(steps.dt), 1 << 20)
         )
         statistics = Statistics(*(np.sum(parts, axis=0) for parts in zip(*chunks, strict=True)))
@@ -182,14 +181,14 @@ class PeriodicDrift(Model):
                 theta=theta * rng.uniform(0.7, 1.3), log_variance=pilot.log_variance + shift
             )
 
-        problem = Problem(
+        problem = SeriesProblem(
             prior, VariancePrior(pilot.log_variance, np.float64(1e-7 if known else 2.0)), table, totals
         )
         kernel = Gibbs(0, self.wrapped, known, self.level_move == "jump", 2)
-        naming = Variables(self._variables, {"theta": ("basis",), "theta_mean": ("basis",)})
+        naming = Variables(self._posterior.variables, {"theta": ("basis",), "theta_mean": ("basis",)})
         return Sampler(kernel, problem, start, naming, warmup=200, most_draws=20_000), pilot
 
-    def _gibbs(self, base: Sampler, steps: Steps, points: int) -> Sampler:
+    def _gibbs(self, base: Sampler, steps: CircleSteps, points: int) -> Sampler:
         def review(draws: Draw) -> Review:
             curve, variance = (
                 base.problem.table @ draws.values["theta"].mean((0, 1)),
@@ -221,26 +220,49 @@ class PeriodicDrift(Model):
 
         return replace(sampler, review=review)
 
-    def _variables(self, values: dict[str, Array]) -> dict[str, Array]:
-        kept: dict[str, np.ndarray] = {
-            name: values[name] for name in ("level", "scale2", "theta", "theta_mean") if name in values
-        }
-        if self.volatility is None:
-            kept["sigma"] = self.period * np.e ** (values["log_variance"] / 2)
-        if isinstance(self.beta, tuple):
-            kept["beta"] = values["beta"]
-        return kept
+    @property
+    def _posterior(self) -> named.PeriodicPosterior:
+        return named.PeriodicPosterior(
+            self.period, self.scale2 is None, self.volatility is None, isinstance(self.beta, tuple)
+        )
 
-    def flat_density(self, data: Observations, method: str) -> LogDensity:
-        """A level is not a real number, so it is fixed: at `level`, or else at the highest allowed."""
+    def _finished(self, sampler: Sampler, base: Sampler, steps: CircleSteps) -> Sampler:
+        """`sampler` with the checks that all methods share, and with its posterior by name."""
+        problem = sampler.problem
+        first = base.start(np.random.default_rng(0))
+        arrays = named.Arrays(base.problem.prior, base.problem.variance, first.hyper)
+
+        def log_density() -> LogDensity:
+            constant = -len(steps.dt) * np.log(self.period)
+            if isinstance(problem, marginal.RingProblem):
+                whole = arrays._replace(data=problem.likelihood.rings, log_constant=constant)
+            else:
+                whole = arrays._replace(
+                    data=problem.data, log_constant=constant - np.log(2 * np.pi * steps.dt).sum() / 2
+                )
+            start = sampler.start(np.random.default_rng(0))
+            rest = [start.hyper[0]] * (self.scale2 is None) + [start.log_variance] * (self.volatility is None)
+            return LogDensity.of(
+                self._posterior, whole, np.append(start.theta / arrays.prior.scales(start.hyper), rest)
+            )
+
+        is_imputed = isinstance(problem, SeriesProblem) and isinstance(problem.data, CircleSteps)
+        return replace(
+            self._with_checks(sampler),
+            start_at=lambda parameters: self._posterior.state(jax.device_put(arrays), parameters),
+            log_density=None if is_imputed or isinstance(self.beta, tuple) else log_density,
+        )
+
+    def require_log_density(self, method: str) -> None:
         if method not in ("auto", "continuous", "marginal") or isinstance(self.beta, tuple):
             raise ModelError(
                 "A plain log-density needs a fixed beta, and the method 'continuous' or 'marginal'."
             )
-        sampler = self.sampler(data, method)
-        if isinstance(sampler.problem, Problem) and isinstance(sampler.problem.data, Steps):
-            sampler = self.sampler(data, "marginal")
-        return flat.density(sampler, self._prior(), self.volatility is None)
+
+    def plain_log_density(self, data: Observations, method: str) -> LogDensity:
+        """Where "auto" would impute, the path is integrated out instead."""
+        make = self.sampler(data, method).log_density
+        return super().plain_log_density(data, "marginal") if make is None else make()
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         series, period = self._series, self.period

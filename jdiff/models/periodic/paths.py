@@ -12,21 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import log_ndtr
 
-from jdiff.models.periodic.conjugate import Statistics
+from jdiff.densities.series import Statistics
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array, padded, padded_size
-
-
-class Steps(NamedTuple):
-    """The observed transitions, in periods. For wrapped data `change` is the shortest way round."""
-
-    start: Array
-    change: Array
-    dt: Array
-
-    def padded(self) -> "Steps":
-        """With further steps of no length, so that similar series share a compiled program."""
-        return Steps(*(padded(column, padded_size(len(column)), 0.0) for column in self))
+from jdiff.numerics.arrays import Array
+from jdiff.transitions.steps import CircleSteps
 
 
 class Bridges(NamedTuple):
@@ -53,7 +42,7 @@ def statistics(table: Array, y: Array, dy: Array, dt: Array) -> Statistics:
     return Statistics((left + jnp.roll(right, 1)) @ table, half + half.T)
 
 
-def points(steps: Steps, bridges: Bridges, variance: Array) -> Array:
+def points(steps: CircleSteps, bridges: Bridges, variance: Array) -> Array:
     share = jnp.linspace(0.0, 1.0, len(bridges.offsets))[:, None]
     return (
         steps.start
@@ -62,7 +51,7 @@ def points(steps: Steps, bridges: Bridges, variance: Array) -> Array:
     )
 
 
-def log_weights(curve: Array, steps: Steps, bridges: Bridges, variance: Array) -> Array:
+def log_weights(curve: Array, steps: CircleSteps, bridges: Bridges, variance: Array) -> Array:
     """Each interval's Gaussian term and Girsanov weight (12). `curve` is the series on the table."""
     y = points(steps, bridges, variance)
     cell, after = _locate(y[:-1], len(curve))
@@ -75,7 +64,7 @@ def log_weights(curve: Array, steps: Steps, bridges: Bridges, variance: Array) -
 
 
 def move_bridges(
-    key: Array, curve: Array, steps: Steps, bridges: Bridges, variance: Array, wrapped: bool
+    key: Array, curve: Array, steps: CircleSteps, bridges: Bridges, variance: Array, wrapped: bool
 ) -> tuple[Bridges, Array, Array]:
     """Move III: a Brownian bridge, and a winding number, proposed for every interval.
 

@@ -9,9 +9,9 @@ import numpy as np
 from jdiff.data.observations import Observations
 from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Geometry, Splines
-from jdiff.diffusion import exact as algorithms
 from jdiff.diffusion import reflected
 from jdiff.diffusion.field import Field
+from jdiff.kernels.bridges import draw_bridges
 from jdiff.models.spline.mala import Mala
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import VOLATILITY_MODES
@@ -24,23 +24,23 @@ from jdiff.posterior.model import PathModel
 from jdiff.posterior.sampler import Sampler
 
 
-def sampler(family: SplineTarget, data: Observations, method: str) -> Sampler:
+def sampler(target: SplineTarget, data: Observations, method: str) -> Sampler:
     # The approximation only steers, so the coarsest will do.
-    approximation = Approximation.at(family)
-    shape = family.geometry
+    approximation = Approximation.at(target)
+    shape = target.geometry
     observed: Any = tuple(shape.design(shape.warp(data.values)).basis[:2])
     if method == "exact":
         return weighted.exact_sampler(approximation, data, observed)
     problem, is_cut = skeleton.prepare(approximation, data, observed)
-    diffusion = unit_diffusion(shape.potential, family.splines(mode(approximation.problem.whitening)))
+    diffusion = unit_diffusion(shape.potential, target.splines(mode(approximation.problem.whitening)))
     lower, upper = diffusion.bounds(np.zeros(()), np.zeros(()))
     expected = float(upper - lower) * problem.pieces.length.max()
     count = VOLATILITY_MODES if shape.riding else shape.lamperti_basis.size
     kernel = Mala(
-        family.density,
+        target.density,
         is_cut,
         int(1.5 * expected + 3 * expected**0.5 + 3),
-        (family.size - count, family.size),
+        (target.size - count, target.size),
     )
     return replace(skeleton.sampler(approximation, kernel, problem), warmup=1000)
 
@@ -57,7 +57,8 @@ def bridges(
         return [x[:-1] - x[-1], slope[:-1]]
 
     x, y = eta(shape.warp(start))[0], eta(shape.warp(end))[0]
-    values, done = algorithms.bridges(key, unit_diffusion(shape.potential, draw), "bounded", x, y, *rest)
+    _, walked, done = draw_bridges(key, unit_diffusion(shape.potential, draw), "bounded", x, y, *rest)
+    values = walked.values
     table = jnp.linspace(basis.breaks[0], basis.breaks[-1], 1024)
     w = jnp.interp(values.ravel(), eta(table)[0], table)
     for _ in range(4):

@@ -14,33 +14,33 @@ _REFERENCE = np.log([0.3, 0.1, 4.0, 4.0, 5.0, 3.5])
 """The automatic prior's hyperparameters at factors of one."""
 
 
-def choose(family: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndarray]:
-    """The family whose mode on the first part predicts the last `fraction` best, and its two factors.
+def choose(target: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndarray]:
+    """The target whose mode on the first part predicts the last `fraction` best, and its two factors.
 
     One weight is searched at a time, from smooth to rough, in two sweeps.
     """
-    reference = family.whiten(host_objective(family.density, family.arrays(family.transition, None)), None)
+    reference = target.whiten(host_objective(target.density, target.arrays(target.transition, None)), None)
     pilot = mode(reference)
-    split = round(len(family.transitions.dt) * (1 - fraction))
+    split = round(len(target.transitions.dt) * (1 - fraction))
     parts = (
-        replace(family, transitions=family.transitions.select(i)) for i in (slice(split), slice(split, None))
+        replace(target, transitions=target.transitions.select(i)) for i in (slice(split), slice(split, None))
     )
     training, testing = (part.arrays(part.transition, pilot) for part in parts)
-    held_out = host_objective(family.density, testing)
+    held_out = host_objective(target.density, testing)
 
     def candidate(factors: tuple[float, ...]) -> SplineTarget:
-        if isinstance(family.prior, Published):
-            return replace(family, prior=family.prior.weighted(np.array(factors)))
-        return replace(family, fixed_hyper=_REFERENCE - np.pad(factors, (0, 4)) / 2)
+        if isinstance(target.prior, Published):
+            return replace(target, prior=target.prior.weighted(np.array(factors)))
+        return replace(target, fixed_hyper=_REFERENCE - np.pad(factors, (0, 4)) / 2)
 
     scores: dict[tuple[float, ...], float] = {}
 
     def score(factors: tuple[float, ...]) -> float:
         if factors not in scores:
             trial = candidate(factors)
-            objective = host_objective(family.density, training._replace(prior=trial.prior))
+            objective = host_objective(target.density, training._replace(prior=trial.prior))
             best = mode(trial.whiten(objective, reference))
-            log_prior = family.prior.log_prior(family.geometry.potential, best, family.splines(best))
+            log_prior = target.prior.log_prior(target.geometry.potential, best, target.splines(best))
             scores[factors] = np.nan_to_num(held_out(best)[0] - log_prior, nan=-np.inf)
         return scores[factors]
 

@@ -2,68 +2,30 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.diffusion import brownian
-from jdiff.diffusion.brownian import Visit
-from jdiff.diffusion.support import Support
+from jdiff.densities.skeleton import at_points
+from jdiff.diffusion.pieces import Skeleton
 from jdiff.kernels import adaptation
+from jdiff.kernels.bridges import redraw, write_out
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
-from jdiff.posterior import marginal
+from jdiff.posterior import whitened
 from jdiff.posterior.augmented import skeleton as skeletons
-from jdiff.posterior.augmented.pieces import PathDensity, Pieces, Problem, view
-from jdiff.posterior.augmented.skeleton import Skeleton
-
-
-class Points(NamedTuple):
-    """A skeleton written out, `(point, piece)`."""
-
-    present: Array
-    share: Array
-    """How far along its piece a point lies."""
-    offset: Array
-    """Its distance from the line between the piece's ends: the paper's `Z`."""
-
-
-def write_out(pieces: Pieces, skeleton: Skeleton, capacity: int) -> Points:
-    """The first `capacity` points of each piece."""
-    zero, lanes = jnp.zeros(len(pieces.length)), jnp.arange(len(pieces.length))
-
-    def visit(stored: Array, at: Visit) -> tuple[Array, Array]:
-        row = jnp.where(at.is_point, at.number, capacity)
-        return stored.at[row, lanes].set(
-            jnp.stack([at.time, at.value], axis=-1), mode="drop"
-        ), at.number < capacity
-
-    frame = brownian.draw_frame("bounded", skeleton.seeds, zero, zero, pieces.length, Support())
-    empty = jnp.zeros((capacity, len(zero), 2))
-    walked = brownian.walk("bounded", skeleton.seeds, frame, skeleton.revealed, visit, empty, zero == 0)
-    return Points(
-        jnp.arange(capacity)[:, None] < walked.points,
-        walked.carry[..., 0] / pieces.length,
-        walked.carry[..., 1],
-    )
+from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, view
 
 
 def joint_log_density(
-    density: PathDensity, problem: Problem, offsets: Array, points: Points, position: Array
+    density: PathDensity, problem: PathProblem, skeleton: Skeleton, position: Array
 ) -> Array:
-    """(21) up to a constant, with each `r` in its exponent multiplied by the length of its interval."""
+    """The paper's (21) at a whitened position, up to a constant."""
     seen, value = view(density, problem, position)
-    start, end = problem.pieces.ends(seen.x, offsets)
-    upper = seen.diffusion.bounds(jnp.zeros(()), jnp.zeros(()))[1]
-    killing = seen.diffusion.killing(start + points.share * (end - start) + points.offset)
-    return (
-        value
-        - upper * problem.pieces.length.sum()
-        + jnp.log(jnp.where(points.present, upper - killing, 1.0)).sum()
-    )
+    return value + at_points(seen, problem.pieces.length.sum(), skeleton)
 
 
 @dataclass(frozen=True)
@@ -80,20 +42,18 @@ class Mala:
     volatility: tuple[int, int]
     """The range of the position that stands for `xi`."""
 
-    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+    def init(self, key: Array, problem: PathProblem, position: Array) -> Any:
         tuning = adaptation.start_tuning(len(position), jnp.asarray(0.57), 0.02)
         return position, jnp.zeros(len(problem.pieces.length)), tuning, jnp.asarray(True)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         (position, offsets, tuning, finished), pieces = state, problem.pieces
         path_key, noise_key, coin_key = jax.random.split(key, 3)
         coin, parity = jax.random.uniform(coin_key, (2,))
         seen = view(self.density, problem, position)[0]
-        skeleton, done = skeletons.redraw(
-            path_key, "bounded", seen, seen, pieces, offsets, parity < 0.5, self.is_cut
-        )
-        points = write_out(pieces, skeleton, self.capacity)
-        gradient = jax.grad(partial(joint_log_density, self.density, problem, skeleton.offsets, points))
+        skeleton, done = redraw(path_key, "bounded", seen, seen, pieces, offsets, parity < 0.5, self.is_cut)
+        points = write_out(pieces, skeleton, self.capacity)[0]
+        gradient = jax.grad(partial(joint_log_density, self.density, problem, points))
         size, noise = adaptation.step_size(tuning, phase), jax.random.normal(noise_key, position.shape)
         index = jnp.arange(len(position))
         first = (index >= self.volatility[0]) & (index < self.volatility[1])
@@ -119,4 +79,4 @@ class Mala:
         position, finished = jnp.where(coin < chance, visited[1], position), finished & done
         stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}
         state = (position, skeleton.offsets, adaptation.tune(tuning, position, chance, phase), finished)
-        return state, Draw(marginal.record(self.density, problem.marginal, position), stats)
+        return state, Draw(whitened.record(self.density, problem.marginal, position), stats)

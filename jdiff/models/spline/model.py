@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, astuple, dataclass, replace
+from dataclasses import KW_ONLY, astuple, dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,33 +11,30 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data import suitability
-from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
-from jdiff.densities.spline import published, warp
+from jdiff.densities.spline import published
 from jdiff.densities.spline.geometry import Design, Geometry, Splines
 from jdiff.densities.spline.published import RoughnessPrior
-from jdiff.diffusion.sampled import Coordinate
+from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import DataError, ModelError
 from jdiff.models.spline import defaults, exact, holdout
 from jdiff.models.spline.posterior import SplineTarget
-from jdiff.numerics.splines import clamped
-from jdiff.posterior import marginal
-from jdiff.posterior.approximation import Approximation, approximate
+from jdiff.posterior import marginal, methods
+from jdiff.posterior.approximation import Approximation
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.posterior.laplace import NotFinite
-from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel
-from jdiff.posterior.noise import latent
-from jdiff.posterior.noise.readings import NOISES, require_method
+from jdiff.posterior.noise.readings import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
 from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
-_WALLED_METHODS = ("marginal", "laplace")
+_WALLED_METHODS = ("marginal", "laplace", "variational")
 _OUT_OF_REACH = (
     "The steps of this series differ in size by so many orders of magnitude that no diffusion gives them all a "
     "probability. Look for faulty values or times, and mark them as missing (--missing) or leave them out "
@@ -86,16 +83,21 @@ class SplineDiffusion(Model):
     support: tuple[float, float] | None = None
 
     name: ClassVar[str] = "spline"
-    methods: ClassVar[tuple[str, ...]] = ("marginal", "exact", "exact-mala", "euler", "laplace")
+    methods: ClassVar[tuple[str, ...]] = (
+        "marginal",
+        "exact",
+        "exact-mala",
+        "euler",
+        "laplace",
+        "variational",
+    )
 
     def __post_init__(self) -> None:
         for part in ("potential", "lamperti"):
-            degree, knots = getattr(self, f"{part}_degree"), getattr(self, f"{part}_knots")
-            if not isinstance(degree, numbers.Integral) or not 3 <= int(degree) <= 7:
-                raise ModelError(f"{part}_degree must be a whole number from 3 to 7, not {degree!r}.")
-            if knots is not None:
-                checked = published.checked_knots(f"{part}_knots", knots, int(degree))
-                object.__setattr__(self, f"{part}_knots", checked)
+            knots, _ = published.checked_spline(
+                part, getattr(self, f"{part}_knots"), getattr(self, f"{part}_degree")
+            )
+            object.__setattr__(self, f"{part}_knots", knots)
         if self.anchor is not None and not (
             isinstance(self.anchor, numbers.Real) and math.isfinite(self.anchor)
         ):
@@ -140,43 +142,33 @@ class SplineDiffusion(Model):
         prior = settings["prior"] and RoughnessPrior(**settings["prior"])
         return cls(**{**settings, "prior": prior})
 
-    def doubts(self, data: Observations) -> tuple[str, ...]:
-        return suitability.doubts(
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        return suitability.data_warnings(
             data, suitability.for_diffusion(self.noise, suitability.sticking, suitability.long_steps)
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        require_method(self.noise, method)
+        def set_up(states: Observations) -> Setup:
+            self._require_support(states, method)
+            target, constants, notes = self._target(Transitions(*states.transitions()), method)
+            return Setup(target, partial(self._sampler, target, states, method), constants, notes)
+
         try:
-            return self._plain_sampler(data, method) if self.noise is None else self._noisy_sampler(data)
+            return self.measurement.sampler(data, method, Support(), _LEAST_STEPS, set_up)
         except NotFinite:
             if not self._is_automatic:
                 raise
             raise DataError(_OUT_OF_REACH) from None
 
-    def _plain_sampler(self, data: Observations, method: str) -> Sampler:
-        require_transitions(data, _LEAST_STEPS)
-        self._require_support(data, method)
-        family, constants, notes = self._family(Transitions(*data.transitions()), method)
+    def _sampler(self, target: SplineTarget, data: Observations, method: str) -> Sampler:
         if method.startswith("exact"):
-            plain = exact.sampler(family, data, method)
-        elif method == "laplace":
-            plain = marginal.first_look(Approximation.at(family))
-        else:
-            if self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN:
-                marginal.foresee(
-                    family.density, family.arrays(family.transition, None), family.blank_whitening()
-                )
-            budget = marginal.DEFAULT_BUDGET if self._is_automatic else np.inf
-            plain = marginal.sampler(approximate(family), budget=budget)
-        return replace(plain, constants=constants, notes=notes)
-
-    def _noisy_sampler(self, data: Observations) -> Sampler:
-        guess = latent.guess(data, str(self.noise), Support(), _LEAST_STEPS)
-        family, constants, notes = self._family(Transitions(*guess.path.transitions()), "marginal")
-        shape = family.geometry
-        noisy = latent.NoisyTarget(replace(family, spare=1), guess, shape.warp.__call__, shape.warp.inverse)
-        return replace(latent.sampler(noisy, constants), notes=notes)
+            return exact.sampler(target, data, method)
+        if method == "laplace":
+            # Refining the likelihood would take longer than the rest of a first look.
+            return marginal.first_look(Approximation.at(target))
+        if self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN:
+            marginal.foresee(target.density, target.arrays(target.transition, None), target.blank_whitening())
+        return methods.sampler(target, method, marginal.DEFAULT_BUDGET if self._is_automatic else np.inf)
 
     def _require_support(self, data: Observations, method: str) -> None:
         if self.is_reflected and method not in _WALLED_METHODS:
@@ -190,13 +182,13 @@ class SplineDiffusion(Model):
                 "Widen the support (--support), or mark those values as missing (--missing)."
             )
 
-    def flat_density(self, data: Observations, method: str) -> LogDensity:
-        return marginal.flat_density(self, data, method)
+    def require_log_density(self, method: str) -> None:
+        methods.require_plain(method)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         shape = Geometry.from_dataset(constants)
         coefficients = Splines(posterior["theta"].values, posterior["xi"].values)
-        low, high = latent.span(data, constants)
+        low, high = range_of_states(data, constants)
 
         def grid(count: int) -> np.ndarray:
             inner = shape.warp.inverse(np.linspace(shape.warp(low), shape.warp(high), count)[1:-1])
@@ -220,7 +212,7 @@ class SplineDiffusion(Model):
             lamperti_field=partial(shape.field, coefficients),
             set_aside=tuple(constants["set_aside"].values) if "set_aside" in constants else (),
         )
-        return curves if self.noise is None else latent.denoised(curves, data, posterior)
+        return self.measurement.described(curves, data, posterior)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)
@@ -229,7 +221,7 @@ class SplineDiffusion(Model):
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
         return PathModel(draws, partial(exact.bridges, shape))
 
-    def _family(self, steps: Transitions, method: str) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
+    def _target(self, steps: Transitions, method: str) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
         """With the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
             is_direct = self.noise is None and method in _WALLED_METHODS
@@ -240,44 +232,26 @@ class SplineDiffusion(Model):
                 may_be_detailed=is_direct and not self._holds_out,
             )
             level = _DETAILED_LEVEL if setup.is_detailed else 0
-            family = SplineTarget(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
+            target = SplineTarget(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
             constants, notes = setup.constants, setup.notes
         else:
-            family, constants, notes = self._published(steps, method == "euler"), xr.Dataset(), ()
-        constants = family.geometry.to_dataset().assign(constants)
+            target, constants, notes = self._published(steps, method == "euler"), xr.Dataset(), ()
+        constants = target.geometry.to_dataset().assign(constants)
         if not self._holds_out:
-            return family, constants, notes
-        family, (first, second) = holdout.choose(family, self.holdout)
+            return target, constants, notes
+        target, (first, second) = holdout.choose(target, self.holdout)
         note = (
             f"Smoothing chosen on the last {self.holdout:.0%} of the steps: {first:g} times the reference "
             f"penalty for the drift, {second:g} times for the volatility."
         )
-        return family, constants, (*notes, note)
+        return target, constants, (*notes, note)
 
     def _published(self, steps: Transitions, euler: bool) -> SplineTarget:
-        start, end, dt = steps
-        low, high = min(start.min(), end.min()), max(start.max(), end.max())
-        volatility = np.sqrt(np.mean((end - start) ** 2 / dt))
-        anchor = start.mean() if self.anchor is None else self.anchor
-        lamperti, potential = self.lamperti_knots, self.potential_knots
-        if lamperti is not None and not lamperti[0] <= low <= high <= lamperti[-1]:
-            raise ModelError(
-                f"lamperti_knots span {lamperti[0]:g} to {lamperti[-1]:g}, but the data span {low:g} to "
-                f"{high:g}. Widen the knots, or leave them out."
-            )
-        even = low + (high - low) * np.linspace(-0.1, 1.1, 15)
-        wide = (low - anchor + (high - low) * np.linspace(-0.4, 1.4, 15)) / volatility
-        shape = Geometry(
-            warp.Warp(),
-            clamped(even, self.lamperti_degree) if lamperti is None else np.array(lamperti),
-            self.lamperti_degree,
-            clamped(wide, self.potential_degree) if potential is None else np.array(potential),
-            self.potential_degree,
-            float(anchor),
-            False,
+        shape = published.geometry(
+            steps,
+            (self.potential_knots, self.potential_degree),
+            (self.lamperti_knots, self.lamperti_degree),
+            self.anchor,
             self.support or NO_WALLS,
         )
-        # The reference weights are those that allow changes of order one over a quarter of the range.
-        length = (high - low) / 4
-        prior = self.prior or RoughnessPrior({3: (length / volatility) ** 5}, {2: length * volatility**2})
-        return SplineTarget(shape, published.build(shape, prior, volatility), steps, euler)
+        return SplineTarget(shape, published.build(shape, self.prior, steps), steps, euler)

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
-from jdiff.densities.spline.bounds import unit_diffusion
+from jdiff.densities.parameters import required
 from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.densities.spline.likelihood import coefficients_of, lamperti_view, spline_marginal
 from jdiff.densities.spline.published import Published
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import Field, FieldAt
+from jdiff.diffusion.pieces import LampertiView
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Whitening, mode
-from jdiff.posterior.augmented.pieces import LampertiView
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.transitions import euler
@@ -36,44 +40,77 @@ class Arrays(NamedTuple):
     likelihood: Any
     design: Design
     """At the points where `likelihood` needs the diffusion."""
-
-
-def log_likelihood(arrays: Arrays, coefficients: Splines) -> Array:
-    likelihood, design = arrays.likelihood, arrays.design
-    if isinstance(likelihood, euler.EulerLattice):
-        drift = design.drift(arrays.potential, coefficients)
-        return euler.log_likelihood(likelihood, drift, design.volatility(coefficients.xi))
-    return likelihood.log_likelihood(design.field(arrays.potential, coefficients))
+    fixed_hyper: Array | None = None
 
 
 @dataclass(frozen=True)
 class SplineDensity:
+    """The `NamedDensity` of a spline diffusion. Its coefficients are those of the prior."""
+
     takes_numpy = True
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
-        splines = arrays.prior.splines(arrays.potential, coefficients)
-        return log_likelihood(arrays, splines) + arrays.prior.log_prior(
-            arrays.potential, coefficients, splines
-        )
+        splines, log_prior = _splines(arrays, coefficients)
+        return spline_marginal(splines._asdict(), arrays) + log_prior
+
+    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+        return spline_marginal(parameters, arrays)
+
+    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+        coefficients, hyper, _ = self.point(arrays, parameters)
+        total = _splines(arrays, coefficients)[1]
+        if isinstance(arrays.prior, Published):
+            return total
+        spectrum = arrays.prior.spectrum
+        total += norm.logpdf(coefficients, scale=spectrum.scales(hyper)).sum()
+        return total + (spectrum.log_hyperprior(hyper) - hyper.sum() if arrays.fixed_hyper is None else 0.0)
+
+    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+        if isinstance(arrays.prior, Published):
+            return Point(arrays.prior.coefficients(coefficients_of(parameters)))
+        (modes,) = required(parameters, "modes")
+        if arrays.fixed_hyper is not None:
+            return Point(modes, arrays.fixed_hyper)
+        return Point(modes, jnp.log(jnp.stack(required(parameters, *HYPER_NAMES))))
+
+    def field(self, arrays: Arrays, parameters: Parameters) -> Field:
+        """The diffusion at the grid's points."""
+        return arrays.design.field(arrays.potential, coefficients_of(parameters))
 
     def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
         """The field at the grid's points, and the log-prior."""
-        splines = arrays.prior.splines(arrays.potential, coefficients)
-        return arrays.design.field(arrays.potential, splines), arrays.prior.log_prior(
-            arrays.potential, coefficients, splines
-        )
+        splines, log_prior = _splines(arrays, coefficients)
+        return arrays.design.field(arrays.potential, splines), log_prior
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
-        return {**arrays.prior.splines(arrays.potential, point.coefficients)._asdict(), "hyper": point.hyper}
+        splines = arrays.prior.splines(arrays.potential, point.coefficients)
+        return {**splines._asdict(), "hyper": point.hyper}
 
     def lamperti(self, arrays: Arrays, observed: tuple[Array, Array], coefficients: Array) -> LampertiView:
         """`observed` is the basis of `eta`, and of its slope, at the observations."""
-        splines = arrays.prior.splines(arrays.potential, coefficients)
-        x, slope = (jnp.exp(splines.xi) @ basis for basis in observed)
-        diffusion = unit_diffusion(arrays.potential, splines, even=isinstance(arrays.prior, Automatic))
-        return LampertiView(
-            x, jnp.log(slope), diffusion, arrays.prior.log_prior(arrays.potential, coefficients, splines)
-        )
+        splines, log_prior = _splines(arrays, coefficients)
+        seen = lamperti_view(arrays.potential, observed, splines, even=isinstance(arrays.prior, Automatic))
+        return seen._replace(log_prior=log_prior)
+
+
+def _splines(arrays: Arrays, coefficients: Array) -> tuple[Splines, Array]:
+    """The splines' coefficients, and whatever of the log-prior the whitening does not supply."""
+    splines = arrays.prior.splines(arrays.potential, coefficients)
+    return splines, arrays.prior.log_prior(arrays.potential, coefficients, splines)
+
+
+@dataclass(frozen=True)
+class _SplineVariables:
+    modes: int
+    """How many coefficients the automatic prior has, or 0 under the paper's."""
+    learns_smoothness: bool
+
+    def __call__(self, values: dict[str, Array]) -> dict[str, Array]:
+        kept = {"theta": values["theta"], "xi": values["xi"]}
+        if self.learns_smoothness:
+            scales = namespace(values["hyper"]).exp(values["hyper"])
+            kept |= {name: scales[..., i] for i, name in enumerate(HYPER_NAMES)}
+        return kept | ({"modes": values["coefficients"][..., : self.modes]} if self.modes else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +138,22 @@ class SplineTarget:
         return self.prior.splines(self.geometry.potential, coefficients)
 
     @property
+    def coordinate(self) -> Coordinate:
+        return Coordinate(self.geometry.warp.__call__, self.geometry.warp.inverse)
+
+    def with_spare(self, count: int) -> "SplineTarget":
+        return replace(self, spare=count)
+
+    def log_constant(self) -> float:
+        if self.euler:
+            return 0.0
+        warp = self.geometry.warp
+        with np.errstate(all="ignore"):
+            each = np.log(warp.derivatives(warp.inverse(self.transitions.end))[0])
+        # A reading right on a wall where the volatility vanishes has no finite density in the data's units.
+        return each[np.isfinite(each)].sum()
+
+    @property
     def widening(self) -> float:
         """A factor on the grid's margins. A short series has seen less of its range, so its paths go further."""
         return float(np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5))
@@ -115,7 +168,11 @@ class SplineTarget:
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
         return Arrays(
-            self.prior, self.geometry.potential, likelihood, self.geometry.design(likelihood.points)
+            self.prior,
+            self.geometry.potential,
+            likelihood,
+            self.geometry.design(likelihood.points),
+            self.fixed_hyper,
         )
 
     def field(self, coefficients: np.ndarray) -> FieldAt:
@@ -148,11 +205,8 @@ class SplineTarget:
 
     @property
     def posterior(self) -> Variables:
-        learned = isinstance(self.prior, Automatic) and self.fixed_hyper is None
-
-        def variables(values: dict[str, Array]) -> dict[str, Array]:
-            scales = namespace(values["hyper"]).exp(values["hyper"])
-            hyper = {name: scales[..., i] for i, name in enumerate(HYPER_NAMES) if learned}
-            return {"theta": values["theta"], "xi": values["xi"], **hyper}
-
-        return Variables(variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",)})
+        is_automatic = isinstance(self.prior, Automatic)
+        variables = _SplineVariables(self.size * is_automatic, is_automatic and self.fixed_hyper is None)
+        return Variables(
+            variables, {"theta": ("potential_basis",), "xi": ("lamperti_basis",), "modes": ("mode",)}
+        )

@@ -18,7 +18,7 @@ from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture, transition
-from jdiff.models.stick_breaking.mixture import Atoms, Problem
+from jdiff.models.stick_breaking.mixture import Atoms, MixtureProblem
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.streams import scattered
 
@@ -40,7 +40,7 @@ class Replica(NamedTuple):
     dynamics: Dynamics
 
 
-def emissions(problem: Problem, nodes: Array, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
+def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
     """The density of each time's observations at each node, and the log of the factor taken out of them."""
     listed, rest = mixture.weights(nodes, len(atoms.mean))
     single = atoms.densities(problem.values) @ listed.T + problem.unknown[:, None] * rest + 1e-200
@@ -51,7 +51,7 @@ def emissions(problem: Problem, nodes: Array, atoms: Atoms, seen: Array) -> tupl
     return jnp.exp(logs - logs.max(1, keepdims=True)) + 1e-200, logs.max(1).sum()
 
 
-def forward(problem: Problem, dynamics: Dynamics, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
+def forward(problem: MixtureProblem, dynamics: Dynamics, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
     """The log-likelihood of the `seen` observations, and each time's filtered probabilities over `stick.roots`."""
     stick = dynamics.stick
     densities, log_factor = emissions(problem, stick.nodes, atoms, seen)
@@ -110,27 +110,27 @@ class Blocked:
     nodes: int
     replicas: int
 
-    def dynamics(self, problem: Problem, log_abc: Array) -> Dynamics:
+    def dynamics(self, problem: MixtureProblem, log_abc: Array) -> Dynamics:
         a, b, c = jnp.exp(log_abc)
         stick = transition.discretise(a, b, self.nodes)
         decays = problem.shares @ transition.decay(self.transition, stick, a + b, c * problem.ladder)
         # After the last time, the chain forgets everything.
         return Dynamics(stick, jnp.concatenate([decays, jnp.eye(1, self.nodes)]))
 
-    def log_likelihood(self, problem: Problem, log_abc: Array, atoms: Atoms) -> Array:
+    def log_likelihood(self, problem: MixtureProblem, log_abc: Array, atoms: Atoms) -> Array:
         return forward(problem, self.dynamics(problem, log_abc), atoms, _seen(problem, 0))[0]
 
-    def log_prior(self, problem: Problem, log_abc: Array) -> Array:
+    def log_prior(self, problem: MixtureProblem, log_abc: Array) -> Array:
         allowed = self.transition != "wright-fisher" or jnp.exp(log_abc[:2]).sum() > 1
         return jnp.where(allowed, mixture.log_hyperprior(problem, log_abc), -jnp.inf)
 
-    def init(self, key: Array, problem: Problem, start: tuple[Array, Atoms]) -> Any:
+    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> Any:
         """`start` has the parameters and the atoms of each replica."""
         replicas = Replica(*start, lax.map(partial(self.dynamics, problem), start[0]))
         return replicas, adaptation.start_tuning(1, jnp.asarray(0.3), 0.7, 2.0)
 
     def sweep(
-        self, key: Array, problem: Problem, seen: Array, replica: Replica, filtering: Any, size: Array
+        self, key: Array, problem: MixtureProblem, seen: Array, replica: Replica, filtering: Any, size: Array
     ) -> tuple[Replica, Draw]:
         """Update one replica, given what `forward` says of it."""
         keys, count = jax.random.split(key, 6), len(replica.atoms.mean)
@@ -178,7 +178,7 @@ class Blocked:
         values = {"log_abc": replica.log_abc, "stick": sticks, **atoms._asdict()}
         return replica._replace(atoms=atoms), Draw(values, stats)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: MixtureProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         replicas, tuning = state
         size, last = adaptation.step_size(tuning, phase), self.replicas - 1
 
@@ -219,7 +219,7 @@ def _take(replicas: Replica, index: Array) -> Replica:
     return jax.tree.map(lambda leaf: leaf[index], replicas)
 
 
-def _seen(problem: Problem, level: Array) -> Array:
+def _seen(problem: MixtureProblem, level: Array) -> Array:
     """Nested subsets of the observations, each spread evenly over time."""
     index = np.arange(len(problem.values))
     return (scattered(index) < _SHARE ** jnp.asarray(level)) & (index < problem.count)

@@ -14,7 +14,7 @@ from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture
-from jdiff.models.stick_breaking.mixture import Atoms, Problem
+from jdiff.models.stick_breaking.mixture import Atoms, MixtureProblem
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 
@@ -47,7 +47,7 @@ def draw_count(key: Array, first: Array, last: Array, ratio: Callable[[Array], A
     return lax.fori_loop(0, jnp.max(last - first).astype(int), visit, (jnp.ones_like(first), first))[1]
 
 
-def log_conditional(problem: Problem, state: State, log_abc: Array) -> Array:
+def log_conditional(problem: MixtureProblem, state: State, log_abc: Array) -> Array:
     """What depends on `a`, `b` and `c` in the complete likelihood, times their prior."""
     (a, b, c), d, k = jnp.exp(log_abc), state.d, state.k
     counts = 2 * gammaln(a + b + d) - gammaln(a + b) - gammaln(a + k) - gammaln(b + d - k)
@@ -60,7 +60,7 @@ def log_conditional(problem: Problem, state: State, log_abc: Array) -> Array:
 class Gibbs:
     sweeps: int = 5
 
-    def init(self, key: Array, problem: Problem, start: tuple[Array, Atoms]) -> Any:
+    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> Any:
         log_abc, atoms = jax.tree.map(lambda leaf: leaf[0], start)
         a, b, c = jnp.exp(log_abc)
         d = jnp.round((a + b) / jnp.expm1(c * problem.steps))
@@ -70,7 +70,7 @@ class Gibbs:
         return state, adaptation.start_tuning(1, jnp.asarray(0.3), 0.1, 2.0)
 
     def sweep(
-        self, key: Array, problem: Problem, state: State, size: Array
+        self, key: Array, problem: MixtureProblem, state: State, size: Array
     ) -> tuple[State, tuple[Array, Array]]:
         keys, (a, b, c), count = jax.random.split(key, 9), jnp.exp(state.log_abc), len(state.atoms.mean)
         heads, tails = state.logs[:, :-1] + state.logs[:, 1:]
@@ -103,7 +103,7 @@ class Gibbs:
         )
         return state._replace(log_abc=log_abc), (chance, highest.max() >= count)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: MixtureProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         size = adaptation.step_size(state[1], phase)
         chain, (chances, overflows) = lax.scan(
             lambda chain, key: self.sweep(key, problem, chain, size),

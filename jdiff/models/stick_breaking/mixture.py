@@ -31,7 +31,7 @@ class Base(NamedTuple):
         return stats.t(2 * self.shape, centre, np.sqrt(self.rate * (1 + self.spread) / self.shape))
 
 
-class Problem(NamedTuple):
+class MixtureProblem(NamedTuple):
     values: Array
     unknown: Array
     """`base.predictive().pdf(values)`."""
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
     count: Array
     """Of the real observations, which come first."""
 
-    def padded(self) -> "Problem":
+    def padded(self) -> "MixtureProblem":
         """With further times and observations that go unseen, so that similar series share a compiled program."""
         size, times = padded_size(len(self.values)), len(self.steps) + 1
         repeats, rungs = times < len(self.values), len(self.ladder) + -len(self.ladder) % 4
@@ -81,7 +81,7 @@ def weights(sticks: Array, count: int) -> tuple[Array, Array]:
     return sticks[..., None] * xp.exp(log_rest[..., None] * np.arange(count)), xp.exp(count * log_rest)
 
 
-def log_hyperprior(problem: Problem, log_abc: Array) -> Array:
+def log_hyperprior(problem: MixtureProblem, log_abc: Array) -> Array:
     return jnp.sum(problem.priors[0] * log_abc - problem.priors[1] * jnp.exp(log_abc))
 
 

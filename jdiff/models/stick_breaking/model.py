@@ -14,13 +14,15 @@ import xarray as xr
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
 from jdiff.models.stick_breaking import simulation
 from jdiff.models.stick_breaking.blocked import Blocked, replicas_for
 from jdiff.models.stick_breaking.curves import MixturePredictor, Mixtures
 from jdiff.models.stick_breaking.gibbs import Gibbs
-from jdiff.models.stick_breaking.mixture import Atoms, Base, Problem
+from jdiff.models.stick_breaking.mixture import Atoms, Base, MixtureProblem
+from jdiff.models.stick_breaking.named import MixturePosterior, Units
 from jdiff.models.stick_breaking.transition import TRANSITIONS
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
@@ -121,7 +123,7 @@ class StickBreakingMixture(Model):
     def _base(self, mean: float, sd: float) -> np.ndarray:
         return np.array(self.base or (mean, 16, 2, sd**2 / 16), float)
 
-    def _problem(self, data: Observations) -> tuple[Problem, np.ndarray, np.ndarray]:
+    def _problem(self, data: Observations) -> tuple[MixtureProblem, np.ndarray, np.ndarray]:
         """Also the distinct times, and the base measure in the data's units."""
         times, moment = np.unique(data.times, return_inverse=True)
         if len(times) < 3 or np.ptp(data.values) == 0:
@@ -137,7 +139,7 @@ class StickBreakingMixture(Model):
         values, unit = (data.values[order] - centre) / scale, Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
-            Problem(
+            MixtureProblem(
                 values,
                 unit.predictive().pdf(values),
                 moment[order],
@@ -157,7 +159,8 @@ class StickBreakingMixture(Model):
         return self._sampler(data, method, _NODES, 48 if method == "blocked" else 128)
 
     def _sampler(self, data: Observations, method: str, nodes: int, atoms: int) -> Sampler:
-        (problem, times, base), scale = self._problem(data), data.values.std()
+        problem, times, base = self._problem(data)
+        units = Units(base[0], data.values.std())
         problem = problem.padded() if method == "blocked" else problem
         replicas = replicas_for(len(problem.values))
         blocked = Blocked(self.transition, nodes, replicas)
@@ -168,12 +171,24 @@ class StickBreakingMixture(Model):
             precision = rng.gamma(problem.base.shape, 1 / problem.base.rate, (replicas, atoms))
             return np.log(abc), Atoms(rng.normal(0.0, np.sqrt(problem.base.spread / precision)), precision)
 
+        def start_at(parameters: Parameters) -> tuple[Array, Atoms]:
+            """Every replica starts there. Atoms beyond those that the sampler holds are dropped."""
+            log_abc, given = units.standardised(parameters)
+            if len(given.mean) < atoms:
+                raise ModelError(
+                    f"This sampler holds {atoms} atoms, but the position has only {len(given.mean)}."
+                )
+            first = log_abc, Atoms(given.mean[:atoms], given.precision[:atoms])
+            return jax.tree.map(lambda leaf: jnp.tile(leaf, (replicas, 1)), first)
+
+        def log_density() -> LogDensity:
+            log_abc, first = start(np.random.default_rng(0))
+            initial = np.concatenate([log_abc[0], first.mean[0], np.log(first.precision[0])])
+            return LogDensity.of(MixturePosterior(blocked), (problem, units), initial)
+
         def variables(values: dict[str, Array]) -> dict[str, Array]:
-            return {name: np.e ** values["log_abc"][..., i] for i, name in enumerate("abc")} | {
-                "atom_mean": base[0] + scale * values["mean"],
-                "atom_sd": scale * values["precision"] ** -0.5,
-                **{name: values[name][..., : len(times)] for name in {"stick"} & set(values)},
-            }
+            named = units.variables(values["log_abc"], Atoms(values["mean"], values["precision"]))
+            return named | {"stick": values["stick"][..., : len(times)]}
 
         def review(draws: Draw) -> Review:
             overflow = float(draws.stats["overflow"].mean())
@@ -205,39 +220,22 @@ class StickBreakingMixture(Model):
         constants = xr.Dataset({"times": ("moment", times), "base": ("base_parameter", base), "nodes": nodes})
         kernel = blocked if method == "blocked" else Gibbs()
         naming = Variables(variables, {"stick": ("moment",), "atom_mean": ("atom",), "atom_sd": ("atom",)})
-        return Sampler(kernel, problem, start, naming, constants, review, warmup=300, most_draws=10_000)
-
-    def flat_density(self, data: Observations, method: str) -> LogDensity:
-        """With the stick and the labels summed out.
-
-        The vector holds the logarithms of `a`, `b` and `c`, the atoms' standardised means, and their log precisions.
-        """
-        sampler: Any = self.sampler(data, "blocked")
-        kernel, problem, (log_abc, atoms) = (
-            sampler.kernel,
-            sampler.problem,
-            sampler.start(np.random.default_rng(0)),
+        return Sampler(
+            kernel,
+            problem,
+            start,
+            naming,
+            constants,
+            review,
+            warmup=300,
+            most_draws=10_000,
+            start_at=start_at,
+            log_density=log_density if method == "blocked" else None,
         )
 
-        def unpack(position: Array) -> tuple[Array, Atoms]:
-            means, logs = jnp.split(position[3:], 2)
-            return position[:3], Atoms(means, jnp.exp(logs))
-
-        def function(position: Array) -> Array:
-            (log_abc, atoms), own = unpack(position), jax.device_put(problem)
-            return (
-                kernel.log_likelihood(own, log_abc, atoms)
-                + kernel.log_prior(own, log_abc)
-                + own.base.log_density(atoms)
-            )
-
-        return LogDensity(
-            function,
-            np.concatenate([log_abc[0], atoms.mean[0], np.log(atoms.precision[0])]),
-            lambda position: sampler.posterior.variables(
-                {"log_abc": position[:3], **unpack(position)[1]._asdict()}
-            ),
-        )
+    def plain_log_density(self, data: Observations, method: str) -> LogDensity:
+        """Both methods have the same posterior, and that of "blocked" is the one with the stick summed out."""
+        return super().plain_log_density(data, "blocked")
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         return MixturePredictor(Mixtures(self.transition, posterior, constants), data)
@@ -266,7 +264,7 @@ def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ladder, np.sum(np.eye(rungs)[indices] * weights[..., None], axis=0)
 
 
-def _grid_error(kernel: Blocked, problem: Problem, draws: Draw) -> float:
+def _grid_error(kernel: Blocked, problem: MixtureProblem, draws: Draw) -> float:
     """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
     columns = [draws.values[name] for name in ("log_abc", *Atoms._fields)]
     like, finer = [column[0, 0] for column in columns], replace(kernel, nodes=2 * kernel.nodes)
@@ -276,5 +274,5 @@ def _grid_error(kernel: Blocked, problem: Problem, draws: Draw) -> float:
     )
 
 
-def _log_likelihood(kernel: Blocked, problem: Problem, log_abc: Array, *atoms: Array) -> Array:
+def _log_likelihood(kernel: Blocked, problem: MixtureProblem, log_abc: Array, *atoms: Array) -> Array:
     return kernel.log_likelihood(problem, log_abc, Atoms(*atoms))

@@ -5,6 +5,7 @@ import numbers
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter1d
@@ -12,16 +13,26 @@ from scipy.ndimage import uniform_filter1d
 from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
-from jdiff.densities import inverse_gamma
-from jdiff.densities.inverse_gamma import Problem
+from jdiff.densities.inverse_gamma import binned_data, order_in_time
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError, ModelError
 from jdiff.models.volatility import kernels, noisy
+from jdiff.models.volatility.named import BinnedPosterior
 from jdiff.models.volatility.predictive import VolatilityPredictor
-from jdiff.numerics.arrays import Array, padded
+from jdiff.models.volatility.problem import BinnedProblem
+from jdiff.numerics.arrays import padded
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.model import Model, Predictor
-from jdiff.posterior.noise.readings import NOISES, Posterior, first_guess, fixed_rng, merge, state_of
+from jdiff.posterior.noise.readings import (
+    NOISES,
+    Posterior,
+    first_guess,
+    fixed_rng,
+    merge,
+    noise_draws,
+    state_of,
+)
 from jdiff.posterior.sampler import Sampler, Variables
 from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
 
@@ -73,35 +84,25 @@ class TimeVaryingVolatility(Model):
 
     def _bin(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each bin's count and sum of `Y^2 / dt`, and the edges. Trajectories are pooled in order of time."""
-        start, end, dt = data.transitions()
-        terms, index = (end - start) ** 2 / dt, np.flatnonzero(data.linked)
-        if data.groups is not None:
-            order = np.argsort(data.times[index], kind="stable")
-            terms, index = terms[order], index[order]
-        total, starts = len(terms), data.times[index]
-        if self.bins is not None and self.bins > total:
-            raise ModelError(
-                f"There are {total} increments, too few for {self.bins} bins. Ask for fewer bins."
-            )
+        total = int(data.linked.sum())
         wanted = 0.63 * total ** (2 / 3) if self.noise is None else total**0.5
         bins = self.bins or total // math.ceil(total / min(wanted, _MOST_BINS))
         while True:
-            # Steps that start together stay together.
-            first = np.unique(np.searchsorted(starts, starts[total // bins * np.arange(bins)]))
-            counts, squares = np.diff(first, append=total), np.add.reduceat(terms, first)
+            counts, squares, edges, _ = binned_data(data, bins)
             if squares.all():
-                return counts.astype(float), squares, np.append(starts[first], data.times.max())
+                return counts, squares, edges
             if self.bins is not None:
                 still = np.zeros(len(data), bool)
-                still[index[np.repeat(squares == 0, counts)]] = True
+                rows = np.flatnonzero(data.linked)[order_in_time(data)]
+                still[rows[np.repeat(squares == 0, counts.astype(int))]] = True
                 raise DataError(
                     f"The series does not move in {np.sum(squares == 0)} whole bin(s), at {data.name_rows(still)}. A "
                     "volatility of zero has no proper posterior. Ask for fewer bins, or leave their number to jdiff."
                 )
             bins = bins * 4 // 5
 
-    def doubts(self, data: Observations) -> tuple[str, ...]:
-        return suitability.doubts(data, suitability.for_diffusion(self.noise))
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        return suitability.data_warnings(data, suitability.for_diffusion(self.noise))
 
     def sampler(self, data: Observations, method: str) -> Sampler:
         if self.noise is None:
@@ -114,8 +115,10 @@ class TimeVaryingVolatility(Model):
         return replace(
             plain,
             kernel=noisy.Noisy(plain.kernel, self.noise == "estimate"),
-            problem=noisy.Problem(plain.problem, readings, padded(bins, len(readings.dt))),
+            problem=noisy.NoisyProblem(plain.problem, readings, padded(bins, len(readings.dt))),
             start=lambda rng: (plain.start(rng), np.float64(score + 0.2 * rng.normal())),
+            start_at=lambda parameters: (plain.start_at(parameters), readings.score_of(parameters)),
+            log_density=None,
         )
 
     def _sampler(self, data: Observations, method: str) -> Sampler:
@@ -129,54 +132,49 @@ class TimeVaryingVolatility(Model):
             counts, width, mode="nearest"
         )
         local = np.maximum(local, squares / counts / width)
+        target = BinnedPosterior(
+            None if learn else math.log(alpha or 1.0), len(counts), self.noise == "estimate"
+        )
         log_ratio = math.log(alpha_zeta / alpha) if alpha and alpha_zeta else 0.0
         settings = (np.float64(self.alpha_1), np.float64(log_ratio), np.array(self.alpha_prior, float))
-        problem = Problem(counts, squares, *settings, np.log(local) + squares / counts / local - 1)
+        problem = BinnedProblem(counts, squares, *settings, np.log(local) + squares / counts / local - 1)
 
-        def start(rng: np.random.Generator) -> np.float64:
-            return np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha))
+        def start(rng: np.random.Generator) -> kernels.Start:
+            return kernels.Start(None, np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha)))
 
-        def variables(values: dict[str, Array]) -> dict[str, Array]:
-            kept = {"theta": np.e ** values["x"][..., : len(counts)]}
-            if learn:
-                kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
-            return kept | ({"noise_sd": values["noise_sd"]} if self.noise == "estimate" else {})
+        def start_at(parameters: Parameters) -> kernels.Start:
+            x, log_alpha = target.free(parameters)
+            return kernels.Start(
+                jnp.concatenate([x, problem.padded().centres[len(x) :]]), jnp.asarray(log_alpha)
+            )
+
+        def log_density() -> LogDensity:
+            initial = np.append(problem.centres, [2.0] * learn)
+            return LogDensity.of(
+                target, (problem, -np.log(2 * np.pi * data.transitions()[2]).sum() / 2), initial
+            )
 
         kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
         return Sampler(
             kernels.Independent() if self.prior == "iig" else kernel,
             problem.padded(),
             start,
-            Variables(variables, {"theta": ("bin",)}),
+            Variables(target.variables, {"theta": ("bin",)}),
             xr.Dataset({"edges": ("edge", edges)}),
             notes=(
                 f"{len(counts)} bins of {np.median(counts):.0f} increments, and {counts[-1]:.0f} in the last.",
             ),
             warmup=300,
             most_draws=20_000,
+            start_at=start_at,
+            log_density=log_density if self.prior == "igmc" else None,
         )
 
-    def flat_density(self, data: Observations, method: str) -> LogDensity:
-        """The vector holds the log variance of each bin, then `log alpha` if it is learned."""
+    def require_log_density(self, method: str) -> None:
         if self.noise is not None or self.prior == "iig":
             raise ModelError(
                 "A plain log-density needs prior='igmc' and noise=None. Use the model's kernel instead."
             )
-        sampler, alpha = self.sampler(data, method), self.alpha or self.alpha_zeta
-        bins = sampler.constants.sizes["edge"] - 1
-        problem = sampler.problem._replace(
-            links=1.0,
-            **{name: getattr(sampler.problem, name)[:bins] for name in ("counts", "squares", "centres")},
-        )
-
-        def unpack(position: Array) -> dict[str, Array]:
-            return {"x": position[:bins], "log_alpha": position[bins] if alpha is None else math.log(alpha)}
-
-        return LogDensity(
-            lambda position: inverse_gamma.log_density(problem, **unpack(position)),
-            np.append(problem.centres, [2.0] * (alpha is None)),
-            lambda position: sampler.posterior.variables(unpack(position)),
-        )
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         merged = data if self.noise is None else merge(data, self.noise)[1]
@@ -184,7 +182,9 @@ class TimeVaryingVolatility(Model):
         learned = posterior["alpha"].values if "alpha" in posterior else None
         shapes: Any = (self.alpha_zeta or self.alpha or learned, self.alpha or self.alpha_zeta or learned)
         curves = self.curves(data, posterior, constants)
-        return VolatilityPredictor(data, posterior, curves, bins, None if self.prior == "iig" else shapes)
+        return VolatilityPredictor(
+            data, posterior, curves, bins, None if self.prior == "iig" else shapes, self.measurement
+        )
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         edges, theta = constants["edges"].values, posterior["theta"].values
@@ -207,7 +207,7 @@ class TimeVaryingVolatility(Model):
         def path(stride: int) -> np.ndarray:
             readings, merged = merge(data, self.noise or "")
             bins, rng = _bin_of_steps(merged, edges), fixed_rng()
-            noises = posterior["noise_sd"].values if "noise_sd" in posterior else np.ones(theta.shape[:2])
+            noises = noise_draws(posterior)
 
             def draw(variances: np.ndarray, noise: float) -> np.ndarray:
                 link = readings.linked / (variances[bins] * readings.dt)

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.densities import inverse_gamma
 from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Kernel, Phase
+from jdiff.models.volatility.kernels import Start
+from jdiff.models.volatility.problem import BinnedProblem
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
 from jdiff.posterior.noise.readings import Readings
 
 
-class Problem(NamedTuple):
-    binned: inverse_gamma.Problem
+class NoisyProblem(NamedTuple):
+    binned: BinnedProblem
     readings: Readings
     bins: Array
     """The bin of each step."""
@@ -45,11 +46,13 @@ class Noisy:
     learn_noise: bool
     sweeps: int = 5
 
-    def init(self, key: Array, problem: Problem, start: tuple[Array, Array]) -> Any:
+    def init(self, key: Array, problem: NoisyProblem, start: tuple[Start, Array]) -> Any:
         tuning = adaptation.start_tuning(1, jnp.asarray(0.44), 0.1)
-        return self.inner.init(key, problem.binned, start[0]), problem.binned.centres, start[1], tuning
+        inner, score = start
+        x = problem.binned.centres if inner.x is None else inner.x
+        return self.inner.init(key, problem.binned, inner), x, score, tuning
 
-    def sweep(self, problem: Problem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
+    def sweep(self, problem: NoisyProblem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
         (inner, x, score, tuning), readings, keys = state, problem.readings, jax.random.split(key, 3)
         link = readings.linked * jnp.exp(-x)[problem.bins] / readings.dt
         if self.learn_noise:
@@ -64,7 +67,7 @@ class Noisy:
         inner, draw = self.inner.step(keys[2], binned, inner, phase)
         return (inner, draw.values["x"], score, tuning), draw
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: NoisyProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         state, draws = lax.scan(
             partial(self.sweep, problem, phase), state, jax.random.split(key, self.sweeps)
         )

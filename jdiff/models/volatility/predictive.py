@@ -9,7 +9,8 @@ from jdiff.data.checks import latest, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.predictive import NO_TERMS_UNDER_NOISE, measurement_noise
+from jdiff.posterior.measurement import GaussianNoise, Measurement
+from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws
 
 _MOST_BINS = 100_000
 
@@ -23,6 +24,7 @@ class VolatilityPredictor:
     """The bin of each step between observations."""
     shapes: tuple[np.ndarray, np.ndarray] | None
     """`alpha_zeta` and `alpha`, unless the bins are independent."""
+    measurement: Measurement
 
     def _variances(self) -> np.ndarray:
         """Of every step; zero where there is none."""
@@ -32,13 +34,32 @@ class VolatilityPredictor:
         return self.data.values[rows] if self.curves.path is None else self.curves.path(1)[..., rows]
 
     def log_likelihood(self) -> np.ndarray:
-        if self.curves.path is not None:
-            raise ModelError(NO_TERMS_UNDER_NOISE)
+        if isinstance(self.measurement, GaussianNoise):
+            return self._filtered(self.measurement.sizes)
         variances = self._variances()[..., self.data.linked]
         return (
             -(np.diff(self.data.values)[self.data.linked] ** 2 / variances + np.log(2 * np.pi * variances))
             / 2
         )
+
+    def _filtered(self, noise: str) -> np.ndarray:
+        """The density of each noisy reading given the earlier ones, by Kalman's filter."""
+        readings, merged = merge(self.data, noise)
+        factors = noise_draws(self.posterior)
+        steps = self._variances()[..., ~repeats(self.data)[1:]]
+        terms = log_of_repeats(self.data, noise, factors)
+        mean = variance = np.zeros(factors.shape)
+        for k, (value, weight) in enumerate(zip(readings.values, readings.weights, strict=True)):
+            own = factors**2 / weight
+            if k == 0 or not merged.linked[k - 1]:
+                mean = np.full(factors.shape, value)
+                variance = own
+                continue
+            ahead = variance + steps[..., k - 1]
+            terms[..., k] -= ((value - mean) ** 2 / (ahead + own) + np.log(2 * np.pi * (ahead + own))) / 2
+            mean = mean + ahead / (ahead + own) * (value - mean)
+            variance = ahead * own / (ahead + own)
+        return terms[..., 1:][..., merged.linked]
 
     def residuals(self) -> np.ndarray:
         data, theta, path = self.data, self.posterior["theta"].values, self.curves.path
@@ -69,5 +90,5 @@ class VolatilityPredictor:
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         walks = np.cumsum(np.insert(rng.normal(0.0, np.sqrt(self._variances())), 0, 0.0, axis=-1), axis=-1)
         first = np.maximum.accumulate(np.arange(len(self.data)) * np.append(True, ~self.data.linked))
-        noise = measurement_noise(self.data, self.posterior, self.curves, rng)
+        noise = self.measurement.errors(self.data, self.posterior, rng)
         return walks - walks[..., first] + self._states(first) + noise

@@ -1,8 +1,4 @@
-"""The latent path's scaffolding: intervals cut into pieces at imputed points.
-
-On the Lamperti axis a path is the straight line between two observations plus an offset. The offsets are
-Brownian bridges from zero to zero a priori, whatever the parameters (Roberts and Stramer, 2001).
-"""
+"""What the samplers with a latent path share: their view of a model, and how finely they cut its intervals."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.data.observations import Observations
-from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.densities.skeleton import at_observations
+from jdiff.diffusion.pieces import LampertiView, Pieces
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import approximation
 from jdiff.posterior.approximation import Density
@@ -21,80 +17,27 @@ from jdiff.posterior.approximation import Density
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
 
-class LampertiView(NamedTuple):
-    """The observations and the diffusion on the Lamperti axis, for one value of the parameters."""
-
-    x: Array
-    log_slope: Array
-    diffusion: UnitDiffusion
-    log_prior: Array
-
-
 class PathDensity(Density, Protocol):
     def lamperti(self, arrays: Any, observed: Any, coefficients: Array) -> LampertiView:
         """`observed` holds the observations in whatever form the model needs."""
 
 
-class Pieces(NamedTuple):
-    """The first two fields have one entry per pair of neighbouring observations, the others one per piece."""
-
-    linked: Array
-    precision: Array
-    """`1 / dt`."""
-    origin: Array
-    """The observation at which the piece's interval starts."""
-    number: Array
-    count: Array
-    length: Array
-    points: Array
-    """The mean number of Poisson points, for a sampler that fixes it."""
-
-    def ends(self, x: Array, offsets: Array) -> tuple[Array, Array]:
-        """Each piece's end values, given the offset at the right end of each. At observations that is zero."""
-        rise = (x[self.origin + 1] - x[self.origin]) / self.count
-        left = x[self.origin] + self.number * rise
-        return left + jnp.roll(offsets, 1), left + rise + offsets
-
-    def leaders(self, parity: Array) -> Array:
-        """The pieces that are updated together with the next one, and with the imputed point between."""
-        return (self.number % 2 == parity) & (self.number + 1 < self.count)
-
-    def redrawn(self, offsets: Array, noise: Array, index: Any = slice(None)) -> Array:
-        """A fresh offset at the right end of pieces `index`, from the bridge between its two neighbours."""
-        middle = (jnp.roll(offsets, 1) + jnp.roll(offsets, -1)) / 2
-        return middle[index] + jnp.sqrt(self.length[index] / 2) * noise
-
-
-class Problem(NamedTuple):
-    marginal: approximation.Problem
+class PathProblem(NamedTuple):
+    marginal: approximation.WhitenedProblem
     observed: Any
     pieces: Pieces
 
 
-def view(density: PathDensity, problem: Problem, position: Array) -> tuple[LampertiView, Array]:
+def view(density: PathDensity, problem: PathProblem, position: Array) -> tuple[LampertiView, Array]:
     """The Lamperti view at a whitened position, and all of the log-posterior but the bridges' expectations."""
     point = problem.marginal.whitening.constrain(position)
-    seen, pieces = (
-        density.lamperti(problem.marginal.arrays, problem.observed, point.coefficients),
-        problem.pieces,
-    )
-    rise = jnp.diff(seen.diffusion.potential(seen.x))
-    steps = seen.log_slope[1:] + rise - pieces.precision * jnp.diff(seen.x) ** 2 / 2
-    return seen, jnp.sum(jnp.where(pieces.linked, steps, 0.0)) + seen.log_prior + point.log_weight
-
-
-def cut(data: Observations, counts: Any = 1, points: Any = 0.0) -> Pieces:
-    """Cut each interval into `counts` equal pieces."""
-    origins, dt = np.flatnonzero(data.linked), np.diff(data.times)
-    counts = np.broadcast_to(counts, origins.shape)
-    origin, count, points = (np.repeat(a, counts) for a in np.broadcast_arrays(origins, counts, points))
-    number = np.arange(len(origin)) - np.repeat(np.cumsum(counts) - counts, counts)
-    precision = 1 / np.where(data.linked, dt, np.inf)
-    return Pieces(data.linked, precision, origin, number, count, dt[origin] / count, points)
+    seen = density.lamperti(problem.marginal.arrays, problem.observed, point.coefficients)
+    pieces = problem.pieces
+    return seen, at_observations(seen, pieces.precision, pieces.linked) + seen.log_prior + point.log_weight
 
 
 @partial(jax.jit, static_argnums=0)
-def _survey(density: PathDensity, problem: Problem, position: Array) -> tuple[Array, Array, Array]:
+def _survey(density: PathDensity, problem: PathProblem, position: Array) -> tuple[Array, Array, Array]:
     seen = view(density, problem, position)[0]
     margin = jnp.minimum(3 * jnp.sqrt(problem.pieces.length.max()), 2 * jnp.ptp(seen.x))
     table = jnp.linspace(seen.x.min() - margin, seen.x.max() + margin, 4096)
@@ -105,7 +48,7 @@ Strain = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From `G` around some points `(offset, point)`, `G` everywhere, and a length, to a cost that must stay under 1."""
 
 
-def plan(density: PathDensity, problem: Problem, strain: Strain) -> tuple[np.ndarray, np.ndarray]:
+def plan(density: PathDensity, problem: PathProblem, strain: Strain) -> tuple[np.ndarray, np.ndarray]:
     """The fewest pieces for each interval of an uncut `problem` that keep `strain` under 1, and that strain.
 
     It is judged at several plausible parameters. A poor plan costs time, but biases nothing.

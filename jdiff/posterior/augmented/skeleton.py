@@ -9,9 +9,9 @@ Each sweep redraws the skeleton by rejection, then moves the parameters given it
 Doing one after the other on the same skeleton interweaves them (Yu and Meng, 2011).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,86 +21,24 @@ from jax import lax
 from jdiff.data.observations import Observations
 from jdiff.diffusion import brownian, exact
 from jdiff.diffusion.brownian import Frame, Kind, Slot, Visit
+from jdiff.diffusion.pieces import LampertiView, Pieces, cut
 from jdiff.errors import ModelError
 from jdiff.kernels import adaptation
+from jdiff.kernels.bridges import SeededSkeleton, frame_of, redraw
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
-from jdiff.posterior import marginal
+from jdiff.posterior import whitened
 from jdiff.posterior.approximation import Approximation
-from jdiff.posterior.augmented.pieces import LampertiView, PathDensity, Pieces, Problem, cut, plan, view
+from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, plan, view
 from jdiff.posterior.sampler import Review, Sampler
 
 _SWEEPS = 4
 
 
-class Skeleton(NamedTuple):
-    """One entry per piece. The points themselves are replayed from the seeds."""
-
-    offsets: Array
-    seeds: Array
-    revealed: Array
-    """The rate at which points were revealed."""
-
-
-def frame_of(kind: Kind, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Frame:
-    return brownian.draw_frame(kind, seeds, *pieces.ends(seen.x, offsets), pieces.length, seen.diffusion.axis)
-
-
-def redraw(
-    key: Array,
-    kind: Kind,
-    seen: LampertiView,
-    rival: LampertiView,
-    pieces: Pieces,
-    offsets: Array,
-    parity: Array,
-    is_cut: bool,
-) -> tuple[Skeleton, Array]:
-    """An exact draw of the skeleton and of every other imputed point, and whether rejection finished.
-
-    Points are revealed at a rate that is high enough for the parameters of `rival` too.
-    """
-    leaders, count = pieces.leaders(parity), len(pieces.length)
-
-    def partner(seed: Array) -> Array:
-        return streams.bits(seed, 0, Slot.PARTNER)
-
-    def accepts(seed: Array, index: Array) -> Array:
-        shifts: tuple[Any, Any] = (0.0, 0.0)
-        if is_cut:
-            fresh = pieces.redrawn(offsets, streams.normal(seed, 0, Slot.END), index)
-            shift, paired = jnp.where(leaders[index], fresh - offsets[index], 0.0), leaders[index]
-            seed, index = jnp.concatenate([seed, partner(seed)]), jnp.concatenate([index, index + paired])
-            shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
-
-        def frame(at: LampertiView) -> Frame:
-            start, end = (
-                x[index] + shift for x, shift in zip(pieces.ends(at.x, offsets), shifts, strict=True)
-            )
-            return brownian.draw_frame(kind, seed, start, end, pieces.length[index], at.diffusion.axis)
-
-        alive = exact.attempt(
-            seen.diffusion, kind, seed, frame(seen), _finite(rival.diffusion.rate(frame(rival)))
-        ).alive
-        return alive[: len(paired)] & (alive[len(paired) :] | ~paired) if is_cut else alive
-
-    followers = jnp.roll(leaders, 1)
-    seeds, done = exact.first_accepted(key, accepts, followers, max(count, 16))
-    fresh = jnp.where(leaders, pieces.redrawn(offsets, streams.normal(seeds, 0, Slot.END)), offsets)
-    seeds = jnp.where(followers, partner(jnp.roll(seeds, 1)), seeds)
-    rates = [_finite(at.diffusion.rate(frame_of(kind, at, pieces, fresh, seeds))) for at in (seen, rival)]
-    return Skeleton(fresh, seeds, jnp.maximum(*rates)), done.all()
-
-
-def _finite(rate: Array) -> Array:
-    """Parameters with no finite rate have no density either, so they need no points."""
-    return jnp.where(jnp.isfinite(rate), rate, 0.0)
-
-
 def _clearances(
-    kind: Kind, seen: LampertiView, skeleton: Skeleton, frame: Frame, kept: Array
+    kind: Kind, seen: LampertiView, skeleton: SeededSkeleton, frame: Frame, kept: Array
 ) -> tuple[Array, Array, Array]:
     """Over the points with marks under `kept`: `sum log(r - (G - lower))` and their number. Also `r`."""
     diffusion, seeds = seen.diffusion, skeleton.seeds
@@ -119,7 +57,7 @@ def _clearances(
 
 
 def noncentered_log_density(
-    kind: Kind, seen: LampertiView, pieces: Pieces, skeleton: Skeleton
+    kind: Kind, seen: LampertiView, pieces: Pieces, skeleton: SeededSkeleton
 ) -> tuple[Array, Array]:
     """The skeleton's part of the log-posterior, and its number of points."""
     frame = frame_of(kind, seen, pieces, *skeleton[:2])
@@ -129,9 +67,12 @@ def noncentered_log_density(
 
 
 def centered_log_density(
-    kind: Kind, seen: LampertiView, maker: LampertiView, pieces: Pieces, skeleton: Skeleton
+    kind: Kind, seen: LampertiView, maker: LampertiView, pieces: Pieces, skeleton: SeededSkeleton
 ) -> tuple[Array, Array]:
-    """The same with the skeleton frozen as it is under the parameters of `maker`."""
+    """The skeleton's part of the log-posterior under `seen`, and its number of points, in the centered form.
+
+    The Poisson points, and any extreme, are held where they were when `maker`'s parameters drew them.
+    """
     made = frame_of(kind, maker, pieces, *skeleton[:2])
     frame, extreme = frame_of(kind, seen, pieces, *skeleton[:2]), 0.0
     if kind in ("minimum", "maximum"):
@@ -156,11 +97,11 @@ class SkeletonKernel:
     centered: bool
     noncentered: bool
 
-    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+    def init(self, key: Array, problem: PathProblem, position: Array) -> Any:
         tuning = adaptation.start_tuning(len(position), jnp.asarray(0.33), 0.5)
         return position, jnp.zeros(len(problem.pieces.length)), (tuning, tuning), jnp.asarray(True)
 
-    def sweep(self, key: Array, problem: Problem, state: Any, scales: Array) -> tuple[Any, Array]:
+    def sweep(self, key: Array, problem: PathProblem, state: Any, scales: Array) -> tuple[Any, Array]:
         """Returns `(position, offsets, finished)`, and the two acceptance chances and the number of points."""
         (position, offsets, _), pieces = state, problem.pieces
         path_key, move_key, coin_key = jax.random.split(key, 3)
@@ -193,7 +134,7 @@ class SkeletonKernel:
             position, chances[1], count = metropolis(form, position, 1)
         return (position, skeleton.offsets, finished), jnp.array([*chances, count])
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         position, offsets, tunings, finished = state
         scales = jnp.stack([adaptation.step_size(tuning, phase) for tuning in tunings])
 
@@ -216,21 +157,21 @@ class SkeletonKernel:
             "finished": finished,
         }
         return (position, offsets, tunings, finished), Draw(
-            marginal.record(self.density, problem.marginal, position), stats
+            whitened.record(self.density, problem.marginal, position), stats
         )
 
 
-def prepare(approximation: Approximation, data: Observations, observed: Any) -> tuple[Problem, bool]:
+def prepare(approximation: Approximation, data: Observations, observed: Any) -> tuple[PathProblem, bool]:
     """A problem cut so that proposals are often accepted, and whether any interval was cut."""
-    density: Any = approximation.family.density
-    problem = Problem(approximation.problem, observed, cut(data))
+    density: Any = approximation.target.density
+    problem = PathProblem(approximation.problem, observed, cut(data))
     counts, _ = plan(
         density, problem, lambda near, everywhere, h: h * (near[3:6].mean(0) - everywhere.min()) / 2
     )
     return problem._replace(pieces=cut(data, counts)), bool(counts.max() > 1)
 
 
-def sampler(approximation: Approximation, kernel: Any, problem: Problem) -> Sampler:
+def sampler(approximation: Approximation, kernel: Any, problem: PathProblem) -> Sampler:
     def review(draws: Draw) -> Review:
         if not np.all(draws.stats["finished"]):
             raise ModelError(
@@ -239,5 +180,9 @@ def sampler(approximation: Approximation, kernel: Any, problem: Problem) -> Samp
             )
         return Review()
 
-    start, posterior = approximation.start_position, approximation.family.posterior
-    return Sampler(kernel, problem, start, posterior, review=review, warmup=250, most_draws=20_000)
+    return replace(
+        whitened.whitened_sampler(approximation, kernel, problem),
+        review=review,
+        warmup=250,
+        most_draws=20_000,
+    )

@@ -14,7 +14,7 @@ Parameters move along Hamiltonian trajectories. The marginal likelihood supplies
 else: it appears in no acceptance ratio, so its error cannot reach the draws.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,15 +27,16 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion import brownian
 from jdiff.diffusion.brownian import Slot, Visit
 from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.diffusion.pieces import LampertiView, Pieces, cut
 from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
-from jdiff.posterior import marginal
+from jdiff.posterior import whitened
 from jdiff.posterior.approximation import Approximation
-from jdiff.posterior.augmented.pieces import LampertiView, PathDensity, Pieces, Problem, cut, plan, view
+from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, plan, view
 from jdiff.posterior.sampler import Review, Sampler
 
 _LONGEST = 1.6
@@ -149,16 +150,16 @@ class WeightedPaths:
         accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain
         return jax.tree.map(partial(jnp.where, accept[first]), proposal, latent)
 
-    def init(self, key: Array, problem: Problem, position: Array) -> Any:
+    def init(self, key: Array, problem: PathProblem, position: Array) -> Any:
         zero = jnp.zeros(len(problem.pieces.length))
         # A weight of zero gives way to the first proposal.
         latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero + 1, zero.astype(int))
         return position, latent, adaptation.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
 
-    def step(self, key: Array, problem: Problem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         position, latent, tuning = state
         reach, pieces = adaptation.step_size(tuning, phase), problem.pieces
-        force = jax.grad(partial(marginal.log_density, self.density, problem.marginal))
+        force = jax.grad(partial(whitened.log_density, self.density, problem.marginal))
 
         def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
             position, latent, accepted = carry
@@ -193,14 +194,14 @@ class WeightedPaths:
         }
         tuning = adaptation.tune(tuning, position, accepted / sweeps, phase)
         return (position, latent, tuning), Draw(
-            marginal.record(self.density, problem.marginal, position), stats
+            whitened.record(self.density, problem.marginal, position), stats
         )
 
 
 def exact_sampler(approximation: Approximation, data: Observations, observed: Any, care: int = 1) -> Sampler:
     """`care` multiplies the number of Poisson points."""
-    density: Any = approximation.family.density
-    problem = Problem(approximation.problem, observed, cut(data))
+    density: Any = approximation.target.density
+    problem = PathProblem(approximation.problem, observed, cut(data))
     # A factor is negative only where length * (G - c) exceeds the mean number of points. That is set at twice
     # what G can do within four standard deviations of the bridge.
     counts, strains = plan(density, problem, lambda near, _, h: h * np.ptp(near, axis=0) / 3)
@@ -220,9 +221,10 @@ def exact_sampler(approximation: Approximation, data: Observations, observed: An
         return Review((message,), effect <= _MOST_EFFECT)
 
     problem = problem._replace(pieces=cut(data, counts, points))
-    start, posterior = approximation.start_position, approximation.family.posterior
     kernel = WeightedPaths(density)
-    return Sampler(kernel, problem, start, posterior, review=review, warmup=75, most_draws=20_000)
+    return replace(
+        whitened.whitened_sampler(approximation, kernel, problem), review=review, warmup=75, most_draws=20_000
+    )
 
 
 def imputation_sampler(
@@ -239,7 +241,10 @@ def imputation_sampler(
             else Review(notes=(note,))
         )
 
-    density: Any = approximation.family.density
-    problem = Problem(approximation.problem, observed, cut(data))
-    start, posterior = approximation.start_position, approximation.family.posterior
-    return Sampler(WeightedPaths(density, count), problem, start, posterior, review=review, warmup=75)
+    density: Any = approximation.target.density
+    problem = PathProblem(approximation.problem, observed, cut(data))
+    return replace(
+        whitened.whitened_sampler(approximation, WeightedPaths(density, count), problem),
+        review=review,
+        warmup=75,
+    )

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import xarray as xr
 
 from jdiff.data.checks import repeats
 from jdiff.data.observations import Observations
-from jdiff.errors import DataError, ModelError
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.errors import DataError
 from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 
 NOISES = (None, "known", "estimate")
@@ -44,18 +47,17 @@ class Readings(NamedTuple):
     def noise(self, score: Array) -> Array:
         return self.unit * namespace(score).exp(self.spread * score)
 
+    def score_of(self, parameters: Parameters) -> Array:
+        """The inverse of `noise`, at a dict's `noise_sd`. It is zero if the errors are known, and there is none."""
+        if "noise_sd" not in parameters:
+            return jnp.zeros(())
+        return jnp.log(parameters["noise_sd"] / self.unit) / PRIOR_SPREAD
+
     def log_density(self, errors: Array, score: Array) -> Array:
         """Of the observations, given each mean's distance from its state, times the prior of `score`."""
         noise = self.noise(score)
         squares = self.weights @ errors**2 + self.scatter
         return -squares / (2 * noise**2) - self.count * namespace(score).log(noise) - score**2 / 2
-
-
-def require_method(noise: str | None, method: str) -> None:
-    if noise is not None and method != "marginal":
-        raise ModelError(
-            f"The method {method!r} cannot fit measurement noise. Use method='marginal', or noise=None."
-        )
 
 
 def state_of(data: Observations) -> np.ndarray:
@@ -141,3 +143,24 @@ def first_guess(readings: Readings) -> tuple[Posterior, float]:
     ).x
     found = solve(best)[1]
     return found._replace(mean=found.mean + level), float(best[2])
+
+
+def noise_draws(posterior: xr.Dataset) -> np.ndarray:
+    """The factor on the errors' sizes in each draw, `(chain, draw)`. It is one if they are known."""
+    if "noise_sd" in posterior:
+        return posterior["noise_sd"].values
+    return np.ones((posterior.sizes["chain"], posterior.sizes["draw"]))
+
+
+def log_of_repeats(data: Observations, noise: str, factors: np.ndarray) -> np.ndarray:
+    """What turns the log-density of each merged reading into that of all the readings at its time.
+
+    `factors` are those of `noise_draws`, and the result is `(chain, draw, state)`.
+    """
+    readings = merge(data, noise)[0]
+    state = state_of(data)
+    weights = data.errors**-2 if noise == "known" and data.errors is not None else np.ones(len(data))
+    scatter = np.bincount(state, weights * (data.values - readings.values[state]) ** 2)
+    sizes = np.bincount(state, np.log(weights)) - np.log(readings.weights)
+    variance = factors[..., None] ** 2
+    return (sizes - (np.bincount(state) - 1) * np.log(2 * np.pi * variance) - scatter / variance) / 2

@@ -12,6 +12,7 @@ import xarray as xr
 from numpyro import distributions
 from numpyro.distributions.transforms import biject_to
 
+from jdiff.densities.parameters import required
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
@@ -105,6 +106,16 @@ class Priors(NamedTuple):
             total += law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
         return parameters, total
 
+    def own(self, parameters: Mapping[str, Array]) -> dict[str, Array]:
+        """Those entries of a dict that have a prior here."""
+        return dict(zip(self.named, required(parameters, *self.named), strict=True))
+
+    def unconstrain(self, parameters: Mapping[str, Array]) -> Array:
+        """The coefficients of these parameters, along a last axis."""
+        values = self.own(parameters)
+        free = [biject_to(law.support).inv(values[name]) for name, law in sorted(self.laws.items())]
+        return (jnp.stack(free, axis=-1) - self.centre) / self.scale
+
 
 @jax.jit
 def _free_draws(laws: dict[str, Any]) -> Array:
@@ -126,10 +137,7 @@ def standardised(laws: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
     return Priors(named, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
 
 
-@jax.jit
-def _standard(priors: Priors, draws: dict[str, Array]) -> Array:
-    free = [biject_to(law.support).inv(draws[name]) for name, law in sorted(priors.laws.items())]
-    return (jnp.stack(free, axis=1) - priors.centre) / priors.scale
+_unconstrained = jax.jit(Priors.unconstrain)
 
 
 def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
@@ -137,7 +145,7 @@ def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
     names, laws = sorted(priors.named), priors.laws
     # Always as many draws, so that it compiles once.
     some = np.linspace(0, posterior[names[0]].size - 1, 1000).astype(int)
-    draws = np.asarray(_standard(priors, {name: posterior[name].values.ravel()[some] for name in names}))
+    draws = np.asarray(_unconstrained(priors, {name: posterior[name].values.ravel()[some] for name in names}))
     draws = np.nan_to_num(draws).clip(-1e9, 1e9)
     # The central 90% of a normal law is 3.29 standard deviations wide.
     shares = np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) / 3.29

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.diffusion.closed_form import Function, Lamperti, Parameters, each
+from jdiff.diffusion.closed_form import Parameters, each
+from jdiff.diffusion.equation import Equation
+from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.diffusion.field import Field, FieldAt, lamperti_field
-from jdiff.diffusion.support import Support
+from jdiff.diffusion.field import Field, FieldAt
+from jdiff.diffusion.pieces import LampertiView
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import laplace
-from jdiff.posterior.augmented import pieces
 from jdiff.posterior.parametric.priors import Priors
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Point
-from jdiff.transitions import euler, lattice, square_root
+from jdiff.transitions import euler, lattice
 from jdiff.transitions import grid as grids
 from jdiff.transitions.pooled import Lattices, Part, Pooled
 from jdiff.transitions.protocol import TransitionDensity, Uniform
@@ -37,44 +38,49 @@ class Arrays(NamedTuple):
 
 @dataclass(frozen=True)
 class ParametricDensity:
-    drift: Function
-    volatility: Function
-    support: Support
-    closed_form: Lamperti | None
+    """The `NamedDensity` of an equation whose parameters have independent priors."""
 
-    def field(self, p: Parameters, u: Array) -> Field:
-        return lamperti_field(lambda v: self.drift(v, p), lambda v: self.volatility(v, p), self.support, u)
+    equation: Equation
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
-        (p, log_prior), likelihood = arrays.priors.constrain(coefficients), arrays.likelihood
-        if isinstance(likelihood, square_root.Steps):
-            return log_prior + likelihood.log_densities(p).sum()
-        if isinstance(likelihood, euler.EulerLattice):
-            v = self.support.state(likelihood.points)
-            return log_prior + euler.log_likelihood(
-                likelihood, each(self.drift, p, v), each(self.volatility, p, v)
-            )
-        return log_prior + likelihood.log_likelihood(self.field(p, likelihood.points))
+        p, log_prior = arrays.priors.constrain(coefficients)
+        return log_prior + self.log_likelihood(arrays, p)
+
+    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+        p = arrays.priors.own(parameters)
+        return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
+
+    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+        laws = arrays.priors.laws
+        return sum(laws[name].log_prob(value) for name, value in arrays.priors.own(parameters).items())
+
+    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+        return Point(arrays.priors.unconstrain(parameters))
+
+    def field(self, arrays: Arrays, parameters: Parameters) -> Field:
+        """The diffusion at the grid's points."""
+        return self.equation.lamperti_field(arrays.priors.own(parameters), arrays.likelihood.points)
 
     def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
         """The field at the grid's points, and the log-prior."""
         p, log_prior = arrays.priors.constrain(coefficients)
-        return self.field(p, arrays.likelihood.points), log_prior
+        return self.field(arrays, p), log_prior
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         return arrays.priors.constrain(point.coefficients)[0]
 
-    def lamperti(self, arrays: Arrays, observed: Array, coefficients: Array) -> pieces.LampertiView:
+    def lamperti(self, arrays: Arrays, observed: Array, coefficients: Array) -> LampertiView:
         p, log_prior = arrays.priors.constrain(coefficients)
-        log_slope = -jnp.log(abs(each(self.volatility, p, observed)))
-        if self.closed_form is not None:
-            x = each(self.closed_form.transform, p, observed)
-            return pieces.LampertiView(x, log_slope, self.closed_form.at(p), log_prior)
+        equation = self.equation
+        log_slope = -jnp.log(abs(each(equation.volatility, p, observed)))
+        if equation.lamperti is not None:
+            x = each(equation.lamperti.transform, p, observed)
+            return LampertiView(x, log_slope, equation.lamperti.at(p), log_prior)
         grid = arrays.likelihood.parts[0].grid
-        field = self.field(p, grid.points)
+        field = equation.lamperti_field(p, grid.points)
         table = grids.tabulate(grid, field)
-        x = _interpolate(grid.nodes, table.position, self.support.free(observed))
-        return pieces.LampertiView(x, log_slope, _tabulated(table, field.killing[::2]), log_prior)
+        x = _interpolate(grid.nodes, table.position, equation.support.free(observed))
+        return LampertiView(x, log_slope, _tabulated(table, field.killing[::2]), log_prior)
 
 
 def _interpolate(nodes: Array, values: Array, at: Array) -> Array:
@@ -98,7 +104,7 @@ def _tabulated(table: grids.Table, killing: Array) -> UnitDiffusion:
 
 @partial(jax.jit, static_argnums=0)
 def _field(density: ParametricDensity, priors: Priors, coefficients: Array, u: Array) -> Field:
-    return density.field(priors.constrain(coefficients)[0], u)
+    return density.equation.lamperti_field(priors.constrain(coefficients)[0], u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +129,26 @@ class ParametricTarget:
         return len(self.priors.named)
 
     @property
+    def coordinate(self) -> Coordinate:
+        support = self.density.equation.support
+        return Coordinate(support.free, support.state)
+
+    def with_spare(self, count: int) -> "ParametricTarget":
+        """With room for so many further coefficients, which have priors of their own."""
+        return replace(self, starts=np.pad(self.starts, ((0, 0), (0, count))))
+
+    def log_constant(self) -> float:
+        if self.euler or self.known is not None:
+            return 0.0
+        support = self.density.equation.support
+        return np.log(support.stretch(support.state(self.transitions.end))).sum()
+
+    @property
     def transition(self) -> TransitionDensity:
         if self.known is not None:
             return self.known
         if self.euler:
-            return euler.density(self.transitions, self.density.support.state, 6)
+            return euler.density(self.transitions, self.coordinate.state, 6)
         return (
             Uniform(self._on_one_grid)
             if self.one_grid
@@ -170,4 +191,12 @@ class ParametricTarget:
 
     @property
     def posterior(self) -> Variables:
-        return Variables(lambda values: {name: values[name] for name in self.priors.named})
+        return Variables(_Select(tuple(self.priors.named)))
+
+
+@dataclass(frozen=True)
+class _Select:
+    names: tuple[str, ...]
+
+    def __call__(self, values: dict[str, Array]) -> dict[str, Array]:
+        return {name: values[name] for name in self.names}

@@ -1,16 +1,17 @@
-"""A diffusion known only through the values of its drift and volatility, in NumPy."""
+"""One equation, or one for each draw of a posterior, as NumPy functions on the host."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jdiff.diffusion.closed_form import Parameters, each
+from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.field import Field, FieldAt
-from jdiff.diffusion.walls import fold
-from jdiff.numerics import streams
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.numerics.arrays import Array
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -24,7 +25,10 @@ class Coordinate(NamedTuple):
 
 
 class EquationDraws(NamedTuple):
-    """The functions map states `(point,)` to values `(..., point)`."""
+    """What the simulator and the predictions need of some equations, whichever model they came from.
+
+    The two functions map states `(point,)` to values `(..., point)`, with any leading axes for the draws.
+    """
 
     drift: Function
     volatility: Function
@@ -33,6 +37,37 @@ class EquationDraws(NamedTuple):
     """The step of finite differences, in the free coordinate."""
     known_field: FieldAt | None = None
     """Takes the place of finite differences, which cannot reach across a wall."""
+    span: tuple[float, float] = (0.0, 1.0)
+    """The range of the free coordinate that is of most interest, such as that of the data."""
+    support: Support = Support()
+    """An open interval. If it has an end, `coordinate` is its free coordinate."""
+    walls: Walls = NO_WALLS
+    """The states at which the process is reflected."""
+    is_periodic: bool = False
+    """If so, `span` is one period."""
+    formula: tuple[Equation, Parameters] | None = None
+    """A single equation in JAX, with its parameters, if that is what these functions are."""
+
+    @classmethod
+    def of(cls, equation: Equation, p: Parameters, states: np.ndarray, duration: float) -> "EquationDraws":
+        """One equation, for paths that start at `states` and go on for `duration`."""
+        support = equation.support
+
+        def volatility(v: np.ndarray) -> np.ndarray:
+            return np.asarray(_values(equation.volatility, p, v))
+
+        free = support.free(states)
+        noise = abs(volatility(states[:1])[0]) * support.stretch(states[0]) * np.sqrt(duration)
+        margin = np.clip(noise, 1e-6, 1.0)
+        return cls(
+            drift=lambda v: np.asarray(_values(equation.drift, p, v)),
+            volatility=volatility,
+            coordinate=Coordinate(support.free, support.state),
+            nudge=1e-3,
+            span=(free.min() - margin, free.max() + margin),
+            support=support,
+            formula=(equation, p),
+        )
 
     def stretch(self, u: np.ndarray) -> np.ndarray:
         """The derivative of the state."""
@@ -61,40 +96,6 @@ class EquationDraws(NamedTuple):
         return np.stack([noise * (field.drift + np.gradient(noise, axis=-1) / 2), noise], axis=-1)
 
 
-def walk(
-    periodic: bool, seed: Array, tables: Array, start: Array, steps: Array, parts: Array, walls: Array
-) -> tuple[Array, Array]:
-    """One path per table, by Platen's explicit scheme of weak order 2, in `parts` substeps of each of `steps`.
-
-    Paths are mirrored at the two indices in `walls`, which may be infinite.
-    Returns the index after each step, `(step, path)`, and the lowest and highest ever reached.
-    """
-    last, rows = tables.shape[1] - 1, jnp.arange(len(tables))
-
-    def read(index: Array) -> Array:
-        index = index % last if periodic else jnp.clip(index, 0, last)
-        cell = jnp.minimum(index.astype(int), last - 1)
-        left, right = tables[rows, cell], tables[rows, cell + 1]
-        return (left + (index - cell)[:, None] * (right - left)).T
-
-    def interval(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        key, h = inputs[0], inputs[1] / inputs[2]
-
-        def substep(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, reach = carry
-            z, (a, b) = jax.random.normal(jax.random.fold_in(key, i), x.shape), read(x)
-            ahead, spread = x + a * h, b * jnp.sqrt(h)
-            up, down = read(ahead + spread)[1], read(ahead - spread)[1]
-            x += (a + read(ahead + spread * z)[0]) * h / 2
-            x += ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
-            x = fold(x, *walls)
-            return x, jnp.stack([jnp.minimum(reach[0], x.min()), jnp.maximum(reach[1], x.max())])
-
-        carry = lax.fori_loop(0, inputs[2], substep, carry)
-        return carry, carry[0]
-
-    first = (start, jnp.stack([start.min(), start.max()]))
-    (_, reach), path = lax.scan(
-        interval, first, (jax.random.split(streams.key(seed), len(steps)), steps, parts)
-    )
-    return path, reach
+@partial(jax.jit, static_argnums=0)
+def _values(function: Callable[..., Array], p: Parameters, states: Array) -> Array:
+    return each(function, p, states)

@@ -1,0 +1,274 @@
+"""Exact draws of the path between observations, by the rejection sampler of Beskos, Papaspiliopoulos and Roberts.
+
+Everything here is on the Lamperti axis, where the volatility is one. It needs float64, since a path is stored as one
+64-bit seed.
+"""
+
+from typing import Any, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.diffusion import brownian, exact
+from jdiff.diffusion.brownian import Frame, Kind, Slot, Visit, Walk
+from jdiff.diffusion.exact import UnitDiffusion
+from jdiff.diffusion.pieces import LampertiView, Pieces, Skeleton, cut_intervals
+from jdiff.diffusion.support import Support
+from jdiff.errors import ModelError
+from jdiff.kernels.algorithm import algorithm
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array
+
+_LEAST_LANES = 256
+"""Proposals that are tried at a time, however few bridges are wanted."""
+
+
+class Bridges(NamedTuple):
+    """The position of `exact_bridge`."""
+
+    values: Array | None
+    """Each bridge at the times that were asked for: `(interval, time)`."""
+    skeleton: Skeleton | None
+
+
+class BridgeInfo(NamedTuple):
+    """A draw is exact if `is_finished` and not `has_overflowed`."""
+
+    is_finished: Array
+    """Whether rejection ended for every bridge."""
+    has_overflowed: Array
+    """Whether some piece had more Poisson points than the capacity."""
+    points: Array
+    """How many Poisson points there were in all."""
+
+
+def exact_bridge(
+    diffusion: UnitDiffusion,
+    x: Array,
+    dt: Array,
+    *,
+    times: Array | None = None,
+    capacity: int = 0,
+    kind: Kind | None = None,
+) -> Any:
+    """Independent, exact bridges of `dX = A'(X) dt + dW` between each pair of neighbouring observations.
+
+    A Brownian bridge is proposed, and accepted if no point of a Poisson process lies under the graph of
+    `G = (A'^2 + A'') / 2` along it. The work grows exponentially with the length of an interval; for long ones see
+    `skeleton_update`. It needs float64.
+
+    Args:
+        diffusion: `lamperti.at(parameters)` of a `jdiff.Lamperti`, or `data.view(parameters).diffusion` of the data
+            in `jdiff.densities`.
+        x: the observations on the Lamperti axis, `(n + 1,)`.
+        dt: the length of each interval, `(n,)`.
+        times: when to report each bridge, counted from its start: `(time,)` or `(n, time)`, inside the intervals.
+        capacity: if positive, the accepted Poisson points are kept too, up to so many per interval. That is the
+            skeleton which the joint densities take. It needs a bounded `G`.
+        kind: "bounded" (EA1), "minimum" or "maximum" (EA2, for a `G` that is bounded above, or below, the path's
+            extreme), or "layered" (EA3, for any). By default "bounded" with a `capacity`, and else "layered".
+
+    Returns:
+        A `blackjax.base.SamplingAlgorithm`. Its position has the `values` `(n, time)` and the `skeleton`, and
+        `init(None, rng_key)` draws a first one. A step's info has `is_finished`, `has_overflowed` and `points`.
+
+    Example:
+        >>> diffusion = jdiff.catalog.sine().lamperti.at({"phase": 0.0, "sigma": 1.0})
+        >>> kernel = jdiff.kernels.exact_bridge(diffusion, jnp.array([0.0, 1.0, 3.0]), jnp.ones(2), times=[0.5])
+        >>> state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init(()))
+        >>> state.position.values.shape, bool(info.is_finished)
+        ((2, 1), True)
+    """
+    chosen: Kind = kind or ("bounded" if capacity else "layered")
+    if chosen not in get_args(Kind):
+        raise ModelError(f"kind must be one of {', '.join(get_args(Kind))}, not {kind!r}.")
+    if capacity and chosen != "bounded":
+        raise ModelError(
+            "Only kind='bounded' has a skeleton that is free of the parameters. Leave out capacity."
+        )
+    if times is None and not capacity:
+        raise ModelError("The kernel would return nothing. Give times, or a capacity for the skeleton.")
+    x, dt = _checked(x, dt)
+    stops = None if times is None else jnp.asarray(times, float) + jnp.zeros((len(dt), 1))
+
+    def step(key: Array, _: Any) -> tuple[Bridges, BridgeInfo]:
+        seeds, walked, done = draw_bridges(key, diffusion, chosen, x[:-1], x[1:], dt, stops)
+        skeleton = None
+        if capacity:
+            rate = diffusion.rate(brownian.draw_frame(chosen, seeds, x[:-1], x[1:], dt, diffusion.axis))
+            pieces = cut_intervals(dt, np.ones(len(dt), bool))
+            skeleton = write_out(pieces, SeededSkeleton(jnp.zeros(len(dt)), seeds, rate), capacity, stops)[0]
+        info = BridgeInfo(done.all(), (capacity > 0) & jnp.any(walked.points > capacity), walked.points.sum())
+        return Bridges(None if stops is None else walked.values, skeleton), info
+
+    return algorithm(step, lambda key: step(key, None)[0])
+
+
+def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: int, pieces: Any = 1) -> Any:
+    """A Markov update of the skeleton, for intervals that are too long for `exact_bridge`.
+
+    Each interval is cut into `pieces` at imputed points. A step redraws every other imputed point together with the
+    bridges on either side, by rejection, and all remaining bridges too (Sermaidis et al., 2013). It leaves the law of
+    the skeleton given the observations exactly as it is. It needs a bounded `G`, and float64.
+
+    Args:
+        diffusion, x, dt: as for `exact_bridge`.
+        capacity: the most Poisson points that a piece can hold. It has `(max G - min G) dt / pieces` on average.
+        pieces: one whole number, or one for each interval.
+
+    Returns:
+        A `blackjax.base.SamplingAlgorithm` whose position is the skeleton that the joint densities in
+        `jdiff.densities` take. `init(None, rng_key)` draws a first one. The info is that of `exact_bridge`.
+
+    Example:
+        >>> diffusion = jdiff.catalog.sine().lamperti.at({"phase": 0.0, "sigma": 1.0})
+        >>> kernel = jdiff.kernels.skeleton_update(diffusion, jnp.array([0.0, 3.0]), [6.0], capacity=12, pieces=4)
+        >>> first = jax.jit(kernel.init)(None, jax.random.key(0))
+        >>> first.position.offset.shape
+        (12, 4)
+    """
+    x, dt = _checked(x, dt)
+    if capacity < 1 or np.min(pieces) < 1:
+        raise ModelError(f"capacity and pieces must be at least 1, not {capacity!r} and {pieces!r}.")
+    layout = Pieces(*map(jnp.asarray, cut_intervals(dt, np.ones(len(dt), bool), pieces)))
+    seen = LampertiView(x, None, diffusion)
+
+    def step(key: Array, imputed: Array) -> tuple[Skeleton, BridgeInfo]:
+        path_key, parity_key = jax.random.split(key)
+        parity = jax.random.bernoulli(parity_key)
+        seeded, done = redraw(
+            path_key, "bounded", seen, seen, layout, imputed, parity, bool(np.max(pieces) > 1)
+        )
+        skeleton, counts = write_out(layout, seeded, capacity)
+        return skeleton, BridgeInfo(done, jnp.any(counts > capacity), counts.sum())
+
+    return algorithm(
+        lambda key, skeleton: step(key, skeleton.imputed),
+        lambda key: step(key, jnp.zeros(len(layout.length)))[0],
+    )
+
+
+def _checked(x: Array, dt: Array) -> tuple[Array, Array]:
+    x, dt = jnp.asarray(x, float), jnp.asarray(dt, float)
+    if x.ndim != 1 or dt.shape != (len(x) - 1,):
+        raise ModelError(
+            f"x must have the shape (n + 1,) and dt (n,), not {x.shape} and {dt.shape}. Use vmap for more."
+        )
+    return x, dt
+
+
+def draw_bridges(
+    key: Array,
+    diffusion: UnitDiffusion,
+    kind: Kind,
+    start: Array,
+    end: Array,
+    length: Array,
+    stops: Array | None,
+) -> tuple[Array, Walk, Array]:
+    """The seeds of exact bridges, their walk through `stops` `(bridge, stop)`, and which of them were finished."""
+
+    def propose(seed: Array, task: Array) -> Walk:
+        frame = brownian.draw_frame(kind, seed, start[task], end[task], length[task], diffusion.axis)
+        return exact.attempt(diffusion, kind, seed, frame, stops=None if stops is None else stops[task])
+
+    count = len(start)
+    seeds, done = exact.first_accepted(
+        key, lambda seed, task: propose(seed, task).alive, jnp.zeros(count, bool), max(count, _LEAST_LANES)
+    )
+    return seeds, propose(seeds, jnp.arange(count)), done
+
+
+class SeededSkeleton(NamedTuple):
+    """One entry per piece. The points themselves are replayed from the seeds."""
+
+    offsets: Array
+    seeds: Array
+    revealed: Array
+    """The rate at which points were revealed."""
+
+
+def frame_of(kind: Kind, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Frame:
+    return brownian.draw_frame(kind, seeds, *pieces.ends(seen.x, offsets), pieces.length, seen.diffusion.axis)
+
+
+def redraw(
+    key: Array,
+    kind: Kind,
+    seen: LampertiView,
+    rival: LampertiView,
+    pieces: Pieces,
+    offsets: Array,
+    parity: Array,
+    is_cut: bool,
+) -> tuple[SeededSkeleton, Array]:
+    """An exact draw of the skeleton and of every other imputed point, and whether rejection finished.
+
+    Points are revealed at a rate that is high enough for the parameters of `rival` too.
+    """
+    leaders, count = pieces.leaders(parity), len(pieces.length)
+
+    def partner(seed: Array) -> Array:
+        return streams.bits(seed, 0, Slot.PARTNER)
+
+    def accepts(seed: Array, index: Array) -> Array:
+        shifts: tuple[Any, Any] = (0.0, 0.0)
+        if is_cut:
+            fresh = pieces.redrawn(offsets, streams.normal(seed, 0, Slot.END), index)
+            shift, paired = jnp.where(leaders[index], fresh - offsets[index], 0.0), leaders[index]
+            seed, index = jnp.concatenate([seed, partner(seed)]), jnp.concatenate([index, index + paired])
+            shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
+
+        def frame(at: LampertiView) -> Frame:
+            start, end = (
+                x[index] + shift for x, shift in zip(pieces.ends(at.x, offsets), shifts, strict=True)
+            )
+            return brownian.draw_frame(kind, seed, start, end, pieces.length[index], at.diffusion.axis)
+
+        alive = exact.attempt(
+            seen.diffusion, kind, seed, frame(seen), _finite(rival.diffusion.rate(frame(rival)))
+        ).alive
+        return alive[: len(paired)] & (alive[len(paired) :] | ~paired) if is_cut else alive
+
+    followers = jnp.roll(leaders, 1)
+    seeds, done = exact.first_accepted(key, accepts, followers, max(count, 16))
+    fresh = jnp.where(leaders, pieces.redrawn(offsets, streams.normal(seeds, 0, Slot.END)), offsets)
+    seeds = jnp.where(followers, partner(jnp.roll(seeds, 1)), seeds)
+    rates = [_finite(at.diffusion.rate(frame_of(kind, at, pieces, fresh, seeds))) for at in (seen, rival)]
+    return SeededSkeleton(fresh, seeds, jnp.maximum(*rates)), done.all()
+
+
+def _finite(rate: Array) -> Array:
+    """Parameters with no finite rate have no density either, so they need no points."""
+    return jnp.where(jnp.isfinite(rate), rate, 0.0)
+
+
+def write_out(
+    pieces: Pieces, seeded: SeededSkeleton, capacity: int, stops: Array | None = None
+) -> tuple[Skeleton, Array]:
+    """The first `capacity` points of each piece of a "bounded" skeleton, and how many each has.
+
+    `stops` must be those with which the bridges were accepted, since they too use up random numbers.
+    """
+    lanes = jnp.arange(len(pieces.length))
+
+    def visit(stored: Array, at: Visit) -> tuple[Array, Array]:
+        row = jnp.where(at.is_point, at.number, capacity)
+        stored = stored.at[row, lanes].set(jnp.stack([at.time, at.value], axis=-1), mode="drop")
+        return stored, jnp.ones_like(at.is_point)
+
+    ends = jnp.roll(seeded.offsets, 1), seeded.offsets
+    frame = brownian.draw_frame("bounded", seeded.seeds, *ends, pieces.length, Support())
+    empty = jnp.zeros((capacity, len(lanes), 2))
+    walked = brownian.walk(
+        "bounded", seeded.seeds, frame, seeded.revealed, visit, empty, jnp.isfinite(seeded.revealed), stops
+    )
+    skeleton = Skeleton(
+        present=jnp.arange(capacity)[:, None] < walked.points,
+        share=(pieces.number + walked.carry[..., 0] / pieces.length) / pieces.count,
+        offset=walked.carry[..., 1],
+        interval=jnp.asarray(pieces.origin),
+        imputed=seeded.offsets,
+    )
+    return skeleton, walked.points

@@ -1,0 +1,188 @@
+"""The density of each noisy reading given all earlier ones, with the hidden state summed out.
+
+The state's law given the readings so far is kept at even nodes around its mean, as a normal law times a smooth
+correction. One step integrates the true transition density against it, by Gauss and Hermite's rule around where a
+random walk would have come from. So the work does not depend on how the noise compares with a step.
+"""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import lax
+from jax.nn import logsumexp
+
+from jdiff.data.observations import Observations
+from jdiff.diffusion.equation_draws import EquationDraws
+from jdiff.diffusion.field import Field
+from jdiff.errors import JdiffWarning
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import cubic
+from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws
+from jdiff.runtime.compiling import program
+from jdiff.runtime.precision import float64
+from jdiff.runtime.process import cores, one_blas_thread
+from jdiff.transitions import pointwise
+
+_REACH = 5.5
+"""Of the nodes, in standard deviations."""
+_TOLERANCE = 0.005
+"""Of the RMS error in the log-densities."""
+
+
+class Rule(NamedTuple):
+    """The sizes of the two quadratures."""
+
+    ends: int
+    starts: int
+
+
+RULES = (Rule(13, 5), Rule(19, 8), Rule(29, 13), Rule(45, 21))
+"""From coarse to fine."""
+
+
+class Series(NamedTuple):
+    """Merged readings beside a grid. Places are in the grid's index."""
+
+    values: Array
+    weights: Array
+    """The readings' precisions, times the noise's variance."""
+    linked: Array
+    """Whether a step leads to each reading."""
+    pilot: Array
+    """A rough place of each state, at which the reading is turned into a place."""
+    timing: pointwise.Timing
+    """Of the step to each reading, with the readings along the first axis."""
+    states: Array
+    """The state at each node, and its derivative in the index: `(2, node)`."""
+
+
+class _Law(NamedTuple):
+    """The filtered law of the state. Its log-density at `mean + sd z` is `correction(z) - z^2 / 2`."""
+
+    mean: Array
+    sd: Array
+    correction: Array
+    moments: tuple[Array, Array]
+    """Its true mean and variance."""
+
+
+def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: Array) -> Array:
+    """The log-density of each merged reading given the earlier ones. It is meaningless at a trajectory's first."""
+    nodes = np.linspace(-_REACH, _REACH, rule.ends)
+    roots, root_weights = np.polynomial.hermite_e.hermegauss(rule.starts)
+    top = series.states.shape[1] - 1
+
+    def state_at(index: Array) -> tuple[Array, Array]:
+        (state,), (stretch,) = pointwise.hermite(series.states[:1], series.states[1:], index)
+        return state, stretch
+
+    def advance(law: _Law, own: tuple[Array, ...]) -> tuple[_Law, Array]:
+        value, weight, linked, pilot, timing = own
+        mean, variance = law.moments
+        # A normal picture of the step and of the reading, which only places the nodes.
+        width, pull = pointwise.hermite(tables.levels, tables.slopes, mean[None])[1][:, 0]
+        spread = timing.dt / width**2
+        shift = jnp.clip(pull * spread, -jnp.sqrt(spread), jnp.sqrt(spread))
+        (guess,), (stretch,) = state_at(pilot[None])
+        precision = weight * (stretch / noise) ** 2
+        earlier = linked / (variance + spread)
+        centre = (precision * (pilot + (value - guess) / stretch) + earlier * (mean + shift)) / (
+            precision + earlier
+        )
+        sd = (precision + earlier) ** -0.5
+        ends = centre + sd * nodes
+
+        share = variance / (variance + spread)
+        back = jnp.sqrt(share * spread)
+        starts = (mean + share * (ends - shift - mean))[:, None] + back * roots
+        z = (starts.ravel() - law.mean) / law.sd
+        first, weights = cubic((z + _REACH) / (nodes[1] - nodes[0]), rule.ends)
+        before = sum(w * law.correction[first + k] for k, w in enumerate(weights)) - z**2 / 2
+        pairs = (pointwise.locate(tables, index) for index in (starts.ravel(), jnp.repeat(ends, rule.starts)))
+        moves = pointwise.logpdf(tables, jax.tree.map(lambda part: part[..., None], timing), *pairs)
+        arrivals = logsumexp(
+            (before + moves).reshape(starts.shape) + roots**2 / 2 + np.log(root_weights), axis=1
+        )
+
+        state, stretches = state_at(ends)
+        reading = jax.scipy.stats.norm.logpdf(value, state, noise / jnp.sqrt(weight))
+        joint = reading + jnp.where(linked, arrivals + jnp.log(back), jnp.log(stretches))
+        # Beyond the grid nothing is known of the diffusion, and no path goes there.
+        joint -= (abs(ends - ends.clip(0, top)) / sd) ** 2
+        total = logsumexp(joint) + jnp.log(ends[1] - ends[0])
+        mass = jax.nn.softmax(joint)
+        moments = mass @ ends, mass @ (ends - mass @ ends) ** 2 + (sd * 1e-2) ** 2
+        return _Law(centre, sd, joint - total + nodes**2 / 2, moments), total
+
+    one = jnp.ones(())
+    start = _Law(series.pilot[0], one, jnp.zeros(rule.ends), (series.pilot[0], one))
+    return lax.scan(advance, start, series[:5])[1]
+
+
+def log_likelihood(
+    data: Observations,
+    noise: str,
+    posterior: xr.Dataset,
+    equations: EquationDraws,
+    ladder: pointwise.Ladder,
+    timing: pointwise.Timing,
+) -> np.ndarray:
+    """One term for each time after a trajectory's first: `(chain, draw, transition)`.
+
+    Args:
+        noise: "known" or "estimate".
+        equations: of each draw in `posterior`.
+        ladder, timing: a grid that suits them, and the steps on it.
+
+    Warns:
+        JdiffWarning: if the finest rule still has an error.
+    """
+    readings, merged = merge(data, noise)
+    free, state = equations.coordinate
+    grid = ladder.grid
+    nudge = 1e-3 * grid.widths
+    states = np.stack([state(grid.nodes), (state(grid.nodes + nudge) - state(grid.nodes - nudge)) / 2e-3])
+    pilot = pointwise.index_of(grid, free(posterior["path"].values.mean((0, 1))))[0]
+    linked = np.append(False, merged.linked)
+    step = np.maximum(np.cumsum(linked) - 1, 0)
+    series = Series(
+        readings.values,
+        readings.weights,
+        linked,
+        pilot,
+        pointwise.Timing(*(part.T[step] for part in timing)),
+        states,
+    )
+    fields = equations.field(grid.points)
+    factors = noise_draws(posterior)
+    draws = list(np.ndindex(factors.shape))
+
+    def arguments(draw: tuple[int, ...]) -> tuple[Series, pointwise.Tables, np.ndarray]:
+        return series, pointwise.tabulate(ladder, Field(*(part[draw] for part in fields))), factors[draw]
+
+    def filter_by(rule: Rule) -> Callable[[tuple[int, ...]], np.ndarray]:
+        with float64():
+            compiled = program(log_predictive, rule, *arguments(draws[0]))
+        return float64()(lambda draw: np.asarray(compiled(*arguments(draw)))[linked])
+
+    # The rule is the coarsest that the next one confirms, at the draw with the most noise.
+    noisiest = draws[np.argmax(factors)]
+    for coarse, fine in pairwise(map(filter_by, RULES)):
+        error = np.sqrt(np.mean((fine(noisiest) - coarse(noisiest)) ** 2))
+        if error < _TOLERANCE:
+            break
+    else:
+        message = (
+            f"The filtered log-densities are in doubt by {error:.2g} each, so compare noisy fits with care."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=4)
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        terms = np.reshape(list(pool.map(coarse, draws)), (*factors.shape, -1))
+    return terms + log_of_repeats(data, noise, factors)[..., linked]

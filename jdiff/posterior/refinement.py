@@ -1,0 +1,88 @@
+"""The one loop by which a numerical likelihood is made accurate.
+
+1. `approximate` finds the mode, measures the error around it, and corrects or refines until that is small.
+2. The runner samples.
+3. `AccuracyCheck` measures the error at the draws. If it is too large, the runner goes back to 1 on a finer density.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jdiff.posterior import accuracy
+from jdiff.posterior.approximation import PROBES, Approximation, Target, Whitening
+from jdiff.posterior.sampler import Review, Sampler
+from jdiff.runtime import watch
+from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
+
+MOST_RETRIES = 3
+"""Of sampling again on a finer density."""
+_MOST_ROUNDS = 5
+"""Of refining the density and finding the mode again, before any sampling."""
+
+
+def approximate(target: Target, previous: Whitening | None = None) -> Approximation:
+    """The target on the cheapest density that looks accurate around the mode, which is sought from `previous`."""
+    return made_accurate(Approximation.at(target, previous))
+
+
+def made_accurate(current: Approximation) -> Approximation:
+    """Refined until it looks accurate around the mode, or until that would cost too much."""
+    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+        if watch.expired():
+            break
+        watch.announce("Checking the likelihood")
+        probes = current.probes()
+        errors = np.array([current.error(probe) for probe in probes[:PROBES]])
+        if robust_spread(errors) < AIM:
+            break
+        fallback = current
+        if current.transition.correctable:
+            errors = np.append(errors, [current.error(probe) for probe in probes[PROBES:]])
+            if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
+                gradient = current.error_gradient(probes, errors)
+                fallback = current.corrected(gradient)
+                if robust_spread(errors - probes @ gradient) < CURVED:
+                    return fallback
+        if not rounds_left or (better := current.refined(probes)) is None:
+            return fallback
+        current = better
+    return current
+
+
+@dataclass
+class AccuracyCheck:
+    """The verdict on the likelihood that one sampler has drawn from."""
+
+    approximation: Approximation
+    advice: str
+    """What the user can do if the likelihood stays inaccurate."""
+    _passed: Review | None = None
+
+    def review(self, coefficients: np.ndarray, again: Callable[[Approximation], Sampler] | None) -> Review:
+        """Judge draws `(chain, draw, coefficient)`. Any `again` makes the sampler of a finer approximation."""
+        if self._passed is not None:
+            # Further draws of the same chains would only measure the same error again.
+            return self._passed
+
+        def retry() -> Sampler | None:
+            better = self.approximation.refined(self.approximation.probes(np.concatenate(coefficients)))
+            return None if better is None or again is None else again(made_accurate(better))
+
+        error, shift = _error_and_shift(self.approximation, coefficients)
+        verdict = accuracy.review(error, self.advice, None if again is None else retry, shift)
+        self._passed = verdict if verdict.trusted else None
+        return verdict
+
+
+def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:
+    """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid."""
+    if not approximation.transition.correctable:
+        return accuracy.spread(approximation.error, coefficients), np.inf
+
+    def curves(draw: np.ndarray) -> np.ndarray:
+        points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
+        return np.concatenate(approximation.target.field(draw)(points)[:2])
+
+    return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))

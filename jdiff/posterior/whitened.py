@@ -1,0 +1,89 @@
+"""A posterior in whitened coordinates: its log-density, its variables, and the way back from those."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.kernels.protocol import Kernel
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.approximation import Approximation, Density, NamedDensity, Target, WhitenedProblem
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.sampler import Sampler
+
+Arrays = tuple[WhitenedProblem, Array]
+"""The problem, and the constant of its log-likelihood."""
+
+
+def log_density(density: Density, problem: WhitenedProblem, position: Array) -> Array:
+    """The log-posterior in whitened coordinates, up to a constant."""
+    point = problem.whitening.constrain(position)
+    correction = 0.0 if problem.correction is None else problem.correction @ point.coefficients
+    return density(problem.arrays, point.coefficients) + point.log_weight + correction
+
+
+def record(density: Density, problem: WhitenedProblem, position: Array) -> dict[str, Array]:
+    """What a kernel keeps of a draw at this whitened position."""
+    point = problem.whitening.constrain(position)
+    return {"coefficients": point.coefficients, **density.record(problem.arrays, point)}
+
+
+@dataclass(frozen=True)
+class WhitenedPosterior:
+    """The `NamedPosterior` of any model whose path is integrated out."""
+
+    density: NamedDensity
+    variables: Callable[[dict[str, Array]], dict[str, Array]]
+
+    @classmethod
+    def of(cls, target: Target) -> "WhitenedPosterior":
+        density: Any = target.density
+        return cls(density, target.posterior.variables)
+
+    def bound(self, problem: WhitenedProblem, constant: float) -> LogDensity:
+        """With its data. `constant` is the target's `log_constant`."""
+        if problem.correction is None or not problem.correction.any():
+            problem = problem._replace(correction=None)
+        else:
+            centre = problem.whitening.constrain(np.zeros(problem.whitening.size)).coefficients
+            constant -= problem.correction @ centre
+        return LogDensity.of(self, (problem, np.float64(constant)), np.zeros(problem.whitening.size))
+
+    def position(self, problem: WhitenedProblem, parameters: Parameters) -> Array:
+        return problem.whitening.unconstrain(self.density.point(problem.arrays, parameters))
+
+    def log_density(self, arrays: Arrays, position: Array) -> Array:
+        return log_density(self.density, arrays[0], position)
+
+    def constrain(self, arrays: Arrays, position: Array) -> dict[str, Array]:
+        return self.variables(record(self.density, arrays[0], position))
+
+    def unconstrain(self, arrays: Arrays, parameters: Parameters) -> Array:
+        return self.position(arrays[0], parameters)
+
+    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+        return self.density.log_prior(arrays[0].arrays, parameters)
+
+    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+        problem, constant = arrays
+        total = self.density.log_likelihood(problem.arrays, parameters) + constant
+        if problem.correction is None:
+            return total
+        return total + problem.correction @ self.density.point(problem.arrays, parameters).coefficients
+
+
+def whitened_sampler(approximation: Approximation, kernel: Kernel, problem: Any) -> Sampler:
+    """The sampler of a `kernel` that starts from a whitened position of `approximation`."""
+    target = approximation.target
+    posterior = WhitenedPosterior.of(target)
+    return Sampler(
+        kernel,
+        problem,
+        approximation.start_position,
+        target.posterior,
+        start_at=lambda parameters: posterior.position(jax.device_put(approximation.problem), parameters),
+        log_density=lambda: posterior.bound(approximation.problem, target.log_constant()),
+    )

@@ -1,0 +1,144 @@
+"""What a fit holds, and the labelling and caching that `Fit`, its checks and its report all build on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jdiff.data.checks import repeats
+from jdiff.data.observations import Observations
+from jdiff.data.time_arguments import plain_numbers
+from jdiff.errors import DataError, ModelError
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.draws import by_blocks, thinned
+from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
+from jdiff.results import tables
+from jdiff.results.diagnostics import Diagnostics
+
+_CHECKED = 20_000
+"""The residuals of a longer series are judged on its first so many observations."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitRecord:
+    """The base of `Fit`, whose docstring describes the fields."""
+
+    data: Observations
+    model: Model
+    method: str
+    seed: int
+    warmup: int
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    constants: xr.Dataset
+    diagnostics: Diagnostics
+
+    def __repr__(self) -> str:
+        checks, sizes = self.diagnostics, self.posterior.sizes
+        return (
+            f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
+            f"{sizes['chain']} chains of {sizes['draw']} draws, "
+            f"{'approximate' if checks.approximate else 'converged' if checks.converged else 'NOT converged'} "
+            f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached functions, which cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return self.model.curves(self.data, self.posterior, self.constants)
+
+    @property
+    def _drawable(self) -> Curves:
+        if not self._curves.functions:
+            raise ModelError(FUNCTIONS_NOT_SAVED)
+        return self._curves
+
+    def _evaluate(self, name: str, points: Any) -> xr.DataArray:
+        curves = self._drawable
+        if name not in curves.functions:
+            raise ModelError(
+                f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
+            )
+        at = self._points(points, curves.axis)
+        return self._label(name, curves.functions[name](at), {curves.axis: at})
+
+    def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
+        draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
+        return self._dated(draws)
+
+    def _dated(self, array: xr.DataArray) -> xr.DataArray:
+        if "time" not in array.coords or self.data.clock.origin is None:
+            return array
+        return array.assign_coords(date=(array["time"].dims, self.data.clock.display(array["time"].values)))
+
+    def _points(self, points: Any, axis: str) -> np.ndarray:
+        if points is None:
+            return self._curves.grid(101)
+        clock = self.data.clock
+        if axis == "time":
+            at = clock.locate(points)
+        elif axis == "horizon":
+            at = clock.ahead(self.data.times.max(), points, "horizons")
+        else:
+            at = plain_numbers(points)
+        at = np.atleast_1d(at)
+        if at.ndim != 1 or not np.isfinite(at).all():
+            raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
+        return at
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return tables.summary(self._curves, self.posterior, self.data)
+
+    def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray]) -> np.ndarray:
+        self._of_state(what)
+        return by_blocks(
+            self.posterior, lambda block: function(self.model.curves(self.data, block, self.constants))
+        )
+
+    def _of_state(self, what: str) -> Curves:
+        if self._drawable.axis != "state":
+            raise ModelError(
+                f"{type(self.model).__name__} has no drift, and so no {what}. Fit a SplineDiffusion."
+            )
+        return self._curves
+
+    def _predictor(self, draws: int | None = None) -> tuple[Predictor, xr.Dataset]:
+        assert self._drawable
+        posterior = thinned(self.posterior, draws)
+        return self.model.predictor(self.data, posterior, self.constants), posterior
+
+    def _observations_of(self, count: int) -> np.ndarray:
+        """The observations that so many values belong to: all, or those that end a step."""
+        rows = np.arange(len(self.data))
+        if count == len(rows):
+            return rows
+        rows = rows[1:][self.data.linked]
+        return rows if len(rows) == count else rows[~repeats(self.data)[rows]]
+
+    def _along(
+        self, dim: str, name: str, values: np.ndarray, posterior: xr.Dataset | None = None
+    ) -> xr.DataArray:
+        """Label one value per observation, or per step by the observation that ends it."""
+        rows = self._observations_of(values.shape[-1])
+        leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
+        columns = {"time": self.data.times, "group": self.data.groups}
+        coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
+        return self._dated(xr.DataArray(values, leading | coords, (*leading, dim), name))
+
+    @cached_property
+    def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Enough residuals for a verdict, and their rows in the input. Steps that were set aside have none."""
+        is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
+        head = self if is_whole else replace(self, data=self.data._head(_CHECKED))
+        scores = head._predictor()[0].residuals()
+        kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
+        return scores[kept], self.data.rows[head._observations_of(len(scores))[kept]]
