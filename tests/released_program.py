@@ -136,6 +136,20 @@ process = jdiff.distributions.Diffusion(
 assert jnp.isfinite(process.log_prob(process.sample(jax.random.key(0))))
 assert jdiff.distributions.InverseGammaChain(4, 2.0).sample(jax.random.key(0)).shape == (4,)
 
+# The parts
+named = log_density.constrain(log_density.initial_position)
+assert jnp.isfinite(
+    log_density.log_prior(named) + log_density.log_likelihood(named) + log_density.unconstrain(named).sum()
+)
+binned = jdiff.densities.binned_data(data, bins=4)
+sweep = jdiff.kernels.gibbs(
+    {("log_theta", "log_zeta"): lambda _: jdiff.kernels.inverse_gamma_sweep(binned, alpha=9.0)}
+)
+swept = jax.jit(sweep.step)(
+    jax.random.key(0), sweep.init({"log_theta": jnp.zeros(4), "log_zeta": jnp.zeros(3)})
+)[0]
+assert jnp.isfinite(jdiff.densities.inverse_gamma_chain(swept.position | {"alpha": 9.0}, binned))
+
 # The command
 sampling = ["--chains", "2", "--warmup", "50", "--draws", "50", "--seed", "1", "--no-progress"]
 assert main(["inspect", "series.csv", "--time", "date", "--value", "x", "--dt", "0.5", "--log"]) == 0

@@ -116,6 +116,9 @@ def test_a_kernel_runs_under_numpyro(chain_method):
     assert_same_posterior(
         mcmc.get_samples(group_by_chain=True)["theta"], jdiff.fit(data, model).posterior["theta"]
     )
+    import arviz
+
+    assert arviz.from_numpyro(mcmc).posterior["theta"].shape == (2, 1000, 4)
 
 
 @pytest.mark.slow
@@ -131,7 +134,7 @@ def test_each_models_density_and_kernel_run_in_blackjax(name):
     algorithm, density = jdiff.sampling_algorithm(model, data, method), model.log_density(data, method)
     variable = {"periodic": "sigma", "volatility": "theta"}.get(name)
     states = run_inference_algorithm(
-        key, algorithm, 4300 if variable else 330, initial_state=algorithm.init(key)
+        key, algorithm, 4300 if variable else 330, initial_position=density.initial_position
     )[1][0]
     value, gradient = jax.jit(jax.value_and_grad(density))(density.initial_position)
     assert np.isfinite(value + gradient.sum()) and set(density.constrain(density.initial_position)) <= set(

@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import re
@@ -20,7 +21,42 @@ EXAMPLES = {
 
 def test_every_public_name_is_documented():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in jdiff.__all__ if f"`{name}`" not in page] == []
+    names = [*MODULES, *(name.rpartition(".")[2] for name in PUBLIC if not name.startswith("catalog."))]
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+PUBLIC = {name: getattr(jdiff, name) for name in jdiff.__all__}
+MODULES = {name: PUBLIC.pop(name) for name in ("catalog", "densities", "distributions", "kernels")}
+PUBLIC |= {
+    f"{home}.{name}": getattr(module, name) for home, module in MODULES.items() for name in module.__all__
+}
+# It changes the process for good, so it runs last.
+PUBLIC["enable_cache"] = PUBLIC.pop("enable_cache")
+
+
+def test_every_public_name_has_an_example_and_explains_its_arguments():
+    assert [name for name, item in PUBLIC.items() if ">>>" not in item.__doc__] == []
+    for name, item in PUBLIC.items():
+        if inspect.isfunction(item):
+            unexplained = [
+                a for a in inspect.signature(item).parameters if not re.search(rf"\b{a}\b", item.__doc__)
+            ]
+            assert not unexplained, name
+
+
+@pytest.mark.slow
+def test_the_docstrings_examples_run(tmp_path):
+    """In a process of their own, after the lines with which docs/api.md prepares for them."""
+    script = f"""{EXAMPLES["api.md"][0]}
+import doctest, functools, sys, warnings
+warnings.simplefilter("ignore", jdiff.JdiffWarning)
+runner = doctest.DocTestRunner()
+for name in {list(PUBLIC)}:
+    text = functools.reduce(getattr, name.split("."), jdiff).__doc__
+    runner.run(doctest.DocTestParser().get_doctest(text, dict(globals()), name, None, 0))
+sys.exit(runner.failures > 0 or runner.tries < {len(PUBLIC)})
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_the_command_offers_the_whole_catalog():
@@ -28,7 +64,8 @@ def test_the_command_offers_the_whole_catalog():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", EXAMPLES)
+# The model in architecture.md has a test of its own.
+@pytest.mark.parametrize("page", sorted(set(EXAMPLES) - {"architecture.md"}))
 def test_the_documented_examples_run(page, tmp_path):
     subprocess.run([sys.executable, "-c", "\n".join(EXAMPLES[page])], cwd=tmp_path, check=True)
 

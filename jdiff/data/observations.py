@@ -51,6 +51,11 @@ class Observations:
         values, times, errors, groups: read-only float64 arrays, sorted by time within each group. Labels
             that are not numbers become 0, 1, ... in order of appearance.
         rows: where each observation stood in the input.
+
+    Example:
+        >>> data = jdiff.Observations([1.0, np.nan, 1.5, 1.2], dt=0.5)
+        >>> data.times, data.values
+        (array([0. , 1. , 1.5]), array([1. , 1.5, 1.2]))
     """
 
     values: np.ndarray

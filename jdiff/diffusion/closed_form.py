@@ -33,6 +33,16 @@ class Lamperti:
             between EA1, EA2 and EA3.
         steepness: from `p` to an upper bound on `A''`. Only `jdiff.simulate` needs it.
         axis: the range of `x`: the real line or a half-line.
+
+    Example:
+        >>> form = jdiff.Lamperti(  # dV = sin(V) dt + dW
+        ...     transform=lambda v, p: v,
+        ...     inverse=lambda x, p: x,
+        ...     potential=lambda x, p: -jnp.cos(x),
+        ...     bounds=lambda low, high, p: (-0.5, 0.625),
+        ... )
+        >>> float(form.at({}).killing(jnp.zeros(())))
+        0.5
     """
 
     transform: Function
@@ -49,6 +59,7 @@ class Lamperti:
         object.__setattr__(self, "axis", (axis.low, axis.high))
 
     def at(self, p: Parameters) -> UnitDiffusion:
+        """The diffusion of `X` under the parameters `p`, as `jdiff.kernels.exact_bridge` takes it."""
         potential = partial(_second, self.potential, p)
 
         def killing(x: Array) -> Array:

@@ -81,6 +81,14 @@ def attempt(
     return brownian.walk(kind, seed, frame, revealed, visit, None, jnp.isfinite(revealed), stops)
 
 
+class _Search(NamedTuple):
+    """The state of `first_accepted`."""
+
+    round: Array
+    seeds: Array
+    done: Array
+
+
 def first_accepted(
     key: Array, accepts: Callable[[Array, Array], Array], done: Array, lanes: int
 ) -> tuple[Array, Array]:
@@ -92,17 +100,31 @@ def first_accepted(
     """
     count, lane = len(done), jnp.arange(lanes)
 
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one_round(state: _Search) -> _Search:
         number, chosen, done = state
         task = jnp.argsort(done)[lane % jnp.sum(~done)]
         seed = streams.bits(roots, number, 0)
         winner = jnp.full(count, lanes).at[task].min(jnp.where(accepts(seed, task), lane, lanes))
         won = winner < lanes
-        return number + 1, jnp.where(won, seed[jnp.minimum(winner, lanes - 1)], chosen), done | won
+        return _Search(number + 1, jnp.where(won, seed[jnp.minimum(winner, lanes - 1)], chosen), done | won)
 
     roots = streams.seeds(key, lanes)
-    start = (0, jnp.zeros(count, jnp.uint64), done)
-    return lax.while_loop(lambda state: (state[0] < MOST_ROUNDS) & ~state[2].all(), one_round, start)[1:]
+    start = _Search(0, jnp.zeros(count, jnp.uint64), done)
+    last = lax.while_loop(lambda state: (state.round < MOST_ROUNDS) & ~state.done.all(), one_round, start)
+    return last.seeds, last.done
+
+
+class _Progress(NamedTuple):
+    """Of `paths`. All but the first have one entry for each path."""
+
+    round: Array
+    x: Array
+    step: Array
+    """Which of the steps is being taken."""
+    time_left: Array
+    failures: Array
+    """Rejections in a row."""
+    states: Array
 
 
 def paths(
@@ -122,7 +144,7 @@ def paths(
         mild = h * (diffusion.bounds(x - jnp.sqrt(h), x + jnp.sqrt(h))[1] - lower) < 1.5
         return jnp.max(jnp.where(clear & mild, h, 0.0), axis=0)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: _Progress) -> _Progress:
         number, x, index, left, failures, out = state
         seed, h = streams.bits(roots, number, 0), step_length(x, left)
         level, alpha = jax.jvp(diffusion.potential, (x,), (jnp.ones_like(x),))
@@ -137,12 +159,12 @@ def paths(
         out = out.at[lanes, jnp.where(arrived, index, len(steps))].set(x, mode="drop")
         index = index + arrived
         left = jnp.where(arrived, steps[jnp.minimum(index, len(steps) - 1)], left)
-        return number + 1, x, index, left, jnp.where(moved, 0, failures + 1), out
+        return _Progress(number + 1, x, index, left, jnp.where(moved, 0, failures + 1), out)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return jnp.any((state[2] < len(steps)) & (state[4] < MOST_ROUNDS))
+    def unfinished(state: _Progress) -> Array:
+        return jnp.any((state.step < len(steps)) & (state.failures < MOST_ROUNDS))
 
-    none, out = jnp.zeros(len(start), int), jnp.full((len(start), len(steps)), jnp.nan)
-    return lax.while_loop(unfinished, advance, (0, start, none, jnp.full(len(start), steps[0]), none, out))[
-        -1
-    ]
+    none = jnp.zeros(len(start), int)
+    blank = jnp.full((len(start), len(steps)), jnp.nan)
+    first = _Progress(0, start, none, jnp.full(len(start), steps[0]), none, blank)
+    return lax.while_loop(unfinished, advance, first).states

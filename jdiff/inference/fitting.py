@@ -98,6 +98,14 @@ def fit(
 
     Warns:
         JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
+
+    Returns:
+        A `Fit`, whose draws have the dimensions `(chain, draw, ...)`.
+
+    Example:
+        >>> result = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4))
+        >>> result.diagnostics.converged, result.posterior["theta"].dims
+        (True, ('chain', 'draw', 'bin'))
     """
     model = chosen_model(model)
     options = Options(model.checked_method(method), chains, warmup, draws, seed, time_limit)

@@ -42,6 +42,12 @@ def fit_many(
         fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.
 
     After Ctrl-C, the fits that have finished are returned, and each of the others is an `InterruptedError`.
+
+    Example:
+        >>> halves = {"early": series.values[:100], "late": series.values[100:]}
+        >>> fits = jdiff.fit_many(halves, jdiff.TimeVaryingVolatility(bins=4))
+        >>> [type(result).__name__ for result in fits.values()]
+        ['Fit', 'Fit']
     """
     if not isinstance(series, Mapping):
         raise ModelError("Pass a dict from names to series, such as {'a': 'a.csv', 'b': 'b.csv'}.")

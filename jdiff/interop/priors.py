@@ -26,8 +26,20 @@ def _sample(name: str, law: Any) -> Array:
 def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
     """A drift and a volatility from the default prior of `SplineDiffusion`.
 
-    `data` set the knots and the scales, so they must be concrete numbers and not traced arguments. The sites are
-    `{name}_hyper` and `{name}_scores`, both standard normal. Call it outside any plate.
+    The sites are `{name}_hyper` and `{name}_scores`, both standard normal. Call it outside any plate.
+
+    Args:
+        name: the prefix of those sites.
+        data: as `jdiff.fit` takes them. They set the knots and the scales, so they must not be traced.
+
+    Returns:
+        The two functions. They act on an array of states of any shape, and `Diffusion` takes them.
+
+    Example:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     drift, volatility = jdiff.distributions.spline_prior("curves", series)
+        >>> bool(jax.jit(volatility)(0.0) > 0)
+        True
     """
     series = as_observations(data)
     require_transitions(series, 2)
@@ -70,6 +82,20 @@ def series_prior(
     """A drift from the prior of `PeriodicDrift` at a fixed `level`, since NUTS cannot move one.
 
     The sites are `{name}_scale2` and the standard normal `{name}_scores`. Call it outside any plate.
+
+    Args:
+        name: the prefix of those sites.
+        level, basis, period, beta, scale_prior: as for `jdiff.PeriodicDrift`.
+        volatility: the diffusion's, which sets the drift's unit. It may be a sampled value.
+
+    Returns:
+        The drift. It acts on an array of states of any shape.
+
+    Example:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     drift = jdiff.distributions.series_prior("drift", 3, period=2.0)
+        >>> bool(jnp.isclose(drift(0.3), drift(2.3)))
+        True
     """
     series = PeriodicDrift(basis, period, level=level, scale_prior=scale_prior)._series
     (first, second), scale2 = (

@@ -118,6 +118,16 @@ def read(
         trajectories: "rows" or "columns", if each of them is a trajectory.
         dayfirst: whether 01/02/2020 is the first of February.
         separator, decimal, encoding, sheet: override what is detected.
+
+    Returns:
+        `Observations`, whose arrays have one entry for each row that was kept.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("level.csv").write_text("date,level\\n2020-01-01,1.5\\n2020-01-02,1.7\\n2020-01-04,1.6\\n")
+        >>> data = jdiff.read("level.csv", time_unit="day")
+        >>> np.diff(data.times), data.values
+        (array([1., 2.]), array([1.5, 1.7, 1.6]))
     """
     for name, given, allowed in (
         ("duplicates", duplicates, DUPLICATES),

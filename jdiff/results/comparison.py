@@ -29,6 +29,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     Returns:
         One row per fit: `elpd` and its standard error `se`; `difference` from the best and `difference_se`;
         the effective number of `parameters`; and the number of `unreliable` terms, whose Pareto k exceeds 0.7.
+
+    Example:
+        >>> fits = {f"{bins} bins": jdiff.fit(series, jdiff.TimeVaryingVolatility(bins)) for bins in (2, 4)}
+        >>> float(jdiff.compare(fits)["difference"].iloc[0])
+        0.0
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ModelError("Pass a dict from names to fits, such as {'spline': first, 'ou': second}.")

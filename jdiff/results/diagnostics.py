@@ -36,6 +36,11 @@ class Diagnostics:
         timed_out: `time_limit` stopped the fit. Such a fit never counts as converged.
         pareto_k: for the method "variational", the shape of its importance weights' tail. Trust the fit only if this
             is under 0.7. None for other methods.
+
+    Example:
+        >>> checks = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4)).diagnostics
+        >>> checks.converged, checks.min_ess >= 400
+        (True, True)
     """
 
     converged: bool

@@ -30,6 +30,13 @@ class Fit(FitRecord):
         sample_stats: what the sampler reported at each draw.
         constants: what the model derived from the data, such as knots.
         diagnostics: whether the draws can be trusted.
+
+    Example:
+        >>> result = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4))
+        >>> result.volatility(times=[10.0, 30.0]).dims
+        ('chain', 'draw', 'time')
+        >>> result.residuals().shape
+        (200,)
     """
 
     def drift(self, states: Any = None) -> xr.DataArray:

@@ -21,6 +21,14 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
     Args:
         path: the file, or a folder of results that the command wrote.
         model: needed only for a model that holds your own functions, which a file cannot.
+
+    Returns:
+        The `Fit`, with its data.
+
+    Example:
+        >>> jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4)).save("fit.nc")
+        >>> jdiff.load("fit.nc").model.bins
+        4
     """
     path = fit_file(path)
     with storage.reading(path):

@@ -37,6 +37,11 @@ def enable_cache(folder: FilePath | None = None) -> None:
 
     Args:
         folder: by default `JDIFF_CACHE`, or else `jdiff` in the user's cache folder. An empty name does nothing.
+
+    Example:
+        >>> jdiff.enable_cache("compiled")
+        >>> jax.config.jax_compilation_cache_dir.endswith("compiled")
+        True
     """
     global folder_in_use
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))

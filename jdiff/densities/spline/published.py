@@ -31,6 +31,12 @@ class RoughnessPrior:
         lamperti: `{k: l2_k}`, the same for the Lamperti transform `eta`.
         potential_shrinkage, lamperti_shrinkage: the diagonals of `P` and `Q`. One number stands for the
             first and the last coefficient.
+
+    Example:
+        >>> prior = jdiff.RoughnessPrior(potential={3: 0.1}, lamperti={2: 0.1})
+        >>> model = jdiff.SplineDiffusion(prior=prior, lamperti_knots=np.linspace(-3, 3, 9))
+        >>> model.prior.potential
+        {3: 0.1}
     """
 
     potential: Mapping[int, float] = field(default_factory=lambda: {3: 0.1})

@@ -36,6 +36,12 @@ class ParametricDiffusion(EquationModel):
         imputed_points: per interval, for the method "imputation".
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
+
+    Example:
+        >>> priors = {"rate": numpyro.distributions.LogNormal(0.0, 1.0)}
+        >>> model = jdiff.ParametricDiffusion(lambda v, p: -p["rate"] * v, lambda v, p: 1.0, priors)
+        >>> jdiff.fit(series, model, method="laplace").posterior["rate"].dims
+        ('chain', 'draw')
     """
 
     drift: Function

@@ -45,6 +45,11 @@ def simulate(
             error from their length.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
+
+    Example:
+        >>> p = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
+        >>> jdiff.simulate(jdiff.catalog.ornstein_uhlenbeck(), p, 0.0, [0.0, 0.5, 1.0], paths=5).shape
+        (5, 3)
     """
     if method not in (None, "exact", "heun"):
         raise ModelError(f"method must be 'exact', 'heun' or None, not {method!r}.")
@@ -70,7 +75,14 @@ def simulate_bridge(
 ) -> np.ndarray:
     """Exact paths from `start` at `times[0]` to `end` at `times[-1]`, as an array `(paths, len(times))`.
 
-    The other arguments are those of `simulate`.
+    Args:
+        model, params, times, paths, seed, time_unit: as for `simulate`. The model needs its `lamperti`.
+        start, end: each one number, or one for each path.
+
+    Example:
+        >>> p = {"phase": 0.0, "sigma": 1.0}
+        >>> jdiff.simulate_bridge(jdiff.catalog.sine(), p, 0.0, 2.0, [0.0, 0.5, 1.0], paths=2)[:, -1]
+        array([2., 2.])
     """
     with float64():
         p, (first, last), steps = _checked(

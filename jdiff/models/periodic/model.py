@@ -54,6 +54,11 @@ class PeriodicDrift(Model):
         level_decay: a level with `m` functions has a prior weight of `level_decay ** m`.
         imputed_points: per interval. By default chosen from the data.
         level_move: "direct" draws the level from its conditional law; "jump" is the paper's reversible jump.
+
+    Example:
+        >>> model = jdiff.PeriodicDrift(period=8.0, level=2)
+        >>> jdiff.fit(series, model, method="continuous").posterior["theta"].shape[2:]
+        (3,)
     """
 
     basis: str = "fourier"

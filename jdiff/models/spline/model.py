@@ -68,6 +68,11 @@ class SplineDiffusion(Model):
             errors of one unknown size, `noise_sd`.
         support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
             or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
+
+    Example:
+        >>> result = jdiff.fit(series, jdiff.SplineDiffusion(), method="laplace")
+        >>> result.drift([-1.0, 0.0, 1.0]).dims
+        ('chain', 'draw', 'state')
     """
 
     _: KW_ONLY

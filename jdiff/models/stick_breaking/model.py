@@ -54,6 +54,11 @@ class StickBreakingMixture(Model):
             normal around `mu` with variance `gamma / v`. By default `(mean, 16, 2, variance / 16)` of the data.
         a_prior, b_prior, c_prior: the shape and rate of each gamma prior. By default `c` is exponential with a
             rate of `sqrt(span * median step)`.
+
+    Example:
+        >>> model = jdiff.StickBreakingMixture()
+        >>> model.simulate({"a": 2.0, "b": 2.0, "c": 0.5}, np.arange(10.0), paths=3)["value"].shape
+        (3, 10)
     """
 
     transition: str = "beta-binomial"

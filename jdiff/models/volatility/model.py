@@ -56,6 +56,11 @@ class TimeVaryingVolatility(Model):
             0 is free of units.
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`. The default number of bins is then about `sqrt(n)`.
+
+    Example:
+        >>> result = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4))
+        >>> result.integrated_variance().dims
+        ('chain', 'draw')
     """
 
     bins: int | None = None

@@ -41,6 +41,9 @@ from jdiff.posterior.sampler import Review, Sampler
 
 _LONGEST = 1.6
 """A quarter of a period in a standard normal, which gives an independent draw."""
+_CROSSING = 1.9 * _LONGEST
+"""The sweeps that a draw gets when trajectories last one unit of time. It rises as they shorten, with a power between
+that of a straight crossing of the posterior (1) and that of a random walk (2)."""
 _LONGEST_BLOCK = 48
 _LEAP = 0.35
 _MOST_EFFECT = 0.02
@@ -182,7 +185,7 @@ class WeightedPaths:
             return position, latent, accepted + chance
 
         # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior.
-        sweeps = jnp.clip(jnp.ceil(1.9 * _LONGEST / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(
+        sweeps = jnp.clip(jnp.ceil(_CROSSING / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(
             int
         )
         position, latent, accepted = lax.fori_loop(0, sweeps, sweep, (position, latent, 0.0))

@@ -1,0 +1,36 @@
+"""The model that docs/architecture.md adds gets everything that the built-in ones have."""
+
+import numpy as np
+import pytest
+
+import jdiff
+from tests.oracles import rms
+from tests.test_project import EXAMPLES
+
+SOURCE = EXAMPLES["architecture.md"][0]
+
+
+def test_it_is_short():
+    assert len(SOURCE.splitlines()) < 100
+
+
+@pytest.mark.slow
+def test_it_is_fitted_saved_forecast_checked_and_reported(tmp_path):
+    namespace = {"__name__": __name__}
+    exec(SOURCE, namespace)
+    model = namespace["PolynomialDrift"](degree=3)
+    times = 0.5 * np.arange(1500)
+    values = jdiff.simulate(
+        jdiff.catalog.double_well(), {"rate": 1.0, "width": 1.0, "sigma": 0.8}, 1.0, times
+    )[0]
+    jdiff.fit(jdiff.Observations(values, times), model).save(tmp_path / "fit.nc")
+
+    fit = jdiff.load(tmp_path / "fit.nc")
+    assert fit.model == model and fit.diagnostics.converged and not fit.diagnostics.misfits
+    states = np.linspace(-1.4, 1.4, 9)
+    drift = fit.drift(states)
+    assert np.all(abs(drift.mean(("chain", "draw")) - states + states**3) < 4 * drift.std(("chain", "draw")))
+    assert rms(fit.residuals()) == pytest.approx(1, abs=0.05)
+    assert rms(fit.forecast([50.0])) == pytest.approx(rms(values), rel=0.1)
+    fit.report(tmp_path / "report.html")
+    assert "PolynomialDrift" in (tmp_path / "report.html").read_text(encoding="utf-8")
