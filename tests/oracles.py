@@ -105,3 +105,11 @@ def assert_same_means(first, second):
     error = np.sqrt(first.var(0) / len(first) + second.var(0) / len(second))
     scores = (first.mean(0) - second.mean(0)) / error
     assert np.all(abs(scores) < STANDARD_ERRORS), scores
+
+
+def assert_moved(start, end):
+    """Geweke's test passes for a sampler that does nothing. So each column must half forget where it started."""
+    memory = [stats.spearmanr(first, last).statistic for first, last in zip(start.T, end.T, strict=True)]
+    assert np.all(np.array(memory) < 0.5), (
+        f"the chains hardly move: their correlation with the start is {memory}"
+    )

@@ -18,7 +18,7 @@ from jdiff.posterior.augmented import pieces
 from jdiff.posterior.augmented.skeleton import SkeletonKernel
 from jdiff.posterior.augmented.weighted import WeightedPaths
 from jdiff.posterior.whitening import Affine
-from tests.oracles import assert_same_means
+from tests.oracles import assert_moved, assert_same_means
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 REPLICATES, ROUNDS = 800, 5
@@ -127,5 +127,5 @@ def test_geweke(kind, make, counts):
     for number in range(ROUNDS):
         values = observe(keys(2 * number), position)
         position = update(keys(2 * number + 1), position, values)
-    assert np.mean(start * position) < 0.3
+    assert_moved(start, np.asarray(position))
     assert_same_means(statistics(position, values), statistics(direct, observe(keys(99), direct)))

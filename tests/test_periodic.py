@@ -14,7 +14,14 @@ from jdiff.models.periodic.paths import Bridges
 from jdiff.numerics.series import Fourier, Schauder
 from jdiff.transitions import ring
 from jdiff.transitions.steps import CircleSteps
-from tests.oracles import FineGrid, assert_matches, assert_same_means, assert_same_posterior, rms
+from tests.oracles import (
+    FineGrid,
+    assert_matches,
+    assert_moved,
+    assert_same_means,
+    assert_same_posterior,
+    rms,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged")
 POINTS = np.linspace(0.05, 0.95, 10)
@@ -156,10 +163,14 @@ def test_imputation_passes_gewekes_test(x64, move):
         )
 
     state, direct = from_prior(), from_prior()
+    start = state
     for number in range(25):
         steps, bridges = observe(state)
         keys = jax.random.split(jax.random.key(number), count)
         state = jax.device_get(update((keys, state._replace(bridges=bridges), steps)))
+    assert_moved(
+        *(np.column_stack([s.level, s.hyper[:, 0], s.log_variance, s.theta[:, 0]]) for s in (start, state))
+    )
     direct_steps, bridges = observe(direct)
     assert_same_means(statistics(state, steps), statistics(direct._replace(bridges=bridges), direct_steps))
 

@@ -12,7 +12,7 @@ from jdiff.models.stick_breaking.blocked import Blocked, _seen
 from jdiff.models.stick_breaking.model import _ladder
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.sampler import Sampler
-from tests.oracles import assert_matches, assert_same_means
+from tests.oracles import assert_matches, assert_moved, assert_same_means
 
 A, B, C = 2.0, 3.0, 1.0
 
@@ -249,7 +249,7 @@ def test_geweke(x64, name, method):
         problem.base.predictive().pdf(values),
     )
     end = jax.device_get(jax.jit(lambda inputs: jax.lax.map(run, inputs))(inputs))
-    assert np.corrcoef(start.log_abc[:, 0], end["log_abc"][:, 0])[0, 1] < 0.5
+    assert_moved(start.log_abc, end["log_abc"])
     assert_same_means(
         statistics(**end, values=values),
         statistics(direct.log_abc, np.exp(direct.logs[:, 0]), *direct.atoms, other),

@@ -14,7 +14,7 @@ from jdiff.densities import inverse_gamma
 from jdiff.kernels.protocol import Phase
 from jdiff.models.volatility import kernels
 from jdiff.models.volatility.problem import BinnedProblem
-from tests.oracles import assert_matches, assert_same_means, assert_same_posterior, rms
+from tests.oracles import assert_matches, assert_moved, assert_same_means, assert_same_posterior, rms
 
 NOISE = np.random.default_rng(0).normal(size=162)
 DATES = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.cumsum(np.tile([1, 1, 3], 54)), "D")
@@ -109,9 +109,16 @@ def test_geweke(x64, kernel, log_ratio):
         return np.column_stack([x, x**2, np.diff(x) ** 2, x * np.log(squares), *learned])
 
     state, direct = from_prior(), from_prior()
+    start = state
     for number in range(20):
         squares = observe(state[0])
         state = jax.device_get(update(jax.random.split(jax.random.key(number), count), *state, squares))
+    assert_moved(
+        *(
+            np.column_stack([x[:, :1], np.diff(x), *[log_alpha] * kernel.learn_alpha])
+            for x, log_alpha in (start, state)
+        )
+    )
     assert_same_means(statistics(*state, squares), statistics(*direct, observe(direct[0])))
 
 

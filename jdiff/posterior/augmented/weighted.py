@@ -185,9 +185,7 @@ class WeightedPaths:
             return position, latent, accepted + chance
 
         # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior.
-        sweeps = jnp.clip(jnp.ceil(_CROSSING / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(
-            int
-        )
+        sweeps = jnp.clip(jnp.ceil(_CROSSING / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(int)
         position, latent, accepted = lax.fori_loop(0, sweeps, sweep, (position, latent, 0.0))
         stats = {
             "acceptance_rate": accepted / sweeps,
