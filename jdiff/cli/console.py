@@ -8,7 +8,10 @@ from contextlib import contextmanager
 
 from jdiff.errors import JdiffWarning
 
-DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
+DONE = 0
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 def _printable(text: str) -> str:

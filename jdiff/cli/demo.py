@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 
 from jdiff.data.observations import Observations
 
-_STEP, _STEPS, _SUBSTEPS = 0.1, 2000, 200
+_STEP = 0.1
+_STEPS = 2000
+_SUBSTEPS = 200
 
 
 def drift(v: Any) -> Any:
@@ -21,7 +23,8 @@ def volatility(v: Any) -> Any:
 def series(seed: int) -> Observations:
     """By Milstein's scheme, in plain floats: that is quicker here than compiling a solver."""
     h = _STEP / _SUBSTEPS
-    v, values = 1.0, [1.0]
+    v = 1.0
+    values = [1.0]
     for noise in np.random.default_rng(abs(seed)).normal(0.0, h**0.5, (_STEPS, _SUBSTEPS)).tolist():
         for dw in noise:
             sigma = volatility(v)

@@ -119,7 +119,9 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
 
 def _fit_many(arguments: Namespace) -> int:
     """Each file has its own folder. Finished ones are skipped, so the same command resumes."""
-    model, series, statuses = _model(arguments), {}, {DONE}
+    model = _model(arguments)
+    series = {}
+    statuses = {DONE}
     root = output.writable(as_path(arguments.out or "jdiff-fits"))
     folders = {file: root / name for file, name in _folder_names(arguments.files).items()}
 

@@ -43,12 +43,14 @@ def forecast(arguments: Namespace) -> int:
 
     from jdiff.results.tables import interval
 
-    path, fit = arguments.out and _target(arguments.out, arguments), _load(arguments.fit)
+    path = arguments.out and _target(arguments.out, arguments)
+    fit = _load(arguments.fit)
     if not fit.diagnostics.converged:
         warn(["This fit has not converged, so its forecast is in doubt."])
     with showing_warnings():
         paths = fit.forecast(arguments.horizons, abs(arguments.seed))
-    draws, horizons = paths.values, paths["horizon"].values
+    draws = paths.values
+    horizons = paths["horizon"].values
     low, high = interval(draws, arguments.level)
     columns = {
         "horizon": horizons,

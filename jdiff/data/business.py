@@ -82,7 +82,8 @@ class _Sessions:
     """The map between wall-clock and open time over a flat list of openings and closings."""
 
     def __init__(self, edges: np.ndarray) -> None:
-        self._edges, self._closes = edges, edges[1::2]
+        self._edges = edges
+        self._closes = edges[1::2]
         self._passed = np.cumsum(self._closes - edges[::2])
         self.total = float(self._passed[-1])
 
@@ -123,7 +124,8 @@ def find(listed: np.ndarray, measured: np.ndarray, origin: np.datetime64, step: 
     days = day_of(times)
     is_closed = _closed_weekdays(np.unique(days), required=is_daily or not len(breaks))
     span = np.arange(days[0], days[-1] + 1)
-    has_values, is_weekday = np.isin(span, days), ~is_closed[span % 7]
+    has_values = np.isin(span, days)
+    is_weekday = ~is_closed[span % 7]
     is_holiday = _holidays(is_weekday, np.isin(span, day_of(listed)))
     is_open = has_values | (is_weekday & ~is_holiday)
     weekdays = np.flatnonzero(~is_closed)

@@ -46,7 +46,8 @@ def labels(given: Any) -> Labels:
         return _of_data_array(given)._replace(name=name)
     if not isinstance(given, pd.Series):
         return Labels(name)
-    index, groups = given.index, None
+    index = given.index
+    groups = None
     if isinstance(index, pd.MultiIndex):
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
         time, others = _time_among(levels, [level.name for level in levels], "levels of the index")
@@ -140,7 +141,8 @@ def column(name: str, given: Any, count: int | None = None) -> np.ndarray:
             is_marked = np.isin(given, np.hstack([np.nan, *marks]).astype(np.result_type(given, np.float32)))
             given = np.where(is_marked, np.nan, given * packing[0] + packing[1])
     if np.ma.isMaskedArray(given):
-        is_masked, given = np.ma.getmaskarray(given), np.array(given.data)
+        is_masked = np.ma.getmaskarray(given)
+        given = np.array(given.data)
         if is_masked.any():
             given = given.astype(
                 given.dtype if given.dtype.kind in "mM" else float if given.dtype.kind in "iufb" else object
@@ -184,7 +186,8 @@ def stamps(given: Any, count: int | None = None) -> np.ndarray:
         return array
     if array.dtype.kind == "M":
         return instants.naive(array)
-    kind, present = pd.api.types.infer_dtype(array), ~pd.isna(array)
+    kind = pd.api.types.infer_dtype(array)
+    present = ~pd.isna(array)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(array).to_numpy()
     if kind == "period":

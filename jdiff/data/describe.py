@@ -6,7 +6,8 @@ from jdiff.data.observations import Observations
 
 
 def describe(data: Observations) -> list[str]:
-    clock, steps = data.clock, data.transitions()[2]
+    clock = data.clock
+    steps = data.transitions()[2]
     count = 1 + np.sum(~data.linked)
     lines = [
         *data.source.notes,

@@ -49,21 +49,25 @@ def floor(start: np.ndarray, end: np.ndarray) -> float:
 
     A free path visits its lowest point once. A reflected one arrives many times within a fraction of a step of it.
     """
-    moving, lowest = start != end, min(start.min(), end.min())
-    heights, moves = end[moving] - lowest, abs(end - start)[moving]
+    moving = start != end
+    lowest = min(start.min(), end.min())
+    heights = end[moving] - lowest
+    moves = abs(end - start)[moving]
     count = min(len(heights), 4 * _CROWDS[-1][0])
     if count < 8 * _CROWDS[0][0]:
         return -math.inf
     nearest = np.argpartition(heights, count - 1)[:count]
     nearest = nearest[np.argsort(heights[nearest])]
-    heights, moves = heights[nearest], moves[nearest]
+    heights = heights[nearest]
+    moves = moves[nearest]
     # Rounded values tie without any wall, so each is taken to fill its rounding step.
     gaps = np.diff(np.unique(np.append(heights, 0.0)))
     rounding = gaps.min() if len(gaps) else (end[end > lowest] - lowest).min(initial=np.inf)
     for crowd, most in _CROWDS:
         if 4 * crowd > count or 8 * crowd > moving.sum():
             break
-        near, wider = heights[crowd - 1], heights[4 * crowd - 1]
+        near = heights[crowd - 1]
+        wider = heights[4 * crowd - 1]
         step = _SD_PER_MEDIAN * np.median(moves[: 4 * crowd])
         if near + rounding < 0.5 * step and near <= most * wider:
             is_tied = heights[1] == 0

@@ -44,7 +44,8 @@ def seconds_since(dates: np.ndarray, origin: np.datetime64) -> np.ndarray:
         zero = int(origin.view(np.int64))
         if max(int(ticks.max()) - zero, zero - int(ticks.min())) < 2**63:
             return (dates - origin) / _SECOND
-    whole, start = dates.astype("datetime64[s]"), origin.astype("datetime64[s]")
+    whole = dates.astype("datetime64[s]")
+    start = origin.astype("datetime64[s]")
     return (whole - start) / _SECOND + ((dates - whole) / _SECOND - (origin - start) / _SECOND)
 
 

@@ -122,7 +122,9 @@ class Observations:
         clock: Clock,
         source: Source,
     ) -> None:
-        self.clock, self.source, self.rows = clock, source, rows
+        self.clock = clock
+        self.source = source
+        self.rows = rows
         for name, array in (("value", values), ("time", times), ("error", errors)):
             if array is not None and np.isinf(array).any():
                 raise DataError(
@@ -149,8 +151,11 @@ class Observations:
                 array.flags.writeable = False
             return array
 
-        self.values, self.times, self.rows = take(values), take(times), take(rows)
-        self.errors, self.groups = take(errors), take(groups)
+        self.values = take(values)
+        self.times = take(times)
+        self.rows = take(rows)
+        self.errors = take(errors)
+        self.groups = take(groups)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -188,7 +193,8 @@ class Observations:
             same = copy.copy(self)
             same.source = replace(self.source, **changes)
             return same
-        values, errors = changes.pop("values", self.values), changes.pop("errors", self.errors)
+        values = changes.pop("values", self.values)
+        errors = changes.pop("errors", self.errors)
         source = replace(self.source, **changes)
         return self._from_arrays(values, self.times, errors, self.groups, self.rows, self.clock, source)
 

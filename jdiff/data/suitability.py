@@ -46,7 +46,8 @@ def data_warnings(
 
 def _local_size(sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The standard deviation of each step's neighbours in `order`, were they normal."""
-    width, result = min(_NEIGHBOURS, len(sizes)), np.empty(len(sizes))
+    width = min(_NEIGHBOURS, len(sizes))
+    result = np.empty(len(sizes))
     mirrored = np.pad(sizes[order], (width // 2, (width - 1) // 2), "symmetric")
     result[order] = (np.convolve(mirrored, np.ones(width), "valid") - sizes[order]) / (width - 1)
     return 1.25 * np.maximum(result, 1e-3 * sizes.mean())
@@ -86,7 +87,8 @@ def pile_up(steps: Steps, crowds: bool = True) -> str | None:
     values = np.log(steps.start) if steps.start.min() > 0 else steps.start
     for name, edge in (("lowest", values.argmin()), ("highest", values.argmax())):
         distance = abs(values - values[edge])
-        exact, near = np.mean(distance == 0), np.mean(distance <= 0.01 * np.ptp(values))
+        exact = np.mean(distance == 0)
+        near = np.mean(distance <= 0.01 * np.ptp(values))
         is_atom = exact > max(0.03, 4 / len(values), 2 / len(np.unique(values)))
         is_wall = near > max(0.08, 10 / len(values)) and near > 0.55 * np.mean(
             distance <= 0.03 * np.ptp(values)
@@ -129,7 +131,8 @@ def _surprises(start: np.ndarray, scaled: np.ndarray) -> np.ndarray:
 
 def noise(steps: Steps) -> str | None:
     """A Markov process's surprises are uncorrelated, and its variance is proportional to a short step's length."""
-    signs, scores = [], np.zeros(len(steps.dt))
+    signs = []
+    scores = np.zeros(len(steps.dt))
     _, kinds = np.unique(np.round(np.log(steps.dt / np.median(steps.dt))), return_inverse=True)
     for kind in np.flatnonzero(np.bincount(kinds) >= 20):
         own = kinds == kind
@@ -138,8 +141,10 @@ def noise(steps: Steps) -> str | None:
     correlation = products.sum() / max(scores @ scores, 1e-300)
     if products.sum() < -_SIGNIFICANT * np.linalg.norm(products) and correlation < -0.03:
         signs.append(f"each step tends to undo the last (correlation {correlation:.2f})")
-    typical, squares = np.median(steps.dt), steps.change**2
-    short, usual = steps.dt < typical / 4, abs(np.log(steps.dt / typical)) < 0.5
+    typical = np.median(steps.dt)
+    squares = steps.change**2
+    short = steps.dt < typical / 4
+    usual = abs(np.log(steps.dt / typical)) < 0.5
     if min(short.sum(), usual.sum()) >= 30 and 0 < np.median(squares[usual]) < 0.2 * steps.start.var():
         excess = np.median((squares / steps.dt)[short]) / np.median((squares / steps.dt)[usual])
         if excess > 3:

@@ -157,7 +157,8 @@ def _from_text(text: str, name: str, digits_are_dates: bool) -> Any:
             return float(text)
         except ValueError:
             pass
-    sign, size = (-1 if text.startswith("-") else 1), text.lstrip("+-").lower()
+    sign = -1 if text.startswith("-") else 1
+    size = text.lstrip("+-").lower()
     if clock := re.fullmatch(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?", size):
         return _Seconds(sign * np.dot([float(part or 0) for part in clock.groups()], [86400, 3600, 60, 1]))
     if re.fullmatch(f"(?:{_AMOUNT})+", size):

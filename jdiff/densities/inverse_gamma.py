@@ -157,7 +157,8 @@ def log_prior(x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array = 0.0, l
     It lacks a constant that depends on `alpha_1` alone. The law is that of `inverse_gamma_chain`.
     The terms are grouped so that nothing cancels when `alpha` is huge, as its usual prior allows.
     """
-    total, steps = alpha + alpha_zeta, jnp.diff(x)
+    total = alpha + alpha_zeta
+    steps = jnp.diff(x)
     share = alpha_zeta / total
     mixture = jnp.log1p(share * jnp.expm1((1 - share) * steps) + (1 - share) * jnp.expm1(-share * steps))
     peak = alpha_zeta * jnp.log(share) + alpha * jnp.log1p(-share) - betaln(alpha, alpha_zeta)

@@ -70,7 +70,9 @@ def minimum(seed: Array, start: Array, end: Array, length: Array) -> tuple[Array
 
 def extreme_logpdf(frame: Frame) -> Array:
     """The log-density of the extreme and its time, given the ends, up to a constant."""
-    (first, second), before, after = frame.height, frame.when, frame.length - frame.when
+    first, second = frame.height
+    before = frame.when
+    after = frame.length - frame.when
     exponent = (first - second) ** 2 / frame.length - first**2 / before - second**2 / after
     possible = (first > 0) & (second > 0)
     return jnp.where(
@@ -80,7 +82,8 @@ def extreme_logpdf(frame: Frame) -> Array:
 
 def draw_frame(kind: Kind, seed: Array, start: Array, end: Array, length: Array, axis: Support) -> Frame:
     """`axis` is where the diffusion lives. A layer that would leave it has `low` or `high` outside it."""
-    zero, far = jnp.zeros_like(start), jnp.full_like(start, jnp.inf)
+    zero = jnp.zeros_like(start)
+    far = jnp.full_like(start, jnp.inf)
     if kind == "bounded":
         return Frame(length, (start, end), zero + 1, (zero, zero), zero, far, -far, far)
     coin = jnp.where(streams.uniform(seed, 0, Slot.SIDE) < 0.5, 1.0, -1.0)
@@ -92,13 +95,12 @@ def draw_frame(kind: Kind, seed: Array, start: Array, end: Array, length: Array,
         reach = (jnp.minimum(start, end) + low, jnp.maximum(start, end) - low)
         return Frame(length, base, sign, (-low, -low), when, -2 * low, *reach)
     low, when = minimum(seed, sign * start, sign * end, length)
-    extreme, mirror = sign * low, sign * far
+    extreme = sign * low
+    mirror = sign * far
     if kind == "layered":
         mirror = axis.state(axis.free(start) + axis.free(end) - axis.free(extreme))
-    heights, reach = (
-        (sign * start - low, sign * end - low),
-        (jnp.minimum(extreme, mirror), jnp.maximum(extreme, mirror)),
-    )
+    heights = (sign * start - low, sign * end - low)
+    reach = (jnp.minimum(extreme, mirror), jnp.maximum(extreme, mirror))
     return Frame(length, (extreme, extreme), sign, heights, when, abs(mirror - extreme), *reach)
 
 
@@ -109,7 +111,8 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
     `f(z) = sinh(a z / t) exp(-z^2 / 2 t)`. Once `z > a + sqrt(t)` the terms shrink, so the partial sums
     bracket the limit, and the loop runs until `u` is outside the bracket. Nothing is truncated.
     """
-    a, b = jnp.minimum(first, second) + 1e-100, jnp.maximum(first, second) + 1e-100
+    a = jnp.minimum(first, second) + 1e-100
+    b = jnp.maximum(first, second) + 1e-100
     t = jnp.maximum(length, 1e-100)
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -179,7 +182,9 @@ def walk(
     The walk goes from the extreme to the end, and then from the extreme back to the start. A high rate means
     a high `G` near the extreme, so starting there rejects such a path after a few points, not millions.
     """
-    length, turn, lanes = frame.length, frame.length - frame.when, jnp.arange(len(seed))
+    length = frame.length
+    turn = frame.length - frame.when
+    lanes = jnp.arange(len(seed))
     along = jnp.eye(1 if kind == "bounded" else 3)[0][:, None]
     agenda = jnp.full((len(seed), 1), jnp.inf)
     if stops is not None:
@@ -199,9 +204,11 @@ def walk(
         return state.alive & (upcoming < length)
 
     def move(state: _Walker) -> _Walker:
-        going, outward = active(state), state.clock < turn
+        going = active(state)
+        outward = state.clock < turn
         height = jnp.where(state.clock == turn, 0.0, state.height)
-        goal, deadline = along * jnp.where(outward, *frame.height[::-1]), jnp.where(outward, turn, length)
+        goal = along * jnp.where(outward, *frame.height[::-1])
+        deadline = jnp.where(outward, turn, length)
         now = jnp.where(
             going, jnp.minimum(jnp.minimum(state.arrival, next_stop(state)), deadline), state.clock
         )
@@ -211,13 +218,12 @@ def walk(
         time = jnp.where(outward, frame.when + now, length - now)
         value = frame.base[0] + (frame.base[1] - frame.base[0]) * time / length + frame.sign * size(reached)
 
-        is_point, is_stop = going & (now == state.arrival), going & (now == next_stop(state))
+        is_point = going & (now == state.arrival)
+        is_stop = going & (now == next_stop(state))
         carry, survives = visit(state.carry, Visit(is_point, state.points, time, value))
         if kind == "layered":
-            u, ceiling = (
-                streams.uniform(seed, state.moves, Slot.CEILING),
-                jnp.where(going, frame.ceiling, 0.0),
-            )
+            u = streams.uniform(seed, state.moves, Slot.CEILING)
+            ceiling = jnp.where(going, frame.ceiling, 0.0)
             survives &= stays_below(u, size(height), size(reached), now - state.clock, ceiling)
         values = state.values
         if stops is not None:
@@ -228,11 +234,9 @@ def walk(
             now, reached, state.arrival + gap, *counts, state.alive & (survives | ~going), carry, values
         )
 
-    zero, none, arrival = (
-        jnp.zeros(len(seed)),
-        jnp.zeros(len(seed), int),
-        streams.exponential(seed, 0, Slot.GAP) / rate,
-    )
+    zero = jnp.zeros(len(seed))
+    none = jnp.zeros(len(seed), int)
+    arrival = streams.exponential(seed, 0, Slot.GAP) / rate
     first = _Walker(zero, along * zero, arrival, none, none, none, alive, carry, jnp.zeros(agenda.shape))
     last = lax.while_loop(lambda state: active(state).any(), move, first)
     return Walk(last.alive, last.carry, last.values[:, :-1], last.points)

@@ -83,8 +83,10 @@ class EquationDraws(NamedTuple):
         drift, sigma = (f(v.ravel()) for f in (self.drift, self.volatility))
         shape = (*drift.shape[:-1], *u.shape)
         drift, sigma = (np.moveaxis(a.reshape(*a.shape[:-1], *v.shape), -2, 0) for a in (drift, abs(sigma)))
-        width, ratio = v[2] - v[0], drift / sigma
-        below, above = (sigma[1] - sigma[0]) / (v[1] - v[0]), (sigma[2] - sigma[1]) / (v[2] - v[1])
+        width = v[2] - v[0]
+        ratio = drift / sigma
+        below = (sigma[1] - sigma[0]) / (v[1] - v[0])
+        above = (sigma[2] - sigma[1]) / (v[2] - v[1])
         alpha = ratio[1] - (sigma[2] - sigma[0]) / (2 * width)
         killing = (alpha**2 + sigma[1] * (ratio[2] - ratio[0] - above + below) / width) / 2
         return Field(*(a.reshape(shape) for a in (width / (2 * self.nudge * sigma[1]), alpha, killing)))

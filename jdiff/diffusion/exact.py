@@ -37,7 +37,8 @@ class UnitDiffusion(NamedTuple):
 
     def rate(self, frame: Frame) -> Array:
         """`r`, which bounds `G - lower` along each path. NaN for a path that leaves the axis."""
-        low, high = self.axis.low, self.axis.high
+        low = self.axis.low
+        high = self.axis.high
         inside = ((frame.low > low) | np.isinf(low)) & ((frame.high < high) | np.isinf(high))
         return jnp.where(
             inside, jnp.maximum(self.bounds(frame.low, frame.high)[1] - self.lower, 0.0), jnp.nan
@@ -70,7 +71,8 @@ def attempt(
 
     With `least_rate`, further points are revealed, marked as lying above `r`, that play no part in the test.
     """
-    rate, lower = diffusion.rate(frame), diffusion.lower
+    rate = diffusion.rate(frame)
+    lower = diffusion.lower
     revealed = jnp.maximum(rate, least_rate)
 
     def visit(_: None, at: Visit) -> tuple[None, Array]:
@@ -98,7 +100,8 @@ def first_accepted(
     left, so a hard one gets more tries instead of holding up the rest. Taking the first success in a fixed
     order keeps each result exact. Tasks that start as `done` are skipped.
     """
-    count, lane = len(done), jnp.arange(lanes)
+    count = len(done)
+    lane = jnp.arange(lanes)
 
     def one_round(state: _Search) -> _Search:
         number, chosen, done = state
@@ -135,7 +138,9 @@ def paths(
     `steepness` bounds `A''` above, which puts a Gaussian over the law of a proposal's end point. Each step
     is cut, by the state alone, to where proposals are mostly accepted. A path that cannot go on ends in NaN.
     """
-    lanes, axis, lower = jnp.arange(len(start)), diffusion.axis, diffusion.lower
+    lanes = jnp.arange(len(start))
+    axis = diffusion.axis
+    lower = diffusion.lower
     roots = streams.seeds(key, len(start))
 
     def step_length(x: Array, left: Array) -> Array:
@@ -146,7 +151,8 @@ def paths(
 
     def advance(state: _Progress) -> _Progress:
         number, x, index, left, failures, out = state
-        seed, h = streams.bits(roots, number, 0), step_length(x, left)
+        seed = streams.bits(roots, number, 0)
+        h = step_length(x, left)
         level, alpha = jax.jvp(diffusion.potential, (x,), (jnp.ones_like(x),))
         variance = h / (1 - steepness * h)
         move = variance * alpha + jnp.sqrt(variance) * streams.normal(seed, 0, Slot.END)
@@ -154,7 +160,8 @@ def paths(
         moved = (streams.exponential(seed, 0, Slot.END_COIN) > shortfall) & axis.contains(x + move) & (h > 0)
         frame = brownian.draw_frame(kind, seed, x, jnp.where(moved, x + move, x), h, axis)
         moved &= attempt(diffusion, kind, seed, frame).alive & (index < len(steps))
-        x, left = jnp.where(moved, x + move, x), jnp.where(moved, left - h, left)
+        x = jnp.where(moved, x + move, x)
+        left = jnp.where(moved, left - h, left)
         arrived = moved & (left <= 0)
         out = out.at[lanes, jnp.where(arrived, index, len(steps))].set(x, mode="drop")
         index = index + arrived

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jdiff.diffusion.field import Field
 from jdiff.numerics.arrays import Array
 
-CANDIDATES, SUBSTEPS = 64, 32
+CANDIDATES = 64
+SUBSTEPS = 32
 _BATCH = 128
 
 
@@ -33,7 +34,8 @@ def bridges(
     """
     axis = jnp.append(0.0, jnp.cumsum(jnp.diff(nodes) * (field.slope[1:] + field.slope[:-1]) / 2))
     # An end that is no wall is put out of reach.
-    low, high = (0.0 if walls[0] else -1e3 * axis[-1]), axis[-1] * (1.0 if walls[1] else 1e3)
+    low = 0.0 if walls[0] else -1e3 * axis[-1]
+    high = axis[-1] * (1.0 if walls[1] else 1e3)
 
     def folded(z: Array) -> tuple[Array, Array]:
         """Between the walls, with the direction that `z` has there."""

@@ -38,7 +38,8 @@ def log_reflection(wall: Wall, x: Array, y: Array, t: Array) -> Array:
     """
     xp = namespace(x, y, wall.drift)
     special: Any = scipy.special if xp is np else jax.scipy.special
-    near, far = abs(x - wall.position), abs(y - wall.position)
+    near = abs(x - wall.position)
+    far = abs(y - wall.position)
     root = xp.sqrt(t)
     score = xp.clip((near + far + wall.drift * t) / root, -6.0, 12.0)
     mills = math.sqrt(math.pi / 2) * special.erfc(score / math.sqrt(2)) * xp.exp(score**2 / 2)

@@ -104,7 +104,9 @@ class Chains:
     """Several chains of one sampler."""
 
     def __init__(self, sampler: Sampler, count: int, warmup: int, seed: int, vectorize: bool | None = None):
-        self.kernel, self.problem, self.warmup = sampler.kernel, jax.device_put(sampler.problem), warmup
+        self.kernel = sampler.kernel
+        self.problem = jax.device_put(sampler.problem)
+        self.warmup = warmup
         self.vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
         self._threads: int | None = None
         self.most_work = math.inf
@@ -163,7 +165,9 @@ class Chains:
             tick(CHUNK * len(self.tracks))
 
     def _threaded(self, until: int, tick: Callable[[int], object], clock: watch.Watch) -> None:
-        warmup, stop, lock = np.int64(self.warmup), Event(), Lock()
+        warmup = np.int64(self.warmup)
+        stop = Event()
+        lock = Lock()
         compiled = program(advance, self.kernel, self.problem, self.tracks[0].chain, warmup)
         idle = set(range(len(self.tracks)))
 
@@ -185,7 +189,8 @@ class Chains:
 
         def run_all(goal: int, threads: int) -> float:
             """Returns the seconds per iteration."""
-            began, done = time.perf_counter(), sum(self.iterations)
+            began = time.perf_counter()
+            done = sum(self.iterations)
             with ThreadPoolExecutor(threads) as pool:
                 try:
                     running = {pool.submit(work, goal) for _ in range(threads)}

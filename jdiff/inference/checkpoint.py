@@ -32,10 +32,13 @@ class Checkpoint:
     """With no path it does nothing. `identity` describes the fit, apart from its data."""
 
     def __init__(self, path: FilePath | None, identity: str) -> None:
-        self._path, self._identity = None if path is None else as_path(path), identity
+        self._path = None if path is None else as_path(path)
+        self._identity = identity
         self._stored: dict[str, np.ndarray] = {}
         self._chains: Chains | None = None
-        self._attempt, self._due, self._lock = 0, 0.0, Lock()
+        self._attempt = 0
+        self._due = 0.0
+        self._lock = Lock()
         if self._path is not None and os.path.exists(self._path):
             try:
                 with zipfile.ZipFile(self._path), np.load(self._path, allow_pickle=False) as archive:
@@ -65,11 +68,13 @@ class Checkpoint:
         if self._path is None:
             return
         self.save()
-        self._chains, self._attempt = None, self._attempt + 1
+        self._chains = None
+        self._attempt = self._attempt + 1
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves((chains.problem, chains.tracks)):
             digest.update(np.asarray(leaf).tobytes())
-        name, mark = f"{self._attempt}/problem", np.array(digest.hexdigest())
+        name = f"{self._attempt}/problem"
+        mark = np.array(digest.hexdigest())
         if self._stored.get(name, mark) != mark:
             if self._attempt == 1:
                 raise self._refusal("belongs to a fit of other data, or from another machine")

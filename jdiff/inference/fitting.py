@@ -239,7 +239,8 @@ def _mixing(data: Observations, model: Model, sampler: Sampler, draws: Draw) -> 
 
 
 def _result(data: Observations, model: Model, options: Options, outcome: _Outcome) -> Fit:
-    sampler, draws = outcome.sampler, outcome.draws
+    sampler = outcome.sampler
+    draws = outcome.draws
     posterior = sampler.posterior(draws.values)
     checks = diagnostics.assess(
         outcome.mixing or _mixing(data, model, sampler, draws),

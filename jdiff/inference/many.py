@@ -51,7 +51,8 @@ def fit_many(
     """
     if not isinstance(series, Mapping):
         raise ModelError("Pass a dict from names to series, such as {'a': 'a.csv', 'b': 'b.csv'}.")
-    model, progress = chosen_model(model), fit_options.pop("progress", None)
+    model = chosen_model(model)
+    progress = fit_options.pop("progress", None)
     defaults = {
         name: inspect.signature(fit).parameters[name].default
         for name in inspect.signature(Options).parameters
@@ -130,7 +131,9 @@ def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generat
     """A worker that dies takes its whole pool along. So the next series in line is then tried alone."""
     from loky import ProcessPoolExecutor
 
-    left, alone, cache = dict(series), False, caching.folder_in_use
+    left = dict(series)
+    alone = False
+    cache = caching.folder_in_use
     while left:
         batch = dict(islice(left.items(), 1 if alone else None))
         setup = {"env": _WORKER_ENVIRONMENT, "initializer": caching.enable_cache, "initargs": (cache or "",)}

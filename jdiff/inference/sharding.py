@@ -10,7 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdiff.kernels.protocol import Kernel
 
-_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("chain")
+_WHOLE = PartitionSpec()
+_SPLIT = PartitionSpec("chain")
 
 
 @cache

@@ -60,7 +60,8 @@ def sampling_algorithm(
         sampler = model.sampler(series, model.checked_method(method))
         drawn = [sampler.start(rng) for rng in np.random.default_rng(0).spawn(_STARTS)]
     starts = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *drawn)
-    kernel, problem = sampler.kernel, jax.device_put(sampler.problem)
+    kernel = sampler.kernel
+    problem = jax.device_put(sampler.problem)
 
     def step(rng_key: Array, state: State) -> tuple[State, dict[str, Array]]:
         chain, draw = kernel.step(rng_key, problem, state.chain, Phase(state.iteration, state.warmup))

@@ -63,6 +63,7 @@ class InverseGammaChain(Distribution):
                 - jnp.log(shape)[..., None]
             )
 
-        keys, links = jax.random.split(key, 3), self.event_shape[0] - 1
+        keys = jax.random.split(key, 3)
+        links = self.event_shape[0] - 1
         ratios = log_gamma(keys[0], self.alpha_zeta, links) - log_gamma(keys[1], self.alpha, links)
         return jnp.exp(jnp.cumsum(jnp.concatenate([-log_gamma(keys[2], self.alpha_1, 1), ratios], -1), -1))

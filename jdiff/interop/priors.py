@@ -44,15 +44,15 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
     series = as_observations(data)
     require_transitions(series, 2)
     setup = defaults.choose(Transitions(*series.transitions()), NO_WALLS, False, False)
-    shape, prior, spectrum = setup.geometry, setup.prior, setup.prior.spectrum
+    shape = setup.geometry
+    prior = setup.prior
+    spectrum = setup.prior.spectrum
     hyper = spectrum.centre + spectrum.spread * _sample(
         f"{name}_hyper", dist.Normal(np.zeros(len(spectrum.centre)))
     )
     scores = _sample(f"{name}_scores", dist.Normal(np.zeros(len(spectrum.mode))))
-    coefficients, basis = (
-        prior.splines(shape.potential, spectrum.scales(hyper) * scores),
-        shape.lamperti_basis,
-    )
+    coefficients = prior.splines(shape.potential, spectrum.scales(hyper) * scores)
+    basis = shape.lamperti_basis
     pieces = basis.combine(jnp.exp(coefficients.xi))
 
     def eta(v: Array) -> Array:
@@ -98,10 +98,8 @@ def series_prior(
         True
     """
     series = PeriodicDrift(basis, period, level=level, scale_prior=scale_prior)._series
-    (first, second), scale2 = (
-        series.decay(),
-        numpyro.sample(f"{name}_scale2", dist.InverseGamma(*scale_prior)),
-    )
+    first, second = series.decay()
+    scale2 = numpyro.sample(f"{name}_scale2", dist.InverseGamma(*scale_prior))
     theta = (
         jnp.sqrt(scale2) * jnp.exp(-first - beta * second) * _sample(f"{name}_scores", dist.Normal(0 * first))
     )

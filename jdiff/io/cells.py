@@ -114,7 +114,8 @@ def is_limit(cell: str) -> bool:
 
 def decimal_mark(numbers: Iterable[str], separator: str | None) -> str:
     """The decimal mark that these numbers use. Raises if 1,234 could be either."""
-    evidence, doubtful = {".": 0, ",": 0}, None
+    evidence = {".": 0, ",": 0}
+    doubtful = None
     for number in numbers:
         digits = re.sub(r"^[^\d.,]+|[^\d.,]+$", "", number)
         for mark, other in (".,", ",."):

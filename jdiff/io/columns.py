@@ -96,7 +96,8 @@ def looks_like_errors(table: Table, column: int, value: int) -> bool:
         return bool(table.frame[column].iloc[:200].astype("string").str.startswith("(").all())
     if table.names:
         return names.is_error(table.name(column))
-    errors, values = table.sample(column), table.sample(value)
+    errors = table.sample(column)
+    values = table.sample(value)
     if (len(table.kinds), value, column) != (3, 1, 2) or not len(errors) or not len(values):
         return False
     return bool(errors.min() > 0 and np.any(errors % 1) and np.median(errors) < values.std() / 2)

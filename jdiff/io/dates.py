@@ -26,7 +26,8 @@ def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: 
 
 
 def _parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: bool) -> np.ndarray:
-    column, first = columns[0], table.frame[columns[0]]
+    column = columns[0]
+    first = table.frame[columns[0]]
     if len(columns) > 1 and (joined := _date_and_clock(table, columns, dayfirst)) is not None:
         return joined
     if len(columns) > 1 and table.kinds[column] == "number":
@@ -119,7 +120,8 @@ def _from_columns(table: Table, columns: tuple[int, ...]) -> np.ndarray:
             parts.append(table.labels(column).astype(float))
     is_known = ~np.isnan(sum(parts))
     short_year = np.nanmax(parts[0], initial=0) < 100
-    year, within = parts[0] + 2000 * short_year, time_columns.part_of_year(table, columns[1])
+    year = parts[0] + 2000 * short_year
+    within = time_columns.part_of_year(table, columns[1])
     clock = parts[2 if within else 3 :]
     seconds = sum(part * size for part, size in zip(clock, (3600, 60, 1), strict=False))
     if within == "day":
@@ -136,7 +138,8 @@ def _from_columns(table: Table, columns: tuple[int, ...]) -> np.ndarray:
 
 def _dotted(numbers: np.ndarray, is_named: bool) -> tuple[np.ndarray, str] | None:
     """Dates and their form, for months written as 2001.01 to 2001.12, or quarters as 2001.1 to 2001.4."""
-    year, hundredths = np.floor(numbers), np.round(numbers % 1 * 100, 6)
+    year = np.floor(numbers)
+    hundredths = np.round(numbers % 1 * 100, 6)
     seen = set(hundredths[~np.isnan(numbers)].tolist())
     has_years = np.nanmax(year) > np.nanmin(year)
     if (
@@ -166,7 +169,9 @@ def _run_together(table: Table, numbers: np.ndarray, dayfirst: bool | None) -> n
     if whole.max() < 1_000_000:
         dates = instants.from_parts(2000 + whole // 10_000, whole // 100 % 100, whole % 100)
         return None if np.isnat(dates).any() else spellings.in_the_past(table, dates)
-    first, second, year = whole // 1_000_000, whole // 10_000 % 100, whole % 10_000
+    first = whole // 1_000_000
+    second = whole // 10_000 % 100
+    year = whole % 10_000
     if not np.all(
         (year > 1700) & (year < 2200) & (np.minimum(first, second) > 0) & (np.maximum(first, second) < 32)
     ):
@@ -184,7 +189,8 @@ def _from_numbers(
     absent = np.isnan(numbers)
     if absent.all():
         return numbers
-    low, high = np.nanmin(numbers), np.nanmax(numbers)
+    low = np.nanmin(numbers)
+    high = np.nanmax(numbers)
     named = is_date or re.search(r"(?i)date|month|yyyy|epoch|unix|stamp", table.name(column)) is not None
     if 1000 < low <= high < 2400 and len(numbers) < 20_000 and (dotted := _dotted(numbers, named)):
         table.notes.append(f"times read as dates of the form {dotted[1]}")
@@ -211,7 +217,8 @@ def _from_numbers(
         if (1e8 if named and scale == 1 else 9e8) * scale < low <= high < 4e9 * scale:
             table.notes.append(f"times read as {unit} since 1970")
             if numbers.dtype.kind == "f" and unit != "ns":
-                numbers, unit = np.round(numbers * (10**6 // scale)), "us"
+                numbers = np.round(numbers * (10**6 // scale))
+                unit = "us"
             ticks = np.where(absent, low, numbers).astype(np.int64).view(f"datetime64[{unit}]")
             return np.where(absent, np.datetime64("NaT", "s"), ticks)
     return numbers

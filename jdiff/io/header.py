@@ -69,7 +69,8 @@ def _told_apart(titles: list[str], row: list[str], is_above: bool) -> list[str]:
 def _rows(above: list[str], separator: str | None, least: int, most: int) -> list[list[str]]:
     """The cells of the unbroken run of lines that may be a header, from the top down."""
     rows: list[list[str]] = []
-    comments, has_names = 0, False
+    comments = 0
+    has_names = False
     for line in above[: -_MOST_LINES - 1 : -1]:
         if not line.strip(' \t,;"-=|+:#'):
             if has_names:

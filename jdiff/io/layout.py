@@ -204,7 +204,8 @@ def _is_heading(line: str, layout: Layout, used: int) -> bool:
 
 def _doubts(lines: list[str], above: dict[int, list[str]], layout: Layout, used: int) -> tuple[str, ...]:
     """Warnings about the lines `above` the table, given as the kinds of their cells, that look like data."""
-    doubts, last = [], layout.first - 1
+    doubts = []
+    last = layout.first - 1
     if last in above and layout.has_values(lines[last]) and not _is_heading(lines[last], layout, used):
         doubts.append(
             f"Line {last + 1}, {lines[last][:60]!r}, was not read as data. If it is data, correct it."

@@ -185,7 +185,8 @@ def from_table(table: Table, wanted: Selection) -> Observations:
 
     times, clock = _time_axis(series, wanted, source.time, stated_unit, table.warnings)
     if wanted.dt is not None:
-        times, clock = _respaced(times, step, series.groups, table.warnings), even_clock
+        times = _respaced(times, step, series.groups, table.warnings)
+        clock = even_clock
         source = replace(source, time="time")
     times, clock = on_calendar(wanted.calendar, times, clock, series.values, series.groups)
 
@@ -209,7 +210,8 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
         raise DataError(
             f"With trajectories={wanted.trajectories!r} every cell is a value. Leave out {', '.join(roles)}."
         )
-    rows, source = table.frame.index.to_numpy(), Source(row_word=table.row_word)
+    rows = table.frame.index.to_numpy()
+    source = Source(row_word=table.row_word)
     may_be_grid = not roles and wanted.trajectories != "columns" and not wanted.age and wanted.time != []
     if may_be_grid and (grid := wide.calendar_grid(table)) is not None:
         return _Series(grid[0], grid[1], rows[grid[2]]), source, None
@@ -294,7 +296,8 @@ def _respaced(times: np.ndarray, dt: float, groups: np.ndarray | None, warnings:
     """Even times for the rows in the file's order. All that `times` decides is whether the newest comes first."""
     known = pd.Series(times).dropna()
     steps = (known if groups is None else known.groupby(groups[known.index])).diff()
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    rises = (steps > 0).sum()
+    falls = (steps < 0).sum()
     if rises and falls:
         warnings.append(
             "The time column both rises and falls, but with dt= (--dt) rows are taken in the file's order. "
@@ -315,7 +318,8 @@ def logarithm(data: Observations) -> Observations:
 
 
 def _groups(table: Table, column: int) -> np.ndarray:
-    labels, words = table.frame[column], cells.words_and_numbers(table.missing)[0]
+    labels = table.frame[column]
+    words = cells.words_and_numbers(table.missing)[0]
     codes = group_codes(
         table.labels(column)
         if labels.dtype.kind in "iuf"
@@ -352,7 +356,8 @@ def _without_duplicates(data: Observations, rule: str) -> Observations:
     first = np.flatnonzero(~later)
     counts = np.diff(first, append=len(data))
     kept = first + counts - 1 if rule == "last" else first
-    values, errors = data.values[kept], None if data.errors is None else data.errors[kept]
+    values = data.values[kept]
+    errors = None if data.errors is None else data.errors[kept]
     if rule == "mean":
         values = np.add.reduceat(data.values, first) / counts
         errors = None if data.errors is None else np.sqrt(np.add.reduceat(data.errors**2, first)) / counts

@@ -62,7 +62,8 @@ def dataset_frame(dataset: Any) -> pd.DataFrame:
         elif array.dtype.kind in "US" or isinstance(array.values[0], str):
             columns[name] = array.values
         else:
-            stamps, unit = containers.stamps(array), containers.stated_unit(array)
+            stamps = containers.stamps(array)
+            unit = containers.stated_unit(array)
             needs_unit = unit and "units" in array.attrs and stamps.dtype.kind != "M"
             columns[f"{name} ({unit}s)" if needs_unit else name] = stamps
     return pd.DataFrame(columns)

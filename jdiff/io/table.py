@@ -145,7 +145,8 @@ def from_frame(
         and not frame.index.equals(pd.RangeIndex(len(frame)))
     )
     if frame.index.names != [None] or frame.index.dtype.kind not in "iu" or counts_time:
-        frame, named = frame.reset_index(allow_duplicates=True), True
+        frame = frame.reset_index(allow_duplicates=True)
+        named = True
     levels = [tuple(map(str, name)) if isinstance(name, tuple) else (str(name),) for name in frame.columns]
     header = Header(tuple(" ".join(level).strip() for level in levels), tuple(levels)) if named else None
     frame = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(drop=True)

@@ -92,7 +92,8 @@ def _first_table(
         frame = _parse(body, shape, width, decimal)
         suspects = _wordy_rows(frame, shape)
     except _Ragged as error:
-        frame, suspects = None, np.asarray(error.lines[:1]) - shape.first - 1
+        frame = None
+        suspects = np.asarray(error.lines[:1]) - shape.first - 1
     if frame is not None and not len(suspects):
         return frame, body
     lines = bytes(body).decode(errors="replace").split("\n")
@@ -135,7 +136,9 @@ def _wordy_rows(frame: pd.DataFrame, shape: Layout) -> np.ndarray:
 
 def _body(text: bytes, shape: Layout) -> tuple[int, int, list[str]]:
     """Where the data begin and end, and the lines with text that follow them."""
-    begin, end, footer = 0, len(text), []
+    begin = 0
+    end = len(text)
+    footer = []
     for _ in range(shape.first):
         begin = text.index(b"\n", begin) + 1
     while (cut := text.rfind(b"\n", begin, end)) > 0:

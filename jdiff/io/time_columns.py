@@ -113,7 +113,8 @@ def _refuse_unread_times(table: Table, taken: set[int]) -> None:
     for i, kind in enumerate(table.kinds):
         if kind != "text" or i in taken:
             continue
-        example, is_named = table.first(i), names.is_time(table.name(i))
+        example = table.first(i)
+        is_named = names.is_time(table.name(i))
         has_year = re.search(r"\d\D+(1[89]|20)\d\d\b|\b(1[89]|20)\d\d\D+\d", example)
         if (is_named and re.search(r"\d", example)) or (has_year and table.frame[i].iloc[:50].is_unique):
             raise DataError(
@@ -156,7 +157,8 @@ def _runs_on(values: np.ndarray) -> bool:
 
 def _are_proportional(table: Table, one: int, other: int) -> bool:
     """Whether two columns are the same time in different units."""
-    first, second = np.diff(table.sample(one)), np.diff(table.sample(other))
+    first = np.diff(table.sample(one))
+    second = np.diff(table.sample(other))
     if table.name(one) == table.name(other):
         return np.array_equal(first, second)
     return (

@@ -73,10 +73,8 @@ def _measured(opener: Callable[[], IO[bytes] | Any]) -> bytes:
     size = lines = 0
     with opener() as stream:
         while block := stream.read(_BLOCK):
-            size, lines = (
-                size + len(block),
-                lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)),
-            )
+            size = size + len(block)
+            lines = lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
             check_size("bytes once unpacked", size, MOST_BYTES)
             check_size("rows", lines, MOST_ROWS)
     with opener() as stream:

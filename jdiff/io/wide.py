@@ -76,7 +76,8 @@ def _are_months(titles: list[str]) -> bool:
 def _ends_in_summary(table: Table) -> bool:
     """Whether the fourteenth column is the mean or the sum of the twelve before it."""
     matrix = np.column_stack([table.measurements(i) for i in range(1, 14)])
-    months, last = matrix[:, :12], matrix[:, 12]
+    months = matrix[:, :12]
+    last = matrix[:, 12]
     miss = np.minimum(abs(months.mean(1) - last), abs(months.sum(1) - last))
     return bool(np.mean(miss <= 0.1 * months.std(1)) >= 0.5)
 
@@ -118,7 +119,8 @@ def trajectories(table: Table, by: str, when: tuple[int, ...]) -> tuple[np.ndarr
 
 
 def _labels_rows(table: Table, column: int) -> bool:
-    numbers, name = table.sample(column), table.name(column) if table.names else ""
+    numbers = table.sample(column)
+    name = table.name(column) if table.names else ""
     if not len(numbers) or np.any(numbers % 1):
         return False
     if re.fullmatch(r"[^\d]+", name) and (

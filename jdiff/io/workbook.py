@@ -58,7 +58,8 @@ def _table(page: Any, missing: frozenset[str], decimal: str | None) -> Table:
     rows = [
         [_spelled(_elapsed(cell) if i in clocks else cell) for i, cell in enumerate(row)] for row in values
     ]
-    lines, width = io.StringIO(), max(map(len, rows), default=0)
+    lines = io.StringIO()
+    width = max(map(len, rows), default=0)
     csv.writer(lines, delimiter="\t", lineterminator="\n").writerows(
         row + [""] * (width - len(row)) for row in rows
     )

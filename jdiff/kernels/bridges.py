@@ -150,7 +150,8 @@ def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: 
 
 
 def _checked(x: Array, dt: Array) -> tuple[Array, Array]:
-    x, dt = jnp.asarray(x, float), jnp.asarray(dt, float)
+    x = jnp.asarray(x, float)
+    dt = jnp.asarray(dt, float)
     if x.ndim != 1 or dt.shape != (len(x) - 1,):
         raise ModelError(
             f"x must have the shape (n + 1,) and dt (n,), not {x.shape} and {dt.shape}. Use vmap for more."
@@ -207,7 +208,8 @@ def redraw(
 
     Points are revealed at a rate that is high enough for the parameters of `rival` too.
     """
-    leaders, count = pieces.leaders(parity), len(pieces.length)
+    leaders = pieces.leaders(parity)
+    count = len(pieces.length)
 
     def partner(seed: Array) -> Array:
         return streams.bits(seed, 0, Slot.PARTNER)
@@ -216,8 +218,10 @@ def redraw(
         shifts: tuple[Any, Any] = (0.0, 0.0)
         if is_cut:
             fresh = pieces.redrawn(offsets, streams.normal(seed, 0, Slot.END), index)
-            shift, paired = jnp.where(leaders[index], fresh - offsets[index], 0.0), leaders[index]
-            seed, index = jnp.concatenate([seed, partner(seed)]), jnp.concatenate([index, index + paired])
+            shift = jnp.where(leaders[index], fresh - offsets[index], 0.0)
+            paired = leaders[index]
+            seed = jnp.concatenate([seed, partner(seed)])
+            index = jnp.concatenate([index, index + paired])
             shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
 
         def frame(at: LampertiView) -> Frame:

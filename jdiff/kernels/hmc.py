@@ -28,7 +28,8 @@ class HMCSettings(NamedTuple):
     """In one trajectory."""
 
 
-DEFAULT_SETTINGS, CAREFUL_SETTINGS = HMCSettings(0.9, 1.08), HMCSettings(0.96, 3.5)
+DEFAULT_SETTINGS = HMCSettings(0.9, 1.08)
+CAREFUL_SETTINGS = HMCSettings(0.96, 3.5)
 
 
 class State(NamedTuple):

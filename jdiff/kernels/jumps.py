@@ -75,7 +75,8 @@ def reversible_jump(
             raise ModelError(
                 f"The top level has {sizes[-1]} coefficients, so the position must too, not {len(old)}."
             )
-        before, after = used(position["level"], old), used(level, old)
+        before = used(position["level"], old)
+        after = used(level, old)
         new = jnp.where(before, old, birth_scale * jax.random.normal(key, old.shape))
         log_density = norm.logpdf(new, scale=birth_scale)
         return new, jnp.sum(log_density, where=before & ~after) - jnp.sum(log_density, where=after & ~before)

@@ -19,11 +19,13 @@ def log_scaled_i(order: Array, z: Array) -> Array:
     """`log(I_order(z) exp(-z))`, to about 1e-7, for `order > -1` and `z > 0`, as NumPy or JAX arrays."""
     xp = namespace(order, z)
     top = _debye(order + _LIFT, z)
-    ratio, product = xp.exp(_debye(order + _LIFT + 1, z) - top), 1.0
+    ratio = xp.exp(_debye(order + _LIFT + 1, z) - top)
+    product = 1.0
     # Downwards, the recurrence I[m - 1] = I[m + 1] + (2 m / z) I[m] is stable.
     for step in range(_LIFT, 0, -1):
         factor = 2 * (order + step) + z * ratio
-        ratio, product = z / factor, product * factor / (1 + z)
+        ratio = z / factor
+        product = product * factor / (1 + z)
     return top + xp.log(product) + _LIFT * xp.log1p(1 / z)
 
 

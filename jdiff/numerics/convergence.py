@@ -21,7 +21,8 @@ def ess_and_rhat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bulk = _normal_scores(split)
         tails = _normal_scores(abs(split - np.median(split, axis=(1, 2), keepdims=True)))
         usable = np.isfinite(split).all((1, 2)) & (np.ptp(split, axis=(1, 2)) > 0)
-        ess, rhat = _ess(bulk), np.fmax(_rhat(bulk), _rhat(tails))
+        ess = _ess(bulk)
+        rhat = np.fmax(_rhat(bulk), _rhat(tails))
     return np.where(usable, ess, np.nan), np.where(usable, rhat, np.nan)
 
 
@@ -61,7 +62,8 @@ def _ess(x: np.ndarray) -> np.ndarray:
     rho[:, 0] = 1
     # Geyer's initial monotone sequence, on sums of neighbouring lags.
     count = max((length - 1) // 2, 1)
-    even, pairs = rho[:, : 2 * count : 2], rho[:, : 2 * count].reshape(len(x), count, 2).sum(-1)
+    even = rho[:, : 2 * count : 2]
+    pairs = rho[:, : 2 * count].reshape(len(x), count, 2).sum(-1)
     stop = np.argmax(np.pad(pairs[:, :-1] <= 0, ((0, 0), (0, 1)), constant_values=True), axis=1)
     kept = np.where(np.arange(count) < stop[:, None], np.minimum.accumulate(pairs, axis=1), 0)
     time = 2 * kept.sum(1) - 1 + np.maximum(even[np.arange(len(x)), stop], 0)

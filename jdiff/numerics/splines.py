@@ -72,7 +72,8 @@ def evaluate(
 
 def _gather(pieces: Array, cell: Array) -> list[Array]:
     """The coefficient of each power at each point."""
-    xp, (*batch, count, powers) = namespace(pieces, cell), pieces.shape
+    xp = namespace(pieces, cell)
+    *batch, count, powers = pieces.shape
     if xp is np:
         # NumPy reads a flat array several times faster.
         index = cell + count * np.arange(prod(batch)).reshape(*batch, 1)

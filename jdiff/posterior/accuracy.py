@@ -17,7 +17,9 @@ posterior standard deviations."""
 
 MOST_PARETO_K = 0.7
 """Importance weights whose tail has a larger shape than this cannot be relied on."""
-_FIRST_DRAWS, _MORE_DRAWS, _WEIGHED_DRAWS = 48, 384, 144
+_FIRST_DRAWS = 48
+_MORE_DRAWS = 384
+_WEIGHED_DRAWS = 144
 
 
 def spread(error: Callable[..., float], *columns: np.ndarray) -> float:
@@ -42,7 +44,8 @@ def spread_and_shift(
     draws. It is measured only where it decides, and is otherwise infinite.
     """
     some = draws[np.linspace(0, len(draws) - 1, min(_WEIGHED_DRAWS, len(draws))).astype(int)]
-    errors, first = np.empty(len(some)), np.arange(len(some)) % (_WEIGHED_DRAWS // _FIRST_DRAWS) == 0
+    errors = np.empty(len(some))
+    first = np.arange(len(some)) % (_WEIGHED_DRAWS // _FIRST_DRAWS) == 0
     errors[first] = [error(draw) for draw in some[first]]
     if not TOLERANCE < errors[first].std() < 2 * MOST_ERROR:
         return float(errors[first].std()), np.inf

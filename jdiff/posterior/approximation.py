@@ -134,7 +134,8 @@ class Approximation:
         cls, target: Target, previous: Whitening | None = None, transition: TransitionDensity | None = None
     ) -> "Approximation":
         """By default on the target's coarsest density. The search for the mode starts from `previous`."""
-        density, chosen = target.density, transition or target.transition
+        density = target.density
+        chosen = transition or target.transition
         watch.announce("Finding the mode")
         if previous is None:
             # The first grid is laid blind, and the second to suit the mode found on it.
@@ -158,14 +159,17 @@ class Approximation:
         whitening = self.problem.whitening
         if draws is None:
             positions = np.random.default_rng(0).standard_normal((PROBES, whitening.size))
-            some, centre = np.array([whitening.constrain(z).coefficients for z in positions]), mode(whitening)
+            some = np.array([whitening.constrain(z).coefficients for z in positions])
+            centre = mode(whitening)
         else:
-            some, centre = draws[np.linspace(0, len(draws) - 1, PROBES).astype(int)], draws.mean(0)
+            some = draws[np.linspace(0, len(draws) - 1, PROBES).astype(int)]
+            centre = draws.mean(0)
         return np.vstack([some, 2 * centre - some])
 
     def refined(self, probes: np.ndarray) -> "Approximation | None":
         """On a density that is more accurate at `probes`, if there is one."""
-        target, whitening = self.target, self.problem.whitening
+        target = self.target
+        whitening = self.problem.whitening
         watch.announce("Refining the likelihood")
         better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
         if better is None:
@@ -225,15 +229,14 @@ class Approximation:
 
         This posterior's moments come from importance sampling, which suits a few parameters.
         """
-        rng, whitening = np.random.default_rng(0), self.problem.whitening
+        rng = np.random.default_rng(0)
+        whitening = self.problem.whitening
         positions = rng.standard_t(5, (3000, whitening.size))
         points = [whitening.constrain(position) for position in positions]
         log_weights = np.array([self.objective(point.coefficients)[0] + point.log_weight for point in points])
         log_weights = np.nan_to_num(log_weights, nan=-np.inf) + 3 * np.log1p(positions**2 / 5).sum(1)
-        weights, sample = (
-            np.exp(log_weights - log_weights.max()),
-            np.array([point.coefficients for point in points]),
-        )
+        weights = np.exp(log_weights - log_weights.max())
+        sample = np.array([point.coefficients for point in points])
         mean = np.average(sample, 0, weights)
         return float(
             np.max(

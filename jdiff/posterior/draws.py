@@ -30,7 +30,8 @@ def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
 
 def by_blocks(posterior: xr.Dataset, function: Callable[[xr.Dataset], np.ndarray]) -> np.ndarray:
     """`function` of about a thousand draws at a time, which bounds the memory that it needs."""
-    count, size = posterior.sizes["draw"], -(-1000 // posterior.sizes["chain"])
+    count = posterior.sizes["draw"]
+    size = -(-1000 // posterior.sizes["chain"])
     return np.concatenate(
         [function(posterior.isel(draw=slice(i, i + size))) for i in range(0, count, size)], axis=1
     )

@@ -80,7 +80,8 @@ def _first_value(objective: Objective, start: np.ndarray) -> tuple[float, np.nda
 
 def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affine:
     """Laplace's approximation, by Newton's method. No direction gets a precision under `least`."""
-    x, (value, gradient) = start, _first_value(objective, start)
+    x = start
+    value, gradient = _first_value(objective, start)
     for _ in range(_ITERATIONS):
         hessian = _curvature(objective, x, gradient, least)
         direction = np.linalg.solve(hessian, gradient)
@@ -106,9 +107,11 @@ def hierarchical(
 
     `hyper` is where that search starts. The evidence can have several peaks, so it may list several starts.
     """
-    x, (value, gradient) = start, _first_value(objective, start)
+    x = start
+    value, gradient = _first_value(objective, start)
     starts = np.atleast_2d(hyper)
-    hyper, factor = starts[0], np.zeros((starts.shape[1], 0))
+    hyper = starts[0]
+    factor = np.zeros((starts.shape[1], 0))
     for _ in range(_ITERATIONS // 3):
         hessian = _curvature(objective, x, gradient, 0.0, prior.scales(hyper))
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
@@ -116,7 +119,8 @@ def hierarchical(
             evidence = partial(_evidence, whitening)
             peaks = [affine(evidence, row, least=0.5) for row in starts]
             hyper, factor = max(peaks, key=lambda peak: evidence(peak.mean)[0])
-            whitening, starts = whitening._replace(hyper_mean=hyper, hyper_factor=factor), hyper[None]
+            whitening = whitening._replace(hyper_mean=hyper, hyper_factor=factor)
+            starts = hyper[None]
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
         if direction @ (gradient - precision * x) < 0.5:
@@ -161,7 +165,8 @@ def normal_evidence(
 
 def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.ndarray]:
     """The log-density of the hyperparameters and its gradient, with the coefficients integrated out."""
-    prior, step = whitening.prior, 1e-4
+    prior = whitening.prior
+    step = 1e-4
     _, root, centre = whitening.conditional(hyper)
     inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
     # The derivative in each log scale is the posterior mean of the squared score, less one.

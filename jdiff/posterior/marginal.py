@@ -127,7 +127,8 @@ def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
 def _struggles(draws: Draw) -> bool:
     """Whether the chains diverge, or crawl as they do where the whitening fails."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
-    ess, divergent = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min(), draws.stats["diverging"]
+    ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()
+    divergent = draws.stats["diverging"]
     return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * divergent.size)
 
 

@@ -98,10 +98,12 @@ class DiffusionPredictor:
     @cached_property
     def _all_steps(self) -> Transitions:
         """In the free coordinate. Periodic ones start in the first period."""
-        curves, data = self._curves, self.data
+        curves = self._curves
+        data = self.data
         values = data.values if curves.path is None else curves.path(self.posterior.sizes["draw"])[0, 0]
         moves = data.linked & ~repeats(data)[1:]
-        start, change = values[:-1][moves], np.diff(values)[moves]
+        start = values[:-1][moves]
+        change = np.diff(values)[moves]
         if curves.wrapped:
             change = change - curves.period * np.round(change / curves.period)
         start = curves.fold(start)
@@ -134,8 +136,10 @@ class DiffusionPredictor:
     @cached_property
     def _ladder(self) -> tuple[Ladder, Timing]:
         """The coarsest on which the mean curves give what the next coarser one gives."""
-        (start, end, dt), previous = self._steps, np.array(np.inf)
-        low, high = min(start.min(), end.min()), max(start.max(), end.max())
+        start, end, dt = self._steps
+        previous = np.array(np.inf)
+        low = min(start.min(), end.min())
+        high = max(start.max(), end.max())
         some = np.arange(0, len(dt), -(-len(dt) // 2000))
         for resolution in RESOLUTIONS:
             ladder, timing = pointwise.build(
@@ -154,7 +158,8 @@ class DiffusionPredictor:
             return filtering.log_likelihood(
                 self.data, self.measurement.sizes, self.posterior, equations, *self._ladder
             )
-        (start, end, _), (ladder, timing) = self._steps, self._ladder
+        start, end, _ = self._steps
+        ladder, timing = self._ladder
         (origin, _), (target, scale) = (
             pointwise.index_of(ladder.grid, u.ravel()) for u in (start, end + self._turns[:, None])
         )
@@ -181,14 +186,20 @@ class DiffusionPredictor:
 
     def residuals(self) -> np.ndarray:
         """From the mass of the transition density on either side of each observed end."""
-        (start, end, dt), (ladder, timing), scores = self._steps, self._ladder, []
-        field, half = self._typical.field(ladder.grid.points), self._curves.period / 2
-        tables, size = pointwise.tabulate(ladder, field), len(ladder.grid.widths)
+        start, end, dt = self._steps
+        ladder, timing = self._ladder
+        scores = []
+        field = self._typical.field(ladder.grid.points)
+        half = self._curves.period / 2
+        tables = pointwise.tabulate(ladder, field)
+        size = len(ladder.grid.widths)
         spacing = tables.slopes[0].mean()
         for part in np.array_split(np.arange(len(dt)), 1 + len(dt) // _CHUNK):
-            here, own = pointwise.index_of(ladder.grid, start[part])[0], _select(timing, part)
+            here = pointwise.index_of(ladder.grid, start[part])[0]
+            own = _select(timing, part)
             pull = np.interp(here, np.arange(size), field.drift[::2]) * dt[part]
-            first, masses = pointwise.locate(tables, here), []
+            first = pointwise.locate(tables, here)
+            masses = []
             for sign in (-1, 1):
                 far = here + (sign * 6 * np.sqrt(dt[part]) + np.where(sign * pull > 0, pull, 0.0)) / spacing
                 pieces = []
@@ -214,7 +225,8 @@ class DiffusionPredictor:
         return result
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        curves, last = self._curves, latest(self.data)
+        curves = self._curves
+        last = latest(self.data)
         paths = by_blocks(
             self.posterior, lambda block: self._simulate(block, last, np.diff(horizons, prepend=0.0), rng)
         )
@@ -232,7 +244,9 @@ class DiffusionPredictor:
         return curves.fold(paths) if curves.wrapped else paths
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
-        data, curves, parts = self.data, self._curves, []
+        data = self.data
+        curves = self._curves
+        parts = []
         for rows in np.split(np.arange(len(data)), np.flatnonzero(~data.linked) + 1):
             steps = np.diff(data.times[rows], prepend=data.times[rows[0]])
             parts.append(self._simulate(self.posterior, rows[0], steps, rng))

@@ -8,12 +8,10 @@ from scipy.special import chdtrc, kolmogorov, ndtr
 ALARM = 0.002
 """The p-value under which a test fails."""
 LEAST_SCORES = 10
-NORMAL, NO_OUTLIERS, NO_MEMORY, NO_CLUSTERING = (
-    "normal in the bulk",
-    "no outliers",
-    "no memory",
-    "no clustering",
-)
+NORMAL = "normal in the bulk"
+NO_OUTLIERS = "no outliers"
+NO_MEMORY = "no memory"
+NO_CLUSTERING = "no clustering"
 
 _LAGS = 10
 _FARTHEST = 5.0

@@ -37,7 +37,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ModelError("Pass a dict from names to fits, such as {'spline': first, 'ou': second}.")
-    (reference, first), terms, rows = next(iter(fits.items())), {}, {}
+    reference, first = next(iter(fits.items()))
+    terms = {}
+    rows = {}
     for name, fit in fits.items():
         if not all(np.array_equal(*pair) for pair in zip(_essence(fit), _essence(first), strict=True)):
             raise DataError(

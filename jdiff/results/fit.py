@@ -67,7 +67,8 @@ class Fit(FitRecord):
 
     def integrated_variance(self, start: Any = None, end: Any = None) -> xr.DataArray:
         """Draws of the squared volatility integrated between two times or dates, by default over the whole series."""
-        until, times = self._curves.variance_until, self.data.times
+        until = self._curves.variance_until
+        times = self.data.times
         if until is None:
             raise ModelError("Only a fit of TimeVaryingVolatility has an integrated variance.")
         ends = [

@@ -147,11 +147,9 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
         behind = scale.log_running(-scale.log_pull)
         ahead = Scale(scale.axis[::-1], *scale[1:]).log_running(-scale.log_pull[..., ::-1])[..., ::-1]
         tilt = scale.log_pull[..., -1:] - scale.log_pull[..., :1]
-        logs, fades, at = (
-            scale.log_speed + np.logaddexp(ahead, behind - tilt),
-            np.ones((1, 1), bool),
-            curves.fold(at),
-        )
+        logs = scale.log_speed + np.logaddexp(ahead, behind - tilt)
+        fades = np.ones((1, 1), bool)
+        at = curves.fold(at)
     else:
         span = curves.coordinate.free(curves.grid(2))
         # The density may be large, or infinite, at an end of the support.
@@ -161,7 +159,8 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
         if np.isfinite(curves.support.high):
             span[1] = near.max(initial=span[1])
         scale, tails, fades = _widened(curves, lambda low, high: _between(curves, low, high), [0, -1], span)
-        logs, beyond = scale.log_speed, np.logaddexp.reduce(tails, axis=-1, keepdims=True)
+        logs = scale.log_speed
+        beyond = np.logaddexp.reduce(tails, axis=-1, keepdims=True)
     places = _on_axis(curves, at)
     density = _read(
         scale.axis, np.exp(logs - np.logaddexp(scale.log_running(logs)[..., -1:], beyond)), places
@@ -179,7 +178,8 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
 
 def potential(curves: Curves, at: np.ndarray) -> np.ndarray:
     """Minus the integral of the drift, with a mean of zero across the data."""
-    inner, free = curves.grid(101), _free(curves, np.append(at, curves.grid(2)))
+    inner = curves.grid(101)
+    free = _free(curves, np.append(at, curves.grid(2)))
     states = _between(curves, free.min(), free.max())
     level = -_running(curves.functions["drift"](states), states)
     return _read(states, level, at) - _read(states, level, inner).mean(-1, keepdims=True)
@@ -221,15 +221,19 @@ def equilibria(curves: Curves, level: float) -> pd.DataFrame:
     Any stretch of a random walk shows some zeros by chance. So for a series that is not known to be confined, a zero
     counts only if the drift is credibly different from zero on both sides of it.
     """
-    ends, states = tails(level), curves.grid(401)
+    ends = tails(level)
+    states = curves.grid(401)
     draws = np.concatenate(curves.functions["drift"](states))
 
     def zeros(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         row, cell = np.nonzero((drift[:, :-1] > 0) != (drift[:, 1:] > 0))
-        left, right = drift[row, cell], drift[row, cell + 1]
+        left = drift[row, cell]
+        right = drift[row, cell + 1]
         return row, states[cell] + np.diff(states)[cell] * left / (left - right), left > 0
 
-    (_, places, stable), (row, found, kind), rows = zeros(draws.mean(0)[None]), zeros(draws), []
+    _, places, stable = zeros(draws.mean(0)[None])
+    row, found, kind = zeros(draws)
+    rows = []
     limits = np.concatenate([[-np.inf], places, [np.inf]])
     low, high = np.quantile(draws, ends, axis=0)
     sure = states[(low > 0) | (high < 0)]

@@ -35,7 +35,8 @@ class Evidence(NamedTuple):
 
 def find(fit: FitRecord) -> tuple[str, ...]:
     """One message for the steps that were set aside, and one for each test that the residuals fail."""
-    data, messages = fit.data, []
+    data = fit.data
+    messages = []
     if set_aside := list(fit._curves.set_aside):
         messages.append(_wild_steps(name_rows(data.rows[1:][data.linked][set_aside], data.source.row_word)))
     if len(data) <= adequacy.LEAST_SCORES:
@@ -68,7 +69,8 @@ def _wild_steps(where: str) -> str:
 
 
 def _shape(evidence: Evidence) -> str:
-    data, (start, end, _) = evidence.data, evidence.data.transitions()
+    data = evidence.data
+    start, end, _ = evidence.data.transitions()
     if (still := np.mean(start == end)) > _STILL:
         noise = ", or treat the rounding as noise (--noise estimate)" if evidence.may_add_noise else ""
         return (

@@ -21,14 +21,16 @@ def sample(
     mine = np.ones(len(data), bool) if data.groups is None else data.groups == group
     if not mine.any():
         raise DataError("The data have several trajectories. Choose one of data.groups with group=.")
-    known, values = data.times[mine], data.values[mine]
+    known = data.times[mine]
+    values = data.values[mine]
     if not len(times) or times.min() < known[0] or times.max() > known[-1]:
         raise DataError(
             f"Paths exist between the times {known[0]:g} and {known[-1]:g}. Ask for times in that range."
         )
     wanted, back = np.unique(times, return_inverse=True)
     interval = np.searchsorted(known, wanted, side="right") - 1
-    result, between = np.tile(values[interval], (count, 1)), wanted > known[interval]
+    result = np.tile(values[interval], (count, 1))
+    between = wanted > known[interval]
     if between.any():
         if model.caveat is not None:
             warnings.warn(model.caveat, JdiffWarning, stacklevel=3)
@@ -37,7 +39,8 @@ def sample(
         stops = np.full((len(used), column.max() + 1), np.inf)
         stops[row, column] = wanted[between] - known[used][row]
         arguments = (values[used], values[used + 1], known[used + 1] - known[used], stops)
-        bridges, total = jax.jit(model.bridges), len(jax.tree.leaves(model.draws)[0])
+        bridges = jax.jit(model.bridges)
+        total = len(jax.tree.leaves(model.draws)[0])
         keys = jax.random.split(jax.random.key(seed), count)
         for path, key, index in zip(result, keys, np.linspace(0, total - 1, count).astype(int), strict=True):
             inner, done = bridges(key, jax.tree.map(lambda leaf, i=index: leaf[i], model.draws), *arguments)

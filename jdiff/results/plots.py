@@ -125,10 +125,8 @@ def _skip_closed_hours(axes: Axes, data: Observations) -> None:
 
 
 def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
-    values, hidden = (
-        curves.fold(data.values),
-        None if curves.path is None else curves.path(stride(posterior, 200)),
-    )
+    values = curves.fold(data.values)
+    hidden = None if curves.path is None else curves.path(stride(posterior, 200))
     folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
     times = data.clock.display(data.times[kept])
@@ -137,7 +135,8 @@ def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observa
     )[:, kept]
     if data.groups is not None:
         breaks = np.flatnonzero(np.diff(data.groups[kept])) + 1
-        times, rows = np.insert(times, breaks, times[breaks]), np.insert(rows, breaks, np.nan, axis=1)
+        times = np.insert(times, breaks, times[breaks])
+        rows = np.insert(rows, breaks, np.nan, axis=1)
     if hidden is not None:
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.5, alpha=0.6, label="observed")
         axes.plot(times, rows[1], color=COLOURS["drift"], linewidth=0.7, label="denoised")
@@ -217,7 +216,8 @@ def draw_walls(axes: Axes, curves: Curves, points: np.ndarray) -> None:
 
 
 def draw_quantiles(axes: Axes, scores: np.ndarray) -> None:
-    expected, ordered = ndtri((np.arange(len(scores)) + 0.5) / len(scores)), np.sort(scores)
+    expected = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+    ordered = np.sort(scores)
     shown = (abs(expected) > 2) | (np.arange(len(scores)) % -(-len(scores) // 500) == 0)
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.plot(expected[shown], ordered[shown], ".", color=COLOURS["drift"], markersize=4)
@@ -226,7 +226,8 @@ def draw_quantiles(axes: Axes, scores: np.ndarray) -> None:
 
 
 def draw_autocorrelation(axes: Axes, scores: np.ndarray) -> None:
-    lags, limit = np.arange(1, int(np.clip(len(scores) // 4, 1, 20)) + 1), 1.96 / len(scores) ** 0.5
+    lags = np.arange(1, int(np.clip(len(scores) // 4, 1, 20)) + 1)
+    limit = 1.96 / len(scores) ** 0.5
     axes.axhspan(-limit, limit, color=GREY, alpha=0.15, linewidth=0, label="95% if independent")
     for values, name, colour in ((scores, "residuals", "drift"), (abs(scores), "their sizes", "volatility")):
         axes.plot(

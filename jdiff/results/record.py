@@ -38,7 +38,8 @@ class FitRecord:
     diagnostics: Diagnostics
 
     def __repr__(self) -> str:
-        checks, sizes = self.diagnostics, self.posterior.sizes
+        checks = self.diagnostics
+        sizes = self.posterior.sizes
         return (
             f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
             f"{sizes['chain']} chains of {sizes['draw']} draws, "

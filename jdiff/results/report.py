@@ -27,7 +27,8 @@ def _template() -> Any:
 def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
     """A layout engine would take longer than the drawing, so the margins are fixed."""
     width, height = (7.6, 3.1) if wide else (4.9, 3.5)
-    figure, buffer = Figure((width, height)), io.BytesIO()
+    figure = Figure((width, height))
+    buffer = io.BytesIO()
     axes = figure.add_axes((0.9 / width, 0.58 / height, 1 - 1.05 / width, 1 - 0.95 / height))
     axes.spines[["top", "right"]].set_visible(False)
     draw(axes)
@@ -54,7 +55,9 @@ def brief(fit: FitRecord) -> str:
 
 
 def page(fit: FitRecord) -> str:
-    curves, data, scores = fit._drawable, fit.data, fit._checked_residuals[0]
+    curves = fit._drawable
+    data = fit.data
+    scores = fit._checked_residuals[0]
     on_time = curves.axis == "time"
     shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
     series = _image(partial(plots.draw_series, **shown), True)

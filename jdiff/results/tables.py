@@ -12,7 +12,8 @@ from jdiff.posterior.curves import Curves
 
 def units(name: str, data: Observations) -> str:
     """The unit of a curve, in the words of the data."""
-    value, time = data.source.value, data.clock.unit_name
+    value = data.source.value
+    time = data.clock.unit_name
     known = {
         "drift": f"{value} / {time}",
         "volatility": f"{value} / √{time}",
@@ -43,7 +44,8 @@ def interval(draws: np.ndarray, level: float, shortest: bool = False) -> np.ndar
 
 def envelope(draws: np.ndarray, level: float) -> np.ndarray:
     """The pointwise band, widened about the median until it holds a share `level` of the whole curves."""
-    (low, high), middle = interval(draws, level), np.median(draws, axis=(0, 1))
+    low, high = interval(draws, level)
+    middle = np.median(draws, axis=(0, 1))
     excess = (draws - middle) / np.where(draws > middle, high - middle + 1e-300, low - middle - 1e-300)
     return middle + np.quantile(excess.max(-1), level) * np.stack([low - middle, high - middle])
 

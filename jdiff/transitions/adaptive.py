@@ -144,12 +144,14 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
     The comparisons are written so that a NaN takes all steps, and ends the loop.
     """
     axis, _, _, drift, killing = fixed.table.T
-    x, dt = fixed.at_readings[0], jnp.asarray(fixed.dt)
+    x = fixed.at_readings[0]
+    dt = jnp.asarray(fixed.dt)
     lower = jnp.minimum(x[:-1], x[1:])
     longest = jnp.max(dt, where=waiting, initial=0.0)
     if fineness.rungs == 1:
         waiting = waiting & ~(dt < (1 - 1e-5) * longest)
-    low, high = x.min(), x.max()
+    low = x.min()
+    high = x.max()
     surveyed_margin = jnp.maximum(low - axis[0], axis[-1] - high) / jnp.sqrt(dt.max())
     margin = jnp.maximum(jnp.maximum(surveyed_margin, fineness.reach) * jnp.sqrt(longest), (high - low) / 20)
 
@@ -170,7 +172,8 @@ def _on_one_grid(
     fineness: Fineness, fixed: _Readings, foot: Array, head: Array, taken: Array, readings: _Readings
 ) -> Array:
     """The log-likelihood of the steps that are `taken`, on a grid from `foot` to `head` of the `fixed` axis."""
-    nodes, axis = fineness.nodes, fixed.table[:, 0]
+    nodes = fineness.nodes
+    axis = fixed.table[:, 0]
     dt: Array = fixed.dt if readings.dt is None else readings.dt
     spacing = (head - foot) / nodes
     # Coefficients blow up at a boundary, so the outer nodes keep half a spacing from the ends.
@@ -185,7 +188,8 @@ def _on_one_grid(
     index = (
         fixed.at_readings[0] + (0.0 if readings.shifts is None else readings.shifts) - points[0]
     ) / spacing
-    below, above = index < 1, index > nodes - 2
+    below = index < 1
+    above = index > nodes - 2
     x, potential = jnp.where(
         below, on_grid[:2, 2:3], jnp.where(above, on_grid[:2, -3:-2], readings.at_readings[:2])
     )

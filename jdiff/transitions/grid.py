@@ -67,7 +67,8 @@ def simpson(width: Array, left: Array, middle: Array, right: Array) -> Array:
 
 def tabulate(grid: Grid, field: Field) -> Table:
     """Integrate `field`, given at `grid.points`, between every pair of nodes."""
-    xp, size = namespace(*field), len(grid.widths)
+    xp = namespace(*field)
+    size = len(grid.widths)
     slope, drift, killing = field
     integrands = slope * xp.stack([xp.ones_like(slope), drift, killing, killing**2])
     cells = simpson(xp.diff(grid.nodes), integrands[:, :-1:2], integrands[:, 1::2], integrands[:, 2::2])
@@ -139,7 +140,9 @@ def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
 
 def step_matrix(table: Table, t: Array) -> Array:
     """The probability of going from node `i` to node `j` in the short time `t`."""
-    xp, x, potential = namespace(table.position), table.position, table.potential
+    xp = namespace(table.position)
+    x = table.position
+    potential = table.potential
     logpdf = short_logpdf(x - x[:, None], potential - potential[:, None], table.terms, t)
     rest = len(x) - _CORNER
     for wall, near, padding in zip(table.walls, (x[:_CORNER], x[rest:]), ((0, rest), (rest, 0)), strict=True):
@@ -150,7 +153,9 @@ def step_matrix(table: Table, t: Array) -> Array:
 
 def bridge_terms(table: Table, log_matrices: Array, times: Array) -> Array:
     """`R` between each pair of nodes, from the logarithms of the transition matrices over `times` `(k, 1, 1)`."""
-    xp, x, potential = namespace(table.position), table.position, table.potential
+    xp = namespace(table.position)
+    x = table.position
+    potential = table.potential
     free = (
         potential - potential[:, None] - (x - x[:, None]) ** 2 / (2 * times) - xp.log(2 * np.pi * times) / 2
     )

@@ -109,11 +109,13 @@ def _powers(matrices: Array, capacity: int, top: Array) -> Array:
 
 def _gradient(matrices: Array, powers: Array, weights: Array, levels: Array) -> Array:
     """The gradient of `sum_k <weights_k, log P_k>` in the lowest `matrices`, by descending the ladder."""
-    rungs, top = len(matrices), levels[1]
+    rungs = len(matrices)
+    top = levels[1]
 
     def descend(i: Array, cotangents: Array) -> Array:
         k = top - 1 - rungs - i
-        transpose, square = powers[k].T, cotangents[k % rungs]
+        transpose = powers[k].T
+        square = cotangents[k % rungs]
         return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
 
     def direct(k: Array) -> Array:

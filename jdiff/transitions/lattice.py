@@ -104,7 +104,8 @@ class Lattice(NamedTuple):
 
 def log_likelihood(lattice: Lattice, field: Field) -> Array:
     """The summed log transition densities of the grid's coordinate, given `field` at `grid.points`."""
-    xp, table = namespace(*field), grids.tabulate(lattice.grid, field)
+    xp = namespace(*field)
+    table = grids.tabulate(lattice.grid, field)
     terms = _pair_terms(lattice.grid, field, table, lattice.shortest)
     pairs = sum(
         weights * term for weights, term in zip((lattice.secant, *lattice.series), terms, strict=True)
@@ -123,7 +124,9 @@ def log_likelihood(lattice: Lattice, field: Field) -> Array:
 
 def _pair_terms(grid: Grid, field: Field, table: Table, shortest: Array) -> tuple[Array, ...]:
     """Between each pair of nodes: the squared mean slope, and the three terms of the short-step series."""
-    xp, nodes, cube = namespace(*field), grid.nodes, shortest**3
+    xp = namespace(*field)
+    nodes = grid.nodes
+    cube = shortest**3
     diagonal = xp.eye(len(nodes), dtype=bool)
     run = xp.where(diagonal, 1.0, nodes - nodes[:, None])
     secant = xp.where(diagonal, field.slope[::2], (table.position - table.position[:, None]) / run)
@@ -156,13 +159,18 @@ def build(
 ) -> Lattice:
     """Spread `transitions` over a grid that suits diffusions like `pilot`, a NumPy function."""
     frame = frame_for(transitions, pilot, resolution, walls)
-    grid, times, rungs, size = frame.grid, frame.times, frame.rungs, resolution.nodes
+    grid = frame.grid
+    times = frame.times
+    rungs = frame.rungs
+    size = resolution.nodes
     is_walled = any(wall is not None for wall in grid.walls)
 
     capacity = 8 * rungs * max(1, -(-len(times) // (8 * rungs)))
     ladder = np.zeros((capacity, size, size))
-    series, secant = np.zeros((3, size, size)), np.zeros((size, size))
-    departures, arrivals = np.zeros(size), np.zeros(size)
+    series = np.zeros((3, size, size))
+    secant = np.zeros((size, size))
+    departures = np.zeros(size)
+    arrivals = np.zeros(size)
     felt: tuple[list[NearWall], ...] = ([], [])
     for part, counts in (
         ((part, 1.0) for part in transitions.chunks()) if is_walled else _pooled(transitions, size)
@@ -171,7 +179,8 @@ def build(
         departures += _spread(at.rows, counts * at.row_weights, departures)
         arrivals += _spread(at.columns, counts * at.column_weights, arrivals)
         pairs, weights = at.pairs(size)
-        weights, short = counts * weights, at.short
+        weights = counts * weights
+        short = at.short
         secant -= _spread(pairs, weights * ((part.end - part.start) ** 2 / (2 * part.dt)), secant)
         for power in range(3):
             series[power] += _spread(
@@ -207,7 +216,8 @@ def build(
 
 def _near_wall(frame: Frame, side: int, at: Stencils, dt: np.ndarray) -> NearWall:
     """Those of the short steps that feel the wall on that `side`, 0 for the lower and 1 for the upper."""
-    nodes, weights = np.stack([at.rows, at.columns]), np.stack([at.row_weights, at.column_weights])
+    nodes = np.stack([at.rows, at.columns])
+    weights = np.stack([at.row_weights, at.column_weights])
     distances = abs(np.sum(frame.position[nodes] * weights, axis=1) - frame.position[-side])
     feels = at.short & (2 * distances.prod(0) < _FELT * dt)
     return NearWall(nodes[..., feels], weights[..., feels], dt[feels], np.ones(feels.sum()))
@@ -225,7 +235,8 @@ def _joined(chunks: list[NearWall]) -> NearWall | None:
 
 def each_log_density(frame: Frame, transitions: Transitions, diffusions: Sequence[FieldAt]) -> np.ndarray:
     """The terms that `log_likelihood` sums, under each of some diffusions: `(step, diffusion)`, in NumPy."""
-    size, times = len(frame.drift), frame.times[:, None, None]
+    size = len(frame.drift)
+    times = frame.times[:, None, None]
     result = np.empty((len(transitions.dt), len(diffusions)))
     tabulated = []
     for diffusion in diffusions:
@@ -240,10 +251,13 @@ def each_log_density(frame: Frame, transitions: Transitions, diffusions: Sequenc
         tabulated.append((table, np.log(field.slope[::2]), pair_terms.reshape(4, -1), bridges.ravel()))
 
     for first, part in zip(range(0, len(result), CHUNK), transitions.chunks(), strict=True):
-        at, dt = _stencils(frame, part), part.dt
-        (pairs, weights), short = at.pairs(size), at.short
+        at = _stencils(frame, part)
+        dt = part.dt
+        pairs, weights = at.pairs(size)
+        short = at.short
         factors = [-((part.end - part.start) ** 2) / (2 * dt), *(short * dt**power for power in (1, 2, 3))]
-        starts, ends = _matrix(at.rows, at.row_weights, size), _matrix(at.columns, at.column_weights, size)
+        starts = _matrix(at.rows, at.row_weights, size)
+        ends = _matrix(at.columns, at.column_weights, size)
         between = _matrix(pairs, weights, size**2)
         climbed = sum(
             _matrix(level * size**2 + pairs, weights * share * ~short, len(times) * size**2)
@@ -270,7 +284,8 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
     Many even steps are first spread over a regular table of starts and changes, which is far quicker. That table
     follows the grid's size, so comparing with a finer grid measures its error too.
     """
-    (start, end, dt), shape = transitions, (4 * nodes, nodes)
+    start, end, dt = transitions
+    shape = (4 * nodes, nodes)
     change = end - start
     # An outlier would make the table's columns wider than a usual change.
     fills_table = np.ptp(start) > 0 and 1e-9 * np.ptp(start) < np.ptp(change) < nodes * change.std()

@@ -99,7 +99,8 @@ def _refined(
     on_grids: Callable[..., Array], steps: Sequence[np.ndarray], logpdf: Array, error: Array, nodes: int
 ) -> tuple[Array, Array]:
     """Compute the steps that are in error again by themselves, on ever more `nodes`."""
-    logpdf, error = np.array(logpdf), np.array(error)
+    logpdf = np.array(logpdf)
+    error = np.array(error)
     # A density far in a tail cannot be asked for more digits than its floating-point type holds.
     rounding = 1e3 * np.finfo(logpdf.dtype).eps * np.nan_to_num(abs(logpdf), posinf=0.0)
     for _ in range(_REFINEMENTS):

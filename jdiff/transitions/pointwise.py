@@ -85,17 +85,16 @@ def build(
     levels, shares = (np.pad(a, ((0, max(3 - len(a), 0)), (0, 0))) for a in (levels + 3, shares))
     term = np.arange(len(levels))[:, None]
     short = steps < 1.999 * times[0]
-    levels, shares = (
-        np.where(short, term % 3, levels),
-        np.where(short, (term < 3) * steps ** (term + 1), shares),
-    )
+    levels = np.where(short, term % 3, levels)
+    shares = np.where(short, (term < 3) * steps ** (term + 1), shares)
 
     # Rounding the count of doublings up lets similar series share a compiled program.
     times = times[:rungs] * 2.0 ** np.arange(3 * -(-len(times) // (3 * rungs)))[:, None]
     mix = np.eye(3 + times.size)
     if few:
         mix = np.sum(mix[levels] * shares[..., None], axis=0)
-        levels, shares = which[None], np.ones((1, len(dt)))
+        levels = which[None]
+        shares = np.ones((1, len(dt)))
     needed = mix[:, 3:].any(0)
     used = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
     ceiling = 1 + np.log1p(dt / times[0, 0]) / 2 + np.log(2) * any(wall is not None for wall in grid.walls)
@@ -105,11 +104,9 @@ def build(
 
 def tabulate(ladder: Ladder, field: Field) -> Tables:
     """From `field` at `ladder.grid.points`."""
-    xp, table, times = (
-        namespace(*field),
-        grids.tabulate(ladder.grid, field),
-        ladder.times.reshape(-1, 1, 1)[ladder.used],
-    )
+    xp = namespace(*field)
+    table = grids.tabulate(ladder.grid, field)
+    times = ladder.times.reshape(-1, 1, 1)[ladder.used]
     widths = field.slope[::2] * ladder.grid.widths
     powers = grids.powers([grids.step_matrix(table, t) for t in ladder.times[0]], ladder.times.size)
     used = xp.stack(powers)[ladder.used]
@@ -136,11 +133,14 @@ def index_of(grid: Grid, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def hermite(levels: Array, slopes: Array, index: Array) -> tuple[Array, Array]:
     """Values and derivatives `(function, point)` of cubics that match both at the nodes, and are straight beyond."""
     xp = namespace(levels, index)
-    rise, left, right = xp.diff(levels), slopes[:, :-1], slopes[:, 1:]
+    rise = xp.diff(levels)
+    left = slopes[:, :-1]
+    right = slopes[:, 1:]
     pieces = xp.concatenate([levels[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
     inside = xp.clip(index, 0, rise.shape[1] - 1e-4)
     cell = inside.astype(int)
-    offset, (a, b, c, d) = inside - cell, xp.split(pieces.T[cell].T, 4)
+    offset = inside - cell
+    a, b, c, d = xp.split(pieces.T[cell].T, 4)
     slope = b + offset * (2 * c + 3 * offset * d)
     return a + offset * (b + offset * (c + offset * d)) + slope * (index - inside), slope
 
@@ -157,7 +157,8 @@ def _read(bridges: Array, timing: Timing, start: Array, end: Array) -> Array:
 
 
 def _blend(near: Array, start: Array, end: Array, size: int) -> Array:
-    rows, columns = cubic(start, size)[1], cubic(end, size)[1]
+    rows = cubic(start, size)[1]
+    columns = cubic(end, size)[1]
     return sum(rows[i] * sum(near[:, i, j] * columns[j] for j in range(_POINTS)) for i in range(_POINTS))
 
 
@@ -197,7 +198,8 @@ _read.defvjp(_read_forward, _read_backward)
 
 
 def _read_on_host(bridges: np.ndarray, timing: Timing, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    size, windows = bridges.shape[-1], sliding_window_view(bridges, (_POINTS, _POINTS), (1, 2))
+    size = bridges.shape[-1]
+    windows = sliding_window_view(bridges, (_POINTS, _POINTS), (1, 2))
     near = windows[timing.which, cubic(start, size)[0], cubic(end, size)[0]]
     return _blend(np.einsum("lt,ltij->tij", timing.share, near), start, end, size)
 

@@ -53,7 +53,8 @@ class Lattices(NamedTuple):
     def log_likelihood(self, equation: EquationAtPoints) -> Array:
         """The summed log transition densities of the grid's coordinate."""
         field = equation.field()
-        total, first = 0.0, 0
+        total = 0.0
+        first = 0
         for part in self.parts:
             own = slice(first, first + len(part.grid.points))
             total += lattice.log_likelihood(part, Field(*(column[own] for column in field)))
@@ -128,8 +129,10 @@ class Pooled:
             )
             others = tuple(part for part in self.parts if part is not worst)
             before = shortfall(totals(worst, True) - totals(worst, False))
-            aim, budget = min(1.0, before / 4), self.most_cost - cost(others)
-            best, least = None, np.inf
+            aim = min(1.0, before / 4)
+            budget = self.most_cost - cost(others)
+            best = None
+            least = np.inf
             for option in sorted(self._options(worst, pilot, probes), key=cost):
                 if (price := cost(option)) > budget or price + _ROUND >= least or watch.expired():
                     break
@@ -139,7 +142,8 @@ class Pooled:
                 # As nodes are added, the error falls about as the square of the cost rises.
                 merit = (price + _ROUND) * max(after / aim, 1.0) ** 0.5
                 if merit < least and (option[0].level > worst.level or after < max(aim, _GAIN * before)):
-                    best, least = option, merit
+                    best = option
+                    least = merit
         return None if best is None else replace(self, parts=others + best)
 
     def _with_more_nodes(self, pilot: FieldAt) -> "Pooled | None":
@@ -176,7 +180,8 @@ class Pooled:
         extents = np.array([other.steps.extent for other in self.parts])
         share = _length(pilot, *part.steps.extent) / _length(pilot, extents.min(), extents.max())
         resolution = RESOLUTIONS[0].widened(part.widening / share)._replace(sparsest=self.sparsest)
-        nodes, reach = _NODES[part.level], resolution.reach + 0.2 * part.level
+        nodes = _NODES[part.level]
+        reach = resolution.reach + 0.2 * part.level
         if not reference:
             return resolution._replace(nodes=nodes, reach=reach, rungs=part.rungs)
         # With twice the nodes, the reference's own error is a small share of what it measures.

@@ -47,7 +47,9 @@ class Rings(NamedTuple):
 
 def build(series: Series, steps: CircleSteps, cells: int, turns: int, variance: float) -> Rings:
     """`variance` is about the largest that has to be resolved."""
-    slope, end, dt = series.integral(np.ones(1))[0], steps.start % 1 + steps.change, steps.dt.mean()
+    slope = series.integral(np.ones(1))[0]
+    end = steps.start % 1 + steps.change
+    dt = steps.dt.mean()
 
     def periodic(y: np.ndarray) -> np.ndarray:
         return series.integral(y % 1) - np.outer(y % 1, slope)
@@ -60,7 +62,8 @@ def build(series: Series, steps: CircleSteps, cells: int, turns: int, variance: 
 
         weights = np.zeros(cells * cells * turns)
         for part in np.array_split(np.arange(len(end)), 1 + len(end) // 30_000):
-            (rows, left), (columns, right) = spread(steps.start[part] % 1), spread(end[part])
+            rows, left = spread(steps.start[part] % 1)
+            columns, right = spread(end[part])
             # A start that wraps round takes its end along.
             columns = (columns - (rows - rows % cells)[:, None]) % (cells * turns)
             index = (rows % cells)[:, None] * cells * turns + columns
@@ -86,7 +89,8 @@ def _on_ring(ring: Ring, theta: Array, slope: Array, spread: Array) -> Array:
     rise = 2 * (around - base[:, None])
     tilted = rise + 2 * slope * offsets / (_FINE * cells)
     rule = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / (3 * _FINE * cells)
-    mass, resistance = jnp.exp(tilted[:, : _FINE + 1]) @ rule, jnp.exp(-tilted[:, _FINE // 2 :]) @ rule
+    mass = jnp.exp(tilted[:, : _FINE + 1]) @ rule
+    resistance = jnp.exp(-tilted[:, _FINE // 2 :]) @ rule
     behind = jnp.roll(resistance * jnp.exp(tilted[:, -1]), 1)
     hops = spread / 2 ** (len(ring.halvings) + 1) / (mass * jnp.stack([resistance, behind]))
     # Only a drift or a variance far beyond the planned one can reach this cap, which keeps the chain proper.

@@ -77,11 +77,13 @@ def lay_grid_between(
     Paths that would cross a margin which has been cut short are kept on the grid. That is the smaller error: on
     a long step the true path comes back, and a lost one would count against the parameters.
     """
-    size, given = resolution.nodes, field
+    size = resolution.nodes
+    given = field
     with np.errstate(all="ignore"):
         field = _floored(given, low, high, resolution.sparsest) if resolution.sparsest else given
         inner, span, *surveys = _surveys(field, low, high, dt, size, resolution.reach)
-        closed, ends = [], []
+        closed = []
+        ends = []
         for side, (survey, edge, wall) in enumerate(zip(surveys, (low, high), walls, strict=True)):
             margin = min(survey.margin, resolution.widest * span)
             points = survey.points.clip(*walls)
@@ -100,7 +102,8 @@ def _floored(field: FieldAt, low: float, high: float, share: float) -> FieldAt:
     least = share * field(np.linspace(low, high, _SURVEY)).slope.mean()
 
     def floored(u: np.ndarray) -> Field:
-        found, outside = field(u), (u - u.clip(low, high)) / (high - low)
+        found = field(u)
+        outside = (u - u.clip(low, high)) / (high - low)
         return found._replace(slope=np.hypot(found.slope, least * np.exp(-((outside / 0.15) ** 2))))
 
     return floored

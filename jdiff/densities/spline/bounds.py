@@ -15,7 +15,8 @@ _PARTS = 8
 
 def unit_diffusion(potential: Potential, coefficients: Splines, even: bool = False) -> UnitDiffusion:
     """`even` says that the knots are evenly spaced, which makes finding a piece cheaper."""
-    breaks, span = jnp.asarray(potential.basis.breaks), potential.span(coefficients.xi)[0]
+    breaks = jnp.asarray(potential.basis.breaks)
+    span = potential.span(coefficients.xi)[0]
     pieces = jnp.asarray(potential.basis.combine(coefficients.theta))
 
     def at(x: Array, orders: tuple[int, ...]) -> list[Array]:

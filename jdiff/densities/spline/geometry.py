@@ -40,7 +40,8 @@ class Potential(NamedTuple):
 
     def derivatives(self, coefficients: Splines, x: Array, orders: tuple[int, ...]) -> list[Array]:
         """Of `A` at `x`."""
-        span, pieces = self.span(coefficients.xi), self.basis.combine(coefficients.theta)
+        span = self.span(coefficients.xi)
+        pieces = self.basis.combine(coefficients.theta)
         found = splines.evaluate(self.basis.breaks, pieces, x / span, orders)
         return [value / span ** (order - 1) for order, value in zip(orders, found, strict=True)]
 

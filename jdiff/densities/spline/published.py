@@ -81,7 +81,8 @@ class Published(NamedTuple):
 
     def log_prior(self, potential: Potential, coefficients: Array, found: Splines) -> Array:
         count = len(self.potential_precision)
-        theta, xi = coefficients[:count], coefficients[count:] + self.xi_offset
+        theta = coefficients[:count]
+        xi = coefficients[count:] + self.xi_offset
         weights = namespace(coefficients).exp(xi)
         penalty = theta @ self.potential_precision @ theta + weights @ self.lamperti_precision @ weights
         # The sum is the Jacobian of exp(xi), without which the prior is flat as xi falls.

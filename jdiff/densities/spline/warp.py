@@ -38,7 +38,8 @@ class Warp(NamedTuple):
         return (bent - self.offset) / self.length
 
     def inverse(self, w: Array) -> Array:
-        xp, bent = namespace(w), self.offset + self.length * w
+        xp = namespace(w)
+        bent = self.offset + self.length * w
         r = self.centre + self.scale * xp.sinh(bent) if self.scale else bent
         if math.isinf(self.high_pole):
             return r if math.isinf(self.low_pole) else self.low_pole + r**2
@@ -56,11 +57,13 @@ class Warp(NamedTuple):
 
     def derivatives(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`w'` and `w'' / w'^2`."""
-        stretch, bend = np.full(np.shape(v), 1 / self.length), np.zeros(np.shape(v))
+        stretch = np.full(np.shape(v), 1 / self.length)
+        bend = np.zeros(np.shape(v))
         if self.scale:
             centred = self._root(v) - self.centre
             radius = np.hypot(centred, self.scale)
-            stretch, bend = stretch / radius, -self.length * centred / radius
+            stretch = stretch / radius
+            bend = -self.length * centred / radius
         poles = [pole for pole in (self.low_pole, self.high_pole) if math.isfinite(pole)]
         if not poles:
             return stretch, bend
@@ -86,11 +89,14 @@ def choose(start: np.ndarray, end: np.ndarray, dt: np.ndarray, walls: Walls = NO
     reached = abs(walls - extent) < _REACHED * np.ptp(extent)
     low, high = np.where(reached, walls, extent)
     stride = -(-len(dt) // _SAMPLE)
-    start, end, dt = start[::stride], end[::stride], dt[::stride]
+    start = start[::stride]
+    end = end[::stride]
+    dt = dt[::stride]
 
     def fit(warp: Warp) -> float:
         # Laplace steps rather than normal ones, so that a few jumps do not decide.
-        x, y = warp(start), warp(end)
+        x = warp(start)
+        y = warp(end)
         size = np.mean(abs(y - x) / np.sqrt(dt)) + 1e-300
         images = np.ones(len(dt))
         for wall in warp(np.array([low, high]))[reached]:
@@ -99,7 +105,8 @@ def choose(start: np.ndarray, end: np.ndarray, dt: np.ndarray, walls: Walls = NO
         return stretch.sum() / 2 + np.log(images).sum() - len(dt) * np.log(size)
 
     def best_with(root: Warp) -> tuple[float, Warp]:
-        r, (first, last) = root(start), root(np.array([low, high]))
+        r = root(start)
+        first, last = root(np.array([low, high]))
 
         def widths(centre: float) -> np.ndarray:
             distances = abs(r - centre)

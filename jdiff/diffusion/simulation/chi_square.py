@@ -30,7 +30,8 @@ _NEAR = 6.0
 """Within so many standard deviations of a substep from the end, no step is Gaussian."""
 _LEAST_SAMPLE = 256
 """The error is judged on at least so many steps, lest the judgement select the paths."""
-_MOST_SUBSTEPS, _MOST_WORK = 50_000, 2e7
+_MOST_SUBSTEPS = 50_000
+_MOST_WORK = 2e7
 
 
 class Paths(NamedTuple):
@@ -65,7 +66,8 @@ class _Tables:
     def __init__(
         self, diffusion: EquationDraws, support: Support, low: float, high: float, size: int
     ) -> None:
-        centre, width = (low + high) / 2, (high - low) / 2
+        centre = (low + high) / 2
+        width = (high - low) / 2
         reach = np.arcsinh((np.array(_limits(support, low, high)) - centre) / width)
         u = centre + width * np.sinh(np.linspace(reach[0], reach[1], size))
         with np.errstate(all="ignore"):
@@ -78,18 +80,24 @@ class _Tables:
             raise ModelError(
                 "The drift or the volatility is not finite, or the volatility is zero. Check the parameters."
             )
-        u, slope, alpha = u[kept], slope[:, kept], alpha[:, kept]
+        u = u[kept]
+        slope = slope[:, kept]
+        alpha = alpha[:, kept]
 
         self.draws, self.size = slope.shape
         self.u = np.stack([u, u[::-1]])
-        slope, alpha = np.vstack([slope, slope[:, ::-1]]), np.vstack([alpha, -alpha[:, ::-1]])
-        widths, growth = abs(np.diff(self.u)).repeat(self.draws, 0), np.diff(np.log(slope))
+        slope = np.vstack([slope, slope[:, ::-1]])
+        alpha = np.vstack([alpha, -alpha[:, ::-1]])
+        widths = abs(np.diff(self.u)).repeat(self.draws, 0)
+        growth = np.diff(np.log(slope))
         rate = growth[:, 0] / widths[:, 0]
         self.has_end = rate > _LEAST_RATE
         # Exact where the volatility is a power of the distance from the end.
         first = np.where(self.has_end, slope[:, 0] / np.maximum(rate, _LEAST_RATE), _NO_END)
         x = np.cumsum(np.column_stack([first, slope[:, :-1] * widths * exprel(growth)]), axis=1)
-        self.y, self.delta, self.log_x = x**2, 1 + 2 * x * alpha, np.log(x)
+        self.y = x**2
+        self.delta = 1 + 2 * x * alpha
+        self.log_x = np.log(x)
         self.absorbs = self.has_end & (self.delta[:, 0] < 1e-5)
         self.length = x[:, -1] + np.roll(first, self.draws)
         self._keys = self._key(np.arange(len(x))[:, None], self.log_x).ravel()
@@ -111,7 +119,8 @@ class _Tables:
         return (1 - share) * self.delta[row, cell] + share * self.delta[row, cell + 1]
 
     def free(self, row: np.ndarray, y: np.ndarray) -> np.ndarray:
-        log_x, side = np.log(y + 1e-300) / 2, row // self.draws
+        log_x = np.log(y + 1e-300) / 2
+        side = row // self.draws
         cell = self._cell(row, log_x)
         share = (log_x - self.log_x[row, cell]) / (self.log_x[row, cell + 1] - self.log_x[row, cell] + 1e-300)
         return (1 - share) * self.u[side, cell] + share * self.u[side, cell + 1]
@@ -120,7 +129,8 @@ class _Tables:
         """The row of the nearer end, and the squared distance from it."""
         cell = (np.searchsorted(self.u[0], u) - 1).clip(0, self.size - 2)
         share = (u - self.u[0, cell]) / (self.u[0, cell + 1] - self.u[0, cell])
-        mirror, back = draw + self.draws, self.size - 1 - cell
+        mirror = draw + self.draws
+        back = self.size - 1 - cell
         below = (1 - share) * self.log_x[draw, cell] + share * self.log_x[draw, cell + 1]
         above = (1 - share) * self.log_x[mirror, back] + share * self.log_x[mirror, back - 1]
         is_upper = self.has_end[mirror] & ((above < below) | ~self.has_end[draw])
@@ -140,8 +150,10 @@ def _substep(
     first = tables.delta_at(row, np.maximum(y, h / 4))
     middle = np.maximum(y + first * h / 2, y / 4 + h / 100)
     spread = np.minimum(np.sqrt(2 * middle * h), 0.9 * middle)
-    under, over = tables.delta_at(row, middle - spread), tables.delta_at(row, middle + spread)
-    mean, pull = (under + over) / 2, (under - over) / (2 * spread)
+    under = tables.delta_at(row, middle - spread)
+    over = tables.delta_at(row, middle + spread)
+    mean = (under + over) / 2
+    pull = (under - over) / (2 * spread)
     degrees = mean + pull * middle
     is_near = np.minimum(y, middle) < _NEAR**2 * h
     is_gaussian = ~is_near & ((degrees <= 0) | (y > 1e10 * h))
@@ -193,9 +205,12 @@ def paths(
     most = max(min(_MOST_SUBSTEPS, _MOST_WORK / len(path)), 16 * len(steps))
     longest = max(steps.max(), 1e-300)
     while True:
-        (row, y), free, errors = first, [], []
+        row, y = first
+        free = []
+        errors = []
         for step in steps:
-            parts, missed = int(np.ceil(step / longest)), np.zeros(len(y))
+            parts = int(np.ceil(step / longest))
+            missed = np.zeros(len(y))
             for _ in range(parts):
                 y, more = _substep(tables, row, y, step / parts, rng)
                 # In terms of x. Right at the end it is y that matters, since a push there is soon forgotten.

@@ -75,22 +75,28 @@ def _walk(
     Paths are mirrored at the two indices in `walls`, which may be infinite.
     Returns the index after each step, `(step, path)`, and the lowest and highest ever reached.
     """
-    last, rows = tables.shape[1] - 1, jnp.arange(len(tables))
+    last = tables.shape[1] - 1
+    rows = jnp.arange(len(tables))
 
     def read(index: Array) -> Array:
         index = index % last if periodic else jnp.clip(index, 0, last)
         cell = jnp.minimum(index.astype(int), last - 1)
-        left, right = tables[rows, cell], tables[rows, cell + 1]
+        left = tables[rows, cell]
+        right = tables[rows, cell + 1]
         return (left + (index - cell)[:, None] * (right - left)).T
 
     def interval(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        key, h = inputs[0], inputs[1] / inputs[2]
+        key = inputs[0]
+        h = inputs[1] / inputs[2]
 
         def substep(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, reach = carry
-            z, (a, b) = jax.random.normal(jax.random.fold_in(key, i), x.shape), read(x)
-            ahead, spread = x + a * h, b * jnp.sqrt(h)
-            up, down = read(ahead + spread)[1], read(ahead - spread)[1]
+            z = jax.random.normal(jax.random.fold_in(key, i), x.shape)
+            a, b = read(x)
+            ahead = x + a * h
+            spread = b * jnp.sqrt(h)
+            up = read(ahead + spread)[1]
+            down = read(ahead - spread)[1]
             x += (a + read(ahead + spread * z)[0]) * h / 2
             x += ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
             x = fold(x, *walls)

@@ -38,7 +38,8 @@ def _around(value: float) -> LogNormal:
 def _sigma(data: Observations, power: float) -> float:
     """The rough size of `sigma`, if the volatility is `sigma * v ** power`."""
     start, end, dt = data.transitions()
-    squares, sizes = (end - start) ** 2 / dt, abs(start) ** (2 * power)
+    squares = (end - start) ** 2 / dt
+    sizes = abs(start) ** (2 * power)
     # The first would be ruled by a single step from next to zero.
     return float(np.sqrt(min(np.mean(squares / sizes), 4 * squares.sum() / sizes.sum())))
 
@@ -86,7 +87,8 @@ def _cir_pull(p: Parameters) -> Array:
 
 
 def _cir_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
-    pull, rate = _cir_pull(p), p["rate"]
+    pull = _cir_pull(p)
+    rate = p["rate"]
     barrier = pull * (pull - 1)
 
     def killing(x: Array) -> Array:
@@ -105,14 +107,16 @@ def _sine_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
 
 def _logistic_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
     # G is a parabola in q = rate * v / (sigma * capacity).
-    sigma, vertex = p["sigma"], p["rate"] / p["sigma"]
+    sigma = p["sigma"]
+    vertex = p["rate"] / p["sigma"]
     ends = (vertex / p["capacity"] * jnp.exp(sigma * x) for x in (low, high))
     return _range(lambda q: ((q - vertex) ** 2 + sigma**2 / 4 - p["rate"]) / 2, *ends, vertex)
 
 
 def _well_bounds(low: Array, high: Array, p: Parameters) -> tuple[Array, Array]:
     # G is a cubic in s = x^2.
-    a, b = p["rate"], p["rate"] * (p["sigma"] / p["width"]) ** 2
+    a = p["rate"]
+    b = p["rate"] * (p["sigma"] / p["width"]) ** 2
     least = jnp.clip(0.0, low, high) ** 2
     turns = ((2 * a + sign * jnp.sqrt(a**2 + 9 * b)) / (3 * b) for sign in (-1, 1))
     return _range(
@@ -128,12 +132,14 @@ def _sine_priors(data: Observations) -> dict[str, Any]:
 
 
 def _well_priors(data: Observations) -> dict[str, Any]:
-    width, sigma = float(np.sqrt(np.mean(data.values**2))), _sigma(data, 0)
+    width = float(np.sqrt(np.mean(data.values**2)))
+    sigma = _sigma(data, 0)
     return {"rate": _around((sigma / width) ** 2), "width": _around(width), "sigma": _around(sigma)}
 
 
 def _growth_priors(data: Observations) -> dict[str, Any]:
-    (start, end, dt), sigma = data.transitions(), _sigma(data, 1)
+    start, end, dt = data.transitions()
+    sigma = _sigma(data, 1)
     scale = abs(np.log(end / start).sum()) / dt.sum() + sigma / np.sqrt(dt.sum()) + sigma**2
     return {"growth": Normal(0.0, 10 * float(scale)), "sigma": _around(sigma)}
 

@@ -45,7 +45,8 @@ def step_bias(
     frequency = 2j * np.pi * np.arange(len(curve) // 2 + 1)
     # The second derivative is applied as the blur that it starts, which also suits a drift with corners.
     blurred = np.fft.rfft(curve) * np.exp(frequency**2 * h / 4)
-    smooth, slope = np.fft.irfft(blurred), np.fft.irfft(frequency * blurred)
+    smooth = np.fft.irfft(blurred)
+    slope = np.fft.irfft(frequency * blurred)
     cell = (steps.start % 1 * len(curve)).astype(int) % len(curve)
     time = np.bincount(cell, variance * steps.dt, len(curve))
     of_drift = time @ (smooth - curve + h / 2 * curve * slope) ** 2

@@ -92,10 +92,8 @@ class Gibbs:
         if self.known_variance:
             return state, 1.0
         noise_key, coin_key = jax.random.split(key)
-        proposal, prior = (
-            state.log_variance + size * jax.random.normal(noise_key),
-            problem.variance.log_density,
-        )
+        proposal = state.log_variance + size * jax.random.normal(noise_key)
+        prior = problem.variance.log_density
         gain = log_likelihood(jnp.exp(proposal)) - now + prior(proposal) - prior(state.log_variance)
         chance = acceptance_chance(gain)
         return state._replace(
@@ -122,9 +120,12 @@ class Gibbs:
         self, problem: SeriesProblem, size: Array, state: State, key: Array
     ) -> tuple[State, tuple[Array, ...]]:
         bridge_key, variance_key, series_key = jax.random.split(key, 3)
-        data, theta, variance = problem.data, state.theta, jnp.exp(state.log_variance)
+        data = problem.data
+        theta = state.theta
+        variance = jnp.exp(state.log_variance)
         if state.bridges is None:
-            energy, accepted = theta @ data.statistics.quadratic @ theta, 1.0
+            energy = theta @ data.statistics.quadratic @ theta
+            accepted = 1.0
 
             def euler(variance: Array) -> Array:
                 return -(data.count * jnp.log(variance) + data.squares / variance + energy * variance) / 2

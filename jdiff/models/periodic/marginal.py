@@ -81,21 +81,21 @@ class MarginalKernel:
         return start.level, start.hyper, standardised, adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
 
     def step(self, key: Array, problem: RingProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        (level, hyper, standardised, tuning), (prior, likelihood, quadratic) = state, problem
+        level, hyper, standardised, tuning = state
+        prior, likelihood, quadratic = problem
         momentum_key, coin_key, *jump_keys = jax.random.split(key, 5)
 
         def residual(gaussian: Gaussian, level: Array, standardised: Array) -> Array:
             c = gaussian.coefficients(prior.included(level), standardised)
             return _DENSITY(likelihood, c) - c @ (quadratic.linear - quadratic.quadratic @ c / 2)
 
-        gaussian, momentum = (
-            gaussian_posterior(quadratic, prior.scales(hyper)),
-            jax.random.normal(momentum_key, standardised.shape),
-        )
+        gaussian = gaussian_posterior(quadratic, prior.scales(hyper))
+        momentum = jax.random.normal(momentum_key, standardised.shape)
         coin, jitter = jax.random.uniform(coin_key, (2,))
         # Those beyond the level are standard normal already, and can be drawn afresh.
         included = prior.included(level)
-        standardised, momentum = jnp.where(included, standardised, momentum), included * momentum
+        standardised = jnp.where(included, standardised, momentum)
+        momentum = included * momentum
         force = jax.grad(lambda z: residual(gaussian, level, z) - (included * z) @ z / 2)
         moved, final = leapfrog(
             force,
@@ -111,10 +111,8 @@ class MarginalKernel:
             + (standardised @ standardised - moved @ moved + momentum @ momentum - final @ final) / 2
         )
         chance = acceptance_chance(gain)
-        standardised, value = (
-            jnp.where(coin < chance, moved, standardised),
-            jnp.where(coin < chance, new, old),
-        )
+        standardised = jnp.where(coin < chance, moved, standardised)
+        value = jnp.where(coin < chance, new, old)
 
         def jump(current: Any, key: Array) -> tuple[Any, None]:
             hyper_key, level_key, coin_key = jax.random.split(key, 3)

@@ -99,7 +99,8 @@ class PeriodicDrift(Model):
         return BASES[self.basis]() if levels is None else BASES[self.basis](levels)
 
     def _prior(self) -> Prior:
-        sizes, betas = self._series.sizes, np.sort(np.broadcast_to(np.array(self.beta, float), 2))
+        sizes = self._series.sizes
+        betas = np.sort(np.broadcast_to(np.array(self.beta, float), 2))
         log_levels = sizes * np.log(self.level_decay)
         if self.level is not None:
             log_levels[:-1] = -np.inf
@@ -134,14 +135,14 @@ class PeriodicDrift(Model):
         reason: tuple[str, ...] = ()
         if method == "auto":
             if spread < _SHORT and distortion < _BIAS and self.imputed_points is None:
-                method, why = "continuous", "the steps are short enough to need no imputation"
+                method = "continuous"
+                why = "the steps are short enough to need no imputation"
             elif spread > _SHORT and even and self.imputed_points is None and self.level_move == "direct":
-                method, why = (
-                    "marginal",
-                    "the steps are long and even, so the points between can be integrated out",
-                )
+                method = "marginal"
+                why = "the steps are long and even, so the points between can be integrated out"
             else:
-                method, why = "imputation", "the steps are too long to pass for continuous"
+                method = "imputation"
+                why = "the steps are too long to pass for continuous"
             reason = (f"Chose {method!r}: {why}.",)
         if method == "marginal":
             if not even:
@@ -165,7 +166,8 @@ class PeriodicDrift(Model):
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
 
     def _continuous(self, steps: CircleSteps) -> tuple[Sampler, State]:
-        series, prior = self._series, self._prior()
+        series = self._series
+        prior = self._prior()
         table = series(np.arange(series.cells) / series.cells)
         chunks = (
             paths.statistics(table, *CircleSteps(*(a[i : i + (1 << 20)] for a in steps)).padded())
@@ -195,10 +197,8 @@ class PeriodicDrift(Model):
 
     def _gibbs(self, base: Sampler, steps: CircleSteps, points: int) -> Sampler:
         def review(draws: Draw) -> Review:
-            curve, variance = (
-                base.problem.table @ draws.values["theta"].mean((0, 1)),
-                np.exp(draws.values["log_variance"].mean()),
-            )
+            curve = base.problem.table @ draws.values["theta"].mean((0, 1))
+            variance = np.exp(draws.values["log_variance"].mean())
             distortion = self._bias(curve, steps, variance, points + 1)
             report = f"With {points} imputed points, the time-step bias totals about {distortion:.1f} posterior sd."
             blurred = not points and variance * np.median(steps.dt) > 2 * _SHORT
@@ -216,7 +216,9 @@ class PeriodicDrift(Model):
 
     def _with_checks(self, sampler: Sampler) -> Sampler:
         def review(draws: Draw) -> Review:
-            verdict, top, doubts = sampler.review(draws), self._series.levels, []
+            verdict = sampler.review(draws)
+            top = self._series.levels
+            doubts = []
             if self.level is None and (share := np.mean(draws.values["level"] > 0.9 * top)) > 0.1:
                 doubts.append(
                     f"{share:.0%} of the draws are at or near the highest level allowed, {top}. Raise max_level."
@@ -270,7 +272,8 @@ class PeriodicDrift(Model):
         return super().plain_log_density(data, "marginal") if make is None else make()
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        series, period = self._series, self.period
+        series = self._series
+        period = self.period
         sigma = (
             posterior["sigma"].values
             if self.volatility is None

@@ -34,10 +34,13 @@ def _locate(y: Array, cells: int) -> tuple[Array, Array]:
 def statistics(table: Array, y: Array, dy: Array, dt: Array) -> Statistics:
     """`sum psi(y) dy` and `sum psi(y) psi(y)' dt`. `table` is the basis at a power of two of even points."""
     cell, after = _locate(y.ravel(), len(table))
-    before, dy, dt = 1 - after, dy.ravel(), jnp.broadcast_to(dt, y.shape).ravel()
+    before = 1 - after
+    dy = dy.ravel()
+    dt = jnp.broadcast_to(dt, y.shape).ravel()
     terms = jnp.stack([before * dy, after * dy, before**2 * dt, before * after * dt, after**2 * dt], axis=1)
     left, right, *squares = jnp.zeros((len(table), 5)).at[cell].add(terms).T
-    own, mixed = squares[0] + jnp.roll(squares[2], 1), squares[1]
+    own = squares[0] + jnp.roll(squares[2], 1)
+    mixed = squares[1]
     half = table.T @ (own[:, None] / 2 * table + mixed[:, None] * jnp.roll(table, -1, axis=0))
     return Statistics((left + jnp.roll(right, 1)) @ table, half + half.T)
 
@@ -70,7 +73,8 @@ def move_bridges(
 
     Also returns each interval's log weight afterwards, and the share that was accepted.
     """
-    seeds, count = streams.seeds(key, len(steps.dt)), len(bridges.offsets) - 1
+    seeds = streams.seeds(key, len(steps.dt))
+    count = len(bridges.offsets) - 1
 
     def extend(offset: Array, i: Array) -> tuple[Array, Array]:
         keep = 1 - 1 / (count - i)
@@ -78,13 +82,15 @@ def move_bridges(
         return offset, offset
 
     offsets = jnp.pad(lax.scan(extend, 0 * steps.dt, jnp.arange(count))[1], ((1, 0), (0, 0)))
-    windings, correction = bridges.windings, jnp.zeros(())
+    windings = bridges.windings
+    correction = jnp.zeros(())
     if wrapped:
         # Rounding a Brownian displacement reaches every winding number, so none is cut off.
         sd = jnp.sqrt(variance * steps.dt)
         windings = jnp.round(sd * streams.normal(seeds, 0, 1) - steps.change)
         distance = abs(steps.change + jnp.stack([bridges.windings, windings]))
-        near, far = log_ndtr((0.5 - distance) / sd), log_ndtr((-0.5 - distance) / sd)
+        near = log_ndtr((0.5 - distance) / sd)
+        far = log_ndtr((-0.5 - distance) / sd)
         chances = near + jnp.log1p(-jnp.exp(far - near))
         correction = chances[0] - chances[1]
     proposal = Bridges(offsets, windings)

@@ -68,7 +68,8 @@ class Automatic(NamedTuple):
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
         xp = namespace(coefficients, self.to_theta)
         count = self.drift_basis.shape[1]
-        drift, log_volatility = coefficients[:count], coefficients[count:]
+        drift = coefficients[:count]
+        log_volatility = coefficients[count:]
         xi = self.log_slope_offset - self.log_slope_basis @ log_volatility
         x, slope, ito = self.table.lamperti(xi)
         # The drift scales with the variance, so the volatility's level only sets how fast time runs. Long
@@ -88,7 +89,8 @@ class Automatic(NamedTuple):
         can a volatility that multiplies within both a step and a small part of the range. Their only use is to
         imitate jumps or noise, and no grid of bearable size could resolve them.
         """
-        xp, span = namespace(*found), potential.span(found.xi)[0]
+        xp = namespace(*found)
+        span = potential.span(found.xi)[0]
         crossing = (span * (self.matched[2] - self.matched[0])) ** 2
         stiffness = self.to_stiffness @ found.theta / span / (1 / self.step + 2 / crossing)
         # Each weight of the Lamperti transform is the length of one of its pieces.
@@ -132,7 +134,8 @@ def build(shape: Geometry, transitions: Transitions, character: Character) -> Au
     variance = np.mean((end - start) ** 2 / dt)
     unit = variance / max(spread(w - occupation @ w), 0.02) + abs(np.sum(end - start)) / dt.sum()
     v = warp.inverse(_levelled(w, 0.3))
-    stretch, centred = warp.derivatives(v)[0], v - occupation @ v
+    stretch = warp.derivatives(v)[0]
+    centred = v - occupation @ v
     straight = [stretch, stretch * (centred if spread(centred) > 0 else w)]
     if character.detailed:
         spectrum = spectra.detailed(character.confined, unit * np.median(dt))

@@ -67,10 +67,8 @@ def _is_detailed(steps: Transitions, warp: Warp, support: Walls, confined: bool)
     evidences = []
     for detailed in (False, True):
         shape = automatic.geometry(warp, support, detailed)
-        prior, w = (
-            automatic.build(shape, steps, Character(confined, detailed)),
-            automatic.table_points(detailed),
-        )
+        prior = automatic.build(shape, steps, Character(confined, detailed))
+        w = automatic.table_points(detailed)
         cell = np.rint((start - w[0]) / (w[1] - w[0])).astype(int)
         basis = np.pad(prior.drift_basis, ((0, 0), (0, VOLATILITY_MODES)))
         exposure, push = (np.bincount(cell, a / variance, len(w)) for a in (dt, change))

@@ -41,7 +41,8 @@ def choose(steps: Transitions, support: Walls | None, sets_aside: bool, may_be_d
         sets_aside: whether steps that no diffusion could make are left out.
         may_be_detailed: whether the prior may allow fine structure in the drift.
     """
-    constants, notes = xr.Dataset(), []
+    constants = xr.Dataset()
+    notes = []
     if sets_aside and len(wild := extremes.wild_steps(*steps)):
         steps = steps.select(np.isin(np.arange(len(steps.dt)), wild, invert=True))
         constants = constants.assign(set_aside=("wild_step", wild), span=("end", np.array(steps.extent)))

@@ -56,7 +56,8 @@ def bridges(
         x, slope = splines.evaluate(basis.breaks, pieces, jnp.append(w, shape.anchor), (0, 1))
         return [x[:-1] - x[-1], slope[:-1]]
 
-    x, y = eta(shape.warp(start))[0], eta(shape.warp(end))[0]
+    x = eta(shape.warp(start))[0]
+    y = eta(shape.warp(end))[0]
     _, walked, done = draw_bridges(key, unit_diffusion(shape.potential, draw), "bounded", x, y, *rest)
     values = walked.values
     table = jnp.linspace(basis.breaks[0], basis.breaks[-1], 1024)

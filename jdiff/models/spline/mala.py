@@ -47,14 +47,16 @@ class Mala:
         return position, jnp.zeros(len(problem.pieces.length)), tuning, jnp.asarray(True)
 
     def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        (position, offsets, tuning, finished), pieces = state, problem.pieces
+        position, offsets, tuning, finished = state
+        pieces = problem.pieces
         path_key, noise_key, coin_key = jax.random.split(key, 3)
         coin, parity = jax.random.uniform(coin_key, (2,))
         seen = view(self.density, problem, position)[0]
         skeleton, done = redraw(path_key, "bounded", seen, seen, pieces, offsets, parity < 0.5, self.is_cut)
         points = write_out(pieces, skeleton, self.capacity)[0]
         gradient = jax.grad(partial(joint_log_density, self.density, problem, points))
-        size, noise = adaptation.step_size(tuning, phase), jax.random.normal(noise_key, position.shape)
+        size = adaptation.step_size(tuning, phase)
+        noise = jax.random.normal(noise_key, position.shape)
         index = jnp.arange(len(position))
         first = (index >= self.volatility[0]) & (index < self.volatility[1])
 
@@ -76,7 +78,8 @@ class Mala:
         values, counts = lax.map(log_density, jnp.stack([position, visited[1]]))
         gain = values[1] - values[0] + surprise[:2].sum() - surprise[2:].sum()
         chance = acceptance_chance(gain)
-        position, finished = jnp.where(coin < chance, visited[1], position), finished & done
+        position = jnp.where(coin < chance, visited[1], position)
+        finished = finished & done
         stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}
         state = (position, skeleton.offsets, adaptation.tune(tuning, position, chance, phase), finished)
         return state, Draw(whitened.record(self.density, problem.marginal, position), stats)

@@ -238,9 +238,12 @@ class SplineDiffusion(Model):
             )
             level = _DETAILED_LEVEL if setup.is_detailed else 0
             target = SplineTarget(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)
-            constants, notes = setup.constants, setup.notes
+            constants = setup.constants
+            notes = setup.notes
         else:
-            target, constants, notes = self._published(steps, method == "euler"), xr.Dataset(), ()
+            target = self._published(steps, method == "euler")
+            constants = xr.Dataset()
+            notes = ()
         constants = target.geometry.to_dataset().assign(constants)
         if not self._holds_out:
             return target, constants, notes

@@ -69,7 +69,8 @@ def forward(problem: MixtureProblem, dynamics: Dynamics, atoms: Atoms, seen: Arr
 
 def backward(key: Array, dynamics: Dynamics, filtered: Array) -> Array:
     """A draw of the stick at every time."""
-    stick, uniforms = dynamics.stick, jax.random.uniform(key, (len(filtered),))
+    stick = dynamics.stick
+    uniforms = jax.random.uniform(key, (len(filtered),))
 
     def back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         known, decay, uniform = inputs
@@ -133,7 +134,8 @@ class Blocked:
         self, key: Array, problem: MixtureProblem, seen: Array, replica: Replica, filtering: Any, size: Array
     ) -> tuple[Replica, Draw]:
         """Update one replica, given what `forward` says of it."""
-        keys, count = jax.random.split(key, 6), len(replica.atoms.mean)
+        keys = jax.random.split(key, 6)
+        count = len(replica.atoms.mean)
 
         def decide(current: Any, moved: Replica, uniform: Array) -> tuple[Any, Array]:
             new = forward(problem, moved.dynamics, moved.atoms, seen)
@@ -180,7 +182,8 @@ class Blocked:
 
     def step(self, key: Array, problem: MixtureProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         replicas, tuning = state
-        size, last = adaptation.step_size(tuning, phase), self.replicas - 1
+        size = adaptation.step_size(tuning, phase)
+        last = self.replicas - 1
 
         def visit(level: Array, replicas: Replica) -> tuple[Replica, Draw]:
             """Offer a trade with the next replica, then update this one."""
@@ -194,7 +197,8 @@ class Blocked:
             values, filtered = lax.map(judge, pair[np.array([[0, 0], [1, 0], [0, 1], [1, 1]])])
             chance = acceptance_chance(values @ np.array([-1.0, 1.0, 1.0, -1.0]))
             traded = (jax.random.uniform(trade_key) < chance).astype(int)
-            own, other = _take(replicas, pair[traded]), _take(replicas, pair[1 - traded])
+            own = _take(replicas, pair[traded])
+            other = _take(replicas, pair[1 - traded])
             filtering = values[traded], filtered[traded]
             own, draw = self.sweep(sweep_key, problem, _seen(problem, level), own, filtering, size)
             replicas = jax.tree.map(

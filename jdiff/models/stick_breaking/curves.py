@@ -38,7 +38,8 @@ class Mixtures:
 
     def sticks(self, times: np.ndarray, stride: int = 1) -> np.ndarray:
         """`(chain, draw, time)`. Each unobserved time is drawn given the observed ones on either side."""
-        known, sticks = self.constants["times"].values, self.posterior["stick"].values[:, ::stride]
+        known = self.constants["times"].values
+        sticks = self.posterior["stick"].values[:, ::stride]
         nearest = np.searchsorted((known[:-1] + known[1:]) / 2, times)
         is_new = abs(times - known[nearest]) > 1e-6 * np.diff(known).min()
         result = sticks[..., nearest]
@@ -51,8 +52,10 @@ class Mixtures:
         return result.clip(1e-16, 1 - 1e-16)
 
     def _between(self, times: np.ndarray, sticks: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-        (a, b, c, uniforms), known = columns, self.constants["times"].values
-        stick, rows = transition.discretise(a, b, int(self.constants["nodes"])), np.arange(len(a))
+        a, b, c, uniforms = columns
+        known = self.constants["times"].values
+        stick = transition.discretise(a, b, int(self.constants["nodes"]))
+        rows = np.arange(len(a))
         drawn = []
         for time, after in zip(times, np.searchsorted(known, times), strict=True):
             masses = stick.roots**2
@@ -65,7 +68,8 @@ class Mixtures:
         return np.column_stack(drawn)
 
     def mean(self, times: np.ndarray) -> np.ndarray:
-        rest, atoms = 1 - self.sticks(times), self.posterior["atom_mean"].values
+        rest = 1 - self.sticks(times)
+        atoms = self.posterior["atom_mean"].values
         mean = np.full(rest.shape, self.constants["base"].values[0])
         for atom in np.moveaxis(atoms[..., ::-1, None], -2, 0):
             mean -= atom
@@ -74,7 +78,8 @@ class Mixtures:
         return mean
 
     def density(self, times: np.ndarray, values: np.ndarray, stride: int = 1) -> np.ndarray:
-        unknown, sticks = self.unknown.pdf(values), self.sticks(times, stride)
+        unknown = self.unknown.pdf(values)
+        sticks = self.sticks(times, stride)
         means, sds = (atoms[:, ::stride] for atoms in self.atoms)
         result = np.empty((*sticks.shape, len(values)))
         for draw in np.ndindex(sticks.shape[:2]):
@@ -90,12 +95,11 @@ class MixturePredictor:
     data: Observations
 
     def log_likelihood(self) -> np.ndarray:
-        (means, sds), sticks, values = (
-            self.mixtures.atoms,
-            self.mixtures.sticks(self.data.times),
-            self.data.values,
-        )
-        unknown, result = self.mixtures.unknown.pdf(values), np.empty(sticks.shape)
+        means, sds = self.mixtures.atoms
+        sticks = self.mixtures.sticks(self.data.times)
+        values = self.data.values
+        unknown = self.mixtures.unknown.pdf(values)
+        result = np.empty(sticks.shape)
         for draw in np.ndindex(sticks.shape[:2]):
             listed, rest = mixture.weights(sticks[draw], means.shape[-1])
             result[draw] = (
@@ -106,11 +110,9 @@ class MixturePredictor:
 
     def residuals(self) -> np.ndarray:
         """Under one draw. The first observation of each trajectory is left out, as it is for a diffusion."""
-        (means, sds), values, unknown = (
-            (a[0, -1] for a in self.mixtures.atoms),
-            self.data.values,
-            self.mixtures.unknown,
-        )
+        means, sds = (a[0, -1] for a in self.mixtures.atoms)
+        values = self.data.values
+        unknown = self.mixtures.unknown
         listed, rest = mixture.weights(self.mixtures.sticks(self.data.times)[0, -1], len(means))
         scores = (values[:, None] - means) / sds
         below = np.sum(listed * ndtr(scores), 1) + rest * unknown.cdf(values)
@@ -118,7 +120,8 @@ class MixturePredictor:
         return normal_scores(np.log(below + 1e-300), np.log(above + 1e-300))[1:][self.data.linked]
 
     def _values(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        labels, (means, sds) = rng.geometric(self.mixtures.sticks(times)) - 1, self.mixtures.atoms
+        labels = rng.geometric(self.mixtures.sticks(times)) - 1
+        means, sds = self.mixtures.atoms
         held = (np.take_along_axis(a, labels.clip(0, a.shape[-1] - 1), -1) for a in (means, sds))
         return np.where(
             labels < means.shape[-1], rng.normal(*held), self.mixtures.unknown.rvs(labels.shape, rng)

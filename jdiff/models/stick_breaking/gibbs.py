@@ -49,7 +49,9 @@ def draw_count(key: Array, first: Array, last: Array, ratio: Callable[[Array], A
 
 def log_conditional(problem: MixtureProblem, state: State, log_abc: Array) -> Array:
     """What depends on `a`, `b` and `c` in the complete likelihood, times their prior."""
-    (a, b, c), d, k = jnp.exp(log_abc), state.d, state.k
+    a, b, c = jnp.exp(log_abc)
+    d = state.d
+    k = state.k
     counts = 2 * gammaln(a + b + d) - gammaln(a + b) - gammaln(a + k) - gammaln(b + d - k)
     ages = (a + b) * jnp.log(-jnp.expm1(-c * problem.steps)) - d * c * problem.steps
     sticks = a * state.logs[0].sum() + b * state.logs[1].sum() - betaln(a, b)
@@ -72,14 +74,15 @@ class Gibbs:
     def sweep(
         self, key: Array, problem: MixtureProblem, state: State, size: Array
     ) -> tuple[State, tuple[Array, Array]]:
-        keys, (a, b, c), count = jax.random.split(key, 9), jnp.exp(state.log_abc), len(state.atoms.mean)
+        keys = jax.random.split(key, 9)
+        a, b, c = jnp.exp(state.log_abc)
+        count = len(state.atoms.mean)
         heads, tails = state.logs[:, :-1] + state.logs[:, 1:]
-        odds, d = jnp.exp(heads - tails), state.d
+        odds = jnp.exp(heads - tails)
+        d = state.d
         k = draw_count(keys[0], 0 * d, d, lambda k: odds * (d - k) * (b + d - k - 1) / ((k + 1) * (a + k)))
-        reach, scale = (
-            jnp.floor(d + jax.random.exponential(keys[1], d.shape)),
-            jnp.exp(1 + tails - c * problem.steps),
-        )
+        reach = jnp.floor(d + jax.random.exponential(keys[1], d.shape))
+        scale = jnp.exp(1 + tails - c * problem.steps)
         d = draw_count(keys[2], k, reach, lambda d: scale * (a + b + d) ** 2 / ((d + 1 - k) * (b + d - k)))
 
         own = jnp.stack([jnp.ones_like(problem.values), state.labels])
@@ -88,7 +91,8 @@ class Gibbs:
         shapes += jnp.pad(shared, ((0, 0), (0, 1))) + jnp.pad(shared, ((0, 0), (1, 0)))
         logs = jax.nn.log_softmax(jax.random.loggamma(keys[3], shapes), axis=0)
 
-        highest, place = state.labels + jax.random.exponential(keys[4], own[0].shape) / _PSI, np.arange(count)
+        highest = state.labels + jax.random.exponential(keys[4], own[0].shape) / _PSI
+        place = np.arange(count)
         gaps = problem.values[:, None] - state.atoms.mean
         masses = (jnp.log(state.atoms.precision) - state.atoms.precision * gaps**2) / 2
         masses = jnp.where(

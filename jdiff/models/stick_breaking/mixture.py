@@ -50,8 +50,10 @@ class MixtureProblem(NamedTuple):
 
     def padded(self) -> "MixtureProblem":
         """With further times and observations that go unseen, so that similar series share a compiled program."""
-        size, times = padded_size(len(self.values)), len(self.steps) + 1
-        repeats, rungs = times < len(self.values), len(self.ladder) + -len(self.ladder) % 4
+        size = padded_size(len(self.values))
+        times = len(self.steps) + 1
+        repeats = times < len(self.values)
+        rungs = len(self.ladder) + -len(self.ladder) % 4
         times = padded_size(times) - (repeats and padded_size(times) == size)
         return self._replace(
             values=padded(self.values, size),
@@ -70,7 +72,8 @@ class Atoms(NamedTuple):
     def densities(self, values: Array) -> Array:
         """`(..., value, atom)`."""
         xp = namespace(self.mean, values)
-        mean, precision = self.mean[..., None, :], self.precision[..., None, :]
+        mean = self.mean[..., None, :]
+        precision = self.precision[..., None, :]
         return xp.sqrt(precision / (2 * np.pi)) * xp.exp(-precision * (values[:, None] - mean) ** 2 / 2)
 
 
@@ -88,7 +91,8 @@ def log_hyperprior(problem: MixtureProblem, log_abc: Array) -> Array:
 def draw_atoms(key: Array, base: Base, values: Array, labels: Array, count: int) -> Atoms:
     """From the conjugate posterior. Labels of `count` and above belong to no atom here."""
     members, sums, squares = jax.ops.segment_sum(values[:, None] ** np.arange(3), labels, count).T
-    weight, (precision_key, mean_key) = 1 / base.spread + members, jax.random.split(key)
+    weight = 1 / base.spread + members
+    precision_key, mean_key = jax.random.split(key)
     precision = jax.random.gamma(precision_key, base.shape + members / 2) / (
         base.rate + (squares - sums**2 / weight) / 2
     )

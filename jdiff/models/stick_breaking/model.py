@@ -34,7 +34,8 @@ from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.settings import require_choice, require_pair
 from jdiff.runtime.compiling import program
 
-_NODES, _MOST_NODES = 40, 130
+_NODES = 40
+_MOST_NODES = 130
 _MOST_ATOMS = {"blocked": 192, "gibbs": 512}
 _MOST_OVERFLOW = {"blocked": 0.01, "gibbs": 0.0}
 _MOST_TIMES = 400
@@ -110,10 +111,8 @@ class StickBreakingMixture(Model):
         if not (min(a, b, c) > 0 and (self.transition != "wright-fisher" or a + b > 1)):
             raise ModelError("a, b and c must be positive, and 'wright-fisher' needs a + b > 1.")
         axis = increasing_times(times, time_unit, strictly=False)
-        rng, (centre, spread, shape, rate) = (
-            np.random.default_rng(seed),
-            self._base(0.0, 1.0),
-        )
+        rng = np.random.default_rng(seed)
+        centre, spread, shape, rate = self._base(0.0, 1.0)
         sticks = np.array(
             [simulation.sticks(rng, self.transition, a, b, c, np.diff(axis)) for _ in range(paths)]
         )
@@ -136,12 +135,14 @@ class StickBreakingMixture(Model):
                 f"This model needs at least 3 different times and 2 different values, and has {len(times)} and "
                 f"{len(np.unique(data.values))}. Supply a longer series, or check the columns."
             )
-        scale, steps = data.values.std(), np.diff(times)
+        scale = data.values.std()
+        steps = np.diff(times)
         centre, spread, shape, rate = base = self._base(data.values.mean(), scale)
         c_prior = self.c_prior or (1.0, np.sqrt(steps.sum() * np.median(steps)))
         # Groups are pooled, and the filter takes the values in order of time.
         order = np.argsort(moment, kind="stable")
-        values, unit = (data.values[order] - centre) / scale, Base(spread, shape, rate / scale**2)
+        values = (data.values[order] - centre) / scale
+        unit = Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
         return (
             MixtureProblem(
@@ -197,7 +198,8 @@ class StickBreakingMixture(Model):
 
         def review(draws: Draw) -> Review:
             overflow = float(draws.stats["overflow"].mean())
-            crowded, verdict = overflow > _MOST_OVERFLOW[method], Review()
+            crowded = overflow > _MOST_OVERFLOW[method]
+            verdict = Review()
             if method == "blocked":
                 verdict = accuracy.review(_grid_error(blocked, problem, draws), "Try method='gibbs'.", None)
             more_nodes = nodes * 3 // 2 if not verdict.trusted and nodes < _MOST_NODES else nodes
@@ -246,7 +248,8 @@ class StickBreakingMixture(Model):
         return MixturePredictor(Mixtures(self.transition, posterior, constants), data)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        times, mixtures = constants["times"].values, Mixtures(self.transition, posterior, constants)
+        times = constants["times"].values
+        mixtures = Mixtures(self.transition, posterior, constants)
         return Curves(
             "time",
             lambda _: times[:: -(-len(times) // _MOST_TIMES)],
@@ -272,7 +275,8 @@ def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _grid_error(kernel: Blocked, problem: MixtureProblem, draws: Draw) -> float:
     """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
     columns = [draws.values[name] for name in ("log_abc", *Atoms._fields)]
-    like, finer = [column[0, 0] for column in columns], replace(kernel, nodes=2 * kernel.nodes)
+    like = [column[0, 0] for column in columns]
+    finer = replace(kernel, nodes=2 * kernel.nodes)
     fine, coarse = (program(_log_likelihood, each, problem, *like) for each in (finer, kernel))
     return accuracy.spread(
         lambda *draw: float(fine(problem, *draw)) - float(coarse(problem, *draw)), *columns

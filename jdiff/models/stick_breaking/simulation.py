@@ -14,7 +14,8 @@ def ancestors(rng: np.random.Generator, total: float, age: float) -> int:
     """
     top = _LEAST_LINES + int(2 / age)
     shift = top + 1 + (total - 1) / 2
-    mean, variance = zeta(2, shift) + (total - 1) ** 2 / 4 * zeta(4, shift), zeta(4, shift)
+    mean = zeta(2, shift) + (total - 1) ** 2 / 4 * zeta(4, shift)
+    variance = zeta(4, shift)
     lines = np.arange(top, 0, -1)
     waits = rng.exponential(1 / (lines * (lines + total - 1)))
     return int(np.sum(rng.gamma(mean**2 / variance, variance / mean) + np.cumsum(waits) > age))

@@ -30,21 +30,25 @@ class Stick(NamedTuple):
 
 
 def _tridiagonal(diagonal: Array, beside: Array) -> Array:
-    xp, size = namespace(diagonal), diagonal.shape[-1]
+    xp = namespace(diagonal)
+    size = diagonal.shape[-1]
     upper = xp.concatenate([beside, 0 * beside[..., :1]], axis=-1)[..., None] * np.eye(size, k=1)
     return diagonal[..., None] * np.eye(size) + upper + upper.mT
 
 
 def discretise(a: Array, b: Array, size: int) -> Stick:
     xp = namespace(a, b)
-    a, b, n = xp.asarray(a)[..., None], xp.asarray(b)[..., None], np.arange(1, size)
+    a = xp.asarray(a)[..., None]
+    b = xp.asarray(b)[..., None]
+    n = np.arange(1, size)
     total = a + b
     # The terms of the continued fraction for the Beta law's moments give its Jacobi matrix.
     odd = xp.concatenate([a / total, (a + n) * (total + n - 1) / ((total + 2 * n - 1) * (total + 2 * n))], -1)
     even = n * (b + n - 1) / ((total + 2 * n - 2) * (total + 2 * n - 1))
     diagonal = odd + xp.concatenate([0 * a, even], -1)
     nodes, vectors = xp.linalg.eigh(_tridiagonal(diagonal, xp.sqrt(odd[..., :-1] * even)))
-    nodes, roots = nodes.clip(1e-14, 1 - 1e-14), abs(vectors[..., 0, :]).clip(1e-100)
+    nodes = nodes.clip(1e-14, 1 - 1e-14)
+    roots = abs(vectors[..., 0, :]).clip(1e-100)
 
     # The flux between neighbours is summed from the nearer end, where its terms have one sign.
     pull = roots**2 * (a - total * nodes)
@@ -58,7 +62,8 @@ def discretise(a: Array, b: Array, size: int) -> Stick:
 def decay(transition: str, stick: Stick, total: Array, age: Array) -> Array:
     """What a step leaves of each mode. `total` is `a + b`, and `age` is `c` times the step."""
     xp = namespace(stick.rates, age)
-    total, age = xp.asarray(total)[..., None], xp.asarray(age)[..., None]
+    total = xp.asarray(total)[..., None]
+    age = xp.asarray(age)[..., None]
     if transition == "wright-fisher":
         return xp.exp(-stick.rates * age / (total - 1))
     # Summing the paper's (16) over m leaves E (r u / (1 - r + r u))^n, with r = exp(-age) and u ~ Beta(a + b, n).

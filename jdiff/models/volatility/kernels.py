@@ -67,20 +67,16 @@ class Collapsed:
         def given_alpha(scores: Array) -> Array:
             return log_density(problem, smoother.path(scores), log_alpha)
 
-        (coin, jitter), scores, momentum = (
-            jax.random.uniform(coin_key, (2,)),
-            smoother.standardise(x),
-            jax.random.normal(momentum_key, x.shape),
-        )
+        coin, jitter = jax.random.uniform(coin_key, (2,))
+        scores = smoother.standardise(x)
+        momentum = jax.random.normal(momentum_key, x.shape)
         size = jnp.maximum(adaptation.step_size(leaping, phase), 0.01)
         moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.5 + 1.1 * jitter, size)
         proposal = smoother.path(moved)
         gain = log_density(problem, proposal, log_alpha) - log_density(problem, x, log_alpha)
         chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
-        x, leaping = (
-            jnp.where(coin < chance, proposal, x),
-            adaptation.tune(leaping, log_alpha[None], chance, phase),
-        )
+        x = jnp.where(coin < chance, proposal, x)
+        leaping = adaptation.tune(leaping, log_alpha[None], chance, phase)
         if self.learn_alpha:
             log_alpha = random_walk(
                 centered_key,
@@ -98,10 +94,8 @@ class Collapsed:
             log_alpha, walked = random_walk(
                 scores_key, given_scores, log_alpha, adaptation.step_size(walking, phase), 4
             )
-            x, walking = (
-                _smoother(problem, log_alpha).path(scores),
-                adaptation.tune(walking, log_alpha[None], walked, phase),
-            )
+            x = _smoother(problem, log_alpha).path(scores)
+            walking = adaptation.tune(walking, log_alpha[None], walked, phase)
         return (x, log_alpha, (leaping, walking)), _draw(x, log_alpha, chance)
 
 

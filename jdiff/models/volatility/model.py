@@ -116,7 +116,8 @@ class TimeVaryingVolatility(Model):
         require_transitions(merged, 5)
         states, score = first_guess(readings)
         plain = self._sampler(merged._with(values=states.draw(fixed_rng())), method)
-        readings, bins = readings.padded(), _bin_of_steps(merged, plain.constants["edges"].values)
+        readings = readings.padded()
+        bins = _bin_of_steps(merged, plain.constants["edges"].values)
         return replace(
             plain,
             kernel=noisy.Noisy(plain.kernel, self.noise == "estimate"),
@@ -129,7 +130,8 @@ class TimeVaryingVolatility(Model):
     def _sampler(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, 5)
         counts, squares, edges = self._bin(data)
-        alpha, alpha_zeta = self.alpha or self.alpha_zeta, self.alpha_zeta or self.alpha
+        alpha = self.alpha or self.alpha_zeta
+        alpha_zeta = self.alpha_zeta or self.alpha
         learn = alpha is None and self.prior == "igmc"
         # The likelihood is expanded around a lightly smoothed variance, where even a bin of one increment is tame.
         width = 2 * int(8 / counts[0]) + 1
@@ -192,7 +194,8 @@ class TimeVaryingVolatility(Model):
         )
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        edges, theta = constants["edges"].values, posterior["theta"].values
+        edges = constants["edges"].values
+        theta = posterior["theta"].values
         slack = 1e-9 * (edges[-1] - edges[0])
 
         def checked(times: np.ndarray) -> np.ndarray:
@@ -211,7 +214,8 @@ class TimeVaryingVolatility(Model):
 
         def path(stride: int) -> np.ndarray:
             readings, merged = merge(data, self.noise or "")
-            bins, rng = _bin_of_steps(merged, edges), fixed_rng()
+            bins = _bin_of_steps(merged, edges)
+            rng = fixed_rng()
             noises = noise_draws(posterior)
 
             def draw(variances: np.ndarray, noise: float) -> np.ndarray:

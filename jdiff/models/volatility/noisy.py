@@ -53,7 +53,9 @@ class Noisy:
         return self.inner.init(key, problem.binned, inner), x, score, tuning
 
     def sweep(self, problem: NoisyProblem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
-        (inner, x, score, tuning), readings, keys = state, problem.readings, jax.random.split(key, 3)
+        inner, x, score, tuning = state
+        readings = problem.readings
+        keys = jax.random.split(key, 3)
         link = readings.linked * jnp.exp(-x)[problem.bins] / readings.dt
         if self.learn_noise:
             size = adaptation.step_size(tuning, phase)

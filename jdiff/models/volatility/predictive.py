@@ -62,7 +62,9 @@ class VolatilityPredictor:
         return terms[..., 1:][..., merged.linked]
 
     def residuals(self) -> np.ndarray:
-        data, theta, path = self.data, self.posterior["theta"].values, self.curves.path
+        data = self.data
+        theta = self.posterior["theta"].values
+        path = self.curves.path
         values, theta = (
             (data.values, theta.mean((0, 1))) if path is None else (path(theta.shape[1])[0, 0], theta[0, 0])
         )
@@ -72,7 +74,8 @@ class VolatilityPredictor:
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The variance goes on by its prior, in bins of the mean length. Independent bins repeat past ones."""
         theta = self.posterior["theta"].values
-        width, variance = np.ptp(self.data.times) / theta.shape[-1], theta[..., -1]
+        width = np.ptp(self.data.times) / theta.shape[-1]
+        variance = theta[..., -1]
         if horizons[-1] > _MOST_BINS * width:
             raise ModelError(f"That horizon is over {_MOST_BINS:,} bins away. Ask for a shorter one.")
         totals = np.zeros((*variance.shape, len(horizons)))

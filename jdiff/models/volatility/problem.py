@@ -26,7 +26,8 @@ class BinnedProblem(NamedTuple):
 
     def padded(self) -> "BinnedProblem":
         size = padded_size(len(self.counts))
-        counts, squares = padded(self.counts, size, 50.0), padded(self.squares, size, 50.0)
+        counts = padded(self.counts, size, 50.0)
+        squares = padded(self.squares, size, 50.0)
         links = padded(np.ones(len(self.counts) - 1), size - 1, 0.0)
         return self._replace(
             counts=counts, squares=squares, centres=padded(self.centres, size, 0.0), links=links

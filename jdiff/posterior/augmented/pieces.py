@@ -53,7 +53,8 @@ def plan(density: PathDensity, problem: PathProblem, strain: Strain) -> tuple[np
 
     It is judged at several plausible parameters. A poor plan costs time, but biases nothing.
     """
-    origin, dt = problem.pieces.origin, problem.pieces.length
+    origin = problem.pieces.origin
+    dt = problem.pieces.length
     positions = np.random.default_rng(0).standard_normal((6, problem.marginal.whitening.size))
     surveys = [jax.device_get(_survey(density, problem, 0.8 * position)) for position in positions]
 
@@ -65,7 +66,9 @@ def plan(density: PathDensity, problem: PathProblem, strain: Strain) -> tuple[np
     sample = origin[:: -(-len(origin) // 300)]
     lengths = dt.max() * 2.0 ** (-np.arange(60) / 2)
     longest = next((h for h in lengths if np.quantile(worst(sample, np.array([h])), 0.9) < 1), lengths[-1])
-    counts, strains, open_ = np.ones(len(dt), int), np.zeros(len(dt)), np.arange(len(dt))
+    counts = np.ones(len(dt), int)
+    strains = np.zeros(len(dt))
+    open_ = np.arange(len(dt))
     for count in _COUNTS:
         h = dt[open_] / count
         counts[open_], strains[open_] = (

@@ -41,7 +41,8 @@ def _clearances(
     kind: Kind, seen: LampertiView, skeleton: SeededSkeleton, frame: Frame, kept: Array
 ) -> tuple[Array, Array, Array]:
     """Over the points with marks under `kept`: `sum log(r - (G - lower))` and their number. Also `r`."""
-    diffusion, seeds = seen.diffusion, skeleton.seeds
+    diffusion = seen.diffusion
+    seeds = skeleton.seeds
     rate = diffusion.rate(frame)
     top = diffusion.lower + rate
 
@@ -74,7 +75,8 @@ def centered_log_density(
     The Poisson points, and any extreme, are held where they were when `maker`'s parameters drew them.
     """
     made = frame_of(kind, maker, pieces, *skeleton[:2])
-    frame, extreme = frame_of(kind, seen, pieces, *skeleton[:2]), 0.0
+    frame = frame_of(kind, seen, pieces, *skeleton[:2])
+    extreme = 0.0
     if kind in ("minimum", "maximum"):
         start, end = pieces.ends(seen.x, skeleton.offsets)
         base = start - made.sign * made.height[0]
@@ -103,10 +105,12 @@ class SkeletonKernel:
 
     def sweep(self, key: Array, problem: PathProblem, state: Any, scales: Array) -> tuple[Any, Array]:
         """Returns `(position, offsets, finished)`, and the two acceptance chances and the number of points."""
-        (position, offsets, _), pieces = state, problem.pieces
+        position, offsets, _ = state
+        pieces = problem.pieces
         path_key, move_key, coin_key = jax.random.split(key, 3)
         moves = scales[:, None] * jax.random.normal(move_key, (2, len(position)))
-        coins, look = jax.random.uniform(coin_key, (3,)), partial(view, self.density, problem)
+        coins = jax.random.uniform(coin_key, (3,))
+        look = partial(view, self.density, problem)
         seen = look(position)[0]
         rival = look(position + moves[0])[0] if self.noncentered else seen
         skeleton, finished = redraw(

@@ -65,7 +65,8 @@ def poisson_weights(
     diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, pieces: Pieces
 ) -> tuple[Array, ...]:
     """The log weight, its correction, and the number of points."""
-    length, axis = pieces.length, diffusion.axis
+    length = pieces.length
+    axis = diffusion.axis
     first, last = diffusion.killing(jnp.stack([start, end]))
 
     def survival(a: Array, b: Array, time: Array) -> Array:
@@ -93,7 +94,8 @@ def poisson_weights(
         )
         return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
 
-    frame, ones = brownian.draw_frame("bounded", seed, start, end, length, axis), jnp.ones_like(start)
+    frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
+    ones = jnp.ones_like(start)
     walked = brownian.walk(
         "bounded", seed, frame, pieces.points / length, visit, (ones, ones, 0 * ones, start), ones > 0
     )
@@ -141,12 +143,17 @@ class WeightedPaths:
         self, key: Array, seen: LampertiView, pieces: Pieces, latent: Latent, size: Array, phase: Array
     ) -> Latent:
         """Propose blocks of `size` pieces, with the imputed points inside them, afresh from the prior."""
-        count, uncut = len(pieces.length), pieces.number - (pieces.number + phase) % size
-        seeds, origin = streams.seeds(key, count), jnp.arange(count) - pieces.number
-        first, last = origin + jnp.maximum(uncut, 0), origin + jnp.minimum(uncut + size, pieces.count) - 1
+        count = len(pieces.length)
+        uncut = pieces.number - (pieces.number + phase) % size
+        seeds = streams.seeds(key, count)
+        origin = jnp.arange(count) - pieces.number
+        first = origin + jnp.maximum(uncut, 0)
+        last = origin + jnp.minimum(uncut + size, pieces.count) - 1
         moves = jnp.sqrt(pieces.length) * streams.normal(seeds, 0, Slot.END)
-        walk, share = jnp.cumsum(moves), (jnp.arange(count) - first + 1) / (last - first + 1)
-        left, right = latent.offsets[first - 1] - (walk - moves)[first], (latent.offsets - walk)[last]
+        walk = jnp.cumsum(moves)
+        share = (jnp.arange(count) - first + 1) / (last - first + 1)
+        left = latent.offsets[first - 1] - (walk - moves)[first]
+        right = (latent.offsets - walk)[last]
         offsets = jnp.where(share == 1, latent.offsets, walk + left + share * (right - left))
         proposal = self.weigh(seen, pieces, offsets, seeds)
         gain = jax.ops.segment_sum(proposal.log_weights - latent.log_weights, first, count)
@@ -161,7 +168,8 @@ class WeightedPaths:
 
     def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         position, latent, tuning = state
-        reach, pieces = adaptation.step_size(tuning, phase), problem.pieces
+        reach = adaptation.step_size(tuning, phase)
+        pieces = problem.pieces
         force = jax.grad(partial(whitened.log_density, self.density, problem.marginal))
 
         def sweep(i: Array, carry: tuple[Array, Latent, Array]) -> tuple[Array, Latent, Array]:
@@ -173,7 +181,8 @@ class WeightedPaths:
             size = (2 + jnp.minimum(pieces.count.max(), _LONGEST_BLOCK) * scale).astype(int)
             latent = self.refresh(path_key, seen, pieces, latent, size, (shift * size).astype(int))
 
-            momentum, duration = jax.random.normal(momentum_key, position.shape), reach * (0.6 + 0.6 * jitter)
+            momentum = jax.random.normal(momentum_key, position.shape)
+            duration = reach * (0.6 + 0.6 * jitter)
             proposal, final = leapfrog(force, position, momentum, duration, _LEAP)
             seen, new_value = view(self.density, problem, proposal)
             moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)

@@ -54,7 +54,8 @@ class Hidden(NamedTuple):
 
 def along_pilot(hidden: Hidden, field: Field) -> Array:
     """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state's pilot."""
-    width, cell = field.slope[::2] * hidden.grid.widths, hidden.pilot.astype(int)
+    width = field.slope[::2] * hidden.grid.widths
+    cell = hidden.pilot.astype(int)
     table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
     ends = jnp.concatenate([table[:, :-1], jnp.diff(table)]).T[cell].T
     return ends[:3] + (hidden.pilot - cell) * ends[3:]
@@ -62,7 +63,9 @@ def along_pilot(hidden: Hidden, field: Field) -> Array:
 
 def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
     """For the distance of each state from the pilot."""
-    readings, dt, (width, drift, bend) = hidden.readings, hidden.timing.dt, local
+    readings = hidden.readings
+    dt = hidden.timing.dt
+    width, drift, bend = local
     state, stretch = hidden.states_at(hidden.pilot)
     # An unstable linearisation holds for a moment only, so its growth is limited. The rest is a Pade form of
     # an Ornstein-Uhlenbeck step.
@@ -85,7 +88,8 @@ def _log_transitions(hidden: Hidden, tables: pointwise.Tables, index: Array) -> 
 
 def log_joint(hidden: Hidden, field: Field, noise_score: Array, standardised: Array) -> tuple[Array, Array]:
     """The log-density of the readings and the standardised states, and the states. First states have flat priors."""
-    tables, readings = pointwise.tabulate(hidden.ladder, field), hidden.readings
+    tables = pointwise.tabulate(hidden.ladder, field)
+    readings = hidden.readings
     local = along_pilot(hidden, field)
     whitener = smoother(hidden, local, readings.noise(noise_score))
     index = hidden.pilot + whitener.path(standardised)
@@ -108,11 +112,9 @@ class NoisyDensity:
     has_noise_sd: bool
 
     def joint(self, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
-        own, noise, standardised = (
-            coefficients[: self.size],
-            coefficients[self.size],
-            coefficients[self.size + 1 :],
-        )
+        own = coefficients[: self.size]
+        noise = coefficients[self.size]
+        standardised = coefficients[self.size + 1 :]
         if not isinstance(arrays.likelihood, Hidden):
             return self.inner(arrays, own) - noise**2 / 2, standardised
         field, log_prior = self.inner.diffusion(arrays, own)

@@ -48,7 +48,8 @@ class Guess(NamedTuple):
 def guess(data: Observations, noise: str, support: Support, least: int) -> Guess:
     readings, merged = merge(data, noise)
     require_transitions(merged, least)
-    found, rng = first_guess(readings)[0], fixed_rng()
+    found = first_guess(readings)[0]
+    rng = fixed_rng()
     draws = np.array([found.draw(rng) for _ in range(16)])
     sd = np.sqrt(np.mean((draws - found.mean) ** 2, axis=0))
     mean, path = (np.clip(a, support.low + sd / 2, support.high - sd / 2) for a in (found.mean, draws[0]))
@@ -86,13 +87,15 @@ class NoisyTarget:
     def _hidden(self, field: FieldAt, resolution: Resolution) -> Hidden:
         """The likelihood's arrays. The guessed transitions have no part in them."""
         free, state = self.inner.coordinate
-        readings, pilot = self.guess.readings.padded(), free(self.guess.mean)
+        readings = self.guess.readings.padded()
+        pilot = free(self.guess.mean)
         ends = np.array([pilot.argmin(), pilot.argmax()])
         blur = 4 * abs(free(self.guess.mean + self.guess.sd / 4) - pilot)[ends] * field(pilot[ends]).slope
         ladder, timing = pointwise.build(
             field, pilot.min(), pilot.max(), readings.dt, resolution.widened(self.inner.widening), blur.max()
         )
-        nodes, nudge = ladder.grid.nodes, 1e-3 * ladder.grid.widths
+        nodes = ladder.grid.nodes
+        nudge = 1e-3 * ladder.grid.widths
         states = np.stack([state(nodes), (state(nodes + nudge) - state(nodes - nudge)) / 2e-3])
         standardised = fixed_rng().standard_normal(len(readings.values))
         places = pointwise.index_of(ladder.grid, padded(pilot, len(standardised)))[0].clip(
@@ -176,7 +179,8 @@ def sampler(target: NoisyTarget, constants: xr.Dataset) -> Sampler:
 
 def _freed(target: Any, held: Sampler) -> Sampler:
     """The same sampler with the standardised states set free."""
-    arrays, whitening = held.problem.arrays, held.problem.whitening
+    arrays = held.problem.arrays
+    whitening = held.problem.whitening
     standardised = arrays.likelihood.standardised
 
     def start(rng: np.random.Generator) -> Any:

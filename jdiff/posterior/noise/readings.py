@@ -67,7 +67,8 @@ def state_of(data: Observations) -> np.ndarray:
 
 def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
     """Also the merged means as a series."""
-    weights, state = np.ones(len(data)), state_of(data)
+    weights = np.ones(len(data))
+    state = state_of(data)
     if noise == "known":
         if data.errors is None:
             raise DataError(
@@ -80,7 +81,8 @@ def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
                 "or use noise='estimate'."
             )
         weights = data.errors**-2
-    total, first = np.bincount(state, weights), ~repeats(data)
+    total = np.bincount(state, weights)
+    first = ~repeats(data)
     means = np.bincount(state, weights * data.values) / total
     groups = None if data.groups is None else data.groups[first]
     merged = Observations._from_arrays(
@@ -126,13 +128,17 @@ def first_guess(readings: Readings) -> tuple[Posterior, float]:
     # Only noisy fits wait for this import.
     import scipy.optimize
 
-    level, linked = readings.values.mean(), readings.linked
-    seen, dt = readings.values - level, readings.dt
+    level = readings.values.mean()
+    linked = readings.linked
+    seen = readings.values - level
+    dt = readings.dt
     variance = np.sum(np.diff(seen)[linked] ** 2) / dt[linked].sum()
 
     def solve(point: np.ndarray) -> tuple[float, Posterior]:
-        own, rate = variance * np.exp(point[0]), variance / seen.var() * np.exp(point[1])
-        slope, link = np.exp(-rate * dt), linked * -2 * rate / (own * np.expm1(-2 * rate * dt))
+        own = variance * np.exp(point[0])
+        rate = variance / seen.var() * np.exp(point[1])
+        slope = np.exp(-rate * dt)
+        link = linked * -2 * rate / (own * np.expm1(-2 * rate * dt))
         found = Posterior.of(seen, readings.weights / readings.noise(point[2]) ** 2, link, slope)
         steps = np.log(link[linked]).sum() - link @ (found.mean[1:] - slope * found.mean[:-1]) ** 2
         value = readings.log_density(seen - found.mean, point[2]) + steps / 2 - np.log(found.factor[1]).sum()

@@ -76,7 +76,8 @@ def _named(tree: Any) -> Any:
 def _unnamed(node: Any) -> Any:
     if not isinstance(node, _Named):
         return node
-    family, settings = node.family, dict(node.settings)
+    family = node.family
+    settings = dict(node.settings)
     fields = jax.tree.map(_unnamed, node.fields, is_leaf=lambda inner: isinstance(inner, _Named))
     return family.tree_unflatten(
         [settings[name] for name in family.gather_pytree_aux_fields()],
@@ -97,7 +98,8 @@ class Priors(NamedTuple):
 
     def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and their log-prior with its Jacobian."""
-        parameters, total = {}, 0.0
+        parameters = {}
+        total = 0.0
         for (name, law), free in zip(
             sorted(self.laws.items()), self.centre + self.scale * coefficients, strict=True
         ):
@@ -142,7 +144,8 @@ _unconstrained = jax.jit(Priors.unconstrain)
 
 def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
     """A warning that names the parameters whose posterior is not much narrower than their prior."""
-    names, laws = sorted(priors.named), priors.laws
+    names = sorted(priors.named)
+    laws = priors.laws
     # Always as many draws, so that it compiles once.
     some = np.linspace(0, posterior[names[0]].size - 1, 1000).astype(int)
     draws = np.asarray(_unconstrained(priors, {name: posterior[name].values.ravel()[some] for name in names}))

@@ -90,7 +90,8 @@ def _interpolate(nodes: Array, values: Array, at: Array) -> Array:
 
 def _tabulated(table: grids.Table, killing: Array) -> UnitDiffusion:
     """The diffusion as the marginal likelihood's grid knows it. That is enough for imputation."""
-    first, width = table.position[0], (table.position[-1] - table.position[0]) / _TABLE
+    first = table.position[0]
+    width = (table.position[-1] - table.position[0]) / _TABLE
     fine = _interpolate(table.position, killing, first + width * jnp.arange(_TABLE + 1))
 
     def look_up(x: Array) -> Array:
@@ -161,7 +162,8 @@ class ParametricTarget:
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         if pilot is None:
             # Euler's likelihood needs no pilot and has no limits of validity, so it finds the first one.
-            transition, pilot = replace(self, euler=True).transition, self.starts[0]
+            transition = replace(self, euler=True).transition
+            pilot = self.starts[0]
         return Arrays(self.priors, transition.prepare(self.field(pilot)))
 
     def field(self, coefficients: np.ndarray) -> FieldAt:
