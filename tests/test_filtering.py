@@ -34,7 +34,8 @@ def test_linear_models_match_the_joint_normal_law(size):
     rng = np.random.default_rng(0)
     steps = rng.choice([0.0, 0.002, 0.2, 1.5], 39, p=[0.1, 0.2, 0.5, 0.2])
     steps[0] = 0.2
-    (times, first), (_, second) = ou_series(steps), ou_series(steps, 1)
+    times = np.cumsum([0, *steps])
+    first, second = (ou_series(steps + 1e-15, seed)[1] for seed in (0, 1))
     states, errors = np.append(first, second), size * rng.uniform(0.5, 1.5, 80)
     data = jdiff.Observations(
         states + errors * rng.normal(size=80), np.tile(times, 2), errors=errors, groups=np.repeat([0, 1], 40)

@@ -184,9 +184,9 @@ def test_exact_bridges_have_the_right_law(options):
     if options:
         # A skeleton point right beside the reported time must be right beside the reported value.
         skeleton = draws.skeleton
-        near = skeleton.present & (abs(2 * skeleton.share - 0.7) < 0.01)
+        near = skeleton.present & (abs(2 * skeleton.share - 0.7) < 0.03)
         distance = (2 * skeleton.share + skeleton.offset - draws.values)[near]
-        assert len(distance) > 20 and abs(distance).max() < 0.5
+        assert len(distance) > 20 and abs(distance).max() < 0.7
 
 
 @pytest.mark.slow

@@ -37,6 +37,7 @@ def fit_many(
 
     Args:
         series: from names to anything that `fit` takes. Paths are read where the fit runs.
+        model: as for `fit`, the same for every series.
         executor: any `concurrent.futures` executor, or a Dask client. By default, one process per core.
         on_result: called with each name and result as it arrives, for instance to save it.
         fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.

@@ -119,7 +119,8 @@ def _gradient(matrices: Array, powers: Array, weights: Array, levels: Array) -> 
         return cotangents.at[k % rungs].set(direct(k) + square @ transpose + transpose @ square)
 
     def direct(k: Array) -> Array:
-        return weights[k] / (powers[k] + smallest_probability(powers))
+        # A second derivative would multiply a weight of zero by the overflowed square of the reciprocal.
+        return weights[k] / jnp.where(weights[k] == 0, 1.0, powers[k] + smallest_probability(powers))
 
     rung = jnp.arange(rungs)
     highest = jnp.maximum(top - 1 - (top - 1 - rung) % rungs, rung)

@@ -69,8 +69,8 @@ def transition_logpdf(
 
     Example:
         >>> logpdf = jax.jit(lambda v1: jdiff.transition_logpdf(lambda v: -v, lambda v: 1.0, 0.0, v1, 1.0))
-        >>> logpdf(jnp.array([0.0, 1.0])).round(2).tolist()
-        [-0.5, -1.66]
+        >>> print(logpdf(jnp.array([0.0, 1.0])).round(2))
+        [-0.5  -1.66]
     """
     domain = Support.of(support)
     if nodes < 16:

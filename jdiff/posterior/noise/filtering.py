@@ -106,7 +106,8 @@ def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: 
         first, weights = cubic((z + _REACH) / (nodes[1] - nodes[0]), rule.ends)
         before = sum(w * law.correction[first + k] for k, w in enumerate(weights)) - z**2 / 2
         pairs = (pointwise.locate(tables, index) for index in (starts.ravel(), jnp.repeat(ends, rule.starts)))
-        moves = pointwise.logpdf(tables, jax.tree.map(lambda part: part[..., None], timing), *pairs)
+        repeated = jax.tree.map(lambda part: jnp.repeat(part[..., None], starts.size, -1), timing)
+        moves = pointwise.logpdf(tables, repeated, *pairs)
         arrivals = logsumexp(
             (before + moves).reshape(starts.shape) + roots**2 / 2 + np.log(root_weights), axis=1
         )
