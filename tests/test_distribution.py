@@ -145,7 +145,7 @@ def test_forward_mode_and_second_derivatives():
     def total(p):
         return log_prob(p, values, EVEN)
 
-    forward, second = jax.jit(lambda p: (jax.jacfwd(total)(p), jax.hessian(total)(p)))(CIR)
+    forward, second = jax.jit(lambda p: (jax.jacfwd(total)(p), jax.jacrev(jax.grad(total))(p)))(CIR)
     np.testing.assert_allclose(forward, on_even_times(CIR, values)[1], atol=1e-6)
     shifted = [
         [exact(CIR + a + b, values, EVEN) - exact(CIR + a - b, values, EVEN) for b in 1e-3 * np.eye(3)]

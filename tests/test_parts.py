@@ -17,6 +17,7 @@ from tests.oracles import FineGrid, assert_distributed, assert_matches, grid_mom
 
 pytestmark = pytest.mark.usefixtures("x64")
 SINE = jdiff.catalog.sine().lamperti
+OU = jdiff.catalog.ornstein_uhlenbeck().lamperti.at({"rate": 1.0, "mean": 0.0, "sigma": 1.0})
 WALK = jdiff.Observations(np.cumsum(np.random.default_rng(0).normal(size=13)), dt=2.0)
 
 
@@ -120,6 +121,7 @@ def test_the_series_posterior_is_that_of_a_regression():
     )(p, data)
     assert found[0] == pytest.approx(evidence - stats.norm(0, 0.3).logpdf(change).sum())
     assert found[1] == pytest.approx(stats.multivariate_normal(mean, covariance).logpdf(p["theta"][:3]))
+    assert np.isnan(densities.series_evidence(p | {"level": 0}, data))
     np.testing.assert_allclose(found[2][0], np.pad(mean, (0, 2)))
     np.testing.assert_allclose(found[2][1], np.pad(covariance, (0, 2)), atol=1e-12)
 
@@ -176,16 +178,17 @@ def sine_bridge(time, total):
 @pytest.mark.parametrize("options", [{"capacity": 14}, {}], ids=["bounded", "layered"])
 def test_exact_bridges_have_the_right_law(options):
     kernel = kernels.exact_bridge(
-        SINE.at({"phase": 0.0, "sigma": 1.0}), [0.0, 2.0], [2.0], times=[0.7], **options
+        SINE.at({"phase": 0.0, "sigma": 1.0}), [0.0, 2.0], [2.0], times=[0.7, 0, 2, 3], **options
     )
     draws, info = run(kernel, None, 1000)
     assert info.is_finished.all() and not info.has_overflowed.any()
-    assert_distributed(draws.values.ravel(), *sine_bridge(0.7, 2.0))
+    np.testing.assert_array_equal(draws.values[0, 0, 0, 1:], [0, 2, np.nan])
+    assert_distributed(draws.values[..., 0].ravel(), *sine_bridge(0.7, 2.0))
     if options:
         # A skeleton point right beside the reported time must be right beside the reported value.
         skeleton = draws.skeleton
         near = skeleton.present & (abs(2 * skeleton.share - 0.7) < 0.03)
-        distance = (2 * skeleton.share + skeleton.offset - draws.values)[near]
+        distance = (2 * skeleton.share + skeleton.offset - draws.values[..., :1])[near]
         assert len(distance) > 20 and abs(distance).max() < 0.7
 
 
@@ -209,6 +212,7 @@ def test_the_skeleton_update_keeps_the_bridges_law_and_reports_a_full_buffer():
         (lambda: kernels.exact_bridge(None, [0, 1], [1.0]), "Give times"),
         (lambda: kernels.exact_bridge(None, [0, 1], [1.0, 1.0], capacity=3), "shape"),
         (lambda: densities.inverse_gamma_chain({"alpha": 1.0}, None), "lack 'log_theta'"),
+        (lambda: kernels.skeleton_update(OU, [0, 1], [1.0], capacity=3), "bounded above"),
         (lambda: densities.binned_data(WALK, 100), "fewer bins"),
         (lambda: densities.series_data(WALK, 3, basis="haar"), "basis must"),
         (

@@ -107,6 +107,8 @@ def _at_level(parameters: Parameters, data: SeriesData) -> tuple[Gaussian, Array
     """The posterior at every level, and the number of coefficients at this one."""
     level, scale2 = required(parameters, "level", "scale2")
     scales = jnp.sqrt(scale2) * jnp.exp(-data.decay[0] - parameters.get("beta", 1.5) * data.decay[1])
+    # JAX would take an index out of range for the nearest one, or count it from the end.
+    scales = jnp.where((level >= 1) & (level <= len(data.sizes)), scales, jnp.nan)
     return gaussian_posterior(data.statistics, scales), jnp.asarray(data.sizes)[level - 1]
 
 
@@ -114,8 +116,8 @@ def series_evidence(parameters: Parameters, data: SeriesData) -> Array:
     """The log-likelihood of a level and a scale, with the coefficients integrated out (the paper's Lemma 3).
 
     Args:
-        parameters: the whole number `level`, the prior's squared scale `scale2`, and its smoothness `beta`, which is
-            1.5 by default.
+        parameters: the `level`, counted from 1, the prior's squared scale `scale2`, and its smoothness `beta`, which
+            is 1.5 by default. A level out of range gives NaN.
         data: from `series_data`.
 
     Returns:

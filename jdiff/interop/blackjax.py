@@ -40,9 +40,9 @@ def sampling_algorithm(
 
     Returns:
         The pure functions `init(position, rng_key=None)` and `step(rng_key, state)`. A position is a dict with the
-        names, and the shapes of one draw, of `Fit.posterior`, or else a vector of `model.log_density(data)`.
-        `init(rng_key)` starts at random near the mode. `step` returns the next state, whose `position` is such a
-        dict, and a dict of sample statistics.
+        names, and the shapes of one draw, of `Fit.posterior`, or else a vector of
+        `model.log_density(data, method)` if the method has one. `init(rng_key)` starts at random near the mode.
+        `step` returns the next state, whose `position` is such a dict, and a dict of sample statistics.
 
     Example:
         >>> algorithm = jdiff.sampling_algorithm(jdiff.TimeVaryingVolatility(bins=4), series, "gibbs")

@@ -19,6 +19,7 @@ from jdiff.errors import ModelError
 from jdiff.kernels.algorithm import algorithm
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
+from jdiff.runtime.compiling import is_traced
 
 _LEAST_LANES = 256
 """Proposals that are tried at a time, however few bridges are wanted."""
@@ -63,7 +64,8 @@ def exact_bridge(
             in `jdiff.densities`.
         x: the observations on the Lamperti axis, `(n + 1,)`.
         dt: the length of each interval, `(n,)`.
-        times: when to report each bridge, counted from its start: `(time,)` or `(n, time)`, inside the intervals.
+        times: when to report each bridge, counted from its start: `(time,)` or `(n, time)`. The value is NaN at a
+            time outside its interval.
         capacity: if positive, the accepted Poisson points are kept too, up to so many per interval. That is the
             skeleton which the joint densities take. It needs a bounded `G`.
         kind: "bounded" (EA1), "minimum" or "maximum" (EA2, for a `G` that is bounded above, or below, the path's
@@ -71,7 +73,8 @@ def exact_bridge(
 
     Returns:
         A `blackjax.base.SamplingAlgorithm`. Its position has the `values` `(n, time)` and the `skeleton`, and
-        `init(None, rng_key)` draws a first one. A step's info has `is_finished`, `has_overflowed` and `points`.
+        `init(None, rng_key)` draws a first one, unchecked. A step's info has `is_finished`, `has_overflowed` and
+        `points`.
 
     Example:
         >>> diffusion = jdiff.catalog.sine().lamperti.at({"phase": 0.0, "sigma": 1.0})
@@ -90,6 +93,8 @@ def exact_bridge(
     if times is None and not capacity:
         raise ModelError("The kernel would return nothing. Give times, or a capacity for the skeleton.")
     x, dt = _checked(x, dt)
+    if chosen == "bounded":
+        _require_bounded(diffusion)
     stops = None if times is None else jnp.asarray(times, float) + jnp.zeros((len(dt), 1))
 
     def step(key: Array, _: Any) -> tuple[Bridges, BridgeInfo]:
@@ -100,7 +105,11 @@ def exact_bridge(
             pieces = cut_intervals(dt, np.ones(len(dt), bool))
             skeleton = write_out(pieces, SeededSkeleton(jnp.zeros(len(dt)), seeds, rate), capacity, stops)[0]
         info = BridgeInfo(done.all(), (capacity > 0) & jnp.any(walked.points > capacity), walked.points.sum())
-        return Bridges(None if stops is None else walked.values, skeleton), info
+        if stops is None:
+            return Bridges(None, skeleton), info
+        values = jnp.where(stops == dt[:, None], x[1:, None], walked.values)
+        values = jnp.where(stops == 0, x[:-1, None], values)
+        return Bridges(jnp.where((stops >= 0) & (stops <= dt[:, None]), values, jnp.nan), skeleton), info
 
     return algorithm(step, lambda key: step(key, None)[0])
 
@@ -129,6 +138,7 @@ def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: 
         (12, 4)
     """
     x, dt = _checked(x, dt)
+    _require_bounded(diffusion)
     if capacity < 1 or np.min(pieces) < 1:
         raise ModelError(f"capacity and pieces must be at least 1, not {capacity!r} and {pieces!r}.")
     layout = Pieces(*map(jnp.asarray, cut_intervals(dt, np.ones(len(dt), bool), pieces)))
@@ -157,6 +167,16 @@ def _checked(x: Array, dt: Array) -> tuple[Array, Array]:
             f"x must have the shape (n + 1,) and dt (n,), not {x.shape} and {dt.shape}. Use vmap for more."
         )
     return x, dt
+
+
+def _require_bounded(diffusion: UnitDiffusion) -> None:
+    """Traced bounds cannot be checked. If they are infinite, no draw is ever finished."""
+    upper = diffusion.bounds(jnp.asarray(-np.inf), jnp.asarray(np.inf))[1]
+    if diffusion.axis != Support() or not (is_traced(upper) or np.isfinite(upper)):
+        raise ModelError(
+            "A skeleton needs a diffusion on the whole real line whose G is bounded above, and this one is not. "
+            "Use exact_bridge with times and no capacity, or jdiff.fit(..., method='exact')."
+        )
 
 
 def draw_bridges(

@@ -12,6 +12,7 @@ from jdiff.errors import ModelError
 from jdiff.kernels.algorithm import algorithm
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.numerics.arrays import Array
+from jdiff.runtime.compiling import is_traced
 
 Proposal = Callable[[Array, dict[str, Array], Array], tuple[Array, Array]]
 
@@ -34,7 +35,8 @@ def reversible_jump(
 
     The position is a dict of a `level`, counted from 1, and `coefficients` of the largest size. Level `j` uses the
     first `sizes[j - 1]` of them, and the kernel sets the rest to zero. It proposes one level up or down with equal
-    chances, and refuses one beyond the ends. Compose it by `gibbs` with a kernel that moves the coefficients.
+    chances, and refuses one beyond the ends. Compose it by `gibbs` with a kernel that moves the coefficients, such
+    as MALA or HMC. NUTS would be slow, since the unused ones are flat and never turn back.
 
     Args:
         logdensity_fn: of the position. It must keep every term that differs between levels, such as the normalising
@@ -60,7 +62,7 @@ def reversible_jump(
     """
     if not 0 <= stay < 1:
         raise ModelError(f"stay must be a probability under 1, not {stay!r}.")
-    if np.ndim(sizes) != 1 or (not isinstance(sizes, jax.core.Tracer) and np.any(np.diff(sizes) <= 0)):
+    if np.ndim(sizes) != 1 or (not is_traced(sizes) and np.any(np.diff(sizes) <= 0)):
         raise ModelError(
             f"sizes must list how many coefficients each level has, in increasing order, not {sizes!r}."
         )
@@ -71,7 +73,7 @@ def reversible_jump(
 
     def birth_or_death(key: Array, position: dict[str, Array], level: Array) -> tuple[Array, Array]:
         old = position["coefficients"]
-        if not isinstance(sizes, jax.core.Tracer) and len(old) != sizes[-1]:
+        if not is_traced(sizes) and len(old) != sizes[-1]:
             raise ModelError(
                 f"The top level has {sizes[-1]} coefficients, so the position must too, not {len(old)}."
             )
@@ -81,10 +83,18 @@ def reversible_jump(
         log_density = norm.logpdf(new, scale=birth_scale)
         return new, jnp.sum(log_density, where=before & ~after) - jnp.sum(log_density, where=after & ~before)
 
-    def at(level: Array, coefficients: Array) -> dict[str, Array]:
-        return {"level": level, "coefficients": jnp.where(used(level, coefficients), coefficients, 0.0)}
-
     def step(key: Array, position: dict[str, Array]) -> tuple[dict[str, Array], JumpInfo]:
+        def at(level: Array, coefficients: Array) -> dict[str, Array]:
+            return {
+                **position,
+                "level": level,
+                "coefficients": jnp.where(used(level, coefficients), coefficients, 0.0),
+            }
+
+        if not (is_traced(position["level"]) or 1 <= position["level"] <= len(sizes)):
+            raise ModelError(
+                f"Levels are counted from 1 to {len(sizes)}, so there is no level {position['level']}."
+            )
         coin_key, proposal_key = jax.random.split(key)
         side, coin = jax.random.uniform(coin_key, (2,))
         current = at(jnp.asarray(position["level"]), jnp.asarray(position["coefficients"]))

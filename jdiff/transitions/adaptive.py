@@ -50,10 +50,20 @@ class Fineness(NamedTuple):
         return Fineness(round(1.6 * self.nodes), self.reach + 0.6, self.rungs + (self.rungs > 1))
 
 
+class _Request(NamedTuple):
+    """What is to be computed."""
+
+    fineness: Fineness
+    varied: tuple[str, ...] = ()
+    """The fields of the `Survey` in which a gradient is wanted."""
+    has_fixed_loops: bool = False
+    """Whether every loop runs to its greatest length."""
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_likelihood(fineness: Fineness, surveyed: Survey, counts: Array) -> Array:
     """The summed log transition densities of the steps that `counts` marks, in the survey's coordinate."""
-    return called_once(_evaluate, (fineness, ()), surveyed, counts)[0]
+    return called_once(_evaluate, _Request(fineness), surveyed, counts)[0]
 
 
 @partial(log_likelihood.defjvp, symbolic_zeros=True)
@@ -67,12 +77,29 @@ def _log_likelihood_jvp(
     varied = tuple(
         name for name, change in changes.items() if any(map(is_perturbed, jax.tree.leaves(change)))
     )
-    value, gradient = called_once(_evaluate, (fineness, varied), *primals)
+    value, gradient = _value_and_gradient(_Request(fineness, varied), *primals)
     pairs = zip(
         jax.tree.leaves(gradient), jax.tree.leaves({name: changes[name] for name in varied}), strict=True
     )
     change = sum(jnp.vdot(slope, tangent) for slope, tangent in pairs if is_perturbed(tangent))
     return value, change
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_gradient(request: _Request, surveyed: Survey, counts: Array) -> tuple[Array, Any]:
+    return called_once(_evaluate, request, surveyed, counts)
+
+
+@_value_and_gradient.defjvp
+def _second_derivatives(
+    request: _Request, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    """These are rarely wanted, so they take a slower way, which JAX can differentiate in any manner."""
+    surveyed, counts = primals
+    slow = _Request(request.fineness._replace(rungs=max(request.fineness.rungs, 2)), Survey._fields, True)
+    evaluate = partial(called_once, _evaluate, slow)
+    value, gradient = jax.jvp(lambda varied: evaluate(varied, counts), (surveyed,), tangents[:1])[1]
+    return _value_and_gradient(request, *primals), (value, {name: gradient[name] for name in request.varied})
 
 
 class _Readings(NamedTuple):
@@ -116,25 +143,28 @@ class _Progress(NamedTuple):
     gradient: _Readings | None
 
 
-def _evaluate(
-    settings: tuple[Fineness, tuple[str, ...]], surveyed: Survey, counts: Array
-) -> tuple[Array, Any]:
-    """The log-likelihood, and its gradient in those fields of `surveyed` that `settings` names."""
-    fineness, names = settings
+def _evaluate(request: _Request, surveyed: Survey, counts: Array) -> tuple[Array, Any]:
+    """The log-likelihood, and its gradient in those fields of `surveyed` that the `request` names."""
+    fineness, names, has_fixed_loops = request
     varied = {name: getattr(surveyed, name) for name in names}
     readings, pull_back = jax.vjp(partial(_read, lax.stop_gradient(surveyed)), varied)
     fixed = lax.stop_gradient(readings._replace(dt=surveyed.dt))
 
     def next_grid(progress: _Progress) -> _Progress:
         foot, head, taken = _next_stretch(fineness, fixed, progress.waiting)
-        on_grid = partial(_on_one_grid, fineness, fixed, foot, head, taken)
+        on_grid = partial(_on_one_grid, request, fixed, foot, head, taken)
         more = jax.value_and_grad(on_grid)(readings) if names else (on_grid(readings), None)
         totals = jax.tree.map(jnp.add, (progress.value, progress.gradient), more)
         return _Progress(progress.waiting & ~taken, *totals)
 
     nothing = jnp.zeros((), fixed.table.dtype)
     start = _Progress(counts, nothing, jax.tree.map(jnp.zeros_like, readings) if names else None)
-    last = lax.while_loop(lambda progress: progress.waiting.any(), next_grid, start)
+    if has_fixed_loops:
+        last = lax.fori_loop(
+            0, _MOST_STRETCHES + 1, lambda _, p: lax.cond(p.waiting.any(), next_grid, lambda p: p, p), start
+        )
+    else:
+        last = lax.while_loop(lambda progress: progress.waiting.any(), next_grid, start)
     return last.value, pull_back(last.gradient)[0] if names else {}
 
 
@@ -169,10 +199,10 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
 
 
 def _on_one_grid(
-    fineness: Fineness, fixed: _Readings, foot: Array, head: Array, taken: Array, readings: _Readings
+    request: _Request, fixed: _Readings, foot: Array, head: Array, taken: Array, readings: _Readings
 ) -> Array:
     """The log-likelihood of the steps that are `taken`, on a grid from `foot` to `head` of the `fixed` axis."""
-    nodes = fineness.nodes
+    nodes = request.fineness.nodes
     axis = fixed.table[:, 0]
     dt: Array = fixed.dt if readings.dt is None else readings.dt
     spacing = (head - foot) / nodes
@@ -202,7 +232,7 @@ def _on_one_grid(
     surprise = jnp.minimum(abs(end.x - start.x), abs(end.x - start.x - drift * dt))
     is_far = (surprise + 4 * spacing) ** 2 > -np.log(smallest_probability(x)) * dt
 
-    bridges, timing = _bridge_terms(table, spacing, dt, taken, is_far, fineness.rungs)
+    bridges, timing = _bridge_terms(table, spacing, dt, taken, is_far, request)
     each = pointwise.logpdf(pointwise.Tables(None, None, bridges, ()), timing, start, end)
     # For a long step that series can promise too much.
     most = lax.stop_gradient(jnp.log(end.slope / jnp.sqrt(dt))) - surprise**2 / (4 * dt)
@@ -211,12 +241,13 @@ def _on_one_grid(
 
 
 def _bridge_terms(
-    table: grids.Table, spacing: Array, dt: Array, taken: Array, is_far: Array, rungs: int
+    table: grids.Table, spacing: Array, dt: Array, taken: Array, is_far: Array, request: _Request
 ) -> tuple[Array, pointwise.Timing]:
     """Tables of the bridge term `R`, and how each step blends them.
 
     The ladder of times has the shortest step on one of its rungs.
     """
+    rungs = request.fineness.rungs
     fixed_dt = lax.stop_gradient(dt)
     shortest = jnp.min(fixed_dt, where=taken, initial=jnp.inf)
     longest = jnp.max(fixed_dt, where=taken, initial=0.0)
@@ -245,7 +276,12 @@ def _bridge_terms(
     first, weights = cubic(rungs * jnp.log2(ratio), count)
     is_long = taken & ~is_short
     levels = [jnp.min(first, where=is_long, initial=count), jnp.max(first + 4, where=is_long, initial=0)]
-    climbed = grids.bridge_terms(table, log_powers(count, lowest, jnp.stack(levels)), times[:, None, None])
+    if request.has_fixed_loops:
+        # The square of this floor's reciprocal is still finite.
+        logs = jnp.log(jnp.stack(grids.powers(list(lowest), count)) + smallest_probability(lowest) ** 0.6)
+    else:
+        logs = log_powers(count, lowest, jnp.stack(levels))
+    climbed = grids.bridge_terms(table, logs, times[:, None, None])
     term = jnp.arange(4)[:, None]
     which = jnp.where(is_short, term % 3, 3 + first + term)
     # It is R / t that is interpolated, since that levels off at both ends.

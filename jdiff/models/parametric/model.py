@@ -95,7 +95,9 @@ class ParametricDiffusion(EquationModel):
     def equation(self) -> Equation:
         equation = Equation(self.drift, self.volatility, Support(*self.support), self.lamperti)
         known = self._entry and self._entry.equation
-        return known if known and replace(known, law=None) == equation else equation
+        if known and replace(known, lamperti=self.lamperti, law=None) == equation:
+            return replace(equation, law=known.law)
+        return equation
 
     def priors_for(self, data: Observations) -> dict[str, Any]:
         return ({} if self._entry is None else self._entry.default_priors(data)) | dict(self.priors)
@@ -135,9 +137,9 @@ class ParametricDiffusion(EquationModel):
     def from_settings(cls, settings: dict[str, Any]) -> "ParametricDiffusion":
         restored = {name: prior_tools.restored(record) for name, record in settings["priors"].items()}
         priors = {name: prior for name, prior in restored.items() if prior is not None}
-        options = {name: settings[name] for name in ("imputed_points", "noise")}
+        options = {name: settings[name] for name in ("imputed_points", "noise", "support")}
         if settings["catalog"] is None:
-            return cls(_not_saved, _not_saved, priors, settings["support"], **options)
+            return cls(_not_saved, _not_saved, priors, **options)
         model = cls.from_entry(ENTRIES[settings["catalog"]], priors, **options)
         # A prior that could not be saved must not turn into the default one if the model is fitted again.
         return model if len(priors) == len(restored) else replace(model, _entry=None)

@@ -38,6 +38,7 @@ def simulate(
         model, params: the diffusion, and a value for each of its parameters.
         start: the value at `times[0]`: one number, or one for each path.
         times: increasing numbers, durations or dates.
+        paths, seed: how many paths, and which. The same seed gives the same ones.
         method: "exact", which has no discretisation error, or "heun": Diffrax's scheme of strong order 1, with
             its step halved until the measured error is under 0.3% of each interval's noise. By default, exact
             where the model and the parameters allow it. Where paths can come near an end of the support, the

@@ -89,7 +89,8 @@ class PeriodicPosterior:
         total = jnp.sum(
             norm.logpdf(state.theta, scale=prior.scales(state.hyper)), where=prior.included(state.level)
         )
-        total += prior.log_levels[state.level - 1]
+        is_level = (state.level >= 1) & (state.level <= len(prior.sizes))
+        total += jnp.where(is_level, prior.log_levels[state.level - 1], -jnp.inf)
         if self.learns_scale:
             total += prior.log_hyperprior(state.hyper) - state.hyper[0]
         if self.learns_variance:

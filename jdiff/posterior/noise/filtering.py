@@ -180,6 +180,7 @@ def log_likelihood(
         if error < _TOLERANCE:
             break
     else:
+        coarse = fine
         message = (
             f"The filtered log-densities are in doubt by {error:.2g} each, so compare noisy fits with care."
         )
