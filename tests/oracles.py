@@ -107,9 +107,9 @@ def assert_same_means(first, second):
     assert np.all(abs(scores) < STANDARD_ERRORS), scores
 
 
-def assert_moved(start, end):
-    """Geweke's test passes for a sampler that does nothing. So each column must half forget where it started."""
+def assert_moved(start, end, most=0.5):
+    """Geweke's test passes for a sampler that does nothing. So each column must partly forget where it started."""
     memory = [stats.spearmanr(first, last).statistic for first, last in zip(start.T, end.T, strict=True)]
-    assert np.all(np.array(memory) < 0.5), (
+    assert np.all(np.array(memory) < most), (
         f"the chains hardly move: their correlation with the start is {memory}"
     )

@@ -249,7 +249,8 @@ def test_geweke(x64, name, method):
         problem.base.predictive().pdf(values),
     )
     end = jax.device_get(jax.jit(lambda inputs: jax.lax.map(run, inputs))(inputs))
-    assert_moved(start.log_abc, end["log_abc"])
+    # The paper's sampler moves c slowly, since it holds the latent counts still.
+    assert_moved(start.log_abc, end["log_abc"], [0.5, 0.5, 0.85 if method == "gibbs" else 0.5])
     assert_same_means(
         statistics(**end, values=values),
         statistics(direct.log_abc, np.exp(direct.logs[:, 0]), *direct.atoms, other),
