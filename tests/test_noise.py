@@ -101,8 +101,8 @@ def test_the_denoised_path_covers_the_truth_and_is_drawn_and_saved(noisy_ou, tmp
     assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-3 and len(fit.residuals()) == 300
     fit.save(tmp_path / "fit.nc")
     assert jdiff.load(tmp_path / "fit.nc").denoised().equals(fit.denoised())
-    with pytest.raises(jdiff.ModelError, match="residuals"):
-        jdiff.compare({"noisy": fit})
+    terms = fit.log_likelihood(draws=8)
+    assert terms.sizes["transition"] == len(fit.residuals()) and np.isfinite(terms).all()
 
 
 @pytest.mark.parametrize("method", ["collapsed", "gibbs"])

@@ -185,11 +185,18 @@ def test_exact_bridges_have_the_right_law(options):
     np.testing.assert_array_equal(draws.values[0, 0, 0, 1:], [0, 2, np.nan])
     assert_distributed(draws.values[..., 0].ravel(), *sine_bridge(0.7, 2.0))
     if options:
-        # A skeleton point right beside the reported time must be right beside the reported value.
+        # The skeleton and the reported values must lie on one path.
         skeleton = draws.skeleton
-        near = skeleton.present & (abs(2 * skeleton.share - 0.7) < 0.03)
+        gap = abs(2 * skeleton.share - 0.7)
+        near = skeleton.present & (gap < 0.15)
         distance = (2 * skeleton.share + skeleton.offset - draws.values[..., :1])[near]
-        assert len(distance) > 20 and abs(distance).max() < 0.7
+        assert np.max(abs(distance) / np.sqrt(gap[near])) < 4.5
+        # Accepted points come at the rate max G - G, and max G is 5 / 8.
+        rates = []
+        for time in np.linspace(0.05, 1.95, 20):
+            nodes, density = sine_bridge(time, 2.0)
+            rates.append(np.average(5 / 8 - (np.sin(nodes) ** 2 + np.cos(nodes)) / 2, weights=density))
+        assert_matches(info.points[..., None], 2 * np.mean(rates))
 
 
 @pytest.mark.slow
