@@ -1,6 +1,5 @@
 """Binned variances under the inverse-gamma Markov chain (Gugushvili, van der Meulen, Schauer and Spreij, 2019)."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ from jax.scipy.special import betaln, gammaln
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.densities.parameters import required
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.numerics.arrays import Array
 
-Parameters = Mapping[str, Array]
 _STIRLING = 300
 """From this shape on, Stirling's series is more accurate than a difference of log-gammas."""
 

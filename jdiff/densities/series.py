@@ -5,7 +5,6 @@ the leading block of `L` is the factor of every lower level. So one Cholesky fac
 the evidence and the posterior of them all, in fixed shapes.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,13 +13,12 @@ from jax.scipy.linalg import solve_triangular
 
 from jdiff.data.checks import require_transitions
 from jdiff.densities.parameters import required
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import BASES
 from jdiff.transitions.steps import Transitions
-
-Parameters = Mapping[str, Array]
 
 
 class Statistics(NamedTuple):

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
-
-Parameters = Mapping[str, Array]
 
 
 class NamedPosterior(Hashable, Protocol):

@@ -26,6 +26,13 @@ class Setup(NamedTuple):
     """Makes the sampler for states that are read exactly."""
     constants: xr.Dataset
     notes: tuple[str, ...]
+    posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+
+    def annotated(self, sampler: Sampler) -> Sampler:
+        """`sampler` with what the model has to say about the fit."""
+        return replace(
+            sampler, constants=self.constants, notes=self.notes, posterior_warnings=self.posterior_warnings
+        )
 
 
 class Measurement(Protocol):
@@ -60,7 +67,7 @@ class Exact:
     ) -> Sampler:
         require_transitions(data, least)
         setup = set_up(data)
-        return replace(setup.sampler(), constants=setup.constants, notes=setup.notes)
+        return setup.annotated(setup.sampler())
 
     def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
         return curves
@@ -91,7 +98,7 @@ class GaussianNoise:
         guess = latent.guess(data, self.sizes, support, least)
         setup = set_up(guess.path)
         target = latent.NoisyTarget(setup.target.with_spare(1), guess)
-        return replace(latent.sampler(target, setup.constants), notes=setup.notes)
+        return setup.annotated(latent.sampler(target, setup.constants))
 
     def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
         return replace(

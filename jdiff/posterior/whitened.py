@@ -10,7 +10,7 @@ import numpy as np
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.kernels.protocol import Kernel
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.approximation import Approximation, Density, NamedDensity, Target, WhitenedProblem
+from jdiff.posterior.approximation import Approximation, Density, NamedDensity, Target, WhitenedProblem, mode
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Sampler
 
@@ -48,8 +48,7 @@ class WhitenedPosterior:
         if problem.correction is None or not problem.correction.any():
             problem = problem._replace(correction=None)
         else:
-            centre = problem.whitening.constrain(np.zeros(problem.whitening.size)).coefficients
-            constant -= problem.correction @ centre
+            constant -= problem.correction @ mode(problem.whitening)
         return LogDensity.of(self, (problem, np.float64(constant)), np.zeros(problem.whitening.size))
 
     def position(self, problem: WhitenedProblem, parameters: Parameters) -> Array:

@@ -225,7 +225,7 @@ def _on_one_grid(
     )
     last_stretch = 2 * (readings.at_readings[1] - potential)[1:]
     places = pointwise.Places(index.clip(1, nodes - 2), x, potential, readings.at_readings[2])
-    start, end = (pointwise.Places(*(column[part] for column in places)) for part in (np.s_[:-1], np.s_[1:]))
+    start, end = places.steps()
 
     # A jump whose probability would underflow is nearly a straight line, which the short-step series describes.
     drift = lax.stop_gradient(field.drift[::2])[start.index.astype(int)]

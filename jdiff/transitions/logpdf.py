@@ -17,6 +17,7 @@ from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.numerics.arrays import Array, find_cell
 from jdiff.numerics.lagrange import stencil
+from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
 from jdiff.transitions import grid as grids
 from jdiff.transitions.window import lay_grid
@@ -80,12 +81,11 @@ def transition_logpdf(
         dt = Clock(time_unit).ahead(0.0, dt, "dt")
     on_grids = partial(log_densities, drift, volatility, domain)
     logpdf = on_grids(v0, v1, dt, nodes, _GRIDS)
-    is_traced = isinstance(logpdf, jax.core.Tracer)
-    if is_traced and not return_error:
+    if is_traced(logpdf) and not return_error:
         return logpdf
     nodes = round(_FINER * nodes)
     error = lax.stop_gradient(_difference(on_grids(v0, v1, dt, nodes, _GRIDS, _FAR), logpdf))
-    if not is_traced:
+    if not is_traced(logpdf):
         logpdf, error = _refined(on_grids, np.broadcast_arrays(v0, v1, dt), logpdf, error, nodes)
     return (logpdf, error) if return_error else logpdf
 

@@ -65,6 +65,10 @@ class Places(NamedTuple):
     potential: Array
     slope: Array
 
+    def steps(self) -> tuple["Places", "Places"]:
+        """The start and the end of each step from one of these places to the next."""
+        return Places(*(column[:-1] for column in self)), Places(*(column[1:] for column in self))
+
 
 def build(
     pilot: FieldAt,

@@ -1,6 +1,6 @@
 """The spline diffusion's likelihood: with the path integrated out, or joint with an exact skeleton."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jdiff.densities.spline import published
 from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Design, Potential, Splines
 from jdiff.densities.spline.published import Published, RoughnessPrior
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.pieces import LampertiView, Skeleton
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
@@ -20,8 +21,6 @@ from jdiff.transitions.pooled import Lattices
 from jdiff.transitions.protocol import PreparedSteps
 from jdiff.transitions.resolution import RESOLUTIONS
 from jdiff.transitions.steps import Transitions
-
-Parameters = Mapping[str, Array]
 
 
 class MarginalData(Protocol):

@@ -5,6 +5,7 @@ guess. That smoother follows the coefficients, so those values stay nearly indep
 change of variables: the density itself uses the full transition law.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,8 +22,28 @@ from jdiff.numerics.smoother import Smoother
 from jdiff.posterior.noise.readings import Readings
 from jdiff.posterior.whitening import Point
 from jdiff.transitions import pointwise
+from jdiff.transitions.grid import Grid
 
 _STIFFEST = 0.7
+
+
+class StateTable(NamedTuple):
+    """The state at each node of a grid, and its derivative in the node's index. Each is `(1, node)`."""
+
+    levels: Array
+    slopes: Array
+
+    @classmethod
+    def on(cls, grid: Grid, state: Callable[[np.ndarray], np.ndarray]) -> "StateTable":
+        """`state` maps the grid's coordinate to the state."""
+        nudge = 1e-3 * grid.widths
+        slopes = (state(grid.nodes + nudge) - state(grid.nodes - nudge)) / 2e-3
+        return cls(state(grid.nodes)[None], slopes[None])
+
+    def at(self, index: Array) -> tuple[Array, Array]:
+        """The state at places on the grid, and its derivative in the index."""
+        (state,), (stretch,) = pointwise.hermite(self.levels, self.slopes, index)
+        return state, stretch
 
 
 class Hidden(NamedTuple):
@@ -31,8 +52,7 @@ class Hidden(NamedTuple):
     ladder: pointwise.Ladder
     timing: pointwise.Timing
     readings: Readings
-    states: Array
-    """The state at each node, and its derivative in the index: `(2, m)`."""
+    states: StateTable
     pilot: Array
     """The first guess at each state's place on the grid."""
     standardised: Array
@@ -45,11 +65,6 @@ class Hidden(NamedTuple):
     @property
     def points(self) -> Array:
         return self.ladder.grid.points
-
-    def states_at(self, index: Array) -> tuple[Array, Array]:
-        """The state at places on the grid, and its derivative in the index."""
-        (state,), (stretch,) = pointwise.hermite(self.states[:1], self.states[1:], index)
-        return state, stretch
 
 
 def along_pilot(hidden: Hidden, field: Field) -> Array:
@@ -66,7 +81,7 @@ def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
     readings = hidden.readings
     dt = hidden.timing.dt
     width, drift, bend = local
-    state, stretch = hidden.states_at(hidden.pilot)
+    state, stretch = hidden.states.at(hidden.pilot)
     # An unstable linearisation holds for a moment only, so its growth is limited. The rest is a Pade form of
     # an Ornstein-Uhlenbeck step.
     rate = bend[:-1] * dt
@@ -81,9 +96,7 @@ def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
 
 def _log_transitions(hidden: Hidden, tables: pointwise.Tables, index: Array) -> Array:
     """From each place on the grid to the next, per unit of the index."""
-    at = pointwise.locate(tables, index)
-    start, end = (pointwise.Places(*(column[part] for column in at)) for part in (np.s_[:-1], np.s_[1:]))
-    return pointwise.logpdf(tables, hidden.timing, start, end)
+    return pointwise.logpdf(tables, hidden.timing, *pointwise.locate(tables, index).steps())
 
 
 def log_joint(hidden: Hidden, field: Field, noise_score: Array, standardised: Array) -> tuple[Array, Array]:
@@ -93,7 +106,7 @@ def log_joint(hidden: Hidden, field: Field, noise_score: Array, standardised: Ar
     local = along_pilot(hidden, field)
     whitener = smoother(hidden, local, readings.noise(noise_score))
     index = hidden.pilot + whitener.path(standardised)
-    state, stretch = hidden.states_at(index)
+    state, stretch = hidden.states.at(index)
     steps = jnp.append(0.0, _log_transitions(hidden, tables, index))
     arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
     # A drift too stiff for the shortest time on the ladder could gain density by error, so it loses some instead.
@@ -141,7 +154,7 @@ class NoisyDensity:
         hidden = arrays.likelihood
         index = self._places(hidden, parameters)
         tables = pointwise.tabulate(hidden.ladder, self.inner.field(arrays, parameters))
-        steps = _log_transitions(hidden, tables, index) - jnp.log(hidden.states_at(index)[1][1:])
+        steps = _log_transitions(hidden, tables, index) - jnp.log(hidden.states.at(index)[1][1:])
         total = self.inner.log_prior(arrays, parameters) + jnp.sum(steps, where=hidden.readings.linked)
         if not self.has_noise_sd:
             return total
@@ -174,8 +187,10 @@ class NoisyDensity:
     def _places(self, hidden: Hidden, parameters: Parameters) -> Array:
         """Of the path on the grid, with the pilot's for the states that pad it."""
         (path,) = required(parameters, "path")
-        index = lax.stop_gradient(jnp.interp(path, hidden.states[0], jnp.arange(hidden.states.shape[1])))
+        index = lax.stop_gradient(
+            jnp.interp(path, hidden.states.levels[0], jnp.arange(len(hidden.grid.widths)))
+        )
         for _ in range(3):
-            reached, stretch = hidden.states_at(index)
+            reached, stretch = hidden.states.at(index)
             index = index + (path - reached) / stretch
         return jnp.concatenate([index, hidden.pilot[len(path) :]])

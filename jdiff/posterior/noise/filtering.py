@@ -24,6 +24,7 @@ from jdiff.diffusion.field import Field
 from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import cubic
+from jdiff.posterior.noise.density import StateTable
 from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
@@ -59,8 +60,7 @@ class Series(NamedTuple):
     """A rough place of each state, at which the reading is turned into a place."""
     timing: pointwise.Timing
     """Of the step to each reading, with the readings along the first axis."""
-    states: Array
-    """The state at each node, and its derivative in the index: `(2, node)`."""
+    states: StateTable
 
 
 class _Law(NamedTuple):
@@ -77,11 +77,7 @@ def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: 
     """The log-density of each merged reading given the earlier ones. It is meaningless at a trajectory's first."""
     nodes = np.linspace(-_REACH, _REACH, rule.ends)
     roots, root_weights = np.polynomial.hermite_e.hermegauss(rule.starts)
-    top = series.states.shape[1] - 1
-
-    def state_at(index: Array) -> tuple[Array, Array]:
-        (state,), (stretch,) = pointwise.hermite(series.states[:1], series.states[1:], index)
-        return state, stretch
+    top = series.states.levels.shape[1] - 1
 
     def advance(law: _Law, own: tuple[Array, ...]) -> tuple[_Law, Array]:
         value, weight, linked, pilot, timing = own
@@ -90,7 +86,7 @@ def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: 
         width, pull = pointwise.hermite(tables.levels, tables.slopes, mean[None])[1][:, 0]
         spread = timing.dt / width**2
         shift = jnp.clip(pull * spread, -jnp.sqrt(spread), jnp.sqrt(spread))
-        (guess,), (stretch,) = state_at(pilot[None])
+        (guess,), (stretch,) = series.states.at(pilot[None])
         precision = weight * (stretch / noise) ** 2
         earlier = linked / (variance + spread)
         centre = (precision * (pilot + (value - guess) / stretch) + earlier * (mean + shift)) / (
@@ -112,7 +108,7 @@ def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: 
             (before + moves).reshape(starts.shape) + roots**2 / 2 + np.log(root_weights), axis=1
         )
 
-        state, stretches = state_at(ends)
+        state, stretches = series.states.at(ends)
         reading = jax.scipy.stats.norm.logpdf(value, state, noise / jnp.sqrt(weight))
         joint = reading + jnp.where(linked, arrivals + jnp.log(back), jnp.log(stretches))
         # Beyond the grid nothing is known of the diffusion, and no path goes there.
@@ -148,8 +144,6 @@ def log_likelihood(
     readings, merged = merge(data, noise)
     free, state = equations.coordinate
     grid = ladder.grid
-    nudge = 1e-3 * grid.widths
-    states = np.stack([state(grid.nodes), (state(grid.nodes + nudge) - state(grid.nodes - nudge)) / 2e-3])
     pilot = pointwise.index_of(grid, free(posterior["path"].values.mean((0, 1))))[0]
     linked = np.append(False, merged.linked)
     step = np.maximum(np.cumsum(linked) - 1, 0)
@@ -159,7 +153,7 @@ def log_likelihood(
         linked,
         pilot,
         pointwise.Timing(*(part.T[step] for part in timing)),
-        states,
+        StateTable.on(grid, state),
     )
     fields = equations.field(grid.points)
     factors = noise_draws(posterior)

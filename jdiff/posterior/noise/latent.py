@@ -19,7 +19,7 @@ from jdiff.numerics.arrays import Array, padded
 from jdiff.posterior import laplace, marginal
 from jdiff.posterior.approximation import Approximation, WhitenedProblem, Whitening
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.noise.density import Hidden, NoisyDensity
+from jdiff.posterior.noise.density import Hidden, NoisyDensity, StateTable
 from jdiff.posterior.noise.readings import Readings, first_guess, fixed_rng, merge
 from jdiff.posterior.refinement import approximate
 from jdiff.posterior.sampler import Review, Sampler, Variables
@@ -95,8 +95,7 @@ class NoisyTarget:
             field, pilot.min(), pilot.max(), readings.dt, resolution.widened(self.inner.widening), blur.max()
         )
         nodes = ladder.grid.nodes
-        nudge = 1e-3 * ladder.grid.widths
-        states = np.stack([state(nodes), (state(nodes + nudge) - state(nodes - nudge)) / 2e-3])
+        states = StateTable.on(ladder.grid, state)
         standardised = fixed_rng().standard_normal(len(readings.values))
         places = pointwise.index_of(ladder.grid, padded(pilot, len(standardised)))[0].clip(
             0, len(nodes) - 1.001

@@ -65,22 +65,27 @@ def state_of(data: Observations) -> np.ndarray:
     return np.cumsum(~repeats(data)) - 1
 
 
+def _weights(data: Observations, noise: str) -> np.ndarray:
+    """Each reading's precision, times the noise's variance."""
+    if noise != "known":
+        return np.ones(len(data))
+    if data.errors is None:
+        raise DataError(
+            "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
+            "to Observations, or use noise='estimate'."
+        )
+    if (unusable := ~(data.errors > 0)).any():
+        raise DataError(
+            f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
+            "or use noise='estimate'."
+        )
+    return data.errors**-2
+
+
 def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
     """Also the merged means as a series."""
-    weights = np.ones(len(data))
+    weights = _weights(data, noise)
     state = state_of(data)
-    if noise == "known":
-        if data.errors is None:
-            raise DataError(
-                "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
-                "to Observations, or use noise='estimate'."
-            )
-        if (unusable := ~(data.errors > 0)).any():
-            raise DataError(
-                f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
-                "or use noise='estimate'."
-            )
-        weights = data.errors**-2
     total = np.bincount(state, weights)
     first = ~repeats(data)
     means = np.bincount(state, weights * data.values) / total
@@ -165,7 +170,7 @@ def log_of_repeats(data: Observations, noise: str, factors: np.ndarray) -> np.nd
     """
     readings = merge(data, noise)[0]
     state = state_of(data)
-    weights = data.errors**-2 if noise == "known" and data.errors is not None else np.ones(len(data))
+    weights = _weights(data, noise)
     scatter = np.bincount(state, weights * (data.values - readings.values[state]) ** 2)
     sizes = np.bincount(state, np.log(weights)) - np.log(readings.weights)
     variance = factors[..., None] ** 2

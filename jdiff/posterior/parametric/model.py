@@ -97,18 +97,17 @@ class EquationModel(Model):
         methods.require_plain(method)
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        targets = []
-
         def set_up(states: Observations) -> Setup:
             target = self._target(states, method)
-            targets.append(target)
             laws = target.priors.laws
             chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.given_priors()]
             notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
-            return Setup(target, partial(self._sampler, target, states, method), xr.Dataset(), notes)
+            uninformed = partial(prior_tools.uninformed, target.priors)
+            return Setup(
+                target, partial(self._sampler, target, states, method), xr.Dataset(), notes, uninformed
+            )
 
-        sampler = self.measurement.sampler(data, method, self.equation.support, 2, set_up)
-        return replace(sampler, posterior_warnings=partial(prior_tools.uninformed, targets[0].priors))
+        return self.measurement.sampler(data, method, self.equation.support, 2, set_up)
 
     def _target(self, data: Observations, method: str) -> ParametricTarget:
         support = self.equation.support
