@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jdiff import densities as densities
     from jdiff import distributions as distributions
     from jdiff import kernels as kernels
+    from jdiff import terms as terms
     from jdiff.data.observations import Observations as Observations
     from jdiff.densities.spline.published import RoughnessPrior as RoughnessPrior
     from jdiff.diffusion.closed_form import Lamperti as Lamperti
@@ -69,7 +70,7 @@ _HOMES = {
     "simulate_bridge": "models.parametric.simulation",
     "transition_logpdf": "transitions.logpdf",
 }
-_MODULES = ("catalog", "densities", "distributions", "kernels")
+_MODULES = ("catalog", "densities", "distributions", "kernels", "terms")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -157,7 +157,7 @@ def test_replicas_trade_in_proportion_to_their_likelihoods(x64):
         return mass.sum()
 
     problem, kernel = (
-        jdiff.StickBreakingMixture()._problem(brownian()._head(12))[0],
+        jdiff.StickBreakingMixture()._problem(brownian()._select(slice(12)))[0],
         TradingOnly("beta-binomial", 12, 2),
     )
     log_abc = np.log([[2.0, 3.0, 0.5], [1.0, 1.0, 0.1]])

@@ -1,6 +1,7 @@
 """A time series, checked and in order."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     error_column: int | None = None
     """A column that looks like error bars and was not read."""
+    group_names: tuple[str, ...] = ()
+    """The labels that the groups 0, 1, ... stand for, if they were not numbers."""
 
 
 class Observations:
@@ -46,10 +49,13 @@ class Observations:
         time_unit: "year", "day", "hour", "minute" or "second". Dates are converted to it. For numeric
             times it only names the unit.
         calendar: "business" if closed days and nights take no time. It needs dates.
+        covariates: further columns by name, each with one number per value, for `terms.Covariate` or your own
+            equation. Each is taken as linear between rows, and across any NaN.
 
     Attributes:
         values, times, errors, groups: read-only float64 arrays, sorted by time within each group. Labels
             that are not numbers become 0, 1, ... in order of appearance.
+        covariates: a dict of such arrays.
         rows: where each observation stood in the input.
 
     Example:
@@ -65,6 +71,7 @@ class Observations:
     rows: np.ndarray
     clock: Clock
     source: Source
+    covariates: Mapping[str, np.ndarray] = {}
 
     def __init__(
         self,
@@ -76,6 +83,7 @@ class Observations:
         groups: Any = None,
         time_unit: str | None = None,
         calendar: str | None = None,
+        covariates: Any = None,
     ) -> None:
         series = _floats("values", values)
         count = len(series)
@@ -90,7 +98,10 @@ class Observations:
             source = Source(
                 value=containers.name_of(values) or "value", time=containers.name_of(times) or "time"
             )
-        codes = None if groups is None else group_codes(containers.column("groups", groups, count))
+        codes = None
+        if groups is not None:
+            codes, group_names = group_codes(containers.column("groups", groups, count))
+            source = replace(source, group_names=group_names)
         if own.times is None:
             step, clock = even_step(1.0 if dt is None else dt, time_unit)
             axis = even_times(count, step, codes)
@@ -103,7 +114,16 @@ class Observations:
         axis, clock = on_calendar(calendar, axis, clock, series, codes)
         if errors is not None:
             errors = _floats("errors", np.full(count, errors) if np.ndim(errors) == 0 else errors, count)
-        self._fill(series, axis, errors, codes, np.arange(count), clock, source)
+        self._fill(
+            series,
+            axis,
+            errors,
+            codes,
+            np.arange(count),
+            clock,
+            source,
+            _covariates(covariates, values, count),
+        )
 
     @classmethod
     def _from_arrays(cls, *parts: Any) -> "Observations":
@@ -121,11 +141,13 @@ class Observations:
         rows: np.ndarray,
         clock: Clock,
         source: Source,
+        covariates: Mapping[str, np.ndarray],
     ) -> None:
         self.clock = clock
         self.source = source
         self.rows = rows
-        for name, array in (("value", values), ("time", times), ("error", errors)):
+        named = [(f"covariate {name!r}", column) for name, column in covariates.items()]
+        for name, array in (("value", values), ("time", times), ("error", errors), *named):
             if array is not None and np.isinf(array).any():
                 raise DataError(
                     f"The {name} is infinite at {self.name_rows(np.isinf(array))}. "
@@ -156,6 +178,7 @@ class Observations:
         self.rows = take(rows)
         self.errors = take(errors)
         self.groups = take(groups)
+        self.covariates = {name: take(column) for name, column in covariates.items()}
 
     def __len__(self) -> int:
         return len(self.values)
@@ -183,20 +206,19 @@ class Observations:
         """The places in the input of the observations that `mask` picks, for a message."""
         return name_rows(self.rows[mask], self.source.row_word)
 
-    def _head(self, count: int) -> "Observations":
-        columns = (self.values, self.times, self.errors, self.groups, self.rows)
-        return self._from_arrays(*(a if a is None else a[:count] for a in columns), self.clock, self.source)
+    def _select(self, index: Any, **changes: Any) -> "Observations":
+        """Some of the observations, optionally with other `values` or `errors`."""
+        names = ("values", "times", "errors", "groups", "rows")
+        columns = {name: None if (a := getattr(self, name)) is None else a[index] for name in names}
+        covariates = {name: column[index] for name, column in self.covariates.items()}
+        return self._from_arrays(*(columns | changes).values(), self.clock, self.source, covariates)
 
     def _with(self, **changes: Any) -> "Observations":
         """A copy with other `values`, `errors` or fields of `source`."""
-        if not changes.keys() & {"values", "errors"}:
-            same = copy.copy(self)
-            same.source = replace(self.source, **changes)
-            return same
-        values = changes.pop("values", self.values)
-        errors = changes.pop("errors", self.errors)
-        source = replace(self.source, **changes)
-        return self._from_arrays(values, self.times, errors, self.groups, self.rows, self.clock, source)
+        columns = {name: changes.pop(name) for name in ("values", "errors") if name in changes}
+        other = self._select(slice(None), **columns) if columns else copy.copy(self)
+        other.source = replace(self.source, **changes)
+        return other
 
 
 def name_rows(rows: np.ndarray, word: str) -> str:
@@ -207,12 +229,22 @@ def name_rows(rows: np.ndarray, word: str) -> str:
     return f"{word}{'s' if len(rows) > 1 else ''} {listed}{more}"
 
 
-def group_codes(labels: np.ndarray) -> np.ndarray:
-    """Numeric labels as they are, where a float holds them, and others numbered by first appearance."""
+def group_codes(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Numeric labels as they are, where a float holds them. Others are numbered by first appearance, and listed."""
     if labels.dtype.kind in "fb" or (labels.dtype.kind in "iu" and np.all(abs(labels) < 2**53)):
-        return labels.astype(float)
-    codes = pd.factorize(labels)[0]
-    return np.where(codes < 0, np.nan, codes)
+        return labels.astype(float), ()
+    codes, distinct = pd.factorize(labels)
+    return np.where(codes < 0, np.nan, codes), tuple(map(str, distinct))
+
+
+def _covariates(given: Any, values: Any, count: int) -> dict[str, np.ndarray]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping | pd.DataFrame) or not all(isinstance(name, str) for name in given):
+        raise DataError("covariates must be a dict from names to columns, such as {'rain': rainfall}.")
+    columns = {f"the covariate {name!r}": given[name] for name in given}
+    containers.require_aligned(values, **columns)
+    return {name: _floats(*column, count) for name, column in zip(given, columns.items(), strict=True)}
 
 
 def _own_labels(values: Any) -> tuple[containers.Labels, Source]:

@@ -1,5 +1,6 @@
 """The stochastic differential equation as one object. A model is a prior over these."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,28 @@ from jdiff.diffusion.field import Field, lamperti_field
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+
+TIME = "the time"
+"""Its entry among the parameters. No parameter of the user's can have this name."""
+
+
+def takes_more_than(count: int, function: Callable[..., Any]) -> bool:
+    """Whether `function` needs more than so many positional arguments. One that has a default is not needed."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in parameters) > count
+
+
+@dataclass(frozen=True)
+class _Timed:
+    """A function `f(v, p, t)` as one that finds the time among the parameters."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, v: Array, p: Parameters) -> Array:
+        return self.function(v, p, p[TIME])
 
 
 class EquationAtPoints(NamedTuple):
@@ -44,6 +67,7 @@ class TransitionLaw(Protocol):
 class Equation:
     """`dV = drift(V, p) dt + volatility(V, p) dW` on `support`, for a dict of parameters `p`.
 
+    A function may also take the time, as `f(v, p, t)`. It then reads it from `p[TIME]`, like any covariate.
     It holds no arrays, so it can be a static argument of a compiled program.
     """
 
@@ -53,6 +77,15 @@ class Equation:
     lamperti: Lamperti | None = None
     """The closed forms that the exact algorithms need, if they are known."""
     law: TransitionLaw | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("drift", "volatility"):
+            if takes_more_than(2, function := getattr(self, name)):
+                object.__setattr__(self, name, _Timed(function))
+
+    @property
+    def takes_time(self) -> bool:
+        return isinstance(self.drift, _Timed) or isinstance(self.volatility, _Timed)
 
     def lamperti_field(self, p: Parameters, u: Array) -> Field:
         """The diffusion at points `u` of the support's free coordinate."""
@@ -85,7 +118,9 @@ class Equation:
                 f"Correct it, or {remedy}."
             )
         if not np.isfinite(lower):
-            shown = ", ".join(f"{name} = {float(value):.4g}" for name, value in p.items())
+            shown = ", ".join(
+                f"{name} = {float(value):.4g}" for name, value in p.items() if not np.ndim(value)
+            )
             raise ModelError(
                 f"The exact algorithms need G = (alpha^2 + alpha') / 2 to be bounded below, and at {shown} it is "
                 f"not. For CIR that takes 4 rate mean / sigma^2 >= 3. Instead, {remedy}."

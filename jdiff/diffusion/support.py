@@ -67,3 +67,9 @@ class Support:
         if math.isinf(self.low) and math.isinf(self.high):
             return namespace(v).ones_like(v)
         return 1 / (v - self.low) + 1 / (self.high - v)
+
+    def bend(self, v: Array) -> Array:
+        """`d^2u/dv^2`, for a support with an end."""
+        below = 0.0 if math.isinf(self.low) else (v - self.low) ** -2
+        above = 0.0 if math.isinf(self.high) else (self.high - v) ** -2
+        return above - below

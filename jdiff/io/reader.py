@@ -1,5 +1,6 @@
 """`read`: a data file as `Observations`, with an account of what was kept and dropped."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -53,6 +54,7 @@ class Selection:
     dayfirst: bool | None = None
     has_marks: bool = False
     """The user has said which values are missing, so none is suspected of being a mark."""
+    covariates: tuple[str | int, ...] = ()
 
 
 class _Series(NamedTuple):
@@ -63,10 +65,11 @@ class _Series(NamedTuple):
     rows: np.ndarray
     groups: np.ndarray | None = None
     errors: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = {}
 
     def where(self, kept: np.ndarray) -> "_Series":
-        arrays: list[Any] = [None if array is None else array[kept] for array in self]
-        return _Series(*arrays)
+        arrays: list[Any] = [None if array is None else array[kept] for array in self[:-1]]
+        return self._make([*arrays, {name: column[kept] for name, column in self.covariates.items()}])
 
 
 def read(
@@ -76,6 +79,7 @@ def read(
     value: str | int | None = None,
     error: str | int | None = None,
     group: str | int | None = None,
+    covariates: Any = None,
     dt: Any = None,
     time_unit: str | None = None,
     calendar: str | None = None,
@@ -102,6 +106,8 @@ def read(
         time, value, error, group: columns, by name in any case or by position from 0. `time` may list a
             date and a clock column, or columns from the year down to the second. An empty list says that
             there is none.
+        covariates: further columns, for `terms.Covariate` or your own equation. Each keeps the name that it is
+            given here.
         dt: take the rows as evenly spaced by this step, whatever the time column says: a number, or a duration
             such as "15min".
         time_unit: "year", "day", "hour", "minute" or "second". By default dates become years if the median
@@ -159,6 +165,7 @@ def read(
         trajectories,
         dayfirst,
         marks is not None,
+        () if covariates is None else tuple(np.atleast_1d(np.array(covariates, dtype=object))),
     )
     data = from_table(table, wanted)
     data = _without_duplicates(data, duplicates)._with(name=as_path(path).name)
@@ -181,7 +188,8 @@ def from_table(table: Table, wanted: Selection) -> Observations:
         table.notes.append(f"dropped {np.sum(~inside):,} rows outside start and end")
         series = series.where(inside)
     if not wanted.has_marks:
-        _refuse_sentinels(series.values, series.rows, table.row_word)
+        for column in (series.values, *series.covariates.values()):
+            _refuse_sentinels(column, series.rows, table.row_word)
 
     times, clock = _time_axis(series, wanted, source.time, stated_unit, table.warnings)
     if wanted.dt is not None:
@@ -191,7 +199,7 @@ def from_table(table: Table, wanted: Selection) -> Observations:
     times, clock = on_calendar(wanted.calendar, times, clock, series.values, series.groups)
 
     data = Observations._from_arrays(
-        series.values, times, series.errors, series.groups, series.rows, clock, source
+        series.values, times, series.errors, series.groups, series.rows, clock, source, series.covariates
     )
     if len(data) < len(series.values):
         table.notes.append(f"dropped {len(series.values) - len(data):,} rows with a missing value or time")
@@ -206,6 +214,12 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
     """The cells that make the series, what they are called, and the unit of time that the header states."""
     given = {"value": wanted.value, "error": wanted.error, "group": wanted.group}
     roles = {role: columns.locate(table, role, name) for role, name in given.items() if name is not None}
+    covariates = {
+        name if isinstance(name, str) or not table.names else table.name(i): i
+        for name in wanted.covariates
+        for i in [columns.locate(table, "a covariate", name)]
+    }
+    roles |= {f"covariate {name}": i for name, i in covariates.items()}
     if wanted.trajectories and roles:
         raise DataError(
             f"With trajectories={wanted.trajectories!r} every cell is a value. Leave out {', '.join(roles)}."
@@ -234,14 +248,19 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
     roles["value"] = columns.value_column(table, wanted.value, {*roles.values(), *when})
     used = {*roles.values(), *when}
     if len(used) < len(roles) + len(when):
-        raise DataError("One column was chosen for two roles. Give time, value, error and group their own.")
+        raise DataError(
+            "One column was chosen for two roles. Give time, value, error, group and each covariate their own."
+        )
     table.notes[-1] += "".join(f"; {role}: {table.listing([i])}" for role, i in roles.items())
+    codes, group_names = _groups(table, roles["group"]) if "group" in roles else (None, ())
+    source = replace(source, group_names=group_names)
     series = _Series(
         table.measurements(roles["value"]),
         stamps,
         rows,
-        _groups(table, roles["group"]) if "group" in roles else None,
+        codes,
         table.measurements(roles["error"]) if "error" in roles else None,
+        {str(name): table.measurements(i) for name, i in covariates.items()},
     )
     spare = [i for i, kind in enumerate(table.kinds) if i not in used and kind != "missing"]
     if spare:
@@ -317,10 +336,10 @@ def logarithm(data: Observations) -> Observations:
     return data._with(values=np.log(data.values), errors=errors, value=f"log {data.source.value}")
 
 
-def _groups(table: Table, column: int) -> np.ndarray:
+def _groups(table: Table, column: int) -> tuple[np.ndarray, tuple[str, ...]]:
     labels = table.frame[column]
     words = cells.words_and_numbers(table.missing)[0]
-    codes = group_codes(
+    codes, group_names = group_codes(
         table.labels(column)
         if labels.dtype.kind in "iuf"
         else cells.as_text(labels, words).to_numpy(object, na_value=None)
@@ -331,7 +350,7 @@ def _groups(table: Table, column: int) -> np.ndarray:
             f"Dropped {where}, where the group is empty or a mark for missing data, such as NA or none. "
             "To keep them, give them another label."
         )
-    return codes
+    return codes, group_names
 
 
 def _refuse_sentinels(values: np.ndarray, rows: np.ndarray, word: str) -> None:
@@ -362,8 +381,4 @@ def _without_duplicates(data: Observations, rule: str) -> Observations:
         values = np.add.reduceat(data.values, first) / counts
         errors = None if data.errors is None else np.sqrt(np.add.reduceat(data.errors**2, first)) / counts
     note = f"dropped {later.sum():,} rows with a repeated time, keeping the {rule}"
-    source = replace(data.source, notes=(*data.source.notes, note))
-    groups = None if data.groups is None else data.groups[kept]
-    return Observations._from_arrays(
-        values, data.times[kept], errors, groups, data.rows[kept], data.clock, source
-    )
+    return data._select(kept, values=values, errors=errors)._with(notes=(*data.source.notes, note))

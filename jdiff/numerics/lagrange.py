@@ -25,3 +25,13 @@ def cubic(index: Array, size: int) -> tuple[Array, list[Array]]:
     first = (index.astype("int32") - 1).clip(0, size - 4)
     a, b, c, d = (index.clip(0, size - 1) - first - k for k in range(4))
     return first, [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]
+
+
+def linear(table: Array, index: Array) -> Array:
+    """The rows of `table` at fractional indices of any shape, continued straight beyond its ends."""
+    xp = namespace(table, index)
+    cell = xp.clip(index, 0, len(table) - 2).astype("int32")
+    # Reading a row and its rise at once takes one gather, and its gradient one scatter.
+    rows = xp.concatenate([table[:-1], table[1:] - table[:-1]], axis=1)[cell]
+    count = table.shape[1]
+    return rows[..., :count] + (index - cell)[..., None] * rows[..., count:]

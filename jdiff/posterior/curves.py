@@ -1,15 +1,18 @@
 """The functions that a posterior describes. Tables, plots and predictions all work from these."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
+import xarray as xr
 
+from jdiff.data.circumstances import Circumstances
 from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
+from jdiff.posterior.variation import Variation
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,27 @@ class Curves:
     """The steps that the likelihood left out, by their place in `data.transitions()`."""
     shortest: bool = False
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
+    variation: Variation | None = None
+    """How the drift and the volatility depend on anything besides the state, if they do."""
+
+    def varying(self, variation: Variation) -> "Curves":
+        """With that variation, and with every effect at its average."""
+        return replace(self, variation=variation, lamperti_field=None).at(Circumstances())
+
+    def at(self, moment: Circumstances) -> "Curves":
+        """Under the circumstances of one moment."""
+        if (variation := self.variation) is None or not self.functions:
+            return self
+        functions = {name: lambda v, name=name: variation.curve(name, v)(moment) for name in self.functions}
+        return replace(self, functions=functions)
+
+    def parameters(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
+        """The draws of each of `scalars`, and of each entry of one that has a shape."""
+        return {
+            name + (str(list(entry)) if entry else ""): posterior[name].values[:, :, *entry]
+            for name in self.scalars
+            for entry in np.ndindex(posterior[name].shape[2:])
+        }
 
     @property
     def free_walls(self) -> Walls:

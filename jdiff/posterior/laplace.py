@@ -8,10 +8,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.roots import Arrow
 from jdiff.posterior.whitening import Affine, Hierarchical, ScalePrior
 from jdiff.runtime import watch
 
@@ -25,25 +25,57 @@ class NotFinite(ModelError):
     """The search for a mode cannot start."""
 
 
-def _curvature(
-    objective: Objective, x: np.ndarray, gradient: np.ndarray, least: float, units: Array = 1.0
+def _differences(
+    slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, arrow: Arrow | None
 ) -> np.ndarray:
-    """Minus the Hessian, made positive."""
-    step = 1e-6
-    columns = np.nan_to_num([gradient - objective(x + step * unit)[1] for unit in np.eye(len(x))]) / step
-    return _positive(columns, least, units)
+    """A Hessian, from the change in the gradient that `slopes` gives for each of `steps` along one axis.
+
+    The blocks of an `arrow` do not feel each other, so all of them take their steps at once.
+    """
+
+    def change(axes: Array) -> np.ndarray:
+        step = np.zeros(len(steps))
+        step[axes] = steps[axes]
+        return np.nan_to_num(slopes(step))
+
+    if arrow is None:
+        return np.array([change(axis) for axis in range(len(steps))]) / steps[:, None]
+    shared = np.array([change(axis) / steps[axis] for axis in arrow.rest])
+    within = np.stack([change(axes)[arrow.blocks] / steps[axes, None] for axes in arrow.blocks.T], axis=1)
+    return arrow.whole(within, shared.T[arrow.blocks], shared[:, arrow.rest])
 
 
-def _secant(objective: Objective, x: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+def curvature(
+    objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
+) -> np.ndarray:
+    """Minus the Hessian at `x`, where the objective has this `gradient`."""
+    return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), 1e-6), arrow)
+
+
+def _secant(
+    objective: Objective, x: np.ndarray, precisions: np.ndarray, arrow: Arrow | None = None
+) -> np.ndarray:
     """Minus the mean Hessian over a standard deviation either way, across which small kinks average out."""
-    steps = np.diag(precisions**-0.5)
-    return np.nan_to_num([(objective(x - h)[1] - objective(x + h)[1]) / (2 * h.sum()) for h in steps])
+    return _differences(lambda h: (objective(x - h)[1] - objective(x + h)[1]) / 2, precisions**-0.5, arrow)
 
 
-def _positive(columns: np.ndarray, least: float, units: Array) -> np.ndarray:
+def _positive(
+    columns: np.ndarray, least: float, units: Array = 1.0, arrow: Arrow | None = None
+) -> np.ndarray:
     """Symmetric, with the eigenvalues made positive and at least `least`, measured in `units`."""
-    values, vectors = np.linalg.eigh((columns + columns.T) / 2 * np.outer(units, units))
-    return vectors * np.maximum(abs(values), least) @ vectors.T / np.outer(units, units)
+
+    def mended(matrices: np.ndarray, floor: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(-1, -2)) / 2)
+        return vectors * np.maximum(abs(values), floor)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+    scale = np.outer(units, units)
+    if arrow is None:
+        return mended(columns * scale, least) / scale
+    # The whole is positive if each block is, and so is what the blocks leave of the rest.
+    within, across, rest = arrow.parts(columns * scale)
+    within = mended(within, max(least, 1e-3))
+    explained = np.tensordot(across, np.linalg.solve(within, across), ((0, 1), (0, 1)))
+    return arrow.whole(within, across, explained + mended(rest - explained, least)) / scale
 
 
 def _advance(
@@ -83,7 +115,7 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
     x = start
     value, gradient = _first_value(objective, start)
     for _ in range(_ITERATIONS):
-        hessian = _curvature(objective, x, gradient, least)
+        hessian = _positive(curvature(objective, x, gradient), least)
         direction = np.linalg.solve(hessian, gradient)
         if (
             direction @ gradient < 1e-3
@@ -101,7 +133,12 @@ def _normal(mean: np.ndarray, precision: np.ndarray) -> Affine:
 
 
 def hierarchical(
-    objective: Objective, start: np.ndarray, prior: ScalePrior, hyper: np.ndarray, learn: bool = True
+    objective: Objective,
+    start: np.ndarray,
+    prior: ScalePrior,
+    hyper: np.ndarray,
+    learn: bool = True,
+    arrow: Arrow | None = None,
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
@@ -113,8 +150,8 @@ def hierarchical(
     hyper = starts[0]
     factor = np.zeros((starts.shape[1], 0))
     for _ in range(_ITERATIONS // 3):
-        hessian = _curvature(objective, x, gradient, 0.0, prior.scales(hyper))
-        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
+        hessian = _positive(curvature(objective, x, gradient, arrow), 0.0, prior.scales(hyper), arrow)
+        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor, arrow)
         if learn:
             evidence = partial(_evidence, whitening)
             peaks = [affine(evidence, row, least=0.5) for row in starts]
@@ -140,7 +177,8 @@ def around(
         columns = _secant(objective, centre, np.sum(np.linalg.inv(like.factor) ** 2, axis=0))
         return _normal(centre, _positive(columns, 0.1, np.linalg.norm(like.factor, axis=1)))
     scales = like.prior.scales(hyper)
-    hessian = _positive(_secant(objective, centre, np.diag(like.hessian) + scales**-2), 0.0, scales)
+    columns = _secant(objective, centre, np.diag(like.hessian) + scales**-2, like.arrow)
+    hessian = _positive(columns, 0.0, scales, like.arrow)
     whitening = like._replace(hessian=hessian, linear=hessian @ centre, hyper_mean=hyper)
     # This leaves alone what only the prior determines, where the given mean is mostly Monte Carlo error.
     for _ in range(4):
@@ -168,10 +206,9 @@ def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.nda
     prior = whitening.prior
     step = 1e-4
     _, root, centre = whitening.conditional(hyper)
-    inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
     # The derivative in each log scale is the posterior mean of the squared score, less one.
-    pull = (centre @ inverse) ** 2 + np.sum(inverse**2, axis=0) - 1
+    pull = root.solve(centre, transposed=True) ** 2 + root.variances() - 1
     shifted = hyper + step * np.array([1, -1])[:, None, None] * np.eye(len(hyper))
     above, below = np.log(prior.scales(shifted)) @ pull + prior.log_hyperprior(shifted)
-    value = centre @ centre / 2 - np.log(np.diagonal(root)).sum() + prior.log_hyperprior(hyper)
+    value = centre @ centre / 2 - root.log_determinant() + prior.log_hyperprior(hyper)
     return value, (above - below) / (2 * step)

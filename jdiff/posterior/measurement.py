@@ -15,18 +15,21 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.noise import latent
 from jdiff.posterior.noise.readings import state_of
 from jdiff.posterior.sampler import Sampler
+from jdiff.transitions.protocol import TransitionDensity
 
 
 class Setup(NamedTuple):
     """A model, set up for a series of states."""
 
     target: Any
-    """A `Target` that also has a `coordinate` for its steps, a `size`, a `widening`, and `with_spare(count)`."""
+    """A `Target` that also has a `coordinate` for its steps, a `size`, `with_spare(count)`, and for a grid a `widening`."""
     sampler: Callable[[], Sampler]
     """Makes the sampler for states that are read exactly."""
     constants: xr.Dataset
     notes: tuple[str, ...]
     posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+    between_states: TransitionDensity | None = None
+    """What prepares the steps between hidden states, if the equation varies."""
 
     def annotated(self, sampler: Sampler) -> Sampler:
         """`sampler` with what the model has to say about the fit."""
@@ -97,7 +100,7 @@ class GaussianNoise:
             )
         guess = latent.guess(data, self.sizes, support, least)
         setup = set_up(guess.path)
-        target = latent.NoisyTarget(setup.target.with_spare(1), guess)
+        target = latent.NoisyTarget(setup.target.with_spare(1), guess, setup.between_states)
         return setup.annotated(latent.sampler(target, setup.constants))
 
     def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:

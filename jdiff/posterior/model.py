@@ -1,7 +1,7 @@
 """How a model meets the runner and the results. A new model implements this and nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -17,6 +17,7 @@ from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
+from jdiff.terms.term import Term
 
 FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
 
@@ -65,6 +66,7 @@ class Model(ABC):
     markov: ClassVar[bool] = True
     """Whether the pointwise likelihood predicts a value from the last one, and not from those on both sides."""
     noise: str | None = None
+    terms: Sequence[Term] = ()
 
     @property
     def measurement(self) -> Measurement:

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri_exp
 
 from jdiff.data.checks import latest, repeats
+from jdiff.data.circumstances import Circumstances, trajectories
 from jdiff.data.observations import Observations
 from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.field import Field, FieldAt
@@ -83,11 +84,15 @@ class DiffusionPredictor:
         return [step for step in self._curves.set_aside if step < len(self._all_steps.dt)]
 
     @cached_property
-    def _steps(self) -> Transitions:
-        """Those that were set aside would stretch the grid, so an ordinary step stands in for each."""
+    def _stand_ins(self) -> np.ndarray:
+        """The steps that were set aside would stretch the grid, so an ordinary one stands in for each."""
         index = np.arange(len(self._all_steps.dt))
         index[self._set_aside] = np.delete(index, self._set_aside)[0]
-        return self._all_steps.select(index)
+        return index
+
+    @cached_property
+    def _steps(self) -> Transitions:
+        return self._all_steps.select(self._stand_ins)
 
     def _wild_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps that were set aside in standard deviations, and those deviations, as Euler's scheme has them."""
@@ -154,10 +159,29 @@ class DiffusionPredictor:
 
     def log_likelihood(self) -> np.ndarray:
         if isinstance(self.measurement, GaussianNoise):
-            equations = self._equations(self.posterior)
-            return filtering.log_likelihood(
-                self.data, self.measurement.sizes, self.posterior, equations, *self._ladder
+            return self._filtered(self.measurement)
+        result = self._of_steps()
+        if self._set_aside:
+            scores, sd = self._wild_scores()
+            result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return result
+
+    def _filtered(self, measurement: GaussianNoise) -> np.ndarray:
+        ladder, timing = self._ladder
+        fields = self._equations(self.posterior).field(ladder.grid.points)
+
+        def laws(draw: tuple[int, ...]) -> filtering.TabulatedLaws:
+            return filtering.TabulatedLaws(
+                pointwise.tabulate(ladder, Field(*(part[draw] for part in fields)))
             )
+
+        steps = Timing(*(part.T for part in timing))
+        return filtering.log_likelihood(
+            self.data, measurement.sizes, self.posterior, self._curves.coordinate, ladder.grid, steps, laws
+        )
+
+    def _of_steps(self) -> np.ndarray:
+        """The log-density of each of `_steps` under each draw, in the data's units."""
         start, end, _ = self._steps
         ladder, timing = self._ladder
         (origin, _), (target, scale) = (
@@ -178,14 +202,16 @@ class DiffusionPredictor:
                 result[draw] = np.logaddexp.reduce(each + log_scale)
             return result
 
-        result = by_blocks(self.posterior, block)
-        if self._set_aside:
-            scores, sd = self._wild_scores()
-            result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
-        return result
+        return by_blocks(self.posterior, block)
 
     def residuals(self) -> np.ndarray:
-        """From the mass of the transition density on either side of each observed end."""
+        result = self._scores()
+        if self._set_aside:
+            result[self._set_aside] = self._wild_scores()[0]
+        return result
+
+    def _scores(self) -> np.ndarray:
+        """From the mass of the transition density on either side of the end of each of `_steps`."""
         start, end, dt = self._steps
         ladder, timing = self._ladder
         scores = []
@@ -219,17 +245,20 @@ class DiffusionPredictor:
                     ]
                 masses.append(logsumexp(pieces, axis=0))
             scores.append(normal_scores(*masses))
-        result = np.concatenate(scores)
-        if self._set_aside:
-            result[self._set_aside] = self._wild_scores()[0]
-        return result
+        return np.concatenate(scores)
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        curves = self._curves
         last = latest(self.data)
-        paths = by_blocks(
-            self.posterior, lambda block: self._simulate(block, last, np.diff(horizons, prepend=0.0), rng)
+        return self.forecast_from(
+            last, None, Circumstances(self.data.times[last] + np.append(0.0, horizons)), rng
         )
+
+    def forecast_from(
+        self, row: int, state: float | None, moments: Circumstances, rng: np.random.Generator
+    ) -> np.ndarray:
+        """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
+        curves = self._curves
+        paths = by_blocks(self.posterior, lambda block: self._simulate(block, row, state, moments, rng))
         low, high = curves.grid(2)
         if (
             not curves.extrapolates
@@ -246,10 +275,10 @@ class DiffusionPredictor:
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         data = self.data
         curves = self._curves
-        parts = []
-        for rows in np.split(np.arange(len(data)), np.flatnonzero(~data.linked) + 1):
-            steps = np.diff(data.times[rows], prepend=data.times[rows[0]])
-            parts.append(self._simulate(self.posterior, rows[0], steps, rng))
+        parts = [
+            self._simulate(self.posterior, rows[0], None, self._circumstances(np.append(rows[0], rows)), rng)
+            for rows in trajectories(data)
+        ]
         paths = np.concatenate(parts, axis=-1)
         return (
             curves.fold(paths)
@@ -257,21 +286,44 @@ class DiffusionPredictor:
             else paths + self.measurement.errors(data, self.posterior, rng)
         )
 
+    def _circumstances(self, rows: np.ndarray) -> Circumstances:
+        """Of these observations, as far as the equation depends on them."""
+        return Circumstances(self.data.times[rows])
+
     def _simulate(
-        self, posterior: xr.Dataset, row: int, steps: np.ndarray, rng: np.random.Generator
+        self,
+        posterior: xr.Dataset,
+        row: int,
+        state: float | None,
+        moments: Circumstances,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """One path for each draw, from observation `row`: `(chain, draw, step)`."""
+        """One path for each draw, as in `forecast_from`: `(chain, draw, step)`."""
         curves = self.curves_of(posterior)
-        equations = self._equations(posterior)
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        start = np.full(shape, self.data.values[row]) if curves.path is None else curves.path(1)[..., row]
+        if state is None and curves.path is not None:
+            start = curves.path(1)[..., row]
+        else:
+            start = np.full(shape, self.data.values[row] if state is None else state)
         free = curves.coordinate.free(start.clip(*curves.walls))
-        if abs(free - free.clip(*equations.span)).max() > _FARTHEST * np.ptp(equations.span):
+        span = curves.coordinate.free(curves.grid(2))
+        if abs(free - free.clip(*span)).max() > _FARTHEST * np.ptp(span):
+            if state is not None:
+                raise DataError(
+                    f"start={state:g} is far outside the range that was fitted. Choose one nearer to it."
+                )
             raise DataError(
                 f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
                 "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
             )
-        return simulator.paths(equations, start.ravel(), steps, rng, _TOLERANCE).reshape(*shape, -1)
+        return self._paths(posterior, start.ravel(), moments, rng).reshape(*shape, -1)
+
+    def _paths(
+        self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator
+    ) -> np.ndarray:
+        return simulator.paths(
+            self._equations(posterior), start, np.diff(np.asarray(moments.time)), rng, _TOLERANCE
+        )
 
 
 def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:

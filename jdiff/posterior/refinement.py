@@ -77,12 +77,16 @@ class AccuracyCheck:
 
 
 def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:
-    """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid."""
+    """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid.
+
+    Effects are not in those curves, so for a target that `has_effects` the coefficients are watched as well.
+    """
     if not approximation.transition.correctable:
         return accuracy.spread(approximation.error, coefficients), np.inf
 
     def curves(draw: np.ndarray) -> np.ndarray:
         points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
-        return np.concatenate(approximation.target.field(draw)(points)[:2])
+        weights = draw if getattr(approximation.target, "has_effects", False) else draw[:0]
+        return np.concatenate([*approximation.target.field(draw)(points)[:2], weights])
 
     return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))

@@ -45,10 +45,12 @@ class Variables:
     variables: Callable[[dict[str, Array]], dict[str, Array]]
     """It takes NumPy or JAX arrays, with any leading axes."""
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    """Labels along some of those dimensions."""
 
     def __call__(self, values: dict[str, np.ndarray]) -> xr.Dataset:
         """For values of shape `(chain, draw, ...)`."""
-        return labelled(self.variables(values), self.dims)
+        return labelled(self.variables(values), self.dims).assign_coords(self.coords)
 
 
 def _cannot_start(_: Mapping[str, Array]) -> Any:

@@ -21,8 +21,17 @@ Arrays = tuple[WhitenedProblem, Array]
 def log_density(density: Density, problem: WhitenedProblem, position: Array) -> Array:
     """The log-posterior in whitened coordinates, up to a constant."""
     point = problem.whitening.constrain(position)
-    correction = 0.0 if problem.correction is None else problem.correction @ point.coefficients
-    return density(problem.arrays, point.coefficients) + point.log_weight + correction
+    return (
+        density(problem.arrays, point.coefficients)
+        + point.log_weight
+        + _correction(problem, point.coefficients)
+    )
+
+
+def _correction(problem: WhitenedProblem, coefficients: Array) -> Array:
+    """Under noise the hidden states follow the coefficients, and take no part in it."""
+    slope = problem.correction
+    return 0.0 if slope is None else slope @ coefficients[: len(slope)]
 
 
 def record(density: Density, problem: WhitenedProblem, position: Array) -> dict[str, Array]:
@@ -48,7 +57,7 @@ class WhitenedPosterior:
         if problem.correction is None or not problem.correction.any():
             problem = problem._replace(correction=None)
         else:
-            constant -= problem.correction @ mode(problem.whitening)
+            constant -= float(_correction(problem, mode(problem.whitening)))
         return LogDensity.of(self, (problem, np.float64(constant)), np.zeros(problem.whitening.size))
 
     def position(self, problem: WhitenedProblem, parameters: Parameters) -> Array:
@@ -71,7 +80,7 @@ class WhitenedPosterior:
         total = self.density.log_likelihood(problem.arrays, parameters) + constant
         if problem.correction is None:
             return total
-        return total + problem.correction @ self.density.point(problem.arrays, parameters).coefficients
+        return total + _correction(problem, self.density.point(problem.arrays, parameters).coefficients)
 
 
 def whitened_sampler(approximation: Approximation, kernel: Kernel, problem: Any) -> Sampler:

@@ -5,11 +5,8 @@ Each is a bijection with its Jacobian, so a poor one slows a sampler down and bi
 
 from typing import Any, NamedTuple, Protocol
 
-import jax.scipy.linalg
-import numpy as np
-import scipy.linalg
-
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.roots import Arrow, ArrowRoot, DenseRoot
 
 
 class ScalePrior(Protocol):
@@ -64,21 +61,20 @@ class Hierarchical(NamedTuple):
     hyper_mean: Array
     hyper_factor: Array
     """Has no columns if the hyperparameters are fixed."""
+    arrow: Arrow | None = None
+    """The shape of `hessian`, if many groups have coefficients of their own."""
 
     @property
     def size(self) -> int:
         return len(self.linear) + self.hyper_factor.shape[1]
 
     def constrain(self, position: Array) -> Point:
-        xp = namespace(position, self.linear)
         count = len(self.linear)
         hyper = self.hyper_mean + self.hyper_factor @ position[count:]
         scales, root, centre = self.conditional(hyper)
-        standardised = _solve_lower(root, centre + position[:count], "T")
+        standardised = root.solve(centre + position[:count], transposed=True)
         log_weight = (
-            self.prior.log_hyperprior(hyper)
-            - standardised @ standardised / 2
-            - xp.log(xp.diagonal(root)).sum()
+            self.prior.log_hyperprior(hyper) - standardised @ standardised / 2 - root.log_determinant()
         )
         return Point(scales * standardised, hyper, log_weight)
 
@@ -86,19 +82,26 @@ class Hierarchical(NamedTuple):
         xp = namespace(point.coefficients)
         is_learned = self.hyper_factor.shape[1] > 0
         scales, root, centre = self.conditional(point.hyper if is_learned else self.hyper_mean)
-        position = point.coefficients / scales @ root - centre
+        position = root.transposed_times(point.coefficients / scales) - centre
         if not is_learned:
             return position
         return xp.concatenate([position, xp.linalg.solve(self.hyper_factor, point.hyper - self.hyper_mean)])
 
-    def conditional(self, hyper: Array) -> tuple[Array, Array, Array]:
+    def conditional(self, hyper: Array) -> tuple[Array, DenseRoot | ArrowRoot, Array]:
         """`S`, `L` and `L^-1 S linear`."""
         xp = namespace(hyper, self.linear)
         scales = self.prior.scales(hyper)
-        root = xp.linalg.cholesky(xp.eye(len(scales)) + scales[:, None] * self.hessian * scales)
-        return scales, root, _solve_lower(root, scales * self.linear, "N")
-
-
-def _solve_lower(root: Array, vector: Array, trans: str) -> Array:
-    linalg: Any = scipy.linalg if namespace(root, vector) is np else jax.scipy.linalg
-    return linalg.solve_triangular(root, vector, lower=True, trans=trans, check_finite=False)
+        root: DenseRoot | ArrowRoot
+        if self.arrow is None:
+            root = DenseRoot.of(xp.eye(len(scales)) + scales[:, None] * self.hessian * scales)
+        else:
+            within, across, rest = self.arrow.parts(self.hessian)
+            own = scales[self.arrow.blocks]
+            shared = scales[self.arrow.rest]
+            root = ArrowRoot.of(
+                self.arrow,
+                xp.eye(own.shape[1]) + own[..., None] * within * own[:, None],
+                own[..., None] * across * shared,
+                xp.eye(len(shared)) + shared[:, None] * rest * shared,
+            )
+        return scales, root, root.solve(scales * self.linear)

@@ -14,6 +14,7 @@ from jdiff.posterior.sampler import Review
 LEAST_ESS = 400
 MOST_RHAT = 1.01
 _POINTS = 41
+_EFFECT_POINTS = 13
 _MOST_DIVERGENT = 0.02
 
 
@@ -76,7 +77,10 @@ def mixing(curves: Curves, posterior: xr.Dataset) -> Mixing:
     """The worst ESS and R-hat. A quantity that never varies counts only if all are like it."""
     points = curves.grid(_POINTS)
     columns = [function(points) for function in curves.functions.values()]
-    draws = np.concatenate(columns + [posterior[name].values[..., None] for name in curves.scalars], axis=-1)
+    columns += [draws[..., None] for draws in curves.parameters(posterior).values()]
+    for effect in curves.variation.dependence.effects if curves.variation else ():
+        columns += list(np.moveaxis(effect.draws(posterior, effect.spread_places(_EFFECT_POINTS)), -1, 0))
+    draws = np.concatenate(columns, axis=-1)
     varies = ~(np.ptp(draws, axis=(0, 1)) == 0)
     ess, rhat = ess_and_rhat(draws[..., varies] if varies.any() else draws)
     return Mixing(float(ess.min()), float(rhat.max()))

@@ -35,6 +35,8 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
         header, data, groups = storage.read(path)
         if header["format_version"] == 1:
             _upgrade_from_1(header, groups)
+        if header["format_version"] <= 2 and header["model"] in ("spline", "parametric"):
+            header["settings"]["terms"] = []
         # Only a variational fit needs a Pareto k, so a file may lack one.
         stored = {"pareto_k": None} | header["diagnostics"]
         checks = {field.name: stored[field.name] for field in fields(Diagnostics)}

@@ -139,7 +139,7 @@ class FitRecord:
     def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Enough residuals for a verdict, and their rows in the input. Steps that were set aside have none."""
         is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
-        head = self if is_whole else replace(self, data=self.data._head(_CHECKED))
+        head = self if is_whole else replace(self, data=self.data._select(slice(_CHECKED)))
         scores = head._predictor()[0].residuals()
         kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
         return scores[kept], self.data.rows[head._observations_of(len(scores))[kept]]

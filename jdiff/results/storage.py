@@ -20,12 +20,14 @@ from jdiff.posterior.model import Model
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def observations_dataset(data: Observations) -> xr.Dataset:
     columns = {"value": data.values, "time": data.times, "error": data.errors, "group": data.groups}
     present = {name: array for name, array in columns.items() if array is not None} | {"row": data.rows}
+    # A covariate's own name may hold characters that netCDF does not allow, so those are in the header.
+    present |= {f"covariate_{i}": column for i, column in enumerate(data.covariates.values())}
     return xr.Dataset({name: ("observation", array) for name, array in present.items()})
 
 
@@ -34,7 +36,11 @@ def to_json(value: Any, **options: Any) -> str:
 
 
 def write(path: FilePath, header: dict[str, Any], data: Observations, groups: dict[str, xr.Dataset]) -> None:
-    header = header | {"clock": asdict(data.clock), "source": asdict(data.source)}
+    header = header | {
+        "clock": asdict(data.clock),
+        "source": asdict(data.source),
+        "covariates": list(data.covariates),
+    }
     attrs = {"format_version": FORMAT_VERSION, "jdiff_version": __version__, "jdiff": to_json(header)}
     nodes = {"/": xr.Dataset(attrs=attrs), "observed_data": observations_dataset(data), **groups}
     # Checksums turn a damaged block into an error instead of wrong numbers.
@@ -77,10 +83,14 @@ def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset
     observed = groups.pop("observed_data")
     names = ("value", "time", "error", "group", "row")
     columns = [observed[name].values if name in observed else None for name in names]
-    source = header["source"] | {name: tuple(header["source"][name]) for name in ("notes", "warnings")}
+    lists = ("notes", "warnings", "group_names")
+    source = header["source"] | {name: tuple(header["source"].get(name, ())) for name in lists}
+    covariates = {
+        name: observed[f"covariate_{i}"].values for i, name in enumerate(header.get("covariates", ()))
+    }
     return (
         header,
-        Observations._from_arrays(*columns, Clock.restored(header["clock"]), Source(**source)),
+        Observations._from_arrays(*columns, Clock.restored(header["clock"]), Source(**source), covariates),
         groups,
     )
 

@@ -67,8 +67,9 @@ def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.Dat
     if not on_states:
         places = np.unique([data.times[abs(data.times - place).argmin()] for place in places])
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
-    columns = [posterior[name].values[..., None] for name in curves.scalars]
-    rows = [(name, "") for name in curves.scalars]
+    parameters = curves.parameters(posterior)
+    columns = [draws[..., None] for draws in parameters.values()]
+    rows = [(name, "") for name in parameters]
     for name, function in curves.functions.items():
         columns.append(function(places))
         rows += [(f"{name}({label})", units(name, data)) for label in labels]

@@ -79,6 +79,31 @@ class Uniform:
         return replace(self, level=self.level + 1) if self.level < FINEST else None
 
 
+@dataclass(frozen=True)
+class Wrapped:
+    """Another density, whose prepared steps are passed through `wrap`."""
+
+    inner: TransitionDensity
+    wrap: Callable[[Any], Any]
+
+    @property
+    def correctable(self) -> bool:
+        return self.inner.correctable
+
+    def prepare(self, pilot: FieldAt) -> Any:
+        return self.wrap(self.inner.prepare(pilot))
+
+    def cost(self, pilot: FieldAt) -> float:
+        return self.inner.cost(pilot)
+
+    def finer(self) -> "Wrapped":
+        return replace(self, inner=self.inner.finer())
+
+    def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Wrapped | None":
+        better = self.inner.refined(pilot, probes)
+        return None if better is None else replace(self, inner=better)
+
+
 def robust_spread(errors: np.ndarray) -> np.ndarray:
     """The standard deviation along the last axis, ignoring the worst: probes can stray where no posterior goes."""
     errors = np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9)

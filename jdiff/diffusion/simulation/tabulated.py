@@ -1,5 +1,7 @@
 """Paths of many equations at once, one for each draw of a posterior, from tables of their drift and volatility."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def paths(
     """
     low, high = equations.span
     free_walls = mapped(equations.walls, equations.coordinate.free)
-    parts = _substeps(equations, len(start), steps)
+    parts = substeps(equations, len(start), steps)
     key = rng.integers(2**32, size=2, dtype=np.uint32)
     extra = padded_size(len(steps)) - len(steps)
     plan = np.pad(steps, (0, extra)), np.pad(parts, (0, extra))
@@ -51,10 +53,11 @@ def paths(
     raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
 
 
-def _substeps(equations: EquationDraws, count: int, steps: np.ndarray) -> np.ndarray:
-    """How many each step needs, for all but the stiffest tenth of the `count` equations."""
+def substeps(equations: EquationDraws, count: int, steps: np.ndarray, frequency: float = 0.0) -> np.ndarray:
+    """How many each step needs, for all but the stiffest tenth of the `count` equations, and for any season."""
     inner = equations.table(np.linspace(*equations.span, 257)).reshape(count, -1, 2)
     rate = np.quantile(np.max(abs(np.diff(inner[..., 0])) + np.diff(inner[..., 1]) ** 2, axis=1), 0.9)
+    rate += frequency
     if equations.walls != NO_WALLS:
         # A substep must be short beside the room that the walls leave.
         rate += 4 * np.mean(inner[..., 1] ** 2) / inner.shape[1] ** 2
@@ -67,10 +70,26 @@ def _substeps(equations: EquationDraws, count: int, steps: np.ndarray) -> np.nda
     return parts.astype(int)
 
 
+def platen_step(
+    now: Callable[[Array], Array], later: Callable[[Array], Array], x: Array, h: Array, z: Array
+) -> Array:
+    """A step of length `h` by Platen's explicit scheme of weak order 2, for a standard normal `z`.
+
+    The two functions give the drift and the volatility, at the start of the step and at its end.
+    """
+    a, b = now(x)
+    ahead = x + a * h
+    spread = b * jnp.sqrt(h)
+    up = later(ahead + spread)[1]
+    down = later(ahead - spread)[1]
+    x += (a + later(ahead + spread * z)[0]) * h / 2
+    return x + ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
+
+
 def _walk(
     periodic: bool, seed: Array, tables: Array, start: Array, steps: Array, parts: Array, walls: Array
 ) -> tuple[Array, Array]:
-    """One path per table, by Platen's explicit scheme of weak order 2, in `parts` substeps of each of `steps`.
+    """One path per table, in `parts` substeps of each of `steps`.
 
     Paths are mirrored at the two indices in `walls`, which may be infinite.
     Returns the index after each step, `(step, path)`, and the lowest and highest ever reached.
@@ -92,14 +111,7 @@ def _walk(
         def substep(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, reach = carry
             z = jax.random.normal(jax.random.fold_in(key, i), x.shape)
-            a, b = read(x)
-            ahead = x + a * h
-            spread = b * jnp.sqrt(h)
-            up = read(ahead + spread)[1]
-            down = read(ahead - spread)[1]
-            x += (a + read(ahead + spread * z)[0]) * h / 2
-            x += ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
-            x = fold(x, *walls)
+            x = fold(platen_step(read, read, x, h, z), *walls)
             return x, jnp.stack([jnp.minimum(reach[0], x.min()), jnp.maximum(reach[1], x.max())])
 
         carry = lax.fori_loop(0, inputs[2], substep, carry)

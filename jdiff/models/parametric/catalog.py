@@ -9,9 +9,9 @@ from jdiff.models.parametric.model import ParametricDiffusion
 _DOCSTRING = """{summary}
 
     Args:
-        priors: a NumPyro distribution for any of {names}. The default priors are wide, and take
-            their scale from the data.
-        settings: further keywords of `ParametricDiffusion`, such as `noise`.
+        priors: a NumPyro distribution, or a fixed value, for any of {names}. The default priors are wide,
+            and take their scale from the data.
+        settings: further keywords of `ParametricDiffusion`, such as `noise` and `terms`.
 
     Returns:
         A `ParametricDiffusion`, for `jdiff.fit` and `jdiff.simulate`.

@@ -1,7 +1,7 @@
 """`ParametricDiffusion`: a user's own equation and priors, checked, saved and pickled."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import cloudpickle
 import xarray as xr
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Function, Lamperti, Parameters
+from jdiff.diffusion.closed_form import Lamperti, Parameters
 from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
@@ -22,6 +22,8 @@ from jdiff.posterior.parametric import priors as prior_tools
 from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.settings import require_choice, require_count
 from jdiff.runtime.precision import unpickled
+from jdiff.terms import lists
+from jdiff.terms.term import Term
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,15 @@ class ParametricDiffusion(EquationModel):
     """`dV = drift(V, p) dt + volatility(V, p) dW`, with priors on the parameters `p`.
 
     Args:
-        drift, volatility: JAX functions of a scalar state and a dict of scalar parameters.
-        priors: a NumPyro distribution for each parameter.
+        drift, volatility: JAX functions of a scalar state and a dict of parameters, `f(v, p)`. One with a third
+            parameter also gets the time, on the scale of `data.times`. The data's covariates are in `p`.
+        priors: for each parameter a NumPyro distribution, which may have a shape, or a number that fixes it.
         support: the open interval that the diffusion lives on.
         lamperti: closed forms, which only the exact methods and exact simulation need.
         imputed_points: per interval, for the method "imputation".
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
+        terms: any of `jdiff.terms`, such as a season.
 
     Example:
         >>> priors = {"rate": numpyro.distributions.LogNormal(0.0, 1.0)}
@@ -44,14 +48,15 @@ class ParametricDiffusion(EquationModel):
         ('chain', 'draw')
     """
 
-    drift: Function
-    volatility: Function
+    drift: Callable[..., Array]
+    volatility: Callable[..., Array]
     priors: Mapping[str, Any] = field(hash=False)
     support: tuple[float, float] = (-math.inf, math.inf)
     _: KW_ONLY
     lamperti: Lamperti | None = None
     imputed_points: int = 20
     noise: str | None = None
+    terms: Sequence[Term] = ()
     _entry: Entry | None = field(default=None, repr=False)
 
     name: ClassVar[str] = "parametric"
@@ -59,7 +64,8 @@ class ParametricDiffusion(EquationModel):
     def __post_init__(self) -> None:
         if not (callable(self.drift) and callable(self.volatility)):
             raise ModelError("drift and volatility must be functions of a state and the parameters: f(v, p).")
-        prior_tools.check(self.priors)
+        object.__setattr__(self, "priors", prior_tools.checked(self.priors))
+        object.__setattr__(self, "terms", lists.checked(self.terms))
         if self._entry is not None and (unknown := set(self.priors) - set(self._entry.parameters)):
             raise ModelError(
                 f"{self._entry.name} has no parameter {unknown.pop()!r}. It has {', '.join(self._entry.parameters)}."
@@ -74,7 +80,6 @@ class ParametricDiffusion(EquationModel):
             )
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))
-        object.__setattr__(self, "priors", dict(self.priors))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
@@ -105,6 +110,9 @@ class ParametricDiffusion(EquationModel):
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()
 
+    def _reads(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
+        return {} if self.drift is _not_saved else super()._reads(data, draws)
+
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         curves = super().curves(data, posterior, constants)
         return replace(curves, functions={}) if self.drift is _not_saved else curves
@@ -131,6 +139,7 @@ class ParametricDiffusion(EquationModel):
             "support": [str(end) for end in self.support],
             "imputed_points": self.imputed_points,
             "noise": self.noise,
+            "terms": lists.written(self.terms),
         }
 
     @classmethod
@@ -138,6 +147,7 @@ class ParametricDiffusion(EquationModel):
         restored = {name: prior_tools.restored(record) for name, record in settings["priors"].items()}
         priors = {name: prior for name, prior in restored.items() if prior is not None}
         options = {name: settings[name] for name in ("imputed_points", "noise", "support")}
+        options["terms"] = lists.restored(settings["terms"])
         if settings["catalog"] is None:
             return cls(_not_saved, _not_saved, priors, **options)
         model = cls.from_entry(ENTRIES[settings["catalog"]], priors, **options)

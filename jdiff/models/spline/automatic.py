@@ -16,6 +16,7 @@ from jdiff.models.spline import spectrum as spectra
 from jdiff.models.spline.spectrum import VOLATILITY_MODES, Spectrum
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, find_cell, namespace
+from jdiff.posterior.effects.layout import Sizes
 from jdiff.transitions.steps import Transitions
 
 _LAMPERTI_PIECES = 28
@@ -42,6 +43,8 @@ class Character(NamedTuple):
     """Whether something holds the series within a range. If not, nothing turns paths back beyond the data."""
     detailed: bool = False
     """Whether the drift has kinks or many wells."""
+    moves: bool = False
+    """Whether an effect may carry the series beyond its range, so that nothing should turn paths back there."""
 
 
 class Automatic(NamedTuple):
@@ -118,8 +121,10 @@ def table_points(detailed: bool) -> np.ndarray:
     return np.linspace(-_TABLE_MARGIN, 1 + _TABLE_MARGIN, _TABLE * (_DETAIL if detailed else 1))
 
 
-def build(shape: Geometry, transitions: Transitions, character: Character) -> Automatic:
-    """Scale the prior to `transitions`, which are in the warped coordinate."""
+def build(
+    shape: Geometry, transitions: Transitions, character: Character, sizes: Sizes | None = None
+) -> Automatic:
+    """Scale the prior to `transitions`, which are in the warped coordinate, or to the `sizes` that effects leave."""
     start, end, dt = transitions
     w = table_points(character.detailed)
     # Where the volatility vanishes at a wall like a root of the distance, it is that root which has a smooth drift.
@@ -131,8 +136,9 @@ def build(shape: Geometry, transitions: Transitions, character: Character) -> Au
         return np.sqrt(occupation @ values**2)
 
     # The unit of drift is what confines this variance to the data's spread, plus any plain trend.
-    variance = np.mean((end - start) ** 2 / dt)
-    unit = variance / max(spread(w - occupation @ w), 0.02) + abs(np.sum(end - start)) / dt.sum()
+    variance = np.mean((end - start) ** 2 / dt) if sizes is None else sizes.variance
+    pull = variance / max(spread(w - occupation @ w), 0.02) if sizes is None else sizes.pull
+    unit = pull + abs(np.sum(end - start)) / dt.sum()
     v = warp.inverse(_levelled(w, 0.3))
     stretch = warp.derivatives(v)[0]
     centred = v - occupation @ v
@@ -161,7 +167,10 @@ def build(shape: Geometry, transitions: Transitions, character: Character) -> Au
         spectrum=spectrum,
         table=table,
         drift_basis=unit * drift_basis,
-        restoring=-_RESTORING * beyond * abs(beyond) * (character.confined & is_open),
+        restoring=-_RESTORING
+        * beyond
+        * abs(beyond)
+        * ((character.confined and not character.moves) & is_open),
         log_slope_basis=log_slope_basis,
         log_slope_offset=offset,
         matched=matched,

@@ -30,15 +30,15 @@ _BINS = 24
 
 
 def choose(steps: Transitions, warp: Warp, support: Walls, may_be_detailed: bool) -> Character:
-    confined = bool(np.isfinite(support).all()) or _is_confined(steps)
+    confined = bool(np.isfinite(support).all()) or is_confined(steps)
     return Character(confined, may_be_detailed and _is_detailed(steps, warp, support, confined))
 
 
-def _is_confined(steps: Transitions) -> bool:
+def is_confined(steps: Transitions) -> bool:
     """Whether the series crosses its range more often than a random walk would, or is plainly pulled back."""
     start, end, dt = steps
     change = end - start
-    firsts = np.flatnonzero(np.append(True, start[1:] != end[:-1]))
+    firsts = np.flatnonzero(np.append(True, abs(start[1:] - end[:-1]) > 1e-12))
     ranges = np.maximum.reduceat(np.maximum(start, end), firsts) - np.minimum.reduceat(
         np.minimum(start, end), firsts
     )

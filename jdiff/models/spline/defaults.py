@@ -12,6 +12,8 @@ from jdiff.densities.spline.geometry import Geometry
 from jdiff.diffusion.walls import Walls
 from jdiff.models.spline import automatic, character
 from jdiff.models.spline.automatic import Automatic
+from jdiff.posterior.effects.layout import Layout
+from jdiff.posterior.variation import SHIFT
 from jdiff.transitions.steps import Transitions
 
 _WANDERS = (
@@ -33,17 +35,25 @@ class Setup(NamedTuple):
     notes: tuple[str, ...]
 
 
-def choose(steps: Transitions, support: Walls | None, sets_aside: bool, may_be_detailed: bool) -> Setup:
+def choose(
+    steps: Transitions,
+    support: Walls | None,
+    sets_aside: bool,
+    may_be_detailed: bool,
+    layout: Layout | None = None,
+) -> Setup:
     """The set-up for `steps` in the data's units.
 
     Args:
         support: the walls, or None to look for them in the data.
         sets_aside: whether steps that no diffusion could make are left out.
         may_be_detailed: whether the prior may allow fine structure in the drift.
+        layout: of any effects. The prior is then for what they leave.
     """
     constants = xr.Dataset()
     notes = []
-    if sets_aside and len(wild := extremes.wild_steps(*steps)):
+    wild = extremes.wild_steps(*steps) if sets_aside else np.zeros(0, int)
+    if len(wild):
         steps = steps.select(np.isin(np.arange(len(steps.dt)), wild, invert=True))
         constants = constants.assign(set_aside=("wild_step", wild), span=("end", np.array(steps.extent)))
     if support is None:
@@ -53,9 +63,14 @@ def choose(steps: Transitions, support: Walls | None, sets_aside: bool, may_be_d
     coordinate = warp.choose(*steps, support)
     steps = Transitions(coordinate(steps.start), coordinate(steps.end), steps.dt)
     kind = character.choose(steps, coordinate, support, may_be_detailed)
+    sizes = None
+    if layout is not None:
+        sizes = layout.sizes(steps, layout.first_rows(wild))
+        moves = any(SHIFT in effect.targets and effect.term.goes_on for effect in layout.dependence.effects)
+        kind = kind._replace(confined=kind.confined or character.is_confined(sizes.calm), moves=moves)
     notes += [_WANDERS] * (not kind.confined) + [_DETAILED] * kind.detailed
     shape = automatic.geometry(coordinate, support, kind.detailed)
-    prior = automatic.build(shape, steps, kind)
+    prior = automatic.build(shape, steps, kind, sizes)
     return Setup(
         shape, prior, steps, kind.detailed, constants.assign(confined=int(kind.confined)), tuple(notes)
     )

@@ -19,18 +19,24 @@ from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import DataError, ModelError
-from jdiff.models.spline import defaults, exact, holdout
+from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.posterior import marginal, methods
 from jdiff.posterior.approximation import Approximation
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
+from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.effects.layout import Layout, require_method
+from jdiff.posterior.effects.predictive import VaryingPredictor
 from jdiff.posterior.laplace import NotFinite
 from jdiff.posterior.measurement import Setup, range_of_states
-from jdiff.posterior.model import Model, PathModel
+from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.noise.readings import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
+from jdiff.posterior.variation import Dependence, Variation
+from jdiff.terms import lists
+from jdiff.terms.term import Term
 from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
@@ -68,6 +74,7 @@ class SplineDiffusion(Model):
             errors of one unknown size, `noise_sd`.
         support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
             or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
+        terms: any of `jdiff.terms`, such as a season. With them no end is looked for, and none may reflect.
 
     Example:
         >>> result = jdiff.fit(series, jdiff.SplineDiffusion(), method="laplace")
@@ -86,6 +93,7 @@ class SplineDiffusion(Model):
     holdout: float = 0.25
     noise: str | None = None
     support: tuple[float, float] | None = None
+    terms: Sequence[Term] = ()
 
     name: ClassVar[str] = "spline"
     methods: ClassVar[tuple[str, ...]] = (
@@ -124,6 +132,19 @@ class SplineDiffusion(Model):
                 "A reflecting end cannot be combined with measurement noise. Leave out support (--support), or "
                 "noise (--noise)."
             )
+        self._check_terms()
+
+    def _check_terms(self) -> None:
+        object.__setattr__(self, "terms", lists.checked(self.terms))
+        for term in self.terms:
+            varying.targets(term)
+        if self.terms and self.is_reflected:
+            raise ModelError("A reflecting end cannot be combined with terms. Leave out support (--support).")
+        if self.terms and self._holds_out:
+            raise ModelError(
+                "Smoothing cannot be chosen on held-out data with terms. Use smoothing='auto', and give a prior "
+                "along with any knots, degree or anchor of your own."
+            )
 
     @property
     def is_reflected(self) -> bool:
@@ -140,12 +161,13 @@ class SplineDiffusion(Model):
 
     def settings(self) -> dict[str, Any]:
         """JSON has no infinity, so the support's ends are written as text."""
-        return super().settings() | {"support": self.support and [str(end) for end in self.support]}
+        support = self.support and [str(end) for end in self.support]
+        return super().settings() | {"support": support, "terms": lists.written(self.terms)}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "SplineDiffusion":
         prior = settings["prior"] and RoughnessPrior(**settings["prior"])
-        return cls(**{**settings, "prior": prior})
+        return cls(**{**settings, "prior": prior, "terms": lists.restored(settings["terms"])})
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(
@@ -155,9 +177,16 @@ class SplineDiffusion(Model):
     def sampler(self, data: Observations, method: str) -> Sampler:
         def set_up(states: Observations) -> Setup:
             self._require_support(states, method)
-            target, constants, notes = self._target(Transitions(*states.transitions()), method)
-            return Setup(target, partial(self._sampler, target, states, method), constants, notes)
+            layout = Layout.of(self.terms, varying.targets, (), states) if self.terms else None
+            target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
+            if layout is None:
+                return Setup(target, partial(self._sampler, target, states, method), constants, notes)
+            left_out = constants["set_aside"].values if "set_aside" in constants else ()
+            with_effects, kept = varying.target(target, layout, layout.first_rows(left_out))
+            return with_effects.setup(method, constants.assign(kept), notes)
 
+        if self.terms:
+            require_method(method, "terms")
         try:
             return self.measurement.sampler(data, method, Support(), _LEAST_STEPS, set_up)
         except NotFinite:
@@ -217,7 +246,32 @@ class SplineDiffusion(Model):
             lamperti_field=partial(shape.field, coefficients),
             set_aside=tuple(constants["set_aside"].values) if "set_aside" in constants else (),
         )
+        if self.terms:
+            dependence = Dependence.restored(self.terms, (), data.clock, posterior, constants)
+
+            def response(name: str, states: np.ndarray) -> Any:
+                draws = functions[name](states)
+                return lambda _: draws
+
+            centre = float(constants["effect_centre"])
+            curves = curves.varying(Variation(dependence, posterior, response, Support(), centre))
         return self.measurement.described(curves, data, posterior)
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        curves_of = partial(self.curves, data, constants=constants)
+        if (variation := curves_of(posterior).variation) is None:
+            return super().predictor(data, posterior, constants)
+        shape = Geometry.from_dataset(constants)
+        low, high = shape.warp(np.array(range_of_states(data, constants)))
+        own = varying.SplineEquation.of(shape, low, high, variation.centre)
+        return VaryingPredictor(
+            data,
+            posterior,
+            curves_of,
+            self.measurement,
+            VaryingEquation.of(own, variation.dependence.effects),
+            lambda draws: {name: draws[name].values for name in Splines._fields},
+        )
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)
@@ -226,15 +280,18 @@ class SplineDiffusion(Model):
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
         return PathModel(draws, partial(exact.bridges, shape))
 
-    def _target(self, steps: Transitions, method: str) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
+    def _target(
+        self, steps: Transitions, method: str, layout: Layout | None = None
+    ) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
         """With the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
-            is_direct = self.noise is None and method in _WALLED_METHODS
+            is_direct = self.noise is None and layout is None and method in _WALLED_METHODS
             setup = defaults.choose(
                 steps,
                 self.support if is_direct else NO_WALLS,
                 sets_aside=self.noise is None and not method.startswith("exact"),
                 may_be_detailed=is_direct and not self._holds_out,
+                layout=layout,
             )
             level = _DETAILED_LEVEL if setup.is_detailed else 0
             target = SplineTarget(setup.geometry, setup.prior, setup.steps, method == "euler", level=level)

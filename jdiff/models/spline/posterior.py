@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
+from jdiff.densities.spline.geometry import Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of, lamperti_view, spline_marginal
 from jdiff.densities.spline.published import Published
 from jdiff.diffusion.closed_form import Parameters
@@ -38,8 +38,8 @@ class Arrays(NamedTuple):
     prior: Automatic | Published
     potential: Potential
     likelihood: Any
-    design: Design
-    """At the points where `likelihood` needs the diffusion."""
+    design: Any
+    """A `Design` at the points where `likelihood` needs the diffusion."""
     fixed_hyper: Array | None = None
 
 
@@ -50,8 +50,13 @@ class SplineDensity:
     takes_numpy = True
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        parameters, log_prior = self.parameters(arrays, coefficients)
+        return spline_marginal(parameters, arrays) + log_prior
+
+    def parameters(self, arrays: Arrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
+        """`theta` and `xi`, and whatever of the log-prior the whitening does not supply."""
         splines, log_prior = _splines(arrays, coefficients)
-        return spline_marginal(splines._asdict(), arrays) + log_prior
+        return splines._asdict(), log_prior
 
     def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
         return spline_marginal(parameters, arrays)
@@ -165,14 +170,14 @@ class SplineTarget:
         density = Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
         return replace(density, most_cost=_MOST_COST) if isinstance(self.prior, Automatic) else density
 
+    def prior_arrays(self) -> Arrays:
+        """Without any steps."""
+        return Arrays(self.prior, self.geometry.potential, None, None, self.fixed_hyper)
+
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
-        return Arrays(
-            self.prior,
-            self.geometry.potential,
-            likelihood,
-            self.geometry.design(likelihood.points),
-            self.fixed_hyper,
+        return self.prior_arrays()._replace(
+            likelihood=likelihood, design=self.geometry.design(likelihood.points)
         )
 
     def field(self, coefficients: np.ndarray) -> FieldAt:

@@ -8,7 +8,7 @@ change of variables: the density itself uses the full transition law.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.field import Field
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import linear
 from jdiff.numerics.smoother import Smoother
 from jdiff.posterior.noise.readings import Readings
 from jdiff.posterior.whitening import Point
@@ -46,11 +47,59 @@ class StateTable(NamedTuple):
         return state, stretch
 
 
-class Hidden(NamedTuple):
-    """The likelihood's arrays."""
+class HiddenSteps(Protocol):
+    """The steps between the hidden states, as a pytree. A state is given as its place on the grid.
+
+    The `diffusion` is in whatever form the model's density gives it for these steps.
+    """
+
+    @property
+    def grid(self) -> Grid: ...
+
+    def linearised(self, diffusion: Any, index: Array) -> Array:
+        """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state: `(3, state)`."""
+
+    def log_path(self, diffusion: Any, index: Array, linked: Array) -> Array:
+        """The summed log-densities of the steps that are `linked`, per unit of the index."""
+
+    def log_barrier(self, local: Array, linked: Array) -> Array:
+        """What keeps a sampler from diffusions that these steps cannot resolve. `local` is from `linearised`."""
+
+
+class OnLadder(NamedTuple):
+    """The `HiddenSteps` of a diffusion that is one `Field` throughout."""
 
     ladder: pointwise.Ladder
     timing: pointwise.Timing
+
+    @property
+    def grid(self) -> Grid:
+        return self.ladder.grid
+
+    def linearised(self, field: Field, index: Array) -> Array:
+        width = field.slope[::2] * self.grid.widths
+        table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
+        return linear(table.T, index).T
+
+    def log_path(self, field: Field, index: Array, linked: Array) -> Array:
+        tables = pointwise.tabulate(self.ladder, field)
+        return jnp.sum(
+            pointwise.logpdf(tables, self.timing, *pointwise.locate(tables, index).steps()), where=linked
+        )
+
+    def log_barrier(self, local: Array, linked: Array) -> Array:
+        """A drift too stiff for the shortest time on the ladder could gain density by error, so it loses some instead.
+
+        A finer grid takes less away, so the accuracy check sees it if the posterior presses on this limit.
+        """
+        stiffness = abs(local[2, 1:]) * jnp.minimum(self.timing.dt, self.ladder.times[0, 0]) * linked
+        return -jnp.sum(jnp.maximum(stiffness - _STIFFEST, 0.0) ** 2)
+
+
+class Hidden(NamedTuple):
+    """The likelihood's arrays."""
+
+    steps: HiddenSteps
     readings: Readings
     states: StateTable
     pilot: Array
@@ -59,27 +108,18 @@ class Hidden(NamedTuple):
     """A fixed typical draw. The mode is sought, and the grid checked, with the states there and opposite."""
 
     @property
-    def grid(self) -> Any:
-        return self.ladder.grid
+    def grid(self) -> Grid:
+        return self.steps.grid
 
     @property
     def points(self) -> Array:
-        return self.ladder.grid.points
-
-
-def along_pilot(hidden: Hidden, field: Field) -> Array:
-    """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state's pilot."""
-    width = field.slope[::2] * hidden.grid.widths
-    cell = hidden.pilot.astype(int)
-    table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
-    ends = jnp.concatenate([table[:, :-1], jnp.diff(table)]).T[cell].T
-    return ends[:3] + (hidden.pilot - cell) * ends[3:]
+        return self.grid.points
 
 
 def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
     """For the distance of each state from the pilot."""
     readings = hidden.readings
-    dt = hidden.timing.dt
+    dt = readings.dt
     width, drift, bend = local
     state, stretch = hidden.states.at(hidden.pilot)
     # An unstable linearisation holds for a moment only, so its growth is limited. The rest is a Pade form of
@@ -94,26 +134,19 @@ def smoother(hidden: Hidden, local: Array, noise: Array) -> Smoother:
     return Smoother.of(seen, precision, link, slope, drift[:-1] * dt * growth - jnp.diff(hidden.pilot))
 
 
-def _log_transitions(hidden: Hidden, tables: pointwise.Tables, index: Array) -> Array:
-    """From each place on the grid to the next, per unit of the index."""
-    return pointwise.logpdf(tables, hidden.timing, *pointwise.locate(tables, index).steps())
-
-
-def log_joint(hidden: Hidden, field: Field, noise_score: Array, standardised: Array) -> tuple[Array, Array]:
+def log_joint(hidden: Hidden, diffusion: Any, noise_score: Array, standardised: Array) -> tuple[Array, Array]:
     """The log-density of the readings and the standardised states, and the states. First states have flat priors."""
-    tables = pointwise.tabulate(hidden.ladder, field)
     readings = hidden.readings
-    local = along_pilot(hidden, field)
+    steps = hidden.steps
+    local = steps.linearised(diffusion, hidden.pilot)
     whitener = smoother(hidden, local, readings.noise(noise_score))
     index = hidden.pilot + whitener.path(standardised)
     state, stretch = hidden.states.at(index)
-    steps = jnp.append(0.0, _log_transitions(hidden, tables, index))
-    arrivals = jnp.where(jnp.append(False, readings.linked), steps, jnp.log(stretch))
-    # A drift too stiff for the shortest time on the ladder could gain density by error, so it loses some instead.
-    # A finer grid takes less away, so the accuracy check sees it if the posterior presses on this limit.
-    stiffness = abs(local[2, 1:]) * jnp.minimum(hidden.timing.dt, hidden.ladder.times[0, 0]) * readings.linked
-    each = arrivals - jnp.append(0.0, jnp.maximum(stiffness - _STIFFEST, 0.0) ** 2) + jnp.log(whitener.spread)
-    return each.sum() + readings.log_density(readings.values - state, noise_score), state
+    total = steps.log_path(diffusion, index, readings.linked) + steps.log_barrier(local, readings.linked)
+    total += (
+        jnp.sum(jnp.log(stretch), where=jnp.append(True, ~readings.linked)) + jnp.log(whitener.spread).sum()
+    )
+    return total + readings.log_density(readings.values - state, noise_score), state
 
 
 @dataclass(frozen=True)
@@ -153,9 +186,10 @@ class NoisyDensity:
         """With the density of the hidden path, whose first states are flat."""
         hidden = arrays.likelihood
         index = self._places(hidden, parameters)
-        tables = pointwise.tabulate(hidden.ladder, self.inner.field(arrays, parameters))
-        steps = _log_transitions(hidden, tables, index) - jnp.log(hidden.states.at(index)[1][1:])
-        total = self.inner.log_prior(arrays, parameters) + jnp.sum(steps, where=hidden.readings.linked)
+        linked = hidden.readings.linked
+        path = hidden.steps.log_path(self.inner.field(arrays, parameters), index, linked)
+        total = self.inner.log_prior(arrays, parameters) + path
+        total -= jnp.sum(jnp.log(hidden.states.at(index)[1][1:]), where=linked)
         if not self.has_noise_sd:
             return total
         return total - self._noise_score(hidden, parameters) ** 2 / 2 - jnp.log(parameters["noise_sd"])
@@ -173,7 +207,7 @@ class NoisyDensity:
     def point(self, arrays: Any, parameters: Parameters) -> Point:
         hidden = arrays.likelihood
         score = self._noise_score(hidden, parameters)
-        local = along_pilot(hidden, self.inner.field(arrays, parameters))
+        local = hidden.steps.linearised(self.inner.field(arrays, parameters), hidden.pilot)
         whitener = smoother(hidden, local, hidden.readings.noise(score))
         standardised = whitener.standardise(self._places(hidden, parameters) - hidden.pilot)
         standardised = jnp.where(jnp.arange(len(standardised)) < len(parameters["path"]), standardised, 0.0)

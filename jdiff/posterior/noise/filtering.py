@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,7 @@ from jax import lax
 from jax.nn import logsumexp
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.equation_draws import EquationDraws
-from jdiff.diffusion.field import Field
+from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import cubic
@@ -30,6 +29,7 @@ from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
 from jdiff.runtime.process import cores, one_blas_thread
 from jdiff.transitions import pointwise
+from jdiff.transitions.grid import Grid
 
 _REACH = 5.5
 """Of the nodes, in standard deviations."""
@@ -48,6 +48,32 @@ RULES = (Rule(13, 5), Rule(19, 8), Rule(29, 13), Rule(45, 21))
 """From coarse to fine."""
 
 
+class StepLaws(Protocol):
+    """The transition densities of one draw, as a pytree. Places are in the grid's index."""
+
+    def sketch(self, step: Any, index: Array) -> tuple[Array, Array]:
+        """The rough variance and mean of the change over one `step` from `index`."""
+
+    def log_moves(self, step: Any, starts: Array, ends: Array) -> Array:
+        """The log-density of that step between each pair of places."""
+
+
+class TabulatedLaws(NamedTuple):
+    """The `StepLaws` of a diffusion that is the same throughout. A step is given as its `Timing`."""
+
+    tables: pointwise.Tables
+
+    def sketch(self, step: pointwise.Timing, index: Array) -> tuple[Array, Array]:
+        width, pull = pointwise.hermite(self.tables.levels, self.tables.slopes, index[None])[1][:, 0]
+        return step.dt / width**2, pull * step.dt / width**2
+
+    def log_moves(self, step: pointwise.Timing, starts: Array, ends: Array) -> Array:
+        repeated = jax.tree.map(lambda part: jnp.repeat(part[..., None], len(starts), -1), step)
+        return pointwise.logpdf(
+            self.tables, repeated, *(pointwise.locate(self.tables, i) for i in (starts, ends))
+        )
+
+
 class Series(NamedTuple):
     """Merged readings beside a grid. Places are in the grid's index."""
 
@@ -58,8 +84,8 @@ class Series(NamedTuple):
     """Whether a step leads to each reading."""
     pilot: Array
     """A rough place of each state, at which the reading is turned into a place."""
-    timing: pointwise.Timing
-    """Of the step to each reading, with the readings along the first axis."""
+    steps: Any
+    """The step to each reading as `StepLaws` takes it, with the readings along the first axis."""
     states: StateTable
 
 
@@ -73,19 +99,18 @@ class _Law(NamedTuple):
     """Its true mean and variance."""
 
 
-def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: Array) -> Array:
+def log_predictive(rule: Rule, series: Series, laws: StepLaws, noise: Array) -> Array:
     """The log-density of each merged reading given the earlier ones. It is meaningless at a trajectory's first."""
     nodes = np.linspace(-_REACH, _REACH, rule.ends)
     roots, root_weights = np.polynomial.hermite_e.hermegauss(rule.starts)
     top = series.states.levels.shape[1] - 1
 
     def advance(law: _Law, own: tuple[Array, ...]) -> tuple[_Law, Array]:
-        value, weight, linked, pilot, timing = own
+        value, weight, linked, pilot, step = own
         mean, variance = law.moments
         # A normal picture of the step and of the reading, which only places the nodes.
-        width, pull = pointwise.hermite(tables.levels, tables.slopes, mean[None])[1][:, 0]
-        spread = timing.dt / width**2
-        shift = jnp.clip(pull * spread, -jnp.sqrt(spread), jnp.sqrt(spread))
+        spread, shift = laws.sketch(step, mean)
+        shift = jnp.clip(shift, -jnp.sqrt(spread), jnp.sqrt(spread))
         (guess,), (stretch,) = series.states.at(pilot[None])
         precision = weight * (stretch / noise) ** 2
         earlier = linked / (variance + spread)
@@ -101,9 +126,7 @@ def log_predictive(rule: Rule, series: Series, tables: pointwise.Tables, noise: 
         z = (starts.ravel() - law.mean) / law.sd
         first, weights = cubic((z + _REACH) / (nodes[1] - nodes[0]), rule.ends)
         before = sum(w * law.correction[first + k] for k, w in enumerate(weights)) - z**2 / 2
-        pairs = (pointwise.locate(tables, index) for index in (starts.ravel(), jnp.repeat(ends, rule.starts)))
-        repeated = jax.tree.map(lambda part: jnp.repeat(part[..., None], starts.size, -1), timing)
-        moves = pointwise.logpdf(tables, repeated, *pairs)
+        moves = laws.log_moves(step, starts.ravel(), jnp.repeat(ends, rule.starts))
         arrivals = logsumexp(
             (before + moves).reshape(starts.shape) + roots**2 / 2 + np.log(root_weights), axis=1
         )
@@ -127,23 +150,24 @@ def log_likelihood(
     data: Observations,
     noise: str,
     posterior: xr.Dataset,
-    equations: EquationDraws,
-    ladder: pointwise.Ladder,
-    timing: pointwise.Timing,
+    coordinate: Coordinate,
+    grid: Grid,
+    steps: Any,
+    laws: Callable[[tuple[int, ...]], StepLaws],
 ) -> np.ndarray:
     """One term for each time after a trajectory's first: `(chain, draw, transition)`.
 
     Args:
         noise: "known" or "estimate".
-        equations: of each draw in `posterior`.
-        ladder, timing: a grid that suits them, and the steps on it.
+        coordinate, grid: what a place is.
+        steps: as `StepLaws` takes them, along a first axis.
+        laws: from the chain and the number of a draw in `posterior` to its laws.
 
     Warns:
         JdiffWarning: if the finest rule still has an error.
     """
     readings, merged = merge(data, noise)
-    free, state = equations.coordinate
-    grid = ladder.grid
+    free, state = coordinate
     pilot = pointwise.index_of(grid, free(posterior["path"].values.mean((0, 1))))[0]
     linked = np.append(False, merged.linked)
     step = np.maximum(np.cumsum(linked) - 1, 0)
@@ -152,15 +176,14 @@ def log_likelihood(
         readings.weights,
         linked,
         pilot,
-        pointwise.Timing(*(part.T[step] for part in timing)),
+        jax.tree.map(lambda part: part[step], steps),
         StateTable.on(grid, state),
     )
-    fields = equations.field(grid.points)
     factors = noise_draws(posterior)
     draws = list(np.ndindex(factors.shape))
 
-    def arguments(draw: tuple[int, ...]) -> tuple[Series, pointwise.Tables, np.ndarray]:
-        return series, pointwise.tabulate(ladder, Field(*(part[draw] for part in fields))), factors[draw]
+    def arguments(draw: tuple[int, ...]) -> tuple[Series, StepLaws, np.ndarray]:
+        return series, laws(draw), factors[draw]
 
     def filter_by(rule: Rule) -> Callable[[tuple[int, ...]], np.ndarray]:
         with float64():

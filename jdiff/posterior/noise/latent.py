@@ -17,16 +17,16 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.numerics.arrays import Array, padded
 from jdiff.posterior import laplace, marginal
-from jdiff.posterior.approximation import Approximation, WhitenedProblem, Whitening
+from jdiff.posterior.approximation import Approximation, Whitening
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.noise.density import Hidden, NoisyDensity, StateTable
+from jdiff.posterior.noise.density import Hidden, HiddenSteps, NoisyDensity, OnLadder, StateTable
 from jdiff.posterior.noise.readings import Readings, first_guess, fixed_rng, merge
 from jdiff.posterior.refinement import approximate
 from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.whitened import WhitenedPosterior
 from jdiff.posterior.whitening import Point
 from jdiff.transitions import pointwise
-from jdiff.transitions.protocol import TransitionDensity, Uniform
+from jdiff.transitions.protocol import TransitionDensity, Uniform, Wrapped
 from jdiff.transitions.resolution import Resolution
 
 _SETTINGS = hmc.HMCSettings(0.85, 1.4)
@@ -63,6 +63,8 @@ class NoisyTarget:
 
     inner: Any
     guess: Guess
+    between_states: TransitionDensity | None = None
+    """What prepares the `HiddenSteps`, if one ladder will not do."""
     scouted: dict[str, np.ndarray] | None = None
     """The means of what a short run recorded, once there has been one."""
 
@@ -72,7 +74,11 @@ class NoisyTarget:
 
     @property
     def transition(self) -> TransitionDensity:
-        return Uniform(self._hidden, _LEVEL)
+        return Wrapped(self.between_states or Uniform(self._on_ladder, _LEVEL), self._hidden)
+
+    @property
+    def has_effects(self) -> bool:
+        return self.between_states is not None
 
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Any:
         pilot = pilot if self.scouted is None else self.scouted["coefficients"]
@@ -84,23 +90,27 @@ class NoisyTarget:
     def pilot_field(self, coefficients: np.ndarray) -> FieldAt:
         return self.inner.pilot_field(coefficients[:-1])
 
-    def _hidden(self, field: FieldAt, resolution: Resolution) -> Hidden:
-        """The likelihood's arrays. The guessed transitions have no part in them."""
-        free, state = self.inner.coordinate
+    def _on_ladder(self, field: FieldAt, resolution: Resolution) -> OnLadder:
+        free = self.inner.coordinate.free
         readings = self.guess.readings.padded()
         pilot = free(self.guess.mean)
         ends = np.array([pilot.argmin(), pilot.argmax()])
         blur = 4 * abs(free(self.guess.mean + self.guess.sd / 4) - pilot)[ends] * field(pilot[ends]).slope
-        ladder, timing = pointwise.build(
+        built = pointwise.build(
             field, pilot.min(), pilot.max(), readings.dt, resolution.widened(self.inner.widening), blur.max()
         )
-        nodes = ladder.grid.nodes
-        states = StateTable.on(ladder.grid, state)
+        return OnLadder(*built)
+
+    def _hidden(self, steps: HiddenSteps) -> Hidden:
+        """The likelihood's arrays. The guessed transitions have no part in them."""
+        free, state = self.inner.coordinate
+        readings = self.guess.readings.padded()
+        grid = steps.grid
         standardised = fixed_rng().standard_normal(len(readings.values))
-        places = pointwise.index_of(ladder.grid, padded(pilot, len(standardised)))[0].clip(
-            0, len(nodes) - 1.001
+        places = pointwise.index_of(grid, padded(free(self.guess.mean), len(standardised)))[0]
+        return Hidden(
+            steps, readings, StateTable.on(grid, state), places.clip(0, len(grid.nodes) - 1.001), standardised
         )
-        return Hidden(ladder, timing, readings, states, places, standardised)
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
         if self.scouted is None:
@@ -111,7 +121,7 @@ class NoisyTarget:
     def posterior(self) -> Variables:
         inner = self.inner.posterior
         variables = _NoisyVariables(inner.variables, len(self.guess.mean), self.density.has_noise_sd)
-        return Variables(variables, {**inner.dims, "path": ("moment",)})
+        return Variables(variables, {**inner.dims, "path": ("moment",)}, inner.coords)
 
     def log_constant(self) -> float:
         return self.guess.log_constant
@@ -194,11 +204,11 @@ def _freed(target: Any, held: Sampler) -> Sampler:
         """Without the states that only pad the arrays."""
         free, padding = np.split(0 * standardised, [len(target.guess.mean)])
         return posterior.bound(
-            WhitenedProblem(arrays, WithStates(whitening, free, padding)), target.log_constant()
+            held.problem._replace(whitening=WithStates(whitening, free, padding)), target.log_constant()
         )
 
     posterior = WhitenedPosterior.of(target)
-    problem = WhitenedProblem(arrays, WithStates(whitening, standardised, standardised[:0]))
+    problem = held.problem._replace(whitening=WithStates(whitening, standardised, standardised[:0]))
     start_at = partial(marginal.hmc_start, posterior, problem, _SETTINGS)
     return replace(
         held, problem=problem, start=start, start_at=start_at, log_density=log_density, review=review

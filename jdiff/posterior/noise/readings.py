@@ -89,10 +89,7 @@ def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
     total = np.bincount(state, weights)
     first = ~repeats(data)
     means = np.bincount(state, weights * data.values) / total
-    groups = None if data.groups is None else data.groups[first]
-    merged = Observations._from_arrays(
-        means, data.times[first], None, groups, data.rows[first], data.clock, data.source
-    )
+    merged = data._select(first, values=means, errors=None)
     start, end, dt = merged.transitions()
     unit, spread = (
         (1.0, 0.0)

@@ -1,5 +1,6 @@
 """NumPyro priors: checking them, mapping them to the real line, and writing them down."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,9 @@ import xarray as xr
 from numpyro import distributions
 from numpyro.distributions.transforms import biject_to
 
+from jdiff.data.time_arguments import plain_numbers
 from jdiff.densities.parameters import required
+from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
@@ -28,17 +31,35 @@ _TIED = 0.95
 _RESERVED = ("chain", "draw", "state", "drift", "volatility", "coefficients", "hyper")
 
 
-def check(priors: Any) -> None:
+def is_law(prior: Any) -> bool:
+    """Whether a prior is a distribution, and not a number that fixes its parameter."""
+    return isinstance(prior, distributions.Distribution)
+
+
+def checked(priors: Any) -> dict[str, Any]:
+    """A user's priors, with each fixed value as a float or an array of them."""
     if not isinstance(priors, Mapping):
-        raise ModelError("priors must be a dict from each parameter's name to a NumPyro distribution.")
+        raise ModelError(
+            "priors must be a dict from each parameter's name to a NumPyro distribution or a number."
+        )
+    found = {}
     for name, prior in priors.items():
-        if not isinstance(prior, distributions.Distribution) or prior.is_discrete or prior.shape():
+        value = np.array(np.nan) if is_law(prior) or isinstance(prior, str | bool) else plain_numbers(prior)
+        if prior.is_discrete if is_law(prior) else not (value.size and np.isfinite(value).all()):
             raise ModelError(
-                f"The prior of {name!r} must be a continuous scalar NumPyro distribution, not {prior!r}. Give each "
-                "entry of a vector its own name, and write a known value into the function."
+                f"The prior of {name!r} must be a continuous NumPyro distribution, or a number that fixes it, not "
+                f"{prior!r}."
             )
         if not str(name).isidentifier() or name in _RESERVED:
             raise ModelError(f"A parameter cannot be called {name!r}. Choose another plain name.")
+        found[name] = prior if is_law(prior) else value if value.ndim else float(value)
+    return found
+
+
+def support_of(law: Any) -> Support:
+    """The interval on which a scalar law lives."""
+    bounds = (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    return Support(*(float(getattr(law.support, name, default)) for name, default in bounds))
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["fields"], meta_fields=["family", "settings"])
@@ -56,11 +77,9 @@ class _Named:
 
 
 def _named(tree: Any) -> Any:
-    def is_law(node: Any) -> bool:
+    def is_numpyros(node: Any) -> bool:
         """A user's own way of flattening need not follow the names."""
-        return isinstance(node, distributions.Distribution) and node.tree_flatten.__module__.startswith(
-            "numpyro."
-        )
+        return is_law(node) and node.tree_flatten.__module__.startswith("numpyro.")
 
     def convert(law: Any) -> _Named:
         fields, settings = law.tree_flatten()
@@ -70,7 +89,7 @@ def _named(tree: Any) -> Any:
             _named(dict(zip(law.gather_pytree_data_fields(), fields, strict=True))),
         )
 
-    return jax.tree.map(lambda node: convert(node) if is_law(node) else node, tree, is_leaf=is_law)
+    return jax.tree.map(lambda node: convert(node) if is_numpyros(node) else node, tree, is_leaf=is_numpyros)
 
 
 def _unnamed(node: Any) -> Any:
@@ -86,37 +105,63 @@ def _unnamed(node: Any) -> Any:
 
 
 class Priors(NamedTuple):
-    """Independent priors, in coordinates where each is centred and about one wide. Sorted by name."""
+    """Independent priors, in coordinates where each is centred and about one wide. Sorted by name.
+
+    A parameter with a shape has several coefficients, one after another.
+    """
 
     named: dict[str, Any]
     centre: Array
     scale: Array
+    fixed: dict[str, Array]
+    """The values of whatever else the equation reads."""
 
     @property
     def laws(self) -> dict[str, Any]:
         return {name: _unnamed(law) for name, law in self.named.items()}
 
+    @property
+    def owners(self) -> list[str]:
+        """The parameter that each coefficient belongs to."""
+        return [name for name, law in sorted(self.laws.items()) for _ in range(math.prod(_free_shape(law)))]
+
+    def width(self, name: str) -> float:
+        """Of a scalar parameter's prior, on the real line."""
+        return float(self.scale[self.owners.index(name)])
+
     def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
-        """The parameters, and their log-prior with its Jacobian."""
-        parameters = {}
+        """The parameters with the fixed ones, and their log-prior with its Jacobian."""
+        parameters = dict(self.fixed)
         total = 0.0
-        for (name, law), free in zip(
-            sorted(self.laws.items()), self.centre + self.scale * coefficients, strict=True
-        ):
+        rest = self.centre + self.scale * coefficients
+        for name, law in sorted(self.laws.items()):
+            shape = _free_shape(law)
+            free = rest[: math.prod(shape)].reshape(shape)
+            rest = rest[math.prod(shape) :]
             transform = biject_to(law.support)
             value = parameters[name] = transform(free)
-            total += law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+            total += jnp.sum(law.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(free, value))
         return parameters, total
 
     def own(self, parameters: Mapping[str, Array]) -> dict[str, Array]:
-        """Those entries of a dict that have a prior here."""
-        return dict(zip(self.named, required(parameters, *self.named), strict=True))
+        """Those entries of a dict that have a prior here, with the fixed ones."""
+        return self.fixed | dict(zip(self.named, required(parameters, *self.named), strict=True))
 
     def unconstrain(self, parameters: Mapping[str, Array]) -> Array:
         """The coefficients of these parameters, along a last axis."""
         values = self.own(parameters)
-        free = [biject_to(law.support).inv(values[name]) for name, law in sorted(self.laws.items())]
-        return (jnp.stack(free, axis=-1) - self.centre) / self.scale
+        free = [_flat_free(law, values[name]) for name, law in sorted(self.laws.items())]
+        return (jnp.concatenate(free, axis=-1) - self.centre) / self.scale
+
+
+def _free_shape(law: Any) -> tuple[int, ...]:
+    return biject_to(law.support).inverse_shape(law.shape())
+
+
+def _flat_free(law: Any, value: Array) -> Array:
+    """`value` on the real line, with the axes of one draw made into one."""
+    leading = jnp.shape(value)[: jnp.ndim(value) - len(law.shape())]
+    return jnp.reshape(biject_to(law.support).inv(value), (*leading, -1))
 
 
 @jax.jit
@@ -124,35 +169,43 @@ def _free_draws(laws: dict[str, Any]) -> Array:
     def draw(number: int, law: Any) -> Array:
         key = jax.random.key(number)
         if isinstance(law, distributions.ImproperUniform):
-            return jax.random.normal(key, (_DRAWS,))
-        return biject_to(law.support).inv(law.sample(key, (_DRAWS,)))
+            return jax.random.normal(key, (_DRAWS, math.prod(_free_shape(law))))
+        return _flat_free(law, law.sample(key, (_DRAWS,)))
 
-    return jnp.stack([draw(number, laws[name]) for number, name in enumerate(sorted(laws))], axis=1)
+    return jnp.concatenate([draw(number, laws[name]) for number, name in enumerate(sorted(laws))], axis=1)
 
 
-def standardised(laws: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
+def standardised(laws: Mapping[str, Any], fixed: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
     """The priors, and draws from them in their coordinates."""
-    plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), dict(laws))
+    plain, values = jax.tree.map(lambda leaf: np.asarray(leaf, float), (dict(laws), dict(fixed)))
     draws = np.nan_to_num(np.asarray(_free_draws(plain)), posinf=700.0, neginf=-700.0)
     low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     named = {name: _named(plain[name]) for name in laws}
-    return Priors(named, centre, (high - low) / 2), (draws - centre) / ((high - low) / 2)
+    return Priors(named, centre, (high - low) / 2, values), (draws - centre) / ((high - low) / 2)
 
 
 _unconstrained = jax.jit(Priors.unconstrain)
 
 
+def _entries(support: Any) -> Any:
+    return getattr(support, "base_constraint", support)
+
+
 def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
     """A warning that names the parameters whose posterior is not much narrower than their prior."""
-    names = sorted(priors.named)
+    names = priors.owners
     laws = priors.laws
     # Always as many draws, so that it compiles once.
-    some = np.linspace(0, posterior[names[0]].size - 1, 1000).astype(int)
-    draws = np.asarray(_unconstrained(priors, {name: posterior[name].values.ravel()[some] for name in names}))
+    some = np.linspace(0, posterior.sizes["chain"] * posterior.sizes["draw"] - 1, 1000).astype(int)
+    draws = np.asarray(
+        _unconstrained(priors, {name: np.concatenate(posterior[name].values)[some] for name in laws})
+    )
     draws = np.nan_to_num(draws).clip(-1e9, 1e9)
     # The central 90% of a normal law is 3.29 standard deviations wide.
     shares = np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) / 3.29
-    is_bounded = np.array([laws[name].support is not distributions.constraints.real for name in names])
+    is_bounded = np.array(
+        [_entries(laws[name].support) is not distributions.constraints.real for name in names]
+    )
     is_proper = np.array([not isinstance(laws[name], distributions.ImproperUniform) for name in names])
     is_loose = is_bounded & (shares > _PARTLY_PRIOR) & (shares * priors.scale > _LOOSE)
     is_vague = is_proper & ((shares > _MOSTLY_PRIOR) | is_loose)
@@ -162,7 +215,7 @@ def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
         is_tied = (abs(np.atleast_2d(np.corrcoef(draws.T)))[is_vague] > _TIED).any(0)
     widths = ", ".join(f"{names[i]} keeps {min(shares[i], 1):.0%}" for i in np.flatnonzero(is_vague))
     return (
-        f"The data say little about {' and '.join(np.array(names)[is_vague | is_tied])}, so what is reported "
+        f"The data say little about {' and '.join(dict.fromkeys(np.array(names)[is_vague | is_tied]))}, so what is reported "
         f"rests on the prior ({widths} of the prior's width). This happens when steps are far longer than the "
         "relaxation time, or the series is shorter than a few of those. Observe more often or for longer, or give "
         "a prior that you trust.",
@@ -171,7 +224,11 @@ def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
 
 def written(prior: Any) -> dict[str, Any]:
     """A prior as JSON. One that is more than a NumPyro class and its numbers keeps only its name."""
+    if not is_law(prior):
+        return {"family": "fixed", "value": np.asarray(prior).tolist()}
     record = {"family": type(prior).__name__}
+    if prior.shape():
+        return record
     try:
         record["arguments"] = {name: float(getattr(prior, name)) for name in prior.arg_constraints}  # type: ignore[assignment]
     except (AttributeError, TypeError):
@@ -181,6 +238,8 @@ def written(prior: Any) -> dict[str, Any]:
 
 def restored(record: dict[str, Any]) -> Any:
     """The prior that `written` recorded, or None if it could not."""
+    if "value" in record:
+        return record["value"]
     family = getattr(distributions, record["family"], None)
     if "arguments" not in record or not (
         isinstance(family, type) and issubclass(family, distributions.Distribution)

@@ -46,13 +46,17 @@ class ParametricDensity:
         p, log_prior = arrays.priors.constrain(coefficients)
         return log_prior + self.log_likelihood(arrays, p)
 
+    def parameters(self, arrays: Arrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
+        """With their log-prior."""
+        return arrays.priors.constrain(coefficients)
+
     def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
         p = arrays.priors.own(parameters)
         return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
 
     def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
-        laws = arrays.priors.laws
-        return sum(laws[name].log_prob(value) for name, value in arrays.priors.own(parameters).items())
+        p = arrays.priors.own(parameters)
+        return sum(jnp.sum(law.log_prob(p[name])) for name, law in arrays.priors.laws.items())
 
     def point(self, arrays: Arrays, parameters: Parameters) -> Point:
         return Point(arrays.priors.unconstrain(parameters))
@@ -67,7 +71,8 @@ class ParametricDensity:
         return self.field(arrays, p), log_prior
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
-        return arrays.priors.constrain(point.coefficients)[0]
+        p = arrays.priors.constrain(point.coefficients)[0]
+        return {name: p[name] for name in arrays.priors.named}
 
     def lamperti(self, arrays: Arrays, observed: Array, coefficients: Array) -> LampertiView:
         p, log_prior = arrays.priors.constrain(coefficients)
@@ -127,7 +132,7 @@ class ParametricTarget:
 
     @property
     def size(self) -> int:
-        return len(self.priors.named)
+        return len(self.priors.centre)
 
     @property
     def coordinate(self) -> Coordinate:
@@ -193,7 +198,9 @@ class ParametricTarget:
 
     @property
     def posterior(self) -> Variables:
-        return Variables(_Select(tuple(self.priors.named)))
+        laws = self.priors.laws
+        dims = {name: tuple(f"{name}_dim_{i}" for i in range(len(law.shape()))) for name, law in laws.items()}
+        return Variables(_Select(tuple(laws)), dims)
 
 
 @dataclass(frozen=True)

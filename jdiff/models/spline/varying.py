@@ -1,0 +1,127 @@
+"""A spline diffusion with effects on its curves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.densities.spline.geometry import Design, Geometry, Potential
+from jdiff.densities.spline.likelihood import coefficients_of
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.errors import ModelError
+from jdiff.models.spline.automatic import Automatic
+from jdiff.models.spline.posterior import SplineTarget
+from jdiff.models.spline.spectrum import STARTS
+from jdiff.numerics.arrays import Array, find_cell
+from jdiff.numerics.lagrange import linear
+from jdiff.posterior.effects.layout import ON_CURVES, Layout
+from jdiff.posterior.effects.prior import EffectPrior
+from jdiff.posterior.effects.target import OwnModel, VaryingTarget
+from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
+from jdiff.terms.term import Term
+from jdiff.transitions.bridged import Motion
+from jdiff.transitions.pointwise import hermite
+
+_SHARES = np.linspace(-0.5, 1.5, 257)
+"""Where the Lamperti transform is tabulated, in ranges of the data."""
+_EVEN = np.linspace(-0.5, 1.5, 513)
+"""Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it stays as it is."""
+
+
+def targets(term: Term) -> tuple[str, ...]:
+    if not isinstance(term.on, str):
+        raise ModelError(
+            f"A spline has no parameter {term.on[0]!r} for {type(term).__name__} to act on. Give on='drift', "
+            "'volatility' or 'both', or fit a parametric model."
+        )
+    return ON_CURVES[term.on]
+
+
+class OnLampertiAxis(NamedTuple):
+    """The `Changeable` equation of one draw. On this axis the noise is the same at every place."""
+
+    nodes: Array
+    """Even, in the warped coordinate."""
+    x: Array
+    slopes: Array
+    """The derivative of `x` in a node's index."""
+    even: Array
+    """The first of the even places on the axis, and their spacing."""
+    table: Array
+    """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula."""
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        width = self.nodes[1] - self.nodes[0]
+        (x,), (slope,) = hermite(self.x[None], self.slopes[None], (u.ravel() - self.nodes[0]) / width)
+        return x.reshape(u.shape), slope.reshape(u.shape) / width
+
+    def free(self, x: Array) -> Array:
+        u = jnp.interp(x, self.x, self.nodes)
+        reached, slope = self.place(u)
+        return u + (x - reached) / slope
+
+    def motion(self, changes: Changes) -> Motion:
+        factor = jnp.exp(changes.get(FACTOR, 0.0))
+        weights = {1: changes[SHIFT], 2: changes[SLOPE]} if SHIFT in changes else {}
+        weights |= {3: factor**2 - 1} if FACTOR in changes else {}
+        table = self.table[:, np.array([0, *weights])]
+
+        def drift(x: Array) -> Array:
+            found = linear(table, jnp.clip((x - self.even[0]) / self.even[1], 0, len(table) - 1))
+            return found[..., 0] + sum(weight * found[..., i] for i, weight in enumerate(weights.values(), 1))
+
+        return Motion(drift, lambda _: factor)
+
+
+class SplineEquation(NamedTuple):
+    """An `OwnEquation`."""
+
+    potential: Potential
+    nodes: Array
+    design: Design
+    """At the nodes."""
+    offsets: Array
+    """The states there, less the centre of the slope's effect."""
+
+    @classmethod
+    def of(cls, shape: Geometry, low: float, high: float, centre: float) -> "SplineEquation":
+        """For data from `low` to `high` in the warped coordinate."""
+        nodes = low + (high - low) * _SHARES
+        return cls(shape.potential, nodes, shape.design(nodes), shape.warp.inverse(nodes) - centre)
+
+    def under(self, parameters: Parameters) -> OnLampertiAxis:
+        coefficients = coefficients_of(parameters)
+        x, slope, ito = self.design.lamperti(coefficients.xi)
+        low, high = x[np.searchsorted(_SHARES, [0.0, 1.0])]
+        even = low + (high - low) * _EVEN
+        cell = find_cell(x, even)
+        index = jnp.clip(cell + (even - x[cell]) / (x[cell + 1] - x[cell]), 0, len(x) - 1)
+        precision = slope * self.design.stretch
+        others = linear(jnp.stack([precision, precision * self.offsets, ito], axis=1), index)
+        (alpha,) = self.potential.derivatives(coefficients, even, (1,))
+        spacing = jnp.stack([even[0], even[1] - even[0]])
+        width = self.nodes[1] - self.nodes[0]
+        return OnLampertiAxis(self.nodes, x, slope * width, spacing, jnp.column_stack([alpha, others]))
+
+
+def target(plain: SplineTarget, layout: Layout, first: np.ndarray) -> tuple[VaryingTarget, xr.Dataset]:
+    """`plain` with effects, and what a fit must keep of them. Its steps start at the observations `first`."""
+    steps = plain.transitions
+    warp = plain.geometry.warp
+    sizes = layout.sizes(steps, first)
+    states = warp.inverse(steps.start)
+    stretch = warp.derivatives(states)[0]
+    # Where the volatility is low the data say most, so about this state a shift and a slope are nearly independent.
+    centre = np.average(states, weights=stretch**2)
+    units = {
+        SHIFT: sizes.push / np.sqrt(np.mean(stretch**2)),
+        SLOPE: sizes.pull / np.sqrt(np.mean((stretch * (states - centre)) ** 2)),
+        FACTOR: 1.0,
+    }
+    equation = SplineEquation.of(plain.geometry, *steps.extent, centre)
+    own = OwnModel(plain, plain.prior_arrays(), equation, np.zeros(plain.size))
+    if isinstance(plain.prior, Automatic):
+        own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=STARTS)
+    transition = layout.transition(steps, first, sizes.relaxation)
+    return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), layout.constants(centre)

@@ -1,0 +1,1 @@
+"""Models whose equation varies: with terms, or with functions that read the time or a covariate."""

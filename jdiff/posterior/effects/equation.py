@@ -1,0 +1,85 @@
+"""A model's own equation together with the effects on it, as a compiled program takes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import linear
+from jdiff.posterior.variation import Changes, Effect, Setting
+from jdiff.transitions.bridged import Motion
+
+
+class Changeable(Protocol):
+    """One draw of a model's own equation, in a coordinate `x` of its choice. It is a pytree."""
+
+    def motion(self, changes: Changes) -> Motion:
+        """Under changes that each have the shape `(time, 1, step)`."""
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        """`x` of the model's free coordinate, and its derivative."""
+
+    def free(self, x: Array) -> Array:
+        """The inverse of `place`."""
+
+
+class OwnEquation(Protocol):
+    """A pytree that makes those."""
+
+    def under(self, parameters: Parameters) -> Changeable: ...
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["own", "values"], meta_fields=["targets"])
+@dataclass(frozen=True, eq=False)
+class Varied:
+    """The `Dynamics` of one draw."""
+
+    own: Any
+    """A `Changeable`."""
+    values: tuple[Array, ...]
+    """Of each effect at its nodes: `(node, target)`."""
+    targets: tuple[tuple[str, ...], ...]
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        return self.own.place(u)
+
+    def motion(self, setting: Setting) -> Motion:
+        changes = dict(setting.inputs)
+        for values, places, targets in zip(self.values, setting.places, self.targets, strict=True):
+            found = values[places] if places.dtype.kind == "i" else linear(values, places)
+            for i, target in enumerate(targets):
+                changes[target] = changes.get(target, 0.0) + found[..., i]
+        return self.own.motion({name: change[:, None] for name, change in changes.items()})
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Names:
+    variables: tuple[str, ...]
+    targets: tuple[tuple[str, ...], ...]
+
+
+class VaryingEquation(NamedTuple):
+    """From a draw of the posterior's variables to its `Dynamics`."""
+
+    own: OwnEquation
+    tables: tuple[Array | None, ...]
+    names: _Names
+
+    @classmethod
+    def of(cls, own: OwnEquation, effects: Sequence[Effect]) -> "VaryingEquation":
+        names = _Names(
+            tuple(effect.variable for effect in effects), tuple(effect.targets for effect in effects)
+        )
+        return cls(own, tuple(effect.table for effect in effects), names)
+
+    def under(self, parameters: Parameters) -> Varied:
+        values = tuple(
+            parameters[name] if table is None else table @ parameters[name]
+            for name, table in zip(self.names.variables, self.tables, strict=True)
+        )
+        return Varied(self.own.under(parameters), values, self.names.targets)

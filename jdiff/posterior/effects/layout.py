@@ -1,0 +1,145 @@
+"""From a model's terms and its data to effects: their tables, their steps, and a rough picture of what they explain."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.numerics.lagrange import linear
+from jdiff.posterior.variation import CURVE_TARGETS, FACTOR, SHIFT, SLOPE, Dependence, Effect, Setting
+from jdiff.terms import lists
+from jdiff.terms.term import Basis, Term
+from jdiff.transitions.steps import Transitions
+from jdiff.transitions.varying import Varying
+
+METHODS = ("marginal", "laplace", "variational")
+ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
+FEW_GROUP_WEIGHTS = 40
+"""Up to so many are treated like any other coefficients. More are worth the arrow's shape that they give."""
+_NARROWEST = 1 / 50
+"""The least share of the data's spread that effects are taken to leave."""
+
+
+def require_method(method: str, what: str) -> None:
+    if method not in METHODS:
+        raise ModelError(
+            f"The method {method!r} cannot fit {what}, since it takes the equation to be the same at every step. Use "
+            "method='marginal'."
+        )
+
+
+class Sizes(NamedTuple):
+    """Rough sizes of a series, in the coordinate of its steps, that the priors take their units from."""
+
+    calm: Transitions
+    """The steps, less the level that the effects explain."""
+    variance: float
+    """Of those, per unit of time."""
+    relaxation: float
+    """The rate that would confine that variance to their spread."""
+    pull: float
+    """Twice the drift that this rate makes across the spread of the steps themselves."""
+    push: float
+    """With the speed at which the level moves."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A model's effects, laid out for a series of states."""
+
+    dependence: Dependence
+    bases: tuple[Basis, ...]
+    data: Observations
+    circumstances: Circumstances
+    """Of each observation."""
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[Term],
+        targets: Callable[[Term], tuple[str, ...]],
+        inputs: tuple[str, ...],
+        data: Observations,
+    ) -> "Layout":
+        """`targets` says what a term acts on, and `inputs` is as in `Dependence`."""
+        bases = tuple(term.basis(data) for term in terms)
+        effects = tuple(
+            _effect(term, name, targets(term), basis, data)
+            for term, name, basis in zip(terms, lists.names(terms), bases, strict=True)
+        )
+        dependence = Dependence(effects, inputs, data.clock)
+        return cls(dependence, bases, data, Circumstances.of(data, dependence.covariates))
+
+    def first_rows(self, left_out: Sequence[int] | np.ndarray = ()) -> np.ndarray:
+        """The observation at which each step starts, without the steps that are `left_out`."""
+        return np.delete(np.flatnonzero(self.data.linked), np.asarray(left_out, int))
+
+    def constants(self, centre: float) -> xr.Dataset:
+        """What a fit must keep. `centre` is as in `Variation`."""
+        parts = [effect.to_dataset() for effect in self.dependence.effects]
+        return xr.merge([xr.Dataset({"effect_centre": centre}), *parts])
+
+    def sizes(self, steps: Transitions, first: np.ndarray) -> Sizes:
+        """By least squares, for `steps` that start at the observations `first`."""
+        ends = np.stack([steps.start, steps.end])
+        columns = [ends[..., None]]
+        pools = np.zeros(len(first), int)
+        for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
+            places = effect.places(self.circumstances.select(np.stack([first, first + 1])), self.data.clock)
+            if effect.targets == (FACTOR,) or places is None:
+                continue
+            if basis.table is None:
+                pools = places[0]
+            else:
+                columns.append(linear(basis.table[:, : basis.leading], places))
+        table = np.concatenate(columns, axis=-1)
+        counts = np.maximum(np.bincount(pools), 1)
+        table -= np.column_stack([np.bincount(pools, column) / counts for column in table[0].T])[pools]
+        weights = np.linalg.lstsq(table[0, :, 1:], table[0, :, 0], rcond=1e-6)[0]
+        start, end = table[..., 0] - table[..., 1:] @ weights
+        spread = ends.std()
+        variance = np.mean((end - start) ** 2 / steps.dt)
+        relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
+        speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
+        pull = 2 * relaxation * spread
+        return Sizes(Transitions(start, end, steps.dt), variance, relaxation, pull, np.hypot(pull, speed))
+
+    def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
+        """The coarsest density of `steps`, which start at the observations `first`."""
+        dependence = self.dependence
+        at_starts = dependence.setting(self.circumstances.select(first))
+        features = np.array([*at_starts.places, *at_starts.inputs.values()], float)
+        is_steady = not dependence.inputs and all(effect.shares is not None for effect in dependence.effects)
+        setting = setting_of(dependence, self.circumstances, first)
+        pools = at_starts.places[0] if is_steady else None
+        return Varying(steps, setting, relaxation, dependence.frequency, features, pools)
+
+
+def setting_of(
+    dependence: Dependence, circumstances: Circumstances, first: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], Setting]:
+    """`Varying.setting` for steps that start at the moments `first` of these `circumstances`."""
+    return lambda step, shares: dependence.setting(circumstances.within(first[step], shares))
+
+
+def _effect(term: Term, name: str, targets: tuple[str, ...], basis: Basis, data: Observations) -> Effect:
+    """With a table that averages to zero over the data."""
+    if basis.table is not None:
+        raw = Effect(term, name, targets, basis.nodes, basis.table)
+        places = np.asarray(raw.places(Circumstances.of(data, term.covariates), data.clock))
+        cell = np.minimum(places.astype(int), len(basis.nodes) - 2)
+        shares = np.bincount(
+            np.append(cell, cell + 1), np.append(cell + 1 - places, places - cell), len(basis.nodes)
+        )
+        return Effect(term, name, targets, basis.nodes, basis.table - shares @ basis.table / len(data))
+    shares = np.unique(np.asarray(data.groups), return_counts=True)[1] / len(data)
+    # The mean of a few groups' effects is free enough to trade against the curves, along a bent ridge.
+    is_centred = set(targets) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
+    return Effect(
+        term, name, targets, basis.nodes, np.eye(len(shares)) - shares if is_centred else None, shares
+    )

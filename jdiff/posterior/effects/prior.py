@@ -1,0 +1,103 @@
+"""The prior of the effects' weights, beside that of the model's own coefficients.
+
+Each weight is normal, in a unit that comes from the data. Its scale is `amplitude * order ** -decay`. Every effect
+has a decay, and an amplitude for each of its targets and families. Their logarithms are normal.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.posterior.effects.layout import Layout
+from jdiff.posterior.variation import SHIFT, SLOPE
+
+WIDE = 100.0
+"""The scale of a coefficient whose prior is not here, but in the density."""
+_AMPLITUDES = {SHIFT: 0.15, SLOPE: 0.04}
+_AMPLITUDE = 0.1
+"""The median for any other target."""
+_AMPLITUDE_SPREAD = 1.5
+_DECAY = 2.0
+_DECAY_SPREAD = 0.3
+
+
+class EffectPrior(NamedTuple):
+    """A `ScalePrior` for the weights of all effects, one effect after another, each in the order `(function, target)`."""
+
+    units: Array
+    """Of each weight."""
+    amplitudes: Array
+    """One-hot, `(hyperparameter, weight)`."""
+    log_orders: Array
+    """The same shape, with each weight's logarithmic order in the row of its decay."""
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, layout: Layout, units: Mapping[str, float]) -> "EffectPrior":
+        """`units` holds the size of a large effect on each target."""
+        pairs = list(zip(layout.dependence.effects, layout.bases, strict=True))
+        size = sum(len(basis.family) * len(effect.targets) for effect, basis in pairs)
+        each = np.zeros(size)
+        rows = []
+        first = 0
+        for effect, basis in pairs:
+            index = first + np.arange(len(basis.family) * len(effect.targets)).reshape(len(basis.family), -1)
+            first += index.size
+            for own, target in zip(index.T, effect.targets, strict=True):
+                each[own] = units[target]
+                for family, relative in enumerate(basis.sizes):
+                    chosen = np.isin(np.arange(size), own[basis.family == family])
+                    centre = np.log(relative * _AMPLITUDES.get(target, _AMPLITUDE))
+                    rows.append((1.0 * chosen, 0.0 * chosen, centre, _AMPLITUDE_SPREAD))
+            if basis.order.max() > 1:
+                orders = np.zeros(size)
+                orders[index] = np.log(basis.order)[:, None]
+                rows.append((0 * orders, orders, np.log(_DECAY), _DECAY_SPREAD))
+        if not rows:
+            return cls(each, np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+        return cls(each, *map(np.array, zip(*rows, strict=True)))
+
+    @property
+    def generous(self) -> np.ndarray:
+        """Hyperparameters that leave room for large effects, to search from."""
+        return self.centre + self.spread * self.amplitudes.any(1)
+
+    def scales(self, hyper: Array) -> Array:
+        xp = namespace(hyper, self.centre)
+        return xp.exp(hyper @ self.amplitudes - xp.exp(hyper) @ self.log_orders)
+
+    def log_hyperprior(self, hyper: Array) -> Array:
+        return -(((hyper - self.centre) / self.spread) ** 2).sum(-1) / 2
+
+
+class WidePrior(NamedTuple):
+    """A `ScalePrior` with nothing to learn."""
+
+    wide: Array
+    centre: Array = np.zeros(0)
+
+    def scales(self, hyper: Array) -> Array:
+        return self.wide + hyper.sum(-1)[..., None]
+
+    def log_hyperprior(self, hyper: Array) -> Array:
+        return hyper.sum(-1)
+
+
+class JointPrior(NamedTuple):
+    """Several `ScalePrior`s, one after another. Each has a `centre` with an entry for each of its hyperparameters."""
+
+    parts: tuple[Any, ...]
+
+    def _split(self, hyper: Array) -> list[Array]:
+        edges = np.cumsum([0] + [len(part.centre) for part in self.parts])
+        return [hyper[..., low:high] for low, high in zip(edges[:-1], edges[1:], strict=True)]
+
+    def scales(self, hyper: Array) -> Array:
+        each = [part.scales(own) for part, own in zip(self.parts, self._split(hyper), strict=True)]
+        return namespace(*each).concatenate(each, axis=-1)
+
+    def log_hyperprior(self, hyper: Array) -> Array:
+        return sum(part.log_hyperprior(own) for part, own in zip(self.parts, self._split(hyper), strict=True))

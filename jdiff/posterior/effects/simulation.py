@@ -1,0 +1,79 @@
+"""Paths of a varying equation, one for each draw of a posterior, by the scheme of `simulation.tabulated`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.simulation.tabulated import platen_step
+from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array, padded
+from jdiff.posterior.effects.equation import Varied, VaryingEquation
+from jdiff.posterior.variation import Setting
+from jdiff.runtime.precision import float64
+
+_CHUNK = 256
+"""Substeps in one compiled call."""
+
+
+def paths(
+    equation: VaryingEquation,
+    draws: Parameters,
+    start: np.ndarray,
+    steps: np.ndarray,
+    parts: np.ndarray,
+    setting: Callable[[np.ndarray, np.ndarray], Setting],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The free coordinate after each of `steps`, in so many `parts` each: `(draw, step)`.
+
+    `draws` and `start` have one entry for each path, and `setting` is as in `Varying`.
+    """
+    step = np.repeat(np.arange(len(steps)), parts)
+    number = np.arange(len(step)) - (np.cumsum(parts) - parts)[step]
+    found = []
+    with float64():
+        dynamics, x = _begin(equation, draws, start)
+        for first in range(0, len(step), _CHUNK):
+            own = np.arange(first, min(first + _CHUNK, len(step)))
+            filled = padded(own, _CHUNK)
+            moments = setting(step[filled], (number[filled] + np.array([[0], [1]])) / parts[step[filled]])
+            lengths = padded((steps / parts)[step[own]], _CHUNK, 0.0)
+            x, free = _walk(dynamics, x, moments, lengths, rng.standard_normal((len(start), _CHUNK)))
+            found.append(np.asarray(free)[:, : len(own)][:, number[own] + 1 == parts[step[own]]])
+    result = np.hstack(found)
+    if not np.isfinite(result).all():
+        raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
+    return result
+
+
+@jax.jit
+def _begin(equation: VaryingEquation, draws: Parameters, start: Array) -> tuple[Varied, Array]:
+    dynamics = jax.vmap(equation.under)(draws)
+    return dynamics, jax.vmap(lambda own, u: own.place(u[None])[0])(dynamics, start)
+
+
+@jax.jit
+def _walk(
+    dynamics: Varied, x: Array, moments: Setting, lengths: Array, normals: Array
+) -> tuple[Array, Array]:
+    """`moments` hold the start and the end of each substep. Returns the last `x`, and the free coordinate all along."""
+
+    def one(own: Varied, x: Array, normals: Array) -> tuple[Array, Array]:
+        def reader(setting: Setting, side: int) -> Callable[[Array], tuple[Array, Array]]:
+            motion = own.motion(jax.tree.map(lambda leaf: leaf[side, None, None], setting))
+            return lambda x: (jnp.ravel(motion.drift(x[None, None])), jnp.ravel(motion.noise(x[None, None])))
+
+        def substep(x: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+            setting, h, z = inputs
+            x = platen_step(reader(setting, 0), reader(setting, -1), x, h, z)
+            return x, x[0]
+
+        x, path = lax.scan(substep, x, (jax.tree.map(jnp.transpose, moments), lengths, normals))
+        return x, own.own.free(path)
+
+    return jax.vmap(one)(dynamics, x, normals)

@@ -1,0 +1,179 @@
+"""The posterior of a model with effects, as the host sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.circumstances import group_labels
+from jdiff.diffusion.equation_draws import Coordinate
+from jdiff.diffusion.field import FieldAt
+from jdiff.diffusion.support import Support
+from jdiff.numerics.roots import Arrow
+from jdiff.posterior import laplace, marginal, methods
+from jdiff.posterior.approximation import Whitening, host_objective, mode
+from jdiff.posterior.effects import hidden
+from jdiff.posterior.effects.density import (
+    SCALES,
+    Anchor,
+    Arrays,
+    ByGroupParameter,
+    VaryingDensity,
+    WithEffects,
+)
+from jdiff.posterior.effects.equation import OwnEquation, VaryingEquation
+from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
+from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
+from jdiff.posterior.measurement import Setup
+from jdiff.posterior.sampler import Variables
+from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.varying import Varying
+
+_BUDGET = 4 * marginal.DEFAULT_BUDGET
+
+
+class OwnModel(NamedTuple):
+    """What a model brings."""
+
+    target: Any
+    """Its `Target` without any effects."""
+    arrays: Any
+    """What that target's density needs for its prior."""
+    equation: OwnEquation
+    start: np.ndarray
+    """Coefficients to search from."""
+    scale_prior: Any = None
+    """The `ScalePrior` of those, unless their prior is in the density."""
+    hyper_starts: np.ndarray = np.zeros((2, 0))
+    """Two sets of its hyperparameters to search from. The first keeps the curves smooth."""
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingTarget:
+    """A `Target`, which measurement noise can also be laid over."""
+
+    own: OwnModel
+    layout: Layout
+    prior: EffectPrior
+    transition: Varying
+    supports: Mapping[str, Support] = field(default_factory=dict)
+    """Of the parameters that effects act on."""
+    spare: int = 0
+    has_effects = True
+
+    @property
+    def size(self) -> int:
+        return self.own.target.size + len(self.prior.units)
+
+    @property
+    def coordinate(self) -> Coordinate:
+        return self.own.target.coordinate
+
+    def with_spare(self, count: int) -> "VaryingTarget":
+        return replace(self, spare=count)
+
+    def log_constant(self) -> float:
+        return self.own.target.log_constant()
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return self.own.target.field(coefficients[: self.own.target.size])
+
+    pilot_field = field
+
+    @cached_property
+    def _indices(self) -> list[np.ndarray]:
+        """Of each effect's weights among those of all effects: `(function, target)`."""
+        indices = []
+        first = 0
+        for effect, basis in zip(self.layout.dependence.effects, self.layout.bases, strict=True):
+            count = len(basis.family) * len(effect.targets)
+            indices.append(first + np.arange(count).reshape(len(basis.family), -1))
+            first += count
+        return indices
+
+    @cached_property
+    def density(self) -> VaryingDensity:
+        pairs = list(zip(self.layout.dependence.effects, self._indices, strict=True))
+        by_group = tuple(
+            ByGroupParameter(target, self.supports[target], effect.variable, column, int(index[0, column]))
+            for effect, index in pairs
+            for column, target in enumerate(effect.targets)
+            if effect.shares is not None and target in self.supports
+        )
+        shapes: Any = tuple((effect.variable, index.shape) for effect, index in pairs)
+        own = self.own
+        return VaryingDensity(
+            own.target.density, own.target.size, own.hyper_starts.shape[1], shapes, by_group
+        )
+
+    def _arrow(self, size: int) -> Arrow | None:
+        for effect, index in zip(self.layout.dependence.effects, self._indices, strict=True):
+            if effect.table is None and index.size > FEW_GROUP_WEIGHTS:
+                return Arrow.of(self.own.target.size + index, size)
+        return None
+
+    @property
+    def _start(self) -> np.ndarray:
+        return np.pad(self.own.start, (0, len(self.prior.units)))
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        laid_for = self.field(self._start if pilot is None else pilot)
+        equation = VaryingEquation.of(self.own.equation, self.layout.dependence.effects)
+        arrays = Arrays(self.own.arrays, equation, self.prior, transition.prepare(laid_for))
+        if not (isinstance(transition, Varying) and transition.is_sampled):
+            return arrays
+        sample = arrays._replace(anchor=Anchor.zero(self.size))
+        if pilot is None:
+            return sample
+        whole = arrays._replace(likelihood=transition.unsampled().prepare(laid_for))
+        return sample._replace(anchor=self._anchor(whole, sample, pilot))
+
+    def _anchor(self, whole: Arrays, sample: Arrays, centre: np.ndarray) -> Anchor:
+        full, partial = (host_objective(self.density, arrays) for arrays in (whole, sample))
+
+        def difference(coefficients: np.ndarray) -> Any:
+            return tuple(a - b for a, b in zip(full(coefficients), partial(coefficients), strict=True))
+
+        value, gradient = difference(centre)
+        curvature = laplace.curvature(difference, centre, gradient, self._arrow(self.size))
+        return Anchor(centre, np.asarray(value), gradient, (curvature + curvature.T) / 2)
+
+    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
+        start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
+        if not self._indices:
+            return laplace.affine(objective, start)
+        own = self.own.scale_prior or WidePrior(np.full(self.own.target.size, WIDE))
+        prior = JointPrior((own, self.prior, WidePrior(np.full(self.spare, WIDE))))
+        smooth, rough = (np.append(row, self.prior.generous) for row in self.own.hyper_starts)
+        hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
+        return laplace.hierarchical(
+            objective, start, prior, hyper, previous is not None, self._arrow(len(start))
+        )
+
+    @property
+    def posterior(self) -> Variables:
+        own = self.own.target.posterior
+        effects = self.layout.dependence.effects
+        dims: dict[str, tuple[str, ...]] = {}
+        for parameter in self.density.by_group:
+            dims |= {f"{parameter.name}_sd": (), f"{parameter.name}_by_group": ("group",)}
+        dims |= {effect.variable: effect.dims for effect in effects}
+        dims |= {SCALES: ("effect_scale",)} if effects else {}
+        coords = {effect.dims[1]: list(effect.targets) for effect in effects}
+        for effect in effects:
+            if effect.shares is not None:
+                coords["group"] = group_labels(self.layout.data, effect.nodes)
+        return Variables(WithEffects(own.variables, tuple(dims)), {**own.dims, **dims}, coords)
+
+    def setup(self, method: str, constants: xr.Dataset, notes: tuple[str, ...]) -> Setup:
+        between_states = hidden.density(self.transition, self.layout.data.linked)
+        return Setup(
+            self,
+            partial(methods.sampler, self, method, _BUDGET),
+            constants,
+            notes,
+            between_states=between_states,
+        )

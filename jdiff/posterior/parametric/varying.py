@@ -1,0 +1,227 @@
+"""An equation with parameters, under effects or with functions that read the time or a covariate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.densities.parameters import required
+from jdiff.diffusion.closed_form import Function, Parameters, each
+from jdiff.diffusion.equation import Equation
+from jdiff.diffusion.support import Support
+from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.approximation import host_objective
+from jdiff.posterior.effects.layout import ON_CURVES, Layout, Sizes
+from jdiff.posterior.effects.prior import EffectPrior
+from jdiff.posterior.effects.target import OwnModel, VaryingTarget
+from jdiff.posterior.parametric import priors as prior_tools
+from jdiff.posterior.parametric.target import Arrays, ParametricTarget
+from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
+from jdiff.terms import ByGroup
+from jdiff.terms.term import Term
+from jdiff.transitions.bridged import Motion
+
+Supports = tuple[tuple[str, Support], ...]
+"""The parameters that effects act on. An effect adds to the free coordinate of a parameter's support."""
+
+_WIDEST = 3.0
+"""A large effect on a parameter is no more than so many widths of its prior."""
+
+
+def targets(term: Term, laws: Mapping[str, Any], reads: Mapping[str, frozenset[str]]) -> tuple[str, ...]:
+    """What a term acts on, given the priors and the names that "drift" and "volatility" each read."""
+    free = [name for name, law in laws.items() if prior_tools.is_law(law) and not law.shape()]
+    if not isinstance(term.on, str):
+        if unknown := [name for name in term.on if name not in free]:
+            why = "is fixed or has a shape" if unknown[0] in laws else "is not one of the model's parameters"
+            raise ModelError(
+                f"{type(term).__name__} cannot act on {unknown[0]!r}, which {why}. Choose among {', '.join(free)}, "
+                "or give on='drift', 'volatility' or 'both'."
+            )
+        return tuple(term.on)
+    if not isinstance(term, ByGroup):
+        return ON_CURVES[term.on]
+    found: list[str] = []
+    for part in ("drift", "volatility") if term.on == "both" else (term.on,):
+        found += [name for name in free if name in reads[part]] or ON_CURVES[part]
+    return tuple(dict.fromkeys(found))
+
+
+def changed(p: Parameters, changes: Changes, supports: Supports) -> dict[str, Array]:
+    """Those entries of `p` that `changes` alter, in NumPy or in JAX."""
+    found = {name: change for name, change in changes.items() if name in p}
+    return found | {
+        name: support.state(support.free(p[name]) + changes[name])
+        for name, support in supports
+        if name in changes
+    }
+
+
+def _reads_state(function: Function, p: Parameters) -> bool:
+    jaxpr = jax.make_jaxpr(function)(jnp.ones(()), p).jaxpr
+    used = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
+    return any(variable is jaxpr.invars[0] for variable in used)
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["p", "centre", "limits"],
+    meta_fields=["equation", "supports", "free_names"],
+)
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """Both the `OwnEquation` and, once `p` is whole, its `Changeable`. Its coordinate is the support's free one."""
+
+    equation: Equation
+    supports: Supports
+    free_names: tuple[str, ...]
+    """The parameters that a draw gives."""
+    p: dict[str, Array]
+    centre: Array
+    limits: Array
+    """Of the free coordinate. Beyond them the equation stays as it is, since it may blow up at an end."""
+
+    @classmethod
+    def of(
+        cls,
+        equation: Equation,
+        supports: Supports,
+        names: tuple[str, ...],
+        fixed: Parameters,
+        centre: float,
+        span: Any,
+    ) -> "Formula":
+        """For data whose free coordinate has the range `span`."""
+        margin = np.inf if equation.support == Support() else np.ptp(span) + 2
+        limits = np.array([span[0] - margin, span[1] + margin])
+        return cls(equation, supports, names, dict(fixed), np.asarray(centre, float), limits)
+
+    def under(self, parameters: Parameters) -> "Formula":
+        return replace(
+            self, p=self.p | dict(zip(self.free_names, required(parameters, *self.free_names), strict=True))
+        )
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        return u, jnp.ones_like(u)
+
+    def free(self, x: Array) -> Array:
+        return x
+
+    def motion(self, changes: Changes) -> Motion:
+        support = self.equation.support
+        is_bounded = support != Support()
+        altered = changed(self.p, changes, self.supports)
+        factor = jnp.exp(changes.get(FACTOR, 0.0))
+
+        def evaluate(function: Function, v: Array) -> Array:
+            def one(v: Array, *values: Array) -> Array:
+                return jnp.asarray(
+                    function(v, self.p | dict(zip(altered, values, strict=True))), float
+                ).reshape(())
+
+            return jnp.vectorize(one)(
+                v if _reads_state(function, self.p) else jnp.ones(()), *altered.values()
+            )
+
+        def state(u: Array) -> Array:
+            return support.state(jnp.clip(u, *self.limits)) if is_bounded else u
+
+        def volatility(v: Array) -> Array:
+            return factor * abs(evaluate(self.equation.volatility, v))
+
+        def noise(u: Array) -> Array:
+            return volatility(state(u)) * (support.stretch(state(u)) if is_bounded else 1.0)
+
+        def drift(u: Array) -> Array:
+            v = state(u)
+            own = evaluate(self.equation.drift, v) * support.stretch(v)
+            if is_bounded:
+                own += volatility(v) ** 2 * support.bend(v) / 2
+            return own + changes[SHIFT] + changes[SLOPE] * (u - self.centre) if SHIFT in changes else own
+
+        return Motion(drift, noise)
+
+
+def target(plain: ParametricTarget, layout: Layout) -> tuple[VaryingTarget, xr.Dataset]:
+    """`plain` with effects, and what a fit must keep of them."""
+    steps = plain.transitions
+    priors = plain.priors
+    first = layout.first_rows()
+    sizes = layout.sizes(steps, first)
+    acted_on = {name for effect in layout.dependence.effects for name in effect.targets}
+    supports = {name: prior_tools.support_of(law) for name, law in priors.laws.items() if name in acted_on}
+    centre = steps.start.mean()
+    formula = Formula.of(
+        plain.density.equation,
+        tuple(supports.items()),
+        tuple(priors.named),
+        priors.fixed,
+        centre,
+        steps.extent,
+    )
+    # Euler's likelihood without any effect is quick and has no limits of validity, so it finds the start.
+    start = plain.whiten(host_objective(plain.density, plain.arrays(plain.transition, None)), None).mean
+    units = {SHIFT: sizes.push, SLOPE: sizes.pull / steps.start.std(), FACTOR: 1.0}
+    units |= _parameter_units(
+        formula, priors, start, np.quantile(steps.start, np.linspace(0.02, 0.98, 25)), sizes
+    )
+    own = OwnModel(plain, Arrays(priors, None), formula, start)
+    transition = layout.transition(steps, first, sizes.relaxation)
+    found = VaryingTarget(own, layout, EffectPrior.of(layout, units), transition, supports)
+    if layout.dependence.inputs:
+        found = replace(found, own=own._replace(start=_best_start(found, plain, start)))
+    kept = {f"support_of_{name}": ("end", [support.low, support.high]) for name, support in supports.items()}
+    return found, layout.constants(centre).assign(kept)
+
+
+def _best_start(found: VaryingTarget, plain: ParametricTarget, start: np.ndarray) -> np.ndarray:
+    """A parameter such as a phase shows only once the time runs, so the search starts from several draws again."""
+    objective = host_objective(found.density, found.arrays(found.transition, None))
+
+    def without_effects(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(np.pad(coefficients, (0, found.size - len(start))))
+        return value, gradient[: len(start)]
+
+    # Each candidate has one parameter from the prior, or all of them.
+    mixed = np.where(
+        np.arange(len(plain.starts))[:, None] % len(start) == np.arange(len(start)), plain.starts, start
+    )
+    return replace(plain, starts=np.vstack([start, mixed, plain.starts])).whiten(without_effects, None).mean
+
+
+def _parameter_units(
+    formula: Formula, priors: prior_tools.Priors, coefficients: np.ndarray, u: np.ndarray, sizes: Sizes
+) -> dict[str, float]:
+    """For each parameter, the effect that changes the curves at `u` as much as a large effect on them would."""
+    if not formula.supports:
+        return {}
+    drift, volatility = jax.device_get(_sensitivities(formula, priors, coefficients, u))
+    return {
+        name: float(
+            np.mean(np.nan_to_num(drift[name] / sizes.push) ** 2 + np.nan_to_num(volatility[name]) ** 2)
+            + (_WIDEST * priors.width(name)) ** -2
+        )
+        ** -0.5
+        for name, _ in formula.supports
+    }
+
+
+@jax.jit
+def _sensitivities(formula: Formula, priors: prior_tools.Priors, coefficients: Array, u: Array) -> Any:
+    """Of the drift of `u`, and of the log volatility, to an effect on each parameter."""
+    equation = formula.equation
+    p = priors.constrain(coefficients)[0]
+    v = equation.support.state(u)
+
+    def curves(changes: Changes) -> tuple[Array, Array]:
+        moved = p | changed(p, changes, formula.supports)
+        drift = each(equation.drift, moved, v) * equation.support.stretch(v)
+        return drift, jnp.log(abs(each(equation.volatility, moved, v)))
+
+    return jax.jacfwd(curves)({name: jnp.zeros(()) for name, _ in formula.supports})

@@ -1,0 +1,47 @@
+"""A model's list of terms: checking it, and writing it down."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from jdiff.errors import ModelError
+from jdiff.terms.by_group import ByGroup
+from jdiff.terms.covariate import Covariate
+from jdiff.terms.seasonal import Seasonal
+from jdiff.terms.term import Term
+from jdiff.terms.trend import Trend
+
+KINDS: dict[str, Any] = {term.kind: term for term in (Seasonal, Trend, Covariate, ByGroup)}
+
+
+def checked(given: Any) -> tuple[Term, ...]:
+    """A user's `terms=`, which may also be one term, or None."""
+    terms = () if given is None else (given,) if isinstance(given, Term) else given
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
+        raise ModelError(f"terms must be a list such as [jdiff.terms.Trend()], not {given!r}.")
+    if sum(isinstance(term, ByGroup) for term in terms) > 1:
+        raise ModelError("ByGroup is given twice. Give it once, with on='both' or a list of parameters.")
+    return tuple(terms)
+
+
+def names(terms: Sequence[Term]) -> list[str]:
+    """What each term is called in the posterior, such as season, season2 and trend."""
+    seen: Counter[str] = Counter()
+    found = []
+    for term in terms:
+        seen[term.kind] += 1
+        found.append(term.kind + str(seen[term.kind]) * (seen[term.kind] > 1))
+    return found
+
+
+def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
+    """As JSON."""
+    return [{"kind": term.kind, **asdict(term)} for term in terms]  # type: ignore[call-overload]
+
+
+def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
+    return tuple(
+        KINDS[record["kind"]](**{name: value for name, value in record.items() if name != "kind"})
+        for record in records
+    )

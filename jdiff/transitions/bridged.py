@@ -1,0 +1,202 @@
+"""The transition density of an equation that changes with time, or from step to step.
+
+No table serves two such steps, so each has a small grid of its own. Join the step's ends by a straight line, and let
+`B` be the path's distance from that line, in units of the noise at that place and time. With the step's length as the
+unit of time, `dB = a(B, s) ds + dW`, and `B` goes from zero to zero. By Girsanov's theorem,
+
+    p(end | start) = E exp(-int_0^1 g(bridge_s, s) ds) / (noise at the end * sqrt(2 pi dt)),
+    g = (a^2 + da/dB) / 2 + int_0^B da/ds dB,
+
+where the mean is over a Brownian bridge. The step is cut into panels, and each takes Chin's (1997) splitting of order
+four, which is Simpson's rule with a correction in the middle. The equation is read at every time of that rule, so
+whatever changes within a step is integrated over it. Derivatives and integrals of `a` come from its values at the
+nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.numerics.arrays import Array
+
+_STENCIL = 5
+"""Nodes in the polynomials that give derivatives and integrals."""
+_STRONGEST = 5.0
+"""The most by which the drift at a node differs from that on the line, in standard deviations a panel. Hardly a path
+gets to such a node, but near a boundary its drift would swamp the derivatives at its neighbours."""
+
+
+class Motion(NamedTuple):
+    """`dX = drift(X) dt + noise(X) dW` at the times of a rule in each of some steps.
+
+    Both map places `(time, node, step)` to values that broadcast to that shape.
+    """
+
+    drift: Callable[[Array], Array]
+    noise: Callable[[Array], Array]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Rule:
+    """How finely one step is resolved: into so many panels of time, with so many nodes across the line."""
+
+    panels: int
+    nodes: int
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The times at which the equation is needed, as shares of the step."""
+        return np.linspace(0.0, 1.0, 2 * self.panels + 1)
+
+    @property
+    def size(self) -> int:
+        """How many values of the drift one step takes."""
+        return (2 * self.panels + 1) * self.nodes
+
+
+RULES = (Rule(1, 3), Rule(1, 5), *(Rule(2**k, n) for k, n in enumerate((9, 13, 19, 29, 43, 63, 93), 1)))
+"""From coarse to fine. With several panels, the nodes reach four or more standard deviations of the bridge each way."""
+
+
+class _Weights(NamedTuple):
+    offsets: np.ndarray
+    """`B` at each node."""
+    across: np.ndarray
+    """Takes values at the nodes to their derivative in `B`."""
+    outward: np.ndarray
+    """Takes them to their integral from the line."""
+    along: np.ndarray
+    """Takes values at the rule's times to their derivative in `s`."""
+    simpson: np.ndarray
+    first: np.ndarray
+    """The weight of each node at the first time after the start."""
+    moves: np.ndarray
+    """From the nodes at one time to those at the next."""
+    last: np.ndarray
+    """From the nodes to the end. It makes the mean of a constant exact."""
+
+
+def _local(
+    points: np.ndarray, near: float, measure: Callable[[np.polynomial.Polynomial], float]
+) -> np.ndarray:
+    """The weights on values at `points` that give a linear `measure` of the polynomial through those nearest."""
+    chosen = np.argsort(abs(points - near), kind="stable")[:_STENCIL]
+    weights = np.zeros(len(points))
+    for own, unit in zip(chosen, np.eye(len(chosen)), strict=True):
+        weights[own] = measure(np.polynomial.Polynomial.fit(points[chosen], unit, len(chosen) - 1))
+    return weights
+
+
+def _derivative(points: np.ndarray) -> np.ndarray:
+    return np.array([_local(points, x, lambda f, x=x: f.deriv()(x)) for x in points])  # type: ignore[misc]
+
+
+def _integral_from_middle(points: np.ndarray) -> np.ndarray:
+    def cell(low: float, high: float) -> np.ndarray:
+        return _local(points, min(low, high, key=abs), lambda f: f.integ()(high) - f.integ()(low))
+
+    running = np.cumsum([0 * points, *map(cell, points[:-1], points[1:])], axis=0)
+    return running - running[len(points) // 2]
+
+
+@cache
+def _weights(rule: Rule) -> _Weights:
+    count = len(rule.fractions)
+    if rule.panels == 1:
+        roots, first = np.polynomial.hermite_e.hermegauss(rule.nodes)
+        offsets = roots / 2
+        moves = np.eye(rule.nodes)
+        last = np.ones(rule.nodes)
+    else:
+        # The nodes are one standard deviation of a move apart, at which a sum stands for an integral.
+        index = np.arange(rule.nodes) - rule.nodes // 2
+        offsets = index / np.sqrt(count - 1)
+        moves = np.exp(-((index - index[:, None]) ** 2) / 2) / np.sqrt(2 * np.pi)
+        first = last = moves[rule.nodes // 2]
+    simpson = np.where(np.arange(count) % 2, 4.0, 2.0)
+    simpson[[0, -1]] = 1.0
+    return _Weights(
+        offsets,
+        _derivative(offsets),
+        _integral_from_middle(offsets),
+        _derivative(rule.fractions),
+        simpson / simpson.sum(),
+        first,
+        moves,
+        last / (first @ np.linalg.matrix_power(moves, count - 3) @ last),
+    )
+
+
+def _apply(matrix: np.ndarray, values: Array, axis: int) -> Array:
+    """`matrix` times `values` along `axis`."""
+    return jnp.moveaxis(jnp.tensordot(matrix.astype(values.dtype), values, (1, axis)), 0, axis)
+
+
+def _away_from(line: Array, noise: Callable[[Array], Array], distance: Array, stages: int) -> Array:
+    """The places at `distance` from the `line`, in units of the noise, by the classical Runge-Kutta rule."""
+    h = distance / stages
+
+    def stage(x: Array, _: None) -> tuple[Array, None]:
+        first = noise(x)
+        second = noise(x + h * first / 2)
+        third = noise(x + h * second / 2)
+        return x + h * (first + 2 * (second + third) + noise(x + h * third)) / 6, None
+
+    start = line + 0 * h
+    return stage(start, None)[0] if stages == 1 else lax.scan(stage, start, length=stages)[0]
+
+
+def log_densities(rule: Rule, motion: Motion, start: Array, end: Array, dt: Array) -> Array:
+    """The log-density of each `end` given its `start`, in the coordinate of `motion`. Each has the shape `(step,)`."""
+    weights = _weights(rule)
+    middle = rule.nodes // 2
+    root = jnp.sqrt(dt)
+    line = start + rule.fractions[:, None, None] * (end - start)
+    x = _away_from(line, motion.noise, weights.offsets[:, None] * root, min(rule.panels, 4))
+    noise = motion.noise(x) * jnp.ones((len(x), 1, 1), x.dtype)
+    log_noise = jnp.log(noise)
+    speed = end - start + _apply(weights.along, x - line, 0)
+    a = (motion.drift(x) * dt - speed) / (noise * root)
+    if noise.shape[1] > 1:
+        a -= _apply(weights.across, log_noise, 1) / 2
+    if rule.panels > 1:
+        on_line = a[:, middle, None]
+        a = on_line + jnp.clip(a - on_line, *(np.array([-1, 1]) * _STRONGEST * rule.panels**0.5))
+
+    slope = _apply(weights.across, a, 1)
+    change = _apply(weights.along, a, 0)
+    g = (a**2 + slope) / 2 + _apply(weights.outward, change, 1)
+    tilt = a * slope + _apply(weights.across, slope, 1) / 2 + change
+    is_midway = (np.arange(len(weights.simpson)) % 2)[:, None, None]
+    killing = weights.simpson[:, None, None] * (g + is_midway * (tilt / rule.panels) ** 2 / 48)
+    survival = _log_survival(weights, killing[1:-1]) - killing[0, middle] - killing[-1, middle]
+    # A drift too stiff for the rule could gain density by error. Folding that gain back turns the hole into a wall.
+    ceiling = 1.5 + np.log(rule.panels) / 2
+    return (
+        ceiling - abs(ceiling - survival) - log_noise[-1, noise.shape[1] // 2] - jnp.log(2 * np.pi * dt) / 2
+    )
+
+
+def _log_survival(weights: _Weights, killing: Array) -> Array:
+    """The logarithm of the mean of `exp(-killing)`, summed over the inner times, for a bridge on the nodes."""
+    least = lax.stop_gradient(killing.min(1))
+    factors = jnp.exp(jnp.maximum(least[:, None] - killing, -30.0))
+
+    def advance(mass: Array, factor: Array) -> tuple[Array, Array]:
+        moved = _apply(weights.moves, mass, 0) * factor
+        total = moved.sum(0)
+        return moved / total, jnp.log(total)
+
+    mass = weights.first[:, None] * factors[0]
+    total = -least.sum(0)
+    if len(factors) > 1:
+        mass, logs = lax.scan(advance, mass, factors[1:])
+        total += logs.sum(0)
+    return total + jnp.log(jnp.sum(weights.last[:, None] * mass, axis=0))
