@@ -31,6 +31,11 @@ _READ_FLAGS: dict[str, dict[str, Any]] = {
     "value": {"metavar": "COLUMN", "help": "the observed values"},
     "error": {"metavar": "COLUMN", "help": "standard deviations of measurement error"},
     "group": {"metavar": "COLUMN", "help": "labels of separate trajectories"},
+    "covariate": {
+        "action": "append",
+        "metavar": "COLUMN",
+        "help": "a further column, whose effect a fit takes in",
+    },
     "dt": {"help": "take the rows as evenly spaced by this step: a number, or such as 15min"},
     "time_unit": {"choices": ("year", "day", "hour", "minute", "second"), "help": "the unit of the results"},
     "calendar": {"choices": ("business",), "help": "closed days and nights take no time, as for prices"},
@@ -85,6 +90,25 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
         "help": "stick-breaking: default the first",
     },
 }
+_ON = {
+    "metavar": "PART",
+    "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
+}
+_TERM_FLAGS: dict[str, dict[str, Any]] = {
+    "seasonal": {
+        "action": "append",
+        "nargs": "?",
+        "const": "1 year",
+        "metavar": "PERIOD",
+        "help": "a season: a number in the unit of the times, or such as 24h; default one year",
+    },
+    "seasonal_on": _ON,
+    "trend": {"action": "store_true", "help": "a slow change with time; also reports resilience and tipping"},
+    "trend_on": _ON,
+    "by_group": {"action": "store_true", "help": "differences between trajectories"},
+    "by_group_on": _ON,
+    "covariate_on": _ON | {"help": "the same for each --covariate"},
+}
 
 
 def _add(parser: argparse.ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:
@@ -127,6 +151,7 @@ def parser() -> argparse.ArgumentParser:
         help="%(choices)s; default: %(default)s",
     )
     _add(fit, "the model", _MODEL_FLAGS)
+    _add(fit, "terms, for the spline and the catalog", _TERM_FLAGS)
     for fitter in (fit, demo):
         fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")
         fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
@@ -148,6 +173,15 @@ def parser() -> argparse.ArgumentParser:
         help="after the last observation: numbers in the fit's unit, durations such as 48h, or dates",
     )
     forecast.add_argument("--level", type=float, default=0.95, help="of the intervals; default: %(default)s")
+    forecast.add_argument("--start", type=float, help="the value to start from; default: the last")
+    forecast.add_argument("--group", help="the trajectory to go on from; default: the one observed last")
+    forecast.add_argument(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="a covariate's future: one value, or one for each horizon, as rain=0,5,2",
+    )
     forecast.add_argument("--seed", type=int, default=0)
     compare = command("compare", "Rank saved fits of the same data by how well they predict it.")
     compare.add_argument("fits", metavar="FIT", nargs="+", help="a fit.nc, or its folder")
@@ -162,6 +196,8 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _given(arguments, _READ_FLAGS)
     if "time" in options:
         options["time"] = options["time"].split(",") if options["time"] else []
+    if "covariate" in options:
+        options["covariates"] = options.pop("covariate")
     return options
 
 

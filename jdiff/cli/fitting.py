@@ -47,10 +47,11 @@ def _folder_names(files: list[str]) -> dict[str, str]:
 
 
 def _model(arguments: Namespace) -> Any:
-    from jdiff.cli.models import build_model
+    from jdiff.cli.models import build_model, terms_of
 
     jdiff.enable_cache()
-    return build_model(arguments.model, flags.model_options(arguments))
+    terms = terms_of(arguments)
+    return build_model(arguments.model, flags.model_options(arguments) | ({"terms": terms} if terms else {}))
 
 
 def inspect(arguments: Namespace) -> int:
@@ -111,6 +112,8 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
     output.write(fit, folder, decorate)
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
+    if fit.model.terms:
+        say("", *fit._stability, f"The effects are in {folder / output.EFFECTS}, and in the report.")
     _say_misfits(fit)
     say(f"Results are in {folder}; start with {folder / 'report.html'}")
     warn(message for message in fit.diagnostics.warnings if message not in shown)

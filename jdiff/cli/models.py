@@ -1,6 +1,7 @@
 """From the command's flags to a model."""
 
 import inspect
+from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +10,36 @@ from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
 from jdiff.posterior.model import Model
+from jdiff.terms import ByGroup, Covariate, Seasonal, Trend
+from jdiff.terms.term import Term
 
 
 def build_model(name: str, options: dict[str, Any]) -> Model:
     make: Callable[..., Model] = (
         getattr(jdiff.catalog, name) if name in CATALOG else registry.model_class(name)
     )
-    accepted = ("noise", "imputed_points") if name in CATALOG else inspect.signature(make).parameters
+    accepted = ("noise", "imputed_points", "terms") if name in CATALOG else inspect.signature(make).parameters
     for option in options:
         if option not in accepted:
-            raise ModelError(
-                f"--{option.replace('_', '-')} does not apply to --model {name}. Leave it out, or change the model."
-            )
+            flag = options["terms"][0].flag if option == "terms" else f"--{option.replace('_', '-')}"
+            remedy = "use --model spline" if option == "terms" else "change the model"
+            raise ModelError(f"{flag} does not apply to --model {name}. Leave it out, or {remedy}.")
     return make(**options)
+
+
+def terms_of(arguments: Namespace) -> list[Term]:
+    """A flag that says what a term acts on asks for that term too."""
+
+    def on(given: str | None) -> list[str]:
+        return (given or "drift").split(",")
+
+    if arguments.covariate_on and not arguments.covariate:
+        raise ModelError("--covariate-on says what a covariate acts on. Name its column with --covariate.")
+    periods = arguments.seasonal or ["1 year"] * bool(arguments.seasonal_on)
+    terms: list[Term] = [Seasonal(period, on(arguments.seasonal_on)) for period in periods]
+    if arguments.trend or arguments.trend_on:
+        terms.append(Trend(on(arguments.trend_on)))
+    terms += [Covariate(name, on(arguments.covariate_on)) for name in arguments.covariate or ()]
+    if arguments.by_group or arguments.by_group_on:
+        terms.append(ByGroup(on(arguments.by_group_on)))
+    return terms

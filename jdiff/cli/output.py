@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
     from jdiff.results.fit import Fit
 
-FILES = ("fit.nc", "curves.csv", "summary.json", "fit.png", "report.html")
+EFFECTS = "effects.csv"
+FILES = ("fit.nc", "curves.csv", EFFECTS, "summary.json", "fit.png", "report.html")
 CHECKPOINT = "checkpoint.npz"
 
 
@@ -78,6 +79,11 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     fit.save(folder / "fit.nc")
     with replacing(folder / "curves.csv") as path:
         fit.curves().to_csv(path, index=False)
+    if fit.model.terms:
+        with replacing(folder / EFFECTS) as path:
+            fit.effects().map(_as_text).to_csv(path, index=False)
+    elif _is_earlier_table(folder / EFFECTS):
+        (folder / EFFECTS).unlink(missing_ok=True)
     summary = {
         **asdict(fit.diagnostics),
         "model": fit.model.name,
@@ -108,12 +114,26 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would take a label that starts with one of these signs for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
+
+
 def left_unconverged(folder: Path) -> bool:
     """Whether the summary that an earlier run wrote there says so."""
     try:
         summary = json.loads((folder / "summary.json").read_text())
         return not (summary["converged"] or summary["approximate"])
     except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _is_earlier_table(path: Path) -> bool:
+    """Whether this holds an earlier fit's effects, which would be taken for the new one's."""
+    try:
+        with path.open("rb") as file:
+            return file.readline(100).strip() == b"term,on,at,mean,low,high"
+    except OSError:
         return False
 
 

@@ -37,10 +37,22 @@ def report(arguments: Namespace) -> int:
     return DONE
 
 
+def _future(given: str) -> tuple[str, float | list[float]]:
+    name, _, text = given.rpartition("=")
+    try:
+        values = [float(value) for value in text.split(",")]
+    except ValueError:
+        values = []
+    if not (name and values):
+        raise DataError(f"--covariate takes a name and its values, as rain=2 or rain=0,5,2, not {given!r}.")
+    return name, values if len(values) > 1 else values[0]
+
+
 def forecast(arguments: Namespace) -> int:
     import numpy as np
     import pandas as pd
 
+    from jdiff.data.circumstances import trajectory
     from jdiff.results.tables import interval
 
     path = arguments.out and _target(arguments.out, arguments)
@@ -48,13 +60,19 @@ def forecast(arguments: Namespace) -> int:
     if not fit.diagnostics.converged:
         warn(["This fit has not converged, so its forecast is in doubt."])
     with showing_warnings():
-        paths = fit.forecast(arguments.horizons, abs(arguments.seed))
+        paths = fit.forecast(
+            arguments.horizons,
+            abs(arguments.seed),
+            start=arguments.start,
+            group=arguments.group,
+            covariates=dict(map(_future, arguments.covariate)),
+        )
     draws = paths.values
     horizons = paths["horizon"].values
     low, high = interval(draws, arguments.level)
     columns = {
         "horizon": horizons,
-        "time": fit.data.clock.display(fit.data.times.max() + horizons),
+        "time": fit.data.clock.display(fit.data.times[trajectory(fit.data, arguments.group)[-1]] + horizons),
         "mean": draws.mean((0, 1)),
     }
     table = pd.DataFrame(columns | {"median": np.median(draws, axis=(0, 1)), "low": low, "high": high})

@@ -28,10 +28,26 @@ def cubic(index: Array, size: int) -> tuple[Array, list[Array]]:
 
 
 def linear(table: Array, index: Array) -> Array:
-    """The rows of `table` at fractional indices of any shape, continued straight beyond its ends."""
+    """The entries or rows of `table` at fractional indices of any shape, continued straight beyond its ends.
+
+    Under `jit`, reading several flat tables is quicker than reading one with several columns.
+    """
     xp = namespace(table, index)
     cell = xp.clip(index, 0, len(table) - 2).astype("int32")
-    # Reading a row and its rise at once takes one gather, and its gradient one scatter.
-    rows = xp.concatenate([table[:-1], table[1:] - table[:-1]], axis=1)[cell]
-    count = table.shape[1]
-    return rows[..., :count] + (index - cell)[..., None] * rows[..., count:]
+    share = (index - cell).reshape(*xp.shape(index), *[1] * (table.ndim - 1))
+    return table[cell] + share * (table[1:] - table[:-1])[cell]
+
+
+def smooth(table: Array, index: Array) -> Array:
+    """A quadratic spline through a flat `table`, at fractional indices. Beyond the ends it stays as it is.
+
+    Unlike `linear` it has no kinks, whose missing curvature would falsify a Hessian.
+    """
+    xp = namespace(table, index)
+    bends = xp.pad(xp.diff(table, 2), 1, "edge")
+    control = xp.pad(table - bends / 8, 1, "reflect", reflect_type="odd")
+    level = (control[:-2] + 6 * control[1:-1] + control[2:]) / 8
+    inside = xp.clip(index, 0, len(table) - 1)
+    node = (inside + 0.5).astype("int32")
+    offset = inside - node
+    return level[node] + offset * (((control[2:] - control[:-2]) / 2)[node] + offset * (xp.diff(control, 2) / 2)[node])

@@ -62,6 +62,15 @@ class Curves:
     variation: Variation | None = None
     """How the drift and the volatility depend on anything besides the state, if they do."""
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """Those that the curves depend on."""
+        return () if self.variation is None else self.variation.dependence.covariates
+
+    def has_term(self, kind: str) -> bool:
+        effects = () if self.variation is None else self.variation.dependence.effects
+        return any(effect.term.kind == kind for effect in effects)
+
     def varying(self, variation: Variation) -> "Curves":
         """With that variation, and with every effect at its average."""
         return replace(self, variation=variation, lamperti_field=None).at(Circumstances())

@@ -139,10 +139,12 @@ def hierarchical(
     hyper: np.ndarray,
     learn: bool = True,
     arrow: Arrow | None = None,
+    cheap: Objective | None = None,
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
     `hyper` is where that search starts. The evidence can have several peaks, so it may list several starts.
+    The Hessians may come from a `cheap` objective of about the same curvature.
     """
     x = start
     value, gradient = _first_value(objective, start)
@@ -150,7 +152,8 @@ def hierarchical(
     hyper = starts[0]
     factor = np.zeros((starts.shape[1], 0))
     for _ in range(_ITERATIONS // 3):
-        hessian = _positive(curvature(objective, x, gradient, arrow), 0.0, prior.scales(hyper), arrow)
+        columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
+        hessian = _positive(columns, 0.0, prior.scales(hyper), arrow)
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor, arrow)
         if learn:
             evidence = partial(_evidence, whitening)

@@ -1,7 +1,7 @@
 """How a fit's drift and volatility change with the time, the covariates and the group. On the host."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,10 +125,6 @@ class Dependence:
     def frequency(self) -> float:
         return max((effect.term.frequency(self.clock) for effect in self.effects), default=0.0)
 
-    def has(self, kind: str) -> bool:
-        """Whether there is a term of this kind."""
-        return any(effect.term.kind == kind for effect in self.effects)
-
     def given(self, circumstances: Circumstances) -> dict[str, np.ndarray]:
         """Those of the `inputs` that the circumstances say."""
         known = {**circumstances.covariates, TIME: circumstances.time}
@@ -154,6 +150,8 @@ class Variation:
     support: Support
     centre: float
     """Where the change of the drift's slope has no effect, in the support's free coordinate."""
+    supports: Mapping[str, Support] = field(default_factory=dict)
+    """Of the parameters that effects act on. An effect adds to such a support's free coordinate."""
 
     def changes(self, moment: Circumstances) -> Changes:
         """At one moment. Each has the shape `(chain, draw)`, or none."""

@@ -1,6 +1,7 @@
 """`Fit`: a posterior with everything needed to read it."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jdiff.data.circumstances import trajectory
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.posterior.draws import labelled, stride, thinned
-from jdiff.results import landscape, misfits, storage, tables
+from jdiff.posterior.predictive import DiffusionPredictor
+from jdiff.results import effects, landscape, misfits, moments, stability, storage, tables
 from jdiff.results.files import replacing
 from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
@@ -18,6 +21,8 @@ from jdiff.runtime.precision import float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+At = Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,18 +44,22 @@ class Fit(FitRecord):
         (200,)
     """
 
-    def drift(self, states: Any = None) -> xr.DataArray:
-        """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`."""
-        return self._evaluate("drift", states)
+    def drift(self, states: Any = None, at: At = None) -> xr.DataArray:
+        """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`.
 
-    def volatility(self, states: Any = None, *, times: Any = None) -> xr.DataArray:
+        With terms, `at` names the circumstances, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that is not
+        named is zero, which is its average. Every other method that takes `at` reads it in the same way.
+        """
+        return self._evaluate("drift", states, at)
+
+    def volatility(self, states: Any = None, at: At = None, *, times: Any = None) -> xr.DataArray:
         """Draws of the volatility (sigma, not its square) at `states`: `(chain, draw, state)`.
 
         For `TimeVaryingVolatility` give `times` instead, by name or position: on the scale of `data.times`, or dates.
         """
         if times is not None and (states is not None or self._curves.axis != "time"):
             raise ModelError("times= is for TimeVaryingVolatility, in place of states. Give states alone.")
-        return self._evaluate("volatility", states if times is None else times)
+        return self._evaluate("volatility", states if times is None else times, at)
 
     def mean(self, times: Any = None) -> xr.DataArray:
         """Draws of a `StickBreakingMixture`'s mean at any times or dates: `(chain, draw, time)`."""
@@ -90,9 +99,7 @@ class Fit(FitRecord):
         values = self._curves.path(stride(self.posterior, draws))
         return self._along("observation", "denoised", values, thinned(self.posterior, draws))
 
-    def paths(
-        self, times: Any, *, draws: int = 100, group: float | None = None, seed: int = 0
-    ) -> xr.DataArray:
+    def paths(self, times: Any, *, draws: int = 100, group: Any = None, seed: int = 0) -> xr.DataArray:
         """Paths through the observations, one per draw: `(draw, time)`. They are exact, unless an end reflects.
 
         Args:
@@ -103,6 +110,10 @@ class Fit(FitRecord):
 
         if self._curves.path is not None:
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
+        if self._curves.variation is not None:
+            raise ModelError(
+                "Paths between observations need an equation that does not vary. Fit without terms."
+            )
         at = self._points([] if times is None else times, "time")
         with float64():
             model = self.model.path_model(self.data, self.posterior, self.constants)
@@ -113,12 +124,14 @@ class Fit(FitRecord):
         """Mean, standard deviation, 95% interval, ESS and R-hat of the parameters and along each curve."""
         return self._summary.copy()
 
-    def curves(self, points: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+    def curves(
+        self, points: Any = None, *, level: float = 0.95, simultaneous: bool = False, at: At = None
+    ) -> pd.DataFrame:
         """Each curve's mean and credible band, one row per state or time.
 
         A `simultaneous` band holds the whole curve, at all of these points, with probability `level`.
         """
-        table = tables.bands(self._drawable, self._points(points, self._curves.axis), level, simultaneous)
+        table = tables.bands(self._at(at), self._points(points, self._curves.axis), level, simultaneous)
         clock = self.data.clock
         if self._curves.axis != "time" or (clock.origin is None and not clock.age):
             return table
@@ -126,37 +139,41 @@ class Fit(FitRecord):
             **{"age" if clock.origin is None else "time": clock.display(table["time"].to_numpy())}
         )
 
-    def stationary_density(self, states: Any = None) -> xr.DataArray:
-        """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none."""
-        at = self._points(states, "state")
+    def stationary_density(self, states: Any = None, at: At = None) -> xr.DataArray:
+        """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none.
+
+        With terms, it is the density that would follow if the circumstances stayed as `at` has them.
+        """
+        places = self._points(states, "state")
         if not self._curves.confined:
             raise ModelError(
                 "The data show nothing that holds this series in a range, so the fit has no stationary density. "
                 "Use forecast() instead, or fit a model that has one, such as catalog.ornstein_uhlenbeck()."
             )
         draws = self._of_each_draw(
-            "stationary density", lambda curves: landscape.stationary_density(curves, at)
+            "stationary density", lambda curves: landscape.stationary_density(curves, places), at
         )
         if np.isnan(draws).mean() > 0.5:
             raise ModelError(
                 "This diffusion wanders off and has no stationary density. Use forecast() instead."
             )
-        return self._label("stationary_density", draws, {"state": at})
+        return self._label("stationary_density", draws, {"state": places})
 
-    def potential(self, states: Any = None) -> xr.DataArray:
+    def potential(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of minus the integral of the drift, with mean zero across the data: `(chain, draw, state)`."""
         if "potential" in self._curves.functions:
-            return self._evaluate("potential", states)
-        at = self._points(states, "state")
-        draws = self._of_each_draw("potential", lambda curves: landscape.potential(curves, at))
-        return self._label("potential", draws, {"state": at})
+            return self._evaluate("potential", states, at)
+        places = self._points(states, "state")
+        draws = self._of_each_draw("potential", lambda curves: landscape.potential(curves, places), at)
+        return self._label("potential", draws, {"state": places})
 
-    def equilibria(self, *, level: float = 0.95) -> pd.DataFrame:
+    def equilibria(self, *, level: float = 0.95, at: At = None) -> pd.DataFrame:
         """Where the mean drift is zero: `state`, its band `low` to `high`, whether it is `stable`, and the
         `probability` that the drift has such a zero there at all."""
-        return landscape.equilibria(self._of_state("equilibria"), level)
+        self._of_state("equilibria")
+        return landscape.equilibria(self._at(at), level)
 
-    def passage_time(self, start: float, end: float) -> xr.DataArray:
+    def passage_time(self, start: float, end: float, at: At = None) -> xr.DataArray:
         """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`."""
         first, last = self._points([start, end], "state")
         low, high = self._curves.grid(2)
@@ -166,8 +183,71 @@ class Fit(FitRecord):
                 "Choose states within that range, or fit a parametric model."
             )
             warnings.warn(message, JdiffWarning, stacklevel=2)
-        draws = self._of_each_draw("passage time", lambda curves: landscape.passage_time(curves, first, last))
+        draws = self._of_each_draw(
+            "passage time", lambda curves: landscape.passage_time(curves, first, last), at
+        )
         return self._label("passage_time", draws, {}).assign_attrs(units=self.data.clock.unit_name)
+
+    def effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each `term`'s effect `on` each thing that it acts on: its `mean` and its band, `at` points across the data.
+
+        A parameter is given with its own value, the volatility as a factor, and the drift as what is added to it.
+        """
+        if not self.model.terms or self._curves.variation is None:
+            raise ModelError("This fit has no effects. Give the model terms=, such as [jdiff.terms.Trend()].")
+        return effects.table(self._curves.variation, self.data, level)
+
+    def resilience(self, times: Any = None, *, group: Any = None) -> xr.DataArray:
+        """Draws of minus the drift's slope at the stable state that the series occupies: `(chain, draw, time)`.
+
+        It is the rate at which a small disturbance fades, and is zero in a draw that has no such state.
+
+        Args:
+            times: numbers on the scale of `data.times`, or dates. By default they span the data. Covariates are taken
+                as they were observed then.
+            group: which trajectory. By default the average one.
+        """
+        data = self.data
+        at = (
+            np.linspace(data.times.min(), data.times.max(), 101)
+            if times is None
+            else self._points(times, "time")
+        )
+        when = moments.observed(self._of_state("resilience"), data, at, group)
+        chains = self.posterior.sizes["chain"]
+        draws = self._of_each_draw(
+            "resilience", lambda curves: stability.resilience(curves, data, when, chains)
+        )
+        return self._label("resilience", draws, {"time": at})
+
+    def tipping_time(self, *, group: Any = None) -> xr.DataArray:
+        """Draws of when the state that the series last occupies vanishes, if the trend goes on: `(chain, draw)`.
+
+        It is on the scale of `data.times`, with a coordinate `date` for dated series. It is infinite in a draw where the
+        state lasts for ten more lengths of the data. Seasons are averaged, and covariates keep their last values.
+        Noise may carry the series out of its state well before that time.
+
+        Args:
+            group: which trajectory. By default the average one.
+        """
+        data = self.data
+        if not stability.has_trend(self._of_state("tipping time")):
+            raise ModelError(
+                "Nothing in this fit goes on changing, so it has no tipping time. Fit with terms=[jdiff.terms.Trend()] "
+                "(--trend)."
+            )
+        when = moments.observed(self._curves, data, stability.times_ahead(data.times), group)
+        chains = self.posterior.sizes["chain"]
+        draws = self._of_each_draw(
+            "tipping time", lambda curves: stability.tipping_time(curves, data, when, chains)
+        )
+        result = self._label("tipping_time", draws, {})
+        if data.clock.origin is None:
+            return result
+        dates = data.clock.display(np.nan_to_num(draws, posinf=0.0))
+        return result.assign_coords(
+            date=(result.dims, np.where(np.isinf(draws), np.datetime64("NaT"), dates))
+        )
 
     def residuals(self) -> xr.DataArray:
         """One score per transition. They are independent standard normals if the model is right."""
@@ -196,30 +276,51 @@ class Fit(FitRecord):
             "observation", "predictive", predictor.replicate(np.random.default_rng(seed)), posterior
         )
 
-    def forecast(self, horizons: Any, seed: int = 0) -> xr.DataArray:
+    def forecast(
+        self, horizons: Any, seed: int = 0, *, start: Any = None, group: Any = None, covariates: At = None
+    ) -> xr.DataArray:
         """One future path per draw, at `horizons` after the last observation: `(chain, draw, horizon)`.
 
-        Horizons are numbers in the unit of `data.times`, durations such as "48h", or dates. Under measurement noise,
-        the forecast is of the state.
+        Under measurement noise, the forecast is of the state.
+
+        Args:
+            horizons: numbers in the unit of `data.times`, durations such as "48h", or dates.
+            start: the value to start from, in place of the last observation's.
+            group: the trajectory to go on from. By default the one that was observed last.
+            covariates: the future of each that the model uses: one value to hold from now on, or one for each horizon,
+                which is reached in a straight line from the one before.
         """
-        at = self._points(np.nan if horizons is None else horizons, "horizon")
+        row = trajectory(self.data, group)[-1]
+        now = self.data.times[row]
+        at = self._points(np.nan if horizons is None else horizons, "horizon", now)
         if not len(at) or at.min() < 0:
-            last = self.data.clock.format(self.data.times.max())
             raise DataError(
-                f"Horizons count forward from the last observation, at {last}. Give zero or more."
+                f"Horizons count forward from the last observation, at {self.data.clock.format(now)}. Give zero or more."
             )
         distinct, order = np.unique(at, return_inverse=True)
-        draws = self._predictor()[0].forecast(distinct, np.random.default_rng(seed))
+        predictor = self._predictor()[0]
+        future = moments.future(self._curves, self.data, row, at, covariates)
+        rng = np.random.default_rng(seed)
+        if isinstance(predictor, DiffusionPredictor):
+            draws = predictor.forecast_from(row, moments.start_of(self._curves, start), future, rng)
+        elif start is None and group is None:
+            draws = predictor.forecast(distinct, rng)
+        else:
+            raise ModelError(
+                f"{type(self.model).__name__} forecasts only from the end. Leave out start and group."
+            )
         forecast = self._label("forecast", draws[..., order], {"horizon": at})
         if self.data.clock.origin is None:
             return forecast
-        return forecast.assign_coords(date=("horizon", self.data.clock.display(self.data.times.max() + at)))
+        return forecast.assign_coords(date=("horizon", self.data.clock.display(now + at)))
 
     def plot(self) -> "Figure":
-        """The series, where its values lie, and each curve with its 50% and 95% bands."""
-        from jdiff.results import plots
+        """The series, where its values lie, and each curve and each effect with its 50% and 95% bands."""
+        from jdiff.results import effect_plots, plots
 
-        return plots.overview(self._drawable, self.posterior, self.data, self.diagnostics)
+        curves = self._drawable
+        further = effect_plots.panels(self._sketch, self.data, self.posterior.sizes["chain"])
+        return plots.overview(curves, self.posterior, self.data, self.diagnostics, further)
 
     def plot_residuals(self) -> "Figure":
         """A QQ plot of the residuals, and the autocorrelation of them and of their sizes."""

@@ -10,10 +10,20 @@ from scipy.special import ndtri
 
 from jdiff.data.extremes import WILD
 from jdiff.data.observations import Observations, name_rows
+from jdiff.data.time_arguments import SECONDS
 from jdiff.posterior.model import Model
-from jdiff.results import adequacy
+from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
+from jdiff.terms import ByGroup, Seasonal, Trend
+from jdiff.terms.term import Term
 
+_PARTS = ("drift", "volatility")
+_CALENDAR = {
+    "1year": SECONDS["year"],
+    "1week": 7 * SECONDS["day"],
+    "1day": SECONDS["day"],
+    "1hour": SECONDS["hour"],
+}
 _STILL = 0.1
 """The share of steps that do not move, from which values count as rounded."""
 _FORGOTTEN = 0.05
@@ -22,8 +32,8 @@ _FORGOTTEN = 0.05
 
 class Evidence(NamedTuple):
     scores: np.ndarray
-    rows: np.ndarray
-    """The place in the input of the observation that each score belongs to."""
+    observations: np.ndarray
+    """The one that each score belongs to."""
     data: Observations
     model: Model
 
@@ -32,9 +42,13 @@ class Evidence(NamedTuple):
         settings = self.model.settings()
         return "noise" in settings and self.model.noise is None and not self.model.is_reflected
 
+    @property
+    def may_add_terms(self) -> bool:
+        return "terms" in self.model.settings() and not self.model.is_reflected
+
 
 def find(fit: FitRecord) -> tuple[str, ...]:
-    """One message for the steps that were set aside, and one for each test that the residuals fail."""
+    """One message for the steps that were set aside, for each term that is missing, and for each test that fails."""
     data = fit.data
     messages = []
     if set_aside := list(fit._curves.set_aside):
@@ -57,7 +71,75 @@ def find(fit: FitRecord) -> tuple[str, ...]:
         adequacy.NO_CLUSTERING: _clustering,
     }
     failed = [finding for finding in adequacy.examine(evidence.scores) if finding.failed]
+    messages += _missing_terms(evidence) if evidence.may_add_terms else []
     return (*messages, *(explain[finding.name](evidence) for finding in failed))
+
+
+def _missing_terms(evidence: Evidence) -> list[str]:
+    """A message for a season, for a trend and for differing groups, if the residuals show them."""
+    data = evidence.data
+    ends = evidence.observations
+    groups = None if data.groups is None else data.groups[ends]
+    scores = patterns.Scores(evidence.scores, data.values[ends - 1], data.times[ends], groups)
+    terms = evidence.model.terms
+    messages = []
+
+    def has(term: Term, part: str) -> bool:
+        return term.on in (part, "both") or not isinstance(term.on, str)
+
+    def advice(kind: type[Term], parts: list[str], value: str = "") -> str:
+        on = "both" if len(parts) > 1 else parts[0]
+        return f"{kind.flag}{value}" + ("" if on == "drift" else f" {kind.flag}-on {on}")
+
+    periods = {}
+    for part in _PARTS:
+        known = [term.frequency(data.clock) for term in terms if term.is_periodic and has(term, part)]
+        period = patterns.period(scores, part)
+        if period is not None and not any(abs(period * rate / (2 * np.pi) - 1) < 0.03 for rate in known):
+            periods[part] = period
+    if periods:
+        # A missing season of the drift makes the residuals' sizes repeat twice as often.
+        period = next(iter(periods.values()))
+        parts = [part for part in periods if abs(periods[part] / period - 1) < 0.03]
+        shown = _named_period(period, np.ptp(scores.times), data)
+        messages.append(
+            f"Season: the {' and the '.join(parts)} {'repeat' if len(parts) > 1 else 'repeats'} with a period of "
+            f"{shown}. The curves average over that, and their bands do not hold at any one time. Fit the season "
+            f"({advice(Seasonal, parts, f' {shown}')})."
+        )
+    for kind, shows, finding in (
+        (
+            Trend,
+            patterns.has_trend,
+            "Trend: time changes the {}. The curves blend the early series with the late.",
+        ),
+        (
+            ByGroup,
+            patterns.groups_differ,
+            "Groups: the trajectories differ in their {}. The curves are a blend.",
+        ),
+    ):
+        present = [
+            part for part in _PARTS if any(isinstance(term, kind) and has(term, part) for term in terms)
+        ]
+        if parts := [part for part in _PARTS if part not in present and shows(scores, part)]:
+            messages.append(
+                f"{finding.format(' and the '.join(parts))} Fit that ({advice(kind, parts + present)})."
+            )
+    return messages
+
+
+def _named_period(period: float, span: float, data: Observations) -> str:
+    """As the command takes it. One that is within the spectrum's resolution of the calendar's is taken to be that."""
+    resolution = period / span / 3
+    if data.clock.unit is not None:
+        last = data.times.max()
+        seconds = np.diff(data.clock.to_seconds(np.array([last - 50 * period, last])))[0] / 50
+        for name, length in _CALENDAR.items():
+            if abs(seconds / length - 1) < max(resolution, 0.01):
+                return name
+    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 18))
+    return f"{next(value for value in rounded if abs(value / period - 1) < resolution / 2):.12g}"
 
 
 def _wild_steps(where: str) -> str:
@@ -101,7 +183,7 @@ def _jumps(evidence: Evidence) -> str:
     count = "one step is" if far.sum() == 1 else f"{far.sum():,} steps are"
     return (
         f"Jumps: {count} too large for the model, by up to {sizes.max():.0f} standard deviations, most of all at "
-        f"{name_rows(evidence.rows[worst], evidence.data.source.row_word)}. That raises the volatility at such "
+        f"{name_rows(evidence.data.rows[evidence.observations[worst]], evidence.data.source.row_word)}. That raises the volatility at such "
         "values, and forecasts understate the risk of large moves. Mark faulty values as missing (--missing), or fit "
         "a stretch without them (--start, --end)."
     )
@@ -122,7 +204,7 @@ def _memory(evidence: Evidence) -> str:
         )
     last = max(lag, *np.flatnonzero(abs(correlations) > _FORGOTTEN), 0) + 1
     remedy = (
-        "Remove any season or trend first, or keep far fewer rows."
+        "Keep far fewer rows."
         if last == len(correlations)
         else f"Keep one row in {2 * last + 1} or fewer, so that the memory fades within a step."
     )

@@ -1,24 +1,30 @@
 """The path between the observations of a fit."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
 
+from jdiff.data.circumstances import group_code
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning
 from jdiff.posterior.model import PathModel, require_finished
 
 
 def sample(
-    model: PathModel, data: Observations, times: np.ndarray, group: float | None, count: int, seed: int
+    model: PathModel, data: Observations, times: np.ndarray, group: Any, count: int, seed: int
 ) -> np.ndarray:
     """`(count, len(times))`: one path for each of `count` draws, spread evenly over the posterior."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise DataError(f"draws must be a whole number of at least 1, not {count!r}.")
     if data.groups is None and group is not None:
         raise DataError("The data are one trajectory. Leave group= out.")
-    mine = np.ones(len(data), bool) if data.groups is None else data.groups == group
+    mine = (
+        np.ones(len(data), bool)
+        if data.groups is None
+        else data.groups == (np.nan if group is None else group_code(data, group))
+    )
     if not mine.any():
         raise DataError("The data have several trajectories. Choose one of data.groups with group=.")
     known = data.times[mine]

@@ -1,6 +1,7 @@
 """The figure of a fit."""
 
 import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,23 @@ GREY = "#4a4f57"
 _MOST_POINTS = 20_000
 
 
-def overview(curves: Curves, posterior: xr.Dataset, data: Observations, checks: Diagnostics) -> Figure:
-    figure = new_figure((11, 7.2))
+def overview(
+    curves: Curves,
+    posterior: xr.Dataset,
+    data: Observations,
+    checks: Diagnostics,
+    further: Sequence[Callable[[Axes], None]] = (),
+) -> Figure:
+    """`further` draws the panels that go under those of the curves of the state, three to a row."""
+    rows = -(-len(further) // 3)
+    figure = new_figure((11, 7.2 + 3 * rows))
     if curves.axis == "time":
         series, *panels = figure.subplots(1 + len(curves.panels), sharex=True)
     else:
-        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3])[:, 0]
+        heights = [2, 3] + [2.1 * rows] * bool(rows)
+        top, bottom, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+        for number, draw in enumerate(further, 1):
+            draw(rest[0].add_subplot(rows, 3, number))
         series, histogram = top.subplots(1, 2, width_ratios=[5, 1], sharey=True)
         panels = bottom.subplots(1, len(curves.panels), squeeze=False)[0]
         style: dict[str, Any] = {"density": True, "orientation": "horizontal", "color": GREY, "alpha": 0.5}
@@ -72,6 +84,8 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
         values = curves.fold(data.values)
         draw_rug(axes, values[(values >= points[0]) & (values <= points[-1])] if curves.set_aside else values)
         draw_walls(axes, curves, points)
+        if curves.variation is not None and curves.variation.dependence.effects:
+            axes.set_title(f"{name.capitalize()}, with every effect at its average", loc="left")
         if abs(points).max() >= 1e4:
             # Long labels would run into each other.
             axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -151,6 +165,18 @@ def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observa
     time_axis(axes, data, data.source.value)
 
 
+def draw_bands(
+    axes: Axes, x: np.ndarray, draws: np.ndarray, mean: np.ndarray, colour: str, shortest: bool = False
+) -> np.ndarray:
+    """The mean with its 50% and 95% bands. Returns the top of the wider one."""
+    kind = "HPD band" if shortest else "band"
+    axes.plot(x, mean, color=colour, linewidth=1.8, label="posterior mean")
+    for level, alpha in ((0.5, 0.35), (0.95, 0.17)):
+        low, high = tables.interval(draws, level, shortest)
+        axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} {kind}")
+    return high
+
+
 def draw_curve(
     axes: Axes,
     name: str,
@@ -160,12 +186,7 @@ def draw_curve(
     data: Observations,
     shortest: bool = False,
 ) -> None:
-    colour = COLOURS.get(name, COLOURS["drift"])
-    kind = "HPD band" if shortest else "band"
-    axes.plot(x, mean, color=colour, linewidth=1.8, label="posterior mean")
-    for level, alpha in ((0.5, 0.35), (0.95, 0.17)):
-        low, high = tables.interval(draws, level, shortest)
-        axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{level:.0%} {kind}")
+    high = draw_bands(axes, x, draws, mean, COLOURS.get(name, COLOURS["drift"]), shortest)
     if name == "drift":
         axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
     if name == "volatility":

@@ -16,9 +16,10 @@ from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
-from jdiff.results import tables
+from jdiff.results import effects, moments, tables
 from jdiff.results.diagnostics import Diagnostics
 
+_SKETCHED = 1000
 _CHECKED = 20_000
 """The residuals of a longer series are judged on its first so many observations."""
 
@@ -61,14 +62,27 @@ class FitRecord:
             raise ModelError(FUNCTIONS_NOT_SAVED)
         return self._curves
 
-    def _evaluate(self, name: str, points: Any) -> xr.DataArray:
-        curves = self._drawable
+    def _at(self, at: Any) -> Curves:
+        """The curves under the circumstances that a user's `at` names."""
+        return self._drawable.at(moments.moment(self._curves, self.data, at))
+
+    @cached_property
+    def _sketch(self) -> Curves:
+        """The curves of enough draws for a plot."""
+        return self.model.curves(self.data, thinned(self.posterior, _SKETCHED), self.constants)
+
+    @cached_property
+    def _stability(self) -> tuple[str, ...]:
+        return effects.stability_in_words(self._sketch, self.data, self.posterior.sizes["chain"])
+
+    def _evaluate(self, name: str, points: Any, at: Any = None) -> xr.DataArray:
+        curves = self._at(at)
         if name not in curves.functions:
             raise ModelError(
                 f"{type(self.model).__name__} has no {name}. This fit offers {', '.join(curves.functions)}."
             )
-        at = self._points(points, curves.axis)
-        return self._label(name, curves.functions[name](at), {curves.axis: at})
+        places = self._points(points, curves.axis)
+        return self._label(name, curves.functions[name](places), {curves.axis: places})
 
     def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
@@ -80,14 +94,15 @@ class FitRecord:
             return array
         return array.assign_coords(date=(array["time"].dims, self.data.clock.display(array["time"].values)))
 
-    def _points(self, points: Any, axis: str) -> np.ndarray:
+    def _points(self, points: Any, axis: str, now: float | None = None) -> np.ndarray:
+        """Horizons count from `now`, by default the last time."""
         if points is None:
             return self._curves.grid(101)
         clock = self.data.clock
         if axis == "time":
             at = clock.locate(points)
         elif axis == "horizon":
-            at = clock.ahead(self.data.times.max(), points, "horizons")
+            at = clock.ahead(self.data.times.max() if now is None else now, points, "horizons")
         else:
             at = plain_numbers(points)
         at = np.atleast_1d(at)
@@ -99,10 +114,13 @@ class FitRecord:
     def _summary(self) -> pd.DataFrame:
         return tables.summary(self._curves, self.posterior, self.data)
 
-    def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray]) -> np.ndarray:
-        self._of_state(what)
+    def _of_each_draw(
+        self, what: str, function: Callable[[Curves], np.ndarray], at: Any = None
+    ) -> np.ndarray:
+        moment = moments.moment(self._of_state(what), self.data, at)
         return by_blocks(
-            self.posterior, lambda block: function(self.model.curves(self.data, block, self.constants))
+            self.posterior,
+            lambda block: function(self.model.curves(self.data, block, self.constants).at(moment)),
         )
 
     def _of_state(self, what: str) -> Curves:
@@ -137,9 +155,9 @@ class FitRecord:
 
     @cached_property
     def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Enough residuals for a verdict, and their rows in the input. Steps that were set aside have none."""
+        """Enough residuals for a verdict, and the observations that they belong to. Steps that were set aside have none."""
         is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
         head = self if is_whole else replace(self, data=self.data._select(slice(_CHECKED)))
         scores = head._predictor()[0].residuals()
         kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
-        return scores[kept], self.data.rows[head._observations_of(len(scores))[kept]]
+        return scores[kept], head._observations_of(len(scores))[kept]

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jdiff._version import __version__
 from jdiff.data.describe import describe
 from jdiff.posterior.accuracy import MOST_PARETO_K
-from jdiff.results import adequacy, landscape, plots
+from jdiff.results import adequacy, effect_plots, landscape, plots
 from jdiff.results.record import FitRecord
 
 
@@ -63,7 +63,8 @@ def page(fit: FitRecord) -> str:
     series = _image(partial(plots.draw_series, **shown), True)
     panels = [_image(partial(plots.draw_panel, name=name, **shown), on_time) for name in curves.panels]
     findings = adequacy.examine(scores)
-    settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {})}
+    settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {}, [])}
+    settings |= {"terms": ", ".join(map(repr, fit.model.terms))} if fit.model.terms else {}
     return _template().render(
         **_essentials(fit),
         findings=findings,
@@ -72,6 +73,10 @@ def page(fit: FitRecord) -> str:
         residual_count=len(scores),
         curve_images=[*panels, series],
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
+        effect_images=[
+            _image(draw) for draw in effect_plots.panels(fit._sketch, data, fit.posterior.sizes["chain"])
+        ],
+        stability=fit._stability,
         equilibria=None if on_time else landscape.equilibria(curves, 0.95),
         reading=describe(data),
         settings=settings

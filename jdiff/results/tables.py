@@ -19,6 +19,8 @@ def units(name: str, data: Observations) -> str:
         "volatility": f"{value} / √{time}",
         "density": f"1 / {value}",
         "stationary_density": f"1 / {value}",
+        "resilience": f"1 / {time}",
+        "tipping_time": time,
         "potential": f"{value}² / {time}",
     }
     return known.get(name, value)

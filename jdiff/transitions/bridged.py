@@ -27,6 +27,11 @@ from jdiff.numerics.arrays import Array
 
 _STENCIL = 5
 """Nodes in the polynomials that give derivatives and integrals."""
+_MOST_AT_ONCE = 45
+"""Values in a step, up to which one matrix takes both its times and its nodes."""
+_FARTHEST = 30.0
+_STIFFEST = 2.0
+"""The most relaxation times in one panel that a rule can follow."""
 _STRONGEST = 5.0
 """The most by which the drift at a node differs from that on the line, in standard deviations a panel. Hardly a path
 gets to such a node, but near a boundary its drift would swamp the derivatives at its neighbours."""
@@ -112,6 +117,11 @@ def _weights(rule: Rule) -> _Weights:
     if rule.panels == 1:
         roots, first = np.polynomial.hermite_e.hermegauss(rule.nodes)
         offsets = roots / 2
+        if rule.nodes == 3:
+            # A slope across three nodes takes in some of the third derivative. At this width that is as much as the
+            # bridge feels over the whole step.
+            offsets = np.array([-1.0, 0.0, 1.0]) / np.sqrt(2)
+            first = np.array([0.25, 0.5, 0.25])
         moves = np.eye(rule.nodes)
         last = np.ones(rule.nodes)
     else:
@@ -134,69 +144,101 @@ def _weights(rule: Rule) -> _Weights:
     )
 
 
-def _apply(matrix: np.ndarray, values: Array, axis: int) -> Array:
-    """`matrix` times `values` along `axis`."""
-    return jnp.moveaxis(jnp.tensordot(matrix.astype(values.dtype), values, (1, axis)), 0, axis)
+def _apply(over_times: np.ndarray, over_nodes: np.ndarray, values: Array) -> Array:
+    """The product of two matrices with the first two axes of `values`.
+
+    Whatever is linear goes this way, even picking a row: XLA's transposes, sums and paddings are far slower.
+    """
+    if over_times.shape[1] * over_nodes.shape[1] > _MOST_AT_ONCE:
+        return over_nodes.astype(values.dtype) @ jnp.tensordot(over_times.astype(values.dtype), values, 1)
+    both = np.kron(over_times, over_nodes).astype(values.dtype)
+    return (both @ values.reshape(both.shape[1], -1)).reshape(len(over_times), len(over_nodes), -1)
 
 
 def _away_from(line: Array, noise: Callable[[Array], Array], distance: Array, stages: int) -> Array:
-    """The places at `distance` from the `line`, in units of the noise, by the classical Runge-Kutta rule."""
+    """How far from the `line` it is to `distance` in units of the noise, by the classical Runge-Kutta rule."""
     h = distance / stages
 
-    def stage(x: Array, _: None) -> tuple[Array, None]:
+    def stage(away: Array, _: None) -> tuple[Array, None]:
+        x = line + away
         first = noise(x)
         second = noise(x + h * first / 2)
         third = noise(x + h * second / 2)
-        return x + h * (first + 2 * (second + third) + noise(x + h * third)) / 6, None
+        return away + h * (first + 2 * (second + third) + noise(x + h * third)) / 6, None
 
-    start = line + 0 * h
+    start = jnp.zeros_like(line + h)
     return stage(start, None)[0] if stages == 1 else lax.scan(stage, start, length=stages)[0]
 
 
 def log_densities(rule: Rule, motion: Motion, start: Array, end: Array, dt: Array) -> Array:
     """The log-density of each `end` given its `start`, in the coordinate of `motion`. Each has the shape `(step,)`."""
     weights = _weights(rule)
-    middle = rule.nodes // 2
+    times = np.eye(len(rule.fractions))
     root = jnp.sqrt(dt)
     line = start + rule.fractions[:, None, None] * (end - start)
-    x = _away_from(line, motion.noise, weights.offsets[:, None] * root, min(rule.panels, 4))
-    noise = motion.noise(x) * jnp.ones((len(x), 1, 1), x.dtype)
-    log_noise = jnp.log(noise)
-    speed = end - start + _apply(weights.along, x - line, 0)
-    a = (motion.drift(x) * dt - speed) / (noise * root)
+    away = _away_from(line, motion.noise, weights.offsets[:, None] * root, min(rule.panels, 4))
+    noise = motion.noise(line + away) * jnp.ones((len(times), 1, len(start)), away.dtype)
+    speed = end - start + _apply(weights.along, np.eye(rule.nodes), away)
+    a = (motion.drift(line + away) * dt - speed) / (noise * root)
     if noise.shape[1] > 1:
-        a -= _apply(weights.across, log_noise, 1) / 2
-    if rule.panels > 1:
-        on_line = a[:, middle, None]
-        a = on_line + jnp.clip(a - on_line, *(np.array([-1, 1]) * _STRONGEST * rule.panels**0.5))
-
-    slope = _apply(weights.across, a, 1)
-    change = _apply(weights.along, a, 0)
-    g = (a**2 + slope) / 2 + _apply(weights.outward, change, 1)
-    tilt = a * slope + _apply(weights.across, slope, 1) / 2 + change
-    is_midway = (np.arange(len(weights.simpson)) % 2)[:, None, None]
-    killing = weights.simpson[:, None, None] * (g + is_midway * (tilt / rule.panels) ** 2 / 48)
-    survival = _log_survival(weights, killing[1:-1]) - killing[0, middle] - killing[-1, middle]
-    # A drift too stiff for the rule could gain density by error. Folding that gain back turns the hole into a wall.
+        a -= _apply(times, weights.across, jnp.log(noise)) / 2
+    last_noise = _apply(times[-1:], _middle(noise.shape[1]), noise)[0, 0]
+    # Folding back any large gain from an error of the rule turns that hole into a wall.
     ceiling = 1.5 + np.log(rule.panels) / 2
-    return (
-        ceiling - abs(ceiling - survival) - log_noise[-1, noise.shape[1] // 2] - jnp.log(2 * np.pi * dt) / 2
+    return ceiling - abs(ceiling - _log_survival(rule, a)) - jnp.log(last_noise * root * np.sqrt(2 * np.pi))
+
+
+def _middle(count: int) -> np.ndarray:
+    """The matrix that picks the node on the line."""
+    return np.eye(count)[count // 2, None]
+
+
+def _log_survival(rule: Rule, a: Array) -> Array:
+    """The logarithm of the mean of `exp(-int g ds)` over the bridge, from `a` at each time and node."""
+    weights = _weights(rule)
+    times = np.eye(len(rule.fractions))
+    inner = times[1:-1]
+    nodes = np.eye(rule.nodes)
+    middle = _middle(rule.nodes)
+    on_line = _apply(times, middle, a)
+    if rule.panels > 1:
+        limit = _STRONGEST * rule.panels**0.5
+        a = on_line + jnp.clip(a - on_line, -limit, limit)
+
+    # On the line, the last term of g is zero. That is where the bridge is at either end.
+    slope_on_line = _apply(times, middle @ weights.across, a)
+    at_ends = weights.simpson * (1 - inner.sum(0))
+    total = -_apply(at_ends[None], np.eye(1), on_line**2 + slope_on_line) / 2
+    # A drift too stiff for the rule would gain density by error, so it loses some instead. A finer rule takes less
+    # away, so the check of accuracy sees it if a posterior presses on this limit.
+    excess = jnp.maximum(abs(slope_on_line) / rule.panels - _STIFFEST, 0.0)
+    total -= _apply(weights.simpson[None], np.eye(1), excess**2) * rule.panels / 2
+
+    drift = _apply(inner, nodes, a)
+    slope = _apply(inner, weights.across, a)
+    g = (drift**2 + slope) / 2 + _apply(inner @ weights.along, weights.outward, a)
+    tilt = drift * slope + _apply(inner, weights.across @ weights.across / 2, a)
+    tilt += _apply(inner @ weights.along, nodes, a)
+    is_midway = np.arange(len(inner))[:, None, None] % 2 == 0
+    killing = weights.simpson[1:-1, None, None] * (g + is_midway * (tilt / rule.panels) ** 2 / 48)
+    return total[0, 0] + _through_nodes(weights, killing)
+
+
+def _through_nodes(weights: _Weights, killing: Array) -> Array:
+    """The logarithm of the mean of `exp(-killing)`, summed over the inner times, for a bridge on the nodes."""
+    # Measuring it from its value on the line keeps the exponentials in range.
+    usual = lax.stop_gradient(killing[:, killing.shape[1] // 2])
+    factors = jnp.exp(jnp.clip(usual[:, None] - killing, -_FARTHEST, _FARTHEST))
+    moves, last, ones = (
+        a.astype(killing.dtype) for a in (weights.moves, weights.last, np.ones(len(weights.last)))
     )
 
-
-def _log_survival(weights: _Weights, killing: Array) -> Array:
-    """The logarithm of the mean of `exp(-killing)`, summed over the inner times, for a bridge on the nodes."""
-    least = lax.stop_gradient(killing.min(1))
-    factors = jnp.exp(jnp.maximum(least[:, None] - killing, -30.0))
-
     def advance(mass: Array, factor: Array) -> tuple[Array, Array]:
-        moved = _apply(weights.moves, mass, 0) * factor
-        total = moved.sum(0)
-        return moved / total, jnp.log(total)
+        moved = moves @ mass * factor
+        size = lax.stop_gradient(ones @ moved)
+        return moved / size, jnp.log(size)
 
-    mass = weights.first[:, None] * factors[0]
-    total = -least.sum(0)
-    if len(factors) > 1:
-        mass, logs = lax.scan(advance, mass, factors[1:])
-        total += logs.sum(0)
-    return total + jnp.log(jnp.sum(weights.last[:, None] * mass, axis=0))
+    if len(factors) == 1:
+        return jnp.log(weights.first.astype(killing.dtype) * last @ factors[0]) - usual[0]
+    mass, logs = lax.scan(advance, weights.first.astype(killing.dtype)[:, None] * factors[0], factors[1:])
+    return jnp.log(last @ mass) + logs.sum(0) - usual.sum(0)

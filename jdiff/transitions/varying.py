@@ -26,7 +26,7 @@ _MOST_LEVELS = 3
 _SAMPLED = 2048
 """How many steps stand in for a longer series, at the first level."""
 _POOL_SHAPES = ((8, 4), (14, 6), (24, 8), (36, 10), (48, 12))
-_CHUNK = 65_536
+_CHUNK = 36_000
 """Values of the drift that are worked out at a time."""
 _UNIT = 4000
 """Values of the drift whose gradient takes about as long as that of the coarsest usual lattice."""
@@ -58,7 +58,8 @@ class Batch(NamedTuple):
 
     def log_densities(self, dynamics: Dynamics) -> Array:
         """In the steps' coordinate."""
-        (start, end), (_, slope) = dynamics.place(jnp.stack([self.start, self.end]))
+        start, _ = dynamics.place(self.start)
+        end, slope = dynamics.place(self.end)
         motion = dynamics.motion(self.setting)
         return bridged.log_densities(self.rule, motion, start, end, self.dt) + jnp.log(slope)
 
@@ -163,9 +164,9 @@ class Varying:
 
     def _rules(self, dt: np.ndarray, rate: float) -> np.ndarray:
         """The place in `RULES` of each step's rule. Each rule that is used has to be compiled, so few are."""
-        doublings = np.ceil(np.log2(np.maximum(dt * max(rate, self.frequency) / _PANEL, 1.0))).astype(int)
-        # The second rule has no more panels than the first.
-        rules = np.minimum(np.where(doublings > 0, doublings + np.maximum(self.level, 1), self.level), _TOP)
+        # The first rule is for half as much as the second, and from then on each has twice the panels.
+        doublings = np.ceil(np.log2(np.maximum(2 * dt * max(rate, self.frequency) / _PANEL, 1.0))).astype(int)
+        rules = np.minimum(doublings + self.level, _TOP)
         while len((found := np.unique(rules, return_counts=True))[0]) > _MOST_PARTS:
             used, counts = found
             cheapest = np.argmin(counts[:-1] * np.diff([RULES[k].size for k in used]))

@@ -13,8 +13,8 @@ from jdiff.errors import ModelError
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import STARTS
-from jdiff.numerics.arrays import Array, find_cell
-from jdiff.numerics.lagrange import linear
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.lagrange import smooth
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
@@ -48,7 +48,7 @@ class OnLampertiAxis(NamedTuple):
     """The derivative of `x` in a node's index."""
     even: Array
     """The first of the even places on the axis, and their spacing."""
-    table: Array
+    table: tuple[Array, ...]
     """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula."""
 
     def place(self, u: Array) -> tuple[Array, Array]:
@@ -65,11 +65,12 @@ class OnLampertiAxis(NamedTuple):
         factor = jnp.exp(changes.get(FACTOR, 0.0))
         weights = {1: changes[SHIFT], 2: changes[SLOPE]} if SHIFT in changes else {}
         weights |= {3: factor**2 - 1} if FACTOR in changes else {}
-        table = self.table[:, np.array([0, *weights])]
 
         def drift(x: Array) -> Array:
-            found = linear(table, jnp.clip((x - self.even[0]) / self.even[1], 0, len(table) - 1))
-            return found[..., 0] + sum(weight * found[..., i] for i, weight in enumerate(weights.values(), 1))
+            index = (x - self.even[0]) / self.even[1]
+            return smooth(self.table[0], index) + sum(
+                w * smooth(self.table[i], index) for i, w in weights.items()
+            )
 
         return Motion(drift, lambda _: factor)
 
@@ -95,14 +96,14 @@ class SplineEquation(NamedTuple):
         x, slope, ito = self.design.lamperti(coefficients.xi)
         low, high = x[np.searchsorted(_SHARES, [0.0, 1.0])]
         even = low + (high - low) * _EVEN
-        cell = find_cell(x, even)
-        index = jnp.clip(cell + (even - x[cell]) / (x[cell + 1] - x[cell]), 0, len(x) - 1)
+        cell = jnp.searchsorted(x[1:-1], even)
+        index = cell + (even - x[cell]) / (x[cell + 1] - x[cell])
         precision = slope * self.design.stretch
-        others = linear(jnp.stack([precision, precision * self.offsets, ito], axis=1), index)
+        others = (smooth(column, index) for column in (precision, precision * self.offsets, ito))
         (alpha,) = self.potential.derivatives(coefficients, even, (1,))
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]
-        return OnLampertiAxis(self.nodes, x, slope * width, spacing, jnp.column_stack([alpha, others]))
+        return OnLampertiAxis(self.nodes, x, slope * width, spacing, (alpha, *others))
 
 
 def target(plain: SplineTarget, layout: Layout, first: np.ndarray) -> tuple[VaryingTarget, xr.Dataset]:

@@ -50,9 +50,9 @@ class Varied:
     def motion(self, setting: Setting) -> Motion:
         changes = dict(setting.inputs)
         for values, places, targets in zip(self.values, setting.places, self.targets, strict=True):
-            found = values[places] if places.dtype.kind == "i" else linear(values, places)
-            for i, target in enumerate(targets):
-                changes[target] = changes.get(target, 0.0) + found[..., i]
+            for target, column in zip(targets, values.T, strict=True):
+                found = column[places] if places.dtype.kind == "i" else linear(column, places)
+                changes[target] = changes.get(target, 0.0) + found
         return self.own.motion({name: change[:, None] for name, change in changes.items()})
 
 

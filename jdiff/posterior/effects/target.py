@@ -29,6 +29,7 @@ from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
 from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
 from jdiff.posterior.measurement import Setup
 from jdiff.posterior.sampler import Variables
+from jdiff.runtime import watch
 from jdiff.transitions.protocol import TransitionDensity
 from jdiff.transitions.varying import Varying
 
@@ -119,29 +120,46 @@ class VaryingTarget:
     def _start(self) -> np.ndarray:
         return np.pad(self.own.start, (0, len(self.prior.units)))
 
-    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+    def _unanchored(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         laid_for = self.field(self._start if pilot is None else pilot)
         equation = VaryingEquation.of(self.own.equation, self.layout.dependence.effects)
-        arrays = Arrays(self.own.arrays, equation, self.prior, transition.prepare(laid_for))
-        if not (isinstance(transition, Varying) and transition.is_sampled):
+        anchor = Anchor.zero(self.size) if isinstance(transition, Varying) and transition.is_sampled else None
+        return Arrays(self.own.arrays, equation, self.prior, transition.prepare(laid_for), anchor)
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        arrays = self._unanchored(transition, pilot)
+        if arrays.anchor is None or pilot is None:
             return arrays
-        sample = arrays._replace(anchor=Anchor.zero(self.size))
-        if pilot is None:
-            return sample
-        whole = arrays._replace(likelihood=transition.unsampled().prepare(laid_for))
-        return sample._replace(anchor=self._anchor(whole, sample, pilot))
+        assert isinstance(transition, Varying)
+        sample = host_objective(self.density, arrays)
+        whole, reference = (
+            host_objective(self.density, self._unanchored(steps, pilot))
+            for steps in (transition.unsampled(), transition.finer())
+        )
 
-    def _anchor(self, whole: Arrays, sample: Arrays, centre: np.ndarray) -> Anchor:
-        full, partial = (host_objective(self.density, arrays) for arrays in (whole, sample))
+        def excess(objective: laplace.Objective, coefficients: np.ndarray) -> Any:
+            return tuple(a - b for a, b in zip(objective(coefficients), sample(coefficients), strict=True))
 
-        def difference(coefficients: np.ndarray) -> Any:
-            return tuple(a - b for a, b in zip(full(coefficients), partial(coefficients), strict=True))
+        # The curvature takes many gradients and hardly depends on the rule, so only the slope is the reference's.
+        curvature = laplace.curvature(partial(excess, whole), pilot, excess(whole, pilot)[1], self._arrow(self.size))
+        value, gradient = excess(reference, pilot)
+        return arrays._replace(anchor=Anchor(pilot, np.asarray(value), gradient, (curvature + curvature.T) / 2))
 
-        value, gradient = difference(centre)
-        curvature = laplace.curvature(difference, centre, gradient, self._arrow(self.size))
-        return Anchor(centre, np.asarray(value), gradient, (curvature + curvature.T) / 2)
+    def _located(self) -> Whitening | None:
+        """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""
+        if not self.transition.is_sampled:
+            return None
+        watch.announce("Finding the mode")
+        blind = self.whiten(host_objective(self.density, self.arrays(self.transition, None)), None)
+        sample, whole = (
+            host_objective(self.density, self._unanchored(steps, mode(blind)))
+            for steps in (self.transition, self.transition.unsampled())
+        )
+        return self.whiten(whole, blind, sample)
 
-    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
+    def whiten(
+        self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None
+    ) -> Whitening:
         start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
         if not self._indices:
             return laplace.affine(objective, start)
@@ -150,7 +168,7 @@ class VaryingTarget:
         smooth, rough = (np.append(row, self.prior.generous) for row in self.own.hyper_starts)
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
         return laplace.hierarchical(
-            objective, start, prior, hyper, previous is not None, self._arrow(len(start))
+            objective, start, prior, hyper, previous is not None, self._arrow(len(start)), cheap
         )
 
     @property
@@ -172,7 +190,7 @@ class VaryingTarget:
         between_states = hidden.density(self.transition, self.layout.data.linked)
         return Setup(
             self,
-            partial(methods.sampler, self, method, _BUDGET),
+            lambda: methods.sampler(self, method, _BUDGET, self._located()),
             constants,
             notes,
             between_states=between_states,

@@ -78,8 +78,8 @@ class OnLadder(NamedTuple):
 
     def linearised(self, field: Field, index: Array) -> Array:
         width = field.slope[::2] * self.grid.widths
-        table = jnp.stack([width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]])
-        return linear(table.T, index).T
+        table = width, field.drift[::2] / width, (2 * field.killing - field.drift**2)[::2]
+        return jnp.stack([linear(column, index) for column in table])
 
     def log_path(self, field: Field, index: Array, linked: Array) -> Array:
         tables = pointwise.tabulate(self.ladder, field)

@@ -263,7 +263,11 @@ class EquationModel(Model):
             dependence = Dependence.restored(self.terms, tuple(inputs), data.clock, posterior, constants)
             respond = partial(response, equation, draws, _supports(constants))
             centre = float(constants["effect_centre"])
-            curves = curves.varying(Variation(dependence, posterior, respond, equation.support, centre))
+            curves = curves.varying(
+                Variation(
+                    dependence, posterior, respond, equation.support, centre, dict(_supports(constants))
+                )
+            )
         return self.measurement.described(curves, data, posterior)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:

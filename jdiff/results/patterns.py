@@ -1,0 +1,106 @@
+"""Whether residuals follow a season, a trend or the groups, which the model has not been given.
+
+Real residuals often have memory as well, which mimics all three. So each test measures its own noise: a season against
+the neighbouring frequencies, and the others against the long-run variance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import fdtrc
+
+from jdiff.results.adequacy import ALARM, autocorrelation
+
+_LEAST_SCORES = 60
+_LEAST_CYCLES = 4
+_NEIGHBOURS = 101
+"""Frequencies whose median power is the background."""
+_MOST_BINS = 1 << 17
+_TREND = 4.6
+"""The t statistic that counts as a trend. It is high, since a random walk's does not have Student's law."""
+
+
+class Scores(NamedTuple):
+    """Residuals, with the start, the middle time and the group of each one's step."""
+
+    values: np.ndarray
+    states: np.ndarray
+    times: np.ndarray
+    groups: np.ndarray | None
+
+    def of(self, part: str) -> np.ndarray:
+        """What changes if the "drift" or the "volatility" does."""
+        clipped = self.values.clip(-4, 4)
+        return clipped if part == "drift" else abs(clipped)
+
+    def unexplained(self, column: np.ndarray) -> np.ndarray:
+        """What is left of `column` by a cubic in the state, which the fitted curves could have absorbed."""
+        ranks = np.argsort(np.argsort(self.states)) / len(self.states)
+        design = np.column_stack([np.vander(ranks, 4), self.states / (self.states.std() or 1.0)])
+        return column - design @ np.linalg.lstsq(design, column, rcond=1e-9)[0]
+
+
+def _long_run_variance(noise: np.ndarray) -> float:
+    """Of a sum of `noise`, per term. Memory can only raise it."""
+    lags = int(np.clip(len(noise) // 40, 1, 100))
+    weights = 1 - np.arange(1, lags + 1) / (lags + 1)
+    return float(noise.var() * max(1 + 2 * weights @ autocorrelation(noise, lags), 1.0))
+
+
+def period(scores: Scores, part: str) -> float | None:
+    """That of the longest season among the strongest peaks of the spectrum, if any stands out."""
+    distinct = np.unique(scores.times)
+    if len(scores.values) < _LEAST_SCORES or len(distinct) < _LEAST_SCORES // 2:
+        return None
+    span = np.ptp(distinct)
+    width = max(np.median(np.diff(distinct)), span / _MOST_BINS)
+    values = scores.of(part)
+    binned = np.bincount(np.rint((scores.times - distinct[0]) / width).astype(int), values - values.mean())
+    # Padding finds a peak that falls between two of the usual frequencies.
+    power = abs(np.fft.rfft(binned, 8 * len(binned))) ** 2
+    usual = power[::8]
+    neighbours = min(_NEIGHBOURS, len(usual) - 1) | 1
+    background = np.repeat(median_filter(usual, neighbours, mode="mirror"), 8)[: len(power)] / np.log(2)
+    ratio = power / (background + 1e-300)
+    ratio[: 8 * _LEAST_CYCLES] = ratio[-8:] = 0.0
+    peak = int(ratio.argmax())
+    # The median of k exponential powers is about as certain as the mean of k / 2.
+    chance = 3 * len(usual) * (1 + 2 * ratio[peak] / neighbours) ** (-neighbours / 2)
+    # A line stands above its own flanks too, which the slope of a red spectrum does not.
+    flanks = np.concatenate([power[max(peak - 48, 8) : peak - 12], power[peak + 12 : peak + 48]])
+    if chance > ALARM / 2 or power[peak] < 8 * np.median(flanks):
+        return None
+    for harmonic in (4, 3, 2):
+        if ratio[round(peak / harmonic)] > -np.log(ALARM / 20):
+            return harmonic * 8 * len(binned) * width / peak
+    return 8 * len(binned) * width / peak
+
+
+def has_trend(scores: Scores, part: str) -> bool:
+    """Whether the residuals follow a line or an arch through time, or for the drift their slope in the state does."""
+    if len(scores.values) < _LEAST_SCORES or not np.ptp(scores.times):
+        return False
+    line = (scores.times - scores.times.mean()) / scores.times.std()
+    shapes = [line, line**2] + [line * (scores.states - scores.states.mean())] * (part == "drift")
+    values = scores.unexplained(scores.of(part))
+    for shape in map(scores.unexplained, shapes):
+        if (size := shape @ shape) > 0:
+            noise = (values - shape * (shape @ values) / size) * shape
+            if (shape @ values) ** 2 > _TREND**2 * len(noise) * _long_run_variance(noise):
+                return True
+    return False
+
+
+def groups_differ(scores: Scores, part: str) -> bool:
+    """Whether the groups' mean residuals differ, at equal states, by more than chance."""
+    if scores.groups is None or len(scores.values) < _LEAST_SCORES:
+        return False
+    _, group, counts = np.unique(scores.groups, return_inverse=True, return_counts=True)
+    if len(counts) < 2 or len(group) < 2 * len(counts):
+        return False
+    values = scores.unexplained(scores.of(part))
+    means = np.bincount(group, values) / counts
+    freedom = len(group) - len(counts)
+    noise = _long_run_variance(values - means[group]) * len(group) / freedom
+    return bool(fdtrc(len(counts) - 1, freedom, counts @ means**2 / (len(counts) - 1) / noise) < ALARM / 2)

@@ -1,0 +1,163 @@
+"""How strongly the series is held in the state that it occupies, and when that state would vanish.
+
+A fold lies where the series has not been yet. Out there a spline is only its prior, so here each draw's drift goes on
+as the parabola that fits it best over the nearer half of the data. That is the shape of any drift near a fold.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
+from jdiff.diffusion.equation import TIME
+from jdiff.posterior.curves import Curves
+
+HORIZON = 10.0
+"""How many lengths of the data ahead a trend is followed."""
+_AHEAD = np.concatenate([np.linspace(0.0, 1.0, 200, endpoint=False), np.geomspace(1.0, HORIZON, 100)])
+_INNER = 121
+_OUTER = np.cumsum(np.geomspace(1 / _INNER, 0.12, 70))
+"""States beyond the data, in ranges of them."""
+_FRINGE = 0.002
+"""The share of the data at either end that is too thin to rely on a spline there."""
+_NEAR = 2.0
+"""A stable state within so many standard deviations of the nearby readings is the one that they occupy."""
+
+
+class _Landscape(NamedTuple):
+    states: np.ndarray
+    drift: Callable[[Circumstances], np.ndarray]
+    """At those states, `(draw, state)`."""
+
+    @classmethod
+    def of(cls, curves: Curves, values: np.ndarray) -> "_Landscape":
+        low, high = np.quantile(values, [_FRINGE, 1 - _FRINGE]).clip(*curves.grid(2))
+        free, state = curves.coordinate
+        inner = state(np.linspace(free(low), free(high), _INNER))
+        if curves.extrapolates:
+            reach = (free(high) - free(low)) * _OUTER
+            below = state(free(low) - reach[::-1])
+            above = state(free(high) + reach)
+        else:
+            below = low - (high - low) * _OUTER[::-1]
+            above = high + (high - low) * _OUTER
+        below, above = (a[curves.support.contains(a) & (a == a.clip(*curves.walls))] for a in (below, above))
+        states = np.concatenate([np.unique(below), inner, np.unique(above)])
+        known = states if curves.extrapolates else inner
+        onward = None if curves.extrapolates else _continuation(inner, states)
+        if curves.variation is None:
+            steady = curves.functions["drift"](known)
+        else:
+            varying = curves.variation.curve("drift", known)
+
+        def drift(moment: Circumstances) -> np.ndarray:
+            draws = np.concatenate(steady if curves.variation is None else varying(moment))
+            return draws if onward is None else draws @ onward
+
+        return cls(states, drift)
+
+
+def _continuation(inner: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The matrix that takes a curve at `inner` to all of `states`, by a parabola beyond either end."""
+    matrix = 1.0 * (inner[:, None] == states.clip(inner[0], inner[-1]))
+    for edge, half, is_beyond in (
+        (inner[0], slice(_INNER // 2), states < inner[0]),
+        (inner[-1], slice(_INNER // 2, None), states > inner[-1]),
+    ):
+        fitted, wanted = (np.vander((x - edge) / np.ptp(inner), 3) for x in (inner[half], states[is_beyond]))
+        matrix[half, is_beyond] += (wanted[:, :2] @ np.linalg.pinv(fitted)[:2]).T
+    return matrix
+
+
+class _Rest(NamedTuple):
+    """Where the drift alone carries each draw. If that is beyond the states, the outermost one stands in."""
+
+    state: np.ndarray
+    resilience: np.ndarray
+    is_direct: np.ndarray
+    """Whether the drift only weakens on the way there, as it does within one well."""
+
+
+def _settle(states: np.ndarray, drift: np.ndarray, start: np.ndarray) -> _Rest:
+    """From one `start` for each draw of the `drift` `(draw, state)`."""
+    rows = np.arange(len(drift))
+    cells = np.arange(len(states) - 1)
+    slopes = np.diff(drift) / np.diff(states)
+    first = np.searchsorted(states[1:-1], start)
+    rises = drift[rows, first] + slopes[rows, first] * (start - states[first]) > 0
+    above = np.where((cells >= first[:, None]) & (drift[:, 1:] <= 0), cells, cells[-1]).min(1)
+    below = np.where((cells <= first[:, None]) & (drift[:, :-1] > 0), cells, 0).max(1)
+    cell = np.where(rises, above, below)
+    is_passed = (cells >= np.minimum(first, cell)[:, None]) & (cells <= np.maximum(first, cell)[:, None])
+    with np.errstate(all="ignore"):
+        share = np.nan_to_num(drift[rows, cell] / (drift[rows, cell] - drift[rows, cell + 1])).clip(0, 1)
+    # A cell's slope is that at its middle, so the neighbour on the side of the zero has a share in it.
+    other = (cell + np.where(share > 0.5, 1, -1)).clip(0, cells[-1])
+    slope = slopes[rows, cell] + abs(share - 0.5) * (slopes[rows, other] - slopes[rows, cell])
+    state = states[cell] + share * np.diff(states)[cell]
+    return _Rest(state, np.nan_to_num(-slope).clip(0.0), ~(is_passed & ~(slopes < 0)).any(1))
+
+
+def _occupied(landscape: _Landscape, moment: Circumstances, times: np.ndarray, values: np.ndarray) -> _Rest:
+    """The stable state around which the readings near that moment lie. Its resilience is zero if there is none."""
+    count = int(min(np.clip(len(times) / 100, 11, 200), len(times)))
+    near = values[np.argpartition(abs(times - moment.time), count - 1)[:count]]
+    drift = landscape.drift(moment)
+    rest = _settle(landscape.states, drift, np.full(len(drift), np.median(near)))
+    is_held = rest.is_direct | (abs(rest.state - np.median(near)) < _NEAR * near.std())
+    return rest._replace(resilience=rest.resilience * is_held)
+
+
+def _readings(curves: Curves, data: Observations, moments: Circumstances) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values of the group that `moments` name, or of all."""
+    rows = slice(None) if moments.group is None else data.groups == moments.group[0]
+    return data.times[rows], curves.fold(data.values[rows])
+
+
+def resilience(curves: Curves, data: Observations, moments: Circumstances, chains: int) -> np.ndarray:
+    """At each of `moments`: `(chain, draw, moment)`."""
+    landscape = _Landscape.of(curves, curves.fold(data.values))
+    readings = _readings(curves, data, moments)
+    count = len(np.asarray(moments.time))
+    each = [_occupied(landscape, moments.select(i), *readings).resilience for i in range(count)]
+    return np.stack(each, axis=-1).reshape(chains, -1, count)
+
+
+def has_trend(curves: Curves) -> bool:
+    """Whether the equation changes with time in a way that need not repeat."""
+    return curves.has_term("trend") or (
+        curves.variation is not None and TIME in curves.variation.dependence.inputs
+    )
+
+
+def without_seasons(curves: Curves) -> Curves:
+    assert curves.variation is not None
+    dependence = curves.variation.dependence
+    slow = replace(
+        dependence, effects=tuple(effect for effect in dependence.effects if not effect.term.is_periodic)
+    )
+    return replace(curves, variation=replace(curves.variation, dependence=slow))
+
+
+def times_ahead(times: np.ndarray) -> np.ndarray:
+    """Those that a trend is followed through, from the last of `times` on."""
+    return times.max() + np.ptp(times) * _AHEAD
+
+
+def tipping_time(curves: Curves, data: Observations, moments: Circumstances, chains: int) -> np.ndarray:
+    """When the state that is occupied at the first of `moments` vanishes, with seasons averaged: `(chain, draw)`."""
+    assert moments.time is not None
+    landscape = _Landscape.of(without_seasons(curves), data.values)
+    rest = _occupied(landscape, moments.select(0), *_readings(curves, data, moments))
+    result = np.where(rest.resilience > 0, np.inf, moments.time[0])
+    state = rest.state
+    for i in range(1, len(moments.time)):
+        if not (is_held := np.isinf(result)).any():
+            break
+        rest = _settle(landscape.states, landscape.drift(moments.select(i))[is_held], state[is_held])
+        state[is_held] = rest.state
+        result[np.flatnonzero(is_held)[~rest.is_direct]] = moments.time[i - 1 : i + 1].mean()
+    return result.reshape(chains, -1)
