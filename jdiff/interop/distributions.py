@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
 from jdiff.data.clock import increasing_times
+from jdiff.diffusion.equation import takes_more_than
 from jdiff.diffusion.field import Coefficient, lamperti_field
 from jdiff.diffusion.simulation import heun
 from jdiff.diffusion.support import Support
@@ -24,7 +25,7 @@ from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
-from jdiff.transitions import adaptive, survey
+from jdiff.transitions import adaptive, bridged, survey, timed
 from jdiff.transitions.ladder import is_even
 
 _LEAST_NODES = 8
@@ -39,6 +40,26 @@ def _floats(given: Any) -> Array:
     return jnp.asarray(given, float) if is_traced(given) else np.asarray(given, float)
 
 
+def _value(function: Callable[..., Array], v: Array, t: Array) -> Array:
+    return jnp.asarray(function(v, t) if takes_more_than(1, function) else function(v))
+
+
+class _Series(NamedTuple):
+    """One member of a batch."""
+
+    drift: Callable[[Array, Array], Array]
+    volatility: Callable[[Array, Array], Array]
+    start: Array
+    times: Array
+    intervals: Array
+
+    def at(self, time: Array) -> tuple[Coefficient, Coefficient]:
+        return lambda v: self.drift(v, time), lambda v: self.volatility(v, time)
+
+    def within(self, number: Array, share: Array) -> tuple[Coefficient, Coefficient]:
+        return self.at(jnp.asarray(self.times)[number] + share * jnp.asarray(self.intervals)[number])
+
+
 class Diffusion(Distribution):
     """The values at `times[1:]` of `dV = drift(V) dt + volatility(V) dW`, given `start` at `times[0]`.
 
@@ -48,13 +69,15 @@ class Diffusion(Distribution):
 
     Args:
         drift, volatility: JAX functions of one scalar state, smooth on the support. Inside a plate they may return
-            one value per series.
+            one value per series. One with a second parameter also gets the time, as `f(v, t)`, so it can hold a
+            season, a trend or a covariate. What changes within a step is then integrated over it.
         times: `(..., n + 1)`, for an event shape `(n,)`. Those of one series may also be durations or dates. Even
             times that are not traced are the quickest.
         start: `(...)`. The leading axes of these two and of the functions' values broadcast to the batch shape. If
             it is NaN, the first value is taken as given.
         support: the open interval that the diffusion lives on.
-        nodes: of the grid.
+        nodes: of the grid. If a function takes the time, each step has its own, of at most so many nodes in all. Steps
+            longer than two relaxation times then need more: about 100 for four, and 330 for eight.
         substeps: per interval, for `sample`, which uses Diffrax's Heun scheme of strong order 1.
         time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
 
@@ -76,8 +99,8 @@ class Diffusion(Distribution):
 
     def __init__(
         self,
-        drift: Coefficient,
-        volatility: Coefficient,
+        drift: Callable[..., Array],
+        volatility: Callable[..., Array],
         times: Any,
         start: Any,
         *,
@@ -106,7 +129,7 @@ class Diffusion(Distribution):
             raise ModelError("times must increase. Sort them, and merge any that repeat.")
         self._is_even = is_known and all(map(is_even, self.intervals.reshape(-1, self.intervals.shape[-1])))
         self._is_reference = False
-        shapes = (jax.eval_shape(lambda v, f=f: jnp.asarray(f(v)), 1.0).shape for f in (drift, volatility))
+        shapes = (jax.eval_shape(partial(_value, f), 1.0, 1.0).shape for f in (drift, volatility))
         batch = jnp.broadcast_shapes(self.start.shape, self.times.shape[:-1], *shapes)
         super().__init__(batch, self.intervals.shape[-1:], validate_args=validate_args)
 
@@ -122,16 +145,21 @@ class Diffusion(Distribution):
             constraints.less_than(high) if math.isinf(low) else constraints.interval(low, high), 1
         )
 
-    def _series(self, index: Array) -> tuple[Coefficient, Coefficient, Array, Array]:
-        """The functions, the start and the intervals of one member of the flattened batch."""
-        if not self.batch_shape:
-            return self.drift, self.volatility, self.start, self.intervals
+    def _series(self, index: Array) -> _Series:
+        """One member of the flattened batch."""
 
         def own(values: Array, event: tuple[int, ...] = ()) -> Array:
+            if not self.batch_shape:
+                return values
             return jnp.broadcast_to(values, self.batch_shape + event).reshape(-1, *event)[index]
 
-        intervals = own(self.intervals, self.event_shape)
-        return lambda v: own(self.drift(v)), lambda v: own(self.volatility(v)), own(self.start), intervals
+        return _Series(
+            lambda v, t: own(_value(self.drift, v, t)),
+            lambda v, t: own(_value(self.volatility, v, t)),
+            own(self.start),
+            own(self.times, self.times.shape[-1:]),
+            own(self.intervals, self.event_shape),
+        )
 
     def log_prob(self, value: Array) -> Array:
         """The log-density of `value` `(..., n)`. It is `-inf` for a series that leaves the support."""
@@ -167,9 +195,14 @@ class Diffusion(Distribution):
         fineness = fineness.finer() if self._is_reference else fineness
 
         def one(index: Array, values: Array) -> Array:
-            drift, volatility, start, intervals = self._series(index)
-            steps = survey.steps_of(self.domain, start, values, intervals)
-            field = partial(lamperti_field, drift, volatility, self.domain)
+            series = self._series(index)
+            steps = survey.steps_of(self.domain, series.start, values, series.intervals)
+            if takes_more_than(1, self.drift) or takes_more_than(1, self.volatility):
+                rule = bridged.rule_within(self.nodes, self._is_reference)
+                return timed.log_likelihood(
+                    rule, series.drift, series.volatility, self.domain, steps, series.times[1:]
+                )
+            field = partial(lamperti_field, *series.at(0.0), self.domain)
             surveyed, log_jacobian = survey.survey(field, steps, fineness.nodes, fineness.reach)
             return adaptive.log_likelihood(fineness, surveyed, steps.counts) + log_jacobian
 
@@ -188,10 +221,12 @@ class Diffusion(Distribution):
         count = math.prod(self.batch_shape)
 
         def one(key: Array, index: Array) -> Array:
-            drift, volatility, start, intervals = self._series(index)
-            starts = jnp.full(math.prod(sample_shape), start, float)
+            series = self._series(index)
+            starts = jnp.full(math.prod(sample_shape), series.start, float)
             pairs = -(-self.substeps // 2)
-            return heun.paths(key, drift, volatility, self.domain, starts, jnp.asarray(intervals), pairs)[0]
+            return heun.paths(key, series.within, self.domain, starts, jnp.asarray(series.intervals), pairs)[
+                0
+            ]
 
         paths = jax.vmap(one, out_axes=1)(jax.random.split(key, count), jnp.arange(count))
         return paths.reshape(self.shape(sample_shape))

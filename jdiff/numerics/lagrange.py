@@ -1,5 +1,7 @@
 """Local polynomial interpolation, as indices and weights."""
 
+from collections.abc import Sequence
+
 from jdiff.numerics.arrays import Array, find_cell, namespace
 
 POINTS = 6
@@ -38,16 +40,23 @@ def linear(table: Array, index: Array) -> Array:
     return table[cell] + share * (table[1:] - table[:-1])[cell]
 
 
-def smooth(table: Array, index: Array) -> Array:
-    """A quadratic spline through a flat `table`, at fractional indices. Beyond the ends it stays as it is.
+def smooth(tables: Sequence[Array], index: Array) -> list[Array]:
+    """Quadratic splines through flat `tables`, at fractional indices. Beyond the ends they stay as they are.
 
-    Unlike `linear` it has no kinks, whose missing curvature would falsify a Hessian.
+    Unlike `linear` they have no kinks, whose missing curvature would falsify a Hessian.
     """
-    xp = namespace(table, index)
-    bends = xp.pad(xp.diff(table, 2), 1, "edge")
-    control = xp.pad(table - bends / 8, 1, "reflect", reflect_type="odd")
-    level = (control[:-2] + 6 * control[1:-1] + control[2:]) / 8
-    inside = xp.clip(index, 0, len(table) - 1)
-    node = (inside + 0.5).astype("int32")
+    xp = namespace(*tables, index)
+    values = xp.stack(tables, axis=1)
+    around = ((1, 1), (0, 0))
+    control = xp.pad(values - xp.pad(xp.diff(values, 2, 0), around, "edge") / 8, around, "reflect", reflect_type="odd")
+    before = control[:-2]
+    after = control[2:]
+    own = control[1:-1]
+    pieces = xp.concatenate([(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1)
+    inside = xp.clip(index, 0, len(values) - 1)
+    node = (inside + 0.5).astype("uint32")
     offset = inside - node
-    return level[node] + offset * (((control[2:] - control[:-2]) / 2)[node] + offset * (xp.diff(control, 2) / 2)[node])
+    # One gather of whole rows is several times quicker than one for each column.
+    found = xp.unstack(pieces[node], axis=-1)
+    count = len(tables)
+    return [found[i] + offset * (found[count + i] + offset * found[2 * count + i]) for i in range(count)]

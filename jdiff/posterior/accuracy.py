@@ -7,6 +7,7 @@ import numpy as np
 
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime.precision import float64
+from jdiff.runtime.threads import each_of
 
 TOLERANCE = 0.1
 """The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
@@ -46,10 +47,10 @@ def spread_and_shift(
     some = draws[np.linspace(0, len(draws) - 1, min(_WEIGHED_DRAWS, len(draws))).astype(int)]
     errors = np.empty(len(some))
     first = np.arange(len(some)) % (_WEIGHED_DRAWS // _FIRST_DRAWS) == 0
-    errors[first] = [error(draw) for draw in some[first]]
+    errors[first] = each_of(error, some[first])
     if not TOLERANCE < errors[first].std() < 2 * MOST_ERROR:
         return float(errors[first].std()), np.inf
-    errors[~first] = [error(draw) for draw in some[~first]]
+    errors[~first] = each_of(error, some[~first])
     values = np.array([curves(draw) for draw in some])
     moved = np.average(values, 0, np.exp(errors - errors.max())) - values.mean(0)
     return float(errors.std()), float(np.max(abs(moved) / (values.std(0) + 1e-9 * abs(values).max())))

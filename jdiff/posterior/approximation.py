@@ -16,6 +16,7 @@ from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
+from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import TransitionDensity
 
 PROBES = 12
@@ -185,7 +186,9 @@ class Approximation:
         centre = mode(whitening)
         axes = np.eye(whitening.size)[: len(centre)]
         steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
-        rises = np.array([self.error(centre + step) - self.error(centre - step) for step in steps]) / 2
+        rises = (
+            np.array(each_of(lambda step: self.error(centre + step) - self.error(centre - step), steps)) / 2
+        )
         gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
         predicted = (probes - probes.mean(0)) @ gradient
         return gradient * min(

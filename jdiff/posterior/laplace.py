@@ -14,6 +14,7 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.roots import Arrow
 from jdiff.posterior.whitening import Affine, Hierarchical, ScalePrior
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient, in coordinates whose scale is about one or less."""
@@ -39,8 +40,8 @@ def _differences(
         return np.nan_to_num(slopes(step))
 
     if arrow is None:
-        return np.array([change(axis) for axis in range(len(steps))]) / steps[:, None]
-    shared = np.array([change(axis) / steps[axis] for axis in arrow.rest])
+        return np.array(each_of(change, range(len(steps)))) / steps[:, None]
+    shared = np.array(each_of(change, arrow.rest)) / steps[arrow.rest, None]
     within = np.stack([change(axes)[arrow.blocks] / steps[axes, None] for axes in arrow.blocks.T], axis=1)
     return arrow.whole(within, shared.T[arrow.blocks], shared[:, arrow.rest])
 

@@ -14,6 +14,7 @@ from jdiff.posterior import accuracy
 from jdiff.posterior.approximation import PROBES, Approximation, Target, Whitening
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
 
 MOST_RETRIES = 3
@@ -34,12 +35,14 @@ def made_accurate(current: Approximation) -> Approximation:
             break
         watch.announce("Checking the likelihood")
         probes = current.probes()
-        errors = np.array([current.error(probe) for probe in probes[:PROBES]])
+        errors = np.array(each_of(current.error, probes[:PROBES]))
         if robust_spread(errors) < AIM:
             break
         fallback = current
         if current.transition.correctable:
-            errors = np.append(errors, [current.error(probe) for probe in probes[PROBES:]])
+            errors = np.append(errors, each_of(current.error, probes[PROBES:]))
+            if shortfall(errors) < 1 and _is_anchored(current) and robust_spread(errors) < CURVED:
+                break
             if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
                 gradient = current.error_gradient(probes, errors)
                 fallback = current.corrected(gradient)
@@ -49,6 +52,11 @@ def made_accurate(current: Approximation) -> Approximation:
             return fallback
         current = better
     return current
+
+
+def _is_anchored(approximation: Approximation) -> bool:
+    """Whether the density already has its reference's slope at the mode, so that there is nothing to correct."""
+    return getattr(approximation.problem.arrays, "anchor", None) is not None
 
 
 @dataclass

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 
 _STENCIL = 5
@@ -46,6 +47,29 @@ class Motion(NamedTuple):
     drift: Callable[[Array], Array]
     noise: Callable[[Array], Array]
 
+    @classmethod
+    def in_free_coordinate(
+        cls,
+        drift: Callable[[Array], Array],
+        volatility: Callable[[Array], Array],
+        support: Support,
+        span: Array,
+    ) -> "Motion":
+        """From such functions of the state, for steps whose free coordinate has the range `span`."""
+        if support == Support():
+            return cls(drift, lambda v: abs(volatility(v)))
+
+        def state(u: Array) -> Array:
+            # Far beyond the steps the equation stays as it is, since it may blow up at an end.
+            margin = span[1] - span[0] + 2
+            return support.state(jnp.clip(u, span[0] - margin, span[1] + margin))
+
+        def free_drift(u: Array) -> Array:
+            v = state(u)
+            return drift(v) * support.stretch(v) + volatility(v) ** 2 * support.bend(v) / 2
+
+        return cls(free_drift, lambda u: abs(volatility(state(u))) * support.stretch(state(u)))
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -68,6 +92,17 @@ class Rule:
 
 RULES = (Rule(1, 3), Rule(1, 5), *(Rule(2**k, n) for k, n in enumerate((9, 13, 19, 29, 43, 63, 93), 1)))
 """From coarse to fine. With several panels, the nodes reach four or more standard deviations of the bridge each way."""
+
+
+def finer(place: Array) -> Array:
+    """The place in `RULES` of the rule that the one at `place` is checked against. It has more panels."""
+    return np.maximum(place + 1, 2)
+
+
+def rule_within(size: int, is_reference: bool) -> Rule:
+    """The finest rule that takes at most so many values of the drift, or what that is checked against."""
+    place = max((i for i, rule in enumerate(RULES[:-1]) if rule.size <= size), default=0)
+    return RULES[finer(place) if is_reference else place]
 
 
 class _Weights(NamedTuple):
@@ -167,6 +202,8 @@ def _away_from(line: Array, noise: Callable[[Array], Array], distance: Array, st
         return away + h * (first + 2 * (second + third) + noise(x + h * third)) / 6, None
 
     start = jnp.zeros_like(line + h)
+    if jnp.shape(constant := noise(line + start))[1:2] != start.shape[1:2]:
+        return start + constant * distance
     return stage(start, None)[0] if stages == 1 else lax.scan(stage, start, length=stages)[0]
 
 

@@ -140,11 +140,11 @@ def hermite(levels: Array, slopes: Array, index: Array) -> tuple[Array, Array]:
     rise = xp.diff(levels)
     left = slopes[:, :-1]
     right = slopes[:, 1:]
-    pieces = levels[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise
+    pieces = xp.concatenate([levels[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
     inside = xp.clip(index, 0, rise.shape[1] - 1e-4)
     cell = inside.astype(int)
     offset = inside - cell
-    a, b, c, d = (xp.stack([row[cell] for row in piece]) for piece in pieces)
+    a, b, c, d = xp.split(pieces.T[cell].T, 4)
     slope = b + offset * (2 * c + 3 * offset * d)
     return a + offset * (b + offset * (c + offset * d)) + slope * (index - inside), slope
 

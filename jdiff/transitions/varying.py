@@ -171,7 +171,7 @@ class Varying:
             used, counts = found
             cheapest = np.argmin(counts[:-1] * np.diff([RULES[k].size for k in used]))
             rules[rules == used[cheapest]] = used[cheapest + 1]
-        return np.maximum(rules + 1, 2) if self.is_reference else rules
+        return bridged.finer(rules) if self.is_reference else rules
 
     def _part(self, rule: Rule, chosen: StandIns, own: np.ndarray, longest: float) -> Batch:
         size = padded_size(len(own)) if len(own) > 8 else 1 << (len(own) - 1).bit_length()

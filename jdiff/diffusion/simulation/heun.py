@@ -1,5 +1,6 @@
 """Paths of any diffusion by Diffrax, at a step whose error is measured."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,9 @@ _NEAR = 6.0
 _STEEPEST = 0.95
 """An end at which the volatility vanishes as a higher power of the distance than this is never neared."""
 _MOST_PAIRS = 8192
+
+Coefficients = Callable[[Array, Array], tuple[Coefficient, Coefficient]]
+"""From a step's number, and a share of the way through it, to the drift and the volatility then."""
 
 
 def _near_an_end(
@@ -57,8 +61,7 @@ def _near_an_end(
 
 def paths(
     key: Array,
-    drift: Coefficient,
-    volatility: Coefficient,
+    coefficients: Coefficients,
     support: Support,
     start: Array,
     steps: Array,
@@ -73,57 +76,80 @@ def paths(
     # Diffrax takes a second to import, and nothing else needs it.
     import diffrax
 
-    def noise(_: Any, u: Array, __: Any = None) -> Array:
+    def noise(share: Array, u: Array, number: Array) -> Array:
         v = support.state(u)
-        return jnp.reshape(volatility(v), ()) * support.stretch(v)
+        return jnp.reshape(coefficients(number, share)[1](v), ()) * support.stretch(v)
 
-    def stratonovich(_: Any, u: Array, __: Any) -> Array:
+    def stratonovich(share: Array, u: Array, number: Array) -> Array:
+        drift, volatility = coefficients(number, share)
         v = support.state(u)
         sigma, slope = jax.jvp(
             lambda v: jnp.asarray(volatility(v), v.dtype).reshape(()), (v,), (jnp.ones_like(v),)
         )
         return (jnp.reshape(drift(v), ()) - sigma * slope / 2) * support.stretch(v)
 
-    def substep(u: Array, h: Array, dw: Array) -> Array:
+    def substep(u: Array, number: Array, shares: tuple[Array, Array], h: Array, dw: Array) -> Array:
+        # The solver's clock counts shares of the step, so both increments are given to it.
         terms: Any = diffrax.MultiTerm(
-            diffrax.ODETerm(stratonovich), diffrax.ControlTerm(noise, lambda t0, t1: dw)
+            diffrax.ControlTerm(stratonovich, lambda t0, t1: h), diffrax.ControlTerm(noise, lambda t0, t1: dw)
         )
         solver: Any = diffrax.Heun()
-        moved = solver.step(terms, 0.0, h, u, None, solver.init(terms, 0.0, h, u, None), False)[0]
-        return moved if support == Support() else _near_an_end(drift, volatility, support, u, h, dw, moved)
+        moved = solver.step(terms, *shares, u, number, solver.init(terms, *shares, u, number), False)[0]
+        if support == Support():
+            return moved
+        return _near_an_end(*coefficients(number, shares[0]), support, u, h, dw, moved)
 
-    move = jax.vmap(substep, (0, None, 0))
-
-    def interval(u: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        key, dt = inputs
+    def interval(u: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        key, dt, number = inputs
         h = dt / (2 * pairs)
+
+        def move(u: Array, done: Array, count: int, dw: Array) -> Array:
+            shares = (done / (2 * pairs), (done + count) / (2 * pairs))
+            return jax.vmap(lambda u, dw: substep(u, number, shares, count * h, dw))(u, dw)
 
         def pair(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             first, second = jnp.sqrt(h) * jax.random.normal(jax.random.fold_in(key, i), (2, len(u)))
-            return move(move(state[0], h, first), h, second), move(state[1], 2 * h, first + second)
+            return move(move(state[0], 2 * i, 1, first), 2 * i + 1, 1, second), move(
+                state[1], 2 * i, 2, first + second
+            )
 
         fine, coarse = lax.fori_loop(0, pairs, pair, (u, u))
-        scale = abs(jax.vmap(noise, (None, 0))(0.0, fine)) * jnp.sqrt(dt)
+        scale = abs(jax.vmap(noise, (None, 0, None))(1.0, fine, number)) * jnp.sqrt(dt)
         return fine, (support.state(fine), (fine - coarse) / (scale + 1e-9 * abs(fine - u) + 1e-300))
 
-    states, errors = lax.scan(interval, support.free(start), (jax.random.split(key, len(steps)), steps))[1]
+    states, errors = lax.scan(
+        interval, support.free(start), (jax.random.split(key, len(steps)), steps, jnp.arange(len(steps)))
+    )[1]
     return states.T, errors.T
 
 
 @partial(jax.jit, static_argnums=0)
-def _paths_of(equation: Equation, key: Array, p: Parameters, *rest: Array) -> tuple[Array, Array]:
-    return paths(
-        key, lambda v: equation.drift(v, p), lambda v: equation.volatility(v, p), equation.support, *rest
-    )
+def _paths_of(
+    equation: Equation, key: Array, p: Parameters, inputs: Parameters, *rest: Array
+) -> tuple[Array, Array]:
+    def coefficients(number: Array, share: Array) -> tuple[Coefficient, Coefficient]:
+        now = {**p, **{name: a[number] + share * (a[number + 1] - a[number]) for name, a in inputs.items()}}
+        return lambda v: equation.drift(v, now), lambda v: equation.volatility(v, now)
+
+    return paths(key, coefficients, equation.support, *rest)
 
 
 def accurate_paths(
-    key: Array, equation: Equation, p: Parameters, start: np.ndarray, steps: np.ndarray, tolerance: float
+    key: Array,
+    equation: Equation,
+    p: Parameters,
+    inputs: Parameters,
+    start: np.ndarray,
+    steps: np.ndarray,
+    tolerance: float,
 ) -> tuple[np.ndarray, float]:
-    """`paths` with ever more substeps, until their error is under `tolerance`. Also returns that error."""
+    """`paths` with ever more substeps, until their error is under `tolerance`. Also returns that error.
+
+    `inputs` are the entries of `p` that change. Each has a value at the start and after each step.
+    """
     pairs = 8
     while True:
-        states, errors = jax.device_get(_paths_of(equation, key, p, start, steps, pairs))
+        states, errors = jax.device_get(_paths_of(equation, key, p, inputs, start, steps, pairs))
         error = np.sqrt(np.mean(np.minimum(errors**2, 1.0)))
         # The mean would hide the rare path that has gone astray.
         if (error < tolerance and abs(errors).max() < 1) or pairs >= _MOST_PAIRS:

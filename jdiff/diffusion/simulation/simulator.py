@@ -2,7 +2,8 @@
 
 | equations | scheme |
 |---|---|
-| any that can come near an end of their support | `chi_square` |
+| one that reads the time or a covariate | `heun` |
+| any other that can come near an end of their support | `chi_square` |
 | one with closed forms that allow it | the exact algorithm |
 | any other single one | `heun` |
 | one for each draw of a posterior | `tabulated` |
@@ -31,6 +32,7 @@ def paths(
     seed: int | np.random.Generator,
     tolerance: float,
     method: str | None = None,
+    inputs: Parameters | None = None,
 ) -> np.ndarray:
     """The state of each path after each of `steps`, as an array `(path, step)`.
 
@@ -41,23 +43,28 @@ def paths(
         seed: a whole number, or for equations without a `formula` also a generator.
         tolerance: of a step's error, relative to its noise.
         method: "exact" insists on the exact algorithm, and "heun" rules it out.
+        inputs: the time and the covariates that a `formula` reads, at the start and after each step.
 
     Warns:
         JdiffWarning: if a scheme that measures its error cannot get it under `tolerance`.
     """
     rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(seed % 2**64)
     free = equations.coordinate.free(start.clip(*equations.walls))
+    if inputs and method == "exact":
+        raise ModelError("The exact algorithm needs an equation that does not vary. Use method='heun'.")
     # The exact algorithm's work has no bound near such an end, and Gaussian steps overshoot it.
-    if method != "exact" and chi_square.nears_an_end(equations):
+    if not inputs and method != "exact" and chi_square.nears_an_end(equations):
         states, error = chi_square.paths(equations, free, steps, tolerance, rng)
     elif equations.formula is None:
         return tabulated.paths(equations, free, steps, rng)
     else:
         assert not isinstance(seed, np.random.Generator)
         equation, p = equations.formula
-        if method == "exact" or (method is None and _allows_exact(equation, p)):
+        if method == "exact" or (method is None and not inputs and _allows_exact(equation, p)):
             return _exact(jax.random.key(seed), equation, p, start, steps)
-        states, error = heun.accurate_paths(jax.random.key(seed), equation, p, start, steps, tolerance)
+        states, error = heun.accurate_paths(
+            jax.random.key(seed), equation, p, inputs or {}, start, steps, tolerance
+        )
     if not error < tolerance:
         message = (
             f"At the most substeps the simulation's error is still {error:.1%} of a step's noise. Ask for a shorter "

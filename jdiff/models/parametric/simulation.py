@@ -1,5 +1,6 @@
 """Paths and bridges of a parametric diffusion."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.time_arguments import plain_numbers
+from jdiff.diffusion.equation import TIME
 from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.simulation import simulator
 from jdiff.diffusion.support import Support
-from jdiff.errors import DataError, ModelError
+from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
+from jdiff.posterior.parametric.priors import is_law
 from jdiff.runtime.precision import float64
 
 _TOLERANCE = 0.003
@@ -23,7 +26,7 @@ _TOLERANCE = 0.003
 
 def simulate(
     model: ParametricDiffusion,
-    params: Mapping[str, float],
+    params: Mapping[str, Any],
     start: Any,
     times: Any,
     *,
@@ -31,11 +34,13 @@ def simulate(
     seed: int = 0,
     method: str | None = None,
     time_unit: str | None = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
 
     Args:
-        model, params: the diffusion, and a value for each of its parameters.
+        model, params: the diffusion, and a value for each of its parameters that is not fixed. Any terms are
+            left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
         start: the value at `times[0]`: one number, or one for each path.
         times: increasing numbers, durations or dates.
         paths, seed: how many paths, and which. The same seed gives the same ones.
@@ -46,6 +51,7 @@ def simulate(
             error from their length.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
+        covariates: any that the functions read, each with one number per time. They are linear in between.
 
     Example:
         >>> p = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
@@ -55,11 +61,13 @@ def simulate(
     if method not in (None, "exact", "heun"):
         raise ModelError(f"method must be 'exact', 'heun' or None, not {method!r}.")
     with float64():
-        p, (first,), steps = _checked(model, params, (start,), increasing_times(times, time_unit), paths)
+        axis = increasing_times(times, time_unit)
+        inputs = _inputs(model, axis, covariates)
+        p, (first,), steps = _checked(model, params, (start,), axis, paths, inputs)
         if not len(steps):
             return first[:, None]
         equations = EquationDraws.of(model.equation, p, first, steps.sum())
-        rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method)
+        rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
         return np.column_stack([first, rest])
 
 
@@ -87,8 +95,12 @@ def simulate_bridge(
     """
     with float64():
         p, (first, last), steps = _checked(
-            model, params, (start, end), increasing_times(times, time_unit), paths
+            model, params, (start, end), increasing_times(times, time_unit), paths, {}
         )
+        if model.equation.takes_time:
+            raise ModelError(
+                "Exact bridges need an equation that does not vary. Simulate unconditioned paths."
+            )
         if not len(steps):
             raise DataError("A bridge needs at least two times: those of its ends.")
         kind = model.equation.exact_algorithm(
@@ -102,21 +114,45 @@ def simulate_bridge(
         return np.column_stack([first, inner, last])
 
 
+def _inputs(model: Any, times: np.ndarray, covariates: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """Whatever changes along `times`."""
+    inputs = {
+        name: plain_numbers(column) for name, column in dict({} if covariates is None else covariates).items()
+    }
+    for name, column in inputs.items():
+        if column.shape != times.shape or not np.isfinite(column).all():
+            raise DataError(
+                f"The covariate {name!r} needs one finite number for each of the {len(times)} times."
+            )
+    is_timed = isinstance(model, ParametricDiffusion) and model.equation.takes_time
+    return inputs | ({TIME: times} if is_timed else {})
+
+
 def _checked(
-    model: Any, params: Any, states: tuple[Any, ...], times: np.ndarray, paths: int
+    model: Any,
+    params: Any,
+    states: tuple[Any, ...],
+    times: np.ndarray,
+    paths: int,
+    inputs: Mapping[str, np.ndarray],
 ) -> tuple[Any, Any, np.ndarray]:
     if not isinstance(model, ParametricDiffusion):
         raise ModelError("model must be a ParametricDiffusion, such as jdiff.catalog.ornstein_uhlenbeck().")
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ModelError(f"paths must be a whole number of at least 1, not {paths!r}.")
     try:
-        p = {name: np.float64(float(value)) for name, value in params.items()}
+        p = {name: value for name, value in model.priors.items() if not is_law(value)} | dict(params.items())
+        p = {name: np.asarray(value, float)[()] for name, value in p.items()}
         values = [np.array(np.broadcast_to(plain_numbers(state), paths)) for state in states]
     except (AttributeError, TypeError, ValueError):
         raise DataError(
             "params must map names to numbers, and each end must be a number or one per path."
         ) from None
+    p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
+    if model.terms:
+        message = "The model's terms are left out of this simulation. To simulate an effect, write it into f(v, p, t)."
+        warnings.warn(message, JdiffWarning, stacklevel=3)
     if not all(Support(*model.support).contains(value).all() for value in values):
         raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")
     return p, values, np.diff(times)

@@ -68,9 +68,8 @@ class OnLampertiAxis(NamedTuple):
 
         def drift(x: Array) -> Array:
             index = (x - self.even[0]) / self.even[1]
-            return smooth(self.table[0], index) + sum(
-                w * smooth(self.table[i], index) for i, w in weights.items()
-            )
+            alpha, *others = smooth([self.table[i] for i in (0, *weights)], index)
+            return alpha + sum(weight * other for weight, other in zip(weights.values(), others, strict=True))
 
         return Motion(drift, lambda _: factor)
 
@@ -99,7 +98,7 @@ class SplineEquation(NamedTuple):
         cell = jnp.searchsorted(x[1:-1], even)
         index = cell + (even - x[cell]) / (x[cell + 1] - x[cell])
         precision = slope * self.design.stretch
-        others = (smooth(column, index) for column in (precision, precision * self.offsets, ito))
+        others = smooth([precision, precision * self.offsets, ito], index)
         (alpha,) = self.potential.derivatives(coefficients, even, (1,))
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]

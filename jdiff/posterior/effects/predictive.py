@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,7 +29,7 @@ from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 from jdiff.posterior.variation import Dependence
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
-from jdiff.runtime.process import cores
+from jdiff.runtime.threads import each_of
 from jdiff.transitions.varying import Batch, Batches, Varying
 
 _TOLERANCE = 0.01
@@ -108,10 +107,7 @@ class VaryingPredictor(DiffusionPredictor):
         draws = self._draws(self.posterior)
         shape = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         each = self._each(_log_densities, self._accurate)
-        with ThreadPoolExecutor(cores()) as pool:
-            terms = list(
-                pool.map(lambda i: each({name: a[i] for name, a in draws.items()}), np.ndindex(shape))
-            )
+        terms = each_of(lambda i: each({name: a[i] for name, a in draws.items()}), np.ndindex(shape))
         return np.reshape(terms, (*shape, -1)) - np.log(self._typical.stretch(self._steps.end))
 
     def _filtered(self, measurement: GaussianNoise) -> np.ndarray:

@@ -141,9 +141,13 @@ class VaryingTarget:
             return tuple(a - b for a, b in zip(objective(coefficients), sample(coefficients), strict=True))
 
         # The curvature takes many gradients and hardly depends on the rule, so only the slope is the reference's.
-        curvature = laplace.curvature(partial(excess, whole), pilot, excess(whole, pilot)[1], self._arrow(self.size))
+        curvature = laplace.curvature(
+            partial(excess, whole), pilot, excess(whole, pilot)[1], self._arrow(self.size)
+        )
         value, gradient = excess(reference, pilot)
-        return arrays._replace(anchor=Anchor(pilot, np.asarray(value), gradient, (curvature + curvature.T) / 2))
+        return arrays._replace(
+            anchor=Anchor(pilot, np.asarray(value), gradient, (curvature + curvature.T) / 2)
+        )
 
     def _located(self) -> Whitening | None:
         """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""

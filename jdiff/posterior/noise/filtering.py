@@ -7,7 +7,6 @@ random walk would have come from. So the work does not depend on how the noise c
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -27,7 +26,8 @@ from jdiff.posterior.noise.density import StateTable
 from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
-from jdiff.runtime.process import cores, one_blas_thread
+from jdiff.runtime.process import one_blas_thread
+from jdiff.runtime.threads import each_of
 from jdiff.transitions import pointwise
 from jdiff.transitions.grid import Grid
 
@@ -202,6 +202,6 @@ def log_likelihood(
             f"The filtered log-densities are in doubt by {error:.2g} each, so compare noisy fits with care."
         )
         warnings.warn(message, JdiffWarning, stacklevel=4)
-    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-        terms = np.reshape(list(pool.map(coarse, draws)), (*factors.shape, -1))
+    with one_blas_thread():
+        terms = np.reshape(each_of(coarse, draws), (*factors.shape, -1))
     return terms + log_of_repeats(data, noise, factors)[..., linked]

@@ -278,7 +278,7 @@ class EquationModel(Model):
             draws = draws_of(posterior)
             span = curves.coordinate.free(curves.grid(2))
             inputs = self._reads(data, draws)
-            own = varying.Formula.of(
+            own = varying.Formula(
                 self.equation, _supports(constants), tuple(draws), inputs, variation.centre, span
             )
             equation = VaryingEquation.of(own, variation.dependence.effects)

@@ -71,7 +71,7 @@ def _reads_state(function: Function, p: Parameters) -> bool:
 
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["p", "centre", "limits"],
+    data_fields=["p", "centre", "span"],
     meta_fields=["equation", "supports", "free_names"],
 )
 @dataclass(frozen=True, eq=False)
@@ -84,23 +84,8 @@ class Formula:
     """The parameters that a draw gives."""
     p: dict[str, Array]
     centre: Array
-    limits: Array
-    """Of the free coordinate. Beyond them the equation stays as it is, since it may blow up at an end."""
-
-    @classmethod
-    def of(
-        cls,
-        equation: Equation,
-        supports: Supports,
-        names: tuple[str, ...],
-        fixed: Parameters,
-        centre: float,
-        span: Any,
-    ) -> "Formula":
-        """For data whose free coordinate has the range `span`."""
-        margin = np.inf if equation.support == Support() else np.ptp(span) + 2
-        limits = np.array([span[0] - margin, span[1] + margin])
-        return cls(equation, supports, names, dict(fixed), np.asarray(centre, float), limits)
+    span: Array
+    """The range of the data in that coordinate."""
 
     def under(self, parameters: Parameters) -> "Formula":
         return replace(
@@ -114,8 +99,6 @@ class Formula:
         return x
 
     def motion(self, changes: Changes) -> Motion:
-        support = self.equation.support
-        is_bounded = support != Support()
         altered = changed(self.p, changes, self.supports)
         factor = jnp.exp(changes.get(FACTOR, 0.0))
 
@@ -129,23 +112,15 @@ class Formula:
                 v if _reads_state(function, self.p) else jnp.ones(()), *altered.values()
             )
 
-        def state(u: Array) -> Array:
-            return support.state(jnp.clip(u, *self.limits)) if is_bounded else u
-
-        def volatility(v: Array) -> Array:
-            return factor * abs(evaluate(self.equation.volatility, v))
-
-        def noise(u: Array) -> Array:
-            return volatility(state(u)) * (support.stretch(state(u)) if is_bounded else 1.0)
-
-        def drift(u: Array) -> Array:
-            v = state(u)
-            own = evaluate(self.equation.drift, v) * support.stretch(v)
-            if is_bounded:
-                own += volatility(v) ** 2 * support.bend(v) / 2
-            return own + changes[SHIFT] + changes[SLOPE] * (u - self.centre) if SHIFT in changes else own
-
-        return Motion(drift, noise)
+        drift, noise = Motion.in_free_coordinate(
+            partial(evaluate, self.equation.drift),
+            lambda v: factor * evaluate(self.equation.volatility, v),
+            self.equation.support,
+            self.span,
+        )
+        if SHIFT not in changes:
+            return Motion(drift, noise)
+        return Motion(lambda u: drift(u) + changes[SHIFT] + changes[SLOPE] * (u - self.centre), noise)
 
 
 def target(plain: ParametricTarget, layout: Layout) -> tuple[VaryingTarget, xr.Dataset]:
@@ -157,13 +132,13 @@ def target(plain: ParametricTarget, layout: Layout) -> tuple[VaryingTarget, xr.D
     acted_on = {name for effect in layout.dependence.effects for name in effect.targets}
     supports = {name: prior_tools.support_of(law) for name, law in priors.laws.items() if name in acted_on}
     centre = steps.start.mean()
-    formula = Formula.of(
+    formula = Formula(
         plain.density.equation,
         tuple(supports.items()),
         tuple(priors.named),
         priors.fixed,
         centre,
-        steps.extent,
+        np.array(steps.extent),
     )
     # Euler's likelihood without any effect is quick and has no limits of validity, so it finds the start.
     start = plain.whiten(host_objective(plain.density, plain.arrays(plain.transition, None)), None).mean

@@ -1,0 +1,36 @@
+"""Many calls of one function, spread over the cores if each is slow enough to gain from that."""
+
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jdiff.runtime.process import cores
+
+_SLOW = 0.003
+"""Seconds."""
+
+
+def each_of(function: Callable[[Any], Any], arguments: Iterable[Any]) -> list[Any]:
+    """`function` of each argument, in order, and in the caller's precision."""
+    waiting = list(arguments)
+    # The first call may have to compile, so it is the second that is timed.
+    results = [function(argument) for argument in waiting[:1]]
+    began = time.perf_counter()
+    results += [function(argument) for argument in waiting[1:2]]
+    if cores() == 1 or time.perf_counter() - began < _SLOW:
+        return results + [function(argument) for argument in waiting[2:]]
+    is_double = jax.config.values["jax_enable_x64"]
+
+    def call(argument: Any) -> Any:
+        with jax.enable_x64(is_double):
+            return function(argument)
+
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return results + list(pool.map(call, waiting[2:]))
+    finally:
+        # An interrupt should not wait for the calls that have not begun.
+        pool.shutdown(cancel_futures=True)
