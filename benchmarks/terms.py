@@ -34,7 +34,8 @@ def scores(fit: jdiff.Fit, case: varying.Case) -> tuple[float, ...]:
         return np.mean((low <= truth) & (truth <= high))
 
     drift, volatility = (
-        np.stack([curve(states, at=at).values for at in case.moments], axis=2) for curve in (fit.drift, fit.volatility)
+        np.stack([curve(states, at=at).values for at in case.moments], axis=2)
+        for curve in (fit.drift, fit.volatility)
     )
     shapes = case.shapes[:, None]
     effect = shapes - case.average
@@ -87,7 +88,9 @@ def speed() -> int:
         data = varying.case("season", 0, count=count).data
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "series.csv")
-            pd.DataFrame({"time": data.times, "value": data.values, **data.covariates}).to_csv(path, index=False)
+            pd.DataFrame({"time": data.times, "value": data.values, **data.covariates}).to_csv(
+                path, index=False
+            )
             for name, flags, limit in (("a season", THREE_TERMS[:2], 5), ("three terms", THREE_TERMS, 10)):
                 seconds, summary = run(path, *flags)
                 rows.append((f"double well, {name}", summary, seconds, limit))

@@ -66,7 +66,9 @@ def main(count: int) -> int:
     allowed = sorted({0, alarms, count // 20, count // 10})
     print("| score | " + " | ".join(f"detected, at {k} false alarms" for k in allowed) + " |")
     print("|---" * (1 + len(allowed)) + "|")
-    found = {name: [np.sum(s[count:] > np.sort(s[:count])[-1 - k]) for k in allowed] for name, s in scores.items()}
+    found = {
+        name: [np.sum(s[count:] > np.sort(s[:count])[-1 - k]) for k in allowed] for name, s in scores.items()
+    }
     for name, row in found.items():
         print(f"| {name} | " + " | ".join(map(str, row)) + " |")
     ours, *theirs = (row[allowed.index(alarms)] for row in found.values())

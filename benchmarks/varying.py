@@ -17,7 +17,12 @@ _SUBSTEPS = 100
 
 
 def integrate(
-    drift: Callable, volatility: Callable, start: np.ndarray, count: int, step: float, rng: np.random.Generator
+    drift: Callable,
+    volatility: Callable,
+    start: np.ndarray,
+    count: int,
+    step: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Paths `(len(start), count + 1)` by Euler's scheme, in substeps so short that its bias does not show."""
     h = step / _SUBSTEPS
@@ -60,9 +65,24 @@ def case(kind: str, seed: int, size: float = 1.0, count: int = 2000) -> Case:
     rain = np.convolve(rng.normal(0.0, 0.44, len(times) + 49), 0.9 ** np.arange(50), "valid")
     offsets = rng.normal(0.0, 0.7, GROUPS)
     term, name, points, shape = {
-        "season": (terms.Seasonal(PERIOD, "both"), "time", times[:12] + 0.1, lambda t: np.sin(2 * np.pi * t / PERIOD)),
-        "trend": (terms.Trend("both"), "time", times[:: len(times) // 12], lambda t: np.tanh(4 * t / times[-1] - 2)),
-        "covariate": (terms.Covariate("rain", "both"), "rain", np.quantile(rain, np.linspace(0.02, 0.98, 12)), np.tanh),
+        "season": (
+            terms.Seasonal(PERIOD, "both"),
+            "time",
+            times[:12] + 0.1,
+            lambda t: np.sin(2 * np.pi * t / PERIOD),
+        ),
+        "trend": (
+            terms.Trend("both"),
+            "time",
+            times[:: len(times) // 12],
+            lambda t: np.tanh(4 * t / times[-1] - 2),
+        ),
+        "covariate": (
+            terms.Covariate("rain", "both"),
+            "rain",
+            np.quantile(rain, np.linspace(0.02, 0.98, 12)),
+            np.tanh,
+        ),
         "groups": (terms.ByGroup("both"), "group", np.arange(GROUPS), lambda group: offsets[group]),
     }[kind]
 
@@ -87,6 +107,7 @@ def case(kind: str, seed: int, size: float = 1.0, count: int = 2000) -> Case:
 
 
 def _answer(data: jdiff.Observations, model: Any, ask: Callable[..., Any], *arguments: Any) -> Any:
+    jdiff.enable_cache()
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     return ask(jdiff.fit(data, model, chains=2, draws=250), *arguments)
 

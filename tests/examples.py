@@ -1,4 +1,4 @@
-"""One small series per model. `python -m tests.examples FOLDER` saves a short fit of each, with what it answers.
+"""One small series per model. `python -m tests.examples FOLDER [NAME ...]` saves short fits, with their answers.
 
 The fits in `fixtures/format-N` were made that way by the release that introduced format N. Never remake them.
 """
@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import jdiff
+from jdiff import terms
 from tests.oracles import ou_series
 
 NAME = "<script>alert(1)</script> $x^ =1+1"
@@ -28,9 +30,30 @@ SINCE_FORMAT_2 = {
     "reflected": jdiff.SplineDiffusion(support=(0.0, np.inf)),
     "business": jdiff.TimeVaryingVolatility(),
 }
+SINCE_FORMAT_3 = {
+    "terms": jdiff.SplineDiffusion(
+        terms=[terms.Seasonal("30d"), terms.Trend("both"), terms.Covariate("rain"), terms.ByGroup("both")]
+    ),
+    "noisy-terms": jdiff.catalog.ornstein_uhlenbeck(
+        {"sigma": 6.0}, noise="estimate", terms=[terms.Covariate("rain", ["mean"]), terms.ByGroup()]
+    ),
+}
+
+
+def with_effects():
+    """Three sites, each pushed by its own rain."""
+    rng = np.random.default_rng(2)
+    rain = np.sin(np.arange(270) / 3) + 0.3 * rng.normal(size=270)
+    values = signal.lfilter([1.0], [1.0, -0.8], 0.1 * rain + 0.25 * rng.normal(size=270))
+    dates = np.tile(pd.date_range("2020-01-01", periods=90), 3)
+    return jdiff.Observations(
+        values, dates, groups=np.repeat([NAME, "b", "c"], 90), covariates={"rain": rain}
+    )
 
 
 def series(name):
+    if name in SINCE_FORMAT_3:
+        return with_effects()
     count = 55 if name == "stick-breaking" else 280
     values = ou_series(np.full(count - 1, 0.1))[1]
     if name == "reflected":
@@ -57,8 +80,12 @@ def answers(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     folder, known = Path(sys.argv[1]), {}
-    for name, model in (MODELS | SINCE_FORMAT_2).items():
-        fit = jdiff.fit(series(name), model, chains=2, draws=12 if name == "noisy-parametric" else 30)
+    for name, model in (MODELS | SINCE_FORMAT_2 | SINCE_FORMAT_3).items():
+        if sys.argv[2:] and name not in sys.argv[2:]:
+            continue
+        fit = jdiff.fit(
+            series(name), model, chains=2, draws=12 if name in ("noisy-parametric", *SINCE_FORMAT_3) else 30
+        )
         fit.save(folder / f"{name}.nc")
         known[name] = answers(fit)
     (folder / "answers.json").write_text(json.dumps(known, indent=1) + "\n")

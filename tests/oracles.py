@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import stats
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, simpson
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh_tridiagonal
 
@@ -17,6 +17,15 @@ LEAST_ESS = 50
 def ou_law(v0, dt, rate=1.0, mean=0.0, sigma=1.0):
     decay = np.exp(-rate * dt)
     return stats.norm(mean + (v0 - mean) * decay, sigma * np.sqrt(-np.expm1(-2 * rate * dt) / (2 * rate)))
+
+
+def linear_law(v0, t0, t1, push, rate, noise, points=4001):
+    """Of V(t1) given V(t0), for dV = (push(t) - rate(t) V) dt + noise(t) dW, by quadrature."""
+    t = np.linspace(t0, t1, points)
+    pull = cumulative_trapezoid(rate(t) + 0 * t, t, axis=0, initial=0)
+    decay = np.exp(pull - pull[-1])
+    variance = simpson(np.asarray(decay * noise(t)) ** 2, x=t, axis=0)
+    return stats.norm(v0 * decay[0] + simpson(np.asarray(decay * push(t)), x=t, axis=0), np.sqrt(variance))
 
 
 def cir_law(v0, dt, rate=3.0, mean=2.0, sigma=1.5):

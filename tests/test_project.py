@@ -26,7 +26,7 @@ def test_every_public_name_is_documented():
 
 
 PUBLIC = {name: getattr(jdiff, name) for name in jdiff.__all__}
-MODULES = {name: PUBLIC.pop(name) for name in ("catalog", "densities", "distributions", "kernels")}
+MODULES = {name: PUBLIC.pop(name) for name in ("catalog", "densities", "distributions", "kernels", "terms")}
 PUBLIC |= {
     f"{home}.{name}": getattr(module, name) for home, module in MODULES.items() for name in module.__all__
 }

@@ -48,11 +48,15 @@ def smooth(tables: Sequence[Array], index: Array) -> list[Array]:
     xp = namespace(*tables, index)
     values = xp.stack(tables, axis=1)
     around = ((1, 1), (0, 0))
-    control = xp.pad(values - xp.pad(xp.diff(values, 2, 0), around, "edge") / 8, around, "reflect", reflect_type="odd")
+    control = xp.pad(
+        values - xp.pad(xp.diff(values, 2, 0), around, "edge") / 8, around, "reflect", reflect_type="odd"
+    )
     before = control[:-2]
     after = control[2:]
     own = control[1:-1]
-    pieces = xp.concatenate([(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1)
+    pieces = xp.concatenate(
+        [(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1
+    )
     inside = xp.clip(index, 0, len(values) - 1)
     node = (inside + 0.5).astype("uint32")
     offset = inside - node
