@@ -77,11 +77,10 @@ def main(count: int) -> int:
     ends = np.median([low[count:] / folds[count:], high[count:] / folds[count:]], axis=1)
     print(
         f"\nThe posterior was 95% sure of a fall in {alarms} of {count} stationary series, and in "
-        f"{np.sum(fell[count:] >= 0.95)} of {count} that approach a fold. The 90% interval of the tipping time held the "
-        f"truth in {held}. Its median ends were {ends[0]:.2f} and {ends[1]:.2f} of the true time, and it had no upper end "
-        f"in {np.sum(np.isinf(high[count:]))}. Targets {'met' if met else 'MISSED'}."
+        f"{np.sum(fell[count:] >= 0.95)} of {count} that approach a fold. The 90% interval of the tipping time "
+        f"held the truth in {held}. Its median ends were {ends[0]:.2f} and {ends[1]:.2f} of the true time, and it "
+        f"had no upper end in {np.sum(np.isinf(high[count:]))}. Targets {'met' if met else 'MISSED'}."
     )
-    print(np.column_stack([fell, low / folds, high / folds]).round(2), file=sys.stderr)
     return int(not met)
 
 

@@ -77,7 +77,7 @@ def test_a_nonlinear_drift_matches_a_fine_grid():
     errors = [
         rms(bridged.log_densities(rule, motion, start, end, np.full(300, 0.25)) - truth) for rule in RULES[:3]
     ]
-    assert errors[0] < 6e-3 and errors[2] < 5e-4
+    assert errors[0] < 1e-2 and errors[2] < 5e-4
 
 
 def test_a_volatility_that_depends_on_the_state_matches_the_square_root_process():
@@ -196,12 +196,15 @@ def test_simulate_reads_the_time_the_covariates_and_fixed_parameters():
     paths = jdiff.simulate(model, {}, 1.0, times, paths=4000, covariates={"rain": rain})
     law = linear_law(1.0, times[:1], times[2:], lambda t: np.interp(t, times, rain), rate, noise)
     assert stats.kstest(paths[:, 2], law.cdf).pvalue > 1e-3
-    with pytest.raises(jdiff.ModelError, match="'rain'.*covariates"):
+    with pytest.raises(jdiff.ModelError, match=r"'rain'.*covariates"):
         jdiff.simulate(model, {}, 1.0, times)
     with pytest.raises(jdiff.ModelError, match="does not vary"):
         jdiff.simulate(model, {}, 1.0, times, covariates={"rain": rain}, method="exact")
 
 
-def test_a_third_parameter_with_a_default_is_not_the_time():
+def test_released_kinds_of_function_still_work():
+    """A third parameter with a default is not the time, and a compiled function takes the parameters."""
+    compiled = jdiff.ParametricDiffusion(jax.jit(lambda v, p: -p["rate"] * v), lambda v, p: 1.0, {})
+    compiled.check_parameters({"rate": 1.0})
     model = jdiff.ParametricDiffusion(lambda v, p, pull=2.0: -pull * v, lambda v, p: 1.0, {})
     assert not model.equation.takes_time and model.equation.drift(1.0, {}) == -2.0

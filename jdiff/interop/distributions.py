@@ -76,8 +76,8 @@ class Diffusion(Distribution):
         start: `(...)`. The leading axes of these two and of the functions' values broadcast to the batch shape. If
             it is NaN, the first value is taken as given.
         support: the open interval that the diffusion lives on.
-        nodes: of the grid. If a function takes the time, each step has its own, of at most so many nodes in all. Steps
-            longer than two relaxation times then need more: about 100 for four, and 330 for eight.
+        nodes: of the grid. If a function takes the time, each step has its own, of at most so many nodes in all.
+            Steps longer than two relaxation times then need more: about 100 for four, and 330 for eight.
         substeps: per interval, for `sample`, which uses Diffrax's Heun scheme of strong order 1.
         time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
 

@@ -69,7 +69,8 @@ class _Series(NamedTuple):
 
     def where(self, kept: np.ndarray) -> "_Series":
         arrays: list[Any] = [None if array is None else array[kept] for array in self[:-1]]
-        return self._make([*arrays, {name: column[kept] for name, column in self.covariates.items()}])
+        covariates: Any = {name: column[kept] for name, column in self.covariates.items()}
+        return _Series(*arrays)._replace(covariates=covariates)
 
 
 def read(

@@ -22,7 +22,7 @@ class Setup(NamedTuple):
     """A model, set up for a series of states."""
 
     target: Any
-    """A `Target` that also has a `coordinate` for its steps, a `size`, `with_spare(count)`, and for a grid a `widening`."""
+    """A `Target` with a `coordinate` for its steps, a `size`, `with_spare(count)`, and for a grid a `widening`."""
     sampler: Callable[[], Sampler]
     """Makes the sampler for states that are read exactly."""
     constants: xr.Dataset

@@ -88,11 +88,17 @@ class Effect:
         parts["shares"] = (node, self.shares)
         return xr.Dataset({f"{self.name}_{key}": part for key, part in parts.items() if part[1] is not None})
 
-    @classmethod
-    def restored(cls, term: Term, name: str, posterior: xr.Dataset, constants: xr.Dataset) -> "Effect":
+
+def restored_effects(
+    terms: Sequence[Term], posterior: xr.Dataset, constants: xr.Dataset
+) -> tuple[Effect, ...]:
+    """Those of a fit."""
+    effects = []
+    for term, name in zip(terms, lists.names(terms), strict=True):
         keys = (f"{name}_{key}" for key in ("nodes", "table", "shares"))
         arrays: list[Any] = [constants[key].values if key in constants else None for key in keys]
-        return cls(term, name, tuple(map(str, posterior[f"{name}_target"].values)), *arrays)
+        effects.append(Effect(term, name, tuple(map(str, posterior[f"{name}_target"].values)), *arrays))
+    return tuple(effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,18 +109,6 @@ class Dependence:
     inputs: tuple[str, ...]
     """The covariates that the user's own functions read, and `TIME` if they take it."""
     clock: Clock
-
-    @classmethod
-    def restored(
-        cls,
-        terms: Sequence[Term],
-        inputs: tuple[str, ...],
-        clock: Clock,
-        posterior: xr.Dataset,
-        constants: xr.Dataset,
-    ) -> "Dependence":
-        named = zip(terms, lists.names(terms), strict=True)
-        return cls(tuple(Effect.restored(*pair, posterior, constants) for pair in named), inputs, clock)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -137,7 +131,7 @@ class Dependence:
 
 
 Response = Callable[[str, np.ndarray], Callable[[Changes], np.ndarray]]
-"""From a curve's name and states to its draws `(chain, draw, state)` under changes of the parameters and the inputs."""
+"""From a curve's name and states to its draws `(chain, draw, state)` under changed parameters and inputs."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,8 +47,8 @@ class Fit(FitRecord):
     def drift(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`.
 
-        With terms, `at` names the circumstances, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that is not
-        named is zero, which is its average. Every other method that takes `at` reads it in the same way.
+        With terms, `at` names the circumstances, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that
+        is not named is zero, which is its average. Every other method that takes `at` reads it in the same way.
         """
         return self._evaluate("drift", states, at)
 
@@ -223,9 +223,9 @@ class Fit(FitRecord):
     def tipping_time(self, *, group: Any = None) -> xr.DataArray:
         """Draws of when the state that the series last occupies vanishes, if the trend goes on: `(chain, draw)`.
 
-        It is on the scale of `data.times`, with a coordinate `date` for dated series. It is infinite in a draw where the
-        state lasts for ten more lengths of the data. Seasons are averaged, and covariates keep their last values.
-        Noise may carry the series out of its state well before that time.
+        It is on the scale of `data.times`, with a coordinate `date` for dated series. It is infinite in a draw
+        where the state lasts for ten more lengths of the data. Seasons are averaged, and covariates keep their last
+        values. Noise may carry the series out of its state well before that time.
 
         Args:
             group: which trajectory. By default the average one.
@@ -233,8 +233,8 @@ class Fit(FitRecord):
         data = self.data
         if not stability.has_trend(self._of_state("tipping time")):
             raise ModelError(
-                "Nothing in this fit goes on changing, so it has no tipping time. Fit with terms=[jdiff.terms.Trend()] "
-                "(--trend)."
+                "Nothing in this fit goes on changing, so it has no tipping time. Fit with "
+                "terms=[jdiff.terms.Trend()] (--trend)."
             )
         when = moments.observed(self._curves, data, stability.times_ahead(data.times), group)
         chains = self.posterior.sizes["chain"]
@@ -287,15 +287,16 @@ class Fit(FitRecord):
             horizons: numbers in the unit of `data.times`, durations such as "48h", or dates.
             start: the value to start from, in place of the last observation's.
             group: the trajectory to go on from. By default the one that was observed last.
-            covariates: the future of each that the model uses: one value to hold from now on, or one for each horizon,
-                which is reached in a straight line from the one before.
+            covariates: the future of each that the model uses: one value to hold from now on, or one for each
+                horizon, which is reached in a straight line from the one before.
         """
         row = trajectory(self.data, group)[-1]
         now = self.data.times[row]
         at = self._points(np.nan if horizons is None else horizons, "horizon", now)
         if not len(at) or at.min() < 0:
             raise DataError(
-                f"Horizons count forward from the last observation, at {self.data.clock.format(now)}. Give zero or more."
+                f"Horizons count forward from the last observation, at {self.data.clock.format(now)}. Give "
+                "zero or more."
             )
         distinct, order = np.unique(at, return_inverse=True)
         predictor = self._predictor()[0]

@@ -180,10 +180,11 @@ def _jumps(evidence: Evidence) -> str:
     sizes = abs(evidence.scores)
     far = sizes >= min(-ndtri(adequacy.ALARM / (2 * len(sizes))), sizes.max())
     worst = np.argsort(-sizes)[: min(far.sum(), 3)]
+    rows = evidence.data.rows[evidence.observations[worst]]
     count = "one step is" if far.sum() == 1 else f"{far.sum():,} steps are"
     return (
         f"Jumps: {count} too large for the model, by up to {sizes.max():.0f} standard deviations, most of all at "
-        f"{name_rows(evidence.data.rows[evidence.observations[worst]], evidence.data.source.row_word)}. That raises the volatility at such "
+        f"{name_rows(rows, evidence.data.source.row_word)}. That raises the volatility at such "
         "values, and forecasts understate the risk of large moves. Mark faulty values as missing (--missing), or fit "
         "a stretch without them (--start, --end)."
     )
@@ -204,7 +205,7 @@ def _memory(evidence: Evidence) -> str:
         )
     last = max(lag, *np.flatnonzero(abs(correlations) > _FORGOTTEN), 0) + 1
     remedy = (
-        "Keep far fewer rows."
+        "Fit or remove any season or trend first, or keep far fewer rows."
         if last == len(correlations)
         else f"Keep one row in {2 * last + 1} or fewer, so that the memory fades within a step."
     )

@@ -69,8 +69,8 @@ def future(
         last = covariate(data, name)[row]
         if name not in given:
             raise DataError(
-                f"A forecast needs the future of the covariate {name!r}, which was last {last:.4g}. Give one value to "
-                f"hold, or one for each horizon: covariates={{{name!r}: ...}} (--covariate {name}=VALUE,...)."
+                f"A forecast needs the future of the covariate {name!r}, which was last {last:.4g}. Give one value "
+                f"to hold, or one for each horizon: covariates={{{name!r}: ...}} (--covariate {name}=VALUE,...)."
             )
         values = plain_numbers(given[name])
         if values.shape not in ((), horizons.shape) or not np.isfinite(values).all():

@@ -1,7 +1,7 @@
 """Whether residuals follow a season, a trend or the groups, which the model has not been given.
 
-Real residuals often have memory as well, which mimics all three. So each test measures its own noise: a season against
-the neighbouring frequencies, and the others against the long-run variance.
+Real residuals often have memory as well, which mimics all three. So each test measures its own noise: a season
+against the neighbouring frequencies, and the others against the long-run variance.
 """
 
 from typing import NamedTuple
@@ -44,8 +44,10 @@ class Scores(NamedTuple):
 def _long_run_variance(noise: np.ndarray) -> float:
     """Of a sum of `noise`, per term. Memory can only raise it."""
     lags = int(np.clip(len(noise) // 40, 1, 100))
-    weights = 1 - np.arange(1, lags + 1) / (lags + 1)
-    return float(noise.var() * max(1 + 2 * weights @ autocorrelation(noise, lags), 1.0))
+    correlations = autocorrelation(noise, lags)
+    # The sum over lags sees long memory. The first lag alone gives a steadier figure for short memory.
+    summed = 1 + 2 * (1 - np.arange(1, lags + 1) / (lags + 1)) @ correlations
+    return float(noise.var() * max(summed, (1 + correlations[0]) / (1 - correlations[0] + 1e-9), 1.0))
 
 
 def period(scores: Scores, part: str) -> float | None:
@@ -103,4 +105,4 @@ def groups_differ(scores: Scores, part: str) -> bool:
     means = np.bincount(group, values) / counts
     freedom = len(group) - len(counts)
     noise = _long_run_variance(values - means[group]) * len(group) / freedom
-    return bool(fdtrc(len(counts) - 1, freedom, counts @ means**2 / (len(counts) - 1) / noise) < ALARM / 2)
+    return bool(fdtrc(len(counts) - 1, freedom, counts @ means**2 / (len(counts) - 1) / noise) < ALARM / 4)

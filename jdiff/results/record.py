@@ -155,7 +155,7 @@ class FitRecord:
 
     @cached_property
     def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Enough residuals for a verdict, and the observations that they belong to. Steps that were set aside have none."""
+        """Enough residuals for a verdict, and the observations of each. Steps that were set aside have none."""
         is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
         head = self if is_whole else replace(self, data=self.data._select(slice(_CHECKED)))
         scores = head._predictor()[0].residuals()

@@ -47,6 +47,6 @@ class ByGroup(Term):
             )
         if len(codes) > _MOST_GROUPS:
             raise DataError(
-                f"ByGroup takes up to {_MOST_GROUPS:,} groups, and the data have {len(codes):,}. Fit a sample of them."
+                f"ByGroup takes up to {_MOST_GROUPS:,} groups, and the data have {len(codes):,}. Fit some of them."
             )
         return Basis(codes, None, np.zeros(len(codes), int), np.ones(len(codes)))

@@ -40,8 +40,8 @@ class Covariate(Term):
             raise ModelError(f"A covariate is chosen by its name in data.covariates, not by {self.name!r}.")
         if self.name in ("time", "group"):
             raise ModelError(
-                f"A covariate cannot be called {self.name!r}, which has its own meaning in at=. Rename the column, or "
-                "use terms.Trend or terms.ByGroup."
+                f"A covariate cannot be called {self.name!r}, which has its own meaning in at=. Rename the column, "
+                "or use terms.Trend or terms.ByGroup."
             )
 
     @property

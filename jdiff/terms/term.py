@@ -22,8 +22,8 @@ _BEND_SIZE = 0.3
 class Basis(NamedTuple):
     """The functions whose weighted sum is an effect, with the shape of the weights' prior.
 
-    Function `k` has a normal weight with the scale `amplitude[family[k]] * order[k] ** -decay`. The amplitudes and the
-    decay are learned.
+    Function `k` has a normal weight with the scale `amplitude[family[k]] * order[k] ** -decay`. The amplitudes
+    and the decay are learned.
     """
 
     nodes: np.ndarray

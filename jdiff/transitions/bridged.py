@@ -91,7 +91,7 @@ class Rule:
 
 
 RULES = (Rule(1, 3), Rule(1, 5), *(Rule(2**k, n) for k, n in enumerate((9, 13, 19, 29, 43, 63, 93), 1)))
-"""From coarse to fine. With several panels, the nodes reach four or more standard deviations of the bridge each way."""
+"""From coarse to fine. With several panels, the nodes reach at least four of the bridge's standard deviations."""
 
 
 def finer(place: Array) -> Array:
@@ -208,7 +208,7 @@ def _away_from(line: Array, noise: Callable[[Array], Array], distance: Array, st
 
 
 def log_densities(rule: Rule, motion: Motion, start: Array, end: Array, dt: Array) -> Array:
-    """The log-density of each `end` given its `start`, in the coordinate of `motion`. Each has the shape `(step,)`."""
+    """The log-density of each `end` given its `start`, in the coordinate of `motion`. Each is `(step,)`."""
     weights = _weights(rule)
     times = np.eye(len(rule.fractions))
     root = jnp.sqrt(dt)

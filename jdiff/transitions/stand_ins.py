@@ -34,7 +34,7 @@ def sampled(steps: Transitions, features: np.ndarray, count: int) -> StandIns:
     for column in (start, end, *features):
         bins = ((column - column.min()) / (np.ptp(column) or 1.0) * (_BINS - 1e-9)).astype(int)
         merits.append(np.bincount(bins)[bins] ** -0.75)
-    merit = sum(part / part.sum() for part in merits)
+    merit = np.sum([part / part.sum() for part in merits], axis=0)
     chances = merit * count / merit.sum()
     for _ in range(20):
         chances = np.minimum(chances * count / chances.sum(), 1.0)
@@ -47,8 +47,8 @@ def sampled(steps: Transitions, features: np.ndarray, count: int) -> StandIns:
 def pooled(steps: Transitions, pools: np.ndarray, shape: tuple[int, int]) -> StandIns:
     """For each run of steps with one label in `pools`, a table of so many starts and changes.
 
-    The steps of a pool share their equation and their length, so their log-density is one smooth function of the start
-    and the change. The weights sum the polynomial through that function's values in the table.
+    The steps of a pool share their equation and their length, so their log-density is one smooth function of the
+    start and the change. The weights sum the polynomial through that function's values in the table.
     """
     parts = []
     for own in np.split(np.arange(len(pools)), np.flatnonzero(np.diff(pools)) + 1):

@@ -1,4 +1,4 @@
-"""The `TransitionDensity` of steps whose equation varies: which rule of `bridged` each takes, and which steps count."""
+"""The `TransitionDensity` of steps whose equation varies: each one's rule of `bridged`, and which steps count."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -102,7 +102,7 @@ class Varying:
 
     steps: Transitions
     setting: Callable[[np.ndarray, np.ndarray], Any]
-    """From some steps' places, and shares of the way through them `(time, step)`, to a pytree for `Dynamics.motion`."""
+    """From some steps' places, and shares of the way through them `(time, step)`, to what `Dynamics.motion` takes."""
     least_rate: float = 0.0
     """A rough rate of relaxation, for as long as the pilot has a lower one."""
     frequency: float = 0.0
@@ -120,7 +120,7 @@ class Varying:
         if self.pools is None or self.features is None or not is_even(self.steps.dt):
             return False
         count = 1 + np.count_nonzero(np.diff(self.pools))
-        return len(self.pools) > max(_SAMPLED, 4 * count * np.prod(_POOL_SHAPES[self.level]))
+        return len(self.pools) > max(_SAMPLED, 4 * int(count * np.prod(_POOL_SHAPES[self.level])))
 
     @property
     def is_sampled(self) -> bool:

@@ -110,8 +110,8 @@ class ParametricDiffusion(EquationModel):
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()
 
-    def _reads(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
-        return {} if self.drift is _not_saved else super()._reads(data, draws)
+    def _inputs(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
+        return {} if self.drift is _not_saved else super()._inputs(data, draws)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         curves = super().curves(data, posterior, constants)

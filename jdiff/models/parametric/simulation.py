@@ -151,7 +151,7 @@ def _checked(
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
     if model.terms:
-        message = "The model's terms are left out of this simulation. To simulate an effect, write it into f(v, p, t)."
+        message = "The model's terms are left out here. To simulate an effect, write it into f(v, p, t)."
         warnings.warn(message, JdiffWarning, stacklevel=3)
     if not all(Support(*model.support).contains(value).all() for value in values):
         raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")

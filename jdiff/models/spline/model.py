@@ -34,7 +34,7 @@ from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.noise.readings import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
-from jdiff.posterior.variation import Dependence, Variation
+from jdiff.posterior.variation import Dependence, Variation, restored_effects
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 from jdiff.transitions.steps import Transitions
@@ -247,7 +247,7 @@ class SplineDiffusion(Model):
             set_aside=tuple(constants["set_aside"].values) if "set_aside" in constants else (),
         )
         if self.terms:
-            dependence = Dependence.restored(self.terms, (), data.clock, posterior, constants)
+            dependence = Dependence(restored_effects(self.terms, posterior, constants), (), data.clock)
 
             def response(name: str, states: np.ndarray) -> Any:
                 draws = functions[name](states)

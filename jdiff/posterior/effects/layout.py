@@ -1,4 +1,4 @@
-"""From a model's terms and its data to effects: their tables, their steps, and a rough picture of what they explain."""
+"""From a model's terms and its data to effects: their tables, their steps, and roughly what they explain."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -88,13 +88,13 @@ class Layout:
         """By least squares, for `steps` that start at the observations `first`."""
         ends = np.stack([steps.start, steps.end])
         columns = [ends[..., None]]
-        pools = np.zeros(len(first), int)
+        pools: np.ndarray = np.zeros(len(first), int)
         for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
             places = effect.places(self.circumstances.select(np.stack([first, first + 1])), self.data.clock)
             if effect.targets == (FACTOR,) or places is None:
                 continue
             if basis.table is None:
-                pools = places[0]
+                pools = places[0].astype(int)
             else:
                 columns.append(linear(basis.table[:, : basis.leading], places))
         table = np.concatenate(columns, axis=-1)

@@ -5,6 +5,7 @@ has a decay, and an amplitude for each of its targets and families. Their logari
 """
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _DECAY_SPREAD = 0.3
 
 
 class EffectPrior(NamedTuple):
-    """A `ScalePrior` for the weights of all effects, one effect after another, each in the order `(function, target)`."""
+    """A `ScalePrior` for the weights of one effect after another, each in the order `(function, target)`."""
 
     units: Array
     """Of each weight."""
@@ -93,7 +94,7 @@ class JointPrior(NamedTuple):
 
     def _split(self, hyper: Array) -> list[Array]:
         edges = np.cumsum([0] + [len(part.centre) for part in self.parts])
-        return [hyper[..., low:high] for low, high in zip(edges[:-1], edges[1:], strict=True)]
+        return [hyper[..., low:high] for low, high in pairwise(edges)]
 
     def scales(self, hyper: Array) -> Array:
         each = [part.scales(own) for part, own in zip(self.parts, self._split(hyper), strict=True)]

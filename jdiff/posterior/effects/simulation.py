@@ -61,7 +61,7 @@ def _begin(equation: VaryingEquation, draws: Parameters, start: Array) -> tuple[
 def _walk(
     dynamics: Varied, x: Array, moments: Setting, lengths: Array, normals: Array
 ) -> tuple[Array, Array]:
-    """`moments` hold the start and the end of each substep. Returns the last `x`, and the free coordinate all along."""
+    """`moments` hold both ends of each substep. Returns the last `x`, and the free coordinate all along."""
 
     def one(own: Varied, x: Array, normals: Array) -> tuple[Array, Array]:
         def reader(setting: Setting, side: int) -> Callable[[Array], tuple[Array, Array]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -138,7 +139,7 @@ class VaryingTarget:
         )
 
         def excess(objective: laplace.Objective, coefficients: np.ndarray) -> Any:
-            return tuple(a - b for a, b in zip(objective(coefficients), sample(coefficients), strict=True))
+            return jax.tree.map(np.subtract, objective(coefficients), sample(coefficients))
 
         # The curvature takes many gradients and hardly depends on the rule, so only the slope is the reference's.
         curvature = laplace.curvature(

@@ -57,7 +57,7 @@ class HiddenSteps(Protocol):
     def grid(self) -> Grid: ...
 
     def linearised(self, diffusion: Any, index: Array) -> Array:
-        """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state: `(3, state)`."""
+        """The nodes' spacing on the Lamperti axis, the drift of the index, and `alpha'`, at each state."""
 
     def log_path(self, diffusion: Any, index: Array, linked: Array) -> Array:
         """The summed log-densities of the steps that are `linked`, per unit of the index."""
@@ -88,7 +88,7 @@ class OnLadder(NamedTuple):
         )
 
     def log_barrier(self, local: Array, linked: Array) -> Array:
-        """A drift too stiff for the shortest time on the ladder could gain density by error, so it loses some instead.
+        """A drift too stiff for the ladder's shortest time could gain density by error, so it loses some instead.
 
         A finer grid takes less away, so the accuracy check sees it if the posterior presses on this limit.
         """

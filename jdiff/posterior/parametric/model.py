@@ -1,10 +1,9 @@
 """A model that is one equation and a prior for each of its parameters. Everything else follows from those."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,10 +11,8 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data import suitability
-from jdiff.data.circumstances import covariate
-from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Function, Parameters
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.equation import TIME, Equation, TransitionLaw
 from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.support import Support
@@ -26,33 +23,32 @@ from jdiff.posterior.approximation import Approximation, mode
 from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
-from jdiff.posterior.effects.density import SCALES
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout, require_method
 from jdiff.posterior.effects.predictive import VaryingPredictor
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
+from jdiff.posterior.parametric import functions, kept, varying
 from jdiff.posterior.parametric import priors as prior_tools
-from jdiff.posterior.parametric import varying
 from jdiff.posterior.parametric.curves import curve, response
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.parametric.target import ParametricDensity, ParametricTarget
 from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 from jdiff.posterior.refinement import approximate
 from jdiff.posterior.sampler import Sampler
-from jdiff.posterior.variation import CURVE_TARGETS, Dependence, Variation
+from jdiff.posterior.variation import Dependence, Variation, restored_effects
 from jdiff.transitions.known import KnownSteps
 from jdiff.transitions.steps import Transitions
 
-_FIXED = "fixed_"
-_SUPPORT = "support_of_"
-"""These start the names of constants: a fixed parameter's value, and the ends of one that an effect acts on."""
 _CHECKED_STATES = np.linspace(0, 1, 64)
 """The quantiles of the data at which closed forms are checked."""
 
 
 class EquationModel(Model):
-    """Subclasses are frozen dataclasses with a `name`, an `equation` and `priors_for`, and optionally `noise` and `terms`."""
+    """Subclasses are frozen dataclasses with a `name`, an `equation` and `priors_for`.
+
+    They may also have `noise` and `terms`.
+    """
 
     methods: ClassVar[tuple[str, ...]] = (
         "marginal",
@@ -80,39 +76,9 @@ class EquationModel(Model):
         """The parameters whose priors the user chose. The fit notes the priors of all others."""
         return ()
 
-    def check_parameters(self, p: Mapping[str, Any]) -> dict[str, frozenset[str]]:
-        """Refuse parameters that the two functions cannot be evaluated with. Returns the names that each reads.
-
-        An entry may be a prior, or a value. The time need not be there.
-        """
-        shapes = {
-            name: value.shape() if prior_tools.is_law(value) else np.shape(value) for name, value in p.items()
-        }
-        shapes |= {TIME: ()} if self.equation.takes_time else {}
-        reads = {}
-        for name in ("drift", "volatility"):
-            try:
-                shape, reads[name] = _traced(getattr(self.equation, name), tuple(shapes.items()))
-            except KeyError as error:
-                raise ModelError(
-                    f"The {name} uses the parameter {error}, which was not given. Add it, or if it is a column of the "
-                    "data, add it to their covariates."
-                ) from None
-            except (TypeError, IndexError) as error:
-                raise ModelError(
-                    f"The {name} cannot be traced as f(v, p) or f(v, p, t). Write it with jax.numpy, and with "
-                    f"jnp.where in place of if. JAX said: {str(error).splitlines()[0]}"
-                ) from error
-            if math.prod(shape) != 1:
-                raise ModelError(f"The {name} must return one number, but returns shape {shape}.")
-        return reads
-
-    def _inputs(self, data: Observations, p: Mapping[str, Any]) -> dict[str, float]:
-        """The time and the covariates that the functions read, each at a typical value."""
-        covariates = [name for name in data.covariates if name not in p]
-        read = frozenset.union(*self.check_parameters({**p, **dict.fromkeys(covariates, 0.0)}).values())
-        typical = {name: covariate(data, name).mean() for name in covariates if name in read}
-        return typical | ({TIME: (data.times.min() + data.times.max()) / 2} if TIME in read else {})
+    def check_parameters(self, p: Mapping[str, Any]) -> None:
+        """Refuse parameters that the two functions cannot be evaluated with."""
+        functions.check(self.equation, p)
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(
@@ -138,26 +104,29 @@ class EquationModel(Model):
             raise ModelError(
                 f"{both.pop()!r} is both a parameter and a covariate of the data. Rename one of them."
             )
-        inputs = self._inputs(data, given)
+        inputs = functions.inputs(self.equation, given, data)
+        self.check_parameters(given | inputs)
         if self.terms or inputs:
             require_method(
                 method, "terms" if self.terms else "an equation that reads the time or a covariate"
             )
         target = self._target(data, method, laws, fixed | inputs)
-        constants = xr.Dataset({_FIXED + name: _labelled(name, value) for name, value in fixed.items()})
         chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.given_priors()]
         notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
         if self.terms or inputs:
-            reads = self.check_parameters(given | inputs)
-            layout = Layout.of(
-                self.terms, partial(varying.targets, laws=given, reads=reads), tuple(inputs), data
+            targets = partial(
+                varying.targets, laws=given, needs=partial(functions.needs, self.equation, given | inputs)
             )
-            with_effects, kept = varying.target(target, layout)
-            if taken := given.keys() & {*_effect_names(layout.dependence), "group"}:
-                raise ModelError(f"With these terms a parameter cannot be called {taken.pop()!r}. Rename it.")
-            setup = with_effects.setup(method, constants.assign(kept), notes + _typical_note(inputs, data))
+            layout = Layout.of(self.terms, targets, tuple(inputs), data)
+            if taken := given.keys() & {*kept.effect_names(layout.dependence.effects), "group"}:
+                raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
+            with_effects, constants = varying.target(target, layout)
+            constants = constants.assign(kept.constants(fixed, with_effects.supports))
+            setup = with_effects.setup(method, constants, notes + _typical_note(inputs, data))
         else:
-            setup = Setup(target, partial(self._sampler, target, data, method), constants, notes)
+            setup = Setup(
+                target, partial(self._sampler, target, data, method), kept.constants(fixed, {}), notes
+            )
         return setup._replace(posterior_warnings=partial(prior_tools.uninformed, target.priors))
 
     def _require_support(self, data: Observations) -> None:
@@ -220,53 +189,41 @@ class EquationModel(Model):
         return skeleton.sampler(approximation, kernel, problem)
 
     def _draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
-        """Of every parameter that the functions take, fixed or not: `(chain, draw, ...)`."""
-        fixed = {
-            str(name)[len(_FIXED) :]: a.values
-            for name, a in constants.items()
-            if str(name).startswith(_FIXED)
-        }
-        extras = self._extras(posterior, constants)
-        draws = {str(name): array.values for name, array in posterior.items() if name not in extras}
-        return draws | _for_each_draw(fixed, posterior)
+        """Of every parameter, fixed or not: `(chain, draw, ...)`."""
+        others = kept.effect_names(restored_effects(self.terms, posterior, constants))
+        return kept.draws(posterior, constants, others + ["path", "noise_sd"] * (self.noise is not None))
 
-    def _extras(self, posterior: xr.Dataset, constants: xr.Dataset) -> list[str]:
-        """The variables of the posterior that are no parameters of the equation."""
-        effects = Dependence.restored(self.terms, (), Clock(), posterior, constants)
-        return _effect_names(effects) + ["path", "noise_sd"] * (self.noise is not None)
-
-    def _reads(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
-        """`_inputs`, for parameters like these draws."""
-        if not (self.equation.takes_time or data.covariates):
-            return {}
-        return self._inputs(data, {name: values[0, 0] for name, values in draws.items()})
+    def _inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
+        return functions.inputs(self.equation, {name: values[0, 0] for name, values in draws.items()}, data)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         equation = self.equation
         draws = self._draws(posterior, constants)
-        inputs = self._reads(data, draws)
-        draws |= _for_each_draw(inputs, posterior)
-        reported = [name + suffix for name in draws for suffix in ("", "_sd")]
+        inputs = self._inputs(data, draws)
+        reported = [
+            shown
+            for name in draws
+            if name in posterior
+            for shown in [name] + [f"{name}_sd"] * (f"{name}_by_group" in posterior.keys() - draws.keys())
+        ]
+        draws |= kept.for_each_draw(inputs, posterior)
         curves = Curves(
             "state",
             partial(np.linspace, *range_of_states(data, constants)),
-            {name: partial(curve, getattr(equation, name), draws) for name in ("drift", "volatility")},
-            tuple(
-                name
-                for name in dict.fromkeys(reported)
-                if name in posterior and name != "noise_sd" * bool(self.noise)
-            ),
+            {name: partial(curve, getattr(equation, name), draws) for name in functions.PARTS},
+            tuple(reported),
             coordinate=Coordinate(equation.support.free, equation.support.state),
             support=equation.support,
         )
         if self.terms or inputs:
-            dependence = Dependence.restored(self.terms, tuple(inputs), data.clock, posterior, constants)
-            respond = partial(response, equation, draws, _supports(constants))
+            dependence = Dependence(
+                restored_effects(self.terms, posterior, constants), tuple(inputs), data.clock
+            )
+            supports = kept.supports(constants)
+            respond = partial(response, equation, draws, tuple(supports.items()))
             centre = float(constants["effect_centre"])
             curves = curves.varying(
-                Variation(
-                    dependence, posterior, respond, equation.support, centre, dict(_supports(constants))
-                )
+                Variation(dependence, posterior, respond, equation.support, centre, supports)
             )
         return self.measurement.described(curves, data, posterior)
 
@@ -277,9 +234,9 @@ class EquationModel(Model):
         if (variation := curves.variation) is not None:
             draws = draws_of(posterior)
             span = curves.coordinate.free(curves.grid(2))
-            inputs = self._reads(data, draws)
+            supports = tuple(variation.supports.items())
             own = varying.Formula(
-                self.equation, _supports(constants), tuple(draws), inputs, variation.centre, span
+                self.equation, supports, tuple(draws), self._inputs(data, draws), variation.centre, span
             )
             equation = VaryingEquation.of(own, variation.dependence.effects)
             return VaryingPredictor(data, posterior, curves_of, self.measurement, equation, draws_of)
@@ -313,66 +270,12 @@ class _KnownLawPredictor(DiffusionPredictor):
         return normal_scores(*np.log(np.maximum(self.law.tails(typical, *self.data.transitions()), 1e-300)))
 
 
-def _effect_names(dependence: Dependence) -> list[str]:
-    """What the effects add to the posterior."""
-    names = [SCALES] if dependence.effects else []
-    for effect in dependence.effects:
-        by_group = [
-            name for name in effect.targets if effect.shares is not None and name not in CURVE_TARGETS
-        ]
-        names += [effect.variable, *(name + suffix for name in by_group for suffix in ("_sd", "_by_group"))]
-    return names
-
-
-def _supports(constants: xr.Dataset) -> varying.Supports:
-    kept = {str(name): ends.values for name, ends in constants.items() if str(name).startswith(_SUPPORT)}
-    return tuple((name[len(_SUPPORT) :], Support.of(tuple(ends))) for name, ends in kept.items())
-
-
-def _labelled(name: str, value: Any) -> tuple[list[str], Any]:
-    return [f"{name}_dim_{i}" for i in range(np.ndim(value))], value
-
-
-def _for_each_draw(values: Mapping[str, Any], posterior: xr.Dataset) -> dict[str, np.ndarray]:
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    return {name: np.broadcast_to(value, shape + np.shape(value)) for name, value in values.items()}
-
-
 def _typical_note(inputs: Mapping[str, float], data: Observations) -> tuple[str, ...]:
     shown = [
         f"the time {data.clock.format(x)}" if name == TIME else f"{name} = {x:.4g}"
         for name, x in inputs.items()
     ]
     return (f"Unless at= says otherwise, the curves are those for {' and '.join(shown)}.",) if shown else ()
-
-
-class _Recording(dict[str, Any]):
-    """Parameters that note which of them are read."""
-
-    read: set[str]
-
-    def __getitem__(self, name: str) -> Any:
-        self.read.add(name)
-        return super().__getitem__(name)
-
-    def get(self, name: str, default: Any = None) -> Any:  # type: ignore[override]
-        return self[name] if name in self else default
-
-
-@lru_cache(64)
-def _traced(
-    function: Function, shapes: tuple[tuple[str, Any], ...]
-) -> tuple[tuple[int, ...], frozenset[str]]:
-    """The shape of what `function` returns for parameters of these shapes, and the names that it reads."""
-    read: set[str] = set()
-
-    def call(v: Array, p: Parameters) -> Array:
-        recording = _Recording(p)
-        recording.read = read
-        return function(v, recording)
-
-    p = {name: np.ones(shape) if shape else 1.0 for name, shape in shapes}
-    return np.shape(jax.eval_shape(call, 1.0, p)), frozenset(read)
 
 
 @jax.jit

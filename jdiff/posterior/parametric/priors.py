@@ -132,7 +132,7 @@ class Priors(NamedTuple):
     def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """The parameters with the fixed ones, and their log-prior with its Jacobian."""
         parameters = dict(self.fixed)
-        total = 0.0
+        total: Array = 0.0
         rest = self.centre + self.scale * coefficients
         for name, law in sorted(self.laws.items()):
             shape = _free_shape(law)
@@ -213,9 +213,10 @@ def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
         return ()
     with np.errstate(all="ignore"):
         is_tied = (abs(np.atleast_2d(np.corrcoef(draws.T)))[is_vague] > _TIED).any(0)
+    vague = dict.fromkeys(np.array(names)[is_vague | is_tied])
     widths = ", ".join(f"{names[i]} keeps {min(shares[i], 1):.0%}" for i in np.flatnonzero(is_vague))
     return (
-        f"The data say little about {' and '.join(dict.fromkeys(np.array(names)[is_vague | is_tied]))}, so what is reported "
+        f"The data say little about {' and '.join(vague)}, so what is reported "
         f"rests on the prior ({widths} of the prior's width). This happens when steps are far longer than the "
         "relaxation time, or the series is shorter than a few of those. Observe more often or for longer, or give "
         "a prior that you trust.",

@@ -1,6 +1,6 @@
 """An equation with parameters, under effects or with functions that read the time or a covariate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -34,8 +34,8 @@ _WIDEST = 3.0
 """A large effect on a parameter is no more than so many widths of its prior."""
 
 
-def targets(term: Term, laws: Mapping[str, Any], reads: Mapping[str, frozenset[str]]) -> tuple[str, ...]:
-    """What a term acts on, given the priors and the names that "drift" and "volatility" each read."""
+def targets(term: Term, laws: Mapping[str, Any], needs: Callable[[str, str], bool]) -> tuple[str, ...]:
+    """What a term acts on, given the priors, and whether the "drift" or the "volatility" `needs` a parameter."""
     free = [name for name, law in laws.items() if prior_tools.is_law(law) and not law.shape()]
     if not isinstance(term.on, str):
         if unknown := [name for name in term.on if name not in free]:
@@ -49,7 +49,7 @@ def targets(term: Term, laws: Mapping[str, Any], reads: Mapping[str, frozenset[s
         return ON_CURVES[term.on]
     found: list[str] = []
     for part in ("drift", "volatility") if term.on == "both" else (term.on,):
-        found += [name for name in free if name in reads[part]] or ON_CURVES[part]
+        found += [name for name in free if needs(part, name)] or ON_CURVES[part]
     return tuple(dict.fromkeys(found))
 
 
@@ -151,8 +151,7 @@ def target(plain: ParametricTarget, layout: Layout) -> tuple[VaryingTarget, xr.D
     found = VaryingTarget(own, layout, EffectPrior.of(layout, units), transition, supports)
     if layout.dependence.inputs:
         found = replace(found, own=own._replace(start=_best_start(found, plain, start)))
-    kept = {f"support_of_{name}": ("end", [support.low, support.high]) for name, support in supports.items()}
-    return found, layout.constants(centre).assign(kept)
+    return found, layout.constants(centre)
 
 
 def _best_start(found: VaryingTarget, plain: ParametricTarget, start: np.ndarray) -> np.ndarray:
