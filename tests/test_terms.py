@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.distributions import LogNormal, Normal
-from scipy import signal
+from scipy import signal, stats
 
 import jdiff
 from benchmarks import tipping, varying
@@ -20,7 +20,7 @@ from jdiff.cli.main import main
 from jdiff.posterior.draws import labelled
 from jdiff.results import misfits, patterns
 from tests.examples import NAME, SINCE_FORMAT_3, answers
-from tests.oracles import linear_law, ou_series
+from tests.oracles import cir_law, linear_law, ou_series
 from tests.test_saved_fits import Page
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
@@ -74,7 +74,9 @@ def test_covariates_and_group_labels_follow_their_rows(tmp_path):
     data = jdiff.read(tmp_path / "a.csv", group="site", covariates="rain", duplicates="last", log=True)
     np.testing.assert_equal(data.covariates["rain"], [5, 7, np.nan, 2])
     np.testing.assert_allclose(np.exp(data.values), [3, 1, 2, 7])
-    assert data.source.group_names == ("b", "a")
+    assert (
+        data.source.group_names == ("b", "a") and "dropped along with their 'rain'" in data.source.warnings[0]
+    )
     with pytest.raises(jdiff.DataError, match="no column 'snow'"):
         jdiff.read(tmp_path / "a.csv", group="site", covariates=["snow"])
     with pytest.raises(jdiff.DataError, match="covariate 'rain'"):
@@ -145,6 +147,32 @@ def test_a_forecast_asks_for_a_covariates_future(saved, capsys):
     command = ["forecast", str(FOLDER / "terms.nc"), "--horizons", "2d", "4d", "--group", "b"]
     assert main(command) == 2 and "--covariate rain=" in capsys.readouterr().err
     assert main([*command, "--covariate", "rain=1,2", "--start", "0.5"]) == 0
+
+
+def test_a_series_keeps_following_its_trend_far_beyond_the_data(saved):
+    """The rain is held far outside its range, so the state comes to rest where the drift that is shown is zero."""
+    weights = 0 * saved.posterior["covariate_weights"]
+    weights[:, :, 0, 0] = 60.0
+    still = {name: 0 * saved.posterior[name] for name in ("trend_weights", "season_weights")}
+    fit = replace(saved, posterior=saved.posterior.assign(still | {"covariate_weights": weights}))
+    states = np.linspace(0, 40, 2001)
+    rest = states[abs(fit.drift(states, at={"rain": 8.0, "group": "c"}).values).argmin(-1)]
+    ahead = fit.forecast(["60d"], covariates={"rain": 8.0}).values[..., 0]
+    assert np.median(rest) > 4 and np.median(abs(ahead - rest)) < 0.5
+
+
+def test_forecasts_with_effects_stay_sound_near_an_end(saved):
+    times = np.arange(50.0)
+    data = jdiff.Observations(1 + 0.99 * np.sin(times), times)
+    model = jdiff.ParametricDiffusion(
+        lambda v, p, t: p["mean"] - v, lambda v, p: 1.3 * v**0.5, {"mean": Normal()}, (0, np.inf)
+    )
+    posterior = labelled({"mean": np.ones((2, 500))})
+    fit = replace(
+        saved, data=data, model=model, posterior=posterior, constants=saved.constants[["effect_centre"]]
+    )
+    ahead = fit.forecast([2.0], start=1.0).values.ravel()
+    assert stats.kstest(ahead, cir_law(1.0, 2.0, 1.0, 1.0, 1.3).cdf).pvalue > 1e-3 and ahead.max() < 15
 
 
 def test_the_outputs_show_each_effect_and_keep_labels_as_text(saved, tmp_path):

@@ -1,5 +1,6 @@
 """Everything besides the state that an equation may depend on: the time, the covariates and the group."""
 
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -80,7 +81,8 @@ def group_code(data: Observations, label: Any) -> float:
     if data.groups is None:
         raise DataError("The data are one trajectory. Leave group out.")
     codes = np.unique(data.groups)
-    if str(label) in data.source.group_names:
+    is_code = isinstance(label, numbers.Real) and label in codes
+    if str(label) in data.source.group_names and not is_code:
         label = data.source.group_names.index(str(label))
     try:
         return float(codes[codes == float(label)][0])

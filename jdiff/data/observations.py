@@ -16,6 +16,10 @@ _NUMBERED_DATES = (
     "The times look like dates written as numbers, such as 20201231, but were taken as plain numbers, which makes "
     "some steps far too long. If they are dates, convert them with pandas.to_datetime(times, format=...)."
 )
+_DROPPED_COVARIATE = (
+    "Rows without a value were dropped along with their {!r}, which is taken as linear between the rows that are "
+    "left. If it changes much in between, its effect is misjudged."
+)
 
 
 @dataclass(frozen=True)
@@ -161,6 +165,10 @@ class Observations:
         keep = ~(np.isnan(values) | np.isnan(times) | (False if groups is None else np.isnan(groups)))
         if not keep.any():
             raise DataError("There are no observations: no row has both a value and a time. Check the input.")
+        if unused := [
+            name for name, column in covariates.items() if (~keep & ~np.isnan(column + times)).any()
+        ]:
+            self.source = replace(source, warnings=(*source.warnings, _DROPPED_COVARIATE.format(unused[0])))
         index: Any = slice(None) if keep.all() else np.flatnonzero(keep)
         if groups is not None:
             index = np.flatnonzero(keep)[np.lexsort((times[index], groups[index]))]

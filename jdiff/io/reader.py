@@ -208,7 +208,7 @@ def from_table(table: Table, wanted: Selection) -> Observations:
         table.notes.append(
             f"the rows stop for {closed}; if those take no time, add calendar='business' (--calendar business)"
         )
-    return data._with(notes=tuple(table.notes), warnings=tuple(table.warnings))
+    return data._with(notes=tuple(table.notes), warnings=(*table.warnings, *data.source.warnings))
 
 
 def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | None]:

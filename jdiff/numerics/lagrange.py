@@ -41,7 +41,7 @@ def linear(table: Array, index: Array) -> Array:
 
 
 def smooth(tables: Sequence[Array], index: Array) -> list[Array]:
-    """Quadratic splines through flat `tables`, at fractional indices. Beyond the ends they stay as they are.
+    """Quadratic splines through flat `tables`, at fractional indices. Beyond the ends they go on straight.
 
     Unlike `linear` they have no kinks, whose missing curvature would falsify a Hessian.
     """
@@ -60,7 +60,11 @@ def smooth(tables: Sequence[Array], index: Array) -> list[Array]:
     inside = xp.clip(index, 0, len(values) - 1)
     node = (inside + 0.5).astype("uint32")
     offset = inside - node
+    # With this in place of the square, the value beyond an end follows the tangent there.
+    square = offset * (2 * (index - node) - offset)
     # One gather of whole rows is several times quicker than one for each column.
     found = xp.unstack(pieces[node], axis=-1)
     count = len(tables)
-    return [found[i] + offset * (found[count + i] + offset * found[2 * count + i]) for i in range(count)]
+    return [
+        found[i] + (index - node) * found[count + i] + square * found[2 * count + i] for i in range(count)
+    ]

@@ -12,7 +12,7 @@ from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
-from jdiff.posterior.variation import Variation
+from jdiff.posterior.variation import Effect, Variation
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,13 @@ class Curves:
             return self
         functions = {name: lambda v, name=name: variation.curve(name, v)(moment) for name in self.functions}
         return replace(self, functions=functions)
+
+    def with_only(self, is_kept: Callable[[Effect], bool]) -> "Curves":
+        """As if the other effects were zero."""
+        assert self.variation is not None
+        dependence = self.variation.dependence
+        fewer = replace(dependence, effects=tuple(filter(is_kept, dependence.effects)))
+        return replace(self, variation=replace(self.variation, dependence=fewer))
 
     def parameters(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         """The draws of each of `scalars`, and of each entry of one that has a shape."""

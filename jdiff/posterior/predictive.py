@@ -264,9 +264,11 @@ class DiffusionPredictor:
             not curves.extrapolates
             and (outside := np.mean((paths < low) | (paths > high), axis=(0, 1)).max()) > 0.1
         ):
+            onward = "turns paths back" if curves.confined else "carries the trend on"
+            onward = "goes on straight" if curves.has_term("trend") or curves.covariates else onward
             message = (
                 f"{outside:.0%} of the forecasts leave the range of the data. Out there the curves are the prior's, "
-                f"which {'turns paths back' if curves.confined else 'carries the trend on'}. "
+                f"which {onward}. "
                 "Use shorter horizons, or a parametric model."
             )
             warnings.warn(message, JdiffWarning, stacklevel=3)

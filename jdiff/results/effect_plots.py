@@ -51,6 +51,8 @@ def _against_time(axes: Axes, data: Observations, y: str) -> None:
     if hasattr(locator, "maxticks"):
         locator.minticks = 3
         locator.maxticks = dict.fromkeys(locator.maxticks, 7)
+    elif data.clock.origin is None:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
 
 
 def draw_profile(axes: Axes, profile: Profile, data: Observations) -> None:
@@ -103,6 +105,8 @@ def draw_potentials(axes: Axes, effect: Effect, curves: Curves, data: Observatio
     # A season ends where it began.
     shown = np.arange(min(len(points) - effect.term.is_periodic, 2 * _SHOWN))
     states = curves.grid(101)
+    # Any other effect of time would come along with it.
+    curves = curves.with_only(lambda other: other is effect or other.shares is not None)
     palette = colormaps["tab10" if axis == "group" else "viridis"]
     for i in shown:
         level = landscape.potential(curves.at(circumstances.select(i)), states).mean((0, 1))

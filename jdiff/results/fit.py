@@ -227,6 +227,8 @@ class Fit(FitRecord):
         where the state lasts for ten more lengths of the data. Seasons are averaged, and covariates keep their last
         values. Noise may carry the series out of its state well before that time.
 
+        Your own `f(v, p, t)` is followed as it is, so put a season into `terms.Seasonal`, not into that.
+
         Args:
             group: which trajectory. By default the average one.
         """

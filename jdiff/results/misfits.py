@@ -87,25 +87,28 @@ def _missing_terms(evidence: Evidence) -> list[str]:
     def has(term: Term, part: str) -> bool:
         return term.on in (part, "both") or not isinstance(term.on, str)
 
+    def has_season(part: str, period: float) -> bool:
+        rates = [term.frequency(data.clock) for term in terms if term.is_periodic and has(term, part)]
+        return any(abs(period * rate / (2 * np.pi) - 1) < 0.03 for rate in rates)
+
     def advice(kind: type[Term], parts: list[str], value: str = "") -> str:
         on = "both" if len(parts) > 1 else parts[0]
         return f"{kind.flag}{value}" + ("" if on == "drift" else f" {kind.flag}-on {on}")
 
     periods = {}
     for part in _PARTS:
-        known = [term.frequency(data.clock) for term in terms if term.is_periodic and has(term, part)]
-        period = patterns.period(scores, part)
-        if period is not None and not any(abs(period * rate / (2 * np.pi) - 1) < 0.03 for rate in known):
+        if (period := patterns.period(scores, part)) is not None and not has_season(part, period):
             periods[part] = period
     if periods:
         # A missing season of the drift makes the residuals' sizes repeat twice as often.
         period = next(iter(periods.values()))
         parts = [part for part in periods if abs(periods[part] / period - 1) < 0.03]
+        present = [part for part in _PARTS if has_season(part, period)]
         shown = _named_period(period, np.ptp(scores.times), data)
         messages.append(
             f"Season: the {' and the '.join(parts)} {'repeat' if len(parts) > 1 else 'repeats'} with a period of "
             f"{shown}. The curves average over that, and their bands do not hold at any one time. Fit the season "
-            f"({advice(Seasonal, parts, f' {shown}')})."
+            f"({advice(Seasonal, parts + present, f' {shown}')})."
         )
     for kind, shows, finding in (
         (

@@ -5,7 +5,6 @@ as the parabola that fits it best over the nearer half of the data. That is the 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -134,12 +133,7 @@ def has_trend(curves: Curves) -> bool:
 
 
 def without_seasons(curves: Curves) -> Curves:
-    assert curves.variation is not None
-    dependence = curves.variation.dependence
-    slow = replace(
-        dependence, effects=tuple(effect for effect in dependence.effects if not effect.term.is_periodic)
-    )
-    return replace(curves, variation=replace(curves.variation, dependence=slow))
+    return curves.with_only(lambda effect: not effect.term.is_periodic)
 
 
 def times_ahead(times: np.ndarray) -> np.ndarray:

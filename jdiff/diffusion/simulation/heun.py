@@ -26,7 +26,7 @@ Coefficients = Callable[[Array, Array], tuple[Coefficient, Coefficient]]
 """From a step's number, and a share of the way through it, to the drift and the volatility then."""
 
 
-def _near_an_end(
+def near_an_end(
     drift: Coefficient,
     volatility: Coefficient,
     support: Support,
@@ -97,7 +97,7 @@ def paths(
         moved = solver.step(terms, *shares, u, number, solver.init(terms, *shares, u, number), False)[0]
         if support == Support():
             return moved
-        return _near_an_end(*coefficients(number, shares[0]), support, u, h, dw, moved)
+        return near_an_end(*coefficients(number, shares[0]), support, u, h, dw, moved)
 
     def interval(u: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         key, dt, number = inputs

@@ -13,7 +13,6 @@ from jdiff.diffusion.walls import Walls
 from jdiff.models.spline import automatic, character
 from jdiff.models.spline.automatic import Automatic
 from jdiff.posterior.effects.layout import Layout
-from jdiff.posterior.variation import SHIFT
 from jdiff.transitions.steps import Transitions
 
 _WANDERS = (
@@ -66,8 +65,9 @@ def choose(
     sizes = None
     if layout is not None:
         sizes = layout.sizes(steps, layout.first_rows(wild))
-        moves = any(SHIFT in effect.targets and effect.term.goes_on for effect in layout.dependence.effects)
-        kind = kind._replace(confined=kind.confined or character.is_confined(sizes.calm), moves=moves)
+        kind = kind._replace(
+            confined=kind.confined or character.is_confined(sizes.calm), moves=layout.goes_on
+        )
     notes += [_WANDERS] * (not kind.confined) + [_DETAILED] * kind.detailed
     shape = automatic.geometry(coordinate, support, kind.detailed)
     prior = automatic.build(shape, steps, kind, sizes)

@@ -181,9 +181,8 @@ class SplineDiffusion(Model):
             target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
             if layout is None:
                 return Setup(target, partial(self._sampler, target, states, method), constants, notes)
-            left_out = constants["set_aside"].values if "set_aside" in constants else ()
-            with_effects, kept = varying.target(target, layout, layout.first_rows(left_out))
-            return with_effects.setup(method, constants.assign(kept), notes)
+            with_effects, constants = varying.target(target, layout, constants)
+            return with_effects.setup(method, constants, notes)
 
         if self.terms:
             require_method(method, "terms")
@@ -250,7 +249,12 @@ class SplineDiffusion(Model):
             dependence = Dependence(restored_effects(self.terms, posterior, constants), (), data.clock)
 
             def response(name: str, states: np.ndarray) -> Any:
-                draws = functions[name](states)
+                is_drift = name == "drift"
+                draws = (
+                    varying.drift(shape, coefficients, constants, states)
+                    if is_drift
+                    else functions[name](states)
+                )
                 return lambda _: draws
 
             centre = float(constants["effect_centre"])
@@ -261,9 +265,7 @@ class SplineDiffusion(Model):
         curves_of = partial(self.curves, data, constants=constants)
         if (variation := curves_of(posterior).variation) is None:
             return super().predictor(data, posterior, constants)
-        shape = Geometry.from_dataset(constants)
-        low, high = shape.warp(np.array(range_of_states(data, constants)))
-        own = varying.SplineEquation.of(shape, low, high, variation.centre)
+        own = varying.SplineEquation.of(Geometry.from_dataset(constants), constants)
         return VaryingPredictor(
             data,
             posterior,

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jdiff.densities.spline.geometry import Design, Geometry, Potential
+from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import STARTS
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import smooth
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.effects.prior import EffectPrior
@@ -26,7 +26,9 @@ from jdiff.transitions.pointwise import hermite
 _SHARES = np.linspace(-0.5, 1.5, 257)
 """Where the Lamperti transform is tabulated, in ranges of the data."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
-"""Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it stays as it is."""
+"""Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it goes on straight."""
+_MARGIN = 0.1
+"""How far beyond the data the spline's own drift holds, in such ranges, if an effect may carry the series away."""
 
 
 def targets(term: Term) -> tuple[str, ...]:
@@ -36,6 +38,31 @@ def targets(term: Term) -> tuple[str, ...]:
             "'volatility' or 'both', or fit a parametric model."
         )
     return ON_CURVES[term.on]
+
+
+def _alpha(potential: Potential, coefficients: Splines, x: Array, ends: Array, goes_on: Array) -> Array:
+    """The drift on the Lamperti axis, on which the data have these `ends`.
+
+    The spline levels off beyond the data, and would let go of a series that a trend keeps pushing. So if it
+    `goes_on`, it keeps the mean pull that it has over the nearer half of the data.
+    """
+    xp = namespace(x, coefficients.xi)
+    low = ends[..., :1]
+    span = ends[..., 1:] - low
+    marks = low + span * np.array([-_MARGIN, 0.5, 1 + _MARGIN])
+    held = xp.where(goes_on, xp.clip(x, marks[..., :1], marks[..., 2:]), x)
+    (alpha,), (at_marks,) = (potential.derivatives(coefficients, places, (1,)) for places in (held, marks))
+    pulls = xp.minimum(xp.diff(at_marks) / xp.diff(marks), 0.0)
+    return alpha + (x - held) * xp.where(x < held, pulls[..., :1], pulls[..., 1:])
+
+
+def drift(shape: Geometry, coefficients: Splines, constants: xr.Dataset, states: np.ndarray) -> np.ndarray:
+    """Draws of the drift without any effect, as `SplineEquation` has it."""
+    design = shape.design(shape.warp(states))
+    x, slope, ito = design.lamperti(coefficients.xi)
+    ends = shape.design(constants["effect_span"].values).lamperti(coefficients.xi)[0]
+    alpha = _alpha(shape.potential, coefficients, x, ends, constants["goes_on"].values > 0)
+    return (alpha - ito) / (slope * design.stretch)
 
 
 class OnLampertiAxis(NamedTuple):
@@ -61,6 +88,9 @@ class OnLampertiAxis(NamedTuple):
         reached, slope = self.place(u)
         return u + (x - reached) / slope
 
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        return moved
+
     def motion(self, changes: Changes) -> Motion:
         factor = jnp.exp(changes.get(FACTOR, 0.0))
         weights = {1: changes[SHIFT], 2: changes[SLOPE]} if SHIFT in changes else {}
@@ -83,32 +113,38 @@ class SplineEquation(NamedTuple):
     """At the nodes."""
     offsets: Array
     """The states there, less the centre of the slope's effect."""
+    goes_on: Array
+    """As in `_alpha`."""
 
     @classmethod
-    def of(cls, shape: Geometry, low: float, high: float, centre: float) -> "SplineEquation":
-        """For data from `low` to `high` in the warped coordinate."""
+    def of(cls, shape: Geometry, constants: xr.Dataset) -> "SplineEquation":
+        low, high = constants["effect_span"].values
         nodes = low + (high - low) * _SHARES
-        return cls(shape.potential, nodes, shape.design(nodes), shape.warp.inverse(nodes) - centre)
+        offsets = shape.warp.inverse(nodes) - float(constants["effect_centre"])
+        return cls(
+            shape.potential, nodes, shape.design(nodes), offsets, np.asarray(constants["goes_on"].values > 0)
+        )
 
     def under(self, parameters: Parameters) -> OnLampertiAxis:
         coefficients = coefficients_of(parameters)
         x, slope, ito = self.design.lamperti(coefficients.xi)
-        low, high = x[np.searchsorted(_SHARES, [0.0, 1.0])]
-        even = low + (high - low) * _EVEN
+        ends = x[np.searchsorted(_SHARES, [0.0, 1.0])]
+        even = ends[0] + (ends[1] - ends[0]) * _EVEN
         cell = jnp.searchsorted(x[1:-1], even)
         index = cell + (even - x[cell]) / (x[cell + 1] - x[cell])
         precision = slope * self.design.stretch
         others = smooth([precision, precision * self.offsets, ito], index)
-        (alpha,) = self.potential.derivatives(coefficients, even, (1,))
+        alpha = _alpha(self.potential, coefficients, even, ends, self.goes_on)
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]
         return OnLampertiAxis(self.nodes, x, slope * width, spacing, (alpha, *others))
 
 
-def target(plain: SplineTarget, layout: Layout, first: np.ndarray) -> tuple[VaryingTarget, xr.Dataset]:
-    """`plain` with effects, and what a fit must keep of them. Its steps start at the observations `first`."""
+def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[VaryingTarget, xr.Dataset]:
+    """`plain` with effects, and its `constants` with what a fit must keep of them."""
     steps = plain.transitions
     warp = plain.geometry.warp
+    first = layout.first_rows(constants["set_aside"].values if "set_aside" in constants else ())
     sizes = layout.sizes(steps, first)
     states = warp.inverse(steps.start)
     stretch = warp.derivatives(states)[0]
@@ -119,9 +155,11 @@ def target(plain: SplineTarget, layout: Layout, first: np.ndarray) -> tuple[Vary
         SLOPE: sizes.pull / np.sqrt(np.mean((stretch * (states - centre)) ** 2)),
         FACTOR: 1.0,
     }
-    equation = SplineEquation.of(plain.geometry, *steps.extent, centre)
+    constants = constants.assign(layout.constants(centre)).assign(effect_span=("end", np.array(steps.extent)))
+    constants = constants.assign(goes_on=int(layout.goes_on and bool(constants.get("confined", False))))
+    equation = SplineEquation.of(plain.geometry, constants)
     own = OwnModel(plain, plain.prior_arrays(), equation, np.zeros(plain.size))
     if isinstance(plain.prior, Automatic):
         own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=STARTS)
     transition = layout.transition(steps, first, sizes.relaxation)
-    return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), layout.constants(centre)
+    return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), constants

@@ -26,6 +26,9 @@ class Changeable(Protocol):
     def free(self, x: Array) -> Array:
         """The inverse of `place`."""
 
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        """Where a short step of length `h` with the normal `z` ends: at `moved`, unless `x` is near an end."""
+
 
 class OwnEquation(Protocol):
     """A pytree that makes those."""
@@ -48,12 +51,15 @@ class Varied:
         return self.own.place(u)
 
     def motion(self, setting: Setting) -> Motion:
+        return self.own.motion(self.changes(setting))
+
+    def changes(self, setting: Setting) -> Changes:
         changes = dict(setting.inputs)
         for values, places, targets in zip(self.values, setting.places, self.targets, strict=True):
             for target, column in zip(targets, values.T, strict=True):
                 found = column[places] if places.dtype.kind == "i" else linear(column, places)
                 changes[target] = changes.get(target, 0.0) + found
-        return self.own.motion({name: change[:, None] for name, change in changes.items()})
+        return {name: change[:, None] for name, change in changes.items()}
 
 
 @jax.tree_util.register_static

@@ -75,6 +75,11 @@ class Layout:
         dependence = Dependence(effects, inputs, data.clock)
         return cls(dependence, bases, data, Circumstances.of(data, dependence.covariates))
 
+    @property
+    def goes_on(self) -> bool:
+        """Whether a shift of the drift may grow until it carries the series out of the range of the data."""
+        return any(SHIFT in effect.targets and effect.term.goes_on for effect in self.dependence.effects)
+
     def first_rows(self, left_out: Sequence[int] | np.ndarray = ()) -> np.ndarray:
         """The observation at which each step starts, without the steps that are `left_out`."""
         return np.delete(np.flatnonzero(self.data.linked), np.asarray(left_out, int))
@@ -88,7 +93,7 @@ class Layout:
         """By least squares, for `steps` that start at the observations `first`."""
         ends = np.stack([steps.start, steps.end])
         columns = [ends[..., None]]
-        pools: np.ndarray = np.zeros(len(first), int)
+        pools = np.zeros(len(first), int)
         for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
             places = effect.places(self.circumstances.select(np.stack([first, first + 1])), self.data.clock)
             if effect.targets == (FACTOR,) or places is None:
@@ -133,10 +138,10 @@ def _effect(term: Term, name: str, targets: tuple[str, ...], basis: Basis, data:
         raw = Effect(term, name, targets, basis.nodes, basis.table)
         places = np.asarray(raw.places(Circumstances.of(data, term.covariates), data.clock))
         cell = np.minimum(places.astype(int), len(basis.nodes) - 2)
-        shares = np.bincount(
+        mass = np.bincount(
             np.append(cell, cell + 1), np.append(cell + 1 - places, places - cell), len(basis.nodes)
         )
-        return Effect(term, name, targets, basis.nodes, basis.table - shares @ basis.table / len(data))
+        return Effect(term, name, targets, basis.nodes, basis.table - mass @ basis.table / len(data))
     shares = np.unique(np.asarray(data.groups), return_counts=True)[1] / len(data)
     # The mean of a few groups' effects is free enough to trade against the curves, along a bent ridge.
     is_centred = set(targets) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS

@@ -17,6 +17,7 @@ from jdiff.data.checks import repeats
 from jdiff.data.circumstances import Circumstances
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.simulation import tabulated
+from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.draws import thinned
@@ -134,9 +135,11 @@ class VaryingPredictor(DiffusionPredictor):
         steps = np.diff(np.asarray(moments.time))
         some = thinned(posterior, 40)
         count = some.sizes["chain"] * some.sizes["draw"]
-        parts = tabulated.substeps(
-            self._equations(some), count, _HEADROOM * steps, self._dependence.frequency
-        )
+        equations = self._equations(some)
+        if equations.support != Support():
+            # The lowest readings would call for endless substeps, and near an end the steps are of another kind.
+            equations = equations._replace(span=tuple(np.quantile(self._steps.start, [0.1, 0.9])))
+        parts = tabulated.substeps(equations, count, _HEADROOM * steps, self._dependence.frequency)
         draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
         setting = setting_of(self._dependence, moments, np.arange(len(steps)))
         coordinate = self._curves.coordinate

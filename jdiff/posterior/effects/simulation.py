@@ -13,7 +13,7 @@ from jdiff.diffusion.simulation.tabulated import platen_step
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, padded
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
-from jdiff.posterior.variation import Setting
+from jdiff.posterior.variation import Changes, Setting
 from jdiff.runtime.precision import float64
 
 _CHUNK = 256
@@ -64,13 +64,18 @@ def _walk(
     """`moments` hold both ends of each substep. Returns the last `x`, and the free coordinate all along."""
 
     def one(own: Varied, x: Array, normals: Array) -> tuple[Array, Array]:
-        def reader(setting: Setting, side: int) -> Callable[[Array], tuple[Array, Array]]:
-            motion = own.motion(jax.tree.map(lambda leaf: leaf[side, None, None], setting))
-            return lambda x: (jnp.ravel(motion.drift(x[None, None])), jnp.ravel(motion.noise(x[None, None])))
+        def reader(changes: Changes) -> Callable[[Array], tuple[Array, Array]]:
+            drift, noise = own.own.motion(changes)
+            return lambda x: (jnp.ravel(drift(x[None, None])), jnp.ravel(noise(x[None, None])))
+
+        def changes_at(setting: Setting, side: int) -> Changes:
+            return own.changes(jax.tree.map(lambda leaf: leaf[side, None, None], setting))
 
         def substep(x: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
             setting, h, z = inputs
-            x = platen_step(reader(setting, 0), reader(setting, -1), x, h, z)
+            now = changes_at(setting, 0)
+            moved = platen_step(reader(now), reader(changes_at(setting, -1)), x, h, z)
+            x = jnp.where(h > 0, own.own.kept_inside(now, x, h, z, moved), x)
             return x, x[0]
 
         x, path = lax.scan(substep, x, (jax.tree.map(jnp.transpose, moments), lengths, normals))

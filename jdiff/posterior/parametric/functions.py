@@ -45,7 +45,7 @@ def check(equation: Equation, p: Mapping[str, Any]) -> None:
                 f"The {part} uses the parameter {error}, which was not given. Add it, or if it is a column of the "
                 "data, add it to their covariates."
             ) from None
-        except (TypeError, IndexError) as error:
+        except (TypeError, IndexError, AttributeError) as error:
             raise ModelError(
                 f"The {part} cannot be traced as f(v, p) or f(v, p, t). Write it with jax.numpy, and with "
                 f"jnp.where in place of if. JAX said: {str(error).splitlines()[0]}"
@@ -58,17 +58,19 @@ def needs(equation: Equation, p: Mapping[str, Any], part: str, name: str) -> boo
     """Whether the "drift" or the "volatility" cannot do without that entry of `p`."""
     try:
         _result_shape(equation, part, {other: value for other, value in p.items() if other != name})
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, AttributeError):
         return True
     return False
 
 
 def inputs(equation: Equation, p: Mapping[str, Any], data: Observations) -> dict[str, float]:
     """The covariates that the functions read, and the time if they take it, each at a typical value."""
+    # A function that takes the parameters as keywords would choke on a covariate that it has no use for.
+    lacking = [part for part in PARTS if data.covariates and needs(equation, p, part, "")]
     offered = {**p, **dict.fromkeys(data.covariates, 0.0)}
     typical = {
         name: covariate(data, name).mean()
         for name in data.covariates
-        if any(needs(equation, offered, part, name) for part in PARTS)
+        if any(needs(equation, offered, part, name) for part in lacking)
     }
     return typical | ({TIME: (data.times.min() + data.times.max()) / 2} if equation.takes_time else {})

@@ -13,6 +13,7 @@ import xarray as xr
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Function, Parameters, each
 from jdiff.diffusion.equation import Equation
+from jdiff.diffusion.simulation.heun import near_an_end
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
@@ -30,6 +31,8 @@ from jdiff.transitions.bridged import Motion
 Supports = tuple[tuple[str, Support], ...]
 """The parameters that effects act on. An effect adds to the free coordinate of a parameter's support."""
 
+_DEEPEST = 20.0
+"""A span of the free coordinate that lets a simulated path go as near to an end as it may."""
 _WIDEST = 3.0
 """A large effect on a parameter is no more than so many widths of its prior."""
 
@@ -97,6 +100,21 @@ class Formula:
 
     def free(self, x: Array) -> Array:
         return x
+
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        support = self.equation.support
+        if support == Support():
+            return moved
+        motion = replace(self, span=np.array([-_DEEPEST, _DEEPEST])).motion(changes)
+
+        def volatility(v: Array) -> Array:
+            return motion.noise(support.free(v).reshape(1, 1, 1)).reshape(()) / support.stretch(v)
+
+        def drift(v: Array) -> Array:
+            of_free = motion.drift(support.free(v).reshape(1, 1, 1)).reshape(())
+            return (of_free - volatility(v) ** 2 * support.bend(v) / 2) / support.stretch(v)
+
+        return near_an_end(drift, volatility, support, x[0], h, z * jnp.sqrt(h), moved[0])[None]
 
     def motion(self, changes: Changes) -> Motion:
         altered = changed(self.p, changes, self.supports)
