@@ -1,5 +1,7 @@
-"""Series whose equation varies, simulated without jdiff, and a way to fit many of them."""
+"""Series whose equation varies, and a way to fit many of them."""
 
+import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +10,13 @@ import numpy as np
 
 import jdiff
 from jdiff import terms
+from jdiff.diffusion.simulation.tabulated import platen_step
 
 STEP = 0.25
 """Half of the wells' relaxation time."""
 PERIOD = 3.0
 GROUPS = 8
-_SUBSTEPS = 100
+_SUBSTEPS = 8
 
 
 def integrate(
@@ -24,14 +27,18 @@ def integrate(
     step: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Paths `(len(start), count + 1)` by Euler's scheme, in substeps so short that its bias does not show."""
+    """Paths `(len(start), count + 1)` by Platen's scheme of weak order 2, in short substeps."""
     h = step / _SUBSTEPS
+
+    def now(t: float) -> Callable:
+        return lambda v: (drift(v, t), volatility(v, t))
+
     v = start
     paths = [v]
     for number in range(count):
-        for part, shock in enumerate(rng.normal(0.0, h**0.5, (_SUBSTEPS, len(start)))):
+        for part, shock in enumerate(rng.normal(size=(_SUBSTEPS, len(start)))):
             t = number * step + part * h
-            v = v + drift(v, t) * h + volatility(v, t) * shock
+            v = platen_step(now(t), now(t + h), v, h, shock)
         paths.append(v)
     return np.array(paths).T
 
@@ -109,7 +116,15 @@ def case(kind: str, seed: int, size: float = 1.0, count: int = 2000) -> Case:
 def _answer(data: jdiff.Observations, model: Any, ask: Callable[..., Any], *arguments: Any) -> Any:
     jdiff.enable_cache()
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    return ask(jdiff.fit(data, model, chains=2, draws=250), *arguments)
+    began = time.perf_counter()
+    fit = jdiff.fit(data, model, chains=2, draws=250)
+    print(
+        f"{time.perf_counter() - began:.0f} s: {fit}",
+        *fit.diagnostics.warnings[1:],
+        file=sys.stderr,
+        flush=True,
+    )
+    return ask(fit, *arguments)
 
 
 def fit_all(jobs: list[tuple], ask: Callable[..., Any]) -> list[Any]:

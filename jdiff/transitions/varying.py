@@ -18,7 +18,7 @@ from jdiff.transitions.stand_ins import StandIns
 from jdiff.transitions.steps import Transitions
 
 _PANEL = 1.2
-"""The most relaxation times, or radians of a season, in one panel of the coarsest rule."""
+"""The most relaxation times in one panel, at the first level. A season may turn through twice as many radians."""
 _TOP = len(RULES) - 2
 """The finest rule that has another to be checked against."""
 _MOST_PARTS = 3
@@ -165,7 +165,9 @@ class Varying:
     def _rules(self, dt: np.ndarray, rate: float) -> np.ndarray:
         """The place in `RULES` of each step's rule. Each rule that is used has to be compiled, so few are."""
         # The first rule is for half as much as the second, and from then on each has twice the panels.
-        doublings = np.ceil(np.log2(np.maximum(2 * dt * max(rate, self.frequency) / _PANEL, 1.0))).astype(int)
+        doublings = np.ceil(np.log2(np.maximum(2 * dt * max(rate, self.frequency / 2) / _PANEL, 1.0))).astype(
+            int
+        )
         rules = np.minimum(doublings + self.level, _TOP)
         while len((found := np.unique(rules, return_counts=True))[0]) > _MOST_PARTS:
             used, counts = found

@@ -79,11 +79,11 @@ def platen_step(
     """
     a, b = now(x)
     ahead = x + a * h
-    spread = b * jnp.sqrt(h)
+    spread = b * h**0.5
     up = later(ahead + spread)[1]
     down = later(ahead - spread)[1]
-    x += (a + later(ahead + spread * z)[0]) * h / 2
-    return x + ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4
+    x = x + (a + later(ahead + spread * z)[0]) * h / 2
+    return x + ((up + down + 2 * b) * z + (up - down) * (z**2 - 1)) * h**0.5 / 4
 
 
 def _walk(

@@ -27,6 +27,8 @@ _SHARES = np.linspace(-0.5, 1.5, 257)
 """Where the Lamperti transform is tabulated, in ranges of the data."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
 """Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it goes on straight."""
+_SMOOTH = np.log([0.2, 0.1, 2.0, 1.5, 6.0, 5.0])
+"""Hyperparameters for the first search. A rougher drift could slip between the nodes of a step's grid."""
 _MARGIN = 0.1
 """How far beyond the data the spline's own drift holds, in such ranges, if an effect may carry the series away."""
 
@@ -160,6 +162,6 @@ def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[
     equation = SplineEquation.of(plain.geometry, constants)
     own = OwnModel(plain, plain.prior_arrays(), equation, np.zeros(plain.size))
     if isinstance(plain.prior, Automatic):
-        own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=STARTS)
+        own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=np.stack([_SMOOTH, STARTS[1]]))
     transition = layout.transition(steps, first, sizes.relaxation)
     return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), constants
