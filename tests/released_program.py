@@ -163,3 +163,22 @@ assert main(["report", "out", "--overwrite"]) == 0
 
 fits = jdiff.fit_many({"a": data, "b": values}, jdiff.TimeVaryingVolatility(bins=4), chains=2, draws=50)
 assert all(isinstance(fits[name], jdiff.Fit) for name in "ab")
+
+# Terms
+weather = jdiff.Observations(
+    data.values, dt=0.5, groups=np.arange(len(data)) % 2, covariates={"rain": np.cos(np.arange(len(data)))}
+)
+effects = [
+    jdiff.terms.Seasonal(5.0, on="volatility"),
+    jdiff.terms.Trend(),
+    jdiff.terms.Covariate("rain", on=["mean"]),
+    jdiff.terms.ByGroup(on=["mean"]),
+]
+varied = jdiff.fit(
+    weather, jdiff.catalog.ornstein_uhlenbeck({"rate": 1.0}, terms=effects), method="laplace", draws=20
+)
+assert {"mean", "mean_sd", "mean_by_group"} <= set(varied.posterior)
+assert varied.drift([0.0], at={"time": 3.0, "rain": 0.5, "group": 1}).shape == (4, 20, 1)
+assert varied.resilience([1.0], group=0).shape == (4, 20, 1) and varied.tipping_time().shape == (4, 20)
+assert varied.forecast([1.0], start=0.0, group=0, covariates={"rain": 0.0}).shape == (4, 20, 1)
+assert list(varied.effects(level=0.9)) == ["term", "on", "at", "mean", "low", "high"]
