@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 import jdiff
 from jdiff import terms
+from jdiff.transitions.varying import Varying
 from tests.oracles import assert_matches, grid_moments, linear_law, ou_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
@@ -149,8 +150,11 @@ def forced_design(times):
     return rain, [response(times, mean) for mean in means]
 
 
-def test_a_long_series_under_an_own_equation_matches_its_closed_form():
-    """It is so long that a sample of its steps stands in for them."""
+@pytest.mark.parametrize("expands", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_long_series_under_an_own_equation_matches_its_closed_form(expands, monkeypatch):
+    """It is so long that a quadratic stands in for its steps, or else a sample of them."""
+    if not expands:
+        monkeypatch.setattr(Varying, "is_expanded", False)
     times, values = monthly(7000)
     rain, (level, sine, cosine) = forced_design(times)
     fit = jdiff.fit(
@@ -170,6 +174,16 @@ def test_a_long_series_under_an_own_equation_matches_its_closed_form():
         np.concatenate([fit.posterior["waves"], fit.posterior["sigma"].values[..., None]], -1), mean, sd
     )
     assert list(fit.summary().index[:3]) == ["waves[0]", "waves[1]", "sigma"]
+
+
+@pytest.mark.slow
+def test_the_log_density_of_a_long_series_holds_far_from_the_mode(x64):
+    times, values = monthly(4000)
+    rain, (level, _, cosine) = forced_design(times)
+    density = forced().log_density(jdiff.Observations(values, times, covariates={"rain": rain}))
+    law = stats.norm(DECAY * values[:-1] + level + cosine, 2 * SD)
+    found = density.log_likelihood({"waves": np.array([0.0, 1.0]), "sigma": 2 * SIGMA})
+    assert found == pytest.approx(law.logpdf(values[1:]).sum(), abs=5.0)
 
 
 @pytest.mark.slow

@@ -48,7 +48,10 @@ class NamedDensity(Density, Protocol):
 
 
 class Target(Protocol):
-    """A model's posterior for some data, as the host sees it."""
+    """A model's posterior for some data, as the host sees it.
+
+    One whose arrays hold only near the mode also offers `located(transition, previous)`, which finds that first.
+    """
 
     @property
     def density(self) -> Density: ...
@@ -138,6 +141,8 @@ class Approximation:
         density = target.density
         chosen = transition or target.transition
         watch.announce("Finding the mode")
+        if hasattr(target, "located"):
+            previous = target.located(chosen, previous)
         if previous is None:
             # The first grid is laid blind, and the second to suit the mode found on it.
             blind = target.whiten(host_objective(density, target.arrays(chosen, None)), None)
@@ -151,6 +156,15 @@ class Approximation:
         return cls(
             target, chosen, WhitenedProblem(arrays, whitening, correction), objective, lambda c: fine()(c)
         )
+
+    def whole_problem(self) -> WhitenedProblem:
+        """With all the steps where the sampler has stand-ins for them, which hold only near the mode."""
+        steps: Any = self.transition
+        if not getattr(steps, "is_sampled", False):
+            return self.problem
+        centre = mode(self.problem.whitening)
+        arrays = self.target.arrays(steps.whole(self.target.field(centre)), centre)
+        return WhitenedProblem(arrays, self.problem.whitening)
 
     def error(self, coefficients: np.ndarray) -> float:
         return self.finer(coefficients) - self.objective(coefficients)[0]

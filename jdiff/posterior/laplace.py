@@ -60,9 +60,7 @@ def _secant(
     return _differences(lambda h: (objective(x - h)[1] - objective(x + h)[1]) / 2, precisions**-0.5, arrow)
 
 
-def _positive(
-    columns: np.ndarray, least: float, units: Array = 1.0, arrow: Arrow | None = None
-) -> np.ndarray:
+def positive(columns: np.ndarray, least: float, units: Array = 1.0, arrow: Arrow | None = None) -> np.ndarray:
     """Symmetric, with the eigenvalues made positive and at least `least`, measured in `units`."""
 
     def mended(matrices: np.ndarray, floor: float) -> np.ndarray:
@@ -116,7 +114,7 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
     x = start
     value, gradient = _first_value(objective, start)
     for _ in range(_ITERATIONS):
-        hessian = _positive(curvature(objective, x, gradient), least)
+        hessian = positive(curvature(objective, x, gradient), least)
         direction = np.linalg.solve(hessian, gradient)
         if (
             direction @ gradient < 1e-3
@@ -154,7 +152,7 @@ def hierarchical(
     factor = np.zeros((starts.shape[1], 0))
     for _ in range(_ITERATIONS // 3):
         columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
-        hessian = _positive(columns, 0.0, prior.scales(hyper), arrow)
+        hessian = positive(columns, 0.0, prior.scales(hyper), arrow)
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor, arrow)
         if learn:
             evidence = partial(_evidence, whitening)
@@ -179,10 +177,10 @@ def around(
     """A whitening with a rough objective's curvature, around a given posterior mean in place of its mode."""
     if isinstance(like, Affine):
         columns = _secant(objective, centre, np.sum(np.linalg.inv(like.factor) ** 2, axis=0))
-        return _normal(centre, _positive(columns, 0.1, np.linalg.norm(like.factor, axis=1)))
+        return _normal(centre, positive(columns, 0.1, np.linalg.norm(like.factor, axis=1)))
     scales = like.prior.scales(hyper)
     columns = _secant(objective, centre, np.diag(like.hessian) + scales**-2, like.arrow)
-    hessian = _positive(columns, 0.0, scales, like.arrow)
+    hessian = positive(columns, 0.0, scales, like.arrow)
     whitening = like._replace(hessian=hessian, linear=hessian @ centre, hyper_mean=hyper)
     # This leaves alone what only the prior determines, where the given mean is mostly Monte Carlo error.
     for _ in range(4):

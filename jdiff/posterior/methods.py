@@ -4,21 +4,19 @@ import numpy as np
 
 from jdiff.errors import ModelError
 from jdiff.posterior import marginal, variational
-from jdiff.posterior.approximation import Target, Whitening
+from jdiff.posterior.approximation import Target
 from jdiff.posterior.refinement import approximate
 from jdiff.posterior.sampler import Sampler
 
 INTEGRATED = ("marginal", "euler", "laplace", "variational")
 
 
-def sampler(
-    target: Target, method: str, budget: float = np.inf, previous: Whitening | None = None
-) -> Sampler:
+def sampler(target: Target, method: str, budget: float = np.inf) -> Sampler:
     """One of `INTEGRATED`. For "euler" the target must have Euler's density.
 
-    See `marginal.sampler` for `budget`, and `approximate` for `previous`.
+    See `marginal.sampler` for `budget`.
     """
-    approximation = approximate(target, previous)
+    approximation = approximate(target)
     if method == "laplace":
         return marginal.first_look(approximation)
     if method == "variational":

@@ -21,6 +21,8 @@ MOST_RETRIES = 3
 """Of sampling again on a finer density."""
 _MOST_ROUNDS = 5
 """Of refining the density and finding the mode again, before any sampling."""
+_ANCHORED = 0.3
+"""The aim for an anchored density. Its error has no linear or quadratic part, so it moves the posterior far less."""
 
 
 def approximate(target: Target, previous: Whitening | None = None) -> Approximation:
@@ -36,13 +38,11 @@ def made_accurate(current: Approximation) -> Approximation:
         watch.announce("Checking the likelihood")
         probes = current.probes()
         errors = np.array(each_of(current.error, probes[:PROBES]))
-        if robust_spread(errors) < AIM:
+        if robust_spread(errors) < (_ANCHORED if _is_anchored(current) else AIM):
             break
         fallback = current
         if current.transition.correctable:
             errors = np.append(errors, each_of(current.error, probes[PROBES:]))
-            if shortfall(errors) < 1 and _is_anchored(current) and robust_spread(errors) < CURVED:
-                break
             if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
                 gradient = current.error_gradient(probes, errors)
                 fallback = current.corrected(gradient)

@@ -93,5 +93,5 @@ def whitened_sampler(approximation: Approximation, kernel: Kernel, problem: Any)
         approximation.start_position,
         target.posterior,
         start_at=lambda parameters: posterior.position(jax.device_put(approximation.problem), parameters),
-        log_density=lambda: posterior.bound(approximation.problem, target.log_constant()),
+        log_density=lambda: posterior.bound(approximation.whole_problem(), target.log_constant()),
     )

@@ -26,8 +26,8 @@ from jax import lax
 from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 
-_STENCIL = 5
-"""Nodes in the polynomials that give derivatives and integrals."""
+_STENCIL = (5, 9)
+"""The fewest and the most nodes in the polynomials that give derivatives and integrals."""
 _MOST_AT_ONCE = 45
 """Values in a step, up to which one matrix takes both its times and its nodes."""
 _FARTHEST = 30.0
@@ -127,7 +127,9 @@ def _local(
     points: np.ndarray, near: float, measure: Callable[[np.polynomial.Polynomial], float]
 ) -> np.ndarray:
     """The weights on values at `points` that give a linear `measure` of the polynomial through those nearest."""
-    chosen = np.argsort(abs(points - near), kind="stable")[:_STENCIL]
+    # A wide polynomial is only better where it has as many points on either side.
+    count = np.clip(2 * min(np.sum(points < near), np.sum(points > near)) + 1, *_STENCIL)
+    chosen = np.argsort(abs(points - near), kind="stable")[:count]
     weights = np.zeros(len(points))
     for own, unit in zip(chosen, np.eye(len(chosen)), strict=True):
         weights[own] = measure(np.polynomial.Polynomial.fit(points[chosen], unit, len(chosen) - 1))

@@ -113,6 +113,7 @@ class Varying:
     """A label for each step, if those with one label share their equation."""
     level: int = 0
     is_reference: bool = False
+    may_expand: bool = True
     correctable = True
 
     @property
@@ -128,16 +129,32 @@ class Varying:
         is_long = len(self.steps.dt) > 1.5 * _SAMPLED * 2**self.level
         return is_long and self.features is not None and not (self.is_reference or self._is_pooled)
 
+    @property
+    def is_expanded(self) -> bool:
+        """Whether the sample only finds the mode, where the log-likelihood is then expanded to second order."""
+        return self.may_expand and self.is_sampled
+
     def unsampled(self) -> "Varying":
         return replace(self, features=None)
+
+    def whole(self, pilot: FieldAt) -> "Varying":
+        """All the steps. The finest rule of a single panel has too few nodes to give the curvature of so many."""
+        whole = self.unsampled()
+        return replace(
+            whole, level=self.level + int(whole._rules(self.steps.dt, self._rate(pilot)).max() == 1)
+        )
 
     def finer(self) -> "Varying":
         return replace(self, is_reference=True)
 
     def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Varying | None":
+        if self.is_expanded:
+            return replace(self, may_expand=False)
         return replace(self, level=self.level + 1) if self.level < _MOST_LEVELS else None
 
     def cost(self, pilot: FieldAt) -> float:
+        if self.is_expanded:
+            return 1.0
         rules = self._rules(self._stand_ins().steps.dt, self._rate(pilot))
         return 1 + np.array([rule.size for rule in RULES])[rules].sum() / _UNIT
 

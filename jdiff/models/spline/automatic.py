@@ -149,6 +149,8 @@ def build(
     else:
         spectrum = spectra.smooth(character.confined)
         modes = _modes(_levelled(w, 0.08), spectra.DRIFT_MODES)
+    if sizes is not None:
+        spectrum = spectrum.no_finer_than(np.sqrt(variance * np.median(dt)))
     drift_basis = np.column_stack([f / spread(f) for f in straight] + [modes])
 
     if not character.confined:

@@ -18,6 +18,10 @@ HYPER_NAMES = tuple(
 STARTS = np.log([[0.7, 0.15, 10.0, 1.5, 5.0, 5.0], [0.3, 0.15, 2.0, 5.0, 5.0, 4.0]])
 """Hyperparameters to search from. Either curve can explain bumps in the data's histogram, so one start gives
 the detail to the drift and one to the volatility."""
+_LAST_MODE = 0.74
+"""The mode at which the scales start to fade, times the step."""
+_LONGEST_STEP = 0.13
+"""A longer step is cut into panels, whose nodes are no further apart."""
 
 
 class Spectrum(NamedTuple):
@@ -45,6 +49,15 @@ class Spectrum(NamedTuple):
 
     def log_hyperprior(self, hyper: Array) -> Array:
         return -(((hyper - self.centre) / self.spread) ** 2).sum(-1) / 2
+
+    def no_finer_than(self, step: float) -> "Spectrum":
+        """Without the modes whose waves are shorter than about three times `step`, in ranges of the data.
+
+        They would slip between the nodes of a step's own grid. A long series could then gain more from that error
+        than the prior charges for them.
+        """
+        last = _LAST_MODE / min(step, _LONGEST_STEP)
+        return self._replace(ceiling=self.ceiling * np.exp(-np.minimum((self.mode / last) ** 4, 12.0)))
 
     def with_spare(self, count: int) -> "Spectrum":
         """With so many further coefficients, whose prior is so wide that it does not matter."""

@@ -23,7 +23,7 @@ _ROOTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 class Anchor(NamedTuple):
-    """What the log-likelihood of all steps has on top of that of a sample, to second order about `centre`."""
+    """What the log-likelihood of all steps has on top of any sample's, to second order about `centre`."""
 
     centre: Array
     value: Array

@@ -30,7 +30,6 @@ from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
 from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
 from jdiff.posterior.measurement import Setup
 from jdiff.posterior.sampler import Variables
-from jdiff.runtime import watch
 from jdiff.transitions.protocol import TransitionDensity
 from jdiff.transitions.varying import Varying
 
@@ -132,35 +131,49 @@ class VaryingTarget:
         if arrays.anchor is None or pilot is None:
             return arrays
         assert isinstance(transition, Varying)
+        if transition.is_expanded:
+            arrays = arrays._replace(likelihood=arrays.likelihood._replace(parts=()))
         sample = host_objective(self.density, arrays)
         whole, reference = (
             host_objective(self.density, self._unanchored(steps, pilot))
-            for steps in (transition.unsampled(), transition.finer())
+            for steps in (transition.whole(self.field(pilot)), transition.finer())
         )
 
         def excess(objective: laplace.Objective, coefficients: np.ndarray) -> Any:
             return jax.tree.map(np.subtract, objective(coefficients), sample(coefficients))
 
-        # The curvature takes many gradients and hardly depends on the rule, so only the slope is the reference's.
-        curvature = laplace.curvature(
-            partial(excess, whole), pilot, excess(whole, pilot)[1], self._arrow(self.size)
-        )
+        # The curvature takes many gradients and depends less on the rule, so only the slope is the reference's.
+        arrow = self._arrow(self.size)
+        curvature = laplace.curvature(partial(excess, whole), pilot, excess(whole, pilot)[1], arrow)
+        if transition.is_expanded:
+            # Nothing else would stop a chain along a direction in which the expansion curves upward.
+            curvature = laplace.positive(
+                curvature, 0.0, self._joint_prior.scales(self._hyper_starts[1]), arrow
+            )
         value, gradient = excess(reference, pilot)
         return arrays._replace(
             anchor=Anchor(pilot, np.asarray(value), gradient, (curvature + curvature.T) / 2)
         )
 
-    def _located(self) -> Whitening | None:
+    def located(self, transition: Varying, previous: Whitening | None) -> Whitening | None:
         """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""
-        if not self.transition.is_sampled:
-            return None
-        watch.announce("Finding the mode")
-        blind = self.whiten(host_objective(self.density, self.arrays(self.transition, None)), None)
-        sample, whole = (
-            host_objective(self.density, self._unanchored(steps, mode(blind)))
-            for steps in (self.transition, self.transition.unsampled())
+        if not transition.is_sampled:
+            return previous
+        previous = previous or self.whiten(host_objective(self.density, self.arrays(transition, None)), None)
+        sample, reference = (
+            host_objective(self.density, self._unanchored(steps, mode(previous)))
+            for steps in (transition, transition.finer())
         )
-        return self.whiten(whole, blind, sample)
+        return self.whiten(reference, previous, sample)
+
+    @property
+    def _joint_prior(self) -> JointPrior:
+        own = self.own.scale_prior or WidePrior(np.full(self.own.target.size, WIDE))
+        return JointPrior((own, self.prior, WidePrior(np.full(self.spare, WIDE))))
+
+    @property
+    def _hyper_starts(self) -> list[np.ndarray]:
+        return [np.append(row, self.prior.generous) for row in self.own.hyper_starts]
 
     def whiten(
         self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None
@@ -168,12 +181,10 @@ class VaryingTarget:
         start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
         if not self._indices:
             return laplace.affine(objective, start)
-        own = self.own.scale_prior or WidePrior(np.full(self.own.target.size, WIDE))
-        prior = JointPrior((own, self.prior, WidePrior(np.full(self.spare, WIDE))))
-        smooth, rough = (np.append(row, self.prior.generous) for row in self.own.hyper_starts)
+        smooth, rough = self._hyper_starts
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
         return laplace.hierarchical(
-            objective, start, prior, hyper, previous is not None, self._arrow(len(start)), cheap
+            objective, start, self._joint_prior, hyper, previous is not None, self._arrow(len(start)), cheap
         )
 
     @property
@@ -195,7 +206,7 @@ class VaryingTarget:
         between_states = hidden.density(self.transition, self.layout.data.linked)
         return Setup(
             self,
-            lambda: methods.sampler(self, method, _BUDGET, self._located()),
+            lambda: methods.sampler(self, method, _BUDGET),
             constants,
             notes,
             between_states=between_states,
