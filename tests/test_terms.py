@@ -233,6 +233,12 @@ def test_misfits_name_the_flag():
     assert patterns.period(patterns.Scores(*np.zeros((3, 500)), None), "drift") is None
 
 
+def test_a_trend_that_is_in_the_model_is_not_taken_for_noise():
+    data = jdiff.Observations(ou_series(np.full(1999, 0.5))[1] + np.linspace(0, 4, 2000), dt=0.5)
+    assert "look noisy" in spline().data_warnings(data)[0]
+    assert not spline(terms.Trend()).data_warnings(data)
+
+
 def test_the_command_takes_each_flag(tmp_path, monkeypatch, capsys):
     pd.DataFrame({"t": TIMES, "x": VALUES, "rain": TIMES % 1, "site": TIMES // 5}).to_csv(
         tmp_path / "a.csv", index=False

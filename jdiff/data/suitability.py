@@ -4,6 +4,7 @@ Each check returns a warning or None. They look at a stretch of bounded length, 
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -129,8 +130,11 @@ def _surprises(start: np.ndarray, scaled: np.ndarray) -> np.ndarray:
     return (left / _local_size(abs(left) + 1e-300, np.argsort(start))).clip(-3, 3)
 
 
-def noise(steps: Steps) -> str | None:
-    """A Markov process's surprises are uncorrelated, and its variance is proportional to a short step's length."""
+def noise(steps: Steps, varies: bool = False) -> str | None:
+    """A Markov process's surprises are uncorrelated, and its variance is proportional to a short step's length.
+
+    If the equation `varies`, its surprises are not known until it has been fitted.
+    """
     signs = []
     scores = np.zeros(len(steps.dt))
     _, kinds = np.unique(np.round(np.log(steps.dt / np.median(steps.dt))), return_inverse=True)
@@ -139,7 +143,7 @@ def noise(steps: Steps) -> str | None:
         scores[own] = _surprises(steps.start[own], steps.change[own] / np.sqrt(steps.dt[own]))
     products = (scores[1:] * scores[:-1])[np.diff(steps.origin) == 1]
     correlation = products.sum() / max(scores @ scores, 1e-300)
-    if products.sum() < -_SIGNIFICANT * np.linalg.norm(products) and correlation < -0.03:
+    if not varies and products.sum() < -_SIGNIFICANT * np.linalg.norm(products) and correlation < -0.03:
         signs.append(f"each step tends to undo the last (correlation {correlation:.2f})")
     typical = np.median(steps.dt)
     squares = steps.change**2
@@ -195,6 +199,7 @@ def idle_time(steps: Steps) -> str | None:
     )
 
 
-def for_diffusion(noise_setting: str | None, *own: Check) -> tuple[Check, ...]:
+def for_diffusion(noise_setting: str | None, *own: Check, varies: bool = False) -> tuple[Check, ...]:
     """A model's `own` checks, and those that a fit without measurement noise needs."""
-    return (jumps, idle_time, *own, *((rounding, noise, unused_errors) if noise_setting is None else ()))
+    exact = (rounding, partial(noise, varies=varies), unused_errors)
+    return (jumps, idle_time, *own, *(exact if noise_setting is None else ()))

@@ -171,7 +171,10 @@ class SplineDiffusion(Model):
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(
-            data, suitability.for_diffusion(self.noise, suitability.sticking, suitability.long_steps)
+            data,
+            suitability.for_diffusion(
+                self.noise, suitability.sticking, suitability.long_steps, varies=bool(self.terms)
+            ),
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:

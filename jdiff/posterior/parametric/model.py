@@ -82,7 +82,10 @@ class EquationModel(Model):
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(
-            data, suitability.for_diffusion(self.noise, suitability.pile_up, suitability.long_steps)
+            data,
+            suitability.for_diffusion(
+                self.noise, suitability.pile_up, suitability.long_steps, varies=bool(self.terms)
+            ),
         )
 
     def require_log_density(self, method: str) -> None:
