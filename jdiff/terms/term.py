@@ -92,4 +92,6 @@ def line_and_bends(low: float, high: float) -> Basis:
         [np.sqrt(12) * (share - 0.5), np.sqrt(2) * np.sin(np.pi * np.outer(share, waves))]
     )
     family = np.append(0, np.ones(_BENDS, int))
-    return Basis(low + share * (high - low), table, family, np.append(1, waves), (1.0, _BEND_SIZE), 2)
+    # A rise that levels off takes two half waves, and is no rarer than an arch.
+    order = np.append(1, np.maximum(waves / 2, 1))
+    return Basis(low + share * (high - low), table, family, order, (1.0, _BEND_SIZE), 2)
