@@ -30,7 +30,7 @@ from jdiff.posterior.parametric.priors import standardised
 from jdiff.runtime import caching
 jdiff.enable_cache(sys.argv[1])
 laws = {"a": dist.Normal(1.0, 2.0), "b": dist.TruncatedNormal(3.0, 4.0, low=0.0), "c": dist.LogNormal().mask(False)}
-priors = standardised(laws)[0]
+priors = standardised(laws, {})[0]
 print(list({"loc", "scale"})[0], jax.tree.leaves(priors), caching.place_of(jax.tree.structure(priors)).name)
 """
 
