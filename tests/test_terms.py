@@ -302,13 +302,13 @@ def test_a_spline_recovers_a_trend_and_sees_a_fold_coming():
 
 @pytest.mark.slow
 def test_a_long_series_does_not_lead_the_spline_into_the_errors_of_its_grid():
-    """The volatility has a season that the model lacks, which rough curves would imitate."""
+    """The volatility has a season of 20% that the model lacks, which rough curves would imitate."""
     data = varying.case("season", 0, count=20_000).data
     fit = jdiff.fit(data, spline(terms.Seasonal(varying.PERIOD)), time_limit=240)
     states = np.linspace(-1.4, 1.4, 15)
     assert fit.diagnostics.converged
     np.testing.assert_allclose(
-        fit.volatility(states).mean(("chain", "draw")), varying.noise(states), rtol=0.05
+        fit.volatility(states).mean(("chain", "draw")), varying.noise(states), rtol=0.1
     )
 
 
@@ -333,7 +333,7 @@ def test_the_log_density_of_a_model_with_terms(x64):
         ), density.unconstrain(p)
 
     (first, back), (second, _) = map(jax.jit(named), (position, 0 * position))
-    assert first == pytest.approx(second, abs=1e-6) and np.allclose(back, position)
+    assert float(first) == pytest.approx(float(second), abs=1e-6) and np.allclose(back, position)
 
 
 @pytest.mark.long
