@@ -150,6 +150,18 @@ def test_stand_ins_sum_to_the_whole():
     assert values[:-1].argmax() in sample.like
 
 
+def test_groups_that_no_table_suits_come_to_all_their_steps_at_the_first_rule():
+    values = ou_series(np.full(8000, 0.1))[1]
+    pools = np.arange(8000) // 1000
+    steps = Transitions(values[:-1], values[1:], np.full(8000, 0.1))
+    density = Varying(steps, None, features=pools[None], pools=pools)
+    levels = []
+    while len(density._stand_ins().like) < 8000:
+        levels.append(density.level)
+        density = density.refined(None, [])
+    assert levels == [0, 1, 2, 0] and density.level == 0
+
+
 def test_an_arrow_has_the_root_and_the_curvature_of_the_dense_matrix():
     rng = np.random.default_rng(0)
     arrow = Arrow.of(2 + np.arange(12).reshape(6, 2), 17)

@@ -313,6 +313,14 @@ def test_a_long_series_does_not_lead_the_spline_into_the_errors_of_its_grid():
 
 
 @pytest.mark.slow
+def test_a_spline_finishes_on_long_groups():
+    case = varying.case("groups", 0, count=8000)
+    fit = jdiff.fit(case.data, spline(case.term), time_limit=240)
+    *shares, error = scores(fit, case)
+    assert fit.diagnostics.converged and min(shares) > 0.85 and error < 0.05
+
+
+@pytest.mark.slow
 def test_the_log_density_of_a_model_with_terms(x64):
     model = OU({"rate": LogNormal(0.0, 1.0)}, terms=[terms.Seasonal(2.0, "both"), terms.ByGroup()])
     density = model.log_density(jdiff.Observations(VALUES, TIMES, groups=np.arange(100) // 25))

@@ -113,12 +113,14 @@ class Varying:
     """A label for each step, if those with one label share their equation."""
     level: int = 0
     is_reference: bool = False
+    may_pool: bool = True
+    """Whether the log-density of a step may be close to a polynomial in its start and its change."""
     may_expand: bool = True
     correctable = True
 
     @property
     def _is_pooled(self) -> bool:
-        if self.pools is None or self.features is None or not is_even(self.steps.dt):
+        if self.pools is None or self.features is None or not (self.may_pool and is_even(self.steps.dt)):
             return False
         count = 1 + np.count_nonzero(np.diff(self.pools))
         return len(self.pools) > max(_SAMPLED, 4 * int(count * np.prod(_POOL_SHAPES[self.level])))
@@ -149,8 +151,13 @@ class Varying:
 
     def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Varying | None":
         if self.is_expanded:
-            return replace(self, may_expand=False)
-        return replace(self, level=self.level + 1) if self.level < _MOST_LEVELS else None
+            # A sample has too few steps of each group to do better than the expansion.
+            return replace(self, may_expand=False) if self.pools is None else self.unsampled()
+        better = replace(self, level=self.level + 1) if self.level < _MOST_LEVELS else None
+        if self._is_pooled and (better is None or not better._is_pooled):
+            # It is the tables that have failed, and the steps themselves seldom need the rule that those have reached.
+            return replace(self, may_pool=False, level=0)
+        return better
 
     def cost(self, pilot: FieldAt) -> float:
         if self.is_expanded:

@@ -1,5 +1,6 @@
 """A spline diffusion with effects on its curves."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -163,5 +164,5 @@ def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[
     own = OwnModel(plain, plain.prior_arrays(), equation, np.zeros(plain.size))
     if isinstance(plain.prior, Automatic):
         own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=np.stack([_SMOOTH, STARTS[1]]))
-    transition = layout.transition(steps, first, sizes.relaxation)
+    transition = replace(layout.transition(steps, first, sizes.relaxation), may_pool=False)
     return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), constants
