@@ -155,7 +155,7 @@ class Varying:
             return replace(self, may_expand=False) if self.pools is None else self.unsampled()
         better = replace(self, level=self.level + 1) if self.level < _MOST_LEVELS else None
         if self._is_pooled and (better is None or not better._is_pooled):
-            # It is the tables that have failed, and the steps themselves seldom need the rule that those have reached.
+            # It is the tables that have failed. The steps themselves seldom need the rule that those reached.
             return replace(self, may_pool=False, level=0)
         return better
 
