@@ -153,6 +153,8 @@ def forced_design(times):
 @pytest.mark.parametrize("expands", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_long_series_under_an_own_equation_matches_its_closed_form(expands, monkeypatch):
     """It is so long that a quadratic stands in for its steps, or else a sample of them."""
+    # Refinement would replace a faulty stand-in, and hide it.
+    monkeypatch.setattr(Varying, "refined", lambda *_: None)
     if not expands:
         monkeypatch.setattr(Varying, "is_expanded", False)
     times, values = monthly(7000)
