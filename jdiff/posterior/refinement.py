@@ -16,6 +16,7 @@ from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
+from jdiff.transitions.varying import Varying
 
 MOST_RETRIES = 3
 """Of sampling again on a finer density."""
@@ -23,6 +24,9 @@ _MOST_ROUNDS = 5
 """Of refining the density and finding the mode again, before any sampling."""
 _ANCHORED = 0.3
 """The aim for an anchored density. Its error has no linear or quadratic part, so it moves the posterior far less."""
+_VARYING_SLACK = 1.5
+"""How much more error a `Varying` density may start sampling with. Its next rule costs three times as much, so it
+pays to let the draws show whether that is needed. What they must show is the same."""
 
 
 def approximate(target: Target, previous: Whitening | None = None) -> Approximation:
@@ -38,15 +42,16 @@ def made_accurate(current: Approximation) -> Approximation:
         watch.announce("Checking the likelihood")
         probes = current.probes()
         errors = np.array(each_of(current.error, probes[:PROBES]))
-        if robust_spread(errors) < (_ANCHORED if _is_anchored(current) else AIM):
+        if robust_spread(errors) < _aim(current):
             break
         fallback = current
         if current.transition.correctable:
             errors = np.append(errors, each_of(current.error, probes[PROBES:]))
-            if shortfall(errors) < 1 or (not rounds_left and robust_spread(errors) < CORRECTABLE):
+            slack = _VARYING_SLACK if isinstance(current.transition, Varying) else 1.0
+            if shortfall(errors) < slack or (not rounds_left and robust_spread(errors) < CORRECTABLE):
                 gradient = current.error_gradient(probes, errors)
                 fallback = current.corrected(gradient)
-                if robust_spread(errors - probes @ gradient) < CURVED:
+                if robust_spread(errors - probes @ gradient) < slack * CURVED:
                     return fallback
         if not rounds_left or (better := current.refined(probes)) is None:
             return fallback
@@ -54,9 +59,13 @@ def made_accurate(current: Approximation) -> Approximation:
     return current
 
 
-def _is_anchored(approximation: Approximation) -> bool:
-    """Whether the density already has its reference's slope at the mode, so that there is nothing to correct."""
-    return getattr(approximation.problem.arrays, "anchor", None) is not None
+def _aim(approximation: Approximation) -> float:
+    """The spread of the error under which sampling may begin without a correction."""
+    transition = approximation.transition
+    if not isinstance(transition, Varying) or not transition.is_sampled:
+        return AIM
+    # Sampling a quadratic costs far less than refining it, and the draws then show whether the error matters.
+    return accuracy.MOST_ERROR if transition.is_expanded else _ANCHORED
 
 
 @dataclass
