@@ -18,6 +18,7 @@ from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.varying import Varying
 
 PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
@@ -159,8 +160,8 @@ class Approximation:
 
     def whole_problem(self) -> WhitenedProblem:
         """With all the steps where the sampler has stand-ins for them, which hold only near the mode."""
-        steps: Any = self.transition
-        if not getattr(steps, "is_sampled", False):
+        steps = self.transition
+        if not isinstance(steps, Varying) or not steps.is_sampled:
             return self.problem
         centre = mode(self.problem.whitening)
         arrays = self.target.arrays(steps.whole(self.target.field(centre)), centre)
