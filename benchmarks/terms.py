@@ -55,10 +55,9 @@ def scores(fit: jdiff.Fit, case: varying.Case) -> tuple[float, ...]:
 
 
 def coverage() -> int:
-    """Fails if any bands cover too little. Wide bands and a large error are for the reader of the table to judge."""
     print("| term | effect | steps | drift covered | its effect | volatility's effect | volatility error |")
     print("|---|---|---|---|---|---|---|")
-    least = 1.0
+    met = True
     for kind, size, count in ROWS:
         cases = [varying.case(kind, seed, size, count) for seed in range(SEEDS)]
         jobs = [(case.data, jdiff.SplineDiffusion(terms=[case.term]), case) for case in cases]
@@ -66,8 +65,9 @@ def coverage() -> int:
         shown = " | ".join(f"{share:.1%}" for share in shares)
         effect = "present" if size else "absent"
         print(f"| {kind} | {effect} | {count:,} | {shown} | {error:.3f} |", flush=True)
-        least = min(least, *shares)
-    return int(least < 0.88)
+        met &= min(shares) >= 0.88 and error <= 0.05 and (max(shares) <= 0.99 or not size)
+    print(f"\nTargets {'met' if met else 'MISSED'}.")
+    return int(not met)
 
 
 def neurons() -> tuple[float, jdiff.Fit]:
