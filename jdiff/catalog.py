@@ -6,6 +6,8 @@ from jdiff.models.parametric.catalog import (
     double_well,
     geometric_brownian,
     logistic_growth,
+    mean_reverting_jumps,
+    merton,
     ornstein_uhlenbeck,
     sine,
 )
@@ -16,6 +18,8 @@ __all__ = [
     "double_well",
     "geometric_brownian",
     "logistic_growth",
+    "mean_reverting_jumps",
+    "merton",
     "ornstein_uhlenbeck",
     "sine",
 ]

@@ -26,7 +26,7 @@ print(program(_value, density, (), np.float32(1))((), np.float32(1)))
 """
 PRIORS = """
 import sys, jax, numpyro.distributions as dist, jdiff
-from jdiff.posterior.parametric.priors import standardised
+from jdiff.posterior.priors import standardised
 from jdiff.runtime import caching
 jdiff.enable_cache(sys.argv[1])
 laws = {"a": dist.Normal(1.0, 2.0), "b": dist.TruncatedNormal(3.0, 4.0, low=0.0), "c": dist.LogNormal().mask(False)}

@@ -15,6 +15,8 @@ CATALOG = (
     "double_well",
     "geometric_brownian",
     "ckls",
+    "merton",
+    "mean_reverting_jumps",
 )
 MODELS = ("spline", "periodic", "volatility", "stick-breaking", *CATALOG)
 

@@ -21,14 +21,14 @@ At a reflecting wall the ratio is a quarter or less, and in a tail that thins ou
 """
 
 
-def wild_steps(start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> np.ndarray:
-    """The indices of steps that are far too large both for their time and for their state."""
+def wild_steps(start: np.ndarray, end: np.ndarray, dt: np.ndarray, wild: float = WILD) -> np.ndarray:
+    """The indices of steps that are over `wild` standard deviations, both for their time and for their state."""
     sizes = abs(end - start) / np.sqrt(dt)
     moving = np.flatnonzero(sizes > 0)
     if len(moving) < 10:
         return moving[:0]
     sizes = sizes[moving]
-    limit = WILD * _SD_PER_MEDIAN
+    limit = wild * _SD_PER_MEDIAN
     suspects = np.flatnonzero(sizes > limit * np.median(sizes[:: 1 + len(sizes) // 100_000]))
     if not len(suspects):
         return suspects

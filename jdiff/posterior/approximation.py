@@ -52,6 +52,7 @@ class Target(Protocol):
     """A model's posterior for some data, as the host sees it.
 
     One whose arrays hold only near the mode also offers `located(transition, previous)`, which finds that first.
+    One whose error depends on more than the diffusion offers `refined(transition, mode, probes)`.
     """
 
     @property
@@ -187,7 +188,10 @@ class Approximation:
         target = self.target
         whitening = self.problem.whitening
         watch.announce("Refining the likelihood")
-        better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
+        if hasattr(target, "refined"):
+            better = target.refined(self.transition, mode(whitening), probes)
+        else:
+            better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
         if better is None:
             return None
         return replace(Approximation.at(target, whitening, better), refinements=self.refinements + 1)

@@ -16,6 +16,7 @@ from jdiff.posterior.noise import latent
 from jdiff.posterior.noise.readings import state_of
 from jdiff.posterior.sampler import Sampler
 from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.rough.readings import Chart
 
 
 class Setup(NamedTuple):
@@ -30,6 +31,8 @@ class Setup(NamedTuple):
     posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
     between_states: TransitionDensity | None = None
     """What prepares the steps between hidden states, if the equation varies."""
+    chart: Chart | None = None
+    """The coordinate of the steps, if the model has terms."""
 
     def annotated(self, sampler: Sampler) -> Sampler:
         """`sampler` with what the model has to say about the fit."""

@@ -17,6 +17,8 @@ from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
+from jdiff.posterior.rough.measurement import Rough
+from jdiff.terms import lists
 from jdiff.terms.term import Term
 
 FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
@@ -27,6 +29,9 @@ class Predictor(Protocol):
 
     def log_likelihood(self) -> np.ndarray:
         """One term per transition, or per observation if the model has no transitions."""
+
+    def score(self, data: Observations) -> np.ndarray:
+        """The log-density of each observation of other `data` after its trajectory's first, given the earlier ones."""
 
     def residuals(self) -> np.ndarray: ...
 
@@ -71,7 +76,14 @@ class Model(ABC):
     @property
     def measurement(self) -> Measurement:
         """How a reading follows from the path."""
+        if rough := lists.rough(self.terms):
+            return Rough(rough, self.noise, self.term_priors)
         return Exact() if self.noise is None else GaussianNoise(self.noise)
+
+    @property
+    def term_priors(self) -> dict[str, Any]:
+        """The user's own priors, or fixed values, for the parameters of rough terms."""
+        return {}
 
     @property
     def allows_repeats(self) -> bool:
@@ -104,6 +116,10 @@ class Model(ABC):
         return DiffusionPredictor(
             data, posterior, lambda draws: self.curves(data, draws, constants), self.measurement
         )
+
+    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        """The predictor whose `score` serves this model."""
+        return self.predictor(data, posterior, constants)
 
     def log_density(self, data: Any, method: str | None = None) -> LogDensity:
         """The log-posterior of these data as pure functions, to hand to another sampler.

@@ -307,6 +307,12 @@ class DiffusionPredictor:
             start = curves.path(1)[..., row]
         else:
             start = np.full(shape, self.data.values[row] if state is None else state)
+        self._require_near(start, row, state)
+        return self._paths(posterior, start.ravel(), moments, rng).reshape(*shape, -1)
+
+    def _require_near(self, start: np.ndarray, row: int, state: float | None) -> None:
+        """Refuse paths that `start` far from the data: at observation `row`, or at the user's `state`."""
+        curves = self._curves
         free = curves.coordinate.free(start.clip(*curves.walls))
         span = curves.coordinate.free(curves.grid(2))
         if abs(free - free.clip(*span)).max() > _FARTHEST * np.ptp(span):
@@ -318,7 +324,6 @@ class DiffusionPredictor:
                 f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
                 "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
             )
-        return self._paths(posterior, start.ravel(), moments, rng).reshape(*shape, -1)
 
     def _paths(
         self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator

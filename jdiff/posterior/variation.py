@@ -14,6 +14,7 @@ from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
 from jdiff.terms import lists
+from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
 SHIFT, SLOPE, FACTOR = CURVE_TARGETS = ("drift shift", "drift slope", "log volatility")
@@ -37,7 +38,7 @@ class Setting(NamedTuple):
 class Effect:
     """A term, laid out for some data. A fit keeps its tables, so they mean the same to every later release."""
 
-    term: Term
+    term: EffectTerm
     name: str
     targets: tuple[str, ...]
     nodes: np.ndarray
@@ -90,9 +91,10 @@ class Effect:
 
 
 def restored_effects(
-    terms: Sequence[Term], posterior: xr.Dataset, constants: xr.Dataset
+    given: Sequence[Term], posterior: xr.Dataset, constants: xr.Dataset
 ) -> tuple[Effect, ...]:
-    """Those of a fit."""
+    """Those of a fit that was `given` these terms."""
+    terms = lists.effects(given)
     effects = []
     for term, name in zip(terms, lists.names(terms), strict=True):
         keys = (f"{name}_{key}" for key in ("nodes", "table", "shares"))

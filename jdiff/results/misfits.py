@@ -15,7 +15,7 @@ from jdiff.posterior.model import Model
 from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
 from jdiff.terms import ByGroup, Seasonal, Trend
-from jdiff.terms.term import Term
+from jdiff.terms.effect import EffectTerm
 
 _PARTS = ("drift", "volatility")
 _CALENDAR = {
@@ -84,14 +84,14 @@ def _missing_terms(evidence: Evidence) -> list[str]:
     terms = evidence.model.terms
     messages = []
 
-    def has(term: Term, part: str) -> bool:
+    def has(term: EffectTerm, part: str) -> bool:
         return term.on in (part, "both") or not isinstance(term.on, str)
 
     def has_season(part: str, period: float) -> bool:
         rates = [term.frequency(data.clock) for term in terms if term.is_periodic and has(term, part)]
         return any(abs(period * rate / (2 * np.pi) - 1) < 0.03 for rate in rates)
 
-    def advice(kind: type[Term], parts: list[str], value: str = "") -> str:
+    def advice(kind: type[EffectTerm], parts: list[str], value: str = "") -> str:
         on = "both" if len(parts) > 1 else parts[0]
         return f"{kind.flag}{value}" + ("" if on == "drift" else f" {kind.flag}-on {on}")
 

@@ -2,7 +2,11 @@
 
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
+from jdiff.terms.jumps import Jumps
+from jdiff.terms.outliers import Outliers
+from jdiff.terms.rounding import Rounding
 from jdiff.terms.seasonal import Seasonal
+from jdiff.terms.stochastic_volatility import StochasticVolatility
 from jdiff.terms.trend import Trend
 
-__all__ = ["ByGroup", "Covariate", "Seasonal", "Trend"]
+__all__ = ["ByGroup", "Covariate", "Jumps", "Outliers", "Rounding", "Seasonal", "StochasticVolatility", "Trend"]

@@ -10,14 +10,14 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
-from jdiff.terms.term import Basis, Term
+from jdiff.terms.effect import Basis, EffectTerm
 
 _MOST_GROUPS = 2000
 """The search for the mode holds a matrix with a row and a column for each effect of each group."""
 
 
 @dataclass(frozen=True)
-class ByGroup(Term):
+class ByGroup(EffectTerm):
     """Differences between trajectories, partly pooled: how much they differ is learned from the data.
 
     Args:

@@ -10,11 +10,11 @@ from jdiff.data.circumstances import Circumstances, covariate
 from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.term import Basis, Term, line_and_bends
+from jdiff.terms.effect import Basis, EffectTerm, line_and_bends
 
 
 @dataclass(frozen=True)
-class Covariate(Term):
+class Covariate(EffectTerm):
     """A smooth effect of a column, which is taken as linear between rows. Beyond its range the effect is straight.
 
     Args:

@@ -9,10 +9,15 @@ from jdiff.errors import ModelError
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
 from jdiff.terms.seasonal import Seasonal
-from jdiff.terms.term import Term
+from jdiff.terms.effect import EffectTerm
+from jdiff.terms.jumps import Jumps
+from jdiff.terms.outliers import Outliers
+from jdiff.terms.rounding import Rounding
+from jdiff.terms.stochastic_volatility import StochasticVolatility
+from jdiff.terms.term import RoughTerm, Term
 from jdiff.terms.trend import Trend
 
-KINDS: dict[str, Any] = {term.kind: term for term in (Seasonal, Trend, Covariate, ByGroup)}
+KINDS: dict[str, Any] = {term.kind: term for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding)}
 
 
 def checked(given: Any) -> tuple[Term, ...]:
@@ -22,7 +27,20 @@ def checked(given: Any) -> tuple[Term, ...]:
         raise ModelError(f"terms must be a list such as [jdiff.terms.Trend()], not {given!r}.")
     if sum(isinstance(term, ByGroup) for term in terms) > 1:
         raise ModelError("ByGroup is given twice. Give it once, with on='both' or a list of parameters.")
+    for kind, count in Counter(type(term) for term in rough(terms)).items():
+        if count > 1:
+            raise ModelError(f"{kind.__name__} is given twice. Give it once.")
     return tuple(terms)
+
+
+def effects(terms: Sequence[Term]) -> tuple[EffectTerm, ...]:
+    """Those that change the equation."""
+    return tuple(term for term in terms if isinstance(term, EffectTerm))
+
+
+def rough(terms: Sequence[Term]) -> tuple[RoughTerm, ...]:
+    """Those that the filter sums out."""
+    return tuple(term for term in terms if isinstance(term, RoughTerm))
 
 
 def names(terms: Sequence[Term]) -> list[str]:

@@ -11,7 +11,7 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.term import NODES, Basis, Term
+from jdiff.terms.effect import NODES, Basis, EffectTerm
 
 _MOST_HARMONICS = 8
 _ROUNDING = 1.03
@@ -19,7 +19,7 @@ _ROUNDING = 1.03
 
 
 @dataclass(frozen=True)
-class Seasonal(Term):
+class Seasonal(EffectTerm):
     """A smooth effect that repeats, made of up to eight harmonics.
 
     Args:

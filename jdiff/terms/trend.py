@@ -9,11 +9,11 @@ import numpy as np
 from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
-from jdiff.terms.term import Basis, Term, line_and_bends
+from jdiff.terms.effect import Basis, EffectTerm, line_and_bends
 
 
 @dataclass(frozen=True)
-class Trend(Term):
+class Trend(EffectTerm):
     """A slow, smooth change with time. It is straight unless the data bend it, and goes on straight beyond them.
 
     Args:

@@ -143,7 +143,7 @@ class Varying:
         """All the steps. The finest rule of a single panel has too few nodes to give the curvature of so many."""
         whole = self.unsampled()
         return replace(
-            whole, level=self.level + int(whole._rules(self.steps.dt, self._rate(pilot)).max() == 1)
+            whole, level=self.level + int(whole._rules(self.steps.dt, self.rate(pilot)).max() == 1)
         )
 
     def finer(self) -> "Varying":
@@ -162,12 +162,12 @@ class Varying:
     def cost(self, pilot: FieldAt) -> float:
         if self.is_expanded:
             return 1.0
-        rules = self._rules(self._stand_ins().steps.dt, self._rate(pilot))
+        rules = self._rules(self._stand_ins().steps.dt, self.rate(pilot))
         return 1 + np.array([rule.size for rule in RULES])[rules].sum() / _UNIT
 
     def prepare(self, pilot: FieldAt) -> Batches:
         chosen = self._stand_ins()
-        rate = self._rate(pilot)
+        rate = self.rate(pilot)
         rules = self._rules(chosen.steps.dt, rate)
         # A step that is too long for any rule has forgotten its start, so only its last stretch matters.
         longest = _PANEL * RULES[_TOP].panels * (1.5 if self.is_reference else 1.0) / max(rate, 1e-300)
@@ -181,7 +181,7 @@ class Varying:
             return stand_ins.sampled(self.steps, self.features, _SAMPLED * 2**self.level)
         return StandIns.all_of(self.steps)
 
-    def _rate(self, pilot: FieldAt) -> float:
+    def rate(self, pilot: FieldAt) -> float:
         """How fast paths relax, at all but a tenth of the data."""
         _, drift, killing = pilot(np.quantile(self.steps.start, np.linspace(0.01, 0.99, 50)))
         return max(float(np.quantile(np.nan_to_num(abs(2 * killing - drift**2)), 0.9)), self.least_rate)

@@ -26,6 +26,7 @@ _DOCSTRING = """{summary}
 def _maker(name: str, drift_at_two: str) -> Callable[..., ParametricDiffusion]:
     """`drift_at_two` is what the docstring's example prints."""
     entry = ENTRIES[name]
+    names = [*entry.parameters, *(parameter for term in entry.terms for parameter in term.parameters)]
 
     def make(priors: Mapping[str, Any] | None = None, **settings: Any) -> ParametricDiffusion:
         return ParametricDiffusion.from_entry(entry, priors, **settings)
@@ -34,7 +35,7 @@ def _maker(name: str, drift_at_two: str) -> Callable[..., ParametricDiffusion]:
     make.__doc__ = _DOCSTRING.format(
         summary=entry.summary,
         name=name,
-        names=", ".join(f"`{parameter}`" for parameter in entry.parameters),
+        names=", ".join(f"`{parameter}`" for parameter in names),
         ones=dict.fromkeys(entry.parameters, 1.0),
         drift=drift_at_two,
     )
@@ -48,3 +49,5 @@ logistic_growth = _maker("logistic_growth", "-2.0")
 double_well = _maker("double_well", "-6.0")
 geometric_brownian = _maker("geometric_brownian", "2.0")
 ckls = _maker("ckls", "-1.0")
+merton = _maker("merton", "2.0")
+mean_reverting_jumps = _maker("mean_reverting_jumps", "-1.0")

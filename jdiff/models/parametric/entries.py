@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jdiff.diffusion.closed_form import Lamperti, Parameters
 from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
+from jdiff.terms import Jumps
+from jdiff.terms.term import RoughTerm
 from jdiff.transitions.square_root import SquareRootLaw
 
 _POSITIVE = (0.0, math.inf)
@@ -28,6 +30,8 @@ class Entry:
     parameters: tuple[str, ...]
     default_priors: Callable[[Observations], dict[str, Any]]
     equation: Equation
+    terms: tuple[RoughTerm, ...] = ()
+    """Those that belong to the model."""
 
 
 def _around(value: float) -> LogNormal:
@@ -268,3 +272,15 @@ _ENTRIES = (
     ),
 )
 ENTRIES = {entry.name: entry for entry in _ENTRIES}
+ENTRIES["merton"] = replace(
+    ENTRIES["geometric_brownian"],
+    name="merton",
+    summary="Merton's (1976) `dV = growth V dt + sigma V dW`, with normal jumps in `log V`.",
+    terms=(Jumps(),),
+)
+ENTRIES["mean_reverting_jumps"] = replace(
+    ENTRIES["ornstein_uhlenbeck"],
+    name="mean_reverting_jumps",
+    summary="`dV = rate (mean - V) dt + sigma dW`, with normal jumps in `V`.",
+    terms=(Jumps(),),
+)

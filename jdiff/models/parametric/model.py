@@ -18,8 +18,9 @@ from jdiff.numerics.arrays import Array
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED
 from jdiff.posterior.noise.readings import NOISES
-from jdiff.posterior.parametric import priors as prior_tools
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.model import EquationModel
+from jdiff.posterior.rough.measurement import checked_priors
 from jdiff.posterior.settings import require_choice, require_count
 from jdiff.runtime.precision import unpickled
 from jdiff.terms import lists
@@ -66,10 +67,10 @@ class ParametricDiffusion(EquationModel):
             raise ModelError("drift and volatility must be functions of a state and the parameters: f(v, p).")
         object.__setattr__(self, "priors", prior_tools.checked(self.priors))
         object.__setattr__(self, "terms", lists.checked(self.terms))
-        if self._entry is not None and (unknown := set(self.priors) - set(self._entry.parameters)):
-            raise ModelError(
-                f"{self._entry.name} has no parameter {unknown.pop()!r}. It has {', '.join(self._entry.parameters)}."
-            )
+        own = self.priors.keys() - self.term_priors.keys()
+        if self._entry is not None and (unknown := own - set(self._entry.parameters)):
+            known = ", ".join([*self._entry.parameters, *self._term_parameters])
+            raise ModelError(f"{self._entry.name} has no parameter {unknown.pop()!r}. It has {known}.")
         if self.lamperti is not None and not isinstance(self.lamperti, Lamperti):
             raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
         require_count(self, "imputed_points")
@@ -107,6 +108,10 @@ class ParametricDiffusion(EquationModel):
     def priors_for(self, data: Observations) -> dict[str, Any]:
         return ({} if self._entry is None else self._entry.default_priors(data)) | dict(self.priors)
 
+    @property
+    def term_priors(self) -> dict[str, Any]:
+        return checked_priors(lists.rough(self.terms), self.priors)
+
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()
 
@@ -124,6 +129,8 @@ class ParametricDiffusion(EquationModel):
         """A model of the catalog."""
         equation = entry.equation
         own: dict[str, Any] = {"support": astuple(equation.support), "lamperti": equation.lamperti}
+        given = lists.checked(settings.get("terms"))
+        settings["terms"] = (*(term for term in entry.terms if term not in given), *given)
         return cls(
             equation.drift,
             equation.volatility,

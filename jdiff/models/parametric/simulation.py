@@ -17,7 +17,7 @@ from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
-from jdiff.posterior.parametric.priors import is_law
+from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
 
 _TOLERANCE = 0.003

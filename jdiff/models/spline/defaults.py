@@ -37,7 +37,7 @@ class Setup(NamedTuple):
 def choose(
     steps: Transitions,
     support: Walls | None,
-    sets_aside: bool,
+    wild: float,
     may_be_detailed: bool,
     layout: Layout | None = None,
 ) -> Setup:
@@ -45,16 +45,16 @@ def choose(
 
     Args:
         support: the walls, or None to look for them in the data.
-        sets_aside: whether steps that no diffusion could make are left out.
+        wild: steps of more than so many local standard deviations are left out.
         may_be_detailed: whether the prior may allow fine structure in the drift.
         layout: of any effects. The prior is then for what they leave.
     """
     constants = xr.Dataset()
     notes = []
-    wild = extremes.wild_steps(*steps) if sets_aside else np.zeros(0, int)
-    if len(wild):
-        steps = steps.select(np.isin(np.arange(len(steps.dt)), wild, invert=True))
-        constants = constants.assign(set_aside=("wild_step", wild), span=("end", np.array(steps.extent)))
+    left_out = extremes.wild_steps(*steps, wild)
+    if len(left_out):
+        steps = steps.select(np.isin(np.arange(len(steps.dt)), left_out, invert=True))
+        constants = constants.assign(set_aside=("wild_step", left_out), span=("end", np.array(steps.extent)))
     if support is None:
         support = extremes.floor(steps.start, steps.end), extremes.ceiling(steps.start, steps.end)
         notes += _found_walls(support)
@@ -64,7 +64,7 @@ def choose(
     kind = character.choose(steps, coordinate, support, may_be_detailed)
     sizes = None
     if layout is not None:
-        sizes = layout.sizes(steps, layout.first_rows(wild))
+        sizes = layout.sizes(steps, layout.first_rows(left_out))
         kind = kind._replace(
             confined=kind.confined or character.is_confined(sizes.calm), moves=layout.goes_on
         )

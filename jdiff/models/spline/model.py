@@ -27,7 +27,10 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout, require_method
-from jdiff.posterior.effects.predictive import VaryingPredictor
+from jdiff.posterior.rough.predictive import RoughPredictor
+from jdiff.transitions.rough.readings import Chart
+from jdiff.data import extremes
+from jdiff.terms import Jumps
 from jdiff.posterior.laplace import NotFinite
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
@@ -46,6 +49,8 @@ _OUT_OF_REACH = (
     "probability. Look for faulty values or times, and mark them as missing (--missing) or leave them out "
     "(--start, --end). Values that span decades need --log."
 )
+_JUMP = 7.0
+"""In local standard deviations."""
 _FORESEEN = 10_000
 """A shorter series seldom needs its grid refined, so the shapes of its sampler's arrays are known in advance."""
 _DETAILED_LEVEL = 4
@@ -136,7 +141,7 @@ class SplineDiffusion(Model):
 
     def _check_terms(self) -> None:
         object.__setattr__(self, "terms", lists.checked(self.terms))
-        for term in self.terms:
+        for term in lists.effects(self.terms):
             varying.targets(term)
         if self.terms and self.is_reflected:
             raise ModelError("A reflecting end cannot be combined with terms. Leave out support (--support).")
@@ -185,7 +190,7 @@ class SplineDiffusion(Model):
             if layout is None:
                 return Setup(target, partial(self._sampler, target, states, method), constants, notes)
             with_effects, constants = varying.target(target, layout, constants)
-            return with_effects.setup(method, constants, notes)
+            return with_effects.setup(method, constants, notes, _chart(target.geometry))
 
         if self.terms:
             require_method(method, "terms")
@@ -265,17 +270,27 @@ class SplineDiffusion(Model):
         return self.measurement.described(curves, data, posterior)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        curves_of = partial(self.curves, data, constants=constants)
-        if (variation := curves_of(posterior).variation) is None:
+        if not self.terms:
             return super().predictor(data, posterior, constants)
-        own = varying.SplineEquation.of(Geometry.from_dataset(constants), constants)
-        return VaryingPredictor(
+        filtering = self._filtering(data, posterior, constants)
+        return filtering if lists.rough(self.terms) else filtering.without_filter()
+
+    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        make = self._filtering if self.terms or self.noise else self.predictor
+        return make(data, posterior, constants)
+
+    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> RoughPredictor:
+        shape = Geometry.from_dataset(constants)
+        own = varying.SplineEquation.of(shape, constants)
+        return RoughPredictor(
             data,
             posterior,
-            curves_of,
+            partial(self.curves, data, constants=constants),
             self.measurement,
-            VaryingEquation.of(own, variation.dependence.effects),
+            VaryingEquation.of(own, restored_effects(self.terms, posterior, constants)),
             lambda draws: {name: draws[name].values for name in Splines._fields},
+            _chart(shape),
+            constants,
         )
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
@@ -294,7 +309,7 @@ class SplineDiffusion(Model):
             setup = defaults.choose(
                 steps,
                 self.support if is_direct else NO_WALLS,
-                sets_aside=self.noise is None and not method.startswith("exact"),
+                wild=self._wild(method),
                 may_be_detailed=is_direct and not self._holds_out,
                 layout=layout,
             )
@@ -316,6 +331,13 @@ class SplineDiffusion(Model):
         )
         return target, constants, (*notes, note)
 
+    def _wild(self, method: str) -> float:
+        """The size from which a step has no say in the knots and the prior. Without rough terms it is not fitted."""
+        if Jumps() in self.terms:
+            return _JUMP
+        is_kept = (self.noise is not None or method.startswith("exact")) and not lists.rough(self.terms)
+        return math.inf if is_kept else extremes.WILD
+
     def _published(self, steps: Transitions, euler: bool) -> SplineTarget:
         shape = published.geometry(
             steps,
@@ -325,3 +347,7 @@ class SplineDiffusion(Model):
             self.support or NO_WALLS,
         )
         return SplineTarget(shape, published.build(shape, self.prior, steps), steps, euler)
+
+
+def _chart(shape: Geometry) -> Chart:
+    return Chart(shape.warp, shape.warp.derivatives)

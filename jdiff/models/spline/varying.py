@@ -1,6 +1,7 @@
 """A spline diffusion with effects on its curves."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
-from jdiff.terms.term import Term
+from jdiff.terms.effect import EffectTerm
 from jdiff.transitions.bridged import Motion
 from jdiff.transitions.pointwise import hermite
 
@@ -34,7 +35,7 @@ _MARGIN = 0.1
 """How far beyond the data the spline's own drift holds, in such ranges, if an effect may carry the series away."""
 
 
-def targets(term: Term) -> tuple[str, ...]:
+def targets(term: EffectTerm) -> tuple[str, ...]:
     if not isinstance(term.on, str):
         raise ModelError(
             f"A spline has no parameter {term.on[0]!r} for {type(term).__name__} to act on. Give on='drift', "
@@ -80,6 +81,8 @@ class OnLampertiAxis(NamedTuple):
     """The first of the even places on the axis, and their spacing."""
     table: tuple[Array, ...]
     """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula."""
+    states: Array
+    """At the nodes, less any constant."""
 
     def place(self, u: Array) -> tuple[Array, Array]:
         width = self.nodes[1] - self.nodes[0]
@@ -90,6 +93,10 @@ class OnLampertiAxis(NamedTuple):
         u = jnp.interp(x, self.x, self.nodes)
         reached, slope = self.place(u)
         return u + (x - reached) / slope
+
+    def jumped(self, x: Array, size: Array) -> Array:
+        straight = partial(jnp.interp, left="extrapolate", right="extrapolate")
+        return jnp.where(size == 0, x, straight(straight(x, self.x, self.states) + size, self.states, self.x))
 
     def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
         return moved
@@ -121,11 +128,12 @@ class SplineEquation(NamedTuple):
 
     @classmethod
     def of(cls, shape: Geometry, constants: xr.Dataset) -> "SplineEquation":
-        low, high = constants["effect_span"].values
+        """A fit without terms lacks some of these `constants`, and needs none of them."""
+        low, high = constants["effect_span"].values if "effect_span" in constants else (0.0, 1.0)
         nodes = low + (high - low) * _SHARES
-        offsets = shape.warp.inverse(nodes) - float(constants["effect_centre"])
+        offsets = shape.warp.inverse(nodes) - float(constants.get("effect_centre", 0.0))
         return cls(
-            shape.potential, nodes, shape.design(nodes), offsets, np.asarray(constants["goes_on"].values > 0)
+            shape.potential, nodes, shape.design(nodes), offsets, np.asarray(int(constants.get("goes_on", 0)) > 0)
         )
 
     def under(self, parameters: Parameters) -> OnLampertiAxis:
@@ -140,7 +148,7 @@ class SplineEquation(NamedTuple):
         alpha = _alpha(self.potential, coefficients, even, ends, self.goes_on)
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]
-        return OnLampertiAxis(self.nodes, x, slope * width, spacing, (alpha, *others))
+        return OnLampertiAxis(self.nodes, x, slope * width, spacing, (alpha, *others), self.offsets)
 
 
 def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[VaryingTarget, xr.Dataset]:

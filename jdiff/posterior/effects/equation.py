@@ -10,7 +10,7 @@ import jax
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
-from jdiff.posterior.variation import Changes, Effect, Setting
+from jdiff.posterior.variation import FACTOR, Changes, Effect, Setting
 from jdiff.transitions.bridged import Motion
 
 
@@ -25,6 +25,9 @@ class Changeable(Protocol):
 
     def free(self, x: Array) -> Array:
         """The inverse of `place`."""
+
+    def jumped(self, x: Array, size: Array) -> Array:
+        """Where a jump leads that adds `size` to the free coordinate of the model's support."""
 
     def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
         """Where a short step of length `h` with the normal `z` ends: at `moved`, unless `x` is near an end."""
@@ -50,11 +53,14 @@ class Varied:
     def place(self, u: Array) -> tuple[Array, Array]:
         return self.own.place(u)
 
-    def motion(self, setting: Setting) -> Motion:
-        return self.own.motion(self.changes(setting))
+    def motion(self, setting: Setting, log_factor: Array | None = None) -> Motion:
+        return self.own.motion(self.changes(setting, log_factor))
 
-    def changes(self, setting: Setting) -> Changes:
+    def changes(self, setting: Setting, log_factor: Array | None = None) -> Changes:
+        """`log_factor` is that of a hidden factor on the volatility, one number for all steps."""
         changes = dict(setting.inputs)
+        if log_factor is not None:
+            changes[FACTOR] = log_factor.reshape(1, 1)
         for values, places, targets in zip(self.values, setting.places, self.targets, strict=True):
             for target, column in zip(targets, values.T, strict=True):
                 found = column[places] if places.dtype.kind == "i" else linear(column, places)

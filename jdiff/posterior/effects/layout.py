@@ -13,7 +13,8 @@ from jdiff.errors import ModelError
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import CURVE_TARGETS, FACTOR, SHIFT, SLOPE, Dependence, Effect, Setting
 from jdiff.terms import lists
-from jdiff.terms.term import Basis, Term
+from jdiff.terms.effect import Basis, EffectTerm
+from jdiff.terms.term import Term
 from jdiff.transitions.steps import Transitions
 from jdiff.transitions.varying import Varying
 
@@ -61,12 +62,13 @@ class Layout:
     @classmethod
     def of(
         cls,
-        terms: Sequence[Term],
-        targets: Callable[[Term], tuple[str, ...]],
+        given: Sequence[Term],
+        targets: Callable[[EffectTerm], tuple[str, ...]],
         inputs: tuple[str, ...],
         data: Observations,
     ) -> "Layout":
         """`targets` says what a term acts on, and `inputs` is as in `Dependence`."""
+        terms = lists.effects(given)
         bases = tuple(term.basis(data) for term in terms)
         effects = tuple(
             _effect(term, name, targets(term), basis, data)
@@ -121,7 +123,7 @@ class Layout:
         features = np.array([*at_starts.places, *at_starts.inputs.values()], float)
         is_steady = not dependence.inputs and all(effect.shares is not None for effect in dependence.effects)
         setting = setting_of(dependence, self.circumstances, first)
-        pools = at_starts.places[0] if is_steady else None
+        pools = at_starts.places[0] if is_steady and dependence.effects else None
         return Varying(steps, setting, relaxation, dependence.frequency, features, pools)
 
 
@@ -132,7 +134,7 @@ def setting_of(
     return lambda step, shares: dependence.setting(circumstances.within(first[step], shares))
 
 
-def _effect(term: Term, name: str, targets: tuple[str, ...], basis: Basis, data: Observations) -> Effect:
+def _effect(term: EffectTerm, name: str, targets: tuple[str, ...], basis: Basis, data: Observations) -> Effect:
     """With a table that averages to zero over the data."""
     if basis.table is not None:
         raw = Effect(term, name, targets, basis.nodes, basis.table)

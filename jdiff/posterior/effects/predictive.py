@@ -17,6 +17,7 @@ from jdiff.data.checks import repeats
 from jdiff.data.circumstances import Circumstances
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.simulation import tabulated
+from jdiff.diffusion.simulation.shocks import Roughness
 from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
@@ -54,8 +55,8 @@ class VaryingPredictor(DiffusionPredictor):
 
     @property
     def _dependence(self) -> Dependence:
-        assert self._curves.variation is not None
-        return self._curves.variation.dependence
+        variation = self._curves.variation
+        return Dependence((), (), self.data.clock) if variation is None else variation.dependence
 
     def _draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         weights = {effect.variable: posterior[effect.variable].values for effect in self._dependence.effects}
@@ -130,7 +131,7 @@ class VaryingPredictor(DiffusionPredictor):
         return normal_scores(*self._each(_log_tails, replace(self._density, level=1))(self._typical_draw))
 
     def _paths(
-        self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator
+        self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator, roughness: Roughness | None = None
     ) -> np.ndarray:
         steps = np.diff(np.asarray(moments.time))
         some = thinned(posterior, 40)
@@ -143,7 +144,7 @@ class VaryingPredictor(DiffusionPredictor):
         draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
         setting = setting_of(self._dependence, moments, np.arange(len(steps)))
         coordinate = self._curves.coordinate
-        free = simulation.paths(self.equation, draws, coordinate.free(start), steps, parts, setting, rng)
+        free = simulation.paths(self.equation, draws, coordinate.free(start), steps, parts, setting, rng, roughness)
         return coordinate.state(free)
 
 

@@ -31,6 +31,7 @@ from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePri
 from jdiff.posterior.measurement import Setup
 from jdiff.posterior.sampler import Variables
 from jdiff.transitions.protocol import TransitionDensity
+from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.varying import Varying
 
 _BUDGET = 4 * marginal.DEFAULT_BUDGET
@@ -179,7 +180,7 @@ class VaryingTarget:
         self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None
     ) -> Whitening:
         start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
-        if not self._indices:
+        if not self._indices and self.own.scale_prior is None:
             return laplace.affine(objective, start)
         smooth, rough = self._hyper_starts
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
@@ -202,7 +203,7 @@ class VaryingTarget:
                 coords["group"] = group_labels(self.layout.data, effect.nodes)
         return Variables(WithEffects(own.variables, tuple(dims)), {**own.dims, **dims}, coords)
 
-    def setup(self, method: str, constants: xr.Dataset, notes: tuple[str, ...]) -> Setup:
+    def setup(self, method: str, constants: xr.Dataset, notes: tuple[str, ...], chart: Chart) -> Setup:
         between_states = hidden.density(self.transition, self.layout.data.linked)
         return Setup(
             self,
@@ -210,4 +211,5 @@ class VaryingTarget:
             constants,
             notes,
             between_states=between_states,
+            chart=chart,
         )

@@ -65,7 +65,7 @@ def state_of(data: Observations) -> np.ndarray:
     return np.cumsum(~repeats(data)) - 1
 
 
-def _weights(data: Observations, noise: str) -> np.ndarray:
+def precisions(data: Observations, noise: str) -> np.ndarray:
     """Each reading's precision, times the noise's variance."""
     if noise != "known":
         return np.ones(len(data))
@@ -84,7 +84,7 @@ def _weights(data: Observations, noise: str) -> np.ndarray:
 
 def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
     """Also the merged means as a series."""
-    weights = _weights(data, noise)
+    weights = precisions(data, noise)
     state = state_of(data)
     total = np.bincount(state, weights)
     first = ~repeats(data)
@@ -167,7 +167,7 @@ def log_of_repeats(data: Observations, noise: str, factors: np.ndarray) -> np.nd
     """
     readings = merge(data, noise)[0]
     state = state_of(data)
-    weights = _weights(data, noise)
+    weights = precisions(data, noise)
     scatter = np.bincount(state, weights * (data.values - readings.values[state]) ** 2)
     sizes = np.bincount(state, np.log(weights)) - np.log(readings.weights)
     variance = factors[..., None] ** 2

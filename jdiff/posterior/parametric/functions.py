@@ -16,7 +16,7 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Function
 from jdiff.diffusion.equation import TIME, Equation
 from jdiff.errors import ModelError
-from jdiff.posterior.parametric.priors import is_law
+from jdiff.posterior.priors import is_law
 
 PARTS = ("drift", "volatility")
 

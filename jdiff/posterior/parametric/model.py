@@ -25,11 +25,13 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout, require_method
-from jdiff.posterior.effects.predictive import VaryingPredictor
+from jdiff.posterior.rough.predictive import RoughPredictor
+from jdiff.transitions.rough.readings import Chart
+from jdiff.terms import lists
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.parametric import functions, kept, varying
-from jdiff.posterior.parametric import priors as prior_tools
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.curves import curve, response
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.parametric.target import ParametricDensity, ParametricTarget
@@ -76,6 +78,10 @@ class EquationModel(Model):
         """The parameters whose priors the user chose. The fit notes the priors of all others."""
         return ()
 
+    @property
+    def _term_parameters(self) -> list[str]:
+        return [name for term in lists.rough(self.terms) for name in term.parameters]
+
     def check_parameters(self, p: Mapping[str, Any]) -> None:
         """Refuse parameters that the two functions cannot be evaluated with."""
         functions.check(self.equation, p)
@@ -96,10 +102,10 @@ class EquationModel(Model):
 
     def _setup(self, method: str, data: Observations) -> Setup:
         self._require_support(data)
-        given = self.priors_for(data)
+        given = {name: prior for name, prior in self.priors_for(data).items() if name not in self.term_priors}
         laws = {name: prior for name, prior in given.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in given.items() if name not in laws}
-        if not laws:
+        if not laws and not self._term_parameters:
             raise ModelError(
                 "The model has no priors, so nothing to infer. Give a distribution for some parameter."
             )
@@ -125,7 +131,7 @@ class EquationModel(Model):
                 raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
-            setup = with_effects.setup(method, constants, notes + _typical_note(inputs, data))
+            setup = with_effects.setup(method, constants, notes + _typical_note(inputs, data), Chart.of(self.equation.support))
         else:
             setup = Setup(
                 target, partial(self._sampler, target, data, method), kept.constants(fixed, {}), notes
@@ -194,6 +200,7 @@ class EquationModel(Model):
     def _draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
         """Of every parameter, fixed or not: `(chain, draw, ...)`."""
         others = kept.effect_names(restored_effects(self.terms, posterior, constants))
+        others += self._term_parameters
         return kept.draws(posterior, constants, others + ["path", "noise_sd"] * (self.noise is not None))
 
     def _inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
@@ -232,20 +239,39 @@ class EquationModel(Model):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         curves_of = partial(self.curves, data, constants=constants)
-        draws_of = partial(self._draws, constants=constants)
-        curves = curves_of(posterior)
-        if (variation := curves.variation) is not None:
-            draws = draws_of(posterior)
-            span = curves.coordinate.free(curves.grid(2))
-            supports = tuple(variation.supports.items())
-            own = varying.Formula(
-                self.equation, supports, tuple(draws), self._inputs(data, draws), variation.centre, span
-            )
-            equation = VaryingEquation.of(own, variation.dependence.effects)
-            return VaryingPredictor(data, posterior, curves_of, self.measurement, equation, draws_of)
+        if curves_of(posterior).variation is not None:
+            filtering = self._filtering(data, posterior, constants)
+            return filtering if lists.rough(self.terms) else filtering.without_filter()
         if (law := self._needed_law(data)) is None:
             return super().predictor(data, posterior, constants)
+        draws_of = partial(self._draws, constants=constants)
         return _KnownLawPredictor(data, posterior, curves_of, self.measurement, law, draws_of)
+
+    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        is_filtered = self.noise is not None or self.curves(data, posterior, constants).variation is not None
+        return (self._filtering if is_filtered else self.predictor)(data, posterior, constants)
+
+    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> RoughPredictor:
+        draws = self._draws(posterior, constants)
+        support = self.equation.support
+        own = varying.Formula(
+            self.equation,
+            tuple(kept.supports(constants).items()),
+            tuple(draws),
+            self._inputs(data, draws),
+            float(constants.get("effect_centre", 0.0)),
+            support.free(np.array(range_of_states(data, constants))),
+        )
+        return RoughPredictor(
+            data,
+            posterior,
+            partial(self.curves, data, constants=constants),
+            self.measurement,
+            VaryingEquation.of(own, restored_effects(self.terms, posterior, constants)),
+            partial(self._draws, constants=constants),
+            Chart.of(support),
+            constants,
+        )
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = {name: np.concatenate(values) for name, values in self._draws(posterior, constants).items()}
@@ -262,9 +288,12 @@ class _KnownLawPredictor(DiffusionPredictor):
     draws_of: Callable[[xr.Dataset], dict[str, np.ndarray]]
 
     def log_likelihood(self) -> np.ndarray:
+        return self.score(self.data)
+
+    def score(self, data: Observations) -> np.ndarray:
         def block(posterior: xr.Dataset) -> np.ndarray:
             draws = {name: values[..., None] for name, values in self.draws_of(posterior).items()}
-            return self.law.log_densities(draws, *self.data.transitions())
+            return self.law.log_densities(draws, *data.transitions())
 
         return by_blocks(self.posterior, block)
 

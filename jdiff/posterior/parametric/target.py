@@ -17,7 +17,7 @@ from jdiff.diffusion.pieces import LampertiView
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import laplace
-from jdiff.posterior.parametric.priors import Priors
+from jdiff.posterior.priors import Priors
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Point
 from jdiff.transitions import euler, lattice
@@ -55,8 +55,7 @@ class ParametricDensity:
         return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
 
     def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
-        p = arrays.priors.own(parameters)
-        return sum(jnp.sum(law.log_prob(p[name])) for name, law in arrays.priors.laws.items())
+        return arrays.priors.log_density(parameters)
 
     def point(self, arrays: Arrays, parameters: Parameters) -> Point:
         return Point(arrays.priors.unconstrain(parameters))

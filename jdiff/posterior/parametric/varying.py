@@ -21,11 +21,11 @@ from jdiff.posterior.approximation import host_objective
 from jdiff.posterior.effects.layout import ON_CURVES, Layout, Sizes
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
-from jdiff.posterior.parametric import priors as prior_tools
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.target import Arrays, ParametricTarget
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
 from jdiff.terms import ByGroup
-from jdiff.terms.term import Term
+from jdiff.terms.effect import EffectTerm
 from jdiff.transitions.bridged import Motion
 
 Supports = tuple[tuple[str, Support], ...]
@@ -37,7 +37,7 @@ _WIDEST = 3.0
 """A large effect on a parameter is no more than so many widths of its prior."""
 
 
-def targets(term: Term, laws: Mapping[str, Any], needs: Callable[[str, str], bool]) -> tuple[str, ...]:
+def targets(term: EffectTerm, laws: Mapping[str, Any], needs: Callable[[str, str], bool]) -> tuple[str, ...]:
     """What a term acts on, given the priors, and whether the "drift" or the "volatility" `needs` a parameter."""
     free = [name for name, law in laws.items() if prior_tools.is_law(law) and not law.shape()]
     if not isinstance(term.on, str):
@@ -100,6 +100,9 @@ class Formula:
 
     def free(self, x: Array) -> Array:
         return x
+
+    def jumped(self, x: Array, size: Array) -> Array:
+        return x + size
 
     def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
         support = self.equation.support

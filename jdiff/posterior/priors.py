@@ -36,6 +36,11 @@ def is_law(prior: Any) -> bool:
     return isinstance(prior, distributions.Distribution)
 
 
+def built(family: str, arguments: tuple[float, ...]) -> Any:
+    """The NumPyro distribution of that name."""
+    return getattr(distributions, family)(*map(float, arguments))
+
+
 def checked(priors: Any) -> dict[str, Any]:
     """A user's priors, with each fixed value as a float or an array of them."""
     if not isinstance(priors, Mapping):
@@ -151,7 +156,12 @@ class Priors(NamedTuple):
         """The coefficients of these parameters, along a last axis."""
         values = self.own(parameters)
         free = [_flat_free(law, values[name]) for name, law in sorted(self.laws.items())]
-        return (jnp.concatenate(free, axis=-1) - self.centre) / self.scale
+        return (jnp.concatenate(free or [self.centre], axis=-1) - self.centre) / self.scale
+
+    def log_density(self, parameters: Mapping[str, Array]) -> Array:
+        """Of the parameters themselves."""
+        values = self.own(parameters)
+        return sum(jnp.sum(law.log_prob(values[name])) for name, law in self.laws.items())
 
 
 def _free_shape(law: Any) -> tuple[int, ...]:
@@ -178,6 +188,8 @@ def _free_draws(laws: dict[str, Any]) -> Array:
 def standardised(laws: Mapping[str, Any], fixed: Mapping[str, Any]) -> tuple[Priors, np.ndarray]:
     """The priors, and draws from them in their coordinates."""
     plain, values = jax.tree.map(lambda leaf: np.asarray(leaf, float), (dict(laws), dict(fixed)))
+    if not laws:
+        return Priors({}, np.zeros(0), np.ones(0), values), np.zeros((1, 0))
     draws = np.nan_to_num(np.asarray(_free_draws(plain)), posinf=700.0, neginf=-700.0)
     low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     named = {name: _named(plain[name]) for name in laws}

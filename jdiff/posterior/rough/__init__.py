@@ -1,0 +1,1 @@
+"""Posteriors with jumps, a hidden volatility factor, outliers or rounding, and what they say about data."""

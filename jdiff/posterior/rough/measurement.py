@@ -1,0 +1,149 @@
+"""The `Measurement` of a model with rough terms: from its set-up for plain states to a sampler on the filter."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import repeats, require_transitions
+from jdiff.data.observations import Observations
+from jdiff.diffusion.support import Support
+from jdiff.errors import ModelError
+from jdiff.posterior import marginal, methods
+from jdiff.posterior import priors as prior_tools
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.measurement import Exact, GaussianNoise, Setup
+from jdiff.posterior.noise.readings import PRIOR_SPREAD
+from jdiff.posterior.rough import guess
+from jdiff.posterior.rough.instrument import Instrument
+from jdiff.posterior.rough.target import RoughTarget
+from jdiff.posterior.sampler import Sampler
+from jdiff.terms import Outliers, Rounding
+from jdiff.terms.rounding import RoundingGrid
+from jdiff.terms.term import Prior, RoughTerm
+from jdiff.transitions.rough.density import Filtered
+from jdiff.transitions.steps import Transitions
+from jdiff.transitions.varying import Varying
+
+_BUDGET = 4 * marginal.DEFAULT_BUDGET
+_NEGLIGIBLE = 0.01
+"""A rounding step of this share of the smallest ordinary move adds a hundred-thousandth to its variance."""
+_FIXED = "term_"
+
+
+@dataclass(frozen=True)
+class Rough:
+    """A reading may be noisy, rounded or an outlier, and the path behind it may jump and have spells."""
+
+    terms: tuple[RoughTerm, ...]
+    noise: str | None
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """The user's priors or fixed values for any of the terms' parameters."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """All that the filter takes."""
+        return (*(name for term in self.terms for name in term.parameters), *["noise_sd"] * (self.noise == "estimate"))
+
+    @property
+    def has_outliers(self) -> bool:
+        return Outliers() in self.terms
+
+    def sampler(
+        self,
+        data: Observations,
+        method: str,
+        support: Support,
+        least: int,
+        set_up: Callable[[Observations], Setup],
+    ) -> Sampler:
+        require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
+        good = guess.without_outliers(data, support) if self.has_outliers else data
+        if np.array_equal(*good.transitions()[:2]):
+            # A series that rests nearly all the time has only moves that look like glitches.
+            good = data
+        grid, notes = self._grid(good)
+        states = guess.states(good, self.noise, grid, support, least)
+        setup = set_up(states)
+        instrument = Instrument.suiting(good, self.noise, grid, self.has_outliers)
+        priors = self._priors(states, support, instrument)
+        inner = setup.target.with_spare(len(priors.centre))
+
+        assert setup.chart is not None
+        readings, setting = instrument.rows(data, setup.chart, inner.layout.dependence)
+        like: Varying = inner.transition
+        steps = Transitions(*(np.resize(ends, len(readings.dt)) for ends in like.steps[:2]), readings.dt)
+        transition = Filtered(
+            readings, Varying(steps, setting, like.least_rate, like.frequency), self.coarsest(instrument)
+        )
+
+        constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
+        constants = constants.assign({_FIXED + name: value for name, value in priors.fixed.items()})
+        if "span" not in constants:
+            constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
+        sampler = methods.sampler(RoughTarget(inner, priors, transition), method, _BUDGET)
+        return setup._replace(constants=constants, notes=setup.notes + notes).annotated(sampler)
+
+    def coarsest(self, instrument: Instrument) -> dict[str, int]:
+        """The first level of each aspect of the filter."""
+        levels = {"shape": 0} | {term.kind: 0 for term in self.terms if not isinstance(term, Rounding)}
+        return levels | ({} if instrument.grid is None else {Rounding.kind: 0})
+
+    def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
+        """That of any rounding which matters, and a note on it."""
+        term = next((term for term in self.terms if isinstance(term, Rounding)), None)
+        if term is None:
+            return None, ()
+        if (grid := term.grid(data)) is None:
+            return None, ("The values lie on no grid, so Rounding has no effect. If they were rounded, give its step.",)
+        changes, dt = guess.moving_steps(data)
+        found = f"The values are rounded to {grid.step:.6g}" + " before their logarithm is taken" * grid.before_log
+        widest = np.diff(grid.edges(data.values), axis=0).max()
+        if widest < _NEGLIGIBLE * np.sqrt(guess.ordinary_variance(changes, dt) * dt.min()):
+            return None, (f"{found}. That is so fine that Rounding has no effect.",)
+        return grid, (f"{found}.",) if term.step is None else ()
+
+    def _priors(self, states: Observations, support: Support, instrument: Instrument) -> prior_tools.Priors:
+        sizes = guess.step_sizes(states, support)
+        defaults = {name: prior for term in self.terms for name, prior in term.priors(sizes).items()}
+        if self.noise == "estimate":
+            defaults["noise_sd"] = Prior("LogNormal", (np.log(instrument.scales.noise), PRIOR_SPREAD))
+        chosen = {name: prior_tools.built(*prior) for name, prior in defaults.items()} | dict(self.given)
+        laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
+        return prior_tools.standardised(laws, {name: chosen[name] for name in chosen if name not in laws})[0]
+
+    def draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
+        """Of each of `parameters`, fixed or not: `(chain, draw)`."""
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        return {
+            name: posterior[name].values if name in posterior else np.full(shape, float(constants[_FIXED + name]))
+            for name in self.parameters
+        }
+
+    def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
+        return replace(curves, scalars=curves.scalars + tuple(name for name in self.parameters if name in posterior))
+
+    def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+        return (Exact() if self.noise is None else GaussianNoise(self.noise)).errors(data, posterior, rng)
+
+
+def checked_priors(terms: tuple[RoughTerm, ...], priors: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a user's `priors` that are for the parameters of `terms`, once each is known to stay in its range."""
+    found = {}
+    for term in terms:
+        for name in term.parameters.keys() & priors.keys():
+            low, high = term.parameters[name]
+            prior = found[name] = priors[name]
+            if prior_tools.is_law(prior):
+                own = prior_tools.support_of(prior)
+                is_inside = not prior.shape() and low <= own.low and own.high <= high
+            else:
+                is_inside = not np.ndim(prior) and low < prior < high
+            if not is_inside:
+                raise ModelError(
+                    f"{name} belongs to {type(term).__name__}, and is one number strictly between {low:g} and {high:g}. "
+                    "Give a value or a prior within that, or leave the term out."
+                )
+    return dict(sorted(found.items()))

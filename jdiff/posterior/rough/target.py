@@ -1,0 +1,66 @@
+"""The posterior of a model with rough terms, as the host sees it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jdiff.diffusion.field import FieldAt
+from jdiff.posterior import laplace
+from jdiff.posterior.approximation import Whitening, host_value
+from jdiff.posterior.effects.density import WithEffects
+from jdiff.posterior.effects.target import VaryingTarget
+from jdiff.posterior.priors import Priors
+from jdiff.posterior.rough.density import Arrays, RoughDensity
+from jdiff.posterior.sampler import Variables
+from jdiff.runtime.threads import each_of
+from jdiff.transitions.protocol import TransitionDensity, shortfall
+from jdiff.transitions.rough.density import Filtered
+
+
+@dataclass(frozen=True, eq=False)
+class RoughTarget:
+    """A `Target`."""
+
+    inner: VaryingTarget
+    """For a guess at the states, with room for the coefficients of `priors`."""
+    priors: Priors
+    transition: Filtered
+    has_effects = True
+
+    @property
+    def density(self) -> RoughDensity:
+        return RoughDensity(self.inner.density, self.inner.size)
+
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+        return Arrays(self.inner.arrays(transition, pilot), self.priors)
+
+    def field(self, coefficients: np.ndarray) -> FieldAt:
+        return self.inner.field(coefficients)
+
+    pilot_field = field
+
+    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
+        return self.inner.whiten(objective, previous)
+
+    def refined(self, transition: Filtered, centre: np.ndarray, probes: np.ndarray) -> Filtered | None:
+        """Finer in those aspects that carry the error at `probes`, since each of them multiplies the cost."""
+
+        def at_probes(density: Filtered) -> np.ndarray:
+            return np.array(each_of(host_value(self.density, self.arrays(density, centre)), probes))
+
+        worst = list(transition.levels)
+        if len(worst) > 1:
+            own = at_probes(transition)
+            errors = {name: shortfall(at_probes(transition.finer([name])) - own) for name in worst}
+            worst = [name for name in worst if errors[name] >= max(errors.values()) / 2]
+        chosen = [name for name in worst if name in transition.refinable]
+        return transition.finer(chosen) if chosen else None
+
+    @property
+    def posterior(self) -> Variables:
+        inner = self.inner.posterior
+        return Variables(WithEffects(inner.variables, tuple(self.priors.named)), inner.dims, inner.coords)
+
+    def log_constant(self) -> float:
+        return 0.0

@@ -1,0 +1,41 @@
+"""Sudden moves that stay."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jdiff.terms.term import Prior, RoughTerm, StepSizes
+
+_USUAL_SHARE = 0.01
+"""Of the steps, that the prior expects to have a jump."""
+_USUAL_SIZE = 4.0
+"""In ordinary steps. Much smaller jumps could not be told from the diffusion."""
+
+
+@dataclass(frozen=True)
+class Jumps(RoughTerm):
+    """Normal jumps at the times of a Poisson process: any number in a step, with diffusion before and after each.
+
+    The posterior has `jump_rate`, per unit of time, and the jumps' `jump_mean` and `jump_sd`. A jump adds to the
+    state, or to its logarithm or logit if a parametric model's support has an end. `Fit.jumps` says where they were.
+
+    Example:
+        >>> jdiff.SplineDiffusion(terms=[jdiff.terms.Jumps()]).terms
+        (Jumps(),)
+    """
+
+    kind: ClassVar[str] = "jumps"
+    flag: ClassVar[str] = "--jumps"
+    parameters: ClassVar[dict[str, tuple[float, float]]] = {
+        "jump_rate": (0.0, math.inf),
+        "jump_mean": (-math.inf, math.inf),
+        "jump_sd": (0.0, math.inf),
+    }
+
+    def priors(self, sizes: StepSizes) -> dict[str, Prior]:
+        size = max(_USUAL_SIZE * sizes.move, 0.7 * sizes.large_move)
+        return {
+            "jump_rate": Prior("LogNormal", (math.log(_USUAL_SHARE / sizes.time), 2.0)),
+            "jump_mean": Prior("Normal", (0.0, size / 2)),
+            "jump_sd": Prior("LogNormal", (math.log(size), 0.6)),
+        }

@@ -1,0 +1,130 @@
+"""The normal picture of a step without jumps, and what its true density has on top of that.
+
+The mean and the variance follow their differential equations, with each expectation taken at three sigma points.
+Within a panel the drift is replaced by the line through those points, whose equation is solved exactly. So the
+picture is exact for a linear equation, however long the step, and otherwise of second order in the panel's length.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jdiff.numerics.arrays import Array
+from jdiff.transitions import bridged
+from jdiff.transitions.bridged import Motion
+from jdiff.transitions.varying import Batch
+
+SIGMA_POINTS = np.array([-(3**0.5), 0.0, 3**0.5])
+_MOST_GROWTH = 2.0
+"""The most by which the logarithm of a small distance grows in one panel. Far out, a drift can be as steep as it
+likes."""
+_FARTHEST = 10.0
+"""In standard deviations. Beyond it, a step's shape is taken to be as it is there."""
+
+
+class ScalableDynamics(Protocol):
+    """One equation, in a coordinate `x` of its own choice."""
+
+    def motion(self, setting: Any, log_factor: Array | None = None) -> Motion:
+        """At the moments that `setting` describes, with the volatility multiplied by `exp(log_factor)`."""
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        """`x` of the steps' coordinate, and its derivative."""
+
+
+class Picture(NamedTuple):
+    """From `guess + d`, a step ends at `guess + shift + gain * d`, plus a normal error of this `variance`."""
+
+    shift: Array
+    gain: Array
+    variance: Array
+
+
+class Local(NamedTuple):
+    """The equation near some places."""
+
+    drift: Array
+    slope: Array
+    variance: Array
+    """Per unit of time."""
+
+
+def mean_growth(exponent: Array) -> Array:
+    """`(exp(z) - 1) / z`, the mean of `exp(z s)` for `s` from 0 to 1."""
+    is_small = abs(exponent) < 1e-3
+    safe = jnp.where(is_small, 1.0, exponent)
+    return jnp.where(is_small, 1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent / 24)), jnp.expm1(safe) / safe)
+
+
+def at_times(setting: Any, index: Array) -> Any:
+    """Some of a rule's times. What is the same at all of them is held only once."""
+    return jax.tree.map(lambda leaf: leaf[np.minimum(index, len(leaf) - 1)], setting)
+
+
+def local(motion: Motion, x: Array, spread: Array) -> Local:
+    """The means over a normal law around each `x` with the standard deviation `spread`, at one time."""
+    points = (x + SIGMA_POINTS[:, None].astype(x.dtype) * spread)[None]
+    below, middle, above = jnp.unstack(jnp.broadcast_to(motion.drift(points), points.shape)[0])
+    squares = jnp.unstack(jnp.broadcast_to(motion.noise(points) ** 2, points.shape)[0])
+    return Local(
+        (below + 4 * middle + above) / 6,
+        (above - below) / (2 * 3**0.5 * spread),
+        (squares[0] + 4 * squares[1] + squares[2]) / 6,
+    )
+
+
+def picture(
+    dynamics: ScalableDynamics, batch: Batch, log_factor: Array | None, guess: Array, doubt: Array, rate: Array
+) -> Picture:
+    """Of each step of `batch`, from a `guess` in `x` with the variance `doubt`. `rate` is a rough rate of relaxation."""
+    panels = batch.rule.panels
+    h = batch.dt / panels
+
+    def advance(so_far: Picture, setting: Any) -> tuple[Picture, None]:
+        motion = dynamics.motion(jax.tree.map(lambda leaf: leaf[None], setting), log_factor)
+        mean = guess + so_far.shift
+        drift, noise = (jnp.broadcast_to(f(mean[None, None]), (1, 1, len(h)))[0, 0] for f in motion)
+        half = h / (2 + rate * h)
+        added = noise**2 * half
+        # The middle of the panel only places the sigma points, so a steep drift must not throw it far.
+        ahead = drift * half / jnp.sqrt(1 + (drift * half) ** 2 / (16 * added))
+        here = local(motion, mean + ahead, jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added))
+        exponent = jnp.minimum(here.slope * h, _MOST_GROWTH)
+        growth = mean_growth(exponent)
+        gain = 1 + exponent * growth
+        return Picture(
+            so_far.shift + (here.drift - here.slope * ahead) * h * growth,
+            so_far.gain * gain,
+            so_far.variance * gain**2 + here.variance * h * growth * (1 + gain) / 2,
+        ), None
+
+    start = Picture(jnp.zeros_like(guess), jnp.ones_like(guess), jnp.zeros_like(guess))
+    middles = at_times(batch.setting, np.arange(1, 2 * panels, 2))
+    if panels == 1:
+        return advance(start, jax.tree.map(lambda leaf: leaf[0], middles))[0]
+    return lax.scan(advance, start, middles, length=panels)[0]
+
+
+def log_shape(
+    dynamics: ScalableDynamics,
+    batch: Batch,
+    log_factor: Array | None,
+    guess: Array,
+    normal: Picture,
+    offset: Array,
+    score: Array,
+) -> Array:
+    """The logarithm of the true density over the `normal` picture's.
+
+    The step starts at `guess + offset`, and ends `score` standard deviations from the picture's mean.
+    """
+    score = jnp.clip(score, -_FARTHEST, _FARTHEST)
+    end = guess + normal.shift + normal.gain * offset + score * jnp.sqrt(normal.variance)
+    true = bridged.log_densities(
+        batch.rule, dynamics.motion(batch.setting, log_factor), guess + offset, end, batch.dt
+    )
+    ratio = true + (score**2 + jnp.log(2 * np.pi * normal.variance)) / 2
+    return jnp.clip(jnp.nan_to_num(ratio), -1.5 * _FARTHEST, score**2 / 2 + 3)
