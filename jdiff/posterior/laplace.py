@@ -5,6 +5,7 @@ where compiling a second derivative takes seconds.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient, in coordinates whose scale is about one or less."""
 
 _ITERATIONS = 60
+_MOST_UPDATES = 8
 
 
 class NotFinite(ModelError):
@@ -131,6 +133,28 @@ def _normal(mean: np.ndarray, precision: np.ndarray) -> Affine:
     return Affine(mean, vectors / np.sqrt(values) @ vectors.T)
 
 
+@dataclass
+class Updates:
+    """Spares most of a search's Hessians, by updating the last one from the gradients along the way (BFGS)."""
+
+    hessian: np.ndarray | None = None
+    """For the next iteration, unless that needs a fresh one."""
+    _age: int = 0
+
+    def after(self, hessian: np.ndarray, step: np.ndarray, rise: np.ndarray) -> None:
+        """`rise` is the change in the gradient over that `step`."""
+        expected = hessian @ step
+        bend = step @ expected
+        self._age += 1
+        if self._age % _MOST_UPDATES == 0 or not bend > 0:
+            self.hessian = None
+            return
+        # Powell's damping keeps it positive.
+        share = min(1.0, 0.8 * bend / max(bend + step @ rise, 1e-300))
+        fall = (1 - share) * expected - share * rise
+        self.hessian = hessian - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall)
+
+
 def hierarchical(
     objective: Objective,
     start: np.ndarray,
@@ -139,20 +163,24 @@ def hierarchical(
     learn: bool = True,
     arrow: Arrow | None = None,
     cheap: Objective | None = None,
+    updates: Updates | None = None,
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
     `hyper` is where that search starts. The evidence can have several peaks, so it may list several starts.
-    The Hessians may come from a `cheap` objective of about the same curvature.
+    The Hessians may come from a `cheap` objective of about the same curvature, or mostly from `updates`.
     """
     x = start
     value, gradient = _first_value(objective, start)
     starts = np.atleast_2d(hyper)
     hyper = starts[0]
     factor = np.zeros((starts.shape[1], 0))
-    for _ in range(_ITERATIONS // 3):
-        columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
-        hessian = positive(columns, 0.0, prior.scales(hyper), arrow)
+    for _ in range(_ITERATIONS if updates else _ITERATIONS // 3):
+        if updates is None or updates.hessian is None:
+            columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
+            hessian = positive(columns, 0.0, prior.scales(hyper), arrow)
+        else:
+            hessian = updates.hessian
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor, arrow)
         if learn:
             evidence = partial(_evidence, whitening)
@@ -162,10 +190,18 @@ def hierarchical(
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
-        if direction @ (gradient - precision * x) < 0.5:
-            return whitening
-        if watch.expired() or not (moved := _advance(objective, x, value, gradient, direction, precision)):
+        has_arrived = direction @ (gradient - precision * x) < 0.5
+        moved = None if has_arrived or watch.expired() else _advance(objective, x, value, gradient, direction, precision)
+        if moved is None:
+            # Only a fresh Hessian can end a search whose hyperparameters rest on it.
+            if learn and updates is not None and updates.hessian is not None and not watch.expired():
+                updates.hessian = None
+                continue
+            if has_arrived:
+                return whitening
             break
+        if updates is not None:
+            updates.after(hessian, moved[0] - x, moved[2] - gradient)
         x, value, gradient = moved
     # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
     return whitening._replace(linear=hessian @ x + precision * x)

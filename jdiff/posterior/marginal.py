@@ -13,6 +13,7 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, Whitening, mode
+from jdiff.posterior.guided import GuidedHmc, guided_problem
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
@@ -25,6 +26,8 @@ _REFINEMENT = 2000.0
 """What each refinement of the likelihood is charged."""
 _TRAJECTORY = 128.0
 """The most work in one iteration. A chain can be stopped only every few iterations."""
+_VALUE = 0.3
+"""The work of a value of the likelihood, in gradients."""
 ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
@@ -65,11 +68,12 @@ def sampler(
     settings: hmc.HMCSettings = hmc.DEFAULT_SETTINGS,
     retries: int = MOST_RETRIES,
     budget: float = np.inf,
+    may_guide: bool = True,
 ) -> Sampler:
     """HMC on `approximation`.
 
     It may start again on a finer likelihood `retries` times, and once with more careful settings.
-    All attempts share `budget`.
+    All attempts share `budget`. If it `may_guide`, a target that has `bends` is first sampled by `guided`.
     """
     target = approximation.target
     check = AccuracyCheck(approximation, ADVICE)
@@ -81,24 +85,29 @@ def sampler(
         int(np.clip(_TRAJECTORY / cost, 12, settings.most_steps)) if is_limited else settings.most_steps
     )
 
+    bends = getattr(target, "bends", None) if may_guide else None
+
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
-        steps = draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
+        steps = (draws.stats["n_steps"].mean() if bends is None else _VALUE) * (_WARMUP + coefficients.shape[1])
         left = budget - cost * steps
 
         def again(better: Approximation) -> Sampler:
-            return sampler(better, settings, retries - 1, left)
+            return sampler(better, settings, retries - 1, left, may_guide)
 
         # Starting again is of use only if there is enough left to come further than this attempt.
         may_retry = allowance > 3 * cost * steps
         verdict = check.review(coefficients, again if retries and may_retry else None)
         if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws):
-            return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL_SETTINGS, retries, left))
+            safer = hmc.CAREFUL_SETTINGS if bends is None else settings
+            return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
         return verdict
 
     chosen = settings._replace(most_steps=most_steps)
+    kernel: Any = MarginalHmc(target.density) if bends is None else GuidedHmc(target.density)
+    problem = approximation.problem if bends is None else guided_problem(approximation, bends)
     return replace(
-        whitened_sampler(approximation, MarginalHmc(target.density), approximation.problem),
+        whitened_sampler(approximation, kernel, problem),
         start=lambda rng: (*approximation.start(rng), chosen),
         start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
         review=review,

@@ -177,15 +177,17 @@ class VaryingTarget:
         return [np.append(row, self.prior.generous) for row in self.own.hyper_starts]
 
     def whiten(
-        self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None
+        self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None, is_dear: bool = False
     ) -> Whitening:
         start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:
             return laplace.affine(objective, start)
         smooth, rough = self._hyper_starts
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
+        arrow = self._arrow(len(start))
+        updates = laplace.Updates(previous and previous.hessian) if is_dear and arrow is None else None
         return laplace.hierarchical(
-            objective, start, self._joint_prior, hyper, previous is not None, self._arrow(len(start)), cheap
+            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, updates
         )
 
     @property

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.effects import density as effects
+from jdiff.posterior.effects.equation import Varied
 from jdiff.posterior.effects.prior import WIDE
 from jdiff.posterior.priors import Priors
 from jdiff.posterior.whitening import Point
@@ -33,13 +34,21 @@ class RoughDensity:
     """Of the equation's coefficients."""
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        dynamics, p, log_prior = self._parts(arrays, coefficients)
+        return log_prior + arrays.likelihood.log_likelihood(dynamics, p)
+
+    def prior_part(self, arrays: Arrays, coefficients: Array) -> Array:
+        """The same without the likelihood."""
+        return self._parts(arrays, coefficients)[2]
+
+    def _parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Parameters, Array]:
         own = coefficients[self.size :]
         dynamics, log_prior = self.inner.diffusion(arrays.inner, coefficients[: self.size])
         p, of_terms = arrays.priors.constrain(own)
         if self.inner.shapes or self.inner.own_hypers:
             # The whitening gives every coefficient a normal prior, which these must not have.
             of_terms += own @ own / (2 * WIDE**2)
-        return log_prior + of_terms + arrays.likelihood.log_likelihood(dynamics, p)
+        return dynamics, p, log_prior + of_terms
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         kept = self.inner.record(arrays.inner, point._replace(coefficients=point.coefficients[: self.size]))

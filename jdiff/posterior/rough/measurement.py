@@ -75,9 +75,10 @@ class Rough:
         readings, setting = instrument.rows(data, setup.chart, inner.layout.dependence)
         like: Varying = inner.transition
         steps = Transitions(*(np.resize(ends, len(readings.dt)) for ends in like.steps[:2]), readings.dt)
-        transition = Filtered(
-            readings, Varying(steps, setting, like.least_rate, like.frequency), self.coarsest(instrument)
-        )
+        levels = self.coarsest(instrument)
+        if self.noise is not None or levels.keys() - {"shape", "jumps"}:
+            levels["recall"] = 0
+        transition = Filtered(readings, Varying(steps, setting, like.least_rate, like.frequency), levels)
 
         constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
         constants = constants.assign({_FIXED + name: value for name, value in priors.fixed.items()})

@@ -10,12 +10,17 @@ from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Whitening, host_value
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
-from jdiff.posterior.priors import Priors
+from jdiff.posterior.priors import Priors, support_of
 from jdiff.posterior.rough.density import Arrays, RoughDensity
 from jdiff.posterior.sampler import Variables
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import TransitionDensity, shortfall
 from jdiff.transitions.rough.density import Filtered
+
+_MOST_GUIDED = 300
+"""The quadratic takes two gradients for each coefficient."""
+_BEND = 0.6
+"""The power of a positive parameter in which the log-likelihood is taken to be quadratic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,16 @@ class RoughTarget:
     pilot_field = field
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
-        return self.inner.whiten(objective, previous)
+        return self.inner.whiten(objective, previous, is_dear=True)
+
+    @property
+    def bends(self) -> np.ndarray | None:
+        """For `guided.Quadratic`, if that is worth its cost."""
+        if self.inner.size > _MOST_GUIDED:
+            return None
+        laws = self.priors.laws
+        is_positive = np.array([support_of(laws[name]).low == 0 for name in self.priors.owners])
+        return np.append(np.zeros(self.inner.size), _BEND * is_positive * self.priors.scale)
 
     def refined(self, transition: Filtered, centre: np.ndarray, probes: np.ndarray) -> Filtered | None:
         """Finer in those aspects that carry the error at `probes`, since each of them multiplies the cost."""

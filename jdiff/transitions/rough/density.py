@@ -19,6 +19,7 @@ LADDERS: dict[str, tuple[dict[str, Any], ...]] = {
     "stochastic_volatility": tuple({"nodes": n, "anchors": k} for n, k in ((20, 2), (32, 4), (48, 6), (72, 8))),
     "rounding": tuple({"cells": n} for n in (1, 3, 6, 10, 16)),
     "outliers": tuple({"lags": n} for n in (1, 2, 4, 8)),
+    "recall": tuple({"recall": n} for n in (24, 96, 384, 0)),
 }
 """For the steps' shape and for each kind of term, its `Fineness` from coarse to fine. The last is only a reference.
 Each level of the shape also takes the next rule of `bridged`."""

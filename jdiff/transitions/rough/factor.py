@@ -45,13 +45,13 @@ def interpolation(anchor_count: int, node_count: int, sd: Array, extrapolates: b
 
 
 def moves(count: int, persistence: Array, leverage: Array, shock: Array, doubt: Array) -> Array:
-    """The probability of going to each node from each: `(to, from)`.
+    """The probability of going to each node from each: `(to, from, ...)`.
 
     Given the node that it goes from, the step's standardised shock has the mean `shock` and the variance `doubt`.
     A move that is too small for the grid is mostly shared between the two nodes around its mean, in the proportion
     that keeps its mean and, where that is possible, its variance.
     """
-    index = np.arange(count).astype(shock.dtype)
+    index = np.arange(count).astype(shock.dtype).reshape(-1, *[1] * (shock.ndim - 1))
     spacing = 2 * _REACH / (count - 1)
     middle = (count - 1) / 2
     size = jnp.sqrt(1 - persistence**2) / spacing

@@ -6,8 +6,9 @@ splits each component by the ways it can jump and the slots it can reach. Whatev
 keeping its mean and variance. If every reading is the state itself, nothing is lost by that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ from jdiff.numerics.arrays import Array
 from jdiff.transitions.rough import factor
 
 _NEVER = -1e30
+_STRETCH = 6
+"""The length of a stretch, over that of what it recalls."""
 
 
 @jax.tree_util.register_static
@@ -40,6 +43,9 @@ class Fineness:
     """The parts of a rounding interval."""
     lags: int = 0
     """The lengths of a run of outliers that are told apart."""
+    recall: int = 0
+    """If not zero, the series is cut into stretches that are filtered side by side, which is several times quicker.
+    Each starts from only so many readings before it."""
 
 
 class Moves(NamedTuple):
@@ -72,6 +78,8 @@ class Row(NamedTuple):
     """The step, if its reading is an outlier."""
     persistence: Array | None
     """Of the factor, over the step."""
+    guesses: Array
+    """At the step's start."""
 
 
 class Mixture(NamedTuple):
@@ -90,7 +98,7 @@ class Shock(NamedTuple):
 
 
 class History(NamedTuple):
-    """The filter's results, along a first axis of rows."""
+    """The filter's results, along a last axis of rows."""
 
     log_density: Array
     """Of each reading given the earlier ones. It is meaningless at the start of a trajectory."""
@@ -134,6 +142,9 @@ def lag_masks(fineness: Fineness) -> np.ndarray:
 
 def _merged(logs: Array, *laws: tuple[Array, Array]) -> tuple[Array, ...]:
     """Sum `(to, way, slot, node, ...)` over ways and slots: the log weight, and each law's mean and variance."""
+
+    if logs.shape[1:3] == (1, 1):
+        return tuple(jnp.broadcast_to(part, logs.shape)[:, 0, 0] for part in (logs, *chain(*laws)))
 
     def total(array: Array) -> Array:
         return jnp.broadcast_to(array, logs.shape).sum((1, 2), keepdims=True)
@@ -210,7 +221,7 @@ def _moved(law: Mixture, matrix: Array) -> Mixture:
     centre = lax.stop_gradient((law.weight * law.mean).sum(1, keepdims=True) / law.weight.sum(1, keepdims=True))
     away = law.mean - centre
     sums = jnp.concatenate([law.weight, law.weight * away, law.weight * (law.variance + away**2)])
-    weight, first, second = jnp.split((sums[:, None] * matrix).sum(-1), 3)
+    weight, first, second = jnp.split((sums[:, None] * matrix).sum(2), 3)
     weight += tiny(weight)
     return Mixture(weight, centre + first / weight, jnp.maximum(second / weight - (first / weight) ** 2, 0.0))
 
@@ -220,10 +231,45 @@ def by_row(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
+def _scan(recall: int, advance: Callable[[Any, Any], tuple[Any, Any]], start: Callable[[Any], Any], rows: Any) -> Any:
+    """The outputs of `lax.scan` along the last axis. See `Fineness.recall`. `start` makes a carry from a first row."""
+    advance = jax.checkpoint(advance, prevent_cse=False)
+    count = jax.tree.leaves(rows)[0].shape[-1]
+    length = _STRETCH * recall
+    if not 0 < length < count:
+        inputs = by_row(rows)
+        results = lax.scan(advance, start(jax.tree.map(lambda leaf: leaf[0], inputs)), inputs)[1]
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+
+    def cut(leaf: Array) -> Array:
+        """The first stretch recalls the end of the last one, and forgets it as its trajectory starts."""
+        whole = jnp.concatenate([leaf, leaf[..., : -count % length]], axis=-1)
+        own = by_row(whole.reshape(*leaf.shape[:-1], -1, length))
+        return jnp.concatenate([jnp.roll(own[-recall:], 1, axis=-1), own])
+
+    def joined(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf[recall:], 0, -1).reshape(*leaf.shape[1:-1], -1)[..., :count]
+
+    inputs = jax.tree.map(cut, rows)
+    return jax.tree.map(joined, lax.scan(advance, start(jax.tree.map(lambda leaf: leaf[0], inputs)), inputs)[1])
+
+
+def _stationary(fineness: Fineness, like: Array) -> Array:
+    """The factor's long-run weights, `(node, *like.shape)`."""
+    bell = np.exp(-(factor.nodes(fineness.nodes) ** 2) / 2)
+    return jnp.multiply.outer((bell / bell.sum()).astype(like.dtype), jnp.ones_like(like))
+
+
 def run(fineness: Fineness, rows: Row, leverage: Array | None) -> History:
     """The filter over all `rows`, the first of which starts a trajectory."""
     if rows.noise is None and rows.edges is None and rows.unseen is None:
         return _run_on_states(fineness, rows, leverage)
+
+    def start(row: Row) -> Mixture:
+        slots = fineness.cells + fineness.lags
+        weight = jnp.stack([_stationary(fineness, row.value) / slots] * slots)
+        mean = for_slots(fineness, row.guesses[None, :, None])[0]
+        return Mixture(weight, mean + 0 * weight, 0 * weight)
 
     def advance(law: Mixture, row: Row) -> tuple[Mixture, History]:
         logs, mean, variance, *of_shock = _read(fineness, law, row)
@@ -235,37 +281,31 @@ def run(fineness: Fineness, rows: Row, leverage: Array | None) -> History:
         moved = _moved(after, factor_moves(row.persistence, leverage, shock))
         return moved, History(log_density, law, after, shock)
 
-    ones = jnp.ones((fineness.cells + fineness.lags, fineness.nodes), rows.value.dtype)
-    return lax.scan(jax.checkpoint(advance, prevent_cse=False), Mixture(ones / ones.size, 0 * ones, 0 * ones), by_row(rows))[1]
+    return _scan(fineness.recall, advance, start, rows)
 
 
 def _run_on_states(fineness: Fineness, rows: Row, leverage: Array | None) -> History:
     """If each reading is the state, only the factor's weights are passed on, and all else is done at once."""
     ones = jnp.ones((1, fineness.nodes, len(rows.value)), rows.value.dtype)
-    before = Mixture(ones, ones * jnp.roll(rows.value, 1), 0 * ones)
+    before = Mixture(ones, ones * rows.guesses[0], 0 * ones)
     logs, mean, variance, *of_shock = _read(fineness, before, rows)
     after = Mixture(ones, mean, variance)
     if rows.persistence is None:
-        return History(logs[0, 0], by_row(before), by_row(after), None)
+        return History(logs[0, 0], before, after, None)
 
-    @partial(jax.checkpoint, prevent_cse=False)
     def advance(weight: Array, row: tuple[Array, Array, Shock]) -> tuple[Array, tuple[Array, ...]]:
         likelihood, persistence, shock = row
         joint = weight * likelihood
-        total = joint.sum()
+        total = joint.sum(0)
         moved = (factor_moves(persistence, leverage, shock) * (joint / total)).sum(1) + tiny(weight)
         return moved, (total, weight, joint / total)
 
     peak = lax.stop_gradient(logs[0].max(0))
-    shock = by_row(Shock(*(part[0] for part in of_shock)))
-    inputs = jnp.exp(logs[0] - peak).T, rows.persistence, shock
-    totals, earlier, later = lax.scan(advance, ones[0, :, 0] / fineness.nodes, inputs)[1]
-    return History(
-        jnp.log(totals) + peak,
-        by_row(before)._replace(weight=earlier[:, None]),
-        by_row(after)._replace(weight=later[:, None] + tiny(later)),
-        shock,
-    )
+    shock = Shock(*(part[0] for part in of_shock))
+    inputs = jnp.exp(logs[0] - peak), rows.persistence, shock
+    totals, earlier, later = _scan(fineness.recall, advance, lambda row: _stationary(fineness, row[1]), inputs)
+    after = after._replace(weight=later[None] + tiny(later))
+    return History(jnp.log(totals) + peak, before._replace(weight=earlier[None]), after, shock)
 
 
 def log_tails(fineness: Fineness, rows: Row, history: History, shares: Array) -> Array:
@@ -273,7 +313,7 @@ def log_tails(fineness: Fineness, rows: Row, history: History, shares: Array) ->
 
     A rounded reading is taken to be so many `shares` of the way through the probability of its interval.
     """
-    law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), history.before)
+    law = history.before
     mean, variance = predicted(fineness, law, rows.moves)
     sd = jnp.sqrt(variance if rows.noise is None else variance + rows.noise)
     prior = log_prior_weights(fineness, law, rows)

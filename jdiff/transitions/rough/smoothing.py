@@ -67,7 +67,7 @@ def sample(
         z = 0.0 if shock is None else shock[2].mean[node]
         return (state, slot, node), Hidden(state, g, z, chances[1:].sum(), chances[:, fineness.cells :].sum())
 
-    each = filtering.by_row(rows)
+    each, history = filtering.by_row((rows, history))
     earlier: tuple[Mixture, Any] = jax.tree.map(
         lambda leaf: leaf[:-1],
         (

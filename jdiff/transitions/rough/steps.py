@@ -208,6 +208,7 @@ class RoughSteps(NamedTuple):
             log_stray,
             unseen,
             persistence,
+            seen.starts,
         )
 
     def _log_shape(
@@ -219,11 +220,11 @@ class RoughSteps(NamedTuple):
         offset = doubt = jnp.zeros_like(guess)
         if is_blurred:
             earlier = filtering.run(self.fineness, rows, p.get("leverage")).before
-            weight, mean, variance = (part[:, : self.fineness.cells] for part in earlier)
-            weight = weight / weight.sum((1, 2), keepdims=True)
-            away = jnp.where(self.readings.linked[:, None, None], mean - guess[:, None, None], 0.0)
-            offset = (weight * away).sum((1, 2))
-            doubt = (weight * (variance + (away - offset[:, None, None]) ** 2)).sum((1, 2))
+            weight, mean, variance = (part[: self.fineness.cells] for part in earlier)
+            weight = weight / weight.sum((0, 1), keepdims=True)
+            away = jnp.where(self.readings.linked, mean - guess, 0.0)
+            offset = (weight * away).sum((0, 1))
+            doubt = (weight * (variance + (away - offset) ** 2)).sum((0, 1))
             doubt = self.readings.linked * doubt + 1e-6 * _blur(seen)
         blur = _blur(seen)
 
