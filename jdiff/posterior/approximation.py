@@ -22,6 +22,8 @@ from jdiff.transitions.varying import Varying
 
 PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
+_INFORMED = 0.02
+"""The share of the precision along an axis that the likelihood must supply."""
 
 Whitening = Affine | Hierarchical
 
@@ -199,14 +201,19 @@ class Approximation:
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
 
-        The error is rough on a small scale, so the slope is taken over a standard deviation either way.
+        The error is rough on a small scale, so the slope is taken over a standard deviation either way. If the target
+        `is_dear`, it is taken to be zero along the axes that the likelihood hardly knows of.
         """
         whitening = self.problem.whitening
         centre = mode(whitening)
         axes = np.eye(whitening.size)[: len(centre)]
         steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
-        rises = (
-            np.array(each_of(lambda step: self.error(centre + step) - self.error(centre - step), steps)) / 2
+        is_measured = np.ones(len(steps), bool)
+        if getattr(self.target, "is_dear", False) and isinstance(whitening, Hierarchical):
+            is_measured = np.sum(steps @ whitening.hessian * steps, axis=1) > _INFORMED
+        rises = np.zeros(len(steps))
+        rises[is_measured] = each_of(
+            lambda step: (self.error(centre + step) - self.error(centre - step)) / 2, steps[is_measured]
         )
         gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
         predicted = (probes - probes.mean(0)) @ gradient

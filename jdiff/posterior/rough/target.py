@@ -32,6 +32,7 @@ class RoughTarget:
     priors: Priors
     transition: Filtered
     has_effects = True
+    is_dear = True
 
     @property
     def density(self) -> RoughDensity:
@@ -46,7 +47,7 @@ class RoughTarget:
     pilot_field = field
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
-        return self.inner.whiten(objective, previous, is_dear=True)
+        return self.inner.whiten(objective, previous, is_dear=self.is_dear)
 
     @property
     def bends(self) -> np.ndarray | None:

@@ -7,6 +7,7 @@ that step's own standardised shock, and `e` an independent one.
 
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +17,7 @@ _REACH = 3.9
 _RESOLVED = 0.36
 """The least variance, in squared spacings, at which a normal law keeps its mean and variance on the grid."""
 _LARGEST_SHOCK = 6.0
+_POWER = 1024
 
 
 def nodes(count: int) -> np.ndarray:
@@ -44,6 +46,18 @@ def interpolation(anchor_count: int, node_count: int, sd: Array, extrapolates: b
     return (1 - share) * lower + share * upper
 
 
+@jax.custom_jvp
+def _fading(x: Array) -> Array:
+    """`exp(-x)` as `(1 + x / n)^-n`. That widens a bell by under a thousandth, and is several times quicker."""
+    return 1 / jnp.minimum(1 + x / _POWER, 1.08) ** _POWER
+
+
+@_fading.defjvp
+def _fading_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _fading(*primals)
+    return value, -value / (1 + primals[0] / _POWER) * tangents[0]
+
+
 def moves(count: int, persistence: Array, leverage: Array, shock: Array, doubt: Array) -> Array:
     """The probability of going to each node from each: `(to, from, ...)`.
 
@@ -63,5 +77,5 @@ def moves(count: int, persistence: Array, leverage: Array, shock: Array, doubt: 
     share = jnp.clip((variance - least) / (_RESOLVED - least), 1e-6, 1.0)
 
     distance = index[:, None] - mean
-    bell = jnp.exp(distance**2 * (-0.5 / jnp.maximum(variance, _RESOLVED)))
+    bell = _fading(distance**2 * (0.5 / jnp.maximum(variance, _RESOLVED)))
     return bell * (share / bell.sum(0)) + (1 - share) * jnp.maximum(1 - abs(distance), 0.0)

@@ -168,8 +168,7 @@ def _read(fineness: Fineness, law: Mixture, row: Row) -> tuple[Array, ...]:
         log_mass = -(score**2) / 2 - jnp.log(sd * (2 * np.pi) ** 0.5)
         doubt: Array = 0.0
     else:
-        edges = (row.edges[:, None, None, None] - mean) / sd
-        log_mass, score, doubt = normal.between(edges[:-1], edges[1:])
+        log_mass, score, doubt = normal.between((row.edges[:, None, None, None] - mean) / sd)
     prior = log_prior_weights(fineness, law, row)
     logs = prior + log_mass + row.log_good
     if row.log_shape is not None:
@@ -221,7 +220,7 @@ def _moved(law: Mixture, matrix: Array) -> Mixture:
     centre = lax.stop_gradient((law.weight * law.mean).sum(1, keepdims=True) / law.weight.sum(1, keepdims=True))
     away = law.mean - centre
     sums = jnp.concatenate([law.weight, law.weight * away, law.weight * (law.variance + away**2)])
-    weight, first, second = jnp.split((sums[:, None] * matrix).sum(2), 3)
+    weight, first, second = jnp.split(jnp.einsum("sf...,tf...->st...", sums, matrix), 3)
     weight += tiny(weight)
     return Mixture(weight, centre + first / weight, jnp.maximum(second / weight - (first / weight) ** 2, 0.0))
 
