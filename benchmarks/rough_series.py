@@ -35,14 +35,16 @@ class Case(NamedTuple):
     log_factor: np.ndarray
 
 
-def case(kinds: tuple[str, ...], seed: int, count: int = 3000, rounding: float = 1.5) -> Case:
+def case(
+    kinds: tuple[str, ...], seed: int, count: int = 3000, rounding: float = 1.5, step: float = STEP
+) -> Case:
     """With the features of these `kinds`, whose sizes are in standard deviations of a step at the centre.
 
     Jumps are of 5 such, outliers of 5 to 1,000, and the factor has a log sd of 0.7 and lasts 30 steps.
     """
     rng = np.random.default_rng(seed)
-    h = STEP / _SUBSTEPS
-    sd = STEP**0.5
+    h = step / _SUBSTEPS
+    sd = step**0.5
     shocks = rng.normal(size=(count, _SUBSTEPS))
     counts = rng.poisson(JUMP_SHARE / _SUBSTEPS, shocks.shape) * ("jumps" in kinds)
     jumps = 5 * sd * np.sqrt(counts) * rng.normal(size=shocks.shape)
@@ -68,4 +70,4 @@ def case(kinds: tuple[str, ...], seed: int, count: int = 3000, rounding: float =
     values = values + is_outlier * glitches * sd * volatility(values)
     if "rounding" in kinds:
         values = rounding * sd * np.round(values / (rounding * sd))
-    return Case(jdiff.Observations(values, dt=STEP), np.array(states), counts.any(1), is_outlier, log_factor)
+    return Case(jdiff.Observations(values, dt=step), np.array(states), counts.any(1), is_outlier, log_factor)

@@ -110,6 +110,19 @@ _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "by_group": {"action": "store_true", "help": "differences between trajectories"},
     "by_group_on": _ON,
     "covariate_on": _ON | {"help": "the same for each --covariate"},
+    "jumps": {"action": "store_true", "help": "sudden moves that stay"},
+    "stochastic_volatility": {
+        "action": "store_true",
+        "help": "calm and wild spells: a hidden factor on the volatility",
+    },
+    "outliers": {"action": "store_true", "help": "readings that say nothing about the state"},
+    "rounding": {
+        "type": float,
+        "nargs": "?",
+        "const": True,
+        "metavar": "STEP",
+        "help": "values known only to a step, in the file's units; by default found from the data",
+    },
 }
 
 

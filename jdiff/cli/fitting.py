@@ -109,11 +109,15 @@ def _say_misfits(fit: "Fit") -> None:
 
 def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = None) -> int:
     """`shown` holds the warnings that were printed before sampling."""
+    from jdiff.terms import lists
+
     output.write(fit, folder, decorate)
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
-    if fit.model.terms:
+    if lists.effects(fit.model.terms):
         say("", *fit._stability, f"The effects are in {folder / output.EFFECTS}, and in the report.")
+    if lists.rough(fit.model.terms):
+        say("", *fit._findings, f"What is hidden behind each reading is in {folder / output.HIDDEN}.")
     _say_misfits(fit)
     say(f"Results are in {folder}; start with {folder / 'report.html'}")
     warn(message for message in fit.diagnostics.warnings if message not in shown)

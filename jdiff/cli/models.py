@@ -10,7 +10,7 @@ from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
 from jdiff.posterior.model import Model
-from jdiff.terms import ByGroup, Covariate, Seasonal, Trend
+from jdiff.terms import ByGroup, Covariate, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, Trend
 from jdiff.terms.term import Term
 
 
@@ -42,4 +42,12 @@ def terms_of(arguments: Namespace) -> list[Term]:
     terms += [Covariate(name, on(arguments.covariate_on)) for name in arguments.covariate or ()]
     if arguments.by_group or arguments.by_group_on:
         terms.append(ByGroup(on(arguments.by_group_on)))
+    flagged = (
+        (Jumps, arguments.jumps),
+        (StochasticVolatility, arguments.stochastic_volatility),
+        (Outliers, arguments.outliers),
+    )
+    terms += [kind() for kind, is_given in flagged if is_given]
+    if arguments.rounding is not None:
+        terms.append(Rounding(None if arguments.rounding is True else arguments.rounding))
     return terms

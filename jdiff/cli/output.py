@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from jdiff.results.fit import Fit
 
 EFFECTS = "effects.csv"
-FILES = ("fit.nc", "curves.csv", EFFECTS, "summary.json", "fit.png", "report.html")
+HIDDEN = "hidden.csv"
+FILES = ("fit.nc", "curves.csv", EFFECTS, HIDDEN, "summary.json", "fit.png", "report.html")
 CHECKPOINT = "checkpoint.npz"
 
 
@@ -74,16 +76,26 @@ def import_early() -> None:
 
 def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None = None) -> None:
     """The fit itself goes first, since everything else can be made from it."""
+    from jdiff.results import hidden
     from jdiff.results.storage import to_json
+    from jdiff.terms import lists
 
     fit.save(folder / "fit.nc")
     with replacing(folder / "curves.csv") as path:
         fit.curves().to_csv(path, index=False)
-    if fit.model.terms:
-        with replacing(folder / EFFECTS) as path:
-            fit.effects().map(_as_text).to_csv(path, index=False)
-    elif _is_earlier_table(folder / EFFECTS):
-        (folder / EFFECTS).unlink(missing_ok=True)
+    for name, header, table in (
+        (EFFECTS, rb"term,on,at,mean,low,high\s", fit.effects() if lists.effects(fit.model.terms) else None),
+        (
+            HIDDEN,
+            rb"time,value,(group,)?(state_mean|factor_mean|jump_probability)",
+            fit._hidden and hidden.table(fit._hidden, fit.data),
+        ),
+    ):
+        if table is not None:
+            with replacing(folder / name) as path:
+                table.map(_as_text).to_csv(path, index=False)
+        elif _is_earlier_table(folder / name, header):
+            (folder / name).unlink(missing_ok=True)
     summary = {
         **asdict(fit.diagnostics),
         "model": fit.model.name,
@@ -128,11 +140,11 @@ def left_unconverged(folder: Path) -> bool:
         return False
 
 
-def _is_earlier_table(path: Path) -> bool:
-    """Whether this holds an earlier fit's effects, which would be taken for the new one's."""
+def _is_earlier_table(path: Path, header: bytes) -> bool:
+    """Whether this starts with the pattern `header` of an earlier fit's table, which would be taken for the new one's."""
     try:
         with path.open("rb") as file:
-            return file.readline(100).strip() == b"term,on,at,mean,low,high"
+            return re.match(header, file.readline(200)) is not None
     except OSError:
         return False
 

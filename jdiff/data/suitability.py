@@ -3,7 +3,7 @@
 Each check returns a warning or None. They look at a stretch of bounded length, so they cost little.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -68,7 +68,8 @@ def jumps(steps: Steps) -> str | None:
         return None
     return (
         f"The series jumps by up to {np.max(sizes / usual):.0f} times its usual step, at {steps.where(far)}. The "
-        "model has no jumps and reads them as volatility. If they are faulty values, mark them as missing."
+        "model has no jumps and reads them as volatility. Fit them with terms.Jumps or terms.Outliers (--jumps, "
+        "--outliers), or mark faulty values as missing."
     )
 
 
@@ -78,7 +79,7 @@ def rounding(steps: Steps) -> str | None:
         return None
     return (
         f"{still:.0%} of the steps do not move at all: the values look rounded to {moves.min():.3g}, or repeated. "
-        "That distorts the volatility. Keep fewer, more widely spaced rows, or fit with measurement noise."
+        "That distorts the volatility. Fit with terms.Rounding (--rounding), or with measurement noise."
     )
 
 
@@ -199,7 +200,17 @@ def idle_time(steps: Steps) -> str | None:
     )
 
 
-def for_diffusion(noise_setting: str | None, *own: Check, varies: bool = False) -> tuple[Check, ...]:
-    """A model's `own` checks, and those that a fit without measurement noise needs."""
-    exact = (rounding, partial(noise, varies=varies), unused_errors)
-    return (jumps, idle_time, *own, *(exact if noise_setting is None else ()))
+def for_diffusion(noise_setting: str | None, *own: Check, kinds: Collection[str] = ()) -> tuple[Check, ...]:
+    """A model's `own` checks and the usual ones, but for those that its noise or its `kinds` of terms answer."""
+    exact = (rounding, partial(noise, varies=bool(kinds)), unused_errors)
+    answered = {check for kind in kinds for check in _ANSWERED.get(kind, ())}
+    checks = (jumps, idle_time, *own, *(exact if noise_setting is None else ()))
+    return tuple(check for check in checks if check not in answered)
+
+
+_ANSWERED: dict[str, tuple[Check, ...]] = {
+    "jumps": (jumps,),
+    "stochastic_volatility": (jumps,),
+    "outliers": (jumps, pile_up, sticking),
+    "rounding": (jumps, rounding, pile_up, sticking),
+}

@@ -3,7 +3,8 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,10 +22,12 @@ from jdiff.diffusion.field import Coefficient, lamperti_field
 from jdiff.diffusion.simulation import heun
 from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
+from jdiff.interop import rough
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
+from jdiff.terms.term import Term
 from jdiff.transitions import adaptive, bridged, survey, timed
 from jdiff.transitions.ladder import is_even
 
@@ -52,6 +55,7 @@ class _Series(NamedTuple):
     start: Array
     times: Array
     intervals: Array
+    parameters: dict[str, Array]
 
     def at(self, time: Array) -> tuple[Coefficient, Coefficient]:
         return lambda v: self.drift(v, time), lambda v: self.volatility(v, time)
@@ -80,6 +84,10 @@ class Diffusion(Distribution):
             Steps longer than two relaxation times then need more: about 100 for four, and 330 for eight.
         substeps: per interval, for `sample`, which uses Diffrax's Heun scheme of strong order 1.
         time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
+        terms: any of `Jumps`, `StochasticVolatility`, `Outliers` and `Rounding(step)`. `log_prob` sums out what they
+            hide, and `start` is then a reading like any other. Each doubling of `nodes` takes a finer filter.
+        parameters: a value `(...)` for each that those terms add to a posterior, such as `jump_rate`. `Outliers` also
+            needs the `outlier_centre` and `outlier_spread` of its Cauchy law. `noise_sd` adds normal noise.
 
     Example:
         >>> def model(times, values):
@@ -94,8 +102,17 @@ class Diffusion(Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     reparametrized_params: ClassVar[list[str]] = []
-    pytree_data_fields = ("times", "start", "intervals")
-    pytree_aux_fields = ("drift", "volatility", "domain", "nodes", "substeps", "_is_even", "_is_reference")
+    pytree_data_fields = ("times", "start", "intervals", "parameters")
+    pytree_aux_fields = (
+        "drift",
+        "volatility",
+        "domain",
+        "nodes",
+        "substeps",
+        "terms",
+        "_is_even",
+        "_is_reference",
+    )
 
     def __init__(
         self,
@@ -108,6 +125,8 @@ class Diffusion(Distribution):
         nodes: int = 64,
         substeps: int = 200,
         time_unit: str | None = None,
+        terms: Sequence[Term] = (),
+        parameters: Mapping[str, Any] | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if nodes < _LEAST_NODES:
@@ -117,6 +136,7 @@ class Diffusion(Distribution):
         self.domain = Support.of(support)
         self.nodes = nodes
         self.substeps = substeps
+        self.terms, self.parameters = rough.checked(terms, parameters)
         is_known = not is_traced(times)
         if is_known and np.asarray(times).dtype.kind not in "iuf":
             times = increasing_times(times, time_unit)
@@ -130,13 +150,14 @@ class Diffusion(Distribution):
         self._is_even = is_known and all(map(is_even, self.intervals.reshape(-1, self.intervals.shape[-1])))
         self._is_reference = False
         shapes = (jax.eval_shape(partial(_value, f), 1.0, 1.0).shape for f in (drift, volatility))
-        batch = jnp.broadcast_shapes(self.start.shape, self.times.shape[:-1], *shapes)
+        batch = jnp.broadcast_shapes(
+            self.start.shape, self.times.shape[:-1], *shapes, *map(jnp.shape, self.parameters.values())
+        )
         super().__init__(batch, self.intervals.shape[-1:], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        low = self.domain.low
-        high = self.domain.high
+        low, high = astuple(self.domain if rough.reads_states(self.terms, self.parameters) else Support())
         if math.isinf(high):
             return constraints.independent(
                 constraints.real if math.isinf(low) else constraints.greater_than(low), 1
@@ -159,7 +180,14 @@ class Diffusion(Distribution):
             own(self.start),
             own(self.times, self.times.shape[-1:]),
             own(self.intervals, self.event_shape),
+            {name: own(value) for name, value in self.parameters.items()},
         )
+
+    def _process(self, series: _Series) -> rough.Process | None:
+        """None if the series has neither terms nor noise."""
+        if not (self.terms or series.parameters):
+            return None
+        return rough.Process(series.drift, series.volatility, self.domain, self.terms, series.parameters)
 
     def log_prob(self, value: Array) -> Array:
         """The log-density of `value` `(..., n)`. It is `-inf` for a series that leaves the support."""
@@ -196,6 +224,10 @@ class Diffusion(Distribution):
 
         def one(index: Array, values: Array) -> Array:
             series = self._series(index)
+            if (process := self._process(series)) is not None:
+                filtered = jax.jit(process.log_prob, static_argnums=(3, 4))
+                readings = jnp.append(series.start, values)
+                return filtered(series.times, series.intervals, readings, self.nodes, self._is_reference)
             steps = survey.steps_of(self.domain, series.start, values, series.intervals)
             if takes_more_than(1, self.drift) or takes_more_than(1, self.volatility):
                 rule = bridged.rule_within(self.nodes, self._is_reference)
@@ -223,6 +255,12 @@ class Diffusion(Distribution):
         def one(key: Array, index: Array) -> Array:
             series = self._series(index)
             starts = jnp.full(math.prod(sample_shape), series.start, float)
+            if (process := self._process(series)) is not None:
+                return jax.vmap(
+                    lambda key, start: process.sample(
+                        key, series.times, series.intervals, start, self.substeps
+                    )
+                )(jax.random.split(key, len(starts)), starts)
             pairs = -(-self.substeps // 2)
             return heun.paths(key, series.within, self.domain, starts, jnp.asarray(series.intervals), pairs)[
                 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -54,7 +54,7 @@ class Target(Protocol):
     """A model's posterior for some data, as the host sees it.
 
     One whose arrays hold only near the mode also offers `located(transition, previous)`, which finds that first.
-    One whose error depends on more than the diffusion offers `refined(transition, mode, probes)`.
+    One whose error depends on more than the diffusion offers `refined(approximation, probes)`.
     """
 
     @property
@@ -170,8 +170,18 @@ class Approximation:
         arrays = self.target.arrays(steps.whole(self.target.field(centre)), centre)
         return WhitenedProblem(arrays, self.problem.whitening)
 
+    def value(self, coefficients: np.ndarray) -> float:
+        """Of `objective`. For a target that `is_dear`, it pays to compile this by itself."""
+        if not getattr(self.target, "is_dear", False):
+            return self.objective(coefficients)[0]
+        return self._uncorrected(coefficients) + self.problem.correction @ coefficients
+
+    @cached_property
+    def _uncorrected(self) -> Callable[[np.ndarray], float]:
+        return host_value(self.target.density, self.problem.arrays)
+
     def error(self, coefficients: np.ndarray) -> float:
-        return self.finer(coefficients) - self.objective(coefficients)[0]
+        return self.finer(coefficients) - self.value(coefficients)
 
     def probes(self, draws: np.ndarray | None = None) -> np.ndarray:
         """Some `draws` of the coefficients, by default from Laplace's approximation, and their mirror images."""
@@ -191,9 +201,11 @@ class Approximation:
         whitening = self.problem.whitening
         watch.announce("Refining the likelihood")
         if hasattr(target, "refined"):
-            better = target.refined(self.transition, mode(whitening), probes)
+            better = target.refined(self, probes)
         else:
-            better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
+            better = self.transition.refined(
+                target.pilot_field(mode(whitening)), list(map(target.field, probes))
+            )
         if better is None:
             return None
         return replace(Approximation.at(target, whitening, better), refinements=self.refinements + 1)

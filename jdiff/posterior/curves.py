@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
 from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.support import Support
@@ -61,11 +62,20 @@ class Curves:
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
     variation: Variation | None = None
     """How the drift and the volatility depend on anything besides the state, if they do."""
+    rough: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The draws of the parameters of any jumps and hidden factor, each `(chain, draw)`."""
+    has_outliers: bool = False
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """Those that the curves depend on."""
         return () if self.variation is None else self.variation.dependence.covariates
+
+    def good_values(self, data: Observations) -> np.ndarray:
+        """The observed values on the curves' axis. If some may be outliers, only those within the curves' range."""
+        values = self.fold(data.values)
+        low, high = self.grid(2) if self.has_outliers else (-np.inf, np.inf)
+        return values[(values >= low) & (values <= high)]
 
     def has_term(self, kind: str) -> bool:
         effects = () if self.variation is None else self.variation.dependence.effects

@@ -74,7 +74,9 @@ def guided_problem(approximation: Approximation, bends: np.ndarray) -> GuidedPro
         own = approximation.objective(coefficients)[1] - prior(coefficients)[1]
         return np.nan_to_num(own) / np.exp(shape.bend * (coefficients - centre))
 
-    steps = np.array([whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]])
+    steps = np.array(
+        [whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]]
+    )
     above, below = (np.array(each_of(slope, side)) for side in (steps, 2 * centre - steps))
     distances = shape.bent(steps) - shape.bent(2 * centre - steps)
     curvature = laplace.positive(
@@ -111,12 +113,16 @@ class GuidedHmc:
     def step(self, key: Array, problem: GuidedProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         moving, deciding = jax.random.split(key)
         duration = state.guide.duration
-        own = state.guide._replace(duration=duration * jnp.asarray(_DURATIONS)[phase.iteration % len(_DURATIONS)])
+        own = state.guide._replace(
+            duration=duration * jnp.asarray(_DURATIONS)[phase.iteration % len(_DURATIONS)]
+        )
         moved, stats = hmc.step(moving, partial(self._guide, problem), own, phase)
         excess = log_density(self.density, problem.true, moved.position) - moved.logdensity
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(excess - state.excess, 0.0)))
         stayed = State(own._replace(tuning=moved.tuning), state.excess)
-        state = jax.tree.map(partial(jnp.where, jax.random.uniform(deciding) < chance), State(moved, excess), stayed)
+        state = jax.tree.map(
+            partial(jnp.where, jax.random.uniform(deciding) < chance), State(moved, excess), stayed
+        )
         stats = {name: stats[name] for name in ("diverging", "step_size")} | {
             "lp": state.guide.logdensity + state.excess,
             "acceptance_rate": chance * stats["acceptance_rate"],

@@ -191,7 +191,11 @@ def hierarchical(
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
         has_arrived = direction @ (gradient - precision * x) < 0.5
-        moved = None if has_arrived or watch.expired() else _advance(objective, x, value, gradient, direction, precision)
+        moved = (
+            None
+            if has_arrived or watch.expired()
+            else _advance(objective, x, value, gradient, direction, precision)
+        )
         if moved is None:
             # Only a fresh Hessian can end a search whose hyperparameters rest on it.
             if learn and updates is not None and updates.hessian is not None and not watch.expired():

@@ -89,7 +89,9 @@ def sampler(
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
-        steps = (draws.stats["n_steps"].mean() if bends is None else _VALUE) * (_WARMUP + coefficients.shape[1])
+        steps = (draws.stats["n_steps"].mean() if bends is None else _VALUE) * (
+            _WARMUP + coefficients.shape[1]
+        )
         left = budget - cost * steps
 
         def again(better: Approximation) -> Sampler:

@@ -52,7 +52,9 @@ class Measurement(Protocol):
     ) -> Sampler:
         """The sampler of the model that `set_up` makes for states in `support`. It needs `least` steps."""
 
-    def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
+    def described(
+        self, curves: Curves, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> Curves:
         """`curves` with whatever the measurement adds to a posterior."""
 
     def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
@@ -75,7 +77,9 @@ class Exact:
         setup = set_up(data)
         return setup.annotated(setup.sampler())
 
-    def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
+    def described(
+        self, curves: Curves, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> Curves:
         return curves
 
     def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
@@ -106,7 +110,9 @@ class GaussianNoise:
         target = latent.NoisyTarget(setup.target.with_spare(1), guess, setup.between_states)
         return setup.annotated(latent.sampler(target, setup.constants))
 
-    def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
+    def described(
+        self, curves: Curves, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> Curves:
         return replace(
             curves,
             scalars=curves.scalars + ("noise_sd",) * ("noise_sd" in posterior),

@@ -15,9 +15,9 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
 from jdiff.posterior.predictive import DiffusionPredictor
+from jdiff.posterior.rough.measurement import Rough
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
-from jdiff.posterior.rough.measurement import Rough
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 
@@ -84,6 +84,11 @@ class Model(ABC):
     def term_priors(self) -> dict[str, Any]:
         """The user's own priors, or fixed values, for the parameters of rough terms."""
         return {}
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the density of a reading given the earlier ones takes a pass of a filter for each draw."""
+        return self.noise is not None or bool(lists.rough(self.terms))
 
     @property
     def allows_repeats(self) -> bool:

@@ -103,9 +103,13 @@ class DiffusionPredictor:
     @cached_property
     def _all_steps(self) -> Transitions:
         """In the free coordinate. Periodic ones start in the first period."""
+        path = self._curves.path
+        return self._steps_of(
+            self.data, self.data.values if path is None else path(self.posterior.sizes["draw"])[0, 0]
+        )
+
+    def _steps_of(self, data: Observations, values: np.ndarray) -> Transitions:
         curves = self._curves
-        data = self.data
-        values = data.values if curves.path is None else curves.path(self.posterior.sizes["draw"])[0, 0]
         moves = data.linked & ~repeats(data)[1:]
         start = values[:-1][moves]
         change = np.diff(values)[moves]
@@ -114,18 +118,17 @@ class DiffusionPredictor:
         start = curves.fold(start)
         return Transitions(
             curves.coordinate.free(start.clip(*curves.walls)),
-            curves.coordinate.free(_off_the_walls(start + change, curves.walls)),
+            curves.coordinate.free(
+                (start + change).clip(*_off_the_walls(self.data.transitions()[1], curves.walls))
+            ),
             np.diff(data.times)[moves],
         )
 
-    @cached_property
-    def _turns(self) -> np.ndarray:
-        """The whole periods that a step may have gone round."""
+    def _turns_within(self, dt: np.ndarray) -> np.ndarray:
+        """The whole periods that steps of these lengths may have gone round."""
         if not self._curves.wrapped:
             return np.zeros(1)
-        spread = (
-            np.sqrt(self._steps[2].max()) * self._typical.volatility(np.zeros(1))[0] / self._curves.period
-        )
+        spread = np.sqrt(dt.max()) * self._typical.volatility(np.zeros(1))[0] / self._curves.period
         most = int(np.clip(np.ceil(2 * spread), 1, 3))
         return self._curves.period * np.arange(-most, most + 1)
 
@@ -139,23 +142,52 @@ class DiffusionPredictor:
         return field if self._curves.period == 0 else Field(field.slope, 0 * u, 0 * u)
 
     @cached_property
-    def _ladder(self) -> tuple[Ladder, Timing]:
-        """The coarsest on which the mean curves give what the next coarser one gives."""
+    def _level(self) -> int:
+        """The coarsest resolution on which the mean curves give what the next coarser one gives."""
         start, end, dt = self._steps
         previous = np.array(np.inf)
-        low = min(start.min(), end.min())
-        high = max(start.max(), end.max())
         some = np.arange(0, len(dt), -(-len(dt) // 2000))
-        for resolution in RESOLUTIONS:
-            ladder, timing = pointwise.build(
-                self._pilot, low, high, dt, resolution._replace(widest=3.0, reach=4.0), walls=self._walls
-            )
+        for level in range(len(RESOLUTIONS)):
+            ladder, timing = self._built(level, self._steps.extent, dt)
             tables = pointwise.tabulate(ladder, self._typical.field(ladder.grid.points))
             found = _log_densities(ladder, tables, _select(timing, some), start[some], end[some])
             if np.sqrt(np.mean(np.minimum(abs(found - previous), 0.1) ** 2)) < _TOLERANCE:
                 break
             previous = found
-        return ladder, timing
+        return level
+
+    def _built(self, level: int, extent: tuple[float, float], dt: np.ndarray) -> tuple[Ladder, Timing]:
+        resolution = RESOLUTIONS[level]._replace(widest=3.0, reach=4.0)
+        return pointwise.build(self._pilot, *extent, dt, resolution, walls=self._walls)
+
+    @cached_property
+    def _ladder(self) -> tuple[Ladder, Timing]:
+        return self._built(self._level, self._steps.extent, self._steps.dt)
+
+    def score(self, data: Observations) -> np.ndarray:
+        """Each step is read from a grid that its own two ends choose, so no other value has a say in it."""
+        curves = self._curves
+        is_possible = curves.support.contains(data.values) & (data.values == data.values.clip(*curves.walls))
+        steps = self._steps_of(data, np.where(is_possible, data.values, np.median(self.data.values)))
+        low, high = self._steps.extent
+        unit = high - low
+        # A window is 2^k ranges of the fitted data wide, and starts at a multiple of half of that.
+        lower, upper = (
+            (extreme(steps.start, steps.end) - low) / unit for extreme in (np.minimum, np.maximum)
+        )
+        is_within = (lower >= -1e-9) & (upper <= 1 + 1e-9)
+        width = np.where(is_within, 1.0, 2 ** np.ceil(np.log2(np.maximum(2 * (upper - lower), 1.0))))
+        first = np.where(is_within, 0.0, np.floor(2 * lower / width) * width / 2)
+        windows, which = np.unique(np.column_stack([first, width]), axis=0, return_inverse=True)
+        result = np.empty((self.posterior.sizes["chain"], self.posterior.sizes["draw"], len(steps.dt)))
+        for number, (own_first, own_width) in enumerate(windows):
+            own = np.flatnonzero(which == number)
+            extent = np.clip(low + unit * (own_first + np.array([0.0, own_width])), *self._walls)
+            with np.errstate(all="ignore"):
+                ladder, timing = self._built(self._level, tuple(extent), steps.dt)
+                result[..., own] = self._on_ladder(steps.select(own), ladder, _select(timing, own), steps.dt)
+        is_possible = (is_possible[1:] & is_possible[:-1])[data.linked]
+        return np.where(is_possible & ~np.isnan(result), result, -np.inf)
 
     def log_likelihood(self) -> np.ndarray:
         if isinstance(self.measurement, GaussianNoise):
@@ -182,12 +214,18 @@ class DiffusionPredictor:
 
     def _of_steps(self) -> np.ndarray:
         """The log-density of each of `_steps` under each draw, in the data's units."""
-        start, end, _ = self._steps
-        ladder, timing = self._ladder
+        return self._on_ladder(self._steps, *self._ladder, self._steps.dt)
+
+    def _on_ladder(
+        self, steps: Transitions, ladder: Ladder, timing: Timing, all_dt: np.ndarray
+    ) -> np.ndarray:
+        """The same for some `steps` of a series whose steps have the lengths `all_dt`."""
+        start, end, _ = steps
+        turns = self._turns_within(all_dt)
         (origin, _), (target, scale) = (
-            pointwise.index_of(ladder.grid, u.ravel()) for u in (start, end + self._turns[:, None])
+            pointwise.index_of(ladder.grid, u.ravel()) for u in (start, end + turns[:, None])
         )
-        target, scale = (a.reshape(len(self._turns), -1) for a in (target, scale))
+        target, scale = (a.reshape(len(turns), -1) for a in (target, scale))
         log_scale = np.where(_on_grid(ladder, target), np.log(scale / self._typical.stretch(end)), -np.inf)
 
         def block(posterior: xr.Dataset) -> np.ndarray:
@@ -229,7 +267,7 @@ class DiffusionPredictor:
             for sign in (-1, 1):
                 far = here + (sign * 6 * np.sqrt(dt[part]) + np.where(sign * pull > 0, pull, 0.0)) / spacing
                 pieces = []
-                for turn in self._turns:
+                for turn in self._turns_within(dt):
                     near = pointwise.index_of(ladder.grid, end[part] + turn)[0]
                     limit = sign * np.maximum(sign * far, sign * near + 2 * np.sqrt(dt[part]) / spacing)
                     if self._curves.wrapped:
@@ -348,16 +386,16 @@ def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:
     return Field(mean_slope, alpha, (alpha**2 + bend) / 2)
 
 
-def _off_the_walls(values: np.ndarray, walls: Walls) -> np.ndarray:
-    """A value on a wall has been rounded to it, and stands for those up to half way to the next value."""
+def _off_the_walls(values: np.ndarray, walls: Walls) -> Walls:
+    """A value on a wall has been rounded to it, and stands for those up to half way to the next of `values`."""
     inside = values[(values > walls[0]) & (values < walls[1])]
     if len(inside) in (0, len(values)):
-        return values
+        return walls
     low, high = (
         wall + (nearest - wall) / 4 if np.isfinite(wall) else wall
         for wall, nearest in zip(walls, (inside.min(), inside.max()), strict=True)
     )
-    return values.clip(low, high)
+    return low, high
 
 
 def _select(timing: Timing, index: np.ndarray) -> Timing:

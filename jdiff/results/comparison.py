@@ -13,7 +13,7 @@ from jdiff.results.fit import Fit
 
 _DRAWS = 1000
 _FILTERED_DRAWS = 300
-"""Under noise, each draw takes a pass of a filter."""
+"""Under noise or rough terms, each draw takes a pass of a filter."""
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             )
     for name, fit in fits.items():
         draws = np.concatenate(
-            fit.log_likelihood(_DRAWS if fit.model.noise is None else _FILTERED_DRAWS).values
+            fit.log_likelihood(_FILTERED_DRAWS if fit.model.is_filtered else _DRAWS).values
         )
         weights, shapes = smoothed_weights(-draws)
         terms[name] = logsumexp(weights + draws, axis=0)

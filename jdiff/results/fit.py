@@ -3,21 +3,26 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
-from jdiff.data.circumstances import trajectory
+from jdiff.data.alignment import aligned
+from jdiff.data.checks import require_distinct_times
 from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.io.coerce import as_observations
 from jdiff.posterior.draws import labelled, stride, thinned
 from jdiff.posterior.predictive import DiffusionPredictor
+from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.results import effects, landscape, misfits, moments, stability, storage, tables
 from jdiff.results.files import replacing
 from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
+from jdiff.terms import Jumps, Outliers, StochasticVolatility, lists
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,13 +96,72 @@ class Fit(FitRecord):
         ]
 
     def denoised(self, draws: int = 1000) -> xr.DataArray:
-        """About so many draws of the state behind each noisy observation: `(chain, draw, observation)`."""
-        if self._curves.path is None:
+        """About so many draws of the state behind each observation: `(chain, draw, observation)`.
+
+        It needs a model with noise, `Rounding` or `Outliers`.
+        """
+        posterior = thinned(self.posterior, draws)
+        if self._curves.path is not None:
+            values = self._curves.path(stride(self.posterior, draws))
+        elif self._hidden is not None and self._hidden.states is not None:
+            values = cast(RoughPredictor, self._scorer).hidden(posterior, np.random.default_rng(0)).state
+        else:
             raise ModelError(
                 "This fit has no measurement noise to remove. Fit with noise='estimate' or 'known'."
             )
-        values = self._curves.path(stride(self.posterior, draws))
-        return self._along("observation", "denoised", values, thinned(self.posterior, draws))
+        return self._along("observation", "denoised", values, posterior)
+
+    def jumps(self) -> xr.DataArray:
+        """The probability that each step has at least one jump, given all the data: `(transition,)`."""
+        return self._along(
+            "transition", "jump_probability", self._hidden_part("jumps", Jumps)[1:][self.data.linked]
+        )
+
+    def outliers(self) -> xr.DataArray:
+        """The probability that each observation is an outlier, given all the data: `(observation,)`."""
+        return self._along(
+            "observation", "outlier_probability", self._hidden_part("outliers", Outliers).copy()
+        )
+
+    def volatility_factor(self, horizons: Any = None, seed: int = 0, *, group: Any = None) -> xr.DataArray:
+        """Draws of the hidden factor that multiplies the volatility curve under `StochasticVolatility`.
+
+        Without `horizons`, about 100 of its path through the data: `(chain, draw, transition)`. With them, one future
+        for each draw: `(chain, draw, horizon)`. The arguments are then those of `forecast`.
+        """
+        path = self._hidden_part("factor", StochasticVolatility)
+        predictor = cast(RoughPredictor, self._scorer if horizons is None else self._predictor()[0])
+        if horizons is None:
+            return self._along(
+                "transition", "volatility_factor", path[..., 1:][..., self.data.linked], predictor.posterior
+            )
+        row, at = self._ahead(horizons, group)
+        distinct, order = np.unique(at, return_inverse=True)
+        draws = predictor.forecast_factor(row, distinct, np.random.default_rng(seed))
+        return self._future("volatility_factor", draws[..., order], row, at).assign_attrs(units="")
+
+    def score(self, data: Any) -> xr.DataArray:
+        """The log predictive density of each observation of `data` after its trajectory's first: `(transition,)`.
+
+        Each is given only the earlier observations. The parameters are about 100 draws of this fit, and whatever is
+        hidden is filtered from `data`. To score a held-out stretch, pass the whole series and keep the later scores.
+
+        Args:
+            data: as for `jdiff.fit`, with the same transform. Dates are put on this fit's clock, and plain times are
+                taken to be on it.
+        """
+        scorer = self._scorer
+        new = aligned(
+            as_observations(data, self.model.allows_repeats), self.data, self._curves.has_term("group")
+        )
+        if not new.linked.any():
+            raise DataError(
+                "There is nothing to score: no trajectory has two observations. Give a longer series."
+            )
+        if not self.model.allows_repeats:
+            require_distinct_times(new)
+        draws = np.concatenate(scorer.score(new))
+        return replace(self, data=new)._along("transition", "score", logsumexp(draws, 0) - np.log(len(draws)))
 
     def paths(self, times: Any, *, draws: int = 100, group: Any = None, seed: int = 0) -> xr.DataArray:
         """Paths through the observations, one per draw: `(draw, time)`. They are exact, unless an end reflects.
@@ -112,7 +176,7 @@ class Fit(FitRecord):
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         if self._curves.variation is not None:
             raise ModelError(
-                "Paths between observations need an equation that does not vary. Fit without terms."
+                "Paths between observations need an equation that does not vary, and exact readings. Fit without terms."
             )
         at = self._points([] if times is None else times, "time")
         with float64():
@@ -193,7 +257,7 @@ class Fit(FitRecord):
 
         A parameter is given with its own value, the volatility as a factor, and the drift as what is added to it.
         """
-        if not self.model.terms or self._curves.variation is None:
+        if not lists.effects(self.model.terms) or self._curves.variation is None:
             raise ModelError("This fit has no effects. Give the model terms=, such as [jdiff.terms.Trend()].")
         return effects.table(self._curves.variation, self.data, level)
 
@@ -264,7 +328,7 @@ class Fit(FitRecord):
     def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
         """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`.
 
-        Under noise it is that of each reading given all earlier ones, which takes a pass of a filter for each draw.
+        Under noise or rough terms it is that of each reading given all earlier ones, which takes a pass of a filter for each draw.
         """
         predictor, posterior = self._predictor(draws)
         values = predictor.log_likelihood()
@@ -283,7 +347,7 @@ class Fit(FitRecord):
     ) -> xr.DataArray:
         """One future path per draw, at `horizons` after the last observation: `(chain, draw, horizon)`.
 
-        Under measurement noise, the forecast is of the state.
+        Under measurement noise, rounding or outliers, the forecast is of the state.
 
         Args:
             horizons: numbers in the unit of `data.times`, durations such as "48h", or dates.
@@ -292,14 +356,7 @@ class Fit(FitRecord):
             covariates: the future of each that the model uses: one value to hold from now on, or one for each
                 horizon, which is reached in a straight line from the one before.
         """
-        row = trajectory(self.data, group)[-1]
-        now = self.data.times[row]
-        at = self._points(np.nan if horizons is None else horizons, "horizon", now)
-        if not len(at) or at.min() < 0:
-            raise DataError(
-                f"Horizons count forward from the last observation, at {self.data.clock.format(now)}. Give "
-                "zero or more."
-            )
+        row, at = self._ahead(horizons, group)
         distinct, order = np.unique(at, return_inverse=True)
         predictor = self._predictor()[0]
         future = moments.future(self._curves, self.data, row, at, covariates)
@@ -312,18 +369,23 @@ class Fit(FitRecord):
             raise ModelError(
                 f"{type(self.model).__name__} forecasts only from the end. Leave out start and group."
             )
-        forecast = self._label("forecast", draws[..., order], {"horizon": at})
-        if self.data.clock.origin is None:
-            return forecast
-        return forecast.assign_coords(date=("horizon", self.data.clock.display(now + at)))
+        return self._future("forecast", draws[..., order], row, at)
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve and each effect with its 50% and 95% bands."""
-        from jdiff.results import effect_plots, plots
+        from jdiff.results import effect_plots, plots, rough_plots
 
         curves = self._drawable
         further = effect_plots.panels(self._sketch, self.data, self.posterior.sizes["chain"])
-        return plots.overview(curves, self.posterior, self.data, self.diagnostics, further)
+        return plots.overview(
+            curves,
+            self.posterior,
+            self.data,
+            self.diagnostics,
+            further,
+            rough_plots.strips(self._hidden, self.data),
+            self._hidden,
+        )
 
     def plot_residuals(self) -> "Figure":
         """A QQ plot of the residuals, and the autocorrelation of them and of their sizes."""
@@ -348,7 +410,7 @@ class Fit(FitRecord):
         """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
 
         The posterior group also has each curve, at points across the data. By default the pointwise log-likelihood
-        is included where there is one, if it has under 50 million entries.
+        is included where there is one, if it needs no filter and has under 50 million entries.
         """
         from jdiff.results.arviz import container
 
@@ -364,7 +426,7 @@ class Fit(FitRecord):
         }
         if log_likelihood is None:
             entries = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * len(self.data)
-            log_likelihood = bool(curves) and self._curves.path is None and entries < 5e7
+            log_likelihood = bool(curves) and not self.model.is_filtered and entries < 5e7
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().reset_coords(drop=True).to_dataset(name="value")
         return container(**groups)

@@ -12,6 +12,7 @@ import pandas as pd
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
 from jdiff.posterior.curves import Curves
+from jdiff.results import generator
 from jdiff.results.tables import tails
 
 _POINTS = 2001
@@ -140,6 +141,8 @@ def _beyond(curves: Curves, scale: Scale, states: np.ndarray, end: int) -> tuple
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
     """NaN for a draw that has none."""
+    if curves.rough:
+        return generator.stationary_density(curves, at)
     beyond = np.array(-np.inf)
     if curves.period:
         # A net drift carries a current round the circle.
@@ -206,6 +209,8 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
 
     if start == end:
         return 0 * curves.functions["drift"](np.array([start]))[..., 0]
+    if curves.rough:
+        return generator.passage_time(curves, start, end)
     low, high = curves.coordinate.free(curves.grid(2))
     scale, tail, fades = _widened(curves, lay, [0], np.array([min(low, first), max(high, first)]))
     with np.errstate(over="ignore", divide="ignore"):

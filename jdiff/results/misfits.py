@@ -14,8 +14,9 @@ from jdiff.data.time_arguments import SECONDS
 from jdiff.posterior.model import Model
 from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
-from jdiff.terms import ByGroup, Seasonal, Trend
+from jdiff.terms import ByGroup, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, Trend, lists
 from jdiff.terms.effect import EffectTerm
+from jdiff.terms.term import Term
 
 _PARTS = ("drift", "volatility")
 _CALENDAR = {
@@ -26,6 +27,8 @@ _CALENDAR = {
 }
 _STILL = 0.1
 """The share of steps that do not move, from which values count as rounded."""
+_LONGEST_GLITCH = 30
+"""In readings."""
 _FORGOTTEN = 0.05
 """A correlation too small to matter."""
 
@@ -46,13 +49,21 @@ class Evidence(NamedTuple):
     def may_add_terms(self) -> bool:
         return "terms" in self.model.settings() and not self.model.is_reflected
 
+    def may_add(self, kind: type[Term]) -> bool:
+        return self.may_add_terms and not any(isinstance(term, kind) for term in self.model.terms)
+
 
 def find(fit: FitRecord) -> tuple[str, ...]:
     """One message for the steps that were set aside, for each term that is missing, and for each test that fails."""
     data = fit.data
     messages = []
     if set_aside := list(fit._curves.set_aside):
-        messages.append(_wild_steps(name_rows(data.rows[1:][data.linked][set_aside], data.source.row_word)))
+        where = name_rows(data.rows[1:][data.linked][set_aside], data.source.row_word)
+        start, end, _ = data.transitions()
+        is_wild = np.isin(np.arange(len(start)), set_aside)
+        messages.append(
+            _wild_steps(where, _large_step_advice(Evidence(end - start, is_wild, data, fit.model), is_wild))
+        )
     if len(data) <= adequacy.LEAST_SCORES:
         return tuple(messages)
     try:
@@ -81,7 +92,7 @@ def _missing_terms(evidence: Evidence) -> list[str]:
     ends = evidence.observations
     groups = None if data.groups is None else data.groups[ends]
     scores = patterns.Scores(evidence.scores, data.values[ends - 1], data.times[ends], groups)
-    terms = evidence.model.terms
+    terms = lists.effects(evidence.model.terms)
     messages = []
 
     def has(term: EffectTerm, part: str) -> bool:
@@ -145,27 +156,57 @@ def _named_period(period: float, span: float, data: Observations) -> str:
     return f"{next(value for value in rounded if abs(value / period - 1) < resolution / 2):.12g}"
 
 
-def _wild_steps(where: str) -> str:
+def _wild_steps(where: str, advice: str) -> str:
     return (
         f"Wild steps: the series moves over {WILD:.0f} times its usual step to reach {where}. No diffusion does "
-        "that, so the fit leaves those steps out, and its curves and forecasts know nothing of them. If the values "
-        "are faulty, mark them as missing (--missing)."
+        "that, so the fit leaves those steps out, and its curves and forecasts know nothing of them. "
+        f"{advice}If the values are faulty, you can also mark them as missing (--missing)."
     )
+
+
+def _large_step_advice(evidence: Evidence, is_large: np.ndarray) -> str:
+    """The terms for the large ones among the `scores`. A glitch is two such steps, of which the second undoes the first."""
+    places = np.flatnonzero(is_large)
+    sizes = evidence.scores[places]
+    returns = (np.diff(places) <= _LONGEST_GLITCH) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
+    is_glitch = np.append(returns, False) | np.append(False, returns)
+    # The way back may fall just short of being large.
+    for neighbours in (places - 1, places + 1):
+        is_glitch |= abs(evidence.scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2
+    advice = ""
+    if is_glitch.mean() > 0.25 and evidence.may_add(Outliers):
+        advice += f"Readings that return at once are outliers: fit them ({Outliers.flag}). "
+    if is_glitch.mean() < 0.75 and evidence.may_add(Jumps):
+        advice += f"Moves that stay are jumps: fit them ({Jumps.flag}). "
+    return advice
 
 
 def _shape(evidence: Evidence) -> str:
     data = evidence.data
     start, end, _ = evidence.data.transitions()
-    if (still := np.mean(start == end)) > _STILL:
+    if (still := np.mean(start == end)) > _STILL and not any(
+        isinstance(term, Rounding) for term in evidence.model.terms
+    ):
         noise = ", or treat the rounding as noise (--noise estimate)" if evidence.may_add_noise else ""
+        remedy = (
+            f"Fit the rounding ({Rounding.flag})"
+            if evidence.may_add(Rounding)
+            else f"Keep fewer, more widely spaced rows{noise}"
+        )
         return (
             f"Rounding: {still:.0%} of the steps do not move at all, which no diffusion does. That distorts the "
-            f"volatility. Keep fewer, more widely spaced rows{noise}."
+            f"volatility. {remedy}."
         )
     typical = np.median(abs(evidence.scores)) / ndtri(0.75)
     is_logged = data.source.value.startswith("log ")
     if not is_logged and 0 < 3 * data.values.min() < data.values.max():
         remedy = "The values span a wide range, so try their logarithm (--log)."
+    elif typical < 1 and (
+        flags := [kind.flag for kind in (StochasticVolatility, Jumps) if evidence.may_add(kind)]
+    ):
+        remedy = (
+            f"A few large steps among many small ones come from wild spells or jumps ({' or '.join(flags)})."
+        )
     elif evidence.model.name == "parametric":
         remedy = "Try curves of any shape (--model spline)."
     else:
@@ -188,8 +229,11 @@ def _jumps(evidence: Evidence) -> str:
     return (
         f"Jumps: {count} too large for the model, by up to {sizes.max():.0f} standard deviations, most of all at "
         f"{name_rows(rows, evidence.data.source.row_word)}. That raises the volatility at such "
-        "values, and forecasts understate the risk of large moves. Mark faulty values as missing (--missing), or fit "
-        "a stretch without them (--start, --end)."
+        "values, and forecasts understate the risk of large moves. "
+        + (
+            _large_step_advice(evidence, far).strip()
+            or "Mark faulty values as missing (--missing), or fit a stretch without them (--start, --end)."
+        )
     )
 
 
@@ -199,6 +243,9 @@ def _memory(evidence: Evidence) -> str:
     found = (
         f"Memory: each step depends on earlier ones (correlation {correlations[lag]:.2f} at lag {lag + 1})."
     )
+    start, end, _ = evidence.data.transitions()
+    if lag == 0 and correlations[0] < 0 and np.mean(start == end) > _STILL and evidence.may_add(Rounding):
+        return f"{found} Many steps do not move, and rounding makes steps undo each other. Fit it ({Rounding.flag})."
     if lag == 0 and correlations[0] < 0 and evidence.may_add_noise:
         data = evidence.data
         option = "--noise estimate" if data.errors is None else "--noise known"
@@ -220,11 +267,12 @@ def _memory(evidence: Evidence) -> str:
 
 def _clustering(evidence: Evidence) -> str:
     correlation = adequacy.correlations(abs(evidence.scores)).max()
-    remedy = (
-        "Give it more bins (--bins)."
-        if evidence.model.name == "volatility"
-        else "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
-    )
+    if evidence.model.name == "volatility":
+        remedy = "Give it more bins (--bins)."
+    elif evidence.may_add(StochasticVolatility):
+        remedy = f"Fit a hidden factor on it ({StochasticVolatility.flag}), or follow it through time (--model volatility)."
+    else:
+        remedy = "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
     return (
         f"Clustering: large steps come together (their sizes have a correlation of {correlation:.2f}), so the "
         "volatility changes in a way that the model misses. The fitted one averages calm and wild spells, and its "

@@ -19,6 +19,7 @@ from jdiff.posterior.draws import stride
 from jdiff.results import tables
 from jdiff.results.adequacy import autocorrelation
 from jdiff.results.diagnostics import Diagnostics
+from jdiff.results.hidden import HiddenDraws
 
 COLOURS = {"drift": "#1f6fb2", "volatility": "#c4531b"}
 GREY = "#4a4f57"
@@ -31,24 +32,35 @@ def overview(
     data: Observations,
     checks: Diagnostics,
     further: Sequence[Callable[[Axes], None]] = (),
+    strips: Sequence[Callable[[Axes], None]] = (),
+    hidden: HiddenDraws | None = None,
 ) -> Figure:
-    """`further` draws the panels that go under those of the curves of the state, three to a row."""
+    """`strips` go under the series, and `further` panels under the curves of the state, three to a row."""
     rows = -(-len(further) // 3)
-    figure = new_figure((11, 7.2 + 3 * rows))
+    figure = new_figure((11, 7.2 + 3 * rows + 1.6 * len(strips)))
     if curves.axis == "time":
         series, *panels = figure.subplots(1 + len(curves.panels), sharex=True)
     else:
-        heights = [2, 3] + [2.1 * rows] * bool(rows)
+        heights = [2 + 1.1 * len(strips), 3] + [2.1 * rows] * bool(rows)
         top, bottom, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
         for number, draw in enumerate(further, 1):
             draw(rest[0].add_subplot(rows, 3, number))
-        series, histogram = top.subplots(1, 2, width_ratios=[5, 1], sharey=True)
+        cells = top.add_gridspec(
+            1 + len(strips), 2, width_ratios=[5, 1], height_ratios=[2] + [1] * len(strips)
+        )
+        series = top.add_subplot(cells[0, 0])
+        histogram = top.add_subplot(cells[0, 1], sharey=series)
+        histogram.tick_params(labelleft=False)
+        for number, draw in enumerate(strips, 1):
+            draw(top.add_subplot(cells[number, 0]))
         panels = bottom.subplots(1, len(curves.panels), squeeze=False)[0]
         style: dict[str, Any] = {"density": True, "orientation": "horizontal", "color": GREY, "alpha": 0.5}
         histogram.hist(curves.fold(data.values), curves.grid(int(np.clip(len(data) ** 0.5, 10, 61))), **style)
         histogram.set(xticks=[], xlabel="share of the data")
         histogram.set_title("Where the data lie", loc="left", fontsize="medium")
-    draw_series(series, curves, posterior, data)
+    draw_series(series, curves, posterior, data, hidden)
+    for axes in [series, *top.get_axes()[2:-1]] if strips else ():
+        axes.set_xlabel("")
     for axes, name in zip(panels, curves.panels, strict=True):
         draw_panel(axes, name, curves, posterior, data)
     if curves.axis == "time":
@@ -81,9 +93,11 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
         time_axis(axes, data, axes.get_ylabel())
     else:
         draw_curve(axes, name, points, *curves.estimate(name, points), data)
-        values = curves.fold(data.values)
+        values = curves.good_values(data)
         draw_rug(axes, values[(values >= points[0]) & (values <= points[-1])] if curves.set_aside else values)
         draw_walls(axes, curves, points)
+        if name == "volatility" and "factor_sd" in curves.rough:
+            axes.set_title("Volatility, with the hidden factor at one", loc="left")
         if curves.variation is not None and curves.variation.dependence.effects:
             axes.set_title(f"{name.capitalize()}, with every effect at its average", loc="left")
         if abs(points).max() >= 1e4:
@@ -138,9 +152,11 @@ def _skip_closed_hours(axes: Axes, data: Observations) -> None:
     axes.xaxis.set_major_formatter(DateFormatter("%H:%M\n%Y-%m-%d"))
 
 
-def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations) -> None:
+def draw_series(
+    axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations, found: HiddenDraws | None = None
+) -> None:
     values = curves.fold(data.values)
-    hidden = None if curves.path is None else curves.path(stride(posterior, 200))
+    hidden = (found and found.states) if curves.path is None else curves.path(stride(posterior, 200))
     folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
     times = data.clock.display(data.times[kept])
@@ -155,7 +171,9 @@ def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observa
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.5, alpha=0.6, label="observed")
         axes.plot(times, rows[1], color=COLOURS["drift"], linewidth=0.7, label="denoised")
         axes.fill_between(times, *rows[2:], color=COLOURS["drift"], alpha=0.25, linewidth=0, label="95% band")
-        axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 0.97))
+        if found is not None and found.outliers is not None:
+            _mark_outliers(axes, data, found.outliers > 0.5)
+        axes.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.97))
     elif folded and len(data) >= 200:
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.2)
     else:
@@ -163,6 +181,16 @@ def draw_series(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observa
     axes.set_title(data.source.name or "Series", loc="left", parse_math=False)
     axes.margins(x=0.01)
     time_axis(axes, data, data.source.value)
+
+
+def _mark_outliers(axes: Axes, data: Observations, is_outlier: np.ndarray) -> None:
+    """The axes span the good readings. An outlier beyond them is marked at their edge."""
+    good = data.values if is_outlier.all() else data.values[~is_outlier]
+    low, high = np.array([good.min(), good.max()]) + 0.07 * np.ptp(good) * np.array([-1, 1])
+    axes.set_ylim(low, high)
+    times = data.clock.display(data.times[is_outlier])
+    style: dict[str, Any] = {"color": COLOURS["volatility"], "markersize": 4, "clip_on": False}
+    axes.plot(times, data.values[is_outlier].clip(low, high), "x", label="outlier", **style)
 
 
 def draw_bands(

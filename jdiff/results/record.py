@@ -10,16 +10,21 @@ import pandas as pd
 import xarray as xr
 
 from jdiff.data.checks import repeats
+from jdiff.data.circumstances import trajectory
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
-from jdiff.results import effects, moments, tables
+from jdiff.results import effects, hidden, moments, tables
 from jdiff.results.diagnostics import Diagnostics
+from jdiff.terms import lists
+from jdiff.terms.term import Term
 
 _SKETCHED = 1000
+_FILTERED = 100
+"""The draws that scores and hidden paths rest on. Each takes a pass over the series."""
 _CHECKED = 20_000
 """The residuals of a longer series are judged on its first so many observations."""
 
@@ -110,6 +115,27 @@ class FitRecord:
             raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
         return at
 
+    def _ahead(self, horizons: Any, group: Any) -> tuple[int, np.ndarray]:
+        """The last observation of that group, and a user's `horizons` as times after it."""
+        row = trajectory(self.data, group)[-1]
+        now = self.data.times[row]
+        at = self._points(np.nan if horizons is None else horizons, "horizon", now)
+        if not len(at) or at.min() < 0:
+            raise DataError(
+                f"Horizons count forward from the last observation, at {self.data.clock.format(now)}. Give "
+                "zero or more."
+            )
+        return row, at
+
+    def _future(self, name: str, draws: np.ndarray, row: int, horizons: np.ndarray) -> xr.DataArray:
+        """Label draws at `horizons` after observation `row`."""
+        labelled = self._label(name, draws, {"horizon": horizons})
+        if self.data.clock.origin is None:
+            return labelled
+        return labelled.assign_coords(
+            date=("horizon", self.data.clock.display(self.data.times[row] + horizons))
+        )
+
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return tables.summary(self._curves, self.posterior, self.data)
@@ -134,6 +160,31 @@ class FitRecord:
         assert self._drawable
         posterior = thinned(self.posterior, draws)
         return self.model.predictor(self.data, posterior, self.constants), posterior
+
+    @cached_property
+    def _scorer(self) -> Predictor:
+        assert self._drawable
+        return self.model.scorer(self.data, thinned(self.posterior, _FILTERED), self.constants)
+
+    @cached_property
+    def _hidden(self) -> hidden.HiddenDraws | None:
+        """None without rough terms."""
+        predictor: Any = self._scorer if lists.rough(self.model.terms) else None
+        return predictor and hidden.draw(predictor, predictor.posterior)
+
+    def _hidden_part(self, name: str, term: type[Term]) -> np.ndarray:
+        if not any(isinstance(own, term) for own in self.model.terms):
+            raise ModelError(
+                f"This fit has no {name}. Fit with terms=[jdiff.terms.{term.__name__}()] ({term.flag})."
+            )
+        return getattr(self._hidden, name)
+
+    @cached_property
+    def _findings(self) -> tuple[str, ...]:
+        """Of the rough terms, in words."""
+        return (
+            () if self._hidden is None else hidden.in_words(self._hidden, self.data, dict(self._curves.rough))
+        )
 
     def _observations_of(self, count: int) -> np.ndarray:
         """The observations that so many values belong to: all, or those that end a step."""

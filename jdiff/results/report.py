@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jdiff._version import __version__
 from jdiff.data.describe import describe
 from jdiff.posterior.accuracy import MOST_PARETO_K
-from jdiff.results import adequacy, effect_plots, landscape, plots
+from jdiff.results import adequacy, effect_plots, landscape, plots, rough_plots
 from jdiff.results.record import FitRecord
 
 
@@ -60,7 +60,7 @@ def page(fit: FitRecord) -> str:
     scores = fit._checked_residuals[0]
     on_time = curves.axis == "time"
     shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
-    series = _image(partial(plots.draw_series, **shown), True)
+    series = _image(partial(plots.draw_series, **shown, found=fit._hidden), True)
     panels = [_image(partial(plots.draw_panel, name=name, **shown), on_time) for name in curves.panels]
     findings = adequacy.examine(scores)
     settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {}, [])}
@@ -76,6 +76,8 @@ def page(fit: FitRecord) -> str:
         effect_images=[
             _image(draw) for draw in effect_plots.panels(fit._sketch, data, fit.posterior.sizes["chain"])
         ],
+        hidden_images=[_image(draw, True) for draw in rough_plots.strips(fit._hidden, data)],
+        hidden=fit._findings,
         stability=fit._stability,
         equilibria=None if on_time else landscape.equilibria(curves, 0.95),
         reading=describe(data),

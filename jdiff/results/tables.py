@@ -63,9 +63,8 @@ def bands(curves: Curves, points: np.ndarray, level: float, simultaneous: bool) 
 
 def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.DataFrame:
     on_states = curves.axis == "state"
-    places = np.unique(
-        np.quantile(curves.fold(data.values) if on_states else data.times, [0.025, 0.25, 0.5, 0.75, 0.975])
-    )
+    values = curves.good_values(data) if on_states else data.times
+    places = np.unique(np.quantile(values, [0.025, 0.25, 0.5, 0.75, 0.975]))
     if not on_states:
         places = np.unique([data.times[abs(data.times - place).argmin()] for place in places])
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]

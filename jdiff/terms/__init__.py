@@ -9,4 +9,13 @@ from jdiff.terms.seasonal import Seasonal
 from jdiff.terms.stochastic_volatility import StochasticVolatility
 from jdiff.terms.trend import Trend
 
-__all__ = ["ByGroup", "Covariate", "Jumps", "Outliers", "Rounding", "Seasonal", "StochasticVolatility", "Trend"]
+__all__ = [
+    "ByGroup",
+    "Covariate",
+    "Jumps",
+    "Outliers",
+    "Rounding",
+    "Seasonal",
+    "StochasticVolatility",
+    "Trend",
+]

@@ -8,16 +8,19 @@ from typing import Any
 from jdiff.errors import ModelError
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
-from jdiff.terms.seasonal import Seasonal
 from jdiff.terms.effect import EffectTerm
 from jdiff.terms.jumps import Jumps
 from jdiff.terms.outliers import Outliers
 from jdiff.terms.rounding import Rounding
+from jdiff.terms.seasonal import Seasonal
 from jdiff.terms.stochastic_volatility import StochasticVolatility
 from jdiff.terms.term import RoughTerm, Term
 from jdiff.terms.trend import Trend
 
-KINDS: dict[str, Any] = {term.kind: term for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding)}
+KINDS: dict[str, Any] = {
+    term.kind: term
+    for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding)
+}
 
 
 def checked(given: Any) -> tuple[Term, ...]:

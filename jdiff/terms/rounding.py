@@ -62,7 +62,11 @@ class Rounding(RoughTerm):
     def __post_init__(self) -> None:
         if self.step is None:
             return
-        if isinstance(self.step, bool) or not isinstance(self.step, numbers.Real) or not 0 < self.step < math.inf:
+        if (
+            isinstance(self.step, bool)
+            or not isinstance(self.step, numbers.Real)
+            or not 0 < self.step < math.inf
+        ):
             raise ModelError(
                 f"The step of Rounding must be a positive number, or None to find it from the data, not {self.step!r}."
             )
@@ -80,7 +84,10 @@ class Rounding(RoughTerm):
                 counts = np.round(changes / step)
                 is_whole = (counts > 0) & (abs(changes / step - counts) < _SLACK)
                 if len(changes) and is_whole.mean() >= _MOSTLY:
-                    return RoundingGrid(self.step or float(f"{np.median((changes / counts.clip(1))[is_whole]):.9g}"), before_log)
+                    return RoundingGrid(
+                        self.step or float(f"{np.median((changes / counts.clip(1))[is_whole]):.9g}"),
+                        before_log,
+                    )
         return None if self.step is None else RoundingGrid(self.step, is_logged)
 
 

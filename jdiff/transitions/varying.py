@@ -72,12 +72,14 @@ class Batches(NamedTuple):
     points: Array
     """Across the range of the steps."""
 
-    def map(self, function: Callable[[Batch], Array]) -> list[Array]:
+    def map(self, function: Callable[[Batch], Any]) -> list[Any]:
         """The results for the batches of each part, along a first axis."""
 
         def over(part: Batch) -> Array:
             if len(part.dt) == 1:
-                return function(jax.tree.map(lambda leaf: leaf[0], part))[None]
+                return jax.tree.map(
+                    lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], part))
+                )
             # Keeping what the gradient needs of every batch would take more memory than the data.
             return lax.map(jax.checkpoint(function) if len(part.dt) > 4 else function, part)
 

@@ -58,7 +58,9 @@ class Roughness:
         longest = max(self.hold, float(np.median(self.p["factor_time"])) / _HOLDS)
         return np.maximum(np.round(steps / longest), 1).astype(int)
 
-    def shocks(self, normals: np.ndarray, lengths: np.ndarray, ends_hold: np.ndarray, rng: np.random.Generator) -> Shocks:
+    def shocks(
+        self, normals: np.ndarray, lengths: np.ndarray, ends_hold: np.ndarray, rng: np.random.Generator
+    ) -> Shocks:
         """For the next substeps, of these `lengths`. The factor moves after those that `ends_hold` marks."""
         log_factors = jumps = None
         if "jump_rate" in self.p:

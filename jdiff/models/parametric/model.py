@@ -15,10 +15,10 @@ from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.models.parametric.entries import ENTRIES, Entry
 from jdiff.numerics.arrays import Array
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED
 from jdiff.posterior.noise.readings import NOISES
-from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.rough.measurement import checked_priors
 from jdiff.posterior.settings import require_choice, require_count

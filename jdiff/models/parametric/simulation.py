@@ -14,11 +14,14 @@ from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.simulation import simulator
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.models.parametric import rough_simulation
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
+from jdiff.terms import Rounding, lists
+from jdiff.terms.term import RoughTerm
 
 _TOLERANCE = 0.003
 """Of a step's error, relative to its noise."""
@@ -39,7 +42,8 @@ def simulate(
     """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
 
     Args:
-        model, params: the diffusion, and a value for each of its parameters that is not fixed. Any terms are
+        model, params: the diffusion, and a value for each of its parameters that is not fixed. Those include the
+            parameters of any `Jumps`, `StochasticVolatility` or `Outliers`. `Rounding` needs its step. Other terms are
             left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
         start: the value at `times[0]`: one number, or one for each path.
         times: increasing numbers, durations or dates.
@@ -48,7 +52,8 @@ def simulate(
             its step halved until the measured error is under 0.3% of each interval's noise. By default, exact
             where the model and the parameters allow it. Where paths can come near an end of the support, the
             default and "heun" take chi-square steps, to the same tolerance. For `catalog.cir()` those have no
-            error from their length.
+            error from their length. With jumps or a hidden factor, both take Platen's scheme of weak order 2, in
+            substeps of about 1% of the relaxation time near the start, and its error is not measured.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
         covariates: any that the functions read, each with one number per time. They are linear in between.
@@ -66,9 +71,17 @@ def simulate(
         p, (first,), steps = _checked(model, params, (start,), axis, paths, inputs)
         if not len(steps):
             return first[:, None]
-        equations = EquationDraws.of(model.equation, p, first, steps.sum())
-        rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
-        return np.column_stack([first, rest])
+        terms = lists.rough(model.terms)
+        own = _term_parameters(terms, p)
+        rng = np.random.default_rng([seed % 2**64, 1])
+        if own.keys() <= {"outlier_share"}:
+            equations = EquationDraws.of(model.equation, p, first, steps.sum())
+            rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
+        elif method == "exact":
+            raise ModelError("The exact algorithm knows no jumps and no hidden factor. Leave method out.")
+        else:
+            rest = rough_simulation.paths(model.equation, p, own, first, steps, inputs, rng)
+        return np.column_stack([first, rough_simulation.readings(terms, own, rest, rng) if terms else rest])
 
 
 def simulate_bridge(
@@ -101,6 +114,10 @@ def simulate_bridge(
             raise ModelError(
                 "Exact bridges need an equation that does not vary. Simulate unconditioned paths."
             )
+        if rough := lists.rough(model.terms):
+            raise ModelError(
+                f"Exact bridges know no {type(rough[0]).__name__}. Simulate unconditioned paths."
+            )
         if not len(steps):
             raise DataError("A bridge needs at least two times: those of its ends.")
         kind = model.equation.exact_algorithm(
@@ -112,6 +129,23 @@ def simulate_bridge(
         )
         require_finished(done)
         return np.column_stack([first, inner, last])
+
+
+def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any]) -> dict[str, float]:
+    """Those of `p` that the `terms` take."""
+    own = {}
+    for term in terms:
+        if isinstance(term, Rounding) and term.step is None:
+            raise ModelError(
+                "A simulation has no data to find the step of Rounding from. Give it, as Rounding(0.01)."
+            )
+        for name, (low, high) in term.parameters.items():
+            if name not in p or np.ndim(p[name]) or not (low <= p[name] <= high and np.isfinite(p[name])):
+                raise ModelError(
+                    f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}."
+                )
+            own[name] = float(p[name])
+    return own
 
 
 def _inputs(model: Any, times: np.ndarray, covariates: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
@@ -150,7 +184,7 @@ def _checked(
         ) from None
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
-    if model.terms:
+    if lists.effects(model.terms):
         message = "The model's terms are left out here. To simulate an effect, write it into f(v, p, t)."
         warnings.warn(message, JdiffWarning, stacklevel=3)
     if not all(Support(*model.support).contains(value).all() for value in values):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from jdiff.data import suitability
+from jdiff.data import extremes, suitability
 from jdiff.data.observations import Observations
 from jdiff.densities.spline import published
 from jdiff.densities.spline.geometry import Design, Geometry, Splines
@@ -27,19 +27,17 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout, require_method
-from jdiff.posterior.rough.predictive import RoughPredictor
-from jdiff.transitions.rough.readings import Chart
-from jdiff.data import extremes
-from jdiff.terms import Jumps
 from jdiff.posterior.laplace import NotFinite
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.noise.readings import NOISES
+from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
-from jdiff.terms import lists
+from jdiff.terms import Jumps, lists
 from jdiff.terms.term import Term
+from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
@@ -178,7 +176,10 @@ class SplineDiffusion(Model):
         return suitability.data_warnings(
             data,
             suitability.for_diffusion(
-                self.noise, suitability.sticking, suitability.long_steps, varies=bool(self.terms)
+                self.noise,
+                suitability.sticking,
+                suitability.long_steps,
+                kinds=[term.kind for term in self.terms],
             ),
         )
 
@@ -267,7 +268,7 @@ class SplineDiffusion(Model):
 
             centre = float(constants["effect_centre"])
             curves = curves.varying(Variation(dependence, posterior, response, Support(), centre))
-        return self.measurement.described(curves, data, posterior)
+        return self.measurement.described(curves, data, posterior, constants)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         if not self.terms:

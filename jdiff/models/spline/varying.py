@@ -133,7 +133,11 @@ class SplineEquation(NamedTuple):
         nodes = low + (high - low) * _SHARES
         offsets = shape.warp.inverse(nodes) - float(constants.get("effect_centre", 0.0))
         return cls(
-            shape.potential, nodes, shape.design(nodes), offsets, np.asarray(int(constants.get("goes_on", 0)) > 0)
+            shape.potential,
+            nodes,
+            shape.design(nodes),
+            offsets,
+            np.asarray(int(constants.get("goes_on", 0)) > 0),
         )
 
     def under(self, parameters: Parameters) -> OnLampertiAxis:

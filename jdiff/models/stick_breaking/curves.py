@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
 from jdiff.models.stick_breaking import mixture, transition
 from jdiff.posterior.predictive import normal_scores
 
@@ -107,6 +108,12 @@ class MixturePredictor:
                 + rest * unknown
             )
         return np.log(result)
+
+    def score(self, data: Observations) -> np.ndarray:
+        raise ModelError(
+            "A StickBreakingMixture predicts a value from those on both sides, so it has no score that looks only "
+            "back. Use fit.log_likelihood() or fit.density()."
+        )
 
     def residuals(self) -> np.ndarray:
         """Under one draw. The first observation of each trajectory is left out, as it is for a diffusion."""

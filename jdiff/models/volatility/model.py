@@ -190,7 +190,13 @@ class TimeVaryingVolatility(Model):
         shapes: Any = (self.alpha_zeta or self.alpha or learned, self.alpha or self.alpha_zeta or learned)
         curves = self.curves(data, posterior, constants)
         return VolatilityPredictor(
-            data, posterior, curves, bins, None if self.prior == "iig" else shapes, self.measurement
+            data,
+            posterior,
+            curves,
+            bins,
+            None if self.prior == "iig" else shapes,
+            self.measurement,
+            constants["edges"].values,
         )
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:

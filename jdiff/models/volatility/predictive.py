@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.checks import latest, repeats
+from jdiff.data.circumstances import trajectories
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
+from jdiff.models.volatility import scoring
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.measurement import GaussianNoise, Measurement
-from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws
+from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws, precisions
 
 _MOST_BINS = 100_000
 
@@ -25,6 +27,8 @@ class VolatilityPredictor:
     shapes: tuple[np.ndarray, np.ndarray] | None
     """`alpha_zeta` and `alpha`, unless the bins are independent."""
     measurement: Measurement
+    edges: np.ndarray
+    """Of the bins."""
 
     def _variances(self) -> np.ndarray:
         """Of every step; zero where there is none."""
@@ -61,6 +65,29 @@ class VolatilityPredictor:
             variance = ahead * own / (ahead + own)
         return terms[..., 1:][..., merged.linked]
 
+    def score(self, data: Observations) -> np.ndarray:
+        """The draws are pooled here, since the data weigh them beyond the last bin: `(1, 1, step)`."""
+        theta = np.concatenate(self.posterior["theta"].values)
+        noise = noise_draws(self.posterior).ravel()
+        is_noisy = isinstance(self.measurement, GaussianNoise)
+        errors = precisions(data, self.measurement.sizes) ** -0.5 if is_noisy else np.zeros(len(data))
+        parts = [
+            scoring.log_densities(
+                data.values[rows], data.times[rows], errors[rows], self.edges, theta, noise, self._next_bin
+            )
+            for rows in trajectories(data)
+        ]
+        return np.concatenate(parts)[None, None]
+
+    def _next_bin(self, draws: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """By the prior, under these of the pooled draws. Independent bins repeat past ones."""
+        theta = self.posterior["theta"].values
+        if self.shapes is None:
+            return np.concatenate(theta)[draws, rng.integers(theta.shape[-1], size=len(draws))]
+        return variance * rng.f(
+            *(2 * np.broadcast_to(shape, theta.shape[:2]).ravel()[draws] for shape in self.shapes)
+        )
+
     def residuals(self) -> np.ndarray:
         data = self.data
         theta = self.posterior["theta"].values
@@ -72,7 +99,7 @@ class VolatilityPredictor:
         return np.diff(values)[moves] / np.sqrt(theta[self.bins[moves]] * np.diff(data.times)[moves])
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The variance goes on by its prior, in bins of the mean length. Independent bins repeat past ones."""
+        """The variance goes on by its prior, in bins of the mean length."""
         theta = self.posterior["theta"].values
         width = np.ptp(self.data.times) / theta.shape[-1]
         variance = theta[..., -1]
@@ -80,12 +107,7 @@ class VolatilityPredictor:
             raise ModelError(f"That horizon is over {_MOST_BINS:,} bins away. Ask for a shorter one.")
         totals = np.zeros((*variance.shape, len(horizons)))
         for first in np.arange(0.0, horizons[-1], width):
-            if self.shapes is None:
-                variance = np.take_along_axis(
-                    theta, rng.integers(theta.shape[-1], size=(*variance.shape, 1)), -1
-                )[..., 0]
-            else:
-                variance = variance * rng.f(2 * self.shapes[0], 2 * self.shapes[1], variance.shape)
+            variance = self._next_bin(np.arange(variance.size), variance.ravel(), rng).reshape(variance.shape)
             totals += variance[..., None] * np.clip(horizons - first, 0.0, width)
         last = np.array([latest(self.data)])
         return self._states(last) + np.cumsum(rng.normal(0.0, np.sqrt(np.diff(totals, prepend=0.0))), axis=-1)

@@ -68,7 +68,9 @@ class OnBridges(NamedTuple):
 
 def density(steps: Varying, linked: np.ndarray) -> Wrapped:
     """The `TransitionDensity` that prepares `OnBridges`. `linked` says which states are followed by a step."""
-    following = padded(np.minimum(np.cumsum(linked) - linked, len(steps.steps.dt) - 1), padded_size(len(linked) + 1))
+    following = padded(
+        np.minimum(np.cumsum(linked) - linked, len(steps.steps.dt) - 1), padded_size(len(linked) + 1)
+    )
     halfway = steps.setting(following, np.full((1, 1), 0.5))
     grid = even_grid(*steps.steps.extent)
     first = padded(np.flatnonzero(linked), len(following))

@@ -134,7 +134,9 @@ def setting_of(
     return lambda step, shares: dependence.setting(circumstances.within(first[step], shares))
 
 
-def _effect(term: EffectTerm, name: str, targets: tuple[str, ...], basis: Basis, data: Observations) -> Effect:
+def _effect(
+    term: EffectTerm, name: str, targets: tuple[str, ...], basis: Basis, data: Observations
+) -> Effect:
     """With a table that averages to zero over the data."""
     if basis.table is not None:
         raw = Effect(term, name, targets, basis.nodes, basis.table)

@@ -131,7 +131,12 @@ class VaryingPredictor(DiffusionPredictor):
         return normal_scores(*self._each(_log_tails, replace(self._density, level=1))(self._typical_draw))
 
     def _paths(
-        self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator, roughness: Roughness | None = None
+        self,
+        posterior: xr.Dataset,
+        start: np.ndarray,
+        moments: Circumstances,
+        rng: np.random.Generator,
+        roughness: Roughness | None = None,
     ) -> np.ndarray:
         steps = np.diff(np.asarray(moments.time))
         some = thinned(posterior, 40)
@@ -144,7 +149,9 @@ class VaryingPredictor(DiffusionPredictor):
         draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
         setting = setting_of(self._dependence, moments, np.arange(len(steps)))
         coordinate = self._curves.coordinate
-        free = simulation.paths(self.equation, draws, coordinate.free(start), steps, parts, setting, rng, roughness)
+        free = simulation.paths(
+            self.equation, draws, coordinate.free(start), steps, parts, setting, rng, roughness
+        )
         return coordinate.state(free)
 
 

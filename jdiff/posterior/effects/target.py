@@ -177,7 +177,11 @@ class VaryingTarget:
         return [np.append(row, self.prior.generous) for row in self.own.hyper_starts]
 
     def whiten(
-        self, objective: laplace.Objective, previous: Any, cheap: laplace.Objective | None = None, is_dear: bool = False
+        self,
+        objective: laplace.Objective,
+        previous: Any,
+        cheap: laplace.Objective | None = None,
+        is_dear: bool = False,
     ) -> Whitening:
         start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:

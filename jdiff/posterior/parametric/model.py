@@ -19,27 +19,27 @@ from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import methods
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.approximation import Approximation, mode
 from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout, require_method
-from jdiff.posterior.rough.predictive import RoughPredictor
-from jdiff.transitions.rough.readings import Chart
-from jdiff.terms import lists
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.parametric import functions, kept, varying
-from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.curves import curve, response
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.parametric.target import ParametricDensity, ParametricTarget
 from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 from jdiff.posterior.refinement import approximate
+from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
+from jdiff.terms import lists
 from jdiff.transitions.known import KnownSteps
+from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.steps import Transitions
 
 _CHECKED_STATES = np.linspace(0, 1, 64)
@@ -90,7 +90,10 @@ class EquationModel(Model):
         return suitability.data_warnings(
             data,
             suitability.for_diffusion(
-                self.noise, suitability.pile_up, suitability.long_steps, varies=bool(self.terms)
+                self.noise,
+                suitability.pile_up,
+                suitability.long_steps,
+                kinds=[term.kind for term in self.terms],
             ),
         )
 
@@ -131,7 +134,9 @@ class EquationModel(Model):
                 raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
-            setup = with_effects.setup(method, constants, notes + _typical_note(inputs, data), Chart.of(self.equation.support))
+            setup = with_effects.setup(
+                method, constants, notes + _typical_note(inputs, data), Chart.of(self.equation.support)
+            )
         else:
             setup = Setup(
                 target, partial(self._sampler, target, data, method), kept.constants(fixed, {}), notes
@@ -235,7 +240,7 @@ class EquationModel(Model):
             curves = curves.varying(
                 Variation(dependence, posterior, respond, equation.support, centre, supports)
             )
-        return self.measurement.described(curves, data, posterior)
+        return self.measurement.described(curves, data, posterior, constants)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         curves_of = partial(self.curves, data, constants=constants)
@@ -293,7 +298,9 @@ class _KnownLawPredictor(DiffusionPredictor):
     def score(self, data: Observations) -> np.ndarray:
         def block(posterior: xr.Dataset) -> np.ndarray:
             draws = {name: values[..., None] for name, values in self.draws_of(posterior).items()}
-            return self.law.log_densities(draws, *data.transitions())
+            with np.errstate(all="ignore"):
+                found = self.law.log_densities(draws, *data.transitions())
+            return np.where(np.isnan(found), -np.inf, found)
 
         return by_blocks(self.posterior, block)
 

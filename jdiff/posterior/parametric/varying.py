@@ -17,11 +17,11 @@ from jdiff.diffusion.simulation.heun import near_an_end
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.approximation import host_objective
 from jdiff.posterior.effects.layout import ON_CURVES, Layout, Sizes
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
-from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.parametric.target import Arrays, ParametricTarget
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
 from jdiff.terms import ByGroup

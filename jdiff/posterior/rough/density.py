@@ -57,7 +57,9 @@ class RoughDensity:
 
     def point(self, arrays: Arrays, parameters: Parameters) -> Point:
         point = self.inner.point(arrays.inner, parameters)
-        return point._replace(coefficients=jnp.append(point.coefficients, arrays.priors.unconstrain(parameters)))
+        return point._replace(
+            coefficients=jnp.append(point.coefficients, arrays.priors.unconstrain(parameters))
+        )
 
     def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
         return self.inner.log_prior(arrays.inner, parameters) + arrays.priors.log_density(parameters)

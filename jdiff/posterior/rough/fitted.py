@@ -78,8 +78,13 @@ class FittedFilter:
 
     def _density(self, data: Observations, levels: Mapping[str, int]) -> Filtered:
         readings, setting = self.instrument.rows(data, self.chart, self.dependence)
-        states = np.quantile(self.states, np.linspace(0, 1, len(readings.dt)))
-        steps = _AtFixedRate(Transitions(states, states, readings.dt), setting, self._rate, self.dependence.frequency)
+        states = np.quantile(self.states, np.linspace(0, 1, len(data) + 1))
+        steps = _AtFixedRate(
+            Transitions(states, states, readings.dt[: len(states)]),
+            setting,
+            self._rate,
+            self.dependence.frequency,
+        )
         return Filtered(readings, steps, levels)
 
     @cached_property
@@ -113,7 +118,9 @@ class FittedFilter:
         while (error := distance(coarse, fine := terms(density.finer()))) > _AIM:
             if len(density.refinable) < len(density.levels):
                 if error > _TOLERANCE:
-                    message = f"The log-densities are in doubt by {error:.2g} each, so compare them with care."
+                    message = (
+                        f"The log-densities are in doubt by {error:.2g} each, so compare them with care."
+                    )
                     warnings.warn(message, JdiffWarning, stacklevel=2)
                 break
             density = density.finer()
@@ -169,7 +176,9 @@ def _log_densities(steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, h
     return history.log_density
 
 
-def _log_tails(steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, history: Any, shares: Array) -> Array:
+def _log_tails(
+    steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, history: Any, shares: Array
+) -> Array:
     tails = filtering.log_tails(steps.fineness, rows, history, shares)
     if steps.readings.stray is None:
         return tails
@@ -178,6 +187,8 @@ def _log_tails(steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, histo
     return jnp.logaddexp(tails + jnp.log1p(-share), jnp.log(share * jnp.stack([below, 1 - below])))
 
 
-def _hidden(steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, history: Any, *randomness: Array) -> Hidden:
+def _hidden(
+    steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, history: Any, *randomness: Array
+) -> Hidden:
     found = smoothing.sample(steps.fineness, rows, history, p.get("leverage"), *randomness)
     return found._replace(state=dynamics.own.free(found.state))

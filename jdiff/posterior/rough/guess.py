@@ -36,7 +36,9 @@ def step_sizes(states: Observations, support: Support) -> StepSizes:
     variance = ordinary_variance(changes, dt)
     usual = float(np.median(dt))
     large = changes[changes**2 > _LARGE**2 * variance * np.maximum(dt, usual)]
-    return StepSizes(usual, (variance * usual) ** 0.5, float(np.sqrt(np.mean(large**2))) if len(large) else 0.0)
+    return StepSizes(
+        usual, (variance * usual) ** 0.5, float(np.sqrt(np.mean(large**2))) if len(large) else 0.0
+    )
 
 
 def without_outliers(data: Observations, support: Support) -> Observations:
@@ -57,7 +59,9 @@ def without_outliers(data: Observations, support: Support) -> Observations:
             own = values[rows]
             distances = abs(own - median_filter(own, min(width, len(rows) | 1), mode="mirror"))
             # Real moves come in spells, so the limit also follows the nearby steps.
-            nearby = median_filter(abs(np.diff(own, prepend=own[0])), min(_WINDOWS[0], len(rows) | 1), mode="mirror")
+            nearby = median_filter(
+                abs(np.diff(own, prepend=own[0])), min(_WINDOWS[0], len(rows) | 1), mode="mirror"
+            )
             is_good[rows] &= distances < _STRAY * np.maximum(sd, 1.5 * nearby) * (width / _WINDOWS[-1]) ** 0.5
             kept = rows[is_good[rows]]
             values[rows] = np.where(

@@ -1,7 +1,7 @@
 """What a fit fixes about how its series was read, and so how any series becomes the filter's rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +45,21 @@ class Instrument:
         """For a series whose plain outliers have been taken out."""
         changes, dt = guess.moving_steps(good)
         variance = guess.ordinary_variance(changes, dt)
-        low, centre, high = np.quantile(good.values, [0.05, 0.5, 0.95])
+        centre, spread = outlier_law(good.values)
         scales = Scales(
             centre=centre,
-            spread=(high - low or np.ptp(good.values)) / 2,
+            spread=spread,
             variance=variance,
             step=np.median(dt),
             noise=_NOISE * np.sqrt(variance * np.median(dt)) if noise == "estimate" else 1.0,
             reach=3 * np.ptp(good.values),
         )
         return cls(scales, noise, grid, has_outliers)
+
+    @property
+    def reads_states(self) -> bool:
+        """Whether every reading is the state itself."""
+        return self.noise is None and self.grid is None and not self.has_outliers
 
     def to_dataset(self) -> xr.Dataset:
         kept = {f"series_{name}": float(value) for name, value in self.scales._asdict().items()}
@@ -82,14 +87,26 @@ class Instrument:
         readings = laid_out(values, dt, linked, chart, self.scales, errors, edges, self.has_outliers)
         # A row without a step borrows the circumstances of the first one.
         first = np.where(linked, np.arange(size), linked.argmax()) - 1
+        dependence = replace(dependence, clock=data.clock)
         return Rows(readings, setting_of(dependence, Circumstances.of(data, dependence.covariates), first))
 
-    def read(
-        self, states: np.ndarray, errors: np.ndarray, share: np.ndarray, through: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        """New readings of `states` with these `errors`. A `share` are outliers, and any grid goes `through` a value."""
-        values = states + errors
-        if self.has_outliers:
-            strays = self.scales.centre + self.scales.spread * rng.standard_cauchy(values.shape)
-            values = np.where(rng.random(values.shape) < share, strays, values)
-        return values if self.grid is None else self.grid.rounded(values, through)
+
+def outlier_law(values: np.ndarray) -> tuple[float, float]:
+    """The centre and the half width of the Cauchy law for outliers among these good `values`."""
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    return centre, (high - low or np.ptp(values)) / 2
+
+
+def misread(
+    values: np.ndarray,
+    share: np.ndarray | float | None,
+    law: tuple[float, float],
+    grid: RoundingGrid | None,
+    through: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`values` with any `share` of them replaced by outliers of that `law`, and on any `grid` `through` a value."""
+    if share is not None:
+        strays = law[0] + law[1] * rng.standard_cauchy(values.shape)
+        values = np.where(rng.random(values.shape) < share, strays, values)
+    return values if grid is None else grid.rounded(values, through)

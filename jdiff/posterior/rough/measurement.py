@@ -30,6 +30,10 @@ from jdiff.transitions.varying import Varying
 _BUDGET = 4 * marginal.DEFAULT_BUDGET
 _NEGLIGIBLE = 0.01
 """A rounding step of this share of the smallest ordinary move adds a hundred-thousandth to its variance."""
+_LONG_RUN = 8
+"""Of outliers."""
+_MOSTLY_STILL = 0.75
+"""The share of steps that do not move, when the rounding step is about three of the process's own."""
 _FIXED = "term_"
 
 
@@ -45,7 +49,10 @@ class Rough:
     @property
     def parameters(self) -> tuple[str, ...]:
         """All that the filter takes."""
-        return (*(name for term in self.terms for name in term.parameters), *["noise_sd"] * (self.noise == "estimate"))
+        return (
+            *(name for term in self.terms for name in term.parameters),
+            *["noise_sd"] * (self.noise == "estimate"),
+        )
 
     @property
     def has_outliers(self) -> bool:
@@ -74,10 +81,9 @@ class Rough:
         assert setup.chart is not None
         readings, setting = instrument.rows(data, setup.chart, inner.layout.dependence)
         like: Varying = inner.transition
-        steps = Transitions(*(np.resize(ends, len(readings.dt)) for ends in like.steps[:2]), readings.dt)
-        levels = self.coarsest(instrument)
-        if self.noise is not None or levels.keys() - {"shape", "jumps"}:
-            levels["recall"] = 0
+        count = len(data) + 1
+        steps = Transitions(*(np.resize(ends, count) for ends in like.steps[:2]), readings.dt[:count])
+        levels = self._first_levels(data, good, instrument)
         transition = Filtered(readings, Varying(steps, setting, like.least_rate, like.frequency), levels)
 
         constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
@@ -92,15 +98,31 @@ class Rough:
         levels = {"shape": 0} | {term.kind: 0 for term in self.terms if not isinstance(term, Rounding)}
         return levels | ({} if instrument.grid is None else {Rounding.kind: 0})
 
+    def _first_levels(self, data: Observations, good: Observations, instrument: Instrument) -> dict[str, int]:
+        """Those to fit with. What the data plainly need is taken at once, which spares a refinement."""
+        levels = self.coarsest(instrument)
+        if self.noise is not None or levels.keys() - {"shape", "jumps"}:
+            levels["recall"] = 0
+        if self.has_outliers and np.convolve(data.values != good.values, np.ones(_LONG_RUN)).max() == _LONG_RUN:
+            levels |= {Outliers.kind: 1, "recall": 1}
+        if instrument.grid is not None and np.mean(guess.moving_steps(good)[0] == 0) > _MOSTLY_STILL:
+            levels[Rounding.kind] = 1
+        return levels
+
     def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
         """That of any rounding which matters, and a note on it."""
         term = next((term for term in self.terms if isinstance(term, Rounding)), None)
         if term is None:
             return None, ()
         if (grid := term.grid(data)) is None:
-            return None, ("The values lie on no grid, so Rounding has no effect. If they were rounded, give its step.",)
+            return None, (
+                "The values lie on no grid, so Rounding has no effect. If they were rounded, give its step.",
+            )
         changes, dt = guess.moving_steps(data)
-        found = f"The values are rounded to {grid.step:.6g}" + " before their logarithm is taken" * grid.before_log
+        found = (
+            f"The values are rounded to {grid.step:.6g}"
+            + " before their logarithm is taken" * grid.before_log
+        )
         widest = np.diff(grid.edges(data.values), axis=0).max()
         if widest < _NEGLIGIBLE * np.sqrt(guess.ordinary_variance(changes, dt) * dt.min()):
             return None, (f"{found}. That is so fine that Rounding has no effect.",)
@@ -119,12 +141,24 @@ class Rough:
         """Of each of `parameters`, fixed or not: `(chain, draw)`."""
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         return {
-            name: posterior[name].values if name in posterior else np.full(shape, float(constants[_FIXED + name]))
+            name: posterior[name].values
+            if name in posterior
+            else np.full(shape, float(constants[_FIXED + name]))
             for name in self.parameters
         }
 
-    def described(self, curves: Curves, data: Observations, posterior: xr.Dataset) -> Curves:
-        return replace(curves, scalars=curves.scalars + tuple(name for name in self.parameters if name in posterior))
+    def described(
+        self, curves: Curves, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> Curves:
+        draws = self.draws(posterior, constants)
+        return replace(
+            curves,
+            scalars=curves.scalars + tuple(name for name in draws if name in posterior),
+            rough={
+                name: values for name, values in draws.items() if name not in ("noise_sd", "outlier_share")
+            },
+            has_outliers=self.has_outliers,
+        )
 
     def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         return (Exact() if self.noise is None else GaussianNoise(self.noise)).errors(data, posterior, rng)

@@ -15,7 +15,7 @@ from jdiff.posterior.effects.predictive import VaryingPredictor
 from jdiff.posterior.measurement import GaussianNoise
 from jdiff.posterior.noise.readings import state_of
 from jdiff.posterior.rough.fitted import FittedFilter
-from jdiff.posterior.rough.instrument import Instrument
+from jdiff.posterior.rough.instrument import Instrument, misread
 from jdiff.posterior.rough.measurement import Rough
 from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.rough.smoothing import Hidden
@@ -42,8 +42,12 @@ class RoughPredictor(VaryingPredictor):
             return self.measurement
         return Rough((), self.measurement.sizes if isinstance(self.measurement, GaussianNoise) else None)
 
+    def term_draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
+        """Of the terms' parameters, fixed or not."""
+        return self._terms.draws(posterior, self.constants)
+
     def _draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
-        return super()._draws(posterior) | self._terms.draws(posterior, self.constants)
+        return super()._draws(posterior) | self.term_draws(posterior)
 
     @cached_property
     def _all_steps(self) -> Transitions:
@@ -89,19 +93,22 @@ class RoughPredictor(VaryingPredictor):
     def residuals(self) -> np.ndarray:
         return self.filter.residuals(self.data)
 
-    def hidden(self, posterior: xr.Dataset, rng: np.random.Generator, rows: np.ndarray | None = None) -> Hidden:
+    def hidden(
+        self, posterior: xr.Dataset, rng: np.random.Generator, rows: np.ndarray | None = None
+    ) -> Hidden:
         """Under each draw, given the observations `rows` or all. The state is in the data's units."""
         data = self.data if rows is None else self.data._select(rows)
         found = self.filter.hidden(data, self._draws(posterior), rng)
         return found._replace(state=self._curves.coordinate.state(found.state))
 
-    def _last(self, posterior: xr.Dataset, row: int, rng: np.random.Generator) -> tuple[np.ndarray, FactorPaths | None]:
+    def _last(
+        self, posterior: xr.Dataset, row: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, FactorPaths | None]:
         """Under each draw, the state at the last observation `row` of a trajectory, and the factor from then on."""
-        p = {name: values.ravel() for name, values in self._terms.draws(posterior, self.constants).items()}
+        p = {name: values.ravel() for name, values in self.term_draws(posterior).items()}
         rows = next(own for own in trajectories(self.data) if own[-1] >= row)[-_RECALLED:]
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        instrument = self.filter.instrument
-        is_read = instrument.noise is None and instrument.grid is None and not instrument.has_outliers
+        is_read = self.filter.instrument.reads_states
         states = np.full(count, self.data.values[row])
         factor = FactorPaths(p, rng.standard_normal(count)) if "factor_sd" in p else None
         if len(rows) < 2 or (is_read and factor is None):
@@ -112,7 +119,12 @@ class RoughPredictor(VaryingPredictor):
         return states if is_read else last.state, factor
 
     def _simulate(
-        self, posterior: xr.Dataset, row: int, state: float | None, moments: Circumstances, rng: np.random.Generator
+        self,
+        posterior: xr.Dataset,
+        row: int,
+        state: float | None,
+        moments: Circumstances,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         start, factor = self._last(posterior, row, rng)
         if state is not None:
@@ -130,7 +142,7 @@ class RoughPredictor(VaryingPredictor):
         hold: float,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        p = {name: values.ravel() for name, values in self._terms.draws(posterior, self.constants).items()}
+        p = {name: values.ravel() for name, values in self.term_draws(posterior).items()}
         paths = self._paths(posterior, start, moments, rng, Roughness(p, factor, hold))
         return paths.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
@@ -142,12 +154,14 @@ class RoughPredictor(VaryingPredictor):
         for step in np.diff(horizons, prepend=0.0):
             factor = factor.moved(step, rng.standard_normal(len(factor.standardised)), rng)
             found.append(np.exp(factor.logarithm))
-        return np.stack(found, axis=-1).reshape(self.posterior.sizes["chain"], self.posterior.sizes["draw"], -1)
+        return np.stack(found, axis=-1).reshape(
+            self.posterior.sizes["chain"], self.posterior.sizes["draw"], -1
+        )
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         data = self.data
         posterior = self.posterior
-        p = self._terms.draws(posterior, self.constants)
+        p = self.term_draws(posterior)
         flat = {name: values.ravel() for name, values in p.items()}
         starts = self.hidden(posterior, rng).state
         parts = []
@@ -156,7 +170,8 @@ class RoughPredictor(VaryingPredictor):
             factor = FactorPaths(flat, rng.standard_normal(len(start))) if "factor_sd" in p else None
             moments = self._circumstances(np.append(rows[0], rows))
             parts.append(self._rough_paths(posterior, start, moments, factor, np.inf, rng))
-        share = p.get("outlier_share", np.zeros(()))[..., None]
-        errors = self.measurement.errors(data, posterior, rng)
+        values = np.concatenate(parts, axis=-1) + self.measurement.errors(data, posterior, rng)
+        instrument = self.filter.instrument
+        share = p["outlier_share"][..., None] if instrument.has_outliers else None
         through = np.quantile(data.values, 0.5, method="lower")
-        return self.filter.instrument.read(np.concatenate(parts, axis=-1), errors, share, through, rng)
+        return misread(values, share, instrument.scales[:2], instrument.grid, through, rng)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jdiff.diffusion.field import FieldAt
 from jdiff.posterior import laplace
-from jdiff.posterior.approximation import Whitening, host_value
+from jdiff.posterior.approximation import Approximation, Whitening, host_value, mode
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
 from jdiff.posterior.priors import Priors, support_of
@@ -58,18 +58,28 @@ class RoughTarget:
         is_positive = np.array([support_of(laws[name]).low == 0 for name in self.priors.owners])
         return np.append(np.zeros(self.inner.size), _BEND * is_positive * self.priors.scale)
 
-    def refined(self, transition: Filtered, centre: np.ndarray, probes: np.ndarray) -> Filtered | None:
+    def refined(self, current: Approximation, probes: np.ndarray) -> Filtered | None:
         """Finer in those aspects that carry the error at `probes`, since each of them multiplies the cost."""
-
-        def at_probes(density: Filtered) -> np.ndarray:
-            return np.array(each_of(host_value(self.density, self.arrays(density, centre)), probes))
-
-        worst = list(transition.levels)
-        if len(worst) > 1:
-            own = at_probes(transition)
-            errors = {name: shortfall(at_probes(transition.finer([name])) - own) for name in worst}
-            worst = [name for name in worst if errors[name] >= max(errors.values()) / 2]
-        chosen = [name for name in worst if name in transition.refinable]
+        transition = current.transition
+        assert isinstance(transition, Filtered)
+        centre = mode(current.problem.whitening)
+        coarse = np.array(each_of(current.value, probes))
+        left = np.array(each_of(current.finer, probes)) - coarse
+        least = shortfall(left) / 2
+        *first, last = transition.levels
+        errors = {}
+        for name in first:
+            finer = host_value(self.density, self.arrays(transition.finer([name]), centre))
+            own = np.array(each_of(finer, probes)) - coarse
+            errors[name] = shortfall(own)
+            # Each measurement has to be compiled, so they stop once the error is accounted for.
+            if shortfall(left := left - own) < least:
+                break
+        else:
+            errors[last] = shortfall(left)
+        chosen = [
+            name for name in transition.refinable if errors.get(name, -1) >= min(least, max(errors.values()))
+        ]
         return transition.finer(chosen) if chosen else None
 
     @property

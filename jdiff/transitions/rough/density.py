@@ -8,17 +8,20 @@ import numpy as np
 from scipy.special import pdtrc
 
 from jdiff.diffusion.field import FieldAt
+from jdiff.numerics.arrays import padded
 from jdiff.transitions.rough.filtering import Fineness
 from jdiff.transitions.rough.readings import Readings
 from jdiff.transitions.rough.steps import RoughSteps
 from jdiff.transitions.varying import Varying
 
 LADDERS: dict[str, tuple[dict[str, Any], ...]] = {
-    "shape": ({}, *[{"shaped": True}] * 4),
-    "jumps": tuple({"most_jumps": n, "jump_times": k} for n, k in ((2, 1), (4, 2), (8, 2), (13, 3), (20, 3), (30, 4))),
-    "stochastic_volatility": tuple({"nodes": n, "anchors": k} for n, k in ((20, 2), (32, 4), (48, 6), (72, 8))),
+    "shape": tuple({"shaped": n > 5, "anchors": n} for n in (5, 7, 10, 13, 16)),
+    "jumps": tuple(
+        {"most_jumps": n, "jump_times": k} for n, k in ((2, 1), (4, 2), (8, 2), (13, 3), (20, 3), (30, 4))
+    ),
+    "stochastic_volatility": tuple({"nodes": n} for n in (18, 28, 42, 64)),
     "rounding": tuple({"cells": n} for n in (1, 3, 6, 10, 16)),
-    "outliers": tuple({"lags": n} for n in (1, 2, 4, 8)),
+    "outliers": tuple({"lags": n} for n in (1, 3, 8, 16, 32)),
     "recall": tuple({"recall": n} for n in (24, 96, 384, 0)),
 }
 """For the steps' shape and for each kind of term, its `Fineness` from coarse to fine. The last is only a reference.
@@ -27,7 +30,9 @@ Each level of the shape also takes the next rule of `bridged`."""
 
 def fineness_at(levels: Mapping[str, int]) -> Fineness:
     """For a level of each aspect that the model has."""
-    return Fineness(**{name: value for kind, level in levels.items() for name, value in LADDERS[kind][level].items()})
+    return Fineness(
+        **{name: value for kind, level in levels.items() for name, value in LADDERS[kind][level].items()}
+    )
 
 
 def level_for_jumps(expected: float, neglected: float) -> int:
@@ -43,7 +48,7 @@ class Filtered:
 
     readings: Readings
     steps: Varying
-    """Those to the rows. Their values only say where the equation matters."""
+    """Those to the rows, up to the first that pads them. Their values only say where the equation matters."""
     levels: Mapping[str, int]
     """In `LADDERS`."""
     correctable = True
@@ -54,8 +59,10 @@ class Filtered:
         order = None
         if len(batches.parts) > 1:
             rows = np.concatenate([part.step.ravel() for part in batches.parts])
-            order = np.unique(rows, return_index=True)[1]
-        return RoughSteps(fineness_at(self.levels), self.readings, batches, order, np.float64(steps.rate(pilot)))
+            order = padded(np.unique(rows, return_index=True)[1], len(self.readings.dt))
+        return RoughSteps(
+            fineness_at(self.levels), self.readings, batches, order, np.float64(steps.rate(pilot))
+        )
 
     def cost(self, pilot: FieldAt) -> float:
         """That of 2,000 rows, so that a long series is allowed as many gradients as a short one."""
@@ -63,7 +70,9 @@ class Filtered:
         slots = own.cells + own.lags
         shapes = own.shaped * (replace(self.steps, level=self.levels["shape"]).cost(pilot) - 1)
         each = own.nodes**2 / 100 + own.nodes * slots * own.cells * (1 + own.most_jumps) / 10
-        return 2 + each + own.anchors * (1 + 2000 * shapes / len(self.steps.steps.dt))
+        return (
+            2 + each + (own.anchors if own.nodes > 1 else 1) * (1 + 2000 * shapes / len(self.steps.steps.dt))
+        )
 
     def finer(self, aspects: Iterable[str] | None = None) -> "Filtered":
         """In these aspects, or in all."""

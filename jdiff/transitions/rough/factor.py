@@ -27,7 +27,7 @@ def nodes(count: int) -> np.ndarray:
 
 def anchors(count: int) -> np.ndarray:
     """The few values of `g` at which the equation is solved. Its nonlinearity grows with the factor."""
-    return np.array([0.0, 2.0]) if count == 2 else np.linspace(-1.5, 3.0, count)
+    return np.linspace(-1.5, 3.0, count)
 
 
 @cache
@@ -40,7 +40,9 @@ def _neighbours(anchor_count: int, node_count: int) -> tuple[np.ndarray, np.ndar
 def interpolation(anchor_count: int, node_count: int, sd: Array, extrapolates: bool) -> Array:
     """The matrix `(node, anchor)` that is linear in the squared factor between anchors, and maybe beyond them."""
     lower, upper = (part.astype(sd.dtype) for part in _neighbours(anchor_count, node_count))
-    low, high, own = (g.astype(sd.dtype) for g in (*(s @ anchors(anchor_count) for s in (lower, upper)), nodes(node_count)))
+    low, high, own = (
+        g.astype(sd.dtype) for g in (*(s @ anchors(anchor_count) for s in (lower, upper)), nodes(node_count))
+    )
     share = jnp.expm1(2 * sd * (own - low)) / jnp.expm1(2 * sd * (high - low))
     share = (share if extrapolates else jnp.clip(share, 0.0, 1.0))[:, None]
     return (1 - share) * lower + share * upper

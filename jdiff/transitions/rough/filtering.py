@@ -20,7 +20,7 @@ from jax.scipy.special import log_ndtr
 
 from jdiff.numerics import normal
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.rough import factor
+from jdiff.transitions.rough import factor, moments
 
 _NEVER = -1e30
 _STRETCH = 6
@@ -33,7 +33,7 @@ class Fineness:
     """How finely the filter resolves each thing. What the model lacks has the default."""
 
     shaped: bool = False
-    """Whether steps without jumps have their true shape, and not the normal one."""
+    """Whether steps without jumps have their true shape, and not a skewed normal one."""
     most_jumps: int = 0
     jump_times: int = 1
     nodes: int = 1
@@ -63,8 +63,10 @@ class Row(NamedTuple):
     """The first way has no jumps."""
     log_chances: Array | None
     """Of each way."""
+    third: Array
+    """The third cumulant of a step without jumps: `(node, ...)`."""
     log_shape: Array | None
-    """See `moments.log_shape`: `(node, ...)`."""
+    """See `moments.log_shape`, for each node. It takes the place of `third`."""
     value: Array
     noise: Array | None
     """Its variance."""
@@ -171,10 +173,13 @@ def _read(fineness: Fineness, law: Mixture, row: Row) -> tuple[Array, ...]:
         log_mass, score, doubt = normal.between((row.edges[:, None, None, None] - mean) / sd)
     prior = log_prior_weights(fineness, law, row)
     logs = prior + log_mass + row.log_good
-    if row.log_shape is not None:
-        ways, slots = np.indices(logs.shape[1:3])
-        is_plain = (ways == 0) & (slots < fineness.cells)
-        logs += is_plain.reshape(is_plain.shape + (1,) * row.log_shape.ndim) * row.log_shape
+    if row.log_shape is None:
+        cubic = (score * (score**2 + 3 * doubt - 3))[:, :1]
+        log_shape = moments.log_skewing(row.third / sd[:1] ** 3, cubic)
+    else:
+        is_good = np.arange(len(law.weight)) < fineness.cells
+        log_shape = is_good.reshape(-1, *[1] * row.log_shape.ndim) * row.log_shape
+    logs += (np.arange(len(mean)) == 0).reshape(-1, *[1] * law.weight.ndim) * log_shape
 
     def given_reading(centre: Array, own: Array, covariance: Array) -> tuple[Array, Array]:
         return centre + covariance / sd * score, jnp.maximum(own - (covariance / sd) ** 2 * (1 - doubt), 0.0)
@@ -217,7 +222,9 @@ def factor_moves(row_persistence: Array, leverage: Array, shock: Shock) -> Array
 
 def _moved(law: Mixture, matrix: Array) -> Mixture:
     """After the factor's move."""
-    centre = lax.stop_gradient((law.weight * law.mean).sum(1, keepdims=True) / law.weight.sum(1, keepdims=True))
+    centre = lax.stop_gradient(
+        (law.weight * law.mean).sum(1, keepdims=True) / law.weight.sum(1, keepdims=True)
+    )
     away = law.mean - centre
     sums = jnp.concatenate([law.weight, law.weight * away, law.weight * (law.variance + away**2)])
     weight, first, second = jnp.split(jnp.einsum("sf...,tf...->st...", sums, matrix), 3)
@@ -230,7 +237,9 @@ def by_row(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
-def _scan(recall: int, advance: Callable[[Any, Any], tuple[Any, Any]], start: Callable[[Any], Any], rows: Any) -> Any:
+def _scan(
+    recall: int, advance: Callable[[Any, Any], tuple[Any, Any]], start: Callable[[Any], Any], rows: Any
+) -> Any:
     """The outputs of `lax.scan` along the last axis. See `Fineness.recall`. `start` makes a carry from a first row."""
     advance = jax.checkpoint(advance, prevent_cse=False)
     count = jax.tree.leaves(rows)[0].shape[-1]
@@ -250,7 +259,9 @@ def _scan(recall: int, advance: Callable[[Any, Any], tuple[Any, Any]], start: Ca
         return jnp.moveaxis(leaf[recall:], 0, -1).reshape(*leaf.shape[1:-1], -1)[..., :count]
 
     inputs = jax.tree.map(cut, rows)
-    return jax.tree.map(joined, lax.scan(advance, start(jax.tree.map(lambda leaf: leaf[0], inputs)), inputs)[1])
+    return jax.tree.map(
+        joined, lax.scan(advance, start(jax.tree.map(lambda leaf: leaf[0], inputs)), inputs)[1]
+    )
 
 
 def _stationary(fineness: Fineness, like: Array) -> Array:
@@ -268,6 +279,10 @@ def run(fineness: Fineness, rows: Row, leverage: Array | None) -> History:
         slots = fineness.cells + fineness.lags
         weight = jnp.stack([_stationary(fineness, row.value) / slots] * slots)
         mean = for_slots(fineness, row.guesses[None, :, None])[0]
+        if fineness.lags:
+            # Within a long run of outliers, only the guesses still know where the state was.
+            is_stray = row.guesses[0] != row.guesses[1]
+            weight = weight.at[: fineness.cells].multiply(jnp.where(is_stray, tiny(weight), 1.0))
         return Mixture(weight, mean + 0 * weight, 0 * weight)
 
     def advance(law: Mixture, row: Row) -> tuple[Mixture, History]:
@@ -302,7 +317,9 @@ def _run_on_states(fineness: Fineness, rows: Row, leverage: Array | None) -> His
     peak = lax.stop_gradient(logs[0].max(0))
     shock = Shock(*(part[0] for part in of_shock))
     inputs = jnp.exp(logs[0] - peak), rows.persistence, shock
-    totals, earlier, later = _scan(fineness.recall, advance, lambda row: _stationary(fineness, row[1]), inputs)
+    totals, earlier, later = _scan(
+        fineness.recall, advance, lambda row: _stationary(fineness, row[1]), inputs
+    )
     after = after._replace(weight=later[None] + tiny(later))
     return History(jnp.log(totals) + peak, before._replace(weight=earlier[None]), after, shock)
 

@@ -49,7 +49,10 @@ def ways(most: int, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for count in range(1, most + 1):
         # The first of several uniform times has a beta law.
         roots, weights = roots_jacobi(times if count <= _TIMED else 1, count - 1, 0)
-        found += [(count, (1 + root) / 2, weight) for root, weight in zip(roots, weights / weights.sum(), strict=True)]
+        found += [
+            (count, (1 + root) / 2, weight)
+            for root, weight in zip(roots, weights / weights.sum(), strict=True)
+        ]
     counts, shares, weights = np.array(found).T
     return counts, shares, weights
 

@@ -56,7 +56,9 @@ def mean_growth(exponent: Array) -> Array:
     """`(exp(z) - 1) / z`, the mean of `exp(z s)` for `s` from 0 to 1."""
     is_small = abs(exponent) < 1e-3
     safe = jnp.where(is_small, 1.0, exponent)
-    return jnp.where(is_small, 1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent / 24)), jnp.expm1(safe) / safe)
+    return jnp.where(
+        is_small, 1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent / 24)), jnp.expm1(safe) / safe
+    )
 
 
 def at_times(setting: Any, index: Array) -> Any:
@@ -64,26 +66,40 @@ def at_times(setting: Any, index: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[np.minimum(index, len(leaf) - 1)], setting)
 
 
-def local(motion: Motion, x: Array, spread: Array) -> Local:
-    """The means over a normal law around each `x` with the standard deviation `spread`, at one time."""
+def local(motion: Motion, x: Array, spread: Array) -> tuple[Local, Array, Array]:
+    """The means over a normal law around each `x` with the standard deviation `spread`, at one time.
+
+    Also the second derivative of the drift, and the first of the variance.
+    """
     points = (x + SIGMA_POINTS[:, None].astype(x.dtype) * spread)[None]
     below, middle, above = jnp.unstack(jnp.broadcast_to(motion.drift(points), points.shape)[0])
     squares = jnp.unstack(jnp.broadcast_to(motion.noise(points) ** 2, points.shape)[0])
-    return Local(
+    reach = 3**0.5 * spread
+    means = Local(
         (below + 4 * middle + above) / 6,
-        (above - below) / (2 * 3**0.5 * spread),
+        (above - below) / (2 * reach),
         (squares[0] + 4 * squares[1] + squares[2]) / 6,
     )
+    return means, (below - 2 * middle + above) / reach**2, (squares[2] - squares[0]) / (2 * reach)
 
 
 def picture(
-    dynamics: ScalableDynamics, batch: Batch, log_factor: Array | None, guess: Array, doubt: Array, rate: Array
-) -> Picture:
-    """Of each step of `batch`, from a `guess` in `x` with the variance `doubt`. `rate` is a rough rate of relaxation."""
+    dynamics: ScalableDynamics,
+    batch: Batch,
+    log_factor: Array | None,
+    guess: Array,
+    doubt: Array,
+    rate: Array,
+) -> tuple[Picture, Array]:
+    """Of each step of `batch`, and the third cumulant that it leaves out.
+
+    The step starts from a `guess` in `x` with the variance `doubt`. `rate` is a rough rate of relaxation.
+    """
     panels = batch.rule.panels
     h = batch.dt / panels
 
-    def advance(so_far: Picture, setting: Any) -> tuple[Picture, None]:
+    def advance(carry: tuple[Picture, Array], setting: Any) -> tuple[tuple[Picture, Array], None]:
+        so_far, third = carry
         motion = dynamics.motion(jax.tree.map(lambda leaf: leaf[None], setting), log_factor)
         mean = guess + so_far.shift
         drift, noise = (jnp.broadcast_to(f(mean[None, None]), (1, 1, len(h)))[0, 0] for f in motion)
@@ -91,21 +107,38 @@ def picture(
         added = noise**2 * half
         # The middle of the panel only places the sigma points, so a steep drift must not throw it far.
         ahead = drift * half / jnp.sqrt(1 + (drift * half) ** 2 / (16 * added))
-        here = local(motion, mean + ahead, jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added))
+        here, bend, tilt = local(
+            motion, mean + ahead, jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added)
+        )
         exponent = jnp.minimum(here.slope * h, _MOST_GROWTH)
         growth = mean_growth(exponent)
         gain = 1 + exponent * growth
-        return Picture(
+        ended = Picture(
             so_far.shift + (here.drift - here.slope * ahead) * h * growth,
             so_far.gain * gain,
             so_far.variance * gain**2 + here.variance * h * growth * (1 + gain) / 2,
-        ), None
+        )
+        # It grows at the rate 3 (bend variance^2 + tilt variance), and fades three times as fast as the mean.
+        first, last = so_far.variance, ended.variance
+        source = bend * (first**2 + first * last + last**2) + 1.5 * tilt * (first + last)
+        return (ended, third * gain**3 + source * h * growth), None
 
-    start = Picture(jnp.zeros_like(guess), jnp.ones_like(guess), jnp.zeros_like(guess))
+    zeros = jnp.zeros_like(guess)
+    start = Picture(zeros, jnp.ones_like(guess), zeros), zeros
     middles = at_times(batch.setting, np.arange(1, 2 * panels, 2))
     if panels == 1:
         return advance(start, jax.tree.map(lambda leaf: leaf[0], middles))[0]
     return lax.scan(advance, start, middles, length=panels)[0]
+
+
+def log_skewing(skewness: Array, cubic: Array) -> Array:
+    """What a small skewness adds to a normal log-density, where the third Hermite polynomial is `cubic`.
+
+    It is Edgeworth's first term, bounded by an odd function. So the density stays positive, and its integral one.
+    """
+    term = skewness * cubic / 6
+    root = jnp.sqrt(1 + term**2)
+    return jnp.log(jnp.where(term > 0, root + term, 1 / (root - jnp.where(term > 0, 0.0, term))) / root)
 
 
 def log_shape(

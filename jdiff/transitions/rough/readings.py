@@ -148,7 +148,9 @@ def laid_out(
 
     def inside(v: Array) -> Array:
         v = xp.clip(v, held - scales.reach, held + scales.reach) if has_outliers else v
-        least = xp.where(support.contains(v), 0.0, 1e-3 * xp.minimum(scales.spread, support.high - support.low))
+        least = xp.where(
+            support.contains(v), 0.0, 1e-3 * xp.minimum(scales.spread, support.high - support.low)
+        )
         return xp.clip(v, support.low + xp.maximum(room, least), support.high - xp.maximum(room, least))
 
     def places(v: Array) -> Places:

@@ -11,6 +11,7 @@ from jax.nn import logsumexp
 
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.normal import between
 from jdiff.transitions.rough import factor, filtering, jumps, moments
 from jdiff.transitions.rough.filtering import Fineness, History, Moves, Row
 from jdiff.transitions.rough.moments import Local, Picture, ScalableDynamics
@@ -65,19 +66,25 @@ class RoughSteps(NamedTuple):
 
         def picture(batch: Batch, log_factor: Array | None) -> Any:
             row = batch.step
-            each = [
-                moments.picture(dynamics, batch, log_factor, guess[row], doubt[row], self.rate)
-                for guess in seen.starts
-            ]
+            each, thirds = zip(
+                *[
+                    moments.picture(dynamics, batch, log_factor, guess[row], doubt[row], self.rate)
+                    for guess in seen.starts
+                ],
+                strict=True,
+            )
             normal = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
             if not fineness.most_jumps:
-                return normal, None
-            motion = dynamics.motion(moments.at_times(batch.setting, np.array([2 * batch.rule.panels])), log_factor)
-            near_end = moments.local(motion, seen.anchor[row], jnp.sqrt(each[0].variance / 2))
-            return normal, Local(*(part[None] for part in near_end))
+                return normal, thirds[0], None
+            motion = dynamics.motion(
+                moments.at_times(batch.setting, np.array([2 * batch.rule.panels])), log_factor
+            )
+            near_end = moments.local(motion, seen.anchor[row], jnp.sqrt(each[0].variance / 2))[0]
+            return normal, thirds[0], Local(*(part[None] for part in near_end))
 
-        normal, near_end = self._at_anchors(picture, p)
-        rows = self._rows(dynamics, p, seen, self._on_nodes(normal, p), self._on_nodes(near_end, p))
+        normal, third, near_end = self._at_anchors(picture, p)
+        third = third if fineness.nodes == 1 else self._interpolated(third, p, 2)
+        rows = self._rows(dynamics, p, seen, self._on_nodes(normal, p), third, self._on_nodes(near_end, p))
         if fineness.shaped:
             rows = rows._replace(log_shape=self._log_shape(dynamics, p, seen, normal, rows))
         return rows, filtering.run(fineness, rows, p.get("leverage"))
@@ -148,7 +155,13 @@ class RoughSteps(NamedTuple):
         )
 
     def _rows(
-        self, dynamics: ScalableDynamics, p: Parameters, seen: _Seen, normal: Picture, near_end: Local | None
+        self,
+        dynamics: ScalableDynamics,
+        p: Parameters,
+        seen: _Seen,
+        normal: Picture,
+        third: Array,
+        near_end: Local | None,
     ) -> Row:
         readings = self.readings
         fineness = self.fineness
@@ -178,7 +191,9 @@ class RoughSteps(NamedTuple):
             """At the start of a trajectory, the state is drawn afresh around `first`."""
             offset = starts * (1 - own.gain) + own.shift
             return Moves(
-                jnp.where(linked, offset, first), linked * own.gain, jnp.where(linked, own.variance, vagueness)
+                jnp.where(linked, offset, first),
+                linked * own.gain,
+                jnp.where(linked, own.variance, vagueness),
             )
 
         vagueness = lax.stop_gradient(_VAGUE * (normal.variance[0, 0] + _blur(seen)))
@@ -200,6 +215,7 @@ class RoughSteps(NamedTuple):
         return Row(
             moves(pictures, seen.value, vagueness),
             log_chances,
+            linked * third,
             None,
             seen.value,
             seen.noise,
@@ -226,7 +242,6 @@ class RoughSteps(NamedTuple):
             offset = (weight * away).sum((0, 1))
             doubt = (weight * (variance + (away - offset) ** 2)).sum((0, 1))
             doubt = self.readings.linked * doubt + 1e-6 * _blur(seen)
-        blur = _blur(seen)
 
         def shape(batch: Batch, log_factor: Array | None, pictures: Picture) -> Array:
             row = batch.step
@@ -239,13 +254,22 @@ class RoughSteps(NamedTuple):
 
             if not is_blurred:
                 return at(offset[row], miss / sd)
+            blur = 0.0 if seen.noise is None else seen.noise[row]
+            if seen.edges is not None:
+                # The interval counts as the noisy reading that would leave the same mean and variance.
+                width = jnp.sqrt(own.gain**2 * doubt[row] + own.variance + blur)
+                ends = seen.edges[:: self.fineness.cells, row] - seen.value[row] + miss
+                _, (centre,), (kept,) = between(ends / width)
+                kept = jnp.clip(kept, 1e-9, 0.99)
+                miss = width * centre / (1 - kept)
+                blur += width**2 * kept / (1 - kept)
             # Given the reading, the start is normal, and so is the step's score given both.
-            rest = own.variance + blur[row]
+            rest = own.variance + blur
             total = own.gain**2 * doubt[row] + rest
 
             def at_corner(corner: Array) -> Array:
                 moved = own.gain * doubt[row] * miss / total + corner[0] * jnp.sqrt(doubt[row] * rest / total)
-                score = sd * (miss - own.gain * moved) / rest + corner[1] * jnp.sqrt(blur[row] / rest)
+                score = sd * (miss - own.gain * moved) / rest + corner[1] * jnp.sqrt(blur / rest)
                 return at(offset[row] + moved, score)
 
             return logsumexp(lax.map(at_corner, _CORNERS.astype(sd.dtype)), 0) - float(np.log(len(_CORNERS)))

@@ -1,0 +1,61 @@
+"""Series of a parametric diffusion with jumps, a hidden volatility factor, outliers or rounding."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jdiff.diffusion.equation import Equation
+from jdiff.diffusion.equation_draws import EquationDraws
+from jdiff.diffusion.simulation import tabulated
+from jdiff.diffusion.simulation.shocks import FactorPaths, Roughness
+from jdiff.posterior.effects import simulation
+from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.parametric.varying import Formula
+from jdiff.posterior.rough.instrument import misread, outlier_law
+from jdiff.posterior.variation import Setting
+from jdiff.terms import Outliers, Rounding
+from jdiff.terms.rounding import RoundingGrid
+from jdiff.terms.term import RoughTerm
+
+_HEADROOM = 4.0
+"""On the number of substeps. Jumps and spells take paths to where the equation is stiffer than at their start."""
+
+
+def paths(
+    equation: Equation,
+    p: Mapping[str, Any],
+    own: Mapping[str, float],
+    start: np.ndarray,
+    steps: np.ndarray,
+    inputs: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The state after each of `steps`, `(path, step)`. `own` holds the terms' parameters, and `p` the equation's."""
+    support = equation.support
+    equations = EquationDraws.of(equation, p, start, steps.sum())
+    parts = tabulated.substeps(equations, 1, _HEADROOM * steps)
+    each = {name: np.full(len(start), value) for name, value in own.items()}
+    factor = FactorPaths(each, rng.standard_normal(len(start))) if "factor_sd" in own else None
+    formula = Formula(equation, (), (), dict(p), np.zeros(()), np.array(equations.span))
+
+    def setting(step: np.ndarray, shares: np.ndarray) -> Setting:
+        return Setting(
+            (), {name: column[step] + shares * np.diff(column)[step] for name, column in inputs.items()}
+        )
+
+    roughness = Roughness(each, factor)
+    return support.state(
+        simulation.paths(
+            VaryingEquation.of(formula, ()), each, support.free(start), steps, parts, setting, rng, roughness
+        )
+    )
+
+
+def readings(
+    terms: Sequence[RoughTerm], own: Mapping[str, float], states: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """What would be read of `states`. Outliers are about as wide as the bulk of those."""
+    step = next((term.step for term in terms if isinstance(term, Rounding)), None)
+    share = own["outlier_share"] if Outliers() in terms else None
+    return misread(states, share, outlier_law(states), None if step is None else RoundingGrid(step), 0.0, rng)

@@ -1,0 +1,85 @@
+"""What a fit with rough terms finds hidden in its data, as arrays, as a table and in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jdiff.data.circumstances import group_labels
+from jdiff.data.observations import Observations
+from jdiff.posterior.rough.predictive import RoughPredictor
+from jdiff.results import tables
+
+_SLIGHT = 0.2
+"""A factor whose log sd is under this changes the volatility by less than a fifth most of the time."""
+
+
+class HiddenDraws(NamedTuple):
+    """Each has one entry for each observation, and is None without its term. A step's is at its end."""
+
+    states: np.ndarray | None
+    """`(chain, draw, observation)`, if a reading need not be the state."""
+    factor: np.ndarray | None
+    """Of that shape too."""
+    jumps: np.ndarray | None
+    """Probabilities."""
+    outliers: np.ndarray | None
+
+
+def draw(predictor: RoughPredictor, posterior: xr.Dataset) -> HiddenDraws:
+    """Under each draw of `posterior`, and always with the same random numbers."""
+    p = predictor.term_draws(posterior)
+    found = predictor.hidden(posterior, np.random.default_rng(0))
+    instrument = predictor.filter.instrument
+    linked = np.append(False, predictor.data.linked)
+    return HiddenDraws(
+        None if instrument.reads_states else found.state,
+        np.exp(p["factor_sd"][..., None] * found.factor) if "factor_sd" in p else None,
+        linked * found.jump.mean((0, 1)).clip(0.0, 1.0) if "jump_rate" in p else None,
+        found.outlier.mean((0, 1)).clip(0.0, 1.0) if instrument.has_outliers else None,
+    )
+
+
+def table(hidden: HiddenDraws, data: Observations) -> pd.DataFrame:
+    """One row for each observation, with 95% intervals."""
+    columns = {"time": data.clock.display(data.times), "value": data.values}
+    if data.groups is not None:
+        columns["group"] = np.array(group_labels(data, data.groups), object)
+    has_step = np.where(np.append(False, data.linked), 1.0, np.nan)
+    for name, draws, mask in (("state", hidden.states, 1.0), ("factor", hidden.factor, has_step)):
+        if draws is not None:
+            low, high = tables.interval(draws, 0.95) * mask
+            columns |= {f"{name}_mean": draws.mean((0, 1)) * mask, f"{name}_low": low, f"{name}_high": high}
+    for name, chances, mask in (("jump", hidden.jumps, has_step), ("outlier", hidden.outliers, 1.0)):
+        if chances is not None:
+            columns[f"{name}_probability"] = chances * mask
+    return pd.DataFrame(columns)
+
+
+def in_words(hidden: HiddenDraws, data: Observations, p: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """What each term has found, or that it has found nothing. `p` holds the draws of the terms' parameters."""
+    lines = []
+    for name, what, chances in (("Jumps", "step", hidden.jumps), ("Outliers", "reading", hidden.outliers)):
+        if chances is None:
+            continue
+        if not (likely := chances > 0.5).any():
+            lines.append(f"{name}: none found. No {what} is more likely than not to be one.")
+            continue
+        surest = np.isin(np.arange(len(data)), np.argsort(-chances, kind="stable")[: min(likely.sum(), 6)])
+        lines.append(
+            f"{name}: about {chances.sum():,.0f} in all, of which {likely.sum():,} can be placed. The surest "
+            f"{'is' if surest.sum() == 1 else 'are'} at {data.name_rows(surest)}."
+        )
+    if "factor_sd" in p:
+        if np.quantile(p["factor_sd"], 0.95) < _SLIGHT:
+            lines.append(
+                f"Stochastic volatility: little or none found. Its log sd is under {np.quantile(p['factor_sd'], 0.95):.2f}."
+            )
+        else:
+            low, high = np.exp(np.median(p["factor_sd"]) * np.array([-1.96, 1.96]))
+            lines.append(
+                f"Stochastic volatility: 95% of the time the volatility is {low:.2g} to {high:.2g} times its curve. "
+                f"Spells fade in about {np.median(p['factor_time']):.2g} {data.clock.unit_name}s."
+            )
+    return tuple(lines)
