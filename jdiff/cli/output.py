@@ -141,7 +141,7 @@ def left_unconverged(folder: Path) -> bool:
 
 
 def _is_earlier_table(path: Path, header: bytes) -> bool:
-    """Whether this starts with the pattern `header` of an earlier fit's table, which would be taken for the new one's."""
+    """Whether this has the `header` of an earlier fit's table, which would be taken for the new one's."""
     try:
         with path.open("rb") as file:
             return re.match(header, file.readline(200)) is not None

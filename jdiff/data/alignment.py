@@ -17,7 +17,7 @@ def aligned(new: Observations, fitted: Observations, by_group: bool) -> Observat
     """`new` with the times of `fitted`, and if the model differs `by_group`, with its codes for the groups too."""
     if fitted.source.value == f"log {new.source.value}":
         raise DataError(
-            f"The fit is of {fitted.source.value}, but these data are {new.source.value}. Read them with log=True too."
+            f"The fit is of {fitted.source.value}, but these data are {new.source.value}. Read them with log=True."
         )
     times, clock = _on_clock(new, fitted.clock)
     groups = new.groups

@@ -55,8 +55,8 @@ def checked(
         name for name in needed if name not in found
     ]:
         raise ModelError(
-            f"parameters {'has no use for' if wrong[0] in found else 'lacks'} {wrong[0]!r}. With these terms it holds "
-            f"{', '.join([*needed, 'and any noise_sd']) if needed else 'only any noise_sd'}."
+            f"parameters {'has no use for' if wrong[0] in found else 'lacks'} {wrong[0]!r}. With these terms it "
+            f"holds {', '.join([*needed, 'and any noise_sd']) if needed else 'only any noise_sd'}."
         )
     return lists.rough(terms), {name: jnp.asarray(value, float) for name, value in found.items()}
 

@@ -21,11 +21,11 @@ _NARROW = 0.02
 def _mills_polynomial() -> tuple[float, ...]:
     """`(x + knee) R(x)` in powers of `(knee - x) / (knee + x)`, highest first."""
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Array) -> Array:
         x = _KNEE * (1 - t) / (1 + t)
         return (x + _KNEE) * np.sqrt(np.pi / 2) * erfcx(x / np.sqrt(2))
 
-    series = np.polynomial.chebyshev.chebinterpolate(scaled, _DEGREE)
+    series: Array = np.polynomial.chebyshev.chebinterpolate(scaled, _DEGREE)
     return tuple(map(float, np.polynomial.chebyshev.cheb2poly(series)[::-1]))
 
 
@@ -46,7 +46,7 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 def between(edges: Array) -> tuple[Array, Array, Array]:
-    """For each interval between `edges`, which rise along their first axis: its log-probability, mean and variance."""
+    """The log-probability, mean and variance of each interval between `edges`, which rise along their first axis."""
     low = edges[:-1]
     high = edges[1:]
     middle = (low + high) / 2

@@ -20,27 +20,50 @@ from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, host_objective, mode
 from jdiff.posterior.whitened import log_density, record
 from jdiff.runtime.threads import each_of
+from jdiff.transitions.protocol import robust_spread
 
 _DURATIONS = np.array([1.0, 1.0, 0.4])
 """Factors on the length of successive trajectories. The short ones get a chain out of where the quadratic is poor."""
+_PAIRS = 3
+"""Of mirrored draws, for each coefficient."""
+_HYPER_SPREAD = 0.8
+"""Laplace's approximation overstates the upper tails of the hyperparameters."""
+_USUAL_TILT = 0.2
+"""In log-likelihood per standard deviation."""
 
 
-class Quadratic(NamedTuple):
-    """In `t = (exp(bend * d) - 1) / bend`, where `d` is each coefficient's distance from `centre`.
+class Coordinates(NamedTuple):
+    """Those in which a log-likelihood is closest to a quadratic. They are zero at `centre`.
 
-    A likelihood levels off as the logarithm of a rate or of a spread falls. With a `bend`, so does this.
+    With `d` the coefficients less `centre`, they are `(centre + (exp(bend d) - 1) / bend) exp(scaling @ d) - centre`.
     """
 
     centre: Array
     bend: Array
+    """A likelihood levels off as the logarithm of a rate or of a spread falls. With a bend, so does the quadratic."""
+    scaling: Array
+    """For coefficients that the model multiplies by the exponential of another."""
+
+    def __call__(self, coefficients: Array) -> Array:
+        xp = namespace(coefficients, self.bend)
+        away = coefficients - self.centre
+        return (self.centre + xp.expm1(self.bend * away) / self.bend) * xp.exp(
+            self.scaling @ away
+        ) - self.centre
+
+    def jacobian(self, coefficients: np.ndarray) -> np.ndarray:
+        away = coefficients - self.centre
+        own = np.diag(np.exp(self.bend * away + self.scaling @ away))
+        return own + (self(coefficients) + self.centre)[:, None] * self.scaling
+
+
+class Quadratic(NamedTuple):
+    coordinates: Coordinates
     gradient: Array
     curvature: Array
 
-    def bent(self, coefficients: Array) -> Array:
-        return namespace(coefficients, self.bend).expm1(self.bend * (coefficients - self.centre)) / self.bend
-
     def __call__(self, coefficients: Array) -> Array:
-        t = self.bent(coefficients)
+        t = self.coordinates(coefficients)
         return t @ (self.gradient - self.curvature @ t / 2)
 
 
@@ -62,31 +85,64 @@ class _Prior:
         return {}
 
 
-def guided_problem(approximation: Approximation, bends: np.ndarray) -> GuidedProblem:
+def guided_problem(approximation: Approximation, bend: np.ndarray, scaling: np.ndarray) -> GuidedProblem:
     """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis."""
     problem = approximation.problem
     whitening = problem.whitening
     centre = mode(whitening)
     prior = host_objective(_Prior(approximation.target.density), problem.arrays)
-    shape = Quadratic(centre, np.maximum(bends, 1e-6), None, None)
+    coordinates = Coordinates(centre, np.maximum(bend, 1e-6), scaling)
 
     def slope(coefficients: np.ndarray) -> np.ndarray:
         own = approximation.objective(coefficients)[1] - prior(coefficients)[1]
-        return np.nan_to_num(own) / np.exp(shape.bend * (coefficients - centre))
+        return np.linalg.solve(coordinates.jacobian(coefficients).T, np.nan_to_num(own))
 
     steps = np.array(
         [whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]]
     )
-    above, below = (np.array(each_of(slope, side)) for side in (steps, 2 * centre - steps))
-    distances = shape.bent(steps) - shape.bent(2 * centre - steps)
-    curvature = laplace.positive(
-        np.linalg.solve(distances, below - above), 0.0, np.linalg.norm(steps - centre, axis=0)
+    sides = steps, 2 * centre - steps
+    above, below = (np.array(each_of(slope, side)) for side in sides)
+    high, low = (np.array([coordinates(one) for one in side]) for side in sides)
+    curvature = np.linalg.solve(high - low, below - above)
+    curvature = laplace.positive(curvature, 0.0, np.linalg.norm(steps - centre, axis=0))
+    quadratic = Quadratic(
+        coordinates, np.mean(above + below + (high + low) @ curvature, axis=0) / 2, curvature
     )
-    middles = (above + below + (shape.bent(steps) + shape.bent(2 * centre - steps)) @ curvature) / 2
-    # Each axis adds its own skewness to the mean slope over the posterior.
-    at_centre = slope(centre)
-    gradient = at_centre + (middles - at_centre).sum(0)
-    return GuidedProblem(problem, shape._replace(gradient=gradient, curvature=curvature))
+
+    # The likelihood's skewness tilts it across the posterior, which shows at mirrored draws.
+    draws = np.random.default_rng(0).standard_normal((_PAIRS * len(centre), whitening.size))
+    draws[:, len(centre) :] *= _HYPER_SPREAD
+    first = np.array([whitening.constrain(draw).coefficients for draw in draws])
+    second = np.array(
+        [
+            whitening.constrain(draw).coefficients
+            for draw in draws * np.where(np.arange(whitening.size) < len(centre), -1, 1)
+        ]
+    )
+
+    def miss(coefficients: np.ndarray) -> float:
+        return approximation.value(coefficients) - prior(coefficients)[0] - quadratic(coefficients)
+
+    rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second)))
+    moves = np.array(
+        [coordinates(one) - coordinates(other) for one, other in zip(first, second, strict=True)]
+    )
+    axes = (high - low) / 2
+    tilt = _robust_slopes(np.linalg.solve(axes.T, moves.T).T, rises)
+    return GuidedProblem(
+        problem, quadratic._replace(gradient=quadratic.gradient + np.linalg.solve(axes, tilt))
+    )
+
+
+def _robust_slopes(design: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """By regression with Student errors, shrunk toward zero. A few draws stray where no posterior goes."""
+    slopes = np.zeros(design.shape[1])
+    for _ in range(10):
+        residuals = response - design @ slopes
+        weights = 1 / (robust_spread(residuals) ** 2 + residuals**2 / 4 + 1e-6)
+        precision = design.T * weights @ design + np.eye(len(slopes)) / _USUAL_TILT**2
+        slopes = np.linalg.solve(precision, design.T @ (weights * response))
+    return slopes
 
 
 class State(NamedTuple):

@@ -73,7 +73,7 @@ def sampler(
     """HMC on `approximation`.
 
     It may start again on a finer likelihood `retries` times, and once with more careful settings.
-    All attempts share `budget`. If it `may_guide`, a target that has `bends` is first sampled by `guided`.
+    All attempts share `budget`. If it `may_guide`, a target that has a `guide` is first sampled by `guided`.
     """
     target = approximation.target
     check = AccuracyCheck(approximation, ADVICE)
@@ -85,11 +85,11 @@ def sampler(
         int(np.clip(_TRAJECTORY / cost, 12, settings.most_steps)) if is_limited else settings.most_steps
     )
 
-    bends = getattr(target, "bends", None) if may_guide else None
+    guide = getattr(target, "guide", None) if may_guide and not watch.expired() else None
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
-        steps = (draws.stats["n_steps"].mean() if bends is None else _VALUE) * (
+        steps = (draws.stats["n_steps"].mean() if guide is None else _VALUE) * (
             _WARMUP + coefficients.shape[1]
         )
         left = budget - cost * steps
@@ -101,13 +101,13 @@ def sampler(
         may_retry = allowance > 3 * cost * steps
         verdict = check.review(coefficients, again if retries and may_retry else None)
         if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws):
-            safer = hmc.CAREFUL_SETTINGS if bends is None else settings
+            safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
         return verdict
 
     chosen = settings._replace(most_steps=most_steps)
-    kernel: Any = MarginalHmc(target.density) if bends is None else GuidedHmc(target.density)
-    problem = approximation.problem if bends is None else guided_problem(approximation, bends)
+    kernel: Any = MarginalHmc(target.density) if guide is None else GuidedHmc(target.density)
+    problem = approximation.problem if guide is None else guided_problem(approximation, *guide)
     return replace(
         whitened_sampler(approximation, kernel, problem),
         start=lambda rng: (*approximation.start(rng), chosen),

@@ -31,7 +31,7 @@ class Predictor(Protocol):
         """One term per transition, or per observation if the model has no transitions."""
 
     def score(self, data: Observations) -> np.ndarray:
-        """The log-density of each observation of other `data` after its trajectory's first, given the earlier ones."""
+        """The log-density of each observation of `data` after its trajectory's first, given the earlier ones."""
 
     def residuals(self) -> np.ndarray: ...
 

@@ -176,7 +176,7 @@ class Fit(FitRecord):
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         if self._curves.variation is not None:
             raise ModelError(
-                "Paths between observations need an equation that does not vary, and exact readings. Fit without terms."
+                "Paths between observations need a plain diffusion that does not vary. Fit without terms."
             )
         at = self._points([] if times is None else times, "time")
         with float64():
@@ -328,7 +328,8 @@ class Fit(FitRecord):
     def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
         """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`.
 
-        Under noise or rough terms it is that of each reading given all earlier ones, which takes a pass of a filter for each draw.
+        Under noise or rough terms it is that of each reading given all earlier ones, which takes a pass of a filter
+        for each draw.
         """
         predictor, posterior = self._predictor(draws)
         values = predictor.log_likelihood()

@@ -38,7 +38,7 @@ class _Generator(NamedTuple):
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Minus the inverse times `right` `(node, draw, state, column)`, by block elimination."""
         size = self.own.shape[-1]
-        eliminated = []
+        eliminated: list[np.ndarray] = []
         for node, (below, own, above) in enumerate(zip(*self, strict=True)):
             rest = -right[node]
             if eliminated:

@@ -72,10 +72,8 @@ def in_words(hidden: HiddenDraws, data: Observations, p: dict[str, np.ndarray]) 
             f"{'is' if surest.sum() == 1 else 'are'} at {data.name_rows(surest)}."
         )
     if "factor_sd" in p:
-        if np.quantile(p["factor_sd"], 0.95) < _SLIGHT:
-            lines.append(
-                f"Stochastic volatility: little or none found. Its log sd is under {np.quantile(p['factor_sd'], 0.95):.2f}."
-            )
+        if (most := np.quantile(p["factor_sd"], 0.95)) < _SLIGHT:
+            lines.append(f"Stochastic volatility: little or none found. Its log sd is under {most:.2f}.")
         else:
             low, high = np.exp(np.median(p["factor_sd"]) * np.array([-1.96, 1.96]))
             lines.append(

@@ -165,7 +165,7 @@ def _wild_steps(where: str, advice: str) -> str:
 
 
 def _large_step_advice(evidence: Evidence, is_large: np.ndarray) -> str:
-    """The terms for the large ones among the `scores`. A glitch is two such steps, of which the second undoes the first."""
+    """The terms for the large ones among the `scores`. In a glitch, a second such step undoes the first."""
     places = np.flatnonzero(is_large)
     sizes = evidence.scores[places]
     returns = (np.diff(places) <= _LONGEST_GLITCH) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
@@ -270,7 +270,9 @@ def _clustering(evidence: Evidence) -> str:
     if evidence.model.name == "volatility":
         remedy = "Give it more bins (--bins)."
     elif evidence.may_add(StochasticVolatility):
-        remedy = f"Fit a hidden factor on it ({StochasticVolatility.flag}), or follow it through time (--model volatility)."
+        remedy = (
+            f"Fit a hidden factor ({StochasticVolatility.flag}), or follow it in time (--model volatility)."
+        )
     else:
         remedy = "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
     return (

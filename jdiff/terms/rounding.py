@@ -68,7 +68,7 @@ class Rounding(RoughTerm):
             or not 0 < self.step < math.inf
         ):
             raise ModelError(
-                f"The step of Rounding must be a positive number, or None to find it from the data, not {self.step!r}."
+                f"The step of Rounding must be a positive number, or None to have it found, not {self.step!r}."
             )
         object.__setattr__(self, "step", float(self.step))
 

@@ -75,9 +75,9 @@ class ParametricDiffusion(EquationModel):
             raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
         require_count(self, "imputed_points")
         require_choice(self, noise=NOISES)
-        if self.noise is not None and (taken := {"path", "noise_sd", "moment"} & set(self.priors)):
+        if self.is_filtered and (taken := {"path", "noise_sd", "moment"} & set(self.priors)):
             raise ModelError(
-                f"Under noise a parameter cannot be called {taken.pop()!r}. Choose another name."
+                f"Under noise or such terms, a parameter cannot be called {taken.pop()!r}. Choose another name."
             )
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))

@@ -68,6 +68,13 @@ class Automatic(NamedTuple):
     step: Array
     """The usual time between observations."""
 
+    @property
+    def scaling(self) -> np.ndarray:
+        """Times the coefficients, it gives the logarithm of the factor that `splines` puts on each."""
+        index = np.arange(len(self.spectrum.mode))
+        count = self.drift_basis.shape[1]
+        return 2.0 * np.outer(index < count, index == count)
+
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
         xp = namespace(coefficients, self.to_theta)
         count = self.drift_basis.shape[1]
@@ -150,7 +157,7 @@ def build(
         spectrum = spectra.smooth(character.confined)
         modes = _modes(_levelled(w, 0.08), spectra.DRIFT_MODES)
     if sizes is not None:
-        spectrum = spectrum.no_finer_than(np.sqrt(variance * np.median(dt)))
+        spectrum = spectrum.no_finer_than(np.sqrt(variance * sizes.resolved))
     drift_basis = np.column_stack([f / spread(f) for f in straight] + [modes])
 
     if not character.confined:

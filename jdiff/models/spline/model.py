@@ -351,4 +351,4 @@ class SplineDiffusion(Model):
 
 
 def _chart(shape: Geometry) -> Chart:
-    return Chart(shape.warp, shape.warp.derivatives)
+    return Chart(shape.warp.__call__, shape.warp.derivatives)

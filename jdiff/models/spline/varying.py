@@ -175,6 +175,10 @@ def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[
     equation = SplineEquation.of(plain.geometry, constants)
     own = OwnModel(plain, plain.prior_arrays(), equation, np.zeros(plain.size))
     if isinstance(plain.prior, Automatic):
-        own = own._replace(scale_prior=plain.prior.spectrum, hyper_starts=np.stack([_SMOOTH, STARTS[1]]))
+        own = own._replace(
+            scale_prior=plain.prior.spectrum,
+            hyper_starts=np.stack([_SMOOTH, STARTS[1]]),
+            scaling=plain.prior.scaling,
+        )
     transition = replace(layout.transition(steps, first, sizes.relaxation), may_pool=False)
     return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), constants

@@ -69,8 +69,9 @@ class VolatilityPredictor:
         """The draws are pooled here, since the data weigh them beyond the last bin: `(1, 1, step)`."""
         theta = np.concatenate(self.posterior["theta"].values)
         noise = noise_draws(self.posterior).ravel()
-        is_noisy = isinstance(self.measurement, GaussianNoise)
-        errors = precisions(data, self.measurement.sizes) ** -0.5 if is_noisy else np.zeros(len(data))
+        errors = np.zeros(len(data))
+        if isinstance(self.measurement, GaussianNoise):
+            errors = precisions(data, self.measurement.sizes) ** -0.5
         parts = [
             scoring.log_densities(
                 data.values[rows], data.times[rows], errors[rows], self.edges, theta, noise, self._next_bin

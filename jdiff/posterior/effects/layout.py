@@ -47,6 +47,8 @@ class Sizes(NamedTuple):
     """Twice the drift that this rate makes across the spread of the steps themselves."""
     push: float
     """With the speed at which the level moves."""
+    resolved: float
+    """The length of the steps whose likelihood the curves must be smooth enough for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,8 @@ class Layout:
     data: Observations
     circumstances: Circumstances
     """Of each observation."""
+    is_rough: bool
+    """Whether the model has rough terms too."""
 
     @classmethod
     def of(
@@ -75,7 +79,9 @@ class Layout:
             for term, name, basis in zip(terms, lists.names(terms), bases, strict=True)
         )
         dependence = Dependence(effects, inputs, data.clock)
-        return cls(dependence, bases, data, Circumstances.of(data, dependence.covariates))
+        return cls(
+            dependence, bases, data, Circumstances.of(data, dependence.covariates), bool(lists.rough(given))
+        )
 
     @property
     def goes_on(self) -> bool:
@@ -114,7 +120,9 @@ class Layout:
         relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
-        return Sizes(Transitions(start, end, steps.dt), variance, relaxation, pull, np.hypot(pull, speed))
+        resolved = float(np.quantile(steps.dt, 0.99 if self.is_rough else 0.5))
+        calm = Transitions(start, end, steps.dt)
+        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
 
     def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
         """The coarsest density of `steps`, which start at the observations `first`."""

@@ -51,6 +51,8 @@ class OwnModel(NamedTuple):
     """The `ScalePrior` of those, unless their prior is in the density."""
     hyper_starts: np.ndarray = np.zeros((2, 0))
     """Two sets of its hyperparameters to search from. The first keeps the curves smooth."""
+    scaling: np.ndarray = np.zeros((0, 0))
+    """The model multiplies its first coefficients by the exponential of this matrix times them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -205,8 +205,8 @@ class EquationModel(Model):
     def _draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
         """Of every parameter, fixed or not: `(chain, draw, ...)`."""
         others = kept.effect_names(restored_effects(self.terms, posterior, constants))
-        others += self._term_parameters
-        return kept.draws(posterior, constants, others + ["path", "noise_sd"] * (self.noise is not None))
+        others += self._term_parameters + ["noise_sd"] * self.is_filtered
+        return kept.draws(posterior, constants, others + ["path"] * (self.noise is not None))
 
     def _inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
         return functions.inputs(self.equation, {name: values[0, 0] for name, values in draws.items()}, data)

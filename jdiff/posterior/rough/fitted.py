@@ -141,7 +141,7 @@ class FittedFilter:
     def hidden(self, data: Observations, draws: Draws, rng: np.random.Generator) -> Hidden:
         """One draw for each of `draws`, with the state in the steps' coordinate. Each is `(chain, draw, reading)`."""
         each = self._compiled(_hidden, data, self._fair | {"shape": 1}, data.values, data.values)
-        seed = rng.integers(2**63)
+        seed = int(rng.integers(2**63))
 
         def one(draw: Parameters, number: int) -> np.ndarray:
             own = np.random.default_rng([seed, number])

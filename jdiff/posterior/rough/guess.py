@@ -1,4 +1,4 @@
-"""A first guess at the states behind a rough series, and its rough sizes. Knots and priors take their scale from it."""
+"""A first guess at the states behind a rough series. Knots and priors take their scale from it."""
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -15,6 +15,8 @@ from jdiff.terms.term import StepSizes
 _LARGE = 4.0
 """In standard deviations of an ordinary step."""
 _STRAY = 6.0
+_JITTERING = 0.03
+"""A share of the shortest steps."""
 _WINDOWS = (61, 7)
 """Of the running medians that outliers are judged against: one that sees past long runs, and one that keeps close."""
 
@@ -84,6 +86,19 @@ def states(
         data = data._with(errors=np.sqrt(doubts + errors**2))
         noise = "known"
     return latent.guess(data, noise or "", support, least).path
+
+
+def jitters(data: Observations, grid: RoundingGrid) -> bool:
+    """Whether many of the very shortest steps move further than rounding and the diffusion together allow.
+
+    Trades do, as they bounce between the bid and the ask. Only absurd curves could imitate that.
+    """
+    changes, dt = moving_steps(data)
+    allowed = 1.1 * np.diff(grid.edges(data.values), axis=0).max() + _STRAY * np.sqrt(
+        ordinary_variance(changes, dt) * dt
+    )
+    is_too_far = (abs(changes) > allowed)[dt < np.median(dt) / 10]
+    return bool(is_too_far.sum() >= max(10, _JITTERING * len(is_too_far)))
 
 
 def moving_steps(data: Observations) -> tuple[np.ndarray, np.ndarray]:

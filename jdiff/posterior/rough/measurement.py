@@ -34,6 +34,10 @@ _LONG_RUN = 8
 """Of outliers."""
 _MOSTLY_STILL = 0.75
 """The share of steps that do not move, when the rounding step is about three of the process's own."""
+_JITTERS = (
+    "Readings that follow each other almost at once differ by more than rounding can explain, so an error before the "
+    "rounding is estimated too, as noise_sd."
+)
 _FIXED = "term_"
 
 
@@ -72,6 +76,9 @@ class Rough:
             # A series that rests nearly all the time has only moves that look like glitches.
             good = data
         grid, notes = self._grid(good)
+        if grid is not None and self.noise is None and guess.jitters(good, grid):
+            noisy = replace(self, noise="estimate").sampler(data, method, support, least, set_up)
+            return replace(noisy, notes=(*noisy.notes, _JITTERS))
         states = guess.states(good, self.noise, grid, support, least)
         setup = set_up(states)
         instrument = Instrument.suiting(good, self.noise, grid, self.has_outliers)
@@ -82,7 +89,8 @@ class Rough:
         readings, setting = instrument.rows(data, setup.chart, inner.layout.dependence)
         like: Varying = inner.transition
         count = len(data) + 1
-        steps = Transitions(*(np.resize(ends, count) for ends in like.steps[:2]), readings.dt[:count])
+        states_seen = np.resize(like.steps.start, count)
+        steps = Transitions(states_seen, states_seen, readings.dt[:count])
         levels = self._first_levels(data, good, instrument)
         transition = Filtered(readings, Varying(steps, setting, like.least_rate, like.frequency), levels)
 
@@ -103,7 +111,10 @@ class Rough:
         levels = self.coarsest(instrument)
         if self.noise is not None or levels.keys() - {"shape", "jumps"}:
             levels["recall"] = 0
-        if self.has_outliers and np.convolve(data.values != good.values, np.ones(_LONG_RUN)).max() == _LONG_RUN:
+        if (
+            self.has_outliers
+            and np.convolve(data.values != good.values, np.ones(_LONG_RUN)).max() == _LONG_RUN
+        ):
             levels |= {Outliers.kind: 1, "recall": 1}
         if instrument.grid is not None and np.mean(guess.moving_steps(good)[0] == 0) > _MOSTLY_STILL:
             levels[Rounding.kind] = 1
@@ -137,6 +148,15 @@ class Rough:
         laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
         return prior_tools.standardised(laws, {name: chosen[name] for name in chosen if name not in laws})[0]
 
+    def as_fitted(self, posterior: xr.Dataset) -> "Rough":
+        """With any noise that the data called for."""
+        has_jitter = (
+            self.noise is None
+            and "noise_sd" in posterior
+            and any(isinstance(t, Rounding) for t in self.terms)
+        )
+        return replace(self, noise="estimate") if has_jitter else self
+
     def draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
         """Of each of `parameters`, fixed or not: `(chain, draw)`."""
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -144,7 +164,7 @@ class Rough:
             name: posterior[name].values
             if name in posterior
             else np.full(shape, float(constants[_FIXED + name]))
-            for name in self.parameters
+            for name in self.as_fitted(posterior).parameters
         }
 
     def described(
@@ -161,7 +181,8 @@ class Rough:
         )
 
     def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
-        return (Exact() if self.noise is None else GaussianNoise(self.noise)).errors(data, posterior, rng)
+        noise = self.as_fitted(posterior).noise
+        return (Exact() if noise is None else GaussianNoise(noise)).errors(data, posterior, rng)
 
 
 def checked_priors(terms: tuple[RoughTerm, ...], priors: Mapping[str, Any]) -> dict[str, Any]:
@@ -178,7 +199,7 @@ def checked_priors(terms: tuple[RoughTerm, ...], priors: Mapping[str, Any]) -> d
                 is_inside = not np.ndim(prior) and low < prior < high
             if not is_inside:
                 raise ModelError(
-                    f"{name} belongs to {type(term).__name__}, and is one number strictly between {low:g} and {high:g}. "
-                    "Give a value or a prior within that, or leave the term out."
+                    f"{name} belongs to {type(term).__name__}, and is one number strictly between {low:g} and "
+                    f"{high:g}. Give a value or a prior within that, or leave the term out."
                 )
     return dict(sorted(found.items()))

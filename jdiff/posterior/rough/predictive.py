@@ -39,7 +39,7 @@ class RoughPredictor(VaryingPredictor):
     @cached_property
     def _terms(self) -> Rough:
         if isinstance(self.measurement, Rough):
-            return self.measurement
+            return self.measurement.as_fitted(self.posterior)
         return Rough((), self.measurement.sizes if isinstance(self.measurement, GaussianNoise) else None)
 
     def term_draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
@@ -53,8 +53,8 @@ class RoughPredictor(VaryingPredictor):
     def _all_steps(self) -> Transitions:
         """Outliers are brought into the range of the states."""
         start, end, dt = self.data.transitions()
-        free = self._curves.coordinate.free
-        return Transitions(*(free(values.clip(*self._curves.grid(2))) for values in (start, end)), dt)
+        start, end = self._curves.coordinate.free(np.clip([start, end], *self._curves.grid(2)))
+        return Transitions(start, end, dt)
 
     @cached_property
     def filter(self) -> FittedFilter:

@@ -50,13 +50,15 @@ class RoughTarget:
         return self.inner.whiten(objective, previous, is_dear=self.is_dear)
 
     @property
-    def bends(self) -> np.ndarray | None:
-        """For `guided.Quadratic`, if that is worth its cost."""
+    def guide(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The bend and the scaling of `guided.Coordinates`, if a quadratic is worth its cost."""
         if self.inner.size > _MOST_GUIDED:
             return None
         laws = self.priors.laws
         is_positive = np.array([support_of(laws[name]).low == 0 for name in self.priors.owners])
-        return np.append(np.zeros(self.inner.size), _BEND * is_positive * self.priors.scale)
+        bend = np.append(np.zeros(self.inner.size), _BEND * is_positive * self.priors.scale)
+        own = self.inner.own.scaling
+        return bend, np.pad(own, (0, len(bend) - len(own)))
 
     def refined(self, current: Approximation, probes: np.ndarray) -> Filtered | None:
         """Finer in those aspects that carry the error at `probes`, since each of them multiplies the cost."""

@@ -19,7 +19,7 @@ LADDERS: dict[str, tuple[dict[str, Any], ...]] = {
     "jumps": tuple(
         {"most_jumps": n, "jump_times": k} for n, k in ((2, 1), (4, 2), (8, 2), (13, 3), (20, 3), (30, 4))
     ),
-    "stochastic_volatility": tuple({"nodes": n} for n in (18, 28, 42, 64)),
+    "stochastic_volatility": tuple({"nodes": n} for n in (20, 30, 44, 64)),
     "rounding": tuple({"cells": n} for n in (1, 3, 6, 10, 16)),
     "outliers": tuple({"lags": n} for n in (1, 3, 8, 16, 32)),
     "recall": tuple({"recall": n} for n in (24, 96, 384, 0)),

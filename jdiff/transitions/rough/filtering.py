@@ -9,7 +9,7 @@ keeping its mean and variance. If every reading is the state itself, nothing is 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Moves(NamedTuple):
 
 
 class Row(NamedTuple):
-    """What the filter takes of one step and the reading at its end, or of all along a last axis. Places are in `x`."""
+    """What the filter takes of one step and the reading at its end, or of all along a last axis."""
 
     moves: Moves
     """The first way has no jumps."""
@@ -73,7 +73,7 @@ class Row(NamedTuple):
     edges: Array | None
     """Of the cells of the rounding interval."""
     log_good: Array
-    """The logarithm of the probability that the reading is good, and of what makes a density one in the data's units."""
+    """The log-probability that the reading is good, plus what takes its log-density to the data's units."""
     log_stray: Array | None
     """The same for an outlier, with its density."""
     unseen: Moves | None
@@ -194,7 +194,7 @@ def _read(fineness: Fineness, law: Mixture, row: Row) -> tuple[Array, ...]:
         return good
 
     masks = lag_masks(fineness).reshape(fineness.lags, 1, *law.weight.shape[:1], *[1] * (law.weight.ndim - 1))
-    logs = jnp.where(masks, jnp.log(law.weight) + row.log_stray, _NEVER)
+    logs = jnp.where(masks, jnp.log(law.weight) + cast(Array, row.log_stray), _NEVER)
     stray = _merged(logs, predicted(fineness, law, row.unseen))
     stray += (0 * stray[0], 1 + 0 * stray[0])
     return tuple(map(jnp.concatenate, zip(good, stray, strict=False)))
@@ -240,7 +240,7 @@ def by_row(tree: Any) -> Any:
 def _scan(
     recall: int, advance: Callable[[Any, Any], tuple[Any, Any]], start: Callable[[Any], Any], rows: Any
 ) -> Any:
-    """The outputs of `lax.scan` along the last axis. See `Fineness.recall`. `start` makes a carry from a first row."""
+    """The outputs of `lax.scan` along the last axis. See `Fineness.recall`. `start` takes a first row."""
     advance = jax.checkpoint(advance, prevent_cse=False)
     count = jax.tree.leaves(rows)[0].shape[-1]
     length = _STRETCH * recall

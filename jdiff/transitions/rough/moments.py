@@ -21,6 +21,8 @@ SIGMA_POINTS = np.array([-(3**0.5), 0.0, 3**0.5])
 _MOST_GROWTH = 2.0
 """The most by which the logarithm of a small distance grows in one panel. Far out, a drift can be as steep as it
 likes."""
+_FORGOTTEN = 6.0
+"""The relaxation times after which the drift is made linear across the whole series."""
 _FARTHEST = 10.0
 """In standard deviations. Beyond it, a step's shape is taken to be as it is there."""
 
@@ -41,6 +43,15 @@ class Picture(NamedTuple):
     shift: Array
     gain: Array
     variance: Array
+
+
+class LongRun(NamedTuple):
+    """Roughly, where a path ends up and how soon."""
+
+    centre: Array
+    sd: Array
+    rate: Array
+    """Of relaxation."""
 
 
 class Local(NamedTuple):
@@ -89,27 +100,30 @@ def picture(
     log_factor: Array | None,
     guess: Array,
     doubt: Array,
-    rate: Array,
+    long_run: LongRun,
 ) -> tuple[Picture, Array]:
     """Of each step of `batch`, and the third cumulant that it leaves out.
 
-    The step starts from a `guess` in `x` with the variance `doubt`. `rate` is a rough rate of relaxation.
+    The step starts from a `guess` in `x` with the variance `doubt`.
     """
     panels = batch.rule.panels
     h = batch.dt / panels
 
-    def advance(carry: tuple[Picture, Array], setting: Any) -> tuple[tuple[Picture, Array], None]:
+    def advance(carry: tuple[Picture, Array], inputs: Any) -> tuple[tuple[Picture, Array], None]:
+        share, setting = inputs
         so_far, third = carry
         motion = dynamics.motion(jax.tree.map(lambda leaf: leaf[None], setting), log_factor)
         mean = guess + so_far.shift
         drift, noise = (jnp.broadcast_to(f(mean[None, None]), (1, 1, len(h)))[0, 0] for f in motion)
-        half = h / (2 + rate * h)
+        half = h / (2 + long_run.rate * h)
         added = noise**2 * half
         # The middle of the panel only places the sigma points, so a steep drift must not throw it far.
         ahead = drift * half / jnp.sqrt(1 + (drift * half) ** 2 / (16 * added))
-        here, bend, tilt = local(
-            motion, mean + ahead, jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added)
-        )
+        spread = jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added)
+        # Over a long gap, points that followed the path could wander chaotically among wells. They settle instead.
+        settled = 1 - 1 / (1 + (long_run.rate * batch.dt * share / _FORGOTTEN) ** 6)
+        ahead += settled * (long_run.centre - mean - ahead)
+        here, bend, tilt = local(motion, mean + ahead, spread + settled * (long_run.sd - spread))
         exponent = jnp.minimum(here.slope * h, _MOST_GROWTH)
         growth = mean_growth(exponent)
         gain = 1 + exponent * growth
@@ -125,7 +139,7 @@ def picture(
 
     zeros = jnp.zeros_like(guess)
     start = Picture(zeros, jnp.ones_like(guess), zeros), zeros
-    middles = at_times(batch.setting, np.arange(1, 2 * panels, 2))
+    middles = batch.rule.fractions[1::2].astype(h.dtype), at_times(batch.setting, np.arange(1, 2 * panels, 2))
     if panels == 1:
         return advance(start, jax.tree.map(lambda leaf: leaf[0], middles))[0]
     return lax.scan(advance, start, middles, length=panels)[0]

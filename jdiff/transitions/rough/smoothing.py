@@ -9,7 +9,7 @@ from jax import lax
 
 from jdiff.numerics.arrays import Array
 from jdiff.transitions.rough import factor, filtering
-from jdiff.transitions.rough.filtering import Fineness, History, Mixture, Row
+from jdiff.transitions.rough.filtering import Fineness, History, Row
 
 
 class Hidden(NamedTuple):
@@ -37,12 +37,14 @@ def sample(
 
     def back(later: tuple[Array, ...], own: Any) -> tuple[tuple[Array, ...], Hidden]:
         state, slot, node = later
-        law, shock, row, uniform, normal = own
+        law, shock, row_persistence, row, uniform, normal = own
         is_stray = slot >= fineness.cells
         logs = filtering.log_prior_weights(fineness, law, row)
         logs += jnp.where(jnp.asarray(reaches)[slot], 0.0, -np.inf)[:, None]
         if shock is not None:
-            logs += jnp.log(filtering.factor_moves(*shock[:2], shock[2])[node] + filtering.tiny(logs))
+            logs += jnp.log(
+                filtering.factor_moves(row_persistence, leverage, shock)[node] + filtering.tiny(logs)
+            )
         moves = row.moves
         if row.unseen is not None:
             moves = jax.tree.map(lambda unseen, seen: jnp.where(is_stray, unseen, seen), row.unseen, moves)
@@ -64,17 +66,11 @@ def sample(
         left = jnp.maximum(pick(law.variance) - covariance**2 / pick(variance), 0.0)
         state = pick(law.mean) + covariance / pick(variance) * (state - pick(mean)) + jnp.sqrt(left) * normal
         g = 0.0 if shock is None else jnp.asarray(factor.nodes(fineness.nodes))[node]
-        z = 0.0 if shock is None else shock[2].mean[node]
+        z = 0.0 if shock is None else shock.mean[node]
         return (state, slot, node), Hidden(state, g, z, chances[1:].sum(), chances[:, fineness.cells :].sum())
 
     each, history = filtering.by_row((rows, history))
-    earlier: tuple[Mixture, Any] = jax.tree.map(
-        lambda leaf: leaf[:-1],
-        (
-            history.after,
-            history.shock and (each.persistence, leverage * jnp.ones_like(uniforms), history.shock),
-        ),
-    )
+    earlier = jax.tree.map(lambda leaf: leaf[:-1], (history.after, history.shock, each.persistence))
     following = jax.tree.map(lambda leaf: leaf[1:], each)
     last = rows.value[-1], jnp.zeros((), int), jnp.asarray(fineness.nodes // 2)
     found = lax.scan(back, last, (*earlier, following, uniforms[:-1], normals[:-1]), reverse=True)[1]

@@ -14,12 +14,14 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.normal import between
 from jdiff.transitions.rough import factor, filtering, jumps, moments
 from jdiff.transitions.rough.filtering import Fineness, History, Moves, Row
-from jdiff.transitions.rough.moments import Local, Picture, ScalableDynamics
+from jdiff.transitions.rough.moments import Local, LongRun, Picture, ScalableDynamics
 from jdiff.transitions.rough.readings import Readings
 from jdiff.transitions.varying import Batch, Batches
 
 _VAGUE = 1e4
 """The variance of a trajectory's first state, over that of all that blurs its reading."""
+_SPREAD = 1.645
+"""A series' spread, in its standard deviations."""
 _MOST_SHAPE = 10.0
 """Of a log shape that is interpolated between values of the factor."""
 _CORNERS = np.array([[-1.0, -1.0], [-1.0, 1.0], [1.0, -1.0], [1.0, 1.0]])
@@ -63,12 +65,14 @@ class RoughSteps(NamedTuple):
         fineness = self.fineness
         seen = self._seen(dynamics, p)
         doubt = (self.readings.start_spread * seen.start_slopes[0]) ** 2
+        centre, slope = dynamics.place(self.readings.usual[:1])
+        long_run = LongRun(centre, slope * self.readings.usual[1] / _SPREAD, self.rate)
 
         def picture(batch: Batch, log_factor: Array | None) -> Any:
             row = batch.step
             each, thirds = zip(
                 *[
-                    moments.picture(dynamics, batch, log_factor, guess[row], doubt[row], self.rate)
+                    moments.picture(dynamics, batch, log_factor, guess[row], doubt[row], long_run)
                     for guess in seen.starts
                 ],
                 strict=True,
@@ -84,7 +88,7 @@ class RoughSteps(NamedTuple):
 
         normal, third, near_end = self._at_anchors(picture, p)
         third = third if fineness.nodes == 1 else self._interpolated(third, p, 2)
-        rows = self._rows(dynamics, p, seen, self._on_nodes(normal, p), third, self._on_nodes(near_end, p))
+        rows = self._rows(long_run, p, seen, self._on_nodes(normal, p), third, self._on_nodes(near_end, p))
         if fineness.shaped:
             rows = rows._replace(log_shape=self._log_shape(dynamics, p, seen, normal, rows))
         return rows, filtering.run(fineness, rows, p.get("leverage"))
@@ -156,7 +160,7 @@ class RoughSteps(NamedTuple):
 
     def _rows(
         self,
-        dynamics: ScalableDynamics,
+        long_run: LongRun,
         p: Parameters,
         seen: _Seen,
         normal: Picture,
@@ -197,7 +201,9 @@ class RoughSteps(NamedTuple):
             )
 
         vagueness = lax.stop_gradient(_VAGUE * (normal.variance[0, 0] + _blur(seen)))
-        log_unit = jnp.log(seen.slope * readings.stretch) if seen.edges is None else -readings.log_width
+        log_unit = (
+            jnp.log(seen.slope * readings.stretch) if readings.log_width is None else -readings.log_width
+        )
         log_good = log_unit
         log_stray = unseen = None
         if readings.stray is not None:
@@ -206,11 +212,9 @@ class RoughSteps(NamedTuple):
             extent = 0.0 if seen.edges is None else jnp.log(seen.edges[-1] - seen.edges[0])
             as_good = log_unit + extent - jnp.log(2 * np.pi * vagueness) / 2
             log_stray = jnp.log(p["outlier_share"]) + jnp.where(linked, readings.stray[0], as_good)
-            centre, slope = dynamics.place(readings.usual[:1])
-            spread = (slope * readings.usual[1]) ** 2
             # Through a long run of outliers a line would grow without end where the drift itself turns back.
             held = Picture(normal.shift[None], jnp.minimum(normal.gain, 1.0)[None], normal.variance[None])
-            unseen = moves(held, centre, spread)
+            unseen = moves(held, long_run.centre, (_SPREAD * long_run.sd) ** 2)
         persistence = None if fineness.nodes == 1 else linked * jnp.exp(-readings.dt / p["factor_time"])
         return Row(
             moves(pictures, seen.value, vagueness),
