@@ -17,7 +17,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior import laplace
-from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, host_objective, mode
+from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, host_objective
 from jdiff.posterior.whitened import log_density, record
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import robust_spread
@@ -35,26 +35,33 @@ _USUAL_TILT = 0.2
 class Coordinates(NamedTuple):
     """Those in which a log-likelihood is closest to a quadratic. They are zero at `centre`.
 
-    With `d` the coefficients less `centre`, they are `(centre + (exp(bend d) - 1) / bend) exp(scaling @ d) - centre`.
+    With `d` the coefficients less `centre`, they are
+    `(offset + (exp(bend * mixing @ d) - 1) / bend) * exp(scaling @ d) - offset`.
     """
 
     centre: Array
+    mixing: Array
     bend: Array
     """A likelihood levels off as the logarithm of a rate or of a spread falls. With a bend, so does the quadratic."""
     scaling: Array
-    """For coefficients that the model multiplies by the exponential of another."""
+    """For a coefficient whose effect, or whose precision, depends on others."""
+    offset: Array
+
+    @classmethod
+    def plain(cls, centre: np.ndarray) -> "Coordinates":
+        size = len(centre)
+        return cls(centre, np.eye(size), np.full(size, 1e-6), np.zeros((size, size)), np.zeros(size))
 
     def __call__(self, coefficients: Array) -> Array:
         xp = namespace(coefficients, self.bend)
         away = coefficients - self.centre
-        return (self.centre + xp.expm1(self.bend * away) / self.bend) * xp.exp(
-            self.scaling @ away
-        ) - self.centre
+        bent = xp.expm1(self.bend * (self.mixing @ away)) / self.bend
+        return (self.offset + bent) * xp.exp(self.scaling @ away) - self.offset
 
     def jacobian(self, coefficients: np.ndarray) -> np.ndarray:
         away = coefficients - self.centre
-        own = np.diag(np.exp(self.bend * away + self.scaling @ away))
-        return own + (self(coefficients) + self.centre)[:, None] * self.scaling
+        own = np.exp(self.bend * (self.mixing @ away) + self.scaling @ away)
+        return own[:, None] * self.mixing + (self(coefficients) + self.offset)[:, None] * self.scaling
 
 
 class Quadratic(NamedTuple):
@@ -85,13 +92,12 @@ class _Prior:
         return {}
 
 
-def guided_problem(approximation: Approximation, bend: np.ndarray, scaling: np.ndarray) -> GuidedProblem:
+def guided_problem(approximation: Approximation, coordinates: Coordinates) -> GuidedProblem:
     """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis."""
     problem = approximation.problem
     whitening = problem.whitening
-    centre = mode(whitening)
+    centre = coordinates.centre
     prior = host_objective(_Prior(approximation.target.density), problem.arrays)
-    coordinates = Coordinates(centre, np.maximum(bend, 1e-6), scaling)
 
     def slope(coefficients: np.ndarray) -> np.ndarray:
         own = approximation.objective(coefficients)[1] - prior(coefficients)[1]

@@ -22,6 +22,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _ITERATIONS = 60
 _MOST_UPDATES = 8
+_LEAST_BEND = 0.01
+"""The squared length of a step, in standard deviations."""
 
 
 class NotFinite(ModelError):
@@ -146,7 +148,8 @@ class Updates:
         expected = hessian @ step
         bend = step @ expected
         self._age += 1
-        if self._age % _MOST_UPDATES == 0 or not bend > 0:
+        # Across a very short step, a kink in the gradient would pass for an enormous curvature.
+        if self._age % _MOST_UPDATES == 0 or not bend > _LEAST_BEND:
             self.hessian = None
             return
         # Powell's damping keeps it positive.

@@ -85,7 +85,8 @@ def sampler(
         int(np.clip(_TRAJECTORY / cost, 12, settings.most_steps)) if is_limited else settings.most_steps
     )
 
-    guide = getattr(target, "guide", None) if may_guide and not watch.expired() else None
+    is_guided = may_guide and hasattr(target, "guide") and not watch.expired()
+    guide = target.guide(mode(approximation.problem.whitening)) if is_guided else None  # type: ignore[attr-defined]
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
@@ -107,7 +108,7 @@ def sampler(
 
     chosen = settings._replace(most_steps=most_steps)
     kernel: Any = MarginalHmc(target.density) if guide is None else GuidedHmc(target.density)
-    problem = approximation.problem if guide is None else guided_problem(approximation, *guide)
+    problem = approximation.problem if guide is None else guided_problem(approximation, guide)
     return replace(
         whitened_sampler(approximation, kernel, problem),
         start=lambda rng: (*approximation.start(rng), chosen),

@@ -16,6 +16,7 @@ from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
+from jdiff.transitions.rough.density import Filtered
 from jdiff.transitions.varying import Varying
 
 MOST_RETRIES = 3
@@ -25,7 +26,7 @@ _MOST_ROUNDS = 5
 _ANCHORED = 0.3
 """The aim for an anchored density. Its error has no linear or quadratic part, so it moves the posterior far less."""
 _VARYING_SLACK = 1.5
-"""How much more error a `Varying` density may start sampling with. Its next rule costs three times as much, so it
+"""How much more error a `Varying` or `Filtered` density may start sampling with. Refining it triples its cost, so it
 pays to let the draws show whether that is needed. What they must show is the same."""
 
 
@@ -47,7 +48,7 @@ def made_accurate(current: Approximation) -> Approximation:
         fallback = current
         if current.transition.correctable:
             errors = np.append(errors, each_of(current.error, probes[PROBES:]))
-            slack = _VARYING_SLACK if isinstance(current.transition, Varying) else 1.0
+            slack = _VARYING_SLACK if isinstance(current.transition, Varying | Filtered) else 1.0
             if shortfall(errors) < slack or (not rounds_left and robust_spread(errors) < CORRECTABLE):
                 gradient = current.error_gradient(probes, errors)
                 fallback = current.corrected(gradient)

@@ -32,6 +32,10 @@ class RoundingGrid(NamedTuple):
         halves = np.array([[-0.5], [0.5]]) * self.step
         return values + (xp.log1p(xp.maximum(halves * xp.exp(-values), -0.9)) if self.before_log else halves)
 
+    def widths(self, values: np.ndarray) -> np.ndarray:
+        low, high = self.edges(values)
+        return high - low
+
     def rounded(self, values: Array, through: Array = 0.0) -> Array:
         """To the grid that holds the value `through`."""
         xp = namespace(values, through)

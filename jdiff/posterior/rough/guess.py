@@ -81,7 +81,7 @@ def states(
     if noise is None and grid is None:
         return data
     if grid is not None and noise != "estimate":
-        doubts = np.diff(grid.edges(data.values), axis=0)[0] ** 2 / 12
+        doubts = grid.widths(data.values) ** 2 / 12
         errors = data.errors if noise == "known" and data.errors is not None else 0.0
         data = data._with(errors=np.sqrt(doubts + errors**2))
         noise = "known"
@@ -94,9 +94,7 @@ def jitters(data: Observations, grid: RoundingGrid) -> bool:
     Trades do, as they bounce between the bid and the ask. Only absurd curves could imitate that.
     """
     changes, dt = moving_steps(data)
-    allowed = 1.1 * np.diff(grid.edges(data.values), axis=0).max() + _STRAY * np.sqrt(
-        ordinary_variance(changes, dt) * dt
-    )
+    allowed = 1.1 * grid.widths(data.values).max() + _STRAY * np.sqrt(ordinary_variance(changes, dt) * dt)
     is_too_far = (abs(changes) > allowed)[dt < np.median(dt) / 10]
     return bool(is_too_far.sum() >= max(10, _JITTERING * len(is_too_far)))
 

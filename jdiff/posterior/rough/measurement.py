@@ -134,7 +134,7 @@ class Rough:
             f"The values are rounded to {grid.step:.6g}"
             + " before their logarithm is taken" * grid.before_log
         )
-        widest = np.diff(grid.edges(data.values), axis=0).max()
+        widest = grid.widths(data.values).max()
         if widest < _NEGLIGIBLE * np.sqrt(guess.ordinary_variance(changes, dt) * dt.min()):
             return None, (f"{found}. That is so fine that Rounding has no effect.",)
         return grid, (f"{found}.",) if term.step is None else ()

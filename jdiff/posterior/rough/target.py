@@ -10,6 +10,7 @@ from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Approximation, Whitening, host_value, mode
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
+from jdiff.posterior.guided import Coordinates
 from jdiff.posterior.priors import Priors, support_of
 from jdiff.posterior.rough.density import Arrays, RoughDensity
 from jdiff.posterior.sampler import Variables
@@ -19,6 +20,8 @@ from jdiff.transitions.rough.density import Filtered
 
 _MOST_GUIDED = 300
 """The quadratic takes two gradients for each coefficient."""
+_CLEAR_FACTOR = 0.15
+"""A log sd from which the factor, and not the number of steps, limits what is known of the volatility's level."""
 _BEND = 0.6
 """The power of a positive parameter in which the log-likelihood is taken to be quadratic."""
 
@@ -49,16 +52,28 @@ class RoughTarget:
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
         return self.inner.whiten(objective, previous, is_dear=self.is_dear)
 
-    @property
-    def guide(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The bend and the scaling of `guided.Coordinates`, if a quadratic is worth its cost."""
+    def guide(self, centre: np.ndarray) -> Coordinates | None:
+        """Those of a quadratic about the mode `centre`, if that is worth its cost."""
         if self.inner.size > _MOST_GUIDED:
             return None
-        laws = self.priors.laws
-        is_positive = np.array([support_of(laws[name]).low == 0 for name in self.priors.owners])
-        bend = np.append(np.zeros(self.inner.size), _BEND * is_positive * self.priors.scale)
+        found = Coordinates.plain(centre)
         own = self.inner.own.scaling
-        return bend, np.pad(own, (0, len(bend) - len(own)))
+        found.scaling[: len(own), : len(own)] = own
+        found.offset[:] = centre * found.scaling.any(1)
+        place = {name: self.inner.size + i for i, name in enumerate(self.priors.owners)}
+        # The change in each parameter's logarithm, for a change in the coefficients.
+        logs = {name: self.priors.width(name) * found.mixing[i] for name, i in place.items()}
+        for name, law in self.priors.laws.items():
+            if support_of(law).low == 0:
+                found.mixing[place[name]] = logs[name]
+                found.bend[place[name]] = _BEND
+        if {"factor_sd", "factor_time"} <= place.keys():
+            # The data see the factor's rate and the size of its shocks. A slow or wide one hides the curve's level.
+            found.bend[place["factor_time"]] = -_BEND
+            found.mixing[place["factor_sd"]] -= logs["factor_time"] / 2
+            if self.priors.constrain(centre[self.inner.size :])[0]["factor_sd"] > _CLEAR_FACTOR:
+                found.scaling[np.flatnonzero(own.any(0))] = -logs["factor_sd"] - logs["factor_time"] / 2
+        return found
 
     def refined(self, current: Approximation, probes: np.ndarray) -> Filtered | None:
         """Finer in those aspects that carry the error at `probes`, since each of them multiplies the cost."""

@@ -1,6 +1,6 @@
 """The normal picture of a step without jumps, and what its true density has on top of that.
 
-The mean and the variance follow their differential equations, with each expectation taken at three sigma points.
+The mean and the variance follow their differential equations, with each expectation taken at sigma points.
 Within a panel the drift is replaced by the line through those points, whose equation is solved exactly. So the
 picture is exact for a linear equation, however long the step, and otherwise of second order in the panel's length.
 """
@@ -17,7 +17,7 @@ from jdiff.transitions import bridged
 from jdiff.transitions.bridged import Motion
 from jdiff.transitions.varying import Batch
 
-SIGMA_POINTS = np.array([-(3**0.5), 0.0, 3**0.5])
+_MOST_POINTS = 21
 _MOST_GROWTH = 2.0
 """The most by which the logarithm of a small distance grows in one panel. Far out, a drift can be as steep as it
 likes."""
@@ -52,6 +52,8 @@ class LongRun(NamedTuple):
     sd: Array
     rate: Array
     """Of relaxation."""
+    crossing_rate: Array
+    """The reciprocal of the time in which the noise alone would spread a path over the whole series."""
 
 
 class Local(NamedTuple):
@@ -77,21 +79,27 @@ def at_times(setting: Any, index: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[np.minimum(index, len(leaf) - 1)], setting)
 
 
-def local(motion: Motion, x: Array, spread: Array) -> tuple[Local, Array, Array]:
+def local(motion: Motion, x: Array, spread: Array, count: int = 3) -> tuple[Local, Array, Array]:
     """The means over a normal law around each `x` with the standard deviation `spread`, at one time.
 
-    Also the second derivative of the drift, and the first of the variance.
+    They are taken at `count` sigma points. Also the second derivative of the drift, and the first of the variance.
     """
-    points = (x + SIGMA_POINTS[:, None].astype(x.dtype) * spread)[None]
-    below, middle, above = jnp.unstack(jnp.broadcast_to(motion.drift(points), points.shape)[0])
-    squares = jnp.unstack(jnp.broadcast_to(motion.noise(points) ** 2, points.shape)[0])
-    reach = 3**0.5 * spread
-    means = Local(
-        (below + 4 * middle + above) / 6,
-        (above - below) / (2 * reach),
-        (squares[0] + 4 * squares[1] + squares[2]) / 6,
+    roots, weights = np.polynomial.hermite_e.hermegauss(count)
+    points = (x + roots[:, None].astype(x.dtype) * spread)[None]
+    drifts, squares = (
+        jnp.unstack(jnp.broadcast_to(values, points.shape)[0])
+        for values in (motion.drift(points), motion.noise(points) ** 2)
     )
-    return means, (below - 2 * middle + above) / reach**2, (squares[2] - squares[0]) / (2 * reach)
+
+    def mean_derivative(values: tuple[Array, ...], order: int) -> Array:
+        """By Stein's lemma, it is the mean of the function times a Hermite polynomial."""
+        factors = weights / weights.sum() * np.polynomial.hermite_e.HermiteE.basis(order)(roots)
+        return (
+            sum(float(factor) * value for factor, value in zip(factors, values, strict=True)) / spread**order
+        )
+
+    means = Local(mean_derivative(drifts, 0), mean_derivative(drifts, 1), mean_derivative(squares, 0))
+    return means, mean_derivative(drifts, 2), mean_derivative(squares, 1)
 
 
 def picture(
@@ -108,6 +116,8 @@ def picture(
     """
     panels = batch.rule.panels
     h = batch.dt / panels
+    count = min(4 * panels - 1, _MOST_POINTS)
+    forgetting = batch.dt * (long_run.rate / _FORGOTTEN + long_run.crossing_rate)
 
     def advance(carry: tuple[Picture, Array], inputs: Any) -> tuple[tuple[Picture, Array], None]:
         share, setting = inputs
@@ -121,9 +131,9 @@ def picture(
         ahead = drift * half / jnp.sqrt(1 + (drift * half) ** 2 / (16 * added))
         spread = jnp.sqrt(so_far.gain**2 * doubt + so_far.variance + added)
         # Over a long gap, points that followed the path could wander chaotically among wells. They settle instead.
-        settled = 1 - 1 / (1 + (long_run.rate * batch.dt * share / _FORGOTTEN) ** 6)
+        settled = 1 - 1 / (1 + (share * forgetting) ** 6)
         ahead += settled * (long_run.centre - mean - ahead)
-        here, bend, tilt = local(motion, mean + ahead, spread + settled * (long_run.sd - spread))
+        here, bend, tilt = local(motion, mean + ahead, spread + settled * (long_run.sd - spread), count)
         exponent = jnp.minimum(here.slope * h, _MOST_GROWTH)
         growth = mean_growth(exponent)
         gain = 1 + exponent * growth

@@ -83,7 +83,7 @@ class Readings(NamedTuple):
     start_spread: Array
     """The standard deviation of the first guess, in `u`."""
     usual: Array
-    """`u` of the series' centre, and the distance in `u` of its spread."""
+    """`u` of the series' centre, the distance in `u` of its spread, and the rate at which the noise crosses that."""
     errors: Array | None
     """Under noise, each reading's standard deviation, over any `noise_sd`."""
     edges: Array | None
@@ -174,7 +174,13 @@ def laid_out(
         bend=bend * stretch**2,
         starts=places(starts),
         start_spread=xp.sqrt(before(variance)) * chart.derivatives(starts[0])[0],
-        usual=xp.concatenate([chart.free(centre), scales.spread * chart.derivatives(centre)[0]]),
+        usual=xp.concatenate(
+            [
+                chart.free(centre),
+                scales.spread * chart.derivatives(centre)[0],
+                xp.reshape(scales.variance / scales.spread**2, 1),
+            ]
+        ),
         errors=errors,
         edges=None if edges is None else _continued(chart, edges, anchors, room),
         log_width=None if edges is None else xp.log(edges[1] - edges[0]),

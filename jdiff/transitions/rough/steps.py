@@ -50,7 +50,7 @@ class RoughSteps(NamedTuple):
     order: Array | None
     """The place of each row among the steps of all batches, unless they are in order."""
     rate: Array
-    """A rough rate of relaxation."""
+    """A rough rate of relaxation, or zero if nothing is known of where the process settles."""
 
     @property
     def points(self) -> Array:
@@ -66,7 +66,12 @@ class RoughSteps(NamedTuple):
         seen = self._seen(dynamics, p)
         doubt = (self.readings.start_spread * seen.start_slopes[0]) ** 2
         centre, slope = dynamics.place(self.readings.usual[:1])
-        long_run = LongRun(centre, slope * self.readings.usual[1] / _SPREAD, self.rate)
+        long_run = LongRun(
+            centre,
+            slope * self.readings.usual[1] / _SPREAD,
+            self.rate,
+            self.readings.usual[2] * (self.rate > 0),
+        )
 
         def picture(batch: Batch, log_factor: Array | None) -> Any:
             row = batch.step
