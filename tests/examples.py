@@ -38,6 +38,20 @@ SINCE_FORMAT_3 = {
         {"sigma": 6.0}, noise="estimate", terms=[terms.Covariate("rain", ["mean"]), terms.ByGroup()]
     ),
 }
+SINCE_FORMAT_4 = {
+    "rough": jdiff.SplineDiffusion(
+        terms=[terms.Jumps(), terms.StochasticVolatility(), terms.Outliers(), terms.Rounding(), terms.Trend()]
+    ),
+    "merton": jdiff.catalog.merton({"jump_mean": 0.0}),
+}
+
+
+def rough():
+    """Two rounded trajectories, with a jump before row 60 and a glitch in row 140."""
+    values = ou_series(np.full(199, 0.1))[1] + 4 * 0.9 ** np.arange(-60, 140) * (np.arange(200) >= 60)
+    values[140] = 30.0
+    dates = np.tile(pd.date_range("2020-01-01", periods=100), 2)
+    return jdiff.Observations(values.round(1), dates, groups=np.repeat([NAME, "=b"], 100))
 
 
 def with_effects():
@@ -52,6 +66,10 @@ def with_effects():
 
 
 def series(name):
+    if name == "rough":
+        return rough()
+    if name == "merton":
+        return np.exp(series("spline") / 10 + 0.3 * (np.arange(280) > 99))
     if name in SINCE_FORMAT_3:
         return with_effects()
     count = 55 if name == "stick-breaking" else 280
@@ -80,11 +98,14 @@ def answers(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     folder, known = Path(sys.argv[1]), {}
-    for name, model in (MODELS | SINCE_FORMAT_2 | SINCE_FORMAT_3).items():
+    for name, model in (MODELS | SINCE_FORMAT_2 | SINCE_FORMAT_3 | SINCE_FORMAT_4).items():
         if sys.argv[2:] and name not in sys.argv[2:]:
             continue
         fit = jdiff.fit(
-            series(name), model, chains=2, draws=12 if name in ("noisy-parametric", *SINCE_FORMAT_3) else 30
+            series(name),
+            model,
+            chains=2,
+            draws=12 if name in ("noisy-parametric", *SINCE_FORMAT_3, "rough") else 30,
         )
         fit.save(folder / f"{name}.nc")
         known[name] = answers(fit)

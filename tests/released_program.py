@@ -182,3 +182,30 @@ assert varied.drift([0.0], at={"time": 3.0, "rain": 0.5, "group": 1}).shape == (
 assert varied.resilience([1.0], group=0).shape == (4, 20, 1) and varied.tipping_time().shape == (4, 20)
 assert varied.forecast([1.0], start=0.0, group=0, covariates={"rain": 0.0}).shape == (4, 20, 1)
 assert list(varied.effects(level=0.9)) == ["term", "on", "at", "mean", "low", "high"]
+
+# Rough terms and scores
+rough = [jdiff.terms.StochasticVolatility(), jdiff.terms.Outliers(), jdiff.terms.Rounding(step=0.5)]
+assert len(jdiff.catalog.merton(terms=rough).terms) == 4
+jumpy = jdiff.fit(data, jdiff.catalog.mean_reverting_jumps({"jump_mean": 0.0}), method="laplace", draws=20)
+assert {"jump_rate", "jump_sd"} <= set(jumpy.posterior)
+assert jumpy.jumps().shape == (len(data) - 1,) and fits["a"].score(data).shape == (len(data) - 1,)
+assert callable(jumpy.outliers) and callable(jumpy.volatility_factor)
+jdiff.distributions.Diffusion(
+    lambda v: -v,
+    lambda v: 1.0,
+    [0.0, 1.0],
+    0.0,
+    terms=rough[:2],
+    parameters=dict.fromkeys(
+        (
+            "factor_sd",
+            "factor_time",
+            "leverage",
+            "outlier_share",
+            "outlier_centre",
+            "outlier_spread",
+            "noise_sd",
+        ),
+        0.5,
+    ),
+)

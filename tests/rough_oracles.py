@@ -21,9 +21,9 @@ def fit_at(model, data, p, draws=1, span=None):
         data, model.noise, step and RoundingGrid(step), terms.Outliers() in model.terms
     )
     ends = np.quantile(data.values, [0.05, 0.95]) if span is None else list(span)
-    constants = instrument.to_dataset().assign(
-        series_centre=0.0, series_spread=1.0, effect_centre=0.0, span=("end", ends)
-    )
+    constants = instrument.to_dataset().assign(effect_centre=0.0, span=("end", ends))
+    if instrument.has_outliers:
+        constants = constants.assign(series_centre=0.0, series_spread=1.0)
     return jdiff.Fit(
         data=data,
         model=model,

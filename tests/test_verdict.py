@@ -49,9 +49,13 @@ def test_each_misfit_is_named_with_its_option(clean):
     assert "--noise estimate" in judged(clean, noisy)["Memory"]
     assert "--noise" not in judged(clean, noisy, jdiff.SplineDiffusion(support=(-9, 9)))["Memory"]
     assert "Keep one row in" in judged(clean, np.convolve(CLEAN, [0.5, 0.5], "same"))["Memory"]
-    assert "rows 700, 701" in judged(clean, CLEAN + 2.2 * (np.arange(2001) == 700))["Jumps"]
-    assert "--model volatility" in judged(clean, CLEAN * np.where(TIMES % 40 < 20, 0.5, 1.1))["Clustering"]
-    assert "Rounding" in judged(clean, np.round(CLEAN * 2) / 2)
+    glitch = judged(clean, CLEAN + 2.2 * (np.arange(2001) == 700))["Jumps"]
+    assert "rows 700, 701" in glitch and "--outliers" in glitch and "--jumps" not in glitch
+    jump = judged(clean, CLEAN + 2.2 * 0.9 ** abs(np.arange(2001) - 700) * (np.arange(2001) >= 700))["Jumps"]
+    assert "--jumps" in jump and "--outliers" not in jump
+    spells = judged(clean, CLEAN * np.where(TIMES % 40 < 20, 0.5, 1.1))["Clustering"]
+    assert "--stochastic-volatility" in spells and "--model volatility" in spells
+    assert "--rounding" in judged(clean, np.round(CLEAN * 2) / 2)["Rounding"]
 
 
 def test_a_fit_whose_residuals_fail_is_kept(clean, monkeypatch):

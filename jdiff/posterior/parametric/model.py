@@ -221,7 +221,8 @@ class EquationModel(Model):
             if name in posterior
             for shown in [name] + [f"{name}_sd"] * (f"{name}_by_group" in posterior.keys() - draws.keys())
         ]
-        draws |= kept.for_each_draw(inputs, posterior)
+        # Only terms may have parameters, and the curves still need one entry that says how many draws there are.
+        draws |= kept.for_each_draw(inputs or ({} if draws else {"draw": 0.0}), posterior)
         curves = Curves(
             "state",
             partial(np.linspace, *range_of_states(data, constants)),
