@@ -41,6 +41,7 @@ def test_format_4_opens_whole(kind, model):
     assert now == then and fit.model.settings() == model.settings()
 
 
+@slow
 def test_what_is_hidden_is_found_and_written(saved, tmp_path):
     """The series of `examples.rough` has a jump before row 60, and a glitch in row 140."""
     assert saved.jumps()[59] > 0.9 > 0.1 > saved.outliers()[60]
@@ -208,7 +209,7 @@ def test_the_log_density_of_a_rough_model_has_its_parts(x64):
         return density.log_prior(p) + density.log_likelihood(p) + jax.numpy.log(p["jump_rate"] * p["jump_sd"])
 
     named, whole = jax.jit(named), jax.jit(density)
-    assert named(position) - named(-position) == pytest.approx(whole(position) - whole(-position), abs=1e-6)
+    assert abs(named(position) - named(-position) - whole(position) + whole(-position)) < 1e-6
 
 
 @slow

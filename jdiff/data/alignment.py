@@ -49,7 +49,7 @@ def _on_clock(new: Observations, clock: Clock) -> tuple[np.ndarray, Clock]:
         # The fit's calendar knows no holidays after its own data, so it takes those of the new series.
         known = clock.calendar.sessions
         sessions = lag + np.reshape(own.calendar.sessions, (-1, 2))
-        later = sessions[sessions[:, 0] >= known[-1]].ravel()
+        later = np.maximum(sessions[sessions[:, 1] > known[-1]].ravel(), known[-1])
         if len(later) and later[0] - known[-1] < WEEK:
             clock = replace(clock, calendar=replace(clock.calendar, sessions=(*known, *later.tolist())))
     return clock.from_seconds(lag + own.to_seconds(new.times)), clock

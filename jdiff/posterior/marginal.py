@@ -115,7 +115,7 @@ def sampler(
         start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
         review=review,
         warmup=_WARMUP,
-        most_draws=10_000,
+        most_draws=10_000 if guide is None else 5000,
         most_work=max(allowance, _REFINEMENT) / cost if is_limited else np.inf,
     )
 

@@ -57,7 +57,7 @@ class Filtered:
         steps = replace(self.steps, level=self.levels["shape"])
         batches = steps.prepare(pilot)
         order = None
-        if len(batches.parts) > 1:
+        if len(batches.parts) > 1 or batches.parts[0].dt.size < len(self.readings.dt):
             rows = np.concatenate([part.step.ravel() for part in batches.parts])
             order = padded(np.unique(rows, return_index=True)[1], len(self.readings.dt))
         return RoughSteps(
