@@ -172,6 +172,44 @@ def test_simulated_readings_are_rounded_and_have_outliers():
     assert (values % 0.5 == 0).all() and 0.14 < np.mean(abs(values - plain) > 0.25) < 0.21
 
 
+def test_jumping_paths_feel_the_equation_far_from_their_start():
+    p = {"rate": 1.0, "capacity": 1000.0, "sigma": 0.1, "jump_rate": 0.2, "jump_mean": 0.0, "jump_sd": 0.1}
+    ends = jdiff.simulate(catalog.logistic_growth(terms=[terms.Jumps()]), p, 1.0, [0, 20], paths=200)[:, 1]
+    assert np.median(ends) == pytest.approx(1000, rel=0.05)
+
+
+@slow
+def test_a_fit_of_the_jumps_alone_and_an_impossible_value():
+    data = jdiff.Observations(np.exp(CLEAN), TIMES)
+    fit = jdiff.fit(
+        data, catalog.merton({"growth": 0.5, "sigma": 1.0}), method="variational", chains=2, draws=50
+    )
+    assert set(fit.posterior) == {"jump_rate", "jump_mean", "jump_sd"} and fit.jumps().max() < 0.5
+    assert np.isfinite(fit.score(jdiff.Observations([1.0, 1.1, -1.0], dt=0.1))).values.tolist() == [
+        True,
+        False,
+    ]
+
+
+@slow
+def test_terms_of_size_zero_leave_the_plain_distribution(x64):
+    given = [terms.Jumps(), terms.StochasticVolatility(), terms.Outliers()]
+    p = dict.fromkeys(
+        ("jump_rate", "jump_mean", "factor_sd", "leverage", "outlier_share", "outlier_centre"), 0.0
+    )
+    p |= dict.fromkeys(("jump_sd", "factor_time", "outlier_spread"), 1.0)
+    values = np.exp(CLEAN[1:41])
+    found, plain = (
+        jax.jit(
+            jdiff.distributions.Diffusion(
+                lambda v: 0 * v, lambda v: v, TIMES[:41], 1.0, support=(0, np.inf), **own
+            ).log_prob
+        )(values)
+        for own in ({"terms": given, "parameters": p}, {})
+    )
+    assert abs(found - plain) < 0.01
+
+
 @slow
 def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
     case = rough_series.case(("jumps", "outliers"), 1, 1500)

@@ -141,7 +141,7 @@ def test_guided_draws_follow_the_posterior_even_under_a_poor_guide(is_broken, mo
     monkeypatch.setattr("jdiff.posterior.marginal.guided_problem", poor)
     monkeypatch.setattr("jdiff.posterior.marginal.GuidedHmc", Credulous if is_broken else guided.GuidedHmc)
     fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1500)
-    assert "n_steps" not in fit.sample_stats
+    assert (fit.sample_stats["n_steps"] == 1).all()
 
     log_sigma, log_rate = np.meshgrid(np.linspace(-2.1, -1.2, 61), np.linspace(-5, 3, 61), indexing="ij")
     p = MERTON | {"sigma": np.exp(log_sigma)[..., None], "jump_rate": np.exp(log_rate)[..., None]}

@@ -30,6 +30,8 @@ _OUTLIER_LAW = ("outlier_centre", "outlier_spread")
 _LEVELS = {"shape": 1, "jumps": 3, "stochastic_volatility": 1, "rounding": 1, "outliers": 1, "recall": 1}
 """Of the filter, at the default number of nodes. Each doubling of those takes the next."""
 _DEFAULT_NODES = 64
+_SIZES = ("jump_rate", "factor_sd", "factor_time", "outlier_share")
+_LEAST = 1e-15
 _REACH = 100.0
 """In spreads of the outliers' law."""
 
@@ -106,7 +108,8 @@ class Process(NamedTuple):
         self, times: Array, intervals: Array, values: Array, nodes: int, is_reference: bool
     ) -> Array:
         """Of the `values` at `times` after the first that is not NaN."""
-        p = self.p
+        # Zero switches a term off, but the filter takes the logarithms of these.
+        p = {name: jnp.maximum(value, _LEAST) if name in _SIZES else value for name, value in self.p.items()}
         # Missing readings go to the end, where each starts a trajectory that counts for nothing.
         is_read = ~jnp.isnan(values)
         order = jnp.argsort(~is_read, stable=True)

@@ -186,6 +186,8 @@ class GuidedHmc:
             partial(jnp.where, jax.random.uniform(deciding) < chance), State(moved, excess), stayed
         )
         stats = {name: stats[name] for name in ("diverging", "step_size")} | {
+            # The one value of the likelihood is what counts toward a chain's work.
+            "n_steps": jnp.ones((), int),
             "lp": state.guide.logdensity + state.excess,
             "acceptance_rate": chance * stats["acceptance_rate"],
         }

@@ -87,12 +87,11 @@ def sampler(
 
     is_guided = may_guide and hasattr(target, "guide") and not watch.expired()
     guide = target.guide(mode(approximation.problem.whitening)) if is_guided else None  # type: ignore[attr-defined]
+    each_step = 1.0 if guide is None else _VALUE
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
-        steps = (draws.stats["n_steps"].mean() if guide is None else _VALUE) * (
-            _WARMUP + coefficients.shape[1]
-        )
+        steps = each_step * draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
         left = budget - cost * steps
 
         def again(better: Approximation) -> Sampler:
@@ -116,7 +115,7 @@ def sampler(
         review=review,
         warmup=_WARMUP,
         most_draws=10_000 if guide is None else 5000,
-        most_work=max(allowance, _REFINEMENT) / cost if is_limited else np.inf,
+        most_work=max(allowance, _REFINEMENT) / (cost * each_step) if is_limited else np.inf,
     )
 
 

@@ -205,7 +205,8 @@ def _entries(support: Any) -> Any:
 
 def uninformed(priors: Priors, posterior: xr.Dataset) -> tuple[str, ...]:
     """A warning that names the parameters whose posterior is not much narrower than their prior."""
-    names = priors.owners
+    if not (names := priors.owners):
+        return ()
     laws = priors.laws
     # Always as many draws, so that it compiles once.
     some = np.linspace(0, posterior.sizes["chain"] * posterior.sizes["draw"] - 1, 1000).astype(int)

@@ -20,6 +20,8 @@ from jdiff.terms.term import RoughTerm
 
 _HEADROOM = 4.0
 """On the number of substeps. Jumps and spells take paths to where the equation is stiffer than at their start."""
+_WIDE = 20.0
+"""A span of the free coordinate within which the equation holds wherever a path may go."""
 
 
 def paths(
@@ -34,22 +36,29 @@ def paths(
     """The state after each of `steps`, `(path, step)`. `own` holds the terms' parameters, and `p` the equation's."""
     support = equation.support
     equations = EquationDraws.of(equation, p, start, steps.sum())
-    parts = tabulated.substeps(equations, 1, _HEADROOM * steps)
     each = {name: np.full(len(start), value) for name, value in own.items()}
-    factor = FactorPaths(each, rng.standard_normal(len(start))) if "factor_sd" in own else None
-    formula = Formula(equation, (), (), dict(p), np.zeros(()), np.array(equations.span))
+    formula = Formula(
+        equation, (), (), dict(p), np.zeros(()), np.array(support.resolved()).clip(-_WIDE, _WIDE)
+    )
 
     def setting(step: np.ndarray, shares: np.ndarray) -> Setting:
         return Setting(
             (), {name: column[step] + shares * np.diff(column)[step] for name, column in inputs.items()}
         )
 
-    roughness = Roughness(each, factor)
-    return support.state(
-        simulation.paths(
-            VaryingEquation.of(formula, ()), each, support.free(start), steps, parts, setting, rng, roughness
-        )
-    )
+    def walk(parts: np.ndarray) -> np.ndarray:
+        factor = FactorPaths(each, rng.standard_normal(len(start))) if "factor_sd" in own else None
+        varying = VaryingEquation.of(formula, ())
+        roughness = Roughness(each, factor, np.inf)
+        return simulation.paths(varying, each, support.free(start), steps, parts, setting, rng, roughness)
+
+    # A first run shows where paths go, and so how short the substeps must be.
+    parts = tabulated.substeps(equations, 1, _HEADROOM * steps)
+    free = walk(parts)
+    low, high = np.quantile(free, [0.05, 0.95])
+    span = min(low, equations.span[0]), max(high, equations.span[1])
+    needed = tabulated.substeps(equations._replace(span=span), 1, _HEADROOM * steps)
+    return support.state(walk(needed) if (needed > 2 * parts).any() else free)
 
 
 def readings(

@@ -53,7 +53,7 @@ def simulate(
             where the model and the parameters allow it. Where paths can come near an end of the support, the
             default and "heun" take chi-square steps, to the same tolerance. For `catalog.cir()` those have no
             error from their length. With jumps or a hidden factor, both take Platen's scheme of weak order 2, in
-            substeps of about 1% of the relaxation time near the start, and its error is not measured.
+            substeps of about 1% of a relaxation time, and its error is not measured.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
         covariates: any that the functions read, each with one number per time. They are linear in between.
@@ -144,7 +144,8 @@ def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any]) -> dict
                 raise ModelError(
                     f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}."
                 )
-            own[name] = float(p[name])
+            # A factor without memory is the limit of one with very little.
+            own[name] = max(float(p[name]), 1e-300) if name == "factor_time" else float(p[name])
     return own
 
 

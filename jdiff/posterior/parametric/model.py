@@ -108,7 +108,8 @@ class EquationModel(Model):
         given = {name: prior for name, prior in self.priors_for(data).items() if name not in self.term_priors}
         laws = {name: prior for name, prior in given.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in given.items() if name not in laws}
-        if not laws and not self._term_parameters:
+        of_terms = {name for name, prior in self.term_priors.items() if not prior_tools.is_law(prior)}
+        if not laws and of_terms == set(self._term_parameters):
             raise ModelError(
                 "The model has no priors, so nothing to infer. Give a distribution for some parameter."
             )

@@ -88,7 +88,9 @@ class RoughPredictor(VaryingPredictor):
         return np.add.reduceat(terms, firsts, axis=-1)[..., ~is_repeat[firsts]]
 
     def score(self, data: Observations) -> np.ndarray:
-        return self.filter.log_densities(data, self._draws(self.posterior))
+        found = self.filter.log_densities(data, self._draws(self.posterior))
+        is_possible = self._curves.support.contains(data.values) | (not self.filter.instrument.reads_states)
+        return np.where((is_possible[1:] & is_possible[:-1])[data.linked], found, -np.inf)
 
     def residuals(self) -> np.ndarray:
         return self.filter.residuals(self.data)

@@ -70,7 +70,7 @@ def moves(count: int, persistence: Array, leverage: Array, shock: Array, doubt: 
     index = np.arange(count).astype(shock.dtype).reshape(-1, *[1] * (shock.ndim - 1))
     spacing = 2 * _REACH / (count - 1)
     middle = (count - 1) / 2
-    size = jnp.sqrt(1 - persistence**2) / spacing
+    size = jnp.sqrt(jnp.maximum(1 - persistence**2, 1e-12)) / spacing
     push = size * leverage * jnp.clip(shock, -_LARGEST_SHOCK, _LARGEST_SHOCK)
     mean = jnp.clip(middle + persistence * (index - middle) + push, 0.0, count - 1.0)
     variance = size**2 * (1 - leverage**2 * (1 - doubt))

@@ -164,7 +164,7 @@ def laid_out(
     starts = xp.stack([before(inside(guess)) for guess in (near, held)[: 1 + has_outliers]])
     distance = (values - scales.centre) / scales.spread
     stray = xp.stack([-xp.log(np.pi * scales.spread * (1 + distance**2)), xp.arctan2(1.0, -distance) / np.pi])
-    centre = xp.reshape(scales.centre, 1)
+    centre = xp.where(support.contains(scales.centre), scales.centre, anchors[:1])
     return Readings(
         linked=linked,
         dt=dt,
