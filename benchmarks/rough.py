@@ -95,7 +95,8 @@ def accuracy() -> int:
             rate, size = JUMP_SHARE / STEP, 5 * STEP**0.5
             also = (
                 f"the rate's 90% interval held the truth in {found['held'].sum()} of {SEEDS}. Relative errors of the "
-                f"volatility, the rate and the jumps' sd: {found['error'].mean():.3f}, {missed_by(found['rate'], rate)} "
+                f"volatility, the rate and the jumps' sd: {found['error'].mean():.3f}, "
+                f"{missed_by(found['rate'], rate)} "
                 f"and {missed_by(found['size'], size)}; jumpdiff's {errors.mean():.3f}, {missed_by(rates, rate)} and "
                 f"{missed_by(sizes, size)}"
             )

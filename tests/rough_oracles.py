@@ -57,7 +57,7 @@ def step_matrices(grid, drift, volatility, dt, p):
 
 
 def grid_filter(values, grid, matrices, p, step):
-    """For rounded readings: each one's log-density given the earlier, and the smoothed chances of jumps and outliers."""
+    """Each rounded reading's log-density given the earlier, and the smoothed chances of jumps and outliers."""
     moves, calm = matrices
     noise = p.get("noise_sd", (grid[1] - grid[0]) / 10)
     share = p.get("outlier_share", 0.0)

@@ -140,7 +140,9 @@ class FittedFilter:
 
     def hidden(self, data: Observations, draws: Draws, rng: np.random.Generator) -> Hidden:
         """One draw for each of `draws`, with the state in the steps' coordinate. Each is `(chain, draw, reading)`."""
-        each = self._compiled(_hidden, data, self._fair | {"shape": 1}, data.values, data.values)
+        # A step's true shape matters for whether it is called a jump or an outlier, and hardly for anything else.
+        levels = self._fair | {"shape": int(bool(self._fair.keys() & {"jumps", "outliers"}))}
+        each = self._compiled(_hidden, data, levels, data.values, data.values)
         seed = int(rng.integers(2**63))
 
         def one(draw: Parameters, number: int) -> np.ndarray:

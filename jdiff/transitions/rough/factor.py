@@ -13,7 +13,6 @@ import numpy as np
 
 from jdiff.numerics.arrays import Array
 
-_REACH = 3.9
 _RESOLVED = 0.36
 """The least variance, in squared spacings, at which a normal law keeps its mean and variance on the grid."""
 _LARGEST_SHOCK = 6.0
@@ -21,8 +20,9 @@ _POWER = 1024
 
 
 def nodes(count: int) -> np.ndarray:
-    """Even values of `g`."""
-    return np.linspace(-_REACH, _REACH, count)
+    """Even values of `g`. More of them also reach further, so that a check sees it if a crash presses on the last."""
+    reach = 4.0 + np.log(count / 20)
+    return np.linspace(-reach, reach, count)
 
 
 def anchors(count: int) -> np.ndarray:
@@ -68,7 +68,7 @@ def moves(count: int, persistence: Array, leverage: Array, shock: Array, doubt: 
     that keeps its mean and, where that is possible, its variance.
     """
     index = np.arange(count).astype(shock.dtype).reshape(-1, *[1] * (shock.ndim - 1))
-    spacing = 2 * _REACH / (count - 1)
+    spacing = float(np.diff(nodes(count))[0])
     middle = (count - 1) / 2
     size = jnp.sqrt(jnp.maximum(1 - persistence**2, 1e-12)) / spacing
     push = size * leverage * jnp.clip(shock, -_LARGEST_SHOCK, _LARGEST_SHOCK)
