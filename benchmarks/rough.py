@@ -65,7 +65,10 @@ def by_jumpdiff(case: Case) -> tuple[float, float, float]:
     return min(found)
 
 
-def accuracy() -> int:
+def accuracy(*kinds: str) -> int:
+    """For these `kinds` of `TERMS`, or for all."""
+    chosen = {kind: TERMS[kind] for kind in kinds or TERMS}
+
     def fitted(added: tuple[str, ...], kind: str | None) -> tuple[list[Case], dict[str, np.ndarray]]:
         cases = [rough_series.case(added, seed) for seed in range(SEEDS)]
         model = jdiff.SplineDiffusion(terms=[TERMS[kind]] if kind else [])
@@ -87,7 +90,7 @@ def accuracy() -> int:
         "| added | term | drift covered | volatility covered | volatility error | also |\n|---|---|---|---|---|---|"
     )
     met = True
-    for kind, term in TERMS.items():
+    for kind, term in chosen.items():
         cases, found = fitted((kind,), kind)
         also = ""
         if kind == "jumps":
@@ -111,7 +114,7 @@ def accuracy() -> int:
         met &= row(kind, f"`{term.flag}`", found, also) and found["error"].mean() <= MOST_ERROR[kind]
     plain = fitted((), None)[1]
     row("nothing", "none", plain, "")
-    for kind, term in TERMS.items():
+    for kind, term in chosen.items():
         found = fitted((), kind)[1]
         met &= row(
             "nothing", f"`{term.flag}`", found, f"reports no effect in {found['quiet'].sum()} of {SEEDS}"
@@ -207,4 +210,8 @@ def scale() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit({"accuracy": accuracy, "held-out": held_out, "speed": speed, "scale": scale}[sys.argv[1]]())
+    sys.exit(
+        {"accuracy": accuracy, "held-out": held_out, "speed": speed, "scale": scale}[sys.argv[1]](
+            *sys.argv[2:]
+        )
+    )

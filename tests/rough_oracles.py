@@ -23,7 +23,7 @@ def fit_at(model, data, p, draws=1, span=None):
     ends = np.quantile(data.values, [0.05, 0.95]) if span is None else list(span)
     constants = instrument.to_dataset().assign(effect_centre=0.0, span=("end", ends))
     if instrument.has_outliers:
-        constants = constants.assign(series_centre=0.0, series_spread=1.0)
+        constants = constants.assign(series_centre=0.0, term_outlier_spread=1.0)
     return jdiff.Fit(
         data=data,
         model=model,

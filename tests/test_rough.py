@@ -168,7 +168,7 @@ def test_bad_input_is_refused_with_a_remedy(action, message):
 def test_simulated_readings_are_rounded_and_have_outliers():
     model = catalog.ornstein_uhlenbeck(terms=[terms.Outliers(), terms.Rounding(0.5)])
     plain = jdiff.simulate(catalog.ornstein_uhlenbeck(), OU, 0.0, TIMES, paths=10)
-    values = jdiff.simulate(model, OU | {"outlier_share": 0.2}, 0.0, TIMES, paths=10)
+    values = jdiff.simulate(model, OU | {"outlier_share": 0.2, "outlier_spread": 2.0}, 0.0, TIMES, paths=10)
     assert (values % 0.5 == 0).all() and 0.14 < np.mean(abs(values - plain) > 0.25) < 0.21
 
 

@@ -11,8 +11,8 @@ from scipy.interpolate import RectBivariateSpline
 import jdiff
 from jdiff import catalog, terms
 from jdiff.numerics import normal
-from jdiff.posterior import guided
-from tests.oracles import STANDARD_ERRORS, assert_matches, rms
+from jdiff.posterior import guided, refinement
+from tests.oracles import STANDARD_ERRORS, assert_matches, assert_same_posterior, rms
 from tests.rough_oracles import fit_at, grid_filter, merton_logpdf, particle_filter, step_matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
@@ -164,6 +164,25 @@ def test_guided_draws_follow_the_posterior_even_under_a_poor_guide(is_broken, mo
             assert_matches(draws, mean, sd)
     else:
         assert_matches(draws, mean, sd)
+
+
+@slow
+def test_draws_start_again_on_a_finer_filter_if_the_first_is_in_error(monkeypatch):
+    measure = refinement._error_and_shift
+    errors = iter([(0.7, 1.0)])
+    monkeypatch.setattr(refinement, "_error_and_shift", lambda *parts: next(errors, None) or measure(*parts))
+    data, model = (
+        merton_series(1.0, 150),
+        catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": LogNormal(0.0, 1.5)}),
+    )
+    again, direct = (jdiff.fit(data, model, draws=500) for _ in range(2))
+    assert again.diagnostics.likelihood_error < 0.1 and not again.posterior.equals(direct.posterior)
+    assert_same_posterior(
+        *(
+            np.log(fit.posterior[["sigma", "jump_rate"]].to_dataarray().transpose(..., "variable"))
+            for fit in (again, direct)
+        )
+    )
 
 
 def assert_mean(samples, truth):

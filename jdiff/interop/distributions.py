@@ -87,7 +87,7 @@ class Diffusion(Distribution):
         terms: any of `Jumps`, `StochasticVolatility`, `Outliers` and `Rounding(step)`. `log_prob` sums out what they
             hide, and `start` is then a reading like any other. Each doubling of `nodes` takes a finer filter.
         parameters: a value `(...)` for each that those terms add to a posterior, such as `jump_rate`. `Outliers` also
-            needs the `outlier_centre` and `outlier_spread` of its Cauchy law. `noise_sd` adds normal noise.
+            needs the `outlier_centre` of its Cauchy law. `noise_sd` adds normal noise.
 
     Example:
         >>> def model(times, values):

@@ -26,14 +26,13 @@ from jdiff.transitions.varying import Batch, Batches
 
 Timed = Callable[[Array, Array], Array]
 
-_OUTLIER_LAW = ("outlier_centre", "outlier_spread")
 _LEVELS = {"shape": 1, "jumps": 3, "stochastic_volatility": 1, "rounding": 1, "outliers": 1, "recall": 1}
 """Of the filter, at the default number of nodes. Each doubling of those takes the next."""
 _DEFAULT_NODES = 64
 _SIZES = ("jump_rate", "factor_sd", "factor_time", "outlier_share")
 _LEAST = 1e-15
-_REACH = 100.0
-"""In spreads of the outliers' law."""
+_REACH = 10.0
+"""In standard deviations of a random walk over the whole series."""
 
 
 def checked(
@@ -51,7 +50,7 @@ def checked(
             "A distribution cannot find the step of Rounding from the data. Give it, as Rounding(0.01)."
         )
     needed = [name for term in lists.rough(terms) for name in term.parameters]
-    needed += _OUTLIER_LAW * (Outliers() in terms)
+    needed += ["outlier_centre"] * (Outliers() in terms)
     found = dict(parameters or {})
     if wrong := sorted(found.keys() - {*needed, "noise_sd"}) or [
         name for name in needed if name not in found
@@ -123,7 +122,7 @@ class Process(NamedTuple):
         times = jnp.asarray(times)[order]
 
         variance = jnp.asarray(self.volatility(inside, times[0]), float).reshape(()) ** 2
-        spread = p.get("outlier_spread", jnp.sqrt(variance * dt.sum()))
+        spread = lax.stop_gradient(jnp.sqrt(variance * dt.sum()))
         rough = lax.stop_gradient((variance, dt.mean(), p.get("noise_sd", 1.0), _REACH * spread))
         scales = Scales(p.get("outlier_centre", inside), spread, *rough)
         grid = _grid(self.terms)

@@ -132,7 +132,7 @@ class Approximation:
     transition: TransitionDensity
     problem: WhitenedProblem
     objective: Objective
-    """The density, with any correction."""
+    """The density, with any correction. For a target that `is_dear`, it may be a coarser one."""
     finer: Callable[[np.ndarray], float]
     """The density that this one is checked against."""
     refinements: int = 0
@@ -171,7 +171,7 @@ class Approximation:
         return WhitenedProblem(arrays, self.problem.whitening)
 
     def value(self, coefficients: np.ndarray) -> float:
-        """Of `objective`. For a target that `is_dear`, it pays to compile this by itself."""
+        """Of the density, with any correction. For a target that `is_dear`, it pays to compile this by itself."""
         if not getattr(self.target, "is_dear", False):
             return self.objective(coefficients)[0]
         return self._uncorrected(coefficients) + self.problem.correction @ coefficients
@@ -195,8 +195,11 @@ class Approximation:
             centre = draws.mean(0)
         return np.vstack([some, 2 * centre - some])
 
-    def refined(self, probes: np.ndarray) -> "Approximation | None":
-        """On a density that is more accurate at `probes`, if there is one."""
+    def refined(self, probes: np.ndarray, keeps_mode: bool = False) -> "Approximation | None":
+        """On a density that is more accurate at `probes`, if there is one.
+
+        If it `keeps_mode`, only its `value` is the new density's. That spares compiling another gradient.
+        """
         target = self.target
         whitening = self.problem.whitening
         watch.announce("Refining the likelihood")
@@ -208,6 +211,11 @@ class Approximation:
             )
         if better is None:
             return None
+        if keeps_mode:
+            centre = mode(whitening)
+            problem = WhitenedProblem(target.arrays(better, centre), whitening, np.zeros(len(centre)))
+            finer = host_value(target.density, target.arrays(better.finer(), centre))
+            return Approximation(target, better, problem, self.objective, finer, self.refinements + 1)
         return replace(Approximation.at(target, whitening, better), refinements=self.refinements + 1)
 
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -252,7 +260,7 @@ class Approximation:
 
         def value(position: np.ndarray) -> float:
             point = whitening.constrain(position)
-            return self.objective(point.coefficients)[0] + point.log_weight
+            return self.value(point.coefficients) + point.log_weight
 
         position = rng.standard_normal(whitening.size)
         floor = value(0 * position) - 2 * whitening.size - 10

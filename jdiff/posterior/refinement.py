@@ -85,7 +85,10 @@ class AccuracyCheck:
             return self._passed
 
         def retry() -> Sampler | None:
-            better = self.approximation.refined(self.approximation.probes(np.concatenate(coefficients)))
+            current = self.approximation
+            # An error that was small enough to start sampling has hardly moved the mode.
+            keeps_mode = getattr(current.target, "is_dear", False) and error < CORRECTABLE
+            better = current.refined(current.probes(np.concatenate(coefficients)), keeps_mode)
             return None if better is None or again is None else again(made_accurate(better))
 
         error, shift = _error_and_shift(self.approximation, coefficients)

@@ -1,5 +1,6 @@
 """Glitches."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,8 +11,8 @@ from jdiff.terms.term import Prior, RoughTerm, StepSizes
 class Outliers(RoughTerm):
     """Readings that say nothing about the state, which goes on unseen behind them.
 
-    Each reading is one with the probability `outlier_share`. It then follows a Cauchy law that is centred on the
-    series and as wide as its bulk. `Fit.outliers` says which they were.
+    Each reading is one with the probability `outlier_share`. It then follows a Cauchy law around the series'
+    median, with the half width `outlier_spread`. `Fit.outliers` says which they were.
 
     Example:
         >>> jdiff.SplineDiffusion(terms=[jdiff.terms.Outliers(), jdiff.terms.Jumps()]).terms
@@ -20,8 +21,15 @@ class Outliers(RoughTerm):
 
     kind: ClassVar[str] = "outliers"
     flag: ClassVar[str] = "--outliers"
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {"outlier_share": (0.0, 1.0)}
+    parameters: ClassVar[dict[str, tuple[float, float]]] = {
+        "outlier_share": (0.0, 1.0),
+        "outlier_spread": (0.0, math.inf),
+    }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
-        # With a first shape of one this is the beta law, and far quicker to compile.
-        return {"outlier_share": Prior("Kumaraswamy", (1.0, 19.0))}
+        return {
+            # With a first shape of one this is the beta law, and far quicker to compile.
+            "outlier_share": Prior("Kumaraswamy", (1.0, 19.0)),
+            # A law narrower than the series could claim its commonest values.
+            "outlier_spread": Prior("Pareto", (sizes.spread, 0.7)),
+        }

@@ -20,6 +20,8 @@ class StepSizes(NamedTuple):
     """The standard deviation of an ordinary step of that length."""
     large_move: float
     """The root mean square of the steps that are far larger, or zero if there are none."""
+    spread: float
+    """Half of the range of the bulk of the readings, in their own units."""
 
 
 class Prior(NamedTuple):

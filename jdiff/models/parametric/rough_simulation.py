@@ -12,9 +12,9 @@ from jdiff.diffusion.simulation.shocks import FactorPaths, Roughness
 from jdiff.posterior.effects import simulation
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.parametric.varying import Formula
-from jdiff.posterior.rough.instrument import misread, outlier_law
+from jdiff.posterior.rough.instrument import misread
 from jdiff.posterior.variation import Setting
-from jdiff.terms import Outliers, Rounding
+from jdiff.terms import Rounding
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import RoughTerm
 
@@ -64,7 +64,6 @@ def paths(
 def readings(
     terms: Sequence[RoughTerm], own: Mapping[str, float], states: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """What would be read of `states`. Outliers are about as wide as the bulk of those."""
+    """What would be read of `states`. Outliers lie around their median."""
     step = next((term.step for term in terms if isinstance(term, Rounding)), None)
-    share = own["outlier_share"] if Outliers() in terms else None
-    return misread(states, share, outlier_law(states), None if step is None else RoundingGrid(step), 0.0, rng)
+    return misread(states, own, float(np.median(states)), None if step is None else RoundingGrid(step), rng)

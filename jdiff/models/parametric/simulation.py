@@ -20,7 +20,7 @@ from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
-from jdiff.terms import Rounding, lists
+from jdiff.terms import Outliers, Rounding, lists
 from jdiff.terms.term import RoughTerm
 
 _TOLERANCE = 0.003
@@ -74,7 +74,7 @@ def simulate(
         terms = lists.rough(model.terms)
         own = _term_parameters(terms, p)
         rng = np.random.default_rng([seed % 2**64, 1])
-        if own.keys() <= {"outlier_share"}:
+        if own.keys() <= Outliers.parameters.keys():
             equations = EquationDraws.of(model.equation, p, first, steps.sum())
             rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
         elif method == "exact":

@@ -182,9 +182,9 @@ def _log_tails(
     steps: RoughSteps, dynamics: Any, p: Parameters, rows: Any, history: Any, shares: Array
 ) -> Array:
     tails = filtering.log_tails(steps.fineness, rows, history, shares)
-    if steps.readings.stray is None:
+    if steps.readings.from_centre is None:
         return tails
-    below = steps.readings.stray[1]
+    below = jnp.arctan2(p["outlier_spread"], -steps.readings.from_centre) / np.pi
     share = p["outlier_share"]
     return jnp.logaddexp(tails + jnp.log1p(-share), jnp.log(share * jnp.stack([below, 1 - below])))
 

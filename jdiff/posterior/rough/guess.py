@@ -32,15 +32,14 @@ def ordinary_variance(changes: np.ndarray, dt: np.ndarray) -> float:
     return float(variance * len(moving) / len(squares))
 
 
-def step_sizes(states: Observations, support: Support) -> StepSizes:
+def step_sizes(states: Observations, support: Support, spread: float) -> StepSizes:
     start, end, dt = states.transitions()
     changes = support.free(end) - support.free(start)
     variance = ordinary_variance(changes, dt)
     usual = float(np.median(dt))
     large = changes[changes**2 > _LARGE**2 * variance * np.maximum(dt, usual)]
-    return StepSizes(
-        usual, (variance * usual) ** 0.5, float(np.sqrt(np.mean(large**2))) if len(large) else 0.0
-    )
+    large_move = float(np.sqrt(np.mean(large**2))) if len(large) else 0.0
+    return StepSizes(usual, (variance * usual) ** 0.5, large_move, spread)
 
 
 def without_outliers(data: Observations, support: Support) -> Observations:

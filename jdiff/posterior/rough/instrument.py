@@ -9,6 +9,7 @@ import xarray as xr
 
 from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics.arrays import padded, padded_size
 from jdiff.posterior.effects.layout import setting_of
 from jdiff.posterior.noise.readings import precisions
@@ -45,10 +46,10 @@ class Instrument:
         """For a series whose plain outliers have been taken out."""
         changes, dt = guess.moving_steps(good)
         variance = guess.ordinary_variance(changes, dt)
-        centre, spread = outlier_law(good.values)
+        low, centre, high = np.quantile(good.values, [0.05, 0.5, 0.95])
         scales = Scales(
             centre=centre,
-            spread=spread,
+            spread=(high - low or np.ptp(good.values)) / 2,
             variance=variance,
             step=np.median(dt),
             noise=_NOISE * np.sqrt(variance * np.median(dt)) if noise == "estimate" else 1.0,
@@ -91,22 +92,16 @@ class Instrument:
         return Rows(readings, setting_of(dependence, Circumstances.of(data, dependence.covariates), first))
 
 
-def outlier_law(values: np.ndarray) -> tuple[float, float]:
-    """The centre and the half width of the Cauchy law for outliers among these good `values`."""
-    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
-    return centre, (high - low or np.ptp(values)) / 2
-
-
 def misread(
     values: np.ndarray,
-    share: np.ndarray | float | None,
-    law: tuple[float, float],
+    p: Parameters,
+    centre: float,
     grid: RoundingGrid | None,
-    through: float,
     rng: np.random.Generator,
+    through: float = 0.0,
 ) -> np.ndarray:
-    """`values` with any `share` of them replaced by outliers of that `law`, and on any `grid` `through` a value."""
-    if share is not None:
-        strays = law[0] + law[1] * rng.standard_cauchy(values.shape)
-        values = np.where(rng.random(values.shape) < share, strays, values)
+    """`values` with outliers around `centre` if `p` has their parameters, and on any `grid` `through` a value."""
+    if "outlier_share" in p:
+        strays = centre + p["outlier_spread"] * rng.standard_cauchy(values.shape)
+        values = np.where(rng.random(values.shape) < p["outlier_share"], strays, values)
     return values if grid is None else grid.rounded(values, through)

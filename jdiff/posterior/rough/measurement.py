@@ -140,7 +140,7 @@ class Rough:
         return grid, (f"{found}.",) if term.step is None else ()
 
     def _priors(self, states: Observations, support: Support, instrument: Instrument) -> prior_tools.Priors:
-        sizes = guess.step_sizes(states, support)
+        sizes = guess.step_sizes(states, support, instrument.scales.spread)
         defaults = {name: prior for term in self.terms for name, prior in term.priors(sizes).items()}
         if self.noise == "estimate":
             defaults["noise_sd"] = Prior("LogNormal", (np.log(instrument.scales.noise), PRIOR_SPREAD))
@@ -175,7 +175,9 @@ class Rough:
             curves,
             scalars=curves.scalars + tuple(name for name in draws if name in posterior),
             rough={
-                name: values for name, values in draws.items() if name not in ("noise_sd", "outlier_share")
+                name: values
+                for name, values in draws.items()
+                if name not in ("noise_sd", *Outliers.parameters)
             },
             has_outliers=self.has_outliers,
         )

@@ -174,6 +174,6 @@ class RoughPredictor(VaryingPredictor):
             parts.append(self._rough_paths(posterior, start, moments, factor, np.inf, rng))
         values = np.concatenate(parts, axis=-1) + self.measurement.errors(data, posterior, rng)
         instrument = self.filter.instrument
-        share = p["outlier_share"][..., None] if instrument.has_outliers else None
+        each = {name: draws[..., None] for name, draws in p.items()}
         through = np.quantile(data.values, 0.5, method="lower")
-        return misread(values, share, instrument.scales[:2], instrument.grid, through, rng)
+        return misread(values, each, instrument.scales.centre, instrument.grid, rng, through)

@@ -36,6 +36,7 @@ class RoughTarget:
     transition: Filtered
     has_effects = True
     is_dear = True
+    """Its gradient costs several of its values, and takes long to compile."""
 
     @property
     def density(self) -> RoughDensity:

@@ -43,7 +43,7 @@ class Scales(NamedTuple):
     centre: Array
     """The median of the values."""
     spread: Array
-    """The half width of the Cauchy law that outliers follow."""
+    """Half of the range from their 5% to their 95% quantile."""
     variance: Array
     """Of ordinary steps, per unit of time."""
     step: Array
@@ -90,8 +90,8 @@ class Readings(NamedTuple):
     """Of the interval that was rounded to each reading, in `u`: `(2, row)`."""
     log_width: Array | None
     """Of that interval, in the data's units."""
-    stray: Array | None
-    """If there may be outliers: the log-density of each reading as one, and the probability of a lower one."""
+    from_centre: Array | None
+    """If there may be outliers, each reading less the centre of their law."""
 
 
 @jax.jit
@@ -162,8 +162,6 @@ def laid_out(
     anchors = inside(values)
     stretch, bend = chart.derivatives(anchors)
     starts = xp.stack([before(inside(guess)) for guess in (near, held)[: 1 + has_outliers]])
-    distance = (values - scales.centre) / scales.spread
-    stray = xp.stack([-xp.log(np.pi * scales.spread * (1 + distance**2)), xp.arctan2(1.0, -distance) / np.pi])
     centre = xp.where(support.contains(scales.centre), scales.centre, anchors[:1])
     return Readings(
         linked=linked,
@@ -184,7 +182,7 @@ def laid_out(
         errors=errors,
         edges=None if edges is None else _continued(chart, edges, anchors, room),
         log_width=None if edges is None else xp.log(edges[1] - edges[0]),
-        stray=stray if has_outliers else None,
+        from_centre=values - scales.centre if has_outliers else None,
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.nn import logsumexp
+from jax.scipy.stats import cauchy
 
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics.arrays import Array
@@ -211,12 +212,14 @@ class RoughSteps(NamedTuple):
         )
         log_good = log_unit
         log_stray = unseen = None
-        if readings.stray is not None:
+        if readings.from_centre is not None:
             log_good = log_unit + jnp.log1p(-p["outlier_share"])
             # A first reading is as likely to be an outlier as any, wherever it is.
             extent = 0.0 if seen.edges is None else jnp.log(seen.edges[-1] - seen.edges[0])
             as_good = log_unit + extent - jnp.log(2 * np.pi * vagueness) / 2
-            log_stray = jnp.log(p["outlier_share"]) + jnp.where(linked, readings.stray[0], as_good)
+            log_stray = jnp.log(p["outlier_share"]) + jnp.where(
+                linked, cauchy.logpdf(readings.from_centre, 0.0, p["outlier_spread"]), as_good
+            )
             # Through a long run of outliers a line would grow without end where the drift itself turns back.
             held = Picture(normal.shift[None], jnp.minimum(normal.gain, 1.0)[None], normal.variance[None])
             unseen = moves(held, long_run.centre, (_SPREAD * long_run.sd) ** 2)
