@@ -22,7 +22,7 @@ from jdiff.posterior.whitened import log_density, record
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import robust_spread
 
-_DURATIONS = np.array([1.0, 1.0, 0.4])
+_DURATIONS = np.array([1.0, 0.5, 1.0, 0.25])
 """Factors on the length of successive trajectories. The short ones get a chain out of where the quadratic is poor."""
 _PAIRS = 3
 """Of mirrored draws, for each coefficient."""

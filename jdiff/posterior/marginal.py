@@ -100,7 +100,7 @@ def sampler(
         # Starting again is of use only if there is enough left to come further than this attempt.
         may_retry = allowance > 3 * cost * steps
         verdict = check.review(coefficients, again if retries and may_retry else None)
-        if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws):
+        if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws, each_step):
             safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
         return verdict
@@ -135,12 +135,12 @@ def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
     watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.DEFAULT_SETTINGS))
 
 
-def _struggles(draws: Draw) -> bool:
-    """Whether the chains diverge, or crawl as they do where the whitening fails."""
+def _struggles(draws: Draw, each_step: float) -> bool:
+    """Whether the chains diverge, or crawl as they do where the whitening fails. Cheaper steps may be slower."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
     ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()
     divergent = draws.stats["diverging"]
-    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * divergent.size)
+    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * each_step * divergent.size)
 
 
 def first_look(approximation: Approximation) -> Sampler:
