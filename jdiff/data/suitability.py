@@ -203,7 +203,8 @@ def idle_time(steps: Steps) -> str | None:
 def for_diffusion(noise_setting: str | None, *own: Check, kinds: Collection[str] = ()) -> tuple[Check, ...]:
     """A model's `own` checks and the usual ones, but for those that its noise or its `kinds` of terms answer."""
     # Rounding is noise too, and its term sees to any more that the shortest steps show.
-    exact = (rounding, *[partial(noise, varies=bool(kinds))] * ("rounding" not in kinds), unused_errors)
+    noisy: list[Check] = [] if "rounding" in kinds else [partial(noise, varies=bool(kinds))]
+    exact = (rounding, *noisy, unused_errors)
     answered = {check for kind in kinds for check in _ANSWERED.get(kind, ())}
     checks = (jumps, idle_time, *own, *(exact if noise_setting is None else ()))
     return tuple(check for check in checks if check not in answered)
