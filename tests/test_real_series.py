@@ -65,6 +65,15 @@ def test_awkward_series_converge_and_get_a_verdict(command, name, misfit):
     assert any(message.startswith(misfit) for message in command(f"series/{name}.csv").diagnostics.misfits)
 
 
+@pytest.mark.long
+def test_the_trackers_glitches_are_marked(command):
+    fit = command("series/mouse_x.csv", "--outliers")
+    is_marked = fit.outliers().values > 0.5
+    # The glitches land near 1137, beyond all of the real path.
+    is_lost = fit.data.values > 1120
+    assert is_lost.sum() > 100 and is_marked[is_lost].all() and is_marked[~is_lost].mean() < 0.02
+
+
 def test_ckls_converges_on_the_t_bill_with_default_priors(command):
     fit = command("DTB3.csv", "--model", "ckls", "--start", "1965-01-01", "--end", "1995-12-31")
     assert fit.posterior["power"].quantile(0.01) > 1

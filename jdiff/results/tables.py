@@ -70,7 +70,8 @@ def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.Dat
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
     parameters = curves.parameters(posterior)
     columns = [draws[..., None] for draws in parameters.values()]
-    rows = [(name, "") for name in parameters]
+    of_terms = {"jump_rate": f"1 / {data.clock.unit_name}", "factor_time": data.clock.unit_name}
+    rows = [(name, of_terms.get(name, "") if name in curves.rough else "") for name in parameters]
     for name, function in curves.functions.items():
         columns.append(function(places))
         rows += [(f"{name}({label})", units(name, data)) for label in labels]
