@@ -100,7 +100,12 @@ def sampler(
         # Starting again is of use only if there is enough left to come further than this attempt.
         may_retry = allowance > 3 * cost * steps
         verdict = check.review(coefficients, again if retries and may_retry else None)
-        if verdict.retry is None and settings != hmc.CAREFUL_SETTINGS and may_retry and _struggles(draws, each_step):
+        if (
+            verdict.retry is None
+            and settings != hmc.CAREFUL_SETTINGS
+            and may_retry
+            and _struggles(draws, each_step)
+        ):
             safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
         return verdict

@@ -20,6 +20,8 @@ from jdiff.terms.term import RoughTerm
 
 _HEADROOM = 4.0
 """On the number of substeps. Jumps and spells take paths to where the equation is stiffer than at their start."""
+_LEAST_SUBSTEPS = 250
+"""Over the whole time. Near its start an equation may look far tamer than it is."""
 _WIDE = 20.0
 """A span of the free coordinate within which the equation holds wherever a path may go."""
 
@@ -52,13 +54,19 @@ def paths(
         roughness = Roughness(each, factor, np.inf)
         return simulation.paths(varying, each, support.free(start), steps, parts, setting, rng, roughness)
 
-    # A first run shows where paths go, and so how short the substeps must be.
-    parts = tabulated.substeps(equations, 1, _HEADROOM * steps)
-    free = walk(parts)
-    low, high = np.quantile(free, [0.05, 0.95])
-    span = min(low, equations.span[0]), max(high, equations.span[1])
-    needed = tabulated.substeps(equations._replace(span=span), 1, _HEADROOM * steps)
-    return support.state(walk(needed) if (needed > 2 * parts).any() else free)
+    # Each run shows where paths go, and so how short the substeps must be.
+    parts = np.maximum(
+        tabulated.substeps(equations, 1, _HEADROOM * steps),
+        np.ceil(_LEAST_SUBSTEPS * steps / steps.sum()).astype(int),
+    )
+    while True:
+        free = walk(parts)
+        low, high = np.quantile(free, [0.05, 0.95])
+        span = min(low, equations.span[0]), max(high, equations.span[1])
+        needed = tabulated.substeps(equations._replace(span=span), 1, _HEADROOM * steps)
+        if not (needed > 2 * parts).any():
+            return support.state(free)
+        parts = np.maximum(parts, needed)
 
 
 def readings(
