@@ -43,7 +43,7 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
     """
     series = as_observations(data)
     require_transitions(series, 2)
-    setup = defaults.choose(Transitions(*series.transitions()), NO_WALLS, wild=np.inf, may_be_detailed=False)
+    setup = defaults.choose(Transitions(*series.transitions()), NO_WALLS, False, False)
     shape = setup.geometry
     prior = setup.prior
     spectrum = setup.prior.spectrum

@@ -37,21 +37,22 @@ class Setup(NamedTuple):
 def choose(
     steps: Transitions,
     support: Walls | None,
-    wild: float,
+    sets_aside: bool,
     may_be_detailed: bool,
     layout: Layout | None = None,
+    wild: float = extremes.WILD,
 ) -> Setup:
     """The set-up for `steps` in the data's units.
 
     Args:
         support: the walls, or None to look for them in the data.
-        wild: steps of more than so many local standard deviations are left out.
+        sets_aside: whether steps of more than `wild` local standard deviations are left out.
         may_be_detailed: whether the prior may allow fine structure in the drift.
         layout: of any effects. The prior is then for what they leave.
     """
     constants = xr.Dataset()
     notes = []
-    left_out = extremes.wild_steps(*steps, wild)
+    left_out = extremes.wild_steps(*steps, wild) if sets_aside else np.zeros(0, int)
     if len(left_out):
         steps = steps.select(np.isin(np.arange(len(steps.dt)), left_out, invert=True))
         constants = constants.assign(set_aside=("wild_step", left_out), span=("end", np.array(steps.extent)))

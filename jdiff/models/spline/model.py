@@ -310,7 +310,10 @@ class SplineDiffusion(Model):
             setup = defaults.choose(
                 steps,
                 self.support if is_direct else NO_WALLS,
-                wild=self._wild(method),
+                # With rough terms such steps are fitted, and only have no say in the knots and the prior.
+                sets_aside=bool(lists.rough(self.terms))
+                or (self.noise is None and not method.startswith("exact")),
+                wild=_JUMP if Jumps() in self.terms else extremes.WILD,
                 may_be_detailed=is_direct and not self._holds_out,
                 layout=layout,
             )
@@ -331,13 +334,6 @@ class SplineDiffusion(Model):
             f"penalty for the drift, {second:g} times for the volatility."
         )
         return target, constants, (*notes, note)
-
-    def _wild(self, method: str) -> float:
-        """The size from which a step has no say in the knots and the prior. Without rough terms it is not fitted."""
-        if Jumps() in self.terms:
-            return _JUMP
-        is_kept = (self.noise is not None or method.startswith("exact")) and not lists.rough(self.terms)
-        return math.inf if is_kept else extremes.WILD
 
     def _published(self, steps: Transitions, euler: bool) -> SplineTarget:
         shape = published.geometry(
