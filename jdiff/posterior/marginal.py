@@ -28,6 +28,8 @@ _TRAJECTORY = 128.0
 """The most work in one iteration. A chain can be stopped only every few iterations."""
 _VALUE = 0.3
 """The work of a value of the likelihood, in gradients."""
+_CHEAP = 8.0
+"""The work of a gradient at which plain HMC takes about as long as its own compiling."""
 ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
@@ -88,6 +90,8 @@ def sampler(
     is_guided = may_guide and hasattr(target, "guide") and not watch.expired()
     guide = target.guide(mode(approximation.problem.whitening)) if is_guided else None  # type: ignore[attr-defined]
     each_step = 1.0 if guide is None else _VALUE
+    # A guide is given up soon if gradients are cheap, and otherwise only if it is hopeless.
+    least_ess = 0.02 if guide is None else 0.04 if cost < _CHEAP else 0.006
 
     def review(draws: Draw) -> Review:
         coefficients = draws.values["coefficients"]
@@ -104,7 +108,7 @@ def sampler(
             verdict.retry is None
             and settings != hmc.CAREFUL_SETTINGS
             and may_retry
-            and _struggles(draws, each_step)
+            and _struggles(draws, least_ess)
         ):
             safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
@@ -140,12 +144,12 @@ def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
     watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.DEFAULT_SETTINGS))
 
 
-def _struggles(draws: Draw, each_step: float) -> bool:
-    """Whether the chains diverge, or crawl as they do where the whitening fails. Cheaper steps may be slower."""
+def _struggles(draws: Draw, least_ess: float) -> bool:
+    """Whether the chains diverge, or crawl as they do where the whitening fails. `least_ess` is for each draw."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
     ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()
     divergent = draws.stats["diverging"]
-    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > 0.02 * each_step * divergent.size)
+    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > least_ess * divergent.size)
 
 
 def first_look(approximation: Approximation) -> Sampler:
