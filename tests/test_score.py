@@ -57,8 +57,8 @@ def test_the_density_of_the_next_value_has_the_integral_one(fit):
     values = np.column_stack([np.tile(head.values[:-1], (len(nexts), 1)), nexts])
     if fit._curves.has_term("group"):
         # Each group stands for one trajectory, so the candidates take turns.
-        scores = [fit.score(with_values(head, -1, value))[-1] for value in nexts[::4]]
-        nexts = nexts[::4]
+        scores = [fit.score(with_values(head, -1, value))[-1] for value in nexts[::2]]
+        nexts = nexts[::2]
     else:
         many = head._select(
             np.tile(np.arange(5), len(nexts)), values=values.ravel(), groups=np.repeat(nexts, 5)

@@ -106,7 +106,9 @@ class FittedFilter:
         """The lowest levels that the next confirm."""
         data = self.data._select(slice(self.data.linked.argmax() + _CHECKED))
         with float64():
-            density = self._density(data, self._fair | {"shape": 1})
+            # Each value of the factor, and each blurred end, multiplies the cost of the shape.
+            is_cheap = self.instrument.reads_states and "factor_sd" not in self.typical
+            density = self._density(data, self._fair | {"shape": 2 if is_cheap else 1})
 
         def terms(one: Filtered) -> np.ndarray:
             return self._compiled(_log_densities, data, one.levels)(self.typical)[1:][data.linked]
