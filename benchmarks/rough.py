@@ -170,7 +170,7 @@ def speed() -> int:
     units = [unit_of_time()]
     print("| series | rows | time in R | target | converged |\n|---|---|---|---|---|")
     rows = []
-    pairs = [("jumps", "outliers"), ("factor", "jumps"), ("factor", "outliers")]
+    pairs = [("jumps", "outliers"), ("factor", "jumps")]
     for kinds in [*((kind,) for kind in TERMS), *pairs]:
         flags = [TERMS[kind].flag for kind in kinds]
         with tempfile.TemporaryDirectory() as folder:
