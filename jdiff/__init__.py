@@ -1,4 +1,4 @@
-"""Bayesian drift and volatility of one-dimensional diffusions.
+"""Bayesian drift and volatility of diffusions.
 
 Importing this package changes no JAX setting and starts no back end: each name loads on first use.
 """
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jdiff.models.periodic.model import PeriodicDrift as PeriodicDrift
     from jdiff.models.spline.model import SplineDiffusion as SplineDiffusion
     from jdiff.models.stick_breaking.model import StickBreakingMixture as StickBreakingMixture
+    from jdiff.models.vector.model import VectorDiffusion as VectorDiffusion
     from jdiff.models.volatility.model import TimeVaryingVolatility as TimeVaryingVolatility
     from jdiff.posterior.log_density import LogDensity as LogDensity
     from jdiff.results.comparison import compare as compare
@@ -59,6 +60,7 @@ _HOMES = {
     "SplineDiffusion": "models.spline.model",
     "StickBreakingMixture": "models.stick_breaking.model",
     "TimeVaryingVolatility": "models.volatility.model",
+    "VectorDiffusion": "models.vector.model",
     "compare": "results.comparison",
     "enable_cache": "runtime.caching",
     "fit": "inference.fitting",

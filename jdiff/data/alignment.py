@@ -15,10 +15,17 @@ from jdiff.errors import DataError
 
 def aligned(new: Observations, fitted: Observations, by_group: bool) -> Observations:
     """`new` with the times of `fitted`, and if the model differs `by_group`, with its codes for the groups too."""
-    if fitted.source.value == f"log {new.source.value}":
+    if fitted.source.value == ", ".join(f"log {name}" for name in new.source.columns or [new.source.value]):
         raise DataError(
             f"The fit is of {fitted.source.value}, but these data are {new.source.value}. Read them with log=True."
         )
+    if new._width != fitted._width:
+        raise DataError(
+            f"The fit is of {fitted._width} columns of values, and these data have {new._width}. Give the same "
+            f"ones: {fitted.source.value}."
+        )
+    if new.source.columns != fitted.source.columns and set(new.source.columns) == set(fitted.source.columns):
+        raise DataError(f"These data have their columns in another order. Give them as {fitted.source.value}.")
     times, clock = _on_clock(new, fitted.clock)
     groups = new.groups
     if by_group:

@@ -168,7 +168,7 @@ def on_calendar(
     wall = clock.to_seconds(times)
     # Take away the rounding that the unit brought, so that rows at one time of day are at exactly that.
     wall = np.where(abs(wall - np.round(wall)) < 1e-15 * wall, np.round(wall), wall)
-    is_measured = ~np.isnan(wall) & ~np.isnan(values)
+    is_measured = ~np.isnan(wall) & ~np.isnan(values.reshape(len(wall), -1)).all(1)
     step = _typical_step(wall[is_measured], None if groups is None else groups[is_measured])
     if not step:
         return times, clock

@@ -131,6 +131,50 @@ def require_aligned(values: Any, **others: Any) -> None:
             )
 
 
+def columns(given: Any) -> dict[str, Any] | None:
+    """The named columns of a table with several, each with the table's labels along its rows. Otherwise None."""
+    if is_xarray(given):
+        given = given.squeeze() if given.size > 1 else given
+        timed = [dim for dim in given.dims if names.is_time(str(dim)) or given[dim].dtype.kind in "mM"]
+        if given.ndim != 2 or len(timed) != 1:
+            return None
+        (across,) = set(given.dims) - set(timed)
+        if names.is_group(str(across)):
+            return None
+        titles = list(given[across].values) if across in given.coords else []
+        parts = [given.isel({across: i}, drop=True) for i in range(given.sizes[across])]
+    elif isinstance(given, pd.DataFrame):
+        titles = list(given.columns)
+        parts = [given.iloc[:, i] for i in range(given.shape[1])]
+    else:
+        try:
+            table = given if np.ma.isMaskedArray(given) else np.asarray(given)
+        except ValueError:
+            return None
+        titles = list(getattr(given, "columns", ()))
+        parts = list(table.T) if table.ndim == 2 else []
+    if len(parts) < 2:
+        return None
+    if len(parts) > len(parts[0]):
+        raise DataError(
+            f"values must be one series, or have a row for each time, but has shape {(len(parts[0]), len(parts))}. "
+            "Transpose it, pick one row, or join the trajectories and label them with groups=."
+        )
+    if not all(isinstance(title, str) for title in titles) or len(set(titles)) < len(parts):
+        titles = numbered(len(parts))
+    return dict(zip(map(str, titles), parts, strict=True))
+
+
+def numbered(count: int) -> list[str]:
+    """Names for so many components that have none."""
+    return [f"x{i}" for i in range(count)]
+
+
+def is_blank(values: np.ndarray) -> np.ndarray:
+    """Whether each row lacks all of its values."""
+    return np.isnan(values) if values.ndim == 1 else np.isnan(values).all(1)
+
+
 def column(name: str, given: Any, count: int | None = None) -> np.ndarray:
     """One flat array, with NaN, NaT or None wherever the container marks a value as missing."""
     if is_xarray(given):

@@ -12,7 +12,7 @@ def describe(data: Observations) -> list[str]:
     lines = [
         *data.source.notes,
         f"kept {len(data):,} observations" + (f" in {count:,} trajectories" if count > 1 else ""),
-        f"values from {data.values.min():.6g} to {data.values.max():.6g}",
+        *_ranges(data),
         f"times from {clock.format(data.times.min())} to {clock.format(data.times.max())}",
         f"time unit: {clock.unit or 'that of the file; name it with time_unit= (--time-unit)'}",
     ]
@@ -24,4 +24,15 @@ def describe(data: Observations) -> list[str]:
         lines.append(
             f"spacing: uneven, from {steps.min():.4g} to {steps.max():.4g}, median {np.median(steps):.4g}"
         )
+    return lines
+
+
+def _ranges(data: Observations) -> list[str]:
+    if data.values.ndim == 1:
+        return [f"values from {data.values.min():.6g} to {data.values.max():.6g}"]
+    lines = []
+    for name, column in zip(data.source.columns, data.values.T, strict=True):
+        seen = column[~np.isnan(column)]
+        span = f"from {seen.min():.6g} to {seen.max():.6g}" if len(seen) else "has no values"
+        lines.append(f"{name} {span}" + f", missing in {len(column) - len(seen):,} rows" * (len(seen) < len(column)))
     return lines

@@ -38,17 +38,21 @@ class Source:
     """A column that looks like error bars and was not read."""
     group_names: tuple[str, ...] = ()
     """The labels that the groups 0, 1, ... stand for, if they were not numbers."""
+    columns: tuple[str, ...] = ()
+    """The names of the values' columns, if there are several."""
 
 
 class Observations:
-    """One or more trajectories of a scalar process.
+    """One or more trajectories of a process.
 
     Args:
-        values: the observed values. NaN or a mask marks a missing one, which makes a longer interval.
+        values: the observed values, `(n,)`, or `(n, d)` for a vector with `d` components. NaN or a mask marks a missing
+            one. A row without any value is dropped, which makes a longer interval.
         times: numbers, dates or durations. Without `times` and `dt`, a pandas Series or an xarray DataArray
             gives its own, and other values are one time unit apart.
         dt: an even step between rows, in place of `times`: a number, or a duration such as "15min".
-        errors: the standard deviation of each value's measurement error, or one number for all.
+        errors: the standard deviation of each value's measurement error, or one number for all. For vectors, also one
+            for each row or one for each component.
         groups: a label per value. Each label is a separate trajectory of the same process.
         time_unit: "year", "day", "hour", "minute" or "second". Dates are converted to it. For numeric
             times it only names the unit.
@@ -89,7 +93,12 @@ class Observations:
         calendar: str | None = None,
         covariates: Any = None,
     ) -> None:
-        series = _floats("values", values)
+        columns = containers.columns(values)
+        if columns is None:
+            series = _floats("values", values)
+        else:
+            series = np.column_stack([_floats("values", column) for column in columns.values()])
+            values = next(iter(columns.values()))
         count = len(series)
         if dt is not None and times is not None:
             raise DataError("Both times and dt were given. Pass times for uneven data, or dt for even data.")
@@ -102,6 +111,8 @@ class Observations:
             source = Source(
                 value=containers.name_of(values) or "value", time=containers.name_of(times) or "time"
             )
+        if columns is not None:
+            source = replace(source, value=", ".join(columns), columns=tuple(columns))
         codes = None
         if groups is not None:
             codes, group_names = group_codes(containers.column("groups", groups, count))
@@ -116,12 +127,10 @@ class Observations:
             if is_numeric and look_like_dates(axis):
                 source = replace(source, warnings=(*source.warnings, _NUMBERED_DATES))
         axis, clock = on_calendar(calendar, axis, clock, series, codes)
-        if errors is not None:
-            errors = _floats("errors", np.full(count, errors) if np.ndim(errors) == 0 else errors, count)
         self._fill(
             series,
             axis,
-            errors,
+            None if errors is None else _errors(errors, series.shape),
             codes,
             np.arange(count),
             clock,
@@ -162,7 +171,7 @@ class Observations:
                 f"The error is negative at {self.name_rows(errors < 0)}. Errors are standard deviations: "
                 "correct them, or choose another column."
             )
-        keep = ~(np.isnan(values) | np.isnan(times) | (False if groups is None else np.isnan(groups)))
+        keep = ~(containers.is_blank(values) | np.isnan(times) | (False if groups is None else np.isnan(groups)))
         if not keep.any():
             raise DataError("There are no observations: no row has both a value and a time. Check the input.")
         if unused := [
@@ -201,6 +210,22 @@ class Observations:
         return self.clock.unit
 
     @property
+    def _width(self) -> int:
+        """The number of columns of values."""
+        return 1 if self.values.ndim == 1 else self.values.shape[1]
+
+    def _column(self, number: int) -> "Observations":
+        """One column as a series of its own, without the rows where it is missing."""
+        if self.values.ndim == 1:
+            return self
+        seen = np.flatnonzero(~np.isnan(self.values[:, number]))
+        if not len(seen):
+            raise DataError(f"The column {self.source.columns[number]!r} has no values. Leave it out.")
+        errors = None if self.errors is None else self.errors[seen, number]
+        one = self._select(seen, values=self.values[seen, number], errors=errors)
+        return one._with(value=self.source.columns[number], columns=())
+
+    @property
     def linked(self) -> np.ndarray:
         """Whether each observation but the last is followed by one of the same trajectory."""
         return np.ones(len(self) - 1, dtype=bool) if self.groups is None else np.diff(self.groups) == 0
@@ -212,7 +237,7 @@ class Observations:
 
     def name_rows(self, mask: np.ndarray) -> str:
         """The places in the input of the observations that `mask` picks, for a message."""
-        return name_rows(self.rows[mask], self.source.row_word)
+        return name_rows(self.rows[mask.any(1) if mask.ndim > 1 else mask], self.source.row_word)
 
     def _select(self, index: Any, **changes: Any) -> "Observations":
         """Some of the observations, optionally with other `values` or `errors`."""
@@ -243,6 +268,19 @@ def group_codes(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
         return labels.astype(float), ()
     codes, distinct = pd.factorize(labels)
     return np.where(codes < 0, np.nan, codes), tuple(map(str, distinct))
+
+
+def _errors(given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """One for each value."""
+    if len(shape) == 1:
+        return _floats("errors", np.full(shape, given) if np.ndim(given) == 0 else given, shape[0])
+    if np.shape(given) not in ((), shape, shape[:1], shape[1:]):
+        raise DataError(
+            f"errors has the shape {np.shape(given)}, and the values have {shape}. Give one error for each value, each "
+            "row or each component."
+        )
+    flat = _floats("errors", np.ma.ravel(given))
+    return np.array(np.broadcast_to(flat.reshape((-1, 1) if np.shape(given) == shape[:1] else np.shape(given)), shape))
 
 
 def _covariates(given: Any, values: Any, count: int) -> dict[str, np.ndarray]:

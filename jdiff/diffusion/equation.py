@@ -77,6 +77,8 @@ class Equation:
     lamperti: Lamperti | None = None
     """The closed forms that the exact algorithms need, if they are known."""
     law: TransitionLaw | None = None
+    dimension: int = 1
+    """If it is more than one, the state and the drift are vectors, and the volatility a vector or a matrix."""
 
     def __post_init__(self) -> None:
         for name in ("drift", "volatility"):

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
@@ -10,13 +11,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jdiff._version import __version__
-from jdiff.data import time_arguments
+from jdiff.data import containers, time_arguments
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.progress import Progress
-from jdiff.io.coerce import as_observations
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.posterior.draws import labelled
@@ -24,6 +24,7 @@ from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
+from jdiff.results.loading import assembled
 from jdiff.results.storage import to_json
 from jdiff.runtime import watch
 from jdiff.runtime.filenames import FilePath
@@ -82,7 +83,7 @@ def fit(
     Args:
         data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the
             path of a file.
-        model: by default `SplineDiffusion()`.
+        model: by default `SplineDiffusion()`, or `VectorDiffusion()` if the values have several columns.
         method: one of `model.methods`, by default the first.
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
@@ -107,7 +108,7 @@ def fit(
         >>> result.diagnostics.converged, result.posterior["theta"].dims
         (True, ('chain', 'draw', 'bin'))
     """
-    model = chosen_model(model)
+    model = chosen_model(model, data)
     options = Options(model.checked_method(method), chains, warmup, draws, seed, time_limit)
     result = quiet_fit(data, model, options, progress, checkpoint)
     for message in result.diagnostics.warnings:
@@ -115,9 +116,12 @@ def fit(
     return result
 
 
-def chosen_model(model: Model | None) -> Model:
+def chosen_model(model: Model | None, data: Any) -> Model:
+    """A file or a data frame gives one column unless it is read with several, so it need not be opened here."""
     if model is None:
-        return registry.model_class(registry.DEFAULT)()
+        is_table = isinstance(data, Observations | str | os.PathLike) or hasattr(data, "columns")
+        is_vector = data._width > 1 if isinstance(data, Observations) else not is_table and containers.columns(data)
+        return registry.model_class(registry.VECTOR_DEFAULT if is_vector else registry.DEFAULT)()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")
     return model
@@ -131,7 +135,7 @@ def quiet_fit(
     checkpoint: FilePath | None,
 ) -> Fit:
     """`fit` without raising its warnings."""
-    data = as_observations(data, model.allows_repeats)
+    data = model.observations(data)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with (
         float64(),
@@ -250,7 +254,7 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         (*data.source.warnings, *model.data_warnings(data), *sampler.posterior_warnings(posterior)),
         options.time_limit if outcome.timed_out else None,
     )
-    result = Fit(
+    result = assembled(
         data=data,
         model=model,
         method=options.method,

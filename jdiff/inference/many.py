@@ -16,6 +16,7 @@ from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
 from jdiff.posterior.model import Model
 from jdiff.results.fit import Fit
+from jdiff.results.loading import assembled
 from jdiff.runtime import caching
 from jdiff.runtime.filenames import as_path
 from jdiff.runtime.precision import unpickled
@@ -37,7 +38,7 @@ def fit_many(
 
     Args:
         series: from names to anything that `fit` takes. Paths are read where the fit runs.
-        model: as for `fit`, the same for every series.
+        model: as for `fit`, the same for every series. The default is that of the first.
         executor: any `concurrent.futures` executor, or a Dask client. By default, one process per core.
         on_result: called with each name and result as it arrives, for instance to save it.
         fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.
@@ -52,7 +53,7 @@ def fit_many(
     """
     if not isinstance(series, Mapping):
         raise ModelError("Pass a dict from names to series, such as {'a': 'a.csv', 'b': 'b.csv'}.")
-    model = chosen_model(model)
+    model = chosen_model(model, next(iter(series.values()), ""))
     progress = fit_options.pop("progress", None)
     defaults = {
         name: inspect.signature(fit).parameters[name].default
@@ -74,7 +75,7 @@ def fit_many(
         for name, result in tqdm(
             arrivals, "Fitting", len(series), leave=False, disable=hidden, unit="series"
         ):
-            results[name] = result if isinstance(result, Exception) else Fit(model=model, **result)
+            results[name] = result if isinstance(result, Exception) else assembled(model=model, **result)
             if on_result is not None:
                 on_result(name, results[name])
     except KeyboardInterrupt:

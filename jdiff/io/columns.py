@@ -81,7 +81,8 @@ def value_column(table: Table, given: Any, taken: set[int]) -> int:
     rest = [i for i in free[1:] if not looks_like_errors(table, i, free[0])]
     if rest and len(named) != 1:
         raise DataError(
-            f"Any of the columns {table.listing(free)} could hold the values. Choose one with value= (--value). "
+            f"Any of the columns {table.listing(free)} could hold the values. Choose one with value= (--value), "
+            "or several for a vector. "
             "Name one that labels trajectories with group= (--group), or if each row or each column is a "
             "trajectory, add trajectories='rows' or 'columns' (--trajectories)."
         )

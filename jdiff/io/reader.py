@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.data import checks, names, suitability
+from jdiff.data import checks, containers, names, suitability
 from jdiff.data.clock import Clock, as_numbers, on_calendar
 from jdiff.data.observations import Observations, Source, even_step, even_times, group_codes, name_rows
 from jdiff.errors import DataError
@@ -41,8 +41,8 @@ class Selection:
     """The arguments of `read` that say which series to take from a table, and what its times mean."""
 
     time: Any = None
-    value: str | int | None = None
-    error: str | int | None = None
+    value: Any = None
+    error: Any = None
     group: str | int | None = None
     dt: Any = None
     time_unit: str | None = None
@@ -77,8 +77,8 @@ def read(
     path: FilePath,
     *,
     time: Any = None,
-    value: str | int | None = None,
-    error: str | int | None = None,
+    value: Any = None,
+    error: Any = None,
     group: str | int | None = None,
     covariates: Any = None,
     dt: Any = None,
@@ -106,7 +106,7 @@ def read(
         path: the file.
         time, value, error, group: columns, by name in any case or by position from 0. `time` may list a
             date and a clock column, or columns from the year down to the second. An empty list says that
-            there is none.
+            there is none. `value` may list the components of a vector, and `error` then one column for each.
         covariates: further columns, for `terms.Covariate` or your own equation. Each keeps the name that it is
             given here.
         dt: take the rows as evenly spaced by this step, whatever the time column says: a number, or a duration
@@ -189,7 +189,7 @@ def from_table(table: Table, wanted: Selection) -> Observations:
         table.notes.append(f"dropped {np.sum(~inside):,} rows outside start and end")
         series = series.where(inside)
     if not wanted.has_marks:
-        for column in (series.values, *series.covariates.values()):
+        for column in (*series.values.reshape(len(series.rows), -1).T, *series.covariates.values()):
             _refuse_sentinels(column, series.rows, table.row_word)
 
     times, clock = _time_axis(series, wanted, source.time, stated_unit, table.warnings)
@@ -213,7 +213,10 @@ def from_table(table: Table, wanted: Selection) -> Observations:
 
 def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | None]:
     """The cells that make the series, what they are called, and the unit of time that the header states."""
-    given = {"value": wanted.value, "error": wanted.error, "group": wanted.group}
+    values, errors = _listed("value", wanted.value), _listed("error", wanted.error)
+    if len(errors) > 1 and len(errors) != len(values):
+        raise DataError("Give one column of errors for all the values, or one for each column of values.")
+    given = values | errors | {"group": wanted.group}
     roles = {role: columns.locate(table, role, name) for role, name in given.items() if name is not None}
     covariates = {
         name if isinstance(name, str) or not table.names else table.name(i): i
@@ -243,10 +246,10 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
     unit = names.unit_in(time_name) or (names.unit_in(table.unit(when[0])) if when else None)
     table.notes.append(f"time: {table.listing(when)}" if when else "time: the order of the rows")
     if wanted.trajectories:
-        values, groups, places = wide.trajectories(table, wanted.trajectories, when)
-        return _Series(values, None if stamps is None else stamps[places], rows[places], groups), source, unit
+        found, groups, places = wide.trajectories(table, wanted.trajectories, when)
+        return _Series(found, None if stamps is None else stamps[places], rows[places], groups), source, unit
 
-    roles["value"] = columns.value_column(table, wanted.value, {*roles.values(), *when})
+    roles["value"] = columns.value_column(table, values.get("value"), {*roles.values(), *when})
     used = {*roles.values(), *when}
     if len(used) < len(roles) + len(when):
         raise DataError(
@@ -255,22 +258,37 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
     table.notes[-1] += "".join(f"; {role}: {table.listing([i])}" for role, i in roles.items())
     codes, group_names = _groups(table, roles["group"]) if "group" in roles else (None, ())
     source = replace(source, group_names=group_names)
+
+    def measured(listed: Mapping[str, Any]) -> np.ndarray:
+        found = [table.measurements(roles[role]) for role in listed]
+        return found[0] if len(values) < 2 else np.column_stack(found * (len(values) // len(found)))
+
     series = _Series(
-        table.measurements(roles["value"]),
+        measured(values or {"value": None}),
         stamps,
         rows,
         codes,
-        table.measurements(roles["error"]) if "error" in roles else None,
+        measured(errors) if errors else None,
         {str(name): table.measurements(i) for name, i in covariates.items()},
     )
     spare = [i for i, kind in enumerate(table.kinds) if i not in used and kind != "missing"]
     if spare:
         table.notes.append(f"not used: {table.listing(spare)}")
+    if len(values) > 1:
+        titles = [table.name(roles[role]) for role in values] if table.names else []
+        titles = titles if all(titles) and len(set(titles)) == len(values) else containers.numbered(len(values))
+        return series, replace(source, value=", ".join(titles), columns=tuple(titles)), unit
     unread = [
         i for i in spare if "error" not in roles and columns.looks_like_errors(table, i, roles["value"])
     ]
     value_name = table.name(roles["value"]) if table.names else "value"
     return series, replace(source, value=value_name, error_column=unread[0] if unread else None), unit
+
+
+def _listed(role: str, given: Any) -> dict[str, Any]:
+    """One column or a list of them, under the names of their roles: value, value 2 and so on."""
+    each = [] if given is None else list(np.atleast_1d(np.array(given, dtype=object)))
+    return {role + f" {number}" * (number > 1): name for number, name in enumerate(each, 1)}
 
 
 def _time_axis(
@@ -334,7 +352,9 @@ def logarithm(data: Observations) -> Observations:
             "Leave out log (--log), or exclude those rows with start and end."
         )
     errors = None if data.errors is None else data.errors / data.values
-    return data._with(values=np.log(data.values), errors=errors, value=f"log {data.source.value}")
+    titles = tuple(f"log {name}" for name in data.source.columns)
+    value = ", ".join(titles) or f"log {data.source.value}"
+    return data._with(values=np.log(data.values), errors=errors, value=value, columns=titles)
 
 
 def _groups(table: Table, column: int) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -379,7 +399,11 @@ def _without_duplicates(data: Observations, rule: str) -> Observations:
     values = data.values[kept]
     errors = None if data.errors is None else data.errors[kept]
     if rule == "mean":
-        values = np.add.reduceat(data.values, first) / counts
-        errors = None if data.errors is None else np.sqrt(np.add.reduceat(data.errors**2, first)) / counts
+        is_seen = ~np.isnan(data.values)
+        seen = np.add.reduceat(1.0 * is_seen, first)
+        seen[seen == 0] = np.nan
+        values = np.add.reduceat(np.nan_to_num(data.values), first) / seen
+        if data.errors is not None:
+            errors = np.sqrt(np.add.reduceat(np.where(is_seen, data.errors, 0.0) ** 2, first)) / seen
     note = f"dropped {later.sum():,} rows with a repeated time, keeping the {rule}"
     return data._select(kept, values=values, errors=errors)._with(notes=(*data.source.notes, note))

@@ -9,12 +9,14 @@ from jdiff.posterior.model import Model
 _CLASSES = {
     "spline": "spline.model.SplineDiffusion",
     "parametric": "parametric.model.ParametricDiffusion",
+    "vector": "vector.model.VectorDiffusion",
     "periodic": "periodic.model.PeriodicDrift",
     "volatility": "volatility.model.TimeVaryingVolatility",
     "stick-breaking": "stick_breaking.model.StickBreakingMixture",
 }
 
 DEFAULT = "spline"
+VECTOR_DEFAULT = "vector"
 _registered: dict[str, type[Model]] = {}
 Kind = TypeVar("Kind", bound=type[Model])
 

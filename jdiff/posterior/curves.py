@@ -65,6 +65,10 @@ class Curves:
     rough: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The draws of the parameters of any jumps and hidden factor, each `(chain, draw)`."""
     has_outliers: bool = False
+    components: tuple[str, ...] = ()
+    """Their names, if the state is a vector. Points, and the functions' results, then have a last axis of these."""
+    states: np.ndarray | None = None
+    """Of a vector: where the series has been, `(state, component)`."""
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -80,7 +80,7 @@ class GuidedProblem(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Prior:
+class PriorPart:
     """Whatever of a density is not its likelihood."""
 
     density: Any
@@ -92,31 +92,43 @@ class _Prior:
         return {}
 
 
-def guided_problem(approximation: Approximation, coordinates: Coordinates) -> GuidedProblem:
-    """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis."""
+def guided_problem(approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS) -> GuidedProblem:
+    """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis.
+
+    An objective that knows its own curvature is spared those. The quadratic is then tilted to suit so many `pairs` of
+    mirrored draws for each coefficient.
+    """
     problem = approximation.problem
     whitening = problem.whitening
+    objective = approximation.objective
     centre = coordinates.centre
-    prior = host_objective(_Prior(approximation.target.density), problem.arrays)
+    prior = host_objective(PriorPart(approximation.target.density), problem.arrays)
 
     def slope(coefficients: np.ndarray) -> np.ndarray:
-        own = approximation.objective(coefficients)[1] - prior(coefficients)[1]
+        own = objective(coefficients)[1] - prior(coefficients)[1]
         return np.linalg.solve(coordinates.jacobian(coefficients).T, np.nan_to_num(own))
 
     steps = np.array(
         [whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]]
     )
     sides = steps, 2 * centre - steps
-    above, below = (np.array(each_of(slope, side)) for side in sides)
     high, low = (np.array([coordinates(one) for one in side]) for side in sides)
-    curvature = np.linalg.solve(high - low, below - above)
-    curvature = laplace.positive(curvature, 0.0, np.linalg.norm(steps - centre, axis=0))
-    quadratic = Quadratic(
-        coordinates, np.mean(above + below + (high + low) @ curvature, axis=0) / 2, curvature
-    )
+    units = np.linalg.norm(steps - centre, axis=0)
+    if isinstance(objective, laplace.Informed):
+        back = np.linalg.inv(coordinates.jacobian(centre))
+        own = objective.information(centre) - laplace.curvature(prior, centre, prior(centre)[1])
+        quadratic = Quadratic(coordinates, slope(centre), laplace.positive(back.T @ own @ back, 0.0, units))
+    else:
+        above, below = (np.array(each_of(slope, side)) for side in sides)
+        curvature = laplace.positive(np.linalg.solve(high - low, below - above), 0.0, units)
+        quadratic = Quadratic(
+            coordinates, np.mean(above + below + (high + low) @ curvature, axis=0) / 2, curvature
+        )
+    if not pairs:
+        return GuidedProblem(problem, quadratic)
 
     # The likelihood's skewness tilts it across the posterior, which shows at mirrored draws.
-    draws = np.random.default_rng(0).standard_normal((_PAIRS * len(centre), whitening.size))
+    draws = np.random.default_rng(0).standard_normal((int(pairs * len(centre)), whitening.size))
     draws[:, len(centre) :] *= _HYPER_SPREAD
     first = np.array([whitening.constrain(draw).coefficients for draw in draws])
     second = np.array(
@@ -163,7 +175,7 @@ class GuidedHmc:
 
     def _guide(self, problem: GuidedProblem, position: Array) -> Array:
         point = problem.true.whitening.constrain(position)
-        prior = _Prior(self.density)(problem.true.arrays, point.coefficients)
+        prior = PriorPart(self.density)(problem.true.arrays, point.coefficients)
         return prior + point.log_weight + problem.quadratic(point.coefficients)
 
     def init(self, key: Array, problem: GuidedProblem, start: tuple[Any, ...]) -> State:

@@ -4,6 +4,7 @@ Hessians come from finite differences of that gradient: for a few dozen coeffici
 where compiling a second derivative takes seconds.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,20 @@ _ITERATIONS = 60
 _MOST_UPDATES = 8
 _LEAST_BEND = 0.01
 """The squared length of a step, in standard deviations."""
+
+
+class Informed(ABC):
+    """An `Objective` whose gradient costs many of its values, and brings the curvature along."""
+
+    @abstractmethod
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    @abstractmethod
+    def value(self, x: np.ndarray) -> float: ...
+
+    @abstractmethod
+    def information(self, x: np.ndarray) -> np.ndarray:
+        """What minus the Hessian is expected to be."""
 
 
 class NotFinite(ModelError):
@@ -54,6 +69,8 @@ def curvature(
     objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
 ) -> np.ndarray:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
+    if isinstance(objective, Informed):
+        return objective.information(x)
     return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), 1e-6), arrow)
 
 
@@ -96,9 +113,12 @@ def _advance(
     """
     for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
         trial = x + length * direction
+        least = value + precision @ (trial**2 - x**2) / 2
+        if isinstance(objective, Informed) and not objective.value(trial) > least:
+            continue
         new, gradient = objective(trial)
         plausible = new - value < 2 * length * abs(slope @ direction) + 1
-        if plausible and np.isfinite(gradient).all() and new - precision @ (trial**2 - x**2) / 2 > value:
+        if plausible and np.isfinite(gradient).all() and new > least:
             return trial, new, gradient
     return None
 

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
-from jdiff.errors import ModelError
+from jdiff.errors import DataError, ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
+from jdiff.posterior.moments.measurement import Hidden
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.rough.measurement import Rough
 from jdiff.posterior.sampler import Sampler
@@ -76,6 +77,8 @@ class Model(ABC):
     @property
     def measurement(self) -> Measurement:
         """How a reading follows from the path."""
+        if lists.add_state(self.terms):
+            return Hidden(lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms))
         if rough := lists.rough(self.terms):
             return Rough(rough, self.noise, self.term_priors)
         return Exact() if self.noise is None else GaussianNoise(self.noise)
@@ -94,6 +97,21 @@ class Model(ABC):
     def allows_repeats(self) -> bool:
         """Whether one time may have several observations."""
         return self.noise is not None
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether the state has several components."""
+        return False
+
+    def observations(self, data: Any) -> Observations:
+        """Whatever a user passes as data, once it is known to have a number of columns that suits the model."""
+        series = as_observations(data, self.allows_repeats)
+        if series._width > 1 and not self.is_vector:
+            raise DataError(
+                f"{type(self).__name__} is for one series, but the values have shape {series.values.shape}. Fit a "
+                "VectorDiffusion (--model vector), pick one column, or join trajectories and label them with groups=."
+            )
+        return series
 
     @property
     def is_reflected(self) -> bool:
@@ -140,7 +158,7 @@ class Model(ABC):
         """
         chosen = self.checked_method(method)
         self.require_log_density(chosen)
-        series = as_observations(data, self.allows_repeats)
+        series = self.observations(data)
         warn_if_too_long_for_float32("The log-density", len(series))
         with float64():
             return self.plain_log_density(series, chosen)

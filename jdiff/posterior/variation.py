@@ -21,8 +21,25 @@ SHIFT, SLOPE, FACTOR = CURVE_TARGETS = ("drift shift", "drift slope", "log volat
 """What an effect can act on besides parameters. With `u` the support's free coordinate, the drift of `u` gains
 `shift + slope (u - centre)`, and the volatility the factor `exp(log volatility)`."""
 
+_OF_COMPONENT = " of component "
+
 Changes = Mapping[str, Array]
 """The summed effects on each target, with the time and the covariates that the equation itself reads."""
+
+
+def of_component(target: str, component: int) -> str:
+    """What one of `CURVE_TARGETS` is called for one component of a vector."""
+    return f"{target}{_OF_COMPONENT}{component}"
+
+
+def kind_of(target: str) -> str:
+    """The name of a target, without any component."""
+    return target.partition(_OF_COMPONENT)[0]
+
+
+def component_of(target: str) -> int | None:
+    number = target.partition(_OF_COMPONENT)[2]
+    return int(number) if number else None
 
 
 class Setting(NamedTuple):
@@ -81,7 +98,7 @@ class Effect:
         if places is not None:
             return each[:, :, places]
         # A parameter's own value is the centre of the population, but a curve is the average of the groups at hand.
-        return (self.shares @ each * np.isin(self.targets, CURVE_TARGETS))[:, :, None]
+        return (self.shares @ each * np.isin(list(map(kind_of, self.targets)), CURVE_TARGETS))[:, :, None]
 
     def to_dataset(self) -> xr.Dataset:
         node = f"{self.name}_node"

@@ -77,6 +77,7 @@ def mixing(curves: Curves, posterior: xr.Dataset) -> Mixing:
     """The worst ESS and R-hat. A quantity that never varies counts only if all are like it."""
     points = curves.grid(_POINTS)
     columns = [function(points) for function in curves.functions.values()]
+    columns = [draws.reshape(*draws.shape[:2], -1) for draws in columns]
     columns += [draws[..., None] for draws in curves.parameters(posterior).values()]
     for effect in curves.variation.dependence.effects if curves.variation else ():
         columns += list(np.moveaxis(effect.draws(posterior, effect.spread_places(_EFFECT_POINTS)), -1, 0))

@@ -12,7 +12,13 @@ from jdiff.results import storage
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import fit_file
 from jdiff.results.fit import Fit
+from jdiff.results.vector.fit import VectorFit
 from jdiff.runtime.filenames import FilePath
+
+
+def assembled(model: Model, **parts: Any) -> Fit:
+    """The kind of `Fit` that suits the model."""
+    return (VectorFit if model.is_vector else Fit)(model=model, **parts)
 
 
 def load(path: FilePath, model: Model | None = None) -> Fit:
@@ -41,7 +47,7 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
         stored = {"pareto_k": None} | header["diagnostics"]
         checks = {field.name: stored[field.name] for field in fields(Diagnostics)}
         checks |= {name: tuple(checks[name]) for name in ("warnings", "notes", "misfits")}
-        fit = Fit(
+        fit = assembled(
             data=data,
             model=storage.restore_model(header, model),
             method=header["method"],

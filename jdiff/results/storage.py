@@ -20,7 +20,7 @@ from jdiff.posterior.model import Model
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def observations_dataset(data: Observations) -> xr.Dataset:
@@ -28,7 +28,7 @@ def observations_dataset(data: Observations) -> xr.Dataset:
     present = {name: array for name, array in columns.items() if array is not None} | {"row": data.rows}
     # A covariate's own name may hold characters that netCDF does not allow, so those are in the header.
     present |= {f"covariate_{i}": column for i, column in enumerate(data.covariates.values())}
-    return xr.Dataset({name: ("observation", array) for name, array in present.items()})
+    return xr.Dataset({name: (("observation", "column")[: array.ndim], array) for name, array in present.items()})
 
 
 def to_json(value: Any, **options: Any) -> str:
@@ -83,7 +83,7 @@ def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset
     observed = groups.pop("observed_data")
     names = ("value", "time", "error", "group", "row")
     columns = [observed[name].values if name in observed else None for name in names]
-    lists = ("notes", "warnings", "group_names")
+    lists = ("notes", "warnings", "group_names", "columns")
     source = header["source"] | {name: tuple(header["source"].get(name, ())) for name in lists}
     covariates = {
         name: observed[f"covariate_{i}"].values for i, name in enumerate(header.get("covariates", ()))

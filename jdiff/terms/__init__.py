@@ -1,8 +1,10 @@
 """What a real series has besides a plain diffusion. Pass any of these to a model, as `terms=[...]`."""
 
+from jdiff.terms.averaging import Averaging
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
 from jdiff.terms.jumps import Jumps
+from jdiff.terms.memory import Memory
 from jdiff.terms.outliers import Outliers
 from jdiff.terms.rounding import Rounding
 from jdiff.terms.seasonal import Seasonal
@@ -10,9 +12,11 @@ from jdiff.terms.stochastic_volatility import StochasticVolatility
 from jdiff.terms.trend import Trend
 
 __all__ = [
+    "Averaging",
     "ByGroup",
     "Covariate",
     "Jumps",
+    "Memory",
     "Outliers",
     "Rounding",
     "Seasonal",

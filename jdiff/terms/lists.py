@@ -6,10 +6,12 @@ from dataclasses import asdict
 from typing import Any
 
 from jdiff.errors import ModelError
+from jdiff.terms.averaging import Averaging
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
 from jdiff.terms.effect import EffectTerm
 from jdiff.terms.jumps import Jumps
+from jdiff.terms.memory import Memory
 from jdiff.terms.outliers import Outliers
 from jdiff.terms.rounding import Rounding
 from jdiff.terms.seasonal import Seasonal
@@ -19,7 +21,7 @@ from jdiff.terms.trend import Trend
 
 KINDS: dict[str, Any] = {
     term.kind: term
-    for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding)
+    for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding, Memory, Averaging)
 }
 
 
@@ -44,6 +46,11 @@ def effects(terms: Sequence[Term]) -> tuple[EffectTerm, ...]:
 def rough(terms: Sequence[Term]) -> tuple[RoughTerm, ...]:
     """Those that the filter sums out."""
     return tuple(term for term in terms if isinstance(term, RoughTerm))
+
+
+def add_state(terms: Sequence[Term]) -> bool:
+    """Whether one column needs a state of several components for them."""
+    return any(term.adds_state for term in rough(terms))
 
 
 def names(terms: Sequence[Term]) -> list[str]:

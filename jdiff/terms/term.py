@@ -22,6 +22,8 @@ class StepSizes(NamedTuple):
     """The root mean square of the steps that are far larger, or zero if there are none."""
     spread: float
     """Half of the range of the bulk of the readings, in their own units."""
+    own_move: float = 0.0
+    """`move` in the readings' own units, at their median."""
 
 
 class Prior(NamedTuple):
@@ -36,6 +38,8 @@ class RoughTerm(Term):
 
     parameters: ClassVar[dict[str, tuple[float, float]]] = {}
     """Those that it adds to the posterior, each with the lowest and the highest value that it can have."""
+    adds_state: ClassVar[bool] = False
+    """Whether the state needs further components for it."""
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
         """The default for each of `parameters`."""

@@ -32,6 +32,10 @@ class Entry:
     equation: Equation
     terms: tuple[RoughTerm, ...] = ()
     """Those that belong to the model."""
+    components: tuple[str, ...] | None = None
+    """Their names, if the state is a vector."""
+    observed: tuple[int, ...] | None = None
+    """Those that the data hold by default, if not all."""
 
 
 def _around(value: float) -> LogNormal:

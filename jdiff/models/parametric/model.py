@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import cloudpickle
+import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
@@ -14,14 +15,18 @@ from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.models.parametric.entries import ENTRIES, Entry
+from jdiff.models.parametric.vector_entries import VECTOR_ENTRIES, linear_system
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.model import FUNCTIONS_NOT_SAVED
+from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Predictor
 from jdiff.posterior.noise.readings import NOISES
 from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.rough.measurement import checked_priors
 from jdiff.posterior.settings import require_choice, require_count
+from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.vector.model import require_terms
+from jdiff.posterior.vector.parametric import VectorEquation
 from jdiff.runtime.precision import unpickled
 from jdiff.terms import lists
 from jdiff.terms.term import Term
@@ -32,7 +37,7 @@ class ParametricDiffusion(EquationModel):
     """`dV = drift(V, p) dt + volatility(V, p) dW`, with priors on the parameters `p`.
 
     Args:
-        drift, volatility: JAX functions of a scalar state and a dict of parameters, `f(v, p)`. One with a third
+        drift, volatility: JAX functions of a state and a dict of parameters, `f(v, p)`. One with a third
             parameter also gets the time, on the scale of `data.times`. The data's covariates are in `p`.
         priors: for each parameter a NumPyro distribution, which may have a shape, or a number that fixes it.
         support: the open interval that the diffusion lives on.
@@ -41,6 +46,9 @@ class ParametricDiffusion(EquationModel):
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
         terms: any of `jdiff.terms`, such as a season.
+        dimension: the number of the state's components. With `d` of them, `v` and the drift are `(d,)`. The volatility
+            is `(d,)` for independent noises, or `(d, k)` for `k` noises that are shared, and it may have zeros.
+        observed: the component that each column of the data holds, counted from 0. By default all, in order.
 
     Example:
         >>> priors = {"rate": numpyro.distributions.LogNormal(0.0, 1.0)}
@@ -58,6 +66,8 @@ class ParametricDiffusion(EquationModel):
     imputed_points: int = 20
     noise: str | None = None
     terms: Sequence[Term] = ()
+    dimension: int = 1
+    observed: Sequence[int] | None = None
     _entry: Entry | None = field(default=None, repr=False)
 
     name: ClassVar[str] = "parametric"
@@ -81,15 +91,63 @@ class ParametricDiffusion(EquationModel):
             )
         support = Support.of(self.support)
         object.__setattr__(self, "support", (support.low, support.high))
+        self._check_components()
+
+    def _check_components(self) -> None:
+        require_count(self, "dimension")
+        if self.observed is not None:
+            observed = np.atleast_1d(self.observed)
+            is_whole = observed.ndim == 1 and observed.dtype.kind in "iu"
+            if not (is_whole and len(set(observed) & set(range(self.dimension))) == len(observed) > 0):
+                raise ModelError(
+                    f"observed must list different components from 0 to {self.dimension - 1}, not {self.observed!r}."
+                )
+            object.__setattr__(self, "observed", tuple(observed.tolist()))
+        if not self.is_vector:
+            return
+        require_terms(self.terms)
+        if Support(*self.support) != Support() or self.lamperti is not None:
+            raise ModelError(
+                "support and lamperti are for one dimension. Leave them out, and write the equation for the logarithm "
+                "of any component that must stay positive."
+            )
+
+    @property
+    def is_vector(self) -> bool:
+        return self.dimension > 1
+
+    @property
+    def is_filtered(self) -> bool:
+        return self.is_vector or super().is_filtered
+
+    @property
+    def _fitted_as(self) -> Any:
+        """What does the work: the scalar model that this one is, or its view as a vector's."""
+        if not self.is_vector:
+            return super()
+        observed = tuple(self.observed or range(self.dimension))
+        return VectorEquation(self, observed, self._entry and self._entry.components, self.drift is not _not_saved)
+
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        return self._fitted_as.data_warnings(data)
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        return self._fitted_as.sampler(data, method)
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        return self._fitted_as.predictor(data, posterior, constants)
+
+    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        return self._fitted_as.scorer(data, posterior, constants)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
         settings = {item.name: getattr(self, item.name) for item in fields(self)}
         name = self._entry and self._entry.name
         if name:
-            original = self.from_entry(ENTRIES[name])
+            original = self.from_entry(entry_of(name, self.dimension))
             settings = {key: item for key, item in settings.items() if item is not getattr(original, key)}
-        return _rebuilt, (type(self), name, cloudpickle.dumps(settings))
+        return _rebuilt, (type(self), name, cloudpickle.dumps(settings), self.dimension)
 
     def __copy__(self) -> "ParametricDiffusion":
         return replace(self)
@@ -99,14 +157,22 @@ class ParametricDiffusion(EquationModel):
 
     @property
     def equation(self) -> Equation:
-        equation = Equation(self.drift, self.volatility, Support(*self.support), self.lamperti)
+        equation = Equation(self.drift, self.volatility, Support(*self.support), self.lamperti, None, self.dimension)
         known = self._entry and self._entry.equation
         if known and replace(known, lamperti=self.lamperti, law=None) == equation:
             return replace(equation, law=known.law)
         return equation
 
     def priors_for(self, data: Observations) -> dict[str, Any]:
-        return ({} if self._entry is None else self._entry.default_priors(data)) | dict(self.priors)
+        entry = self._entry
+        if entry is None or (self.is_vector and self.priors.keys() >= set(entry.parameters)):
+            return dict(self.priors)
+        if self.is_vector and self.observed is not None and self.observed != tuple(range(len(self.observed))):
+            raise ModelError(
+                f"The default priors of {entry.name} need the first components, in order. Reorder the columns, or give "
+                "a prior for every parameter."
+            )
+        return entry.default_priors(data) | dict(self.priors)
 
     @property
     def term_priors(self) -> dict[str, Any]:
@@ -115,11 +181,11 @@ class ParametricDiffusion(EquationModel):
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()
 
-    def _inputs(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
-        return {} if self.drift is _not_saved else super()._inputs(data, draws)
+    def inputs(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
+        return {} if self.drift is _not_saved else super().inputs(data, draws)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        curves = super().curves(data, posterior, constants)
+        curves = self._fitted_as.curves(data, posterior, constants)
         return replace(curves, functions={}) if self.drift is _not_saved else curves
 
     @classmethod
@@ -129,6 +195,7 @@ class ParametricDiffusion(EquationModel):
         """A model of the catalog."""
         equation = entry.equation
         own: dict[str, Any] = {"support": astuple(equation.support), "lamperti": equation.lamperti}
+        own |= {"dimension": equation.dimension, "observed": entry.observed}
         given = lists.checked(settings.get("terms"))
         settings["terms"] = (*(term for term in entry.terms if term not in given), *given)
         return cls(
@@ -147,6 +214,8 @@ class ParametricDiffusion(EquationModel):
             "imputed_points": self.imputed_points,
             "noise": self.noise,
             "terms": lists.written(self.terms),
+            "dimension": self.dimension,
+            "observed": self.observed,
         }
 
     @classmethod
@@ -155,16 +224,22 @@ class ParametricDiffusion(EquationModel):
         priors = {name: prior for name, prior in restored.items() if prior is not None}
         options = {name: settings[name] for name in ("imputed_points", "noise", "support")}
         options["terms"] = lists.restored(settings["terms"])
+        options |= {"dimension": settings.get("dimension", 1), "observed": settings.get("observed")}
         if settings["catalog"] is None:
             return cls(_not_saved, _not_saved, priors, **options)
-        model = cls.from_entry(ENTRIES[settings["catalog"]], priors, **options)
+        model = cls.from_entry(entry_of(settings["catalog"], options["dimension"]), priors, **options)
         # A prior that could not be saved must not turn into the default one if the model is fitted again.
         return model if len(priors) == len(restored) else replace(model, _entry=None)
 
 
-def _rebuilt(kind: type[ParametricDiffusion], name: str | None, settings: bytes) -> ParametricDiffusion:
+def entry_of(name: str, dimension: int = 2) -> Entry:
+    """Of the catalog. Only the linear system comes in any `dimension`."""
+    return linear_system(dimension) if name == "linear_system" else (ENTRIES | VECTOR_ENTRIES)[name]
+
+
+def _rebuilt(kind: type[ParametricDiffusion], name: str | None, settings: bytes, dimension: int = 1) -> ParametricDiffusion:
     given = unpickled(settings)
-    return replace(kind.from_entry(ENTRIES[name]), **given) if name else kind(**given)
+    return replace(kind.from_entry(entry_of(name, dimension)), **given) if name else kind(**given)
 
 
 def _not_saved(v: Array, p: Parameters) -> Array:

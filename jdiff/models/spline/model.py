@@ -21,17 +21,15 @@ from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import DataError, ModelError
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
-from jdiff.posterior import marginal, methods
+from jdiff.posterior import filters, marginal, methods
 from jdiff.posterior.approximation import Approximation
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
-from jdiff.posterior.effects.equation import VaryingEquation
-from jdiff.posterior.effects.layout import Layout, require_method
+from jdiff.posterior.effects.layout import Layout, Pace, require_method
 from jdiff.posterior.laplace import NotFinite
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.noise.readings import NOISES
-from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
@@ -184,9 +182,9 @@ class SplineDiffusion(Model):
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        def set_up(states: Observations) -> Setup:
+        def set_up(states: Observations, pace: Pace | None = None) -> Setup:
             self._require_support(states, method)
-            layout = Layout.of(self.terms, varying.targets, (), states) if self.terms else None
+            layout = Layout.of(self.terms, varying.targets, (), states, pace) if self.terms else None
             target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
             if layout is None:
                 return Setup(target, partial(self._sampler, target, states, method), constants, notes)
@@ -273,26 +271,20 @@ class SplineDiffusion(Model):
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         if not self.terms:
             return super().predictor(data, posterior, constants)
-        filtering = self._filtering(data, posterior, constants)
-        return filtering if lists.rough(self.terms) else filtering.without_filter()
+        return filters.simplest(self, self._filtering(data, posterior, constants))
 
     def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         make = self._filtering if self.terms or self.noise else self.predictor
         return make(data, posterior, constants)
 
-    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> RoughPredictor:
+    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         shape = Geometry.from_dataset(constants)
         own = varying.SplineEquation.of(shape, constants)
-        return RoughPredictor(
-            data,
-            posterior,
-            partial(self.curves, data, constants=constants),
-            self.measurement,
-            VaryingEquation.of(own, restored_effects(self.terms, posterior, constants)),
-            lambda draws: {name: draws[name].values for name in Splines._fields},
-            _chart(shape),
-            constants,
-        )
+
+        def draws_of(draws: xr.Dataset) -> dict[str, np.ndarray]:
+            return {name: draws[name].values for name in Splines._fields}
+
+        return filters.predictor(self, data, posterior, constants, own, draws_of, _chart(shape))
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)

@@ -56,6 +56,11 @@ class Varied:
     def motion(self, setting: Setting, log_factor: Array | None = None) -> Motion:
         return self.own.motion(self.changes(setting, log_factor))
 
+    def motion_under(self, changes: Changes, log_factor: Array | None) -> Motion:
+        """The same for `changes` that are known, with a hidden factor for each step."""
+        extra = {} if log_factor is None else {FACTOR: changes.get(FACTOR, 0.0) + log_factor}
+        return self.own.motion({**changes, **extra})
+
     def changes(self, setting: Setting, log_factor: Array | None = None) -> Changes:
         """`log_factor` is that of a hidden factor on the volatility, one number for all steps."""
         changes = dict(setting.inputs)

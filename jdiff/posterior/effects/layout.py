@@ -11,7 +11,7 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.numerics.lagrange import linear
-from jdiff.posterior.variation import CURVE_TARGETS, FACTOR, SHIFT, SLOPE, Dependence, Effect, Setting
+from jdiff.posterior.variation import CURVE_TARGETS, FACTOR, SHIFT, SLOPE, Dependence, Effect, Setting, kind_of
 from jdiff.terms import lists
 from jdiff.terms.effect import Basis, EffectTerm
 from jdiff.terms.term import Term
@@ -49,6 +49,17 @@ class Sizes(NamedTuple):
     """With the speed at which the level moves."""
     resolved: float
     """The length of the steps whose likelihood the curves must be smooth enough for."""
+    quickest: float = np.inf
+    """A time in which the drift must be allowed to act, however long the steps."""
+
+
+class Pace(NamedTuple):
+    """How a series with a memory differs from what its steps alone would suggest."""
+
+    variance: float
+    """The share of the steps' variance that white noise makes."""
+    rate: float
+    """Of the drift's own relaxation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +73,7 @@ class Layout:
     """Of each observation."""
     is_rough: bool
     """Whether the model has rough terms too."""
+    pace: Pace | None = None
 
     @classmethod
     def of(
@@ -70,6 +82,7 @@ class Layout:
         targets: Callable[[EffectTerm], tuple[str, ...]],
         inputs: tuple[str, ...],
         data: Observations,
+        pace: Pace | None = None,
     ) -> "Layout":
         """`targets` says what a term acts on, and `inputs` is as in `Dependence`."""
         terms = lists.effects(given)
@@ -80,7 +93,7 @@ class Layout:
         )
         dependence = Dependence(effects, inputs, data.clock)
         return cls(
-            dependence, bases, data, Circumstances.of(data, dependence.covariates), bool(lists.rough(given))
+            dependence, bases, data, Circumstances.of(data, dependence.covariates), bool(lists.rough(given)), pace
         )
 
     @property
@@ -104,7 +117,7 @@ class Layout:
         pools = np.zeros(len(first), int)
         for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
             places = effect.places(self.circumstances.select(np.stack([first, first + 1])), self.data.clock)
-            if effect.targets == (FACTOR,) or places is None:
+            if set(map(kind_of, effect.targets)) == {FACTOR} or places is None:
                 continue
             if basis.table is None:
                 pools = places[0].astype(int)
@@ -118,11 +131,15 @@ class Layout:
         spread = ends.std()
         variance = np.mean((end - start) ** 2 / steps.dt)
         relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
+        if self.pace is not None:
+            variance *= self.pace.variance
+            relaxation = max(self.pace.rate, relaxation * self.pace.variance)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
         resolved = float(np.quantile(steps.dt, 0.99 if self.is_rough else 0.5))
         calm = Transitions(start, end, steps.dt)
-        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
+        quickest = np.inf if self.pace is None else 0.1 / relaxation
+        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved, quickest)
 
     def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
         """The coarsest density of `steps`, which start at the observations `first`."""
@@ -156,7 +173,7 @@ def _effect(
         return Effect(term, name, targets, basis.nodes, basis.table - mass @ basis.table / len(data))
     shares = np.unique(np.asarray(data.groups), return_counts=True)[1] / len(data)
     # The mean of a few groups' effects is free enough to trade against the curves, along a bent ridge.
-    is_centred = set(targets) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
+    is_centred = set(map(kind_of, targets)) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
     return Effect(
         term, name, targets, basis.nodes, np.eye(len(shares)) - shares if is_centred else None, shares
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.effects.layout import Layout
-from jdiff.posterior.variation import SHIFT, SLOPE
+from jdiff.posterior.variation import SHIFT, SLOPE, kind_of
 
 WIDE = 100.0
 """The scale of a coefficient whose prior is not here, but in the density."""
@@ -51,7 +51,7 @@ class EffectPrior(NamedTuple):
                 each[own] = units[target]
                 for family, relative in enumerate(basis.sizes):
                     chosen = np.isin(np.arange(size), own[basis.family == family])
-                    centre = np.log(relative * _AMPLITUDES.get(target, _AMPLITUDE))
+                    centre = np.log(relative * _AMPLITUDES.get(kind_of(target), _AMPLITUDE))
                     rows.append((1.0 * chosen, 0.0 * chosen, centre, _AMPLITUDE_SPREAD))
             if basis.order.max() > 1:
                 orders = np.zeros(size)

@@ -125,9 +125,13 @@ class VaryingTarget:
 
     def _unanchored(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         laid_for = self.field(self._start if pilot is None else pilot)
-        equation = VaryingEquation.of(self.own.equation, self.layout.dependence.effects)
         anchor = Anchor.zero(self.size) if isinstance(transition, Varying) and transition.is_sampled else None
-        return Arrays(self.own.arrays, equation, self.prior, transition.prepare(laid_for), anchor)
+        return self.around(transition.prepare(laid_for))._replace(anchor=anchor)
+
+    def around(self, likelihood: Any) -> Arrays:
+        """What the density takes, for steps that are already prepared."""
+        equation = VaryingEquation.of(self.own.equation, self.layout.dependence.effects)
+        return Arrays(self.own.arrays, equation, self.prior, likelihood)
 
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         arrays = self._unanchored(transition, pilot)
@@ -184,8 +188,10 @@ class VaryingTarget:
         previous: Any,
         cheap: laplace.Objective | None = None,
         is_dear: bool = False,
+        spare_start: np.ndarray | None = None,
     ) -> Whitening:
-        start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
+        spare = np.zeros(self.spare) if spare_start is None else spare_start
+        start = np.append(self._start, spare) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:
             return laplace.affine(objective, start)
         smooth, rough = self._hyper_starts

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jdiff.data.circumstances import covariate
@@ -22,16 +23,16 @@ PARTS = ("drift", "volatility")
 
 
 @lru_cache(256)
-def _traced(function: Function, shapes: tuple[tuple[str, Any], ...]) -> tuple[int, ...]:
-    return np.shape(
-        jax.eval_shape(function, 1.0, {name: np.ones(shape) if shape else 1.0 for name, shape in shapes})
-    )
+def _traced(function: Function, dimension: int, shapes: tuple[tuple[str, Any], ...]) -> tuple[int, ...]:
+    state = np.ones(dimension) if dimension > 1 else 1.0
+    p = {name: np.ones(shape) if shape else 1.0 for name, shape in shapes}
+    return jax.eval_shape(lambda v, p: jnp.asarray(function(v, p)), state, p).shape
 
 
 def _result_shape(equation: Equation, part: str, p: Mapping[str, Any]) -> tuple[int, ...]:
     shapes = {name: value.shape() if is_law(value) else np.shape(value) for name, value in p.items()}
     return _traced(
-        getattr(equation, part), tuple((shapes | ({TIME: ()} if equation.takes_time else {})).items())
+        getattr(equation, part), equation.dimension, tuple((shapes | ({TIME: ()} if equation.takes_time else {})).items())
     )
 
 
@@ -45,12 +46,20 @@ def check(equation: Equation, p: Mapping[str, Any]) -> None:
                 f"The {part} uses the parameter {error}, which was not given. Add it, or if it is a column of the "
                 "data, add it to their covariates."
             ) from None
-        except (TypeError, IndexError, AttributeError) as error:
+        except (TypeError, IndexError, AttributeError, ValueError) as error:
             raise ModelError(
                 f"The {part} cannot be traced as f(v, p) or f(v, p, t). Write it with jax.numpy, and with "
                 f"jnp.where in place of if. JAX said: {str(error).splitlines()[0]}"
             ) from error
-        if math.prod(shape) != 1:
+        size = equation.dimension
+        if size > 1 and part == "drift" and shape != (size,):
+            raise ModelError(f"With dimension={size} the drift must return shape {(size,)}, but returns {shape}.")
+        if size > 1 and (len(shape) > 2 or shape[:1] not in ((), (size,))):
+            raise ModelError(
+                f"With dimension={size} the volatility must return shape {(size,)}, or ({size}, k) for k independent "
+                f"noises, but returns {shape}."
+            )
+        if size == 1 and math.prod(shape) != 1:
             raise ModelError(f"The {part} must return one number, but returns shape {shape}.")
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jdiff.diffusion.support import Support
 from jdiff.posterior.effects.density import SCALES
-from jdiff.posterior.variation import CURVE_TARGETS, Effect
+from jdiff.posterior.variation import CURVE_TARGETS, Effect, kind_of
 
 _FIXED = "fixed_"
 _SUPPORT = "support_of_"
@@ -49,7 +49,17 @@ def effect_names(effects: Iterable[Effect]) -> list[str]:
     names = []
     for effect in effects:
         by_group = [
-            name for name in effect.targets if effect.shares is not None and name not in CURVE_TARGETS
+            name for name in effect.targets if effect.shares is not None and kind_of(name) not in CURVE_TARGETS
         ]
         names += [SCALES, effect.variable, *(name + end for name in by_group for end in ("_sd", "_by_group"))]
     return names
+
+
+def reported(parameters: Mapping[str, np.ndarray], posterior: xr.Dataset) -> tuple[str, ...]:
+    """Those of the `parameters` that were sampled, each with any spread that it has between groups."""
+    return tuple(
+        shown
+        for name in parameters
+        if name in posterior
+        for shown in [name] + [f"{name}_sd"] * (f"{name}_by_group" in posterior.keys() - parameters.keys())
+    )

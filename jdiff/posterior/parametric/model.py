@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -18,14 +18,13 @@ from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, ModelError
 from jdiff.numerics.arrays import Array
-from jdiff.posterior import methods
+from jdiff.posterior import filters, methods
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.approximation import Approximation, mode
 from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
-from jdiff.posterior.effects.equation import VaryingEquation
-from jdiff.posterior.effects.layout import Layout, require_method
+from jdiff.posterior.effects.layout import Layout, Pace, require_method
 from jdiff.posterior.measurement import Setup, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.parametric import functions, kept, varying
@@ -34,7 +33,6 @@ from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.parametric.target import ParametricDensity, ParametricTarget
 from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 from jdiff.posterior.refinement import approximate
-from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
 from jdiff.terms import lists
@@ -44,6 +42,17 @@ from jdiff.transitions.steps import Transitions
 
 _CHECKED_STATES = np.linspace(0, 1, 64)
 """The quantiles of the data at which closed forms are checked."""
+
+
+class Chosen(NamedTuple):
+    """What an equation's parameters are for some data."""
+
+    given: dict[str, Any]
+    """Both the `laws` and the `fixed` values."""
+    laws: dict[str, Any]
+    fixed: dict[str, Any]
+    inputs: dict[str, float]
+    notes: tuple[str, ...]
 
 
 class EquationModel(Model):
@@ -103,8 +112,8 @@ class EquationModel(Model):
     def sampler(self, data: Observations, method: str) -> Sampler:
         return self.measurement.sampler(data, method, self.equation.support, 2, partial(self._setup, method))
 
-    def _setup(self, method: str, data: Observations) -> Setup:
-        self._require_support(data)
+    def chosen(self, data: Observations) -> Chosen:
+        """The priors for these data, once the equation is known to work with them."""
         given = {name: prior for name, prior in self.priors_for(data).items() if name not in self.term_priors}
         laws = {name: prior for name, prior in given.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in given.items() if name not in laws}
@@ -119,24 +128,41 @@ class EquationModel(Model):
             )
         inputs = functions.inputs(self.equation, given, data)
         self.check_parameters(given | inputs)
+        scaled = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.given_priors()]
+        notes = (f"Priors scaled to the data: {'; '.join(scaled)}.",) if scaled else ()
+        return Chosen(given, laws, fixed, inputs, notes + _typical_note(inputs, data))
+
+    def layout(
+        self,
+        chosen: Chosen,
+        data: Observations,
+        spread: Callable[[tuple[str, ...]], tuple[str, ...]] = tuple,
+        pace: Pace | None = None,
+    ) -> Layout:
+        """Of the effects. `spread` takes what each acts on to the components of a vector."""
+        needs = partial(functions.needs, self.equation, chosen.given | chosen.inputs)
+        layout = Layout.of(
+            self.terms, lambda term: spread(varying.targets(term, chosen.given, needs)), tuple(chosen.inputs), data, pace
+        )
+        if taken := chosen.given.keys() & {*kept.effect_names(layout.dependence.effects), "group"}:
+            raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
+        return layout
+
+    def _setup(self, method: str, data: Observations, pace: Pace | None = None) -> Setup:
+        self._require_support(data)
+        chosen = self.chosen(data)
+        _, laws, fixed, inputs, notes = chosen
         if self.terms or inputs:
             require_method(
                 method, "terms" if self.terms else "an equation that reads the time or a covariate"
             )
         target = self._target(data, method, laws, fixed | inputs)
-        chosen = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.given_priors()]
-        notes = (f"Priors scaled to the data: {'; '.join(chosen)}.",) if chosen else ()
         if self.terms or inputs:
-            targets = partial(
-                varying.targets, laws=given, needs=partial(functions.needs, self.equation, given | inputs)
-            )
-            layout = Layout.of(self.terms, targets, tuple(inputs), data)
-            if taken := given.keys() & {*kept.effect_names(layout.dependence.effects), "group"}:
-                raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
+            layout = self.layout(chosen, data, pace=pace)
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
             setup = with_effects.setup(
-                method, constants, notes + _typical_note(inputs, data), Chart.of(self.equation.support)
+                method, constants, notes, Chart.of(self.equation.support)
             )
         else:
             setup = Setup(
@@ -203,32 +229,28 @@ class EquationModel(Model):
         )
         return skeleton.sampler(approximation, kernel, problem)
 
-    def _draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
+    def draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
         """Of every parameter, fixed or not: `(chain, draw, ...)`."""
         others = kept.effect_names(restored_effects(self.terms, posterior, constants))
         others += self._term_parameters + ["noise_sd"] * self.is_filtered
         return kept.draws(posterior, constants, others + ["path"] * (self.noise is not None))
 
-    def _inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
+    def inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
+        """See `functions.inputs`."""
         return functions.inputs(self.equation, {name: values[0, 0] for name, values in draws.items()}, data)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         equation = self.equation
-        draws = self._draws(posterior, constants)
-        inputs = self._inputs(data, draws)
-        reported = [
-            shown
-            for name in draws
-            if name in posterior
-            for shown in [name] + [f"{name}_sd"] * (f"{name}_by_group" in posterior.keys() - draws.keys())
-        ]
+        draws = self.draws(posterior, constants)
+        inputs = self.inputs(data, draws)
+        reported = kept.reported(draws, posterior)
         # Only terms may have parameters, and the curves still need one entry that says how many draws there are.
         draws |= kept.for_each_draw(inputs or ({} if draws else {"draw": 0.0}), posterior)
         curves = Curves(
             "state",
             partial(np.linspace, *range_of_states(data, constants)),
             {name: partial(curve, getattr(equation, name), draws) for name in functions.PARTS},
-            tuple(reported),
+            reported,
             coordinate=Coordinate(equation.support.free, equation.support.state),
             support=equation.support,
         )
@@ -247,41 +269,32 @@ class EquationModel(Model):
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         curves_of = partial(self.curves, data, constants=constants)
         if curves_of(posterior).variation is not None:
-            filtering = self._filtering(data, posterior, constants)
-            return filtering if lists.rough(self.terms) else filtering.without_filter()
+            return filters.simplest(self, self._filtering(data, posterior, constants))
         if (law := self._needed_law(data)) is None:
             return super().predictor(data, posterior, constants)
-        draws_of = partial(self._draws, constants=constants)
+        draws_of = partial(self.draws, constants=constants)
         return _KnownLawPredictor(data, posterior, curves_of, self.measurement, law, draws_of)
 
     def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         is_filtered = self.noise is not None or self.curves(data, posterior, constants).variation is not None
         return (self._filtering if is_filtered else self.predictor)(data, posterior, constants)
 
-    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> RoughPredictor:
-        draws = self._draws(posterior, constants)
+    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+        draws = self.draws(posterior, constants)
         support = self.equation.support
         own = varying.Formula(
             self.equation,
             tuple(kept.supports(constants).items()),
             tuple(draws),
-            self._inputs(data, draws),
+            self.inputs(data, draws),
             float(constants.get("effect_centre", 0.0)),
             support.free(np.array(range_of_states(data, constants))),
         )
-        return RoughPredictor(
-            data,
-            posterior,
-            partial(self.curves, data, constants=constants),
-            self.measurement,
-            VaryingEquation.of(own, restored_effects(self.terms, posterior, constants)),
-            partial(self._draws, constants=constants),
-            Chart.of(support),
-            constants,
-        )
+        draws_of = partial(self.draws, constants=constants)
+        return filters.predictor(self, data, posterior, constants, own, draws_of, Chart.of(support))
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
-        draws = {name: np.concatenate(values) for name, values in self._draws(posterior, constants).items()}
+        draws = {name: np.concatenate(values) for name, values in self.draws(posterior, constants).items()}
         centre = {name: np.median(values, 0) for name, values in draws.items()}
         kind = self.equation.exact_algorithm(
             centre, np.quantile(data.values, _CHECKED_STATES), "fit a spline"
@@ -326,6 +339,8 @@ def _constrained(priors: prior_tools.Priors, coefficients: Array) -> Parameters:
 
 def _describe(prior: Any) -> str:
     record = prior_tools.written(prior)
+    if "arguments" not in record:
+        return record["family"]
     return (
-        f"{record['family']}({', '.join(f'{value:.3g}' for value in record.get('arguments', {}).values())})"
+        f"{record['family']}({', '.join(f'{value:.3g}' for value in record['arguments'].values())})"
     )

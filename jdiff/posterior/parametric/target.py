@@ -197,9 +197,13 @@ class ParametricTarget:
 
     @property
     def posterior(self) -> Variables:
-        laws = self.priors.laws
-        dims = {name: tuple(f"{name}_dim_{i}" for i in range(len(law.shape()))) for name, law in laws.items()}
-        return Variables(_Select(tuple(laws)), dims)
+        return variables_of(self.priors)
+
+
+def variables_of(priors: Priors) -> Variables:
+    laws = priors.laws
+    dims = {name: tuple(f"{name}_dim_{i}" for i in range(len(law.shape()))) for name, law in laws.items()}
+    return Variables(_Select(tuple(laws)), dims)
 
 
 @dataclass(frozen=True)

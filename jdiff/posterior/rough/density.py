@@ -1,7 +1,7 @@
 """The log-density of a model with rough terms. Its coefficients are those of the equation, and then the terms'."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -12,7 +12,6 @@ from jdiff.posterior.effects.equation import Varied
 from jdiff.posterior.effects.prior import WIDE
 from jdiff.posterior.priors import Priors
 from jdiff.posterior.whitening import Point
-from jdiff.transitions.rough.steps import RoughSteps
 
 
 class Arrays(NamedTuple):
@@ -21,7 +20,7 @@ class Arrays(NamedTuple):
     """Of the terms' parameters."""
 
     @property
-    def likelihood(self) -> RoughSteps:
+    def likelihood(self) -> Any:
         return self.inner.likelihood
 
 
@@ -34,14 +33,15 @@ class RoughDensity:
     """Of the equation's coefficients."""
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
-        dynamics, p, log_prior = self._parts(arrays, coefficients)
+        dynamics, p, log_prior = self.parts(arrays, coefficients)
         return log_prior + arrays.likelihood.log_likelihood(dynamics, p)
 
     def prior_part(self, arrays: Arrays, coefficients: Array) -> Array:
         """The same without the likelihood."""
-        return self._parts(arrays, coefficients)[2]
+        return self.parts(arrays, coefficients)[2]
 
-    def _parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Parameters, Array]:
+    def parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Parameters, Array]:
+        """The dynamics, the terms' parameters, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[self.size :]
         dynamics, log_prior = self.inner.diffusion(arrays.inner, coefficients[: self.size])
         p, of_terms = arrays.priors.constrain(own)

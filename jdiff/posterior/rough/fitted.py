@@ -132,7 +132,7 @@ class FittedFilter:
     def log_densities(self, data: Observations, draws: Draws) -> np.ndarray:
         """Of each reading after its trajectory's first, given the earlier ones: `(chain, draw, step)`."""
         each = self._compiled(_log_densities, data, self._accurate)
-        return _over(draws, lambda draw, _: each(draw)[1:][data.linked])
+        return over_draws(draws, lambda draw, _: each(draw)[1:][data.linked])
 
     def residuals(self, data: Observations) -> np.ndarray:
         """Normal scores of the same under the typical draw. A rounded reading's is drawn within its interval."""
@@ -149,9 +149,9 @@ class FittedFilter:
 
         def one(draw: Parameters, number: int) -> np.ndarray:
             own = np.random.default_rng([seed, number])
-            return np.array(each(draw, own.random(len(data)), own.standard_normal(len(data))))
+            return np.array(each(draw, own.random(len(data)), own.standard_normal(len(data)))[:-1])
 
-        return Hidden(*np.moveaxis(_over(draws, one), 2, 0))
+        return Hidden(*np.moveaxis(over_draws(draws, one), 2, 0))
 
 
 class _AtFixedRate(Varying):
@@ -159,7 +159,7 @@ class _AtFixedRate(Varying):
         return self.least_rate
 
 
-def _over(draws: Draws, function: Callable[[Parameters, int], np.ndarray]) -> np.ndarray:
+def over_draws(draws: Draws, function: Callable[[Parameters, int], np.ndarray]) -> np.ndarray:
     """`function` of each draw and its number, along two first axes."""
     shape = next(iter(draws.values())).shape[:2]
     results = each_of(

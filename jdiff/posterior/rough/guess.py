@@ -39,7 +39,8 @@ def step_sizes(states: Observations, support: Support, spread: float) -> StepSiz
     usual = float(np.median(dt))
     large = changes[changes**2 > _LARGE**2 * variance * np.maximum(dt, usual)]
     large_move = float(np.sqrt(np.mean(large**2))) if len(large) else 0.0
-    return StepSizes(usual, (variance * usual) ** 0.5, large_move, spread)
+    move = (variance * usual) ** 0.5
+    return StepSizes(usual, move, large_move, spread, move / support.stretch(np.median(start)))
 
 
 def without_outliers(data: Observations, support: Support) -> Observations:

@@ -95,7 +95,7 @@ class Rough:
         transition = Filtered(readings, Varying(steps, setting, like.least_rate, like.frequency), levels)
 
         constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
-        constants = constants.assign({_FIXED + name: value for name, value in priors.fixed.items()})
+        constants = constants.assign(fixed_values(priors))
         if "span" not in constants:
             constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
         sampler = methods.sampler(RoughTarget(inner, priors, transition), method, _BUDGET)
@@ -144,6 +144,10 @@ class Rough:
         defaults = {name: prior for term in self.terms for name, prior in term.priors(sizes).items()}
         if self.noise == "estimate":
             defaults["noise_sd"] = Prior("LogNormal", (np.log(instrument.scales.noise), PRIOR_SPREAD))
+        return self.chosen_priors(defaults)
+
+    def chosen_priors(self, defaults: Mapping[str, Prior]) -> prior_tools.Priors:
+        """The user's, and otherwise these `defaults`."""
         chosen = {name: prior_tools.built(*prior) for name, prior in defaults.items()} | dict(self.given)
         laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
         return prior_tools.standardised(laws, {name: chosen[name] for name in chosen if name not in laws})[0]
@@ -185,6 +189,11 @@ class Rough:
     def errors(self, data: Observations, posterior: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         noise = self.as_fitted(posterior).noise
         return (Exact() if noise is None else GaussianNoise(noise)).errors(data, posterior, rng)
+
+
+def fixed_values(priors: prior_tools.Priors) -> dict[str, Any]:
+    """Of the terms' parameters, as a fit keeps them among its constants."""
+    return {_FIXED + name: value for name, value in priors.fixed.items()}
 
 
 def checked_priors(terms: tuple[RoughTerm, ...], priors: Mapping[str, Any]) -> dict[str, Any]:

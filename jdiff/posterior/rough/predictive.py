@@ -77,6 +77,11 @@ class RoughPredictor(VaryingPredictor):
             coarsest=terms.coarsest(instrument),
         )
 
+    @property
+    def reads_states(self) -> bool:
+        """Whether every reading is the state itself."""
+        return self.filter.instrument.reads_states
+
     def log_likelihood(self) -> np.ndarray:
         """Readings at one time share a term, as they do under noise alone."""
         terms = self.score(self.data)
@@ -115,7 +120,7 @@ class RoughPredictor(VaryingPredictor):
         factor = FactorPaths(p, rng.standard_normal(count)) if "factor_sd" in p else None
         if len(rows) < 2 or (is_read and factor is None):
             return states, factor
-        last = Hidden(*(part[..., -1].ravel() for part in self.hidden(posterior, rng, rows)))
+        last = Hidden(*(part[..., -1].ravel() for part in self.hidden(posterior, rng, rows)[:-1]))
         if factor is not None:
             factor = FactorPaths(p, last.factor).moved(np.diff(self.data.times[rows])[-1], last.shock, rng)
         return states if is_read else last.state, factor

@@ -33,7 +33,7 @@ class RoughTarget:
     inner: VaryingTarget
     """For a guess at the states, with room for the coefficients of `priors`."""
     priors: Priors
-    transition: Filtered
+    transition: Any
     has_effects = True
     is_dear = True
     """Its gradient costs several of its values, and takes long to compile."""
@@ -55,16 +55,19 @@ class RoughTarget:
 
     def guide(self, centre: np.ndarray) -> Coordinates | None:
         """Those of a quadratic about the mode `centre`, if that is worth its cost."""
-        if self.inner.size > _MOST_GUIDED:
-            return None
+        return None if self.inner.size > _MOST_GUIDED else self.coordinates(centre)
+
+    def coordinates(self, centre: np.ndarray) -> Coordinates:
+        """Those in which the log-likelihood is closest to a quadratic about `centre`."""
         found = Coordinates.plain(centre)
         own = self.inner.own.scaling
         found.scaling[: len(own), : len(own)] = own
         found.offset[:] = centre * found.scaling.any(1)
-        place = {name: self.inner.size + i for i, name in enumerate(self.priors.owners)}
+        laws = {name: law for name, law in self.priors.laws.items() if not law.shape()}
+        place = {name: self.inner.size + self.priors.owners.index(name) for name in laws}
         # The change in each parameter's logarithm, for a change in the coefficients.
         logs = {name: self.priors.width(name) * found.mixing[i] for name, i in place.items()}
-        for name, law in self.priors.laws.items():
+        for name, law in laws.items():
             if support_of(law).low == 0:
                 found.mixing[place[name]] = logs[name]
                 found.bend[place[name]] = _BEND
@@ -103,7 +106,8 @@ class RoughTarget:
     @property
     def posterior(self) -> Variables:
         inner = self.inner.posterior
-        return Variables(WithEffects(inner.variables, tuple(self.priors.named)), inner.dims, inner.coords)
+        dims = {name: ("column",) for name, law in self.priors.laws.items() if law.shape()}
+        return Variables(WithEffects(inner.variables, tuple(self.priors.named)), {**inner.dims, **dims}, inner.coords)
 
     def log_constant(self) -> float:
         return 0.0

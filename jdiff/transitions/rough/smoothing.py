@@ -25,6 +25,8 @@ class Hidden(NamedTuple):
     """The probability that the step has a jump, given what was drawn for the later rows."""
     outlier: Array
     """Likewise, that the reading is an outlier."""
+    force: Array = None
+    """That of any memory."""
 
 
 def sample(

@@ -1,0 +1,1 @@
+"""`VectorDiffusion`: a drift field and a covariance of any smooth shape."""

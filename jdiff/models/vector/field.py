@@ -1,0 +1,186 @@
+"""A drift field and a covariance as sums of Hermite polynomials in the standardised state, with their prior.
+
+A normal prior on those weights, with a scale that falls with the degree, is a Gaussian process. Each degree's scale is
+learned, so the field shrinks to a linear one, and the covariance to a constant one, unless the data say otherwise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import lax
+from jax.scipy.stats import norm
+
+from jdiff.densities.parameters import required
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.numerics import polynomials
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.effects.prior import EffectPrior
+from jdiff.posterior.sampler import Variables
+from jdiff.posterior.variation import Changes
+from jdiff.posterior.vector import effects
+from jdiff.posterior.vector.guess import Sketch
+from jdiff.posterior.whitening import Point
+
+DEGREES = {2: (7, 4, 2), 3: (5, 2, 1), 4: (3, 2, 0), 5: (3, 1, 0), 6: (3, 1, 0)}
+"""For each dimension, of the drift, of the log volatilities, and of the noises' correlations."""
+WEIGHTS = ("drift_weights", "volatility_weights", "correlation_weights")
+SCALES = "field_scales"
+_UNIT = 3.0
+"""The prior scale of the linear drift, in large drifts."""
+_ROOM = 1.15
+"""How far beyond the furthest state the polynomials hold."""
+_FARTHEST = 4.0
+"""They never hold further than so many standard deviations beyond the usual distance from the centre."""
+_CONFINED = 10.0
+"""The relaxation times that a series must span, for anything to turn paths back beyond the data."""
+_PREFIX = "field_"
+
+
+class Frame(NamedTuple):
+    """The `OwnEquation`: the units that the weights are in. Vectors have an entry for each component."""
+
+    centre: Array
+    size: Array
+    drift_unit: Array
+    volatility: Array
+    radius: Array
+    """In standardised components. Beyond it the polynomials level off, and only the linear drift goes on."""
+    restoring: Array
+    """The rate of a pull that acts out there."""
+
+    @classmethod
+    def suiting(cls, sketch: Sketch) -> "Frame":
+        distances = np.linalg.norm(sketch.standardised, axis=1)
+        slowest = -np.linalg.eigvals(sketch.slope).real.max()
+        is_confined = slowest * sketch.step * len(distances) > _CONFINED
+        return cls(
+            sketch.centre,
+            sketch.size,
+            _UNIT * sketch.pull * sketch.size,
+            sketch.volatility,
+            np.minimum(_ROOM * distances.max(), len(sketch.size) ** 0.5 + _FARTHEST),
+            is_confined * sketch.pull.max(),
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        return xr.Dataset({_PREFIX + name: (["field_entry"] * np.ndim(a), a) for name, a in self._asdict().items()})
+
+    @classmethod
+    def restored(cls, constants: xr.Dataset) -> "Frame":
+        return cls(*(constants[_PREFIX + name].values for name in cls._fields))
+
+    def under(self, parameters: Parameters) -> "Field":
+        dimension = len(self.centre)
+        weights = required(parameters, *WEIGHTS)
+        powers = [
+            own @ polynomials.to_powers(dimension, polynomials.degree_of(dimension, own.shape[1])).astype(own.dtype)
+            for own in weights
+        ]
+        slope = weights[0][:, 1 : dimension + 1] * self.drift_unit[:, None] - jnp.diag(self.restoring * self.size)
+        return Field(self, powers[0] * self.drift_unit[:, None], slope, powers[1], powers[2])
+
+
+class Field(NamedTuple):
+    """One draw, with the weights of plain powers. States are `(component, point, lane)`."""
+
+    frame: Frame
+    drift_powers: Array
+    far_slope: Array
+    log_volatility_powers: Array
+    correlation_powers: Array
+    """Of the entries under the diagonal of a triangular root, before its rows are scaled to the volatilities."""
+
+    def _places(self, x: Array) -> tuple[Array, Array]:
+        """The standardised state, and the same held near the data."""
+        z = (x - self.frame.centre[:, None, None]) / self.frame.size[:, None, None]
+        excess = jnp.maximum(sum(jnp.unstack(z**2)) / self.frame.radius**2 - 1, 0.0)
+        return z, z * lax.rsqrt(1 + excess**2 / (0.3 + excess))
+
+    def drift(self, x: Array, changes: Changes) -> Array:
+        z, held = self._places(x)
+        beyond = sum(self.far_slope[:, k, None, None] * (z[k] - held[k]) for k in range(len(x)))
+        return effects.shifted(polynomials.horner(self.drift_powers, held) + beyond, x, changes, self.frame.centre)
+
+    def noise(self, x: Array, changes: Changes) -> Array:
+        held = self._places(x)[1]
+        sizes = self.frame.volatility[:, None, None] * jnp.exp(polynomials.horner(self.log_volatility_powers, held))
+        below = iter(polynomials.horner(self.correlation_powers, held))
+        ones = jnp.ones_like(sizes[0])
+        rows = []
+        for i, size in enumerate(sizes):
+            entries = [next(below) for _ in range(i)] + [ones]
+            scale = size * lax.rsqrt(sum(entry**2 for entry in entries))
+            rows.append([scale * entry for entry in entries] + [0 * ones] * (len(x) - i - 1))
+        return effects.scaled(jnp.array(rows), x, changes)
+
+
+@dataclass(frozen=True)
+class FieldDensity:
+    """The weights' part of a `NamedDensity`. Its arrays are their `ScalePrior`, which the whitening supplies."""
+
+    dimension: int
+
+    @property
+    def orders(self) -> list[np.ndarray]:
+        """The degree of each of `WEIGHTS`, in their shape."""
+        d = self.dimension
+        return [
+            np.tile(polynomials.exponents(d, degree).sum(1), (rows, 1))
+            for rows, degree in zip((d, d, d * (d - 1) // 2), DEGREES[d], strict=True)
+        ]
+
+    @property
+    def size(self) -> int:
+        return sum(order.size for order in self.orders)
+
+    @property
+    def variables(self) -> Variables:
+        rows = ("component", "component", "pair")
+        dims = {name: (row, name.replace("weights", "function")) for name, row in zip(WEIGHTS, rows, strict=True)}
+        return Variables(_variables, {**dims, SCALES: ("field_scale",)})
+
+    def parameters(self, prior: EffectPrior, coefficients: Array) -> tuple[dict[str, Array], Array]:
+        parts = jnp.split(coefficients, np.cumsum([order.size for order in self.orders]))
+        weights = [part.reshape(order.shape) for part, order in zip(parts, self.orders, strict=False)]
+        return dict(zip(WEIGHTS, weights, strict=True)), jnp.zeros((), coefficients.dtype)
+
+    def record(self, prior: EffectPrior, point: Point) -> dict[str, Array]:
+        return self.parameters(prior, point.coefficients)[0] | {SCALES: jnp.exp(point.hyper[: len(prior.centre)])}
+
+    def point(self, prior: EffectPrior, parameters: Parameters) -> Point:
+        *weights, scales = required(parameters, *WEIGHTS, SCALES)
+        return Point(jnp.concatenate([own.ravel() for own in weights]), jnp.log(scales))
+
+    def log_prior(self, prior: EffectPrior, parameters: Parameters) -> Array:
+        coefficients, hyper, _ = self.point(prior, parameters)
+        return norm.logpdf(coefficients, scale=prior.scales(hyper)).sum() + prior.log_hyperprior(hyper) - hyper.sum()
+
+    def prior(self) -> EffectPrior:
+        """The log of a weight's scale is a sum of hyperparameters. The linear system's weights have a scale of one."""
+        kind = np.concatenate([np.full(order.size, i) for i, order in enumerate(self.orders)])
+        degree = np.concatenate([order.ravel() for order in self.orders])
+        row = np.concatenate([np.indices(order.shape)[0].ravel() for order in self.orders])
+        is_curved = (kind == 0) & (degree > 1)
+        hypers = [(is_curved & (degree == k), np.log(0.03) - 1.0 * (k - 2), 1.5) for k in range(2, degree.max() + 1)]
+        hypers += [(is_curved & (row == i), 0.0, 1.0) for i in range(self.dimension)]
+        hypers += [((kind == i) & (degree > 0), np.log(0.04), 1.2) for i in (1, 2) if degree[kind == i].max()]
+        if degree[kind > 0].max() > 1:
+            hypers.append(((kind > 0) * np.maximum(degree - 1, 0), -0.7, 0.5))
+        amplitudes, centre, spread = (np.array(part, float) for part in zip(*hypers, strict=True))
+        return EffectPrior(np.ones(len(kind)), amplitudes, 0 * amplitudes, centre, spread)
+
+    def start(self, sketch: Sketch) -> np.ndarray:
+        """The coefficients of the sketch's linear system."""
+        drift, volatility, correlation = (np.zeros(order.shape) for order in self.orders)
+        linear = np.column_stack([sketch.trend, sketch.slope])
+        drift[:, : self.dimension + 1] = linear / (_UNIT * sketch.pull[:, None])
+        root = np.linalg.cholesky(sketch.covariance)
+        correlation[:, 0] = (root / np.diag(root)[:, None])[np.tril_indices(self.dimension, -1)].clip(-3, 3)
+        return np.concatenate([drift.ravel(), volatility.ravel(), correlation.ravel()])
+
+
+def _variables(values: dict[str, Array]) -> dict[str, Array]:
+    return {name: values[name] for name in (*WEIGHTS, SCALES)}

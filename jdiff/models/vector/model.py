@@ -1,0 +1,99 @@
+"""`VectorDiffusion`: its settings, and how they become a prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.models.vector.field import DEGREES, WEIGHTS, FieldDensity, Frame
+from jdiff.posterior.effects.layout import ON_CURVES, Layout
+from jdiff.posterior.effects.target import OwnModel
+from jdiff.posterior.noise.readings import NOISES
+from jdiff.posterior.settings import require_choice
+from jdiff.posterior.vector.effects import for_components
+from jdiff.posterior.vector.guess import Sketch
+from jdiff.posterior.vector.model import OwnPosterior, Prepared, Restored, VectorModel, require_terms
+from jdiff.terms import lists
+from jdiff.terms.term import Term
+
+
+@dataclass(frozen=True)
+class VectorDiffusion(VectorModel):
+    """A drift field and a covariance of any smooth shape, for 2 to 6 components. It is the default for such data.
+
+    The smoothing is learned, and no component's unit matters. With little evidence of more, the fit is a linear system
+    with a constant covariance.
+
+    Args:
+        terms: any of `Seasonal`, `Trend`, `Covariate`, `ByGroup` and `Outliers`.
+        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors of
+            an unknown size in each column, `noise_sd`.
+
+    Example:
+        >>> pair = jdiff.Observations(np.column_stack([series.values[:100], series.values[100:200]]), dt=0.2)
+        >>> result = jdiff.fit(pair, jdiff.VectorDiffusion(), method="laplace")
+        >>> result.drift([[0.0, 0.5]]).dims
+        ('chain', 'draw', 'state', 'component')
+    """
+
+    terms: Sequence[Term] = ()
+    noise: str | None = None
+
+    name: ClassVar[str] = "vector"
+    least_steps: ClassVar[int] = 20
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "terms", lists.checked(self.terms))
+        require_terms(self.terms)
+        require_choice(self, noise=NOISES)
+        for term in lists.effects(self.terms):
+            if not isinstance(term.on, str):
+                raise ModelError(
+                    f"A drift field has no parameter {term.on[0]!r} for {type(term).__name__} to act on. Give "
+                    "on='drift', 'volatility' or 'both', or fit a parametric model."
+                )
+
+    def settings(self) -> dict[str, Any]:
+        return {"terms": lists.written(self.terms), "noise": self.noise}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> "VectorDiffusion":
+        return cls(lists.restored(settings["terms"]), settings["noise"])
+
+    def shape(self, data: Observations) -> tuple[int, tuple[int, ...]]:
+        width = data._width
+        if width == 1:
+            raise DataError(
+                "VectorDiffusion needs several columns of values, and the data have one. Name them all, as in "
+                "value=['x', 'y'] (--value x --value y), or fit a SplineDiffusion."
+            )
+        if width not in DEGREES:
+            raise ModelError(
+                f"The data have {width} columns, and a drift field of any shape can be learned in at most {max(DEGREES)} "
+                "dimensions. Choose fewer, or give the equation to a ParametricDiffusion(dimension=...), such as "
+                "catalog.linear_system (--model linear_system). If each column is a trajectory, use groups=."
+            )
+        return width, tuple(range(width))
+
+    def prepared(self, data: Observations, sketch: Sketch) -> Prepared:
+        components = self.shape(data)[1]
+        density = FieldDensity(len(components))
+        frame = Frame.suiting(sketch)
+        prior = density.prior()
+        own = OwnModel(
+            OwnPosterior(density, density.size, density.variables),
+            prior,
+            frame,
+            density.start(sketch),
+            prior,
+            np.stack([prior.centre, prior.centre + prior.spread / 2]),
+        )
+        layout = Layout.of(self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), sketch.states)
+        return Prepared(own, layout, frame.to_dataset())
+
+    def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored:
+        return Restored(Frame.restored(constants), {name: posterior[name].values for name in WEIGHTS}, extrapolates=False)

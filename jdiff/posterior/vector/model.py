@@ -1,0 +1,239 @@
+"""A model whose state is a vector. A subclass brings the equation and its prior, and all else follows from those."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data import containers, suitability
+from jdiff.data.observations import Observations
+from jdiff.diffusion.support import Support
+from jdiff.errors import ModelError
+from jdiff.posterior import priors as prior_tools
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.effects.layout import Layout
+from jdiff.posterior.effects.prior import EffectPrior
+from jdiff.posterior.effects.target import OwnModel, VaryingTarget
+from jdiff.posterior.measurement import Setup
+from jdiff.posterior.model import Model
+from jdiff.posterior.moments import sampling
+from jdiff.posterior.moments.instrument import Scales
+from jdiff.posterior.moments.measurement import Hidden, first_recall
+from jdiff.posterior.moments.predictive import MomentPredictor
+from jdiff.posterior.noise.readings import PRIOR_SPREAD
+from jdiff.posterior.parametric import kept
+from jdiff.posterior.sampler import Sampler, Variables
+from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Dependence, of_component, restored_effects
+from jdiff.posterior.vector import curves as vector_curves
+from jdiff.posterior.vector import guess
+from jdiff.posterior.vector.curves import VectorVariation
+from jdiff.terms import Outliers, lists
+from jdiff.terms.term import Prior, StepSizes, Term
+from jdiff.transitions.moments.systems import Structure
+from jdiff.transitions.rough.readings import Chart
+
+_NOISE = 0.3
+"""The rough size of noise that is to be estimated, in steps of the readings."""
+
+
+class OwnPosterior(NamedTuple):
+    """As much of a `Target` as `VaryingTarget` needs of a vector's own coefficients."""
+
+    density: Any
+    size: int
+    posterior: Variables
+
+
+class Prepared(NamedTuple):
+    """What a subclass makes of some data."""
+
+    own: OwnModel
+    layout: Layout
+    constants: xr.Dataset
+    notes: tuple[str, ...] = ()
+    units: Mapping[str, float] = {}
+    """The size of a large effect on each parameter."""
+    supports: Mapping[str, Support] = {}
+    starts: np.ndarray | None = None
+    """Further coefficients to search from."""
+    posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+
+
+class Restored(NamedTuple):
+    """What a subclass makes of some draws."""
+
+    equation: Any
+    """An `OwnEquation`, or None if the user's functions were not saved."""
+    draws: dict[str, np.ndarray]
+    """What that takes, each `(chain, draw, ...)`."""
+    reported: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    extrapolates: bool = True
+
+
+@dataclass(frozen=True)
+class OfVector(Hidden):
+    """The `Measurement` whose columns hold the `observed` components."""
+
+    observed: tuple[int, ...] = ()
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(self.observed)
+
+
+def require_terms(terms: Sequence[Term]) -> None:
+    for term in lists.rough(terms):
+        if not isinstance(term, Outliers):
+            raise ModelError(
+                f"{type(term).__name__} ({term.flag}) is for one column of values. In several dimensions leave it out, "
+                "or write what it does into a ParametricDiffusion with a hidden component."
+            )
+
+
+class VectorModel(Model):
+    methods: ClassVar[tuple[str, ...]] = sampling.METHODS
+    least_steps: ClassVar[int] = 2
+
+    @abstractmethod
+    def shape(self, data: Observations) -> tuple[int, tuple[int, ...]]:
+        """The number of components, and the one that each column holds."""
+
+    @abstractmethod
+    def prepared(self, data: Observations, sketch: guess.Sketch) -> Prepared: ...
+
+    @abstractmethod
+    def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored: ...
+
+    @property
+    def is_vector(self) -> bool:
+        return True
+
+    @property
+    def is_filtered(self) -> bool:
+        return True
+
+    def components(self, data: Observations) -> tuple[str, ...]:
+        """Their names: those of the data's columns, where there are any."""
+        dimension, observed = self.shape(data)
+        own = dict(zip(observed, data.source.columns or [data.source.value], strict=True))
+        names = tuple(own.get(i, name) for i, name in enumerate(self.default_names(dimension)))
+        return names if len(set(names)) == dimension else self.default_names(dimension)
+
+    def default_names(self, dimension: int) -> tuple[str, ...]:
+        return tuple(containers.numbered(dimension))
+
+    def _measurement(self, data: Observations) -> OfVector:
+        return OfVector(lists.rough(self.terms), self.noise, self.term_priors, observed=self.shape(data)[1])
+
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        self.shape(data)
+        checks = (suitability.idle_time, suitability.long_steps, *[suitability.unused_errors] * (self.noise is None))
+        found = (suitability.data_warnings(data._column(i), checks) for i in range(data._width))
+        return tuple(dict.fromkeys(message for messages in found for message in messages))
+
+    def require_log_density(self, method: str) -> None:
+        if method != "marginal":
+            raise ModelError(f"Only 'marginal' has a plain log-density, not {method!r}.")
+
+    def sampler(self, data: Observations, method: str) -> Sampler:
+        sampling.require_method(method)
+        dimension, observed = self.shape(data)
+        measurement = self._measurement(data)
+        sketch = guess.sketch(data, self.least_steps, self.noise is not None, measurement.has_outliers)
+        prepared = self.prepared(data, sketch)
+        prior = EffectPrior.of(prepared.layout, _effect_units(sketch, observed) | dict(prepared.units))
+        no_steps: Any = None
+        inner = VaryingTarget(prepared.own, prepared.layout, prior, no_steps, prepared.supports)
+
+        instrument = measurement.instrument(_scales(sketch, dimension, observed))
+        rows = instrument.rows(data, Chart.of(Support()), prepared.layout.dependence)
+        is_exact = self.noise is None and not measurement.has_outliers and len(observed) == dimension
+        instrument = instrument.changed(recall=first_recall(is_exact & rows.readings.is_seen.all(0)))
+        constants = prepared.constants.assign(prepared.layout.constants(0.0))
+        setup = Setup(inner, no_steps, constants, prepared.notes, prepared.posterior_warnings)
+        hidden = tuple(i for i in range(dimension) if i not in observed)
+        priors = _term_priors(measurement, sketch)
+        sampler = measurement.prepared(setup, method, instrument, rows, priors, {}, hidden, prepared.starts)
+        return self._labelled(sampler, data)
+
+    def _labelled(self, sampler: Sampler, data: Observations) -> Sampler:
+        names = {"component": self.components(data), "column": data.source.columns}
+        used = {dim for dims in sampler.posterior.dims.values() for dim in dims}
+        coords = {**sampler.posterior.coords, **{dim: list(names[dim]) for dim in used & names.keys()}}
+        return replace(sampler, posterior=replace(sampler.posterior, coords=coords))
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        own = self.restored(data, posterior, constants)
+        states = constants["filtered_states"].values
+        terms = self._measurement(data).draws(posterior, constants)
+        dependence = Dependence(restored_effects(self.terms, posterior, constants), own.inputs, data.clock)
+        response = vector_curves.response(own.equation, own.draws)
+        curves = Curves(
+            "state",
+            lambda count: states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)],
+            dict.fromkeys(("drift", "volatility") if own.equation is not None else (), np.asarray),
+            own.reported + tuple(name for name in terms if name in posterior),
+            extrapolates=own.extrapolates,
+            has_outliers=Outliers() in self.terms,
+            components=self.components(data),
+            states=states,
+        )
+        return curves.varying(VectorVariation(dependence, posterior, response, Support(), 0.0, kept.supports(constants)))
+
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> MomentPredictor:
+        restored = partial(self.restored, data, constants=constants)
+        effects = restored_effects(self.terms, posterior, constants)
+        return MomentPredictor(
+            data,
+            posterior,
+            self.curves(data, posterior, constants),
+            self._measurement(data),
+            VaryingEquation.of(restored(posterior).equation, effects),
+            lambda draws: restored(draws).draws,
+            Chart.of(Support()),
+            constants,
+        )
+
+
+def for_all_components(values: np.ndarray, dimension: int, observed: tuple[int, ...], default: float) -> np.ndarray:
+    """`values` of the observed components, and the `default` for each hidden one."""
+    found = np.full(dimension, default)
+    found[list(observed)] = values
+    return found
+
+
+def _scales(sketch: guess.Sketch, dimension: int, observed: tuple[int, ...]) -> Scales:
+    low, centre, high = np.quantile(sketch.standardised, [0.05, 0.5, 0.95], axis=0)
+    return Scales(
+        centre=sketch.centre + sketch.size * centre,
+        spread=sketch.size * np.where(high > low, (high - low) / 2, 1.0),
+        step=sketch.step,
+        state_centre=for_all_components(sketch.centre, dimension, observed, 0.0),
+        state_size=for_all_components(1.5 * sketch.size, dimension, observed, sketch.size.max()),
+    )
+
+
+def _effect_units(sketch: guess.Sketch, observed: tuple[int, ...]) -> dict[str, float]:
+    """For a hidden component nothing is known but what the others are like."""
+    units = {SHIFT: sketch.pull * sketch.size, SLOPE: sketch.pull, FACTOR: np.ones(len(observed))}
+    return {
+        of_component(target, component): float(size)
+        for target, sizes in units.items()
+        for component, size in zip(observed, sizes, strict=True)
+    }
+
+
+def _term_priors(measurement: OfVector, sketch: guess.Sketch) -> prior_tools.Priors:
+    """Each column has a `noise_sd` of its own."""
+    sizes = StepSizes(sketch.step, 1.0, 0.0, 1.0)
+    defaults = {name: prior for term in measurement.terms for name, prior in term.priors(sizes).items()}
+    if measurement.noise == "estimate":
+        usual: Any = np.log(_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
+        defaults["noise_sd"] = Prior("LogNormal", (usual, PRIOR_SPREAD))
+    return measurement.chosen_priors(defaults)

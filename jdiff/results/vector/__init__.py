@@ -1,0 +1,1 @@
+"""The results of a fit whose state is a vector."""

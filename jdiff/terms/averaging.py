@@ -1,0 +1,64 @@
+"""Readings that are means over a stretch of time."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jdiff.data import time_arguments
+from jdiff.data.observations import Observations
+from jdiff.errors import DataError, ModelError
+from jdiff.terms.term import RoughTerm
+
+_SLACK = 1.12
+"""A month of the mean length is so much longer than February, with a little to spare."""
+
+
+@dataclass(frozen=True)
+class Averaging(RoughTerm):
+    """Each reading is the mean of the state over a window that ends at its time, such as an exposure or a month.
+
+    Args:
+        window: a number in the unit of `data.times`, or a duration such as "20ms". By default it is the time since
+            the last reading. Give it if rows are missing, or if the instrument rests between readings.
+
+    Example:
+        >>> jdiff.SplineDiffusion(terms=[jdiff.terms.Averaging("1 day")]).terms
+        (Averaging(window='1 day'),)
+    """
+
+    window: Any = None
+
+    kind: ClassVar[str] = "averaging"
+    flag: ClassVar[str] = "--averaging"
+    adds_state: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.window is None:
+            return
+        try:
+            size, is_duration = time_arguments.length(self.window, "The window")
+        except DataError as error:
+            raise ModelError(str(error)) from None
+        if not isinstance(self.window, str) or not is_duration:
+            object.__setattr__(self, "window", f"{size!r}s" if is_duration else size)
+
+    def length(self, data: Observations) -> float:
+        """In the unit of `data.times`. It is infinite if each window reaches back to the last reading."""
+        if self.window is None:
+            return np.inf
+        size, is_duration = time_arguments.length(self.window, "The window")
+        if is_duration and data.clock.unit is None:
+            raise DataError(
+                f"The window is the duration {self.window!r}, but the times have no unit. Give the window as a number, "
+                "or name the unit with time_unit= (--time-unit)."
+            )
+        if is_duration:
+            size /= time_arguments.SECONDS[data.clock.unit_name]
+        steps = np.diff(data.times, prepend=-np.inf)
+        if (overlaps := np.append(False, data.linked) & (steps > 0) & (_SLACK * steps < size)).any():
+            raise DataError(
+                f"The window of {size:.6g} is longer than the time since the last reading at "
+                f"{data.name_rows(overlaps)}, and windows may not overlap. Give a shorter one, or keep fewer rows."
+            )
+        return size
