@@ -21,7 +21,9 @@ class System(NamedTuple):
         x = np.tile(self.start, (seeds, 1))
         found = []
         for _ in range(self.count + 1 + self.count // 10):
-            shocks = np.stack([rng.standard_normal((substeps, len(self.start))) for rng in generators], axis=1)
+            shocks = np.stack(
+                [rng.standard_normal((substeps, len(self.start))) for rng in generators], axis=1
+            )
             for kick in shocks * self.volatility * np.sqrt(h):
                 slope = self.drift(x)
                 x = x + (slope + self.drift(x + slope * h + kick)) * h / 2 + kick
@@ -49,7 +51,9 @@ def trap(turning: float) -> System:
 
 
 def oscillator(frequency: float, damping: float, sigma: float) -> System:
-    return System(lambda v: v @ np.array([[0, -(frequency**2)], [1, -damping]]), (0.0, sigma), (0.0, 0.0), 0.3, 2000)
+    return System(
+        lambda v: v @ np.array([[0, -(frequency**2)], [1, -damping]]), (0.0, sigma), (0.0, 0.0), 0.3, 2000
+    )
 
 
 SYSTEMS = {

@@ -17,8 +17,12 @@ CATALOG = (
     "ckls",
     "merton",
     "mean_reverting_jumps",
+    "linear_system",
+    "underdamped_oscillator",
+    "fitzhugh_nagumo",
+    "lotka_volterra",
 )
-MODELS = ("spline", "periodic", "volatility", "stick-breaking", *CATALOG)
+MODELS = ("spline", "vector", "periodic", "volatility", "stick-breaking", *CATALOG)
 
 
 def number_or_range(text: str) -> float | tuple[float, ...]:
@@ -30,8 +34,12 @@ _READ_FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "COLUMN",
         "help": "by name or position from 0; several as year,month,day; '' for none",
     },
-    "value": {"metavar": "COLUMN", "help": "the observed values"},
-    "error": {"metavar": "COLUMN", "help": "standard deviations of measurement error"},
+    "value": {
+        "action": "append",
+        "metavar": "COLUMN",
+        "help": "the observed values; give it once for each component",
+    },
+    "error": {"action": "append", "metavar": "COLUMN", "help": "standard deviations of measurement error"},
     "group": {"metavar": "COLUMN", "help": "labels of separate trajectories"},
     "covariate": {
         "action": "append",
@@ -75,6 +83,12 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
         "choices": ("known", "estimate"),
         "help": "measurement noise: as in --error, or of unknown size",
     },
+    "observed": {
+        "type": int,
+        "nargs": "+",
+        "metavar": "N",
+        "help": "catalog: the components, from 0, that the columns hold; by default the first ones",
+    },
     "imputed_points": {"type": int, "metavar": "N", "help": "per interval, for --method imputation"},
     "basis": {"choices": ("fourier", "schauder"), "help": "periodic: default fourier"},
     "period": {"type": float, "help": "periodic: in the data's units; default 1"},
@@ -114,6 +128,16 @@ _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "stochastic_volatility": {
         "action": "store_true",
         "help": "calm and wild spells: a hidden factor on the volatility",
+    },
+    "memory": {
+        "action": "store_true",
+        "help": "coloured noise or inertia: a hidden force, which may oscillate",
+    },
+    "averaging": {
+        "nargs": "?",
+        "const": True,
+        "metavar": "WINDOW",
+        "help": "values that are means over a window, such as 20ms; by default the time since the last",
     },
     "outliers": {"action": "store_true", "help": "readings that say nothing about the state"},
     "rounding": {
@@ -161,12 +185,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--model",
         choices=MODELS,
-        default=MODELS[0],
         metavar="MODEL",
-        help="%(choices)s; default: %(default)s",
+        help="%(choices)s; default: spline, or vector for several --value",
     )
     _add(fit, "the model", _MODEL_FLAGS)
-    _add(fit, "terms, for the spline and the catalog", _TERM_FLAGS)
+    _add(fit, "terms, for the spline, the vector and the catalog", _TERM_FLAGS)
     for fitter in (fit, demo):
         fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")
         fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
@@ -181,6 +204,7 @@ def parser() -> argparse.ArgumentParser:
         user.add_argument("fit", metavar="FIT", help="a fit.nc, or its folder")
         user.add_argument("--out", metavar="FILE", help=target)
         user.add_argument("--overwrite", action="store_true", help="replace FILE")
+    forecast._negative_number_matcher = fit._negative_number_matcher
     forecast.add_argument(
         "--horizons",
         nargs="+",
@@ -188,7 +212,11 @@ def parser() -> argparse.ArgumentParser:
         help="after the last observation: numbers in the fit's unit, durations such as 48h, or dates",
     )
     forecast.add_argument("--level", type=float, default=0.95, help="of the intervals; default: %(default)s")
-    forecast.add_argument("--start", type=float, help="the value to start from; default: the last")
+    forecast.add_argument(
+        "--start",
+        type=number_or_range,
+        help="the value to start from, or a vector's as 1,0; default: the last",
+    )
     forecast.add_argument("--group", help="the trajectory to go on from; default: the one observed last")
     forecast.add_argument(
         "--covariate",

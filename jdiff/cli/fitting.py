@@ -51,7 +51,8 @@ def _model(arguments: Namespace) -> Any:
 
     jdiff.enable_cache()
     terms = terms_of(arguments)
-    return build_model(arguments.model, flags.model_options(arguments) | ({"terms": terms} if terms else {}))
+    options = flags.model_options(arguments) | ({"terms": terms} if terms else {})
+    return build_model(arguments.model, options, len(arguments.value or [None]))
 
 
 def inspect(arguments: Namespace) -> int:
@@ -66,7 +67,7 @@ def fit(arguments: Namespace) -> int:
     data = _read(arguments, arguments.files[0], model.allows_repeats)
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     output.require_spared(arguments.files[0], folder)
-    warn(doubts := model.data_warnings(data))
+    warn(doubts := model.data_warnings(model.observations(data)))
     return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
 
 
@@ -114,6 +115,8 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
     output.write(fit, folder, decorate)
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
+    if fit._dynamics:
+        say("", *fit._dynamics)
     if lists.effects(fit.model.terms):
         say("", *fit._stability, f"The effects are in {folder / output.EFFECTS}, and in the report.")
     if lists.rough(fit.model.terms):

@@ -10,20 +10,41 @@ from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
 from jdiff.posterior.model import Model
-from jdiff.terms import ByGroup, Covariate, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, Trend
+from jdiff.terms import (
+    Averaging,
+    ByGroup,
+    Covariate,
+    Jumps,
+    Memory,
+    Outliers,
+    Rounding,
+    Seasonal,
+    StochasticVolatility,
+    Trend,
+)
 from jdiff.terms.term import Term
 
 
-def build_model(name: str, options: dict[str, Any]) -> Model:
+def build_model(name: str | None, options: dict[str, Any], columns: int = 1) -> Model:
+    """For data with so many `columns` of values."""
+    name = name or (registry.VECTOR_DEFAULT if columns > 1 else registry.DEFAULT)
     make: Callable[..., Model] = (
         getattr(jdiff.catalog, name) if name in CATALOG else registry.model_class(name)
     )
-    accepted = ("noise", "imputed_points", "terms") if name in CATALOG else inspect.signature(make).parameters
+    accepted = (
+        ("noise", "imputed_points", "terms", "observed")
+        if name in CATALOG
+        else inspect.signature(make).parameters
+    )
     for option in options:
         if option not in accepted:
             flag = options["terms"][0].flag if option == "terms" else f"--{option.replace('_', '-')}"
             remedy = "use --model spline" if option == "terms" else "change the model"
             raise ModelError(f"{flag} does not apply to --model {name}. Leave it out, or {remedy}.")
+    if name == "linear_system":
+        options = {"dimension": max(columns, 2), **options}
+    if name in CATALOG and make(**options).dimension >= columns:
+        options = {"observed": range(columns) if make(**options).is_vector else None, **options}
     return make(**options)
 
 
@@ -46,8 +67,11 @@ def terms_of(arguments: Namespace) -> list[Term]:
         (Jumps, arguments.jumps),
         (StochasticVolatility, arguments.stochastic_volatility),
         (Outliers, arguments.outliers),
+        (Memory, arguments.memory),
     )
     terms += [kind() for kind, is_given in flagged if is_given]
     if arguments.rounding is not None:
         terms.append(Rounding(None if arguments.rounding is True else arguments.rounding))
+    if arguments.averaging is not None:
+        terms.append(Averaging(None if arguments.averaging is True else arguments.averaging))
     return terms

@@ -87,13 +87,13 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         (EFFECTS, rb"term,on,at,mean,low,high\s", fit.effects() if lists.effects(fit.model.terms) else None),
         (
             HIDDEN,
-            rb"time,value,(group,)?(state_mean|factor_mean|jump_probability)",
+            rb"time,(value(_\d+)?,)+(group,)?((state|factor|force)_mean|(jump|outlier)_probability)",
             fit._hidden and hidden.table(fit._hidden, fit.data),
         ),
     ):
         if table is not None:
             with replacing(folder / name) as path:
-                table.map(_as_text).to_csv(path, index=False)
+                table.map(as_text).to_csv(path, index=False)
         elif _is_earlier_table(folder / name, header):
             (folder / name).unlink(missing_ok=True)
     summary = {
@@ -126,7 +126,7 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """A spreadsheet would take a label that starts with one of these signs for a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
 

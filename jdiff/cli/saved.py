@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import jdiff
 from jdiff.cli.console import DONE, say, showing_warnings, warn
+from jdiff.cli.output import as_text
 from jdiff.errors import DataError
 from jdiff.results.files import fit_file, is_same_file, replacing
 from jdiff.runtime.filenames import FilePath, as_path
@@ -67,12 +68,14 @@ def forecast(arguments: Namespace) -> int:
             group=arguments.group,
             covariates=dict(map(_future, arguments.covariate)),
         )
-    draws = paths.values
-    horizons = paths["horizon"].values
+    components = paths["component"].values if "component" in paths.dims else None
+    draws = paths.values.reshape(*paths.shape[:2], -1)
+    horizons = np.repeat(paths["horizon"].values, 1 if components is None else len(components))
     low, high = interval(draws, arguments.level)
     columns = {
         "horizon": horizons,
         "time": fit.data.clock.display(fit.data.times[trajectory(fit.data, arguments.group)[-1]] + horizons),
+        **({} if components is None else {"component": np.resize(components, len(horizons))}),
         "mean": draws.mean((0, 1)),
     }
     table = pd.DataFrame(columns | {"median": np.median(draws, axis=(0, 1)), "low": low, "high": high})
@@ -82,7 +85,7 @@ def forecast(arguments: Namespace) -> int:
     say(table.to_string(index=False, float_format="{:.6g}".format))
     if path:
         with replacing(path) as scratch:
-            table.to_csv(scratch, index=False)
+            table.map(as_text).to_csv(scratch, index=False)
     return DONE
 
 

@@ -25,7 +25,9 @@ def aligned(new: Observations, fitted: Observations, by_group: bool) -> Observat
             f"ones: {fitted.source.value}."
         )
     if new.source.columns != fitted.source.columns and set(new.source.columns) == set(fitted.source.columns):
-        raise DataError(f"These data have their columns in another order. Give them as {fitted.source.value}.")
+        raise DataError(
+            f"These data have their columns in another order. Give them as {fitted.source.value}."
+        )
     times, clock = _on_clock(new, fitted.clock)
     groups = new.groups
     if by_group:

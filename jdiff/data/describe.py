@@ -34,5 +34,7 @@ def _ranges(data: Observations) -> list[str]:
     for name, column in zip(data.source.columns, data.values.T, strict=True):
         seen = column[~np.isnan(column)]
         span = f"from {seen.min():.6g} to {seen.max():.6g}" if len(seen) else "has no values"
-        lines.append(f"{name} {span}" + f", missing in {len(column) - len(seen):,} rows" * (len(seen) < len(column)))
+        lines.append(
+            f"{name} {span}" + f", missing in {len(column) - len(seen):,} rows" * (len(seen) < len(column))
+        )
     return lines

@@ -171,7 +171,9 @@ class Observations:
                 f"The error is negative at {self.name_rows(errors < 0)}. Errors are standard deviations: "
                 "correct them, or choose another column."
             )
-        keep = ~(containers.is_blank(values) | np.isnan(times) | (False if groups is None else np.isnan(groups)))
+        keep = ~(
+            containers.is_blank(values) | np.isnan(times) | (False if groups is None else np.isnan(groups))
+        )
         if not keep.any():
             raise DataError("There are no observations: no row has both a value and a time. Check the input.")
         if unused := [
@@ -280,7 +282,9 @@ def _errors(given: Any, shape: tuple[int, ...]) -> np.ndarray:
             "row or each component."
         )
     flat = _floats("errors", np.ma.ravel(given))
-    return np.array(np.broadcast_to(flat.reshape((-1, 1) if np.shape(given) == shape[:1] else np.shape(given)), shape))
+    return np.array(
+        np.broadcast_to(flat.reshape((-1, 1) if np.shape(given) == shape[:1] else np.shape(given)), shape)
+    )
 
 
 def _covariates(given: Any, values: Any, count: int) -> dict[str, np.ndarray]:

@@ -120,7 +120,9 @@ def chosen_model(model: Model | None, data: Any) -> Model:
     """A file or a data frame gives one column unless it is read with several, so it need not be opened here."""
     if model is None:
         is_table = isinstance(data, Observations | str | os.PathLike) or hasattr(data, "columns")
-        is_vector = data._width > 1 if isinstance(data, Observations) else not is_table and containers.columns(data)
+        is_vector = (
+            data._width > 1 if isinstance(data, Observations) else not is_table and containers.columns(data)
+        )
         return registry.model_class(registry.VECTOR_DEFAULT if is_vector else registry.DEFAULT)()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")

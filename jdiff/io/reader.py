@@ -276,7 +276,9 @@ def _extracted(table: Table, wanted: Selection) -> tuple[_Series, Source, str | 
         table.notes.append(f"not used: {table.listing(spare)}")
     if len(values) > 1:
         titles = [table.name(roles[role]) for role in values] if table.names else []
-        titles = titles if all(titles) and len(set(titles)) == len(values) else containers.numbered(len(values))
+        titles = (
+            titles if all(titles) and len(set(titles)) == len(values) else containers.numbered(len(values))
+        )
         return series, replace(source, value=", ".join(titles), columns=tuple(titles)), unit
     unread = [
         i for i in spare if "error" not in roles and columns.looks_like_errors(table, i, roles["value"])

@@ -1,11 +1,10 @@
-"""Products of Hermite polynomials in several variables, orthonormal under the standard normal law."""
+"""Polynomials in several variables."""
 
 import itertools
 import math
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import hermite_e
 
 from jdiff.numerics.arrays import Array
 
@@ -26,26 +25,22 @@ def degree_of(variables: int, functions: int) -> int:
     return next(degree for degree in itertools.count() if math.comb(variables + degree, degree) >= functions)
 
 
-@cache
-def to_powers(variables: int, degree: int) -> np.ndarray:
-    """From weights of the Hermite products to those of the plain powers with the same `exponents`."""
-    table = np.zeros((degree + 1, degree + 1))
-    for k in range(degree + 1):
-        table[k, : k + 1] = hermite_e.herme2poly(np.eye(k + 1)[k]) / math.sqrt(math.factorial(k))
-    own = exponents(variables, degree)
-    return table[own[:, None], own].prod(-1)
-
-
-def design(points: np.ndarray, degree: int, along: int | None = None) -> np.ndarray:
-    """The functions at `points` `(point, variable)`, or their derivatives `along` a variable: `(point, function)`."""
-    variables = points.shape[1]
-    own = exponents(variables, degree)
+def powers(points: np.ndarray, degree: int, along: int | None = None) -> np.ndarray:
+    """The plain products at `points` `(point, variable)`, or their derivatives `along` a variable: `(point, function)`."""
+    own = exponents(points.shape[1], degree)
     if along is None:
-        powers = (points[:, None] ** own).prod(-1)
-    else:
-        lowered = np.maximum(own - np.eye(variables, dtype=int)[along], 0)
-        powers = own[:, along] * (points[:, None] ** lowered).prod(-1)
-    return powers @ to_powers(variables, degree).T
+        return (points[:, None] ** own).prod(-1)
+    lowered = np.maximum(own - np.eye(points.shape[1], dtype=int)[along], 0)
+    return own[:, along] * (points[:, None] ** lowered).prod(-1)
+
+
+def orthonormal(points: np.ndarray, degree: int) -> np.ndarray:
+    """Polynomials that are orthonormal over `points`, as weights of the plain products: `(polynomial, function)`.
+
+    The matrix is lower triangular, so its leading blocks serve the lower degrees.
+    """
+    root = np.linalg.qr(powers(points, degree) / len(points) ** 0.5, mode="r")
+    return np.tril(np.linalg.inv(root * np.sign(np.diag(root))[:, None]).T)
 
 
 def horner(weights: Array, points: Array) -> Array:

@@ -37,4 +37,8 @@ def predictor(
 
 def simplest(model: Model, found: Predictor) -> Predictor:
     """Effects alone need no filter, except to score new data."""
-    return found.without_filter() if isinstance(found, RoughPredictor) and not lists.rough(model.terms) else found
+    return (
+        found.without_filter()
+        if isinstance(found, RoughPredictor) and not lists.rough(model.terms)
+        else found
+    )

@@ -92,7 +92,9 @@ class PriorPart:
         return {}
 
 
-def guided_problem(approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS) -> GuidedProblem:
+def guided_problem(
+    approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS
+) -> GuidedProblem:
     """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis.
 
     An objective that knows its own curvature is spared those. The quadratic is then tilted to suit so many `pairs` of
@@ -172,6 +174,8 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class GuidedHmc:
     density: Density
+    is_checked: bool = True
+    """If not, every move is accepted, and the draws are those of the quadratic."""
 
     def _guide(self, problem: GuidedProblem, position: Array) -> Array:
         point = problem.true.whitening.constrain(position)
@@ -191,7 +195,9 @@ class GuidedHmc:
             duration=duration * jnp.asarray(_DURATIONS)[phase.iteration % len(_DURATIONS)]
         )
         moved, stats = hmc.step(moving, partial(self._guide, problem), own, phase)
-        excess = log_density(self.density, problem.true, moved.position) - moved.logdensity
+        excess = state.excess
+        if self.is_checked:
+            excess = log_density(self.density, problem.true, moved.position) - moved.logdensity
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(excess - state.excess, 0.0)))
         stayed = State(own._replace(tuning=moved.tuning), state.excess)
         state = jax.tree.map(

@@ -38,7 +38,9 @@ def is_law(prior: Any) -> bool:
 
 def built(family: str, arguments: tuple[float, ...]) -> Any:
     """The NumPyro distribution of that name."""
-    return getattr(distributions, family)(*(np.asarray(a, float) if np.ndim(a) else float(a) for a in arguments))
+    return getattr(distributions, family)(
+        *(np.asarray(a, float) if np.ndim(a) else float(a) for a in arguments)
+    )
 
 
 def checked(priors: Any) -> dict[str, Any]:

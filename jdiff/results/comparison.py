@@ -41,7 +41,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     terms = {}
     rows = {}
     for name, fit in fits.items():
-        if not all(np.array_equal(*pair) for pair in zip(_essence(fit), _essence(first), strict=True)):
+        if not all(
+            np.array_equal(*pair, equal_nan=True) for pair in zip(_essence(fit), _essence(first), strict=True)
+        ):
             raise DataError(
                 f"{name!r} and {reference!r} are fits to different data, so their densities cannot be compared. "
                 "Fit both to the same observations, with the same transform."

@@ -12,7 +12,7 @@ from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import SECONDS
 from jdiff.diffusion.support import Support
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Effect, Variation
+from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Effect, Variation, component_of, kind_of
 from jdiff.results import moments, stability, tables
 
 _POINTS = 61
@@ -50,20 +50,24 @@ def along(effect: Effect, data: Observations, count: int = _POINTS) -> tuple[str
     return "time", points, Circumstances(points)
 
 
-def profiles(variation: Variation, data: Observations) -> Iterator[Profile]:
+def profiles(variation: Variation, data: Observations, components: tuple[str, ...] = ()) -> Iterator[Profile]:
     """A parameter is shown with its own value, the volatility as a factor, and the drift as what is added to it."""
     rate = f"1 / {data.clock.unit_name}"
-    units = {SHIFT: tables.units("drift", data) if variation.support == Support() else rate, SLOPE: rate}
     for effect in variation.dependence.effects:
         axis, points, circumstances = along(effect, data)
         draws = effect.draws(variation.posterior, effect.places(circumstances, data.clock))
         if effect.shares is not None:
             draws = draws - effect.draws(variation.posterior, None)
         for target, own in zip(effect.targets, np.moveaxis(draws, -1, 0), strict=True):
-            if target == FACTOR:
-                yield Profile(effect, "volatility factor", "", axis, points, np.exp(own), 1.0)
-            elif target in units:
-                yield Profile(effect, target, units[target], axis, points, own, 0.0)
+            kind = kind_of(target)
+            name = None if (number := component_of(target)) is None else components[number]
+            whose = "" if name is None else f" of {name}"
+            if kind == FACTOR:
+                yield Profile(effect, f"volatility factor{whose}", "", axis, points, np.exp(own), 1.0)
+            elif kind in (SHIFT, SLOPE):
+                is_drift = kind == SHIFT and variation.support == Support()
+                unit = tables.units("drift", data, name) if is_drift else rate
+                yield Profile(effect, kind + whose, unit, axis, points, own, 0.0)
             else:
                 support = variation.supports[target]
                 centre = variation.posterior[target].values[..., None]
@@ -71,9 +75,11 @@ def profiles(variation: Variation, data: Observations) -> Iterator[Profile]:
                 yield Profile(effect, target, "", axis, points, values, centre.mean())
 
 
-def table(variation: Variation, data: Observations, level: float) -> pd.DataFrame:
+def table(
+    variation: Variation, data: Observations, level: float, components: tuple[str, ...] = ()
+) -> pd.DataFrame:
     parts = []
-    for profile in profiles(variation, data):
+    for profile in profiles(variation, data, components):
         at = list(data.clock.display(profile.points) if profile.axis == "time" else profile.points)
         low, high = tables.interval(profile.draws, level)
         columns = {

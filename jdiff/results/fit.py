@@ -15,6 +15,7 @@ from jdiff.data.checks import require_distinct_times
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.draws import labelled, stride, thinned
+from jdiff.posterior.moments.predictive import MomentPredictor
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.results import effects, landscape, misfits, moments, stability, storage, tables
@@ -29,10 +30,14 @@ if TYPE_CHECKING:
 
 At = Mapping[str, Any] | None
 
+_ONE_DIMENSION = "This fit is of one dimension, so it has no {}. {}"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(FitRecord):
     """The result of `jdiff.fit`. Everything is in the units of the data, and backed by NumPy.
+
+    If the state is a vector, `states` are `(k, d)`, and curves, states and readings gain a last axis `component`.
 
     Attributes:
         data, model, method, seed, warmup: what was fitted, and how.
@@ -66,6 +71,28 @@ class Fit(FitRecord):
             raise ModelError("times= is for TimeVaryingVolatility, in place of states. Give states alone.")
         return self._evaluate("volatility", states if times is None else times, at)
 
+    def covariance(self, states: Any = None, at: At = None) -> xr.DataArray:
+        """Draws of a vector's noise covariance per unit of time: `(chain, draw, state, component, other_component)`.
+
+        It is twice the diffusion matrix. `volatility` gives the square roots of its diagonal.
+        """
+        raise ModelError(_ONE_DIMENSION.format("covariance", "Square its volatility()."))
+
+    def current(self, states: Any = None) -> xr.DataArray:
+        """Draws of a vector's steady probability current, over its density: `(chain, draw, state, component)`.
+
+        That is the mean velocity with which paths pass through a state, in the drift's units. It is zero everywhere in
+        equilibrium. The series is taken to be in its steady state, and any effects are at their average.
+        """
+        raise ModelError(_ONE_DIMENSION.format("current", "Nothing can circulate on a line."))
+
+    def entropy_production(self) -> xr.DataArray:
+        """Draws of the rate at which `current` produces entropy, in Boltzmann's constants: `(chain, draw)`.
+
+        Every component is taken to keep its sign when time is reversed, as a position does.
+        """
+        raise ModelError(_ONE_DIMENSION.format("entropy production", "Nothing can circulate on a line."))
+
     def mean(self, times: Any = None) -> xr.DataArray:
         """Draws of a `StickBreakingMixture`'s mean at any times or dates: `(chain, draw, time)`."""
         return self._evaluate("mean", times)
@@ -98,7 +125,7 @@ class Fit(FitRecord):
     def denoised(self, draws: int = 1000) -> xr.DataArray:
         """About so many draws of the state behind each observation: `(chain, draw, observation)`.
 
-        It needs a model with noise, `Rounding` or `Outliers`.
+        It needs a model with noise, `Rounding`, `Outliers`, `Averaging`, or a component that is hidden or missing.
         """
         posterior = thinned(self.posterior, draws)
         if self._curves.path is not None:
@@ -172,6 +199,10 @@ class Fit(FitRecord):
         """
         from jdiff.results import paths
 
+        if self.model.is_vector:
+            raise ModelError(
+                "Paths between observations are for one dimension. Use denoised() or predictive()."
+            )
         if self._curves.path is not None:
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         if self._curves.variation is not None:
@@ -208,6 +239,7 @@ class Fit(FitRecord):
 
         With terms, it is the density that would follow if the circumstances stayed as `at` has them.
         """
+        self._of_state("stationary density")
         places = self._points(states, "state")
         if not self._curves.confined:
             raise ModelError(
@@ -227,18 +259,24 @@ class Fit(FitRecord):
         """Draws of minus the integral of the drift, with mean zero across the data: `(chain, draw, state)`."""
         if "potential" in self._curves.functions:
             return self._evaluate("potential", states, at)
+        self._of_state("potential")
         places = self._points(states, "state")
         draws = self._of_each_draw("potential", lambda curves: landscape.potential(curves, places), at)
         return self._label("potential", draws, {"state": places})
 
     def equilibria(self, *, level: float = 0.95, at: At = None) -> pd.DataFrame:
         """Where the mean drift is zero: `state`, its band `low` to `high`, whether it is `stable`, and the
-        `probability` that the drift has such a zero there at all."""
+        `probability` that the drift has such a zero there at all.
+
+        For a vector the first three are given for each component, as `state_x`. The `kind` of fixed point follows, the
+        `rate` at which the slowest disturbance fades, and the `period` of the fastest rotation with its band.
+        """
         self._of_state("equilibria")
         return landscape.equilibria(self._at(at), level)
 
     def passage_time(self, start: float, end: float, at: At = None) -> xr.DataArray:
         """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`."""
+        self._of_state("passage time")
         first, last = self._points([start, end], "state")
         low, high = self._curves.grid(2)
         if not self._curves.extrapolates and (min(first, last) < low or max(first, last) > high):
@@ -259,7 +297,7 @@ class Fit(FitRecord):
         """
         if not lists.effects(self.model.terms) or self._curves.variation is None:
             raise ModelError("This fit has no effects. Give the model terms=, such as [jdiff.terms.Trend()].")
-        return effects.table(self._curves.variation, self.data, level)
+        return effects.table(self._curves.variation, self.data, level, self._curves.components)
 
     def resilience(self, times: Any = None, *, group: Any = None) -> xr.DataArray:
         """Draws of minus the drift's slope at the stable state that the series occupies: `(chain, draw, time)`.
@@ -319,8 +357,14 @@ class Fit(FitRecord):
         """One score per transition. They are independent standard normals if the model is right."""
         return self._along("transition", "residual", self._predictor()[0].residuals())
 
+    def _misfits(self) -> tuple[str, ...]:
+        return misfits.find(self)
+
+    def _start_of(self, given: Any) -> Any:
+        return moments.start_of(self._curves, given)
+
     def _with_misfits(self) -> "Fit":
-        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=misfits.find(self)))
+        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=self._misfits()))
         # What has been worked out on the way still holds, and the report needs it again.
         judged.__dict__.update(self.__dict__ | judged.__dict__)
         return judged
@@ -348,7 +392,7 @@ class Fit(FitRecord):
     ) -> xr.DataArray:
         """One future path per draw, at `horizons` after the last observation: `(chain, draw, horizon)`.
 
-        Under measurement noise, rounding or outliers, the forecast is of the state.
+        Under measurement noise, rounding, outliers or averaging, the forecast is of the state.
 
         Args:
             horizons: numbers in the unit of `data.times`, durations such as "48h", or dates.
@@ -362,22 +406,22 @@ class Fit(FitRecord):
         predictor = self._predictor()[0]
         future = moments.future(self._curves, self.data, row, at, covariates)
         rng = np.random.default_rng(seed)
-        if isinstance(predictor, DiffusionPredictor):
-            draws = predictor.forecast_from(row, moments.start_of(self._curves, start), future, rng)
+        if isinstance(predictor, DiffusionPredictor | MomentPredictor):
+            draws = predictor.forecast_from(row, self._start_of(start), future, rng)
         elif start is None and group is None:
             draws = predictor.forecast(distinct, rng)
         else:
             raise ModelError(
                 f"{type(self.model).__name__} forecasts only from the end. Leave out start and group."
             )
-        return self._future("forecast", draws[..., order], row, at)
+        return self._future("forecast", draws[:, :, order], row, at)
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve and each effect with its 50% and 95% bands."""
-        from jdiff.results import effect_plots, plots, rough_plots
+        from jdiff.results import plots, rough_plots
 
         curves = self._drawable
-        further = effect_plots.panels(self._sketch, self.data, self.posterior.sizes["chain"])
+        further = self._panels()[2]
         return plots.overview(
             curves,
             self.posterior,

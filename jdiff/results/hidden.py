@@ -8,6 +8,7 @@ import xarray as xr
 
 from jdiff.data.circumstances import group_labels
 from jdiff.data.observations import Observations
+from jdiff.posterior.moments.predictive import MomentPredictor
 from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.results import tables
 
@@ -25,29 +26,37 @@ class HiddenDraws(NamedTuple):
     jumps: np.ndarray | None
     """Probabilities."""
     outliers: np.ndarray | None
+    force: np.ndarray | None
+    """That of a memory, in the shape of the states."""
 
 
-def draw(predictor: RoughPredictor, posterior: xr.Dataset) -> HiddenDraws:
+def draw(predictor: RoughPredictor | MomentPredictor, posterior: xr.Dataset) -> HiddenDraws:
     """Under each draw of `posterior`, and always with the same random numbers."""
     p = predictor.term_draws(posterior)
     found = predictor.hidden(posterior, np.random.default_rng(0))
-    instrument = predictor.filter.instrument
     linked = np.append(False, predictor.data.linked)
     return HiddenDraws(
-        None if instrument.reads_states else found.state,
+        None if predictor.reads_states else found.state,
         np.exp(p["factor_sd"][..., None] * found.factor) if "factor_sd" in p else None,
         linked * found.jump.mean((0, 1)).clip(0.0, 1.0) if "jump_rate" in p else None,
-        found.outlier.mean((0, 1)).clip(0.0, 1.0) if instrument.has_outliers else None,
+        found.outlier.mean((0, 1)).clip(0.0, 1.0) if "outlier_share" in p else None,
+        found.force,
     )
 
 
 def table(hidden: HiddenDraws, data: Observations) -> pd.DataFrame:
     """One row for each observation, with 95% intervals."""
-    columns = {"time": data.clock.display(data.times), "value": data.values}
+    columns = {"time": data.clock.display(data.times)}
+    names = [f"value_{number}" for number in range(data._width)] if data._width > 1 else ["value"]
+    columns |= zip(names, data.values.reshape(len(data), -1).T, strict=True)
     if data.groups is not None:
         columns["group"] = np.array(group_labels(data, data.groups), object)
     has_step = np.where(np.append(False, data.linked), 1.0, np.nan)
-    for name, draws, mask in (("state", hidden.states, 1.0), ("factor", hidden.factor, has_step)):
+    for name, draws, mask in (
+        ("state", hidden.states, 1.0),
+        ("factor", hidden.factor, has_step),
+        ("force", hidden.force, 1.0),
+    ):
         if draws is not None:
             low, high = tables.interval(draws, 0.95) * mask
             columns |= {f"{name}_mean": draws.mean((0, 1)) * mask, f"{name}_low": low, f"{name}_high": high}
@@ -80,4 +89,17 @@ def in_words(hidden: HiddenDraws, data: Observations, p: dict[str, np.ndarray]) 
                 f"Stochastic volatility: 95% of the time the volatility is {low:.2g} to {high:.2g} times its curve. "
                 f"Spells fade in about {np.median(p['factor_time']):.2g} {data.clock.unit_name}s."
             )
+    if "memory_time" in p:
+        lines.append(_memory_in_words(p, data.clock.unit_name))
     return tuple(lines)
+
+
+def _memory_in_words(p: dict[str, np.ndarray], unit: str) -> str:
+    def about(draws: np.ndarray) -> str:
+        low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
+        return f"{middle:.3g} {unit}s ({low:.3g} to {high:.3g})"
+
+    line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
+    if np.mean(abs(p["memory_angle"]) > 1) < 0.95:
+        return f"{line} The data do not show that it oscillates."
+    return f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / abs(p['memory_angle']))}."

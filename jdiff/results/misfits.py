@@ -14,7 +14,18 @@ from jdiff.data.time_arguments import SECONDS
 from jdiff.posterior.model import Model
 from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
-from jdiff.terms import ByGroup, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, Trend, lists
+from jdiff.terms import (
+    Averaging,
+    ByGroup,
+    Jumps,
+    Memory,
+    Outliers,
+    Rounding,
+    Seasonal,
+    StochasticVolatility,
+    Trend,
+    lists,
+)
 from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
@@ -50,7 +61,10 @@ class Evidence(NamedTuple):
         return "terms" in self.model.settings() and not self.model.is_reflected
 
     def may_add(self, kind: type[Term]) -> bool:
-        return self.may_add_terms and not any(isinstance(term, kind) for term in self.model.terms)
+        is_offered = kind is Outliers or not self.model.is_vector
+        return (
+            is_offered and self.may_add_terms and not any(isinstance(term, kind) for term in self.model.terms)
+        )
 
 
 def find(fit: FitRecord) -> tuple[str, ...]:
@@ -75,6 +89,13 @@ def find(fit: FitRecord) -> tuple[str, ...]:
             *messages,
             f"Unchecked: the residuals could not be computed ({error}). Judge the fit by its plot.",
         )
+    return (*messages, *of_residuals(evidence))
+
+
+def of_residuals(evidence: Evidence) -> tuple[str, ...]:
+    """One message for each term that is missing, and for each test that fails."""
+    if len(evidence.scores) < adequacy.LEAST_SCORES:
+        return ()
     explain = {
         adequacy.NORMAL: _shape,
         adequacy.NO_OUTLIERS: _jumps,
@@ -82,7 +103,7 @@ def find(fit: FitRecord) -> tuple[str, ...]:
         adequacy.NO_CLUSTERING: _clustering,
     }
     failed = [finding for finding in adequacy.examine(evidence.scores) if finding.failed]
-    messages += _missing_terms(evidence) if evidence.may_add_terms else []
+    messages = _missing_terms(evidence) if evidence.may_add_terms else []
     return (*messages, *(explain[finding.name](evidence) for finding in failed))
 
 
@@ -208,7 +229,7 @@ def _shape(evidence: Evidence) -> str:
             f"A few large steps among many small ones come from wild spells or jumps ({' or '.join(flags)})."
         )
     elif evidence.model.name == "parametric":
-        remedy = "Try curves of any shape (--model spline)."
+        remedy = f"Try curves of any shape (--model {'vector' if evidence.model.is_vector else 'spline'})."
     else:
         remedy = (
             "No option models this. Longer steps are closer to normal, so try fewer, more widely spaced rows."
@@ -259,6 +280,10 @@ def _memory(evidence: Evidence) -> str:
         if last == len(correlations)
         else f"Keep one row in {2 * last + 1} or fewer, so that the memory fades within a step."
     )
+    if evidence.may_add(Memory):
+        remedy = f"Fit a hidden force ({Memory.flag})."
+    if lag == 0 and correlations[0] > 0 and evidence.may_add(Averaging):
+        remedy += f" If each value is a mean since the last, say so ({Averaging.flag})."
     return (
         f"{found} Inertia, averaging, a season or a trend can do that. The curves then hold for this spacing of the "
         f"rows alone, and their bands and long forecasts are not to be relied on. {remedy}"
@@ -273,6 +298,8 @@ def _clustering(evidence: Evidence) -> str:
         remedy = (
             f"Fit a hidden factor ({StochasticVolatility.flag}), or follow it in time (--model volatility)."
         )
+    elif evidence.model.is_vector:
+        remedy = f"If it follows the time, fit that ({Trend.flag}-on volatility, or {Seasonal.flag}-on volatility)."
     else:
         remedy = "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
     return (

@@ -66,6 +66,11 @@ def overview(
     if curves.axis == "time":
         for axes in (series, *panels[:-1]):
             axes.set_xlabel("")
+    return finished(figure, checks)
+
+
+def finished(figure: Figure, checks: Diagnostics) -> Figure:
+    """With light frames, and a heading if the fit is not to be relied on."""
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
     if checks.approximate:
@@ -155,8 +160,18 @@ def _skip_closed_hours(axes: Axes, data: Observations) -> None:
 def draw_series(
     axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observations, found: HiddenDraws | None = None
 ) -> None:
-    values = curves.fold(data.values)
     hidden = (found and found.states) if curves.path is None else curves.path(stride(posterior, 200))
+    draw_values(axes, data, curves.fold(data.values), hidden, None if found is None else found.outliers)
+
+
+def draw_values(
+    axes: Axes,
+    data: Observations,
+    values: np.ndarray,
+    hidden: np.ndarray | None = None,
+    outliers: np.ndarray | None = None,
+) -> None:
+    """One column against the time, with any draws of the `hidden` state, and probabilities of `outliers`."""
     folded = abs(np.diff(values)).max() > 0.9 * np.ptp(values)
     kept = np.arange(0, len(data), -(-len(data) // _MOST_POINTS))
     times = data.clock.display(data.times[kept])
@@ -171,8 +186,8 @@ def draw_series(
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.5, alpha=0.6, label="observed")
         axes.plot(times, rows[1], color=COLOURS["drift"], linewidth=0.7, label="denoised")
         axes.fill_between(times, *rows[2:], color=COLOURS["drift"], alpha=0.25, linewidth=0, label="95% band")
-        if found is not None and found.outliers is not None:
-            _mark_outliers(axes, data, found.outliers > 0.5)
+        if outliers is not None:
+            _mark_outliers(axes, data, outliers > 0.5)
         axes.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.97))
     elif folded and len(data) >= 200:
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.2)

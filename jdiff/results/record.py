@@ -1,8 +1,8 @@
 """What a fit holds, and the labelling and caching that `Fit`, its checks and its report all build on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,22 @@ class FitRecord:
     @cached_property
     def _stability(self) -> tuple[str, ...]:
         return effects.stability_in_words(self._sketch, self.data, self.posterior.sizes["chain"])
+
+    @property
+    def _dynamics(self) -> tuple[str, ...]:
+        """Of a vector: its fixed points and its entropy production, in words."""
+        return ()
+
+    def _panels(self) -> tuple[list[Callable[[Any], None]], ...]:
+        """What draws each curve, the series, and each effect."""
+        from jdiff.results import effect_plots, plots
+
+        shown: dict[str, Any] = {"curves": self._drawable, "posterior": self.posterior, "data": self.data}
+        return (
+            [partial(plots.draw_panel, name=name, **shown) for name in self._curves.panels],
+            [partial(plots.draw_series, **shown, found=self._hidden)],
+            effect_plots.panels(self._sketch, self.data, self.posterior.sizes["chain"]),
+        )
 
     def _evaluate(self, name: str, points: Any, at: Any = None) -> xr.DataArray:
         curves = self._at(at)
@@ -195,14 +211,20 @@ class FitRecord:
         return rows if len(rows) == count else rows[~repeats(self.data)[rows]]
 
     def _along(
-        self, dim: str, name: str, values: np.ndarray, posterior: xr.Dataset | None = None
+        self,
+        dim: str,
+        name: str,
+        values: np.ndarray,
+        posterior: xr.Dataset | None = None,
+        components: Sequence[str] = (),
     ) -> xr.DataArray:
-        """Label one value per observation, or per step by the observation that ends it."""
-        rows = self._observations_of(values.shape[-1])
+        """Label one value per observation, or per step by the observation that ends it, and for any `components`."""
+        further = {"component": list(components)} if components else {}
+        rows = self._observations_of(values.shape[-1 - len(further)])
         leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
         columns = {"time": self.data.times, "group": self.data.groups}
         coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
-        return self._dated(xr.DataArray(values, leading | coords, (*leading, dim), name))
+        return self._dated(xr.DataArray(values, leading | coords | further, (*leading, dim, *further), name))
 
     @cached_property
     def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jdiff._version import __version__
 from jdiff.data.describe import describe
 from jdiff.posterior.accuracy import MOST_PARETO_K
-from jdiff.results import adequacy, effect_plots, landscape, plots, rough_plots
+from jdiff.results import adequacy, landscape, plots, rough_plots
 from jdiff.results.record import FitRecord
 
 
@@ -59,11 +59,10 @@ def page(fit: FitRecord) -> str:
     data = fit.data
     scores = fit._checked_residuals[0]
     on_time = curves.axis == "time"
-    shown: dict[str, Any] = {"curves": curves, "posterior": fit.posterior, "data": data}
-    series = _image(partial(plots.draw_series, **shown, found=fit._hidden), True)
-    panels = [_image(partial(plots.draw_panel, name=name, **shown), on_time) for name in curves.panels]
+    panels, series, further = fit._panels()
     findings = adequacy.examine(scores)
     settings = {name: value for name, value in fit.model.settings().items() if value not in (None, {}, [])}
+    settings = {name: value for name, value in settings.items() if (name, value) != ("dimension", 1)}
     settings |= {"terms": ", ".join(map(repr, fit.model.terms))} if fit.model.terms else {}
     return _template().render(
         **_essentials(fit),
@@ -71,15 +70,14 @@ def page(fit: FitRecord) -> str:
         most_pareto_k=MOST_PARETO_K,
         failures=sum(finding.failed for finding in findings),
         residual_count=len(scores),
-        curve_images=[*panels, series],
+        curve_images=[_image(draw, on_time) for draw in panels] + [_image(draw, True) for draw in series],
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
-        effect_images=[
-            _image(draw) for draw in effect_plots.panels(fit._sketch, data, fit.posterior.sizes["chain"])
-        ],
+        effect_images=[_image(draw) for draw in further],
         hidden_images=[_image(draw, True) for draw in rough_plots.strips(fit._hidden, data)],
         hidden=fit._findings,
         stability=fit._stability,
-        equilibria=None if on_time else landscape.equilibria(curves, 0.95),
+        dynamics=fit._dynamics,
+        equilibria=None if on_time or curves.components else landscape.equilibria(curves, 0.95),
         reading=describe(data),
         settings=settings
         | {"method": fit.method, "seed": fit.seed, "warmup": fit.warmup, "jdiff": __version__},

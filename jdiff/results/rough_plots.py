@@ -1,4 +1,4 @@
-"""Strips under the series that show what a fit finds hidden in it: jumps, outliers, and the volatility's factor."""
+"""Strips under the series that show what a fit finds hidden in it: jumps, outliers, a factor and a force."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,6 +23,8 @@ def strips(hidden: HiddenDraws | None, data: Observations) -> list[Callable[[Axe
         return found
     if hidden.factor is not None:
         found.append(partial(draw_factor, draws=hidden.factor, data=data))
+    if hidden.force is not None:
+        found.append(partial(draw_force, draws=hidden.force, data=data))
     for name, chances in (("Jumps", hidden.jumps), ("Outliers", hidden.outliers)):
         if chances is not None:
             found.append(partial(draw_chances, name=name, chances=chances, data=data))
@@ -55,6 +57,20 @@ def draw_factor(axes: Axes, draws: np.ndarray, data: Observations) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_title("Hidden factor on the volatility, with its 95% band", loc="left")
     _across_the_data(axes, data, "factor")
+
+
+def draw_force(axes: Axes, draws: np.ndarray, data: Observations) -> None:
+    """`draws` are `(chain, draw, observation)`."""
+    colour = COLOURS["drift"]
+    times = data.clock.display(data.times)
+    rows = np.where(
+        np.append(False, data.linked), [draws.mean((0, 1)), *tables.interval(draws, 0.95)], np.nan
+    )
+    axes.axhline(0.0, color=GREY, linewidth=0.6, zorder=0)
+    axes.fill_between(times, rows[1], rows[2], color=colour, alpha=0.25, linewidth=0)
+    axes.plot(times, rows[0], color=colour, linewidth=0.5)
+    axes.set_title("Hidden force, with its 95% band", loc="left")
+    _across_the_data(axes, data, "force")
 
 
 def draw_chances(axes: Axes, name: str, chances: np.ndarray, data: Observations) -> None:

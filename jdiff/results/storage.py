@@ -28,7 +28,9 @@ def observations_dataset(data: Observations) -> xr.Dataset:
     present = {name: array for name, array in columns.items() if array is not None} | {"row": data.rows}
     # A covariate's own name may hold characters that netCDF does not allow, so those are in the header.
     present |= {f"covariate_{i}": column for i, column in enumerate(data.covariates.values())}
-    return xr.Dataset({name: (("observation", "column")[: array.ndim], array) for name, array in present.items()})
+    return xr.Dataset(
+        {name: (("observation", "column")[: array.ndim], array) for name, array in present.items()}
+    )
 
 
 def to_json(value: Any, **options: Any) -> str:

@@ -10,9 +10,9 @@ from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.curves import Curves
 
 
-def units(name: str, data: Observations) -> str:
-    """The unit of a curve, in the words of the data."""
-    value = data.source.value
+def units(name: str, data: Observations, component: str | None = None) -> str:
+    """The unit of a curve, or of one `component` of it, in the words of the data."""
+    value = component or data.source.value
     time = data.clock.unit_name
     known = {
         "drift": f"{value} / {time}",
@@ -70,12 +70,23 @@ def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.Dat
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
     parameters = curves.parameters(posterior)
     columns = [draws[..., None] for draws in parameters.values()]
-    of_terms = {"jump_rate": f"1 / {data.clock.unit_name}", "factor_time": data.clock.unit_name}
+    time = data.clock.unit_name
+    of_terms = {
+        "jump_rate": f"1 / {time}",
+        "factor_time": time,
+        "memory_time": time,
+        "memory_angle": "radian",
+    }
+    of_terms["memory_sd"] = units("drift", data)
     rows = [(name, of_terms.get(name, "") if name in curves.rough else "") for name in parameters]
     for name, function in curves.functions.items():
         columns.append(function(places))
         rows += [(f"{name}({label})", units(name, data)) for label in labels]
-    draws = np.concatenate(columns, axis=-1)
+    return of_draws(np.concatenate(columns, axis=-1), rows)
+
+
+def of_draws(draws: np.ndarray, rows: list[tuple[str, str]]) -> pd.DataFrame:
+    """The summary of `draws` `(chain, draw, quantity)`. `rows` holds each quantity's name and unit."""
     low, high = interval(draws, 0.95)
     ess, rhat = ess_and_rhat(draws)
     table = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}

@@ -21,7 +21,18 @@ from jdiff.terms.trend import Trend
 
 KINDS: dict[str, Any] = {
     term.kind: term
-    for term in (Seasonal, Trend, Covariate, ByGroup, Jumps, StochasticVolatility, Outliers, Rounding, Memory, Averaging)
+    for term in (
+        Seasonal,
+        Trend,
+        Covariate,
+        ByGroup,
+        Jumps,
+        StochasticVolatility,
+        Outliers,
+        Rounding,
+        Memory,
+        Averaging,
+    )
 }
 
 

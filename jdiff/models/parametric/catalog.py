@@ -60,7 +60,9 @@ fitzhugh_nagumo = _maker("fitzhugh_nagumo", "-8.0")
 lotka_volterra = _maker("lotka_volterra", "-2.0")
 
 
-def linear_system(priors: Mapping[str, Any] | None = None, *, dimension: int = 2, **settings: Any) -> ParametricDiffusion:
+def linear_system(
+    priors: Mapping[str, Any] | None = None, *, dimension: int = 2, **settings: Any
+) -> ParametricDiffusion:
     """`dV = matrix (V - mean) dt + dN`, where the noise `N` has a constant covariance.
 
     Each component's noise has the volatility `sigma`. Row `i` of the covariance's triangular root is in proportion to
@@ -80,5 +82,7 @@ def linear_system(priors: Mapping[str, Any] | None = None, *, dimension: int = 2
         3
     """
     if not isinstance(dimension, int) or dimension < 2:
-        raise ModelError(f"dimension must be 2 or more, not {dimension!r}. For one, use catalog.ornstein_uhlenbeck().")
+        raise ModelError(
+            f"dimension must be 2 or more, not {dimension!r}. For one, use catalog.ornstein_uhlenbeck()."
+        )
     return ParametricDiffusion.from_entry(entry_of("linear_system", dimension), priors, **settings)

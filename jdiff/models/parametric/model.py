@@ -126,7 +126,9 @@ class ParametricDiffusion(EquationModel):
         if not self.is_vector:
             return super()
         observed = tuple(self.observed or range(self.dimension))
-        return VectorEquation(self, observed, self._entry and self._entry.components, self.drift is not _not_saved)
+        return VectorEquation(
+            self, observed, self._entry and self._entry.components, self.drift is not _not_saved
+        )
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return self._fitted_as.data_warnings(data)
@@ -157,7 +159,9 @@ class ParametricDiffusion(EquationModel):
 
     @property
     def equation(self) -> Equation:
-        equation = Equation(self.drift, self.volatility, Support(*self.support), self.lamperti, None, self.dimension)
+        equation = Equation(
+            self.drift, self.volatility, Support(*self.support), self.lamperti, None, self.dimension
+        )
         known = self._entry and self._entry.equation
         if known and replace(known, lamperti=self.lamperti, law=None) == equation:
             return replace(equation, law=known.law)
@@ -237,7 +241,9 @@ def entry_of(name: str, dimension: int = 2) -> Entry:
     return linear_system(dimension) if name == "linear_system" else (ENTRIES | VECTOR_ENTRIES)[name]
 
 
-def _rebuilt(kind: type[ParametricDiffusion], name: str | None, settings: bytes, dimension: int = 1) -> ParametricDiffusion:
+def _rebuilt(
+    kind: type[ParametricDiffusion], name: str | None, settings: bytes, dimension: int = 1
+) -> ParametricDiffusion:
     given = unpickled(settings)
     return replace(kind.from_entry(entry_of(name, dimension)), **given) if name else kind(**given)
 

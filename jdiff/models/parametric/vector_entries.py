@@ -91,7 +91,12 @@ def _neuron_drift(v: Array, p: Parameters) -> Array:
 
 
 def _neuron_priors(data: Observations) -> dict[str, Any]:
-    return {"epsilon": _around(0.1, 1.0), "gamma": _around(1.5, 1.0), "beta": Normal(0.0, 2.0), "sigma": _around(0.3, 1.0)}
+    return {
+        "epsilon": _around(0.1, 1.0),
+        "gamma": _around(1.5, 1.0),
+        "beta": Normal(0.0, 2.0),
+        "sigma": _around(0.3, 1.0),
+    }
 
 
 def _predation_drift(v: Array, p: Parameters) -> Array:

@@ -1,4 +1,4 @@
-"""A drift field and a covariance as sums of Hermite polynomials in the standardised state, with their prior.
+"""A drift field and a covariance as sums of polynomials that are orthonormal over the data, with their prior.
 
 A normal prior on those weights, with a scale that falls with the degree, is a Gaussian process. Each degree's scale is
 learned, so the field shrinks to a linear one, and the covariance to a constant one, unless the data say otherwise.
@@ -16,7 +16,7 @@ from jax.scipy.stats import norm
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics import polynomials
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.variation import Changes
@@ -36,6 +36,9 @@ _FARTHEST = 4.0
 """They never hold further than so many standard deviations beyond the usual distance from the centre."""
 _CONFINED = 10.0
 """The relaxation times that a series must span, for anything to turn paths back beyond the data."""
+_POINTS = 8000
+_BLUR = 0.2
+"""In standard deviations."""
 _PREFIX = "field_"
 
 
@@ -50,23 +53,35 @@ class Frame(NamedTuple):
     """In standardised components. Beyond it the polynomials level off, and only the linear drift goes on."""
     restoring: Array
     """The rate of a pull that acts out there."""
+    basis: Array
+    """See `polynomials.orthonormal`. Its variables are the standardised components."""
 
     @classmethod
     def suiting(cls, sketch: Sketch) -> "Frame":
         distances = np.linalg.norm(sketch.standardised, axis=1)
         slowest = -np.linalg.eigvals(sketch.slope).real.max()
         is_confined = slowest * sketch.step * len(distances) > _CONFINED
+        radius = np.minimum(_ROOM * distances.max(), len(sketch.size) ** 0.5 + _FARTHEST)
+        # Blurred, since polynomials that all but vanish on a thin attractor would otherwise be huge beside it.
+        points = sketch.standardised[np.linspace(0, len(distances) - 1, _POINTS).astype(int)]
+        points = points + _BLUR * np.random.default_rng(0).standard_normal(points.shape)
         return cls(
             sketch.centre,
             sketch.size,
             _UNIT * sketch.pull * sketch.size,
             sketch.volatility,
-            np.minimum(_ROOM * distances.max(), len(sketch.size) ** 0.5 + _FARTHEST),
+            radius,
             is_confined * sketch.pull.max(),
+            polynomials.orthonormal(_held(points.T, radius).T, DEGREES[len(sketch.size)][0]),
         )
 
     def to_dataset(self) -> xr.Dataset:
-        return xr.Dataset({_PREFIX + name: (["field_entry"] * np.ndim(a), a) for name, a in self._asdict().items()})
+        return xr.Dataset(
+            {
+                _PREFIX + name: ([f"{_PREFIX}{name}_{i}" for i in range(np.ndim(a))], a)
+                for name, a in self._asdict().items()
+            }
+        )
 
     @classmethod
     def restored(cls, constants: xr.Dataset) -> "Frame":
@@ -75,12 +90,18 @@ class Frame(NamedTuple):
     def under(self, parameters: Parameters) -> "Field":
         dimension = len(self.centre)
         weights = required(parameters, *WEIGHTS)
-        powers = [
-            own @ polynomials.to_powers(dimension, polynomials.degree_of(dimension, own.shape[1])).astype(own.dtype)
-            for own in weights
-        ]
-        slope = weights[0][:, 1 : dimension + 1] * self.drift_unit[:, None] - jnp.diag(self.restoring * self.size)
+        powers = [own @ self.basis[: own.shape[1], : own.shape[1]] for own in weights]
+        linear = slice(1, dimension + 1)
+        slope = weights[0][:, linear] @ self.basis[linear, linear] * self.drift_unit[:, None]
+        slope -= jnp.diag(self.restoring * self.size)
         return Field(self, powers[0] * self.drift_unit[:, None], slope, powers[1], powers[2])
+
+
+def _held(z: Array, radius: Array) -> Array:
+    """Standardised states `(component, ...)` as they are within the `radius`, and kept near it if they are beyond."""
+    xp = namespace(z, radius)
+    excess = xp.maximum(sum(component**2 for component in z) / radius**2 - 1, 0.0)
+    return z * xp.sqrt((0.3 + excess) / (0.3 + excess + excess**2))
 
 
 class Field(NamedTuple):
@@ -96,17 +117,20 @@ class Field(NamedTuple):
     def _places(self, x: Array) -> tuple[Array, Array]:
         """The standardised state, and the same held near the data."""
         z = (x - self.frame.centre[:, None, None]) / self.frame.size[:, None, None]
-        excess = jnp.maximum(sum(jnp.unstack(z**2)) / self.frame.radius**2 - 1, 0.0)
-        return z, z * lax.rsqrt(1 + excess**2 / (0.3 + excess))
+        return z, _held(z, self.frame.radius)
 
     def drift(self, x: Array, changes: Changes) -> Array:
         z, held = self._places(x)
         beyond = sum(self.far_slope[:, k, None, None] * (z[k] - held[k]) for k in range(len(x)))
-        return effects.shifted(polynomials.horner(self.drift_powers, held) + beyond, x, changes, self.frame.centre)
+        return effects.shifted(
+            polynomials.horner(self.drift_powers, held) + beyond, x, changes, self.frame.centre
+        )
 
     def noise(self, x: Array, changes: Changes) -> Array:
         held = self._places(x)[1]
-        sizes = self.frame.volatility[:, None, None] * jnp.exp(polynomials.horner(self.log_volatility_powers, held))
+        sizes = self.frame.volatility[:, None, None] * jnp.exp(
+            polynomials.horner(self.log_volatility_powers, held)
+        )
         below = iter(polynomials.horner(self.correlation_powers, held))
         ones = jnp.ones_like(sizes[0])
         rows = []
@@ -139,7 +163,9 @@ class FieldDensity:
     @property
     def variables(self) -> Variables:
         rows = ("component", "component", "pair")
-        dims = {name: (row, name.replace("weights", "function")) for name, row in zip(WEIGHTS, rows, strict=True)}
+        dims = {
+            name: (row, name.replace("weights", "function")) for name, row in zip(WEIGHTS, rows, strict=True)
+        }
         return Variables(_variables, {**dims, SCALES: ("field_scale",)})
 
     def parameters(self, prior: EffectPrior, coefficients: Array) -> tuple[dict[str, Array], Array]:
@@ -148,7 +174,9 @@ class FieldDensity:
         return dict(zip(WEIGHTS, weights, strict=True)), jnp.zeros((), coefficients.dtype)
 
     def record(self, prior: EffectPrior, point: Point) -> dict[str, Array]:
-        return self.parameters(prior, point.coefficients)[0] | {SCALES: jnp.exp(point.hyper[: len(prior.centre)])}
+        return self.parameters(prior, point.coefficients)[0] | {
+            SCALES: jnp.exp(point.hyper[: len(prior.centre)])
+        }
 
     def point(self, prior: EffectPrior, parameters: Parameters) -> Point:
         *weights, scales = required(parameters, *WEIGHTS, SCALES)
@@ -156,7 +184,11 @@ class FieldDensity:
 
     def log_prior(self, prior: EffectPrior, parameters: Parameters) -> Array:
         coefficients, hyper, _ = self.point(prior, parameters)
-        return norm.logpdf(coefficients, scale=prior.scales(hyper)).sum() + prior.log_hyperprior(hyper) - hyper.sum()
+        return (
+            norm.logpdf(coefficients, scale=prior.scales(hyper)).sum()
+            + prior.log_hyperprior(hyper)
+            - hyper.sum()
+        )
 
     def prior(self) -> EffectPrior:
         """The log of a weight's scale is a sum of hyperparameters. The linear system's weights have a scale of one."""
@@ -164,7 +196,9 @@ class FieldDensity:
         degree = np.concatenate([order.ravel() for order in self.orders])
         row = np.concatenate([np.indices(order.shape)[0].ravel() for order in self.orders])
         is_curved = (kind == 0) & (degree > 1)
-        hypers = [(is_curved & (degree == k), np.log(0.03) - 1.0 * (k - 2), 1.5) for k in range(2, degree.max() + 1)]
+        hypers = [
+            (is_curved & (degree == k), np.log(0.03) - 1.0 * (k - 2), 1.5) for k in range(2, degree.max() + 1)
+        ]
         hypers += [(is_curved & (row == i), 0.0, 1.0) for i in range(self.dimension)]
         hypers += [((kind == i) & (degree > 0), np.log(0.04), 1.2) for i in (1, 2) if degree[kind == i].max()]
         if degree[kind > 0].max() > 1:
@@ -172,11 +206,15 @@ class FieldDensity:
         amplitudes, centre, spread = (np.array(part, float) for part in zip(*hypers, strict=True))
         return EffectPrior(np.ones(len(kind)), amplitudes, 0 * amplitudes, centre, spread)
 
-    def start(self, sketch: Sketch) -> np.ndarray:
+    def start(self, sketch: Sketch, frame: Frame) -> np.ndarray:
         """The coefficients of the sketch's linear system."""
         drift, volatility, correlation = (np.zeros(order.shape) for order in self.orders)
         linear = np.column_stack([sketch.trend, sketch.slope])
-        drift[:, : self.dimension + 1] = linear / (_UNIT * sketch.pull[:, None])
+        drift[:, : self.dimension + 1] = (
+            linear
+            / (_UNIT * sketch.pull[:, None])
+            @ np.linalg.inv(frame.basis[: self.dimension + 1, : self.dimension + 1])
+        )
         root = np.linalg.cholesky(sketch.covariance)
         correlation[:, 0] = (root / np.diag(root)[:, None])[np.tril_indices(self.dimension, -1)].clip(-3, 3)
         return np.concatenate([drift.ravel(), volatility.ravel(), correlation.ravel()])

@@ -88,12 +88,16 @@ class VectorDiffusion(VectorModel):
             OwnPosterior(density, density.size, density.variables),
             prior,
             frame,
-            density.start(sketch),
+            density.start(sketch, frame),
             prior,
             np.stack([prior.centre, prior.centre + prior.spread / 2]),
         )
-        layout = Layout.of(self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), sketch.states)
+        layout = Layout.of(
+            self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), sketch.states
+        )
         return Prepared(own, layout, frame.to_dataset())
 
     def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored:
-        return Restored(Frame.restored(constants), {name: posterior[name].values for name in WEIGHTS}, extrapolates=False)
+        frame = Frame.restored(constants)
+        draws = {name: posterior[name].values for name in WEIGHTS}
+        return Restored(frame, draws, extrapolates=False, confined=bool(frame.restoring > 0))

@@ -11,7 +11,16 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.numerics.lagrange import linear
-from jdiff.posterior.variation import CURVE_TARGETS, FACTOR, SHIFT, SLOPE, Dependence, Effect, Setting, kind_of
+from jdiff.posterior.variation import (
+    CURVE_TARGETS,
+    FACTOR,
+    SHIFT,
+    SLOPE,
+    Dependence,
+    Effect,
+    Setting,
+    kind_of,
+)
 from jdiff.terms import lists
 from jdiff.terms.effect import Basis, EffectTerm
 from jdiff.terms.term import Term
@@ -93,7 +102,12 @@ class Layout:
         )
         dependence = Dependence(effects, inputs, data.clock)
         return cls(
-            dependence, bases, data, Circumstances.of(data, dependence.covariates), bool(lists.rough(given)), pace
+            dependence,
+            bases,
+            data,
+            Circumstances.of(data, dependence.covariates),
+            bool(lists.rough(given)),
+            pace,
         )
 
     @property
@@ -173,7 +187,9 @@ def _effect(
         return Effect(term, name, targets, basis.nodes, basis.table - mass @ basis.table / len(data))
     shares = np.unique(np.asarray(data.groups), return_counts=True)[1] / len(data)
     # The mean of a few groups' effects is free enough to trade against the curves, along a bent ridge.
-    is_centred = set(map(kind_of, targets)) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
+    is_centred = (
+        set(map(kind_of, targets)) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
+    )
     return Effect(
         term, name, targets, basis.nodes, np.eye(len(shares)) - shares if is_centred else None, shares
     )

@@ -42,7 +42,9 @@ class Bias(NamedTuple):
         return float(np.max(abs(self.covariance @ score) / np.sqrt(np.diag(self.covariance))))
 
 
-def _replicated(density: RoughDensity, arrays: Arrays, coefficients: Array, seed: Array, substeps: Array) -> Normal:
+def _replicated(
+    density: RoughDensity, arrays: Arrays, coefficients: Array, seed: Array, substeps: Array
+) -> Normal:
     series = arrays.likelihood
     dynamics, p, _ = density.parts(arrays, coefficients)
     system = series.system(dynamics, p)
@@ -59,7 +61,9 @@ def _replicated(density: RoughDensity, arrays: Arrays, coefficients: Array, seed
 def covariance_of(whitening: Whitening) -> np.ndarray:
     """Of the coefficients, with any hyperparameters at their mode."""
     centre = mode(whitening)
-    axes = np.array([whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]])
+    axes = np.array(
+        [whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]]
+    )
     return (axes - centre).T @ (axes - centre)
 
 

@@ -72,7 +72,9 @@ class Pieces(NamedTuple):
         began = part % 2 * (steps - inside)[end] + number * dt
         shares = np.stack([began, began + dt]) / np.where(steps > 0, steps, 1.0)[end]
         opens = (part % 2 == 1) & (number == 0) & (dt > 0)
-        return cls(end, shares, dt, np.where(inside > 0, inside, 1.0)[end], opens, np.cumsum(counts)[1::2] - 1)
+        return cls(
+            end, shares, dt, np.where(inside > 0, inside, 1.0)[end], opens, np.cumsum(counts)[1::2] - 1
+        )
 
     def setting(self, dependence: Dependence, moments: Circumstances) -> Any:
         """At `SHARES` of each row."""
@@ -135,7 +137,9 @@ class Instrument:
         # A reading that no state could give is an outlier or is blurred. It is seen from the nearest possible one.
         room = 1e-3 * scales.spread[:, None]
         support = chart.support
-        held = np.where(support.contains(values), values, values.clip(support.low + room, support.high - room))
+        held = np.where(
+            support.contains(values), values, values.clip(support.low + room, support.high - room)
+        )
         stretch = chart.derivatives(held)[0]
         u = chart.free(held) + (values - held) * stretch
         has_reading = np.isin(np.arange(len(pieces.dt)), pieces.last)

@@ -88,7 +88,9 @@ class Hidden(Rough):
         return self.prepared(setup, method, instrument, rows, priors, first._asdict())
 
     def _first_guess(self, states: Observations, window: float) -> pilot.Guess:
-        layout = Layout.of(self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), states)
+        layout = Layout.of(
+            self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), states
+        )
         calm = layout.sizes(Transitions(*states.transitions()), layout.first_rows()).calm
         averaged = 0.0 if self._averaging is None else window
         return pilot.guess(calm, Memory() in self.terms, averaged, self.noise is not None)
@@ -109,9 +111,13 @@ class Hidden(Rough):
         See `MomentTarget` for `hidden` and `starts`.
         """
         usual = priors.constrain(np.zeros(len(priors.centre)))[0]
-        start = np.asarray(priors.unconstrain(usual | {name: guessed[name] for name in priors.named if name in guessed}))
+        start = np.asarray(
+            priors.unconstrain(usual | {name: guessed[name] for name in priors.named if name in guessed})
+        )
         inner = setup.target.with_spare(len(priors.centre))
-        target = sampling.MomentTarget(inner, priors, instrument, rows, np.nan_to_num(start).clip(-4, 4), hidden, starts)
+        target = sampling.MomentTarget(
+            inner, priors, instrument, rows, np.nan_to_num(start).clip(-4, 4), hidden, starts
+        )
         is_mixture = any(isinstance(term, Jumps | Outliers | StochasticVolatility) for term in self.terms)
         sampler = sampling.sampler(target, method, is_mixture)
         constants = setup.constants.assign(sampler.constants).assign(fixed_values(priors))

@@ -60,7 +60,12 @@ class Walker:
     """A first guess at the equation's fastest."""
 
     def paths(
-        self, draws: Parameters, start: np.ndarray, factor: np.ndarray, moments: Circumstances, rng: np.random.Generator
+        self,
+        draws: Parameters,
+        start: np.ndarray,
+        factor: np.ndarray,
+        moments: Circumstances,
+        rng: np.random.Generator,
     ) -> Paths:
         """At each of `moments` but the first. `draws`, `start` and `factor` have an entry for each path.
 
@@ -74,7 +79,9 @@ class Walker:
         seeds = rng.integers(2**32, size=(len(start), 2), dtype=np.uint32)
 
         def substeps(rate: float) -> np.ndarray:
-            return np.where(dt > 0, np.ceil(dt * rate / simulation.SUBSTEP).clip(_LEAST_SUBSTEPS), 1).astype(int)
+            return np.where(dt > 0, np.ceil(dt * rate / simulation.SUBSTEP).clip(_LEAST_SUBSTEPS), 1).astype(
+                int
+            )
 
         rate = self.rate
         rows = _Row(setting, dt, substeps(rate), pieces.window[order], pieces.opens[order])
@@ -125,7 +132,9 @@ def _walk(
                 changes[HIDDEN_FACTOR] = (p["factor_sd"] * level).reshape(1, 1)
             moving, own = jax.random.split(key)
             kicks = jumped if "jump_rate" in p else None
-            x, shock = simulation.stepped(moving, system, x, changes, row.dt[None], row.substeps, jumped=kicks)
+            x, shock = simulation.stepped(
+                moving, system, x, changes, row.dt[None], row.substeps, jumped=kicks
+            )
             if "factor_sd" in p:
                 persistence = jnp.exp(-row.dt / p["factor_time"])
                 push = p["leverage"] * shock[0, 0] + jnp.sqrt(1 - p["leverage"] ** 2) * jax.random.normal(own)

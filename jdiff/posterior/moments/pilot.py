@@ -30,12 +30,18 @@ class Guess(NamedTuple):
     noise_sd: float
 
 
-def _spectrum(guess: Guess, frequencies: np.ndarray, has_memory: bool, window: float, has_noise: bool) -> np.ndarray:
+def _spectrum(
+    guess: Guess, frequencies: np.ndarray, has_memory: bool, window: float, has_noise: bool
+) -> np.ndarray:
     """Of the steps between readings."""
     w = frequencies + _ALIASES
     forcing = guess.volatility**2 + 0 * w
     for sign in (-1, 1) if has_memory else ():
-        forcing += guess.memory_sd**2 * guess.memory_time / (1 + (w * guess.memory_time + sign * guess.memory_angle) ** 2)
+        forcing += (
+            guess.memory_sd**2
+            * guess.memory_time
+            / (1 + (w * guess.memory_time + sign * guess.memory_angle) ** 2)
+        )
     states = np.sum(forcing / (guess.rate**2 + w**2) * np.sinc(w * window / (2 * np.pi)) ** 2, axis=0)
     return (states + has_noise * guess.noise_sd**2) * (2 - 2 * np.cos(frequencies))
 
@@ -58,20 +64,33 @@ def guess(steps: Transitions, has_memory: bool, window: float, has_noise: bool) 
     def loss(logs: np.ndarray) -> float:
         expected = _spectrum(Guess(*np.exp(logs)), frequencies, has_memory, min(window / dt, 1.0), has_noise)
         # A linear series cannot tell its two times apart. The force is taken to have the shorter.
-        swapped = has_memory * np.logaddexp(0.0, 2 * (logs[0] + logs[2])).clip(max=2.0) / (1 + np.exp(2 * logs[4]))
+        swapped = (
+            has_memory * np.logaddexp(0.0, 2 * (logs[0] + logs[2])).clip(max=2.0) / (1 + np.exp(2 * logs[4]))
+        )
         prior = np.sum(((logs - _CENTRE) / _SPREAD) ** 2) / 2 + swapped
         return float(counts @ (np.log(expected) + power / expected) + prior)
 
     starts = [_CENTRE]
     if has_memory:
         peak = frequencies[np.argmax((power - 1) * np.sqrt(counts))]
-        turns = [(1.0, 0.0), (5.0, 0.0), (40.0, 0.0), (3 / peak, peak), (15 / peak, peak), (2.0, 1.0), (2.0, 2.5)]
+        turns = [
+            (1.0, 0.0),
+            (5.0, 0.0),
+            (40.0, 0.0),
+            (3 / peak, peak),
+            (15 / peak, peak),
+            (2.0, 1.0),
+            (2.0, 2.5),
+        ]
         starts = [
             np.log([rate, 0.7, time, 0.5, max(frequency * time, 0.3), 0.3])
             for rate, (time, frequency) in itertools.product((0.01, 0.3), turns)
         ]
     bounds = [(-12.0, 0.7), (-3.0, 2.0), (-1.5, 9.0), (-8.0, 3.0), (-4.0, 5.0), (-5.0, 1.0)]
-    peaks = [scipy.optimize.minimize(loss, np.clip(start, *np.transpose(bounds)), bounds=bounds) for start in starts]
+    peaks = [
+        scipy.optimize.minimize(loss, np.clip(start, *np.transpose(bounds)), bounds=bounds)
+        for start in starts
+    ]
     # A force that turns by more than half a circle in a step is only an alias of a slower one.
     best = min(peaks, key=lambda peak: peak.fun + 1e9 * (peak.x[4] - peak.x[2] > np.log(np.pi))).x
     return Guess(*np.exp(best) * np.array([1 / dt, 1.0, dt, size / dt, 1.0, size]))

@@ -60,8 +60,12 @@ class MomentPredictor:
     def reads_states(self) -> bool:
         """Whether every reading is the state itself."""
         own = self.instrument
-        is_blurred = own.noise is not None or own.grid is not None or own.has_outliers or own.structure.averages
-        is_whole = self.data._width == max(len(self.curves.components), 1) and not np.isnan(self.data.values).any()
+        is_blurred = (
+            own.noise is not None or own.grid is not None or own.has_outliers or own.structure.averages
+        )
+        is_whole = (
+            self.data._width == max(len(self.curves.components), 1) and not np.isnan(self.data.values).any()
+        )
         return is_whole and not is_blurred
 
     @property
@@ -87,7 +91,9 @@ class MomentPredictor:
         scores = (table - np.median(table, 0)) / (table.std(0) + 1e-300)
         return {name: values[np.argmin(np.sum(scores**2, 1))] for name, values in draws.items()}
 
-    def _filtering(self, function: Callable[..., Any], data: Observations) -> tuple[Callable[..., Any], np.ndarray]:
+    def _filtering(
+        self, function: Callable[..., Any], data: Observations
+    ) -> tuple[Callable[..., Any], np.ndarray]:
         """From a draw to what `function(p, row, history)` gives for each row. Also the observations' rows."""
         with float64():
             rows = self.instrument.rows(data, self.chart, self._dependence)
@@ -166,7 +172,13 @@ class MomentPredictor:
         draws = {name: np.concatenate(values) for name, values in self._draws(self.posterior).items()}
         own = self.instrument
         walker = Walker(
-            own.structure, own.extent, self.equation, self._dependence, own.scales.step, window, own.scales.rate
+            own.structure,
+            own.extent,
+            self.equation,
+            self._dependence,
+            own.scales.step,
+            window,
+            own.scales.rate,
         )
         flat = np.concatenate(start)[:, :-2]
         states = flat[:, : flat.shape[1] - ("factor_sd" in draws)]
@@ -182,14 +194,20 @@ class MomentPredictor:
         rows = next(own for own in trajectories(data) if own[-1] >= row)
         recalled = rows[-max(self.instrument.scales.recall, _LEAST_RECALLED) :]
         # A lone reading is doubled, as a trajectory of its own, since the filter lays out steps.
-        recent = data._select(recalled) if len(recalled) > 1 else data._select([row, row], groups=np.arange(2.0))
+        recent = (
+            data._select(recalled) if len(recalled) > 1 else data._select([row, row], groups=np.arange(2.0))
+        )
         return self._smoothed(self.posterior, rng, recent)[..., -1]
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         last = latest(self.data)
-        return self.forecast_from(last, None, Circumstances(self.data.times[last] + np.append(0.0, horizons)), rng)
+        return self.forecast_from(
+            last, None, Circumstances(self.data.times[last] + np.append(0.0, horizons)), rng
+        )
 
-    def forecast_from(self, row: int, state: Any, moments: Circumstances, rng: np.random.Generator) -> np.ndarray:
+    def forecast_from(
+        self, row: int, state: Any, moments: Circumstances, rng: np.random.Generator
+    ) -> np.ndarray:
         """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
         start = self._last(row, rng)
         if state is not None:
@@ -226,7 +244,9 @@ class MomentPredictor:
         parts = []
         for rows in trajectories(data):
             start = starts[..., rows[0]]
-            later = self._paths(start, moments.select(np.append(rows[0], rows)), rng, own.scales.window).states
+            later = self._paths(
+                start, moments.select(np.append(rows[0], rows)), rng, own.scales.window
+            ).states
             later[..., 0] = start[..., : later.shape[2]]
             parts.append(later)
         paths = np.concatenate(parts, axis=-1)
@@ -234,11 +254,16 @@ class MomentPredictor:
             values = self._states(paths, -own.structure.averages)[..., None]
         else:
             values = self._states(paths)[..., list(own.structure.observed)]
-        p = {name: draws.reshape(*draws.shape[:2], 1, -1) for name, draws in self.term_draws(self.posterior).items()}
+        p = {
+            name: draws.reshape(*draws.shape[:2], 1, -1)
+            for name, draws in self.term_draws(self.posterior).items()
+        }
         if own.noise is not None:
             values = values + p.get("noise_sd", 1.0) * own.errors(data).T * rng.standard_normal(values.shape)
         if own.has_outliers:
-            strays = own.scales.centre + p["outlier_spread"] * own.stray_unit * rng.standard_cauchy(values.shape)
+            strays = own.scales.centre + p["outlier_spread"] * own.stray_unit * rng.standard_cauchy(
+                values.shape
+            )
             values = np.where(rng.random((*values.shape[:3], 1)) < p["outlier_share"], strays, values)
         if own.grid is not None:
             values = own.grid.rounded(values, np.quantile(data.values, 0.5, method="lower"))
@@ -261,7 +286,9 @@ def _trail(p: Parameters, row: Row, history: History) -> tuple[smoothing.Trail, 
     return smoothing.Trail.of(p, row, history), history.jump, history.outlier
 
 
-def _backward(structure: Any, equation: VaryingEquation, draw: Parameters, trail: Any, normals: Array) -> Array:
+def _backward(
+    structure: Any, equation: VaryingEquation, draw: Parameters, trail: Any, normals: Array
+) -> Array:
     """One column, and its mean over a window, are returned in the model's free coordinate."""
     found = smoothing.sample(trail, normals)
     if structure.observed is not None:

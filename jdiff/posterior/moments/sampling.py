@@ -38,7 +38,7 @@ _MOST_WIDTH = 1.25
 _SEARCHES = 2
 _WARMUP = 75
 _LONG = 40_000
-"""Rows, from which a posterior is so nearly normal that its quadratic needs no tilt."""
+"""Rows, from which a posterior is so nearly normal that its quadratic is first sampled by itself."""
 _WORK = 4e8
 """The panels that a chain may filter unasked."""
 _KEPT_STATES = 2000
@@ -74,10 +74,14 @@ class MomentTarget(RoughTarget):
             return inner.whiten(objective, previous, spare_start=self.term_start)
         candidates = np.vstack([inner.own.start, self.starts])
         rest = np.append(np.zeros(inner.size - len(inner.own.start)), self.term_start)
-        values = np.nan_to_num(each_of(lambda own: objective.value(np.append(own, rest)), candidates), nan=-np.inf)
+        values = np.nan_to_num(
+            each_of(lambda own: objective.value(np.append(own, rest)), candidates), nan=-np.inf
+        )
         order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if values[i] > -1e300] or [0]
         peaks = [
-            replace(inner, own=inner.own._replace(start=candidates[i])).whiten(objective, None, spare_start=self.term_start)
+            replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
+                objective, None, spare_start=self.term_start
+            )
             for i in order
         ]
         return max(peaks, key=lambda peak: objective.value(mode(peak)))
@@ -103,7 +107,9 @@ class _Prepared(Approximation):
         return self.problem._replace(arrays=with_series(arrays, arrays.likelihood._replace(work=work)))
 
     @classmethod
-    def of(cls, target: MomentTarget, instrument: Instrument, scoring: Scoring, whitening: Whitening) -> "_Prepared":
+    def of(
+        cls, target: MomentTarget, instrument: Instrument, scoring: Scoring, whitening: Whitening
+    ) -> "_Prepared":
         correction = np.zeros(len(mode(whitening))) if scoring.correction is None else scoring.correction
         problem = WhitenedProblem(scoring.arrays, whitening, correction)
         return cls(target, instrument, problem, scoring, scoring.value)
@@ -137,7 +143,9 @@ class _Prepared(Approximation):
 
     def _at_observations(self, name: str) -> np.ndarray:
         scoring = replace(self.objective, is_sample=False)
-        parts = [getattr(scoring.terms(chunk, mode(self.problem.whitening)), name) for chunk in scoring.chunks]
+        parts = [
+            getattr(scoring.terms(chunk, mode(self.problem.whitening)), name) for chunk in scoring.chunks
+        ]
         lanes = self.transition.series(self.target.rows.readings)[1]
         return np.concatenate(parts, axis=-1)[..., lanes.slots()[self.target.rows.last]]
 
@@ -171,11 +179,13 @@ def _refined(current: _Prepared) -> tuple[_Prepared, bool]:
         watch.announce("Checking the likelihood")
         scales = current.transition.scales
         of_panels, of_recall = current.errors(current.probes())
-        # A sample overstates the spread across the posterior of the whole.
+        # An error that is linear in the coefficients grows so with the number of rows.
         slack = current.objective.weight**0.5
-        excess = max(of_panels.std() / _STRAIGHT, _curved(of_panels).std() / _CURVED)
-        panels = scales.panels if excess < 1 else min(int(scales.panels * min(excess**0.5, 3) + 1), _MOST_PANELS)
-        forgets = of_recall.std() > _CURVED * slack and scales.recall < _MOST_RECALL
+        excess = max(of_panels.std() / (_STRAIGHT * slack), _curved(of_panels).std() / _CURVED)
+        panels = (
+            scales.panels if excess < 1 else min(int(scales.panels * min(excess**0.5, 3) + 1), _MOST_PANELS)
+        )
+        forgets = of_recall.std() > _CURVED and scales.recall < _MOST_RECALL
         recall = scales.recall * (4 if forgets else 1)
         if (panels, recall) == (scales.panels, scales.recall):
             break
@@ -199,7 +209,9 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
         def measure(at: _Prepared) -> bias.Bias:
             return simulator.bias(at.objective, at.problem.whitening, at.rate)
 
-        current = current.moved(current.transition, replace(current.objective, correction=-measure(current).score))
+        current = current.moved(
+            current.transition, replace(current.objective, correction=-measure(current).score)
+        )
     current = replace(current, transition=current.transition.changed(rate=current.rate))
     some = current.states[:: -(-len(current.states) // _KEPT_STATES)]
     constants = current.transition.to_dataset().assign(
@@ -213,16 +225,45 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
     problem = guided_problem(current, coordinates, 0 if rows > _LONG or watch.expired() else 3)
     verdict = cache(lambda: _review(current, measure))
 
-    def review(draws: Draw) -> Review:
-        return verdict()
+    def start(rng: np.random.Generator) -> tuple[Any, ...]:
+        return *current.start(rng), hmc.DEFAULT_SETTINGS
 
-    return replace(
+    checked = replace(
         whitened_sampler(current, GuidedHmc(target.density), problem),
-        start=lambda rng: (*current.start(rng), hmc.DEFAULT_SETTINGS),
+        start=start,
         constants=constants,
-        review=review,
+        review=lambda _: verdict(),
         warmup=_WARMUP,
         most_work=max(_WORK / (rows * current.transition.scales.panels * len(some.T)), 1000),
+    )
+    if rows <= _LONG:
+        return checked
+
+    passed: list[Review] = []
+
+    def review_quadratic(draws: Draw) -> Review:
+        """Only if the likelihood strays from its quadratic is it worth taking at every draw."""
+
+        def miss(coefficients: np.ndarray) -> float:
+            return (
+                current.value(coefficients)
+                - current.objective.prior(coefficients)[0]
+                - problem.quadratic(coefficients)
+            )
+
+        if not passed:
+            error, shift = accuracy.spread_and_shift(
+                miss, np.asarray, np.concatenate(draws.values["coefficients"])
+            )
+            if not (own := accuracy.review(error, _ADVICE, lambda: checked, shift)).trusted:
+                return own
+            passed.append(
+                verdict()._replace(likelihood_error=float(np.hypot(error, verdict().likelihood_error or 0.0)))
+            )
+        return passed[0]
+
+    return replace(
+        checked, kernel=GuidedHmc(target.density, False), review=review_quadratic, most_work=np.inf
     )
 
 

@@ -170,19 +170,31 @@ class Scoring(laplace.Informed):
             if not needs_features:
                 return scores, scores[:0]
             mean, covariance = map(np.subtract, moved.expected, base.expected)
-            return scores, _features(Normal(matrices.times(whitening, mean), matrices.sandwich(whitening, covariance)))
+            return scores, _features(
+                Normal(matrices.times(whitening, mean), matrices.sandwich(whitening, covariance))
+            )
 
-        scores, features = (np.array(part) / _NUDGE for part in zip(*each_of(nudged, np.eye(len(x))), strict=True))
+        scores, features = (
+            np.array(part) / _NUDGE for part in zip(*each_of(nudged, np.eye(len(x))), strict=True)
+        )
         roots = scores if self.is_mixture else features
         information = np.nan_to_num(roots @ roots.T)
         identity = matrices.identity(whitening)
         expected = [
-            features @ np.nan_to_num(_features(Normal(base.ordinary * mean, base.ordinary * (square - identity))))
+            features
+            @ np.nan_to_num(_features(Normal(base.ordinary * mean, base.ordinary * (square - identity))))
             for mean, square in replicates
         ]
         excess = np.zeros_like(information)
         if replicates:
             of_mean = features.reshape(len(x), -1, len(base.rate))[:, : len(whitening)]
-            surplus = np.nan_to_num(base.ordinary * (np.mean([one.covariance for one in replicates], 0) - identity))
-            excess = np.einsum("kis,ijs->kjs", of_mean, surplus).reshape(len(x), -1) @ of_mean.reshape(len(x), -1).T
-        return Slopes(base.log_density.sum(), scores.sum(1), information, np.reshape(expected, (-1, len(x))), excess)
+            surplus = np.nan_to_num(
+                base.ordinary * (np.mean([one.covariance for one in replicates], 0) - identity)
+            )
+            excess = (
+                np.einsum("kis,ijs->kjs", of_mean, surplus).reshape(len(x), -1)
+                @ of_mean.reshape(len(x), -1).T
+            )
+        return Slopes(
+            base.log_density.sum(), scores.sum(1), information, np.reshape(expected, (-1, len(x))), excess
+        )

@@ -32,7 +32,9 @@ def _traced(function: Function, dimension: int, shapes: tuple[tuple[str, Any], .
 def _result_shape(equation: Equation, part: str, p: Mapping[str, Any]) -> tuple[int, ...]:
     shapes = {name: value.shape() if is_law(value) else np.shape(value) for name, value in p.items()}
     return _traced(
-        getattr(equation, part), equation.dimension, tuple((shapes | ({TIME: ()} if equation.takes_time else {})).items())
+        getattr(equation, part),
+        equation.dimension,
+        tuple((shapes | ({TIME: ()} if equation.takes_time else {})).items()),
     )
 
 
@@ -53,7 +55,9 @@ def check(equation: Equation, p: Mapping[str, Any]) -> None:
             ) from error
         size = equation.dimension
         if size > 1 and part == "drift" and shape != (size,):
-            raise ModelError(f"With dimension={size} the drift must return shape {(size,)}, but returns {shape}.")
+            raise ModelError(
+                f"With dimension={size} the drift must return shape {(size,)}, but returns {shape}."
+            )
         if size > 1 and (len(shape) > 2 or shape[:1] not in ((), (size,))):
             raise ModelError(
                 f"With dimension={size} the volatility must return shape {(size,)}, or ({size}, k) for k independent "

@@ -49,7 +49,9 @@ def effect_names(effects: Iterable[Effect]) -> list[str]:
     names = []
     for effect in effects:
         by_group = [
-            name for name in effect.targets if effect.shares is not None and kind_of(name) not in CURVE_TARGETS
+            name
+            for name in effect.targets
+            if effect.shares is not None and kind_of(name) not in CURVE_TARGETS
         ]
         names += [SCALES, effect.variable, *(name + end for name in by_group for end in ("_sd", "_by_group"))]
     return names

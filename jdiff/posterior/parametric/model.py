@@ -142,7 +142,11 @@ class EquationModel(Model):
         """Of the effects. `spread` takes what each acts on to the components of a vector."""
         needs = partial(functions.needs, self.equation, chosen.given | chosen.inputs)
         layout = Layout.of(
-            self.terms, lambda term: spread(varying.targets(term, chosen.given, needs)), tuple(chosen.inputs), data, pace
+            self.terms,
+            lambda term: spread(varying.targets(term, chosen.given, needs)),
+            tuple(chosen.inputs),
+            data,
+            pace,
         )
         if taken := chosen.given.keys() & {*kept.effect_names(layout.dependence.effects), "group"}:
             raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
@@ -161,9 +165,7 @@ class EquationModel(Model):
             layout = self.layout(chosen, data, pace=pace)
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
-            setup = with_effects.setup(
-                method, constants, notes, Chart.of(self.equation.support)
-            )
+            setup = with_effects.setup(method, constants, notes, Chart.of(self.equation.support))
         else:
             setup = Setup(
                 target, partial(self._sampler, target, data, method), kept.constants(fixed, {}), notes
@@ -341,6 +343,4 @@ def _describe(prior: Any) -> str:
     record = prior_tools.written(prior)
     if "arguments" not in record:
         return record["family"]
-    return (
-        f"{record['family']}({', '.join(f'{value:.3g}' for value in record['arguments'].values())})"
-    )
+    return f"{record['family']}({', '.join(f'{value:.3g}' for value in record['arguments'].values())})"

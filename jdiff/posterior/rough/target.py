@@ -107,7 +107,9 @@ class RoughTarget:
     def posterior(self) -> Variables:
         inner = self.inner.posterior
         dims = {name: ("column",) for name, law in self.priors.laws.items() if law.shape()}
-        return Variables(WithEffects(inner.variables, tuple(self.priors.named)), {**inner.dims, **dims}, inner.coords)
+        return Variables(
+            WithEffects(inner.variables, tuple(self.priors.named)), {**inner.dims, **dims}, inner.coords
+        )
 
     def log_constant(self) -> float:
         return 0.0

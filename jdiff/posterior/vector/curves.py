@@ -42,7 +42,9 @@ def _evaluate(name: str, equation: Any, draws: Parameters, changes: Changes, sta
     return jax.vmap(one)(draws, changes)
 
 
-def response(equation: Any, draws: Mapping[str, np.ndarray]) -> Callable[..., Callable[[Changes], np.ndarray]]:
+def response(
+    equation: Any, draws: Mapping[str, np.ndarray]
+) -> Callable[..., Callable[[Changes], np.ndarray]]:
     """A `Response` whose results are `(chain, draw, state, component, ...)`, for a vector's `OwnEquation`."""
     shape = next(iter(draws.values())).shape[:2]
     flat = {name: np.concatenate(values) for name, values in draws.items()}
@@ -50,7 +52,10 @@ def response(equation: Any, draws: Mapping[str, np.ndarray]) -> Callable[..., Ca
 
     @float64()
     def evaluate(name: str, states: np.ndarray, changes: Changes) -> np.ndarray:
-        inputs = flat, {target: np.broadcast_to(change, shape).ravel() * 1.0 for target, change in changes.items()}
+        inputs = (
+            flat,
+            {target: np.broadcast_to(change, shape).ravel() * 1.0 for target, change in changes.items()},
+        )
         blocks = [
             jax.tree.map(lambda leaf, first=first: leaf[(first + np.arange(_DRAWS)) % count], inputs)
             for first in range(0, count, _DRAWS)
@@ -58,7 +63,10 @@ def response(equation: Any, draws: Mapping[str, np.ndarray]) -> Callable[..., Ca
         parts = np.resize(states, (max(-(-len(states) // _STATES), 1), _STATES, states.shape[1]))
         compiled = program(_evaluate, name, equation, *blocks[0], parts[0])
         found = np.concatenate(
-            [np.hstack([compiled(equation, *block, part) for part in parts])[:, : len(states)] for block in blocks]
+            [
+                np.hstack([compiled(equation, *block, part) for part in parts])[:, : len(states)]
+                for block in blocks
+            ]
         )
         return found[:count].reshape(*shape, *found.shape[1:])
 

@@ -17,7 +17,9 @@ from jdiff.posterior.vector import effects
 
 
 @partial(
-    jax.tree_util.register_dataclass, data_fields=["p", "centre"], meta_fields=["equation", "supports", "free_names"]
+    jax.tree_util.register_dataclass,
+    data_fields=["p", "centre"],
+    meta_fields=["equation", "supports", "free_names"],
 )
 @dataclass(frozen=True, eq=False)
 class VectorFormula:

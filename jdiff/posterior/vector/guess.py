@@ -57,7 +57,9 @@ def sketch(data: Observations, least: int, has_noise: bool, has_outliers: bool) 
             require_transitions(own, least)
         except DataError as error:
             raise DataError(f"In {own.source.value!r}: {error}") from None
-        columns.append(_filled(distinct, number, guess.without_outliers(own, Support()) if has_outliers else own))
+        columns.append(
+            _filled(distinct, number, guess.without_outliers(own, Support()) if has_outliers else own)
+        )
     values = np.column_stack(columns)
     centre = values.mean(0)
     size = values.std(0)
@@ -78,7 +80,9 @@ def _filled(data: Observations, number: int, own: Observations) -> np.ndarray:
     column[is_seen] = own.values
     for rows in trajectories(data) if not is_seen.all() else ():
         known = rows[is_seen[rows]]
-        column[rows] = np.interp(data.times[rows], data.times[known], column[known]) if len(known) else own.values.mean()
+        column[rows] = (
+            np.interp(data.times[rows], data.times[known], column[known]) if len(known) else own.values.mean()
+        )
     return column
 
 

@@ -74,6 +74,7 @@ class Restored(NamedTuple):
     reported: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     extrapolates: bool = True
+    confined: bool = True
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,11 @@ class VectorModel(Model):
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         self.shape(data)
-        checks = (suitability.idle_time, suitability.long_steps, *[suitability.unused_errors] * (self.noise is None))
+        checks = (
+            suitability.idle_time,
+            suitability.long_steps,
+            *[suitability.unused_errors] * (self.noise is None),
+        )
         found = (suitability.data_warnings(data._column(i), checks) for i in range(data._width))
         return tuple(dict.fromkeys(message for messages in found for message in messages))
 
@@ -180,11 +185,14 @@ class VectorModel(Model):
             dict.fromkeys(("drift", "volatility") if own.equation is not None else (), np.asarray),
             own.reported + tuple(name for name in terms if name in posterior),
             extrapolates=own.extrapolates,
+            confined=own.confined,
             has_outliers=Outliers() in self.terms,
             components=self.components(data),
             states=states,
         )
-        return curves.varying(VectorVariation(dependence, posterior, response, Support(), 0.0, kept.supports(constants)))
+        return curves.varying(
+            VectorVariation(dependence, posterior, response, Support(), 0.0, kept.supports(constants))
+        )
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> MomentPredictor:
         restored = partial(self.restored, data, constants=constants)
@@ -201,7 +209,9 @@ class VectorModel(Model):
         )
 
 
-def for_all_components(values: np.ndarray, dimension: int, observed: tuple[int, ...], default: float) -> np.ndarray:
+def for_all_components(
+    values: np.ndarray, dimension: int, observed: tuple[int, ...], default: float
+) -> np.ndarray:
     """`values` of the observed components, and the `default` for each hidden one."""
     found = np.full(dimension, default)
     found[list(observed)] = values

@@ -61,9 +61,13 @@ class VectorEquation(VectorModel):
         layout = source.layout(chosen, sketch.states, partial(for_components, components=self.observed))
         priors, starts = prior_tools.standardised(chosen.laws, chosen.fixed | chosen.inputs)
         acted_on = {name for effect in layout.dependence.effects for name in effect.targets}
-        supports = {name: prior_tools.support_of(law) for name, law in chosen.laws.items() if name in acted_on}
+        supports = {
+            name: prior_tools.support_of(law) for name, law in chosen.laws.items() if name in acted_on
+        }
         centre = for_all_components(sketch.centre, *self.shape(data), 0.0)
-        formula = VectorFormula(source.equation, tuple(supports.items()), tuple(priors.named), priors.fixed, centre)
+        formula = VectorFormula(
+            source.equation, tuple(supports.items()), tuple(priors.named), priors.fixed, centre
+        )
         own = OwnPosterior(ParametricDensity(source.equation), len(priors.centre), variables_of(priors))
         units = {
             name: priors.width(name) if np.isinf([support.low, support.high]).all() else _LARGEST_EFFECT
@@ -85,5 +89,9 @@ class VectorEquation(VectorModel):
         draws = source.draws(posterior, constants)
         inputs = source.inputs(data, draws)
         supports = tuple(kept.supports(constants).items())
-        formula = VectorFormula(source.equation, supports, tuple(draws), dict(inputs), constants["slope_centre"].values)
-        return Restored(formula if self.has_functions else None, draws, kept.reported(draws, posterior), tuple(inputs))
+        formula = VectorFormula(
+            source.equation, supports, tuple(draws), dict(inputs), constants["slope_centre"].values
+        )
+        return Restored(
+            formula if self.has_functions else None, draws, kept.reported(draws, posterior), tuple(inputs)
+        )

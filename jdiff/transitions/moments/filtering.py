@@ -19,7 +19,7 @@ from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.transitions.moments import propagation
-from jdiff.transitions.moments.propagation import Normal
+from jdiff.transitions.moments.propagation import Linear, Normal
 from jdiff.transitions.moments.systems import HIDDEN_FACTOR, Changes, System
 from jdiff.transitions.rough import jumps
 
@@ -69,7 +69,8 @@ class Flight(NamedTuple):
     """What the noise has added to the covariance."""
     kick: Normal | None
     """The first and the second moment of what is left of a unit jump at a uniform time."""
-    rate: Array
+    equation: Linear
+    """Where the step has got to."""
 
 
 class History(NamedTuple):
@@ -153,30 +154,33 @@ class Filter(NamedTuple):
         def advance(number: Array, so_far: Flight) -> Flight:
             changes = changes_at(row.changes, ((number + 0.5) / self.panels).astype(length.dtype)) | factor
             linearised = partial(self.system.linearised, changes=changes)
-            step, rate = propagation.panel(linearised, so_far.law, length, self.doublings)
-            _, gain, fresh, kick, fastest = so_far
+            _, gain, fresh, kick, known = so_far
+            step, known = propagation.panel(linearised, so_far.law, known, length, self.doublings)
             if kick is not None:
                 landed = (step.gain[:, 0] + first) / 2
                 kick = Normal(
                     matrices.times(step.gain, kick.mean) + landed / self.panels,
-                    matrices.sandwich(step.gain, kick.covariance) + matrices.outer(landed, landed) / self.panels,
+                    matrices.sandwich(step.gain, kick.covariance)
+                    + matrices.outer(landed, landed) / self.panels,
                 )
             return Flight(
                 step.after(so_far.law),
                 None if gain is None else matrices.product(step.gain, gain),
                 None if fresh is None else matrices.sandwich(step.gain, fresh) + step.covariance,
                 kick,
-                jnp.maximum(fastest, rate),
+                known,
             )
 
         zero = jax.tree.map(jnp.zeros_like, law)
-        identity = opened(zero._replace(covariance=zero.covariance + matrices.identity(zero.covariance)), row.opens)
+        identity = opened(
+            zero._replace(covariance=zero.covariance + matrices.identity(zero.covariance)), row.opens
+        )
         start = Flight(
             law,
             identity.covariance if self.keeps_gain else None,
             zero.covariance if factor else None,
             zero if "jump_rate" in self.p else None,
-            0 * length,
+            self.system.linearised(law, changes_at(row.changes, jnp.zeros((), length.dtype)) | factor),
         )
         return lax.fori_loop(0, self.panels, advance, start)
 
@@ -206,7 +210,9 @@ class Filter(NamedTuple):
             leading = array.shape[:-3]
             return jnp.broadcast_to(array, leading + log_weight.shape).reshape(*leading, -1, len(row.dt))
 
-        return _Ways(Normal(flat(mean), flat(covariance)), *map(flat, (log_weight, counts, level, own_variance)))
+        return _Ways(
+            Normal(flat(mean), flat(covariance)), *map(flat, (log_weight, counts, level, own_variance))
+        )
 
     def _advance(self, belief: Belief, row: Row) -> tuple[Belief, History]:
         p = self.p
@@ -227,7 +233,9 @@ class Filter(NamedTuple):
             stray = jnp.exp(as_stray - log_density)
         else:
             log_density = logs[0] if len(logs) == 1 else logsumexp(logs, 0)
-        weights = jnp.ones_like(logs) if len(logs) == 1 and row.log_stray is None else jnp.exp(logs - log_density)
+        weights = (
+            jnp.ones_like(logs) if len(logs) == 1 and row.log_stray is None else jnp.exp(logs - log_density)
+        )
         unread = None if row.log_stray is None else (stray, flight.law)
         after = _merged(weights, laws, unread)
 
@@ -255,7 +263,7 @@ class Filter(NamedTuple):
             gain=None if flight.gain is None else flight.gain * row.linked,
             after=after,
             factor=factor,
-            rate=flight.rate,
+            rate=flight.equation.rate,
         )
 
 

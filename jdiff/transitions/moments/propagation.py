@@ -41,7 +41,11 @@ class Linear(NamedTuple):
     def rate(self) -> Array:
         """About the size of the slope's largest eigenvalue. It is free of the components' units."""
         loops = self.slope * self.slope.swapaxes(0, 1)
-        return (sum(entry**2 for row in loops for entry in row) + 1e-30) ** 0.25
+        return jnp.sqrt(jnp.sqrt(sum(entry**2 for row in loops for entry in row) + 1e-30))
+
+    def moved(self, shift: Array) -> "Linear":
+        """The same equation, seen from so far away."""
+        return self._replace(drift=self.drift + matrices.times(self.slope, shift))
 
 
 class Step(NamedTuple):
@@ -111,20 +115,13 @@ def solved(equation: Linear, length: Array, doublings: int | None) -> Step:
 
 
 def panel(
-    linearised: Callable[[Normal], Linear], law: Normal, length: Array, doublings: int | None
-) -> tuple[Step, Array]:
-    """The step from `law`, and the equation's rate along it."""
-
-    def look_ahead(_: Array, latest: tuple[Normal, Linear]) -> tuple[Normal, Linear]:
-        equation = latest[1]
-        # The middle only places the sigma points, so a steep drift must not throw it far.
-        half = length / jnp.sqrt(4 + (equation.rate * length) ** 2)
-        gain = matrices.identity(equation.slope) + equation.slope * half
-        middle = Step(equation.drift * half, gain, equation.covariance * half).after(law)
-        return middle, linearised(middle)
-
-    # The first pass, with an equation of zeros, looks at the start. So the equation is compiled only once.
-    nothing = Linear(jnp.zeros_like(law.mean), *[jnp.zeros_like(law.covariance)] * 2)
-    middle, equation = lax.fori_loop(0, 2, look_ahead, (law, nothing))
-    at_start = equation.drift + matrices.times(equation.slope, law.mean - middle.mean)
-    return solved(equation._replace(drift=at_start), length, doublings), equation.rate
+    linearised: Callable[[Normal], Linear], law: Normal, known: Linear, length: Array, doublings: int | None
+) -> tuple[Step, Linear]:
+    """The step from `law`, and the equation at its end. What is `known` of that at the start finds the middle."""
+    # The middle only places the sigma points, so a steep drift must not throw it far.
+    half = length * lax.rsqrt(4 + (known.rate * length) ** 2)
+    gain = matrices.identity(known.slope) + known.slope * half
+    ahead = Step(known.drift * half, gain, known.covariance * half)
+    equation = linearised(ahead.after(law))
+    step = solved(equation.moved(-ahead.shift), length, doublings)
+    return step, equation.moved(step.shift - ahead.shift)

@@ -65,7 +65,9 @@ class Series(NamedTuple):
     """The number of panels in each step, or a `FixedWork`."""
 
     @classmethod
-    def of(cls, structure: Structure, extent: Extent, readings: Readings, lanes: Lanes, work: Any) -> "Series":
+    def of(
+        cls, structure: Structure, extent: Extent, readings: Readings, lanes: Lanes, work: Any
+    ) -> "Series":
         slots = jax.tree.map(lambda leaf: _chunks_first(leaf[..., lanes.rows]), readings)
         counts = lanes.is_own & slots.linked & slots.is_seen.any(1)
         is_first = np.arange(lanes.rows.shape[1])[:, None] == 0
@@ -91,7 +93,9 @@ class Series(NamedTuple):
     def system(self, dynamics: Any, p: Parameters) -> System:
         return self.structure.system(dynamics, p, self.extent)
 
-    def _filtered(self, slots: Readings, dynamics: Any, p: Parameters, keeps_gain: bool) -> tuple[Row, History]:
+    def _filtered(
+        self, slots: Readings, dynamics: Any, p: Parameters, keeps_gain: bool
+    ) -> tuple[Row, History]:
         system = self.system(dynamics, p)
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), _rows(slots, system, dynamics, p))
         is_fixed = isinstance(self.work, FixedWork)

@@ -55,7 +55,9 @@ def stepped(
         early = jnp.maximum(number - 0.5, 0.0).astype(x.dtype)
         late = jnp.minimum(number + 0.5, substeps).astype(x.dtype)
         noise = system.noise(x, filtering.changes_at(changes, early / substeps))
-        shocks = (number > 0) * _normals(jax.random.fold_in(key, number), (noise.shape[1], *x.shape[1:]), is_mirrored)
+        shocks = (number > 0) * _normals(
+            jax.random.fold_in(key, number), (noise.shape[1], *x.shape[1:]), is_mirrored
+        )
         x += matrices.times(noise, shocks) * jnp.sqrt(length)
         if jumped is not None:
             x = jumped(jax.random.fold_in(key, substeps + 1 + number), x, (number > 0) * length[0])

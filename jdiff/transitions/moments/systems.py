@@ -94,14 +94,14 @@ class Vector:
         return u, jnp.ones_like(u)
 
     def start(self, value: Array, doubt: Array, is_seen: Array) -> Normal:
-        lanes = jnp.ones_like(value[0])
-        mean = self.extent.centre[:, None] * lanes
-        variance = self.extent.size[:, None] ** 2 * lanes
-        index = np.array(self.observed)
-        return Normal(
-            mean.at[index].set(jnp.where(is_seen, value, mean[index])),
-            matrices.from_diagonal(variance.at[index].set(jnp.where(is_seen, doubt, variance[index]))),
+        means, variances = (
+            list(part[:, None] * jnp.ones_like(value[0]))
+            for part in (self.extent.centre, self.extent.size**2)
         )
+        for column, component in enumerate(self.observed):
+            means[component] = jnp.where(is_seen[column], value[column], means[component])
+            variances[component] = jnp.where(is_seen[column], doubt[column], variances[component])
+        return Normal(jnp.stack(means), matrices.from_diagonal(jnp.stack(variances)))
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,9 @@ class OneColumn:
     def extent(self) -> Extent:
         centre, slope = self.place(self.given.centre[:1])
         size = slope * self.given.size[0]
-        return Extent(self._state(centre, 0 * size, centre)[:, 0], self._state(size, 1 + 0 * size, size)[:, 0])
+        return Extent(
+            self._state(centre, 0 * size, centre)[:, 0], self._state(size, 1 + 0 * size, size)[:, 0]
+        )
 
     def _state(self, x: Array, force: Array, mean: Array) -> Array:
         return jnp.stack(jnp.broadcast_arrays(x, *[force] * (2 * self.has_memory), *[mean] * self.averages))
@@ -157,8 +159,10 @@ class OneColumn:
         return self._state(own, force * jnp.exp(changes.get(HIDDEN_FACTOR, 0.0)), 0.0)
 
     def drift(self, x: Array, changes: Changes) -> Array:
-        coupled = matrices.times(self._coupling(changes, jnp.ones_like(x[0, :1])), x)
-        return coupled.at[0].add(jnp.broadcast_to(self._motion(changes).drift(x[:1]), x[:1].shape)[0])
+        own = jnp.broadcast_to(self._motion(changes).drift(x[:1]), x[:1].shape)[0]
+        return matrices.times(self._coupling(changes, jnp.ones_like(x[0, :1])), x) + self._state(
+            own, 0.0, 0.0
+        )
 
     def noise(self, x: Array, changes: Changes) -> Array:
         own = jnp.broadcast_to(self._motion(changes).noise(x[:1]), x[:1].shape)[0]
@@ -169,8 +173,8 @@ class OneColumn:
         own = moments.local(self._motion(changes), law.mean[0], spread)[0]
         coupling = self._coupling(changes, jnp.ones_like(spread))
         return Linear(
-            matrices.times(coupling, law.mean).at[0].add(own.drift),
-            coupling.at[0, 0].set(own.slope),
+            matrices.times(coupling, law.mean) + self._state(own.drift, 0.0, 0.0),
+            coupling + matrices.from_diagonal(self._state(own.slope, 0.0, 0.0)),
             matrices.from_diagonal(self._noises(jnp.sqrt(own.variance), changes) ** 2),
         )
 

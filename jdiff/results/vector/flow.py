@@ -1,0 +1,150 @@
+"""The fixed points of a drift field, its probability current, and the entropy that the current produces.
+
+In the steady state the drift is the sum of a part that a potential explains, `D grad(log p) + div D`, and the current's
+velocity. Over the stationary law the two are orthogonal in the metric `1 / D`. So the velocity is what a regression on
+gradients leaves of the drift, at the states that the series has visited, and no density has to be estimated.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jdiff.errors import ModelError
+from jdiff.numerics import polynomials
+from jdiff.results import tables
+
+Function = Callable[[np.ndarray], np.ndarray]
+"""From states `(state, component)` to draws `(chain, draw, state, component, ...)`."""
+
+_NUDGE = 1e-4
+"""In standard deviations of the states."""
+_POTENTIAL_DEGREES = {2: 7, 3: 5, 4: 4}
+_STARTS = 64
+_ITERATIONS = 25
+_NEAR = 1.5
+"""The farthest that a fixed point may be from every state, in their standard deviations."""
+_SAME = 0.5
+"""The farthest that a draw's own fixed point may be from the mean field's."""
+
+
+def slopes(function: Function, points: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at `points`, and their derivatives along a new last axis. `size` is each component's spread."""
+    nudges = _NUDGE * np.vstack([0 * size, np.diag(size), -np.diag(size)])
+    values = function((points + nudges[:, None]).reshape(-1, len(size)))
+    own, *moved = np.split(values, len(nudges), axis=2)
+    return own, (np.stack(moved[: len(size)], -1) - np.stack(moved[len(size) :], -1)) / (2 * _NUDGE * size)
+
+
+def velocities(
+    drift: Function, covariance: Function, states: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The current's velocity at `points`, `(chain, draw, point, component)`, and the rate of entropy production."""
+    centre, size = states.mean(0), states.std(0)
+    places = np.vstack([states, points])
+    squares, changes = slopes(covariance, places, size)
+    pushes = (drift(places) - np.einsum("...ijj->...i", changes) / 2) / size
+    diffusions = squares / (2 * np.outer(size, size))
+    degree = min(
+        _POTENTIAL_DEGREES.get(len(size), 3), max(polynomials.degree_of(len(size), len(states) // 20), 2)
+    )
+    z = (places - centre) / size
+    basis = polynomials.orthonormal(z[: len(states)], degree)[1:]
+    gradients = np.stack([polynomials.powers(z, degree, i) @ basis.T for i in range(len(size))], axis=1)
+    seen = slice(len(states))
+    flat = gradients[seen].reshape(-1, len(basis))
+    found = np.empty((*pushes.shape[:2], len(points), len(size)))
+    rates = np.empty(pushes.shape[:2])
+    for draw in np.ndindex(rates.shape):
+        diffusion = diffusions[draw]
+        scales = np.sqrt(np.einsum("nii->ni", diffusion[seen]))
+        if (
+            not (scales > 0).all()
+            or np.linalg.det(diffusion[seen] / scales[:, None] / scales[..., None]).min() < 1e-10
+        ):
+            raise ModelError(
+                "The current and the entropy production need noise in every direction, and this model has a direction "
+                "without any. Fit a model in which the noise enters all the components."
+            )
+        pulls = diffusion @ gradients
+        weights = np.linalg.solve(
+            flat.T @ pulls[seen].reshape(flat.shape), flat.T @ pushes[draw][seen].ravel()
+        )
+        left = pushes[draw] - pulls @ weights
+        found[draw] = left[len(states) :] * size
+        rates[draw] = np.mean(
+            np.sum(left[seen] * np.linalg.solve(diffusion[seen], left[seen, :, None])[..., 0], 1)
+        )
+    return found, rates
+
+
+def _zeros(drift: Function, states: np.ndarray) -> np.ndarray:
+    """Of the mean field, among the `states`, by Newton's method from many of them."""
+    size = states.std(0)
+    points = np.vstack([states.mean(0), states[np.linspace(0, len(states) - 1, _STARTS - 1).astype(int)]])
+    for _ in range(_ITERATIONS):
+        values, slope = (part.mean((0, 1)) for part in slopes(drift, points, size))
+        moves = -(np.linalg.pinv(slope * size / size[:, None]) @ (values / size)[..., None])[..., 0]
+        lengths = np.linalg.norm(moves, axis=1)
+        points = points + size * moves / np.maximum(2 * lengths, 1.0)[:, None]
+    distances = np.linalg.norm((points[:, None] - states) / size, axis=2).min(1)
+    is_zero = np.linalg.norm(values / size, axis=1) <= 1e-3 * np.linalg.norm(
+        slope * size / size[:, None], axis=(1, 2)
+    )
+    found: list[np.ndarray] = []
+    for point in points[is_zero & (lengths < 1e-3) & (distances < _NEAR)]:
+        if all(np.linalg.norm((point - other) / size) > 0.05 for other in found):
+            found.append(point)
+    return np.reshape(sorted(found, key=tuple), (-1, len(size)))
+
+
+def _kind(eigenvalues: np.ndarray) -> str:
+    if eigenvalues.real.min() < 0 < eigenvalues.real.max():
+        return "saddle"
+    return f"{'stable' if eigenvalues.real.max() < 0 else 'unstable'} {'spiral' if eigenvalues.imag.any() else 'node'}"
+
+
+def fixed_points(drift: Function, states: np.ndarray, names: tuple[str, ...], level: float) -> pd.DataFrame:
+    """See `VectorFit.equilibria`. Each draw's own fixed point is one step of Newton's method from the mean field's."""
+    size = states.std(0)
+    rows = []
+    for point in _zeros(drift, states):
+        values, slope = (part[:, :, 0] for part in slopes(drift, point[None], size))
+        moves = -(np.linalg.pinv(slope * size / size[:, None]) @ (values / size)[..., None])[..., 0]
+        own = np.linalg.eigvals(slope.mean((0, 1)))
+        each = np.linalg.eigvals(slope)
+        is_alike = (np.linalg.norm(moves, axis=-1) < _SAME) & (
+            np.sum(each.real > 0, -1) == np.sum(own.real > 0)
+        )
+        with np.errstate(divide="ignore"):
+            periods = 2 * np.pi / each.imag.max(-1)
+            period = 2 * np.pi / own.imag.max()
+        row: dict[str, object] = {}
+        for name, *numbers in zip(names, point, *tables.interval(point + size * moves, level), strict=True):
+            row |= dict(zip((f"state_{name}", f"low_{name}", f"high_{name}"), numbers, strict=True))
+        low, high = np.quantile(periods, tables.tails(level), method="inverted_cdf")
+        row |= {
+            "stable": own.real.max() < 0,
+            "probability": is_alike.mean(),
+            "kind": _kind(own),
+            "rate": -own.real.max(),
+        }
+        rows.append(row | {"period": period, "period_low": low, "period_high": high})
+    columns = [f"{part}_{name}" for name in names for part in ("state", "low", "high")]
+    return pd.DataFrame(
+        rows,
+        columns=[*columns, "stable", "probability", "kind", "rate", "period", "period_low", "period_high"],
+    )
+
+
+def in_words(points: pd.DataFrame, names: tuple[str, ...], time_unit: str) -> tuple[str, ...]:
+    """A line for each of the fixed `points`."""
+    lines = []
+    for row in points.to_dict("records"):
+        place = ", ".join(f"{name} = {row[f'state_{name}']:.3g}" for name in names)
+        line = f"{row['kind'].capitalize()} at {place}, with probability {row['probability']:.2f}."
+        line += f" Small disturbances {'fade' if row['stable'] else 'grow'} in {1 / abs(row['rate']):.3g} {time_unit}s"
+        if np.isfinite(row["period"]):
+            line += f", and turn with a period of {row['period']:.3g} ({row['period_low']:.3g} to {row['period_high']:.3g})"
+        lines.append(line + ".")
+    return tuple(lines) or ("The drift is nowhere zero among the data.",)
