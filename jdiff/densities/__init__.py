@@ -8,6 +8,7 @@ from jdiff.densities.inverse_gamma import binned_data, inverse_gamma_chain, inve
 from jdiff.densities.series import series_data, series_evidence, series_moments, series_posterior
 from jdiff.densities.skeleton import skeleton_data, skeleton_joint
 from jdiff.densities.spline.likelihood import spline_data, spline_joint, spline_marginal, spline_roughness
+from jdiff.densities.vector import vector_data, vector_marginal, vector_steps
 
 __all__ = [
     "binned_data",
@@ -23,4 +24,7 @@ __all__ = [
     "spline_joint",
     "spline_marginal",
     "spline_roughness",
+    "vector_data",
+    "vector_marginal",
+    "vector_steps",
 ]

@@ -23,6 +23,7 @@ from jdiff.diffusion.simulation import heun
 from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.interop import rough
+from jdiff.interop.vector import VectorDiffusion, floats
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
@@ -36,11 +37,6 @@ _CHECKED_DRAWS = 24
 _REMEDY = (
     "Raise nodes, and check that the coefficients are smooth and that paths cannot reach the support's ends."
 )
-
-
-def _floats(given: Any) -> Array:
-    """Known numbers stay with NumPy. So what depends on them alone is worked out once, and not in every gradient."""
-    return jnp.asarray(given, float) if is_traced(given) else np.asarray(given, float)
 
 
 def _value(function: Callable[..., Array], v: Array, t: Array) -> Array:
@@ -140,8 +136,8 @@ class Diffusion(Distribution):
         is_known = not is_traced(times)
         if is_known and np.asarray(times).dtype.kind not in "iuf":
             times = increasing_times(times, time_unit)
-        self.times = _floats(times)
-        self.start = _floats(start)
+        self.times = floats(times)
+        self.start = floats(start)
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise ModelError("times must hold the time of start and at least one more.")
         self.intervals = namespace(self.times).diff(self.times)
@@ -212,7 +208,7 @@ class Diffusion(Distribution):
 
     def _log_prob(self, value: Array) -> Array:
         require_unforked()
-        value = _floats(value)
+        value = floats(value)
         if value.shape[-1:] not in (self.event_shape, (1,)):
             raise ModelError(
                 f"The value must have one entry for each of times[1:], which is {self.event_shape[0]}, but has the "
@@ -277,7 +273,7 @@ class _OnFinerGrids(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         def is_ours(node: Any) -> bool:
-            return isinstance(node, Diffusion)
+            return isinstance(node, Diffusion | VectorDiffusion)
 
         if msg["type"] == "sample" and any(map(is_ours, jax.tree.leaves(msg["fn"], is_leaf=is_ours))):
             self.count += 1
@@ -289,7 +285,7 @@ class _OnFinerGrids(Messenger):
 def check_accuracy(
     model: Callable[..., Any], samples: Mapping[str, Array], *args: Any, **kwargs: Any
 ) -> float:
-    """Measure the numerical error of every `Diffusion` in a NumPyro model, across its posterior.
+    """Measure the numerical error of every `Diffusion` and `VectorDiffusion` in a NumPyro model, across its posterior.
 
     An error that is the same at every draw moves nothing. So the measure is how much the difference from a finer
     grid varies over some of the draws, as in `Diagnostics.likelihood_error`.

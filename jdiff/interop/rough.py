@@ -45,6 +45,11 @@ def checked(
             f"{type(effects[0]).__name__} has an effect to be learned, and a distribution has none. Write it into "
             "drift(v, t) or volatility(v, t)."
         )
+    if lists.add_state(terms):
+        raise ModelError(
+            "Memory and Averaging need a state of several components. Write the force, or the integral, as one more "
+            "component of a jdiff.distributions.VectorDiffusion."
+        )
     if any(isinstance(term, Rounding) and term.step is None for term in terms):
         raise ModelError(
             "A distribution cannot find the step of Rounding from the data. Give it, as Rounding(0.01)."

@@ -17,7 +17,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior import laplace
-from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, host_objective
+from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, host_objective, mode
 from jdiff.posterior.whitened import log_density, record
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import robust_spread
@@ -77,6 +77,12 @@ class Quadratic(NamedTuple):
 class GuidedProblem(NamedTuple):
     true: WhitenedProblem
     quadratic: Quadratic
+    ridge: Any = None
+    """A function of the coefficients that follows a bent ridge. The quadratic is then only its tilt."""
+
+    def stand_in(self, coefficients: Array) -> Array:
+        """For the log-likelihood."""
+        return self.quadratic(coefficients) + (0.0 if self.ridge is None else self.ridge(coefficients))
 
 
 @dataclass(frozen=True)
@@ -93,11 +99,11 @@ class PriorPart:
 
 
 def guided_problem(
-    approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS
+    approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS, ridge: Any = None
 ) -> GuidedProblem:
     """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis.
 
-    An objective that knows its own curvature is spared those. The quadratic is then tilted to suit so many `pairs` of
+    An objective that knows its own curvature, or a `ridge`, spares those. The quadratic is then tilted to suit so many `pairs` of
     mirrored draws for each coefficient.
     """
     problem = approximation.problem
@@ -113,10 +119,12 @@ def guided_problem(
     steps = np.array(
         [whitening.constrain(axis).coefficients for axis in np.eye(whitening.size)[: len(centre)]]
     )
-    sides = steps, 2 * centre - steps
+    sides = steps, 2 * mode(whitening) - steps
     high, low = (np.array([coordinates(one) for one in side]) for side in sides)
     units = np.linalg.norm(steps - centre, axis=0)
-    if isinstance(objective, laplace.Informed):
+    if ridge is not None:
+        quadratic = Quadratic(coordinates, 0 * centre, 0 * np.outer(centre, centre))
+    elif isinstance(objective, laplace.Informed):
         back = np.linalg.inv(coordinates.jacobian(centre))
         own = objective.information(centre) - laplace.curvature(prior, centre, prior(centre)[1])
         quadratic = Quadratic(coordinates, slope(centre), laplace.positive(back.T @ own @ back, 0.0, units))
@@ -126,8 +134,9 @@ def guided_problem(
         quadratic = Quadratic(
             coordinates, np.mean(above + below + (high + low) @ curvature, axis=0) / 2, curvature
         )
+    guided = GuidedProblem(problem, quadratic, ridge)
     if not pairs:
-        return GuidedProblem(problem, quadratic)
+        return guided
 
     # The likelihood's skewness tilts it across the posterior, which shows at mirrored draws.
     draws = np.random.default_rng(0).standard_normal((int(pairs * len(centre)), whitening.size))
@@ -141,16 +150,16 @@ def guided_problem(
     )
 
     def miss(coefficients: np.ndarray) -> float:
-        return approximation.value(coefficients) - prior(coefficients)[0] - quadratic(coefficients)
+        return approximation.value(coefficients) - prior(coefficients)[0] - guided.stand_in(coefficients)
 
-    rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second)))
+    rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second))).clip(-1e9, 1e9)
     moves = np.array(
         [coordinates(one) - coordinates(other) for one, other in zip(first, second, strict=True)]
     )
     axes = (high - low) / 2
     tilt = _robust_slopes(np.linalg.solve(axes.T, moves.T).T, rises)
-    return GuidedProblem(
-        problem, quadratic._replace(gradient=quadratic.gradient + np.linalg.solve(axes, tilt))
+    return guided._replace(
+        quadratic=quadratic._replace(gradient=quadratic.gradient + np.linalg.solve(axes, tilt))
     )
 
 
@@ -180,7 +189,7 @@ class GuidedHmc:
     def _guide(self, problem: GuidedProblem, position: Array) -> Array:
         point = problem.true.whitening.constrain(position)
         prior = PriorPart(self.density)(problem.true.arrays, point.coefficients)
-        return prior + point.log_weight + problem.quadratic(point.coefficients)
+        return prior + point.log_weight + problem.stand_in(point.coefficients)
 
     def init(self, key: Array, problem: GuidedProblem, start: tuple[Any, ...]) -> State:
         """`start` holds a position, the true log-posterior there, and the settings of HMC."""

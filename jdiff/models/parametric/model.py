@@ -6,10 +6,10 @@ from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import cloudpickle
-import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
+from jdiff.densities.vector import checked_components
 from jdiff.diffusion.closed_form import Lamperti, Parameters
 from jdiff.diffusion.equation import Equation
 from jdiff.diffusion.support import Support
@@ -23,8 +23,8 @@ from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Predictor
 from jdiff.posterior.noise.readings import NOISES
 from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.rough.measurement import checked_priors
-from jdiff.posterior.settings import require_choice, require_count
 from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.settings import require_choice, require_count
 from jdiff.posterior.vector.model import require_terms
 from jdiff.posterior.vector.parametric import VectorEquation
 from jdiff.runtime.precision import unpickled
@@ -96,13 +96,7 @@ class ParametricDiffusion(EquationModel):
     def _check_components(self) -> None:
         require_count(self, "dimension")
         if self.observed is not None:
-            observed = np.atleast_1d(self.observed)
-            is_whole = observed.ndim == 1 and observed.dtype.kind in "iu"
-            if not (is_whole and len(set(observed) & set(range(self.dimension))) == len(observed) > 0):
-                raise ModelError(
-                    f"observed must list different components from 0 to {self.dimension - 1}, not {self.observed!r}."
-                )
-            object.__setattr__(self, "observed", tuple(observed.tolist()))
+            object.__setattr__(self, "observed", checked_components(self.dimension, self.observed))
         if not self.is_vector:
             return
         require_terms(self.terms)

@@ -26,6 +26,13 @@ _WIDE = 20.0
 """A span of the free coordinate within which the equation holds wherever a path may go."""
 
 
+def unbounded_formula(equation: Equation, p: Mapping[str, Any]) -> Formula:
+    """One that needs no data to say where it holds."""
+    return Formula(
+        equation, (), (), dict(p), np.zeros(()), np.array(equation.support.resolved()).clip(-_WIDE, _WIDE)
+    )
+
+
 def paths(
     equation: Equation,
     p: Mapping[str, Any],
@@ -39,9 +46,7 @@ def paths(
     support = equation.support
     equations = EquationDraws.of(equation, p, start, steps.sum())
     each = {name: np.full(len(start), value) for name, value in own.items()}
-    formula = Formula(
-        equation, (), (), dict(p), np.zeros(()), np.array(support.resolved()).clip(-_WIDE, _WIDE)
-    )
+    formula = unbounded_formula(equation, p)
 
     def setting(step: np.ndarray, shares: np.ndarray) -> Setting:
         return Setting(

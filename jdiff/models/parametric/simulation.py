@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jdiff.data.clock import increasing_times
+from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.diffusion.equation import TIME
 from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.simulation import simulator
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.models.parametric import rough_simulation
+from jdiff.models.parametric import rough_simulation, vector_simulation
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
@@ -41,11 +42,13 @@ def simulate(
 ) -> np.ndarray:
     """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
 
+    A vector has a last axis of all its components, hidden or not. Under `Averaging` the later columns are the means.
+
     Args:
         model, params: the diffusion, and a value for each of its parameters that is not fixed. Those include the
-            parameters of any `Jumps`, `StochasticVolatility` or `Outliers`. `Rounding` needs its step. Other terms
-            are left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
-        start: the value at `times[0]`: one number, or one for each path.
+            parameters of any `Jumps`, `StochasticVolatility`, `Memory` or `Outliers`. `Rounding` needs its step. Other
+            terms are left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
+        start: the value at `times[0]`: one state, or one for each path.
         times: increasing numbers, durations or dates.
         paths, seed: how many paths, and which. The same seed gives the same ones.
         method: "exact", which has no discretisation error, or "heun": Diffrax's scheme of strong order 1, with
@@ -53,7 +56,8 @@ def simulate(
             where the model and the parameters allow it. Where paths can come near an end of the support, the
             default and "heun" take chi-square steps, to the same tolerance. For `catalog.cir()` those have no
             error from their length. With jumps or a hidden factor, both take Platen's scheme of weak order 2, in
-            substeps of about 1% of a relaxation time, and its error is not measured.
+            substeps of about 1% of a relaxation time, and its error is not measured. Vectors, `Memory` and
+            `Averaging` take Strang's splitting in substeps of 6% of the fastest time, whose error is not either.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
         covariates: any that the functions read, each with one number per time. They are linear in between.
@@ -72,16 +76,28 @@ def simulate(
         if not len(steps):
             return first[:, None]
         terms = lists.rough(model.terms)
-        own = _term_parameters(terms, p)
+        own = {} if model.is_vector else _term_parameters(terms, {"memory_angle": 0.0} | p)
         rng = np.random.default_rng([seed % 2**64, 1])
-        if own.keys() <= Outliers.parameters.keys():
+        if model.is_vector or lists.add_state(terms):
+            if method == "exact":
+                raise ModelError(
+                    "The exact algorithm is for one dimension, without Memory or Averaging. Leave method out."
+                )
+            stamps = Observations(np.zeros(len(axis)), times, time_unit=time_unit)._select(
+                slice(None), times=axis
+            )
+            rest = vector_simulation.paths(model, p, own, first, stamps, inputs, rng)
+        elif own.keys() <= Outliers.parameters.keys():
             equations = EquationDraws.of(model.equation, p, first, steps.sum())
             rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
         elif method == "exact":
             raise ModelError("The exact algorithm knows no jumps and no hidden factor. Leave method out.")
         else:
             rest = rough_simulation.paths(model.equation, p, own, first, steps, inputs, rng)
-        return np.column_stack([first, rough_simulation.readings(terms, own, rest, rng) if terms else rest])
+        is_misread = terms and not model.is_vector
+        return np.hstack(
+            [first[:, None], rough_simulation.readings(terms, own, rest, rng) if is_misread else rest]
+        )
 
 
 def simulate_bridge(
@@ -110,6 +126,8 @@ def simulate_bridge(
         p, (first, last), steps = _checked(
             model, params, (start, end), increasing_times(times, time_unit), paths, {}
         )
+        if model.is_vector:
+            raise ModelError("Exact bridges are for one dimension. Simulate unconditioned paths.")
         if model.equation.takes_time:
             raise ModelError(
                 "Exact bridges need an equation that does not vary. Simulate unconditioned paths."
@@ -145,7 +163,9 @@ def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any]) -> dict
                     f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}."
                 )
             # A factor without memory is the limit of one with very little.
-            own[name] = max(float(p[name]), 1e-300) if name == "factor_time" else float(p[name])
+            own[name] = (
+                max(float(p[name]), 1e-300) if name in ("factor_time", "memory_time") else float(p[name])
+            )
     return own
 
 
@@ -175,17 +195,18 @@ def _checked(
         raise ModelError("model must be a ParametricDiffusion, such as jdiff.catalog.ornstein_uhlenbeck().")
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ModelError(f"paths must be a whole number of at least 1, not {paths!r}.")
+    shape = (paths, model.dimension)[: 1 + model.is_vector]
     try:
         p = {name: value for name, value in model.priors.items() if not is_law(value)} | dict(params.items())
         p = {name: np.asarray(value, float)[()] for name, value in p.items()}
-        values = [np.array(np.broadcast_to(plain_numbers(state), paths)) for state in states]
+        values = [np.array(np.broadcast_to(plain_numbers(state), shape)) for state in states]
     except (AttributeError, TypeError, ValueError):
         raise DataError(
-            "params must map names to numbers, and each end must be a number or one per path."
+            "params must map names to numbers, and each end must be a state or one per path."
         ) from None
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
-    if lists.effects(model.terms):
+    if lists.effects(model.terms) or (model.is_vector and model.terms):
         message = "The model's terms are left out here. To simulate an effect, write it into f(v, p, t)."
         warnings.warn(message, JdiffWarning, stacklevel=3)
     if not all(Support(*model.support).contains(value).all() for value in values):

@@ -13,8 +13,10 @@ from jdiff.diffusion.support import Support
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.effects.layout import ON_CURVES, Layout, Pace
 from jdiff.posterior.measurement import Setup
-from jdiff.posterior.moments import pilot, sampling
+from jdiff.posterior.moments import sampling
 from jdiff.posterior.moments.instrument import Instrument, Rows, Scales
+from jdiff.posterior.moments.preparation import MomentTarget
+from jdiff.posterior.moments.spectrum import Periodogram
 from jdiff.posterior.rough import guess
 from jdiff.posterior.rough import instrument as rough_instrument
 from jdiff.posterior.rough.measurement import Rough, fixed_values
@@ -24,8 +26,7 @@ from jdiff.terms.effect import EffectTerm
 from jdiff.transitions.moments.systems import Structure
 from jdiff.transitions.steps import Transitions
 
-_FIRST_RECALL = 16
-_MOST_EXACT_RECALL = 40
+FIRST_RECALL = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Hidden(Rough):
     def structure(self) -> Structure:
         return Structure(None, self._averaging is not None)
 
+    def window(self, data: Observations) -> float:
+        """See `Averaging.length`."""
+        return np.inf if self._averaging is None else self._averaging.length(data)
+
     def instrument(self, scales: Scales) -> Instrument:
         return Instrument(self.structure, scales, self.noise, self.has_outliers, Jumps() in self.terms)
 
@@ -54,11 +59,11 @@ class Hidden(Rough):
         """`set_up` also takes the series' `Pace`."""
         sampling.require_method(method)
         require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
-        window = np.inf if self._averaging is None else self._averaging.length(data)
+        window = self.window(data)
         good = guess.without_outliers(data, support) if self.has_outliers else data
         grid, notes = self._grid(good)
         states = _possible_states(good, support, self.noise is not None or grid is not None)
-        first = self._first_guess(states, window)
+        first = self._periodogram(states, window).best(Memory() in self.terms, self.noise is not None)
         setup = set_up(states, Pace(first.volatility**2, first.rate))
         rough = rough_instrument.Instrument.suiting(good, self.noise, grid, self.has_outliers)
         priors = self._priors(states, support, rough)
@@ -77,7 +82,7 @@ class Hidden(Rough):
             window=window,
             rounding_step=0.0 if grid is None else grid.step,
             rounding_before_log=int(grid is not None and grid.before_log),
-            recall=_FIRST_RECALL,
+            recall=FIRST_RECALL,
         )
         instrument = self.instrument(scales)
         rows = instrument.rows(data, setup.chart, setup.target.layout.dependence)
@@ -87,13 +92,13 @@ class Hidden(Rough):
         setup = setup._replace(constants=constants, notes=setup.notes + notes)
         return self.prepared(setup, method, instrument, rows, priors, first._asdict())
 
-    def _first_guess(self, states: Observations, window: float) -> pilot.Guess:
+    def _periodogram(self, states: Observations, window: float) -> Periodogram:
+        """Of what is left when a rough picture of the effects is taken away."""
         layout = Layout.of(
             self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), states
         )
         calm = layout.sizes(Transitions(*states.transitions()), layout.first_rows()).calm
-        averaged = 0.0 if self._averaging is None else window
-        return pilot.guess(calm, Memory() in self.terms, averaged, self.noise is not None)
+        return Periodogram.of(calm, 0.0 if self._averaging is None else window)
 
     def prepared(
         self,
@@ -103,31 +108,22 @@ class Hidden(Rough):
         rows: Rows,
         priors: prior_tools.Priors,
         guessed: Mapping[str, Any],
-        hidden: tuple[int, ...] = (),
-        starts: np.ndarray | None = None,
+        **further: Any,
     ) -> Sampler:
         """The sampler of a model that has been set up. The search starts from any `guessed` parameters of terms.
 
-        See `MomentTarget` for `hidden` and `starts`.
+        `further` holds the last fields of `MomentTarget`.
         """
         usual = priors.constrain(np.zeros(len(priors.centre)))[0]
         start = np.asarray(
             priors.unconstrain(usual | {name: guessed[name] for name in priors.named if name in guessed})
         )
         inner = setup.target.with_spare(len(priors.centre))
-        target = sampling.MomentTarget(
-            inner, priors, instrument, rows, np.nan_to_num(start).clip(-4, 4), hidden, starts
-        )
+        target = MomentTarget(inner, priors, instrument, rows, np.nan_to_num(start).clip(-4, 4), **further)
         is_mixture = any(isinstance(term, Jumps | Outliers | StochasticVolatility) for term in self.terms)
         sampler = sampling.sampler(target, method, is_mixture)
         constants = setup.constants.assign(sampler.constants).assign(fixed_values(priors))
         return setup._replace(constants=constants).annotated(sampler)
-
-
-def first_recall(is_whole: np.ndarray) -> int:
-    """The rows that a lane must recall, given whether each one's reading is the whole state."""
-    longest = int(np.diff(np.flatnonzero(np.concatenate([[True], is_whole, [True]]))).max())
-    return longest if longest <= _MOST_EXACT_RECALL else _FIRST_RECALL
 
 
 def _possible_states(data: Observations, support: Support, is_blurred: bool) -> Observations:

@@ -22,6 +22,7 @@ _MOST_GUIDED = 300
 """The quadratic takes two gradients for each coefficient."""
 _CLEAR_FACTOR = 0.15
 """A log sd from which the factor, and not the number of steps, limits what is known of the volatility's level."""
+_ANGLE_BEND = 2.0
 _BEND = 0.6
 """The power of a positive parameter in which the log-likelihood is taken to be quadratic."""
 
@@ -71,6 +72,9 @@ class RoughTarget:
             if support_of(law).low == 0:
                 found.mixing[place[name]] = logs[name]
                 found.bend[place[name]] = _BEND
+        if "memory_angle" in place and found.bend[place["memory_angle"]] == _BEND:
+            # The sense of a turn does not show, so a slow one shows only by its square.
+            found.bend[place["memory_angle"]] = _ANGLE_BEND
         if {"factor_sd", "factor_time"} <= place.keys():
             # The data see the factor's rate and the size of its shocks. A slow or wide one hides the curve's level.
             found.bend[place["factor_time"]] = -_BEND

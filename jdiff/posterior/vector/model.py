@@ -23,7 +23,7 @@ from jdiff.posterior.measurement import Setup
 from jdiff.posterior.model import Model
 from jdiff.posterior.moments import sampling
 from jdiff.posterior.moments.instrument import Scales
-from jdiff.posterior.moments.measurement import Hidden, first_recall
+from jdiff.posterior.moments.measurement import FIRST_RECALL, Hidden
 from jdiff.posterior.moments.predictive import MomentPredictor
 from jdiff.posterior.noise.readings import PRIOR_SPREAD
 from jdiff.posterior.parametric import kept
@@ -34,6 +34,7 @@ from jdiff.posterior.vector import guess
 from jdiff.posterior.vector.curves import VectorVariation
 from jdiff.terms import Outliers, lists
 from jdiff.terms.term import Prior, StepSizes, Term
+from jdiff.transitions.moments.lanes import exact_recall
 from jdiff.transitions.moments.systems import Structure
 from jdiff.transitions.rough.readings import Chart
 
@@ -159,12 +160,16 @@ class VectorModel(Model):
         instrument = measurement.instrument(_scales(sketch, dimension, observed))
         rows = instrument.rows(data, Chart.of(Support()), prepared.layout.dependence)
         is_exact = self.noise is None and not measurement.has_outliers and len(observed) == dimension
-        instrument = instrument.changed(recall=first_recall(is_exact & rows.readings.is_seen.all(0)))
+        instrument = instrument.changed(
+            recall=exact_recall(is_exact & rows.readings.is_seen.all(0)) or FIRST_RECALL
+        )
         constants = prepared.constants.assign(prepared.layout.constants(0.0))
         setup = Setup(inner, no_steps, constants, prepared.notes, prepared.posterior_warnings)
         hidden = tuple(i for i in range(dimension) if i not in observed)
         priors = _term_priors(measurement, sketch)
-        sampler = measurement.prepared(setup, method, instrument, rows, priors, {}, hidden, prepared.starts)
+        sampler = measurement.prepared(
+            setup, method, instrument, rows, priors, {}, hidden=hidden, starts=prepared.starts
+        )
         return self._labelled(sampler, data)
 
     def _labelled(self, sampler: Sampler, data: Observations) -> Sampler:

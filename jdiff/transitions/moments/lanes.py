@@ -12,7 +12,10 @@ from jdiff.numerics.arrays import padded_size
 
 _CHUNK = 8000
 """About so many rows are filtered in one pass. Longer series take several, with the same compiled program."""
-_LEAST_LENGTH = 24
+_LENGTHS = (6, 24)
+_WIDTH = 100
+"""Stretches have one of these lengths, or one in between that fills so many lanes."""
+_MOST_EXACT_RECALL = 40
 _OVER_RECALL = 3
 """The length of a stretch, over that of what it recalls."""
 
@@ -28,7 +31,7 @@ class Lanes(NamedTuple):
     @classmethod
     def of(cls, count: int, recall: int, is_shifted: bool = False) -> "Lanes":
         """For so many rows. If it `is_shifted`, the stretches start halfway between the usual places."""
-        length = max(_OVER_RECALL * recall, _LEAST_LENGTH)
+        length = max(_OVER_RECALL * recall, int(np.clip(count // _WIDTH, *_LENGTHS)))
         if count <= length + recall:
             places = np.arange(padded_size(count))[None, :, None]
             return cls(np.minimum(places, count - 1), places < count)
@@ -45,3 +48,9 @@ class Lanes(NamedTuple):
         """The slot that counts for each row, as an index into them all."""
         own = np.flatnonzero(self.is_own)
         return own[np.argsort(self.rows.ravel()[own])]
+
+
+def exact_recall(is_whole: np.ndarray) -> int | None:
+    """A short recall that loses nothing, if there is one, given whether each row's reading is the whole state."""
+    longest = int(np.diff(np.flatnonzero(np.concatenate([[True], is_whole, [True]]))).max())
+    return longest if longest <= min(_MOST_EXACT_RECALL, len(is_whole)) else None

@@ -86,6 +86,11 @@ def at_sigma_points(
     )
 
 
+def doublings_for(length: float) -> int:
+    """Enough for a panel of this `length`, in units of the equation's fastest time."""
+    return int(np.ceil(np.log2(max(length / _SHORT, 1.0))))
+
+
 def solved(equation: Linear, length: Array, doublings: int | None) -> Step:
     """By Taylor's series over a short time, which is then doubled so many times, or as often as any lane needs.
 

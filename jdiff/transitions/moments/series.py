@@ -77,13 +77,14 @@ class Series(NamedTuple):
         own = jax.tree.map(lambda leaf: leaf[number : number + 1], (self.slots, self.counts))
         return self._replace(slots=own[0], counts=own[1])
 
+    def log_densities(self, dynamics: Any, p: Parameters) -> Array:
+        """Of each slot's reading given the earlier ones, in the data's units. It is zero where that does not count."""
+        found = lax.map(lambda slots: self._filtered(slots, dynamics, p, False)[1].log_density, self.slots)
+        return jnp.where(self.counts, found, 0.0)
+
     def log_likelihood(self, dynamics: Any, p: Parameters) -> Array:
-        """Of each trajectory given its first reading, in the data's units. It is `-inf` where the filter fails."""
-
-        def of_chunk(chunk: tuple[Readings, Array]) -> Array:
-            return jnp.sum(self._filtered(chunk[0], dynamics, p, False)[1].log_density, where=chunk[1])
-
-        total = lax.map(of_chunk, (self.slots, self.counts)).sum()
+        """Of each trajectory given its first reading. It is `-inf` where the filter fails."""
+        total = self.log_densities(dynamics, p).sum()
         return jnp.where(jnp.isfinite(total), total, -np.inf)
 
     def filtered(self, dynamics: Any, p: Parameters, keeps_gain: bool = False) -> tuple[Row, History]:

@@ -1,12 +1,11 @@
 """What the filter and the simulator need of an equation, for a vector and for one column with a memory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics import matrices
@@ -22,6 +21,8 @@ WINDOW = "the window"
 HIDDEN_FACTOR = "the hidden factor"
 """The entry of the logarithm of a factor on every noise."""
 _NARROWEST = 1e-3
+_POINTS = 5
+"""Sigma points of one column. With fewer, wiggles of a spline pass for a slope."""
 
 
 class Extent(NamedTuple):
@@ -29,6 +30,8 @@ class Extent(NamedTuple):
 
     centre: Array
     size: Array
+    start_sd: Array = None
+    """About the centre, of what a trajectory's first reading lacks. By default it is the size."""
 
 
 class System(Protocol):
@@ -71,6 +74,23 @@ class Structure:
         return Vector(dynamics.own, self.observed, extent)
 
 
+def each_state(function: Callable[..., Array], p: Parameters, changes: Changes, x: Array) -> Array:
+    """A user's `function(v, p)` at states `(component, point, lane)`, with each lane's `changes` among the parameters."""
+
+    def one(v: Array, own: Changes) -> Array:
+        return jnp.asarray(function(v, {**p, **own}), x.dtype)
+
+    lanes = {name: jnp.broadcast_to(change, x.shape[-1:]) for name, change in changes.items()}
+    return jax.vmap(jax.vmap(one, (-1, None), -1), -1, -1)(x, lanes)
+
+
+def noise_matrix(volatility: Array, x: Array) -> Array:
+    """From what `each_state` gives of a volatility, which may be a number, a diagonal or a matrix."""
+    return (
+        volatility if volatility.ndim == 4 else matrices.from_diagonal(jnp.broadcast_to(volatility, x.shape))
+    )
+
+
 @dataclass(frozen=True)
 class Vector:
     """The `System` of an `equation` that has its own `drift` and `noise`."""
@@ -94,10 +114,10 @@ class Vector:
         return u, jnp.ones_like(u)
 
     def start(self, value: Array, doubt: Array, is_seen: Array) -> Normal:
-        means, variances = (
-            list(part[:, None] * jnp.ones_like(value[0]))
-            for part in (self.extent.centre, self.extent.size**2)
-        )
+        centre, size, sd = self.extent
+        lanes = jnp.ones_like(value[0])
+        means = list(centre[:, None] * lanes)
+        variances = list((size if sd is None else sd)[:, None] ** 2 * lanes)
         for column, component in enumerate(self.observed):
             means[component] = jnp.where(is_seen[column], value[column], means[component])
             variances[component] = jnp.where(is_seen[column], doubt[column], variances[component])
@@ -170,7 +190,7 @@ class OneColumn:
 
     def linearised(self, law: Normal, changes: Changes) -> Linear:
         spread = jnp.sqrt(law.covariance[0, 0] + (_NARROWEST * self.extent.size[0]) ** 2)
-        own = moments.local(self._motion(changes), law.mean[0], spread)[0]
+        own = moments.local(self._motion(changes), law.mean[0], spread, _POINTS)[0]
         coupling = self._coupling(changes, jnp.ones_like(spread))
         return Linear(
             matrices.times(coupling, law.mean) + self._state(own.drift, 0.0, 0.0),
@@ -182,7 +202,7 @@ class OneColumn:
         return self.equation.place(u)
 
     def start(self, value: Array, doubt: Array, is_seen: Array) -> Normal:
-        centre, size = (part[0] for part in self.extent)
+        centre, size = (part[0] for part in self.extent[:2])
         mean = jnp.where(is_seen[0], value[0], centre)
         variance = jnp.where(is_seen[0], doubt[0], size**2)
         within = self.averages * (size * self.given.size[2] / self.given.size[0]) ** 2

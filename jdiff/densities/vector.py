@@ -1,0 +1,220 @@
+"""The likelihood of a diffusion with several components, some of which may be hidden or read with noise."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.equation import TIME, Equation
+from jdiff.errors import ModelError
+from jdiff.io.coerce import as_observations
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.runtime.compiling import is_traced
+from jdiff.transitions.moments import simulation
+from jdiff.transitions.moments.filtering import SHARES
+from jdiff.transitions.moments.lanes import Lanes, exact_recall
+from jdiff.transitions.moments.series import FixedWork, Readings, Series
+from jdiff.transitions.moments.systems import Changes, Extent, Structure, each_state, noise_matrix
+
+_DOUBLINGS = 6
+"""A panel may then be 16 of the equation's fastest times long."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    equation: Equation
+
+
+class VectorData(NamedTuple):
+    """What `vector_data` prepares."""
+
+    static: _Static
+    series: Series
+    slots: Array
+    """Of each reading that follows another."""
+
+
+@dataclass(frozen=True)
+class _Dynamics:
+    """An equation under one set of parameters. Its setting is its changes."""
+
+    equation: Equation
+    p: Parameters
+
+    @property
+    def own(self) -> "_Dynamics":
+        return self
+
+    def changes(self, setting: Changes) -> Changes:
+        return {name: change[:, None] for name, change in setting.items()}
+
+    def drift(self, x: Array, changes: Changes) -> Array:
+        return each_state(self.equation.drift, self.p, changes, x)
+
+    def noise(self, x: Array, changes: Changes) -> Array:
+        return noise_matrix(each_state(self.equation.volatility, self.p, changes, x), x)
+
+
+def checked_components(dimension: int, observed: Any) -> tuple[int, ...]:
+    """A user's `observed`. None stands for all."""
+    own = np.atleast_1d(range(dimension) if observed is None else observed)
+    is_whole = own.ndim == 1 and own.dtype.kind in "iu"
+    if not (is_whole and len(set(own) & set(range(dimension))) == len(own) > 0):
+        raise ModelError(
+            f"observed must list different components from 0 to {dimension - 1}, not {observed!r}."
+        )
+    return tuple(own.tolist())
+
+
+def laid_out(
+    equation: Equation,
+    observed: tuple[int, ...],
+    values: Array,
+    moments: Circumstances,
+    linked: np.ndarray,
+    errors: Array,
+    start: Extent,
+    panels: int,
+) -> VectorData:
+    """`values` and `errors` are `(row, column)`, and may be traced. `linked` says whether a step leads to each row."""
+    xp = namespace(values, errors, moments.time, *moments.covariates.values())
+    is_seen = ~xp.isnan(values).T
+    inputs = {**moments.covariates, **({TIME: moments.time} if equation.takes_time else {})}
+
+    def changes(column: Array) -> Array:
+        return column - (1 - SHARES[:, None]) * linked * (column - xp.roll(column, 1))
+
+    readings = Readings(
+        linked=linked,
+        dt=changes(moments.time)[-1] - changes(moments.time)[0],
+        setting={name: changes(column) for name, column in inputs.items()},
+        u=xp.where(is_seen, values.T, 0.0),
+        is_seen=is_seen,
+        stretch=xp.ones(is_seen.shape),
+        errors=xp.where(is_seen, errors.T, 0.0),
+    )
+    recall = None
+    if (
+        len(observed) == equation.dimension
+        and not is_traced((values, errors))
+        and not np.any(readings.errors)
+    ):
+        recall = exact_recall(np.asarray(is_seen).all(0))
+    lanes = Lanes.of(len(linked), recall or len(linked))
+    series = Series.of(Structure(observed), start, readings, lanes, FixedWork(panels, _DOUBLINGS))
+    return VectorData(_Static(equation), series, lanes.slots()[linked])
+
+
+def vector_data(
+    data: Any,
+    drift: Callable[..., Array],
+    volatility: Callable[..., Array],
+    *,
+    dimension: int | None = None,
+    observed: Sequence[int] | None = None,
+    noise: bool = False,
+    start: tuple[Any, Any] | None = None,
+    panels: int = 8,
+) -> VectorData:
+    """Prepare a series for `vector_steps` and `vector_marginal`.
+
+    Args:
+        data: as for `jdiff.fit`. Any `errors` that it has are the standard deviations of measurement noise.
+        drift, volatility, dimension, observed: as for `jdiff.ParametricDiffusion`. The dimension is by default the
+            number of columns.
+        noise: whether the errors, or ones if the data have none, are multiplied by `noise_sd` from the parameters.
+        start: the mean and the standard deviation of each component at a trajectory's start, for those that its first
+            reading lacks. By default 0 and 1.
+        panels: in each step. A linear equation is exact with one. For any other, the error of the moments falls with
+            their square. No panel may be longer than 16 of the equation's fastest times.
+
+    Example:
+        >>> data = jdiff.densities.vector_data(
+        ...     series, lambda v, p: jnp.stack([v[1], -v[0] - p["damping"] * v[1]]), lambda v, p: jnp.array([0.0, 1.0]),
+        ...     dimension=2, observed=[0], noise=True, panels=1,
+        ... )
+        >>> jdiff.densities.vector_steps({"damping": 1.0, "noise_sd": 0.2}, data).shape
+        (200,)
+    """
+    series: Observations = as_observations(data, True)
+    dimension = dimension or series._width
+    columns = checked_components(dimension, observed)
+    if len(columns) != series._width or dimension < 2 or panels < 1:
+        raise ModelError(
+            f"The data have {series._width} columns. Give a dimension of two or more, list the component that each "
+            "column holds in observed=, and take at least one panel."
+        )
+    values = series.values.reshape(len(series), -1)
+    errors = (
+        np.full(values.shape, float(noise)) if series.errors is None else series.errors.reshape(values.shape)
+    )
+    mean, sd = (np.broadcast_to(np.asarray(part, float), dimension) for part in start or (0.0, 1.0))
+    sizes = np.where(sd > 0, sd, 1.0)
+    sizes[list(columns)] = np.nanstd(values, 0)
+    extent = Extent(mean, np.where(sizes > 0, sizes, 1.0), sd)
+    moments = Circumstances.of(series, series.covariates)
+    equation = Equation(drift, volatility, dimension=dimension)
+    return laid_out(
+        equation, columns, values, moments, np.append(False, series.linked), errors, extent, panels
+    )
+
+
+def vector_steps(parameters: Parameters, data: VectorData) -> Array:
+    """The log-density of each reading after its trajectory's first, given the earlier ones: `(step,)`.
+
+    Each step has the normal law with the mean and the covariance that the equation gives it, and Kalman's filter takes
+    in the readings. That is the true likelihood if the equation is linear. Otherwise it is an approximation, whose bias
+    `jdiff.fit` measures and this function does not.
+
+    Args:
+        parameters: what the two functions take, and any `noise_sd`: one number, or one for each column.
+        data: from `vector_data`.
+
+    Example:
+        >>> pair = np.column_stack([series.values, series.values[::-1]])
+        >>> data = jdiff.densities.vector_data(pair, lambda v, p: -p["rate"] * v, lambda v, p: jnp.ones(2), panels=1)
+        >>> jdiff.densities.vector_steps({"rate": 1.0}, data).shape
+        (200,)
+    """
+    noise = {name: parameters[name] for name in {"noise_sd"} & parameters.keys()}
+    found = data.series.log_densities(_Dynamics(data.static.equation, parameters), noise)
+    return jnp.ravel(found)[data.slots]
+
+
+def vector_marginal(parameters: Parameters, data: VectorData) -> Array:
+    """The sum of `vector_steps`. It is `-inf` where the filter fails.
+
+    Args:
+        parameters, data: as for `vector_steps`.
+
+    Example:
+        >>> pair = np.column_stack([series.values, series.values[::-1]])
+        >>> data = jdiff.densities.vector_data(pair, lambda v, p: -p["rate"] * v, lambda v, p: jnp.ones(2), panels=1)
+        >>> jdiff.densities.vector_marginal({"rate": 1.0}, data).shape
+        ()
+    """
+    total = vector_steps(parameters, data).sum()
+    return jnp.where(jnp.isfinite(total), total, -np.inf)
+
+
+def simulated(key: Array, equation: Equation, start: Array, times: Array, substeps: int) -> Array:
+    """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component, path)`."""
+    system = Structure(tuple(range(equation.dimension))).system(
+        _Dynamics(equation, {}), {}, Extent(None, None)
+    )
+
+    def advance(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        own, time, dt = inputs
+        changes = {TIME: time + dt * SHARES[:, None].astype(x.dtype)}
+        x = simulation.stepped(own, system, x, changes, dt[None], substeps)[0]
+        return x, x[..., 0]
+
+    inputs = jax.random.split(key, len(times) - 1), times[:-1], jnp.diff(times)
+    return jax.lax.scan(advance, start[..., None], inputs)[1]

@@ -1,0 +1,239 @@
+"""From a model on the moment filter to its posterior: find the mode, refine, subtract the bias, and judge the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from jdiff.posterior import accuracy
+from jdiff.posterior.approximation import PROBES, Approximation, WhitenedProblem, Whitening, mode
+from jdiff.posterior.moments import bias
+from jdiff.posterior.moments.instrument import Instrument, Rows
+from jdiff.posterior.moments.scoring import Scoring, with_series
+from jdiff.posterior.rough.density import Arrays
+from jdiff.posterior.rough.target import RoughTarget
+from jdiff.posterior.sampler import Review
+from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+from jdiff.transitions.moments import propagation
+from jdiff.transitions.moments.series import FixedWork
+
+_MOST_PANELS = 32
+_MOST_RECALL = 1024
+_CURVED = 0.07
+"""The spread of an error across the posterior that is left alone, if no correction makes up for it."""
+_STRAIGHT = 2.0
+"""The same for an error that the simulation measures and subtracts."""
+_EXACT = 1e-4
+"""An error so small shows that the equation is linear."""
+_MOST_WIDTH = 1.25
+_HYPER_SPREAD = 0.4
+_HEADROOM = 3.0
+"""On the rate at the mode, for loops of a fixed length."""
+_SEARCHES = 2
+ADVICE = (
+    "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
+    "see the fit's misfits for a term that would explain the large steps."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MomentTarget(RoughTarget):
+    """Its `transition` is the `Instrument` to start with."""
+
+    rows: Rows
+    term_start: np.ndarray
+    """The coefficients of the terms' parameters to search from."""
+    hidden: tuple[int, ...] = ()
+    """The components of a vector that no column holds."""
+    starts: np.ndarray | None = None
+    """Candidates for the model's own coefficients. The first search starts from the best few, and from the usual."""
+
+    def whiten(self, objective: Any, previous: Any) -> Whitening:
+        inner = self.inner
+        if previous is not None or self.starts is None:
+            return inner.whiten(objective, previous, spare_start=self.term_start)
+        candidates = np.vstack([inner.own.start, self.starts])
+        rest = np.append(np.zeros(inner.size - len(inner.own.start)), self.term_start)
+        values = np.nan_to_num(
+            each_of(lambda own: objective.value(np.append(own, rest)), candidates), nan=-np.inf
+        )
+        order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if values[i] > -1e300] or [0]
+        peaks = [
+            replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
+                objective, None, spare_start=self.term_start
+            )
+            for i in order
+        ]
+        return max(peaks, key=lambda peak: objective.value(mode(peak)))
+
+
+@dataclass(frozen=True)
+class Prepared(Approximation):
+    """Its `transition` is an `Instrument`, and its `objective` a `Scoring`."""
+
+    target: MomentTarget
+    transition: Any
+    objective: Scoring
+
+    def value(self, coefficients: np.ndarray) -> float:
+        return self.objective.value(coefficients)
+
+    def whole_problem(self) -> WhitenedProblem:
+        """With loops that can be differentiated."""
+        scales = self.transition.scales
+        arrays = self.problem.arrays
+        longest = scales.rate * arrays.likelihood.slots.dt.max() / scales.panels
+        work = FixedWork(scales.panels, propagation.doublings_for(_HEADROOM * longest))
+        return self.problem._replace(arrays=with_series(arrays, arrays.likelihood._replace(work=work)))
+
+    @classmethod
+    def of(
+        cls, target: MomentTarget, instrument: Instrument, scoring: Scoring, whitening: Whitening
+    ) -> "Prepared":
+        correction = np.zeros(len(mode(whitening))) if scoring.correction is None else scoring.correction
+        problem = WhitenedProblem(scoring.arrays, whitening, correction)
+        return cls(target, instrument, problem, scoring, scoring.value)
+
+    def on(self, instrument: Instrument, is_shifted: bool = False) -> Scoring:
+        return self.objective.on(instrument.series(self.target.rows.readings, is_shifted)[0])
+
+    def moved(self, instrument: Instrument, scoring: Scoring | None = None) -> "Prepared":
+        """With the mode found again."""
+        scoring = scoring or self.on(instrument)
+        return self.of(self.target, instrument, scoring, self.target.whiten(scoring, self.problem.whitening))
+
+    def probes(self, draws: np.ndarray | None = None) -> np.ndarray:
+        """Laplace's approximation overstates the hyperparameters' upper tails, where a field can be wild."""
+        whitening = self.problem.whitening
+        positions = np.random.default_rng(0).standard_normal((PROBES, whitening.size))
+        positions[:, len(mode(whitening)) :] *= _HYPER_SPREAD
+        return super().probes(np.array([whitening.constrain(z).coefficients for z in positions]))
+
+    def errors(self, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At `probes`: what twice the panels change, and what the lanes' short recall is estimated to."""
+        instrument = self.transition
+        finer = self.on(instrument.changed(panels=2 * instrument.scales.panels))
+        own, fine = (np.array(each_of(one.log_likelihood, probes)) for one in (self.objective, finer))
+        if instrument.scales.recall == 1:
+            return np.nan_to_num(fine - own), 0 * own
+        shifted = each_of(self.on(instrument, True).log_likelihood, probes)
+        return np.nan_to_num(fine - own), np.nan_to_num(shifted - own) / 2**0.5
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The filter's means at the observations, `(observation, component)`, at the mode."""
+        return self._at_observations("state").T
+
+    @cached_property
+    def rate(self) -> float:
+        return float(np.quantile(self._at_observations("rate"), 0.99))
+
+    def _at_observations(self, name: str) -> np.ndarray:
+        scoring = replace(self.objective, is_sample=False)
+        parts = [
+            getattr(scoring.terms(chunk, mode(self.problem.whitening)), name) for chunk in scoring.chunks
+        ]
+        lanes = self.transition.series(self.target.rows.readings)[1]
+        return np.concatenate(parts, axis=-1)[..., lanes.slots()[self.target.rows.last]]
+
+
+def _spread(errors: np.ndarray) -> float:
+    """Their standard deviation, without the one probe that lies furthest out, where no posterior may go."""
+    return float(errors[np.argsort(abs(errors - np.median(errors)))[:-1]].std())
+
+
+def _curved(errors: np.ndarray) -> np.ndarray:
+    """The part of `errors` that mirrored probes share."""
+    return (errors[: len(errors) // 2] + errors[len(errors) // 2 :]) / 2
+
+
+def _located(target: MomentTarget, is_mixture: bool) -> Prepared:
+    """At the mode of a sample of the rows."""
+    watch.announce("Finding the mode")
+    instrument = target.transition
+    arrays = Arrays(target.inner.around(instrument.series(target.rows.readings)[0]), target.priors)
+    scoring = replace(Scoring.of(target.density, arrays, is_mixture), is_sample=True)
+    current = Prepared.of(target, instrument, scoring, target.whiten(scoring, None))
+    if target.hidden:
+        # Each lane starts from a guess at the hidden components, whose size is known only now.
+        hidden = np.isin(np.arange(len(instrument.extent.size)), target.hidden)
+        states = current.states
+        instrument = instrument.changed(
+            state_centre=np.where(hidden, states.mean(0), instrument.extent.centre),
+            state_size=np.where(hidden & (states.std(0) > 0), 1.5 * states.std(0), instrument.extent.size),
+        )
+    return current.moved(instrument)
+
+
+def _refined(current: Prepared) -> tuple[Prepared, bool]:
+    """With enough panels and recall, at the mode of all rows. Also whether the equation has proved to be linear."""
+    while not watch.expired():
+        watch.announce("Checking the likelihood")
+        scales = current.transition.scales
+        of_panels, of_recall = current.errors(current.probes())
+        # An error that is linear in the coefficients grows so with the number of rows.
+        slack = current.objective.weight**0.5
+        excess = max(_spread(of_panels) / (_STRAIGHT * slack), _spread(_curved(of_panels)) / _CURVED)
+        panels = (
+            scales.panels if excess < 1 else min(int(scales.panels * min(excess**0.5, 3) + 1), _MOST_PANELS)
+        )
+        forgets = _spread(of_recall) > _CURVED and scales.recall < _MOST_RECALL
+        recall = scales.recall * (4 if forgets else 1)
+        if (panels, recall) == (scales.panels, scales.recall):
+            break
+        watch.announce("Refining the likelihood")
+        current = current.moved(current.transition.changed(panels=panels, recall=recall))
+    else:
+        return current.moved(current.transition, replace(current.objective, is_sample=False)), True
+    if current.objective.weight > 1:
+        current = current.moved(current.transition, replace(current.objective, is_sample=False))
+    return current, bool(of_panels.std() < _EXACT)
+
+
+def prepared(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, Callable[[], Review]]:
+    """At its mode, with its bias subtracted. Also what measures the error that is left."""
+    current, is_exact = _refined(_located(target, is_mixture))
+    measure: Callable[[Prepared], bias.Bias] | None = None
+    if not is_exact and not watch.expired():
+        watch.announce("Measuring the likelihood's bias")
+        simulator = bias.Simulator(current.objective, mode(current.problem.whitening))
+
+        def measure(at: Prepared) -> bias.Bias:
+            return simulator.bias(at.objective, at.problem.whitening, at.rate)
+
+        current = current.moved(
+            current.transition, replace(current.objective, correction=-measure(current).score)
+        )
+    current = replace(current, transition=current.transition.changed(rate=current.rate))
+    return current, cache(partial(_review, current, measure))
+
+
+def _review(current: Prepared, measure: Callable[[Prepared], bias.Bias] | None) -> Review:
+    """What is left after the correction: the curved part of the panels' error, the lanes', and the bias's own change."""
+    probes = current.probes()
+    of_panels, of_recall = current.errors(probes)
+    covariance = bias.covariance_of(current.problem.whitening)
+    if measure is None:
+        error = float(np.std(of_panels + of_recall))
+        return accuracy.review(error, ADVICE, None, error / 3)
+    again = measure(current)
+    subtracted = -current.problem.correction
+    left = again.score - subtracted
+    error = float(
+        np.sqrt(_spread(_curved(of_panels)) ** 2 + _spread(of_recall) ** 2 + left @ covariance @ left)
+    )
+    shift = float(np.hypot(again.shift(left), np.median(again.doubt)))
+    widest = float(again.widths.max())
+    note = (
+        f"The normal law for a step would have moved a coefficient by up to {again.shift(subtracted):.1f} posterior "
+        f"standard deviations. That was measured by simulation and subtracted, which leaves about {shift:.2f}. "
+        f"The bands are too narrow by at most {max(widest - 1, 0):.0%} on that account."
+    )
+    verdict = accuracy.review(error, ADVICE, None, again.shift(left))
+    if widest > _MOST_WIDTH:
+        message = f"The bands may be too narrow, by a factor of up to {widest:.2f}. {ADVICE}"
+        verdict = verdict._replace(warnings=(*verdict.warnings, message))
+    return verdict._replace(notes=(note,))
