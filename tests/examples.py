@@ -44,6 +44,28 @@ SINCE_FORMAT_4 = {
     ),
     "merton": jdiff.catalog.merton({"jump_mean": 0.0}),
 }
+SINCE_FORMAT_5 = {
+    "vector": jdiff.VectorDiffusion(
+        terms=[terms.Seasonal("30d", "both"), terms.Outliers()], noise="estimate"
+    ),
+    "oscillator": jdiff.catalog.underdamped_oscillator(),
+    "memory": jdiff.SplineDiffusion(
+        terms=[terms.Memory(), terms.Averaging(), terms.Jumps(), terms.StochasticVolatility()]
+    ),
+}
+
+
+def pair():
+    """Two trajectories of a damped rotation, with a glitch in row 140, and the second column missing in rows 50 to 52."""
+    rng = np.random.default_rng(3)
+    turning = signal.lfilter([1.0], [1.0, -0.85 * np.exp(0.4j)], rng.normal(size=(300, 2)) @ [0.3, 0.3j])
+    values = np.column_stack([turning.real, 100 * turning.imag]) + [0.05, 5.0] * rng.normal(size=(300, 2))
+    values[140] = 9.0, -900.0
+    values[50:53, 1] = np.nan
+    dates = np.tile(pd.date_range("2020-01-01", periods=150), 2)
+    return jdiff.Observations(
+        pd.DataFrame(values, columns=[NAME, "=y"]), dates, groups=np.repeat(["a", "b"], 150)
+    )
 
 
 def rough():
@@ -66,6 +88,11 @@ def with_effects():
 
 
 def series(name):
+    if name == "vector":
+        return pair()
+    if name in ("oscillator", "memory"):
+        swinging = signal.lfilter([1.0], [1.0, -1.5, 0.8], np.random.default_rng(4).normal(size=300))
+        return pd.Series(swinging, pd.date_range("2020-01-01", periods=300), name=NAME)
     if name == "rough":
         return rough()
     if name == "merton":
@@ -98,14 +125,14 @@ def answers(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jdiff.JdiffWarning)
     folder, known = Path(sys.argv[1]), {}
-    for name, model in (MODELS | SINCE_FORMAT_2 | SINCE_FORMAT_3 | SINCE_FORMAT_4).items():
+    for name, model in (MODELS | SINCE_FORMAT_2 | SINCE_FORMAT_3 | SINCE_FORMAT_4 | SINCE_FORMAT_5).items():
         if sys.argv[2:] and name not in sys.argv[2:]:
             continue
         fit = jdiff.fit(
             series(name),
             model,
             chains=2,
-            draws=12 if name in ("noisy-parametric", *SINCE_FORMAT_3, "rough") else 30,
+            draws=12 if name in ("noisy-parametric", *SINCE_FORMAT_3, "rough", *SINCE_FORMAT_5) else 30,
         )
         fit.save(folder / f"{name}.nc")
         known[name] = answers(fit)

@@ -47,7 +47,7 @@ def paths(
         centre = np.median(start, keepdims=True)
         extent = Extent(support.free(centre), np.array([1.0, support.stretch(centre)[0], 0.0]))
         forces = rng.standard_normal((count, 2 * ("memory_time" in own)))
-        start = np.column_stack([support.free(start), forces, np.zeros((count, structure.averages))])
+        start = np.column_stack([support.free(start), forces, np.zeros((count, int(structure.averages)))])
     else:
         structure = Structure(tuple(range(equation.dimension)))
         formula = VectorFormula(equation, (), (), dict(p), np.zeros(equation.dimension))

@@ -30,15 +30,15 @@ WEIGHTS = ("drift_weights", "volatility_weights", "correlation_weights")
 SCALES = "field_scales"
 _UNIT = 3.0
 """The prior scale of the linear drift, in large drifts."""
-_ROOM = 1.15
-"""How far beyond the furthest state the polynomials hold."""
+_MOST_LOG_VOLATILITY = 2.5
+"""From the series' own, either way. Sigma points stray beyond the data, where a polynomial can be as large as it likes."""
 _FARTHEST = 4.0
-"""They never hold further than so many standard deviations beyond the usual distance from the centre."""
+"""The polynomials hold up to the furthest state, but never further than so many standard deviations beyond the usual distance from the centre."""
 _CONFINED = 10.0
 """The relaxation times that a series must span, for anything to turn paths back beyond the data."""
 _POINTS = 8000
-_BLUR = 0.2
-"""In standard deviations."""
+_BLUR = (0.2, 0.5)
+"""The least and the most, in standard deviations. In between it is the noise of one step."""
 _PREFIX = "field_"
 
 
@@ -61,10 +61,12 @@ class Frame(NamedTuple):
         distances = np.linalg.norm(sketch.standardised, axis=1)
         slowest = -np.linalg.eigvals(sketch.slope).real.max()
         is_confined = slowest * sketch.step * len(distances) > _CONFINED
-        radius = np.minimum(_ROOM * distances.max(), len(sketch.size) ** 0.5 + _FARTHEST)
+        radius = np.minimum(distances.max(), len(sketch.size) ** 0.5 + _FARTHEST)
         # Blurred, since polynomials that all but vanish on a thin attractor would otherwise be huge beside it.
         points = sketch.standardised[np.linspace(0, len(distances) - 1, _POINTS).astype(int)]
-        points = points + _BLUR * np.random.default_rng(0).standard_normal(points.shape)
+        points = points + np.clip(sketch.move, *_BLUR) * np.random.default_rng(0).standard_normal(
+            points.shape
+        )
         return cls(
             sketch.centre,
             sketch.size,
@@ -128,9 +130,9 @@ class Field(NamedTuple):
 
     def noise(self, x: Array, changes: Changes) -> Array:
         held = self._places(x)[1]
-        sizes = self.frame.volatility[:, None, None] * jnp.exp(
-            polynomials.horner(self.log_volatility_powers, held)
-        )
+        logs = polynomials.horner(self.log_volatility_powers, held)
+        logs *= lax.rsqrt(jnp.sqrt(1 + (logs / _MOST_LOG_VOLATILITY) ** 4))
+        sizes = self.frame.volatility[:, None, None] * jnp.exp(logs)
         below = iter(polynomials.horner(self.correlation_powers, held))
         ones = jnp.ones_like(sizes[0])
         rows = []

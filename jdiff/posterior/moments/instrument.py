@@ -20,6 +20,7 @@ from jdiff.transitions.rough.readings import Chart
 _LONGEST = 1.5
 """A step of more than so many usual ones is cut into rows."""
 _MOST_PIECES = 32
+_THOROUGH_RECALL = 256
 _PREFIX = "filter_"
 
 
@@ -112,6 +113,11 @@ class Instrument:
 
     def changed(self, **scales: Any) -> "Instrument":
         return replace(self, scales=self.scales._replace(**scales))
+
+    def thorough(self) -> "Instrument":
+        """With a recall that leaves no trace in a single reading's density. It is too slow to sample with."""
+        recall = self.scales.recall
+        return self if recall == 1 else self.changed(recall=max(4 * recall, _THOROUGH_RECALL))
 
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(

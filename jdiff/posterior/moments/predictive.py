@@ -97,7 +97,9 @@ class MomentPredictor:
         """From a draw to what `function(p, row, history)` gives for each row. Also the observations' rows."""
         with float64():
             rows = self.instrument.rows(data, self.chart, self._dependence)
-            series, lanes = self.instrument.series(rows.readings)
+            series, lanes = (self.instrument if function is _trail else self.instrument.thorough()).series(
+                rows.readings
+            )
             chunks = jax.device_put([series.chunk(i) for i in range(len(series.counts))])
             equation = jax.device_put(self.equation)
             compiled = program(_apply, function, equation, chunks[0], self._typical)

@@ -15,6 +15,7 @@ from jdiff.posterior.moments.scoring import Scoring, with_series
 from jdiff.posterior.rough.density import Arrays
 from jdiff.posterior.rough.target import RoughTarget
 from jdiff.posterior.sampler import Review
+from jdiff.posterior.whitening import Hierarchical
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.moments import propagation
@@ -24,14 +25,17 @@ _MOST_PANELS = 32
 _MOST_RECALL = 1024
 _CURVED = 0.07
 """The spread of an error across the posterior that is left alone, if no correction makes up for it."""
+_FORGOTTEN = 0.12
+"""The same for the error of a short recall."""
 _STRAIGHT = 2.0
 """The same for an error that the simulation measures and subtracts."""
 _EXACT = 1e-4
 """An error so small shows that the equation is linear."""
 _MOST_WIDTH = 1.25
 _HYPER_SPREAD = 0.4
-_HEADROOM = 3.0
-"""On the rate at the mode, for loops of a fixed length."""
+_ELSEWHERE = 20.0
+"""How much faster than at the mode an equation may be when a user evaluates its density."""
+_HOPELESS = -1e12
 _SEARCHES = 2
 ADVICE = (
     "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
@@ -54,7 +58,7 @@ class MomentTarget(RoughTarget):
     def whiten(self, objective: Any, previous: Any) -> Whitening:
         inner = self.inner
         if previous is not None or self.starts is None:
-            return inner.whiten(objective, previous, spare_start=self.term_start)
+            return inner.whiten(objective, previous, is_dear=True, spare_start=self.term_start)
         candidates = np.vstack([inner.own.start, self.starts])
         rest = np.append(np.zeros(inner.size - len(inner.own.start)), self.term_start)
         values = np.nan_to_num(
@@ -82,12 +86,15 @@ class Prepared(Approximation):
         return self.objective.value(coefficients)
 
     def whole_problem(self) -> WhitenedProblem:
-        """With loops that can be differentiated."""
-        scales = self.transition.scales
-        arrays = self.problem.arrays
-        longest = scales.rate * arrays.likelihood.slots.dt.max() / scales.panels
-        work = FixedWork(scales.panels, propagation.doublings_for(_HEADROOM * longest))
-        return self.problem._replace(arrays=with_series(arrays, arrays.likelihood._replace(work=work)))
+        return self.differentiable(self.transition.thorough(), _ELSEWHERE)
+
+    def differentiable(self, instrument: Instrument, headroom: float) -> WhitenedProblem:
+        """With loops of a fixed length, which suit an equation of up to `headroom` times the rate at the mode."""
+        scales = instrument.scales
+        series = instrument.series(self.target.rows.readings)[0]
+        longest = scales.rate * series.slots.dt.max() / scales.panels
+        work = FixedWork(scales.panels, propagation.doublings_for(headroom * longest))
+        return self.problem._replace(arrays=with_series(self.problem.arrays, series._replace(work=work)))
 
     @classmethod
     def of(
@@ -103,7 +110,16 @@ class Prepared(Approximation):
     def moved(self, instrument: Instrument, scoring: Scoring | None = None) -> "Prepared":
         """With the mode found again."""
         scoring = scoring or self.on(instrument)
-        return self.of(self.target, instrument, scoring, self.target.whiten(scoring, self.problem.whitening))
+        previous = self.problem.whitening
+        if (
+            isinstance(previous, Hierarchical)
+            and (growth := len(scoring.chunks) / len(self.objective.chunks)) > 1
+        ):
+            # The search starts with the last curvature, which was that of fewer rows.
+            centre = mode(previous)
+            linear = previous.linear + (growth - 1) * previous.hessian @ centre
+            previous = previous._replace(hessian=growth * previous.hessian, linear=linear)
+        return self.of(self.target, instrument, scoring, self.target.whiten(scoring, previous))
 
     def probes(self, draws: np.ndarray | None = None) -> np.ndarray:
         """Laplace's approximation overstates the hyperparameters' upper tails, where a field can be wild."""
@@ -116,11 +132,16 @@ class Prepared(Approximation):
         """At `probes`: what twice the panels change, and what the lanes' short recall is estimated to."""
         instrument = self.transition
         finer = self.on(instrument.changed(panels=2 * instrument.scales.panels))
-        own, fine = (np.array(each_of(one.log_likelihood, probes)) for one in (self.objective, finer))
+        of_panels = _differences(finer, self.objective, probes)
         if instrument.scales.recall == 1:
-            return np.nan_to_num(fine - own), 0 * own
-        shifted = each_of(self.on(instrument, True).log_likelihood, probes)
-        return np.nan_to_num(fine - own), np.nan_to_num(shifted - own) / 2**0.5
+            return of_panels, 0 * of_panels
+        # Only all the chunks together hold the same rows in both layouts. The probes of a sample lie so much wider.
+        shifted, whole = (
+            replace(one, is_sample=False) for one in (self.on(instrument, True), self.objective)
+        )
+        return of_panels, _differences(shifted, whole, probes) * len(self.objective.chunks) / len(
+            whole.chunks
+        ) / 2**0.5
 
     @cached_property
     def states(self) -> np.ndarray:
@@ -138,6 +159,12 @@ class Prepared(Approximation):
         ]
         lanes = self.transition.series(self.target.rows.readings)[1]
         return np.concatenate(parts, axis=-1)[..., lanes.slots()[self.target.rows.last]]
+
+
+def _differences(one: Scoring, other: Scoring, probes: np.ndarray) -> np.ndarray:
+    """Of their log-likelihoods, which may be `-inf`."""
+    first, second = (np.maximum(each_of(own.log_likelihood, probes), _HOPELESS) for own in (one, other))
+    return first - second
 
 
 def _spread(errors: np.ndarray) -> float:
@@ -174,13 +201,11 @@ def _refined(current: Prepared) -> tuple[Prepared, bool]:
         watch.announce("Checking the likelihood")
         scales = current.transition.scales
         of_panels, of_recall = current.errors(current.probes())
-        # An error that is linear in the coefficients grows so with the number of rows.
-        slack = current.objective.weight**0.5
-        excess = max(_spread(of_panels) / (_STRAIGHT * slack), _spread(_curved(of_panels)) / _CURVED)
+        excess = max(_spread(of_panels) / _STRAIGHT, _spread(_curved(of_panels)) / _CURVED)
         panels = (
             scales.panels if excess < 1 else min(int(scales.panels * min(excess**0.5, 3) + 1), _MOST_PANELS)
         )
-        forgets = _spread(of_recall) > _CURVED and scales.recall < _MOST_RECALL
+        forgets = _spread(of_recall) > _FORGOTTEN and scales.recall < _MOST_RECALL
         recall = scales.recall * (4 if forgets else 1)
         if (panels, recall) == (scales.panels, scales.recall):
             break
@@ -188,7 +213,7 @@ def _refined(current: Prepared) -> tuple[Prepared, bool]:
         current = current.moved(current.transition.changed(panels=panels, recall=recall))
     else:
         return current.moved(current.transition, replace(current.objective, is_sample=False)), True
-    if current.objective.weight > 1:
+    if len(current.objective.arrays.likelihood.counts) > 1:
         current = current.moved(current.transition, replace(current.objective, is_sample=False))
     return current, bool(of_panels.std() < _EXACT)
 
@@ -213,26 +238,23 @@ def prepared(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, Callable
 
 def _review(current: Prepared, measure: Callable[[Prepared], bias.Bias] | None) -> Review:
     """What is left after the correction: the curved part of the panels' error, the lanes', and the bias's own change."""
-    probes = current.probes()
-    of_panels, of_recall = current.errors(probes)
-    covariance = bias.covariance_of(current.problem.whitening)
+    of_panels, of_recall = current.errors(current.probes())
+    # An error with some standard deviation moves no posterior mean by more than so many of its own.
+    rest = float(np.hypot(_spread(of_panels if measure is None else _curved(of_panels)), _spread(of_recall)))
     if measure is None:
-        error = float(np.std(of_panels + of_recall))
-        return accuracy.review(error, ADVICE, None, error / 3)
+        return accuracy.review(rest, ADVICE, None, rest)
     again = measure(current)
     subtracted = -current.problem.correction
     left = again.score - subtracted
-    error = float(
-        np.sqrt(_spread(_curved(of_panels)) ** 2 + _spread(of_recall) ** 2 + left @ covariance @ left)
-    )
-    shift = float(np.hypot(again.shift(left), np.median(again.doubt)))
+    error = float(np.sqrt(rest**2 + left @ again.covariance @ left))
+    shift = float(np.hypot(again.shift(left), rest))
     widest = float(again.widths.max())
     note = (
         f"The normal law for a step would have moved a coefficient by up to {again.shift(subtracted):.1f} posterior "
-        f"standard deviations. That was measured by simulation and subtracted, which leaves about {shift:.2f}. "
+        f"standard deviations. That was measured by simulation and subtracted, which leaves about {np.hypot(shift, np.median(again.doubt)):.2f}. "
         f"The bands are too narrow by at most {max(widest - 1, 0):.0%} on that account."
     )
-    verdict = accuracy.review(error, ADVICE, None, again.shift(left))
+    verdict = accuracy.review(error, ADVICE, None, shift)
     if widest > _MOST_WIDTH:
         message = f"The bands may be too narrow, by a factor of up to {widest:.2f}. {ADVICE}"
         verdict = verdict._replace(warnings=(*verdict.warnings, message))

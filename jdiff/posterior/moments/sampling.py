@@ -42,6 +42,7 @@ _LEAST_ESS = 0.025
 """For each draw, of a guide that is kept."""
 _ALONG_RIDGES = hmc.HMCSettings(0.9, 1.5, 24)
 _WITH_GRADIENTS = hmc.HMCSettings(0.85, 1.08, 16)
+_HEADROOM = 2.0
 _KEPT_STATES = 2000
 
 
@@ -83,7 +84,7 @@ def _running(current: Prepared, kernel: Any, problem: Any, settings: hmc.HMCSett
 
 def _with_gradients(current: Prepared, verdict: Callable[[], Review], values: float) -> Sampler:
     """A chain may do the work of so many `values` of the likelihood."""
-    problem = current.whole_problem()
+    problem = current.differentiable(current.transition, _HEADROOM)
     kernel = marginal.MarginalHmc(current.target.density)
     return replace(
         _running(current, kernel, problem, _WITH_GRADIENTS, values / _GRADIENT),

@@ -96,7 +96,7 @@ class Scoring(laplace.Informed):
     """The density without its likelihood."""
     correction: np.ndarray | None = None
     is_sample: bool = False
-    """Whether the first chunk stands in for them all."""
+    """Whether it takes only the first chunk."""
     _compiled: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -112,11 +112,6 @@ class Scoring(laplace.Informed):
         count = 1 if self.is_sample else len(series.counts)
         return [jax.device_put(with_series(self.arrays, series.chunk(i))) for i in range(count)]
 
-    @cached_property
-    def weight(self) -> float:
-        counts = self.arrays.likelihood.counts
-        return counts.sum() / counts[: len(self.chunks)].sum()
-
     def terms(self, chunk: Arrays, coefficients: np.ndarray) -> Terms:
         shape = chunk.likelihood.counts.shape
         with float64():
@@ -125,7 +120,7 @@ class Scoring(laplace.Informed):
             return jax.tree.map(np.asarray, self._compiled[shape](chunk, coefficients))
 
     def log_likelihood(self, coefficients: np.ndarray) -> float:
-        total = self.weight * sum(self.terms(chunk, coefficients).log_density.sum() for chunk in self.chunks)
+        total = sum(self.terms(chunk, coefficients).log_density.sum() for chunk in self.chunks)
         return float(total) if np.isfinite(total) else -np.inf
 
     def _rest(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -153,7 +148,7 @@ class Scoring(laplace.Informed):
         """`replicates` has, for each chunk, some results of `simulation.replicated_scores` by slot."""
         if replicates or x.tobytes() not in self._latest:
             parts = map(partial(self._slopes, x), self.chunks, replicates or [()] * len(self.chunks))
-            total: Any = [self.weight * sum(each) for each in zip(*parts, strict=True)]
+            total: Any = [sum(each) for each in zip(*parts, strict=True)]
             self._latest.clear()
             self._latest[x.tobytes()] = Slopes(*total)
         return self._latest[x.tobytes()]

@@ -42,6 +42,11 @@ class Sketch(NamedTuple):
         return self.size * np.sqrt(np.diag(self.covariance))
 
     @property
+    def move(self) -> float:
+        """The largest standard deviation of a standardised component's step."""
+        return float(np.sqrt(np.diag(self.covariance).max() * self.step))
+
+    @property
     def pull(self) -> np.ndarray:
         """The size of a large drift, in standardised components."""
         return np.sqrt(np.sum(self.slope**2, 1) + np.diag(self.covariance) ** 2 + self.trend**2)

@@ -1,0 +1,198 @@
+"""Several dimensions and hidden states: `python -m benchmarks.vectors fields|peer|hidden|real|speed [SEEDS]`."""
+
+import contextlib
+import io
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import jdiff
+from benchmarks import systems
+from benchmarks.systems import SYSTEMS, drift_error
+from benchmarks.timing import run_python, time_command
+from jdiff import terms
+from jdiff.cli import demo
+from jdiff.results.adequacy import autocorrelation
+
+_SCORED = 10
+"""One in so many of the data."""
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*names: str) -> None:
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def force_inference(states: np.ndarray, step: float, degree: int) -> dict[str, np.ndarray]:
+    """SFI's drift at the scored data, by its linear and its parametric estimators, on polynomials of that degree."""
+    import SFI
+    from SFI.bases import monomials_up_to
+
+    size = states.shape[1]
+    centre = states.mean(0)
+    found = {}
+    for name in ("linear", "parametric"):
+        with contextlib.redirect_stdout(io.StringIO()):
+            inference = SFI.OverdampedLangevinInference(
+                SFI.TrajectoryCollection.from_arrays(X=states - centre, dt=step)
+            )
+            inference.compute_diffusion_constant()
+            basis = monomials_up_to(degree, dim=size, rank="vector")
+            if name == "linear":
+                inference.infer_force_linear(basis, preset="clean")
+            else:
+                inference.infer_force(basis, Lambda=np.zeros((size, size)), n_substeps=4)
+        found[name] = np.asarray(inference.force_inferred((states - centre)[::_SCORED]))
+    return found
+
+
+def peer(seeds: int) -> None:
+    header("system", "SFI, linear", "SFI, parametric")
+    for name, system in SYSTEMS.items():
+        errors = []
+        for states in system.paths(seeds):
+            found = force_inference(states, system.step, 2 if name.startswith("Lorenz") else 3)
+            errors.append([drift_error(drift, system.drift(states[::_SCORED])) for drift in found.values()])
+        row(name, *(f"{error:.3f}" for error in np.mean(errors, 0)))
+
+
+def field_scores(system: systems.System, states: np.ndarray) -> list[float]:
+    fit = jdiff.fit(jdiff.Observations(states, dt=system.step))
+    truth = system.drift(states[::_SCORED])
+    draws = fit.drift(states[::_SCORED]).values
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    volatility = fit.volatility(states[::_SCORED]).mean(("chain", "draw")).values
+    return [
+        drift_error(draws.mean((0, 1)), truth),
+        np.mean((low < truth) & (truth < high)),
+        drift_error(volatility, np.broadcast_to(system.volatility, volatility.shape)),
+        fit.diagnostics.converged,
+    ]
+
+
+def fields(seeds: int) -> None:
+    header("system", "drift error", "worst seed", "covered", "volatility error", "converged")
+    for name, system in SYSTEMS.items():
+        errors, covered, of_volatility, converged = np.transpose(
+            [field_scores(system, x) for x in system.paths(seeds)]
+        )
+        cells = (
+            f"{errors.mean():.3f}",
+            f"{errors.max():.3f}",
+            f"{covered.mean():.0%}",
+            f"{of_volatility.mean():.3f}",
+        )
+        row(name, *cells, f"{converged.sum():.0f} of {seeds}")
+
+
+def averaged(seed: int, count: int = 2000) -> jdiff.Observations:
+    """Means of `dV = -V dt + dW` over windows of 0.5, each from 100 exact values."""
+    fading = np.exp(-0.005)
+    values = lfilter(
+        [np.sqrt((1 - fading**2) / 2)], [1, -fading], np.random.default_rng(seed).normal(size=100 * count)
+    )
+    return jdiff.Observations(values.reshape(-1, 100).mean(1), dt=0.5)
+
+
+def coloured() -> jdiff.Observations:
+    """`dV = (F - V) dt + 0.3 dW`, where `F` has a standard deviation of 1 and a time of 0.3."""
+    system = systems.System(
+        lambda v: v @ np.array([[-1, 0], [1, -1 / 0.3]]), (0.3, (2 / 0.3) ** 0.5), (0.0, 0.0), 0.1, 4999
+    )
+    return jdiff.Observations(system.paths(1)[0, :, 0], dt=0.1)
+
+
+def hidden(seeds: int) -> None:
+    header("case", "result")
+    truth = {"frequency": 2.0, "damping": 0.5, "sigma": 1.0}
+    inside = []
+    for states in systems.oscillator(**truth).paths(seeds):
+        draws = jdiff.fit(
+            jdiff.Observations(states[:, 0], dt=0.3), jdiff.catalog.underdamped_oscillator()
+        ).posterior
+        inside.append(
+            [draws[name].quantile(0.05) < value < draws[name].quantile(0.95) for name, value in truth.items()]
+        )
+    counts = ", ".join(f"{name} {count}" for name, count in zip(truth, np.sum(inside, 0), strict=True))
+    row(f"oscillator from its position: seeds of {seeds} inside the 90% interval", counts)
+    data = averaged(0)
+    for label, own in (("with `Averaging`", [terms.Averaging()]), ("without", [])):
+        volatility = jdiff.fit(data, jdiff.SplineDiffusion(terms=own)).volatility(data.values[::_SCORED])
+        row(
+            f"averaged Ornstein-Uhlenbeck: volatility error {label}",
+            f"{drift_error(volatility.values.mean((0, 1)), np.ones(1)):.3f}",
+        )
+    for turning in (1.0, 0.0):
+        system = systems.trap(turning)
+        rates = jdiff.fit(jdiff.Observations(system.paths(1)[0], dt=system.step)).entropy_production()
+        low, high = rates.quantile([0.025, 0.975]).values
+        row(
+            f"linear trap: entropy production, truly {2 * turning**2:g}",
+            f"{rates.mean():.3f} ({low:.3f} to {high:.3f})",
+        )
+
+
+def _real_rows(folder: Path) -> Iterator[tuple[str, jdiff.Fit, str]]:
+    fit = jdiff.fit(
+        jdiff.read(folder / "ectropus.csv", value=[0, 1], dt=0.12), jdiff.VectorDiffusion(noise="estimate")
+    )
+    circle = np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(-1, 2)
+    rings = [float((fit.volatility(radius * circle) ** 2).mean()) for radius in (0.0, 0.3, 0.6, 0.9)]
+    yield (
+        "ectropus.csv, `--noise estimate`",
+        fit,
+        "variance at radius 0, 0.3, 0.6, 0.9: " + ", ".join(f"{v:.3f}" for v in rings),
+    )
+    fit = jdiff.fit(jdiff.read(folder / "XRO_indices_oras5.csv", value=["Nino34", "WWV"]))
+    point = fit.equilibria().sort_values("probability").iloc[-1]
+    yield (
+        "XRO_indices_oras5.csv, Nino34 and WWV",
+        fit,
+        f"{point.kind}, period {point.period:.1f} years ({point.period_low:.1f} to {point.period_high:.1f})",
+    )
+    for name in ("optical_trap.csv", "grid_freq_lisbon.csv", "amoc.csv"):
+        fit = jdiff.fit(folder / "series" / name, jdiff.SplineDiffusion(terms=[terms.Memory()]))
+        yield (
+            f"{name}, `--memory`",
+            fit,
+            f"lag-1 residual correlation {autocorrelation(fit.residuals().values, 1)[0]:.3f}",
+        )
+
+
+def real(_: int) -> None:
+    header("series", "converged", "finding")
+    for name, fit, finding in _real_rows(Path(os.environ["JDIFF_DATA"])):
+        row(name, "yes" if fit.diagnostics.converged else "no", finding)
+
+
+def speed(_: int) -> None:
+    reference = time_command(demo.series(0)).seconds
+    header("fit", f"time, in R = {reference:.1f} s", "GB")
+    well = SYSTEMS["coupled double well"]
+    for count in (5000, 100_000):
+        with tempfile.TemporaryDirectory() as folder:
+            states = well._replace(count=count - 1).paths(1, substeps=15)[0]
+            pd.DataFrame(states, columns=["x", "y"]).to_csv(path := f"{folder}/series.csv", index=False)
+            flags = "--value", "x", "--value", "y", "--dt", "0.3", "--out", folder
+            cost = run_python("-m", "jdiff", "fit", path, *flags, JDIFF_CACHE="")
+        row(f"two dimensions, {count:,} points", f"{cost.seconds / reference:.1f}", f"{cost.gigabytes:.1f}")
+    cost = time_command(coloured(), "--memory")
+    row("`--memory`, 5,000 points", f"{cost.seconds / reference:.1f}", f"{cost.gigabytes:.1f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    jdiff.enable_cache()
+    study = {"fields": fields, "peer": peer, "hidden": hidden, "real": real, "speed": speed}[sys.argv[1]]
+    study(int(sys.argv[2]) if sys.argv[2:] else 10)
