@@ -56,7 +56,7 @@ SINCE_FORMAT_5 = {
 
 
 def pair():
-    """Two trajectories of a damped rotation, with a glitch in row 140, and the second column missing in rows 50 to 52."""
+    """Two trajectories of a damped rotation, with a glitch in row 140, and one column missing in rows 50 to 52."""
     rng = np.random.default_rng(3)
     turning = signal.lfilter([1.0], [1.0, -0.85 * np.exp(0.4j)], rng.normal(size=(300, 2)) @ [0.3, 0.3j])
     values = np.column_stack([turning.real, 100 * turning.imag]) + [0.05, 5.0] * rng.normal(size=(300, 2))

@@ -209,3 +209,32 @@ jdiff.distributions.Diffusion(
         0.5,
     ),
 )
+
+# Several dimensions and hidden states
+pair = jdiff.Observations(np.column_stack([data.values, data.values[::-1]]), data.times)
+linear = jdiff.fit(pair, jdiff.catalog.linear_system(dimension=2), method="laplace", draws=20)
+assert linear.drift([[0.0, 0.0]]).shape == linear.current([[0.0, 0.0]]).shape == (4, 20, 1, 2)
+assert linear.covariance([[0.0, 0.0]]).shape == (4, 20, 1, 2, 2) and linear.entropy_production().shape == (
+    4,
+    20,
+)
+assert jdiff.VectorDiffusion(terms=[jdiff.terms.Trend()], noise="estimate").methods[0] == "marginal"
+jdiff.SplineDiffusion(terms=[jdiff.terms.Memory(), jdiff.terms.Averaging(window=None)])
+jdiff.ParametricDiffusion(lambda v, p: -v, lambda v, p: 1.0, {}, dimension=2, observed=[0])
+for name in ("underdamped_oscillator", "fitzhugh_nagumo", "lotka_volterra"):
+    assert getattr(jdiff.catalog, name)().dimension == 2
+jdiff.distributions.VectorDiffusion(
+    lambda v: -v,
+    lambda v: 1.0,
+    [0.0, 1.0],
+    [0.0, 0.0],
+    start_sd=1.0,
+    observed=[0],
+    noise_sd=0.1,
+    panels=1,
+    substeps=9,
+)
+jdiff.densities.vector_data(
+    data, lambda v, p: -v, lambda v, p: 1.0, dimension=2, observed=[0], noise=True, start=(0.0, 1.0), panels=1
+)
+assert callable(jdiff.densities.vector_steps) and callable(jdiff.densities.vector_marginal)

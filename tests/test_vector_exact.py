@@ -1,5 +1,7 @@
 """The moment filter, its simulator and its samplers, against independent answers."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,7 +151,7 @@ def test_the_sampler_along_a_ridge_matches_a_grid():
         """A scalar filter for the force, since the state is read exactly."""
         gain, added = step(*(part[:2, :2] for part in with_memory(rate, 0.2, time, 1.0, 0.0)), 0.25)
         force, doubt, total = 0.0, 1.0, 0.0
-        for start, end in zip(values, values[1:], strict=False):
+        for start, end in pairwise(values):
             joint = np.outer(gain[:, 1], gain[:, 1]) * doubt + added
             miss = end - gain[0, 0] * start - gain[0, 1] * force
             total -= (miss**2 / joint[0, 0] + np.log(joint[0, 0])) / 2

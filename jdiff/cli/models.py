@@ -43,9 +43,10 @@ def build_model(name: str | None, options: dict[str, Any], columns: int = 1) -> 
             raise ModelError(f"{flag} does not apply to --model {name}. Leave it out, or {remedy}.")
     if name == "linear_system":
         options = {"dimension": max(columns, 2), **options}
-    if name in CATALOG and make(**options).dimension >= columns:
-        options = {"observed": range(columns) if make(**options).is_vector else None, **options}
-    return make(**options)
+    model = make(**options)
+    if name in CATALOG and model.is_vector and "observed" not in options:
+        return make(**options, observed=range(columns))
+    return model
 
 
 def terms_of(arguments: Namespace) -> list[Term]:

@@ -46,8 +46,8 @@ class Observations:
     """One or more trajectories of a process.
 
     Args:
-        values: the observed values, `(n,)`, or `(n, d)` for a vector with `d` components. NaN or a mask marks a missing
-            one. A row without any value is dropped, which makes a longer interval.
+        values: the observed values, `(n,)`, or `(n, d)` for a vector with `d` components. NaN or a mask marks a
+            missing one. A row without any value is dropped, which makes a longer interval.
         times: numbers, dates or durations. Without `times` and `dt`, a pandas Series or an xarray DataArray
             gives its own, and other values are one time unit apart.
         dt: an even step between rows, in place of `times`: a number, or a duration such as "15min".
@@ -278,8 +278,8 @@ def _errors(given: Any, shape: tuple[int, ...]) -> np.ndarray:
         return _floats("errors", np.full(shape, given) if np.ndim(given) == 0 else given, shape[0])
     if np.shape(given) not in ((), shape, shape[:1], shape[1:]):
         raise DataError(
-            f"errors has the shape {np.shape(given)}, and the values have {shape}. Give one error for each value, each "
-            "row or each component."
+            f"errors has the shape {np.shape(given)}, and the values have {shape}. Give one error for each "
+            "value, each row or each component."
         )
     flat = _floats("errors", np.ma.ravel(given))
     return np.array(

@@ -83,7 +83,8 @@ def laid_out(
     start: Extent,
     panels: int,
 ) -> VectorData:
-    """`values` and `errors` are `(row, column)`, and may be traced. `linked` says whether a step leads to each row."""
+    """`values` and `errors` are `(row, column)`, and may be traced. `linked` says whether a step leads to each
+    row."""
     xp = namespace(values, errors, moments.time, *moments.covariates.values())
     is_seen = ~xp.isnan(values).T
     inputs = {**moments.covariates, **({TIME: moments.time} if equation.takes_time else {})}
@@ -106,7 +107,7 @@ def laid_out(
         and not is_traced((values, errors))
         and not np.any(readings.errors)
     ):
-        recall = exact_recall(np.asarray(is_seen).all(0))
+        recall = exact_recall(np.asarray(is_seen.all(0)))
     lanes = Lanes.of(len(linked), recall or len(linked))
     series = Series.of(Structure(observed), start, readings, lanes, FixedWork(panels, _DOUBLINGS))
     return VectorData(_Static(equation), series, lanes.slots()[linked])
@@ -136,9 +137,10 @@ def vector_data(
             their square. No panel may be longer than 16 of the equation's fastest times.
 
     Example:
+        >>> def drift(v, p):
+        ...     return jnp.stack([v[1], -v[0] - p["damping"] * v[1]])
         >>> data = jdiff.densities.vector_data(
-        ...     series, lambda v, p: jnp.stack([v[1], -v[0] - p["damping"] * v[1]]), lambda v, p: jnp.array([0.0, 1.0]),
-        ...     dimension=2, observed=[0], noise=True, panels=1,
+        ...     series, drift, lambda v, p: jnp.array([0.0, 1.0]), dimension=2, observed=[0], noise=True, panels=1
         ... )
         >>> jdiff.densities.vector_steps({"damping": 1.0, "noise_sd": 0.2}, data).shape
         (200,)
@@ -169,9 +171,9 @@ def vector_data(
 def vector_steps(parameters: Parameters, data: VectorData) -> Array:
     """The log-density of each reading after its trajectory's first, given the earlier ones: `(step,)`.
 
-    Each step has the normal law with the mean and the covariance that the equation gives it, and Kalman's filter takes
-    in the readings. That is the true likelihood if the equation is linear. Otherwise it is an approximation, whose bias
-    `jdiff.fit` measures and this function does not.
+    Each step has the normal law with the mean and the covariance that the equation gives it, and Kalman's filter
+    takes in the readings. That is the true likelihood if the equation is linear. Otherwise it is an approximation,
+    whose bias `jdiff.fit` measures and this function does not.
 
     Args:
         parameters: what the two functions take, and any `noise_sd`: one number, or one for each column.
@@ -205,7 +207,8 @@ def vector_marginal(parameters: Parameters, data: VectorData) -> Array:
 
 
 def simulated(key: Array, equation: Equation, start: Array, times: Array, substeps: int) -> Array:
-    """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component, path)`."""
+    """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component,
+    path)`."""
     system = Structure(tuple(range(equation.dimension))).system(
         _Dynamics(equation, {}), {}, Extent(None, None)
     )

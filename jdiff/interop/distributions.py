@@ -285,7 +285,7 @@ class _OnFinerGrids(Messenger):
 def check_accuracy(
     model: Callable[..., Any], samples: Mapping[str, Array], *args: Any, **kwargs: Any
 ) -> float:
-    """Measure the numerical error of every `Diffusion` and `VectorDiffusion` in a NumPyro model, across its posterior.
+    """Measure the numerical error of every `Diffusion` and `VectorDiffusion` in a NumPyro model, at its draws.
 
     An error that is the same at every draw moves nothing. So the measure is how much the difference from a finer
     grid varies over some of the draws, as in `Diagnostics.likelihood_error`.

@@ -44,12 +44,12 @@ def floats(given: Any) -> Array:
 class VectorDiffusion(Distribution):
     """The readings at `times[1:]` of `dV = drift(V) dt + volatility(V) dW` for a vector `V`: `(n, column)`.
 
-    `log_prob` is `jdiff.densities.vector_marginal`, so it is exact for a linear equation and approximate for any other.
-    `check_accuracy` measures what more `panels` would change. NaN marks a missing value.
+    `log_prob` is `jdiff.densities.vector_marginal`, so it is exact for a linear equation and approximate for any
+    other. `check_accuracy` measures what more `panels` would change. NaN marks a missing value.
 
     Args:
-        drift, volatility: JAX functions of one state `(d,)`, as `f(v)` or `f(v, t)`. The drift returns `(d,)`, and the
-            volatility `(d,)` or `(d, k)`.
+        drift, volatility: JAX functions of one state `(d,)`, as `f(v)` or `f(v, t)`. The drift returns `(d,)`, and
+            the volatility `(d,)` or `(d, k)`.
         times: `(n + 1,)` numbers, durations or dates.
         start: the state at `times[0]`, `(d,)`.
         start_sd: how well that is known: one standard deviation, or one for each component.
@@ -61,8 +61,8 @@ class VectorDiffusion(Distribution):
 
     Example:
         >>> law = jdiff.distributions.VectorDiffusion(
-        ...     lambda v: jnp.stack([v[1], -v[0] - v[1]]), lambda v: jnp.array([0.0, 1.0]), np.arange(6.0), np.zeros(2),
-        ...     observed=[0], noise_sd=0.1,
+        ...     lambda v: jnp.stack([v[1], -v[0] - v[1]]), lambda v: jnp.array([0.0, 1.0]),
+        ...     np.arange(6.0), np.zeros(2), observed=[0], noise_sd=0.1,
         ... )
         >>> law.sample(jax.random.key(0), (3,)).shape
         (3, 5, 1)
@@ -119,8 +119,8 @@ class VectorDiffusion(Distribution):
         value = floats(value)
         if value.shape[-2:] != self.event_shape:
             raise ModelError(
-                f"The value must have the shape {self.event_shape}, with a row for each of times[1:], but has the shape "
-                f"{value.shape}."
+                f"The value must have the shape {self.event_shape}, with a row for each of times[1:], but "
+                f"has the shape {value.shape}."
             )
         if value.ndim > 2:
             return lax.map(self.log_prob, jnp.reshape(value, (-1, *self.event_shape))).reshape(

@@ -26,7 +26,8 @@ def degree_of(variables: int, functions: int) -> int:
 
 
 def powers(points: np.ndarray, degree: int, along: int | None = None) -> np.ndarray:
-    """The plain products at `points` `(point, variable)`, or their derivatives `along` a variable: `(point, function)`."""
+    """The plain products at `points` `(point, variable)`, or their derivatives `along` a variable: `(point,
+    function)`."""
     own = exponents(points.shape[1], degree)
     if along is None:
         return (points[:, None] ** own).prod(-1)

@@ -99,12 +99,16 @@ class PriorPart:
 
 
 def guided_problem(
-    approximation: Approximation, coordinates: Coordinates, pairs: float = _PAIRS, ridge: Any = None
+    approximation: Approximation,
+    coordinates: Coordinates,
+    pairs: float = _PAIRS,
+    ridge: Any = None,
+    measures: bool = False,
 ) -> GuidedProblem:
     """With the quadratic whose slopes are the likelihood's at one standard deviation either way along each axis.
 
-    An objective that knows its own curvature, or a `ridge`, spares those. The quadratic is then tilted to suit so many `pairs` of
-    mirrored draws for each coefficient.
+    A `ridge` spares those, and so does an objective that knows its own curvature, unless it still `measures`. The
+    quadratic is then tilted to suit so many `pairs` of mirrored draws for each coefficient.
     """
     problem = approximation.problem
     whitening = problem.whitening
@@ -124,7 +128,7 @@ def guided_problem(
     units = np.linalg.norm(steps - centre, axis=0)
     if ridge is not None:
         quadratic = Quadratic(coordinates, 0 * centre, 0 * np.outer(centre, centre))
-    elif isinstance(objective, laplace.Informed):
+    elif isinstance(objective, laplace.Informed) and not measures:
         back = np.linalg.inv(coordinates.jacobian(centre))
         own = objective.information(centre) - laplace.curvature(prior, centre, prior(centre)[1])
         quadratic = Quadratic(coordinates, slope(centre), laplace.positive(back.T @ own @ back, 0.0, units))

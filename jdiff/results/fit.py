@@ -81,8 +81,8 @@ class Fit(FitRecord):
     def current(self, states: Any = None) -> xr.DataArray:
         """Draws of a vector's steady probability current, over its density: `(chain, draw, state, component)`.
 
-        That is the mean velocity with which paths pass through a state, in the drift's units. It is zero everywhere in
-        equilibrium. The series is taken to be in its steady state, and any effects are at their average.
+        That is the mean velocity with which paths pass through a state, in the drift's units. It is zero everywhere
+        in equilibrium. The series is taken to be in its steady state, and any effects are at their average.
         """
         raise ModelError(_ONE_DIMENSION.format("current", "Nothing can circulate on a line."))
 
@@ -268,8 +268,8 @@ class Fit(FitRecord):
         """Where the mean drift is zero: `state`, its band `low` to `high`, whether it is `stable`, and the
         `probability` that the drift has such a zero there at all.
 
-        For a vector the first three are given for each component, as `state_x`. The `kind` of fixed point follows, the
-        `rate` at which the slowest disturbance fades, and the `period` of the fastest rotation with its band.
+        For a vector the first three are given for each component, as `state_x`. The `kind` of fixed point follows,
+        the `rate` at which the slowest disturbance fades, and the `period` of the fastest rotation with its band.
         """
         self._of_state("equilibria")
         return landscape.equilibria(self._at(at), level)

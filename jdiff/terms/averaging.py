@@ -50,8 +50,8 @@ class Averaging(RoughTerm):
         size, is_duration = time_arguments.length(self.window, "The window")
         if is_duration and data.clock.unit is None:
             raise DataError(
-                f"The window is the duration {self.window!r}, but the times have no unit. Give the window as a number, "
-                "or name the unit with time_unit= (--time-unit)."
+                f"The window is the duration {self.window!r}, but the times have no unit. Give the window "
+                "as a number, or name the unit with time_unit= (--time-unit)."
             )
         if is_duration:
             size /= time_arguments.SECONDS[data.clock.unit_name]

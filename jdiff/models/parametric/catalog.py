@@ -69,8 +69,8 @@ def linear_system(
     `(coupling entries, 1)`, so in two dimensions the noises have the correlation `coupling / sqrt(1 + coupling^2)`.
 
     Args:
-        priors: a NumPyro distribution, or a fixed value, for any of `matrix` `(d, d)`, `mean` `(d,)`, `sigma` `(d,)` and
-            `coupling` `(d (d - 1) / 2,)`. The default priors are wide, and take their scale from the data.
+        priors: a NumPyro distribution, or a fixed value, for any of `matrix` `(d, d)`, `mean` `(d,)`, `sigma` `(d,)`
+            and `coupling` `(d (d - 1) / 2,)`. The default priors are wide, and take their scale from the data.
         dimension: `d`, two or more.
         settings: further keywords of `ParametricDiffusion`, such as `noise` and `terms`.
 

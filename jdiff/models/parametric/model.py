@@ -46,8 +46,9 @@ class ParametricDiffusion(EquationModel):
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
         terms: any of `jdiff.terms`, such as a season.
-        dimension: the number of the state's components. With `d` of them, `v` and the drift are `(d,)`. The volatility
-            is `(d,)` for independent noises, or `(d, k)` for `k` noises that are shared, and it may have zeros.
+        dimension: the number of the state's components. With `d` of them, `v` and the drift are `(d,)`. The
+            volatility is `(d,)` for independent noises, or `(d, k)` for `k` noises that are shared, and it may have
+            zeros.
         observed: the component that each column of the data holds, counted from 0. By default all, in order.
 
     Example:
@@ -102,8 +103,8 @@ class ParametricDiffusion(EquationModel):
         require_terms(self.terms)
         if Support(*self.support) != Support() or self.lamperti is not None:
             raise ModelError(
-                "support and lamperti are for one dimension. Leave them out, and write the equation for the logarithm "
-                "of any component that must stay positive."
+                "support and lamperti are for one dimension. Leave them out, and write the equation for "
+                "the logarithm of any component that must stay positive."
             )
 
     @property
@@ -121,7 +122,7 @@ class ParametricDiffusion(EquationModel):
             return super()
         observed = tuple(self.observed or range(self.dimension))
         return VectorEquation(
-            self, observed, self._entry and self._entry.components, self.drift is not _not_saved
+            self, observed, getattr(self._entry, "components", None), self.drift is not _not_saved
         )
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
@@ -167,8 +168,8 @@ class ParametricDiffusion(EquationModel):
             return dict(self.priors)
         if self.is_vector and self.observed is not None and self.observed != tuple(range(len(self.observed))):
             raise ModelError(
-                f"The default priors of {entry.name} need the first components, in order. Reorder the columns, or give "
-                "a prior for every parameter."
+                f"The default priors of {entry.name} need the first components, in order. Reorder the "
+                "columns, or give a prior for every parameter."
             )
         return entry.default_priors(data) | dict(self.priors)
 

@@ -46,8 +46,8 @@ def simulate(
 
     Args:
         model, params: the diffusion, and a value for each of its parameters that is not fixed. Those include the
-            parameters of any `Jumps`, `StochasticVolatility`, `Memory` or `Outliers`. `Rounding` needs its step. Other
-            terms are left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
+            parameters of any `Jumps`, `StochasticVolatility`, `Memory` or `Outliers`. `Rounding` needs its step.
+            Other terms are left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
         start: the value at `times[0]`: one state, or one for each path.
         times: increasing numbers, durations or dates.
         paths, seed: how many paths, and which. The same seed gives the same ones.

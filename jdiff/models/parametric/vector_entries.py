@@ -110,8 +110,8 @@ def _predation_noise(v: Array, p: Parameters) -> Array:
 def _predation_priors(data: Observations) -> dict[str, Any]:
     if not (data.values > 0).all():
         raise DataError(
-            f"Populations must be positive, but the value is not at {data.name_rows(~(data.values > 0))}. Leave those "
-            "rows out, or choose another model."
+            f"Populations must be positive, but the value is not at {data.name_rows(~(data.values > 0))}. "
+            "Leave those rows out, or choose another model."
         )
     frequency = _frequency(data)
     prey, predators = np.resize(data.values.mean(0), 2)
@@ -131,7 +131,8 @@ VECTOR_ENTRIES = {
     for entry in (
         Entry(
             "underdamped_oscillator",
-            "`dX = V dt`, `dV = (-frequency^2 (X - mean) - damping V) dt + sigma dW`. By default only `X` is observed.",
+            "`dX = V dt`, `dV = (-frequency^2 (X - mean) - damping V) dt + sigma dW`. By default only `X` "
+            "is observed.",
             ("frequency", "damping", "mean", "sigma"),
             _oscillator_priors,
             Equation(_oscillator_drift, _on_velocity, dimension=2),
@@ -140,8 +141,8 @@ VECTOR_ENTRIES = {
         ),
         Entry(
             "fitzhugh_nagumo",
-            "`dV = (V - V^3 - U) / epsilon dt`, `dU = (gamma V - U + beta) dt + sigma dW`. By default only `V` is observed."
-            "\n\n    The equation fixes the units of the voltage and of the time, so the data must be in those.",
+            "`dV = (V - V^3 - U) / epsilon dt`, `dU = (gamma V - U + beta) dt + sigma dW`."
+            "\n\n    By default only `V` is observed. The equation fixes the units of the voltage and of the time.",
             ("epsilon", "gamma", "beta", "sigma"),
             _neuron_priors,
             Equation(_neuron_drift, _on_velocity, dimension=2),
@@ -150,7 +151,8 @@ VECTOR_ENTRIES = {
         ),
         Entry(
             "lotka_volterra",
-            "`dX = X (growth - predation Y) dt + prey_sigma X dW`, `dY = Y (conversion X - death) dt + predator_sigma Y dB`.",
+            "`dX = X (growth - predation Y) dt + prey_sigma X dW`, `dY = Y (conversion X - death) dt + "
+            "predator_sigma Y dB`.",
             ("growth", "predation", "conversion", "death", "prey_sigma", "predator_sigma"),
             _predation_priors,
             Equation(_predation_drift, _predation_noise, dimension=2),

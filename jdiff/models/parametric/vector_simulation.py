@@ -33,7 +33,8 @@ def paths(
 ) -> np.ndarray:
     """What is read at each time of `axis` but the first: `(path, step)`, with any components last.
 
-    `own` holds the terms' parameters, and `p` the equation's. A hidden force and factor start from their long-run laws.
+    `own` holds the terms' parameters, and `p` the equation's. A hidden force and factor start from their long-run
+    laws.
     """
     equation = model.equation
     support = equation.support

@@ -1,7 +1,8 @@
 """A drift field and a covariance as sums of polynomials that are orthonormal over the data, with their prior.
 
-A normal prior on those weights, with a scale that falls with the degree, is a Gaussian process. Each degree's scale is
-learned, so the field shrinks to a linear one, and the covariance to a constant one, unless the data say otherwise.
+A normal prior on those weights, with a scale that falls with the degree, is a Gaussian process. Each degree's scale
+is learned, so the field shrinks to a linear one, and the covariance to a constant one, unless the data say
+otherwise.
 """
 
 from dataclasses import dataclass
@@ -31,9 +32,10 @@ SCALES = "field_scales"
 _UNIT = 3.0
 """The prior scale of the linear drift, in large drifts."""
 _MOST_LOG_VOLATILITY = 2.5
-"""From the series' own, either way. Sigma points stray beyond the data, where a polynomial can be as large as it likes."""
+"""From the series' own, either way. Sigma points stray beyond the data, where a polynomial can be as large as it
+likes."""
 _FARTHEST = 4.0
-"""The polynomials hold up to the furthest state, but never further than so many standard deviations beyond the usual distance from the centre."""
+"""The polynomials hold up to the furthest state, or so many standard deviations beyond the usual distance."""
 _CONFINED = 10.0
 """The relaxation times that a series must span, for anything to turn paths back beyond the data."""
 _POINTS = 8000
@@ -193,7 +195,8 @@ class FieldDensity:
         )
 
     def prior(self) -> EffectPrior:
-        """The log of a weight's scale is a sum of hyperparameters. The linear system's weights have a scale of one."""
+        """The log of a weight's scale is a sum of hyperparameters. The linear system's weights have a scale of
+        one."""
         kind = np.concatenate([np.full(order.size, i) for i, order in enumerate(self.orders)])
         degree = np.concatenate([order.ravel() for order in self.orders])
         row = np.concatenate([np.indices(order.shape)[0].ravel() for order in self.orders])

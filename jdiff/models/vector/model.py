@@ -25,13 +25,13 @@ from jdiff.terms.term import Term
 class VectorDiffusion(VectorModel):
     """A drift field and a covariance of any smooth shape, for 2 to 6 components. It is the default for such data.
 
-    The smoothing is learned, and no component's unit matters. With little evidence of more, the fit is a linear system
-    with a constant covariance.
+    The smoothing is learned, and no component's unit matters. With little evidence of more, the fit is a linear
+    system with a constant covariance.
 
     Args:
         terms: any of `Seasonal`, `Trend`, `Covariate`, `ByGroup` and `Outliers`.
-        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors of
-            an unknown size in each column, `noise_sd`.
+        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors
+            of an unknown size in each column, `noise_sd`.
 
     Example:
         >>> pair = jdiff.Observations(np.column_stack([series.values[:100], series.values[100:200]]), dt=0.2)
@@ -73,9 +73,10 @@ class VectorDiffusion(VectorModel):
             )
         if width not in DEGREES:
             raise ModelError(
-                f"The data have {width} columns, and a drift field of any shape can be learned in at most {max(DEGREES)} "
-                "dimensions. Choose fewer, or give the equation to a ParametricDiffusion(dimension=...), such as "
-                "catalog.linear_system (--model linear_system). If each column is a trajectory, use groups=."
+                f"The data have {width} columns, and a drift field of any shape can be learned in at most "
+                f"{max(DEGREES)} dimensions. Choose fewer, or give the equation to a "
+                "ParametricDiffusion(dimension=...), such as catalog.linear_system (--model "
+                "linear_system). If each column is a trajectory, use groups=."
             )
         return width, tuple(range(width))
 

@@ -36,7 +36,8 @@ class Changeable(Protocol):
 class OwnEquation(Protocol):
     """A pytree that makes those."""
 
-    def under(self, parameters: Parameters) -> Changeable: ...
+    def under(self, parameters: Parameters) -> Any:
+        """A `Changeable`. That of a vector has a `drift` and a `noise` instead, as in a `System`."""
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["own", "values"], meta_fields=["targets"])

@@ -1,7 +1,7 @@
 """How far the normal law for a step misleads the posterior, measured by simulating the fitted equation finely.
 
-If the likelihood were right, its gradient would have a mean of zero over new ends of the observed steps. The mean that
-it has, times the posterior covariance, is the bias. Subtracting that mean from the gradient removes it.
+If the likelihood were right, its gradient would have a mean of zero over new ends of the observed steps. The mean
+that it has, times the posterior covariance, is the bias. Subtracting that mean from the gradient removes it.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""From a model on the moment filter to its posterior: find the mode, refine, subtract the bias, and judge the rest."""
+"""A posterior on the moment filter: find the mode, refine, subtract the bias, and judge the rest."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from jdiff.posterior import accuracy
-from jdiff.posterior.approximation import PROBES, Approximation, WhitenedProblem, Whitening, mode
+from jdiff.posterior.approximation import (
+    PROBES,
+    Approximation,
+    WhitenedProblem,
+    Whitening,
+    host_objective,
+    mode,
+)
 from jdiff.posterior.moments import bias
 from jdiff.posterior.moments.instrument import Instrument, Rows
 from jdiff.posterior.moments.scoring import Scoring, with_series
@@ -33,9 +40,12 @@ _EXACT = 1e-4
 """An error so small shows that the equation is linear."""
 _MOST_WIDTH = 1.25
 _HYPER_SPREAD = 0.4
+_HEADROOM = 2.0
 _ELSEWHERE = 20.0
-"""How much faster than at the mode an equation may be when a user evaluates its density."""
+"""How much faster than at the mode an equation may be among the draws, and where a user evaluates its density."""
 _HOPELESS = -1e12
+FEW = 12
+"""Coefficients. With so few, values are the quicker way to a gradient, and a quadratic is a good guide."""
 _SEARCHES = 2
 ADVICE = (
     "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
@@ -88,13 +98,20 @@ class Prepared(Approximation):
     def whole_problem(self) -> WhitenedProblem:
         return self.differentiable(self.transition.thorough(), _ELSEWHERE)
 
-    def differentiable(self, instrument: Instrument, headroom: float) -> WhitenedProblem:
+    def differentiable(self, instrument: Instrument, headroom: float = _HEADROOM) -> WhitenedProblem:
         """With loops of a fixed length, which suit an equation of up to `headroom` times the rate at the mode."""
         scales = instrument.scales
         series = instrument.series(self.target.rows.readings)[0]
-        longest = scales.rate * series.slots.dt.max() / scales.panels
+        longest = self.rate * series.slots.dt.max() / scales.panels
         work = FixedWork(scales.panels, propagation.doublings_for(headroom * longest))
         return self.problem._replace(arrays=with_series(self.problem.arrays, series._replace(work=work)))
+
+    def on_all_rows(self, differentiates: bool) -> Scoring:
+        whole = replace(self.objective, is_sample=False)
+        if not differentiates or whole.differentiated is not None:
+            return whole
+        arrays = self.differentiable(self.transition).arrays
+        return replace(whole, differentiated=host_objective(self.target.density, arrays))
 
     @classmethod
     def of(
@@ -212,9 +229,9 @@ def _refined(current: Prepared) -> tuple[Prepared, bool]:
         watch.announce("Refining the likelihood")
         current = current.moved(current.transition.changed(panels=panels, recall=recall))
     else:
-        return current.moved(current.transition, replace(current.objective, is_sample=False)), True
+        return current.moved(current.transition, current.on_all_rows(False)), True
     if len(current.objective.arrays.likelihood.counts) > 1:
-        current = current.moved(current.transition, replace(current.objective, is_sample=False))
+        current = current.moved(current.transition, current.on_all_rows(current.target.inner.size > FEW))
     return current, bool(of_panels.std() < _EXACT)
 
 
@@ -237,22 +254,23 @@ def prepared(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, Callable
 
 
 def _review(current: Prepared, measure: Callable[[Prepared], bias.Bias] | None) -> Review:
-    """What is left after the correction: the curved part of the panels' error, the lanes', and the bias's own change."""
+    """What is left: the curved part of the panels' error, the lanes' error, and how far the bias has changed."""
     of_panels, of_recall = current.errors(current.probes())
     # An error with some standard deviation moves no posterior mean by more than so many of its own.
     rest = float(np.hypot(_spread(of_panels if measure is None else _curved(of_panels)), _spread(of_recall)))
     if measure is None:
         return accuracy.review(rest, ADVICE, None, rest)
     again = measure(current)
-    subtracted = -current.problem.correction
+    subtracted = -np.asarray(current.problem.correction)
     left = again.score - subtracted
     error = float(np.sqrt(rest**2 + left @ again.covariance @ left))
     shift = float(np.hypot(again.shift(left), rest))
     widest = float(again.widths.max())
     note = (
         f"The normal law for a step would have moved a coefficient by up to {again.shift(subtracted):.1f} posterior "
-        f"standard deviations. That was measured by simulation and subtracted, which leaves about {np.hypot(shift, np.median(again.doubt)):.2f}. "
-        f"The bands are too narrow by at most {max(widest - 1, 0):.0%} on that account."
+        "standard deviations. That was measured by simulation and subtracted, which leaves about "
+        f"{np.hypot(shift, np.median(again.doubt)):.2f}. The bands are too narrow by at most "
+        f"{max(widest - 1, 0):.0%} on that account."
     )
     verdict = accuracy.review(error, ADVICE, None, shift)
     if widest > _MOST_WIDTH:

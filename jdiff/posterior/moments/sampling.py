@@ -1,8 +1,8 @@
 """Which sampler suits a model on the moment filter.
 
 A gradient of the filter is dear. So HMC mostly moves on a guide, and one value of the likelihood then accepts or
-refuses the move. A short series, whose posterior is far from normal, takes true gradients. A very long one first tries
-the guide alone.
+refuses the move. A short series, whose posterior is far from normal, takes true gradients. A very long one first
+tries the guide alone.
 """
 
 from collections.abc import Callable
@@ -20,18 +20,20 @@ from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
 from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
 from jdiff.posterior.moments import bias, ridge
-from jdiff.posterior.moments.preparation import ADVICE, MomentTarget, Prepared, prepared
+from jdiff.posterior.moments.preparation import ADVICE, FEW, MomentTarget, Prepared, prepared
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, whitened_sampler
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+from jdiff.transitions.protocol import robust_spread
 
 METHODS = ("marginal", "laplace")
 _WARMUP = 75
 _SHORT = 1500
 _LONG = 40_000
 """In rows."""
-_FEW = 12
-"""Coefficients, whose guide is good even for a short series."""
+_POOR = 0.8
+"""The spread of a guide's error at which its curvature is measured, and no longer taken to be the expected one."""
 _WORK = 4e8
 """The panels, times the state's components, that a chain may filter unasked."""
 _GRADIENT = 6.0
@@ -42,7 +44,6 @@ _LEAST_ESS = 0.025
 """For each draw, of a guide that is kept."""
 _ALONG_RIDGES = hmc.HMCSettings(0.9, 1.5, 24)
 _WITH_GRADIENTS = hmc.HMCSettings(0.85, 1.08, 16)
-_HEADROOM = 2.0
 _KEPT_STATES = 2000
 
 
@@ -66,7 +67,7 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
     has_memory = "memory_time" in target.priors.named
     if method == "laplace":
         chosen = marginal.first_look(current)
-    elif rows < _SHORT and target.inner.size > _FEW and not has_memory:
+    elif rows < _SHORT and target.inner.size > FEW and not has_memory:
         chosen = _with_gradients(current, verdict, values)
     else:
         chosen = _guided(current, verdict, values, has_memory, rows > _LONG)
@@ -84,12 +85,21 @@ def _running(current: Prepared, kernel: Any, problem: Any, settings: hmc.HMCSett
 
 def _with_gradients(current: Prepared, verdict: Callable[[], Review], values: float) -> Sampler:
     """A chain may do the work of so many `values` of the likelihood."""
-    problem = current.differentiable(current.transition, _HEADROOM)
+    problem = current.differentiable(current.transition)
     kernel = marginal.MarginalHmc(current.target.density)
     return replace(
         _running(current, kernel, problem, _WITH_GRADIENTS, values / _GRADIENT),
         start_at=partial(marginal.hmc_start, WhitenedPosterior.of(current.target), problem, _WITH_GRADIENTS),
         review=lambda _: verdict(),
+    )
+
+
+def _miss(current: Prepared, problem: GuidedProblem, coefficients: np.ndarray) -> float:
+    """Of a guide."""
+    return (
+        current.value(coefficients)
+        - current.objective.prior(coefficients)[0]
+        - problem.stand_in(coefficients)
     )
 
 
@@ -107,7 +117,15 @@ def _guided(
         if found := ridge.follow(current.objective, whitening, coordinates, index, sd):
             current = replace(current, problem=current.problem._replace(whitening=found[0]))
             guide = found[1]
-    problem = guided_problem(current, coordinates, 0 if is_long or watch.expired() else 3, guide)
+    pairs = 0 if is_long or watch.expired() else 3 if len(current.objective.chunks) == 1 else 1.5
+    measures = False
+    if guide is None and not watch.expired():
+        miss = partial(_miss, current, guided_problem(current, coordinates, 0))
+        if robust_spread(np.array(each_of(miss, current.probes()))) > _POOR:
+            watch.announce("Measuring the likelihood's curvature")
+            current = replace(current, objective=current.on_all_rows(True))
+            measures = True
+    problem = guided_problem(current, coordinates, pairs, guide, measures)
 
     def review(draws: Draw) -> Review:
         if values > _GRADIENT * _LEAST_GRADIENTS and guide is None and marginal.struggles(draws, _LEAST_ESS):
@@ -122,15 +140,11 @@ def _guided(
 def _unchecked(
     current: Prepared, verdict: Callable[[], Review], problem: GuidedProblem, checked: Sampler
 ) -> Sampler:
-    """On the guide alone. It gives way to the `checked` sampler if the likelihood strays from that among the draws."""
+    """On the guide alone. It gives way to the `checked` sampler if the likelihood strays from that among the
+    draws."""
     passed: list[Review] = []
 
-    def miss(coefficients: np.ndarray) -> float:
-        return (
-            current.value(coefficients)
-            - current.objective.prior(coefficients)[0]
-            - problem.stand_in(coefficients)
-        )
+    miss = partial(_miss, current, problem)
 
     def review(draws: Draw) -> Review:
         if not passed:

@@ -1,7 +1,8 @@
 """The gradient and the curvature of the filter's likelihood, from its values alone.
 
 Nudging each coefficient shows how the mean and the covariance of every reading move. Those give Fisher's information
-along with the gradient, for about the cost of a Hessian by differences, and nothing but the filter has to be compiled.
+along with the gradient, for about the cost of a Hessian by differences, and nothing but the filter has to be
+compiled.
 """
 
 from collections.abc import Sequence
@@ -97,6 +98,8 @@ class Scoring(laplace.Informed):
     correction: np.ndarray | None = None
     is_sample: bool = False
     """Whether it takes only the first chunk."""
+    differentiated: laplace.Objective | None = None
+    """The density with its gradient by autodiff. That takes long to compile, and pays for a long series."""
     _compiled: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -104,7 +107,7 @@ class Scoring(laplace.Informed):
         return cls(density, arrays, is_mixture, host_objective(PriorPart(density), arrays))
 
     def on(self, series: Series) -> "Scoring":
-        return replace(self, arrays=with_series(self.arrays, series))
+        return replace(self, arrays=with_series(self.arrays, series), differentiated=None)
 
     @cached_property
     def chunks(self) -> list[Arrays]:
@@ -133,8 +136,11 @@ class Scoring(laplace.Informed):
         return self.log_likelihood(x) + self._rest(x)[0]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes = self.slopes(x)
         value, gradient = self._rest(x)
+        if self.differentiated is not None:
+            whole, prior = self.differentiated(x), self.prior(x)
+            return whole[0] - prior[0] + value, whole[1] - prior[1] + gradient
+        slopes = self.slopes(x)
         return slopes.value + value, slopes.gradient + gradient
 
     def information(self, x: np.ndarray) -> np.ndarray:

@@ -93,8 +93,8 @@ def require_terms(terms: Sequence[Term]) -> None:
     for term in lists.rough(terms):
         if not isinstance(term, Outliers):
             raise ModelError(
-                f"{type(term).__name__} ({term.flag}) is for one column of values. In several dimensions leave it out, "
-                "or write what it does into a ParametricDiffusion with a hidden component."
+                f"{type(term).__name__} ({term.flag}) is for one column of values. In several dimensions "
+                "leave it out, or write what it does into a ParametricDiffusion with a hidden component."
             )
 
 

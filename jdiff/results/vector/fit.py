@@ -50,8 +50,9 @@ class VectorFit(Fit):
         at = np.atleast_2d(plain_numbers(points))
         if at.ndim != 2 or at.shape[1] != len(self._components) or not np.isfinite(at).all():
             raise DataError(
-                f"Give the states as finite numbers in an array of shape (k, {len(self._components)}), with a column for "
-                f"each of {', '.join(self._components)}. These have the shape {np.shape(at)}, or a missing value."
+                f"Give the states as finite numbers in an array of shape (k, {len(self._components)}), "
+                f"with a column for each of {', '.join(self._components)}. These have the shape "
+                f"{np.shape(at)}, or a missing value."
             )
         return at
 
@@ -142,8 +143,8 @@ class VectorFit(Fit):
         floor = 2 / self.data.transitions()[2].sum()
         return (
             *lines,
-            f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the doubt in the "
-            f"drift alone would show as several times {floor:.1g}.",
+            f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the "
+            f"doubt in the drift alone would show as several times {floor:.1g}.",
         )
 
     def curves(

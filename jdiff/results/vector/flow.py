@@ -1,8 +1,9 @@
 """The fixed points of a drift field, its probability current, and the entropy that the current produces.
 
-In the steady state the drift is the sum of a part that a potential explains, `D grad(log p) + div D`, and the current's
-velocity. Over the stationary law the two are orthogonal in the metric `1 / D`. So the velocity is what a regression on
-gradients leaves of the drift, at the states that the series has visited, and no density has to be estimated.
+In the steady state the drift is the sum of a part that a potential explains, `D grad(log p) + div D`, and the
+current's velocity. Over the stationary law the two are orthogonal in the metric `1 / D`. So the velocity is what a
+regression on gradients leaves of the drift, at the states that the series has visited, and no density has to be
+estimated.
 """
 
 from collections.abc import Callable
@@ -63,8 +64,8 @@ def velocities(
             or np.linalg.det(diffusion[seen] / scales[:, None] / scales[..., None]).min() < 1e-10
         ):
             raise ModelError(
-                "The current and the entropy production need noise in every direction, and this model has a direction "
-                "without any. Fit a model in which the noise enters all the components."
+                "The current and the entropy production need noise in every direction, and this model has "
+                "a direction without any. Fit a model in which the noise enters all the components."
             )
         pulls = diffusion @ gradients
         weights = np.linalg.solve(
@@ -101,11 +102,13 @@ def _zeros(drift: Function, states: np.ndarray) -> np.ndarray:
 def _kind(eigenvalues: np.ndarray) -> str:
     if eigenvalues.real.min() < 0 < eigenvalues.real.max():
         return "saddle"
-    return f"{'stable' if eigenvalues.real.max() < 0 else 'unstable'} {'spiral' if eigenvalues.imag.any() else 'node'}"
+    stability = "stable" if eigenvalues.real.max() < 0 else "unstable"
+    return f"{stability} {'spiral' if eigenvalues.imag.any() else 'node'}"
 
 
 def fixed_points(drift: Function, states: np.ndarray, names: tuple[str, ...], level: float) -> pd.DataFrame:
-    """See `VectorFit.equilibria`. Each draw's own fixed point is one step of Newton's method from the mean field's."""
+    """See `VectorFit.equilibria`. Each draw's own fixed point is one step of Newton's method from the mean
+    field's."""
     size = states.std(0)
     rows = []
     for point in _zeros(drift, states):
@@ -143,8 +146,10 @@ def in_words(points: pd.DataFrame, names: tuple[str, ...], time_unit: str) -> tu
     for row in points.to_dict("records"):
         place = ", ".join(f"{name} = {row[f'state_{name}']:.3g}" for name in names)
         line = f"{row['kind'].capitalize()} at {place}, with probability {row['probability']:.2f}."
-        line += f" Small disturbances {'fade' if row['stable'] else 'grow'} in {1 / abs(row['rate']):.3g} {time_unit}s"
+        change = "fade" if row["stable"] else "grow"
+        line += f" Small disturbances {change} in {1 / max(abs(row['rate']), 1e-300):.3g} {time_unit}s"
         if np.isfinite(row["period"]):
-            line += f", and turn with a period of {row['period']:.3g} ({row['period_low']:.3g} to {row['period_high']:.3g})"
+            band = f"{row['period_low']:.3g} to {row['period_high']:.3g}"
+            line += f", and turn with a period of {row['period']:.3g} ({band})"
         lines.append(line + ".")
     return tuple(lines) or ("The drift is nowhere zero among the data.",)

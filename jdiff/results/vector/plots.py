@@ -138,7 +138,7 @@ def overview(strips: Sequence[Panel], panels: Sequence[Panel], checks: Diagnosti
     """The `strips` along the time, and under them the `panels`, three to a row."""
     heights = [0.6 + 1.2 * len(strips), 3.6 * -(-len(panels) // 3)]
     figure = plots.new_figure((12, sum(heights)))
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     for axes, draw in zip(rows := top.subplots(len(strips), squeeze=False)[:, 0], strips, strict=True):
         draw(axes)
     for axes in rows[:-1]:

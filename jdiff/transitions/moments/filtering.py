@@ -46,8 +46,8 @@ class Row(NamedTuple):
     """The derivative of the state's coordinate in the data's."""
     opens: Array | None
     """Whether a window of averaging opens at the step's start."""
-    jump_unit: Array | None
-    """The derivative of the state's coordinate in the one that jumps add to."""
+    jump_unit: Array
+    """The derivative of the state's coordinate in the one that jumps add to. None without jumps."""
     log_stray: Array | None
     """The log-density of the reading, if it is an outlier."""
 

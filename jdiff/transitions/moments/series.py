@@ -39,7 +39,7 @@ class Readings(NamedTuple):
     """`u` at the last reading, and its derivative there in the coordinate that jumps add to."""
     from_centre: Array | None = None
     """If there may be outliers, each reading less the centre of their law, in units of its `outlier_spread`."""
-    log_spread: Array | None = None
+    log_spread: Array = None
     """Of that unit."""
 
 
@@ -78,7 +78,8 @@ class Series(NamedTuple):
         return self._replace(slots=own[0], counts=own[1])
 
     def log_densities(self, dynamics: Any, p: Parameters) -> Array:
-        """Of each slot's reading given the earlier ones, in the data's units. It is zero where that does not count."""
+        """Of each slot's reading given the earlier ones, in the data's units. It is zero where that does not
+        count."""
         found = lax.map(lambda slots: self._filtered(slots, dynamics, p, False)[1].log_density, self.slots)
         return jnp.where(self.counts, found, 0.0)
 
@@ -100,8 +101,8 @@ class Series(NamedTuple):
         system = self.system(dynamics, p)
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), _rows(slots, system, dynamics, p))
         is_fixed = isinstance(self.work, FixedWork)
-        work = (self.work.panels, self.work.doublings) if is_fixed else (self.work, None)
-        return rows, Filter(system, p, *work, keeps_gain).run(rows)
+        panels, doublings = (self.work.panels, self.work.doublings) if is_fixed else (self.work, None)
+        return rows, Filter(system, p, panels, doublings, keeps_gain).run(rows)
 
 
 def _chunks_first(array: Array) -> Array:

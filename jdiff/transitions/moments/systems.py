@@ -75,7 +75,7 @@ class Structure:
 
 
 def each_state(function: Callable[..., Array], p: Parameters, changes: Changes, x: Array) -> Array:
-    """A user's `function(v, p)` at states `(component, point, lane)`, with each lane's `changes` among the parameters."""
+    """A user's `function(v, p)` at states `(component, point, lane)`, with each lane's `changes` in `p`."""
 
     def one(v: Array, own: Changes) -> Array:
         return jnp.asarray(function(v, {**p, **own}), x.dtype)
