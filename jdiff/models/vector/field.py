@@ -25,7 +25,7 @@ from jdiff.posterior.vector import effects
 from jdiff.posterior.vector.guess import Sketch
 from jdiff.posterior.whitening import Point
 
-DEGREES = {2: (7, 4, 2), 3: (5, 2, 1), 4: (3, 2, 0), 5: (3, 1, 0), 6: (3, 1, 0)}
+DEGREES = {2: (7, 4, 2), 3: (4, 2, 1), 4: (3, 2, 0), 5: (3, 1, 0), 6: (3, 1, 0)}
 """For each dimension, of the drift, of the log volatilities, and of the noises' correlations."""
 WEIGHTS = ("drift_weights", "volatility_weights", "correlation_weights")
 SCALES = "field_scales"

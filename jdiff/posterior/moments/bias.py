@@ -37,6 +37,10 @@ class Bias(NamedTuple):
     widths: np.ndarray
     """For each coefficient, the spread that its estimate has under simulation, over the spread that is assumed."""
 
+    def spread(self, score: np.ndarray) -> float:
+        """The standard deviation, across the posterior, of an error of the log-likelihood that has this gradient."""
+        return float(np.sqrt(score @ self.covariance @ score))
+
     def shift(self, score: np.ndarray) -> float:
         """The most that such a gradient moves a coefficient, in posterior standard deviations."""
         return float(np.max(abs(self.covariance @ score) / np.sqrt(np.diag(self.covariance))))
@@ -70,20 +74,21 @@ def covariance_of(whitening: Whitening) -> np.ndarray:
 class Simulator:
     """It always draws the same random numbers, so that two measurements differ by the equation alone."""
 
-    def __init__(self, scoring: Scoring, like: np.ndarray) -> None:
-        arguments = scoring.chunks[0], like, np.zeros(2, np.uint32), np.int64(0)
+    def __init__(self, scoring: Scoring, like: np.ndarray, rate: float) -> None:
+        """`rate` is the equation's fastest."""
+        longest = np.quantile(scoring.arrays.likelihood.slots.dt, 0.9)
+        self._substeps = np.int64(np.clip(longest * rate / (2 * simulation.SUBSTEP), *_SUBSTEPS))
+        arguments = scoring.chunks[0], like, np.zeros(2, np.uint32), self._substeps
         self._compiled = program(_replicated, scoring.density, *arguments)
 
-    def bias(self, scoring: Scoring, whitening: Whitening, rate: float) -> Bias:
-        """At the mode. `rate` is the equation's fastest."""
+    def bias(self, scoring: Scoring, whitening: Whitening) -> Bias:
+        """At the mode."""
         centre = mode(whitening)
-        longest = scoring.arrays.likelihood.slots.dt
-        substeps = np.int64(np.clip(np.quantile(longest, 0.9) * rate / (2 * simulation.SUBSTEP), *_SUBSTEPS))
         count = max(_REPLICATES // len(scoring.chunks), _LEAST_REPLICATES)
 
         def replicate(place: tuple[int, ...]) -> Normal:
             chunk = scoring.chunks[place[0]]
-            return jax.device_get(self._compiled(chunk, centre, np.array(place, np.uint32), substeps))
+            return jax.device_get(self._compiled(chunk, centre, np.array(place, np.uint32), self._substeps))
 
         flat = each_of(replicate, np.ndindex(len(scoring.chunks), count))
         slopes = scoring.slopes(centre, [flat[i : i + count] for i in range(0, len(flat), count)])

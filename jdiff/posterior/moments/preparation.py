@@ -36,6 +36,9 @@ _FORGOTTEN = 0.12
 """The same for the error of a short recall."""
 _STRAIGHT = 2.0
 """The same for an error that the simulation measures and subtracts."""
+_SETTLED = 0.2
+"""The same for a bias that has not been subtracted."""
+_MOST_CORRECTIONS = 3
 _EXACT = 1e-4
 """An error so small shows that the equation is linear."""
 _MOST_WIDTH = 1.25
@@ -238,32 +241,34 @@ def _refined(current: Prepared) -> tuple[Prepared, bool]:
 def prepared(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, Callable[[], Review]]:
     """At its mode, with its bias subtracted. Also what measures the error that is left."""
     current, is_exact = _refined(_located(target, is_mixture))
-    measure: Callable[[Prepared], bias.Bias] | None = None
+    found = None
     if not is_exact and not watch.expired():
         watch.announce("Measuring the likelihood's bias")
-        simulator = bias.Simulator(current.objective, mode(current.problem.whitening))
-
-        def measure(at: Prepared) -> bias.Bias:
-            return simulator.bias(at.objective, at.problem.whitening, at.rate)
-
-        current = current.moved(
-            current.transition, replace(current.objective, correction=-measure(current).score)
-        )
+        simulator = bias.Simulator(current.objective, mode(current.problem.whitening), current.rate)
+        # The bias changes a little with the mode, so it is measured again wherever a correction has moved that far.
+        for corrections_left in range(_MOST_CORRECTIONS, -1, -1):
+            found = simulator.bias(current.objective, current.problem.whitening)
+            if (
+                found.spread(found.score + current.problem.correction) < _SETTLED
+                or not corrections_left
+                or watch.expired()
+            ):
+                break
+            current = current.moved(current.transition, replace(current.objective, correction=-found.score))
     current = replace(current, transition=current.transition.changed(rate=current.rate))
-    return current, cache(partial(_review, current, measure))
+    return current, cache(partial(_review, current, found))
 
 
-def _review(current: Prepared, measure: Callable[[Prepared], bias.Bias] | None) -> Review:
+def _review(current: Prepared, again: bias.Bias | None) -> Review:
     """What is left: the curved part of the panels' error, the lanes' error, and how far the bias has changed."""
     of_panels, of_recall = current.errors(current.probes())
     # An error with some standard deviation moves no posterior mean by more than so many of its own.
-    rest = float(np.hypot(_spread(of_panels if measure is None else _curved(of_panels)), _spread(of_recall)))
-    if measure is None:
+    rest = float(np.hypot(_spread(of_panels if again is None else _curved(of_panels)), _spread(of_recall)))
+    if again is None:
         return accuracy.review(rest, ADVICE, None, rest)
-    again = measure(current)
     subtracted = -np.asarray(current.problem.correction)
     left = again.score - subtracted
-    error = float(np.sqrt(rest**2 + left @ again.covariance @ left))
+    error = float(np.hypot(rest, again.spread(left)))
     shift = float(np.hypot(again.shift(left), rest))
     widest = float(again.widths.max())
     note = (

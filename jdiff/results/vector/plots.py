@@ -89,7 +89,7 @@ def draw_field(axes: Axes, plane: Plane, curves: Curves, fixed: pd.DataFrame) ->
                 *places, linestyle="", markeredgecolor="black", markersize=8, label=kind, zorder=3, **marker
             )
     if len(fixed):
-        axes.legend(fontsize="x-small", loc="best", handletextpad=0.2, framealpha=0.85, edgecolor="none")
+        axes.legend(fontsize="x-small", loc="lower right", handletextpad=0.2, framealpha=1.0, edgecolor=GREY)
     plane.label(
         axes, "Drift, faded where unsure" if plane.is_whole else "Drift, projected; faded where unsure"
     )
