@@ -12,6 +12,7 @@ from scipy.stats import norm
 import jdiff
 from benchmarks import systems
 from jdiff import densities, terms
+from jdiff.numerics import polynomials
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.moments import bias
 from jdiff.results.vector import flow
@@ -193,3 +194,15 @@ def test_the_measured_bias_is_that_of_the_normal_law(monkeypatch):
     measure = bias.Simulator.bias
     monkeypatch.setattr(bias.Simulator, "bias", lambda *given: measure(*given)._replace(score=np.zeros(3)))
     assert worst_miss() > 4
+
+
+@pytest.mark.parametrize(("variables", "degree"), [(2, 4), (3, 1), (2, 0)])
+def test_polynomials_and_their_gradients(x64, variables, degree):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(5, variables))
+    table = polynomials.powers(points, degree)
+    weights = rng.normal(size=(2, table.shape[1]))
+    np.testing.assert_allclose(polynomials.horner(weights, points.T), weights @ table.T)
+    of_weights, of_points = jax.jit(jax.grad(lambda *given: polynomials.horner(*given).sum(), (0, 1)))(weights, points.T)
+    np.testing.assert_allclose(of_weights, [table.sum(0)] * 2)
+    np.testing.assert_allclose(of_points, [polynomials.powers(points, degree, i) @ weights.sum(0) for i in range(variables)])

@@ -4,6 +4,8 @@ import itertools
 import math
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jdiff.numerics.arrays import Array
@@ -44,6 +46,7 @@ def orthonormal(points: np.ndarray, degree: int) -> np.ndarray:
     return np.tril(np.linalg.inv(root * np.sign(np.diag(root))[:, None]).T)
 
 
+@jax.custom_jvp
 def horner(weights: Array, points: Array) -> Array:
     """Sums of plain powers, with `weights` `(sum, function)`, at `points` `(variable, ...)`: `(sum, ...)`."""
     variables = len(points)
@@ -60,4 +63,25 @@ def horner(weights: Array, points: Array) -> Array:
             total = total * points[len(chosen)] + nested((*chosen, power))
         return total
 
-    return nested(())
+    return jnp.broadcast_to(nested(()), (len(weights), *points.shape[1:]))
+
+
+@cache
+def _lowering(variables: int, degree: int) -> np.ndarray:
+    """From weights to those of each partial derivative: `(variable, function, function of a degree less)`."""
+    own = exponents(variables, degree)
+    lowered = own - np.eye(variables, dtype=int)[:, None]
+    return own.T[..., None] * (lowered[:, :, None] == exponents(variables, max(degree - 1, 0))).all(-1)
+
+
+@horner.defjvp
+def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Left to itself, the reverse pass would take a separate sum for every weight."""
+    weights, points = primals
+    variables = len(points)
+    degree = degree_of(variables, weights.shape[1])
+    products = jnp.stack([math.prod(x**k for x, k in zip(points, row, strict=True)) for row in exponents(variables, degree).tolist()])
+    lowering = _lowering(variables, degree).astype(weights.dtype)
+    slopes = jnp.tensordot(weights @ lowering, products[: lowering.shape[2]], 1)
+    change = jnp.tensordot(tangents[0], products, 1) + sum(slopes[i] * tangents[1][i] for i in range(variables))
+    return horner(weights, points), change

@@ -36,7 +36,7 @@ _FORGOTTEN = 0.12
 """The same for the error of a short recall."""
 _STRAIGHT = 2.0
 """The same for an error that the simulation measures and subtracts."""
-_SETTLED = 0.2
+_SETTLED = 0.12
 """The same for a bias that has not been subtracted."""
 _MOST_CORRECTIONS = 3
 _EXACT = 1e-4
