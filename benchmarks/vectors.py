@@ -23,6 +23,8 @@ from jdiff.results.adequacy import autocorrelation
 
 _SCORED = 10
 """One in so many of the data."""
+_PEER_SETTINGS = {"linear": {}, "parametric": {"eiv": False, "n_substeps": 2, "inner": "lbfgs"}}
+"""Of three ways to run the parametric estimator that were tried on the limit cycle, this did best."""
 
 
 def row(*cells: object) -> None:
@@ -42,17 +44,17 @@ def force_inference(states: np.ndarray, step: float, degree: int) -> dict[str, n
     size = states.shape[1]
     centre = states.mean(0)
     found = {}
-    for name in ("linear", "parametric"):
+    for name, settings in _PEER_SETTINGS.items():
         with contextlib.redirect_stdout(io.StringIO()):
             inference = SFI.OverdampedLangevinInference(
                 SFI.TrajectoryCollection.from_arrays(X=states - centre, dt=step)
             )
-            inference.compute_diffusion_constant()
+            inference.compute_diffusion_constant("MSD" if settings else "auto")
             basis = monomials_up_to(degree, dim=size, rank="vector")
-            if name == "linear":
+            if not settings:
                 inference.infer_force_linear(basis, preset="clean")
             else:
-                inference.infer_force(basis, Lambda=np.zeros((size, size)), n_substeps=4)
+                inference.infer_force(basis, Lambda=np.zeros((size, size)), **settings)
         found[name] = np.asarray(inference.force_inferred((states - centre)[::_SCORED]))
     return found
 

@@ -181,7 +181,7 @@ def test_the_outputs_show_each_effect_and_keep_labels_as_text(saved, tmp_path):
     titles = [value for key, value in page.attributes if key == "alt"]
     assert {"Season of 30d: drift shift", "Group: volatility factor", "Potential by trend"} <= set(titles)
     assert "Is it losing stability?" in page.text and "script" not in page.tags
-    assert output._as_text("=1+1") == "'=1+1" and NAME in set(pd.read_csv(tmp_path / "effects.csv")["at"])
+    assert output.as_text("=1+1") == "'=1+1" and NAME in set(pd.read_csv(tmp_path / "effects.csv")["at"])
     output.write(jdiff.load(FOLDER.with_name("format-2") / "volatility.nc"), tmp_path)
     assert not (tmp_path / "effects.csv").exists()
 

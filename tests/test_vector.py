@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from numpyro import distributions as laws
 
 import jdiff
 from benchmarks import systems
@@ -18,6 +19,7 @@ from jdiff.posterior.moments.instrument import Pieces
 from jdiff.transitions.moments.lanes import Lanes
 from tests.examples import NAME, SINCE_FORMAT_5, answers, pair
 from tests.test_saved_fits import Page
+from tests.vector_oracles import kalman
 
 FOLDER = Path(__file__).parent / "fixtures/format-5"
 TABLE = np.random.default_rng(0).normal(size=(60, 7)).cumsum(0)
@@ -210,6 +212,26 @@ def test_the_command_finds_a_limit_cycle_in_any_units(tmp_path):
     draws = fit.drift(states[::20] * units + [0.0, 5e4]).values / units
     assert systems.drift_error(np.median(draws, (0, 1)), cycle.drift(states[::20])) < 0.1
     assert fit.equilibria()["kind"].tolist() == ["unstable spiral"] and not fit.diagnostics.misfits
+
+
+@pytest.mark.slow
+def test_columns_in_another_order_and_new_data_with_gaps():
+    trap = systems.trap(1.0)._replace(count=300)
+    states = trap.paths(1)[0]
+    fixed = {
+        "matrix": [[-1, -1], [1, -1]],
+        "mean": [0, 0],
+        "coupling": [0],
+        "sigma": laws.LogNormal(np.zeros(2), 1.0),
+    }
+    model = catalog.linear_system(fixed, observed=[1, 0])
+    fit = jdiff.fit(jdiff.Observations(states[:, ::-1], dt=0.3), model, method="laplace", chains=1, draws=1)
+    np.testing.assert_allclose(fit.forecast([0.0])[0, 0, 0], states[-1])
+    states[3::5, 0] = np.nan
+    noise = np.diag(fit.posterior["sigma"].values[0, 0] ** 2)
+    times = fit.data.times
+    expected = kalman(np.array(fixed["matrix"]), noise, times, states, [0, 1], 0.0, states[0], 0 * noise)
+    np.testing.assert_allclose(fit.score(jdiff.Observations(states[:, ::-1], times)), expected, atol=1e-6)
 
 
 @pytest.mark.slow

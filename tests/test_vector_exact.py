@@ -78,6 +78,7 @@ def test_simulated_means_under_a_memory_have_their_variance():
     assert means.var() == pytest.approx(variance, rel=3.5 * (2 / 4000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_distribution_has_the_density_and_the_samples_of_a_linear_system(x64):
     def law(scale):
         return jdiff.distributions.VectorDiffusion(
@@ -203,6 +204,10 @@ def test_polynomials_and_their_gradients(x64, variables, degree):
     table = polynomials.powers(points, degree)
     weights = rng.normal(size=(2, table.shape[1]))
     np.testing.assert_allclose(polynomials.horner(weights, points.T), weights @ table.T)
-    of_weights, of_points = jax.jit(jax.grad(lambda *given: polynomials.horner(*given).sum(), (0, 1)))(weights, points.T)
+    of_weights, of_points = jax.jit(jax.grad(lambda *given: polynomials.horner(*given).sum(), (0, 1)))(
+        weights, points.T
+    )
     np.testing.assert_allclose(of_weights, [table.sum(0)] * 2)
-    np.testing.assert_allclose(of_points, [polynomials.powers(points, degree, i) @ weights.sum(0) for i in range(variables)])
+    np.testing.assert_allclose(
+        of_points, [polynomials.powers(points, degree, i) @ weights.sum(0) for i in range(variables)]
+    )

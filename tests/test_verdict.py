@@ -48,7 +48,8 @@ def test_each_misfit_is_named_with_its_option(clean):
     noisy = CLEAN + 0.2 * rng.normal(size=2001)
     assert "--noise estimate" in judged(clean, noisy)["Memory"]
     assert "--noise" not in judged(clean, noisy, jdiff.SplineDiffusion(support=(-9, 9)))["Memory"]
-    assert "Keep one row in" in judged(clean, np.convolve(CLEAN, [0.5, 0.5], "same"))["Memory"]
+    smoothed = judged(clean, np.convolve(CLEAN, [0.5, 0.5], "same"))["Memory"]
+    assert "Keep one row in" in smoothed and "--memory" in smoothed and "--averaging" in smoothed
     glitch = judged(clean, CLEAN + 2.2 * (np.arange(2001) == 700))["Jumps"]
     assert "rows 700, 701" in glitch and "--outliers" in glitch and "--jumps" not in glitch
     jump = judged(clean, CLEAN + 2.2 * 0.9 ** abs(np.arange(2001) - 700) * (np.arange(2001) >= 700))["Jumps"]

@@ -10,6 +10,9 @@ import pandas as pd
 from jdiff.data import instants, names, time_arguments
 from jdiff.errors import DataError, JdiffWarning
 
+_OF_COMPONENTS = ("component", "variable", "column", "mode", "axis", "space")
+"""Names of a dimension that holds the components of a vector. Any other might as well hold trajectories."""
+
 
 class Labels(NamedTuple):
     """What a container says of its values. Whatever it does not say is None."""
@@ -106,7 +109,8 @@ def _one_series(array: Any) -> Any:
     if array.ndim != 1:
         raise DataError(
             f"The DataArray has the dimensions {dict(array.sizes)}, and one series is needed. Pick one with .sel(), "
-            "or join trajectories with .stack(row=...), naming their dimension and that of the time."
+            "or join trajectories with .stack(row=...), naming their dimension and that of the time. If it holds the "
+            "components of a vector, rename that dimension to 'component'."
         )
     return array
 
@@ -139,7 +143,7 @@ def columns(given: Any) -> dict[str, Any] | None:
         if given.ndim != 2 or len(timed) != 1:
             return None
         (across,) = set(given.dims) - set(timed)
-        if names.is_group(str(across)):
+        if str(across).lower() not in _OF_COMPONENTS:
             return None
         titles = list(given[across].values) if across in given.coords else []
         parts = [given.isel({across: i}, drop=True) for i in range(given.sizes[across])]

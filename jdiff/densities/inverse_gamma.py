@@ -11,7 +11,7 @@ from jdiff.data.observations import Observations
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
-from jdiff.io.coerce import as_observations
+from jdiff.io.coerce import as_one_column
 from jdiff.numerics.arrays import Array
 
 _STIRLING = 300
@@ -57,7 +57,7 @@ def binned_data(data: Any, bins: int) -> BinnedData:
         >>> jdiff.densities.binned_data(series, bins=4).counts
         array([50., 50., 50., 50.])
     """
-    series = as_observations(data)
+    series = as_one_column(data)
     require_transitions(series, 1)
     start, end, dt = series.transitions()
     if not isinstance(bins, int | np.integer) or bins < 1:

@@ -15,7 +15,7 @@ from jdiff.data.checks import require_transitions
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
-from jdiff.io.coerce import as_observations
+from jdiff.io.coerce import as_one_column
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import BASES
 from jdiff.transitions.steps import Transitions
@@ -89,7 +89,7 @@ def series_data(
         raise ModelError(
             "max_level must be a whole number of at least 1, and period and volatility positive."
         )
-    observed = as_observations(data)
+    observed = as_one_column(data)
     require_transitions(observed, 1)
     series = BASES[basis](max_level)
     linear = np.zeros(series.sizes[-1])

@@ -20,7 +20,7 @@ from jdiff.data.checks import require_transitions
 from jdiff.diffusion.closed_form import Lamperti, Parameters, each
 from jdiff.diffusion.pieces import LampertiView, Skeleton
 from jdiff.errors import DataError, ModelError
-from jdiff.io.coerce import as_observations
+from jdiff.io.coerce import as_one_column
 from jdiff.numerics.arrays import Array
 
 
@@ -52,7 +52,7 @@ def joint(seen: LampertiView, dt: Array, skeleton: Skeleton | None) -> Array:
 
 def one_trajectory(data: Any) -> tuple[np.ndarray, np.ndarray]:
     """The values of a series, and the intervals between them."""
-    series = as_observations(data)
+    series = as_one_column(data)
     require_transitions(series, 1)
     if not series.linked.all():
         raise DataError(

@@ -130,7 +130,7 @@ def vector_data(
         data: as for `jdiff.fit`. Any `errors` that it has are the standard deviations of measurement noise.
         drift, volatility, dimension, observed: as for `jdiff.ParametricDiffusion`. The dimension is by default the
             number of columns.
-        noise: whether the errors, or ones if the data have none, are multiplied by `noise_sd` from the parameters.
+        noise: whether data without errors have noise. Its size is then `noise_sd` in the parameters, or else one.
         start: the mean and the standard deviation of each component at a trajectory's start, for those that its first
             reading lacks. By default 0 and 1.
         panels: in each step. A linear equation is exact with one. For any other, the error of the moments falls with
@@ -176,7 +176,8 @@ def vector_steps(parameters: Parameters, data: VectorData) -> Array:
     whose bias `jdiff.fit` measures and this function does not.
 
     Args:
-        parameters: what the two functions take, and any `noise_sd`: one number, or one for each column.
+        parameters: what the two functions take, and any `noise_sd`, which multiplies the errors: one number, or one for
+            each column.
         data: from `vector_data`.
 
     Example:

@@ -117,16 +117,23 @@ def fit(
 
 
 def chosen_model(model: Model | None, data: Any) -> Model:
-    """A file or a data frame gives one column unless it is read with several, so it need not be opened here."""
     if model is None:
-        is_table = isinstance(data, Observations | str | os.PathLike) or hasattr(data, "columns")
-        is_vector = (
-            data._width > 1 if isinstance(data, Observations) else not is_table and containers.columns(data)
-        )
-        return registry.model_class(registry.VECTOR_DEFAULT if is_vector else registry.DEFAULT)()
+        return registry.model_class(registry.VECTOR_DEFAULT if _is_vector(data) else registry.DEFAULT)()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")
     return model
+
+
+def _is_vector(data: Any) -> bool:
+    """A file or a data frame gives one column unless it is read with several, so it need not be opened here."""
+    if isinstance(data, Observations):
+        return data._width > 1
+    if isinstance(data, str | os.PathLike) or hasattr(data, "columns"):
+        return False
+    try:
+        return containers.columns(data) is not None
+    except DataError:
+        return False
 
 
 def quiet_fit(

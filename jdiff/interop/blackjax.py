@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.errors import ModelError
-from jdiff.io.coerce import as_observations
 from jdiff.kernels.protocol import Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.model import Model
@@ -54,7 +53,7 @@ def sampling_algorithm(
     # Importing BlackJAX starts JAX's back end.
     from blackjax.base import SamplingAlgorithm
 
-    series = as_observations(data, model.allows_repeats)
+    series = model.observations(data)
     warn_if_too_long_for_float32("The sampler", len(series))
     with float64():
         sampler = model.sampler(series, model.checked_method(method))

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jdiff.data.checks import require_transitions
 from jdiff.diffusion.field import Coefficient
 from jdiff.diffusion.walls import NO_WALLS
-from jdiff.io.coerce import as_observations
+from jdiff.io.coerce import as_one_column
 from jdiff.models.periodic.model import PeriodicDrift
 from jdiff.models.spline import defaults
 from jdiff.numerics import splines
@@ -41,7 +41,7 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
         >>> bool(jax.jit(volatility)(0.0) > 0)
         True
     """
-    series = as_observations(data)
+    series = as_one_column(data)
     require_transitions(series, 2)
     setup = defaults.choose(Transitions(*series.transitions()), NO_WALLS, False, False)
     shape = setup.geometry

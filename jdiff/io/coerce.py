@@ -43,3 +43,14 @@ def as_observations(data: Any, repeats: bool = False) -> Observations:
         except DataError as error:
             raise DataError(f"{error} For a data frame, pass the columns to jdiff.Observations.") from None
     return Observations(data)
+
+
+def as_one_column(data: Any, repeats: bool = False, who: str = "This") -> Observations:
+    """The same for a use that takes no vectors. `who` names that in the message."""
+    series = as_observations(data, repeats)
+    if series._width > 1:
+        raise DataError(
+            f"{who} is for one series, but the values have shape {series.values.shape}. Fit a VectorDiffusion "
+            "(--model vector), pick one column, or join trajectories and label them with groups=."
+        )
+    return series

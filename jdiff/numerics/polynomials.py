@@ -80,8 +80,15 @@ def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     weights, points = primals
     variables = len(points)
     degree = degree_of(variables, weights.shape[1])
-    products = jnp.stack([math.prod(x**k for x, k in zip(points, row, strict=True)) for row in exponents(variables, degree).tolist()])
+    products = jnp.stack(
+        [
+            math.prod(x**k for x, k in zip(points, row, strict=True))
+            for row in exponents(variables, degree).tolist()
+        ]
+    )
     lowering = _lowering(variables, degree).astype(weights.dtype)
     slopes = jnp.tensordot(weights @ lowering, products[: lowering.shape[2]], 1)
-    change = jnp.tensordot(tangents[0], products, 1) + sum(slopes[i] * tangents[1][i] for i in range(variables))
+    change = jnp.tensordot(tangents[0], products, 1) + sum(
+        slopes[i] * tangents[1][i] for i in range(variables)
+    )
     return horner(weights, points), change

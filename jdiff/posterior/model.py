@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
-from jdiff.errors import DataError, ModelError
-from jdiff.io.coerce import as_observations
+from jdiff.errors import ModelError
+from jdiff.io.coerce import as_observations, as_one_column
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
@@ -105,13 +105,9 @@ class Model(ABC):
 
     def observations(self, data: Any) -> Observations:
         """Whatever a user passes as data, once it is known to have a number of columns that suits the model."""
-        series = as_observations(data, self.allows_repeats)
-        if series._width > 1 and not self.is_vector:
-            raise DataError(
-                f"{type(self).__name__} is for one series, but the values have shape {series.values.shape}. Fit a "
-                "VectorDiffusion (--model vector), pick one column, or join trajectories and label them with groups=."
-            )
-        return series
+        if self.is_vector:
+            return as_observations(data, self.allows_repeats)
+        return as_one_column(data, self.allows_repeats, type(self).__name__)
 
     @property
     def is_reflected(self) -> bool:

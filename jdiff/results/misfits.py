@@ -281,7 +281,7 @@ def _memory(evidence: Evidence) -> str:
         else f"Keep one row in {2 * last + 1} or fewer, so that the memory fades within a step."
     )
     if evidence.may_add(Memory):
-        remedy = f"Fit a hidden force ({Memory.flag})."
+        remedy += f" Or fit a hidden force ({Memory.flag})."
     if lag == 0 and correlations[0] > 0 and evidence.may_add(Averaging):
         remedy += f" If each value is a mean since the last, say so ({Averaging.flag})."
     return (

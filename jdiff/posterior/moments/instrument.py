@@ -114,10 +114,12 @@ class Instrument:
     def changed(self, **scales: Any) -> "Instrument":
         return replace(self, scales=self.scales._replace(**scales))
 
-    def thorough(self) -> "Instrument":
-        """With a recall that leaves no trace in a single reading's density. It is too slow to sample with."""
+    def thorough(self, readings: Readings) -> "Instrument":
+        """With a recall that leaves no trace in the density of any of these `readings`. It is slow to sample with."""
         recall = self.scales.recall
-        return self if recall == 1 else self.changed(recall=max(4 * recall, _THOROUGH_RECALL))
+        if recall == 1 and readings.is_seen.all():
+            return self
+        return self.changed(recall=max(4 * recall, _THOROUGH_RECALL))
 
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(

@@ -1,5 +1,6 @@
 """What the draws of a model on the moment filter say about observations."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -97,9 +98,9 @@ class MomentPredictor:
         """From a draw to what `function(p, row, history)` gives for each row. Also the observations' rows."""
         with float64():
             rows = self.instrument.rows(data, self.chart, self._dependence)
-            series, lanes = (self.instrument if function is _trail else self.instrument.thorough()).series(
-                rows.readings
-            )
+            series, lanes = (
+                self.instrument if function is _trail else self.instrument.thorough(rows.readings)
+            ).series(rows.readings)
             chunks = jax.device_put([series.chunk(i) for i in range(len(series.counts))])
             equation = jax.device_put(self.equation)
             compiled = program(_apply, function, equation, chunks[0], self._typical)
@@ -192,8 +193,11 @@ class MomentPredictor:
         data = self.data
         if self.reads_states and self.curves.components:
             shape = self.posterior.sizes["chain"], self.posterior.sizes["draw"], 1
-            return np.tile(np.append(data.values[row], [0.0, 0.0]), shape)
+            state = data.values[row][np.argsort(self.instrument.structure.observed or ())]
+            return np.tile(np.append(state, [0.0, 0.0]), shape)
         rows = next(own for own in trajectories(data) if own[-1] >= row)
+        data = copy.copy(data)
+        data.covariates = Circumstances.of(data, self._dependence.covariates).covariates
         recalled = rows[-max(self.instrument.scales.recall, _LEAST_RECALLED) :]
         # A lone reading is doubled, as a trajectory of its own, since the filter lays out steps.
         recent = (

@@ -99,7 +99,7 @@ class Prepared(Approximation):
         return self.objective.value(coefficients)
 
     def whole_problem(self) -> WhitenedProblem:
-        return self.differentiable(self.transition.thorough(), _ELSEWHERE)
+        return self.differentiable(self.transition.thorough(self.target.rows.readings), _ELSEWHERE)
 
     def differentiable(self, instrument: Instrument, headroom: float = _HEADROOM) -> WhitenedProblem:
         """With loops of a fixed length, which suit an equation of up to `headroom` times the rate at the mode."""

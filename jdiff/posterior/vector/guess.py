@@ -54,7 +54,7 @@ class Sketch(NamedTuple):
 
 def sketch(data: Observations, least: int, has_noise: bool, has_outliers: bool) -> Sketch:
     """It refuses columns that have under `least` steps, never move, or repeat each other."""
-    distinct = data._select(~repeats(data)) if has_noise else data
+    distinct = _merged(data) if has_noise else data
     columns = []
     for number in range(data._width):
         own = distinct._column(number)
@@ -76,6 +76,12 @@ def sketch(data: Observations, least: int, has_noise: bool, has_outliers: bool) 
     states = distinct._with(values=values.reshape(distinct.values.shape))
     start, end, dt = z[:-1][states.linked], z[1:][states.linked], states.transitions()[2]
     return Sketch(states, centre, size, float(np.median(dt)), *_linear(start, end, dt))
+
+
+def _merged(data: Observations) -> Observations:
+    """With one row for each time, which holds the largest of each column's values there."""
+    first = np.flatnonzero(~repeats(data))
+    return data._select(first, values=np.fmax.reduceat(data.values, first))
 
 
 def _filled(data: Observations, number: int, own: Observations) -> np.ndarray:

@@ -124,6 +124,7 @@ class VectorModel(Model):
         """Their names: those of the data's columns, where there are any."""
         dimension, observed = self.shape(data)
         own = dict(zip(observed, data.source.columns or [data.source.value], strict=True))
+        own = {i: name for i, name in own.items() if name not in ("value", *containers.numbered(dimension))}
         names = tuple(own.get(i, name) for i, name in enumerate(self.default_names(dimension)))
         return names if len(set(names)) == dimension else self.default_names(dimension)
 

@@ -236,7 +236,7 @@ class Filter(NamedTuple):
         weights = (
             jnp.ones_like(logs) if len(logs) == 1 and row.log_stray is None else jnp.exp(logs - log_density)
         )
-        unread = None if row.log_stray is None else (stray, flight.law)
+        unread = None if row.log_stray is None else (stray, _merged(jnp.exp(ways.log_weight), ways.law, None))
         after = _merged(weights, laws, unread)
 
         factor = moved = None
@@ -255,7 +255,7 @@ class Filter(NamedTuple):
             log_density=log_density,
             expected=expected,
             ordinary=1 - jump - stray,
-            jump=jump,
+            jump=jump + stray * (jnp.exp(ways.log_weight) * (ways.counts > 0)).sum(0),
             outlier=stray,
             log_tails=jnp.stack(tails),
             before=belief,

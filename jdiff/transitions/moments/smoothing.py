@@ -18,6 +18,8 @@ class Trail(NamedTuple):
     ahead: Normal
     gain: Array
     after: Normal
+    persistence: Array | None = None
+    """Of the factor, as it moves after the row."""
 
     @classmethod
     def of(cls, p: Parameters, row: Row, found: History) -> "Trail":
@@ -31,17 +33,19 @@ class Trail(NamedTuple):
         def joined(law: Normal, factor: tuple[Array, Array]) -> Normal:
             return Normal(jnp.concatenate([law.mean, factor[0][None]]), widened(law.covariance, factor[1]))
 
-        persistence = row.linked * jnp.exp(-row.dt / p["factor_time"])
         return cls(
             joined(found.ahead, found.before.factor),
-            widened(found.gain, persistence),
+            widened(found.gain, 1.0 * row.linked),
             joined(found.after, found.factor),
+            jnp.exp(-row.dt / p["factor_time"]),
         )
 
 
 def sample(trail: Trail, normals: Array) -> Array:
     """`(component, row)`, from standard normals of that shape."""
     gain = jnp.pad(trail.gain[..., 1:], ((0, 0), (0, 0), (0, 1)))
+    if trail.persistence is not None:
+        gain = gain.at[-1, -1].multiply(trail.persistence)
     ahead = Normal(*(jnp.roll(part, -1, -1) for part in trail.ahead))
     whitening = matrices.inverse_root(ahead.covariance)
     shared = matrices.product(matrices.product(whitening, gain), trail.after.covariance).swapaxes(0, 1)
