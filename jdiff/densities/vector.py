@@ -176,8 +176,8 @@ def vector_steps(parameters: Parameters, data: VectorData) -> Array:
     whose bias `jdiff.fit` measures and this function does not.
 
     Args:
-        parameters: what the two functions take, and any `noise_sd`, which multiplies the errors: one number, or one for
-            each column.
+        parameters: what the two functions take, and any `noise_sd`, which multiplies the errors: one number, or
+            one for each column.
         data: from `vector_data`.
 
     Example:

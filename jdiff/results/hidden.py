@@ -101,5 +101,5 @@ def _memory_in_words(p: dict[str, np.ndarray], unit: str) -> str:
 
     line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
     if np.mean(abs(p["memory_angle"]) > 1) < 0.95:
-        return f"{line} The data do not show that it oscillates."
+        return line
     return f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / abs(p['memory_angle']))}."

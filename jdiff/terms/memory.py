@@ -15,7 +15,7 @@ class Memory(RoughTerm):
     """A hidden force that adds to the drift, and that reverts to zero. It may oscillate as it does so.
 
     The force has the autocovariance `memory_sd^2 exp(-t / memory_time) cos(memory_angle t / memory_time)`. So
-    `memory_angle` is how many radians it turns through while it fades, and under about one it does not oscillate.
+    `memory_angle` is how many radians it turns through while it fades. It is zero unless the spectrum shows that.
     `memory_sd` is in the drift's units at the series' median. Elsewhere the force is in proportion to a spline's
     volatility, or adds to the logarithm or logit if a parametric model's support has an end.
 

@@ -1,7 +1,7 @@
 """The `Measurement` of one column with `Memory` or `Averaging`, and what it shares with those of vectors."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from jdiff.transitions.moments.systems import Structure
 from jdiff.transitions.steps import Transitions
 
 FIRST_RECALL = 16
+_STEADY = "The spectrum shows no oscillation, so the hidden force is taken to have none: memory_angle is fixed at zero."
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Hidden(Rough):
         first = self._periodogram(states, window).best(Memory() in self.terms, self.noise is not None)
         setup = set_up(states, Pace(first.volatility**2, first.rate))
         rough = rough_instrument.Instrument.suiting(good, self.noise, grid, self.has_outliers)
-        priors = self._priors(states, support, rough)
+        is_steady = Memory() in self.terms and not first.memory_angle and "memory_angle" not in self.given
+        own = replace(self, given={**self.given, "memory_angle": 0.0}) if is_steady else self
+        priors = own._priors(states, support, rough)
 
         assert setup.chart is not None
         sizes = rough.scales
@@ -89,8 +92,8 @@ class Hidden(Rough):
         constants = setup.constants.drop_vars("set_aside", errors="ignore")
         if "span" not in constants:
             constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
-        setup = setup._replace(constants=constants, notes=setup.notes + notes)
-        return self.prepared(setup, method, instrument, rows, priors, first._asdict())
+        setup = setup._replace(constants=constants, notes=setup.notes + notes + (_STEADY,) * is_steady)
+        return self.prepared(setup, method, instrument, rows, priors, {name: x for name, x in first._asdict().items() if x})
 
     def _periodogram(self, states: Observations, window: float) -> Periodogram:
         """Of what is left when a rough picture of the effects is taken away."""

@@ -19,6 +19,9 @@ _LARGEST = 5.0
 _CENTRE = np.log([0.05, 0.7, 3.0, 0.5, 0.3, 0.3])
 _SPREAD = np.array([3.0, 0.7, 1.5, 1.5, 1.5, 1.2])
 """Of a prior on the logarithms of a `LinearModel`, in units of one step and its size."""
+_BOUNDS = np.array([(-12.0, 0.7), (-3.0, 2.0), (-1.5, 9.0), (-8.0, 3.0), (-4.0, 5.0), (-5.0, 1.0)])
+_CLEAR = 4.0
+"""The gain in log-posterior from which an oscillation counts as shown."""
 
 
 class LinearModel(NamedTuple):
@@ -40,6 +43,8 @@ class Periodogram(NamedTuple):
     counts: Array
     window: Array
     """Of any averaging, or zero."""
+    leak: Array
+    """The power that the series' two ends add at the lowest frequencies."""
     units: Array
     """Of a `LinearModel`."""
 
@@ -57,6 +62,7 @@ class Periodogram(NamedTuple):
             np.add.reduceat(power, firsts) / counts,
             counts,
             np.float64(min(window / dt, 1.0)),
+            2 * steps.start.var() / size**2 / len(changes),
             np.array([1 / dt, size / dt**0.5, dt, size / dt, 1.0, size]),
         )
 
@@ -68,49 +74,46 @@ class Periodogram(NamedTuple):
             forcing / (model.rate**2 + w**2) * np.sinc(w * self.window / (2 * np.pi)) ** 2, axis=0
         )
         further = (self.window == 0) * model.volatility**2 / (2 * np.pi**2 * (_ALIASES + 0.5))
-        return np.log((states + further + model.noise_sd**2) * (2 - 2 * np.cos(self.frequencies)))
+        leak = self.leak / (1 + (self.frequencies / model.rate) ** 2) ** 2
+        return np.log((states + further + model.noise_sd**2) * (2 - 2 * np.cos(self.frequencies)) + leak)
 
     def log_likelihood(self, log_spectrum: Array) -> Array:
         return -self.counts @ (log_spectrum + self.power * np.exp(-log_spectrum))
 
     def best(self, has_memory: bool, has_noise: bool) -> LinearModel:
-        """In the units of the steps, but for the volatility. That is over what the steps alone would suggest."""
+        """In the units of the steps, but for the volatility. That is over what the steps alone would suggest.
+
+        The angle is zero unless the periodogram clearly shows an oscillation.
+        """
+        peak = self.frequencies[np.argmax((self.power - 1) * np.sqrt(self.counts))]
+        steady = [(1.0, 0.0), (5.0, 0.0), (40.0, 0.0)] if has_memory else [(3.0, 0.0)]
+        turning = [(3 / peak, peak), (15 / peak, peak), (5.0, 0.2), (2.0, 1.0), (2.0, 2.5)] * has_memory
+        peaks = [
+            self._peak(np.array([rate, 0.7, time, 0.5 * has_memory, frequency * time, 0.3 * has_noise]))
+            for rate, (time, frequency) in itertools.product((0.01, 0.3), steady + turning)
+        ]
+        best = min(peaks, key=lambda found: found[0])[1]
+        return LinearModel(*best * self.units)._replace(volatility=best[1])
+
+    def _peak(self, start: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log-posterior at the nearest peak, and the model there. What is zero at the `start` stays so."""
         # Only such fits wait for this import.
         import scipy.optimize
 
-        is_present = np.array([1, 1, 1, has_memory, 1, has_noise])
+        is_free = start > 0
+
+        def model(logs: np.ndarray) -> LinearModel:
+            return LinearModel(*is_free * np.exp(logs))
 
         def loss(logs: np.ndarray) -> float:
+            own = model(logs)
             # A linear series cannot tell its two times apart. The force is taken to have the shorter.
-            swapped = (
-                has_memory * min(np.logaddexp(0.0, 2 * (logs[0] + logs[2])), 2.0) / (1 + np.exp(2 * logs[4]))
-            )
-            prior = np.sum(((logs - _CENTRE) / _SPREAD) ** 2) / 2 + swapped
-            return float(
-                prior - self.log_likelihood(self.log_spectrum(LinearModel(*is_present * np.exp(logs))))
-            )
+            swapped = is_free[3] * min(np.log1p((own.rate * own.memory_time) ** 2), 2.0) / (1 + own.memory_angle**2)
+            prior = np.sum(((logs - _CENTRE) / _SPREAD) ** 2) / 2 + swapped + _CLEAR * is_free[4]
+            return float(prior - self.log_likelihood(self.log_spectrum(own)))
 
-        starts = [_CENTRE]
-        if has_memory:
-            peak = self.frequencies[np.argmax((self.power - 1) * np.sqrt(self.counts))]
-            turns = [
-                (1.0, 0.0),
-                (5.0, 0.0),
-                (40.0, 0.0),
-                (3 / peak, peak),
-                (15 / peak, peak),
-                (2.0, 1.0),
-                (2.0, 2.5),
-            ]
-            starts = [
-                np.log([rate, 0.7, time, 0.5, max(frequency * time, 0.3), 0.3])
-                for rate, (time, frequency) in itertools.product((0.01, 0.3), turns)
-            ]
-        bounds = [(-12.0, 0.7), (-3.0, 2.0), (-1.5, 9.0), (-8.0, 3.0), (-4.0, 5.0), (-5.0, 1.0)]
-        peaks = [
-            scipy.optimize.minimize(loss, np.clip(start, *np.transpose(bounds)), bounds=bounds)
-            for start in starts
-        ]
+        logs = np.log(np.where(is_free, start, np.exp(_CENTRE))).clip(*_BOUNDS.T)
+        found = scipy.optimize.minimize(loss, logs, bounds=_BOUNDS)
+        best = model(found.x)
         # A force that turns by more than half a circle in a step is only an alias of a slower one.
-        best = np.exp(min(peaks, key=lambda peak: peak.fun + 1e9 * (peak.x[4] - peak.x[2] > np.log(np.pi))).x)
-        return LinearModel(*best * self.units)._replace(volatility=best[1])
+        return np.inf if best.memory_angle > np.pi * best.memory_time else found.fun, np.array(best)
