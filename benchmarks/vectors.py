@@ -75,12 +75,14 @@ def field_scores(system: systems.System, states: np.ndarray) -> list[float]:
     draws = fit.drift(states[::_SCORED]).values
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     volatility = fit.volatility(states[::_SCORED]).mean(("chain", "draw")).values
-    return [
+    scores = [
         drift_error(draws.mean((0, 1)), truth),
         np.mean((low < truth) & (truth < high)),
         drift_error(volatility, np.broadcast_to(system.volatility, volatility.shape)),
         fit.diagnostics.converged,
     ]
+    print("drift error, covered, volatility error, converged:", np.round(scores, 3), file=sys.stderr)
+    return scores
 
 
 def fields(seeds: int) -> None:

@@ -108,7 +108,7 @@ def sampler(
             verdict.retry is None
             and settings != hmc.CAREFUL_SETTINGS
             and may_retry
-            and struggles(draws, least_ess)
+            and _struggles(draws, least_ess)
         ):
             safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
@@ -144,7 +144,7 @@ def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
     watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.DEFAULT_SETTINGS))
 
 
-def struggles(draws: Draw, least_ess: float) -> bool:
+def _struggles(draws: Draw, least_ess: float) -> bool:
     """Whether the chains diverge, or crawl as they do where the whitening fails. `least_ess` is for each draw."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
     ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()

@@ -40,9 +40,9 @@ _GRADIENT = 6.0
 """The work of one, in values."""
 _LEAST_GRADIENTS = 1500
 """If a chain may not take so many, they are no remedy for a guide that fails."""
-_LEAST_ESS = 0.025
-"""For each draw, of a guide that is kept."""
-_ALONG_RIDGES = hmc.HMCSettings(0.9, 1.5, 24)
+_LEAST_ACCEPTANCE = 0.25
+"""Of a guide that is kept."""
+_ON_GUIDES = hmc.HMCSettings(0.92, 1.5, 24)
 _WITH_GRADIENTS = hmc.HMCSettings(0.85, 1.08, 16)
 _KEPT_STATES = 2000
 
@@ -128,12 +128,12 @@ def _guided(
     problem = guided_problem(current, coordinates, pairs, guide, measures)
 
     def review(draws: Draw) -> Review:
-        if values > _GRADIENT * _LEAST_GRADIENTS and guide is None and marginal.struggles(draws, _LEAST_ESS):
+        is_poor = draws.stats["acceptance_rate"].mean() < _LEAST_ACCEPTANCE
+        if is_poor and guide is None and values > _GRADIENT * _LEAST_GRADIENTS:
             return verdict()._replace(retry=lambda: _with_gradients(current, verdict, values))
         return verdict()
 
-    settings = hmc.DEFAULT_SETTINGS if guide is None else _ALONG_RIDGES
-    checked = replace(_running(current, GuidedHmc(target.density), problem, settings, values), review=review)
+    checked = replace(_running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review)
     return _unchecked(current, verdict, problem, checked) if is_long else checked
 
 

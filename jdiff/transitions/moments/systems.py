@@ -206,6 +206,6 @@ class OneColumn:
         mean = jnp.where(is_seen[0], value[0], centre)
         variance = jnp.where(is_seen[0], doubt[0], size**2)
         within = self.averages * (size * self.given.size[2] / self.given.size[0]) ** 2
-        level = self._state(1.0, 0 * mean, 1.0)
+        level = self._state(jnp.ones_like(mean), 0.0, 1.0)
         own = matrices.from_diagonal(self._state(within + 0 * mean, 1.0, 0.0))
         return Normal(mean * level, variance * matrices.outer(level, level) + own)
