@@ -50,6 +50,8 @@ _HOPELESS = -1e12
 FEW = 12
 """Coefficients. With so few, values are the quicker way to a gradient, and a quadratic is a good guide."""
 _SEARCHES = 2
+_HOLD = 400.0
+"""A precision, in that of a parameter's own prior."""
 ADVICE = (
     "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
     "see the fit's misfits for a term that would explain the large steps."
@@ -203,7 +205,10 @@ def _located(target: MomentTarget, is_mixture: bool) -> Prepared:
     instrument = target.transition
     arrays = Arrays(target.inner.around(instrument.series(target.rows.readings)[0]), target.priors)
     scoring = replace(Scoring.of(target.density, arrays, is_mixture), is_sample=True)
-    current = Prepared.of(target, instrument, scoring, target.whiten(scoring, None))
+    # Until the curves are near their mode, they could drag a memory's times away to a lower peak.
+    is_held = [name in ("memory_time", "memory_angle") for name in target.priors.owners]
+    held = scoring.holding(*(np.pad(part, (target.inner.size, 0)) for part in (target.term_start, _HOLD * np.array(is_held))))
+    current = Prepared.of(target, instrument, scoring, target.whiten(held, None))
     if target.hidden:
         # Each lane starts from a guess at the hidden components, whose size is known only now.
         hidden = np.isin(np.arange(len(instrument.extent.size)), target.hidden)

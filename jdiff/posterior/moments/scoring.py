@@ -109,6 +109,15 @@ class Scoring(laplace.Informed):
     def on(self, series: Series) -> "Scoring":
         return replace(self, arrays=with_series(self.arrays, series), differentiated=None)
 
+    def holding(self, centre: np.ndarray, precision: np.ndarray) -> "Scoring":
+        """With a further normal prior on each coefficient."""
+
+        def prior(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.prior(x)
+            return value - precision @ (x - centre) ** 2 / 2, gradient - precision * (x - centre)
+
+        return replace(self, prior=prior)
+
     @cached_property
     def chunks(self) -> list[Arrays]:
         series = self.arrays.likelihood
