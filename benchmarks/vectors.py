@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 import sys
 import tempfile
 import warnings
@@ -15,6 +14,7 @@ from scipy.signal import lfilter
 
 import jdiff
 from benchmarks import systems
+from benchmarks.real_data import data_folder
 from benchmarks.systems import SYSTEMS, drift_error
 from benchmarks.timing import run_python, time_command
 from jdiff import terms
@@ -165,22 +165,26 @@ def _real_rows(folder: Path) -> Iterator[tuple[str, jdiff.Fit, str]]:
         fit,
         f"{point.kind}, period {point.period:.1f} years ({point.period_low:.1f} to {point.period_high:.1f})",
     )
-    for name in ("optical_trap.csv", "grid_freq_lisbon.csv", "amoc.csv"):
-        fit = jdiff.fit(folder / "series" / name, jdiff.SplineDiffusion(terms=[terms.Memory()]))
-        yield (
-            f"{name}, `--memory`",
-            fit,
-            f"lag-1 residual correlation {autocorrelation(fit.residuals().values, 1)[0]:.3f}",
-        )
+    memory = [terms.Memory()]
+    for name, own in (
+        ("optical_trap", memory),
+        ("grid_freq_lisbon", [*memory, terms.Averaging()]),
+        ("amoc", memory),
+    ):
+        fit = jdiff.fit(folder / "series" / f"{name}.csv", jdiff.SplineDiffusion(terms=own))
+        correlation = autocorrelation(fit.residuals().values, 1)[0]
+        flags = " ".join(term.flag for term in own)
+        yield f"{name}.csv, `{flags}`", fit, f"lag-1 residual correlation {correlation:.3f}"
 
 
 def real(_: int) -> None:
-    header("series", "converged", "finding")
-    for name, fit, finding in _real_rows(Path(os.environ["JDIFF_DATA"])):
-        row(name, "yes" if fit.diagnostics.converged else "no", finding)
+    header("series", "converged", "lowest ESS", "finding")
+    for name, fit, finding in _real_rows(data_folder()):
+        row(name, "yes" if fit.diagnostics.converged else "no", f"{fit.diagnostics.min_ess:.0f}", finding)
 
 
 def speed(_: int) -> None:
+    """A fit that does not converge raises an error."""
     reference = time_command(demo.series(0)).seconds
     header("fit", f"time, in R = {reference:.1f} s", "GB")
     well = SYSTEMS["coupled double well"]

@@ -30,6 +30,7 @@ from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
 from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
 from jdiff.posterior.measurement import Setup
 from jdiff.posterior.sampler import Variables
+from jdiff.posterior.variation import SHIFT, SLOPE
 from jdiff.transitions.protocol import TransitionDensity
 from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.varying import Varying
@@ -97,6 +98,13 @@ class VaryingTarget:
             indices.append(first + np.arange(count).reshape(len(basis.family), -1))
             first += count
         return indices
+
+    def pushes(self, size: int) -> np.ndarray:
+        """Which of so many coefficients are weights of an effect on the drift."""
+        found = np.zeros(size, bool)
+        for effect, index in zip(self.layout.dependence.effects, self._indices, strict=True):
+            found[self.own.target.size + index] = np.isin(effect.targets, (SHIFT, SLOPE))
+        return found
 
     @cached_property
     def density(self) -> VaryingDensity:

@@ -27,7 +27,7 @@ from jdiff.transitions.moments.systems import Structure
 from jdiff.transitions.steps import Transitions
 
 FIRST_RECALL = 16
-_STEADY = "The spectrum shows no oscillation, so the hidden force is taken to have none: memory_angle is fixed at zero."
+_STEADY = "The spectrum shows no oscillation, so memory_angle is fixed at zero."
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ class Hidden(Rough):
         if "span" not in constants:
             constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
         setup = setup._replace(constants=constants, notes=setup.notes + notes + (_STEADY,) * is_steady)
-        return self.prepared(setup, method, instrument, rows, priors, {name: x for name, x in first._asdict().items() if x})
+        guessed = {name: value for name, value in first._asdict().items() if value}
+        return self.prepared(
+            setup, method, instrument, rows, priors, guessed, is_fleeting=first.rate * sizes.step > 1
+        )
 
     def _periodogram(self, states: Observations, window: float) -> Periodogram:
         """Of what is left when a rough picture of the effects is taken away."""

@@ -16,6 +16,7 @@ from jdiff.posterior.approximation import (
     host_objective,
     mode,
 )
+from jdiff.posterior.guided import Coordinates
 from jdiff.posterior.moments import bias
 from jdiff.posterior.moments.instrument import Instrument, Rows
 from jdiff.posterior.moments.scoring import Scoring, with_series
@@ -69,6 +70,21 @@ class MomentTarget(RoughTarget):
     """The components of a vector that no column holds."""
     starts: np.ndarray | None = None
     """Candidates for the model's own coefficients. The first search starts from the best few, and from the usual."""
+    is_fleeting: bool = False
+    """Whether one column forgets its own state within a step, and only follows its forces."""
+
+    def coordinates(self, centre: np.ndarray) -> Coordinates:
+        """A fleeting state hardly shows its speed. The data then see each force as a multiple of the variance."""
+        found = super().coordinates(centre)
+        own = self.inner.own.scaling
+        if not self.is_fleeting or not own.any() or "factor_sd" in self.priors.named:
+            return found
+        log_variance = found.scaling[own.any(1).argmax()].copy()
+        found.scaling[:] = -np.outer(self.inner.pushes(len(centre)), log_variance)
+        found.offset[:] = centre * found.scaling.any(1)
+        if "memory_sd" in self.priors.named:
+            found.mixing[self.inner.size + self.priors.owners.index("memory_sd")] -= log_variance
+        return found
 
     def whiten(self, objective: Any, previous: Any) -> Whitening:
         inner = self.inner
@@ -207,7 +223,9 @@ def _located(target: MomentTarget, is_mixture: bool) -> Prepared:
     scoring = replace(Scoring.of(target.density, arrays, is_mixture), is_sample=True)
     # Until the curves are near their mode, they could drag a memory's times away to a lower peak.
     is_held = [name in ("memory_time", "memory_angle") for name in target.priors.owners]
-    held = scoring.holding(*(np.pad(part, (target.inner.size, 0)) for part in (target.term_start, _HOLD * np.array(is_held))))
+    held = scoring.holding(
+        *(np.pad(part, (target.inner.size, 0)) for part in (target.term_start, _HOLD * np.array(is_held)))
+    )
     current = Prepared.of(target, instrument, scoring, target.whiten(held, None))
     if target.hidden:
         # Each lane starts from a guess at the hidden components, whose size is known only now.

@@ -133,7 +133,9 @@ def _guided(
             return verdict()._replace(retry=lambda: _with_gradients(current, verdict, values))
         return verdict()
 
-    checked = replace(_running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review)
+    checked = replace(
+        _running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review
+    )
     return _unchecked(current, verdict, problem, checked) if is_long else checked
 
 

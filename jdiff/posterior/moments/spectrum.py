@@ -108,7 +108,9 @@ class Periodogram(NamedTuple):
         def loss(logs: np.ndarray) -> float:
             own = model(logs)
             # A linear series cannot tell its two times apart. The force is taken to have the shorter.
-            swapped = is_free[3] * min(np.log1p((own.rate * own.memory_time) ** 2), 2.0) / (1 + own.memory_angle**2)
+            swapped = (
+                is_free[3] * min(np.log1p((own.rate * own.memory_time) ** 2), 2.0) / (1 + own.memory_angle**2)
+            )
             prior = np.sum(((logs - _CENTRE) / _SPREAD) ** 2) / 2 + swapped + _CLEAR * is_free[4]
             return float(prior - self.log_likelihood(self.log_spectrum(own)))
 
