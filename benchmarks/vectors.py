@@ -1,4 +1,7 @@
-"""Several dimensions and hidden states: `python -m benchmarks.vectors fields|peer|hidden|real|speed [SEEDS]`."""
+"""Several dimensions and hidden states: `python -m benchmarks.vectors STUDY [SEEDS]`.
+
+The studies are fields, peer, entropy, hidden, real and speed.
+"""
 
 import contextlib
 import io
@@ -137,14 +140,15 @@ def hidden(seeds: int) -> None:
             f"averaged Ornstein-Uhlenbeck: volatility error {label}",
             f"{drift_error(volatility.values.mean((0, 1)), np.ones(1)):.3f}",
         )
-    for turning in (1.0, 0.0):
+
+
+def entropy(seeds: int) -> None:
+    header("linear trap", "true entropy production", "mean estimate", "range of the seeds")
+    for label, turning in (("rotating", 1.0), ("in equilibrium", 0.0)):
         system = systems.trap(turning)
-        rates = jdiff.fit(jdiff.Observations(system.paths(1)[0], dt=system.step)).entropy_production()
-        low, high = rates.quantile([0.025, 0.975]).values
-        row(
-            f"linear trap: entropy production, truly {2 * turning**2:g}",
-            f"{rates.mean():.3f} ({low:.3f} to {high:.3f})",
-        )
+        fits = (jdiff.fit(jdiff.Observations(states, dt=system.step)) for states in system.paths(seeds))
+        rates = [float(fit.entropy_production().mean()) for fit in fits]
+        row(label, f"{2 * turning**2:g}", f"{np.mean(rates):.3f}", f"{min(rates):.3f} to {max(rates):.3f}")
 
 
 def _real_rows(folder: Path) -> Iterator[tuple[str, jdiff.Fit, str]]:
@@ -202,5 +206,5 @@ def speed(_: int) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jdiff.enable_cache()
-    study = {"fields": fields, "peer": peer, "hidden": hidden, "real": real, "speed": speed}[sys.argv[1]]
-    study(int(sys.argv[2]) if sys.argv[2:] else 10)
+    studies = {study.__name__: study for study in (fields, peer, entropy, hidden, real, speed)}
+    studies[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else 10)

@@ -74,6 +74,13 @@ def test_the_trackers_glitches_are_marked(command):
     assert is_lost.sum() > 100 and is_marked[is_lost].all() and is_marked[~is_lost].mean() < 0.02
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "flags"), [("amoc", ()), ("grid_freq_lisbon", ("--averaging",))])
+def test_a_memory_takes_the_residuals_correlation_away(command, name, flags):
+    residuals = command(f"series/{name}.csv", "--memory", *flags).residuals().values
+    assert abs(np.corrcoef(residuals[1:], residuals[:-1])[0, 1]) < 0.05
+
+
 def test_ckls_converges_on_the_t_bill_with_default_priors(command):
     fit = command("DTB3.csv", "--model", "ckls", "--start", "1965-01-01", "--end", "1995-12-31")
     assert fit.posterior["power"].quantile(0.01) > 1

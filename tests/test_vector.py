@@ -16,7 +16,9 @@ from jdiff import catalog, terms
 from jdiff.cli import output
 from jdiff.cli.main import main
 from jdiff.posterior.moments.instrument import Pieces
+from jdiff.posterior.moments.spectrum import Periodogram
 from jdiff.transitions.moments.lanes import Lanes
+from jdiff.transitions.steps import Transitions
 from tests.examples import NAME, SINCE_FORMAT_5, answers, pair
 from tests.test_saved_fits import Page
 from tests.vector_oracles import kalman
@@ -119,6 +121,17 @@ def test_a_step_is_cut_where_its_window_opens():
     pieces = Pieces.of(np.array([0.0, 1.0, 0.4]), 0.4, 0.35)
     np.testing.assert_allclose(pieces.dt, [0.0, 0.3, 0.3, 0.2, 0.2, 0.2, 0.2])
     assert np.flatnonzero(pieces.opens).tolist() == [3, 5] and pieces.last.tolist() == [0, 4, 6]
+
+
+@pytest.mark.parametrize(("time", "angle"), [(3.0, 0.0), (10.0, 6.0)])
+def test_the_periodogram_tells_a_steady_force_from_one_that_turns(time, angle):
+    matrix = np.array([[-0.1, 1, 0], [0, -1 / time, angle / time], [0, -angle / time, -1 / time]])
+    noise = (2 / time) ** 0.5
+    system = systems.System(lambda v: v @ matrix.T, (0.7, noise, noise), (0.0, 0.0, 0.0), 1.0, 4000)
+    values = system.paths(1, substeps=10)[0, :, 0]
+    found = Periodogram.of(Transitions(values[:-1], values[1:], np.ones(4000)), 0.0).best(True, False)
+    assert found.memory_time == pytest.approx(time, rel=0.3)
+    assert found.memory_angle / found.memory_time == pytest.approx(angle / time, rel=0.05)
 
 
 def test_the_catalog_pickles():

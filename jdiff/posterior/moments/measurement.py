@@ -15,8 +15,8 @@ from jdiff.posterior.effects.layout import ON_CURVES, Layout, Pace
 from jdiff.posterior.measurement import Setup
 from jdiff.posterior.moments import sampling
 from jdiff.posterior.moments.instrument import Instrument, Rows, Scales
-from jdiff.posterior.moments.preparation import MomentTarget
 from jdiff.posterior.moments.spectrum import Periodogram
+from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.rough import guess
 from jdiff.posterior.rough import instrument as rough_instrument
 from jdiff.posterior.rough.measurement import Rough, fixed_values

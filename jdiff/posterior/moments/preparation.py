@@ -16,12 +16,11 @@ from jdiff.posterior.approximation import (
     host_objective,
     mode,
 )
-from jdiff.posterior.guided import Coordinates
 from jdiff.posterior.moments import bias
-from jdiff.posterior.moments.instrument import Instrument, Rows
+from jdiff.posterior.moments.instrument import Instrument
 from jdiff.posterior.moments.scoring import Scoring, with_series
+from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.rough.density import Arrays
-from jdiff.posterior.rough.target import RoughTarget
 from jdiff.posterior.sampler import Review
 from jdiff.posterior.whitening import Hierarchical
 from jdiff.runtime import watch
@@ -43,6 +42,9 @@ _MOST_CORRECTIONS = 3
 _EXACT = 1e-4
 """An error so small shows that the equation is linear."""
 _MOST_WIDTH = 1.25
+_SD = "posterior standard deviations"
+_UNNOTICED = 0.05
+"""A correction too small to mention, in those."""
 _HYPER_SPREAD = 0.4
 _HEADROOM = 2.0
 _ELSEWHERE = 20.0
@@ -50,59 +52,10 @@ _ELSEWHERE = 20.0
 _HOPELESS = -1e12
 FEW = 12
 """Coefficients. With so few, values are the quicker way to a gradient, and a quadratic is a good guide."""
-_SEARCHES = 2
-_HOLD = 400.0
-"""A precision, in that of a parameter's own prior."""
 ADVICE = (
     "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
     "see the fit's misfits for a term that would explain the large steps."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class MomentTarget(RoughTarget):
-    """Its `transition` is the `Instrument` to start with."""
-
-    rows: Rows
-    term_start: np.ndarray
-    """The coefficients of the terms' parameters to search from."""
-    hidden: tuple[int, ...] = ()
-    """The components of a vector that no column holds."""
-    starts: np.ndarray | None = None
-    """Candidates for the model's own coefficients. The first search starts from the best few, and from the usual."""
-    is_fleeting: bool = False
-    """Whether one column forgets its own state within a step, and only follows its forces."""
-
-    def coordinates(self, centre: np.ndarray) -> Coordinates:
-        """A fleeting state hardly shows its speed. The data then see each force as a multiple of the variance."""
-        found = super().coordinates(centre)
-        own = self.inner.own.scaling
-        if not self.is_fleeting or not own.any() or "factor_sd" in self.priors.named:
-            return found
-        log_variance = found.scaling[own.any(1).argmax()].copy()
-        found.scaling[:] = -np.outer(self.inner.pushes(len(centre)), log_variance)
-        found.offset[:] = centre * found.scaling.any(1)
-        if "memory_sd" in self.priors.named:
-            found.mixing[self.inner.size + self.priors.owners.index("memory_sd")] -= log_variance
-        return found
-
-    def whiten(self, objective: Any, previous: Any) -> Whitening:
-        inner = self.inner
-        if previous is not None or self.starts is None:
-            return inner.whiten(objective, previous, is_dear=True, spare_start=self.term_start)
-        candidates = np.vstack([inner.own.start, self.starts])
-        rest = np.append(np.zeros(inner.size - len(inner.own.start)), self.term_start)
-        values = np.nan_to_num(
-            each_of(lambda own: objective.value(np.append(own, rest)), candidates), nan=-np.inf
-        )
-        order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if values[i] > -1e300] or [0]
-        peaks = [
-            replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
-                objective, None, spare_start=self.term_start
-            )
-            for i in order
-        ]
-        return max(peaks, key=lambda peak: objective.value(mode(peak)))
 
 
 @dataclass(frozen=True)
@@ -221,12 +174,7 @@ def _located(target: MomentTarget, is_mixture: bool) -> Prepared:
     instrument = target.transition
     arrays = Arrays(target.inner.around(instrument.series(target.rows.readings)[0]), target.priors)
     scoring = replace(Scoring.of(target.density, arrays, is_mixture), is_sample=True)
-    # Until the curves are near their mode, they could drag a memory's times away to a lower peak.
-    is_held = [name in ("memory_time", "memory_angle") for name in target.priors.owners]
-    held = scoring.holding(
-        *(np.pad(part, (target.inner.size, 0)) for part in (target.term_start, _HOLD * np.array(is_held)))
-    )
-    current = Prepared.of(target, instrument, scoring, target.whiten(held, None))
+    current = Prepared.of(target, instrument, scoring, target.first_whitening(scoring))
     if target.hidden:
         # Each lane starts from a guess at the hidden components, whose size is known only now.
         hidden = np.isin(np.arange(len(instrument.extent.size)), target.hidden)
@@ -294,12 +242,17 @@ def _review(current: Prepared, again: bias.Bias | None) -> Review:
     error = float(np.hypot(rest, again.spread(left)))
     shift = float(np.hypot(again.shift(left), rest))
     widest = float(again.widths.max())
-    note = (
-        f"The normal law for a step would have moved a coefficient by up to {again.shift(subtracted):.1f} posterior "
-        "standard deviations. That was measured by simulation and subtracted, which leaves about "
-        f"{np.hypot(shift, np.median(again.doubt)):.2f}. The bands are too narrow by at most "
-        f"{max(widest - 1, 0):.0%} on that account."
-    )
+    removed = again.shift(subtracted)
+    remaining = np.hypot(shift, np.median(again.doubt))
+    if removed < _UNNOTICED:
+        note = f"By simulation, the likelihood's error moves a coefficient by about {remaining:.2f} {_SD}."
+    else:
+        note = (
+            f"The normal law for a step would have moved a coefficient by up to {removed:.1f} {_SD}. That was "
+            f"measured by simulation and subtracted, which leaves about {remaining:.2f}."
+        )
+    if widest > 1.01:
+        note += f" The normal law makes the bands too narrow by at most {widest - 1:.0%}."
     verdict = accuracy.review(error, ADVICE, None, shift)
     if widest > _MOST_WIDTH:
         message = f"The bands may be too narrow, by a factor of up to {widest:.2f}. {ADVICE}"

@@ -20,7 +20,8 @@ from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
 from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
 from jdiff.posterior.moments import bias, ridge
-from jdiff.posterior.moments.preparation import ADVICE, FEW, MomentTarget, Prepared, prepared
+from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared
+from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, whitened_sampler
 from jdiff.runtime import watch
