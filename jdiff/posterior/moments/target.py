@@ -36,18 +36,22 @@ class MomentTarget(RoughTarget):
     def coordinates(self, centre: np.ndarray) -> Coordinates:
         """Those of a guide.
 
-        A fleeting state hardly shows its speed, which is a spline's variance. The data then see each force only as a
-        multiple of that, which the spline's own drift already is.
+        A fleeting state sits where its forces balance, so the data see only their ratios. The drift and its effects
+        are then counted in `memory_sd`, if there is one, and that in the spline's variance.
         """
         found = super().coordinates(centre)
         own = self.inner.own.scaling
         if not self.is_fleeting or not own.any() or "factor_sd" in self.priors.named:
             return found
         log_variance = found.scaling[own.any(1).argmax()].copy()
-        found.scaling[:] = -np.outer(self.inner.pushes(len(centre)), log_variance)
-        found.offset[:] = centre * found.scaling.any(1)
+        log_unit = log_variance
         if "memory_sd" in self.priors.named:
-            found.mixing[self.inner.size + self.priors.owners.index("memory_sd")] -= log_variance
+            place = self.inner.size + self.priors.owners.index("memory_sd")
+            log_unit = found.mixing[place].copy()
+            found.mixing[place] -= log_variance
+        is_force = found.scaling.any(1) | self.inner.pushes(len(centre))
+        found.scaling[is_force] -= log_unit
+        found.offset[:] = centre * is_force
         return found
 
     def first_whitening(self, scoring: Scoring) -> Whitening:
