@@ -1,5 +1,6 @@
 """The `Fit` of a model whose state is a vector."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_IDLE_ENTROPY = 30
+"""The most that fitted fields of a trap in equilibrium have produced over a whole series, in one plane."""
 _SKETCHED = 200
 _BLOCK = 100
 """Draws."""
@@ -140,11 +143,12 @@ class VectorFit(Fit):
         except ModelError:
             return lines
         low, middle, high = np.quantile(rates, [0.025, 0.5, 0.975])
-        floor = 2 / self.data.transitions()[2].sum()
+        planes = math.comb(self._states.shape[1], 2)
+        floor = _IDLE_ENTROPY * planes / self.data.transitions()[2].sum()
         return (
             *lines,
             f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the "
-            f"doubt in the drift alone would show as several times {floor:.1g}.",
+            f"doubt in the drift alone could show as up to about {floor:.1g}.",
         )
 
     def curves(
