@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits runner interop)
 
-.PHONY: demo test test-slow test-lowest lint study bench
+.PHONY: demo test test-slow test-lowest test-newest lint study bench
 
 demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 	$(BIN)/jdiff demo --out jdiff-demo --overwrite
@@ -20,6 +20,9 @@ test-lowest:  ## the tests that lean most on dependencies, with each at its decl
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[A-Za-z0-9]+>=[0-9.]+' | sed 's/>=/==/' > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install --quiet --editable '.[dev]' --constraint .venv-lowest/pins.txt
 	.venv-lowest/bin/pytest -n 2 --dist loadfile $(LOWEST_TESTS)
+
+test-newest: $(READY)  ## the same tests and some fits, for a PYTHON and a VENV that take the newest releases
+	$(BIN)/pytest -n 2 --dist loadfile $(LOWEST_TESTS) $(patsubst %,tests/test_%.py,spline vector vector_exact)
 
 lint: $(READY)
 	$(BIN)/ruff check .
