@@ -148,7 +148,7 @@ class VectorFit(Fit):
         return (
             *lines,
             f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the "
-            f"doubt in the drift alone could show as up to about {floor:.1g}.",
+            f"doubt in the drift alone could show as up to about {floor:.2g}.",
         )
 
     def curves(
