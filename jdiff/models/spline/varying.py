@@ -94,6 +94,12 @@ class OnLampertiAxis(NamedTuple):
         reached, slope = self.place(u)
         return u + (x - reached) / slope
 
+    def reading(self, x: Array) -> tuple[Array, Array]:
+        index = (x - self.even[0]) / self.even[1]
+        inside = jnp.clip(index, 0, len(_EVEN) - 1)
+        unit, product = smooth(self.table[1:3], inside)
+        return (product + (index - inside) * self.even[1]) / unit, unit
+
     def jumped(self, x: Array, size: Array) -> Array:
         straight = partial(jnp.interp, left="extrapolate", right="extrapolate")
         return jnp.where(size == 0, x, straight(straight(x, self.x, self.states) + size, self.states, self.x))

@@ -26,6 +26,12 @@ class Changeable(Protocol):
     def free(self, x: Array) -> Array:
         """The inverse of `place`."""
 
+    def reading(self, x: Array) -> tuple[Array, Array]:
+        """The state at `x` in the coordinate that noise adds to, less any constant, and the derivative of `x` in it.
+
+        If the parameters have no say in `x`, that coordinate may be `x` itself.
+        """
+
     def jumped(self, x: Array, size: Array) -> Array:
         """Where a jump leads that adds `size` to the free coordinate of the model's support."""
 

@@ -101,6 +101,9 @@ class Formula:
     def free(self, x: Array) -> Array:
         return x
 
+    def reading(self, x: Array) -> tuple[Array, Array]:
+        return x, jnp.ones_like(x)
+
     def jumped(self, x: Array, size: Array) -> Array:
         return x + size
 

@@ -20,12 +20,14 @@ from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.transitions.moments import propagation
 from jdiff.transitions.moments.propagation import Linear, Normal
-from jdiff.transitions.moments.systems import HIDDEN_FACTOR, Changes, System
+from jdiff.transitions.moments.systems import HIDDEN_FACTOR, Changes, OneColumn, System
 from jdiff.transitions.rough import jumps
 
 SHARES = np.linspace(0.0, 1.0, 5)
 """The times within a step at which its changes are given. In between they follow the polynomial through those."""
 _MOST_JUMPS = 3
+_SURPRISE = 4.0
+"""In standard deviations."""
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -133,11 +135,37 @@ class Filter(NamedTuple):
     doublings: int | None
     """See `propagation.solved`."""
     keeps_gain: bool = False
+    is_blurred: bool = False
+    """Whether the readings have errors."""
 
-    def run(self, rows: Row) -> History:
-        """Over `rows` whose arrays start with an axis of places in a lane."""
+    def run(self, rows: Row) -> tuple[Row, History]:
+        """Over `rows` whose arrays start with an axis of places in a lane. They come back as the filter read them."""
         first = jax.tree.map(lambda leaf: leaf[0], rows)
-        return lax.scan(jax.checkpoint(self._advance, prevent_cse=False), self._start(first), rows)[1]
+        advance = jax.checkpoint(self._advance, prevent_cse=False)
+        read, history = lax.scan(advance, self._start(first), rows)[1]
+        return rows._replace(**read), history
+
+    def _straightened(self, row: Row, law: Normal) -> dict[str, Array]:
+        """The row's `value`, `doubt` and `unit`, with the state's coordinate taken as straight near the state itself.
+
+        Taken as straight near the reading, a wiggly coordinate would give a noisy series a density that sums to more
+        than one, and a fit would seek that out.
+        """
+        if not self.is_blurred or not isinstance(self.system, OneColumn):
+            return {}
+        (component,) = self.system.observed
+        miss = row.value - law.mean[component]
+        variance = law.covariance[component, component]
+        # A reading that is far off is put down to a jump or a wild spell, which the state has then followed.
+        variance += miss**2 * (miss**2 / (miss**2 + _SURPRISE**2 * (variance + row.doubt))) ** 4
+        state = row.value - row.linked * miss * row.doubt / (variance + row.doubt)
+        (reading, reading_unit), (near, unit) = map(self.system.equation.own.reading, (row.value, state))
+        ratio = unit / reading_unit
+        return {
+            "value": state + (reading - near) * unit,
+            "doubt": row.doubt * ratio**2,
+            "unit": row.unit * ratio,
+        }
 
     def _start(self, row: Row) -> Belief:
         """If the reading may be an outlier, it has yet to be taken in."""
@@ -214,12 +242,14 @@ class Filter(NamedTuple):
             Normal(flat(mean), flat(covariance)), *map(flat, (log_weight, counts, level, own_variance))
         )
 
-    def _advance(self, belief: Belief, row: Row) -> tuple[Belief, History]:
+    def _advance(self, belief: Belief, row: Row) -> tuple[Belief, tuple[dict[str, Array], History]]:
         p = self.p
         observed = np.array(self.system.observed)
         fresh_start = self._start(row)
         flight = self._flown(belief, row)
         flight = flight._replace(law=_either(row.linked, flight.law, fresh_start.state))
+        read = self._straightened(row, flight.law)
+        row = row._replace(**read)
         ways = self._ways(belief, flight, row)
         is_read = row.is_seen & (row.linked | (row.log_stray is not None))
         laws, log_masses, scores, sds = _read(ways.law, row, is_read, self.system.observed)
@@ -251,7 +281,7 @@ class Filter(NamedTuple):
             flight.law.covariance[observed][:, observed] + matrices.from_diagonal(row.doubt),
         )
         tails = [logsumexp(ways.log_weight + log_ndtr(sign * jnp.stack(scores)), 1) for sign in (1, -1)]
-        return Belief(after, moved), History(
+        history = History(
             log_density=log_density,
             expected=expected,
             ordinary=1 - jump - stray,
@@ -265,6 +295,7 @@ class Filter(NamedTuple):
             factor=factor,
             rate=flight.equation.rate,
         )
+        return Belief(after, moved), (read, history)
 
 
 class _Ways(NamedTuple):

@@ -102,7 +102,8 @@ class Series(NamedTuple):
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), _rows(slots, system, dynamics, p))
         is_fixed = isinstance(self.work, FixedWork)
         panels, doublings = (self.work.panels, self.work.doublings) if is_fixed else (self.work, None)
-        return rows, Filter(system, p, panels, doublings, keeps_gain).run(rows)
+        is_blurred = slots.errors is not None or slots.rounding is not None
+        return Filter(system, p, panels, doublings, keeps_gain, is_blurred).run(rows)
 
 
 def _chunks_first(array: Array) -> Array:
