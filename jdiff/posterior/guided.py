@@ -79,10 +79,14 @@ class GuidedProblem(NamedTuple):
     quadratic: Quadratic
     ridge: Any = None
     """A function of the coefficients that follows a bent ridge. The quadratic is then only its tilt."""
+    lesson: Any = None
+    """A function of the coefficients that has been learned from earlier chains. With one, the draws also say where
+    each move was proposed to go, and what the guide missed there."""
 
     def stand_in(self, coefficients: Array) -> Array:
         """For the log-likelihood."""
-        return self.quadratic(coefficients) + (0.0 if self.ridge is None else self.ridge(coefficients))
+        further = (part(coefficients) for part in (self.ridge, self.lesson) if part is not None)
+        return self.quadratic(coefficients) + sum(further)
 
 
 @dataclass(frozen=True)
@@ -222,5 +226,9 @@ class GuidedHmc:
             "lp": state.guide.logdensity + state.excess,
             "acceptance_rate": chance * stats["acceptance_rate"],
         }
-        draw = Draw(record(self.density, problem.true, state.guide.position), stats)
+        values = record(self.density, problem.true, state.guide.position)
+        if problem.lesson is not None:
+            is_reached = (moved.position == state.guide.position).all()
+            values |= {"proposal": moved.position, "proposal_miss": excess, "is_reached": is_reached}
+        draw = Draw(values, stats)
         return state._replace(guide=state.guide._replace(duration=duration)), draw

@@ -16,10 +16,12 @@ import xarray as xr
 from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
+from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
 from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
-from jdiff.posterior.moments import bias, ridge
+from jdiff.posterior.moments import bias, lessons, ridge
+from jdiff.posterior.moments.lessons import Network
 from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared
 from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.sampler import Review, Sampler
@@ -44,6 +46,18 @@ _LEAST_GRADIENTS = 1500
 _LEAST_ACCEPTANCE = 0.25
 """Of a guide that is kept."""
 _ON_GUIDES = hmc.HMCSettings(0.92, 1.5, 24)
+_ON_LESSONS = hmc.HMCSettings(0.92, 2.0, 48)
+_LEAST_LESSONS, _MOST_LESSONS = 800, 7000
+"""The proposals that a guide learns from."""
+_LEAST_REACHED = 30
+"""Of those, that were accepted."""
+_MIXED = 100
+"""The ESS of a first run, from which its guide is left as it is."""
+_MOST_DRAWS = 15_000
+_WAYS = {"jump_rate": 1.8, "factor_sd": 2.0}
+"""How many times more work the filter does if it has these parameters."""
+_STRAIGHT = 0.1
+"""The posterior sd of the logarithm of `memory_time` under which its ridge has no room to bend."""
 _WITH_GRADIENTS = hmc.HMCSettings(0.85, 1.08, 16)
 _KEPT_STATES = 2000
 
@@ -64,7 +78,8 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
         xr.Dataset({"filtered_states": (("filtered_state", "filtered_component"), some)})
     )
     rows = len(target.rows.readings.dt)
-    values = _WORK / (rows * current.transition.scales.panels * some.shape[1])
+    ways = np.prod([times for name, times in _WAYS.items() if name in target.priors.named])
+    values = _WORK / (rows * current.transition.scales.panels * some.shape[1] * ways)
     has_memory = "memory_time" in target.priors.named
     if method == "laplace":
         chosen = marginal.first_look(current)
@@ -115,7 +130,8 @@ def _guided(
         watch.announce("Following the memory's ridge")
         index = target.inner.size + target.priors.owners.index("memory_time")
         sd = bias.covariance_of(whitening)[index, index] ** 0.5
-        if found := ridge.follow(current.objective, whitening, coordinates, index, sd):
+        may_bend = sd * target.priors.width("memory_time") > _STRAIGHT
+        if may_bend and (found := ridge.follow(current.objective, whitening, coordinates, index, sd)):
             current = replace(current, problem=current.problem._replace(whitening=found[0]))
             guide = found[1]
     pairs = 0 if is_long or watch.expired() else 3 if len(current.objective.chunks) == 1 else 1.5
@@ -127,10 +143,14 @@ def _guided(
             current = replace(current, objective=current.on_all_rows(True))
             measures = True
     problem = guided_problem(current, coordinates, pairs, guide, measures)
+    if has_memory and not is_long:
+        return _learning(
+            current, verdict, problem._replace(lesson=Network.zero(len(coordinates.centre))), values
+        )
 
     def review(draws: Draw) -> Review:
         is_poor = draws.stats["acceptance_rate"].mean() < _LEAST_ACCEPTANCE
-        if is_poor and guide is None and values > _GRADIENT * _LEAST_GRADIENTS:
+        if is_poor and values > _GRADIENT * _LEAST_GRADIENTS:
             return verdict()._replace(retry=lambda: _with_gradients(current, verdict, values))
         return verdict()
 
@@ -138,6 +158,53 @@ def _guided(
         _running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review
     )
     return _unchecked(current, verdict, problem, checked) if is_long else checked
+
+
+def _learning(
+    current: Prepared,
+    verdict: Callable[[], Review],
+    problem: GuidedProblem,
+    values: float,
+    earlier: tuple[tuple[np.ndarray, np.ndarray], ...] = (),
+) -> Sampler:
+    """On a guide that is mended for as long as its chains mix badly.
+
+    `earlier` holds the coefficients that each former run proposed, and the first guide's misses there.
+    """
+    whitening = current.problem.whitening
+
+    def mended(draws: Draw) -> Sampler:
+        positions, misses, is_reached = (
+            np.concatenate(draws.values[name][:, -_MOST_LESSONS // len(draws.values[name]) :])
+            for name in ("proposal", "proposal_miss", "is_reached")
+        )
+        proposed = np.array([whitening.constrain(position).coefficients for position in positions])
+        known = (*earlier, (proposed, misses + problem.lesson(proposed)))
+        information = current.objective.slopes(mode(whitening)).information
+        lesson = lessons.learned(*map(np.concatenate, zip(*known, strict=True)), information, own_count)
+        left = values - _WARMUP - draws.stats["lp"].shape[1]
+        better = _learning(current, verdict, problem._replace(lesson=lesson), left, known)
+
+        def start(rng: np.random.Generator) -> tuple[Any, ...]:
+            position = rng.choice(positions[is_reached])
+            point = whitening.constrain(position)
+            return position, current.value(point.coefficients) + point.log_weight, _ON_LESSONS
+
+        return replace(better, start=start)
+
+    def review(draws: Draw) -> Review:
+        chains, count = draws.stats["lp"].shape
+        has_room = (
+            sum(len(misses) for _, misses in earlier) < _MOST_LESSONS and 4 * (_WARMUP + count) < values
+        )
+        has_enough = chains * count >= _LEAST_LESSONS and draws.values["is_reached"].sum() >= _LEAST_REACHED
+        if has_room and has_enough and not ess_and_rhat(draws.values["coefficients"])[0].min() > _MIXED:
+            return verdict()._replace(retry=partial(mended, draws))
+        return verdict()
+
+    own_count = len(current.target.priors.centre)
+    running = _running(current, GuidedHmc(current.target.density), problem, _ON_LESSONS, values)
+    return replace(running, review=review, most_draws=_MOST_DRAWS)
 
 
 def _unchecked(

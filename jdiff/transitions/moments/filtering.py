@@ -272,7 +272,7 @@ class Filter(NamedTuple):
         factor = moved = None
         if ways.level is not None:
             shares = weights + stray * jnp.exp(ways.log_weight)
-            reach = is_read[0] * row.linked * jnp.sqrt(ways.own_variance) / sds[0]
+            reach = is_read[0] * row.linked * jnp.sqrt(ways.own_variance + 1e-30) / sds[0]
             factor, moved = _factor_laws(p, shares, ways.level, reach * scores[0], 1 - reach**2, row.dt)
             moved = _either(row.linked, moved, fresh_start.factor)
         jump = (weights * (ways.counts > 0)).sum(0)
