@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import shlex
 from typing import Any
 
 from jdiff._version import __version__
@@ -111,6 +112,10 @@ _ON = {
     "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
 }
 _TERM_FLAGS: dict[str, dict[str, Any]] = {
+    "auto": {
+        "action": "store_true",
+        "help": "try terms, noise and a log scale, and fit the best; the options that you give are kept",
+    },
     "seasonal": {
         "action": "append",
         "nargs": "?",
@@ -233,6 +238,22 @@ def parser() -> argparse.ArgumentParser:
 
 def _given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name in flags if (value := getattr(arguments, name)) is not None}
+
+
+def repeated(arguments: argparse.Namespace, file: str) -> str:
+    """The command that fits `file` with the same flags, but for --auto and where the results go."""
+    words = ["jdiff", "fit", f"./{file}" if file.startswith("-") else file]
+    flags = _READ_FLAGS | {"model": {}} | _MODEL_FLAGS | _TERM_FLAGS | _FIT_FLAGS
+    for name, given in _given(arguments, flags).items():
+        flag = "--" + name.replace("_", "-")
+        for value in [] if name == "auto" else given if flags[name].get("action") == "append" else [given]:
+            if isinstance(value, bool):
+                words.append(flag if value else f"--no-{flag[2:]}")
+            elif isinstance(value, list):
+                words += [flag, *map(str, value)]
+            else:
+                words += [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
+    return shlex.join(words)
 
 
 def read_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -67,8 +67,18 @@ def fit(arguments: Namespace) -> int:
     data = _read(arguments, arguments.files[0], model.allows_repeats)
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     output.require_spared(arguments.files[0], folder)
-    warn(doubts := model.data_warnings(model.observations(data)))
-    return _finish(_resumable(arguments, folder, data, model), folder, (*data.source.warnings, *doubts))
+    # What the data call for may be just what the search will add.
+    warn(doubts := () if arguments.auto else model.data_warnings(model.observations(data)))
+    result = _resumable(arguments, folder, data, model)
+    _complete_command(result, arguments, arguments.files[0])
+    return _finish(result, folder, (*data.source.warnings, *doubts))
+
+
+def _complete_command(fit: "Fit", arguments: Namespace, file: str) -> None:
+    """The search knows only the flags that it has added."""
+    if fit.selection is not None:
+        added = fit.selection["options"][fit.selection["chosen"]].iloc[0]
+        fit.selection.attrs["command"] = f"{flags.repeated(arguments, file)} {added}".strip()
 
 
 def demo(arguments: Namespace) -> int:
@@ -110,9 +120,12 @@ def _say_misfits(fit: "Fit") -> None:
 
 def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = None) -> int:
     """`shown` holds the warnings that were printed before sampling."""
+    from jdiff.results import selection
     from jdiff.terms import lists
 
     output.write(fit, folder, decorate)
+    if fit.selection is not None:
+        say("", *selection.in_words(fit.selection))
     table = fit.summary().to_string(float_format="{:.4g}".format)
     say("", table, "", *fit.diagnostics.notes, repr(fit)[6:-1])
     if fit._dynamics:
@@ -142,11 +155,14 @@ def _fit_many(arguments: Namespace) -> int:
     def keep(file: str, result: "Fit | Exception") -> None:
         if isinstance(result, Exception):
             return fail(file, result)
+        _complete_command(result, arguments, file)
         try:
             output.write(result, folders[file])
         except JdiffError as error:
             return fail(file, error)
         say(f"{file}: {repr(result)[6:-1]}; see {folders[file] / 'report.html'}")
+        if result.selection is not None:
+            say(f"  chosen: {result.selection.attrs['command']}")
         _say_misfits(result)
         warn(f"{file}: {message}" for message in result.diagnostics.warnings)
         statuses.add(_status(result))

@@ -21,6 +21,7 @@ from jdiff.terms import (
     Seasonal,
     StochasticVolatility,
     Trend,
+    lists,
 )
 from jdiff.terms.term import Term
 
@@ -75,4 +76,4 @@ def terms_of(arguments: Namespace) -> list[Term]:
         terms.append(Rounding(None if arguments.rounding is True else arguments.rounding))
     if arguments.averaging is not None:
         terms.append(Averaging(None if arguments.averaging is True else arguments.averaging))
-    return terms
+    return terms + [lists.Auto()] * bool(arguments.auto)

@@ -76,7 +76,7 @@ def import_early() -> None:
 
 def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None = None) -> None:
     """The fit itself goes first, since everything else can be made from it."""
-    from jdiff.results import hidden
+    from jdiff.results import hidden, selection
     from jdiff.results.storage import to_json
     from jdiff.terms import lists
 
@@ -107,6 +107,8 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         "time_unit": fit.data.time_unit,
         "summary": fit.summary().to_dict("index"),
     }
+    if fit.selection is not None:
+        summary["selection"] = selection.written(fit.selection)
     with replacing(folder / "summary.json") as path:
         path.write_text(to_json(_without_nan(summary), indent=2) + "\n")
     figure = fit.plot()

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
@@ -15,8 +16,9 @@ from jdiff.data import containers, time_arguments
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
-from jdiff.inference.checkpoint import Checkpoint
+from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
 from jdiff.inference.progress import Progress
+from jdiff.inference.selection import search
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.posterior.draws import labelled
@@ -30,10 +32,13 @@ from jdiff.runtime import watch
 from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
 from jdiff.runtime.process import one_blas_thread
+from jdiff.terms import lists
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""
 _SCOUTING_DRAWS = 100
+_SEARCH_SHARE = 0.4
+"""Of a time limit, that the search for terms may take."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,9 @@ class Options:
                 ) from None
 
 
+_FIRST_LOOK = Options("laplace", 1, None, 100, 0)
+
+
 def fit(
     data: Any,
     model: Model | None = None,
@@ -83,7 +91,8 @@ def fit(
     Args:
         data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the
             path of a file.
-        model: by default `SplineDiffusion()`, or `VectorDiffusion()` if the values have several columns.
+        model: by default `SplineDiffusion()`, or `VectorDiffusion()` if the values have several columns. With
+            `terms="auto"` its further terms are chosen first, and the result's `model` and `selection` say which.
         method: one of `model.methods`, by default the first.
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
@@ -155,22 +164,70 @@ def quiet_fit(
             raise ModelError(
                 "Several processes would not agree on when time is up. Set draws, not time_limit."
             )
-        helper = ThreadPoolExecutor(1)
+        if lists.Auto() in model.terms:
+            return _with_chosen_terms(data, model, options, bar, checkpoint)
+        return _sampled(data, model, options, bar, checkpoint, options.time_limit)._with_misfits()
 
-        def compiler(*foreseen: Any) -> None:
-            if has_idle_core():
-                helper.submit(compile_ahead, *foreseen)
 
-        with watch.watching(options.time_limit, bar.stage, compiler):
-            with helper:
-                sampler = model.sampler(data, options.method)
-            # More draws, or more time, only carry the same chains further.
-            settings = asdict(replace(options, draws=None, time_limit=None))
-            identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
-            with Checkpoint(checkpoint, identity) as record:
-                outcome = _Run(data, model, options, bar, record).sample(sampler)
-        bar.stage("Checking the fit")
-        return _result(data, model, options, outcome)
+def _sampled(
+    data: Observations,
+    model: Model,
+    options: Options,
+    bar: Progress,
+    checkpoint: FilePath | None,
+    seconds: float | None,
+) -> Fit:
+    """Within so many `seconds`. Its misfits have yet to be looked for."""
+    helper = ThreadPoolExecutor(1)
+
+    def compiler(*foreseen: Any) -> None:
+        if has_idle_core():
+            helper.submit(compile_ahead, *foreseen)
+
+    with watch.watching(seconds, bar.stage, compiler):
+        with helper:
+            sampler = model.sampler(data, options.method)
+        # More draws, or more time, only carry the same chains further.
+        settings = asdict(replace(options, draws=None, time_limit=None))
+        identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
+        with Checkpoint(checkpoint, identity) as record:
+            outcome = _Run(data, model, options, bar, record).sample(sampler)
+    bar.stage("Checking the fit")
+    return _result(data, model, options, outcome)
+
+
+def choose_terms(data: Observations, model: Model, options: Options, bar: Progress) -> search.Choice:
+    """Within a share of any time limit. Call it in float64."""
+    search.require_method(options.method)
+    seconds = options.time_limit and _SEARCH_SHARE * options.time_limit
+
+    def quick_fit(series: Observations, given: Model) -> Fit:
+        return _sampled(series, given, _FIRST_LOOK, Progress(False), None, seconds)._with_misfits()
+
+    with watch.watching(seconds, bar.stage, lambda *_: None):
+        return search.choose(data, model, options.method, quick_fit)
+
+
+def _with_chosen_terms(
+    data: Observations, model: Model, options: Options, bar: Progress, checkpoint: FilePath | None
+) -> Fit:
+    deadline = time.monotonic() + (options.time_limit or math.inf)
+    choice = choose_terms(data, model, options, bar)
+    notes = choice.notes
+    for candidate in choice.candidates:
+        try:
+            result = _sampled(
+                candidate.data, candidate.model, options, bar, checkpoint, deadline - time.monotonic()
+            )
+            break
+        except (DataError, ModelError) as error:
+            if isinstance(error, ForeignCheckpoint) or candidate is choice.candidates[-1]:
+                raise
+            notes += (
+                f"The model with {candidate.options} could not be fitted, so a simpler one was. {error}",
+            )
+    checks = replace(result.diagnostics, notes=(*notes, *result.diagnostics.notes))
+    return replace(result, diagnostics=checks, selection=choice.table(candidate))._with_misfits()
 
 
 class _Outcome(NamedTuple):
@@ -263,7 +320,7 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         (*data.source.warnings, *model.data_warnings(data), *sampler.posterior_warnings(posterior)),
         options.time_limit if outcome.timed_out else None,
     )
-    result = assembled(
+    return assembled(
         data=data,
         model=model,
         method=options.method,
@@ -274,7 +331,6 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         constants=sampler.constants,
         diagnostics=checks,
     )
-    return result._with_misfits()
 
 
 def _whole_chunks(iterations: float) -> int:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, as_completed
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -38,7 +39,8 @@ def fit_many(
 
     Args:
         series: from names to anything that `fit` takes. Paths are read where the fit runs.
-        model: as for `fit`, the same for every series. The default is that of the first.
+        model: as for `fit`, the same for every series. The default is that of the first. With `terms="auto"`,
+            each series has its own choice.
         executor: any `concurrent.futures` executor, or a Dask client. By default, one process per core.
         on_result: called with each name and result as it arrives, for instance to save it.
         fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.
@@ -75,7 +77,7 @@ def fit_many(
         for name, result in tqdm(
             arrivals, "Fitting", len(series), leave=False, disable=hidden, unit="series"
         ):
-            results[name] = result if isinstance(result, Exception) else assembled(model=model, **result)
+            results[name] = result if isinstance(result, Exception) else _assembled(model, result)
             if on_result is not None:
                 on_result(name, results[name])
     except KeyboardInterrupt:
@@ -99,10 +101,17 @@ _model_from = lru_cache(8)(unpickled)
 
 
 def _fit_one(data: bytes, model: bytes, options: Options) -> dict[str, Any]:
-    """The fields of the `Fit` but for its model, which the caller already has."""
+    """The fields of the `Fit`. Of its model, which the caller already has, only what a search may have changed."""
     require_unforked()
     result = quiet_fit(unpickled(data), _model_from(model), options, False, None)
-    return {name: value for name, value in result.__getstate__().items() if name != "model"}
+    chosen = () if result.selection is None else ("terms", "noise", "support")
+    changes = {name: getattr(result.model, name) for name in chosen if hasattr(result.model, name)}
+    return result.__getstate__() | {"model": changes}
+
+
+def _assembled(model: Any, fields: dict[str, Any]) -> Fit:
+    changes = fields.pop("model")
+    return assembled(model=replace(model, **changes) if changes else model, **fields)
 
 
 def _anchored(data: Any) -> Any:

@@ -13,6 +13,7 @@ from jdiff.numerics.arrays import Array
 from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
+from jdiff.terms import lists
 
 _STARTS = 16
 
@@ -53,6 +54,7 @@ def sampling_algorithm(
     # Importing BlackJAX starts JAX's back end.
     from blackjax.base import SamplingAlgorithm
 
+    lists.require_chosen(model.terms)
     series = model.observations(data)
     warn_if_too_long_for_float32("The sampler", len(series))
     with float64():

@@ -40,6 +40,7 @@ def checked(
 ) -> tuple[tuple[RoughTerm, ...], dict[str, Array]]:
     """A user's `terms` and their `parameters`."""
     terms = lists.checked(given)
+    lists.require_chosen(terms)
     if effects := lists.effects(terms):
         raise ModelError(
             f"{type(effects[0]).__name__} has an effect to be learned, and a distribution has none. Write it into "

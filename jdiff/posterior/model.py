@@ -114,6 +114,11 @@ class Model(ABC):
         """Whether the user has given the process a reflecting end."""
         return False
 
+    @property
+    def suits_any_scale(self) -> bool:
+        """Whether its curves and its ends come from the data alone, so that it can as well fit their logarithm."""
+        return False
+
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         """Warnings about data that the model does not suit."""
         return ()
@@ -152,6 +157,7 @@ class Model(ABC):
         Warns:
             JdiffWarning: under float32, if rounding is likely to disturb a sampler.
         """
+        lists.require_chosen(self.terms)
         chosen = self.checked_method(method)
         self.require_log_density(chosen)
         series = self.observations(data)

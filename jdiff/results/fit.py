@@ -18,7 +18,7 @@ from jdiff.posterior.draws import labelled, stride, thinned
 from jdiff.posterior.moments.predictive import MomentPredictor
 from jdiff.posterior.predictive import DiffusionPredictor
 from jdiff.posterior.rough.predictive import RoughPredictor
-from jdiff.results import effects, landscape, misfits, moments, stability, storage, tables
+from jdiff.results import effects, landscape, misfits, moments, selection, stability, storage, tables
 from jdiff.results.files import replacing
 from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
@@ -45,6 +45,9 @@ class Fit(FitRecord):
         sample_stats: what the sampler reported at each draw.
         constants: what the model derived from the data, such as knots.
         diagnostics: whether the draws can be trusted.
+        selection: after `terms="auto"`, a row for each model that was tried: its further `options` as flags, its
+            `score`, the options of the one that it `extends`, its `gain` on that, and whether it was `chosen`.
+            `selection.attrs["command"]` repeats the fit without the search. Otherwise None.
 
     Example:
         >>> result = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4))
@@ -364,7 +367,8 @@ class Fit(FitRecord):
         return moments.start_of(self._curves, given)
 
     def _with_misfits(self) -> "Fit":
-        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=self._misfits()))
+        found = misfits.with_hint(self._misfits(), self)
+        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=found))
         # What has been worked out on the way still holds, and the report needs it again.
         judged.__dict__.update(self.__dict__ | judged.__dict__)
         return judged
@@ -486,5 +490,7 @@ class Fit(FitRecord):
             "warmup": self.warmup,
             "diagnostics": asdict(self.diagnostics),
         }
+        if self.selection is not None:
+            header["selection"] = selection.written(self.selection)
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats, "constants": self.constants}
         storage.write(path, header, self.data, groups)

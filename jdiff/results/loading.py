@@ -8,7 +8,7 @@ import xarray as xr
 
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.posterior.model import Model
-from jdiff.results import storage
+from jdiff.results import selection, storage
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import fit_file
 from jdiff.results.fit import Fit
@@ -57,6 +57,7 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
             sample_stats=groups["sample_stats"],
             constants=groups["constants"],
             diagnostics=Diagnostics(**checks),
+            selection=selection.restored(header["selection"]) if "selection" in header else None,
         )
         return fit._with_misfits() if header["format_version"] == 1 and fit._curves.functions else fit
 

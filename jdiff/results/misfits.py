@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from jdiff.data.extremes import WILD
 from jdiff.data.observations import Observations, name_rows
-from jdiff.data.time_arguments import SECONDS
 from jdiff.posterior.model import Model
 from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
@@ -30,16 +29,11 @@ from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
 _PARTS = ("drift", "volatility")
-_CALENDAR = {
-    "1year": SECONDS["year"],
-    "1week": 7 * SECONDS["day"],
-    "1day": SECONDS["day"],
-    "1hour": SECONDS["hour"],
-}
-_STILL = 0.1
+STILL = 0.1
 """The share of steps that do not move, from which values count as rounded."""
 _LONGEST_GLITCH = 30
 """In readings."""
+_HINT = "To have terms tried and chosen for you, fit with terms='auto' (--auto)."
 _FORGOTTEN = 0.05
 """A correlation too small to matter."""
 
@@ -92,6 +86,17 @@ def find(fit: FitRecord) -> tuple[str, ...]:
     return (*messages, *of_residuals(evidence))
 
 
+def with_hint(messages: tuple[str, ...], fit: FitRecord) -> tuple[str, ...]:
+    """The last of them also points to the search for terms, if the model could have had one."""
+    if (
+        not messages
+        or fit.selection is not None
+        or not Evidence(np.zeros(0), np.zeros(0), fit.data, fit.model).may_add_terms
+    ):
+        return messages
+    return (*messages[:-1], f"{messages[-1]} {_HINT}")
+
+
 def of_residuals(evidence: Evidence) -> tuple[str, ...]:
     """One message for each term that is missing, and for each test that fails."""
     if len(evidence.scores) < adequacy.LEAST_SCORES:
@@ -136,7 +141,8 @@ def _missing_terms(evidence: Evidence) -> list[str]:
         period = next(iter(periods.values()))
         parts = [part for part in periods if abs(periods[part] / period - 1) < 0.03]
         present = [part for part in _PARTS if has_season(part, period)]
-        shown = _named_period(period, np.ptp(scores.times), data)
+        shown = patterns.named_period(period, np.ptp(scores.times), data)
+        shown = shown if isinstance(shown, str) else f"{shown:.12g}"
         messages.append(
             f"Season: the {' and the '.join(parts)} {'repeat' if len(parts) > 1 else 'repeats'} with a period of "
             f"{shown}. The curves average over that, and their bands do not hold at any one time. Fit the season "
@@ -162,19 +168,6 @@ def _missing_terms(evidence: Evidence) -> list[str]:
                 f"{finding.format(' and the '.join(parts))} Fit that ({advice(kind, parts + present)})."
             )
     return messages
-
-
-def _named_period(period: float, span: float, data: Observations) -> str:
-    """As the command takes it. One that is within the spectrum's resolution of the calendar's is taken to be that."""
-    resolution = period / span / 3
-    if data.clock.unit is not None:
-        last = data.times.max()
-        seconds = np.diff(data.clock.to_seconds(np.array([last - 50 * period, last])))[0] / 50
-        for name, length in _CALENDAR.items():
-            if abs(seconds / length - 1) < max(resolution, 0.01):
-                return name
-    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 18))
-    return f"{next(value for value in rounded if abs(value / period - 1) < resolution / 2):.12g}"
 
 
 def _wild_steps(where: str, advice: str) -> str:
@@ -205,7 +198,7 @@ def _large_step_advice(evidence: Evidence, is_large: np.ndarray) -> str:
 def _shape(evidence: Evidence) -> str:
     data = evidence.data
     start, end, _ = evidence.data.transitions()
-    if (still := np.mean(start == end)) > _STILL and not any(
+    if (still := np.mean(start == end)) > STILL and not any(
         isinstance(term, Rounding) for term in evidence.model.terms
     ):
         noise = ", or treat the rounding as noise (--noise estimate)" if evidence.may_add_noise else ""
@@ -265,7 +258,7 @@ def _memory(evidence: Evidence) -> str:
         f"Memory: each step depends on earlier ones (correlation {correlations[lag]:.2f} at lag {lag + 1})."
     )
     start, end, _ = evidence.data.transitions()
-    if lag == 0 and correlations[0] < 0 and np.mean(start == end) > _STILL and evidence.may_add(Rounding):
+    if lag == 0 and correlations[0] < 0 and np.mean(start == end) > STILL and evidence.may_add(Rounding):
         return f"{found} Many steps do not move, and rounding makes steps undo each other. Fit it ({Rounding.flag})."
     if lag == 0 and correlations[0] < 0 and evidence.may_add_noise:
         data = evidence.data

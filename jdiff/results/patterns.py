@@ -10,8 +10,16 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import fdtrc
 
+from jdiff.data.observations import Observations
+from jdiff.data.time_arguments import SECONDS
 from jdiff.results.adequacy import ALARM, autocorrelation
 
+CALENDAR = {
+    "1year": SECONDS["year"],
+    "1week": 7 * SECONDS["day"],
+    "1day": SECONDS["day"],
+    "1hour": SECONDS["hour"],
+}
 _LEAST_SCORES = 60
 _LEAST_CYCLES = 4
 _NEIGHBOURS = 101
@@ -77,6 +85,19 @@ def period(scores: Scores, part: str) -> float | None:
         if ratio[round(peak / harmonic)] > -np.log(ALARM / 20):
             return harmonic * 8 * len(binned) * width / peak
     return 8 * len(binned) * width / peak
+
+
+def named_period(period: float, span: float, data: Observations) -> str | float:
+    """As `Seasonal` takes it. One within the spectrum's resolution of the calendar's, or of a round number, is that."""
+    resolution = period / span / 3
+    if data.clock.unit is not None:
+        last = data.times.max()
+        seconds = np.diff(data.clock.to_seconds(np.array([last - 50 * period, last])))[0] / 50
+        for name, length in CALENDAR.items():
+            if abs(seconds / length - 1) < max(resolution, 0.01):
+                return name
+    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in rounded if abs(value / period - 1) < resolution / 2)
 
 
 def has_trend(scores: Scores, part: str) -> bool:

@@ -42,6 +42,7 @@ class FitRecord:
     sample_stats: xr.Dataset
     constants: xr.Dataset
     diagnostics: Diagnostics
+    selection: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         checks = self.diagnostics

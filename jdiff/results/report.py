@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jdiff._version import __version__
 from jdiff.data.describe import describe
 from jdiff.posterior.accuracy import MOST_PARETO_K
-from jdiff.results import adequacy, landscape, plots, rough_plots
+from jdiff.results import adequacy, landscape, plots, rough_plots, selection
 from jdiff.results.record import FitRecord
 
 
@@ -74,6 +74,7 @@ def page(fit: FitRecord) -> str:
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
         effect_images=[_image(draw) for draw in further],
         hidden_images=[_image(draw, True) for draw in rough_plots.strips(fit._hidden, data)],
+        tried=None if fit.selection is None else selection.digest(fit.selection),
         hidden=fit._findings,
         stability=fit._stability,
         dynamics=fit._dynamics,

@@ -43,8 +43,6 @@ class EffectTerm(Term, ABC):
     """A term whose effect is a function of the time, a covariate or the group."""
 
     is_periodic: ClassVar[bool] = False
-    goes_on: ClassVar[bool] = False
-    """Whether a forecast can meet a larger effect than the data have seen."""
     on: str | Sequence[str]
 
     def __post_init__(self) -> None:

@@ -26,6 +26,7 @@ class Jumps(RoughTerm):
 
     kind: ClassVar[str] = "jumps"
     flag: ClassVar[str] = "--jumps"
+    goes_on: ClassVar[bool] = True
     parameters: ClassVar[dict[str, tuple[float, float]]] = {
         "jump_rate": (0.0, math.inf),
         "jump_mean": (-math.inf, math.inf),

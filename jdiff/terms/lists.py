@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
 from jdiff.errors import ModelError
 from jdiff.terms.averaging import Averaging
@@ -36,17 +36,42 @@ KINDS: dict[str, Any] = {
 }
 
 
+@dataclass(frozen=True, repr=False)
+class Auto(Term):
+    """What "auto" stands for in a list of terms: whichever further ones a fit finds."""
+
+    kind: ClassVar[str] = "auto"
+    flag: ClassVar[str] = "--auto"
+
+    def __repr__(self) -> str:
+        return repr(self.kind)
+
+
 def checked(given: Any) -> tuple[Term, ...]:
-    """A user's `terms=`, which may also be one term, or None."""
-    terms = () if given is None else (given,) if isinstance(given, Term) else given
-    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
-        raise ModelError(f"terms must be a list such as [jdiff.terms.Trend()], not {given!r}.")
+    """A user's `terms=`, which may also be one term, or None. "auto" counts as a term."""
+    terms = () if given is None else (given,) if isinstance(given, Term | str) else given
+    if isinstance(terms, list | tuple):
+        terms = [Auto() if isinstance(term, str) and term == Auto.kind else term for term in terms]
+    if not isinstance(terms, list) or not all(isinstance(term, Term) for term in terms):
+        raise ModelError(f"terms must be a list such as [jdiff.terms.Trend()], or 'auto', not {given!r}.")
     if sum(isinstance(term, ByGroup) for term in terms) > 1:
         raise ModelError("ByGroup is given twice. Give it once, with on='both' or a list of parameters.")
     for kind, count in Counter(type(term) for term in rough(terms)).items():
         if count > 1:
             raise ModelError(f"{kind.__name__} is given twice. Give it once.")
     return tuple(terms)
+
+
+def without_auto(terms: Sequence[Term]) -> tuple[Term, ...]:
+    return tuple(term for term in terms if not isinstance(term, Auto))
+
+
+def require_chosen(terms: Sequence[Term]) -> None:
+    if Auto() in terms:
+        raise ModelError(
+            "With terms='auto', only jdiff.fit can say which terms the model has. Fit it, for instance with "
+            "method='laplace', and use fit.model here."
+        )
 
 
 def effects(terms: Sequence[Term]) -> tuple[EffectTerm, ...]:
@@ -80,7 +105,8 @@ def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
 
 
 def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
+    kinds = KINDS | {Auto.kind: Auto}
     return tuple(
-        KINDS[record["kind"]](**{name: value for name, value in record.items() if name != "kind"})
+        kinds[record["kind"]](**{name: value for name, value in record.items() if name != "kind"})
         for record in records
     )

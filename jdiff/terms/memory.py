@@ -26,6 +26,7 @@ class Memory(RoughTerm):
 
     kind: ClassVar[str] = "memory"
     flag: ClassVar[str] = "--memory"
+    goes_on: ClassVar[bool] = True
     adds_state: ClassVar[bool] = True
     parameters: ClassVar[dict[str, tuple[float, float]]] = {
         "memory_time": (0.0, math.inf),

@@ -25,6 +25,7 @@ class StochasticVolatility(RoughTerm):
 
     kind: ClassVar[str] = "stochastic_volatility"
     flag: ClassVar[str] = "--stochastic-volatility"
+    goes_on: ClassVar[bool] = True
     parameters: ClassVar[dict[str, tuple[float, float]]] = {
         "factor_sd": (0.0, math.inf),
         "factor_time": (0.0, math.inf),

@@ -9,6 +9,8 @@ class Term:
     kind: ClassVar[str]
     """The term's name in saved fits and in the posterior."""
     flag: ClassVar[str]
+    goes_on: ClassVar[bool] = False
+    """Whether it can carry a series further than the data have gone."""
 
 
 class StepSizes(NamedTuple):

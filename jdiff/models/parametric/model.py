@@ -45,7 +45,8 @@ class ParametricDiffusion(EquationModel):
         imputed_points: per interval, for the method "imputation".
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
             errors of one unknown size, `noise_sd`.
-        terms: any of `jdiff.terms`, such as a season.
+        terms: any of `jdiff.terms`, such as a season. "auto", alone or in the list, has `jdiff.fit` choose further
+            terms, and noise.
         dimension: the number of the state's components. With `d` of them, `v` and the drift are `(d,)`. The
             volatility is `(d,)` for independent noises, or `(d, k)` for `k` noises that are shared, and it may have
             zeros.

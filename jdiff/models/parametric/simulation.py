@@ -206,6 +206,7 @@ def _checked(
         ) from None
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
+    lists.require_chosen(model.terms)
     if lists.effects(model.terms) or (model.is_vector and model.terms):
         message = "The model's terms are left out here. To simulate an effect, write it into f(v, p, t)."
         warnings.warn(message, JdiffWarning, stacklevel=3)

@@ -44,7 +44,7 @@ class Character(NamedTuple):
     detailed: bool = False
     """Whether the drift has kinks or many wells."""
     moves: bool = False
-    """Whether an effect may carry the series beyond its range, so that nothing should turn paths back there."""
+    """Whether a term may carry the series beyond its range, so that nothing should turn paths back there."""
 
 
 class Automatic(NamedTuple):

@@ -75,7 +75,8 @@ class SplineDiffusion(Model):
             errors of one unknown size, `noise_sd`.
         support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
             or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
-        terms: any of `jdiff.terms`, such as a season. With them no end is looked for, and none may reflect.
+        terms: any of `jdiff.terms`, such as a season. With them no end is looked for, and none may reflect. "auto",
+            alone or in the list, has `jdiff.fit` choose further terms, and noise.
 
     Example:
         >>> result = jdiff.fit(series, jdiff.SplineDiffusion(), method="laplace")
@@ -139,9 +140,10 @@ class SplineDiffusion(Model):
         object.__setattr__(self, "terms", lists.checked(self.terms))
         for term in lists.effects(self.terms):
             varying.targets(term)
-        if self.terms and self.is_reflected:
+        given = lists.without_auto(self.terms)
+        if given and self.is_reflected:
             raise ModelError("A reflecting end cannot be combined with terms. Leave out support (--support).")
-        if self.terms and self._holds_out:
+        if given and self._holds_out:
             raise ModelError(
                 "Smoothing cannot be chosen on held-out data with terms. Use smoothing='auto', and give a prior "
                 "along with any knots, degree or anchor of your own."
@@ -150,6 +152,10 @@ class SplineDiffusion(Model):
     @property
     def is_reflected(self) -> bool:
         return self.support not in (None, NO_WALLS)
+
+    @property
+    def suits_any_scale(self) -> bool:
+        return self._is_automatic and self.support is None
 
     @property
     def _is_automatic(self) -> bool:

@@ -32,7 +32,7 @@ _EVEN = np.linspace(-0.5, 1.5, 513)
 _SMOOTH = np.log([0.2, 0.1, 2.0, 1.5, 6.0, 5.0])
 """Hyperparameters for the first search. A rougher drift could slip between the nodes of a step's grid."""
 _MARGIN = 0.1
-"""How far beyond the data the spline's own drift holds, in such ranges, if an effect may carry the series away."""
+"""How far beyond the data the spline's own drift holds, in such ranges, if a term may carry the series away."""
 
 
 def targets(term: EffectTerm) -> tuple[str, ...]:

@@ -29,7 +29,8 @@ class VectorDiffusion(VectorModel):
     system with a constant covariance.
 
     Args:
-        terms: any of `Seasonal`, `Trend`, `Covariate`, `ByGroup` and `Outliers`.
+        terms: any of `Seasonal`, `Trend`, `Covariate`, `ByGroup` and `Outliers`. "auto", alone or in the list, has
+            `jdiff.fit` choose further terms, and noise.
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors
             of an unknown size in each column, `noise_sd`.
 

@@ -23,7 +23,7 @@ from jdiff.posterior.variation import (
 )
 from jdiff.terms import lists
 from jdiff.terms.effect import Basis, EffectTerm
-from jdiff.terms.term import Term
+from jdiff.terms.term import RoughTerm, Term
 from jdiff.transitions.steps import Transitions
 from jdiff.transitions.varying import Varying
 
@@ -80,8 +80,8 @@ class Layout:
     data: Observations
     circumstances: Circumstances
     """Of each observation."""
-    is_rough: bool
-    """Whether the model has rough terms too."""
+    rough: tuple[RoughTerm, ...]
+    """The model's other terms."""
     pace: Pace | None = None
 
     @classmethod
@@ -106,14 +106,15 @@ class Layout:
             bases,
             data,
             Circumstances.of(data, dependence.covariates),
-            bool(lists.rough(given)),
+            lists.rough(given),
             pace,
         )
 
     @property
     def goes_on(self) -> bool:
-        """Whether a shift of the drift may grow until it carries the series out of the range of the data."""
-        return any(SHIFT in effect.targets and effect.term.goes_on for effect in self.dependence.effects)
+        """Whether a rough term, or a shift of the drift that grows, may carry the series out of the data's range."""
+        shifts = [effect.term for effect in self.dependence.effects if SHIFT in effect.targets]
+        return any(term.goes_on for term in (*shifts, *self.rough))
 
     def first_rows(self, left_out: Sequence[int] | np.ndarray = ()) -> np.ndarray:
         """The observation at which each step starts, without the steps that are `left_out`."""
@@ -150,7 +151,7 @@ class Layout:
             relaxation = max(self.pace.rate, relaxation * self.pace.variance)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
-        resolved = float(np.quantile(steps.dt, 0.99 if self.is_rough else 0.5))
+        resolved = float(np.quantile(steps.dt, 0.99 if self.rough else 0.5))
         calm = Transitions(start, end, steps.dt)
         quickest = np.inf if self.pace is None else 0.1 / relaxation
         return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved, quickest)

@@ -1,0 +1,172 @@
+"""The first look: a quick fit of the model as given, whose residuals show what it lacks.
+
+Were the model right, they would be independent standard normals, however bent its curves and however long or uneven
+the steps. So whatever a sketch finds in them is a sign of a missing term.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from jdiff.data.checks import repeats
+from jdiff.data.observations import Observations
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.errors import JdiffError
+from jdiff.posterior.model import Model
+from jdiff.posterior.rough import guess
+from jdiff.results import misfits
+from jdiff.results.fit import Fit
+from jdiff.terms import Outliers, Rounding, lists
+
+_FARTHEST = 30.0
+"""No residual counts as larger. The first look's curves are not to be trusted so far out."""
+_WIDE = 10.0
+"""The ratio of the largest value to the smallest, from which a log scale is considered."""
+_CLEAR_LOG = 0.02
+"""What the logarithm must gain on the square root, in log-density a step."""
+_NEIGHBOURS = 61
+
+
+class Column(NamedTuple):
+    """What the first look leaves of one column. Each array has an entry for each step."""
+
+    data: Observations
+    """The column alone, with any glitch mended."""
+    ends: np.ndarray
+    """The observation that ends each step."""
+    scores: np.ndarray
+    glitches: np.ndarray
+    """What the glitches had added to those."""
+    strays: np.ndarray
+    """For a step that ends at a glitch, the log-density of that reading as an outlier, on the scores' scale."""
+    others: np.ndarray
+    """The other columns at the step's start, `(step, column)`."""
+
+    @property
+    def dt(self) -> np.ndarray:
+        return self.data.times[self.ends] - self.data.times[self.ends - 1]
+
+    def select(self, steps: np.ndarray) -> "Column":
+        return Column(self.data, *(array[steps] for array in self[1:]))
+
+
+class Look(NamedTuple):
+    columns: list[Column]
+    is_adequate: bool
+    """Whether the model as given misses nothing."""
+    is_rounded: bool
+    """Whether the values are so coarse that many steps do not move. The columns are then spread over their cells."""
+    walls: Walls
+    """Any that the data sit on."""
+
+
+def log_gain(data: Observations) -> float | None:
+    """How much more like Brownian motion the steps are on a log scale, in log-density, if that scale clearly suits."""
+    start, end, dt = data.transitions()
+    if (
+        data._width > 1
+        or data.source.value.startswith("log ")
+        or not 0 < _WIDE * data.values.min() < data.values.max()
+    ):
+        return None
+    moves = (dt > 0) & (end != start)
+    if not moves.any():
+        return None
+    ends = np.stack([start[moves], end[moves]])
+
+    def fit(power: float) -> float:
+        """Of Laplace steps, so that a few jumps do not decide."""
+        moved = np.diff(ends**power / power if power else np.log(ends), axis=0)
+        return float((power - 1) * np.log(ends).mean() - np.log(np.mean(abs(moved) / np.sqrt(dt[moves]))))
+
+    return moves.sum() * (fit(0.0) - fit(1.0)) if fit(0.0) > fit(0.5) + _CLEAR_LOG else None
+
+
+def takes_noise(model: Model) -> bool:
+    """Whether Laplace's method does, which needs a filter that sums the states out."""
+    return model.is_vector or bool(lists.rough(model.terms))
+
+
+def first_look(data: Observations, model: Model, quick_fit: Callable[[Observations, Model], Fit]) -> Look:
+    """If the model cannot be fitted to the data as they are, their standardised steps stand in for its residuals."""
+    data = data._select(~repeats(data)) if repeats(data).any() else data
+    mended = data if Outliers() in model.terms else _each_column(data, _without_glitches)
+    is_rounded = not any(isinstance(term, Rounding) for term in model.terms) and _is_coarse(mended)
+    seen = _spread_over_cells(mended) if is_rounded else mended
+    own = model if takes_noise(model) else replace(model, noise=None)  # type: ignore[type-var]
+    try:
+        fit = quick_fit(seen, own)
+        residuals = fit.residuals().values
+    except JdiffError:
+        fit = residuals = None
+    columns = [_column(data, mended, seen, number, residuals) for number in range(data._width)]
+    is_untouched = not is_rounded and not any(column.glitches.any() for column in columns)
+    is_adequate = fit is not None and is_untouched and not fit.diagnostics.misfits
+    return Look(columns, is_adequate, is_rounded, NO_WALLS if fit is None else fit._curves.walls)
+
+
+def _each_column(data: Observations, change: Callable[[Observations], Observations]) -> Observations:
+    values = data.values.reshape(len(data), -1).copy()
+    for number, column in enumerate(values.T):
+        column[~np.isnan(column)] = change(data._column(number)).values
+    return data._with(values=values.reshape(data.values.shape))
+
+
+def _without_glitches(column: Observations) -> Observations:
+    start, end, _ = column.transitions()
+    if np.array_equal(start, end):
+        return column
+    mended = guess.without_outliers(column, Support())
+    # A series that rests nearly all the time has only moves that look like glitches.
+    return column if np.array_equal(*mended.transitions()[:2]) else mended
+
+
+def _is_coarse(data: Observations) -> bool:
+    start, end, _ = data.transitions()
+    return (
+        data._width == 1 and bool(np.mean(start == end) > misfits.STILL) and Rounding().grid(data) is not None
+    )
+
+
+def _spread_over_cells(data: Observations) -> Observations:
+    """Steps that do not move would have an unbounded density, and pass for calm spells."""
+    grid = Rounding().grid(data)
+    assert grid is not None
+    low, high = grid.edges(data.values)
+    return data._with(values=np.random.default_rng(0).uniform(low, high))
+
+
+def _column(
+    data: Observations, mended: Observations, seen: Observations, number: int, residuals: np.ndarray | None
+) -> Column:
+    own = seen._column(number)
+    ends = np.flatnonzero(own.linked) + 1
+    changes = np.diff(own.values)[own.linked]
+    root = np.sqrt(np.diff(own.times)[own.linked])
+    table = seen.values.reshape(len(seen), -1)
+    is_seen = ~np.isnan(table[:, number])
+    scores = np.full(len(seen), np.nan)
+    if residuals is not None:
+        scores[1:][seen.linked] = residuals.reshape(len(residuals), -1)[:, number]
+    scores = scores[is_seen][ends]
+    usual = np.sqrt(guess.ordinary_variance(changes, root**2)) if changes.any() else 1.0
+    if residuals is None:
+        scores = changes / root / usual
+    scores = np.nan_to_num(scores).clip(-_FARTHEST, _FARTHEST)
+
+    def nearby(sizes: np.ndarray) -> np.ndarray:
+        return median_filter(abs(sizes), min(_NEIGHBOURS, len(sizes) | 1), mode="mirror")
+
+    unit = root * np.maximum(nearby(changes / root), 1e-3 * usual) / np.maximum(nearby(scores), 1e-3)
+    readings = data._column(number).values
+    errors = readings - mended._column(number).values
+    low, centre, high = np.quantile(own.values, [0.05, 0.5, 0.95])
+    spread = max((high - low) / 2, unit.min())
+    strays = np.log(unit / (np.pi * spread) / (1 + ((readings[ends] - centre) / spread) ** 2))
+    others = np.delete(table, number, 1)[is_seen][ends - 1]
+    others = np.where(np.isnan(others), np.delete(np.nanmean(table, 0), number), others)
+    return Column(own, ends, scores, np.diff(errors)[own.linked] / unit, (errors[ends] != 0) * strays, others)

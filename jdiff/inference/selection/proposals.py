@@ -1,0 +1,66 @@
+"""The features that are worth trying on some data."""
+
+import numpy as np
+
+from jdiff.data.observations import Observations
+from jdiff.inference.selection.features import (
+    FACTOR,
+    JUMPS,
+    MEMORY,
+    NOISE,
+    OUTLIERS,
+    PARTS,
+    ROUNDING,
+    Feature,
+)
+from jdiff.inference.selection.look import Column, Look
+from jdiff.results import patterns
+from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
+
+_EVEN = 1.11
+"""Steps count as equal if none is shorter than the usual one by more than this factor, as February is."""
+_MOST_GAPS = 0.1
+_LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
+"""In the series, and in one cycle, for a period of the calendar to be tried unseen."""
+
+
+def standing(data: Observations, look: Look) -> list[Feature]:
+    """Those that need no sketch to suggest them."""
+    found = [FACTOR, JUMPS, MEMORY, *(Feature(Trend.kind, part) for part in PARTS)]
+    is_known = data.errors is not None and bool((data.errors[~np.isnan(data.values)] > 0).all())
+    found.append(ROUNDING if look.is_rounded else Feature(NOISE, "", "known" if is_known else "estimate"))
+    found += [OUTLIERS] * any(column.strays.any() for column in look.columns)
+    dt = data.transitions()[2]
+    usual = float(np.median(dt))
+    gaps = np.mean(dt > _EVEN * usual)
+    if _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
+        found.append(Feature(Averaging.kind, "", float(f"{usual:.6g}") if gaps else None))
+    for part in PARTS:
+        found += [Feature(Covariate.kind, part, name) for name in data.covariates]
+        found += [Feature(ByGroup.kind, part)] * (data.groups is not None and len(np.unique(data.groups)) > 1)
+        found += [Feature(Seasonal.kind, part, name) for name in _calendar_periods(data)]
+    return found
+
+
+def _calendar_periods(data: Observations) -> list[str]:
+    if data.clock.origin is None:
+        return []
+    seconds = data.clock.to_seconds(data.times)
+    step = np.median(np.diff(seconds)[data.linked])
+    return [
+        name
+        for name, length in patterns.CALENDAR.items()
+        if _LEAST_STEPS * step < length < np.ptp(seconds) / _LEAST_CYCLES and name != "1hour"
+    ]
+
+
+def seasons(column: Column, surprises: np.ndarray) -> list[Feature]:
+    """Those whose periods stand out in a column's standardised `surprises`, each on either part."""
+    data = column.data
+    scores = patterns.Scores(surprises, data.values[column.ends - 1], data.times[column.ends], None)
+    found: list[Feature] = []
+    for seen_in in PARTS:
+        if (period := patterns.period(scores, seen_in)) is not None:
+            named = patterns.named_period(period, np.ptp(scores.times), data)
+            found += [Feature(Seasonal.kind, part, named) for part in PARTS]
+    return found

@@ -1,0 +1,209 @@
+"""The search: add the feature whose sketch gains most, drop any that no longer pays, and stop when no gain is clear."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdiff.data.observations import Observations
+from jdiff.diffusion.walls import NO_WALLS
+from jdiff.errors import JdiffError, ModelError
+from jdiff.inference.selection import features as named
+from jdiff.inference.selection import look as looks
+from jdiff.inference.selection import proposals
+from jdiff.inference.selection.features import NOISE, Feature, Features
+from jdiff.inference.selection.look import Column, Look
+from jdiff.inference.selection.sketch import Sketch, Sketcher
+from jdiff.io.reader import logarithm
+from jdiff.posterior.effects import layout
+from jdiff.posterior.model import Model
+from jdiff.posterior.moments import sampling
+from jdiff.results import selection
+from jdiff.results.fit import Fit
+from jdiff.runtime import watch
+from jdiff.terms import Seasonal, StochasticVolatility, lists
+
+_CLEAR, _CLEAR_EACH = 4.0, 0.0015
+"""The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
+any feature gains something."""
+_OVER_WALLS = 0.02
+"""What terms must gain at each step to be worth the reflecting ends, which they cannot be combined with."""
+_LEAST_STEPS = 40
+_MOST_STEPS, _STRETCHES, _MOST_GROUPS = 24_000, 4, 40
+"""Sketches see no more steps, in so many stretches from all over the series, and no more groups."""
+_MOST_ROUNDS = 10
+_MOST_SEASONS = 2
+_SAME_PERIOD = 0.02
+
+
+class Candidate(NamedTuple):
+    data: Observations
+    model: Model
+    options: str
+    """The flags that it has, besides those that the user gave."""
+
+
+class Choice(NamedTuple):
+    candidates: list[Candidate]
+    """The best, and then ever simpler ones in case it cannot be fitted."""
+    rows: list[selection.Row]
+    notes: tuple[str, ...] = ()
+
+    def table(self, chosen: Candidate) -> pd.DataFrame:
+        return selection.table(self.rows, chosen.options)
+
+
+def require_method(method: str) -> None:
+    if method not in layout.METHODS:
+        raise ModelError(
+            f"The method {method!r} cannot fit terms, so terms='auto' (--auto) has nothing to choose from. Leave out "
+            "the method, or leave out auto."
+        )
+
+
+def choose(
+    data: Observations, model: Model, method: str, quick_fit: Callable[[Observations, Model], Fit]
+) -> Choice:
+    """Among the models that add to the given one, and that `method` can fit. No random number has a say."""
+    given: Any = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
+    plain = Candidate(data, given, "")
+    if data.linked.sum() < _LEAST_STEPS:
+        return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
+    log_gain = looks.log_gain(data) if given.suits_any_scale else None
+    scaled = data if log_gain is None else logarithm(data)
+    watch.announce("Choosing terms: a first look")
+    look = looks.first_look(scaled, given, quick_fit)
+    search = _Search(scaled, given, method, look)
+    path = search.run()
+    rows = list(search.rows.values())
+    notes = (selection.CUT_SHORT,) * watch.current().has_cut
+
+    if given.suits_any_scale and look.walls != NO_WALLS and log_gain is None:
+        options = "--support " + " ".join(f"{end:.17g}" for end in look.walls)
+        plain = Candidate(data, replace(given, support=look.walls), options)
+        rows[0] = rows[0]._replace(options=options)
+        if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
+            path = path[:1]
+        else:
+            notes += (selection.WITHOUT_WALLS,)
+    candidates = [Candidate(data, named.model_with(given, one), named.flags(one)) for one in path[:0:-1]]
+    # A spline suits any scale, and so does a factor on it. Other terms add to the values.
+    if log_gain is not None and any(feature.kind != StochasticVolatility.kind for feature in path[-1]):
+        candidates = [Candidate(scaled, one.model, f"--log {one.options}") for one in candidates]
+        rows = [rows[0], *(row._replace(options=f"--log {row.options}") for row in rows[1:])]
+        notes += (selection.LOGGED,)
+    return Choice([*candidates, plain], rows, notes)
+
+
+@dataclass
+class _Search:
+    data: Observations
+    given: Model
+    method: str
+    look: Look
+    rows: dict[Features, selection.Row] = field(default_factory=dict)
+    _sketches: dict[Features, list[Sketch]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._sketchers = [Sketcher(_sample(column)) for column in self.look.columns]
+        # The first look has taken in all that the user gave, unless that is noise.
+        lacks_noise = self.given.noise is not None and not looks.takes_noise(self.given)
+        self._always = frozenset([Feature(NOISE, "", self.given.noise)] * lacks_noise)
+
+    @property
+    def steps(self) -> int:
+        return sum(len(sketcher.column.scores) for sketcher in self._sketchers)
+
+    def score(self, features: Features) -> float:
+        return sum(sketch.score for sketch in self._sketches[features])
+
+    def run(self) -> list[Features]:
+        """Each set of features that was the best so far, from the empty one on."""
+        path: list[Features] = [frozenset()]
+        self._try(path[0], None)
+        clear = _CLEAR + _CLEAR_EACH * self.steps
+        offered = proposals.standing(self.data, self.look)
+        if self.look.is_adequate:
+            # Of all that may be missing, the misfits know nothing of covariates alone.
+            offered = [feature for feature in offered if feature.kind == "covariate"]
+        for _ in range(_MOST_ROUNDS):
+            current = path[-1]
+            if len(path) > 1 or not self.look.is_adequate:
+                offered += [one for one in self._seasons(current) if self._is_new(one, offered)]
+            larger = [named.joined(current, one) for one in offered if one not in current]
+            best = self._best([one for one in larger if one not in path and self._is_possible(one)], current)
+            if best is None or self.score(best) < self.score(current) + clear * (len(best) > len(current)):
+                break
+            path.append(best)
+            smaller = [best - {one} for one in sorted(best & current, key=str)]
+            simpler = self._best([one for one in smaller if self._is_possible(one)], best)
+            if simpler is not None and simpler not in path and self.score(simpler) > self.score(best) - clear:
+                path.append(simpler)
+        return path
+
+    def _best(self, candidates: list[Features], near: Features) -> Features | None:
+        tried = [one for one in candidates if not watch.expired() and self._try(one, near)]
+        return max(tried, key=self.score, default=None)
+
+    def _try(self, features: Features, near: Features | None) -> bool:
+        """Sketch them, and say whether that gave a score."""
+        if features not in self._sketches:
+            watch.announce(f"Choosing terms: {len(self.rows)} tried, now {named.flags(features) or 'none'}")
+            nearby = [None] * len(self._sketchers) if near is None else self._sketches[near]
+            with np.errstate(all="ignore"):
+                self._sketches[features] = [
+                    sketcher.sketch(features | self._always, one)
+                    for sketcher, one in zip(self._sketchers, nearby, strict=True)
+                ]
+            score = self.score(features)
+            self.rows[features] = selection.Row(
+                named.flags(features),
+                score - self.score(frozenset()),
+                None if near is None else named.flags(near),
+                np.nan if near is None else score - self.score(near),
+            )
+        return bool(np.isfinite(self.score(features)))
+
+    def _seasons(self, features: Features) -> list[Feature]:
+        found = []
+        for sketcher, sketch in zip(self._sketchers, self._sketches[features], strict=True):
+            found += proposals.seasons(sketcher.column, np.nan_to_num(sketch.sizes.standardised))
+        return list(dict.fromkeys(found))
+
+    def _is_new(self, season: Feature, offered: list[Feature]) -> bool:
+        def frequency(feature: Feature) -> float:
+            return Seasonal(feature.argument).frequency(self.data.clock)
+
+        known = [frequency(one) for one in offered if (one.kind, one.part) == (season.kind, season.part)]
+        return all(abs(frequency(season) / other - 1) > _SAME_PERIOD for other in known)
+
+    def _is_possible(self, features: Features) -> bool:
+        """Whether the model takes them, the method can fit them, and the user has not had a say on their kinds."""
+        given = self.given
+        taken = {term.kind for term in given.terms} | ({NOISE} if given.noise else set())
+        periods = {feature.argument for feature in features if feature.kind == Seasonal.kind}
+        if any(feature.kind in taken for feature in features) or len(periods) > _MOST_SEASONS:
+            return False
+        try:
+            model = named.model_with(given, features)
+            for term in lists.effects(model.terms):
+                term.basis(self.data)
+        except JdiffError:
+            return False
+        if lists.add_state(model.terms):
+            return self.method in sampling.METHODS
+        return model.noise is None or looks.takes_noise(model) or self.method == "marginal"
+
+
+def _sample(column: Column) -> Column:
+    steps = np.arange(len(column.scores))
+    if column.data.groups is not None:
+        groups = column.data.groups[column.ends]
+        steps = steps[np.isin(groups, np.unique(groups)[:_MOST_GROUPS])]
+    if len(steps) > _MOST_STEPS:
+        length = _MOST_STEPS // _STRETCHES
+        firsts = np.linspace(0, len(steps) - length, _STRETCHES).astype(int)
+        steps = steps[(firsts[:, None] + np.arange(length)).ravel()]
+    return column if len(steps) == len(column.scores) else column.select(steps)

@@ -1,0 +1,73 @@
+"""What a search for terms tried, as a table and in words."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+TOO_SHORT = "The series is too short for any term to be told from chance, so none was tried."
+CUT_SHORT = "The time limit cut the search for terms short, so more time may give another choice."
+LOGGED = (
+    "The steps grow in proportion to the values, so the fit is of their logarithm, as with --log. Its curves, its "
+    "states and its forecasts are on that scale."
+)
+WITHOUT_WALLS = (
+    "The data sit on a floor or a ceiling, which cannot be combined with terms. The terms matter more, so the fit "
+    "has no reflecting end, and its forecasts may cross it."
+)
+_SHOWN = 4
+"""Of the candidates that led nowhere."""
+
+
+class Row(NamedTuple):
+    """The columns of `Fit.selection`, but for `chosen`."""
+
+    options: str
+    score: float
+    extends: str | None = None
+    gain: float = np.nan
+
+
+def table(rows: Sequence[Row], chosen: str) -> pd.DataFrame:
+    """In the order of trial. `chosen` holds the options of the model that was fitted."""
+    found = pd.DataFrame([row._replace(extends=row.extends or "") for row in rows])
+    found["chosen"] = (found["options"] == chosen) & ~found["options"].duplicated(keep="last")
+    found.attrs["command"] = f"jdiff fit FILE {chosen}".strip()
+    return found
+
+
+def written(selection: pd.DataFrame) -> dict[str, Any]:
+    """As JSON."""
+    records = selection.astype(object).where(selection.notna(), None).to_dict("records")
+    return {"candidates": records, "command": selection.attrs["command"]}
+
+
+def restored(record: dict[str, Any]) -> pd.DataFrame:
+    selection = pd.DataFrame(record["candidates"]).astype({"score": float, "gain": float})
+    selection.attrs["command"] = record["command"]
+    return selection
+
+
+def digest(selection: pd.DataFrame) -> pd.DataFrame:
+    """The candidates that the search went on from, and the best of those that it tried last."""
+    options = selection["options"].str.removeprefix("--log ")
+    chosen = options[selection["chosen"]].iloc[0]
+    is_kept = options.isin(selection["extends"]) | selection["chosen"] | (selection.index == 0)
+    last = selection[~is_kept & (selection["extends"] == chosen)].nlargest(_SHOWN, "score")
+    shown = pd.concat([selection[is_kept], last])
+    return shown.assign(options=shown["options"].replace("", "as given"))
+
+
+def in_words(selection: pd.DataFrame) -> tuple[str, ...]:
+    """For a terminal."""
+    lines = [
+        f"{'*' if row.chosen else ' '} {row.score:8.1f} {'' if np.isnan(row.gain) else f'{row.gain:+.1f}':>8}  {row.options}"
+        for row in digest(selection).itertuples()
+    ]
+    return (
+        f"Models tried: {len(selection)}. The chosen one is starred, and summary.json lists them all.",
+        f"  {'score':>8} {'gain':>8}  options",
+        *lines,
+        f"To repeat this fit without the search: {selection.attrs['command']}",
+    )
