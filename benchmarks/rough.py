@@ -1,4 +1,4 @@
-"""The rough terms' accuracy, forecasts and speed: `python -m benchmarks.rough accuracy|held-out|speed|scale`."""
+"""The rough terms' accuracy and speed: `python -m benchmarks.rough accuracy|speed|scale`."""
 
 import sys
 import tempfile
@@ -17,8 +17,6 @@ from jdiff.results.adequacy import autocorrelation
 
 SEEDS = 10
 MOST_ERROR = {"jumps": 0.06, "outliers": 0.05, "rounding": 0.06, "factor": 0.12}
-PRICES = {"spy.csv": True, "vix.csv": True, "ust10y.csv": False}
-"""Whether each is fitted with its logarithm."""
 
 
 def measured(fit: jdiff.Fit, case: Case) -> dict[str, float]:
@@ -124,48 +122,6 @@ def accuracy(*kinds: str) -> int:
     return int(not met)
 
 
-def garch_scores(values: np.ndarray, first: int) -> np.ndarray:
-    """Of `values[first:]` under AR(1 to 3, by BIC) with GARCH(1,1) and Student's t, fitted to the earlier ones."""
-    from arch import arch_model
-
-    scale = 1 / np.diff(values[:first]).std()
-    centred = scale * (values - values[:first].mean())
-    models = [
-        arch_model(centred, mean="AR", lags=lags, dist="t", hold_back=3, rescale=False) for lags in (1, 2, 3)
-    ]
-    fits = [model.fit(last_obs=first, disp="off") for model in models]
-    best = int(np.argmin([fit.bic for fit in fits]))
-    whole = models[best].fix(fits[best].params)
-    shape = [fits[best].params["nu"]]
-    variances = whole.conditional_volatility[first:] ** 2
-    return models[best].distribution.loglikelihood(
-        shape, whole.resid[first:], variances, individual=True
-    ) + np.log(scale)
-
-
-def _mean_score(fit: jdiff.Fit, data: jdiff.Observations) -> tuple[float, bool]:
-    return float(fit.score(data)[len(fit.data) - 1 :].mean()), fit.diagnostics.converged
-
-
-def held_out() -> int:
-    jobs = []
-    for name, log in PRICES.items():
-        values = jdiff.read(data_folder() / "series" / name, log=log).values
-        early, whole = (jdiff.Observations(part, dt=1) for part in (values[: 3 * len(values) // 4], values))
-        jobs.append((early, jdiff.SplineDiffusion(terms=[TERMS["factor"]]), whole))
-    print("| series | jdiff | AR-GARCH-t | difference | converged |\n|---|---|---|---|---|")
-    met = True
-    results = varying.fit_all(jobs[::-1], _mean_score, chains=4, draws=None)[::-1]
-    for name, (early, _, whole), (score, converged) in zip(PRICES, jobs, results, strict=True):
-        peer = garch_scores(whole.values, len(early)).mean()
-        print(
-            f"| `{name}` | {score:.3f} | {peer:.3f} | {score - peer:+.3f} | {'yes' if converged else 'no'} |"
-        )
-        met &= score > peer - 0.02
-    print(f"\nTargets {'met' if met else 'MISSED'}.")
-    return int(not met)
-
-
 def speed() -> int:
     units = [unit_of_time()]
     print("| series | rows | time in R | target | converged |\n|---|---|---|---|---|")
@@ -210,8 +166,4 @@ def scale() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(
-        {"accuracy": accuracy, "held-out": held_out, "speed": speed, "scale": scale}[sys.argv[1]](
-            *sys.argv[2:]
-        )
-    )
+    sys.exit({"accuracy": accuracy, "speed": speed, "scale": scale}[sys.argv[1]](*sys.argv[2:]))

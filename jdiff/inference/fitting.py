@@ -284,7 +284,7 @@ class _Run(NamedTuple):
             mixing = _mixing(self.data, self.model, sampler, draws)
             finished = options.draws is not None or mixing.converged or count >= sampler.most_draws
             # An early review spares the wait for a sampler that is going to be replaced.
-            if finished or review is None:
+            if finished or review is None or review.is_provisional:
                 watch.announce("Checking the draws")
                 review = sampler.review(draws)
                 finished = finished or review.approximate

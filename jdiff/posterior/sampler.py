@@ -30,6 +30,8 @@ class Review(NamedTuple):
     """The draws are from an approximation of the posterior, by design."""
     pareto_k: float | None = None
     """Of that approximation's importance weights, if they are known."""
+    is_provisional: bool = False
+    """Whether more draws may yet call for a retry, so that each batch should be reviewed."""
 
     def wrapping_retry(self, wrap: Callable[["Sampler"], "Sampler"]) -> "Review":
         """For a sampler that was made by `wrap` from the one under review, and whose replacement must be too."""

@@ -50,7 +50,7 @@ def _calendar_periods(data: Observations) -> list[str]:
     return [
         name
         for name, length in patterns.CALENDAR.items()
-        if _LEAST_STEPS * step < length < np.ptp(seconds) / _LEAST_CYCLES and name != "1hour"
+        if _LEAST_STEPS * step < length < np.ptp(seconds) / _LEAST_CYCLES
     ]
 
 

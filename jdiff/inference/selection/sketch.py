@@ -128,12 +128,11 @@ class Sketcher:
                 np.column_stack([*own, self._states, *others])
                 * np.sqrt(np.minimum(self._lengths, 4))[:, None]
             )
-        if has(features, NOISE) or ROUNDING in features:
-            own.append(np.log(self._lengths))
-            if (errors := self.column.data.errors) is not None and Feature(NOISE, "", "known") in features:
-                own.append(
-                    _standardised(np.log(np.hypot(errors[self.column.ends], errors[self.column.ends - 1])))
-                )
+        # Gaps that are calmer than their length, as weekends are, would otherwise pass for noise or for a season.
+        own.append(np.log(self._lengths))
+        if (errors := self.column.data.errors) is not None and Feature(NOISE, "", "known") in features:
+            ends = self.column.ends
+            own.append(_standardised(np.log(np.hypot(errors[ends], errors[ends - 1]))))
         return np.column_stack(own)
 
     def _effect(self, feature: Feature) -> np.ndarray:

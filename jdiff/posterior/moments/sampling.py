@@ -47,12 +47,13 @@ _LEAST_ACCEPTANCE = 0.25
 """Of a guide that is kept."""
 _ON_GUIDES = hmc.HMCSettings(0.92, 1.5, 24)
 _ON_LESSONS = hmc.HMCSettings(0.92, 2.0, 48)
-_LEAST_LESSONS, _MOST_LESSONS = 800, 7000
-"""The proposals that a guide learns from."""
-_LEAST_REACHED = 30
-"""Of those, that were accepted."""
+_MOST_ROUNDS = 7
+_LEAST_LESSONS, _MOST_LESSONS = 800, 1200
+"""The proposals that a guide learns from in each of those."""
+_LEAST_REACHED = 0.02
+"""The share of those that must have been accepted."""
 _MIXED = 100
-"""The ESS of a first run, from which its guide is left as it is."""
+"""The ESS from which a run's guide is left as it is."""
 _MOST_DRAWS = 15_000
 _WAYS = {"jump_rate": 1.8, "factor_sd": 2.0}
 """How many times more work the filter does if it has these parameters."""
@@ -175,7 +176,7 @@ def _learning(
 
     def mended(draws: Draw) -> Sampler:
         positions, misses, is_reached = (
-            np.concatenate(draws.values[name][:, -_MOST_LESSONS // len(draws.values[name]) :])
+            np.concatenate(draws.values[name][:, :: max(draws.stats["lp"].size // _MOST_LESSONS, 1)])
             for name in ("proposal", "proposal_miss", "is_reached")
         )
         proposed = np.array([whitening.constrain(position).coefficients for position in positions])
@@ -194,13 +195,11 @@ def _learning(
 
     def review(draws: Draw) -> Review:
         chains, count = draws.stats["lp"].shape
-        has_room = (
-            sum(len(misses) for _, misses in earlier) < _MOST_LESSONS and 4 * (_WARMUP + count) < values
-        )
-        has_enough = chains * count >= _LEAST_LESSONS and draws.values["is_reached"].sum() >= _LEAST_REACHED
+        has_room = len(earlier) < _MOST_ROUNDS and 4 * (_WARMUP + count) < values
+        has_enough = chains * count >= _LEAST_LESSONS and draws.values["is_reached"].mean() >= _LEAST_REACHED
         if has_room and has_enough and not ess_and_rhat(draws.values["coefficients"])[0].min() > _MIXED:
             return verdict()._replace(retry=partial(mended, draws))
-        return verdict()
+        return verdict()._replace(is_provisional=has_room)
 
     own_count = len(current.target.priors.centre)
     running = _running(current, GuidedHmc(current.target.density), problem, _ON_LESSONS, values)

@@ -1,0 +1,90 @@
+"""What `terms="auto"` chooses on simulated series: `python -m benchmarks.selection [choices | coverage]`."""
+
+import sys
+
+import numpy as np
+
+import jdiff
+from benchmarks import rough_series, varying
+from benchmarks.series import CASES, scoring_points, simulate
+from jdiff.inference.fitting import Options, choose_terms
+from jdiff.inference.progress import Progress
+from jdiff.runtime.precision import float64
+from jdiff.runtime.process import one_blas_thread
+
+FLAGS = {
+    "season": "--seasonal",
+    "trend": "--trend",
+    "factor": "--stochastic-volatility",
+    "jumps": "--jumps",
+    "outliers": "--outliers",
+    "rounding": "--rounding",
+    "memory": "--memory",
+    "averaging": "--averaging",
+    "noise": "--noise",
+}
+PAIRS = [
+    ("season", "jumps"),
+    ("season", "noise"),
+    ("trend", "factor"),
+    ("factor", "jumps"),
+    ("jumps", "outliers"),
+    ("memory", "season"),
+    ("memory", "jumps"),
+    ("noise", "jumps"),
+    ("averaging", "factor"),
+]
+SEEDS, PLAIN_RUNS, STEPS = 10, 24, 2000
+AUTO = jdiff.SplineDiffusion(terms="auto")
+
+
+def chosen(data: jdiff.Observations) -> set[str]:
+    """The flags of the winner, which is not sampled."""
+    with float64(), one_blas_thread():
+        choice = choose_terms(data, AUTO, Options("marginal", 4, None, None, 0), Progress(False))
+    return set(choice.candidates[0].options.split()) & set(FLAGS.values())
+
+
+def choices() -> int:
+    print("| the series has | runs | all of it found | and nothing else |\n|---|---|---|---|")
+    quiet = 0
+    for case in CASES.values():
+        times, paths = simulate(case, PLAIN_RUNS // len(CASES), STEPS)
+        quiet += sum(not chosen(jdiff.Observations(path, times)) for path in paths)
+    print(f"| no term | {PLAIN_RUNS} | | {quiet} |", flush=True)
+    met = quiet >= 0.9 * PLAIN_RUNS
+    for kinds in [*((kind,) for kind in FLAGS), *PAIRS]:
+        wanted = {FLAGS[kind] for kind in kinds}
+        found = [chosen(rough_series.case(kinds, seed, STEPS).data) for seed in range(SEEDS)]
+        whole = sum(wanted <= one for one in found)
+        print(f"| {' and '.join(kinds)} | {SEEDS} | {whole} | {found.count(wanted)} |", flush=True)
+        print([sorted(one) for one in found if one != wanted], file=sys.stderr, flush=True)
+        met &= whole >= (8 if len(kinds) == 1 else 7)
+    print(f"\nTargets {'met' if met else 'MISSED'}.")
+    return int(not met)
+
+
+def _covered(fit: jdiff.Fit, states: np.ndarray) -> tuple[float, bool]:
+    points = scoring_points(states)
+    low, high = fit.volatility(points).quantile([0.025, 0.975], ("chain", "draw")).values
+    truth = rough_series.volatility(points)
+    return float(np.mean((low <= truth) & (truth <= high))), fit.diagnostics.converged
+
+
+def coverage() -> int:
+    """Each kind has a seed of its own, so that no two fits share their luck."""
+    kinds = [(), *((kind,) for kind in FLAGS), *PAIRS[:2]]
+    cases = [rough_series.case(own, 100 + seed, STEPS) for seed, own in enumerate(kinds)]
+    found = varying.fit_all(
+        [(case.data, AUTO, case.states) for case in cases], _covered, chains=4, draws=None
+    )
+    print("| the series has | true volatility inside the 95% band | converged |\n|---|---|---|")
+    for own, (share, converged) in zip(kinds, found, strict=True):
+        print(f"| {' and '.join(own) or 'no term'} | {share:.0%} | {'yes' if converged else 'no'} |")
+    mean = np.mean([share for share, _ in found])
+    print(f"\nOver all, {mean:.0%} of the points. Target {'met' if mean >= 0.88 else 'MISSED'}.")
+    return int(mean < 0.88)
+
+
+if __name__ == "__main__":
+    sys.exit({"choices": choices, "coverage": coverage}[sys.argv[1]]())
