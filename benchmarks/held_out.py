@@ -102,7 +102,8 @@ def report(results: list[Result]) -> int:
     met = level >= len(results) - 1 and np.median(differences) >= MEDIAN and held >= len(results) - 2
     print(
         f"\njdiff is level or ahead on {level} of {len(results)}, and the median difference is "
-        f"{np.median(differences):+.3f}. Its intervals hold 85 to 95% on {held}. Targets {'met' if met else 'MISSED'}."
+        f"{np.median(differences):+.3f}. Its intervals hold 85 to 95% on {held}. "
+        f"Targets {'met' if met else 'MISSED'}."
     )
     return int(not met)
 

@@ -14,6 +14,7 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, Whitening, mode
 from jdiff.posterior.guided import GuidedHmc, guided_problem
+from jdiff.posterior.lessons import Lessons
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
@@ -93,31 +94,36 @@ def sampler(
     # A guide is given up soon if gradients are cheap, and otherwise only if it is hopeless.
     least_ess = 0.02 if guide is None else 0.04 if cost < _CHEAP else 0.006
 
-    def review(draws: Draw) -> Review:
-        coefficients = draws.values["coefficients"]
-        steps = each_step * draws.stats["n_steps"].mean() * (_WARMUP + coefficients.shape[1])
-        left = budget - cost * steps
+    def spent(draws: Draw) -> float:
+        return cost * each_step * draws.stats["n_steps"].mean() * (_WARMUP + draws.stats["n_steps"].shape[1])
 
+    def may_retry(draws: Draw) -> bool:
+        """Starting again is of use only if there is enough left to come further than this attempt."""
+        return allowance > 3 * spent(draws)
+
+    def accuracy(draws: Draw) -> Review:
         def again(better: Approximation) -> Sampler:
-            return sampler(better, settings, retries - 1, left, may_guide)
+            return sampler(better, settings, retries - 1, budget - spent(draws), may_guide)
 
-        # Starting again is of use only if there is enough left to come further than this attempt.
-        may_retry = allowance > 3 * cost * steps
-        verdict = check.review(coefficients, again if retries and may_retry else None)
+        return check.review(draws.values["coefficients"], again if retries and may_retry(draws) else None)
+
+    def review(draws: Draw) -> Review:
+        verdict = accuracy(draws)
         if (
             verdict.retry is None
             and settings != hmc.CAREFUL_SETTINGS
-            and may_retry
+            and may_retry(draws)
             and _struggles(draws, least_ess)
         ):
             safer = hmc.CAREFUL_SETTINGS if guide is None else settings
+            left = budget - spent(draws)
             return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
         return verdict
 
     chosen = settings._replace(most_steps=most_steps)
     kernel: Any = MarginalHmc(target.density) if guide is None else GuidedHmc(target.density)
     problem = approximation.problem if guide is None else guided_problem(approximation, guide)
-    return replace(
+    running = replace(
         whitened_sampler(approximation, kernel, problem),
         start=lambda rng: (*approximation.start(rng), chosen),
         start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
@@ -126,6 +132,12 @@ def sampler(
         most_draws=10_000 if guide is None else 5000,
         most_work=max(allowance, _REFINEMENT) / (cost * each_step) if is_limited else np.inf,
     )
+    if guide is None or cost < _CHEAP:
+        return running
+    jacobian = guide.jacobian(guide.centre)
+    information = jacobian.T @ running.problem.quadratic.curvature @ jacobian
+    last = len(target.priors.centre)  # type: ignore[attr-defined]
+    return Lessons(approximation, information, last, chosen, accuracy).given_to(running)
 
 
 def hmc_start(

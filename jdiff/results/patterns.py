@@ -88,7 +88,7 @@ def period(scores: Scores, part: str) -> float | None:
 
 
 def named_period(period: float, span: float, data: Observations) -> str | float:
-    """As `Seasonal` takes it. One within the spectrum's resolution of the calendar's, or of a round number, is that."""
+    """As `Seasonal` takes it. One that the spectrum cannot tell from the calendar's or a round number is that."""
     resolution = period / span / 3
     if data.clock.unit is not None:
         last = data.times.max()

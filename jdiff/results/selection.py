@@ -61,10 +61,10 @@ def digest(selection: pd.DataFrame) -> pd.DataFrame:
 
 def in_words(selection: pd.DataFrame) -> tuple[str, ...]:
     """For a terminal."""
-    lines = [
-        f"{'*' if row.chosen else ' '} {row.score:8.1f} {'' if np.isnan(row.gain) else f'{row.gain:+.1f}':>8}  {row.options}"
-        for row in digest(selection).itertuples()
-    ]
+    lines = []
+    for row in digest(selection).itertuples():
+        gain = "" if np.isnan(row.gain) else f"{row.gain:+.1f}"
+        lines.append(f"{'*' if row.chosen else ' '} {row.score:8.1f} {gain:>8}  {row.options}")
     return (
         f"Models tried: {len(selection)}. The chosen one is starred, and summary.json lists them all.",
         f"  {'score':>8} {'gain':>8}  options",

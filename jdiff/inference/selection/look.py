@@ -64,18 +64,18 @@ class Look(NamedTuple):
     """Any that the data sit on."""
 
 
-def log_gain(data: Observations) -> float | None:
-    """How much more like Brownian motion the steps are on a log scale, in log-density, if that scale clearly suits."""
+def suits_logarithm(data: Observations) -> bool:
+    """Whether the values span a wide range, and their steps are clearly most like Brownian motion on a log scale."""
     start, end, dt = data.transitions()
     if (
         data._width > 1
         or data.source.value.startswith("log ")
         or not 0 < _WIDE * data.values.min() < data.values.max()
     ):
-        return None
+        return False
     moves = (dt > 0) & (end != start)
     if not moves.any():
-        return None
+        return False
     ends = np.stack([start[moves], end[moves]])
 
     def fit(power: float) -> float:
@@ -83,7 +83,7 @@ def log_gain(data: Observations) -> float | None:
         moved = np.diff(ends**power / power if power else np.log(ends), axis=0)
         return float((power - 1) * np.log(ends).mean() - np.log(np.mean(abs(moved) / np.sqrt(dt[moves]))))
 
-    return moves.sum() * (fit(0.0) - fit(1.0)) if fit(0.0) > fit(0.5) + _CLEAR_LOG else None
+    return fit(0.0) > fit(0.5) + _CLEAR_LOG
 
 
 def takes_noise(model: Model) -> bool:

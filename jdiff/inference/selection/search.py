@@ -1,4 +1,4 @@
-"""The search: add the feature whose sketch gains most, drop any that no longer pays, and stop when no gain is clear."""
+"""The search: add the feature that gains most, drop any that no longer pays, and stop when no gain is clear."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -71,8 +71,8 @@ def choose(
     plain = Candidate(data, given, "")
     if data.linked.sum() < _LEAST_STEPS:
         return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
-    log_gain = looks.log_gain(data) if given.suits_any_scale else None
-    scaled = data if log_gain is None else logarithm(data)
+    is_logged = given.suits_any_scale and looks.suits_logarithm(data)
+    scaled = logarithm(data) if is_logged else data
     watch.announce("Choosing terms: a first look")
     look = looks.first_look(scaled, given, quick_fit)
     search = _Search(scaled, given, method, look)
@@ -80,7 +80,7 @@ def choose(
     rows = list(search.rows.values())
     notes = (selection.CUT_SHORT,) * watch.current().has_cut
 
-    if given.suits_any_scale and look.walls != NO_WALLS and log_gain is None:
+    if given.suits_any_scale and look.walls != NO_WALLS and not is_logged:
         options = "--support " + " ".join(f"{end:.17g}" for end in look.walls)
         plain = Candidate(data, replace(given, support=look.walls), options)
         rows[0] = rows[0]._replace(options=options)
@@ -90,7 +90,7 @@ def choose(
             notes += (selection.WITHOUT_WALLS,)
     candidates = [Candidate(data, named.model_with(given, one), named.flags(one)) for one in path[:0:-1]]
     # A spline suits any scale, and so does a factor on it. Other terms add to the values.
-    if log_gain is not None and any(feature.kind != StochasticVolatility.kind for feature in path[-1]):
+    if is_logged and any(feature.kind != StochasticVolatility.kind for feature in path[-1]):
         candidates = [Candidate(scaled, one.model, f"--log {one.options}") for one in candidates]
         rows = [rows[0], *(row._replace(options=f"--log {row.options}") for row in rows[1:])]
         notes += (selection.LOGGED,)

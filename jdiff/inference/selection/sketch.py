@@ -65,7 +65,7 @@ class Sketcher:
             values = column.scores
             counts = ~is_stray & (column.glitches == 0)
             share = is_stray.mean()
-            # A step back to a good reading spans the glitch, and is taken to be an ordinary one of twice the variance.
+            # A step back to a good reading spans the glitch, and counts as an ordinary one of twice the variance.
             of_strays = np.sum(column.strays[is_stray] + np.log(share)) + np.sum(~is_stray) * np.log1p(-share)
             of_strays -= np.sum(~counts & ~is_stray) * np.log(4 * np.pi * np.e * np.mean(values**2)) / 2
         of_mean, of_scale = (self._design(features, part) for part in ("drift", "volatility"))

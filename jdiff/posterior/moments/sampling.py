@@ -16,12 +16,11 @@ import xarray as xr
 from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
-from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
 from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
-from jdiff.posterior.moments import bias, lessons, ridge
-from jdiff.posterior.moments.lessons import Network
+from jdiff.posterior.lessons import Lessons
+from jdiff.posterior.moments import bias, ridge
 from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared
 from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.sampler import Review, Sampler
@@ -46,14 +45,7 @@ _LEAST_GRADIENTS = 1500
 _LEAST_ACCEPTANCE = 0.25
 """Of a guide that is kept."""
 _ON_GUIDES = hmc.HMCSettings(0.92, 1.5, 24)
-_ON_LESSONS = hmc.HMCSettings(0.92, 2.0, 48)
-_MOST_ROUNDS = 7
-_LEAST_LESSONS, _MOST_LESSONS = 800, 1200
-"""The proposals that a guide learns from in each of those."""
-_LEAST_REACHED = 0.02
-"""The share of those that must have been accepted."""
-_MIXED = 100
-"""The ESS from which a run's guide is left as it is."""
+_ON_RIDGES = hmc.HMCSettings(0.92, 2.0, 48)
 _MOST_DRAWS = 15_000
 _WAYS = {"jump_rate": 1.8, "factor_sd": 2.0}
 """How many times more work the filter does if it has these parameters."""
@@ -145,8 +137,11 @@ def _guided(
             measures = True
     problem = guided_problem(current, coordinates, pairs, guide, measures)
     if has_memory and not is_long:
-        return _learning(
-            current, verdict, problem._replace(lesson=Network.zero(len(coordinates.centre))), values
+        running = _running(current, GuidedHmc(target.density), problem, _ON_RIDGES, values)
+        sampler = replace(running, review=lambda _: verdict(), most_draws=_MOST_DRAWS)
+        information = current.objective.slopes(mode(whitening)).information
+        return Lessons(current, information, len(target.priors.centre), _ON_RIDGES, sampler.review).given_to(
+            sampler
         )
 
     def review(draws: Draw) -> Review:
@@ -159,51 +154,6 @@ def _guided(
         _running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review
     )
     return _unchecked(current, verdict, problem, checked) if is_long else checked
-
-
-def _learning(
-    current: Prepared,
-    verdict: Callable[[], Review],
-    problem: GuidedProblem,
-    values: float,
-    earlier: tuple[tuple[np.ndarray, np.ndarray], ...] = (),
-) -> Sampler:
-    """On a guide that is mended for as long as its chains mix badly.
-
-    `earlier` holds the coefficients that each former run proposed, and the first guide's misses there.
-    """
-    whitening = current.problem.whitening
-
-    def mended(draws: Draw) -> Sampler:
-        positions, misses, is_reached = (
-            np.concatenate(draws.values[name][:, :: max(draws.stats["lp"].size // _MOST_LESSONS, 1)])
-            for name in ("proposal", "proposal_miss", "is_reached")
-        )
-        proposed = np.array([whitening.constrain(position).coefficients for position in positions])
-        known = (*earlier, (proposed, misses + problem.lesson(proposed)))
-        information = current.objective.slopes(mode(whitening)).information
-        lesson = lessons.learned(*map(np.concatenate, zip(*known, strict=True)), information, own_count)
-        left = values - _WARMUP - draws.stats["lp"].shape[1]
-        better = _learning(current, verdict, problem._replace(lesson=lesson), left, known)
-
-        def start(rng: np.random.Generator) -> tuple[Any, ...]:
-            position = rng.choice(positions[is_reached])
-            point = whitening.constrain(position)
-            return position, current.value(point.coefficients) + point.log_weight, _ON_LESSONS
-
-        return replace(better, start=start)
-
-    def review(draws: Draw) -> Review:
-        chains, count = draws.stats["lp"].shape
-        has_room = len(earlier) < _MOST_ROUNDS and 4 * (_WARMUP + count) < values
-        has_enough = chains * count >= _LEAST_LESSONS and draws.values["is_reached"].mean() >= _LEAST_REACHED
-        if has_room and has_enough and not ess_and_rhat(draws.values["coefficients"])[0].min() > _MIXED:
-            return verdict()._replace(retry=partial(mended, draws))
-        return verdict()._replace(is_provisional=has_room)
-
-    own_count = len(current.target.priors.centre)
-    running = _running(current, GuidedHmc(current.target.density), problem, _ON_LESSONS, values)
-    return replace(running, review=review, most_draws=_MOST_DRAWS)
 
 
 def _unchecked(

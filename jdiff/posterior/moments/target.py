@@ -49,9 +49,10 @@ class MomentTarget(RoughTarget):
             place = self.inner.size + self.priors.owners.index("memory_sd")
             log_unit = found.mixing[place].copy()
             found.mixing[place] -= log_variance
-        is_force = found.scaling.any(1) | self.inner.pushes(len(centre))
+        is_force = self.inner.pushes(len(centre))
+        is_force[: len(own)] |= own.any(1)
         found.scaling[is_force] -= log_unit
-        found.offset[:] = centre * is_force
+        found.offset[is_force] = centre[is_force]
         return found
 
     def first_whitening(self, scoring: Scoring) -> Whitening:

@@ -81,6 +81,11 @@ class RoughTarget:
             found.mixing[place["factor_sd"]] -= logs["factor_time"] / 2
             if self.priors.constrain(centre[self.inner.size :])[0]["factor_sd"] > _CLEAR_FACTOR:
                 found.scaling[np.flatnonzero(own.any(0))] = -logs["factor_sd"] - logs["factor_time"] / 2
+        if {"jump_rate", "jump_mean"} <= place.keys():
+            # Many small jumps push the series as the drift does, by their rate times their mean.
+            mean = self.priors.constrain(centre[self.inner.size :])[0]["jump_mean"]
+            found.scaling[place["jump_mean"]] = logs["jump_rate"]
+            found.offset[place["jump_mean"]] = mean / self.priors.width("jump_mean")
         return found
 
     def refined(self, current: Approximation, probes: np.ndarray) -> Filtered | None:
