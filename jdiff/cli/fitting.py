@@ -76,9 +76,11 @@ def fit(arguments: Namespace) -> int:
 
 def _complete_command(fit: "Fit", arguments: Namespace, file: str) -> None:
     """The search knows only the flags that it has added."""
+    from jdiff.results.selection import COMMAND
+
     if fit.selection is not None:
-        added = fit.selection["options"][fit.selection["chosen"]].iloc[0]
-        fit.selection.attrs["command"] = f"{flags.repeated(arguments, file)} {added}".strip()
+        added = fit.selection.attrs["command"].removeprefix(COMMAND)
+        fit.selection.attrs["command"] = flags.repeated(arguments, file) + added
 
 
 def demo(arguments: Namespace) -> int:

@@ -93,7 +93,7 @@ def fit(
             path of a file.
         model: by default `SplineDiffusion()`, or `VectorDiffusion()` if the values have several columns. With
             `terms="auto"` its further terms are chosen first, and the result's `model` and `selection` say which.
-        method: one of `model.methods`, by default the first.
+        method: one of `model.methods`, by default the first, or with `terms="auto"` one that suits the winner.
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
         draws: draws per chain. By default, sampling goes on until every reported quantity has a bulk ESS of
@@ -118,7 +118,7 @@ def fit(
         (True, ('chain', 'draw', 'bin'))
     """
     model = chosen_model(model, data)
-    options = Options(model.checked_method(method), chains, warmup, draws, seed, time_limit)
+    options = Options(chosen_method(model, method), chains, warmup, draws, seed, time_limit)
     result = quiet_fit(data, model, options, progress, checkpoint)
     for message in result.diagnostics.warnings:
         warnings.warn(message, JdiffWarning, stacklevel=2)
@@ -131,6 +131,12 @@ def chosen_model(model: Model | None, data: Any) -> Model:
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")
     return model
+
+
+def chosen_method(model: Model, method: str | None) -> str:
+    return (
+        search.ANY_METHOD if method is None and lists.Auto() in model.terms else model.checked_method(method)
+    )
 
 
 def _is_vector(data: Any) -> bool:
@@ -215,9 +221,10 @@ def _with_chosen_terms(
     choice = choose_terms(data, model, options, bar)
     notes = choice.notes
     for candidate in choice.candidates:
+        own = replace(options, method=candidate.method)
         try:
             result = _sampled(
-                candidate.data, candidate.model, options, bar, checkpoint, deadline - time.monotonic()
+                candidate.data, candidate.model, own, bar, checkpoint, deadline - time.monotonic()
             )
             break
         except (DataError, ModelError) as error:

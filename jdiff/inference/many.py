@@ -14,7 +14,7 @@ import cloudpickle
 from tqdm import tqdm
 
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
+from jdiff.inference.fitting import Options, chosen_method, chosen_model, fit, quiet_fit
 from jdiff.posterior.model import Model
 from jdiff.results.fit import Fit
 from jdiff.results.loading import assembled
@@ -63,7 +63,7 @@ def fit_many(
     }
     if unknown := set(fit_options) - set(defaults):
         raise ModelError(f"fit_many has no option {unknown.pop()!r}. It has progress, {', '.join(defaults)}.")
-    fit_options["method"] = model.checked_method(fit_options.get("method"))
+    fit_options["method"] = chosen_method(model, fit_options.get("method"))
     options = Options(**defaults | fit_options)
 
     results: dict[Any, Fit | Exception] = dict.fromkeys(

@@ -96,12 +96,21 @@ class Lessons:
         return replace(self, known=known).given_to(better)
 
     def _learned(self, proposed: np.ndarray, misses: np.ndarray) -> network.Network:
-        """It sees the terms' parameters, and then the directions in which the likelihood has most information."""
         is_near = abs(misses - np.median(misses[np.isfinite(misses)])) < _FARTHEST
         points = proposed[is_near]
-        size = points.shape[1]
-        correlation = np.atleast_2d(np.corrcoef(points.T)) + 1e-9 * np.eye(size)
-        root = points.std(0)[:, None] * np.linalg.cholesky(correlation)
-        informed = np.linalg.eigh(root.T @ self.information @ root)[1][:, ::-1]
-        axes = np.linalg.qr(np.hstack([root.T[:, size - self.last :], informed]))[0][:, :_DIRECTIONS]
-        return network.trained(points, misses[is_near], axes.T @ np.linalg.inv(root))
+        return network.trained(
+            points, misses[is_near], directions(points, self.information, self.last, _DIRECTIONS)
+        )
+
+
+def directions(points: np.ndarray, information: np.ndarray, last: int, count: int) -> np.ndarray:
+    """A matrix that takes coefficients to so many coordinates, which are standard and uncorrelated over `points`.
+
+    They span the `last` so many coefficients, and then whatever the likelihood has most `information` about.
+    """
+    size = points.shape[1]
+    correlation = np.atleast_2d(np.corrcoef(points.T)) + 1e-9 * np.eye(size)
+    root = points.std(0)[:, None] * np.linalg.cholesky(correlation)
+    informed = np.linalg.eigh(root.T @ information @ root)[1][:, ::-1]
+    axes = np.linalg.qr(np.hstack([root.T[:, size - last :], informed]))[0][:, :count]
+    return axes.T @ np.linalg.inv(root)

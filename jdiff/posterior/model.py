@@ -78,10 +78,21 @@ class Model(ABC):
     def measurement(self) -> Measurement:
         """How a reading follows from the path."""
         if lists.add_state(self.terms):
-            return Hidden(lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms))
+            return self.measurement_for("moments")
         if rough := lists.rough(self.terms):
             return Rough(rough, self.noise, self.term_priors)
         return Exact() if self.noise is None else GaussianNoise(self.noise)
+
+    def measurement_for(self, method: str) -> Measurement:
+        """The one that prepares the sampler of this method."""
+        if method != "moments":
+            return self.measurement
+        if not (rough := lists.rough(self.terms)):
+            raise ModelError(
+                "The method 'moments' is a quicker filter for terms such as StochasticVolatility, and this model has "
+                "none. Leave out the method."
+            )
+        return Hidden(rough, self.noise, self.term_priors, lists.effects(self.terms))
 
     @property
     def term_priors(self) -> dict[str, Any]:

@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+COMMAND = "jdiff fit FILE"
+"""How a command starts if the file, and the flags that the user gave, are not known."""
+TOO_SLOW = (
+    "A model with {} would describe the series clearly better. At this length it would take too long to fit "
+    "unasked, so it was passed over. Ask for it by those options, or fit a shorter stretch."
+)
 TOO_SHORT = "The series is too short for any term to be told from chance, so none was tried."
 CUT_SHORT = "The time limit cut the search for terms short, so more time may give another choice."
 LOGGED = (
@@ -29,11 +35,11 @@ class Row(NamedTuple):
     gain: float = np.nan
 
 
-def table(rows: Sequence[Row], chosen: str) -> pd.DataFrame:
-    """In the order of trial. `chosen` holds the options of the model that was fitted."""
+def table(rows: Sequence[Row], chosen: str, further: str) -> pd.DataFrame:
+    """In the order of trial. `chosen` holds the options of the model that was fitted, and `further` any others."""
     found = pd.DataFrame([row._replace(extends=row.extends or "") for row in rows])
     found["chosen"] = (found["options"] == chosen) & ~found["options"].duplicated(keep="last")
-    found.attrs["command"] = f"jdiff fit FILE {chosen}".strip()
+    found.attrs["command"] = " ".join(filter(None, (COMMAND, chosen, further)))
     return found
 
 

@@ -13,7 +13,7 @@ from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
 from jdiff.inference.selection import look as looks
 from jdiff.inference.selection import proposals
-from jdiff.inference.selection.features import NOISE, Feature, Features
+from jdiff.inference.selection.features import MEMORY, NOISE, Feature, Features
 from jdiff.inference.selection.look import Column, Look
 from jdiff.inference.selection.sketch import Sketch, Sketcher
 from jdiff.io.reader import logarithm
@@ -23,11 +23,23 @@ from jdiff.posterior.moments import sampling
 from jdiff.results import selection
 from jdiff.results.fit import Fit
 from jdiff.runtime import watch
-from jdiff.terms import Seasonal, StochasticVolatility, lists
+from jdiff.terms import Averaging, Jumps, Outliers, Seasonal, StochasticVolatility, lists
 
+ANY_METHOD = ""
+"""Stands for whichever suits the winner."""
 _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 """The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
 any feature gains something."""
+_QUICK = "moments"
+_MOST_WORK = 100_000
+_WORK = {
+    StochasticVolatility.kind: 2.5,
+    Jumps.kind: 2.0,
+    Outliers.kind: 1.3,
+    Seasonal.kind: 1.5,
+    Averaging.kind: 1.3,
+}
+"""A hidden factor or force is joined by other terms only while the rows, times these factors, stay under that."""
 _OVER_WALLS = 0.02
 """What terms must gain at each step to be worth the reflecting ends, which they cannot be combined with."""
 _LEAST_STEPS = 40
@@ -43,6 +55,7 @@ class Candidate(NamedTuple):
     model: Model
     options: str
     """The flags that it has, besides those that the user gave."""
+    method: str
 
 
 class Choice(NamedTuple):
@@ -52,13 +65,15 @@ class Choice(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def table(self, chosen: Candidate) -> pd.DataFrame:
-        return selection.table(self.rows, chosen.options)
+        return selection.table(
+            self.rows, chosen.options, f"--method {chosen.method}" * (chosen.method == _QUICK)
+        )
 
 
 def require_method(method: str) -> None:
-    if method not in layout.METHODS:
+    if method not in (ANY_METHOD, *layout.METHODS) or method == _QUICK:
         raise ModelError(
-            f"The method {method!r} cannot fit terms, so terms='auto' (--auto) has nothing to choose from. Leave out "
+            f"The method {method!r} suits only some of the models that terms='auto' (--auto) chooses from. Leave out "
             "the method, or leave out auto."
         )
 
@@ -68,33 +83,44 @@ def choose(
 ) -> Choice:
     """Among the models that add to the given one, and that `method` can fit. No random number has a say."""
     given: Any = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
-    plain = Candidate(data, given, "")
+    usual = method or given.methods[0]
+    plain = _candidate(data, given, "", method)
     if data.linked.sum() < _LEAST_STEPS:
         return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
     is_logged = given.suits_any_scale and looks.suits_logarithm(data)
     scaled = logarithm(data) if is_logged else data
     watch.announce("Choosing terms: a first look")
     look = looks.first_look(scaled, given, quick_fit)
-    search = _Search(scaled, given, method, look)
+    search = _Search(scaled, given, usual, look)
     path = search.run()
     rows = list(search.rows.values())
     notes = (selection.CUT_SHORT,) * watch.current().has_cut
+    if search.too_slow is not None:
+        notes += (selection.TOO_SLOW.format(named.flags(search.too_slow)),)
 
     if given.suits_any_scale and look.walls != NO_WALLS and not is_logged:
         options = "--support " + " ".join(f"{end:.17g}" for end in look.walls)
-        plain = Candidate(data, replace(given, support=look.walls), options)
+        plain = plain._replace(model=replace(given, support=look.walls), options=options)
         rows[0] = rows[0]._replace(options=options)
         if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
             path = path[:1]
         else:
             notes += (selection.WITHOUT_WALLS,)
-    candidates = [Candidate(data, named.model_with(given, one), named.flags(one)) for one in path[:0:-1]]
+    candidates = [
+        _candidate(data, named.model_with(given, one), named.flags(one), method) for one in path[:0:-1]
+    ]
     # A spline suits any scale, and so does a factor on it. Other terms add to the values.
     if is_logged and any(feature.kind != StochasticVolatility.kind for feature in path[-1]):
-        candidates = [Candidate(scaled, one.model, f"--log {one.options}") for one in candidates]
+        candidates = [one._replace(data=scaled, options=f"--log {one.options}") for one in candidates]
         rows = [rows[0], *(row._replace(options=f"--log {row.options}") for row in rows[1:])]
         notes += (selection.LOGGED,)
     return Choice([*candidates, plain], rows, notes)
+
+
+def _candidate(data: Observations, model: Model, options: str, method: str) -> Candidate:
+    """On a real series, the default method can take half an hour over a hidden factor."""
+    is_dear = StochasticVolatility() in model.terms and not lists.add_state(model.terms)
+    return Candidate(data, model, options, method or (_QUICK if is_dear else model.methods[0]))
 
 
 @dataclass
@@ -104,6 +130,8 @@ class _Search:
     method: str
     look: Look
     rows: dict[Features, selection.Row] = field(default_factory=dict)
+    too_slow: Features | None = None
+    """What would have been better than the winner, had it been quick enough to fit."""
     _sketches: dict[Features, list[Sketch]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -133,12 +161,24 @@ class _Search:
             if len(path) > 1 or not self.look.is_adequate:
                 offered += [one for one in self._seasons(current) if self._is_new(one, offered)]
             larger = [named.joined(current, one) for one in offered if one not in current]
-            best = self._best([one for one in larger if one not in path and self._is_possible(one)], current)
+            larger = [one for one in larger if one not in path and self._is_possible(one)]
+            best = self._best([one for one in larger if self._is_affordable(one)], current)
             if best is None or self.score(best) < self.score(current) + clear * (len(best) > len(current)):
+                dear = self._best([one for one in larger if not self._is_affordable(one)], current)
+                self.too_slow = dear if dear and self.score(dear) > self.score(current) + clear else None
                 break
             path.append(best)
             smaller = [best - {one} for one in sorted(best & current, key=str)]
-            simpler = self._best([one for one in smaller if self._is_possible(one)], best)
+            if MEMORY in best:
+                # A hidden force can imitate a season, a trend or noise. Those say more, and are quicker to fit.
+                smaller += [
+                    named.joined(best - {MEMORY}, one)
+                    for one in offered
+                    if one not in best and _is_imitated(one)
+                ]
+            simpler = self._best(
+                [one for one in smaller if self._is_possible(one) and self._is_affordable(one)], best
+            )
             if simpler is not None and simpler not in path and self.score(simpler) > self.score(best) - clear:
                 path.append(simpler)
         return path
@@ -179,6 +219,12 @@ class _Search:
         known = [frequency(one) for one in offered if (one.kind, one.part) == (season.kind, season.part)]
         return all(abs(frequency(season) / other - 1) > _SAME_PERIOD for other in known)
 
+    def _is_affordable(self, features: Features) -> bool:
+        terms = named.model_with(self.given, features).terms
+        work = len(self.data) * np.prod([_WORK.get(kind, 1.0) for kind in {term.kind for term in terms}])
+        is_filtered = lists.add_state(terms) or StochasticVolatility() in terms
+        return not is_filtered or len(terms) == 1 or bool(work <= _MOST_WORK)
+
     def _is_possible(self, features: Features) -> bool:
         """Whether the model takes them, the method can fit them, and the user has not had a say on their kinds."""
         given = self.given
@@ -195,6 +241,10 @@ class _Search:
         if lists.add_state(model.terms):
             return self.method in sampling.METHODS
         return model.noise is None or looks.takes_noise(model) or self.method == "marginal"
+
+
+def _is_imitated(feature: Feature) -> bool:
+    return feature.part == "drift" or feature.kind in (NOISE, Averaging.kind)
 
 
 def _sample(column: Column) -> Column:

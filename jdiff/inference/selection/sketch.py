@@ -35,8 +35,8 @@ from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 _PARAMETERS = {JUMPS.kind: 3, FACTOR.kind: 3, OUTLIERS.kind: 1, MEMORY.kind: 2, NOISE: 1, ROUNDING.kind: 0}
 _WANDERING = 2
 """The further parameters that a trend of the drift is charged, since any random walk seems to have one."""
-_GROUP_PRICE = 1.2
-"""Of each group's effect. Pooling makes it cheaper than a parameter of its own."""
+_POOLED = 1.2
+"""The price of a group's effect, or of a weight of a higher harmonic. Their priors shrink them if they are small."""
 _HARMONICS = {"drift": 2, "volatility": 1}
 _BOUNDS = np.log([(0.3, 1000.0), (0.005, 30.0), (0.005, 3.0), (0.03, 30.0)])
 """Of an `Echo`."""
@@ -95,7 +95,8 @@ class Sketcher:
         if not feature.part:
             return self._each * _PARAMETERS.get(feature.kind, 0)
         count = self._effect(feature).shape[1] + _WANDERING * (feature == Feature(Trend.kind, "drift"))
-        return count * (_GROUP_PRICE if feature.kind == ByGroup.kind else self._each)
+        whole = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
+        return whole * self._each + (count - whole) * _POOLED
 
     @cached_property
     def _states(self) -> np.ndarray:

@@ -105,6 +105,7 @@ class SplineDiffusion(Model):
         "euler",
         "laplace",
         "variational",
+        "moments",
     )
 
     def __post_init__(self) -> None:
@@ -200,7 +201,7 @@ class SplineDiffusion(Model):
         if self.terms:
             require_method(method, "terms")
         try:
-            return self.measurement.sampler(data, method, Support(), _LEAST_STEPS, set_up)
+            return self.measurement_for(method).sampler(data, method, Support(), _LEAST_STEPS, set_up)
         except NotFinite:
             if not self._is_automatic:
                 raise

@@ -27,7 +27,7 @@ from jdiff.terms.term import RoughTerm, Term
 from jdiff.transitions.steps import Transitions
 from jdiff.transitions.varying import Varying
 
-METHODS = ("marginal", "laplace", "variational")
+METHODS = ("marginal", "laplace", "variational", "moments")
 ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
 FEW_GROUP_WEIGHTS = 40
 """Up to so many are treated like any other coefficients. More are worth the arrow's shape that they give."""

@@ -20,8 +20,9 @@ from jdiff.posterior.moments.target import MomentTarget
 from jdiff.posterior.rough import guess
 from jdiff.posterior.rough import instrument as rough_instrument
 from jdiff.posterior.rough.measurement import Rough, fixed_values
+from jdiff.posterior.rough.target import RoughTarget
 from jdiff.posterior.sampler import Sampler
-from jdiff.terms import Averaging, Jumps, Memory, Outliers, StochasticVolatility
+from jdiff.terms import Averaging, Jumps, Memory, Outliers, StochasticVolatility, lists
 from jdiff.terms.effect import EffectTerm
 from jdiff.transitions.moments.systems import Structure
 from jdiff.transitions.steps import Transitions
@@ -63,9 +64,15 @@ class Hidden(Rough):
         window = self.window(data)
         good = guess.without_outliers(data, support) if self.has_outliers else data
         grid, notes = self._grid(good)
+        has_grid = not lists.add_state(self.terms)
+        if has_grid and grid is not None and self.noise is None and guess.jitters(good, grid):
+            return self._with_jitter(data, method, support, least, set_up)
         states = _possible_states(good, support, self.noise is not None or grid is not None)
         first = self._periodogram(states, window).best(Memory() in self.terms, self.noise is not None)
-        setup = set_up(states, Pace(first.volatility**2, first.rate))
+        if has_grid:
+            # The prior is then the one that the grid filter would have.
+            states = guess.states(good, self.noise, grid, support, least)
+        setup = set_up(states, None if has_grid else Pace(first.volatility**2, first.rate))
         rough = rough_instrument.Instrument.suiting(good, self.noise, grid, self.has_outliers)
         is_steady = Memory() in self.terms and not first.memory_angle and "memory_angle" not in self.given
         own = replace(self, given={**self.given, "memory_angle": 0.0}) if is_steady else self
@@ -93,9 +100,23 @@ class Hidden(Rough):
         if "span" not in constants:
             constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
         setup = setup._replace(constants=constants, notes=setup.notes + notes + (_STEADY,) * is_steady)
+        reference = None
+        if has_grid:
+            # The grid filter makes the fit's predictions too.
+            setup = setup._replace(constants=setup.constants.assign(rough.to_dataset()))
+            levels = self._first_levels(data, good, rough)
+            finer = {name: level + (name != "shape") for name, level in levels.items()}
+            reference = self._on_grid(setup, priors, rough, data, finer)
         guessed = {name: value for name, value in first._asdict().items() if value}
         return self.prepared(
-            setup, method, instrument, rows, priors, guessed, is_fleeting=first.rate * sizes.step > 1
+            setup,
+            method,
+            instrument,
+            rows,
+            priors,
+            guessed,
+            reference,
+            is_fleeting=not has_grid and first.rate * sizes.step > 1,
         )
 
     def _periodogram(self, states: Observations, window: float) -> Periodogram:
@@ -114,11 +135,12 @@ class Hidden(Rough):
         rows: Rows,
         priors: prior_tools.Priors,
         guessed: Mapping[str, Any],
+        reference: RoughTarget | None = None,
         **further: Any,
     ) -> Sampler:
         """The sampler of a model that has been set up. The search starts from any `guessed` parameters of terms.
 
-        `further` holds the last fields of `MomentTarget`.
+        Any `reference` is the same model on the grid filter. `further` holds the last fields of `MomentTarget`.
         """
         usual = priors.constrain(np.zeros(len(priors.centre)))[0]
         start = np.asarray(
@@ -127,7 +149,7 @@ class Hidden(Rough):
         inner = setup.target.with_spare(len(priors.centre))
         target = MomentTarget(inner, priors, instrument, rows, np.nan_to_num(start).clip(-4, 4), **further)
         is_mixture = any(isinstance(term, Jumps | Outliers | StochasticVolatility) for term in self.terms)
-        sampler = sampling.sampler(target, method, is_mixture)
+        sampler = sampling.sampler(target, method, is_mixture, reference)
         constants = setup.constants.assign(sampler.constants).assign(fixed_values(priors))
         return setup._replace(constants=constants).annotated(sampler)
 

@@ -186,8 +186,9 @@ def _located(target: MomentTarget, is_mixture: bool) -> Prepared:
     return current.moved(instrument)
 
 
-def _refined(current: Prepared) -> tuple[Prepared, bool]:
+def refined(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, bool]:
     """With enough panels and recall, at the mode of all rows. Also whether the equation has proved to be linear."""
+    current = _located(target, is_mixture)
     while not watch.expired():
         watch.announce("Checking the likelihood")
         scales = current.transition.scales
@@ -211,7 +212,7 @@ def _refined(current: Prepared) -> tuple[Prepared, bool]:
 
 def prepared(target: MomentTarget, is_mixture: bool) -> tuple[Prepared, Callable[[], Review]]:
     """At its mode, with its bias subtracted. Also what measures the error that is left."""
-    current, is_exact = _refined(_located(target, is_mixture))
+    current, is_exact = refined(target, is_mixture)
     found = None
     if not is_exact and not watch.expired():
         watch.announce("Measuring the likelihood's bias")

@@ -20,9 +20,10 @@ from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
 from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
 from jdiff.posterior.lessons import Lessons
-from jdiff.posterior.moments import bias, ridge
-from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared
+from jdiff.posterior.moments import against_grid, bias, ridge
+from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared, refined
 from jdiff.posterior.moments.target import MomentTarget
+from jdiff.posterior.rough.target import RoughTarget
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, whitened_sampler
 from jdiff.runtime import watch
@@ -54,18 +55,27 @@ _STRAIGHT = 0.1
 _WITH_GRADIENTS = hmc.HMCSettings(0.85, 1.08, 16)
 _KEPT_STATES = 2000
 
+Verdict = Callable[[Draw], Review]
+"""On the likelihood's accuracy."""
+
 
 def require_method(method: str) -> None:
-    if method not in METHODS:
+    if method not in (*METHODS, "moments"):
         raise ModelError(
             f"The method {method!r} cannot fit several dimensions, Memory or Averaging. Use method='marginal', or "
             "'laplace' for a first look."
         )
 
 
-def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
-    """Its constants are those of the `Instrument`, and some `filtered_states`."""
-    current, verdict = prepared(target, is_mixture)
+def sampler(target: MomentTarget, method: str, is_mixture: bool, grid: RoughTarget | None = None) -> Sampler:
+    """Its constants are those of the `Instrument`, and some `filtered_states`.
+
+    If the model can also be had on the `grid` filter, the likelihood's error is measured against that.
+    """
+    if grid is None:
+        current, measured = prepared(target, is_mixture)
+    else:
+        current = against_grid.with_reference(refined(target, is_mixture)[0], grid)
     some = current.states[:: -(-len(current.states) // _KEPT_STATES)]
     constants = current.transition.to_dataset().assign(
         xr.Dataset({"filtered_states": (("filtered_state", "filtered_component"), some)})
@@ -73,14 +83,27 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool) -> Sampler:
     rows = len(target.rows.readings.dt)
     ways = np.prod([times for name, times in _WAYS.items() if name in target.priors.named])
     values = _WORK / (rows * current.transition.scales.panels * some.shape[1] * ways)
-    has_memory = "memory_time" in target.priors.named
+
+    def reviewed_by(verdict: Verdict, current: Prepared) -> Sampler:
+        if rows < _SHORT and target.inner.size > FEW and not _may_bend(target):
+            return _with_gradients(current, verdict, values)
+        return _guided(current, verdict, values, rows > _LONG)
+
+    def once_corrected(better: Prepared) -> Sampler:
+        return reviewed_by(against_grid.Check(better, None).review, better)
+
     if method == "laplace":
         chosen = marginal.first_look(current)
-    elif rows < _SHORT and target.inner.size > FEW and not has_memory:
-        chosen = _with_gradients(current, verdict, values)
+    elif grid is None:
+        chosen = reviewed_by(lambda _: measured(), current)
     else:
-        chosen = _guided(current, verdict, values, has_memory, rows > _LONG)
+        chosen = reviewed_by(against_grid.Check(current, once_corrected).review, current)
     return replace(chosen, constants=constants)
+
+
+def _may_bend(target: MomentTarget) -> bool:
+    """Whether a term makes the posterior so far from normal that a guide will have to learn it."""
+    return not {"memory_time", "factor_sd"}.isdisjoint(target.priors.named)
 
 
 def _running(current: Prepared, kernel: Any, problem: Any, settings: hmc.HMCSettings, work: float) -> Sampler:
@@ -92,14 +115,14 @@ def _running(current: Prepared, kernel: Any, problem: Any, settings: hmc.HMCSett
     )
 
 
-def _with_gradients(current: Prepared, verdict: Callable[[], Review], values: float) -> Sampler:
+def _with_gradients(current: Prepared, verdict: Verdict, values: float) -> Sampler:
     """A chain may do the work of so many `values` of the likelihood."""
     problem = current.differentiable(current.transition)
     kernel = marginal.MarginalHmc(current.target.density)
     return replace(
         _running(current, kernel, problem, _WITH_GRADIENTS, values / _GRADIENT),
         start_at=partial(marginal.hmc_start, WhitenedPosterior.of(current.target), problem, _WITH_GRADIENTS),
-        review=lambda _: verdict(),
+        review=verdict,
     )
 
 
@@ -112,14 +135,12 @@ def _miss(current: Prepared, problem: GuidedProblem, coefficients: np.ndarray) -
     )
 
 
-def _guided(
-    current: Prepared, verdict: Callable[[], Review], values: float, has_memory: bool, is_long: bool
-) -> Sampler:
+def _guided(current: Prepared, verdict: Verdict, values: float, is_long: bool) -> Sampler:
     target = current.target
     whitening = current.problem.whitening
     coordinates = target.coordinates(mode(whitening))
     guide = None
-    if has_memory:
+    if "memory_time" in target.priors.named:
         watch.announce("Following the memory's ridge")
         index = target.inner.size + target.priors.owners.index("memory_time")
         sd = bias.covariance_of(whitening)[index, index] ** 0.5
@@ -136,9 +157,9 @@ def _guided(
             current = replace(current, objective=current.on_all_rows(True))
             measures = True
     problem = guided_problem(current, coordinates, pairs, guide, measures)
-    if has_memory and not is_long:
+    if _may_bend(target) and not is_long:
         running = _running(current, GuidedHmc(target.density), problem, _ON_RIDGES, values)
-        sampler = replace(running, review=lambda _: verdict(), most_draws=_MOST_DRAWS)
+        sampler = replace(running, review=verdict, most_draws=_MOST_DRAWS)
         information = current.objective.slopes(mode(whitening)).information
         return Lessons(current, information, len(target.priors.centre), _ON_RIDGES, sampler.review).given_to(
             sampler
@@ -147,8 +168,8 @@ def _guided(
     def review(draws: Draw) -> Review:
         is_poor = draws.stats["acceptance_rate"].mean() < _LEAST_ACCEPTANCE
         if is_poor and values > _GRADIENT * _LEAST_GRADIENTS:
-            return verdict()._replace(retry=lambda: _with_gradients(current, verdict, values))
-        return verdict()
+            return verdict(draws)._replace(retry=lambda: _with_gradients(current, verdict, values))
+        return verdict(draws)
 
     checked = replace(
         _running(current, GuidedHmc(target.density), problem, _ON_GUIDES, values), review=review
@@ -156,9 +177,7 @@ def _guided(
     return _unchecked(current, verdict, problem, checked) if is_long else checked
 
 
-def _unchecked(
-    current: Prepared, verdict: Callable[[], Review], problem: GuidedProblem, checked: Sampler
-) -> Sampler:
+def _unchecked(current: Prepared, verdict: Verdict, problem: GuidedProblem, checked: Sampler) -> Sampler:
     """On the guide alone. It gives way to the `checked` sampler if the likelihood strays from that among the
     draws."""
     passed: list[Review] = []
@@ -172,8 +191,9 @@ def _unchecked(
             )
             if not (own := accuracy.review(error, ADVICE, lambda: checked, shift)).trusted:
                 return own
+            other = verdict(draws)
             passed.append(
-                verdict()._replace(likelihood_error=float(np.hypot(error, verdict().likelihood_error or 0.0)))
+                other._replace(likelihood_error=float(np.hypot(error, other.likelihood_error or 0.0)))
             )
         return passed[0]
 

@@ -71,6 +71,7 @@ class EquationModel(Model):
         "euler",
         "laplace",
         "variational",
+        "moments",
     )
     imputed_points: int = 20
 
@@ -110,7 +111,9 @@ class EquationModel(Model):
         methods.require_plain(method)
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        return self.measurement.sampler(data, method, self.equation.support, 2, partial(self._setup, method))
+        return self.measurement_for(method).sampler(
+            data, method, self.equation.support, 2, partial(self._setup, method)
+        )
 
     def chosen(self, data: Observations) -> Chosen:
         """The priors for these data, once the equation is known to work with them."""

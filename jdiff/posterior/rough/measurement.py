@@ -77,29 +77,43 @@ class Rough:
             good = data
         grid, notes = self._grid(good)
         if grid is not None and self.noise is None and guess.jitters(good, grid):
-            noisy = replace(self, noise="estimate").sampler(data, method, support, least, set_up)
-            return replace(noisy, notes=(*noisy.notes, _JITTERS))
+            return self._with_jitter(data, method, support, least, set_up)
         states = guess.states(good, self.noise, grid, support, least)
         setup = set_up(states)
         instrument = Instrument.suiting(good, self.noise, grid, self.has_outliers)
         priors = self._priors(states, support, instrument)
-        inner = setup.target.with_spare(len(priors.centre))
+        target = self._on_grid(setup, priors, instrument, data, self._first_levels(data, good, instrument))
+        constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
+        constants = constants.assign(fixed_values(priors))
+        if "span" not in constants:
+            constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
+        sampler = methods.sampler(target, method, _BUDGET)
+        return setup._replace(constants=constants, notes=setup.notes + notes).annotated(sampler)
 
+    def _on_grid(
+        self,
+        setup: Setup,
+        priors: prior_tools.Priors,
+        instrument: Instrument,
+        data: Observations,
+        levels: dict[str, int],
+    ) -> RoughTarget:
+        """On the filter at these `levels`."""
+        inner = setup.target.with_spare(len(priors.centre))
         assert setup.chart is not None
         readings, setting = instrument.rows(data, setup.chart, inner.layout.dependence)
         like: Varying = inner.transition
         count = len(data) + 1
         states_seen = np.resize(like.steps.start, count)
         steps = Transitions(states_seen, states_seen, readings.dt[:count])
-        levels = self._first_levels(data, good, instrument)
         transition = Filtered(readings, Varying(steps, setting, like.least_rate, like.frequency), levels)
+        return RoughTarget(inner, priors, transition)
 
-        constants = setup.constants.drop_vars("set_aside", errors="ignore").assign(instrument.to_dataset())
-        constants = constants.assign(fixed_values(priors))
-        if "span" not in constants:
-            constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
-        sampler = methods.sampler(RoughTarget(inner, priors, transition), method, _BUDGET)
-        return setup._replace(constants=constants, notes=setup.notes + notes).annotated(sampler)
+    def _with_jitter(
+        self, data: Observations, method: str, support: Support, least: int, set_up: Callable[..., Setup]
+    ) -> Sampler:
+        noisy = replace(self, noise="estimate").sampler(data, method, support, least, set_up)
+        return replace(noisy, notes=(*noisy.notes, _JITTERS))
 
     def coarsest(self, instrument: Instrument) -> dict[str, int]:
         """The first level of each aspect of the filter."""
