@@ -39,6 +39,8 @@ _POOR = 0.8
 """The spread of a guide's error at which its curvature is measured, and no longer taken to be the expected one."""
 _WORK = 4e8
 """The panels, times the state's components, that a chain may filter unasked."""
+_ROWS = 1.5e8
+"""The same in rows of one panel, for a column whose terms take most of the work."""
 _GRADIENT = 6.0
 """The work of one, in values."""
 _LEAST_GRADIENTS = 1500
@@ -81,8 +83,11 @@ def sampler(target: MomentTarget, method: str, is_mixture: bool, grid: RoughTarg
         xr.Dataset({"filtered_states": (("filtered_state", "filtered_component"), some)})
     )
     rows = len(target.rows.readings.dt)
-    ways = np.prod([times for name, times in _WAYS.items() if name in target.priors.named])
-    values = _WORK / (rows * current.transition.scales.panels * some.shape[1] * ways)
+    panels = current.transition.scales.panels
+    values = _WORK / (rows * panels * some.shape[1])
+    if _may_bend(target):
+        ways = np.prod([times for name, times in _WAYS.items() if name in target.priors.named])
+        values = _ROWS / (rows * ways * (1 + panels) / 2)
 
     def reviewed_by(verdict: Verdict, current: Prepared) -> Sampler:
         if rows < _SHORT and target.inner.size > FEW and not _may_bend(target):
