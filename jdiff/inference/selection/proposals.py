@@ -20,20 +20,24 @@ from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 _EVEN = 1.11
 """Steps count as equal if none is shorter than the usual one by more than this factor, as February is."""
 _MOST_GAPS = 0.1
+_MOSTLY = 0.5
 _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
 """In the series, and in one cycle, for a period of the calendar to be tried unseen."""
 
 
 def standing(data: Observations, look: Look) -> list[Feature]:
     """Those that need no sketch to suggest them."""
-    found = [FACTOR, JUMPS, MEMORY, *(Feature(Trend.kind, part) for part in PARTS)]
+    found = [FACTOR, JUMPS, *(Feature(Trend.kind, part) for part in PARTS)]
     is_known = data.errors is not None and bool((data.errors[~np.isnan(data.values)] > 0).all())
     found.append(ROUNDING if look.is_rounded else Feature(NOISE, "", "known" if is_known else "estimate"))
     found += [OUTLIERS] * any(column.strays.any() for column in look.columns)
-    dt = data.transitions()[2]
+    start, end, dt = data.transitions()
+    # The filter for a memory or a mean takes rounding as a normal error, which is wrong if most steps do not move.
+    may_add_state = not look.is_rounded or np.mean(start == end) < _MOSTLY
+    found += [MEMORY] * bool(may_add_state)
     usual = float(np.median(dt))
     gaps = np.mean(dt > _EVEN * usual)
-    if _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
+    if may_add_state and _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
         found.append(Feature(Averaging.kind, "", float(f"{usual:.6g}") if gaps else None))
     for part in PARTS:
         found += [Feature(Covariate.kind, part, name) for name in data.covariates]

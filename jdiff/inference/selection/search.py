@@ -23,7 +23,7 @@ from jdiff.posterior.moments import sampling
 from jdiff.results import selection
 from jdiff.results.fit import Fit
 from jdiff.runtime import watch
-from jdiff.terms import Averaging, Jumps, Outliers, Seasonal, StochasticVolatility, lists
+from jdiff.terms import Averaging, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
 
 ANY_METHOD = ""
 """Stands for whichever suits the winner."""
@@ -244,7 +244,7 @@ class _Search:
 
 
 def _is_imitated(feature: Feature) -> bool:
-    return feature.part == "drift" or feature.kind in (NOISE, Averaging.kind)
+    return feature.part == "drift" or feature.kind in (NOISE, Averaging.kind, Rounding.kind)
 
 
 def _sample(column: Column) -> Column:
