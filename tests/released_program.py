@@ -238,3 +238,11 @@ jdiff.densities.vector_data(
     data, lambda v, p: -v, lambda v, p: 1.0, dimension=2, observed=[0], noise=True, start=(0.0, 1.0), panels=1
 )
 assert callable(jdiff.densities.vector_steps) and callable(jdiff.densities.vector_marginal)
+
+# Terms that are chosen for the user. So short a series has no search, which keeps this quick.
+brief = jdiff.Observations(values[:30], times[:30])
+auto = jdiff.fit(brief, jdiff.catalog.ornstein_uhlenbeck(terms="auto"), method="laplace", draws=20)
+assert list(auto.selection) == ["options", "score", "extends", "gain", "chosen"] and auto.model.terms == ()
+assert auto.selection.attrs["command"].startswith("jdiff fit") and linear.selection is None
+assert "moments" in jdiff.SplineDiffusion(terms=["auto", jdiff.terms.Jumps()]).methods
+jdiff.VectorDiffusion(terms="auto")
