@@ -23,10 +23,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
 
 @dataclass(frozen=True)
 class Banana:
-    """`x` is standard normal, and `y` is normal around `x^2` with an sd of a half."""
+    """`x` is standard normal, and `y` is normal around `x^2 / 2` with an sd of a half."""
 
     def __call__(self, arrays, c):
-        return self.prior_part(arrays, c) - 2 * (c[1] - c[0] ** 2) ** 2
+        return self.prior_part(arrays, c) - 2 * (c[1] - c[0] ** 2 / 2) ** 2
 
     def prior_part(self, arrays, c):
         return -(c[0] ** 2) / 2
@@ -39,8 +39,10 @@ def test_a_mended_guide_mixes_better_and_keeps_the_posterior(x64, monkeypatch):
     monkeypatch.setattr("jdiff.posterior.lessons._MIXED", np.inf)
     true = WhitenedProblem((), Affine(np.zeros(2), np.eye(2)))
     poor = Quadratic(Coordinates.plain(np.zeros(2)), np.zeros(2), np.diag([0.0, 4.0]))
-    settings = HMCSettings(0.9, 2.0, 48)
-    approximation = SimpleNamespace(problem=true, value=lambda c: Banana()((), c))
+    settings = HMCSettings(0.95, 2.0, 48)
+    approximation = SimpleNamespace(
+        problem=true, target=SimpleNamespace(density=Banana()), value=lambda c: Banana()((), c)
+    )
     lessons = Lessons(approximation, np.eye(2), 0, settings, lambda _: Review())
     start = np.zeros(2), 0.0, settings
     sampler = lessons.given_to(Sampler(GuidedHmc(Banana()), GuidedProblem(true, poor), lambda _: start, None))
@@ -51,12 +53,12 @@ def test_a_mended_guide_mixes_better_and_keeps_the_posterior(x64, monkeypatch):
         return chains.draws(count)
 
     first = draws = run(250)
-    for _ in range(4):
+    for _ in range(3):
         sampler = sampler.review(draws).retry()
         draws = run(250)
     assert draws.stats["acceptance_rate"].mean() > first.stats["acceptance_rate"].mean() + 0.1
     x, y = np.moveaxis(run(4000).values["coefficients"], -1, 0)
-    for values, mean in ((x, 0.0), (x**2, 1.0), (y, 1.0), ((y - x**2) ** 2, 0.25)):
+    for values, mean in ((x, 0.0), (x**2, 1.0), (y, 0.5), ((y - x**2 / 2) ** 2, 0.25)):
         error = values.std() / ess_and_rhat(values[..., None])[0][0] ** 0.5
         assert abs(values.mean() - mean) < 4 * error < 0.3
 

@@ -5,6 +5,7 @@ refused by the ratio of the true likelihood to that quadratic, so the draws are 
 iteration takes one value of the likelihood, and no gradient.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -102,6 +103,14 @@ class PriorPart:
         return {}
 
 
+def guide_miss(approximation: Approximation, problem: GuidedProblem) -> Callable[[np.ndarray], float]:
+    """By how much the log-likelihood exceeds its stand-in, as a function of the coefficients."""
+    prior = host_objective(PriorPart(approximation.target.density), problem.true.arrays)
+    return lambda coefficients: (
+        approximation.value(coefficients) - prior(coefficients)[0] - problem.stand_in(coefficients)
+    )
+
+
 def guided_problem(
     approximation: Approximation,
     coordinates: Coordinates,
@@ -157,9 +166,7 @@ def guided_problem(
         ]
     )
 
-    def miss(coefficients: np.ndarray) -> float:
-        return approximation.value(coefficients) - prior(coefficients)[0] - guided.stand_in(coefficients)
-
+    miss = guide_miss(approximation, guided)
     rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second))).clip(-1e9, 1e9)
     moves = np.array(
         [coordinates(one) - coordinates(other) for one, other in zip(first, second, strict=True)]

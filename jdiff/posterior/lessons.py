@@ -17,8 +17,10 @@ from jdiff.kernels.protocol import Draw
 from jdiff.numerics import network
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import Approximation
+from jdiff.posterior.guided import GuidedProblem, guide_miss
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
 
 _DIRECTIONS = 24
 """Of the coefficients, that the network sees."""
@@ -27,8 +29,10 @@ _FARTHEST = 60.0
 _MOST_ROUNDS = 7
 _LEAST_PROPOSALS, _MOST_PROPOSALS = 800, 1200
 """That a guide learns from in each of those."""
+_BEYOND, _STRETCH = 300, (1.1, 1.6)
+"""So many further points are learned from, which lie so many times as far from the centre."""
 _LEAST_REACHED = 0.02
-"""The share of those that must have been accepted."""
+"""The share of the proposals that must have been accepted."""
 _MIXED = 60
 """The ESS from which a run's guide is left as it is."""
 
@@ -78,7 +82,11 @@ class Lessons:
             for name in ("proposal", "proposal_miss", "is_reached")
         )
         proposed = np.array([whitening.constrain(position).coefficients for position in positions])
-        known = (*self.known, (proposed, misses + sampler.problem.lesson(proposed)))
+        further, further_misses = self._beyond(sampler.problem, positions[is_reached])
+        misses = np.append(misses, further_misses)
+        is_near = abs(misses - np.median(misses[np.isfinite(misses)])) < _FARTHEST
+        points = np.vstack([proposed, further])[is_near]
+        known = (*self.known, (points, misses[is_near] + sampler.problem.lesson(points)))
 
         def start(rng: np.random.Generator) -> tuple[Any, ...]:
             position = rng.choice(positions[is_reached])
@@ -95,12 +103,19 @@ class Lessons:
         )
         return replace(self, known=known).given_to(better)
 
-    def _learned(self, proposed: np.ndarray, misses: np.ndarray) -> network.Network:
-        is_near = abs(misses - np.median(misses[np.isfinite(misses)])) < _FARTHEST
-        points = proposed[is_near]
-        return network.trained(
-            points, misses[is_near], directions(points, self.information, self.last, _DIRECTIONS)
-        )
+    def _beyond(self, problem: GuidedProblem, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients further out than the positions that were `reached`, and the guide's misses there.
+
+        Chains alone would never show that a guide falls off too soon in a tail.
+        """
+        rng = np.random.default_rng(len(self.known))
+        centre = reached.mean(0)
+        positions = centre + (rng.choice(reached, _BEYOND) - centre) * rng.uniform(*_STRETCH, (_BEYOND, 1))
+        points = np.array([problem.true.whitening.constrain(position).coefficients for position in positions])
+        return points, np.array(each_of(guide_miss(self.approximation, problem), points))
+
+    def _learned(self, points: np.ndarray, misses: np.ndarray) -> network.Network:
+        return network.trained(points, misses, directions(points, self.information, self.last, _DIRECTIONS))
 
 
 def directions(points: np.ndarray, information: np.ndarray, last: int, count: int) -> np.ndarray:

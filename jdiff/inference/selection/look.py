@@ -29,6 +29,8 @@ _WIDE = 10.0
 _CLEAR_LOG = 0.02
 """What the logarithm must gain on the square root, in log-density a step."""
 _NEIGHBOURS = 61
+_SPIKE = 5.0
+"""In median steps. A diffusion hardly ever goes so far and at once comes back."""
 
 
 class Column(NamedTuple):
@@ -122,7 +124,22 @@ def _without_glitches(column: Observations) -> Observations:
         return column
     mended = guess.without_outliers(column, Support())
     # A series that rests nearly all the time has only moves that look like glitches.
-    return column if np.array_equal(*mended.transitions()[:2]) else mended
+    if np.array_equal(*mended.transitions()[:2]):
+        return column
+    # That leaves the smaller glitches of one reading, which would be taken for pairs of jumps.
+    values = mended.values.copy()
+    changes = np.diff(values) * column.linked
+    sizes = abs(changes) / np.maximum(_nearby(changes), np.median(abs(changes[changes != 0])))
+    spikes = 1 + np.flatnonzero(
+        (changes[1:] * changes[:-1] < 0) & (np.minimum(sizes[1:], sizes[:-1]) > _SPIKE)
+    )
+    values[spikes] = (values[spikes - 1] + values[spikes + 1]) / 2
+    return column._with(values=values)
+
+
+def _nearby(steps: np.ndarray) -> np.ndarray:
+    """Their running median size."""
+    return median_filter(abs(steps), min(_NEIGHBOURS, len(steps) | 1), mode="mirror")
 
 
 def _is_coarse(data: Observations) -> bool:
@@ -158,10 +175,7 @@ def _column(
         scores = changes / root / usual
     scores = np.nan_to_num(scores).clip(-_FARTHEST, _FARTHEST)
 
-    def nearby(sizes: np.ndarray) -> np.ndarray:
-        return median_filter(abs(sizes), min(_NEIGHBOURS, len(sizes) | 1), mode="mirror")
-
-    unit = root * np.maximum(nearby(changes / root), 1e-3 * usual) / np.maximum(nearby(scores), 1e-3)
+    unit = root * np.maximum(_nearby(changes / root), 1e-3 * usual) / np.maximum(_nearby(scores), 1e-3)
     readings = data._column(number).values
     errors = readings - mended._column(number).values
     low, centre, high = np.quantile(own.values, [0.05, 0.5, 0.95])

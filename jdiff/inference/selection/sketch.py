@@ -30,11 +30,9 @@ from jdiff.inference.selection.features import (
 )
 from jdiff.inference.selection.look import Column
 from jdiff.inference.selection.sizes import Sizes
-from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
+from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal
 
 _PARAMETERS = {JUMPS.kind: 3, FACTOR.kind: 3, OUTLIERS.kind: 1, MEMORY.kind: 2, NOISE: 1, ROUNDING.kind: 0}
-_WANDERING = 2
-"""The further parameters that a trend of the drift is charged, since any random walk seems to have one."""
 _POOLED = 1.2
 """The price of a group's effect, or of a weight of a higher harmonic. Their priors shrink them if they are small."""
 _HARMONICS = {"drift": 2, "volatility": 1}
@@ -94,7 +92,7 @@ class Sketcher:
     def _price(self, feature: Feature) -> float:
         if not feature.part:
             return self._each * _PARAMETERS.get(feature.kind, 0)
-        count = self._effect(feature).shape[1] + _WANDERING * (feature == Feature(Trend.kind, "drift"))
+        count = self._effect(feature).shape[1]
         whole = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
         return whole * self._each + (count - whole) * _POOLED
 

@@ -18,7 +18,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.posterior import accuracy, marginal
 from jdiff.posterior.approximation import mode
-from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guided_problem
+from jdiff.posterior.guided import GuidedHmc, GuidedProblem, guide_miss, guided_problem
 from jdiff.posterior.lessons import Lessons
 from jdiff.posterior.moments import against_grid, bias, ridge
 from jdiff.posterior.moments.preparation import ADVICE, FEW, Prepared, prepared, refined
@@ -131,15 +131,6 @@ def _with_gradients(current: Prepared, verdict: Verdict, values: float) -> Sampl
     )
 
 
-def _miss(current: Prepared, problem: GuidedProblem, coefficients: np.ndarray) -> float:
-    """Of a guide."""
-    return (
-        current.value(coefficients)
-        - current.objective.prior(coefficients)[0]
-        - problem.stand_in(coefficients)
-    )
-
-
 def _guided(current: Prepared, verdict: Verdict, values: float, is_long: bool) -> Sampler:
     target = current.target
     whitening = current.problem.whitening
@@ -156,7 +147,7 @@ def _guided(current: Prepared, verdict: Verdict, values: float, is_long: bool) -
     pairs = 0 if is_long or watch.expired() else 3 if len(current.objective.chunks) == 1 else 1.5
     measures = False
     if guide is None and not watch.expired():
-        miss = partial(_miss, current, guided_problem(current, coordinates, 0))
+        miss = guide_miss(current, guided_problem(current, coordinates, 0))
         if robust_spread(np.array(each_of(miss, current.probes()))) > _POOR:
             watch.announce("Measuring the likelihood's curvature")
             current = replace(current, objective=current.on_all_rows(True))
@@ -187,7 +178,7 @@ def _unchecked(current: Prepared, verdict: Verdict, problem: GuidedProblem, chec
     draws."""
     passed: list[Review] = []
 
-    miss = partial(_miss, current, problem)
+    miss = guide_miss(current, problem)
 
     def review(draws: Draw) -> Review:
         if not passed:
