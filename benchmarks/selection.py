@@ -1,4 +1,4 @@
-"""What `terms="auto"` chooses on simulated series: `python -m benchmarks.selection [choices | coverage]`."""
+"""What `terms="auto"` chooses, and how soon: `python -m benchmarks.selection choices|coverage|speed`."""
 
 import sys
 
@@ -6,6 +6,8 @@ import numpy as np
 
 import jdiff
 from benchmarks import rough_series, varying
+from benchmarks.corpus import LOGGED, run, unit_of_time
+from benchmarks.real_data import data_folder
 from benchmarks.series import CASES, scoring_points, simulate
 from jdiff.inference.fitting import Options, choose_terms
 from jdiff.inference.progress import Progress
@@ -86,5 +88,32 @@ def coverage() -> int:
     return int(mean < 0.88)
 
 
+def speed(*words: str) -> int:
+    """The whole command on each real series, or on those whose names hold one of the `words`."""
+    paths = sorted(data_folder().glob("series/*.csv"))
+    unit = np.median([unit_of_time() for _ in range(3)])
+    print("| series | rows | chosen | time in R | converged | misfits left |\n|---|---|---|---|---|---|")
+    times, converged = [], 0
+    for path in (path for path in paths if not words or any(word in path.name for word in words)):
+        flags = ["--log"] * (path.stem in LOGGED)
+        seconds, summary = run(path, *flags, "--auto")
+        assert summary is not None, f"{path.name} was refused"
+        options = next(row["options"] for row in summary["selection"]["candidates"] if row["chosen"])
+        misfits = ", ".join(message.split(":")[0].lower() for message in summary["misfits"]) or "none"
+        times.append(seconds / unit)
+        converged += summary["converged"]
+        print(
+            f"| `{' '.join([path.name, *flags])}` | {summary['observations']:,} | `{options}` | {times[-1]:.1f} | "
+            f"{'yes' if summary['converged'] else 'no'} | {misfits} |",
+            flush=True,
+        )
+    met = np.median(times) <= 20 and max(times) <= 60 and converged >= len(times) - 2
+    print(
+        f"\nR was {unit:.1f} s. The median run took {np.median(times):.0f} R, and {converged} of {len(times)} "
+        f"converged. Targets {'met' if met else 'MISSED'}."
+    )
+    return int(not met)
+
+
 if __name__ == "__main__":
-    sys.exit({"choices": choices, "coverage": coverage}[sys.argv[1]]())
+    sys.exit({"choices": choices, "coverage": coverage, "speed": speed}[sys.argv[1]](*sys.argv[2:]))

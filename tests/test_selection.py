@@ -33,7 +33,7 @@ def no_look(data, model):
     raise jdiff.ModelError("No fit.")
 
 
-def choice_for(data, model=AUTO, method=search.ANY_METHOD):
+def choice_for(data, model=AUTO, method=""):
     return search.choose(data, model, method, no_look)
 
 

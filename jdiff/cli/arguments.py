@@ -243,7 +243,7 @@ def _given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, An
 def repeated(arguments: argparse.Namespace, file: str) -> str:
     """The command that fits `file` with the same flags, but for --auto and where the results go."""
     words = ["jdiff", "fit", f"./{file}" if file.startswith("-") else file]
-    flags = _READ_FLAGS | {"model": {}} | _MODEL_FLAGS | _TERM_FLAGS | _FIT_FLAGS
+    flags: dict[str, dict[str, Any]] = _READ_FLAGS | {"model": {}} | _MODEL_FLAGS | _TERM_FLAGS | _FIT_FLAGS
     for name, given in _given(arguments, flags).items():
         flag = "--" + name.replace("_", "-")
         for value in [] if name == "auto" else given if flags[name].get("action") == "append" else [given]:

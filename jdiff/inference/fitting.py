@@ -7,7 +7,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
@@ -18,7 +18,6 @@ from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
 from jdiff.inference.progress import Progress
-from jdiff.inference.selection import search
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.posterior.draws import labelled
@@ -33,6 +32,9 @@ from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
 from jdiff.runtime.process import one_blas_thread
 from jdiff.terms import lists
+
+if TYPE_CHECKING:
+    from jdiff.inference.selection.search import Choice
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""
@@ -134,9 +136,8 @@ def chosen_model(model: Model | None, data: Any) -> Model:
 
 
 def chosen_method(model: Model, method: str | None) -> str:
-    return (
-        search.ANY_METHOD if method is None and lists.Auto() in model.terms else model.checked_method(method)
-    )
+    """It is empty if a search for terms is to choose it too."""
+    return "" if method is None and lists.Auto() in model.terms else model.checked_method(method)
 
 
 def _is_vector(data: Any) -> bool:
@@ -202,8 +203,11 @@ def _sampled(
     return _result(data, model, options, outcome)
 
 
-def choose_terms(data: Observations, model: Model, options: Options, bar: Progress) -> search.Choice:
+def choose_terms(data: Observations, model: Model, options: Options, bar: Progress) -> "Choice":
     """Within a share of any time limit. Call it in float64."""
+    # Only a search waits for what this imports.
+    from jdiff.inference.selection import search
+
     search.require_method(options.method)
     seconds = options.time_limit and _SEARCH_SHARE * options.time_limit
 

@@ -9,8 +9,8 @@ import numpy as np
 
 _PARTS = 6
 """Of a step, over which a force's covariance is summed."""
-_BOX = np.ones(_PARTS) / _PARTS
-_WEIGHTS = {False: np.convolve(_BOX, _BOX), True: np.convolve(*[np.convolve(_BOX, _BOX)] * 2)}
+_TRIANGLE = np.convolve(np.ones(_PARTS), np.ones(_PARTS)) / _PARTS**2
+_WEIGHTS = {False: _TRIANGLE, True: np.convolve(_TRIANGLE, _TRIANGLE)}
 """Of that covariance at nearby lags, for readings and for their means."""
 _WHITE = {False: (1.0, 0.0), True: (2 / 3, 1 / 6)}
 """The covariance at lags 0 and 1 of the steps of Brownian motion, and of those of its means."""

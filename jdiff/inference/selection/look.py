@@ -5,6 +5,7 @@ the steps. So whatever a sketch finds in them is a sign of a missing term.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -100,11 +101,10 @@ def first_look(data: Observations, model: Model, quick_fit: Callable[[Observatio
     is_rounded = not any(isinstance(term, Rounding) for term in model.terms) and _is_coarse(mended)
     seen = _spread_over_cells(mended) if is_rounded else mended
     own = model if takes_noise(model) else replace(model, noise=None)  # type: ignore[type-var]
-    try:
+    fit = residuals = None
+    with suppress(JdiffError):
         fit = quick_fit(seen, own)
         residuals = fit.residuals().values
-    except JdiffError:
-        fit = residuals = None
     columns = [_column(data, mended, seen, number, residuals) for number in range(data._width)]
     is_untouched = not is_rounded and not any(column.glitches.any() for column in columns)
     is_adequate = fit is not None and is_untouched and not fit.diagnostics.misfits

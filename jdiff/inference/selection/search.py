@@ -25,8 +25,6 @@ from jdiff.results.fit import Fit
 from jdiff.runtime import watch
 from jdiff.terms import Averaging, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
 
-ANY_METHOD = ""
-"""Stands for whichever suits the winner."""
 _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 """The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
 any feature gains something."""
@@ -71,7 +69,7 @@ class Choice(NamedTuple):
 
 
 def require_method(method: str) -> None:
-    if method not in (ANY_METHOD, *layout.METHODS) or method == _QUICK:
+    if method not in ("", *layout.METHODS) or method == _QUICK:
         raise ModelError(
             f"The method {method!r} suits only some of the models that terms='auto' (--auto) chooses from. Leave out "
             "the method, or leave out auto."
@@ -81,7 +79,10 @@ def require_method(method: str) -> None:
 def choose(
     data: Observations, model: Model, method: str, quick_fit: Callable[[Observations, Model], Fit]
 ) -> Choice:
-    """Among the models that add to the given one, and that `method` can fit. No random number has a say."""
+    """Among the models that add to the given one, and that `method` can fit. No random number has a say.
+
+    An empty `method` stands for whichever suits the winner.
+    """
     given: Any = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
     usual = method or given.methods[0]
     plain = _candidate(data, given, "", method)

@@ -93,7 +93,7 @@ class Sketcher:
         if not feature.part:
             return self._each * _PARAMETERS.get(feature.kind, 0)
         count = self._effect(feature).shape[1]
-        whole = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
+        whole: int = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
         return whole * self._each + (count - whole) * _POOLED
 
     @cached_property
