@@ -68,7 +68,7 @@ def garch_scores(values: np.ndarray, first: int, period: float | None = None) ->
         arch_model(centred, harmonics, mean="ARX", lags=lags, dist="t", hold_back=3, rescale=False)
         for lags in (1, 2, 3)
     ]
-    fits = [model.fit(last_obs=first, disp="off") for model in models]
+    fits = [model.fit(last_obs=first, disp="off", options={"maxiter": 2000}) for model in models]
     best = int(np.argmin([fit.bic for fit in fits]))
     whole = models[best].fix(fits[best].params)
     shape = [fits[best].params["nu"]]

@@ -21,6 +21,8 @@ _EVEN = 1.11
 """Steps count as equal if none is shorter than the usual one by more than this factor, as February is."""
 _MOST_GAPS = 0.1
 _MOSTLY = 0.5
+_LEAST_ROWS = 10
+"""Of an average group. In fewer, a sketch would fit each group's own noise."""
 _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
 """In the series, and in one cycle, for a period of the calendar to be tried unseen."""
 
@@ -39,9 +41,10 @@ def standing(data: Observations, look: Look) -> list[Feature]:
     gaps = np.mean(dt > _EVEN * usual)
     if may_add_state and _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
         found.append(Feature(Averaging.kind, "", float(f"{usual:.6g}") if gaps else None))
+    groups = 1 if data.groups is None else len(np.unique(data.groups))
     for part in PARTS:
         found += [Feature(Covariate.kind, part, name) for name in data.covariates]
-        found += [Feature(ByGroup.kind, part)] * (data.groups is not None and len(np.unique(data.groups)) > 1)
+        found += [Feature(ByGroup.kind, part)] * (1 < groups <= len(data) / _LEAST_ROWS)
         found += [Feature(Seasonal.kind, part, name) for name in _calendar_periods(data)]
     return found
 

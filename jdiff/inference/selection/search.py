@@ -1,6 +1,7 @@
 """The search: add the feature that gains most, drop any that no longer pays, and stop when no gain is clear."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -23,13 +24,13 @@ from jdiff.posterior.moments import sampling
 from jdiff.results import selection
 from jdiff.results.fit import Fit
 from jdiff.runtime import watch
-from jdiff.terms import Averaging, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
+from jdiff.terms import Averaging, Covariate, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
 
 _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 """The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
 any feature gains something."""
 _QUICK = "moments"
-_MOST_WORK = 100_000
+_MOST_WORK = 150_000
 _WORK = {
     StochasticVolatility.kind: 2.5,
     Jumps.kind: 2.0,
@@ -100,9 +101,11 @@ def choose(
         notes += (selection.TOO_SLOW.format(named.flags(search.too_slow)),)
 
     if given.suits_any_scale and look.walls != NO_WALLS and not is_logged:
-        options = "--support " + " ".join(f"{end:.17g}" for end in look.walls)
-        plain = plain._replace(model=replace(given, support=look.walls), options=options)
-        rows[0] = rows[0]._replace(options=options)
+        # The flag takes the file's own units, so for logged values it is left to the fit to find the ends again.
+        if not data.source.value.startswith("log "):
+            options = "--support " + " ".join(repr(float(end)) for end in look.walls)
+            plain = plain._replace(model=replace(given, support=look.walls), options=options)
+            rows[0] = rows[0]._replace(options=options)
         if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
             path = path[:1]
         else:
@@ -146,17 +149,21 @@ class _Search:
         return sum(len(sketcher.column.scores) for sketcher in self._sketchers)
 
     def score(self, features: Features) -> float:
-        return sum(sketch.score for sketch in self._sketches[features])
+        """It is NaN if they could not be sketched."""
+        return (
+            sum(sketch.score for sketch in self._sketches[features]) if self._sketches[features] else np.nan
+        )
 
     def run(self) -> list[Features]:
         """Each set of features that was the best so far, from the empty one on."""
         path: list[Features] = [frozenset()]
-        self._try(path[0], None)
+        if not self._try(path[0], None):
+            return path
         clear = _CLEAR + _CLEAR_EACH * self.steps
         offered = proposals.standing(self.data, self.look)
         if self.look.is_adequate:
-            # Of all that may be missing, the misfits know nothing of covariates alone.
-            offered = [feature for feature in offered if feature.kind == "covariate"]
+            # Misfits would have shown all else, but they do not look at covariates.
+            offered = [feature for feature in offered if feature.kind == Covariate.kind]
         for _ in range(_MOST_ROUNDS):
             current = path[-1]
             if len(path) > 1 or not self.look.is_adequate:
@@ -193,7 +200,8 @@ class _Search:
         if features not in self._sketches:
             watch.announce(f"Choosing terms: {len(self.rows)} tried, now {named.flags(features) or 'none'}")
             nearby = [None] * len(self._sketchers) if near is None else self._sketches[near]
-            with np.errstate(all="ignore"):
+            self._sketches[features] = []
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 self._sketches[features] = [
                     sketcher.sketch(features | self._always, one)
                     for sketcher, one in zip(self._sketchers, nearby, strict=True)

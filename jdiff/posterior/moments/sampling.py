@@ -39,7 +39,7 @@ _POOR = 0.8
 """The spread of a guide's error at which its curvature is measured, and no longer taken to be the expected one."""
 _WORK = 4e8
 """The panels, times the state's components, that a chain may filter unasked."""
-_ROWS = 1.5e8
+_ROWS = 8e7
 """The same in rows of one panel, for a column whose terms take most of the work."""
 _GRADIENT = 6.0
 """The work of one, in values."""
