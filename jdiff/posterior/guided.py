@@ -167,7 +167,8 @@ def guided_problem(
     )
 
     miss = guide_miss(approximation, guided)
-    rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second))).clip(-1e9, 1e9)
+    with np.errstate(invalid="ignore"):
+        rises = np.nan_to_num(np.subtract(each_of(miss, first), each_of(miss, second))).clip(-1e9, 1e9)
     moves = np.array(
         [coordinates(one) - coordinates(other) for one, other in zip(first, second, strict=True)]
     )

@@ -30,7 +30,7 @@ _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 """The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
 any feature gains something."""
 _QUICK = "moments"
-_MOST_WORK = 150_000
+_MOST_WORK = 100_000
 _WORK = {
     StochasticVolatility.kind: 2.5,
     Jumps.kind: 2.0,
