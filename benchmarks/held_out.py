@@ -87,7 +87,7 @@ def judged(name: str, fit: jdiff.Fit, values: np.ndarray) -> Result:
         fit.selection["options"][fit.selection["chosen"]].iloc[0] or "none",
         float(fit.score(whole)[first - 1 :].mean()),
         float(garch_scores(values, first, SEASONS.get(name)).mean()),
-        float(np.mean(abs(replace(fit, data=whole).residuals()[first - 1 :]) < ndtri(0.95))),
+        float(np.mean(abs(replace(fit, data=whole)._scorer.residuals()[first - 1 :]) < ndtri(0.95))),
         fit.diagnostics.converged,
     )
 

@@ -29,6 +29,8 @@ from jdiff.terms import Averaging, Covariate, Jumps, Outliers, Rounding, Seasona
 _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 """The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
 any feature gains something."""
+_NEARLY = 7.0
+"""A hidden force can imitate a season, a trend or noise. Those say more, so they may score so much less."""
 _QUICK = "moments"
 _MOST_WORK = 100_000
 _WORK = {
@@ -176,20 +178,24 @@ class _Search:
                 self.too_slow = dear if dear and self.score(dear) > self.score(current) + clear else None
                 break
             path.append(best)
-            smaller = [best - {one} for one in sorted(best & current, key=str)]
-            if MEMORY in best:
-                # A hidden force can imitate a season, a trend or noise. Those say more, and are quicker to fit.
-                smaller += [
-                    named.joined(best - {MEMORY}, one)
-                    for one in offered
-                    if one not in best and _is_imitated(one)
-                ]
-            simpler = self._best(
-                [one for one in smaller if self._is_possible(one) and self._is_affordable(one)], best
-            )
-            if simpler is not None and simpler not in path and self.score(simpler) > self.score(best) - clear:
+            if (simpler := self._simpler(best, current, offered, clear)) is not None and simpler not in path:
                 path.append(simpler)
         return path
+
+    def _simpler(
+        self, best: Features, before: Features, offered: list[Feature], clear: float
+    ) -> Features | None:
+        """`best` without a feature from `before` that no longer pays, or with a plainer one for its memory."""
+        fewer = [best - {one} for one in sorted(best & before, key=str)]
+        imitated = [one for one in offered if one not in best and _is_imitated(one)] * (MEMORY in best)
+        swapped = [named.joined(best - {MEMORY}, one) for one in imitated]
+        for candidates, allowed in ((fewer, clear), (swapped, _NEARLY)):
+            found = self._best(
+                [one for one in candidates if self._is_possible(one) and self._is_affordable(one)], best
+            )
+            if found is not None and self.score(found) > self.score(best) - allowed:
+                return found
+        return None
 
     def _best(self, candidates: list[Features], near: Features) -> Features | None:
         tried = [one for one in candidates if not watch.expired() and self._try(one, near)]
