@@ -71,6 +71,15 @@ def test_a_season_is_found_with_its_period_and_a_users_own_terms_are_kept():
     assert choice_for(series("season"), walled).candidates[0].model == replace(walled, terms=())
 
 
+def test_noise_is_found_in_uneven_rows_but_not_in_weekends():
+    rng = np.random.default_rng(0)
+    dt = rng.exponential(size=500)
+    noisy = np.cumsum(np.sqrt(dt) * rng.normal(size=500)) + 0.3 * rng.normal(size=500)
+    assert choice_for(jdiff.Observations(noisy, np.cumsum(dt))).candidates[0].options == "--noise estimate"
+    days = pd.bdate_range("2020-01-01", periods=1000)
+    assert choice_for(jdiff.Observations(np.cumsum(rng.normal(size=1000)), days)).candidates[0].options == ""
+
+
 def test_a_covariate_and_groups_are_taken_only_if_they_matter():
     rng = np.random.default_rng(0)
     wind, idle = np.cumsum(rng.normal(size=(2, 1200)), 1) / 10

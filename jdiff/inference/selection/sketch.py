@@ -39,6 +39,8 @@ _HARMONICS = {"drift": 2, "volatility": 1}
 _BOUNDS = np.log([(0.3, 1000.0), (0.005, 30.0), (0.005, 3.0), (0.03, 30.0)])
 """Of an `Echo`."""
 _SWEEPS = 2
+_EVEN = 0.05
+"""By so much a step may differ from the usual one, and count as equal to it."""
 
 
 class Sketch(NamedTuple):
@@ -127,8 +129,11 @@ class Sketcher:
                 np.column_stack([*own, self._states, *others])
                 * np.sqrt(np.minimum(self._lengths, 4))[:, None]
             )
-        # Gaps that are calmer than their length, as weekends are, would otherwise pass for noise or for a season.
-        own.append(np.log(self._lengths))
+        # Noise makes short steps too large for their length. Among even rows, calm gaps such as weekends would pass
+        # for that.
+        is_even = np.mean(abs(self._lengths - 1) < _EVEN) > 0.6
+        if is_even or has(features, NOISE) or ROUNDING in features:
+            own.append(np.log(self._lengths))
         if (errors := self.column.data.errors) is not None and Feature(NOISE, "", "known") in features:
             ends = self.column.ends
             own.append(_standardised(np.log(np.hypot(errors[ends], errors[ends - 1]))))
