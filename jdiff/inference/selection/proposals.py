@@ -21,6 +21,8 @@ _EVEN = 1.11
 """Steps count as equal if none is shorter than the usual one by more than this factor, as February is."""
 _MOST_GAPS = 0.1
 _MOSTLY = 0.5
+_UNEVEN = 2.0
+"""The mean step over the median one, from which an echo from row to row says little of a force in time."""
 _LEAST_ROWS = 10
 """Of an average group. In fewer, a sketch would fit each group's own noise."""
 _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
@@ -36,7 +38,7 @@ def standing(data: Observations, look: Look) -> list[Feature]:
     start, end, dt = data.transitions()
     # The filter for a memory or a mean takes rounding as a normal error, which is wrong if most steps do not move.
     may_add_state = not look.is_rounded or np.mean(start == end) < _MOSTLY
-    found += [MEMORY] * bool(may_add_state)
+    found += [MEMORY] * bool(may_add_state and dt.mean() < _UNEVEN * np.median(dt))
     usual = float(np.median(dt))
     gaps = np.mean(dt > _EVEN * usual)
     if may_add_state and _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
