@@ -37,7 +37,7 @@ def choice_for(data, model=AUTO, method=""):
     return search.choose(data, model, method, no_look)
 
 
-def series(*kinds, count=1500):
+def series(*kinds, count=2000):
     return rough_series.case(kinds, 0, count).data
 
 
@@ -112,7 +112,7 @@ def test_only_what_the_method_can_fit_is_tried():
 
 
 def test_what_would_take_too_long_is_named_and_passed_over(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_WORK", 4000)
+    monkeypatch.setattr(search, "_MOST_WORK", 6000)
     choice = choice_for(series("factor", "jumps"))
     assert choice.candidates[0].options == "--stochastic-volatility"
     assert "--jumps --stochastic-volatility would describe" in choice.notes[0]

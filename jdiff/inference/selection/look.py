@@ -128,7 +128,8 @@ def _without_glitches(column: Observations) -> Observations:
         return column
     # That leaves the smaller glitches of one reading, which would be taken for pairs of jumps.
     values = mended.values.copy()
-    changes = np.diff(values) * column.linked
+    dt = np.diff(column.times)
+    changes = np.diff(values) * column.linked / np.sqrt(np.maximum(dt, np.median(dt[column.linked])))
     sizes = abs(changes) / np.maximum(_nearby(changes), np.median(abs(changes[changes != 0])))
     spikes = 1 + np.flatnonzero(
         (changes[1:] * changes[:-1] < 0) & (np.minimum(sizes[1:], sizes[:-1]) > _SPIKE)

@@ -30,9 +30,12 @@ from jdiff.inference.selection.features import (
 )
 from jdiff.inference.selection.look import Column
 from jdiff.inference.selection.sizes import Sizes
-from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal
+from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 
 _PARAMETERS = {JUMPS.kind: 3, FACTOR.kind: 3, OUTLIERS.kind: 1, MEMORY.kind: 2, NOISE: 1, ROUNDING.kind: 0}
+_WANDERING = 2
+"""The further parameters that a trend of the drift is charged. Any slow wandering looks like one, and a forecast
+that carries on a false trend is far worse than one that takes a true trend for a slow force."""
 _POOLED = 1.2
 """The price of a group's effect, or of a weight of a higher harmonic. Their priors shrink them if they are small."""
 _HARMONICS = {"drift": 2, "volatility": 1}
@@ -96,7 +99,8 @@ class Sketcher:
             return self._each * _PARAMETERS.get(feature.kind, 0)
         count = self._effect(feature).shape[1]
         whole: int = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
-        return whole * self._each + (count - whole) * _POOLED
+        wandering = _WANDERING * (feature == Feature(Trend.kind, "drift"))
+        return (whole + wandering) * self._each + (count - whole) * _POOLED
 
     @cached_property
     def _states(self) -> np.ndarray:
