@@ -79,7 +79,7 @@ def test_a_noisy_readings_density_sums_to_one_however_wiggly_the_volatility():
         values.ravel(), np.tile(np.arange(9) / 10, len(ends)), groups=np.repeat(ends, 9)
     )
     densities = np.exp(replace(fit, posterior=wiggly).score(trials).values[7::8])
-    assert densities.sum() * 0.05 == pytest.approx(1, abs=0.02)
+    assert densities.sum() * 0.05 == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.slow

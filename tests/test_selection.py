@@ -170,7 +170,7 @@ def test_auto_is_refused_where_no_choice_can_be_made(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    data = series("season", count=600)
+    data = series("season")
     pd.DataFrame({"time": data.times, "x": data.values}).to_csv("a <b>.csv", index=False)
     flags = "--model ornstein_uhlenbeck --method laplace --chains 1 --draws 50"
     assert main(["fit", "a <b>.csv", *flags.split(), "--auto", "--out", "auto"]) == 0
@@ -189,7 +189,7 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
 
     model = jdiff.catalog.ornstein_uhlenbeck(terms="auto")
     with ThreadPoolExecutor(1) as pool:
-        fits = jdiff.fit_many({"season": data, "plain": series(count=600)}, model, executor=pool, **QUICK)
+        fits = jdiff.fit_many({"season": data, "plain": series()}, model, executor=pool, **QUICK)
     assert [one.model.terms for one in fits.values()] == [fit.model.terms, ()]
     pd.testing.assert_frame_equal(fits["season"].selection, fit.selection, rtol=1e-3)
     plain = jdiff.fit(data, replace(model, terms=()), **QUICK)
