@@ -199,7 +199,7 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_vector_gains_a_season_and_a_floor_is_kept():
-    pair = np.column_stack([series("season", count=800).values, rough_series.case((), 1, 800).data.values])
+    pair = np.column_stack([series("season").values, rough_series.case((), 1, 2000).data.values])
     fit = jdiff.fit(jdiff.Observations(pair, dt=0.1), jdiff.VectorDiffusion(terms="auto"), **QUICK)
     assert fit.model.terms == (terms.Seasonal(5.0),)
     reflected = abs(

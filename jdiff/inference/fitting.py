@@ -237,7 +237,8 @@ def _with_chosen_terms(
             notes += (
                 f"The model with {candidate.options} could not be fitted, so a simpler one was. {error}",
             )
-    checks = replace(result.diagnostics, notes=(*notes, *result.diagnostics.notes))
+    outcome = f"The search for terms added {candidate.options or 'nothing'}."
+    checks = replace(result.diagnostics, notes=(outcome, *notes, *result.diagnostics.notes))
     return replace(result, diagnostics=checks, selection=choice.table(candidate))._with_misfits()
 
 
