@@ -98,7 +98,7 @@ class Sketcher:
         if not feature.part:
             return self._each * _PARAMETERS.get(feature.kind, 0)
         count = self._effect(feature).shape[1]
-        whole: int = {ByGroup.kind: 0, Seasonal.kind: 2}.get(feature.kind, count)
+        whole = 0 if feature.kind == ByGroup.kind else 2 if feature.kind == Seasonal.kind else count
         wandering = _WANDERING * (feature == Feature(Trend.kind, "drift"))
         return (whole + wandering) * self._each + (count - whole) * _POOLED
 
