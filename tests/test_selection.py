@@ -122,6 +122,8 @@ def test_a_search_without_time_or_data_says_so():
     with watch.watching(1e-9, str, print):
         assert choice_for(series("jumps")).notes == (selection.CUT_SHORT,)
     assert choice_for(series("jumps", count=30)).notes == (selection.TOO_SHORT,)
+    twins = jdiff.Observations(series(count=99).values, np.append(np.arange(99), 98 + 1e-12))
+    assert "row 99 differs" in choice_for(twins).notes[0]
 
 
 def test_the_flags_of_a_choice_make_its_model():

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jdiff._version import __version__
 from jdiff.data import containers, time_arguments
@@ -231,7 +232,7 @@ def _with_chosen_terms(
                 candidate.data, candidate.model, own, bar, checkpoint, deadline - time.monotonic()
             )
             break
-        except (DataError, ModelError) as error:
+        except (DataError, ModelError, np.linalg.LinAlgError) as error:
             if isinstance(error, ForeignCheckpoint) or candidate is choice.candidates[-1]:
                 raise
             notes += (
