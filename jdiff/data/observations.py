@@ -41,6 +41,11 @@ class Source:
     columns: tuple[str, ...] = ()
     """The names of the values' columns, if there are several."""
 
+    @property
+    def is_logged(self) -> bool:
+        """Whether the values are the logarithms of those that were read."""
+        return self.value.startswith("log ")
+
 
 class Observations:
     """One or more trajectories of a process.

@@ -28,7 +28,6 @@ from jdiff.terms import (
 from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
-_PARTS = ("drift", "volatility")
 STILL = 0.1
 """The share of steps that do not move, from which values count as rounded."""
 _LONGEST_GLITCH = 30
@@ -133,14 +132,14 @@ def _missing_terms(evidence: Evidence) -> list[str]:
         return f"{kind.flag}{value}" + ("" if on == "drift" else f" {kind.flag}-on {on}")
 
     periods = {}
-    for part in _PARTS:
+    for part in patterns.PARTS:
         if (period := patterns.period(scores, part)) is not None and not has_season(part, period):
             periods[part] = period
     if periods:
         # A missing season of the drift makes the residuals' sizes repeat twice as often.
         period = next(iter(periods.values()))
         parts = [part for part in periods if abs(periods[part] / period - 1) < 0.03]
-        present = [part for part in _PARTS if has_season(part, period)]
+        present = [part for part in patterns.PARTS if has_season(part, period)]
         shown = patterns.named_period(period, np.ptp(scores.times), data)
         shown = shown if isinstance(shown, str) else f"{shown:.12g}"
         messages.append(
@@ -161,9 +160,11 @@ def _missing_terms(evidence: Evidence) -> list[str]:
         ),
     ):
         present = [
-            part for part in _PARTS if any(isinstance(term, kind) and has(term, part) for term in terms)
+            part
+            for part in patterns.PARTS
+            if any(isinstance(term, kind) and has(term, part) for term in terms)
         ]
-        if parts := [part for part in _PARTS if part not in present and shows(scores, part)]:
+        if parts := [part for part in patterns.PARTS if part not in present and shows(scores, part)]:
             messages.append(
                 f"{finding.format(' and the '.join(parts))} Fit that ({advice(kind, parts + present)})."
             )
@@ -212,7 +213,7 @@ def _shape(evidence: Evidence) -> str:
             f"volatility. {remedy}."
         )
     typical = np.median(abs(evidence.scores)) / ndtri(0.75)
-    is_logged = data.source.value.startswith("log ")
+    is_logged = data.source.is_logged
     if not is_logged and 0 < 3 * data.values.min() < data.values.max():
         remedy = "The values span a wide range, so try their logarithm (--log)."
     elif typical < 1 and (

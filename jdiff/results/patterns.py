@@ -14,6 +14,7 @@ from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import SECONDS
 from jdiff.results.adequacy import ALARM, autocorrelation
 
+PARTS = ("drift", "volatility")
 CALENDAR = {
     "1year": SECONDS["year"],
     "1week": 7 * SECONDS["day"],

@@ -78,7 +78,7 @@ class Rounding(RoughTerm):
 
     def grid(self, data: Observations) -> RoundingGrid | None:
         """That of these data, or None if no step was given and they show none."""
-        is_logged = data.source.value.startswith("log ")
+        is_logged = data.source.is_logged
         # A series may also have been logged before jdiff saw it.
         for before_log in (is_logged, not is_logged) if data.values.max() < 700 else (False,):
             values = np.exp(data.values) if before_log else data.values

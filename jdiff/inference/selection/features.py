@@ -7,20 +7,15 @@ from typing import Any, NamedTuple
 
 from jdiff.posterior.model import Model
 from jdiff.terms import (
-    ByGroup,
-    Covariate,
     Jumps,
     Memory,
     Outliers,
     Rounding,
-    Seasonal,
     StochasticVolatility,
     Trend,
     lists,
 )
 from jdiff.terms.term import Term
-
-PARTS = ("drift", "volatility")
 
 
 class Feature(NamedTuple):
@@ -28,7 +23,7 @@ class Feature(NamedTuple):
 
     kind: str
     part: str = ""
-    """What an effect acts on: one of `PARTS`."""
+    """What an effect acts on: "drift" or "volatility". It is empty for all else."""
     argument: Any = None
     """A season's period, a covariate's name, a window of averaging, or the kind of noise."""
 
@@ -37,7 +32,6 @@ NOISE = "noise"
 JUMPS, FACTOR, OUTLIERS, ROUNDING, MEMORY = (
     Feature(term.kind) for term in (Jumps, StochasticVolatility, Outliers, Rounding, Memory)
 )
-_EFFECTS = (Seasonal.kind, Trend.kind, Covariate.kind, ByGroup.kind)
 
 Features = frozenset[Feature]
 
@@ -58,7 +52,7 @@ def terms_of(features: Collection[Feature]) -> list[Term]:
     for kind, make in lists.KINDS.items():
         own = [feature for feature in features if feature.kind == kind]
         parts = {feature.part for feature in own}
-        on = {"on": "both" if len(parts) > 1 else parts.pop()} if own and kind in _EFFECTS else {}
+        on = {"on": "both" if len(parts) > 1 else parts.pop()} if any(parts) else {}
         for argument in sorted({feature.argument for feature in own}, key=str):
             terms.append(make(**on) if argument is None else make(argument, **on))
     return terms

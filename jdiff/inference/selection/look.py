@@ -22,6 +22,7 @@ from jdiff.posterior.rough import guess
 from jdiff.results import misfits
 from jdiff.results.fit import Fit
 from jdiff.terms import Outliers, Rounding, lists
+from jdiff.terms.rounding import RoundingGrid
 
 _FARTHEST = 30.0
 """No residual counts as larger. The first look's curves are not to be trusted so far out."""
@@ -70,11 +71,7 @@ class Look(NamedTuple):
 def suits_logarithm(data: Observations) -> bool:
     """Whether the values span a wide range, and their steps are clearly most like Brownian motion on a log scale."""
     start, end, dt = data.transitions()
-    if (
-        data._width > 1
-        or data.source.value.startswith("log ")
-        or not 0 < _WIDE * data.values.min() < data.values.max()
-    ):
+    if data._width > 1 or data.source.is_logged or not 0 < _WIDE * data.values.min() < data.values.max():
         return False
     moves = (dt > 0) & (end != start)
     if not moves.any():
@@ -98,8 +95,9 @@ def first_look(data: Observations, model: Model, quick_fit: Callable[[Observatio
     """If the model cannot be fitted to the data as they are, their standardised steps stand in for its residuals."""
     data = data._select(~repeats(data)) if repeats(data).any() else data
     mended = data if Outliers() in model.terms else _each_column(data, _without_glitches)
-    is_rounded = not any(isinstance(term, Rounding) for term in model.terms) and _is_coarse(mended)
-    seen = _spread_over_cells(mended) if is_rounded else mended
+    grid = None if any(isinstance(term, Rounding) for term in model.terms) else _coarse_grid(mended)
+    is_rounded = grid is not None
+    seen = mended if grid is None else _spread_over_cells(mended, grid)
     own = model if takes_noise(model) else replace(model, noise=None)  # type: ignore[type-var]
     fit = residuals = None
     with suppress(JdiffError):
@@ -143,19 +141,15 @@ def _nearby(steps: np.ndarray) -> np.ndarray:
     return median_filter(abs(steps), min(_NEIGHBOURS, len(steps) | 1), mode="mirror")
 
 
-def _is_coarse(data: Observations) -> bool:
+def _coarse_grid(data: Observations) -> RoundingGrid | None:
+    """The grid that the values lie on, if many steps do not move."""
     start, end, _ = data.transitions()
-    return (
-        data._width == 1 and bool(np.mean(start == end) > misfits.STILL) and Rounding().grid(data) is not None
-    )
+    return Rounding().grid(data) if data._width == 1 and np.mean(start == end) > misfits.STILL else None
 
 
-def _spread_over_cells(data: Observations) -> Observations:
+def _spread_over_cells(data: Observations, grid: RoundingGrid) -> Observations:
     """Steps that do not move would have an unbounded density, and pass for calm spells."""
-    grid = Rounding().grid(data)
-    assert grid is not None
-    low, high = grid.edges(data.values)
-    return data._with(values=np.random.default_rng(0).uniform(low, high))
+    return data._with(values=np.random.default_rng(0).uniform(*grid.edges(data.values)))
 
 
 def _column(

@@ -9,7 +9,6 @@ from jdiff.inference.selection.features import (
     MEMORY,
     NOISE,
     OUTLIERS,
-    PARTS,
     ROUNDING,
     Feature,
 )
@@ -31,7 +30,7 @@ _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
 
 def standing(data: Observations, look: Look) -> list[Feature]:
     """Those that need no sketch to suggest them."""
-    found = [FACTOR, JUMPS, *(Feature(Trend.kind, part) for part in PARTS)]
+    found = [FACTOR, JUMPS, *(Feature(Trend.kind, part) for part in patterns.PARTS)]
     is_known = data.errors is not None and bool((data.errors[~np.isnan(data.values)] > 0).all())
     found.append(ROUNDING if look.is_rounded else Feature(NOISE, "", "known" if is_known else "estimate"))
     found += [OUTLIERS] * any(column.strays.any() for column in look.columns)
@@ -44,7 +43,7 @@ def standing(data: Observations, look: Look) -> list[Feature]:
     if may_add_state and _EVEN * dt.min() > usual and gaps < _MOST_GAPS:
         found.append(Feature(Averaging.kind, "", float(f"{usual:.6g}") if gaps else None))
     groups = 1 if data.groups is None else len(np.unique(data.groups))
-    for part in PARTS:
+    for part in patterns.PARTS:
         found += [Feature(Covariate.kind, part, name) for name in data.covariates]
         found += [Feature(ByGroup.kind, part)] * (1 < groups <= len(data) / _LEAST_ROWS)
         found += [Feature(Seasonal.kind, part, name) for name in _calendar_periods(data)]
@@ -68,8 +67,8 @@ def seasons(column: Column, surprises: np.ndarray) -> list[Feature]:
     data = column.data
     scores = patterns.Scores(surprises, data.values[column.ends - 1], data.times[column.ends], None)
     found: list[Feature] = []
-    for seen_in in PARTS:
+    for seen_in in patterns.PARTS:
         if (period := patterns.period(scores, seen_in)) is not None:
             named = patterns.named_period(period, np.ptp(scores.times), data)
-            found += [Feature(Seasonal.kind, part, named) for part in PARTS]
+            found += [Feature(Seasonal.kind, part, named) for part in patterns.PARTS]
     return found

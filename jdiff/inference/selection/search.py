@@ -110,7 +110,7 @@ def choose(
 
     if given.suits_any_scale and look.walls != NO_WALLS and not is_logged:
         # The flag takes the file's own units, so for logged values it is left to the fit to find the ends again.
-        if not data.source.value.startswith("log "):
+        if not data.source.is_logged:
             options = "--support " + " ".join(repr(float(end)) for end in look.walls)
             plain = plain._replace(model=replace(given, support=look.walls), options=options)
             rows[0] = rows[0]._replace(options=options)
@@ -130,7 +130,7 @@ def choose(
 
 
 def _candidate(data: Observations, model: Model, options: str, method: str) -> Candidate:
-    """On a real series, the default method can take half an hour over a hidden factor."""
+    """On a real series, the default method takes many minutes just to prepare for a hidden factor."""
     is_dear = StochasticVolatility() in model.terms and not lists.add_state(model.terms)
     return Candidate(data, model, options, method or (_QUICK if is_dear else model.methods[0]))
 
