@@ -70,7 +70,7 @@ class Sketcher:
             share = is_stray.mean()
             # A step back to a good reading spans the glitch, and counts as an ordinary one of twice the variance.
             of_strays = np.sum(column.strays[is_stray] + np.log(share)) + np.sum(~is_stray) * np.log1p(-share)
-            of_strays -= np.sum(~counts & ~is_stray) * np.log(4 * np.pi * np.e * np.mean(values**2)) / 2
+            of_strays -= np.sum(~counts & ~is_stray) * (np.log(4 * np.pi * np.mean(values**2)) + 1) / 2
         of_mean, of_scale = (self._design(features, part) for part in ("drift", "volatility"))
         table = np.column_stack([values, of_mean]) * counts[:, None]
 
