@@ -135,6 +135,11 @@ def test_what_cannot_work_names_what_does(model, method, errors, message):
         jdiff.fit(jdiff.Observations(2 + np.sin(np.arange(40)), errors=errors), model, method=method)
 
 
+def test_times_that_differ_only_by_rounding_are_named(data_folder):
+    with pytest.raises(jdiff.DataError, match=r"line 84 differs from the one before only by rounding"):
+        jdiff.fit(data_folder / "series/path_bermuda.csv", jdiff.SplineDiffusion(noise="estimate"))
+
+
 @pytest.mark.parametrize("settings", [{"smoothing": "holdout"}, {"anchor": 0.0}])
 def test_smoothing_is_never_chosen_on_held_out_noise(settings):
     with pytest.raises(jdiff.ModelError, match="held-out"):

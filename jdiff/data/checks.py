@@ -5,6 +5,9 @@ import numpy as np
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 
+_ONLY_ROUNDING = 1e-8
+"""In median steps. Two times that are closer were surely meant to be equal."""
+
 
 def require_transitions(data: Observations, least: int) -> None:
     """Refuse a series that is too short, never moves, or has two values at one time."""
@@ -27,6 +30,18 @@ def require_transitions(data: Observations, least: int) -> None:
 def repeats(data: Observations) -> np.ndarray:
     """Whether each observation has the time and the trajectory of the one before it."""
     return np.concatenate([[False], (np.diff(data.times) == 0) & data.linked])
+
+
+def near_repeats(data: Observations) -> str:
+    """Where a time differs from the one before only by rounding, and what to do. It is empty if none does."""
+    dt = np.diff(data.times)
+    moves = data.linked & (dt > 0)
+    if not moves.any() or not (is_near := moves & (dt < _ONLY_ROUNDING * np.median(dt[moves]))).any():
+        return ""
+    return (
+        f"The time at {data.name_rows(np.append(False, is_near))} differs from the one before only by rounding. "
+        "Round the times and merge such rows (--duplicates mean), and fit again."
+    )
 
 
 def latest(data: Observations) -> int:

@@ -13,10 +13,6 @@ TOO_SLOW = (
     "unasked, so it was passed over. Ask for it by those options, or fit a shorter stretch."
 )
 TOO_SHORT = "The series is too short for any term to be told from chance, so none was tried."
-TWINS = (
-    "No term was tried, since the time at {} differs from the one before only by rounding. Round the times and "
-    "merge such rows (--duplicates mean), and fit again."
-)
 CUT_SHORT = "The time limit cut the search for terms short, so more time may give another choice."
 LOGGED = (
     "The steps grow in proportion to the values, so the fit is of their logarithm, as with --log. Its curves, its "

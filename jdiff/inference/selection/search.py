@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jdiff.data.checks import near_repeats
 from jdiff.data.observations import Observations
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import JdiffError, ModelError
@@ -44,8 +45,6 @@ _WORK = {
 _OVER_WALLS = 0.02
 """What terms must gain at each step to be worth the reflecting ends, which they cannot be combined with."""
 _LEAST_STEPS = 40
-_SHORTEST = 1e-8
-"""In median steps. A shorter one would decide the choice by itself, and stall the winner's fit."""
 _MOST_STEPS, _STRETCHES, _MOST_GROUPS = 24_000, 4, 40
 """Sketches see no more steps, in so many stretches from all over the series, and no more groups."""
 _MOST_ROUNDS = 10
@@ -93,10 +92,9 @@ def choose(
     plain = _candidate(data, given, "", method)
     if data.linked.sum() < _LEAST_STEPS:
         return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
-    dt = np.diff(data.times)
-    if (is_twin := data.linked & (dt > 0) & (dt < _SHORTEST * np.median(dt[data.linked]))).any():
-        where = data.name_rows(np.append(False, is_twin))
-        return Choice([plain], [selection.Row("", 0.0)], (selection.TWINS.format(where),))
+    # So short a step would decide the choice by itself, and stall the winner's fit.
+    if advice := near_repeats(data):
+        return Choice([plain], [selection.Row("", 0.0)], (f"No term was tried. {advice}",))
     is_logged = given.suits_any_scale and looks.suits_logarithm(data)
     scaled = logarithm(data) if is_logged else data
     watch.announce("Choosing terms: a first look")

@@ -114,7 +114,7 @@ class TimeVaryingVolatility(Model):
             return self._sampler(data, method)
         readings, merged = merge(data, self.noise)
         require_transitions(merged, 5)
-        states, score = first_guess(readings)
+        states, score = first_guess(readings, merged)
         plain = self._sampler(merged._with(values=states.draw(fixed_rng())), method)
         readings = readings.padded()
         bins = _bin_of_steps(merged, plain.constants["edges"].values)

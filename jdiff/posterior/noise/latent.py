@@ -48,7 +48,7 @@ class Guess(NamedTuple):
 def guess(data: Observations, noise: str, support: Support, least: int) -> Guess:
     readings, merged = merge(data, noise)
     require_transitions(merged, least)
-    found = first_guess(readings)[0]
+    found = first_guess(readings, merged)[0]
     rng = fixed_rng()
     draws = np.array([found.draw(rng) for _ in range(16)])
     sd = np.sqrt(np.mean((draws - found.mean) ** 2, axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from jdiff.data.checks import repeats
+from jdiff.data.checks import near_repeats, repeats
 from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError
@@ -125,8 +125,8 @@ def fixed_rng() -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,)))
 
 
-def first_guess(readings: Readings) -> tuple[Posterior, float]:
-    """The states and the noise's score under the best-fitting Ornstein-Uhlenbeck process."""
+def first_guess(readings: Readings, merged: Observations) -> tuple[Posterior, float]:
+    """The states and the noise's score under the best-fitting Ornstein-Uhlenbeck process, for what `merge` gave."""
     # Only noisy fits wait for this import.
     import scipy.optimize
 
@@ -146,9 +146,15 @@ def first_guess(readings: Readings) -> tuple[Posterior, float]:
         value = readings.log_density(seen - found.mean, point[2]) + steps / 2 - np.log(found.factor[1]).sum()
         return point[:2] @ point[:2] / 18 - value, found
 
-    best = scipy.optimize.minimize(
-        lambda p: solve(p)[0], [-0.5, -1.0, 0.0], bounds=[(-12, 3), (-15, 3), (-4, 4)]
-    ).x
+    try:
+        best = scipy.optimize.minimize(
+            lambda p: solve(p)[0], [-0.5, -1.0, 0.0], bounds=[(-12, 3), (-15, 3), (-4, 4)]
+        ).x
+    except np.linalg.LinAlgError as error:
+        advice = (
+            near_repeats(merged) or "Check for extreme errors and very short steps, or fit without noise."
+        )
+        raise DataError(f"The path under the noise could not be found. {advice}") from error
     found = solve(best)[1]
     return found._replace(mean=found.mean + level), float(best[2])
 
