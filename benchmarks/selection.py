@@ -36,7 +36,7 @@ PAIRS = [
     ("noise", "jumps"),
     ("averaging", "factor"),
 ]
-SEEDS, PLAIN_RUNS, STEPS = 10, 24, 2000
+SEEDS, PLAIN_RUNS, COVERAGE_RUNS, STEPS = 10, 24, 4, 2000
 AUTO = jdiff.SplineDiffusion(terms="auto")
 
 
@@ -74,17 +74,23 @@ def _covered(fit: jdiff.Fit, states: np.ndarray) -> tuple[float, bool]:
 
 
 def coverage() -> int:
-    """Each kind has a seed of its own, so that no two fits share their luck."""
-    kinds = [(), *((kind,) for kind in FLAGS), *PAIRS[:2]]
-    cases = [rough_series.case(own, 100 + seed, STEPS) for seed, own in enumerate(kinds)]
-    found = varying.fit_all(
-        [(case.data, AUTO, case.states) for case in cases], _covered, chains=4, draws=None
-    )
-    print("| the series has | true volatility inside the 95% band | converged |\n|---|---|---|")
-    for own, (share, converged) in zip(kinds, found, strict=True):
-        print(f"| {' and '.join(own) or 'no term'} | {share:.0%} | {'yes' if converged else 'no'} |")
-    mean = np.mean([share for share, _ in found])
-    print(f"\nOver all, {mean:.0%} of the points. Target {'met' if mean >= 0.88 else 'MISSED'}.")
+    """Each series has a seed of its own, so that no two fits share their luck."""
+    print("| the series has | true volatility inside the 95% band | in each series | converged |")
+    print("|---|---|---|---|")
+    shares: list[float] = []
+    for number, kinds in enumerate([(), *((kind,) for kind in FLAGS), *PAIRS[:2]]):
+        cases = [rough_series.case(kinds, 100 * (1 + run) + number, STEPS) for run in range(COVERAGE_RUNS)]
+        jobs = [(case.data, AUTO, case.states) for case in cases]
+        own, converged = zip(*varying.fit_all(jobs, _covered, chains=4, draws=None), strict=True)
+        shares += own
+        print(
+            f"| {' and '.join(kinds) or 'no term'} | {np.mean(own):.0%} | "
+            f"{', '.join(f'{share:.0%}' for share in own)} | {sum(converged)} |",
+            flush=True,
+        )
+    mean, error = np.mean(shares), np.std(shares, ddof=1) / np.sqrt(len(shares))
+    verdict = "met" if mean >= 0.88 else "MISSED"
+    print(f"\nOver all, {mean:.1%} of the points, with a standard error of {error:.1%}. Target {verdict}.")
     return int(mean < 0.88)
 
 
