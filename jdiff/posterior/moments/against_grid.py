@@ -17,9 +17,13 @@ from jdiff.posterior.moments.preparation import Prepared
 from jdiff.posterior.rough.target import RoughTarget
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
 
-_CORRECTABLE = 2 * accuracy.MOST_ERROR
-_FURTHER = 6
+_CORRECTABLE = 3 * accuracy.MOST_ERROR
+"""A half to two thirds of the error is linear, so a larger one would still be too large once corrected."""
+_LEARNED_FROM = 240
+"""The draws whose errors give the correction."""
+_FURTHER = 12
 """The directions in which the error is corrected, besides those of the terms' parameters."""
 _SHRINKAGE = 10.0
 """The draws that the belief in no error is worth."""
@@ -47,30 +51,23 @@ class Check:
     def review(self, draws: Draw) -> Review:
         if self._verdict is None:
             watch.announce("Measuring the likelihood's error")
-            measured = []
-
-            def error(coefficients: np.ndarray) -> float:
-                measured.append((coefficients, found := self.current.error(coefficients)))
-                return found
-
-            spread, shift = accuracy.spread_and_shift(
-                error, np.asarray, np.concatenate(draws.values["coefficients"])
-            )
+            points = np.concatenate(draws.values["coefficients"])
+            spread, shift = accuracy.spread_and_shift(self.current.error, np.asarray, points)
             again = self.again
 
             def retry() -> Sampler | None:
-                # Threads finish in any order, and the same seed must give the same draws.
-                ordered = sorted(measured, key=lambda pair: pair[1])
-                return again and again(self._corrected(*map(np.array, zip(*ordered, strict=True))))
+                return again and again(self._corrected(points[:: -(-len(points) // _LEARNED_FROM)]))
 
             self._verdict = accuracy.review(
                 spread, _ADVICE, retry if again and spread < _CORRECTABLE else None, shift
             )
         return self._verdict
 
-    def _corrected(self, points: np.ndarray, errors: np.ndarray) -> Prepared:
-        """With the linear part of the `errors` at these `points` made up for."""
+    def _corrected(self, points: np.ndarray) -> Prepared:
+        """With the linear part of the error at these `points` made up for."""
+        watch.announce("Correcting the likelihood's error")
         current = self.current
+        errors = np.array(each_of(current.error, points))
         information = current.objective.slopes(mode(current.problem.whitening)).information
         last = len(current.target.priors.centre)
         projection = lessons.directions(points, information, last, last + _FURTHER)
