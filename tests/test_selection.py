@@ -169,6 +169,12 @@ def test_auto_is_refused_where_no_choice_can_be_made(tmp_path, capsys):
     assert "--auto does not apply" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("flags", "limit"), [("", None), ("--auto", 600), ("--auto --time-limit 2h", "2h")])
+def test_only_the_search_has_a_time_limit_unasked(flags, limit):
+    parsed = arguments.parser().parse_args(["fit", "a.csv", *flags.split()])
+    assert arguments.fit_options(parsed).get("time_limit") == limit
+
+
 @pytest.mark.slow
 def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)

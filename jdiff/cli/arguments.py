@@ -111,10 +111,13 @@ _ON = {
     "metavar": "PART",
     "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
 }
+_AUTO_SECONDS = 600
+"""The default time limit of --auto. Its user has not asked for the terms, and cannot know what they will cost."""
 _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "auto": {
         "action": "store_true",
-        "help": "try terms, noise and a log scale, and fit the best; the options that you give are kept",
+        "help": "try terms, noise and a log scale, and fit the best; the options that you give are kept, and "
+        f"--time-limit is {_AUTO_SECONDS} unless you set it",
     },
     "seasonal": {
         "action": "append",
@@ -266,7 +269,8 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return _given(arguments, _FIT_FLAGS)
+    limit = {"time_limit": _AUTO_SECONDS} if getattr(arguments, "auto", False) else {}
+    return limit | _given(arguments, _FIT_FLAGS)
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
