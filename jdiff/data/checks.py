@@ -32,7 +32,7 @@ def repeats(data: Observations) -> np.ndarray:
     return np.concatenate([[False], (np.diff(data.times) == 0) & data.linked])
 
 
-def near_repeats(data: Observations) -> str:
+def near_repeat_advice(data: Observations) -> str:
     """Where a time differs from the one before only by rounding, and what to do. It is empty if none does."""
     dt = np.diff(data.times)
     moves = data.linked & (dt > 0)

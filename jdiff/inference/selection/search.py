@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.data.checks import near_repeats
+from jdiff.data.checks import near_repeat_advice
 from jdiff.data.observations import Observations
 from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import JdiffError, ModelError
@@ -93,7 +93,7 @@ def choose(
     if data.linked.sum() < _LEAST_STEPS:
         return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
     # So short a step would decide the choice by itself, and stall the winner's fit.
-    if advice := near_repeats(data):
+    if advice := near_repeat_advice(data):
         return Choice([plain], [selection.Row("", 0.0)], (f"No term was tried. {advice}",))
     is_logged = given.suits_any_scale and looks.suits_logarithm(data)
     scaled = logarithm(data) if is_logged else data

@@ -20,7 +20,7 @@ from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
 _CORRECTABLE = 3 * accuracy.MOST_ERROR
-"""A half to two thirds of the error is linear, so a larger one would still be too large once corrected."""
+"""A correction leaves over a third of the error, so a larger one would still be too large."""
 _LEARNED_FROM = 240
 """The draws whose errors give the correction."""
 _FURTHER = 12

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from jdiff.data.checks import near_repeats, repeats
+from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError
@@ -152,7 +152,8 @@ def first_guess(readings: Readings, merged: Observations) -> tuple[Posterior, fl
         ).x
     except np.linalg.LinAlgError as error:
         advice = (
-            near_repeats(merged) or "Check for extreme errors and very short steps, or fit without noise."
+            near_repeat_advice(merged)
+            or "Check for extreme errors and very short steps, or fit without noise."
         )
         raise DataError(f"The path under the noise could not be found. {advice}") from error
     found = solve(best)[1]
