@@ -130,7 +130,7 @@ def inverse_gamma_chain_with_zeta(parameters: Parameters, data: Bins) -> Array:
         alpha, x[1:] + log_zeta
     )
     return (
-        log_likelihood(x, data) + jnp.sum(data.links * links) + _log_first(x, parameters.get("alpha_1", 0.0))
+        log_likelihood(x, data) + jnp.sum(data.links * links) + log_first(x, parameters.get("alpha_1", 0.0))
     )
 
 
@@ -141,7 +141,8 @@ def _log_link(shape: Array, log_product: Array) -> Array:
     return peak - shape * (log_product + jnp.expm1(-log_product))
 
 
-def _log_first(x: Array, alpha_1: Array) -> Array:
+def log_first(x: Array, alpha_1: Array) -> Array:
+    """The log-density of the first bin's log variance, less a constant."""
     return -alpha_1 * (x[0] + jnp.exp(-x[0]))
 
 
@@ -157,10 +158,23 @@ def log_prior(x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array = 0.0, l
     The terms are grouped so that nothing cancels when `alpha` is huge, as its usual prior allows.
     """
     total = alpha + alpha_zeta
+    each = log_peak(alpha, alpha_zeta) - total * roughness(x, alpha_zeta / total)
+    return jnp.sum(links * each) + log_first(x, alpha_1)
+
+
+def roughness(x: Array, share: Array) -> Array:
+    """What each step of the log variances `x` costs in log-density, for each unit of `alpha + alpha_zeta`.
+
+    `share` is `alpha_zeta / (alpha + alpha_zeta)`. For a small step `d` it is `share (1 - share) d^2 / 2`.
+    """
     steps = jnp.diff(x)
+    return jnp.log1p(share * jnp.expm1((1 - share) * steps) + (1 - share) * jnp.expm1(-share * steps))
+
+
+def log_peak(alpha: Array, alpha_zeta: Array) -> Array:
+    """The log-density of a step of zero from one bin's log variance to the next."""
+    total = alpha + alpha_zeta
     share = alpha_zeta / total
-    mixture = jnp.log1p(share * jnp.expm1((1 - share) * steps) + (1 - share) * jnp.expm1(-share * steps))
     peak = alpha_zeta * jnp.log(share) + alpha * jnp.log1p(-share) - betaln(alpha, alpha_zeta)
     stirling = jnp.log(alpha * share / (2 * jnp.pi)) / 2 + (1 / total - 1 / alpha - 1 / alpha_zeta) / 12
-    constant = jnp.where(jnp.minimum(alpha, alpha_zeta) > _STIRLING, stirling, peak)
-    return jnp.sum(links * (constant - total * mixture)) + _log_first(x, alpha_1)
+    return jnp.where(jnp.minimum(alpha, alpha_zeta) > _STIRLING, stirling, peak)

@@ -181,9 +181,12 @@ class Chains:
                             return
                         idle.remove(index := min(due, key=self.iterations.__getitem__))
                     track = self.tracks[index]
-                    result = jax.device_get(compiled(self.problem, track.chain, warmup))
+                    chain, draws = compiled(self.problem, track.chain, warmup)
+                    # The state stays on the device. For a quick kernel, copying it would take a third of the time.
+                    chain = chain._replace(iteration=np.asarray(chain.iteration), work=np.asarray(chain.work))
+                    draws = jax.tree.map(np.asarray, draws)
                     with lock:
-                        self.tracks[index] = self._extended(track, *result)
+                        self.tracks[index] = self._extended(track, chain, draws)
                         idle.add(index)
                     tick(CHUNK)
 

@@ -39,6 +39,10 @@ def step_size(tuning: Tuning, phase: Phase) -> Array:
 
 def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tuning:
     """Learn from one iteration of warm-up. After warm-up, return `tuning` as it is."""
+    return jax.lax.cond(phase.warming, lambda: _tuned(tuning, position, acceptance, phase), lambda: tuning)
+
+
+def _tuned(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tuning:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 
     update = dual_averaging_adaptation(tuning.acceptance, gamma=0.2)[1]
@@ -50,5 +54,4 @@ def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tu
     # Every variance's error adds to the energy's, so in many dimensions they must stay nearer to one.
     prior = max(_PRIOR_DRAWS, len(position))
     variances = (second - first**2 / jnp.maximum(count, 1) + prior) / (count + prior)
-    tuned = tuning._replace(averaging=averaging, variances=variances, moments=moments)
-    return jax.tree.map(lambda new, old: jnp.where(phase.warming, new, old), tuned, tuning)
+    return tuning._replace(averaging=averaging, variances=variances, moments=moments)

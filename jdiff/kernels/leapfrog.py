@@ -2,6 +2,9 @@
 
 It drifts before it kicks, so it needs no stored gradient. The map is reversible and keeps volume whatever the
 force is, so the force may come from an approximation of the density that decides acceptance.
+
+For a step `h`, drifts of `tan(h / 2)` and a kick of `sin(h)` turn a standard normal exactly by `h`. So in whitened
+coordinates only the target's departure from that limits the step.
 """
 
 from collections.abc import Callable
@@ -17,11 +20,12 @@ def leapfrog(
 ) -> tuple[Array, Array]:
     """The position and momentum after `duration`, in equal steps of at most `longest`."""
     count = jnp.ceil(duration / longest).astype(int)
-    size = duration / count
+    drift = jnp.tan(duration / count / 2)
+    kick = jnp.sin(duration / count)
 
     def leap(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = pair[0] + size / 2 * pair[1]
-        kicked = pair[1] + size * force(middle)
-        return middle + size / 2 * kicked, kicked
+        middle = pair[0] + drift * pair[1]
+        kicked = pair[1] + kick * force(middle)
+        return middle + drift * kicked, kicked
 
     return lax.fori_loop(0, count, leap, (position, momentum))

@@ -1,5 +1,6 @@
 """Samplers of the binned variances. An iteration costs the same however many increments a bin holds."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,9 +14,14 @@ from jdiff.kernels import adaptation, gibbs, inverse_gamma_sweep
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance, random_walk
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.volatility.problem import BinnedProblem, log_density, log_hyperprior, shapes
+from jdiff.models.volatility.problem import BinnedProblem, Sums, gradient, log_hyperprior, shapes
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
+
+_LOGISTIC_SCALE = 3**0.5 / math.pi
+"""That of a logistic law whose standard deviation is one."""
+_LEAST_SQUARES = 0.01
+"""Added to the summed squares of warm-up's draws, so that a proposal has some width before there are any."""
 
 
 class Start(NamedTuple):
@@ -38,7 +44,7 @@ def _smoother(problem: BinnedProblem, log_alpha: Array) -> Smoother:
 
 @dataclass(frozen=True)
 class Collapsed:
-    """With `zeta` integrated out: a Hamiltonian move of all bins, then two interwoven moves of `alpha`.
+    """With `zeta` integrated out: a Hamiltonian move of all bins, then two interwoven kinds of move of `alpha`.
 
     One holds the variances still. The other holds still their standard scores under a Gaussian smoother, so
     they tighten and loosen with `alpha`, which keeps it mixing when the volatility is nearly constant.
@@ -54,49 +60,88 @@ class Collapsed:
             x,
             log_alpha,
             (
-                adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.7),
+                adaptation.start_tuning(1, jnp.asarray(0.9), 0.3, 0.7),
                 adaptation.start_tuning(1, jnp.asarray(0.35), 0.5),
             ),
         )
 
     def step(self, key: Array, problem: BinnedProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
         x, log_alpha, (leaping, walking) = state
-        momentum_key, coin_key, centered_key, scores_key = jax.random.split(key, 4)
+        bins_key, scores_key, centered_key = jax.random.split(key, 3)
         smoother = _smoother(problem, log_alpha)
-
-        def given_alpha(scores: Array) -> Array:
-            return log_density(problem, smoother.path(scores), log_alpha)
-
-        coin, jitter = jax.random.uniform(coin_key, (2,))
-        scores = smoother.standardise(x)
-        momentum = jax.random.normal(momentum_key, x.shape)
         size = jnp.maximum(adaptation.step_size(leaping, phase), 0.01)
-        moved, final = leapfrog(jax.grad(given_alpha), scores, momentum, 1.5 + 1.1 * jitter, size)
-        proposal = smoother.path(moved)
-        gain = log_density(problem, proposal, log_alpha) - log_density(problem, x, log_alpha)
-        chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
-        x = jnp.where(coin < chance, proposal, x)
+        point, chance = _move_bins(bins_key, problem, smoother, _Point.at(problem, x, log_alpha), size)
         leaping = adaptation.tune(leaping, log_alpha[None], chance, phase)
         if self.learn_alpha:
-            log_alpha = random_walk(
-                centered_key,
-                partial(log_density, problem, x),
-                log_alpha,
-                3.4 / len(x) ** 0.5,
-                1,
-            )[0]
-            scores = _smoother(problem, log_alpha).standardise(x)
-
-            def given_scores(log_alpha: Array) -> Array:
-                smoother = _smoother(problem, log_alpha)
-                return log_density(problem, smoother.path(scores), log_alpha) + jnp.log(smoother.spread).sum()
-
-            log_alpha, walked = random_walk(
-                scores_key, given_scores, log_alpha, adaptation.step_size(walking, phase), 4
-            )
-            x = _smoother(problem, log_alpha).path(scores)
+            point, walked = _move_with_scores(scores_key, problem, smoother, point, walking, phase)
+            given_bins = partial(point.sums.log_density, problem)
+            log_alpha = random_walk(centered_key, given_bins, point.log_alpha, 3.4 / len(x) ** 0.5, 1)[0]
             walking = adaptation.tune(walking, log_alpha[None], walked, phase)
-        return (x, log_alpha, (leaping, walking)), _draw(x, log_alpha, chance)
+        return (point.x, log_alpha, (leaping, walking)), _draw(point.x, log_alpha, chance)
+
+
+class _Point(NamedTuple):
+    """The log variances and `log alpha`, with their log-posterior."""
+
+    x: Array
+    log_alpha: Array
+    sums: Sums
+    log_density: Array
+
+    @classmethod
+    def at(cls, problem: BinnedProblem, x: Array, log_alpha: Array) -> "_Point":
+        sums = Sums.of(problem, x)
+        return cls(x, log_alpha, sums, sums.log_density(problem, log_alpha))
+
+
+def _move_bins(
+    key: Array, problem: BinnedProblem, smoother: Smoother, old: _Point, size: Array
+) -> tuple[_Point, Array]:
+    """One Hamiltonian move of the log variances, in steps of `size`, and its chance of acceptance."""
+    momentum_key, coin_key = jax.random.split(key)
+    coin, jitter = jax.random.uniform(coin_key, (2,))
+
+    def force(scores: Array) -> Array:
+        path, to_scores = jax.vjp(smoother.path, scores)
+        return to_scores(gradient(problem, path, old.log_alpha))[0]
+
+    momentum = jax.random.normal(momentum_key, old.x.shape)
+    moved, final = leapfrog(force, smoother.standardise(old.x), momentum, 1.5 + 1.1 * jitter, size)
+    new = _Point.at(problem, smoother.path(moved), old.log_alpha)
+    chance = acceptance_chance(new.log_density - old.log_density + (momentum @ momentum - final @ final) / 2)
+    return jax.tree.map(partial(jnp.where, coin < chance), new, old), chance
+
+
+def _move_with_scores(
+    key: Array, problem: BinnedProblem, smoother: Smoother, point: _Point, tuning: adaptation.Tuning, phase: Phase
+) -> tuple[_Point, Array]:
+    """Two moves of `log alpha` that carry the log variances along, and the first one's chance of acceptance.
+
+    The first is a random walk, which serves any posterior. The second proposes afresh from a logistic law around the
+    draws of warm-up, which crosses a usual posterior in one step.
+    """
+    scores = smoother.standardise(point.x)
+    count, total, squares = tuning.moments[:, 0]
+    centre = total / jnp.maximum(count, 1)
+    scale = _LOGISTIC_SCALE * jnp.sqrt((squares - total * centre + _LEAST_SQUARES) / jnp.maximum(count, 1))
+    size = adaptation.step_size(tuning, phase)
+
+    def move(current: tuple[_Point, Array], inputs: tuple[Array, Array]) -> tuple[tuple[_Point, Array], Array]:
+        old, old_jacobian = current
+        is_fresh, (place, coin) = inputs
+        noise = jax.scipy.special.logit(place)
+        log_alpha = jnp.where(is_fresh, centre + scale * noise, old.log_alpha + _LOGISTIC_SCALE * size * noise)
+        back, forth = jax.scipy.stats.logistic.logpdf(jnp.stack([old.log_alpha, log_alpha]), centre, scale)
+        carried = _smoother(problem, log_alpha)
+        new = _Point.at(problem, carried.path(scores), log_alpha)
+        jacobian = jnp.log(carried.spread).sum()
+        gain = new.log_density + jacobian - old.log_density - old_jacobian
+        chance = acceptance_chance(gain + is_fresh * (back - forth))
+        return jax.tree.map(partial(jnp.where, coin < chance), (new, jacobian), current), chance
+
+    inputs = jnp.array([False, True]), jax.random.uniform(key, (2, 2))
+    (point, _), chances = lax.scan(move, (point, jnp.log(smoother.spread).sum()), inputs)
+    return point, chances[0]
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.densities import inverse_gamma_chain
+from jdiff.densities import inverse_gamma
 from jdiff.numerics.arrays import Array, padded, padded_size
 
 
@@ -48,7 +49,36 @@ def shapes(problem: BinnedProblem, log_alpha: Array) -> dict[str, Array]:
     }
 
 
+class Sums(NamedTuple):
+    """All that the log-posterior needs of the log variances. Given these, a value of `alpha` costs next to nothing."""
+
+    roughness: Array
+    rest: Array
+    """The terms that have no `alpha` in them."""
+
+    @classmethod
+    def of(cls, problem: BinnedProblem, x: Array) -> "Sums":
+        steps = inverse_gamma.roughness(x, jax.nn.sigmoid(problem.log_ratio))
+        rest = inverse_gamma.log_likelihood(x, problem) + inverse_gamma.log_first(x, problem.alpha_1)
+        return cls(jnp.sum(problem.links * steps), rest)
+
+    def log_density(self, problem: BinnedProblem, log_alpha: Array) -> Array:
+        alpha, alpha_zeta, _ = shapes(problem, log_alpha).values()
+        links = jnp.broadcast_to(problem.links, len(problem.counts) - 1).sum()
+        prior = links * inverse_gamma.log_peak(alpha, alpha_zeta) - (alpha + alpha_zeta) * self.roughness
+        return prior + self.rest + log_hyperprior(problem, log_alpha)
+
+
 def log_density(problem: BinnedProblem, x: Array, log_alpha: Array) -> Array:
     """The joint log-posterior of the log variances `x` and `log alpha`."""
-    parameters = {"log_theta": x, **shapes(problem, log_alpha)}
-    return inverse_gamma_chain(parameters, problem) + log_hyperprior(problem, log_alpha)
+    return Sums.of(problem, x).log_density(problem, log_alpha)
+
+
+def gradient(problem: BinnedProblem, x: Array, log_alpha: Array) -> Array:
+    """Of `log_density` in `x`. Written out, it takes one exponential a bin where JAX's takes four such functions."""
+    precisions = jnp.exp(-x)
+    share = jax.nn.sigmoid(problem.log_ratio)
+    before, after = precisions[:-1], precisions[1:]
+    pulls = problem.links * jnp.exp(log_alpha) * share * (before - after) / (share * before + (1 - share) * after)
+    first = problem.alpha_1 * (precisions[:1] - 1)
+    return (problem.squares * precisions - problem.counts) / 2 + jnp.diff(jnp.concatenate([-first, pulls, 0 * first]))
