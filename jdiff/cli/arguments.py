@@ -97,7 +97,7 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "volatility": {"type": float, "help": "periodic: its value, if it is known"},
     "beta": {
         "type": number_or_range,
-        "help": "periodic: the prior's smoothness, or LOW,HIGH to learn it; default 1.5",
+        "help": "periodic: the prior's smoothness, or LOW,HIGH to learn it; by default 1.5 unless the data reject it",
     },
     "max_level": {"type": int, "metavar": "N", "help": "periodic: the highest level allowed"},
     "bins": {"type": int, "metavar": "N", "help": "volatility: by default chosen from the data"},

@@ -15,7 +15,7 @@ from jdiff.data.observations import Observations
 from jdiff.densities.series import Statistics
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw
-from jdiff.models.periodic import bias, marginal, named, paths
+from jdiff.models.periodic import bias, marginal, named, paths, smoothness
 from jdiff.models.periodic.conjugate import Prior
 from jdiff.models.periodic.gibbs import Gibbs, SeriesProblem, State, Totals, VariancePrior
 from jdiff.numerics.series import BASES, Series
@@ -32,6 +32,7 @@ _BIAS = 1.0
 _COUNTS = (3, 6, 12, 24, 49, 100)
 """Of imputed points. Few choices mean few compiled programs."""
 _MOST_POINTS = 4_000_000
+_PAPER_BETA = smoothness.Presumed(1.5)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class PeriodicDrift(Model):
         basis: "fourier" or "schauder".
         period: in the units of the data, such as 360 or `2 * math.pi`.
         volatility: its value if it is known. Otherwise it is the posterior variable `sigma`.
-        beta: the prior's smoothness. A pair `(low, high)` gives it a uniform prior, and None means (0.25, 4).
+        beta: the prior's smoothness. A pair `(low, high)` gives it a uniform prior, and None means (0.25, 4). By
+            default it is the paper's 1.5, but `jdiff.fit` learns it if the data favour a rougher drift.
         wrapped: the data are known only up to whole periods.
         level: fixes the number of levels, counted from 1.
         max_level: the highest level allowed: by default 60 for Fourier and 8 for Schauder.
@@ -64,7 +66,7 @@ class PeriodicDrift(Model):
     basis: str = "fourier"
     period: float = 1.0
     volatility: float | None = None
-    beta: float | tuple[float, float] | None = 1.5
+    beta: float | tuple[float, float] | None = _PAPER_BETA
     wrapped: bool = False
     _: KW_ONLY
     level: int | None = None
@@ -83,7 +85,7 @@ class PeriodicDrift(Model):
         require_positive(self, "period", "level_decay", optional=("volatility", "scale2"))
         require_count(self, optional=("level", "max_level", "imputed_points"))
         if self.beta is None:
-            object.__setattr__(self, "beta", (0.25, 4.0))
+            object.__setattr__(self, "beta", smoothness.LEARNED)
         require_pair(self, "scale_prior")
         (require_positive if isinstance(self.beta, numbers.Real) else require_pair)(self, "beta")
         if self._series.levels > (500 if self.basis == "fourier" else 11):
@@ -160,7 +162,32 @@ class PeriodicDrift(Model):
                 if method == "continuous"
                 else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
             )
-        return replace(self._finished(chosen, base, steps), notes=reason)
+        finished = replace(self._finished(chosen, base, steps), notes=reason)
+        if isinstance(self.beta, smoothness.Presumed) and self.level_move == "direct" and not (self.level or self.scale2):
+            return replace(finished, review=partial(self._review_beta, data, method, finished, base, self.beta))
+        return finished
+
+    def _review_beta(
+        self, data: Observations, method: str, sampler: Sampler, base: Sampler, beta: float, draws: Draw
+    ) -> Review:
+        """The verdict of `sampler`, unless it should give way to one that learns `beta`.
+
+        Only a fit asks for a review, so the model's log-density and kernel keep the paper's prior.
+        """
+        if isinstance(problem := sampler.problem, marginal.RingProblem):
+            prior, statistics = problem.prior, problem.quadratic
+        else:
+            prior, statistics = base.problem.prior, base.problem.data.statistics
+            variance = np.exp(draws.values["log_variance"].mean())
+            statistics = statistics._replace(quadratic=variance * statistics.quadratic)
+        factor = smoothness.factor_for_rougher(prior, statistics, beta)
+        if not factor > smoothness.LEAST_FACTOR:
+            return sampler.review(draws)
+        note = (
+            f"The data favour a rougher drift than the paper's beta = {beta:g}, by a factor of {factor:.2g}, so beta "
+            f"was learned. To keep it fixed, give beta={beta:g} (--beta {beta:g})."
+        )
+        return Review(retry=lambda: _noting(replace(self, beta=None).sampler(data, method), note))
 
     def _bias(self, curve: np.ndarray, steps: CircleSteps, variance: float, parts: int) -> float:
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
@@ -304,3 +331,13 @@ class PeriodicDrift(Model):
             period=period,
             wrapped=self.wrapped,
         )
+
+
+def _noting(sampler: Sampler, note: str) -> Sampler:
+    """`sampler`, whose verdict has this `note` too, as does that of any sampler that replaces it."""
+
+    def review(draws: Draw) -> Review:
+        verdict = sampler.review(draws)
+        return verdict._replace(notes=(note, *verdict.notes)).wrapping_retry(partial(_noting, note=note))
+
+    return replace(sampler, review=review)

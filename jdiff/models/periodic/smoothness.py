@@ -1,0 +1,44 @@
+"""Whether the data reject the smoothness that the paper's prior presumes."""
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.special import logsumexp
+
+from jdiff.densities.series import Statistics
+from jdiff.models.periodic.conjugate import Prior
+
+LEARNED = (0.25, 4.0)
+"""The range of a `beta` that is learned, unless the user gives one."""
+LEAST_FACTOR = 20.0
+"""The Bayes factor for a rougher drift at which the presumed `beta` gives way. If that `beta` is right, the chance of
+so large a factor is at most its inverse."""
+_LOG_SCALES = np.arange(-2.0, 12.0)
+_ROUGHER = 4
+"""Values of `beta` at which the evidence is averaged."""
+
+
+class Presumed(float):
+    """A `beta` that the user did not choose, and that a fit may therefore give up. In all else it is a number."""
+
+
+def factor_for_rougher(prior: Prior, statistics: Statistics, beta: float) -> float:
+    """The Bayes factor of a smoothness that is uniform below `beta`, against `beta` itself.
+
+    The log-likelihood is taken to be the quadratic with these `statistics`. The level and the scale are summed out.
+    """
+
+    def log_evidence(smoothness: float) -> float:
+        each = []
+        for log_scale in _LOG_SCALES:
+            hyper = np.array([log_scale, smoothness])
+            scales = prior.scales(hyper)
+            precision = np.eye(len(scales)) + scales[:, None] * statistics.quadratic * scales
+            root = cholesky(precision, lower=True)
+            centre = solve_triangular(root, scales * statistics.linear, lower=True)
+            of_levels = np.cumsum(centre**2 / 2 - np.log(np.diag(root)))[prior.sizes - 1]
+            each.append(of_levels + prior.log_levels + prior.log_hyperprior(np.array([log_scale, beta])))
+        return logsumexp(each)
+
+    rougher = np.linspace(LEARNED[0], beta, 2 * _ROUGHER + 1)[1::2]
+    gain = logsumexp([log_evidence(value) for value in rougher]) - np.log(_ROUGHER) - log_evidence(beta)
+    return float(np.exp(min(gain, 50.0)))
