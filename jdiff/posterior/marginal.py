@@ -12,7 +12,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, Whitening, mode
+from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, mode
 from jdiff.posterior.guided import GuidedHmc, guided_problem
 from jdiff.posterior.lessons import Lessons
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
@@ -150,10 +150,10 @@ def hmc_start(
     return position, value, settings, gradient
 
 
-def foresee(density: Density, arrays: Any, whitening: Whitening) -> None:
-    """Let the sampler compile while the mode is sought. Only the shapes of `arrays` and `whitening` matter."""
-    problem = WhitenedProblem(arrays, whitening, np.zeros(len(mode(whitening))))
-    watch.foresee(MarginalHmc(density), problem, (np.zeros(whitening.size), 0.0, hmc.DEFAULT_SETTINGS))
+def foresee(density: Density, problem: WhitenedProblem) -> None:
+    """Let the sampler compile while the mode is sought. Only the shapes in `problem` matter."""
+    start = np.zeros(problem.whitening.size), 0.0, hmc.DEFAULT_SETTINGS
+    watch.foresee(MarginalHmc(density), problem, start)
 
 
 def _struggles(draws: Draw, least_ess: float) -> bool:

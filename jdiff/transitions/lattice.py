@@ -25,6 +25,9 @@ from jdiff.transitions.window import lay_grid_between
 _FELT = 16.0
 """A step feels a wall if Brownian motion's mirror image has more than `exp(-_FELT)` of its density."""
 
+Pool = list[tuple[Transitions, Array]]
+"""Chunks of transitions, and how much each counts."""
+
 
 class Frame(NamedTuple):
     """The grid and the ladder of times that some transitions are spread over."""
@@ -155,9 +158,16 @@ def _stencils(frame: Frame, steps: Transitions) -> Stencils:
 
 
 def build(
-    transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls = NO_WALLS
+    transitions: Transitions,
+    pilot: FieldAt,
+    resolution: Resolution,
+    walls: Walls = NO_WALLS,
+    pools: dict[int, Pool] | None = None,
 ) -> Lattice:
-    """Spread `transitions` over a grid that suits diffusions like `pilot`, a NumPy function."""
+    """Spread `transitions` over a grid that suits diffusions like `pilot`, a NumPy function.
+
+    `pools` keeps what does not depend on the pilot, for further calls with the same transitions.
+    """
     frame = frame_for(transitions, pilot, resolution, walls)
     grid = frame.grid
     times = frame.times
@@ -172,9 +182,10 @@ def build(
     departures = np.zeros(size)
     arrivals = np.zeros(size)
     felt: tuple[list[NearWall], ...] = ([], [])
-    for part, counts in (
-        ((part, 1.0) for part in transitions.chunks()) if is_walled else _pooled(transitions, size)
-    ):
+    pools = {} if pools is None else pools
+    if size not in pools:
+        pools[size] = [(part, 1.0) for part in transitions.chunks()] if is_walled else list(_pooled(transitions, size))
+    for part, counts in pools[size]:
         at = _stencils(frame, part)
         departures += _spread(at.rows, counts * at.row_weights, departures)
         arrivals += _spread(at.columns, counts * at.column_weights, arrivals)

@@ -6,7 +6,7 @@ and those get a lattice of their own whenever that is cheaper.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -52,12 +52,12 @@ class Lattices(NamedTuple):
 
     def log_likelihood(self, equation: EquationAtPoints) -> Array:
         """The summed log transition densities of the grid's coordinate."""
-        field = equation.field()
+        whole = equation.field()
         total = 0.0
         first = 0
         for part in self.parts:
             own = slice(first, first + len(part.grid.points))
-            total += lattice.log_likelihood(part, Field(*(column[own] for column in field)))
+            total += lattice.log_likelihood(part, Field(*(column[own] for column in whole)))
             first = own.stop
         return total
 
@@ -72,6 +72,8 @@ class Part:
     widening: float = 1.0
     """A factor on the widest margin."""
     rungs: int = 1
+    pools: dict[int, lattice.Pool] = field(default_factory=dict, init=False, repr=False)
+    """Kept between lattices, since pooling is most of the work for millions of steps."""
 
 
 Option = tuple[Part, ...]
@@ -192,7 +194,7 @@ class Pooled:
         return lattice.frame_for(part.steps, pilot, self._resolution(part, pilot, reference), self.walls)
 
     def _build(self, part: Part, pilot: FieldAt, reference: bool) -> Lattice:
-        return lattice.build(part.steps, pilot, self._resolution(part, pilot, reference), self.walls)
+        return lattice.build(part.steps, pilot, self._resolution(part, pilot, reference), self.walls, part.pools)
 
 
 def _value(prepared: Lattice, diffusion: FieldAt) -> float:

@@ -24,6 +24,9 @@ _MOST_STEPS = 200_000
 _DETAIL_EVIDENCE, _FEW_STEPS = 1.2, 5000
 """The gain in log-evidence that the detailed prior needs: the first, plus the second over the number of steps. A
 short series has little detail to show, and pays for the freedom with wider bands."""
+_CHANCE_GAIN, _MANY_STEPS = 6e-5, 50_000
+"""It needs the first more for each step beyond the second. Over 200,000 steps of a smooth double well, the gain
+was found anywhere from -3 to 5."""
 _MOST_MEMORY = 0.05
 """Beyond this correlation between successive surprises, fine structure may be memory or noise in disguise."""
 _BINS = 24
@@ -82,4 +85,5 @@ def _is_detailed(steps: Transitions, warp: Warp, support: Walls, confined: bool)
     surprises = (change - (basis @ mean)[cell] * dt) / sd
     memory = surprises[1:] @ surprises[:-1] / (surprises @ surprises)
     is_markov = abs(memory) < _MOST_MEMORY + 2 / len(dt) ** 0.5
-    return bool(is_markov and evidences[1] - evidences[0] > _DETAIL_EVIDENCE + _FEW_STEPS / len(dt))
+    needed = _DETAIL_EVIDENCE + _FEW_STEPS / len(dt) + _CHANCE_GAIN * max(len(dt) - _MANY_STEPS, 0)
+    return bool(is_markov and evidences[1] - evidences[0] > needed)

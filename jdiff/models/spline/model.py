@@ -22,7 +22,7 @@ from jdiff.errors import DataError, ModelError
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.posterior import filters, marginal, methods
-from jdiff.posterior.approximation import Approximation
+from jdiff.posterior.approximation import Approximation, WhitenedProblem
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.posterior.effects.layout import Layout, Pace, require_method
@@ -214,7 +214,9 @@ class SplineDiffusion(Model):
             # Refining the likelihood would take longer than the rest of a first look.
             return marginal.first_look(Approximation.at(target))
         if self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN:
-            marginal.foresee(target.density, target.arrays(target.transition, None), target.blank_whitening())
+            arrays = target.arrays(target.transition, None)
+            problem = WhitenedProblem(arrays, target.blank_whitening(), np.zeros(target.size))
+            marginal.foresee(target.density, problem)
         return methods.sampler(target, method, marginal.DEFAULT_BUDGET if self._is_automatic else np.inf)
 
     def _require_support(self, data: Observations, method: str) -> None:

@@ -200,13 +200,13 @@ class SplineTarget:
             return laplace.hierarchical(objective, start, spectrum, STARTS[0], learn=False)
         return laplace.hierarchical(objective, start, spectrum, np.vstack([previous.hyper_mean, STARTS[1]]))
 
-    def blank_whitening(self) -> Hierarchical:
-        """One of the shape that `whiten` gives for the automatic prior."""
-        assert isinstance(self.prior, Automatic)
-        spectrum = self.prior.spectrum
-        return Hierarchical(
-            spectrum, np.eye(self.size), np.zeros(self.size), spectrum.centre, np.diag(spectrum.spread)
-        )
+    def blank_whitening(self) -> Hierarchical | None:
+        """One of the shape that `whiten` gives for the automatic prior, or None for the paper's."""
+        if not isinstance(self.prior, Automatic):
+            return None
+        spectrum = self.prior.spectrum.with_spare(self.spare)
+        size = self.size + self.spare
+        return Hierarchical(spectrum, np.eye(size), np.zeros(size), spectrum.centre, np.diag(spectrum.spread))
 
     @property
     def posterior(self) -> Variables:

@@ -17,7 +17,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.numerics.arrays import Array, padded
 from jdiff.posterior import laplace, marginal
-from jdiff.posterior.approximation import Approximation, Whitening
+from jdiff.posterior.approximation import Approximation, WhitenedProblem, Whitening
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.noise.density import Hidden, HiddenSteps, NoisyDensity, OnLadder, StateTable
 from jdiff.posterior.noise.readings import Readings, first_guess, fixed_rng, merge
@@ -31,6 +31,8 @@ from jdiff.transitions.resolution import Resolution
 
 _SETTINGS = hmc.HMCSettings(0.85, 1.4)
 """The states slow the coefficients down, so trajectories are longer than without noise."""
+_SCOUT_WARMUP = 25
+"""Iterations. A scout starts near the mode, and needs only rough means."""
 _LEVEL = 1
 """The resolution to start from. Interpolating every step makes the coarsest too often just miss the tolerance."""
 
@@ -171,6 +173,7 @@ def sampler(target: NoisyTarget, constants: xr.Dataset) -> Sampler:
     With the standardised states held, the mode leans toward the volatility that the grid was laid for. Draws have no
     such bias, so they lay the grid and centre the whitening.
     """
+    _foresee(target)
     first = Approximation.at(target)
 
     def successor(draws: Draw) -> Sampler:
@@ -181,9 +184,18 @@ def sampler(target: NoisyTarget, constants: xr.Dataset) -> Sampler:
         span = constants.assign(span=("end", [guess.mean.min(), guess.mean.max()]))
         return replace(_freed(found.target, marginal.sampler(found, _SETTINGS)), constants=span)
 
-    return replace(
-        _freed(target, marginal.sampler(first, _SETTINGS)), constants=constants, successor=successor
-    )
+    scout = _freed(target, marginal.sampler(first, _SETTINGS))
+    return replace(scout, constants=constants, successor=successor, warmup=_SCOUT_WARMUP)
+
+
+def _foresee(target: NoisyTarget) -> None:
+    """Let the sampler compile while the mode is sought, if the model knows the shape of its whitening."""
+    blank = getattr(target.inner, "blank_whitening", lambda: None)()
+    if blank is None:
+        return
+    arrays = target.arrays(target.transition, None)
+    states = arrays.likelihood.standardised
+    marginal.foresee(target.density, WhitenedProblem(arrays, WithStates(blank, states, states[:0])))
 
 
 def _freed(target: Any, held: Sampler) -> Sampler:
