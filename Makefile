@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits runner interop)
 
-.PHONY: demo test test-slow test-lowest test-newest lint study bench
+.PHONY: demo test test-slow test-install test-lowest test-newest docs lint study bench
 
 demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 	$(BIN)/jdiff demo --out jdiff-demo --overwrite
@@ -12,8 +12,11 @@ demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 test: $(READY)  ## the tests; those that need real data skip unless JDIFF_DATA is set
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: $(READY)  ## fits of the real series, long sampler checks and installation
-	$(BIN)/pytest -n 2 -m 'slow and not long'
+test-slow: $(READY)  ## fits of the real series, long sampler checks, and the examples outside the manual
+	$(BIN)/pytest -n 2 -m 'slow and not long' --ignore tests/test_install.py
+
+test-install: $(READY)  ## a fit from a wheel and from a git URL, outside the checkout
+	$(BIN)/pytest -n 2 -m slow tests/test_install.py
 
 test-lowest:  ## the tests that lean most on dependencies, with each at its declared lower bound
 	$(PYTHON) -m venv .venv-lowest
@@ -21,8 +24,12 @@ test-lowest:  ## the tests that lean most on dependencies, with each at its decl
 	.venv-lowest/bin/pip install --quiet --editable '.[dev]' --constraint .venv-lowest/pins.txt
 	.venv-lowest/bin/pytest -n 2 --dist loadfile $(LOWEST_TESTS)
 
-test-newest: $(READY)  ## the same tests and some fits, for a PYTHON and a VENV that take the newest releases
+test-newest: test-install  ## the same tests and some fits, for a PYTHON and a VENV that take the newest releases
 	$(BIN)/pytest -n 2 --dist loadfile $(LOWEST_TESTS) $(patsubst %,tests/test_%.py,spline vector vector_exact)
+
+docs: $(READY)  ## the manual, in build/docs; it runs every example, and JDIFF_QUICK=1 shortens the notebooks
+	$(BIN)/pip install --quiet --editable '.[dev,docs]'
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees docs build/docs
 
 lint: $(READY)
 	$(BIN)/ruff check .
