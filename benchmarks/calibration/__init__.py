@@ -1,0 +1,1 @@
+"""Simulation-based calibration of every model and term: `python -m benchmarks.calibration [CASE ...]`."""
