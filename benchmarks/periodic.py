@@ -53,11 +53,15 @@ def cost() -> None:
 
 def coverage(seeds: int = 6) -> None:
     print("| drift | beta | coverage of 90% bands | lowest seed | converged |\n" + "|---" * 5 + "|")
-    for name, beta in [*((name, 1.5) for name in DRIFTS), ("b2", None)]:
+    models = {
+        "the default": jdiff.PeriodicDrift(volatility=1.0),
+        "fixed at 1.5": jdiff.PeriodicDrift(volatility=1.0, beta=1.5),
+    }
+    for name, beta in [*((name, "the default") for name in DRIFTS), ("b2", "fixed at 1.5")]:
         drift, rows = DRIFTS[name], []
         for seed in range(seeds):
             data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
-            fit = jdiff.fit(data, jdiff.PeriodicDrift(volatility=1.0, beta=beta))
+            fit = jdiff.fit(data, models[beta])
             table, true = fit.curves(POINTS, level=0.9), np.asarray(drift(POINTS))
             rows.append(
                 [
@@ -67,7 +71,7 @@ def coverage(seeds: int = 6) -> None:
             )
         covered, converged = np.transpose(rows)
         shares = f"{covered.mean():.0%} | {covered.min():.0%} | {converged.mean():.0%}"
-        print(f"| {name} | {beta or 'learned'} | {shares} |", flush=True)
+        print(f"| {name} | {beta} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,9 @@ import pytest
 
 import jdiff
 from tests.oracles import rms
-from tests.test_project import EXAMPLES
+from tests.test_project import blocks
 
-SOURCE = EXAMPLES["architecture.md"][0]
+SOURCE = blocks("docs/architecture.md", "py")[0]
 
 
 def test_it_is_short():

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import stats
 import jdiff
 from benchmarks.exact_methods import example
 from jdiff import catalog
+from jdiff.posterior import whitened
+from jdiff.posterior.augmented import averaged
 from tests.oracles import FineGrid, assert_matches, assert_same_posterior, cir_law, grid_moments, ou_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged")
@@ -45,14 +48,20 @@ def marginal():
     return jdiff.fit(DATA, OWN)
 
 
-@pytest.fixture(scope="module")
-def truth(marginal):
+def ou_posterior(fit, times, values):
+    steps = np.diff(times)
+
     def log_likelihood(rate, mean, sigma):
-        variance = sigma**2 * -np.expm1(-2 * rate) / (2 * rate)
-        misses = VALUES[1:] - mean - (VALUES[:-1] - mean) * np.exp(-rate)
+        variance = sigma**2 * -np.expm1(-2 * rate * steps) / (2 * rate)
+        misses = values[1:] - mean - (values[:-1] - mean) * np.exp(-rate * steps)
         return -np.sum(misses**2 / variance + np.log(variance)) / 2
 
-    return grid_posterior(marginal, PRIORS, log_likelihood, 31)
+    return grid_posterior(fit, PRIORS, log_likelihood, 31)
+
+
+@pytest.fixture(scope="module")
+def truth(marginal):
+    return ou_posterior(marginal, TIMES, VALUES)
 
 
 def test_marginal_matches_the_closed_form(marginal, truth):
@@ -67,6 +76,18 @@ def exact():
 
 def test_exact_matches_the_closed_form(exact, truth):
     assert_matches(draws_of(exact, PRIORS), *truth)
+
+
+@pytest.mark.slow
+def test_exact_across_gaps_matches_the_closed_form_even_if_its_guide_is_wrong(monkeypatch):
+    def tilted(density, problem, position):
+        return whitened.log_density(density, problem, position) + 0.4 * position.sum()
+
+    monkeypatch.setattr(averaged, "whitened", SimpleNamespace(log_density=tilted, record=whitened.record))
+    times, values = ou_series(np.where(np.arange(200) % 20 == 10, 6.0, 0.1))
+    fit = jdiff.fit(jdiff.Observations(values, times), OU, method="exact", draws=300)
+    assert np.all(fit.sample_stats["sweeps"] == 1), "the sampler that keeps a path was used"
+    assert_matches(draws_of(fit, PRIORS), *ou_posterior(fit, times, values))
 
 
 @pytest.mark.slow

@@ -67,6 +67,10 @@ def test_the_main_example_matches_the_exact_posterior(path, continuous, basis, m
     assert rms(fit.curves(POINTS)["drift_mean"] - drift) < 2 * raw_error
 
 
+def test_a_smooth_drift_keeps_the_papers_smoothness(continuous):
+    assert "beta" not in continuous.posterior
+
+
 def test_auto_says_what_it_chose(continuous):
     assert "Chose 'continuous'" in continuous.diagnostics.notes[0]
 
@@ -206,6 +210,17 @@ def test_imputation_agrees_with_the_papers_algorithm_in_numpy(path):
     model = PeriodicDrift(volatility=1.0, imputed_points=4)
     fit = jdiff.fit(jdiff.Observations(values, dt=0.05), model, draws=250)
     assert_same_posterior(fit.drift(POINTS), (thetas @ reference.fourier(POINTS, 119).T)[None, 200:])
+
+
+@pytest.mark.slow
+def test_a_corner_makes_the_default_learn_its_smoothness_but_a_given_one_is_kept():
+    data = jdiff.Observations(reference.simulate(reference.DRIFTS["b2"], 0.1, 2000, 0), dt=0.1)
+    default = jdiff.fit(data, PeriodicDrift(volatility=1.0), chains=2, draws=200)
+    assert default.posterior["beta"].mean() < 1.2 and "beta was learned" in " ".join(
+        default.diagnostics.notes
+    )
+    given = jdiff.fit(data, PeriodicDrift(volatility=1.0, beta=1.5), chains=2, draws=200)
+    assert "beta" not in given.posterior
 
 
 def test_level_and_scale_can_be_fixed_and_a_low_ceiling_warns(continuous):

@@ -1,7 +1,6 @@
 import inspect
-import json
-import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,14 +8,23 @@ from pathlib import Path
 import pytest
 
 import jdiff
+from docs import samples
 from jdiff.cli.arguments import CATALOG
+from jdiff.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
-}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+
+
+COMMANDS = [
+    line
+    for page in ["README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    for line in "".join(blocks(page, "sh")).splitlines()
+    if line.startswith("jdiff ")
+]
 
 
 def test_every_public_name_is_documented():
@@ -47,7 +55,7 @@ def test_every_public_name_has_an_example_and_explains_its_arguments():
 @pytest.mark.slow
 def test_the_docstrings_examples_run(tmp_path):
     """In a process of their own, after the lines with which docs/api.md prepares for them."""
-    script = f"""{EXAMPLES["api.md"][0]}
+    script = f"""{blocks("docs/api.md", "python")[0]}
 import doctest, functools, sys, warnings
 warnings.simplefilter("ignore", jdiff.JdiffWarning)
 runner = doctest.DocTestRunner()
@@ -64,16 +72,15 @@ def test_the_command_offers_the_whole_catalog():
 
 
 @pytest.mark.slow
-# The model in architecture.md has a test of its own.
-@pytest.mark.parametrize("page", sorted(set(EXAMPLES) - {"architecture.md"}))
-def test_the_documented_examples_run(page, tmp_path):
-    subprocess.run([sys.executable, "-c", "\n".join(EXAMPLES[page])], cwd=tmp_path, check=True)
+def test_the_readmes_example_runs(tmp_path):
+    """`make docs` runs those of the manual."""
+    samples.write(tmp_path)
+    subprocess.run([sys.executable, "-c", "\n".join(blocks("README.md", "python"))], cwd=tmp_path, check=True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_the_notebooks_run_at_reduced_size(notebook, tmp_path):
-    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    environment = os.environ | {"JDIFF_QUICK": "1", "MPLBACKEND": "agg"}
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_documented_commands_run(command, tmp_path, monkeypatch):
+    samples.write(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(command, comments=True)[1:]) == 0

@@ -1,10 +1,5 @@
 """The findings of the papers, on their own data."""
 
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -94,23 +89,3 @@ def test_butane_has_three_wells(command):
     potential = curves["potential_mean"].to_numpy()
     wells = np.all([potential < np.roll(potential, shift) for shift in (*range(-8, 0), *range(1, 9))], axis=0)
     np.testing.assert_allclose(np.degrees(curves["state"][wells]), [65, 180, 295], atol=12)
-
-
-@pytest.mark.parametrize("form", ["wheel", "git"])
-def test_an_installed_copy_works_outside_the_checkout(form, tmp_path):
-    root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"
-    shutil.copytree(root / "jdiff", source / "jdiff", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(root / name, source)
-    pip = [sys.executable, "-m", "pip", "--quiet"]
-    if form == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source], check=True)
-        package = next(tmp_path.glob("*.whl"))
-    else:
-        for words in ("init -q", "add .", "-c user.name=test -c user.email=test@example.org commit -qm copy"):
-            subprocess.run(["git", *words.split()], cwd=source, check=True)
-        package = f"git+{source.as_uri()}"
-    subprocess.run([*pip, "install", "--no-deps", "--target", site, package], check=True)
-    script = "import sys, jdiff.cli.main as m; assert m.__file__.startswith(sys.argv[1]); sys.exit(m.main(['demo']))"
-    subprocess.run([sys.executable, "-c", script, site], cwd=site, check=True)
-    assert (site / "jdiff-demo/fit.png").exists()

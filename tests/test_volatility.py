@@ -13,7 +13,7 @@ from jdiff.cli.main import main
 from jdiff.densities import inverse_gamma
 from jdiff.kernels.protocol import Phase
 from jdiff.models.volatility import kernels
-from jdiff.models.volatility.problem import BinnedProblem
+from jdiff.models.volatility.problem import BinnedProblem, gradient, log_density
 from tests.oracles import assert_matches, assert_moved, assert_same_means, assert_same_posterior, rms
 
 NOISE = np.random.default_rng(0).normal(size=162)
@@ -120,6 +120,18 @@ def test_geweke(x64, kernel, log_ratio):
         )
     )
     assert_same_means(statistics(*state, squares), statistics(*direct, observe(direct[0])))
+
+
+def test_the_written_out_gradient_is_that_of_the_density(x64):
+    rng = np.random.default_rng(0)
+    counts = rng.integers(1, 9, 7).astype(float)
+    problem = BinnedProblem(
+        counts, rng.chisquare(counts), 2.5, 0.7, np.array([3.0, 12.0]), np.zeros(7)
+    ).padded()
+    x = rng.normal(size=len(problem.counts))
+    np.testing.assert_allclose(
+        gradient(problem, x, 1.3), jax.grad(log_density, 1)(problem, x, 1.3), rtol=1e-10
+    )
 
 
 def test_independent_bins_are_inverse_gamma():

@@ -15,7 +15,9 @@ from benchmarks.calibration import ranks, study
 def main(arguments: list[str]) -> int:
     for name in [] if arguments == ["--table"] else arguments or study.CASES:
         study.run(name, study.CASES[name].count).to_csv(study.file_of(name), index=False)
-    print("| case | truth from | fits | in the 90% interval | its range over the quantities | p-value | passes |")
+    print(
+        "| case | truth from | fits | in the 90% interval | its range over the quantities | p-value | passes |"
+    )
     print("|---" * 7 + "|")
     failures = 0
     for name, table in study.kept().items():

@@ -33,7 +33,11 @@ _OF_TERMS = {
         "leverage": Uniform(-0.8, 0.8),
     },
     terms.Outliers: {"outlier_share": Beta(3.0, 90.0), "outlier_spread": Pareto(5.0, 2.0)},
-    terms.Memory: {"memory_time": LogNormal(-0.7, 0.3), "memory_sd": LogNormal(0.7, 0.3), "memory_angle": 0.0},
+    terms.Memory: {
+        "memory_time": LogNormal(-0.7, 0.3),
+        "memory_sd": LogNormal(0.7, 0.3),
+        "memory_angle": 0.0,
+    },
 }
 _NOISE_SD = 0.3
 
@@ -41,7 +45,9 @@ _NOISE_SD = 0.3
 def _drawn(priors: dict[str, Any], seed: int) -> dict[str, np.ndarray]:
     laws = {name: law for name, law in priors.items() if hasattr(law, "sample")}
     keys = jax.random.split(jax.random.key(seed), len(laws))
-    return {name: np.asarray(law.sample(key), float) for (name, law), key in zip(laws.items(), keys, strict=True)}
+    return {
+        name: np.asarray(law.sample(key), float) for (name, law), key in zip(laws.items(), keys, strict=True)
+    }
 
 
 def _compared(truth: dict[str, np.ndarray], fit: jdiff.Fit) -> Trial:
@@ -59,7 +65,7 @@ def _autoregression(keep: float, shocks: np.ndarray, first: float) -> np.ndarray
 
 
 def linear_path(p: dict[str, Any], steps: int, rng: np.random.Generator) -> np.ndarray:
-    """An Ornstein-Uhlenbeck path with any jumps, factor and force, at `_PARTS` points a step. It uses none of jdiff."""
+    """An Ornstein-Uhlenbeck path with any jumps, factor and force, at `_PARTS` points a step, without jdiff."""
     h = STEP / _PARTS
     keep = np.exp(-p["rate"] * h)
     noise = rng.standard_normal((steps, _PARTS))
@@ -190,7 +196,10 @@ def volatility(bins: int = 20, each: int = 10) -> Trials:
             values = np.cumsum(np.append(0.0, rng.normal(0, np.sqrt(theta.repeat(each)))))
             fit = quick_fit(jdiff.Observations(values), model, seed)
             trial = _compared({"alpha": np.array(alpha), "theta": theta}, fit)
-            yield {name: trial[name] for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")}
+            yield {
+                name: trial[name]
+                for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")
+            }
 
     return trials
 
@@ -207,7 +216,9 @@ def stick_breaking(steps: int = 47) -> Trials:
             sds = rng.gamma(3, size=200_000) ** -0.5
             means = rng.normal(0, 3 * sds)
             labels = rng.geometric(stick) - 1
-            fit = quick_fit(jdiff.Observations(rng.normal(means[labels], sds[labels])), model, seed, draws=600)
+            fit = quick_fit(
+                jdiff.Observations(rng.normal(means[labels], sds[labels])), model, seed, draws=600
+            )
             truth = {"a": a, "b": b, "c": c, "stick": stick[:1], "atom_mean": means[:1], "atom_sd": sds[:1]}
             yield _compared({name: np.asarray(value) for name, value in truth.items()}, fit)
 

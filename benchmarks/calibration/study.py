@@ -28,7 +28,9 @@ CASES = {
     "spline": Case("posterior", 100, from_posterior.spline()),
     "spline, reflected": Case("posterior", 100, from_posterior.reflected_spline()),
     "spline, noise": Case("posterior", 100, from_posterior.noisy_spline()),
-    "spline, Seasonal": Case("posterior", 100, from_posterior.effect(terms.Seasonal(12.0), jdiff.SplineDiffusion)),
+    "spline, Seasonal": Case(
+        "posterior", 100, from_posterior.effect(terms.Seasonal(12.0), jdiff.SplineDiffusion)
+    ),
     "parametric": Case("prior", 100, from_prior.double_well()),
     "parametric, exact": Case("prior", 100, from_prior.sine("exact")),
     "parametric, noise": Case("prior", 100, from_prior.linear(noise="known")),

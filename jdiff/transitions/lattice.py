@@ -184,7 +184,9 @@ def build(
     felt: tuple[list[NearWall], ...] = ([], [])
     pools = {} if pools is None else pools
     if size not in pools:
-        pools[size] = [(part, 1.0) for part in transitions.chunks()] if is_walled else list(_pooled(transitions, size))
+        pools[size] = (
+            [(part, 1.0) for part in transitions.chunks()] if is_walled else list(_pooled(transitions, size))
+        )
     for part, counts in pools[size]:
         at = _stencils(frame, part)
         departures += _spread(at.rows, counts * at.row_weights, departures)

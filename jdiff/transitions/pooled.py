@@ -194,7 +194,9 @@ class Pooled:
         return lattice.frame_for(part.steps, pilot, self._resolution(part, pilot, reference), self.walls)
 
     def _build(self, part: Part, pilot: FieldAt, reference: bool) -> Lattice:
-        return lattice.build(part.steps, pilot, self._resolution(part, pilot, reference), self.walls, part.pools)
+        return lattice.build(
+            part.steps, pilot, self._resolution(part, pilot, reference), self.walls, part.pools
+        )
 
 
 def _value(prepared: Lattice, diffusion: FieldAt) -> float:

@@ -163,8 +163,14 @@ class PeriodicDrift(Model):
                 else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
             )
         finished = replace(self._finished(chosen, base, steps), notes=reason)
-        if isinstance(self.beta, smoothness.Presumed) and self.level_move == "direct" and not (self.level or self.scale2):
-            return replace(finished, review=partial(self._review_beta, data, method, finished, base, self.beta))
+        if (
+            isinstance(self.beta, smoothness.Presumed)
+            and self.level_move == "direct"
+            and not (self.level or self.scale2)
+        ):
+            return replace(
+                finished, review=partial(self._review_beta, data, method, finished, base, self.beta)
+            )
         return finished
 
     def _review_beta(

@@ -113,7 +113,12 @@ def _move_bins(
 
 
 def _move_with_scores(
-    key: Array, problem: BinnedProblem, smoother: Smoother, point: _Point, tuning: adaptation.Tuning, phase: Phase
+    key: Array,
+    problem: BinnedProblem,
+    smoother: Smoother,
+    point: _Point,
+    tuning: adaptation.Tuning,
+    phase: Phase,
 ) -> tuple[_Point, Array]:
     """Two moves of `log alpha` that carry the log variances along, and the first one's chance of acceptance.
 
@@ -126,11 +131,15 @@ def _move_with_scores(
     scale = _LOGISTIC_SCALE * jnp.sqrt((squares - total * centre + _LEAST_SQUARES) / jnp.maximum(count, 1))
     size = adaptation.step_size(tuning, phase)
 
-    def move(current: tuple[_Point, Array], inputs: tuple[Array, Array]) -> tuple[tuple[_Point, Array], Array]:
+    def move(
+        current: tuple[_Point, Array], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[_Point, Array], Array]:
         old, old_jacobian = current
         is_fresh, (place, coin) = inputs
         noise = jax.scipy.special.logit(place)
-        log_alpha = jnp.where(is_fresh, centre + scale * noise, old.log_alpha + _LOGISTIC_SCALE * size * noise)
+        log_alpha = jnp.where(
+            is_fresh, centre + scale * noise, old.log_alpha + _LOGISTIC_SCALE * size * noise
+        )
         back, forth = jax.scipy.stats.logistic.logpdf(jnp.stack([old.log_alpha, log_alpha]), centre, scale)
         carried = _smoother(problem, log_alpha)
         new = _Point.at(problem, carried.path(scores), log_alpha)

@@ -50,7 +50,7 @@ def shapes(problem: BinnedProblem, log_alpha: Array) -> dict[str, Array]:
 
 
 class Sums(NamedTuple):
-    """All that the log-posterior needs of the log variances. Given these, a value of `alpha` costs next to nothing."""
+    """All that the log-posterior needs of the log variances. Given these, a value of `alpha` costs very little."""
 
     roughness: Array
     rest: Array
@@ -79,6 +79,10 @@ def gradient(problem: BinnedProblem, x: Array, log_alpha: Array) -> Array:
     precisions = jnp.exp(-x)
     share = jax.nn.sigmoid(problem.log_ratio)
     before, after = precisions[:-1], precisions[1:]
-    pulls = problem.links * jnp.exp(log_alpha) * share * (before - after) / (share * before + (1 - share) * after)
+    pulls = (
+        problem.links * jnp.exp(log_alpha) * share * (before - after) / (share * before + (1 - share) * after)
+    )
     first = problem.alpha_1 * (precisions[:1] - 1)
-    return (problem.squares * precisions - problem.counts) / 2 + jnp.diff(jnp.concatenate([-first, pulls, 0 * first]))
+    return (problem.squares * precisions - problem.counts) / 2 + jnp.diff(
+        jnp.concatenate([-first, pulls, 0 * first])
+    )

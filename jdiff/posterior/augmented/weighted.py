@@ -1,14 +1,7 @@
 """Pseudo-marginal sampling: each piece carries a random weight whose mean is its bridge's expectation.
 
-With Poisson points of mean number `n`, and `c` the line between the values of `G` at a piece's two ends,
-
-    w = exp(-int c) prod_j (1 - length * (G(X_j) - c(t_j)) / n)
-
-has mean `E exp(-int G)` exactly, and needs no bound on `G`. The rate makes a negative factor `f` very rare.
-The chain puts `|f| / (1 + f^2)` in its place, and records the correction that undoes this. Plain `|f|` would
-draw paths up the walls of the potential, where it is large.
-
-With a fixed grid of points and the trapezoid rule in its place, it is the sampler of Roberts and Stramer.
+The weights are those of `poisson`. With a fixed grid of points and the trapezoid rule in their place, it is the
+sampler of Roberts and Stramer.
 
 Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
 else: it appears in no acceptance ratio, so its error cannot reach the draws.
@@ -24,8 +17,7 @@ import numpy as np
 from jax import lax
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion import brownian
-from jdiff.diffusion.brownian import Slot, Visit
+from jdiff.diffusion.brownian import Slot
 from jdiff.diffusion.exact import UnitDiffusion
 from jdiff.diffusion.pieces import LampertiView, Pieces, cut
 from jdiff.kernels import adaptation
@@ -36,7 +28,10 @@ from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import whitened
 from jdiff.posterior.approximation import Approximation
+from jdiff.posterior.augmented import averaged
 from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, plan, view
+from jdiff.posterior.augmented.poisson import poisson_weights
+from jdiff.posterior.refinement import made_accurate
 from jdiff.posterior.sampler import Review, Sampler
 
 _LONGEST = 1.6
@@ -46,6 +41,8 @@ _CROSSING = 1.9 * _LONGEST
 that of a straight crossing of the posterior (1) and that of a random walk (2)."""
 _LONGEST_BLOCK = 48
 _LEAP = 0.35
+_GAP = 12
+"""An interval with so many times the pieces of the median one is a long gap."""
 _MOST_EFFECT = 0.02
 """Less than the Monte Carlo error of a probability at an ESS of 400."""
 
@@ -61,56 +58,10 @@ class Latent(NamedTuple):
     points: Array
 
 
-def poisson_weights(
-    diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, pieces: Pieces
-) -> tuple[Array, ...]:
-    """The log weight, its correction, and the number of points."""
-    length = pieces.length
-    axis = diffusion.axis
-    first, last = diffusion.killing(jnp.stack([start, end]))
-
-    def survival(a: Array, b: Array, time: Array) -> Array:
-        """That a Brownian bridge misses the one finite end of the axis."""
-        edge = axis.low if np.isfinite(axis.low) else axis.high
-        inside = axis.contains(a) & axis.contains(b)
-        return (
-            1.0 if np.isinf(edge) else jnp.where(inside, -jnp.expm1(-2 * (a - edge) * (b - edge) / time), 0.0)
-        )
-
-    def visit(carry: tuple[Array, ...], at: Visit) -> tuple[tuple[Array, ...], Array]:
-        product, correction, time, value = carry
-        factor = (
-            1
-            - length
-            * (diffusion.killing(at.value) - first - (last - first) * at.time / length)
-            / pieces.points
-        )
-        undo = jnp.where(factor < 0, -1 - factor**2, 1.0)
-        new = (
-            product * factor / undo * survival(value, at.value, at.time - time),
-            correction * undo,
-            at.time,
-            at.value,
-        )
-        return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
-
-    frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
-    ones = jnp.ones_like(start)
-    walked = brownian.walk(
-        "bounded", seed, frame, pieces.points / length, visit, (ones, ones, 0 * ones, start), ones > 0
-    )
-    product, correction, time, value = walked.carry
-    return (
-        jnp.log(product * survival(value, end, length - time)) - length * (first + last) / 2,
-        correction,
-        walked.points,
-    )
-
-
 def grid_weights(
     diffusion: UnitDiffusion, seed: Array, start: Array, end: Array, length: Array, count: int
 ) -> tuple[Array, ...]:
-    """The same from `count` evenly spaced points, which is biased."""
+    """What `poisson_weights` gives, but from `count` evenly spaced points, which is biased."""
     h = length / (count + 1)
 
     def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -231,10 +182,14 @@ def exact_sampler(approximation: Approximation, data: Observations, observed: An
         return Review((message,), effect <= _MOST_EFFECT)
 
     problem = problem._replace(pieces=cut(data, counts, points))
-    kernel = WeightedPaths(density)
-    return replace(
-        whitened.whitened_sampler(approximation, kernel, problem), review=review, warmup=75, most_draws=20_000
-    )
+    if counts.max() >= _GAP * np.median(counts) and (planned := averaged.plan(density, problem)) is not None:
+        # Here the numerical likelihood's error would lower the rate of acceptance.
+        accurate = made_accurate(approximation)
+        planned = planned._replace(paths=planned.paths._replace(marginal=accurate.problem))
+        sampler = whitened.whitened_sampler(accurate, averaged.AveragedPaths(density), planned)
+    else:
+        sampler = whitened.whitened_sampler(approximation, WeightedPaths(density), problem)
+    return replace(sampler, review=review, warmup=75, most_draws=20_000)
 
 
 def imputation_sampler(
