@@ -67,9 +67,9 @@ def _along(fit: jdiff.Fit, states: list[Any], at: dict[str, Any] | None = None) 
     }
 
 
-def _well(steps: int = 380, noise: float = 0.0) -> jdiff.Observations:
-    times, (path,) = series.simulate(series.CASES["double well, step 0.1"]._replace(step=_STEP), 1, steps)
-    return jdiff.Observations(np.random.default_rng(0).normal(path, noise), times)
+def _well() -> jdiff.Observations:
+    times, (path,) = series.simulate(series.CASES["double well, step 0.1"]._replace(step=_STEP), 1, 380)
+    return jdiff.Observations(path, times)
 
 
 def spline() -> Trials:
@@ -88,7 +88,11 @@ def noisy_spline() -> Trials:
     def quantities(fit: jdiff.Fit) -> dict[str, xr.DataArray]:
         return _along(fit, [-0.8, 0.3]) | {"noise_sd": fit.posterior["noise_sd"]}
 
-    return replicated(lambda: _well(190, 0.15), jdiff.SplineDiffusion(noise="estimate"), quantities)
+    def first() -> jdiff.Observations:
+        rng = np.random.default_rng(0)
+        return jdiff.Observations(rng.normal(_forced(np.zeros(120), rng), 0.2), dt=_STEP)
+
+    return replicated(first, jdiff.SplineDiffusion(noise="estimate"), quantities)
 
 
 def noisy_volatility() -> Trials:

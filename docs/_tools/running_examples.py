@@ -35,6 +35,7 @@ def _as_notebook(app, name, source):
 def setup(app):
     # The pages' kernels import the sample files' maker, and the ranks of the calibration.
     os.environ["PYTHONPATH"] = os.pathsep.join(map(str, (_TOOLS.parent, _TOOLS.parents[1])))
+    os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"
     os.environ.setdefault("JDIFF_CACHE", str(Path(app.outdir).parent / "compiled"))
     app.connect("source-read", _as_notebook)
     return {"parallel_read_safe": True}

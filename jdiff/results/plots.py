@@ -178,10 +178,14 @@ def draw_values(
     rows = np.vstack(
         [values] if hidden is None else [values, hidden.mean((0, 1)), tables.interval(hidden, 0.95)]
     )[:, kept]
+    steps = np.diff(data.times[kept])
+    # The band is that of the states behind the readings. Drawn across a gap, it would be far too narrow.
+    is_break = (hidden is not None) & (steps > 20 * np.median(steps))
     if data.groups is not None:
-        breaks = np.flatnonzero(np.diff(data.groups[kept])) + 1
-        times = np.insert(times, breaks, times[breaks])
-        rows = np.insert(rows, breaks, np.nan, axis=1)
+        is_break |= np.diff(data.groups[kept]) != 0
+    breaks = np.flatnonzero(is_break) + 1
+    times = np.insert(times, breaks, times[breaks])
+    rows = np.insert(rows, breaks, np.nan, axis=1)
     if hidden is not None:
         axes.plot(times, rows[0], ".", color=GREY, markersize=1.5, alpha=0.6, label="observed")
         axes.plot(times, rows[1], color=COLOURS["drift"], linewidth=0.7, label="denoised")
