@@ -7,8 +7,10 @@ from scipy import stats
 import jdiff
 from jdiff import catalog
 from jdiff.diffusion import brownian, exact
+from jdiff.diffusion.pieces import cut_intervals
 from jdiff.diffusion.support import Support
 from jdiff.numerics import streams
+from jdiff.posterior.augmented import poisson
 from tests.oracles import FineGrid, assert_distributed, cir_law, ou_law
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -171,3 +173,14 @@ def test_rejection_reports_a_task_that_it_cannot_finish():
 def test_exact_simulation_says_why_it_does_not_apply(model, p, message):
     with pytest.raises(jdiff.ModelError, match=message):
         jdiff.simulate(model, p, 1.0, [0, 1], method="exact")
+
+
+def test_grouping_pieces_changes_no_weight():
+    count, rng = 1201, np.random.default_rng(0)
+    pieces = cut_intervals(rng.uniform(0.1, 0.5, count), np.ones(count, bool), 1, rng.uniform(1, 9, count))
+    diffusion = exact.UnitDiffusion(jnp.cos, jnp.sin, None)
+    arguments = streams.seeds(jax.random.key(0), count), *rng.normal(size=(2, count)), pieces
+    plain = jax.jit(poisson.poisson_weights, static_argnums=0)(diffusion, *arguments)
+    grouped = jax.jit(poisson.grouped_poisson_weights, static_argnums=0)(diffusion, *arguments)
+    np.testing.assert_allclose(grouped, plain, atol=1e-12)
+    assert np.array_equal(brownian.count_points(arguments[0], pieces.points, 10), np.minimum(plain[2], 10))

@@ -131,6 +131,15 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
     return (b < ceiling) & (u < total)
 
 
+def count_points(seed: Array, mean: Array, most: int) -> Array:
+    """How many Poisson points a walk would meet where `mean` are expected, up to `most`. No path is drawn."""
+    product, count = jnp.exp(mean), jnp.zeros(len(seed), jnp.int32)
+    for number in range(most):
+        product *= streams.uniform(seed, number, Slot.GAP)
+        count += product > 1
+    return count
+
+
 class Visit(NamedTuple):
     """One move of a walk."""
 

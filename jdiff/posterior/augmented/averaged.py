@@ -24,7 +24,7 @@ from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import whitened
 from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, view
-from jdiff.posterior.augmented.poisson import poisson_weights
+from jdiff.posterior.augmented.poisson import grouped_poisson_weights
 from jdiff.runtime.compiling import program
 
 _VARIANCE = 1.0
@@ -69,7 +69,9 @@ def _path_weights(key: Array, problem: AveragedProblem, seen: LampertiView) -> t
     before = (walk - moves)[first]
     share = (pieces.number + 1) / pieces.count
     offsets = walk - before - share * (walk[first + pieces.count - 1] - before)
-    logs, corrections, _ = poisson_weights(seen.diffusion, seeds, *pieces.ends(seen.x, offsets), pieces)
+    logs, corrections, _ = grouped_poisson_weights(
+        seen.diffusion, seeds, *pieces.ends(seen.x, offsets), pieces
+    )
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + jnp.log(abs(corrections)))
     total = partial(
         jax.ops.segment_sum, segment_ids=problem.path_of_piece, num_segments=len(problem.interval_of_path)
