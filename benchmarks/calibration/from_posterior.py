@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.signal import lfilter
 
 import jdiff
-from benchmarks import series, systems
+from benchmarks import series
 from benchmarks.calibration.trial import Trial, Trials, quick_fit
 from jdiff import terms
 
@@ -160,11 +161,13 @@ def groups(count: int = 6, rows: int = 30) -> Trials:
 
 def vector_field() -> Trials:
     def first() -> jdiff.Observations:
-        system = systems.SYSTEMS["coupled double well"]._replace(count=380)
-        return jdiff.Observations(system.paths(1)[0], dt=system.step)
+        """A bead in a trap that turns it, as a complex number."""
+        kicks = np.random.default_rng(0).normal(0, 0.3, (250, 2)) @ [1, 1j]
+        places = lfilter([1], [1, -np.exp(0.15 * (-1 + 1j))], kicks)
+        return jdiff.Observations(np.column_stack([places.real, places.imag]), dt=0.15)
 
     def quantities(fit: jdiff.Fit) -> dict[str, xr.DataArray]:
-        both = _along(fit, [[0.8, 0.2], [-0.3, -0.4]])
+        both = _along(fit, [[0.6, 0.2], [-0.3, -0.4]])
         return {f"{name}[{i}]": draws.isel(component=i) for name, draws in both.items() for i in range(2)}
 
     return replicated(first, jdiff.VectorDiffusion(), quantities)

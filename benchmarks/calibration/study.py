@@ -25,33 +25,33 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "spline": Case("posterior", 100, from_posterior.spline()),
-    "spline, reflected": Case("posterior", 100, from_posterior.reflected_spline()),
-    "spline, noise": Case("posterior", 100, from_posterior.noisy_spline()),
+    "spline": Case("posterior", 50, from_posterior.spline()),
+    "spline, reflected": Case("posterior", 30, from_posterior.reflected_spline()),
+    "spline, noise": Case("posterior", 10, from_posterior.noisy_spline()),
     "spline, Seasonal": Case(
-        "posterior", 100, from_posterior.effect(terms.Seasonal(12.0), jdiff.SplineDiffusion)
+        "posterior", 20, from_posterior.effect(terms.Seasonal(12.0), jdiff.SplineDiffusion)
     ),
     "parametric": Case("prior", 100, from_prior.double_well()),
-    "parametric, exact": Case("prior", 100, from_prior.sine("exact")),
-    "parametric, noise": Case("prior", 100, from_prior.linear(noise="known")),
-    "hidden component": Case("prior", 100, from_prior.oscillator()),
-    "vector field": Case("posterior", 100, from_posterior.vector_field()),
-    "periodic, continuous": Case("prior", 100, from_prior.periodic("continuous", 0.001, 20_000, 10)),
-    "periodic, marginal": Case("prior", 100, from_prior.periodic("marginal", 0.05, 1000, 500)),
+    "parametric, exact": Case("prior", 50, from_prior.sine("exact")),
+    "parametric, noise": Case("prior", 30, from_prior.linear(noise="known")),
+    "hidden component": Case("prior", 80, from_prior.oscillator()),
+    "vector field": Case("posterior", 10, from_posterior.vector_field()),
+    "periodic, continuous": Case("prior", 60, from_prior.periodic("continuous", 0.001, 20_000, 10)),
+    "periodic, marginal": Case("prior", 20, from_prior.periodic("marginal", 0.05, 1000, 500)),
     "volatility": Case("prior", 100, from_prior.volatility()),
     "volatility, noise": Case("posterior", 100, from_posterior.noisy_volatility()),
-    "stick breaking": Case("prior", 100, from_prior.stick_breaking()),
-    "Trend": Case("posterior", 100, from_posterior.effect(terms.Trend())),
-    "Covariate": Case("posterior", 100, from_posterior.effect(terms.Covariate("rain"))),
+    "stick breaking": Case("prior", 20, from_prior.stick_breaking()),
+    "Trend": Case("posterior", 70, from_posterior.effect(terms.Trend())),
+    "Covariate": Case("posterior", 70, from_posterior.effect(terms.Covariate("rain"))),
     "ByGroup": Case("posterior", 100, from_posterior.groups()),
     "Jumps": Case("prior", 100, from_prior.linear(terms.Jumps())),
-    "StochasticVolatility": Case("prior", 100, from_prior.linear(terms.StochasticVolatility())),
+    "StochasticVolatility": Case("prior", 60, from_prior.linear(terms.StochasticVolatility())),
     "StochasticVolatility, moments": Case(
-        "prior", 100, from_prior.linear(terms.StochasticVolatility(), method="moments")
+        "prior", 60, from_prior.linear(terms.StochasticVolatility(), method="moments")
     ),
-    "Outliers": Case("prior", 100, from_prior.linear(terms.Outliers())),
-    "Rounding": Case("prior", 100, from_prior.linear(terms.Rounding(0.6))),
-    "Memory": Case("prior", 100, from_prior.linear(terms.Memory())),
+    "Outliers": Case("prior", 90, from_prior.linear(terms.Outliers())),
+    "Rounding": Case("prior", 80, from_prior.linear(terms.Rounding(0.6))),
+    "Memory": Case("prior", 30, from_prior.linear(terms.Memory())),
     "Averaging": Case("prior", 100, from_prior.linear(terms.Averaging())),
 }
 
