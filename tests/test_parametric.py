@@ -192,7 +192,11 @@ def logistic_likelihood(data):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "likelihood"),
-    [("sine-0.5", sine_likelihood), ("sine-5", sine_likelihood), ("logistic", logistic_likelihood)],
+    [
+        ("sine-0.5", sine_likelihood),
+        pytest.param("sine-5", sine_likelihood, marks=pytest.mark.long),
+        pytest.param("logistic", logistic_likelihood, marks=pytest.mark.long),
+    ],
 )
 def test_the_slides_examples_match_an_independent_posterior(name, likelihood):
     model, data = example(name)
