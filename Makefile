@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,read read_forms read_property observations time_arguments business saved_fits runner interop)
 
-.PHONY: demo test test-slow test-install test-lowest test-newest docs lint study bench
+.PHONY: demo test test-examples test-slow test-install test-lowest test-newest docs lint study bench
 
 demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 	$(BIN)/jdiff demo --out jdiff-demo --overwrite
@@ -12,7 +12,10 @@ demo: $(READY)  ## fit a simulated series and draw the truth over the bands
 test: $(READY)  ## the tests; those that need real data skip unless JDIFF_DATA is set
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: $(READY)  ## fits of the real series, long sampler checks, and the examples outside the manual
+test-examples: $(READY)  ## the slow tests that CI runs: examples, the first release's program, and a short calibration
+	$(BIN)/pytest -n 2 -m slow $(patsubst %,tests/test_%.py,calibration new_model project released_program)
+
+test-slow: $(READY)  ## those, fits of the real series, and long sampler checks; run it before a release
 	$(BIN)/pytest -n 2 -m 'slow and not long' --ignore tests/test_install.py
 
 test-install: $(READY)  ## a fit from a wheel and from a git URL, outside the checkout
