@@ -20,7 +20,8 @@ _BLOCK = re.compile(r"<!-- (?P<mark>\w+: (?P<command>.+?)) -->\n.*?<!-- end -->"
 def hardware() -> str:
     details = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.+)", details.read_text()) if details.exists() else None
-    return f"{name[1] if name else platform.machine()}, {cores()} cores, jax {version('jax')}"
+    count = "1 core" if cores() == 1 else f"{cores()} cores"
+    return f"{name[1] if name else platform.machine()}, {count}, jax {version('jax')}"
 
 
 def publish(command: str, output: str) -> None:

@@ -57,7 +57,7 @@ def coverage(seeds: int = 6) -> None:
         "the default": jdiff.PeriodicDrift(volatility=1.0),
         "fixed at 1.5": jdiff.PeriodicDrift(volatility=1.0, beta=1.5),
     }
-    for name, beta in [*((name, "the default") for name in DRIFTS), ("b2", "fixed at 1.5")]:
+    for name, beta in [*((name, "fixed at 1.5") for name in DRIFTS), ("b2", "the default")]:
         drift, rows = DRIFTS[name], []
         for seed in range(seeds):
             data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
