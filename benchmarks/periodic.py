@@ -54,10 +54,10 @@ def cost() -> None:
 def coverage(seeds: int = 6) -> None:
     print("| drift | beta | coverage of 90% bands | lowest seed | converged |\n" + "|---" * 5 + "|")
     models = {
-        "the default": jdiff.PeriodicDrift(volatility=1.0),
-        "fixed at 1.5": jdiff.PeriodicDrift(volatility=1.0, beta=1.5),
+        "1.5": jdiff.PeriodicDrift(volatility=1.0, beta=1.5),
+        "learned": jdiff.PeriodicDrift(volatility=1.0, beta=None),
     }
-    for name, beta in [*((name, "fixed at 1.5") for name in DRIFTS), ("b2", "the default")]:
+    for name, beta in [*((name, "1.5") for name in DRIFTS), ("b2", "learned")]:
         drift, rows = DRIFTS[name], []
         for seed in range(seeds):
             data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
