@@ -53,15 +53,11 @@ def cost() -> None:
 
 def coverage(seeds: int = 6) -> None:
     print("| drift | beta | coverage of 90% bands | lowest seed | converged |\n" + "|---" * 5 + "|")
-    models = {
-        "1.5": jdiff.PeriodicDrift(volatility=1.0, beta=1.5),
-        "learned": jdiff.PeriodicDrift(volatility=1.0, beta=None),
-    }
-    for name, beta in [*((name, "1.5") for name in DRIFTS), ("b2", "learned")]:
+    for name, beta in [*((name, 1.5) for name in DRIFTS), ("b2", None)]:
         drift, rows = DRIFTS[name], []
         for seed in range(seeds):
             data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
-            fit = jdiff.fit(data, models[beta])
+            fit = jdiff.fit(data, jdiff.PeriodicDrift(volatility=1.0, beta=beta))
             table, true = fit.curves(POINTS, level=0.9), np.asarray(drift(POINTS))
             rows.append(
                 [
@@ -71,7 +67,7 @@ def coverage(seeds: int = 6) -> None:
             )
         covered, converged = np.transpose(rows)
         shares = f"{covered.mean():.0%} | {covered.min():.0%} | {converged.mean():.0%}"
-        print(f"| {name} | {beta} | {shares} |", flush=True)
+        print(f"| {name} | {beta or 'learned'} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":
