@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from jdiff.posterior.rough.instrument import Instrument
 from scipy import stats
 from scipy.linalg import expm
 from scipy.special import logsumexp
@@ -9,7 +10,6 @@ from scipy.special import logsumexp
 import jdiff
 from jdiff import terms
 from jdiff.posterior.draws import labelled
-from jdiff.posterior.rough.instrument import Instrument
 from jdiff.terms.rounding import RoundingGrid
 from tests.oracles import ou_law
 

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from jdiff.posterior.guided import Coordinates, GuidedHmc, GuidedProblem, Quadratic
+from jdiff.posterior.lessons import Lessons
 
 import jdiff
 from benchmarks import rough_series
@@ -13,8 +15,6 @@ from jdiff.inference.chains import Chains
 from jdiff.kernels.hmc import HMCSettings
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import WhitenedProblem
-from jdiff.posterior.guided import Coordinates, GuidedHmc, GuidedProblem, Quadratic
-from jdiff.posterior.lessons import Lessons
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitening import Affine
 

@@ -12,7 +12,7 @@ from benchmarks.noise import noisy_well
 from benchmarks.series import CASES
 from benchmarks.volatility import example
 from jdiff.diffusion.field import Field
-from jdiff.posterior.noise.readings import PRIOR_SPREAD, merge
+from jdiff.posterior.noise import PRIOR_SPREAD, merge
 from jdiff.transitions import pointwise
 from jdiff.transitions.resolution import RESOLUTIONS
 from tests.oracles import assert_matches, grid_moments, ou_law, ou_series, rms

@@ -15,7 +15,7 @@ from jdiff import catalog, terms
 from jdiff.cli import output
 from jdiff.cli.main import main
 from jdiff.diffusion.support import Support
-from jdiff.posterior.rough import guess
+from jdiff.posterior.filtered import guess
 from jdiff.terms.rounding import RoundingGrid
 from tests.examples import NAME, SINCE_FORMAT_4, answers
 from tests.oracles import ou_series, rms

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from jdiff.posterior.moments.instrument import Pieces
+from jdiff.posterior.moments.spectrum import Periodogram
+from jdiff.transitions.moments.lanes import Lanes
 from numpyro import distributions as laws
 
 import jdiff
@@ -15,9 +18,6 @@ from benchmarks import systems
 from jdiff import catalog, terms
 from jdiff.cli import output
 from jdiff.cli.main import main
-from jdiff.posterior.moments.instrument import Pieces
-from jdiff.posterior.moments.spectrum import Periodogram
-from jdiff.transitions.moments.lanes import Lanes
 from jdiff.transitions.steps import Transitions
 from tests.examples import NAME, SINCE_FORMAT_5, answers, pair
 from tests.test_saved_fits import Page

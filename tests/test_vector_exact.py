@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jdiff.posterior.moments import bias
 from numpyro import distributions as laws
 from scipy.stats import norm
 
@@ -14,7 +15,6 @@ from benchmarks import systems
 from jdiff import densities, terms
 from jdiff.numerics import polynomials
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior.moments import bias
 from jdiff.results.vector import flow
 from tests.vector_oracles import kalman, linear_series, step, with_memory
 

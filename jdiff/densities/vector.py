@@ -12,18 +12,20 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.equation import TIME, Equation
+from jdiff.diffusion.process import Process
+from jdiff.diffusion.simulation import splitting
+from jdiff.diffusion.simulation.splitting import SHARES, State, Step
+from jdiff.diffusion.system import Changes, Extent, Structure, Vector, each_state, noise_matrix
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
-from jdiff.transitions.moments import simulation
-from jdiff.transitions.moments.filtering import SHARES
-from jdiff.transitions.moments.lanes import Lanes, exact_recall
-from jdiff.transitions.moments.series import FixedWork, Readings, Series
-from jdiff.transitions.moments.systems import Changes, Extent, Structure, each_state, noise_matrix
+from jdiff.transitions.filter.blocks import Blocks, exact_overlap
+from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.series import Readings, Series, Steps
 
-_DOUBLINGS = 6
-"""A panel may then be 16 of the equation's fastest times long."""
+_DOUBLINGS = 7
+"""A panel may then be 32 of the equation's fastest times long."""
 
 
 @jax.tree_util.register_static
@@ -89,28 +91,26 @@ def laid_out(
     is_seen = ~xp.isnan(values).T
     inputs = {**moments.covariates, **({TIME: moments.time} if equation.takes_time else {})}
 
-    def changes(column: Array) -> Array:
-        return column - (1 - SHARES[:, None]) * linked * (column - xp.roll(column, 1))
+    def within(column: Array) -> Array:
+        shares = (np.arange(panels)[:, None] + 0.5) / panels
+        return column - (1 - shares) * linked * (column - xp.roll(column, 1))
 
-    readings = Readings(
-        linked=linked,
-        dt=changes(moments.time)[-1] - changes(moments.time)[0],
-        setting={name: changes(column) for name, column in inputs.items()},
-        u=xp.where(is_seen, values.T, 0.0),
-        is_seen=is_seen,
-        stretch=xp.ones(is_seen.shape),
-        errors=xp.where(is_seen, errors.T, 0.0),
-    )
-    recall = None
+    dt = linked * (moments.time - xp.roll(moments.time, 1))
+    steps = Steps(linked, dt, {name: within(column) for name, column in inputs.items()})
+    seen = xp.where(is_seen, values.T, 0.0)[None]
+    readings = Readings(seen, seen, xp.ones(is_seen.shape), is_seen, xp.where(is_seen, errors.T, 0.0))
+    is_whole = np.zeros(len(linked), bool)
     if (
         len(observed) == equation.dimension
         and not is_traced((values, errors))
         and not np.any(readings.errors)
     ):
-        recall = exact_recall(np.asarray(is_seen.all(0)))
-    lanes = Lanes.of(len(linked), recall or len(linked))
-    series = Series.of(Structure(observed), start, readings, lanes, FixedWork(panels, _DOUBLINGS))
-    return VectorData(_Static(equation), series, lanes.slots()[linked])
+        is_whole = np.asarray(is_seen.all(0))
+    blocks = Blocks.of(is_whole, exact_overlap(is_whole) or len(linked))
+    series = Series.of(
+        Structure(observed), Resolution(panels, _DOUBLINGS), start, None, steps, readings, blocks
+    )
+    return VectorData(_Static(equation), series, blocks.slots()[linked[1:]])
 
 
 def vector_data(
@@ -160,7 +160,7 @@ def vector_data(
     mean, sd = (np.broadcast_to(np.asarray(part, float), dimension) for part in start or (0.0, 1.0))
     sizes = np.where(sd > 0, sd, 1.0)
     sizes[list(columns)] = np.nanstd(values, 0)
-    extent = Extent(mean, np.where(sizes > 0, sizes, 1.0), sd)
+    extent = Extent(mean, np.where(sizes > 0, sizes, 1.0), start_sd=sd)
     moments = Circumstances.of(series, series.covariates)
     equation = Equation(drift, volatility, dimension=dimension)
     return laid_out(
@@ -186,8 +186,8 @@ def vector_steps(parameters: Parameters, data: VectorData) -> Array:
         >>> jdiff.densities.vector_steps({"rate": 1.0}, data).shape
         (200,)
     """
-    noise = {name: parameters[name] for name in {"noise_sd"} & parameters.keys()}
-    found = data.series.log_densities(_Dynamics(data.static.equation, parameters), noise)
+    process = Process(noise_sd=parameters.get("noise_sd", 1.0))
+    found = data.series.log_densities(_Dynamics(data.static.equation, parameters), process)
     return jnp.ravel(found)[data.slots]
 
 
@@ -210,15 +210,14 @@ def vector_marginal(parameters: Parameters, data: VectorData) -> Array:
 def simulated(key: Array, equation: Equation, start: Array, times: Array, substeps: int) -> Array:
     """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component,
     path)`."""
-    system = Structure(tuple(range(equation.dimension))).system(
-        _Dynamics(equation, {}), {}, Extent(None, None)
-    )
+    system = Vector(_Dynamics(equation, {}), tuple(range(equation.dimension)), Extent(None, None))
+    paths = jnp.ones_like(start[0])
 
-    def advance(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def advance(state: State, inputs: tuple[Array, ...]) -> tuple[State, Array]:
         own, time, dt = inputs
-        changes = {TIME: time + dt * SHARES[:, None].astype(x.dtype)}
-        x = simulation.stepped(own, system, x, changes, dt[None], substeps)[0]
-        return x, x[..., 0]
+        step = Step(dt * paths, {TIME: time + dt * SHARES[:, None].astype(dt.dtype)})
+        state = splitting.advance(own, system, Process(), state, step, substeps)
+        return state, state.x
 
     inputs = jax.random.split(key, len(times) - 1), times[:-1], jnp.diff(times)
-    return jax.lax.scan(advance, start[..., None], inputs)[1]
+    return jax.lax.scan(advance, State(start, 0 * paths), inputs)[1]

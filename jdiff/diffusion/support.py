@@ -10,6 +10,8 @@ from jdiff.numerics.arrays import Array, namespace
 
 _FARTHEST = 200.0
 """The logarithm of a distance whose cube a float still holds."""
+_READ = 40.0
+"""The same for a float32 and the distance's square."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,19 @@ class Support:
         if math.isinf(self.low):
             return self.high - xp.exp(-u)
         return self.low + (self.high - self.low) * xp.exp(-xp.logaddexp(0.0, -u))
+
+    def reading(self, u: Array) -> tuple[Array, Array]:
+        """The state at `u`, and `du/dv` there. Beyond the range that floats resolve, they are those at its end."""
+        v = self.state(namespace(u).clip(u, *np.clip(self.resolved(), -_READ, _READ)))
+        return v, self.stretch(v)
+
+    def continued(self, v: Array, room: Array) -> tuple[Array, Array]:
+        """`u` and `du/dv`, which go on straight from `room` inside each end, so that any reading has them."""
+        xp = namespace(v, room)
+        room = xp.minimum(room, (self.high - self.low) / 4)
+        held = xp.clip(v, self.low + room, self.high - room)
+        stretch = self.stretch(held)
+        return self.free(held) + (v - held) * stretch, stretch
 
     def resolved(self, digits: float = 1e-10) -> tuple[float, float]:
         """The range of `u` whose states are further from each end than `digits` times its size, and are finite."""

@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 
 _FIRST_DRAWS = 1000
 """Over all chains, before convergence is first looked at."""
-_SCOUTING_DRAWS = 100
 _SEARCH_SHARE = 0.4
 """Of a time limit, that the search for terms may take."""
 
@@ -192,9 +191,10 @@ def _sampled(
         if has_idle_core():
             helper.submit(compile_ahead, *foreseen)
 
-    with watch.watching(seconds, bar.stage, compiler):
-        with helper:
-            sampler = model.sampler(data, options.method)
+    with watch.watching(seconds, bar.stage, compiler), helper:
+        sampler = model.sampler(data, options.method)
+        # What was foreseen is now needed, so it must not be compiled twice.
+        helper.submit(int).result()
         # More draws, or more time, only carry the same chains further.
         settings = asdict(replace(options, draws=None, time_limit=None))
         identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
@@ -272,7 +272,7 @@ class _Run(NamedTuple):
             chains.most_work = sampler.most_work
         count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
         if sampler.successor is not None:
-            count = _whole_chunks(_SCOUTING_DRAWS / options.chains)
+            count = _whole_chunks(sampler.pilot_draws / options.chains)
         # A preparation that was cut short is not the one that a later run will make.
         if not watch.current().has_cut:
             self.record.follow(chains)
@@ -288,27 +288,33 @@ class _Run(NamedTuple):
                 draws = chains.so_far()
                 if review is None and not watch.expired():
                     review = sampler.review(draws)
-                return _Outcome(sampler, warmup, draws, review, watch.current().has_cut)
+                return _Outcome(sampler, warmup, sampler.resampled(draws), review, watch.current().has_cut)
             draws = chains.draws(count)
             if sampler.successor is not None:
-                scouted = _Outcome(sampler, warmup, draws, None, True)
-                return self.sample(sampler.replaced_by(sampler.successor(draws)), scouted)
+                piloted = _Outcome(sampler, warmup, draws, None, True)
+                return self.sample(sampler.replaced_by(sampler.successor(draws)), piloted)
 
-            mixing = _mixing(self.data, self.model, sampler, draws)
-            finished = options.draws is not None or mixing.converged or count >= sampler.most_draws
+            kept = sampler.resampled(draws)
+            mixing = _mixing(self.data, self.model, sampler, kept)
+            finished = (
+                options.draws is not None
+                or mixing.converged
+                or mixing.is_stuck
+                or count >= sampler.most_draws
+            )
             # An early review spares the wait for a sampler that is going to be replaced.
-            if finished or review is None or review.is_provisional:
+            if finished or review is None:
                 watch.announce("Checking the draws")
                 review = sampler.review(draws)
                 finished = finished or review.approximate
                 if review.retry is not None:
-                    superseded = _Outcome(sampler, warmup, draws, review, True)
+                    superseded = _Outcome(sampler, warmup, kept, review, True)
                     if watch.expired():
                         return superseded
                     if (better := review.retry()) is not None:
                         return self.sample(sampler.replaced_by(better), superseded)
             if finished:
-                return _Outcome(sampler, warmup, draws, review, watch.current().has_cut, mixing)
+                return _Outcome(sampler, warmup, kept, review, watch.current().has_cut, mixing)
             count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)
 
     def _tick(self, iterations: int) -> None:

@@ -179,11 +179,11 @@ class Diffusion(Distribution):
             {name: own(value) for name, value in self.parameters.items()},
         )
 
-    def _process(self, series: _Series) -> rough.Process | None:
+    def _process(self, series: _Series) -> rough.WithTerms | None:
         """None if the series has neither terms nor noise."""
         if not (self.terms or series.parameters):
             return None
-        return rough.Process(series.drift, series.volatility, self.domain, self.terms, series.parameters)
+        return rough.WithTerms(series.drift, series.volatility, self.domain, self.terms, series.parameters)
 
     def log_prob(self, value: Array) -> Array:
         """The log-density of `value` `(..., n)`. It is `-inf` for a series that leaves the support."""

@@ -10,29 +10,28 @@ import numpy as np
 from jax import lax
 
 from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.simulation.tabulated import platen_step
+from jdiff.diffusion.equation import TIME
+from jdiff.diffusion.process import Process
+from jdiff.diffusion.simulation import splitting
+from jdiff.diffusion.simulation.splitting import SHARES, State, Step
 from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import LOG_FACTOR, Changes, Extent, OneColumn, Structure
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
-from jdiff.terms import Outliers, Rounding, lists
+from jdiff.terms import Averaging, Outliers, Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import RoughTerm
-from jdiff.transitions import bridged
 from jdiff.transitions.bridged import Motion
-from jdiff.transitions.rough.density import LADDERS, fineness_at
-from jdiff.transitions.rough.readings import Chart, Scales, laid_out
-from jdiff.transitions.rough.steps import RoughSteps
-from jdiff.transitions.varying import Batch, Batches
+from jdiff.transitions.filter.blocks import Blocks
+from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.series import Readings, Series, Steps
 
 Timed = Callable[[Array, Array], Array]
-
-_LEVELS = {"shape": 1, "jumps": 3, "stochastic_volatility": 1, "rounding": 1, "outliers": 1, "recall": 1}
-"""Of the filter, at the default number of nodes. Each doubling of those takes the next."""
 _DEFAULT_NODES = 64
-_SIZES = ("jump_rate", "factor_sd", "factor_time", "outlier_share")
+_OVERLAP = 64
 _LEAST = 1e-15
-_REACH = 10.0
-"""In standard deviations of a random walk over the whole series."""
+_WIDE = np.array([-20.0, 20.0])
+"""A span of the free coordinate within which the equation holds wherever a path may go."""
 
 
 def checked(
@@ -46,7 +45,7 @@ def checked(
             f"{type(effects[0]).__name__} has an effect to be learned, and a distribution has none. Write it into "
             "drift(v, t) or volatility(v, t)."
         )
-    if lists.add_state(terms):
+    if lists.outline(terms).forces or any(isinstance(term, Averaging) for term in terms):
         raise ModelError(
             "Memory and Averaging need a state of several components. Write the force, or the integral, as one more "
             "component of a jdiff.distributions.VectorDiffusion."
@@ -55,7 +54,7 @@ def checked(
         raise ModelError(
             "A distribution cannot find the step of Rounding from the data. Give it, as Rounding(0.01)."
         )
-    needed = [name for term in lists.rough(terms) for name in term.parameters]
+    needed = list(lists.parameters(terms))
     needed += ["outlier_centre"] * (Outliers() in terms)
     found = dict(parameters or {})
     if wrong := sorted(found.keys() - {*needed, "noise_sd"}) or [
@@ -78,29 +77,49 @@ def reads_states(terms: tuple[RoughTerm, ...], p: Parameters) -> bool:
 
 
 class _Dynamics(NamedTuple):
-    """The `ScalableDynamics` of a user's two functions. A setting is the times."""
+    """A user's two functions, as `OneColumn` takes them. A setting is the times."""
 
     drift: Timed
     volatility: Timed
     support: Support
-    span: Array
+    jumps_in_x: bool = True
+
+    @property
+    def own(self) -> "_Dynamics":
+        return self
+
+    @property
+    def bends(self) -> bool:
+        return self.support != Support()
 
     def place(self, u: Array) -> tuple[Array, Array]:
         return u, jnp.ones_like(u)
 
-    def motion(self, setting: Array, log_factor: Array | None = None) -> Motion:
+    def reading(self, x: Array) -> tuple[Array, Array]:
+        return self.support.reading(x)
+
+    def jumped(self, x: Array, size: Array) -> Array:
+        return x + size
+
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        return moved
+
+    def changes(self, setting: Array) -> Changes:
+        return {TIME: setting[:, None]}
+
+    def motion_under(self, changes: Changes) -> Motion:
         def at(function: Timed, v: Array) -> Array:
             return jnp.vectorize(lambda v, t: jnp.asarray(function(v, t), float).reshape(()))(
-                v, setting[:, None]
+                v, changes[TIME]
             )
 
-        factor = 1.0 if log_factor is None else jnp.exp(log_factor)
+        factor = jnp.exp(changes.get(LOG_FACTOR, 0.0))
         return Motion.in_free_coordinate(
-            lambda v: at(self.drift, v), lambda v: factor * at(self.volatility, v), self.support, self.span
+            lambda v: at(self.drift, v), lambda v: factor * at(self.volatility, v), self.support, _WIDE
         )
 
 
-class Process(NamedTuple):
+class WithTerms(NamedTuple):
     """One series' equation, with its terms and their parameters."""
 
     drift: Timed
@@ -109,97 +128,78 @@ class Process(NamedTuple):
     terms: tuple[RoughTerm, ...]
     p: Parameters
 
+    @property
+    def _dynamics(self) -> _Dynamics:
+        return _Dynamics(self.drift, self.volatility, self.support)
+
+    @property
+    def _process(self) -> Process:
+        """Zero switches a term off, but the filter takes logarithms and ratios."""
+        positive = {name for name, own in lists.parameters(self.terms).items() if own.low == 0}
+        return lists.process(
+            self.terms,
+            {name: jnp.maximum(a, _LEAST) if name in positive else a for name, a in self.p.items()},
+        )
+
     def log_prob(
         self, times: Array, intervals: Array, values: Array, nodes: int, is_reference: bool
     ) -> Array:
         """Of the `values` at `times` after the first that is not NaN."""
-        # Zero switches a term off, but the filter takes the logarithms of these.
-        p = {name: jnp.maximum(value, _LEAST) if name in _SIZES else value for name, value in self.p.items()}
-        # Missing readings go to the end, where each starts a trajectory that counts for nothing.
+        # Missing readings go to the end, where they count for nothing.
         is_read = ~jnp.isnan(values)
         order = jnp.argsort(~is_read, stable=True)
-        linked = is_read[order].at[0].set(False)
+        is_seen = is_read[order]
         spans = jax.ops.segment_sum(intervals, jnp.cumsum(is_read)[:-1], len(values))
-        dt = jnp.where(linked, spans, jnp.min(intervals))
-        is_possible = jnp.all(self.support.contains(values) | ~is_read) | (not reads_states(self.terms, p))
+        dt = jnp.where(is_seen.at[0].set(False), spans, 0.0)
+        is_possible = jnp.all(self.support.contains(values) | ~is_read) | (
+            not reads_states(self.terms, self.p)
+        )
         inside = jnp.nanmedian(jnp.where(self.support.contains(values), values, jnp.nan))
         inside = lax.stop_gradient(jnp.where(jnp.isnan(inside), self.support.state(jnp.zeros(())), inside))
         values = jnp.where(is_read & is_possible, values, inside)[order]
         times = jnp.asarray(times)[order]
 
-        variance = jnp.asarray(self.volatility(inside, times[0]), float).reshape(()) ** 2
-        spread = lax.stop_gradient(jnp.sqrt(variance * dt.sum()))
-        rough = lax.stop_gradient((variance, dt.mean(), p.get("noise_sd", 1.0), _REACH * spread))
-        scales = Scales(p.get("outlier_centre", inside), spread, *rough)
+        # The range of the readings is not known in advance, so that of a random walk stands in for it.
+        spread = abs(jnp.asarray(self.volatility(inside, times[0]), float).reshape(())) * jnp.sqrt(dt.sum())
+        stretch = self.support.stretch(inside)
+        extent = Extent(self.support.free(inside)[None], lax.stop_gradient(spread * stretch)[None], stretch)
+        times_finer = 2 ** max(int(math.log2(nodes / _DEFAULT_NODES)) + is_reference, -2)
+        substeps, count, jumps, runs = (max(int(own * times_finer), 1) for own in (4, 8, 4, 2))
+        shares = (np.arange(substeps)[:, None] + 0.5) / substeps
+        steps = Steps(np.arange(len(values)) > 0, dt, times - (1 - shares) * dt)
         grid = _grid(self.terms)
-        readings = laid_out(
-            values,
-            dt,
-            linked,
-            Chart.of(self.support),
-            scales,
-            jnp.ones_like(values) if "noise_sd" in p else None,
-            None if grid is None else grid.edges(values),
-            Outliers() in self.terms,
+        edges = (values[None] if grid is None else grid.edges(values))[:, None]
+        ones = jnp.ones_like(values)[None]
+        series = Series.of(
+            Structure(),
+            Resolution(substeps, 0, count + 1, jumps, runs),
+            extent,
+            (self.p.get("outlier_centre", 0.0), 1.0),
+            steps,
+            Readings(edges, edges, ones, is_seen[None], ones if "noise_sd" in self.p else None),
+            Blocks.of(np.ones(len(values), bool), int(_OVERLAP * times_finer)),
         )
-
-        more = max(int(math.log2(nodes / _DEFAULT_NODES)), -1)
-        aspects = ["shape", "recall", *(term.kind for term in self.terms)]
-        levels = {name: min(_LEVELS[name] + more, len(LADDERS[name]) - 2) + is_reference for name in aspects}
-        rule = bridged.rule_within(nodes, is_reference)
-        setting = times - (1 - rule.fractions[:, None]) * dt
-        batch = Batch(rule, values, values, dt, linked, jnp.arange(len(values)), setting)
-        guesses = lax.stop_gradient(readings.starts.u[-1])
-        dynamics = _Dynamics(
-            self.drift, self.volatility, self.support, jnp.stack([guesses.min(), guesses.max()])
-        )
-        batches = Batches((jax.tree.map(lambda leaf: leaf[None], batch),), guesses)
-        steps = RoughSteps(fineness_at(levels), readings, batches, None, jnp.zeros(()))
-        return jnp.where(is_possible, steps.log_likelihood(dynamics, p), -np.inf)
+        return jnp.where(is_possible, series.log_likelihood(self._dynamics, self._process), -np.inf)
 
     def sample(self, key: Array, times: Array, intervals: Array, start: Array, substeps: int) -> Array:
-        """The readings after each of `intervals`, by Platen's scheme in so many `substeps` each."""
-        p = self.p
-        # With so wide a span, the equation holds wherever a path may go.
-        dynamics = _Dynamics(self.drift, self.volatility, self.support, jnp.array([-20.0, 20.0]))
+        """The readings after each of `intervals`, in so many `substeps` each."""
+        process = self._process
+        system = OneColumn.of(self._dynamics, process, False, Extent(jnp.zeros(1), jnp.ones(1)))
 
-        def interval(
-            carry: tuple[Array, Array], inputs: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], Array]:
-            u, factor = carry
+        def interval(state: State, inputs: tuple[Array, ...]) -> tuple[State, Array]:
             key, time, dt = inputs
-            h = dt / substeps
-            keys = jax.random.split(key, 4)
-            normals = jax.random.normal(keys[0], (substeps,))
-            jumps = jnp.zeros(substeps)
-            if "jump_rate" in p:
-                counts = jax.random.poisson(keys[1], p["jump_rate"] * h, (substeps,))
-                jumps = counts * p["jump_mean"] + jnp.sqrt(counts) * p["jump_sd"] * jax.random.normal(
-                    keys[2], (substeps,)
-                )
-
-            def reader(time: Array) -> Callable[[Array], tuple[Array, ...]]:
-                motion = dynamics.motion(time.reshape(1, 1), p.get("factor_sd", 0.0) * factor)
-                return lambda u: tuple(function(u.reshape(1, 1, 1)).reshape(()) for function in motion)
-
-            def substep(u: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
-                now, normal, jump = own
-                return platen_step(reader(now), reader(now + h), u, h, normal) + jump, None
-
-            u = lax.scan(substep, u, (time + h * jnp.arange(substeps), normals, jumps))[0]
-            if "factor_sd" in p:
-                persistence = jnp.exp(-dt / p["factor_time"])
-                shock = p["leverage"] * normals.sum() / substeps**0.5
-                shock += jnp.sqrt(1 - p["leverage"] ** 2) * jax.random.normal(keys[3])
-                factor = persistence * factor + jnp.sqrt(1 - persistence**2) * shock
-            return (u, factor), u
+            step = Step(dt[None], {TIME: time + dt * SHARES[:, None].astype(dt.dtype)})
+            state = splitting.advance(key, system, process, state, step, substeps)
+            return state, state.x[0, 0]
 
         keys = jax.random.split(key, 5)
-        first = self.support.free(jnp.asarray(start, float)), jax.random.normal(keys[0])
+        first = State(
+            self.support.free(jnp.asarray(start, float)).reshape(1, 1), jax.random.normal(keys[0], (1,))
+        )
         inputs = jax.random.split(keys[1], len(intervals)), jnp.asarray(times)[:-1], jnp.asarray(intervals)
         values = self.support.state(lax.scan(interval, first, inputs)[1])
-        values += p.get("noise_sd", 0.0) * jax.random.normal(keys[2], values.shape)
-        if Outliers() in self.terms:
-            strays = p["outlier_centre"] + p["outlier_spread"] * jax.random.cauchy(keys[3], values.shape)
-            values = jnp.where(jax.random.uniform(keys[4], values.shape) < p["outlier_share"], strays, values)
+        values += self.p.get("noise_sd", 0.0) * jax.random.normal(keys[2], values.shape)
+        if (outliers := process.outliers) is not None:
+            wild = self.p["outlier_centre"] + outliers.spread * jax.random.cauchy(keys[3], values.shape)
+            values = jnp.where(jax.random.uniform(keys[4], values.shape) < outliers.share, wild, values)
         return values if (grid := _grid(self.terms)) is None else grid.rounded(values)

@@ -16,10 +16,10 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import increasing_times
 from jdiff.densities import vector
 from jdiff.diffusion.equation import TIME, Equation, takes_more_than
+from jdiff.diffusion.system import Extent
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
-from jdiff.transitions.moments.systems import Extent
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class VectorDiffusion(Distribution):
         )
         spread = xp.nanstd(value, 0)
         sizes = jnp.full(len(self.start), spread.max()).at[np.array(self.observed)].set(spread)
-        start = Extent(self.start, jnp.where(sizes > 0, sizes, 1.0), self.start_sd + 0 * sizes)
+        start = Extent(self.start, jnp.where(sizes > 0, sizes, 1.0), start_sd=self.start_sd + 0 * sizes)
         linked = np.arange(len(values)) > 0
         data = vector.laid_out(
             self.equation,

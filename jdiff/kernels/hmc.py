@@ -1,7 +1,7 @@
 """BlackJAX's Hamiltonian Monte Carlo, for a target that is already close to a standard normal.
 
 On such a target a quarter of a period gives an independent draw. NUTS would run on to half a period, which costs
-several times the gradients and mixes the squares less well.
+several times the gradients and mixes the squares less well. It serves the targets that are further from normal.
 """
 
 from collections.abc import Callable
@@ -41,13 +41,19 @@ class State(NamedTuple):
     most_steps: Array
 
 
-def init(position: Array, logdensity: Array, settings: HMCSettings, gradient: Array | None = None) -> State:
+def init(
+    position: Array,
+    logdensity: Array,
+    settings: HMCSettings,
+    gradient: Array | None = None,
+    step_size: Array = 0.4,
+) -> State:
     """The first state of a chain.
 
     Without a `gradient`, it is taken to be a standard normal's until the first move. That saves compiling it here.
     """
     gradient = -position if gradient is None else gradient
-    tuning = adaptation.start_tuning(len(position), settings.acceptance, 0.4, _QUARTER / 1.2)
+    tuning = adaptation.start_tuning(len(position), settings.acceptance, step_size, _QUARTER / 1.2)
     return State(position, logdensity, gradient, tuning, _QUARTER * settings.duration, settings.most_steps)
 
 
@@ -91,3 +97,25 @@ def step(
     }
     tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
     return State(position, value, gradient, tuning, state.duration, state.most_steps), stats
+
+
+def nuts_step(
+    key: Array, logdensity: Callable[[Array], Array], state: State, phase: Phase, doublings: int
+) -> tuple[State, dict[str, Array]]:
+    """The same by the no-U-turn sampler, whose trajectory may double so many times."""
+    from blackjax.mcmc import hmc, nuts
+
+    size = adaptation.step_size(state.tuning, phase) * (0.8 + 0.3 * scattered(phase.iteration))
+    (position, value, gradient), info = nuts.build_kernel(_rotation)(
+        key, hmc.HMCState(*state[:3]), logdensity, size, state.tuning.variances, doublings
+    )
+    stats = {
+        "lp": value,
+        "energy": info.energy,
+        "diverging": info.is_divergent,
+        "acceptance_rate": info.acceptance_rate,
+        "n_steps": info.num_integration_steps,
+        "step_size": size,
+    }
+    tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
+    return state._replace(position=position, logdensity=value, gradient=gradient, tuning=tuning), stats

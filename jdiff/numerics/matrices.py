@@ -7,6 +7,7 @@ matrix, and it serves both NumPy and JAX.
 import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.storing import stored
 
 
 def identity(like: Array) -> np.ndarray:
@@ -27,11 +28,11 @@ def outer(left: Array, right: Array) -> Array:
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    return sum(matrix[:, k] * vector[k] for k in range(len(vector)))
+    return stored((matrix * vector).sum(1)) if len(vector) > 1 else matrix[:, 0] * vector[0]
 
 
 def product(left: Array, right: Array) -> Array:
-    return sum(outer(left[:, k], right[k]) for k in range(len(right)))
+    return stored((left[:, :, None] * right).sum(1)) if len(right) > 1 else left * right
 
 
 def square(root: Array) -> Array:

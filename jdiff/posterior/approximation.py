@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -22,9 +22,6 @@ from jdiff.transitions.varying import Varying
 
 PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
-_INFORMED = 0.02
-"""The share of the precision along an axis that the likelihood must supply."""
-
 Whitening = Affine | Hierarchical
 
 
@@ -54,7 +51,6 @@ class Target(Protocol):
     """A model's posterior for some data, as the host sees it.
 
     One whose arrays hold only near the mode also offers `located(transition, previous)`, which finds that first.
-    One whose error depends on more than the diffusion offers `refined(approximation, probes)`.
     """
 
     @property
@@ -94,7 +90,7 @@ def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
     return density(arrays, coefficients)
 
 
-def _value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
+def value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(partial(density, arrays))(coefficients)
 
 
@@ -113,7 +109,7 @@ def host_value(density: Density, arrays: Any) -> Callable[[np.ndarray], float]:
 
 def host_objective(density: Density, arrays: Any) -> Objective:
     """The same with its gradient."""
-    return _on_host(_value_and_grad, density, arrays)
+    return _on_host(value_and_grad, density, arrays)
 
 
 def mode(whitening: Whitening) -> np.ndarray:
@@ -132,7 +128,7 @@ class Approximation:
     transition: TransitionDensity
     problem: WhitenedProblem
     objective: Objective
-    """The density, with any correction. For a target that `is_dear`, it may be a coarser one."""
+    """The density, with any correction."""
     finer: Callable[[np.ndarray], float]
     """The density that this one is checked against."""
     refinements: int = 0
@@ -171,14 +167,7 @@ class Approximation:
         return WhitenedProblem(arrays, self.problem.whitening)
 
     def value(self, coefficients: np.ndarray) -> float:
-        """Of the density, with any correction. For a target that `is_dear`, it pays to compile this by itself."""
-        if not getattr(self.target, "is_dear", False):
-            return self.objective(coefficients)[0]
-        return self._uncorrected(coefficients) + self.problem.correction @ coefficients
-
-    @cached_property
-    def _uncorrected(self) -> Callable[[np.ndarray], float]:
-        return host_value(self.target.density, self.problem.arrays)
+        return self.objective(coefficients)[0]
 
     def error(self, coefficients: np.ndarray) -> float:
         return self.finer(coefficients) - self.value(coefficients)
@@ -195,46 +184,26 @@ class Approximation:
             centre = draws.mean(0)
         return np.vstack([some, 2 * centre - some])
 
-    def refined(self, probes: np.ndarray, keeps_mode: bool = False) -> "Approximation | None":
-        """On a density that is more accurate at `probes`, if there is one.
-
-        If it `keeps_mode`, only its `value` is the new density's. That spares compiling another gradient.
-        """
+    def refined(self, probes: np.ndarray) -> "Approximation | None":
+        """On a density that is more accurate at `probes`, if there is one."""
         target = self.target
         whitening = self.problem.whitening
         watch.announce("Refining the likelihood")
-        if hasattr(target, "refined"):
-            better = target.refined(self, probes)
-        else:
-            better = self.transition.refined(
-                target.pilot_field(mode(whitening)), list(map(target.field, probes))
-            )
+        better = self.transition.refined(target.pilot_field(mode(whitening)), list(map(target.field, probes)))
         if better is None:
             return None
-        if keeps_mode:
-            centre = mode(whitening)
-            problem = WhitenedProblem(target.arrays(better, centre), whitening, np.zeros(len(centre)))
-            finer = host_value(target.density, target.arrays(better.finer(), centre))
-            return Approximation(target, better, problem, self.objective, finer, self.refinements + 1)
         return replace(Approximation.at(target, whitening, better), refinements=self.refinements + 1)
 
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
 
-        The error is rough on a small scale, so the slope is taken over a standard deviation either way. If the target
-        `is_dear`, it is taken to be zero along the axes that the likelihood hardly knows of.
+        The error is rough on a small scale, so the slope is taken over a standard deviation either way.
         """
         whitening = self.problem.whitening
         centre = mode(whitening)
         axes = np.eye(whitening.size)[: len(centre)]
         steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
-        is_measured = np.ones(len(steps), bool)
-        if getattr(self.target, "is_dear", False) and isinstance(whitening, Hierarchical):
-            is_measured = np.sum(steps @ whitening.hessian * steps, axis=1) > _INFORMED
-        rises = np.zeros(len(steps))
-        rises[is_measured] = each_of(
-            lambda step: (self.error(centre + step) - self.error(centre - step)) / 2, steps[is_measured]
-        )
+        rises = each_of(lambda step: (self.error(centre + step) - self.error(centre - step)) / 2, steps)
         gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
         predicted = (probes - probes.mean(0)) @ gradient
         return gradient * min(

@@ -11,9 +11,12 @@ from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
 from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
+from jdiff.diffusion.process import Process
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.posterior.variation import Effect, Variation
+from jdiff.terms import lists
+from jdiff.terms.term import RoughTerm
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Curves:
     density: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
     """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
     path: Callable[[int], np.ndarray] | None = None
-    """Under measurement noise: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
+    """For a noisy model that is not on the filter: from a stride over the draws to the hidden states `(chain, draw, observation)`."""
     coordinate: Coordinate = field(default_factory=Coordinate)
     support: Support = field(default_factory=Support)
     """The open interval that a parametric model lives on. If it has an end, `coordinate` is its free coordinate."""
@@ -62,13 +65,28 @@ class Curves:
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
     variation: Variation | None = None
     """How the drift and the volatility depend on anything besides the state, if they do."""
-    rough: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The draws of the parameters of any jumps and hidden factor, each `(chain, draw)`."""
-    has_outliers: bool = False
+    terms: tuple[RoughTerm, ...] = ()
+    term_draws: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Of their parameters, fixed or not, each `(chain, draw)`."""
     components: tuple[str, ...] = ()
     """Their names, if the state is a vector. Points, and the functions' results, then have a last axis of these."""
     states: np.ndarray | None = None
     """Of a vector: where the series has been, `(state, component)`."""
+
+    @property
+    def process(self) -> Process:
+        """What the `terms` add, under each draw."""
+        return lists.process(self.terms, self.term_draws)
+
+    @property
+    def has_outliers(self) -> bool:
+        return self.process.outliers is not None
+
+    @property
+    def is_plain_diffusion(self) -> bool:
+        """Whether the state has no jumps, no factor and no force."""
+        process = self.process
+        return process.jumps is None and process.factor is None and not process.forces
 
     @property
     def covariates(self) -> tuple[str, ...]:

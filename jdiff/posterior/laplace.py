@@ -4,7 +4,6 @@ Hessians come from finite differences of that gradient: for a few dozen coeffici
 where compiling a second derivative takes seconds.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,20 +24,6 @@ _ITERATIONS = 60
 _MOST_UPDATES = 8
 _LEAST_BEND = 0.01
 """The squared length of a step, in standard deviations."""
-
-
-class Informed(ABC):
-    """An `Objective` whose gradient costs many of its values, and brings the curvature along."""
-
-    @abstractmethod
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]: ...
-
-    @abstractmethod
-    def value(self, x: np.ndarray) -> float: ...
-
-    @abstractmethod
-    def information(self, x: np.ndarray) -> np.ndarray:
-        """What minus the Hessian is expected to be."""
 
 
 class NotFinite(ModelError):
@@ -69,16 +54,7 @@ def curvature(
     objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
 ) -> np.ndarray:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
-    if isinstance(objective, Informed):
-        return objective.information(x)
     return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), 1e-6), arrow)
-
-
-def _secant(
-    objective: Objective, x: np.ndarray, precisions: np.ndarray, arrow: Arrow | None = None
-) -> np.ndarray:
-    """Minus the mean Hessian over a standard deviation either way, across which small kinks average out."""
-    return _differences(lambda h: (objective(x - h)[1] - objective(x + h)[1]) / 2, precisions**-0.5, arrow)
 
 
 def positive(columns: np.ndarray, least: float, units: Array = 1.0, arrow: Arrow | None = None) -> np.ndarray:
@@ -114,8 +90,6 @@ def _advance(
     for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
         trial = x + length * direction
         least = value + precision @ (trial**2 - x**2) / 2
-        if isinstance(objective, Informed) and not objective.value(trial) > least:
-            continue
         new, gradient = objective(trial)
         plausible = new - value < 2 * length * abs(slope @ direction) + 1
         if plausible and np.isfinite(gradient).all() and new > least:
@@ -232,25 +206,6 @@ def hierarchical(
         x, value, gradient = moved
     # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
     return whitening._replace(linear=hessian @ x + precision * x)
-
-
-def around(
-    objective: Objective, like: Affine | Hierarchical, centre: np.ndarray, hyper: np.ndarray | None
-) -> Affine | Hierarchical:
-    """A whitening with a rough objective's curvature, around a given posterior mean in place of its mode."""
-    if isinstance(like, Affine):
-        columns = _secant(objective, centre, np.sum(np.linalg.inv(like.factor) ** 2, axis=0))
-        return _normal(centre, positive(columns, 0.1, np.linalg.norm(like.factor, axis=1)))
-    scales = like.prior.scales(hyper)
-    columns = _secant(objective, centre, np.diag(like.hessian) + scales**-2, like.arrow)
-    hessian = positive(columns, 0.0, scales, like.arrow)
-    whitening = like._replace(hessian=hessian, linear=hessian @ centre, hyper_mean=hyper)
-    # This leaves alone what only the prior determines, where the given mean is mostly Monte Carlo error.
-    for _ in range(4):
-        miss = centre - whitening.constrain(np.zeros(whitening.size)).coefficients
-        whitening = whitening._replace(linear=whitening.linear + hessian @ miss)
-    peak = affine(partial(_evidence, whitening), whitening.hyper_mean, least=0.5)
-    return whitening._replace(hyper_mean=peak.mean, hyper_factor=peak.factor)
 
 
 def normal_evidence(

@@ -13,8 +13,6 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, mode
-from jdiff.posterior.guided import GuidedHmc, guided_problem
-from jdiff.posterior.lessons import Lessons
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
@@ -27,10 +25,8 @@ _REFINEMENT = 2000.0
 """What each refinement of the likelihood is charged."""
 _TRAJECTORY = 128.0
 """The most work in one iteration. A chain can be stopped only every few iterations."""
-_VALUE = 0.3
-"""The work of a value of the likelihood, in gradients."""
-_CHEAP = 8.0
-"""The work of a gradient at which plain HMC takes about as long as its own compiling."""
+_LEAST_ESS = 0.02
+"""For each draw. Chains that have less crawl, as they do where the whitening fails."""
 ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
@@ -71,12 +67,11 @@ def sampler(
     settings: hmc.HMCSettings = hmc.DEFAULT_SETTINGS,
     retries: int = MOST_RETRIES,
     budget: float = np.inf,
-    may_guide: bool = True,
 ) -> Sampler:
     """HMC on `approximation`.
 
     It may start again on a finer likelihood `retries` times, and once with more careful settings.
-    All attempts share `budget`. If it `may_guide`, a target that has a `guide` is first sampled by `guided`.
+    All attempts share `budget`.
     """
     target = approximation.target
     check = AccuracyCheck(approximation, ADVICE)
@@ -88,14 +83,8 @@ def sampler(
         int(np.clip(_TRAJECTORY / cost, 12, settings.most_steps)) if is_limited else settings.most_steps
     )
 
-    is_guided = may_guide and hasattr(target, "guide") and not watch.expired()
-    guide = target.guide(mode(approximation.problem.whitening)) if is_guided else None  # type: ignore[attr-defined]
-    each_step = 1.0 if guide is None else _VALUE
-    # A guide is given up soon if gradients are cheap, and otherwise only if it is hopeless.
-    least_ess = 0.02 if guide is None else 0.04 if cost < _CHEAP else 0.006
-
     def spent(draws: Draw) -> float:
-        return cost * each_step * draws.stats["n_steps"].mean() * (_WARMUP + draws.stats["n_steps"].shape[1])
+        return cost * draws.stats["n_steps"].mean() * (_WARMUP + draws.stats["n_steps"].shape[1])
 
     def may_retry(draws: Draw) -> bool:
         """Starting again is of use only if there is enough left to come further than this attempt."""
@@ -103,7 +92,7 @@ def sampler(
 
     def accuracy(draws: Draw) -> Review:
         def again(better: Approximation) -> Sampler:
-            return sampler(better, settings, retries - 1, budget - spent(draws), may_guide)
+            return sampler(better, settings, retries - 1, budget - spent(draws))
 
         return check.review(draws.values["coefficients"], again if retries and may_retry(draws) else None)
 
@@ -113,31 +102,22 @@ def sampler(
             verdict.retry is None
             and settings != hmc.CAREFUL_SETTINGS
             and may_retry(draws)
-            and _struggles(draws, least_ess)
+            and _struggles(draws)
         ):
-            safer = hmc.CAREFUL_SETTINGS if guide is None else settings
             left = budget - spent(draws)
-            return verdict._replace(retry=lambda: sampler(approximation, safer, retries, left, False))
+            return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL_SETTINGS, retries, left))
         return verdict
 
     chosen = settings._replace(most_steps=most_steps)
-    kernel: Any = MarginalHmc(target.density) if guide is None else GuidedHmc(target.density)
-    problem = approximation.problem if guide is None else guided_problem(approximation, guide)
-    running = replace(
-        whitened_sampler(approximation, kernel, problem),
+    return replace(
+        whitened_sampler(approximation, MarginalHmc(target.density), approximation.problem),
         start=lambda rng: (*approximation.start(rng), chosen),
         start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
         review=review,
         warmup=_WARMUP,
-        most_draws=10_000 if guide is None else 5000,
-        most_work=max(allowance, _REFINEMENT) / (cost * each_step) if is_limited else np.inf,
+        most_draws=10_000,
+        most_work=max(allowance, _REFINEMENT) / cost if is_limited else np.inf,
     )
-    if guide is None or cost < _CHEAP:
-        return running
-    jacobian = guide.jacobian(guide.centre)
-    information = jacobian.T @ running.problem.quadratic.curvature @ jacobian
-    last = len(target.priors.centre)  # type: ignore[attr-defined]
-    return Lessons(approximation, information, last, chosen, accuracy).given_to(running)
 
 
 def hmc_start(
@@ -156,12 +136,12 @@ def foresee(density: Density, problem: WhitenedProblem) -> None:
     watch.foresee(MarginalHmc(density), problem, start)
 
 
-def _struggles(draws: Draw, least_ess: float) -> bool:
-    """Whether the chains diverge, or crawl as they do where the whitening fails. `least_ess` is for each draw."""
+def _struggles(draws: Draw) -> bool:
+    """Whether the chains diverge or crawl."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
     ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()
     divergent = draws.stats["diverging"]
-    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > least_ess * divergent.size)
+    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > _LEAST_ESS * divergent.size)
 
 
 def first_look(approximation: Approximation) -> Sampler:

@@ -5,7 +5,7 @@ import numpy as np
 from jdiff.errors import ModelError
 from jdiff.posterior import marginal, variational
 from jdiff.posterior.approximation import Target
-from jdiff.posterior.refinement import approximate
+from jdiff.posterior.refinement import AccuracyCheck, approximate
 from jdiff.posterior.sampler import Sampler
 
 INTEGRATED = ("marginal", "euler", "laplace", "variational")
@@ -20,7 +20,10 @@ def sampler(target: Target, method: str, budget: float = np.inf) -> Sampler:
     if method == "laplace":
         return marginal.first_look(approximation)
     if method == "variational":
-        return variational.sampler(approximation)
+        check = AccuracyCheck(approximation, marginal.ADVICE)
+        return variational.sampler(
+            approximation, lambda draws: check.review(draws.values["coefficients"], None)
+        )
     return marginal.sampler(approximation, budget=budget)
 
 

@@ -12,11 +12,10 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations, as_one_column
 from jdiff.posterior.curves import Curves
+from jdiff.posterior.filtered.measurement import Filtered
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.measurement import Exact, GaussianNoise, Measurement
-from jdiff.posterior.moments.measurement import Hidden
+from jdiff.posterior.measurement import Exact, Measurement
 from jdiff.posterior.predictive import DiffusionPredictor
-from jdiff.posterior.rough.measurement import Rough
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
 from jdiff.terms import lists
@@ -77,22 +76,9 @@ class Model(ABC):
     @property
     def measurement(self) -> Measurement:
         """How a reading follows from the path."""
-        if lists.add_state(self.terms):
-            return self.measurement_for("moments")
-        if rough := lists.rough(self.terms):
-            return Rough(rough, self.noise, self.term_priors)
-        return Exact() if self.noise is None else GaussianNoise(self.noise)
-
-    def measurement_for(self, method: str) -> Measurement:
-        """The one that prepares the sampler of this method."""
-        if method != "moments":
-            return self.measurement
-        if not (rough := lists.rough(self.terms)):
-            raise ModelError(
-                "The method 'moments' is a quicker filter for terms such as StochasticVolatility, and this model has "
-                "none. Leave out the method."
-            )
-        return Hidden(rough, self.noise, self.term_priors, lists.effects(self.terms))
+        if not self.is_filtered:
+            return Exact()
+        return Filtered(lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms))
 
     @property
     def term_priors(self) -> dict[str, Any]:
@@ -148,13 +134,7 @@ class Model(ABC):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         """By default, that of a diffusion whose `curves` are a drift and a volatility of the state."""
-        return DiffusionPredictor(
-            data, posterior, lambda draws: self.curves(data, draws, constants), self.measurement
-        )
-
-    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        """The predictor whose `score` serves this model."""
-        return self.predictor(data, posterior, constants)
+        return DiffusionPredictor(data, posterior, lambda draws: self.curves(data, draws, constants))
 
     def log_density(self, data: Any, method: str | None = None) -> LogDensity:
         """The log-posterior of these data as pure functions, to hand to another sampler.

@@ -19,8 +19,6 @@ from jdiff.diffusion.walls import Walls
 from jdiff.errors import DataError, JdiffWarning
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
-from jdiff.posterior.measurement import GaussianNoise, Measurement
-from jdiff.posterior.noise import filtering
 from jdiff.transitions import pointwise
 from jdiff.transitions.pointwise import Ladder, Timing
 from jdiff.transitions.resolution import RESOLUTIONS
@@ -41,7 +39,6 @@ class DiffusionPredictor:
     data: Observations
     posterior: xr.Dataset
     curves_of: Callable[[xr.Dataset], Curves]
-    measurement: Measurement
 
     @cached_property
     def _curves(self) -> Curves:
@@ -69,11 +66,8 @@ class DiffusionPredictor:
 
     @cached_property
     def _typical(self) -> EquationDraws:
-        """The mean curves. Under noise, those of the one draw whose hidden path stands in for the data."""
-        hidden = self._curves.path is not None
-        return self._equations(
-            self.posterior.isel(chain=[0], draw=[0]) if hidden else thinned(self.posterior, 100), True
-        )
+        """The mean curves."""
+        return self._equations(thinned(self.posterior, 100), True)
 
     @cached_property
     def _walls(self) -> Walls:
@@ -103,10 +97,7 @@ class DiffusionPredictor:
     @cached_property
     def _all_steps(self) -> Transitions:
         """In the free coordinate. Periodic ones start in the first period."""
-        path = self._curves.path
-        return self._steps_of(
-            self.data, self.data.values if path is None else path(self.posterior.sizes["draw"])[0, 0]
-        )
+        return self._steps_of(self.data, self.data.values)
 
     def _steps_of(self, data: Observations, values: np.ndarray) -> Transitions:
         curves = self._curves
@@ -135,7 +126,7 @@ class DiffusionPredictor:
     @cached_property
     def _rough(self) -> EquationDraws:
         """The mean of a few draws, which is enough to lay a grid."""
-        return self._typical if self._curves.path else self._equations(thinned(self.posterior, 8), True)
+        return self._equations(thinned(self.posterior, 8), True)
 
     def _pilot(self, u: np.ndarray) -> Field:
         field = self._rough.field(u)
@@ -190,27 +181,11 @@ class DiffusionPredictor:
         return np.where(is_possible & ~np.isnan(result), result, -np.inf)
 
     def log_likelihood(self) -> np.ndarray:
-        if isinstance(self.measurement, GaussianNoise):
-            return self._filtered(self.measurement)
         result = self._of_steps()
         if self._set_aside:
             scores, sd = self._wild_scores()
             result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
         return result
-
-    def _filtered(self, measurement: GaussianNoise) -> np.ndarray:
-        ladder, timing = self._ladder
-        fields = self._equations(self.posterior).field(ladder.grid.points)
-
-        def laws(draw: tuple[int, ...]) -> filtering.TabulatedLaws:
-            return filtering.TabulatedLaws(
-                pointwise.tabulate(ladder, Field(*(part[draw] for part in fields)))
-            )
-
-        steps = Timing(*(part.T for part in timing))
-        return filtering.log_likelihood(
-            self.data, measurement.sizes, self.posterior, self._curves.coordinate, ladder.grid, steps, laws
-        )
 
     def _of_steps(self) -> np.ndarray:
         """The log-density of each of `_steps` under each draw, in the data's units."""
@@ -297,19 +272,7 @@ class DiffusionPredictor:
         """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
         curves = self._curves
         paths = by_blocks(self.posterior, lambda block: self._simulate(block, row, state, moments, rng))
-        low, high = curves.grid(2)
-        if (
-            not curves.extrapolates
-            and (outside := np.mean((paths < low) | (paths > high), axis=(0, 1)).max()) > 0.1
-        ):
-            onward = "turns paths back" if curves.confined else "carries the trend on"
-            onward = "goes on straight" if curves.has_term("trend") or curves.covariates else onward
-            message = (
-                f"{outside:.0%} of the forecasts leave the range of the data. Out there the curves are the prior's, "
-                f"which {onward}. "
-                "Use shorter horizons, or a parametric model."
-            )
-            warnings.warn(message, JdiffWarning, stacklevel=3)
+        warn_if_outside(curves, paths)
         return curves.fold(paths) if curves.wrapped else paths
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
@@ -320,11 +283,7 @@ class DiffusionPredictor:
             for rows in trajectories(data)
         ]
         paths = np.concatenate(parts, axis=-1)
-        return (
-            curves.fold(paths)
-            if curves.wrapped
-            else paths + self.measurement.errors(data, self.posterior, rng)
-        )
+        return curves.fold(paths) if curves.wrapped else paths
 
     def _circumstances(self, rows: np.ndarray) -> Circumstances:
         """Of these observations, as far as the equation depends on them."""
@@ -339,29 +298,10 @@ class DiffusionPredictor:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """One path for each draw, as in `forecast_from`: `(chain, draw, step)`."""
-        curves = self.curves_of(posterior)
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        if state is None and curves.path is not None:
-            start = curves.path(1)[..., row]
-        else:
-            start = np.full(shape, self.data.values[row] if state is None else state)
-        self._require_near(start, row, state)
+        start = np.full(shape, self.data.values[row] if state is None else state)
+        require_near(self._curves, self.data, start, row, state)
         return self._paths(posterior, start.ravel(), moments, rng).reshape(*shape, -1)
-
-    def _require_near(self, start: np.ndarray, row: int, state: float | None) -> None:
-        """Refuse paths that `start` far from the data: at observation `row`, or at the user's `state`."""
-        curves = self._curves
-        free = curves.coordinate.free(start.clip(*curves.walls))
-        span = curves.coordinate.free(curves.grid(2))
-        if abs(free - free.clip(*span)).max() > _FARTHEST * np.ptp(span):
-            if state is not None:
-                raise DataError(
-                    f"start={state:g} is far outside the range that was fitted. Choose one nearer to it."
-                )
-            raise DataError(
-                f"Paths would start from {self.data.name_rows(np.arange(len(self.data)) == row)}, whose value is far "
-                "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
-            )
 
     def _paths(
         self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator
@@ -369,6 +309,38 @@ class DiffusionPredictor:
         return simulator.paths(
             self._equations(posterior), start, np.diff(np.asarray(moments.time)), rng, _TOLERANCE
         )
+
+
+def require_near(
+    curves: Curves, data: Observations, start: np.ndarray, row: int, state: float | None
+) -> None:
+    """Refuse paths that `start` far from the data: at observation `row`, or at the user's `state`."""
+    free = curves.coordinate.free(start.clip(*curves.walls))
+    span = curves.coordinate.free(curves.grid(2))
+    if abs(free - free.clip(*span)).max() > _FARTHEST * np.ptp(span):
+        if state is not None:
+            raise DataError(
+                f"start={state:g} is far outside the range that was fitted. Choose one nearer to it."
+            )
+        raise DataError(
+            f"Paths would start from {data.name_rows(np.arange(len(data)) == row)}, whose value is far "
+            "outside the range that was fitted. If it is faulty, mark it as missing (--missing) and fit again."
+        )
+
+
+def warn_if_outside(curves: Curves, paths: np.ndarray) -> None:
+    """If many forecasts `(chain, draw, horizon, ...)` go where the curves are only the prior's."""
+    seen = curves.grid(2) if curves.states is None else curves.states
+    is_outside = (paths < seen.min(0)) | (paths > seen.max(0))
+    outside = is_outside.reshape(*paths.shape[:3], -1).any(-1).mean((0, 1)).max()
+    if not curves.extrapolates and outside > 0.1:
+        onward = "turns paths back" if curves.confined else "carries the trend on"
+        goes_on = curves.has_term("trend") or curves.covariates or not curves.is_plain_diffusion
+        message = (
+            f"{outside:.0%} of the forecasts leave the range of the data. Out there the curves are the prior's, "
+            f"which {'goes on straight' if goes_on else onward}. Use shorter horizons, or a parametric model."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=4)
 
 
 def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import distributions
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import AffineTransform, biject_to
 
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.densities.parameters import required
@@ -36,11 +36,14 @@ def is_law(prior: Any) -> bool:
     return isinstance(prior, distributions.Distribution)
 
 
-def built(family: str, arguments: tuple[float, ...]) -> Any:
-    """The NumPyro distribution of that name."""
-    return getattr(distributions, family)(
+def built(family: str, arguments: tuple[Array, ...], least: float = 0.0) -> Any:
+    """The NumPyro distribution of that name. If it is positive, it may be moved up to start from `least`."""
+    law = getattr(distributions, family)(
         *(np.asarray(a, float) if np.ndim(a) else float(a) for a in arguments)
     )
+    if not least:
+        return law
+    return distributions.TransformedDistribution(law, AffineTransform(least, 1.0, domain=law.support))
 
 
 def checked(priors: Any) -> dict[str, Any]:

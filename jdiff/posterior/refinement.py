@@ -16,7 +16,6 @@ from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
-from jdiff.transitions.rough.density import Filtered
 from jdiff.transitions.varying import Varying
 
 MOST_RETRIES = 3
@@ -26,7 +25,7 @@ _MOST_ROUNDS = 5
 _ANCHORED = 0.3
 """The aim for an anchored density. Its error has no linear or quadratic part, so it moves the posterior far less."""
 _VARYING_SLACK = 1.5
-"""How much more error a `Varying` or `Filtered` density may start sampling with. Refining it triples its cost, so it
+"""How much more error a `Varying` density may start sampling with. Refining it triples its cost, so it
 pays to let the draws show whether that is needed. What they must show is the same."""
 
 
@@ -48,7 +47,7 @@ def made_accurate(current: Approximation) -> Approximation:
         fallback = current
         if current.transition.correctable:
             errors = np.append(errors, each_of(current.error, probes[PROBES:]))
-            slack = _VARYING_SLACK if isinstance(current.transition, Varying | Filtered) else 1.0
+            slack = _VARYING_SLACK if isinstance(current.transition, Varying) else 1.0
             if shortfall(errors) < slack or (not rounds_left and robust_spread(errors) < CORRECTABLE):
                 gradient = current.error_gradient(probes, errors)
                 fallback = current.corrected(gradient)
@@ -86,9 +85,7 @@ class AccuracyCheck:
 
         def retry() -> Sampler | None:
             current = self.approximation
-            # An error that was small enough to start sampling has hardly moved the mode.
-            keeps_mode = getattr(current.target, "is_dear", False) and error < CORRECTABLE
-            better = current.refined(current.probes(np.concatenate(coefficients)), keeps_mode)
+            better = current.refined(current.probes(np.concatenate(coefficients)))
             return None if better is None or again is None else again(made_accurate(better))
 
         error, shift = _error_and_shift(self.approximation, coefficients)

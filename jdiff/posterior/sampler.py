@@ -30,8 +30,6 @@ class Review(NamedTuple):
     """The draws are from an approximation of the posterior, by design."""
     pareto_k: float | None = None
     """Of that approximation's importance weights, if they are known."""
-    is_provisional: bool = False
-    """Whether more draws may yet call for a retry, so that each batch should be reviewed."""
 
     def wrapping_retry(self, wrap: Callable[["Sampler"], "Sampler"]) -> "Review":
         """For a sampler that was made by `wrap` from the one under review, and whose replacement must be too."""
@@ -81,7 +79,11 @@ class Sampler:
     most_work: float = math.inf
     """The leapfrog steps per chain after which sampling stops, unless the user has set the number of draws."""
     successor: Callable[[Draw], "Sampler"] | None = None
-    """If there is one, this sampler only scouts: its first few draws make the one that is to be run."""
+    """If there is one, this sampler is a pilot run: its first `pilot_draws` make the one that is to be run."""
+    pilot_draws: int = 0
+    """Over all chains."""
+    resampled: Callable[[Draw], Draw] = lambda draws: draws
+    """From the chains' draws to the posterior's, if importance weights stand between them."""
     start_at: Callable[[Mapping[str, Array]], Any] = _cannot_start
     """What `kernel.init` takes for a chain that starts at these values of the model's variables. It may be traced."""
     log_density: Callable[[], LogDensity] | None = None
@@ -90,7 +92,7 @@ class Sampler:
     def replaced_by(self, other: "Sampler") -> "Sampler":
         return replace(
             other,
-            constants=other.constants or self.constants,
+            constants=self.constants.assign(other.constants),
             notes=self.notes,
             posterior_warnings=self.posterior_warnings,
         )

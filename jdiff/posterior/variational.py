@@ -5,6 +5,7 @@ chain fits its own during warm-up, by optax's Adam, and then draws from it. The 
 Roeder, Wu and Duvenaud (2017), whose noise vanishes as the fit becomes exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,8 +19,6 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.accuracy import MOST_PARETO_K, smoothed_weights
 from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem
-from jdiff.posterior.marginal import ADVICE
-from jdiff.posterior.refinement import AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import log_density, record, whitened_sampler
 
@@ -78,9 +77,11 @@ class VariationalKernel:
         return state, Draw(record(self.density, problem, position), {"log_weight": -value})
 
 
-def sampler(approximation: Approximation) -> Sampler:
-    """Draws of the variational approximation. Their `log_weight` is the log importance ratio, up to a constant."""
-    check = AccuracyCheck(approximation, ADVICE)
+def sampler(approximation: Approximation, checked: Callable[[Draw], Review]) -> Sampler:
+    """Draws of the variational approximation. Their `log_weight` is the log importance ratio, up to a constant.
+
+    `checked` judges the likelihood's accuracy at them.
+    """
 
     def review(draws: Draw) -> Review:
         shape = _pareto_k(draws.stats["log_weight"].ravel())
@@ -92,7 +93,7 @@ def sampler(approximation: Approximation) -> Sampler:
             f"These bands are a variational approximation. Its Pareto k of {shape:.2f} {verdict}. Use "
             "method='marginal' for ones to rely on."
         )
-        accuracy = check.review(draws.values["coefficients"], None)
+        accuracy = checked(draws)
         return accuracy._replace(warnings=(message, *accuracy.warnings), approximate=True, pareto_k=shape)
 
     kernel = VariationalKernel(approximation.target.density)

@@ -29,9 +29,7 @@ def log_density(density: Density, problem: WhitenedProblem, position: Array) -> 
 
 
 def _correction(problem: WhitenedProblem, coefficients: Array) -> Array:
-    """Under noise the hidden states follow the coefficients, and take no part in it."""
-    slope = problem.correction
-    return 0.0 if slope is None else slope @ coefficients[: len(slope)]
+    return 0.0 if problem.correction is None else problem.correction @ coefficients
 
 
 def record(density: Density, problem: WhitenedProblem, position: Array) -> dict[str, Array]:

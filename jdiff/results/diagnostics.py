@@ -16,6 +16,8 @@ MOST_RHAT = 1.01
 _POINTS = 41
 _EFFECT_POINTS = 13
 _MOST_DIVERGENT = 0.02
+_STUCK = 3.0
+"""An R-hat on ranks that four chains reach only if hardly any two of their halves overlap."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,11 @@ class Mixing(NamedTuple):
         return self.min_ess >= LEAST_ESS and self.max_rhat <= MOST_RHAT
 
     @property
+    def is_stuck(self) -> bool:
+        """Whether the chains lie so far apart, beside their own moves, that more draws would not join them."""
+        return self.max_rhat > _STUCK
+
+    @property
     def shortfall(self) -> float:
         """A guess at how many times more draws would converge."""
         # The highest of many R-hats overstates the need.
@@ -109,6 +116,12 @@ def assess(
             0,
             f"The fit has not converged: it was stopped by its time limit of {time_limit:g} s, with a lowest bulk "
             f"ESS of {mixed.min_ess:.0f} (target {LEAST_ESS}). Give it more time with time_limit= (--time-limit).",
+        )
+    elif mixed.is_stuck and not review.approximate:
+        warnings.insert(
+            0,
+            f"The fit has not converged: its chains have hardly moved (R-hat {mixed.max_rhat:.3g}), so its bands mean "
+            "nothing. Look for faulty values, or fit a simpler model.",
         )
     elif not mixed.converged and not review.approximate:
         warnings.insert(

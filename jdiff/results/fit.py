@@ -15,9 +15,8 @@ from jdiff.data.checks import require_distinct_times
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.draws import labelled, stride, thinned
-from jdiff.posterior.moments.predictive import MomentPredictor
+from jdiff.posterior.filtered.predictive import FilterPredictor
 from jdiff.posterior.predictive import DiffusionPredictor
-from jdiff.posterior.rough.predictive import RoughPredictor
 from jdiff.results import effects, landscape, misfits, moments, selection, stability, storage, tables
 from jdiff.results.files import replacing
 from jdiff.results.record import FitRecord
@@ -134,7 +133,7 @@ class Fit(FitRecord):
         if self._curves.path is not None:
             values = self._curves.path(stride(self.posterior, draws))
         elif self._hidden is not None and self._hidden.states is not None:
-            values = cast(RoughPredictor, self._scorer).hidden(posterior, np.random.default_rng(0)).state
+            values = cast(FilterPredictor, self._scorer).hidden(posterior, np.random.default_rng(0)).state
         else:
             raise ModelError(
                 "This fit has no measurement noise to remove. Fit with noise='estimate' or 'known'."
@@ -160,7 +159,7 @@ class Fit(FitRecord):
         for each draw: `(chain, draw, horizon)`. The arguments are then those of `forecast`.
         """
         path = self._hidden_part("factor", StochasticVolatility)
-        predictor = cast(RoughPredictor, self._scorer if horizons is None else self._predictor()[0])
+        predictor = cast(FilterPredictor, self._scorer if horizons is None else self._predictor()[0])
         if horizons is None:
             return self._along(
                 "transition", "volatility_factor", path[..., 1:][..., self.data.linked], predictor.posterior
@@ -206,7 +205,7 @@ class Fit(FitRecord):
             raise ModelError(
                 "Paths between observations are for one dimension. Use denoised() or predictive()."
             )
-        if self._curves.path is not None:
+        if self.model.noise is not None:
             raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
         if self._curves.variation is not None:
             raise ModelError(
@@ -410,7 +409,7 @@ class Fit(FitRecord):
         predictor = self._predictor()[0]
         future = moments.future(self._curves, self.data, row, at, covariates)
         rng = np.random.default_rng(seed)
-        if isinstance(predictor, DiffusionPredictor | MomentPredictor):
+        if isinstance(predictor, DiffusionPredictor | FilterPredictor):
             draws = predictor.forecast_from(row, self._start_of(start), future, rng)
         elif start is None and group is None:
             draws = predictor.forecast(distinct, rng)

@@ -5,13 +5,15 @@ rates keep the drift and the variance (Scharfetter and Gummel, 1969), and a line
 Here the factor moves all the time, and is not held through steps.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel, ndtr
 
+from jdiff.diffusion.process import Process
 from jdiff.posterior.curves import Curves
+from jdiff.terms import lists
 
 _STATES = 161
 _STATES_WITH_FACTOR = 81
@@ -77,24 +79,27 @@ def _landings(levels: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarra
 
 
 def _generator(
-    curves: Curves, states: np.ndarray, drift: np.ndarray, volatility: np.ndarray, p: Mapping[str, np.ndarray]
+    curves: Curves, states: np.ndarray, drift: np.ndarray, volatility: np.ndarray, process: Process
 ) -> _Generator:
     """For some draws, with the curves at the rising `states`: `(draw, state)`."""
-    g = _FACTOR if "factor_sd" in p else np.zeros(1)
-    noise = abs(volatility) * np.exp(g[:, None] * p.get("factor_sd", np.zeros(1)))[..., None]
+    factor = process.factor
+    g = np.zeros(1) if factor is None else _FACTOR
+    noise = abs(volatility) * np.exp(g[:, None] * (np.zeros(1) if factor is None else factor.sd))[..., None]
     own = _neighbour_rates(states, drift, noise**2 / 2)
     same = np.eye(len(states))
-    if "jump_rate" in p:
-        landings = _landings(curves.support.free(states), p["jump_mean"], p["jump_sd"])
-        own += p["jump_rate"][:, None, None] * (landings - same)
-    if len(g) == 1:
+    if (jumps := process.jumps) is not None:
+        landings = _landings(curves.support.free(states), jumps.mean, jumps.sd)
+        own += jumps.rate[:, None, None] * (landings - same)
+    if factor is None:
         return _Generator(own, own, own)
-    time = p["factor_time"][:, None, None]
+    time = factor.time[:, None, None]
     rates = _neighbour_rates(g, -g, np.ones(len(g)))
     down, stay, up = (np.diag(rates, k)[:, None, None, None] / time * same for k in (-1, 0, 1))
     # Leverage is a mixed derivative, which is left out at the edges.
     slope = np.gradient(same, states, axis=0) * (1 - same[0] - same[-1])[:, None]
-    mixed = p["leverage"][:, None, None] * np.sqrt(2 / time) * noise[..., None] * slope / (2 * (g[1] - g[0]))
+    mixed = (
+        factor.leverage[:, None, None] * np.sqrt(2 / time) * noise[..., None] * slope / (2 * (g[1] - g[0]))
+    )
     mixed[[0, -1]] = 0.0
     return _Generator(np.insert(down, 0, 0.0, 0) - mixed, own + stay, np.insert(up, len(up), 0.0, 0) + mixed)
 
@@ -109,7 +114,7 @@ def _generators(curves: Curves, states: np.ndarray) -> Iterator[_Generator]:
             states,
             drift[part],
             volatility[part],
-            {name: a.ravel()[part] for name, a in curves.rough.items()},
+            lists.process(curves.terms, {name: a.ravel()[part] for name, a in curves.term_draws.items()}),
         )
         for part in parts
     )
@@ -124,7 +129,7 @@ def _outward(curves: Curves, first: float, last: float, count: int) -> np.ndarra
 
 
 def _size(curves: Curves) -> int:
-    return _STATES_WITH_FACTOR if "factor_sd" in curves.rough else _STATES
+    return _STATES_WITH_FACTOR if curves.process.factor is not None else _STATES
 
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
@@ -157,7 +162,7 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     low, high = curves.coordinate.free(curves.grid(2))
     sign = 1 if last > first else -1
     count = _size(curves) // 2
-    weights = np.exp(-(_FACTOR**2) / 2) if "factor_sd" in curves.rough else np.ones(1)
+    weights = np.exp(-(_FACTOR**2) / 2) if curves.process.factor is not None else np.ones(1)
     for margin in np.multiply(_MARGINS, high - low):
         behind = min(first, low) - margin if sign > 0 else max(first, high) + margin
         points = np.append(_outward(curves, first, behind, count)[::-1], np.linspace(first, last, count + 1))
@@ -178,4 +183,4 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
 
 
 def _shape(curves: Curves) -> tuple[int, ...]:
-    return next(iter(curves.rough.values())).shape
+    return next(iter(curves.term_draws.values())).shape

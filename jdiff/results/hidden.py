@@ -1,4 +1,4 @@
-"""What a fit with rough terms finds hidden in its data, as arrays, as a table and in words."""
+"""What a fit on the filter finds hidden in its data, as arrays, as a table and in words."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,9 @@ import xarray as xr
 
 from jdiff.data.circumstances import group_labels
 from jdiff.data.observations import Observations
-from jdiff.posterior.moments.predictive import MomentPredictor
-from jdiff.posterior.rough.predictive import RoughPredictor
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.filtered.predictive import FilterPredictor
 from jdiff.results import tables
-
-_SLIGHT = 0.2
-"""A factor whose log sd is under this changes the volatility by less than a fifth most of the time."""
 
 
 class HiddenDraws(NamedTuple):
@@ -30,16 +27,15 @@ class HiddenDraws(NamedTuple):
     """That of a memory, in the shape of the states."""
 
 
-def draw(predictor: RoughPredictor | MomentPredictor, posterior: xr.Dataset) -> HiddenDraws:
+def draw(predictor: FilterPredictor, posterior: xr.Dataset) -> HiddenDraws:
     """Under each draw of `posterior`, and always with the same random numbers."""
-    p = predictor.term_draws(posterior)
     found = predictor.hidden(posterior, np.random.default_rng(0))
     linked = np.append(False, predictor.data.linked)
     return HiddenDraws(
         None if predictor.reads_states else found.state,
-        np.exp(p["factor_sd"][..., None] * found.factor) if "factor_sd" in p else None,
-        linked * found.jump.mean((0, 1)).clip(0.0, 1.0) if "jump_rate" in p else None,
-        found.outlier.mean((0, 1)).clip(0.0, 1.0) if "outlier_share" in p else None,
+        found.factor,
+        None if found.jump is None else linked * found.jump.mean((0, 1)).clip(0.0, 1.0),
+        None if found.outlier is None else found.outlier.mean((0, 1)).clip(0.0, 1.0),
         found.force,
     )
 
@@ -66,8 +62,8 @@ def table(hidden: HiddenDraws, data: Observations) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def in_words(hidden: HiddenDraws, data: Observations, p: dict[str, np.ndarray]) -> tuple[str, ...]:
-    """What each term has found, or that it has found nothing. `p` holds the draws of the terms' parameters."""
+def in_words(hidden: HiddenDraws, data: Observations, curves: Curves) -> tuple[str, ...]:
+    """What each term has found, or that it has found nothing."""
     lines = []
     for name, what, chances in (("Jumps", "step", hidden.jumps), ("Outliers", "reading", hidden.outliers)):
         if chances is None:
@@ -80,26 +76,7 @@ def in_words(hidden: HiddenDraws, data: Observations, p: dict[str, np.ndarray]) 
             f"{name}: about {chances.sum():,.0f} in all, of which {likely.sum():,} can be placed. The surest "
             f"{'is' if surest.sum() == 1 else 'are'} at {data.name_rows(surest)}."
         )
-    if "factor_sd" in p:
-        if (most := np.quantile(p["factor_sd"], 0.95)) < _SLIGHT:
-            lines.append(f"Stochastic volatility: little or none found. Its log sd is under {most:.2f}.")
-        else:
-            low, high = np.exp(np.median(p["factor_sd"]) * np.array([-1.96, 1.96]))
-            lines.append(
-                f"Stochastic volatility: 95% of the time the volatility is {low:.2g} to {high:.2g} times its curve. "
-                f"Spells fade in about {np.median(p['factor_time']):.2g} {data.clock.unit_name}s."
-            )
-    if "memory_time" in p:
-        lines.append(_memory_in_words(p, data.clock.unit_name))
-    return tuple(lines)
-
-
-def _memory_in_words(p: dict[str, np.ndarray], unit: str) -> str:
-    def about(draws: np.ndarray) -> str:
-        low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
-        return f"{middle:.3g} {unit}s ({low:.3g} to {high:.3g})"
-
-    line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
-    if np.mean(abs(p["memory_angle"]) > 1) < 0.95:
-        return line
-    return f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / abs(p['memory_angle']))}."
+    return (
+        *lines,
+        *(line for term in curves.terms for line in term.findings(curves.term_draws, data.clock.unit_name)),
+    )

@@ -141,7 +141,7 @@ def _beyond(curves: Curves, scale: Scale, states: np.ndarray, end: int) -> tuple
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
     """NaN for a draw that has none."""
-    if curves.rough:
+    if not curves.is_plain_diffusion:
         return generator.stationary_density(curves, at)
     beyond = np.array(-np.inf)
     if curves.period:
@@ -209,7 +209,7 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
 
     if start == end:
         return 0 * curves.functions["drift"](np.array([start]))[..., 0]
-    if curves.rough:
+    if not curves.is_plain_diffusion:
         return generator.passage_time(curves, start, end)
     low, high = curves.coordinate.free(curves.grid(2))
     scale, tail, fades = _widened(curves, lay, [0], np.array([min(low, first), max(high, first)]))

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jdiff.data.observations import Observations
 from jdiff.diffusion.walls import NO_WALLS
+from jdiff.posterior.filtered import guess
+from jdiff.posterior.filtered.measurement import longest_row, scales_of
+from jdiff.posterior.filtered.observation import Scales
 from jdiff.posterior.model import Model
 from jdiff.results import selection, storage
 from jdiff.results.diagnostics import Diagnostics
@@ -43,13 +47,20 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
             _upgrade_from_1(header, groups)
         if header["format_version"] <= 2 and header["model"] in ("spline", "parametric"):
             header["settings"]["terms"] = []
+        model = storage.restore_model(header, model)
+        if (
+            header["format_version"] <= 5
+            and header["model"] in ("spline", "parametric", "vector")
+            and model.is_filtered
+        ):
+            groups["constants"] = _upgrade_from_5(groups["constants"], data)
         # Only a variational fit needs a Pareto k, so a file may lack one.
         stored = {"pareto_k": None} | header["diagnostics"]
         checks = {field.name: stored[field.name] for field in fields(Diagnostics)}
         checks |= {name: tuple(checks[name]) for name in ("warnings", "notes", "misfits")}
         fit = assembled(
             data=data,
-            model=storage.restore_model(header, model),
+            model=model,
             method=header["method"],
             seed=header["seed"],
             warmup=header["warmup"],
@@ -68,3 +79,27 @@ def _upgrade_from_1(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> No
     if header["model"] == "spline":
         header["settings"]["support"] = None
         groups["constants"] = groups["constants"].assign(support=("end", np.array(NO_WALLS)))
+
+
+def _upgrade_from_5(constants: xr.Dataset, data: Observations) -> xr.Dataset:
+    """Up to format 5, each of three engines kept other numbers of how a series was read, or none."""
+    kept: dict[str, Any] = {}
+    for name in ("centre", "spread", "step", "window", "rounding_step", "rounding_before_log", "rate"):
+        for key in {name, f"series_{name}", f"filter_{name}"} & constants.keys():
+            kept[name] = (
+                np.atleast_1d(constants[key]) if name in ("centre", "spread") else constants[key].item()
+            )
+    if "filtered_states" in constants and len(constants["filter_state_size"]) == len(
+        constants["filter_state_centre"]
+    ):
+        extent = {name: constants[f"filter_{name}"].values for name in ("state_centre", "state_size")}
+        scales = Scales(**kept, **extent, longest=longest_row(kept["step"], kept["rate"]))
+    else:
+        span = constants["span"].values if "span" in constants else (data.values.min(), data.values.max())
+        states = data.values.clip(*span)
+        relaxation = guess.ordinary_variance(*guess.moving_steps(data)) / (2 * states.var())
+        scales = scales_of(data, states, relaxation)._replace(**kept)
+        scales = scales._replace(state_centre=scales.centre.clip(*span))
+    scales = scales._replace(substeps=max(int(constants.get("filter_panels", 0)), 2))
+    old = [name for name in constants if str(name).startswith(("filter_", "series_", "rounding_"))]
+    return constants.drop_vars(old).assign(scales.to_dataset())

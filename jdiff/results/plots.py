@@ -101,7 +101,7 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
         values = curves.good_values(data)
         draw_rug(axes, values[(values >= points[0]) & (values <= points[-1])] if curves.set_aside else values)
         draw_walls(axes, curves, points)
-        if name == "volatility" and "factor_sd" in curves.rough:
+        if name == "volatility" and curves.process.factor is not None:
             axes.set_title("Volatility, with the hidden factor at one", loc="left")
         if curves.variation is not None and curves.variation.dependence.effects:
             axes.set_title(f"{name.capitalize()}, with every effect at its average", loc="left")

@@ -16,10 +16,10 @@ from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
+from jdiff.posterior.filtered.predictive import FilterPredictor
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
 from jdiff.results import effects, hidden, moments, tables
 from jdiff.results.diagnostics import Diagnostics
-from jdiff.terms import lists
 from jdiff.terms.term import Term
 
 _SKETCHED = 1000
@@ -181,13 +181,13 @@ class FitRecord:
     @cached_property
     def _scorer(self) -> Predictor:
         assert self._drawable
-        return self.model.scorer(self.data, thinned(self.posterior, _FILTERED), self.constants)
+        return self.model.predictor(self.data, thinned(self.posterior, _FILTERED), self.constants)
 
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:
-        """None without rough terms."""
-        predictor: Any = self._scorer if lists.rough(self.model.terms) else None
-        return predictor and hidden.draw(predictor, predictor.posterior)
+        """None unless the fit is on the filter."""
+        predictor = self._scorer if self.model.is_filtered else None
+        return hidden.draw(predictor, predictor.posterior) if isinstance(predictor, FilterPredictor) else None
 
     def _hidden_part(self, name: str, term: type[Term]) -> np.ndarray:
         if not any(isinstance(own, term) for own in self.model.terms):
@@ -199,9 +199,7 @@ class FitRecord:
     @cached_property
     def _findings(self) -> tuple[str, ...]:
         """Of the rough terms, in words."""
-        return (
-            () if self._hidden is None else hidden.in_words(self._hidden, self.data, dict(self._curves.rough))
-        )
+        return () if self._hidden is None else hidden.in_words(self._hidden, self.data, self._curves)
 
     def _observations_of(self, count: int) -> np.ndarray:
         """The observations that so many values belong to: all, or those that end a step."""

@@ -35,11 +35,11 @@ class Row(NamedTuple):
     gain: float = np.nan
 
 
-def table(rows: Sequence[Row], chosen: str, further: str) -> pd.DataFrame:
-    """In the order of trial. `chosen` holds the options of the model that was fitted, and `further` any others."""
+def table(rows: Sequence[Row], chosen: str) -> pd.DataFrame:
+    """In the order of trial. `chosen` holds the options of the model that was fitted."""
     found = pd.DataFrame([row._replace(extends=row.extends or "") for row in rows])
     found["chosen"] = (found["options"] == chosen) & ~found["options"].duplicated(keep="last")
-    found.attrs["command"] = " ".join(filter(None, (COMMAND, chosen, further)))
+    found.attrs["command"] = " ".join(filter(None, (COMMAND, chosen)))
     return found
 
 

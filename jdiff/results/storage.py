@@ -20,7 +20,7 @@ from jdiff.posterior.model import Model
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def observations_dataset(data: Observations) -> xr.Dataset:

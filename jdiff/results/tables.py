@@ -8,6 +8,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.curves import Curves
+from jdiff.terms import lists
 
 
 def units(name: str, data: Observations, component: str | None = None) -> str:
@@ -70,15 +71,9 @@ def summary(curves: Curves, posterior: xr.Dataset, data: Observations) -> pd.Dat
     labels = _distinct_labels(places) if on_states else [data.clock.format(place) for place in places]
     parameters = curves.parameters(posterior)
     columns = [draws[..., None] for draws in parameters.values()]
-    time = data.clock.unit_name
-    of_terms = {
-        "jump_rate": f"1 / {time}",
-        "factor_time": time,
-        "memory_time": time,
-        "memory_angle": "radian",
-    }
-    of_terms["memory_sd"] = units("drift", data)
-    rows = [(name, of_terms.get(name, "") if name in curves.rough else "") for name in parameters]
+    known = {"time": data.clock.unit_name, "drift": units("drift", data)}
+    of_terms = {name: own.unit.format(**known) for name, own in lists.parameters(curves.terms).items()}
+    rows = [(name, of_terms.get(name, "")) for name in parameters]
     for name, function in curves.functions.items():
         columns.append(function(places))
         rows += [(f"{name}({label})", units(name, data)) for label in labels]

@@ -31,7 +31,6 @@ class Averaging(RoughTerm):
 
     kind: ClassVar[str] = "averaging"
     flag: ClassVar[str] = "--averaging"
-    adds_state: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.window is None:

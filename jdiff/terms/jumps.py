@@ -1,10 +1,13 @@
 """Sudden moves that stay."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jdiff.terms.term import Prior, RoughTerm, StepSizes
+from jdiff.diffusion.process import NormalJumps, Process
+from jdiff.numerics.arrays import Array
+from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
 
 _USUAL_SHARE = 0.01
 """Of the steps, that the prior expects to have a jump."""
@@ -27,10 +30,10 @@ class Jumps(RoughTerm):
     kind: ClassVar[str] = "jumps"
     flag: ClassVar[str] = "--jumps"
     goes_on: ClassVar[bool] = True
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {
-        "jump_rate": (0.0, math.inf),
-        "jump_mean": (-math.inf, math.inf),
-        "jump_sd": (0.0, math.inf),
+    parameters: ClassVar[dict[str, Parameter]] = {
+        "jump_rate": Parameter(0.0, math.inf, "1 / {time}"),
+        "jump_mean": Parameter(-math.inf, math.inf),
+        "jump_sd": Parameter(0.0, math.inf),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
@@ -40,3 +43,6 @@ class Jumps(RoughTerm):
             "jump_mean": Prior("Normal", (0.0, size / 2)),
             "jump_sd": Prior("LogNormal", (math.log(size), 0.6)),
         }
+
+    def applied(self, process: Process, p: Mapping[str, Array]) -> Process:
+        return process._replace(jumps=NormalJumps(p["jump_rate"], p["jump_mean"], p["jump_sd"]))

@@ -1,11 +1,15 @@
 """A model's list of terms: checking it, and writing it down."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
+from jdiff.diffusion.process import Process
 from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array
 from jdiff.terms.averaging import Averaging
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
@@ -16,7 +20,7 @@ from jdiff.terms.outliers import Outliers
 from jdiff.terms.rounding import Rounding
 from jdiff.terms.seasonal import Seasonal
 from jdiff.terms.stochastic_volatility import StochasticVolatility
-from jdiff.terms.term import RoughTerm, Term
+from jdiff.terms.term import Parameter, RoughTerm, Term
 from jdiff.terms.trend import Trend
 
 KINDS: dict[str, Any] = {
@@ -84,9 +88,28 @@ def rough(terms: Sequence[Term]) -> tuple[RoughTerm, ...]:
     return tuple(term for term in terms if isinstance(term, RoughTerm))
 
 
-def add_state(terms: Sequence[Term]) -> bool:
-    """Whether one column needs a state of several components for them."""
-    return any(term.adds_state for term in rough(terms))
+def process(terms: Sequence[Term], p: Mapping[str, Array]) -> Process:
+    """What the terms add, under these parameters. `noise_sd` may be among them."""
+    found = Process(noise_sd=p.get("noise_sd", 1.0))
+    for term in rough(terms):
+        found = term.applied(found, p)
+    return found
+
+
+def parameters(terms: Sequence[Term]) -> dict[str, Parameter]:
+    """Those that the terms add to a posterior."""
+    return {name: parameter for term in rough(terms) for name, parameter in term.parameters.items()}
+
+
+def outline(terms: Sequence[Term]) -> Process:
+    """A `Process` that has the same parts as the terms' own, to tell which those are."""
+    return process(terms, dict.fromkeys(parameters(terms), 1.0))
+
+
+def needed(terms: Sequence[Term], fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """Values, without any zero of a parameter that its term can do without."""
+    optional = {name for name, parameter in parameters(terms).items() if parameter.is_optional}
+    return {name: value for name, value in fixed.items() if name not in optional or np.any(value)}
 
 
 def names(terms: Sequence[Term]) -> list[str]:
@@ -105,7 +128,11 @@ def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
 
 
 def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
-    kinds = KINDS | {Auto.kind: Auto}
+    kinds = {term.kind: term for term in RoughTerm.__subclasses__()} | KINDS | {Auto.kind: Auto}
+    if unknown := [record["kind"] for record in records if record["kind"] not in kinds]:
+        raise ModelError(
+            f"This fit has a term of the kind {unknown[0]!r}. Import the file that defines it first."
+        )
     return tuple(
         kinds[record["kind"]](**{name: value for name, value in record.items() if name != "kind"})
         for record in records

@@ -1,13 +1,24 @@
 """Coloured noise and inertia."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jdiff.terms.term import Prior, RoughTerm, StepSizes
+import numpy as np
+
+from jdiff.diffusion.process import Force, Process
+from jdiff.numerics.arrays import Array
+from jdiff.terms.spectrum import LinearModel
+from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
 
 _USUAL_STEPS = 3.0
 """That the force is expected to last."""
+_SHORTEST = 0.25
+"""In steps. A force that fades sooner than that cannot be told from white noise."""
+_USUAL_RATIO = 0.5
+"""Of what the force moves the series in a step, to what the white noise does."""
+_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
@@ -27,16 +38,70 @@ class Memory(RoughTerm):
     kind: ClassVar[str] = "memory"
     flag: ClassVar[str] = "--memory"
     goes_on: ClassVar[bool] = True
-    adds_state: ClassVar[bool] = True
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {
-        "memory_time": (0.0, math.inf),
-        "memory_sd": (0.0, math.inf),
-        "memory_angle": (-math.inf, math.inf),
+    parameters: ClassVar[dict[str, Parameter]] = {
+        "memory_time": Parameter(0.0, math.inf, "{time}"),
+        "memory_sd": Parameter(0.0, math.inf, "{drift}"),
+        "memory_angle": Parameter(-math.inf, math.inf, "radian", is_optional=True),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
         return {
-            "memory_time": Prior("LogNormal", (math.log(_USUAL_STEPS * sizes.time), 1.5)),
-            "memory_sd": Prior("LogNormal", (math.log(0.5 * sizes.own_move / sizes.time), 1.5)),
-            "memory_angle": Prior("LogNormal", (math.log(0.3), 1.5)),
+            "memory_time": Prior(
+                "LogNormal", (math.log(_USUAL_STEPS * sizes.time), _SPREAD), _SHORTEST * sizes.time
+            ),
+            "memory_sd": Prior("LogNormal", (math.log(_USUAL_RATIO * sizes.own_move / sizes.time), _SPREAD)),
+            "memory_angle": Prior("LogNormal", (math.log(0.3), _SPREAD)),
         }
+
+    def applied(self, process: Process, p: Mapping[str, Array]) -> Process:
+        fading = 1 / p["memory_time"]
+        noise = (2 * fading) ** 0.5
+        if "memory_angle" in p:
+            turning = p["memory_angle"] * fading
+            force = Force(p["memory_sd"], ((-fading, turning), (-turning, -fading)), (noise, noise))
+        else:
+            force = Force(p["memory_sd"], ((-fading,),), (noise,))
+        return process._replace(forces=(*process.forces, force))
+
+    def relative_priors(self, sizes: StepSizes) -> dict[str, Prior]:
+        """The data fix the variance of a step far better than how it is shared, so the sampler moves those two."""
+        priors = self.priors(sizes)
+        del priors["memory_sd"]
+        return priors | {"memory_ratio": Prior("LogNormal", (math.log(_USUAL_RATIO), _SPREAD))}
+
+    def carved(self, p: Mapping[str, Array], time: Array, move: Array) -> tuple[dict[str, Array], Array]:
+        white = 1 / (1 + p["memory_ratio"] ** 2)
+        reach = _reach(time, p["memory_time"], p.get("memory_angle", 0.0))
+        return {"memory_sd": p["memory_ratio"] * white**0.5 * move / reach}, white
+
+    def fixed(self, linear: LinearModel) -> tuple[dict[str, float], tuple[str, ...]]:
+        if linear.force_angle:
+            return {}, ()
+        return {"memory_angle": 0.0}, (
+            "The spectrum shows no oscillation, so memory_angle is fixed at zero.",
+        )
+
+    def start(self, linear: LinearModel, sizes: StepSizes) -> dict[str, float]:
+        move = linear.force_sd * _reach(sizes.time, linear.force_time, linear.force_angle)
+        return {
+            "memory_time": max(linear.force_time, 1.5 * _SHORTEST * sizes.time),
+            "memory_sd": linear.force_sd,
+            "memory_angle": linear.force_angle,
+            "memory_ratio": move / (linear.volatility * sizes.time**0.5),
+        }
+
+    def findings(self, p: Mapping[str, np.ndarray], unit: str) -> tuple[str, ...]:
+        def about(draws: np.ndarray) -> str:
+            low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
+            return f"{middle:.3g} {unit}s ({low:.3g} to {high:.3g})"
+
+        line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
+        angle = abs(p.get("memory_angle", 0.0))
+        if np.mean(angle > 1) < 0.95:
+            return (line,)
+        return (f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / angle)}.",)
+
+
+def _reach(step: Array, time: Array, angle: Array) -> Array:
+    """About how far a force of size one moves the state in a `step`."""
+    return step / (1 + step / time / 2.6 + (angle * step / time) ** 2 / 10) ** 0.5

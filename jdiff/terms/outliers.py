@@ -1,10 +1,13 @@
 """Glitches."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jdiff.terms.term import Prior, RoughTerm, StepSizes
+from jdiff.diffusion.process import Contamination, Process
+from jdiff.numerics.arrays import Array
+from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,9 @@ class Outliers(RoughTerm):
 
     kind: ClassVar[str] = "outliers"
     flag: ClassVar[str] = "--outliers"
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {
-        "outlier_share": (0.0, 1.0),
-        "outlier_spread": (0.0, math.inf),
+    parameters: ClassVar[dict[str, Parameter]] = {
+        "outlier_share": Parameter(0.0, 1.0),
+        "outlier_spread": Parameter(0.0, math.inf),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
@@ -33,3 +36,6 @@ class Outliers(RoughTerm):
             # A law narrower than the series could claim its commonest values.
             "outlier_spread": Prior("Pareto", (sizes.spread, 0.7)),
         }
+
+    def applied(self, process: Process, p: Mapping[str, Array]) -> Process:
+        return process._replace(outliers=Contamination(p["outlier_share"], p["outlier_spread"]))

@@ -1,6 +1,13 @@
 """What every term has, and what those have that make a series rough."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jdiff.diffusion.process import Process
+from jdiff.numerics.arrays import Array
+from jdiff.terms.spectrum import LinearModel
 
 
 class Term:
@@ -32,17 +39,57 @@ class Prior(NamedTuple):
     """A NumPyro distribution, by name."""
 
     family: str
-    arguments: tuple[float, ...]
+    arguments: tuple[Array, ...]
+    least: float = 0.0
+    """What is added to a draw of it."""
+
+
+class Parameter(NamedTuple):
+    """One that a term adds to the posterior."""
+
+    low: float
+    high: float
+    unit: str = ""
+    """In which `{time}` and `{drift}` stand for those of the data."""
+    is_optional: bool = False
+    """Whether the term does without it if it is zero, which is then its default in a simulation."""
 
 
 class RoughTerm(Term):
-    """A term that adds something hidden to each step or reading, which the likelihood sums out."""
+    """A term that adds something hidden to each step or reading, which the filter sums out.
 
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {}
-    """Those that it adds to the posterior, each with the lowest and the highest value that it can have."""
-    adds_state: ClassVar[bool] = False
-    """Whether the state needs further components for it."""
+    No code outside a term knows its parameters' names. `p` below holds them, as numbers, draws or traced arrays.
+    """
+
+    parameters: ClassVar[dict[str, Parameter]] = {}
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
         """The default for each of `parameters`."""
         return {}
+
+    def applied(self, process: Process, p: Mapping[str, Array]) -> Process:
+        """With what this term adds."""
+        return process
+
+    def relative_priors(self, sizes: StepSizes) -> dict[str, Prior]:
+        """For a model that learns the variance of a whole step, of which the term may take a share."""
+        return self.priors(sizes)
+
+    def carved(self, p: Mapping[str, Array], time: Array, move: Array) -> tuple[dict[str, Array], Array]:
+        """From what has `relative_priors`, the rest of `parameters`, and the share that is left to white noise.
+
+        `move` is the standard deviation of a whole step of the usual `time`, in the data's units.
+        """
+        return {}, 1.0
+
+    def fixed(self, linear: LinearModel) -> tuple[dict[str, float], tuple[str, ...]]:
+        """The parameters that a series like `linear` has no use for, with their values, and notes that say so."""
+        return {}, ()
+
+    def start(self, linear: LinearModel, sizes: StepSizes) -> dict[str, float]:
+        """Where the search for a mode starts, for any parameters that `linear` says something of."""
+        return {}
+
+    def findings(self, p: Mapping[str, np.ndarray], unit: str) -> tuple[str, ...]:
+        """What draws say, in words, where `unit` is that of the time."""
+        return ()

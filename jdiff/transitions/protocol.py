@@ -42,7 +42,7 @@ class TransitionDensity(Protocol):
         """Whether the part of its error that is linear in the parameters may be measured and subtracted."""
 
     def prepare(self, pilot: FieldAt) -> Any:
-        """`PreparedSteps`, on grids that suit diffusions like `pilot`. Under noise, the hidden states' arrays."""
+        """`PreparedSteps`, on grids that suit diffusions like `pilot`."""
 
     def cost(self, pilot: FieldAt) -> float:
         """The work of a gradient, where that on the coarsest usual lattice is one. Zero if it is not known."""
@@ -77,31 +77,6 @@ class Uniform:
 
     def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Uniform | None":
         return replace(self, level=self.level + 1) if self.level < FINEST else None
-
-
-@dataclass(frozen=True)
-class Wrapped:
-    """Another density, whose prepared steps are passed through `wrap`."""
-
-    inner: TransitionDensity
-    wrap: Callable[[Any], Any]
-
-    @property
-    def correctable(self) -> bool:
-        return self.inner.correctable
-
-    def prepare(self, pilot: FieldAt) -> Any:
-        return self.wrap(self.inner.prepare(pilot))
-
-    def cost(self, pilot: FieldAt) -> float:
-        return self.inner.cost(pilot)
-
-    def finer(self) -> "Wrapped":
-        return replace(self, inner=self.inner.finer())
-
-    def refined(self, pilot: FieldAt, probes: Sequence[FieldAt]) -> "Wrapped | None":
-        better = self.inner.refined(pilot, probes)
-        return None if better is None else replace(self, inner=better)
 
 
 def robust_spread(errors: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import JdiffError
+from jdiff.posterior.filtered import guess
 from jdiff.posterior.model import Model
-from jdiff.posterior.rough import guess
 from jdiff.results import misfits
 from jdiff.results.fit import Fit
 from jdiff.terms import Outliers, Rounding, lists

@@ -21,7 +21,6 @@ from jdiff.inference.selection.sketch import Sketch, Sketcher
 from jdiff.io.reader import logarithm
 from jdiff.posterior.effects import layout
 from jdiff.posterior.model import Model
-from jdiff.posterior.moments import sampling
 from jdiff.results import selection
 from jdiff.results.fit import Fit
 from jdiff.runtime import watch
@@ -32,7 +31,6 @@ _CLEAR, _CLEAR_EACH = 4.0, 0.0015
 any feature gains something."""
 _NEARLY = 7.0
 """A hidden force can imitate a season, a trend or noise. Those say more, so they may score so much less."""
-_QUICK = "moments"
 _MOST_WORK = 100_000
 _WORK = {
     StochasticVolatility.kind: 2.5,
@@ -67,13 +65,11 @@ class Choice(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def table(self, chosen: Candidate) -> pd.DataFrame:
-        return selection.table(
-            self.rows, chosen.options, f"--method {chosen.method}" * (chosen.method == _QUICK)
-        )
+        return selection.table(self.rows, chosen.options)
 
 
 def require_method(method: str) -> None:
-    if method not in ("", *layout.METHODS) or method == _QUICK:
+    if method not in ("", *layout.METHODS):
         raise ModelError(
             f"The method {method!r} suits only some of the models that terms='auto' (--auto) chooses from. Leave out "
             "the method, or leave out auto."
@@ -128,9 +124,7 @@ def choose(
 
 
 def _candidate(data: Observations, model: Model, options: str, method: str) -> Candidate:
-    """On a real series, the default method takes many minutes just to prepare for a hidden factor."""
-    is_dear = StochasticVolatility() in model.terms and not lists.add_state(model.terms)
-    return Candidate(data, model, options, method or (_QUICK if is_dear else model.methods[0]))
+    return Candidate(data, model, options, method or model.methods[0])
 
 
 @dataclass
@@ -241,7 +235,10 @@ class _Search:
     def _is_affordable(self, features: Features) -> bool:
         terms = named.model_with(self.given, features).terms
         work = len(self.data) * np.prod([_WORK.get(kind, 1.0) for kind in {term.kind for term in terms}])
-        is_filtered = lists.add_state(terms) or StochasticVolatility() in terms
+        outline = lists.outline(terms)
+        is_filtered = (
+            outline.forces or outline.factor is not None or any(isinstance(term, Averaging) for term in terms)
+        )
         return not is_filtered or len(terms) == 1 or bool(work <= _MOST_WORK)
 
     def _is_possible(self, features: Features) -> bool:
@@ -257,9 +254,7 @@ class _Search:
                 term.basis(self.data)
         except JdiffError:
             return False
-        if lists.add_state(model.terms):
-            return self.method in sampling.METHODS
-        return model.noise is None or looks.takes_noise(model) or self.method == "marginal"
+        return True
 
 
 def _is_imitated(feature: Feature) -> bool:

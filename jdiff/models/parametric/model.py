@@ -19,10 +19,10 @@ from jdiff.models.parametric.vector_entries import VECTOR_ENTRIES, linear_system
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
+from jdiff.posterior.filtered.measurement import checked_priors
 from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Predictor
-from jdiff.posterior.noise.readings import NOISES
+from jdiff.posterior.noise import NOISES
 from jdiff.posterior.parametric.model import EquationModel
-from jdiff.posterior.rough.measurement import checked_priors
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice, require_count
 from jdiff.posterior.vector.model import require_terms
@@ -134,9 +134,6 @@ class ParametricDiffusion(EquationModel):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         return self._fitted_as.predictor(data, posterior, constants)
-
-    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        return self._fitted_as.scorer(data, posterior, constants)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""

@@ -15,13 +15,13 @@ from jdiff.diffusion.equation_draws import EquationDraws
 from jdiff.diffusion.simulation import simulator
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.models.parametric import rough_simulation, vector_simulation
+from jdiff.models.parametric import with_terms
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
-from jdiff.terms import Outliers, Rounding, lists
+from jdiff.terms import Averaging, Rounding, lists
 from jdiff.terms.term import RoughTerm
 
 _TOLERANCE = 0.003
@@ -55,9 +55,8 @@ def simulate(
             its step halved until the measured error is under 0.3% of each interval's noise. By default, exact
             where the model and the parameters allow it. Where paths can come near an end of the support, the
             default and "heun" take chi-square steps, to the same tolerance. For `catalog.cir()` those have no
-            error from their length. With jumps or a hidden factor, both take Platen's scheme of weak order 2, in
-            substeps of about 1% of a relaxation time, and its error is not measured. Vectors, `Memory` and
-            `Averaging` take Strang's splitting in substeps of 6% of the fastest time, whose error is not either.
+            error from their length. Vectors, jumps, a hidden factor, `Memory` and `Averaging` take Strang's
+            splitting in substeps of 6% of the fastest time, whose error is not measured.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
         covariates: any that the functions read, each with one number per time. They are linear in between.
@@ -76,28 +75,25 @@ def simulate(
         if not len(steps):
             return first[:, None]
         terms = lists.rough(model.terms)
-        own = {} if model.is_vector else _term_parameters(terms, {"memory_angle": 0.0} | p)
+        own = {} if model.is_vector else _term_parameters(terms, p)
         rng = np.random.default_rng([seed % 2**64, 1])
-        if model.is_vector or lists.add_state(terms):
-            if method == "exact":
-                raise ModelError(
-                    "The exact algorithm is for one dimension, without Memory or Averaging. Leave method out."
-                )
-            stamps = Observations(np.zeros(len(axis)), times, time_unit=time_unit)._select(
-                slice(None), times=axis
-            )
-            rest = vector_simulation.paths(model, p, own, first, stamps, inputs, rng)
-        elif own.keys() <= Outliers.parameters.keys():
+        process = lists.process(terms if own else (), own)
+        has_dynamics = process.jumps is not None or process.factor is not None or process.forces
+        if not (model.is_vector or has_dynamics or any(isinstance(term, Averaging) for term in terms)):
             equations = EquationDraws.of(model.equation, p, first, steps.sum())
             rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
         elif method == "exact":
-            raise ModelError("The exact algorithm knows no jumps and no hidden factor. Leave method out.")
+            raise ModelError(
+                "The exact algorithm is for one dimension, and knows no jumps, hidden factor, Memory or Averaging. "
+                "Leave method out."
+            )
         else:
-            rest = rough_simulation.paths(model.equation, p, own, first, steps, inputs, rng)
+            stamps = Observations(np.zeros(len(axis)), times, time_unit=time_unit)._select(
+                slice(None), times=axis
+            )
+            rest = with_terms.paths(model, p, own, first, stamps, inputs, rng)
         is_misread = terms and not model.is_vector
-        return np.hstack(
-            [first[:, None], rough_simulation.readings(terms, own, rest, rng) if is_misread else rest]
-        )
+        return np.hstack([first[:, None], with_terms.readings(terms, own, rest, rng) if is_misread else rest])
 
 
 def simulate_bridge(
@@ -157,15 +153,15 @@ def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any]) -> dict
             raise ModelError(
                 "A simulation has no data to find the step of Rounding from. Give it, as Rounding(0.01)."
             )
-        for name, (low, high) in term.parameters.items():
+        for name, (low, high, unit, is_optional) in term.parameters.items():
+            if is_optional and not np.any(p.get(name, 0.0)):
+                continue
             if name not in p or np.ndim(p[name]) or not (low <= p[name] <= high and np.isfinite(p[name])):
                 raise ModelError(
                     f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}."
                 )
             # A factor without memory is the limit of one with very little.
-            own[name] = (
-                max(float(p[name]), 1e-300) if name in ("factor_time", "memory_time") else float(p[name])
-            )
+            own[name] = max(float(p[name]), 1e-300) if unit == "{time}" else float(p[name])
     return own
 
 

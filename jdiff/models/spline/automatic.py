@@ -68,13 +68,6 @@ class Automatic(NamedTuple):
     step: Array
     """The usual time between observations."""
 
-    @property
-    def scaling(self) -> np.ndarray:
-        """Times the coefficients, it gives the logarithm of the factor that `splines` puts on each."""
-        index = np.arange(len(self.spectrum.mode))
-        count = self.drift_basis.shape[1]
-        return 2.0 * np.outer(index < count, index == count)
-
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
         xp = namespace(coefficients, self.to_theta)
         count = self.drift_basis.shape[1]

@@ -27,15 +27,14 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.posterior.effects.layout import Layout, Pace, require_method
 from jdiff.posterior.laplace import NotFinite
-from jdiff.posterior.measurement import Setup, range_of_states
+from jdiff.posterior.measurement import Setup, Transform, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
-from jdiff.posterior.noise.readings import NOISES
+from jdiff.posterior.noise import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
 from jdiff.terms import Jumps, lists
 from jdiff.terms.term import Term
-from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
@@ -105,7 +104,6 @@ class SplineDiffusion(Model):
         "euler",
         "laplace",
         "variational",
-        "moments",
     )
 
     def __post_init__(self) -> None:
@@ -191,17 +189,19 @@ class SplineDiffusion(Model):
     def sampler(self, data: Observations, method: str) -> Sampler:
         def set_up(states: Observations, pace: Pace | None = None) -> Setup:
             self._require_support(states, method)
-            layout = Layout.of(self.terms, varying.targets, (), states, pace) if self.terms else None
+            layout = (
+                Layout.of(self.terms, varying.targets, (), states, pace) if self.terms or self.noise else None
+            )
             target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
             if layout is None:
                 return Setup(target, partial(self._sampler, target, states, method), constants, notes)
             with_effects, constants = varying.target(target, layout, constants)
-            return with_effects.setup(method, constants, notes, _chart(target.geometry))
+            return with_effects.setup(method, constants, notes, _transform(target.geometry))
 
         if self.terms:
             require_method(method, "terms")
         try:
-            return self.measurement_for(method).sampler(data, method, Support(), _LEAST_STEPS, set_up)
+            return self.measurement.sampler(data, method, Support(), _LEAST_STEPS, set_up)
         except NotFinite:
             if not self._is_automatic:
                 raise
@@ -278,22 +278,15 @@ class SplineDiffusion(Model):
         return self.measurement.described(curves, data, posterior, constants)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        if not self.terms:
+        if not (self.terms or self.noise):
             return super().predictor(data, posterior, constants)
-        return filters.simplest(self, self._filtering(data, posterior, constants))
-
-    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        make = self._filtering if self.terms or self.noise else self.predictor
-        return make(data, posterior, constants)
-
-    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         shape = Geometry.from_dataset(constants)
         own = varying.SplineEquation.of(shape, constants)
 
         def draws_of(draws: xr.Dataset) -> dict[str, np.ndarray]:
             return {name: draws[name].values for name in Splines._fields}
 
-        return filters.predictor(self, data, posterior, constants, own, draws_of, _chart(shape))
+        return filters.predictor(self, data, posterior, constants, own, draws_of, _transform(shape))
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)
@@ -347,5 +340,5 @@ class SplineDiffusion(Model):
         return SplineTarget(shape, published.build(shape, self.prior, steps), steps, euler)
 
 
-def _chart(shape: Geometry) -> Chart:
-    return Chart(shape.warp.__call__, shape.warp.derivatives)
+def _transform(shape: Geometry) -> Transform:
+    return Transform(shape.warp.__call__, lambda v: shape.warp.derivatives(v)[0], shape.warp.inverse)

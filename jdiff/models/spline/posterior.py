@@ -13,8 +13,7 @@ from jdiff.densities.spline.geometry import Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of, lamperti_view, spline_marginal
 from jdiff.densities.spline.published import Published
 from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.equation_draws import Coordinate
-from jdiff.diffusion.field import Field, FieldAt
+from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.pieces import LampertiView
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
@@ -78,15 +77,6 @@ class SplineDensity:
             return Point(modes, arrays.fixed_hyper)
         return Point(modes, jnp.log(jnp.stack(required(parameters, *HYPER_NAMES))))
 
-    def field(self, arrays: Arrays, parameters: Parameters) -> Field:
-        """The diffusion at the grid's points."""
-        return arrays.design.field(arrays.potential, coefficients_of(parameters))
-
-    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
-        """The field at the grid's points, and the log-prior."""
-        splines, log_prior = _splines(arrays, coefficients)
-        return arrays.design.field(arrays.potential, splines), log_prior
-
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         splines = arrays.prior.splines(arrays.potential, point.coefficients)
         return {**splines._asdict(), "hyper": point.hyper}
@@ -127,8 +117,6 @@ class SplineTarget:
     transitions: Transitions
     euler: bool = False
     fixed_hyper: np.ndarray | None = None
-    spare: int = 0
-    """How many further coefficients, with priors of their own, follow the splines'."""
     level: int = 0
     """The resolution to start from."""
     density = SplineDensity()
@@ -141,13 +129,6 @@ class SplineTarget:
 
     def splines(self, coefficients: np.ndarray) -> Splines:
         return self.prior.splines(self.geometry.potential, coefficients)
-
-    @property
-    def coordinate(self) -> Coordinate:
-        return Coordinate(self.geometry.warp.__call__, self.geometry.warp.inverse)
-
-    def with_spare(self, count: int) -> "SplineTarget":
-        return replace(self, spare=count)
 
     def log_constant(self) -> float:
         if self.euler:
@@ -189,10 +170,10 @@ class SplineTarget:
         return partial(self.geometry.field, splines._replace(theta=0 * splines.theta))
 
     def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
-        start = np.zeros(self.size + self.spare) if previous is None else mode(previous)
+        start = np.zeros(self.size) if previous is None else mode(previous)
         if isinstance(self.prior, Published):
             return laplace.affine(objective, start, least=1e-4)
-        spectrum = self.prior.spectrum.with_spare(self.spare)
+        spectrum = self.prior.spectrum
         if self.fixed_hyper is not None:
             return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
         if previous is None:
@@ -204,8 +185,8 @@ class SplineTarget:
         """One of the shape that `whiten` gives for the automatic prior, or None for the paper's."""
         if not isinstance(self.prior, Automatic):
             return None
-        spectrum = self.prior.spectrum.with_spare(self.spare)
-        size = self.size + self.spare
+        spectrum = self.prior.spectrum
+        size = self.size
         return Hierarchical(spectrum, np.eye(size), np.zeros(size), spectrum.centre, np.diag(spectrum.spread))
 
     @property

@@ -59,15 +59,6 @@ class Spectrum(NamedTuple):
         last = _LAST_MODE / min(step, _LONGEST_STEP)
         return self._replace(ceiling=self.ceiling * np.exp(-np.minimum((self.mode / last) ** 4, 12.0)))
 
-    def with_spare(self, count: int) -> "Spectrum":
-        """With so many further coefficients, whose prior is so wide that it does not matter."""
-        return self._replace(
-            wide=np.pad(self.wide, (0, count), constant_values=100.0),
-            ceiling=np.pad(self.ceiling, (0, count), "edge"),
-            mode=np.pad(self.mode, (0, count), "edge"),
-            curve=np.pad(self.curve, ((0, 0), (0, count)), "edge"),
-        )
-
 
 def smooth(confined: bool = True, drift_modes: int = DRIFT_MODES) -> Spectrum:
     """The usual prior. If the series is `confined`, it leaves a straight drift free, and else only a trend."""

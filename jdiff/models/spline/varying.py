@@ -11,12 +11,13 @@ import xarray as xr
 from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of
 from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import STARTS
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.numerics.lagrange import smooth
+from jdiff.numerics.lagrange import quadratic_pieces, smooth
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
@@ -82,7 +83,20 @@ class OnLampertiAxis(NamedTuple):
     table: tuple[Array, ...]
     """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula."""
     states: Array
-    """At the nodes, less any constant."""
+    """At the nodes, less the `centre`."""
+    centre: Array
+
+    @property
+    def support(self) -> Support:
+        return Support()
+
+    @property
+    def bends(self) -> bool:
+        return True
+
+    @property
+    def jumps_in_x(self) -> bool:
+        return False
 
     def place(self, u: Array) -> tuple[Array, Array]:
         width = self.nodes[1] - self.nodes[0]
@@ -98,7 +112,7 @@ class OnLampertiAxis(NamedTuple):
         index = (x - self.even[0]) / self.even[1]
         inside = jnp.clip(index, 0, len(_EVEN) - 1)
         unit, product = smooth(self.table[1:3], inside)
-        return (product + (index - inside) * self.even[1]) / unit, unit
+        return self.centre + (product + (index - inside) * self.even[1]) / unit, unit
 
     def jumped(self, x: Array, size: Array) -> Array:
         straight = partial(jnp.interp, left="extrapolate", right="extrapolate")
@@ -128,7 +142,8 @@ class SplineEquation(NamedTuple):
     design: Design
     """At the nodes."""
     offsets: Array
-    """The states there, less the centre of the slope's effect."""
+    """The states there, less the `centre` of the slope's effect."""
+    centre: Array
     goes_on: Array
     """As in `_alpha`."""
 
@@ -137,14 +152,20 @@ class SplineEquation(NamedTuple):
         """A fit without terms lacks some of these `constants`, and needs none of them."""
         low, high = constants["effect_span"].values if "effect_span" in constants else (0.0, 1.0)
         nodes = low + (high - low) * _SHARES
-        offsets = shape.warp.inverse(nodes) - float(constants.get("effect_centre", 0.0))
+        centre = np.float64(constants.get("effect_centre", shape.warp.inverse(nodes[len(nodes) // 2])))
         return cls(
             shape.potential,
             nodes,
             shape.design(nodes),
-            offsets,
+            shape.warp.inverse(nodes) - centre,
+            centre,
             np.asarray(int(constants.get("goes_on", 0)) > 0),
         )
+
+    def quieter(self, parameters: Parameters, share: Array) -> Parameters:
+        """With that `share` of the variance, and the same drift on the Lamperti axis but for its unit."""
+        theta, xi = coefficients_of(parameters)
+        return {**parameters, "theta": theta / jnp.sqrt(share), "xi": xi - jnp.log(share) / 2}
 
     def under(self, parameters: Parameters) -> OnLampertiAxis:
         coefficients = coefficients_of(parameters)
@@ -154,11 +175,12 @@ class SplineEquation(NamedTuple):
         cell = jnp.searchsorted(x[1:-1], even)
         index = cell + (even - x[cell]) / (x[cell + 1] - x[cell])
         precision = slope * self.design.stretch
-        others = smooth([precision, precision * self.offsets, ito], index)
+        others = smooth([quadratic_pieces(a) for a in (precision, precision * self.offsets, ito)], index)
         alpha = _alpha(self.potential, coefficients, even, ends, self.goes_on)
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]
-        return OnLampertiAxis(self.nodes, x, slope * width, spacing, (alpha, *others), self.offsets)
+        table = tuple(map(quadratic_pieces, (alpha, *others)))
+        return OnLampertiAxis(self.nodes, x, slope * width, spacing, table, self.offsets, self.centre)
 
 
 def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[VaryingTarget, xr.Dataset]:
@@ -184,7 +206,7 @@ def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[
         own = own._replace(
             scale_prior=plain.prior.spectrum,
             hyper_starts=np.stack([_SMOOTH, STARTS[1]]),
-            scaling=plain.prior.scaling,
+            has_free_level=True,
         )
     transition = replace(layout.transition(steps, first, sizes.relaxation), may_pool=False)
     return VaryingTarget(own, layout, EffectPrior.of(layout, units), transition), constants

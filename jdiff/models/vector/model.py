@@ -12,7 +12,7 @@ from jdiff.errors import DataError, ModelError
 from jdiff.models.vector.field import DEGREES, WEIGHTS, FieldDensity, Frame
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.effects.target import OwnModel
-from jdiff.posterior.noise.readings import NOISES
+from jdiff.posterior.noise import NOISES
 from jdiff.posterior.settings import require_choice
 from jdiff.posterior.vector.effects import for_components
 from jdiff.posterior.vector.guess import Sketch

@@ -24,7 +24,7 @@ from jdiff.numerics.arrays import padded
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.model import Model, Predictor
-from jdiff.posterior.noise.readings import (
+from jdiff.posterior.noise import (
     NOISES,
     Posterior,
     first_guess,
@@ -195,7 +195,7 @@ class TimeVaryingVolatility(Model):
             curves,
             bins,
             None if self.prior == "iig" else shapes,
-            self.measurement,
+            self.noise,
             constants["edges"].values,
         )
 

@@ -16,7 +16,7 @@ from jdiff.models.volatility.problem import BinnedProblem
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
-from jdiff.posterior.noise.readings import Readings
+from jdiff.posterior.noise import Readings
 
 
 class NoisyProblem(NamedTuple):

@@ -11,8 +11,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models.volatility import scoring
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.measurement import GaussianNoise, Measurement
-from jdiff.posterior.noise.readings import log_of_repeats, merge, noise_draws, precisions
+from jdiff.posterior.noise import log_of_repeats, merge, noise_draws, precisions
 
 _MOST_BINS = 100_000
 
@@ -26,7 +25,7 @@ class VolatilityPredictor:
     """The bin of each step between observations."""
     shapes: tuple[np.ndarray, np.ndarray] | None
     """`alpha_zeta` and `alpha`, unless the bins are independent."""
-    measurement: Measurement
+    noise: str | None
     edges: np.ndarray
     """Of the bins."""
 
@@ -38,8 +37,8 @@ class VolatilityPredictor:
         return self.data.values[rows] if self.curves.path is None else self.curves.path(1)[..., rows]
 
     def log_likelihood(self) -> np.ndarray:
-        if isinstance(self.measurement, GaussianNoise):
-            return self._filtered(self.measurement.sizes)
+        if self.noise is not None:
+            return self._filtered(self.noise)
         variances = self._variances()[..., self.data.linked]
         return (
             -(np.diff(self.data.values)[self.data.linked] ** 2 / variances + np.log(2 * np.pi * variances))
@@ -70,8 +69,8 @@ class VolatilityPredictor:
         theta = np.concatenate(self.posterior["theta"].values)
         noise = noise_draws(self.posterior).ravel()
         errors = np.zeros(len(data))
-        if isinstance(self.measurement, GaussianNoise):
-            errors = precisions(data, self.measurement.sizes) ** -0.5
+        if self.noise is not None:
+            errors = precisions(data, self.noise) ** -0.5
         parts = [
             scoring.log_densities(
                 data.values[rows], data.times[rows], errors[rows], self.edges, theta, noise, self._next_bin
@@ -116,5 +115,8 @@ class VolatilityPredictor:
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         walks = np.cumsum(np.insert(rng.normal(0.0, np.sqrt(self._variances())), 0, 0.0, axis=-1), axis=-1)
         first = np.maximum.accumulate(np.arange(len(self.data)) * np.append(True, ~self.data.linked))
-        noise = self.measurement.errors(self.data, self.posterior, rng)
-        return walks - walks[..., first] + self._states(first) + noise
+        states = walks - walks[..., first] + self._states(first)
+        if self.noise is None:
+            return states
+        sizes = noise_draws(self.posterior)[..., None] * precisions(self.data, self.noise) ** -0.5
+        return states + sizes * rng.standard_normal(states.shape)

@@ -74,8 +74,8 @@ class VaryingDensity:
     by_group: tuple[ByGroupParameter, ...] = ()
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
-        dynamics, log_prior = self.diffusion(arrays, coefficients)
-        total = log_prior + arrays.likelihood.log_likelihood(dynamics)
+        parameters, log_prior = self.parameters(arrays, coefficients)
+        total = log_prior + arrays.likelihood.log_likelihood(arrays.equation.under(parameters))
         return total if arrays.anchor is None else total + arrays.anchor(coefficients)
 
     def _weights(self, arrays: Arrays, coefficients: Array) -> dict[str, Array]:
@@ -83,14 +83,14 @@ class VaryingDensity:
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int))
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=False)}
 
-    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Array]:
-        """The dynamics, and whatever of the log-prior the whitening does not supply."""
+    def parameters(self, arrays: Arrays, coefficients: Array) -> tuple[Parameters, Array]:
+        """What the equation takes, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[: self.size]
         parameters, log_prior = self.own.parameters(arrays.own, own)
         if self.shapes and not self.own_hypers:
             # The whitening gives every coefficient a normal prior, which these must not have.
             log_prior += own @ own / (2 * WIDE**2)
-        return arrays.equation.under(parameters | self._weights(arrays, coefficients)), log_prior
+        return parameters | self._weights(arrays, coefficients), log_prior
 
     def field(self, arrays: Arrays, parameters: Parameters) -> Varied:
         """The dynamics of the model's variables."""

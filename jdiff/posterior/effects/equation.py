@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import LOG_FACTOR
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import FACTOR, Changes, Effect, Setting
@@ -26,11 +28,20 @@ class Changeable(Protocol):
     def free(self, x: Array) -> Array:
         """The inverse of `place`."""
 
-    def reading(self, x: Array) -> tuple[Array, Array]:
-        """The state at `x` in the coordinate that noise adds to, less any constant, and the derivative of `x` in it.
+    @property
+    def support(self) -> Support:
+        """If it has an end, `x` is its free coordinate."""
 
-        If the parameters have no say in `x`, that coordinate may be `x` itself.
-        """
+    @property
+    def bends(self) -> bool:
+        """Whether `x` is anything but the state."""
+
+    @property
+    def jumps_in_x(self) -> bool:
+        """Whether jumps add to `x`. If not, they add to the state."""
+
+    def reading(self, x: Array) -> tuple[Array, Array]:
+        """The state at `x`, and the derivative of `x` in it."""
 
     def jumped(self, x: Array, size: Array) -> Array:
         """Where a jump leads that adds `size` to the free coordinate of the model's support."""
@@ -60,24 +71,31 @@ class Varied:
     def place(self, u: Array) -> tuple[Array, Array]:
         return self.own.place(u)
 
-    def motion(self, setting: Setting, log_factor: Array | None = None) -> Motion:
-        return self.own.motion(self.changes(setting, log_factor))
+    def motion(self, setting: Setting) -> Motion:
+        return self.own.motion(self.changes(setting))
 
-    def motion_under(self, changes: Changes, log_factor: Array | None) -> Motion:
-        """The same for `changes` that are known, with a hidden factor for each step."""
-        extra = {} if log_factor is None else {FACTOR: changes.get(FACTOR, 0.0) + log_factor}
-        return self.own.motion({**changes, **extra})
+    def motion_under(self, changes: Changes) -> Motion:
+        """The same for `changes` that are known, among which may be a hidden factor."""
+        return self.own.motion(_with_factor(changes))
 
-    def changes(self, setting: Setting, log_factor: Array | None = None) -> Changes:
-        """`log_factor` is that of a hidden factor on the volatility, one number for all steps."""
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        """As in `Changeable`, for one path."""
+        own = {name: change.reshape(1, 1, 1) for name, change in _with_factor(changes).items()}
+        return self.own.kept_inside(own, x[None], h, z, moved[None])[0]
+
+    def changes(self, setting: Setting) -> Changes:
         changes = dict(setting.inputs)
-        if log_factor is not None:
-            changes[FACTOR] = log_factor.reshape(1, 1)
         for values, places, targets in zip(self.values, setting.places, self.targets, strict=True):
             for target, column in zip(targets, values.T, strict=True):
                 found = column[places] if places.dtype.kind == "i" else linear(column, places)
                 changes[target] = changes.get(target, 0.0) + found
         return {name: change[:, None] for name, change in changes.items()}
+
+
+def _with_factor(changes: Changes) -> Changes:
+    if LOG_FACTOR not in changes:
+        return changes
+    return {**changes, FACTOR: changes.get(FACTOR, 0.0) + changes[LOG_FACTOR]}
 
 
 @jax.tree_util.register_static

@@ -27,7 +27,7 @@ from jdiff.terms.term import RoughTerm, Term
 from jdiff.transitions.steps import Transitions
 from jdiff.transitions.varying import Varying
 
-METHODS = ("marginal", "laplace", "variational", "moments")
+METHODS = ("marginal", "laplace", "variational")
 ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
 FEW_GROUP_WEIGHTS = 40
 """Up to so many are treated like any other coefficients. More are worth the arrow's shape that they give."""
@@ -147,7 +147,6 @@ class Layout:
         variance = np.mean((end - start) ** 2 / steps.dt)
         relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
         if self.pace is not None:
-            variance *= self.pace.variance
             relaxation = max(self.pace.rate, relaxation * self.pace.variance)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread

@@ -13,20 +13,17 @@ import xarray as xr
 from jax import lax
 from jax.nn import logsumexp
 
-from jdiff.data.checks import repeats
 from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
 from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.simulation import tabulated
-from jdiff.diffusion.simulation.shocks import Roughness
-from jdiff.diffusion.support import Support
+from jdiff.diffusion.field import FieldAt
+from jdiff.diffusion.simulation.splitting import State
+from jdiff.diffusion.system import Extent, Structure
 from jdiff.errors import JdiffWarning
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.draws import thinned
-from jdiff.posterior.effects import hidden, simulation
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import setting_of
-from jdiff.posterior.measurement import GaussianNoise
-from jdiff.posterior.noise import filtering
+from jdiff.posterior.effects.simulation import Simulator
 from jdiff.posterior.predictive import DiffusionPredictor, normal_scores
 from jdiff.posterior.variation import Dependence
 from jdiff.runtime.compiling import program
@@ -41,8 +38,8 @@ _TOTAL_TOLERANCE = 0.3
 _REACH = 6.5
 """How many standard deviations of a step the quadrature of its density goes beyond its ends."""
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_HEADROOM = 1.5
-"""Effects can make the drift stiffer than it is on average."""
+_TURN = 1.5
+"""The radians of a season that one polynomial follows in a simulation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +61,15 @@ class VaryingPredictor(DiffusionPredictor):
 
     @cached_property
     def _typical_draw(self) -> dict[str, np.ndarray]:
-        """The mean. Under noise, the one draw whose hidden path stands in for the data."""
-        draws = self._draws(self.posterior)
-        return {name: a.mean((0, 1)) if self._curves.path is None else a[0, 0] for name, a in draws.items()}
+        return {name: a.mean((0, 1)) for name, a in self._draws(self.posterior).items()}
 
     def _circumstances(self, rows: np.ndarray) -> Circumstances:
         return Circumstances.of(self.data, self._dependence.covariates).select(rows)
 
     @cached_property
     def _density(self) -> Varying:
-        distinct = np.flatnonzero(~repeats(self.data))
-        first = np.flatnonzero(self.data.linked[distinct[1:] - 1])[self._stand_ins]
-        setting = setting_of(self._dependence, self._circumstances(distinct), first)
+        first = np.flatnonzero(self.data.linked)[self._stand_ins]
+        setting = setting_of(self._dependence, self._circumstances(np.arange(len(self.data))), first)
         return Varying(self._steps, setting, frequency=self._dependence.frequency)
 
     def _each(self, function: Callable[..., Any], density: Varying) -> Callable[[Parameters], np.ndarray]:
@@ -106,56 +100,59 @@ class VaryingPredictor(DiffusionPredictor):
             density = better
 
     def _of_steps(self) -> np.ndarray:
+        return self._under_draws(self._accurate)
+
+    def _under_draws(self, density: Varying) -> np.ndarray:
         draws = self._draws(self.posterior)
         shape = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
-        each = self._each(_log_densities, self._accurate)
+        each = self._each(_log_densities, density)
         terms = each_of(lambda i: each({name: a[i] for name, a in draws.items()}), np.ndindex(shape))
-        return np.reshape(terms, (*shape, -1)) - np.log(self._typical.stretch(self._steps.end))
+        return np.reshape(terms, (*shape, -1)) - np.log(self._typical.stretch(density.steps.end))
 
-    def _filtered(self, measurement: GaussianNoise) -> np.ndarray:
-        draws = self._draws(self.posterior)
-        grid = hidden.even_grid(*self._steps.extent)
-        batches = self._accurate.prepare(self._rough.field)
-
-        def laws(draw: tuple[int, ...]) -> hidden.StepLaws:
-            with float64():
-                dynamics = _dynamics(self.equation, {name: a[draw] for name, a in draws.items()})
-            return hidden.StepLaws(grid, batches, dynamics)
-
-        steps = hidden.places_of_steps(batches)
-        return filtering.log_likelihood(
-            self.data, measurement.sizes, self.posterior, self._curves.coordinate, grid, steps, laws
+    def score(self, data: Observations) -> np.ndarray:
+        """By the rules that suit the fitted data, so that no value has a say in the score of an earlier one."""
+        is_possible = self._curves.support.contains(data.values)
+        steps = self._steps_of(data, np.where(is_possible, data.values, np.median(self.data.values)))
+        dependence = replace(self._dependence, clock=data.clock)
+        setting = setting_of(
+            dependence, Circumstances.of(data, dependence.covariates), np.flatnonzero(data.linked)
         )
+        fitted = self._accurate
+        density = _AtFixedRate(
+            steps, setting, fitted.rate(self._rough.field), fitted.frequency, level=fitted.level
+        )
+        found = self._under_draws(density.finer())
+        return np.where((is_possible[1:] & is_possible[:-1])[data.linked] & ~np.isnan(found), found, -np.inf)
 
     def _scores(self) -> np.ndarray:
         return normal_scores(*self._each(_log_tails, replace(self._density, level=1))(self._typical_draw))
 
     def _paths(
-        self,
-        posterior: xr.Dataset,
-        start: np.ndarray,
-        moments: Circumstances,
-        rng: np.random.Generator,
-        roughness: Roughness | None = None,
+        self, posterior: xr.Dataset, start: np.ndarray, moments: Circumstances, rng: np.random.Generator
     ) -> np.ndarray:
-        steps = np.diff(np.asarray(moments.time))
-        some = thinned(posterior, 40)
-        count = some.sizes["chain"] * some.sizes["draw"]
-        equations = self._equations(some)
-        if equations.support != Support():
-            # The lowest readings would call for endless substeps, and near an end the steps are of another kind.
-            equations = equations._replace(span=tuple(np.quantile(self._steps.start, [0.1, 0.9])))
-        parts = tabulated.substeps(equations, count, _HEADROOM * steps, self._dependence.frequency)
-        draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
-        setting = setting_of(self._dependence, moments, np.arange(len(steps)))
-        coordinate = self._curves.coordinate
-        free = simulation.paths(
-            self.equation, draws, coordinate.free(start), steps, parts, setting, rng, roughness
+        curves = self._curves
+        span = curves.coordinate.free(curves.grid(2))
+        step = np.median(self._steps.dt)
+        longest = min(
+            max(step, np.ptp(self.data.times) / 100), _TURN / max(self._dependence.frequency, 1e-300)
         )
-        return coordinate.state(free)
+        simulator = Simulator(
+            Structure(),
+            (),
+            Extent(span.mean()[None], np.ptp(span)[None] / 2),
+            self.equation,
+            self._dependence,
+            1.001 * longest,
+            support=curves.support,
+        )
+        draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
+        first = State(curves.coordinate.free(start)[:, None], 0 * start)
+        return curves.coordinate.state(simulator.paths(draws, first, moments, rng).x[:, 0])
 
 
-_dynamics = jax.jit(VaryingEquation.under)
+class _AtFixedRate(Varying):
+    def rate(self, pilot: FieldAt) -> float:
+        return self.least_rate
 
 
 def _over_batches(

@@ -1,95 +1,144 @@
-"""Paths of a varying equation, one for each draw of a posterior, by the scheme of `simulation.tabulated`."""
+"""Paths of an equation with its terms, one for each draw of a posterior."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdiff.data.circumstances import Circumstances
 from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.simulation.shocks import Roughness, Shocks
-from jdiff.diffusion.simulation.tabulated import platen_step
+from jdiff.diffusion.simulation import splitting
+from jdiff.diffusion.simulation.splitting import State, Step
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import LOG_FACTOR, Extent, Normal, OneColumn, Structure
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array, padded
-from jdiff.posterior.effects.equation import Varied, VaryingEquation
-from jdiff.posterior.variation import Changes, Setting
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.pieces import Pieces
+from jdiff.posterior.variation import Dependence
+from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
+from jdiff.terms import lists
+from jdiff.terms.term import RoughTerm
 
-_CHUNK = 256
-"""Substeps in one compiled call."""
+_LEAST_SUBSTEPS = 4
+_MOST_SUBSTEPS = 2000
+_MOST_PIECES = 2000
+_FOLLOWED = (0.98, 0.85)
+"""The share of the simulated states whose rate the substeps follow. The second is for a support with an end, where
+the rate has no bound and the steps are of another kind."""
 
 
-def paths(
-    equation: VaryingEquation,
-    draws: Parameters,
-    start: np.ndarray,
-    steps: np.ndarray,
-    parts: np.ndarray,
-    setting: Callable[[np.ndarray, np.ndarray], Setting],
-    rng: np.random.Generator,
-    roughness: Roughness | None = None,
-) -> np.ndarray:
-    """The free coordinate after each of `steps`, in so many `parts` each: `(draw, step)`.
+class _Row(NamedTuple):
+    setting: Any
+    dt: Array
+    substeps: Array
+    window: Array
+    opens: Array
 
-    `draws` and `start` have one entry for each path, and `setting` is as in `Varying`.
-    """
-    holds = np.ones(len(steps), int) if roughness is None else roughness.holds(steps)
-    in_a_hold = -(-parts // holds)
-    parts = holds * in_a_hold
-    step = np.repeat(np.arange(len(steps)), parts)
-    number = np.arange(len(step)) - (np.cumsum(parts) - parts)[step]
-    found = []
-    with float64():
-        dynamics, x = _begin(equation, draws, start)
-        for first in range(0, len(step), _CHUNK):
-            own = np.arange(first, min(first + _CHUNK, len(step)))
-            filled = padded(own, _CHUNK)
-            moments = setting(step[filled], (number[filled] + np.array([[0], [1]])) / parts[step[filled]])
-            lengths = padded((steps / parts)[step[own]], _CHUNK, 0.0)
-            shocks = Shocks(rng.standard_normal((len(start), _CHUNK)))
-            if roughness is not None:
-                ends_hold = (number[filled] + 1) % in_a_hold[step[filled]] == 0
-                shocks = roughness.shocks(shocks.normals, lengths, ends_hold, rng)
-            x, free = _walk(dynamics, x, moments, lengths, shocks)
-            found.append(np.asarray(free)[:, : len(own)][:, number[own] + 1 == parts[step[own]]])
-    result = np.hstack(found)
-    if not np.isfinite(result).all():
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    structure: Structure
+    terms: tuple[RoughTerm, ...]
+    extent: Extent
+    equation: VaryingEquation
+    dependence: Dependence
+    longest: float
+    """Effects are followed by one polynomial for so long."""
+    window: float = np.inf
+    rate: float = 0.0
+    """A first guess at the equation's fastest."""
+    support: Support = field(default_factory=Support)
+
+    def paths(
+        self, draws: Parameters, start: State, moments: Circumstances, rng: np.random.Generator
+    ) -> State:
+        """At each of `moments` but the first, along a last axis. `draws` and `start` have a first axis of paths.
+
+        One column, and its mean over a window, are in the model's free coordinate. Each run shows where paths go, and
+        so how short the substeps must be.
+        """
+        times = np.asarray(moments.time)
+        pieces = Pieces.of(np.diff(times, prepend=times[0]), self.window, self.longest, _MOST_PIECES)
+        order = np.arange(padded_size(len(pieces.dt))).clip(max=len(pieces.dt) - 1)
+        setting = jax.tree.map(lambda leaf: leaf[..., order].T, pieces.setting(self.dependence, moments))
+        dt = padded(pieces.dt, len(order), 0.0)
+        seeds = rng.integers(2**32, size=(len(start.x), 2), dtype=np.uint32)
+        least = max(
+            np.max(splitting.own_rate(lists.process(self.terms, draws))), self.dependence.frequency / 4
+        )
+
+        def substeps(rate: float) -> np.ndarray:
+            # A factor that is far quicker than the steps has averaged out long before so many.
+            own = np.minimum(dt * least / splitting.SUBSTEP, _MOST_SUBSTEPS / 4)
+            counts = np.ceil(np.maximum(dt * rate / splitting.SUBSTEP, own)).clip(_LEAST_SUBSTEPS, 1e9)
+            return np.where(dt > 0, counts, 1).astype(int)
+
+        rows = _Row(setting, dt, substeps(self.rate), pieces.window[order], pieces.opens[order])
+        with float64():
+            arguments = self.equation, self.extent, draws, start, seeds
+            walk = program(_walk, (self.structure, self.terms), *arguments, rows)
+            while rows.substeps.max() <= _MOST_SUBSTEPS:
+                (states, factors), rates = jax.device_get(walk(*arguments, rows))
+                found = np.inf
+                if np.isfinite(states).all():
+                    found = np.quantile(rates[:, : len(pieces.dt)], _FOLLOWED[self.support != Support()])
+                    if (substeps(found) <= 1.5 * rows.substeps).all():
+                        kept = pieces.last[1:]
+                        return State(np.moveaxis(states[:, kept], 1, 2), factors[:, kept])
+                rate = min(found, 8 * rows.substeps.max() * splitting.SUBSTEP / max(dt.max(), 1e-300))
+                rows = rows._replace(substeps=substeps(rate))
+                if not dt.any():
+                    break
         raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
-    return result
 
 
-@jax.jit
-def _begin(equation: VaryingEquation, draws: Parameters, start: Array) -> tuple[Varied, Array]:
-    dynamics = jax.vmap(equation.under)(draws)
-    return dynamics, jax.vmap(lambda own, u: own.place(u[None])[0])(dynamics, start)
-
-
-@jax.jit
 def _walk(
-    dynamics: Varied, x: Array, moments: Setting, lengths: Array, shocks: Shocks
-) -> tuple[Array, Array]:
-    """`moments` hold both ends of each substep. Returns the last `x`, and the free coordinate all along."""
+    static: tuple[Structure, tuple[RoughTerm, ...]],
+    equation: VaryingEquation,
+    extent: Extent,
+    draws: Parameters,
+    start: State,
+    seeds: Array,
+    rows: _Row,
+) -> tuple[State, Array]:
+    """The state and the equation's rate after each row."""
+    structure, terms = static
 
-    def one(own: Varied, x: Array, shocks: Shocks) -> tuple[Array, Array]:
-        def reader(changes: Changes) -> Callable[[Array], tuple[Array, Array]]:
-            drift, noise = own.own.motion(changes)
-            return lambda x: (jnp.ravel(drift(x[None, None])), jnp.ravel(noise(x[None, None])))
+    def one(p: Parameters, start: State, seed: Array) -> tuple[State, Array]:
+        dynamics = equation.under(p)
+        process = lists.process(terms, p)
+        system = structure.system(dynamics, process, extent)
 
-        def changes_at(setting: Setting, side: int, log_factor: Array | None) -> Changes:
-            return own.changes(jax.tree.map(lambda leaf: leaf[side, None, None], setting), log_factor)
+        def advance(state: State, inputs: tuple[Array, _Row]) -> tuple[State, tuple[State, Array]]:
+            key, row = inputs
+            setting = jax.tree.map(lambda leaf: leaf[:, None], row.setting)
+            step = Step(
+                row.dt[None], {name: change[:, 0] for name, change in dynamics.changes(setting).items()}
+            )
+            if structure.averages:
+                step = step._replace(window=row.window[None], opens=row.opens[None])
+            state = splitting.advance(key, system, process, state, step, row.substeps)
+            changes = splitting.changes_at(step, jnp.ones(()))
+            if process.factor is not None:
+                changes[LOG_FACTOR] = process.factor.sd * state.factor
+            # Over the noise of a substep, since a drift that is flat just here may be steep nearby.
+            spread = system.at(state.x, changes).covariance * step.dt / row.substeps
+            rate = system.linearised(Normal(state.x, spread), changes).rate[0]
+            return state, (State(state.x[:, 0], state.factor[0]), rate)
 
-        def substep(x: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-            setting, h, (z, log_factor, jumps) = inputs
-            now = changes_at(setting, 0, log_factor)
-            x = x if jumps is None else own.own.jumped(x, jumps[0])
-            moved = platen_step(reader(now), reader(changes_at(setting, -1, log_factor)), x, h, z)
-            x = jnp.where(h > 0, own.own.kept_inside(now, x, h, z, moved), x)
-            x = x if jumps is None else own.own.jumped(x, jumps[1])
-            return x, x[0]
+        x = start.x
+        if isinstance(system, OneColumn):
+            x = x.at[0].set(dynamics.place(x[:1])[0][0])
+        keys = jax.random.split(streams.key(seed), len(rows.dt))
+        (states, levels), rates = lax.scan(advance, State(x[:, None], start.factor[None]), (keys, rows))[1]
+        for component in {0, *system.observed} if isinstance(system, OneColumn) else ():
+            states = states.at[:, component].set(dynamics.own.free(states[:, component]))
+        return State(states, levels), rates
 
-        x, path = lax.scan(substep, x, jax.tree.map(jnp.transpose, (moments, lengths, shocks)))
-        return x, own.own.free(path)
-
-    return jax.vmap(one)(dynamics, x, shocks)
+    return jax.vmap(one)(draws, start, seeds)

@@ -10,13 +10,11 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.circumstances import group_labels
-from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.field import FieldAt
 from jdiff.diffusion.support import Support
 from jdiff.numerics.roots import Arrow
 from jdiff.posterior import laplace, marginal, methods
 from jdiff.posterior.approximation import Whitening, host_objective, mode
-from jdiff.posterior.effects import hidden
 from jdiff.posterior.effects.density import (
     SCALES,
     Anchor,
@@ -28,11 +26,9 @@ from jdiff.posterior.effects.density import (
 from jdiff.posterior.effects.equation import OwnEquation, VaryingEquation
 from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
 from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
-from jdiff.posterior.measurement import Setup
+from jdiff.posterior.measurement import Setup, Transform
 from jdiff.posterior.sampler import Variables
-from jdiff.posterior.variation import SHIFT, SLOPE
 from jdiff.transitions.protocol import TransitionDensity
-from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.varying import Varying
 
 _BUDGET = 4 * marginal.DEFAULT_BUDGET
@@ -52,13 +48,13 @@ class OwnModel(NamedTuple):
     """The `ScalePrior` of those, unless their prior is in the density."""
     hyper_starts: np.ndarray = np.zeros((2, 0))
     """Two sets of its hyperparameters to search from. The first keeps the curves smooth."""
-    scaling: np.ndarray = np.zeros((0, 0))
-    """The model multiplies its first coefficients by the exponential of this matrix times them."""
+    has_free_level: bool = False
+    """Whether the prior is on the variance of a whole step, so that the equation can be made `quieter`."""
 
 
 @dataclass(frozen=True, eq=False)
 class VaryingTarget:
-    """A `Target`, which measurement noise can also be laid over."""
+    """A `Target`, which the filter can also be laid over."""
 
     own: OwnModel
     layout: Layout
@@ -72,10 +68,6 @@ class VaryingTarget:
     @property
     def size(self) -> int:
         return self.own.target.size + len(self.prior.units)
-
-    @property
-    def coordinate(self) -> Coordinate:
-        return self.own.target.coordinate
 
     def with_spare(self, count: int) -> "VaryingTarget":
         return replace(self, spare=count)
@@ -98,13 +90,6 @@ class VaryingTarget:
             indices.append(first + np.arange(count).reshape(len(basis.family), -1))
             first += count
         return indices
-
-    def pushes(self, size: int) -> np.ndarray:
-        """Which of so many coefficients are weights of an effect on the drift."""
-        found = np.zeros(size, bool)
-        for effect, index in zip(self.layout.dependence.effects, self._indices, strict=True):
-            found[self.own.target.size + index] = np.isin(effect.targets, (SHIFT, SLOPE))
-        return found
 
     @cached_property
     def density(self) -> VaryingDensity:
@@ -195,9 +180,10 @@ class VaryingTarget:
         objective: laplace.Objective,
         previous: Any,
         cheap: laplace.Objective | None = None,
-        is_dear: bool = False,
+        updates: bool = False,
         spare_start: np.ndarray | None = None,
     ) -> Whitening:
+        """With `updates`, most Hessians come from the gradients along the way. See `laplace.hierarchical`."""
         spare = np.zeros(self.spare) if spare_start is None else spare_start
         start = np.append(self._start, spare) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:
@@ -205,9 +191,9 @@ class VaryingTarget:
         smooth, rough = self._hyper_starts
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
         arrow = self._arrow(len(start))
-        updates = laplace.Updates(previous and previous.hessian) if is_dear and arrow is None else None
+        bfgs = laplace.Updates(previous and previous.hessian) if updates and arrow is None else None
         return laplace.hierarchical(
-            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, updates
+            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, bfgs
         )
 
     @property
@@ -225,13 +211,9 @@ class VaryingTarget:
                 coords["group"] = group_labels(self.layout.data, effect.nodes)
         return Variables(WithEffects(own.variables, tuple(dims)), {**own.dims, **dims}, coords)
 
-    def setup(self, method: str, constants: xr.Dataset, notes: tuple[str, ...], chart: Chart) -> Setup:
-        between_states = hidden.density(self.transition, self.layout.data.linked)
+    def setup(
+        self, method: str, constants: xr.Dataset, notes: tuple[str, ...], transform: Transform
+    ) -> Setup:
         return Setup(
-            self,
-            lambda: methods.sampler(self, method, _BUDGET),
-            constants,
-            notes,
-            between_states=between_states,
-            chart=chart,
+            self, lambda: methods.sampler(self, method, _BUDGET), constants, notes, transform=transform
         )

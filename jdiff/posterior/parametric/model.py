@@ -25,7 +25,7 @@ from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
 from jdiff.posterior.effects.layout import Layout, Pace, require_method
-from jdiff.posterior.measurement import Setup, range_of_states
+from jdiff.posterior.measurement import Setup, Transform, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.parametric import functions, kept, varying
 from jdiff.posterior.parametric.curves import curve, response
@@ -37,7 +37,6 @@ from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
 from jdiff.terms import lists
 from jdiff.transitions.known import KnownSteps
-from jdiff.transitions.rough.readings import Chart
 from jdiff.transitions.steps import Transitions
 
 _CHECKED_STATES = np.linspace(0, 1, 64)
@@ -71,7 +70,6 @@ class EquationModel(Model):
         "euler",
         "laplace",
         "variational",
-        "moments",
     )
     imputed_points: int = 20
 
@@ -90,7 +88,7 @@ class EquationModel(Model):
 
     @property
     def _term_parameters(self) -> list[str]:
-        return [name for term in lists.rough(self.terms) for name in term.parameters]
+        return list(lists.parameters(self.terms))
 
     def check_parameters(self, p: Mapping[str, Any]) -> None:
         """Refuse parameters that the two functions cannot be evaluated with."""
@@ -111,9 +109,7 @@ class EquationModel(Model):
         methods.require_plain(method)
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        return self.measurement_for(method).sampler(
-            data, method, self.equation.support, 2, partial(self._setup, method)
-        )
+        return self.measurement.sampler(data, method, self.equation.support, 2, partial(self._setup, method))
 
     def chosen(self, data: Observations) -> Chosen:
         """The priors for these data, once the equation is known to work with them."""
@@ -164,11 +160,11 @@ class EquationModel(Model):
                 method, "terms" if self.terms else "an equation that reads the time or a covariate"
             )
         target = self._target(data, method, laws, fixed | inputs)
-        if self.terms or inputs:
+        if self.terms or inputs or self.noise:
             layout = self.layout(chosen, data, pace=pace)
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
-            setup = with_effects.setup(method, constants, notes, Chart.of(self.equation.support))
+            setup = with_effects.setup(method, constants, notes, Transform.of(self.equation.support))
         else:
             setup = Setup(
                 target, partial(self._sampler, target, data, method), kept.constants(fixed, {}), notes
@@ -196,7 +192,7 @@ class EquationModel(Model):
     def _needed_law(self, data: Observations) -> TransitionLaw | None:
         """The equation's transition law, if it has one in closed form and a grid would not do for these data."""
         law = self.equation.law
-        return law if law is not None and self.noise is None and law.is_needed(*data.transitions()) else None
+        return law if law is not None and law.is_needed(*data.transitions()) else None
 
     def _sampler(self, target: ParametricTarget, data: Observations, method: str) -> Sampler:
         if method in methods.INTEGRATED:
@@ -238,6 +234,7 @@ class EquationModel(Model):
         """Of every parameter, fixed or not: `(chain, draw, ...)`."""
         others = kept.effect_names(restored_effects(self.terms, posterior, constants))
         others += self._term_parameters + ["noise_sd"] * self.is_filtered
+        # A noisy fit that was saved in format 5 or earlier holds its path.
         return kept.draws(posterior, constants, others + ["path"] * (self.noise is not None))
 
     def inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
@@ -273,18 +270,14 @@ class EquationModel(Model):
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         curves_of = partial(self.curves, data, constants=constants)
-        if curves_of(posterior).variation is not None:
-            return filters.simplest(self, self._filtering(data, posterior, constants))
+        if self.is_filtered or curves_of(posterior).variation is not None:
+            return self._with_terms(data, posterior, constants)
         if (law := self._needed_law(data)) is None:
             return super().predictor(data, posterior, constants)
         draws_of = partial(self.draws, constants=constants)
-        return _KnownLawPredictor(data, posterior, curves_of, self.measurement, law, draws_of)
+        return _KnownLawPredictor(data, posterior, curves_of, law, draws_of)
 
-    def scorer(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        is_filtered = self.noise is not None or self.curves(data, posterior, constants).variation is not None
-        return (self._filtering if is_filtered else self.predictor)(data, posterior, constants)
-
-    def _filtering(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+    def _with_terms(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         draws = self.draws(posterior, constants)
         support = self.equation.support
         own = varying.Formula(
@@ -296,7 +289,7 @@ class EquationModel(Model):
             support.free(np.array(range_of_states(data, constants))),
         )
         draws_of = partial(self.draws, constants=constants)
-        return filters.predictor(self, data, posterior, constants, own, draws_of, Chart.of(support))
+        return filters.predictor(self, data, posterior, constants, own, draws_of, Transform.of(support))
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         draws = {name: np.concatenate(values) for name, values in self.draws(posterior, constants).items()}

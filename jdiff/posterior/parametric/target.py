@@ -60,15 +60,6 @@ class ParametricDensity:
     def point(self, arrays: Arrays, parameters: Parameters) -> Point:
         return Point(arrays.priors.unconstrain(parameters))
 
-    def field(self, arrays: Arrays, parameters: Parameters) -> Field:
-        """The diffusion at the grid's points."""
-        return self.equation.lamperti_field(arrays.priors.own(parameters), arrays.likelihood.points)
-
-    def diffusion(self, arrays: Arrays, coefficients: Array) -> tuple[Field, Array]:
-        """The field at the grid's points, and the log-prior."""
-        p, log_prior = arrays.priors.constrain(coefficients)
-        return self.field(arrays, p), log_prior
-
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
         p = arrays.priors.constrain(point.coefficients)[0]
         return {name: p[name] for name in arrays.priors.named}
@@ -137,10 +128,6 @@ class ParametricTarget:
     def coordinate(self) -> Coordinate:
         support = self.density.equation.support
         return Coordinate(support.free, support.state)
-
-    def with_spare(self, count: int) -> "ParametricTarget":
-        """With room for so many further coefficients, which have priors of their own."""
-        return replace(self, starts=np.pad(self.starts, ((0, 0), (0, count))))
 
     def log_constant(self) -> float:
         if self.euler or self.known is not None:

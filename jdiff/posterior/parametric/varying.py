@@ -101,8 +101,20 @@ class Formula:
     def free(self, x: Array) -> Array:
         return x
 
+    @property
+    def support(self) -> Support:
+        return self.equation.support
+
+    @property
+    def bends(self) -> bool:
+        return self.equation.support != Support()
+
+    @property
+    def jumps_in_x(self) -> bool:
+        return True
+
     def reading(self, x: Array) -> tuple[Array, Array]:
-        return x, jnp.ones_like(x)
+        return self.equation.support.reading(x)
 
     def jumped(self, x: Array, size: Array) -> Array:
         return x + size

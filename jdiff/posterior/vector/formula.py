@@ -8,11 +8,11 @@ import jax
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Function, Parameters
 from jdiff.diffusion.equation import Equation
+from jdiff.diffusion.system import each_state, noise_matrix
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.parametric.varying import Supports, changed
 from jdiff.posterior.variation import Changes
 from jdiff.posterior.vector import effects
-from jdiff.transitions.moments.systems import each_state, noise_matrix
 
 
 @partial(

@@ -11,7 +11,7 @@ from jdiff.data.circumstances import trajectories
 from jdiff.data.observations import Observations
 from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
-from jdiff.posterior.rough import guess
+from jdiff.posterior.filtered import guess
 
 _LEAST_INDEPENDENCE = 1e-8
 

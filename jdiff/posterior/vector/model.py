@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,19 +13,18 @@ from jdiff.data import containers, suitability
 from jdiff.data.observations import Observations
 from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
-from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.layout import Layout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
-from jdiff.posterior.measurement import Setup
+from jdiff.posterior.filtered import sampling
+from jdiff.posterior.filtered.measurement import USUAL_NOISE, Filtered, longest_row
+from jdiff.posterior.filtered.observation import Rows, Scales
+from jdiff.posterior.filtered.predictive import FilterPredictor
+from jdiff.posterior.measurement import Setup, Transform
 from jdiff.posterior.model import Model
-from jdiff.posterior.moments import sampling
-from jdiff.posterior.moments.instrument import Scales
-from jdiff.posterior.moments.measurement import FIRST_RECALL, Hidden
-from jdiff.posterior.moments.predictive import MomentPredictor
-from jdiff.posterior.noise.readings import PRIOR_SPREAD
+from jdiff.posterior.noise import PRIOR_SPREAD
 from jdiff.posterior.parametric import kept
 from jdiff.posterior.sampler import Sampler, Variables
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Dependence, of_component, restored_effects
@@ -34,12 +33,6 @@ from jdiff.posterior.vector import guess
 from jdiff.posterior.vector.curves import VectorVariation
 from jdiff.terms import Outliers, lists
 from jdiff.terms.term import Prior, StepSizes, Term
-from jdiff.transitions.moments.lanes import exact_recall
-from jdiff.transitions.moments.systems import Structure
-from jdiff.transitions.rough.readings import Chart
-
-_NOISE = 0.3
-"""The rough size of noise that is to be estimated, in steps of the readings."""
 
 
 class OwnPosterior(NamedTuple):
@@ -76,17 +69,6 @@ class Restored(NamedTuple):
     inputs: tuple[str, ...] = ()
     extrapolates: bool = True
     confined: bool = True
-
-
-@dataclass(frozen=True)
-class OfVector(Hidden):
-    """The `Measurement` whose columns hold the `observed` components."""
-
-    observed: tuple[int, ...] = ()
-
-    @property
-    def structure(self) -> Structure:
-        return Structure(self.observed)
 
 
 def require_terms(terms: Sequence[Term]) -> None:
@@ -131,8 +113,8 @@ class VectorModel(Model):
     def default_names(self, dimension: int) -> tuple[str, ...]:
         return tuple(containers.numbered(dimension))
 
-    def _measurement(self, data: Observations) -> OfVector:
-        return OfVector(lists.rough(self.terms), self.noise, self.term_priors, observed=self.shape(data)[1])
+    def _measurement(self, data: Observations) -> Filtered:
+        return Filtered(lists.rough(self.terms), self.noise, self.term_priors, observed=self.shape(data)[1])
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         self.shape(data)
@@ -158,19 +140,15 @@ class VectorModel(Model):
         no_steps: Any = None
         inner = VaryingTarget(prepared.own, prepared.layout, prior, no_steps, prepared.supports)
 
-        instrument = measurement.instrument(_scales(sketch, dimension, observed))
-        rows = instrument.rows(data, Chart.of(Support()), prepared.layout.dependence)
-        is_exact = self.noise is None and not measurement.has_outliers and len(observed) == dimension
-        instrument = instrument.changed(
-            recall=exact_recall(is_exact & rows.readings.is_seen.all(0)) or FIRST_RECALL
-        )
+        model = measurement.model(_scales(sketch, dimension, observed), Transform.of(Support()))
+        is_trusted: Any = True
+        if measurement.has_outliers and len(sketch.states) == len(data):
+            is_trusted = (sketch.states.values == data.values).reshape(len(data), -1).all(1)
+        rows = Rows(model, data, prepared.layout.dependence, is_trusted)
         constants = prepared.constants.assign(prepared.layout.constants(0.0))
         setup = Setup(inner, no_steps, constants, prepared.notes, prepared.posterior_warnings)
-        hidden = tuple(i for i in range(dimension) if i not in observed)
-        priors = _term_priors(measurement, sketch)
-        sampler = measurement.prepared(
-            setup, method, instrument, rows, priors, {}, hidden=hidden, starts=prepared.starts
-        )
+        defaults = _term_priors(measurement, sketch)
+        sampler = measurement.prepared(setup, method, rows, defaults, [{}], prepared.starts)
         return self._labelled(sampler, data)
 
     def _labelled(self, sampler: Sampler, data: Observations) -> Sampler:
@@ -192,7 +170,8 @@ class VectorModel(Model):
             own.reported + tuple(name for name in terms if name in posterior),
             extrapolates=own.extrapolates,
             confined=own.confined,
-            has_outliers=Outliers() in self.terms,
+            terms=lists.rough(self.terms),
+            term_draws=terms,
             components=self.components(data),
             states=states,
         )
@@ -200,17 +179,17 @@ class VectorModel(Model):
             VectorVariation(dependence, posterior, response, Support(), 0.0, kept.supports(constants))
         )
 
-    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> MomentPredictor:
+    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> FilterPredictor:
         restored = partial(self.restored, data, constants=constants)
         effects = restored_effects(self.terms, posterior, constants)
-        return MomentPredictor(
+        return FilterPredictor(
             data,
             posterior,
             self.curves(data, posterior, constants),
             self._measurement(data),
             VaryingEquation.of(restored(posterior).equation, effects),
             lambda draws: restored(draws).draws,
-            Chart.of(Support()),
+            Transform.of(Support()),
             constants,
         )
 
@@ -226,12 +205,16 @@ def for_all_components(
 
 def _scales(sketch: guess.Sketch, dimension: int, observed: tuple[int, ...]) -> Scales:
     low, centre, high = np.quantile(sketch.standardised, [0.05, 0.5, 0.95], axis=0)
+    rate = float(abs(np.linalg.eigvals(sketch.slope)).max())
     return Scales(
         centre=sketch.centre + sketch.size * centre,
         spread=sketch.size * np.where(high > low, (high - low) / 2, 1.0),
         step=sketch.step,
         state_centre=for_all_components(sketch.centre, dimension, observed, 0.0),
         state_size=for_all_components(1.5 * sketch.size, dimension, observed, sketch.size.max()),
+        longest=longest_row(sketch.step, rate),
+        # A curved drift is steeper in places than its linear part, and a hidden component may be as quick as a step.
+        rate=max(3 * rate, (len(observed) < dimension) * 2 / sketch.step),
     )
 
 
@@ -245,11 +228,11 @@ def _effect_units(sketch: guess.Sketch, observed: tuple[int, ...]) -> dict[str, 
     }
 
 
-def _term_priors(measurement: OfVector, sketch: guess.Sketch) -> prior_tools.Priors:
+def _term_priors(measurement: Filtered, sketch: guess.Sketch) -> dict[str, Prior]:
     """Each column has a `noise_sd` of its own."""
     sizes = StepSizes(sketch.step, 1.0, 0.0, 1.0)
     defaults = {name: prior for term in measurement.terms for name, prior in term.priors(sizes).items()}
     if measurement.noise == "estimate":
-        usual: Any = np.log(_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
+        usual: Any = np.log(USUAL_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
         defaults["noise_sd"] = Prior("LogNormal", (usual, PRIOR_SPREAD))
-    return measurement.chosen_priors(defaults)
+    return defaults

@@ -15,7 +15,7 @@ from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
-from jdiff.posterior.moments.predictive import MomentPredictor
+from jdiff.posterior.filtered.predictive import FilterPredictor
 from jdiff.results import effects, hidden, misfits, moments, tables
 from jdiff.results.fit import At, Fit
 from jdiff.results.vector import flow
@@ -181,11 +181,11 @@ class VectorFit(Fit):
 
     def denoised(self, draws: int = 1000) -> xr.DataArray:
         predictor, posterior = self._predictor(draws)
-        if cast(MomentPredictor, predictor).reads_states:
+        if cast(FilterPredictor, predictor).reads_states:
             raise ModelError(
                 "This fit has no noise to remove and no hidden component. Fit with noise='estimate'."
             )
-        states = cast(MomentPredictor, predictor).hidden(posterior, np.random.default_rng(0)).state
+        states = cast(FilterPredictor, predictor).hidden(posterior, np.random.default_rng(0)).state
         return self._along("observation", "denoised", states, posterior, self._components)
 
     def residuals(self) -> xr.DataArray:

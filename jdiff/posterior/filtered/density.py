@@ -1,0 +1,91 @@
+"""The log-density of a model on the filter. Its coefficients are those of the equation, and then the terms'."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jdiff.densities.parameters import required
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.diffusion.process import Process
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.effects import density as effects
+from jdiff.posterior.effects.equation import Varied
+from jdiff.posterior.effects.prior import WIDE
+from jdiff.posterior.priors import Priors
+from jdiff.posterior.whitening import Point
+from jdiff.terms import lists
+from jdiff.terms.term import RoughTerm
+from jdiff.transitions.filter.series import Series
+
+
+class Arrays(NamedTuple):
+    inner: effects.Arrays
+    priors: Priors
+    """Of the terms' parameters."""
+    series: Series
+    step: Array
+    """The usual time between readings."""
+
+
+@dataclass(frozen=True)
+class FilteredDensity:
+    """A `NamedDensity`."""
+
+    inner: effects.VaryingDensity
+    size: int
+    """Of the equation's coefficients."""
+    terms: tuple[RoughTerm, ...]
+    carved: tuple[str, ...]
+    """The terms' parameters that have no prior of their own, since they follow from the variance of a step."""
+
+    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+        dynamics, process, log_prior = self.parts(arrays, coefficients)
+        return log_prior + arrays.series.log_likelihood(dynamics, process)
+
+    def parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Process, Array]:
+        """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
+        own = coefficients[self.size :]
+        parameters, log_prior = self.inner.parameters(arrays.inner, coefficients[: self.size])
+        p, of_terms = arrays.priors.constrain(own)
+        if self.inner.shapes or self.inner.own_hypers:
+            # The whitening gives every coefficient a normal prior, which these must not have.
+            of_terms += own @ own / (2 * WIDE**2)
+        parameters, p = self._carved(arrays, parameters, p)
+        return arrays.inner.equation.under(parameters), lists.process(self.terms, p), log_prior + of_terms
+
+    def _carved(self, arrays: Arrays, parameters: Parameters, p: Parameters) -> tuple[Parameters, Parameters]:
+        """With the terms' shares taken out of the equation's variance."""
+        if not self.carved:
+            return parameters, p
+        own = arrays.inner.equation.own
+        extent = arrays.series.extent
+        move = jnp.sqrt(arrays.step) / (own.under(parameters).place(extent.centre)[1][0] * extent.stretch)
+        left: Array = 1.0
+        for term in self.terms:
+            more, share = term.carved(p, arrays.step, move * left**0.5)
+            p = {**p, **more}
+            left *= share
+        return own.quieter(parameters, left), p
+
+    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+        kept = self.inner.record(arrays.inner, point._replace(coefficients=point.coefficients[: self.size]))
+        kept, p = self._carved(arrays, kept, arrays.priors.constrain(point.coefficients[self.size :])[0])
+        return {**kept, **{name: p[name] for name in (*arrays.priors.named, *self.carved)}}
+
+    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+        point = self.inner.point(arrays.inner, parameters)
+        return point._replace(
+            coefficients=jnp.append(point.coefficients, arrays.priors.unconstrain(parameters))
+        )
+
+    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+        return self.inner.log_prior(arrays.inner, parameters) + arrays.priors.log_density(parameters)
+
+    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+        p = arrays.priors.own(parameters) | dict(
+            zip(self.carved, required(parameters, *self.carved), strict=True)
+        )
+        return arrays.series.log_likelihood(
+            self.inner.field(arrays.inner, parameters), lists.process(self.terms, p)
+        )

@@ -1,0 +1,248 @@
+"""The `Measurement` of every model on the filter: from its set-up for plain states to a sampler."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import repeats, require_transitions
+from jdiff.data.observations import Observations
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import Structure
+from jdiff.errors import ModelError
+from jdiff.posterior import priors as prior_tools
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.effects.layout import ON_CURVES, Layout, Pace
+from jdiff.posterior.filtered import guess, modes, reference, sampling
+from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
+from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.measurement import Setup, Transform
+from jdiff.posterior.noise import PRIOR_SPREAD
+from jdiff.posterior.sampler import Sampler
+from jdiff.terms import Averaging, Rounding, lists
+from jdiff.terms.effect import EffectTerm
+from jdiff.terms.rounding import RoundingGrid
+from jdiff.terms.spectrum import LinearModel, Periodogram
+from jdiff.terms.term import Prior, RoughTerm
+from jdiff.transitions.steps import Transitions
+
+USUAL_NOISE = 0.3
+"""The rough size of noise that is to be estimated, in steps of the readings."""
+_NEGLIGIBLE = 0.01
+"""A rounding step of this share of the smallest ordinary move adds a hundred-thousandth to its variance."""
+_ROW = 0.3
+"""In relaxation times. A longer step is cut into rows, but not one of under the first of `_ROW_STEPS` usual steps,
+and always one of over the second, which the factor and the jumps need."""
+_ROW_STEPS = (1.5, 8.0)
+_JITTERS = (
+    "Readings that follow each other almost at once differ by more than rounding can explain, so an error before the "
+    "rounding is estimated too, as noise_sd."
+)
+_FIXED = "term_"
+
+
+def longest_row(step: float, rate: float) -> float:
+    """For a series with this usual `step`, whose equation acts at about this `rate`."""
+    return step * float(np.clip(_ROW / max(rate * step, 1e-9), *_ROW_STEPS))
+
+
+def scales_of(data: Observations, states: np.ndarray, rate: float) -> Scales:
+    """For one column of `data` without outliers, and a guess at its `states`."""
+    low, centre, high = np.quantile(data.values, [0.05, 0.5, 0.95])
+    spread = np.array([(high - low or np.ptp(data.values)) / 2])
+    step = float(np.median(guess.moving_steps(data)[1]))
+    return Scales(
+        np.array([centre]), spread, step, np.median(states)[None], spread, longest_row(step, rate), rate=rate
+    )
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """A reading may be noisy, rounded, averaged or an outlier, and the state behind it may have hidden parts."""
+
+    terms: tuple[RoughTerm, ...]
+    noise: str | None
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """The user's priors or fixed values for any of the terms' parameters."""
+    effects: tuple[EffectTerm, ...] = ()
+    observed: tuple[int, ...] | None = None
+    """Of a vector, the components that the columns hold."""
+
+    @property
+    def has_outliers(self) -> bool:
+        return lists.outline(self.terms).outliers is not None
+
+    def _term(self, kind: Any) -> Any:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(self.observed, self._term(Averaging) is not None)
+
+    def window(self, data: Observations) -> float:
+        """See `Averaging.length`."""
+        return self._term(Averaging).length(data) if self.structure.averages else np.inf
+
+    def model(self, scales: Scales, transform: Transform) -> ObservationModel:
+        return ObservationModel(self.structure, scales, transform, self.noise, lists.outline(self.terms))
+
+    def sampler(
+        self, data: Observations, method: str, support: Support, least: int, set_up: Callable[..., Setup]
+    ) -> Sampler:
+        """Of one column. `set_up` also takes the series' `Pace`."""
+        sampling.require_method(method)
+        require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
+        good = guess.without_outliers(data, support) if self.has_outliers else data
+        if np.array_equal(*good.transitions()[:2]):
+            # A series that rests nearly all the time has only moves that look like glitches.
+            good = data
+        grid, notes = self._grid(good)
+        if grid is not None and self.noise is None and guess.jitters(good, grid):
+            noisy = replace(self, noise="estimate").sampler(data, method, support, least, set_up)
+            return replace(noisy, notes=(*noisy.notes, _JITTERS))
+        states = guess.states(good, self.noise, grid, support, least)
+        window = self.window(data)
+        linear, pace = self._linear(good._select(~repeats(good)), window)
+        setup = set_up(states, pace)
+        assert setup.transform is not None
+
+        like = setup.target.transition
+        rate = max([like.least_rate, like.frequency / 2, *(own.rate for own in linear)])
+        scales = scales_of(good, states.values, rate)._replace(window=window)
+        if linear and linear[0].force_sd:
+            fastest = max(np.hypot(1, own.force_angle) / own.force_time for own in linear)
+            scales = scales._replace(rate=max(rate, 2 * fastest))
+        if grid is not None:
+            scales = scales._replace(rounding_step=grid.step, rounding_before_log=int(grid.before_log))
+        sizes = guess.step_sizes(states, support, scales.spread[0])
+        is_relative = setup.target.own.has_free_level
+        defaults = {
+            name: prior
+            for term in self.terms
+            for name, prior in (term.relative_priors if is_relative else term.priors)(sizes).items()
+        }
+        if self.noise == "estimate":
+            usual = USUAL_NOISE * np.sqrt(guess.ordinary_variance(*guess.moving_steps(good)) * scales.step)
+            defaults["noise_sd"] = Prior("LogNormal", (np.log(usual), PRIOR_SPREAD))
+        given = dict(self.given)
+        for term in self.terms if linear else ():
+            fixed, said = term.fixed(linear[0])
+            notes += said * bool(fixed.keys() - given.keys())
+            given = fixed | given
+        guesses = [
+            {name: v for term in self.terms for name, v in term.start(own, sizes).items()} for own in linear
+        ]
+
+        constants = setup.constants.drop_vars("set_aside", errors="ignore")
+        if "span" not in constants:
+            constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
+        setup = setup._replace(constants=constants, notes=setup.notes + notes)
+        model = self.model(scales, setup.transform)
+        rows = Rows(model, data, setup.target.layout.dependence, data.values == good.values)
+        return replace(self, given=given).prepared(setup, method, rows, defaults, guesses or [{}])
+
+    def prepared(
+        self,
+        setup: Setup,
+        method: str,
+        rows: Rows,
+        defaults: Mapping[str, Prior],
+        guesses: Sequence[dict[str, float]],
+        starts: np.ndarray | None = None,
+    ) -> Sampler:
+        """The sampler of a model that has been set up. For the last two arguments see `modes.found`."""
+        chosen = {name: prior_tools.built(*prior) for name, prior in defaults.items()} | dict(self.given)
+        laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
+        fixed = {name: value for name, value in chosen.items() if name not in laws}
+        priors = prior_tools.standardised(laws, lists.needed(self.terms, fixed))[0]
+        target = FilteredTarget(setup.target.with_spare(len(priors.centre)), self.terms, priors, rows)
+        target, peaks = modes.found(target, guesses, starts)
+        if method == "marginal" and len(peaks) == 1:
+            sampling.foresee(target, peaks[0])
+        sampler = sampling.sampler(reference.prepared(target, peaks), method)
+        constants = setup.constants.assign({_FIXED + name: value for name, value in fixed.items()})
+        return setup._replace(constants=constants.assign(sampler.constants)).annotated(sampler)
+
+    def _linear(self, data: Observations, window: float) -> tuple[list[LinearModel], Pace | None]:
+        """What the spectrum says, if a force or averaging makes single steps misleading."""
+        has_force = bool(lists.outline(self.terms).forces)
+        if not (has_force or self.structure.averages):
+            return [], None
+        layout = Layout.of(
+            self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), data
+        )
+        calm = layout.sizes(Transitions(*data.transitions()), layout.first_rows()).calm
+        spectrum = Periodogram.of(*calm, window if self.structure.averages else 0.0)
+        peaks = spectrum.peaks(has_force, self.noise is not None)
+        return peaks, Pace((peaks[0].volatility / spectrum.units[1]) ** 2, max(own.rate for own in peaks))
+
+    def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
+        """That of any rounding which matters, and a note on it."""
+        if (term := self._term(Rounding)) is None:
+            return None, ()
+        if (grid := term.grid(data)) is None:
+            return None, (
+                "The values lie on no grid, so Rounding has no effect. If they were rounded, give its step.",
+            )
+        changes, dt = guess.moving_steps(data)
+        found = (
+            f"The values are rounded to {grid.step:.6g}"
+            + " before their logarithm is taken" * grid.before_log
+        )
+        widest = grid.widths(data.values).max()
+        if widest < _NEGLIGIBLE * np.sqrt(guess.ordinary_variance(changes, dt) * dt.min()):
+            return None, (f"{found}. That is so fine that Rounding has no effect.",)
+        return grid, (f"{found}.",) if term.step is None else ()
+
+    def as_fitted(self, posterior: xr.Dataset) -> "Filtered":
+        """With any noise that the data called for."""
+        has_jitter = self.noise is None and "noise_sd" in posterior and self._term(Rounding) is not None
+        return replace(self, noise="estimate") if has_jitter else self
+
+    def draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
+        """Of each parameter that the filter takes, fixed or not: `(chain, draw, ...)`."""
+        names = [
+            *lists.parameters(self.terms),
+            *["noise_sd"] * (self.as_fitted(posterior).noise == "estimate"),
+        ]
+        fixed = {name: float(constants[_FIXED + name]) for name in names if name not in posterior}
+        fixed = lists.needed(self.terms, fixed)
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        return {
+            name: np.full(shape, fixed[name]) if name in fixed else posterior[name].values
+            for name in names
+            if name in fixed or name in posterior
+        }
+
+    def described(
+        self, curves: Curves, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> Curves:
+        draws = self.draws(posterior, constants)
+        return replace(
+            curves,
+            scalars=curves.scalars + tuple(name for name in draws if name in posterior),
+            terms=self.terms,
+            term_draws=draws,
+        )
+
+
+def checked_priors(terms: tuple[RoughTerm, ...], priors: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a user's `priors` that are for the parameters of `terms`, once each is known to stay in its range."""
+    found = {}
+    for term in terms:
+        for name in term.parameters.keys() & priors.keys():
+            low, high, *_ = term.parameters[name]
+            prior = found[name] = priors[name]
+            if prior_tools.is_law(prior):
+                own = prior_tools.support_of(prior)
+                is_inside = not prior.shape() and low <= own.low and own.high <= high
+            else:
+                is_inside = not np.ndim(prior) and low < prior < high
+            if not is_inside:
+                raise ModelError(
+                    f"{name} belongs to {type(term).__name__}, and is one number strictly between {low:g} and "
+                    f"{high:g}. Give a value or a prior within that, or leave the term out."
+                )
+    return dict(sorted(found.items()))

@@ -1,0 +1,219 @@
+"""What a fit fixes about how its series was read, and so how any series becomes the filter's rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data.circumstances import Circumstances
+from jdiff.data.observations import Observations
+from jdiff.diffusion.process import Process
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import Extent, Structure
+from jdiff.errors import DataError
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.measurement import Transform
+from jdiff.posterior.pieces import Pieces
+from jdiff.posterior.variation import Dependence
+from jdiff.terms.rounding import RoundingGrid
+from jdiff.transitions.filter.blocks import Blocks, exact_overlap
+from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.series import Readings, Series, Steps
+
+_PREFIX = "filter_"
+
+
+class Scales(NamedTuple):
+    """The numbers that a fit keeps. The first two have an entry for each column."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    """Half of the range from the 5% to the 95% quantile."""
+    step: float
+    """The usual time between readings."""
+    state_centre: np.ndarray
+    state_size: np.ndarray
+    """For each component of the equation, in the data's units."""
+    longest: float
+    """A longer step is cut into rows."""
+    window: float = np.inf
+    """Of any averaging."""
+    rounding_step: float = 0.0
+    rounding_before_log: int = 0
+    rate: float = 0.0
+    """The fastest at which the equation acts, among the data."""
+    substeps: int = 1
+    nodes: int = 5
+    jumps: int = 1
+    runs: int = 1
+    """These four are those of the `Resolution` that was sampled."""
+    overlap: int = 24
+    """See `Blocks`."""
+
+    def to_dataset(self) -> xr.Dataset:
+        return xr.Dataset(
+            {
+                _PREFIX + name: ([f"{_PREFIX}{name}_entry"] * np.ndim(value), value)
+                for name, value in self._asdict().items()
+            }
+        )
+
+    @classmethod
+    def restored(cls, constants: xr.Dataset) -> "Scales":
+        kept: list[Any] = [constants[_PREFIX + name].values for name in cls._fields]
+        return cls(*(array if array.ndim else array.item() for array in kept))
+
+    @property
+    def grid(self) -> RoundingGrid | None:
+        return (
+            RoundingGrid(self.rounding_step, bool(self.rounding_before_log)) if self.rounding_step else None
+        )
+
+
+@dataclass(frozen=True)
+class ObservationModel:
+    structure: Structure
+    scales: Scales
+    transform: Transform
+    noise: str | None
+    outline: Process
+    """Which parts the terms add."""
+
+    def changed(self, **scales: Any) -> "ObservationModel":
+        return replace(self, scales=self.scales._replace(**scales))
+
+    @property
+    def extent(self) -> Extent:
+        centre, size = self.scales.state_centre, self.scales.state_size
+        if self.structure.observed is not None:
+            return Extent(centre, size, np.ones(()))
+        stretch = self.transform.stretch(centre)
+        return Extent(self.transform.free(centre), stretch * size, stretch[0])
+
+    @property
+    def outlier_law(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """See `Series`. For vectors the spread counts in each column's own."""
+        if self.outline.outliers is None:
+            return None
+        return self.scales.centre, np.ones(1) if self.structure.observed is None else self.scales.spread
+
+    @property
+    def reads_states(self) -> bool:
+        """Whether every reading is its component itself."""
+        is_blurred = self.noise is not None or self.scales.grid is not None
+        return not (is_blurred or self.outline.outliers is not None or self.structure.averages)
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether a row with all its columns leaves nothing hidden."""
+        observed = self.structure.observed
+        is_whole = observed is None or len(observed) == len(self.scales.state_centre)
+        return self.reads_states and is_whole and self.outline.factor is None and not self.outline.forces
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the filter is exact, should the equation be linear in the free coordinate."""
+        outline = self.outline
+        parts = outline.jumps, outline.factor, outline.outliers, self.scales.grid
+        return all(part is None for part in parts) and (
+            self.noise is None or self.transform.support == Support()
+        )
+
+    def errors(self, data: Observations) -> np.ndarray | None:
+        """The noise's standard deviation over any `noise_sd`, `(column, observation)`."""
+        values = data.values.reshape(len(data), -1)
+        if self.noise != "known":
+            return None if self.noise is None else np.ones(values.shape).T
+        if data.errors is None:
+            raise DataError(
+                "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
+                "to Observations, or use noise='estimate'."
+            )
+        errors = np.where(np.isnan(values), 1.0, data.errors.reshape(values.shape))
+        if (unusable := ~(errors > 0)).any():
+            raise DataError(
+                f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
+                "or use noise='estimate'."
+            )
+        return errors.T
+
+    def readings(self, values: np.ndarray, is_seen: np.ndarray, errors: np.ndarray | None) -> Readings:
+        """Each array starts with an axis of columns."""
+        values = np.where(is_seen, values, self.scales.centre.reshape(-1, *[1] * (values.ndim - 1)))
+        grid = self.scales.grid
+        edges = values[None] if grid is None else grid.edges(values.ravel()).reshape(2, *values.shape)
+        if self.transform.support != Support():
+            return Readings(edges, edges, np.ones(values.shape), is_seen, errors)
+        return Readings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
+
+    def read(
+        self, states: np.ndarray, process: Process, errors: Array, rng: np.random.Generator, like: np.ndarray
+    ) -> np.ndarray:
+        """New readings of `states` `(column, ...)`. Any rounding is to the grid that the values `like` lie on."""
+        values = (
+            states
+            if errors is None
+            else states + process.noise_sd * errors * rng.standard_normal(states.shape)
+        )
+        if process.outliers is not None and self.outlier_law is not None:
+            centre, unit = (part.reshape(-1, *[1] * (states.ndim - 1)) for part in self.outlier_law)
+            wild = centre + unit * process.outliers.spread * rng.standard_cauchy(states.shape)
+            values = np.where(rng.random(states.shape[1:]) < process.outliers.share, wild, values)
+        grid = self.scales.grid
+        return values if grid is None else grid.rounded(values, np.quantile(like, 0.5, method="lower"))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A series, ready for the filter at any resolution."""
+
+    model: ObservationModel
+    data: Observations
+    dependence: Dependence
+    is_trusted: np.ndarray | bool = True
+    """Whether each observation looks like no outlier. A block that started from one could lose the series."""
+
+    @cached_property
+    def _linked(self) -> np.ndarray:
+        return np.append(False, self.data.linked)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        steps = np.where(self._linked, np.diff(self.data.times, prepend=0.0), 0.0)
+        return Pieces.of(steps, self.model.scales.window, self.model.scales.longest)
+
+    @cached_property
+    def readings(self) -> Readings:
+        end = self.pieces.end
+        values = self.data.values.reshape(len(self.data), -1).T[:, end]
+        is_seen = ~np.isnan(values) & np.isin(np.arange(len(end)), self.pieces.last)
+        errors = self.model.errors(self.data)
+        return self.model.readings(values, is_seen, None if errors is None else errors[:, end])
+
+    def blocks(self, overlap: int) -> Blocks:
+        """With that overlap, or a shorter one that loses nothing."""
+        is_whole = self.readings.is_seen.all(0)
+        starts = np.flatnonzero(~self._linked[self.pieces.end])
+        is_trusted = np.broadcast_to(self.is_trusted, len(self.data))[self.pieces.end]
+        exact = exact_overlap(is_whole) if self.model.is_markov else None
+        # No row is further than this from the start of its trajectory.
+        longest = int(np.diff(starts, append=len(is_whole)).max())
+        if longest <= min(overlap, exact or overlap):
+            return Blocks.of(np.ones(len(is_whole), bool), longest)
+        return Blocks.of(is_whole & is_trusted, exact or overlap)
+
+    def series(self, resolution: Resolution, blocks: Blocks, shares: np.ndarray | None = None) -> Series:
+        """With the equation's setting at these `shares` of each row, by default the middle of each substep."""
+        model, pieces = self.model, self.pieces
+        dependence = replace(self.dependence, clock=self.data.clock)
+        if shares is None:
+            shares = (np.arange(resolution.substeps) + 0.5) / resolution.substeps
+        setting = pieces.setting(dependence, Circumstances.of(self.data, dependence.covariates), shares)
+        steps = Steps(self._linked[pieces.end], pieces.dt, setting)
+        if model.structure.averages:
+            steps = steps._replace(window=pieces.window, opens=pieces.opens)
+        return Series.of(
+            model.structure, resolution, model.extent, model.outlier_law, steps, self.readings, blocks
+        )

@@ -1,0 +1,204 @@
+"""The posterior's modes, and the one check of the likelihood's accuracy around them.
+
+The reference likelihood is a finer filter, less the slope that its error shows under simulation (see `bias`). The
+sampler's is the coarser filter, tilted to have the reference's slope. Importance weights make up for the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jdiff.posterior.approximation import PROBES, Whitening, mode
+from jdiff.posterior.filtered import bias
+from jdiff.posterior.filtered.bias import Bias
+from jdiff.posterior.filtered.target import FilteredTarget, finer
+from jdiff.posterior.laplace import Objective
+from jdiff.posterior.whitening import Hierarchical
+from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+from jdiff.transitions.protocol import robust_spread
+
+LIGHT = 0.5
+"""The spread of an error that importance weights correct cheaply: they keep `exp(-spread^2)` of the draws."""
+_EXACT = 0.01
+"""An error so small shows that the equation is linear."""
+_STEEP = 8.0
+"""A tilt of more posterior standard deviations moves the mode to where the error was not measured."""
+_SETTLED = 3.0
+"""The same for a change in the tilt, beyond which it is measured again."""
+_MOST_TILTS = 3
+_HYPER_SPREAD = 0.4
+"""Laplace's approximation overstates the hyperparameters' upper tails, where a curve can be wild."""
+_NEGLIGIBLE = 6.0
+"""A mode whose log-evidence is lower by so much has a quarter of a per cent of the posterior."""
+_APART = 4.0
+"""Modes that are fewer standard deviations apart are one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """One of the posterior. Near it the sampler's likelihood is the filter's plus `offset + tilt . coefficients`."""
+
+    whitening: Whitening
+    tilt: np.ndarray
+    offset: float = 0.0
+    bias: Bias | None = None
+    """None if the filter is exact."""
+    unsettled: float = 0.0
+    """The spread of the last change in the tilt, if that was too large to leave unchecked."""
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return mode(self.whitening)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """Of the coefficients' covariance, with any hyperparameters at their mode."""
+        axes = np.eye(self.whitening.size)[: len(self.centre)]
+        return np.array([self.whitening.constrain(axis).coefficients - self.centre for axis in axes]).T
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Draws from Laplace's approximation, and then their mirror images."""
+        positions = np.random.default_rng(0).standard_normal((PROBES // 2, self.whitening.size))
+        positions[:, len(self.centre) :] *= _HYPER_SPREAD
+        some = np.array([self.whitening.constrain(z).coefficients for z in positions])
+        return np.vstack([some, 2 * self.centre - some])
+
+    @property
+    def log_volume(self) -> float:
+        """The part of the whitening's log-Jacobian that is the same everywhere."""
+        whitening = self.whitening
+        return np.linalg.slogdet(
+            whitening.hyper_factor if isinstance(whitening, Hierarchical) else whitening.factor
+        )[1]
+
+    def spread(self, slope: np.ndarray) -> float:
+        """The standard deviation, across the posterior, of an error that has this slope."""
+        return float(np.linalg.norm(slope @ self.root))
+
+    def shift(self, slope: np.ndarray) -> float:
+        """The most that it moves a coefficient, in posterior standard deviations."""
+        return float(np.max(abs(self.root @ (slope @ self.root)) / np.linalg.norm(self.root, axis=1)))
+
+
+class Prepared(NamedTuple):
+    """A target with its modes, the likeliest first."""
+
+    target: FilteredTarget
+    modes: list[Mode]
+    reference: FilteredTarget
+
+    def error(self, coefficients: np.ndarray, peak: Mode, own: float | None = None) -> float:
+        """The reference's log-likelihood less the sampler's. `own` is the filter's density, if that is known."""
+        own = self.target.objective(coefficients)[0] if own is None else own
+        error = self.reference.value(coefficients) - own - peak.offset - peak.tilt @ coefficients
+        return error if peak.bias is None else error - peak.bias.score @ (coefficients - peak.centre)
+
+
+def tilted(objective: Objective, tilt: np.ndarray) -> Objective:
+    def with_tilt(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = objective(coefficients)
+        return value + tilt @ coefficients, slope + tilt
+
+    return with_tilt
+
+
+def found_again(target: FilteredTarget, peak: Mode) -> Mode:
+    whitening = target.inner.whiten(tilted(target.objective, peak.tilt), peak.whitening, updates=True)
+    return replace(peak, whitening=whitening)
+
+
+def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
+    """Those that matter, the likeliest first, by Laplace's evidence."""
+
+    def evidence(peak: Mode) -> float:
+        point = peak.whitening.constrain(np.zeros(peak.whitening.size))
+        value = target.objective(peak.centre)[0] + peak.offset + peak.tilt @ peak.centre
+        return np.nan_to_num(value + point.log_weight + peak.log_volume, nan=-np.inf)
+
+    def is_apart(one: Mode, other: Mode) -> bool:
+        return all(
+            np.max(abs(one.centre - other.centre) / np.linalg.norm(own.root, axis=1)) > _APART / 2
+            and np.linalg.norm(np.linalg.solve(own.root, one.centre - other.centre)) > _APART
+            for own in (one, other)
+        )
+
+    if len(modes) == 1:
+        return list(modes)
+    best, *others = sorted(modes, key=evidence, reverse=True)
+    rivals = [
+        peak for peak in others if evidence(peak) > evidence(best) - _NEGLIGIBLE and is_apart(best, peak)
+    ]
+    return [best, *rivals[:1]]
+
+
+def _excess(errors: np.ndarray) -> float:
+    """How many times too large the errors at mirrored probes are, for a tilt and weights to correct them."""
+    first, mirrored = np.split(np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9), 2)
+    return float(
+        max(robust_spread((first + mirrored) / 2) / LIGHT, np.median(abs(first - mirrored)) / 2 / _STEEP)
+    )
+
+
+def refined(
+    target: FilteredTarget, probes: np.ndarray, excess: Callable[[np.ndarray], float]
+) -> FilteredTarget | None:
+    """Finer in the aspects that carry most of the error at `probes`, since each multiplies the cost."""
+    watch.announce("Refining the likelihood")
+    if len(aspects := target.refinable) > 1:
+        own = np.array(each_of(lambda probe: target.objective(probe)[0], probes))
+        each = {name: excess(np.array(each_of(target.finer([name]).value, probes)) - own) for name in aspects}
+        aspects = [name for name in aspects if each[name] >= max(each.values()) / 2]
+    return target.at(finer(target.scales, aspects)) if aspects else None
+
+
+def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
+    """On the cheapest filter that is accurate around the best of the `modes`, which are the target's own."""
+    is_exact = False
+    while not watch.expired():
+        watch.announce("Checking the likelihood")
+        probes = modes[0].probes
+        own = np.array(each_of(lambda probe, target=target: target.objective(probe)[0], probes))
+        errors = np.array(each_of(target.finer().value, probes)) - own
+        is_exact = target.rows.model.is_normal and np.ptp(errors) < _EXACT
+        if _excess(errors) < 1 or (better := refined(target, probes, _excess)) is None:
+            break
+        target = better
+        modes = [found_again(target, peak) for peak in modes]
+    reference = target.finer()
+    if not is_exact:
+        # In the sampler's own blocks, since what a longer overlap changes has no slope that would last.
+        steep = target.finer(set(target.aspects) - {"overlap"})
+        modes = [_with_tilt(target, steep, peak) for peak in modes]
+    return Prepared(target, distinct(target, modes), reference)
+
+
+def _with_tilt(target: FilteredTarget, steep: FilteredTarget, peak: Mode) -> Mode:
+    """With the slope of the error of `target` made up for. `steep` is its finer filter."""
+    for _ in range(_MOST_TILTS):
+        if watch.expired():
+            break
+        watch.announce("Measuring the likelihood's bias")
+        slopes = each_of(lambda probe: steep.objective(probe)[1] - target.objective(probe)[1], peak.probes)
+        found = bias.measured(steep, peak.centre, peak.root)
+        # The median of the pairs, since one of them may lie where no posterior goes.
+        pairs = np.mean(np.split(np.nan_to_num(slopes) @ peak.root, 2), axis=0)
+        tilt = np.linalg.solve(peak.root.T, np.median(pairs, axis=0)) - found.score
+        change = peak.spread(tilt - peak.tilt)
+        level = steep.objective(peak.centre)[0] - target.objective(peak.centre)[0]
+        peak = replace(
+            peak,
+            tilt=tilt,
+            offset=level - tilt @ peak.centre,
+            bias=found,
+            unsettled=change * (change > _SETTLED),
+        )
+        if change > LIGHT:
+            peak = found_again(target, peak)
+        if not peak.unsettled:
+            break
+    return peak

@@ -1,0 +1,279 @@
+"""The sampler of every model on the filter: a pilot run for the metric, NUTS, and importance weights."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.diffusion.closed_form import Parameters
+from jdiff.errors import ModelError
+from jdiff.kernels import hmc
+from jdiff.kernels.protocol import Draw
+from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior import marginal, variational
+from jdiff.posterior.approximation import Approximation, WhitenedProblem
+from jdiff.posterior.filtered import kernel, metric, reference
+from jdiff.posterior.filtered.kernel import FilteredNuts, Frame, Problem
+from jdiff.posterior.filtered.reference import Mode, Prepared
+from jdiff.posterior.filtered.weights import Weights
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.sampler import Review, Sampler
+from jdiff.posterior.whitened import WhitenedPosterior
+from jdiff.runtime import watch
+from jdiff.transitions.protocol import robust_spread
+
+METHODS = ("marginal", "laplace", "variational")
+_WARMUP = 25
+"""Iterations, which only tune the step size."""
+_PILOT_DRAWS = 200
+_FIRST_STEP = 0.4
+_USUAL = hmc.HMCSettings(0.8, 1.0)
+_CAREFUL = hmc.HMCSettings(0.95, 1.0)
+_WORK = 2e8
+"""The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
+_LEAST_GRADIENTS = 4000
+_FEW_SLOTS = 2000
+"""Up to so many, a gradient is cheap enough for long trajectories."""
+_MOST_RETRIES = 2
+_POOR = 0.08
+"""An ESS for each draw, under which it pays to start again with a metric from these draws."""
+_DIVERGENT = 0.01
+_SHARPNESS = 16.0
+"""The change in the log-odds of a mode's weight from one mode to the other."""
+_THOROUGH_OVERLAP = 256
+_KEPT_STATES = 2000
+
+
+def require_method(method: str) -> None:
+    if method not in METHODS:
+        raise ModelError(
+            f"The method {method!r} cannot fit measurement noise, several dimensions, or terms that hide something. "
+            "Use method='marginal', or 'laplace' for a first look."
+        )
+
+
+def sampler(ready: Prepared, method: str) -> Sampler:
+    if method == "marginal":
+        return _Run(ready, _first_frames(ready.modes)).pilot()
+    target, best = ready.target, ready.modes[0]
+    problem = WhitenedProblem(target.arrays, best.whitening, best.tilt)
+    unchecked: Any = target, None, problem, reference.tilted(target.objective, best.tilt), None
+    approximation = Approximation(*unchecked)
+    if method == "laplace":
+        found = marginal.first_look(approximation)
+    else:
+        found = variational.sampler(approximation, Weights(ready).of_approximation)
+    return replace(found, constants=_constants(ready), log_density=partial(_log_density, ready))
+
+
+def foresee(target: Any, blank: Mode) -> None:
+    """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
+    run = _Run(Prepared(target, [blank], target), _first_frames([blank]))
+    size = blank.whitening.size
+    watch.foresee(
+        run.kernel, run.problem, (np.int64(0), _FIRST_STEP, np.zeros(size), 0.0, _USUAL, np.zeros(size))
+    )
+
+
+def _constants(ready: Prepared) -> xr.Dataset:
+    target = ready.target
+    constants = target.scales.to_dataset()
+    if target.rows.model.structure.observed is None:
+        return constants
+    states = target.filtered(ready.modes[0].centre)[0]
+    some = states[:: -(-len(states) // _KEPT_STATES)]
+    return constants.assign(filtered_states=(("filtered_state", "filtered_component"), some))
+
+
+def _log_density(ready: Prepared) -> LogDensity:
+    """The reference's, since a user may evaluate it anywhere."""
+    best = ready.modes[0]
+    scales = ready.reference.scales
+    target = ready.target.at(scales._replace(overlap=max(scales.overlap, _THOROUGH_OVERLAP)), True)
+    problem = WhitenedProblem(target.arrays, best.whitening, None if best.bias is None else -best.bias.score)
+    own: Any = target
+    return WhitenedPosterior.of(own).bound(problem, 0.0)
+
+
+def _first_frames(modes: list[Mode]) -> list[Frame]:
+    size = modes[0].whitening.size
+    mean, factor = metric.adapted(np.zeros((0, size)), np.zeros((0, size)))
+    first, last = modes[0], modes[-1]
+    slope = np.zeros(len(first.centre))
+    if len(modes) > 1:
+        # Fisher's discriminant.
+        slope = np.linalg.solve(
+            first.root @ first.root.T + last.root @ last.root.T, first.centre - last.centre
+        )
+        slope *= _SHARPNESS / (slope @ (first.centre - last.centre))
+    middle = slope @ (first.centre + last.centre) / 2
+    return [
+        Frame(
+            peak.whitening,
+            mean,
+            factor,
+            peak.tilt,
+            peak.offset + peak.log_volume,
+            (sign * slope, -sign * middle),
+        )
+        for peak, sign in zip(modes, (1, -1), strict=False)
+    ]
+
+
+def _solved(frame: Frame, whitened: Any) -> Any:
+    """The inverse of `Frame.whitened`."""
+    xp = jnp if isinstance(whitened, jax.Array) else np
+    away = whitened - frame.mean
+    return xp.linalg.solve(frame.factor, away) if frame.factor.ndim == 2 else away / frame.factor
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One attempt, in fixed coordinates."""
+
+    ready: Prepared
+    frames: list[Frame]
+    settings: hmc.HMCSettings = _USUAL
+    step_size: float = _FIRST_STEP
+    starts: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    """Modes and whitened positions that earlier chains have been at."""
+    retries: int = _MOST_RETRIES
+
+    @property
+    def _work(self) -> int:
+        """Of a gradient. A row takes no less time than a few side by side do."""
+        series = self.ready.target.arrays.series
+        return len(series.counts) * max(series.counts.shape[1], 16) * series.resolution.substeps
+
+    @property
+    def kernel(self) -> FilteredNuts:
+        return FilteredNuts(self.ready.target.density, 8 if self._work < _FEW_SLOTS else 6)
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.ready.target.arrays, jax.tree.map(lambda *leaves: np.stack(leaves), *self.frames))
+
+    def _value(self, mode: int, position: np.ndarray) -> float:
+        frame = self.frames[mode]
+        point = frame.whitening.constrain(frame.whitened(position))
+        rest = point.log_weight + frame.offset + frame.tilt @ point.coefficients
+        if len(self.frames) > 1:
+            rest -= np.logaddexp(0.0, -frame.side[0] @ point.coefficients - frame.side[1])
+        return float(self.ready.target.objective(point.coefficients)[0] + rest)
+
+    def _start(self, rng: np.random.Generator) -> tuple[Any, ...]:
+        """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is far too unlikely."""
+        if self.starts:
+            mode, whitened = self.starts[rng.integers(len(self.starts))]
+            position = _solved(self.frames[mode], whitened)
+        else:
+            mode = int(rng.integers(len(self.frames)))
+            position = rng.standard_normal(len(self.frames[0].mean))
+            floor = self._value(mode, 0 * position) - len(position) - 10
+            for _ in range(30):
+                if self._value(mode, position) > floor:
+                    break
+                position *= 0.7
+        return np.int64(mode), self.step_size, position, self._value(mode, position), self.settings, -position
+
+    def _start_at(self, parameters: Parameters) -> tuple[Any, ...]:
+        problem = jax.device_put(self.problem)
+        density = self.ready.target.density
+        point = density.point(problem.arrays, parameters)
+        slope, intercept = self.frames[0].side
+        mode = (slope @ point.coefficients + intercept < 0).astype(int)
+        frame = problem.frame(mode)
+        position = _solved(frame, frame.whitening.unconstrain(point))
+        value, gradient = jax.value_and_grad(partial(kernel.log_density, density, problem, mode))(position)
+        return mode, self.step_size, position, value, self.settings, gradient
+
+    def _sampler(self, **more: Any) -> Sampler:
+        return Sampler(
+            self.kernel,
+            self.problem,
+            self._start,
+            self.ready.target.posterior,
+            _constants(self.ready),
+            warmup=_WARMUP,
+            most_draws=10_000,
+            most_work=max(_WORK / self._work, _LEAST_GRADIENTS),
+            start_at=self._start_at,
+            log_density=partial(_log_density, self.ready),
+            **more,
+        )
+
+    def pilot(self) -> Sampler:
+        return self._sampler(successor=lambda draws: self._learned(draws).main(), pilot_draws=_PILOT_DRAWS)
+
+    def main(self) -> Sampler:
+        weights = Weights(self.ready)
+        return self._sampler(resampled=weights.resampled, review=partial(self._review, weights))
+
+    def _learned(self, draws: Draw) -> "_Run":
+        """With the metric, the step size and the starts that the chains show. Those that are stuck have no say."""
+        modes, positions, gradients = (
+            draws.values[f"the {name}"] for name in ("mode", "position", "gradient")
+        )
+        size = positions.shape[-1]
+        moves = (np.diff(positions, axis=1) != 0).any(-1).mean(1)
+        height = np.median(draws.stats["lp"], axis=1)
+        # In a normal posterior the log-density has the standard deviation `sqrt(size / 2)`.
+        is_sound = (moves > 0.25) & (height > height.max() - 4 * np.sqrt(size / 2) - 4)
+        if not is_sound.any():
+            return replace(self, settings=_CAREFUL, step_size=self.step_size / 4)
+        modes, positions, gradients = (
+            np.concatenate(part[is_sound]) for part in (modes, positions, gradients)
+        )
+        frames = []
+        for number, frame in enumerate(self.frames):
+            mean, root = metric.adapted(positions[modes == number], gradients[modes == number])
+            is_dense = root.ndim == 2
+            frames.append(
+                frame._replace(
+                    mean=frame.whitened(mean),
+                    factor=frame.factor @ root if is_dense else frame.factor * root,
+                    offset=frame.offset + (np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()),
+                )
+            )
+        starts = [
+            (int(mode), self.frames[mode].whitened(z)) for mode, z in zip(modes, positions, strict=True)
+        ]
+        is_divergent = draws.stats["diverging"][is_sound].mean() > _DIVERGENT
+        return replace(
+            self,
+            frames=frames,
+            settings=_CAREFUL if is_divergent else self.settings,
+            step_size=float(np.median(draws.stats["step_size"][is_sound])),
+            starts=starts,
+        )
+
+    def _review(self, weights: Weights, draws: Draw) -> Review:
+        verdict = weights.review(draws)
+        if not self.retries:
+            return verdict
+        if not verdict.trusted and not weights.is_correctable(draws):
+            return verdict._replace(retry=partial(self._finer, draws))
+        divergent = draws.stats["diverging"]
+        is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
+        is_poor = (
+            divergent.size >= 400
+            and not ess_and_rhat(draws.values["the position"])[0].min() > _POOR * divergent.size
+        )
+        if is_divergent or is_poor:
+            return verdict._replace(
+                retry=lambda: replace(self._learned(draws), retries=self.retries - 1).main()
+            )
+        return verdict
+
+    def _finer(self, draws: Draw) -> Sampler | None:
+        coefficients = np.concatenate(draws.values["coefficients"])
+        probes = coefficients[np.linspace(0, len(coefficients) - 1, 24).astype(int)]
+        better = reference.refined(self.ready.target, probes, lambda errors: float(robust_spread(errors)))
+        if better is None:
+            return None
+        ready = reference.prepared(better, [reference.found_again(better, peak) for peak in self.ready.modes])
+        return _Run(ready, _first_frames(ready.modes), retries=self.retries - 1).pilot()

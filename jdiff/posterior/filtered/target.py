@@ -1,0 +1,147 @@
+"""A model on the filter as the host sees it: its likelihood at one resolution, and the ways to make that finer."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.approximation import host_objective, host_value
+from jdiff.posterior.effects.density import WithEffects
+from jdiff.posterior.effects.target import VaryingTarget
+from jdiff.posterior.filtered.density import Arrays, FilteredDensity
+from jdiff.posterior.filtered.observation import Rows, Scales
+from jdiff.posterior.laplace import Objective
+from jdiff.posterior.priors import Priors
+from jdiff.posterior.sampler import Variables
+from jdiff.runtime.compiling import program
+from jdiff.terms import lists
+from jdiff.terms.term import RoughTerm
+from jdiff.transitions.filter import propagation
+from jdiff.transitions.filter.blocks import Blocks
+from jdiff.transitions.filter.filtering import Resolution
+
+_FINER: dict[str, tuple[Callable[[int], int], int]] = {
+    "substeps": (lambda count: 2 * count, 32),
+    "nodes": (lambda count: 2 * count - 1, 33),
+    "jumps": (lambda count: 2 * count + 1, 31),
+    "runs": (lambda count: 2 * count, 8),
+    "overlap": (lambda count: 3 * count, 2000),
+}
+"""For each aspect of the filter, the next finer value, and the most that is sampled with."""
+_MOST_DOUBLINGS = 24
+_HEADROOM = 16.0
+"""How much faster than at the mode an equation may be in a finer filter."""
+
+
+def finer(scales: Scales, aspects: Iterable[str] = _FINER) -> Scales:
+    return scales._replace(**{name: _FINER[name][0](getattr(scales, name)) for name in aspects})
+
+
+def resolution_of(scales: Scales, longest: float, is_thorough: bool) -> Resolution:
+    """For rows of up to that length. If it `is_thorough`, it also suits equations far from the mode."""
+    length = scales.rate * longest / scales.substeps * (_HEADROOM if is_thorough else 0.5)
+    doublings = min(propagation.doublings_for(length), _MOST_DOUBLINGS)
+    return Resolution(scales.substeps, doublings, scales.nodes, scales.jumps, scales.runs)
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredTarget:
+    inner: VaryingTarget
+    """For a guess at the states, with room for the coefficients of `priors`."""
+    terms: tuple[RoughTerm, ...]
+    priors: Priors
+    rows: Rows
+    is_thorough: bool = False
+
+    @property
+    def scales(self) -> Scales:
+        return self.rows.model.scales
+
+    def at(self, scales: Scales, is_thorough: bool = False) -> "FilteredTarget":
+        rows = replace(self.rows, model=replace(self.rows.model, scales=scales))
+        return replace(self, rows=rows, is_thorough=is_thorough)
+
+    @property
+    def aspects(self) -> list[str]:
+        """Those of the filter that matter here."""
+        outline = self.rows.model.outline
+        parts = {"nodes": outline.factor, "jumps": outline.jumps, "runs": outline.outliers}
+        forgets = not np.array_equal(self.blocks.rows, self.rows.blocks(3 * self.scales.overlap).rows)
+        return [
+            "substeps",
+            *(name for name, part in parts.items() if part is not None),
+            *["overlap"] * forgets,
+        ]
+
+    @property
+    def refinable(self) -> list[str]:
+        return [name for name in self.aspects if getattr(self.scales, name) < _FINER[name][1]]
+
+    def finer(self, aspects: Iterable[str] | None = None) -> "FilteredTarget":
+        """What this one is checked against, by default in every aspect."""
+        return self.at(finer(self.scales, self.aspects if aspects is None else aspects), True)
+
+    @cached_property
+    def density(self) -> FilteredDensity:
+        known = {*self.priors.named, *self.priors.fixed}
+        carved = [
+            name
+            for name, own in lists.parameters(self.terms).items()
+            if name not in known and not own.is_optional
+        ]
+        return FilteredDensity(self.inner.density, self.inner.size, self.terms, tuple(carved))
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return self.rows.blocks(self.scales.overlap)
+
+    @property
+    def resolution(self) -> Resolution:
+        found = resolution_of(self.scales, self.rows.pieces.dt.max(), self.is_thorough)
+        model = self.rows.model
+        is_scalar = model.structure.observed is None and not (
+            model.structure.averages or model.outline.forces
+        )
+        return replace(found, doublings=0) if is_scalar else found
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        series = self.rows.series(self.resolution, self.blocks)
+        return Arrays(self.inner.around(None), self.priors, series, np.float64(self.scales.step))
+
+    @cached_property
+    def objective(self) -> Objective:
+        return host_objective(self.density, self.arrays)
+
+    @cached_property
+    def value(self) -> Callable[[np.ndarray], float]:
+        return host_value(self.density, self.arrays)
+
+    def filtered(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
+        """The filter's means at the observations, `(observation, component)`, and the rate of the equation there."""
+        found = program(_means_and_rates, self.density, self.arrays, coefficients)(self.arrays, coefficients)
+        means, rates = (
+            np.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1) for part in jax.device_get(found)
+        )
+        slots = self.blocks.slots()[self.rows.pieces.last[1:] - 1]
+        return means[:, slots].T, float(np.quantile(np.nan_to_num(rates[slots]), 0.99))
+
+    @property
+    def posterior(self) -> Variables:
+        inner = self.inner.posterior
+        dims = {name: ("column",) for name, law in self.priors.laws.items() if law.shape()}
+        names = *self.priors.named, *self.density.carved
+        return Variables(WithEffects(inner.variables, names), {**inner.dims, **dims}, inner.coords)
+
+    def log_constant(self) -> float:
+        return 0.0
+
+
+def _means_and_rates(density: FilteredDensity, arrays: Arrays, coefficients: Array) -> tuple[Array, Array]:
+    dynamics, process, _ = density.parts(arrays, coefficients)
+    found = arrays.series.filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
+    weights = found.sources.sum(2)
+    return (weights[:, :, None] * found.after.state.mean).sum(1), (weights * found.good.rate).sum(1)

@@ -1,1 +1,0 @@
-"""Gaussian measurement noise, shared by the models that allow it."""

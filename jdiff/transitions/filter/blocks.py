@@ -1,0 +1,57 @@
+"""How the rows of a series are dealt into blocks, which the filter runs side by side.
+
+One long scan over tiny matrices would leave the processor idle. So each block takes a stretch of rows, and starts from
+only the `overlap` rows before it. If every reading is the whole state, one such row is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdiff.numerics.arrays import padded_size
+
+_LANES = 64
+"""Enough blocks to fill a processor's vector units and hide the cost of starting each operation."""
+_MOST_ROWS = 400
+"""Of a block's own, beyond which more blocks are better than longer ones."""
+_MOST_EXACT_OVERLAP = 40
+
+
+class Blocks(NamedTuple):
+    """Each array is `(place, block)`. The first place only starts the block."""
+
+    rows: np.ndarray
+    """The row in each slot."""
+    is_used: np.ndarray
+    """False where the slot only pads."""
+    is_own: np.ndarray
+    """Whether the slot is the one that counts for its row."""
+
+    @classmethod
+    def of(cls, can_start: np.ndarray, overlap: int) -> "Blocks":
+        """A block starts at the first row of its overlap that it `can_start` from, if there is one."""
+        count = len(can_start)
+        size = padded_size(count)
+        length = max(min(-(-size // _LANES), _MOST_ROWS), overlap)
+        if size <= length + 2 * overlap:
+            places = np.arange(size)[:, None]
+            is_used = (places > 0) & (places < count)
+            return cls(np.minimum(places, count - 1), is_used, is_used)
+        width = -(-(size - overlap) // length)
+        firsts = length * np.arange(width + -width % 4)
+        rows = firsts + np.arange(length + overlap)[:, None]
+        starts = firsts + (firsts > 0) * can_start[rows[:overlap].clip(max=count - 1)].argmax(0)
+        is_used = (rows > starts) & (rows < count)
+        is_own = is_used & ((rows >= firsts + overlap) | (firsts == 0))
+        return cls(np.clip(rows, starts, None).clip(max=count - 1), is_used, is_own)
+
+    def slots(self) -> np.ndarray:
+        """For each row after the first, the slot that counts for it, as an index into those after the first place."""
+        own = np.flatnonzero(self.is_own[1:])
+        return own[np.argsort(self.rows[1:].ravel()[own])]
+
+
+def exact_overlap(is_whole: np.ndarray) -> int | None:
+    """A short overlap that loses nothing, if there is one, given whether each row's reading is the whole state."""
+    longest = int(np.diff(np.flatnonzero(np.concatenate([[True], is_whole, [True]]))).max())
+    return longest if longest <= min(_MOST_EXACT_OVERLAP, len(is_whole)) else None

@@ -1,0 +1,440 @@
+"""The filter's step: predict the state over a row, weigh each component of the mixture by the reading, and merge.
+
+If a component predicts the state as `N(m, P)`, and the reading has the density `Z(m)`, then Tweedie's formula gives
+
+    E[x - m | reading] = P Z' / Z,        E[(x - m)^2 | reading] = P + P (Z'' / Z) P.
+
+So the mixture's first two moments are sums over scalars, and they make the next normal law (assumed density
+filtering). With outliers there are several such laws, one for each length of the current run of outliers.
+
+Whatever places or scales a reading's density depends on earlier readings alone. So that density integrates to one
+for every value of the parameters.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import logsumexp
+
+from jdiff.diffusion.process import Process
+from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Changes, Normal, OneColumn, Vector
+from jdiff.numerics import matrices
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.storing import stored
+from jdiff.transitions.filter import observation, propagation
+from jdiff.transitions.filter.mixture import Counts, Cumulants, FactorStep, Levels
+
+_NEGLIGIBLE = -30.0
+"""A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow there."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Resolution:
+    """How finely the filter works. Each part matters only with its term."""
+
+    substeps: int = 1
+    doublings: int = 2
+    """See `propagation.solved`."""
+    nodes: int = 5
+    """For the factor."""
+    jumps: int = 1
+    """The most in one row that are told apart."""
+    runs: int = 1
+    """The longest run of outliers that is told apart."""
+
+
+class Row(NamedTuple):
+    """One step and any reading at its end, for each lane along the last axis."""
+
+    linked: Array | None
+    """Whether a step leads to the row. If not, the filter starts afresh. None if one leads to every row."""
+    dt: Array
+    changes: Changes
+    """Each `(substep, lane)`, or `(1, lane)` if it is steady."""
+    window: Array | None
+    opens: Array | None
+    """Whether a window of averaging opens at the step's start."""
+    value: Array
+    """`(edge, column, lane)`, in the data's units."""
+    x: Array
+    """The same in the state's coordinate."""
+    slope: Array
+    """The derivative of that in the data's units, `(column, lane)`."""
+    is_seen: Array
+    noise: Array | None
+    """The variance of the reading's error."""
+    log_outlier: Array | None
+    """The log-density of the reading, if it is an outlier."""
+    counts: Counts | None
+    factor: FactorStep | None
+
+
+class Belief(NamedTuple):
+    """The laws of the state and of any factor. In the filter's carry, each has a first axis of runs of outliers."""
+
+    state: Normal
+    factor: Cumulants | None
+
+
+class Update(NamedTuple):
+    """What one belief makes of a row whose reading is good."""
+
+    log_density: Array
+    after: Belief
+    jump: Array
+    """The probability that the step has one."""
+    log_tails: Array
+    """See `observation.log_tails`: `(2, column, lane)`. Each column's are given the earlier columns."""
+    ahead: Normal
+    """The state at the step's end without the reading, but with the mixture weighted as the reading says."""
+    gain: Array
+    earlier_factor: tuple[Array, Array, Array] | None
+    """Given the reading: the mean and the variance of the factor at the start, and its covariance with the end."""
+    rate: Array
+
+
+class History(NamedTuple):
+    """What the filter finds in a row. But for the first two, each array has a first axis of runs of outliers."""
+
+    log_density: Array
+    """Of the reading given the earlier ones, in the data's units."""
+    log_tails: Array
+    """Of a good reading."""
+    after: Belief
+    sources: Array
+    """`(run after, run before, lane)`: the probability of each pair, given the reading."""
+    good: Update
+    unread: Update
+    """What each belief makes of the row if its reading is an outlier."""
+
+
+class _Innovation(NamedTuple):
+    """A reading as the state's coordinate sees it. An axis of counts of jumps may come before the lanes."""
+
+    edges: Array
+    noise: Array
+    jacobian: Array
+    """From a density there, or an interval's probability, to a density in the data's units."""
+    jump_unit: Array = 1.0
+    offset: Array = None
+    """How much further the reading is in `x` than `edges` say."""
+    stretch: Array = None
+    """The derivative of `x` near the reading, over that near the prediction."""
+
+
+class _Components(NamedTuple):
+    """Of the mixture. The last three axes of each array are `(count, node, lane)`, or broadcast to those."""
+
+    weight: Array
+    shift: Array
+    """Of the mean."""
+    covariance: Array
+
+
+@dataclass(frozen=True)
+class Filter:
+    system: OneColumn | Vector
+    process: Process
+    resolution: Resolution
+
+    def run(self, first: Row, rows: Row) -> History:
+        """From a `first` row, which starts each lane, over `rows` whose arrays have a first axis of places."""
+        return lax.scan(jax.checkpoint(self.step, prevent_cse=False), self.start(first), rows)[1]
+
+    def log_densities(self, first: Row, rows: Row) -> Array:
+        """The same, for nothing but `History.log_density`."""
+
+        def step(carry: Any, row: Row) -> tuple[Any, Array]:
+            carry, found = self.step(carry, row)
+            return carry, found.log_density
+
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), self.start(first), rows)[1]
+
+    def start(self, row: Row) -> tuple[Array, Belief]:
+        """The log-probability of each run of outliers, and the beliefs, after a trajectory's first reading."""
+        changes = {name: change[0] for name, change in row.changes.items()} | _steady(row)
+        variance = (row.x[-1] - row.x[0]) ** 2 / 12 + (0.0 if row.noise is None else row.noise * row.slope**2)
+        value = row.x.mean(0)
+        zero = jnp.zeros_like(row.dt)
+        factor = None if self.process.factor is None else Cumulants(zero, zero + 1, zero)
+        read = Belief(self.system.start(value, variance, row.is_seen, changes), factor)
+        if (outliers := self.process.outliers) is None:
+            return zero[None], _stacked([read])
+        unread = Belief(self.system.start(value, variance, row.is_seen & False, changes), factor)
+        observed = np.array(self.system.observed)
+        spread = matrices.diagonal(unread.state.covariance)[observed] + variance
+        each = (value - unread.state.mean[observed]) ** 2 / spread + jnp.log(
+            2 * np.pi * spread / row.slope**2
+        )
+        good = jnp.log1p(-outliers.share) - jnp.sum(each, 0, where=row.is_seen) / 2
+        bad = jnp.log(outliers.share) + row.log_outlier
+        runs = self.resolution.runs
+        logs = jax.nn.log_softmax(jnp.stack([good, bad, *[bad + _NEGLIGIBLE] * (runs - 1)]), 0)
+        return logs, _stacked([_either(logs[0] > _NEGLIGIBLE, read, unread), *[unread] * runs])
+
+    def step(self, carry: tuple[Array, Belief], row: Row) -> tuple[tuple[Array, Belief], History]:
+        logs, beliefs = carry
+        if (outliers := self.process.outliers) is None:
+            good = unread = _stacked([self._updates(jax.tree.map(lambda leaf: leaf[0], beliefs), row)[0]])
+            found = History(
+                good.log_density[0], good.log_tails[0], good.after, jnp.ones_like(logs)[None], good, unread
+            )
+        else:
+            good, unread = jax.vmap(self._updates, (0, None))(beliefs, row)
+            runs = len(logs)
+            # A good reading ends a run, an outlier lengthens it, and a row without a reading leaves it as it is.
+            as_good = logs + jnp.log1p(-outliers.share) + good.log_density
+            as_bad = logs + jnp.log(outliers.share) + row.log_outlier
+            lengthens = np.arange(1, runs)[:, None] == np.minimum(np.arange(1, runs + 1), runs - 1)
+            pairs = jnp.concatenate([as_good[None], jnp.where(lengthens[..., None], as_bad, -np.inf)])
+            is_read = row.is_seen.any(0)
+            pairs = jnp.where(is_read, pairs, jnp.where(np.eye(runs, dtype=bool)[..., None], logs, -np.inf))
+            each = logsumexp(pairs, 1)
+            log_density = logsumexp(each, 0)
+            shares = jnp.exp(pairs - each[:, None])
+            after = [_merged(shares[run], (unread if run else good).after) for run in range(runs)]
+            tails = logsumexp(logs[:, None, None] + good.log_tails, 0)
+            logs = each - log_density
+            after[0] = _either(logs[0] > _NEGLIGIBLE, after[0], after[1])
+            found = History(log_density, tails, _stacked(after), jnp.exp(pairs - log_density), good, unread)
+        if row.linked is None:
+            return (logs, found.after), found
+        fresh = self.start(row)
+        logs, beliefs = _either(row.linked, (logs, found.after), fresh)
+        sources = jnp.where(row.linked, found.sources, jnp.exp(fresh[0][:, None] + carry[0]))
+        return (logs, beliefs), found._replace(after=beliefs, sources=sources)
+
+    def _updates(self, belief: Belief, row: Row) -> tuple[Update, Update]:
+        """With the reading, and without it."""
+        system, process = self.system, self.process
+        law = belief.state
+        is_kept = jnp.ones_like(law.mean)
+        if row.opens is not None:
+            is_kept = jnp.where(np.arange(len(is_kept))[:, None] == len(is_kept) - 1, ~row.opens, is_kept)
+            law = Normal(law.mean * is_kept, law.covariance * matrices.outer(is_kept, is_kept))
+        steady = _steady(row)
+        levels = None
+        if process.factor is not None:
+            assert belief.factor is not None and row.factor is not None
+            levels = stored(Levels.of(process.factor.sd, belief.factor, row.factor, self.resolution.nodes))
+            steady[LOG_FACTOR] = levels.log_rms
+        step, equation = propagation.predicted(
+            system, law, row.dt, row.changes, steady, self.resolution.substeps, self.resolution.doublings
+        )
+        mean = law.mean + step.shift
+        inherited = matrices.sandwich(step.gain, law.covariance)
+        read = system.observed[0]
+        innovation = stored(
+            self._innovation(row, mean[read], inherited[read, read] + step.covariance[read, read])
+        )
+
+        # What is left at the end of a unit push at a uniform time, which a jump is, and so is each bit of noise.
+        left = step.impulse / jnp.where(row.dt > 0, row.dt, 1.0)
+        mixture = _Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
+        with_shock = None
+        if levels is not None:
+            with_shock = stored(left * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
+            own = stored(step.covariance - levels.explained * matrices.outer(with_shock, with_shock))
+            mixture = _Components(
+                levels.weight,
+                with_shock[:, None, None] * (levels.scale * levels.shock),
+                inherited[:, :, None, None] + own[:, :, None, None] * levels.scale**2,
+            )
+        if process.jumps is not None:
+            assert row.counts is not None
+            mixture = _with_jumps(mixture, process, row.counts, innovation.jump_unit, left, step.gain[:, 0])
+
+        mixture = stored(mixture)
+        variance = mixture.covariance[read, read] + innovation.noise
+        is_seen = row.is_seen[0]
+        edges = jnp.where(is_seen, innovation.edges, np.arange(len(row.x), dtype=mean.dtype)[:, None, None])
+        edges = edges[:, :, None] - (0.0 if mixture.shift is None else mixture.shift[read])
+        edges, variance = stored((edges, jnp.where(is_seen, variance, 1.0)))
+        evidence = observation.evidence(edges, variance)
+        least = lax.stop_gradient(evidence.exponent.min((0, 1)))
+        weight = stored(mixture.weight * innovation.jacobian[:, None] * jnp.exp(least - evidence.exponent))
+        blind = [mixture.weight * jnp.ones_like(weight), *[jnp.zeros_like(weight)] * 3]
+        terms = [
+            jnp.where(is_seen, weight * derivative, otherwise)
+            for derivative, otherwise in zip(evidence.derivatives, blind, strict=True)
+        ]
+        tails = observation.log_tails(edges, variance) + jnp.log(jnp.maximum(mixture.weight, 1e-300))
+
+        def update(terms: list[Array], offset: Array | None) -> Update:
+            total = _sum(terms[0])
+            inverse = 1 / total
+            shares = stored([term * inverse for term in terms])
+            pull = mixture.covariance[:, read]
+            shift = 0.0 * pull if mixture.shift is None else mixture.shift
+            landed = shift if offset is None else shift + pull * (offset[:, None] / variance)
+            landed = stored(landed)
+            moved = stored(landed * shares[0] + pull * shares[1])
+            squares = (
+                mixture.covariance * shares[0]
+                + matrices.outer(landed, moved)
+                + matrices.outer(pull, landed * shares[1] + pull * shares[2])
+            )
+            first = _sum(moved)
+            covariance = _sum(squares) - matrices.outer(first, first)
+            centre = _sum(shift * shares[0])
+            spread = _sum((mixture.covariance + matrices.outer(shift, shift)) * shares[0])
+            factor = earlier = None
+            if levels is not None:
+                assert belief.factor is not None and row.factor is not None and with_shock is not None
+                factor, earlier = _factor_update(belief.factor, row.factor, levels, with_shock[read], shares)
+            return Update(
+                log_density=jnp.log(total) - is_seen * least,
+                after=Belief(Normal(mean + first, covariance), factor),
+                jump=_sum(shares[0][1:]),
+                log_tails=logsumexp(tails, (1, 2))[:, None],
+                ahead=Normal(mean + centre, spread - matrices.outer(centre, centre)),
+                gain=step.gain * is_kept,
+                earlier_factor=earlier,
+                rate=equation.rate,
+            )
+
+        offset = None if innovation.offset is None else is_seen * innovation.offset
+        return self._finished(update(terms, offset), row, innovation), update(blind, None)
+
+    def _innovation(self, row: Row, mean: Array, variance: Array) -> _Innovation:
+        """Of the first column, if the state's component is predicted with this `mean` and `variance`.
+
+        Noise is normal in the data's units, and a step in `x`. So the reading is taken to a coordinate in between,
+        which is as bent as `x` in the square of the share that the state has in the reading's variance. That gives
+        the reading its skewness to first order.
+        """
+        noise = 0.0 if row.noise is None else row.noise[0]
+        width = row.value[1, 0] - row.value[0, 0] if len(row.value) == 2 else None
+        on_axis = row.x[:, :1] - mean
+        jacobian = row.slope[:1] if width is None else 1 / width[None]
+        equation = self.system.dynamics.own if isinstance(self.system, OneColumn) else None
+        jumps_elsewhere = self.process.jumps is not None and not equation.jumps_in_x
+        if equation is None or not equation.bends or (row.noise is None and not jumps_elsewhere):
+            return _Innovation(on_axis, noise, jacobian)
+        level, unit = equation.reading(mean)
+        noise *= unit**2
+        share = jnp.ones_like(mean) if row.noise is None else (variance / (variance + noise)) ** 2
+        bent = share[None]
+        if jumps_elsewhere:
+            bent = share * (np.arange(self.resolution.jumps + 1) == 0)[:, None]
+        edges = bent * on_axis + (1 - bent) * (row.value[:, :1] - level) * unit
+        slopes = bent * row.slope[0] + (1 - bent) * unit
+        return _Innovation(
+            edges,
+            noise,
+            slopes if width is None else jacobian,
+            unit if jumps_elsewhere else 1.0,
+            (bent == 0) * (on_axis - edges).mean(0) if jumps_elsewhere else None,
+            None if row.noise is None else slopes[0] / unit,
+        )
+
+    def _finished(self, update: Update, row: Row, innovation: _Innovation) -> Update:
+        """With the error's size as it is near the reading, and with Kalman's update by any further columns."""
+        mean, covariance = update.after.state
+        first, *others = self.system.observed
+        is_first = np.arange(len(mean))[:, None] == first
+        if row.noise is None and len(row.x) == 1:
+            mean = jnp.where(is_first & row.is_seen[0], row.x[0, 0], mean)
+            covariance = jnp.where((is_first[:, None] | is_first) & row.is_seen[0], 0.0, covariance)
+        elif innovation.stretch is not None:
+            scale = jnp.where(is_first & row.is_seen[0], innovation.stretch, 1.0)
+            covariance *= matrices.outer(scale, scale)
+        log_density = update.log_density
+        tails = [update.log_tails]
+        for column, read in enumerate(others, 1):
+            is_seen = row.is_seen[column]
+            noise = 0.0 if row.noise is None else row.noise[column]
+            variance = jnp.where(is_seen, covariance[read, read] + noise, 1.0)
+            edges = is_seen * (row.x[:, column] - mean[read])
+            gain = is_seen * covariance[:, read] / variance
+            mean += gain * edges[0]
+            covariance -= matrices.outer(gain, covariance[:, read])
+            log_density -= is_seen * (edges[0] ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+            tails.append(observation.log_tails(edges, variance)[:, None])
+        after = update.after._replace(state=Normal(mean, covariance))
+        return update._replace(log_density=log_density, after=after, log_tails=jnp.concatenate(tails, 1))
+
+
+def _steady(row: Row) -> dict[str, Array]:
+    return {} if row.window is None else {WINDOW: row.window}
+
+
+def _sum(terms: Array) -> Array:
+    """Over the mixture's components."""
+    return stored(terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2))
+
+
+def _with_jumps(
+    mixture: _Components, process: Process, counts: Counts, unit: Array, left: Array, gain: Array
+) -> _Components:
+    """`left` is what remains on average of a unit jump, and `gain` what remains of one at the step's start."""
+    assert process.jumps is not None
+    mean, sd = process.jumps.mean * unit, process.jumps.sd * unit
+    fading = gain - matrices.identity(gain[:, None])[0]
+    square = matrices.outer(left, left)
+    each = sd**2 * square + (mean**2 + sd**2) * matrices.outer(fading, fading) / 12
+    added = each[:, :, None] * counts.mean + (mean**2 * square)[:, :, None] * counts.variance
+    shift = ((mean * left)[:, None] * counts.mean)[:, :, None]
+    return _Components(
+        mixture.weight * counts.probability[:, None],
+        shift if mixture.shift is None else mixture.shift + shift,
+        mixture.covariance + stored(added)[:, :, :, None],
+    )
+
+
+def _factor_update(
+    g: Cumulants, step: FactorStep, levels: Levels, with_shock: Array, shares: list[Array]
+) -> tuple[Cumulants, tuple[Array, Array, Array]]:
+    """The factor at the step's end, and `Update.earlier_factor`. `with_shock` is the reading's covariance with that."""
+    s0, s1, s2, s3 = stored([share.sum(0) for share in shares])
+    room = 1 - levels.explained
+    pull = with_shock * room * levels.scale
+    first, persistence = step.mean_persistence, step.persistence
+
+    def residual(one: tuple[Array, Array], other: tuple[Array, Array], covariance: Array) -> Array:
+        return covariance - one[0] * other[0] * levels.variance
+
+    end = levels.regression(first * (persistence * (g.variance - 1) + 1), step.end_with_shock, step)
+    a, b = stored((end[0] * levels.away, end[1] * pull))
+    mean = (a * s0 + b * s1).sum(0)
+    square = (a * (a * s0 + 2 * b * s1) + b**2 * s2).sum(0)
+    cube = (a**2 * (a * s0 + 3 * b * s1) + b**2 * (3 * a * s2 + b * s3)).sum(0)
+    mean, square, cube = stored((mean, square, cube))
+    variance = square - mean**2 + residual(end, end, 1 + persistence**2 * (g.variance - 1))
+    after = Cumulants(
+        persistence * g.mean + mean, jnp.maximum(variance, 0.0), cube - mean * (3 * square - 2 * mean**2)
+    )
+
+    start = levels.regression(first * g.variance, 0.0, step)
+    c, d = start[0] * levels.away, start[1] * pull
+    moved = (c * s0 + d * s1).sum(0)
+    own = (c * (c * s0 + 2 * d * s1) + d**2 * s2).sum(0) - moved**2 + residual(start, start, g.variance)
+    shared = (a * c * s0 + (a * d + b * c) * s1 + b * d * s2).sum(0) - mean * moved
+    return after, (g.mean + moved, own, shared + residual(start, end, persistence * g.variance))
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def _either(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda one, another: jnp.where(condition, one, another), chosen, other)
+
+
+def _merged(shares: Array, beliefs: Belief) -> Belief:
+    """The moments of a mixture along the first axis."""
+    mean = jnp.sum(shares[:, None] * beliefs.state.mean, 0)
+    away = beliefs.state.mean - mean
+    squares = beliefs.state.covariance + away[:, :, None] * away[:, None]
+    state = Normal(mean, jnp.sum(shares[:, None, None] * squares, 0))
+    if (g := beliefs.factor) is None:
+        return Belief(state, None)
+    centre = jnp.sum(shares * g.mean, 0)
+    off = g.mean - centre
+    third = jnp.sum(shares * (g.third + off * (3 * g.variance + off**2)), 0)
+    return Belief(state, Cumulants(centre, jnp.sum(shares * (g.variance + off**2), 0), third))

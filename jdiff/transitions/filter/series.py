@@ -1,0 +1,142 @@
+"""A series as the filter takes it, and so its likelihood under one equation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import cauchy
+
+from jdiff.diffusion.process import Process
+from jdiff.diffusion.support import Support
+from jdiff.diffusion.system import Extent, Structure
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.runtime.compiling import is_traced
+from jdiff.transitions.filter.blocks import Blocks
+from jdiff.transitions.filter.filtering import Filter, Resolution, Row
+from jdiff.transitions.filter.mixture import Counts, FactorStep
+
+_OUTSIDE = 1e-6
+"""An exact reading beyond an end is seen from so near that, in the series' spreads. Only an outlier can be there."""
+
+
+class Steps(NamedTuple):
+    """The last axis of each array runs over the rows. A row without a reading only splits a step."""
+
+    linked: Array | None
+    dt: Array
+    setting: Any
+    """What the equation depends on, in the middle of each substep."""
+    window: Array | None = None
+    """The length of the window of averaging that the step lies in."""
+    opens: Array | None = None
+
+
+class Readings(NamedTuple):
+    """Each array ends with axes of columns and of rows. A missing reading has any finite value."""
+
+    value: Array
+    """With a first axis of edges: the reading, or both ends of the interval that was rounded to it."""
+    u: Array
+    """The same in the model's free coordinate. A support with an end has no use for it."""
+    stretch: Array
+    """The derivative of `u` in the data's units."""
+    is_seen: Array
+    errors: Array | None = None
+    """The noise's standard deviation, over `Process.noise_sd`."""
+
+
+class Series(NamedTuple):
+    """In blocks: the axis of rows has become `(place, block)`."""
+
+    structure: Structure
+    resolution: Resolution
+    extent: Extent
+    outlier_law: tuple[Array, Array] | None
+    """For each column, the centre of the outliers and the unit of their spread."""
+    steps: Steps
+    readings: Readings
+    counts: Array
+    """Whether each slot's reading is a term of the likelihood."""
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        resolution: Resolution,
+        extent: Extent,
+        outlier_law: tuple[Array, Array] | None,
+        steps: Steps,
+        readings: Readings,
+        blocks: Blocks,
+    ) -> "Series":
+        restarts = is_traced(steps.linked) or not np.all(np.asarray(steps.linked)[1:])
+        steps, readings = jax.tree.map(lambda leaf: leaf[..., blocks.rows], (steps, readings))
+        is_first = np.arange(len(blocks.rows))[:, None] == 0
+        readings = readings._replace(is_seen=readings.is_seen & (blocks.is_used | is_first))
+        counts = (blocks.is_own & steps.linked & readings.is_seen.any(0))[1:]
+        steps = steps._replace(
+            linked=steps.linked | ~blocks.is_used if restarts else None,
+            dt=namespace(steps.dt).where(blocks.is_used, steps.dt, 0.0),
+            opens=None if steps.opens is None else steps.opens & blocks.is_used,
+        )
+        return cls(structure, resolution, extent, outlier_law, steps, readings, counts)
+
+    def filter(self, dynamics: Any, process: Process) -> Filter:
+        return Filter(self.structure.system(dynamics, process, self.extent), process, self.resolution)
+
+    def log_densities(self, dynamics: Any, process: Process) -> Array:
+        """Of each slot's reading given the earlier ones, in the data's units. It is zero where that does not count."""
+        found = self.filter(dynamics, process).log_densities(*self.rows(dynamics, process))
+        return jnp.where(self.counts, found, 0.0)
+
+    def log_likelihood(self, dynamics: Any, process: Process) -> Array:
+        """Of each trajectory given its first reading. It is `-inf` where the filter fails."""
+        total = self.log_densities(dynamics, process).sum()
+        return jnp.where(jnp.isfinite(total), total, -np.inf)
+
+    def rows(self, dynamics: Any, process: Process) -> tuple[Row, Row]:
+        """The first of each block, and the others along a first axis. All that needs no belief is worked out here."""
+        steps, readings = jax.tree.map(jnp.asarray, (self.steps, self.readings))
+        noise = log_outlier = None
+        if readings.errors is not None:
+            noise = (readings.errors * jnp.reshape(process.noise_sd, (-1, 1, 1))) ** 2
+        x, slope = self._placed(dynamics.own, readings, noise)
+        if process.outliers is not None and self.outlier_law is not None:
+            centre, unit = (jnp.reshape(part, (-1, 1, 1)) for part in self.outlier_law)
+            each = cauchy.logpdf(readings.value.mean(0), centre, unit * process.outliers.spread)
+            log_outlier = jnp.sum(each, 0, where=readings.is_seen)
+        jumps, factor = process.jumps, process.factor
+        rows = Row(
+            linked=steps.linked,
+            dt=steps.dt,
+            changes={name: change[:, 0] for name, change in dynamics.changes(steps.setting).items()},
+            window=steps.window,
+            opens=steps.opens,
+            value=readings.value,
+            x=x,
+            slope=slope,
+            is_seen=readings.is_seen,
+            noise=noise,
+            log_outlier=log_outlier,
+            counts=None if jumps is None else Counts.of(jumps.rate * steps.dt, self.resolution.jumps),
+            factor=None if factor is None else FactorStep.of(factor, steps.dt),
+        )
+        rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), rows)
+        return jax.tree.map(lambda leaf: leaf[0], rows), jax.tree.map(lambda leaf: leaf[1:], rows)
+
+    def _placed(self, equation: Any, readings: Readings, noise: Array | None) -> tuple[Array, Array]:
+        """The readings in the state's own coordinate, and its derivative in the data's units."""
+        if self.structure.observed is not None:
+            return readings.u, readings.stretch
+        if equation.support == Support():
+            x, slope = equation.place(readings.u)
+            return x, readings.stretch * slope.mean(0)
+        # Within its own error of an end, a reading says little about the logarithm of the state's distance from that.
+        value = readings.value
+        room = (value[-1] - value[0]) / 8 + (0.0 if noise is None else jnp.sqrt(noise))
+        outside = _OUTSIDE * self.extent.size[0] / self.extent.stretch
+        x, slope = equation.support.continued(
+            value, jnp.where((room > 0) | equation.support.contains(value), room, outside)
+        )
+        return x, slope.min(0)
