@@ -1,8 +1,7 @@
-"""Slow and obvious answers for rough series, and fits that hold one given draw."""
+"""Slow and obvious answers for series with terms, and fits that hold one given draw."""
 
 import numpy as np
 import xarray as xr
-from jdiff.posterior.rough.instrument import Instrument
 from scipy import stats
 from scipy.linalg import expm
 from scipy.special import logsumexp
@@ -10,20 +9,18 @@ from scipy.special import logsumexp
 import jdiff
 from jdiff import terms
 from jdiff.posterior.draws import labelled
-from jdiff.terms.rounding import RoundingGrid
-from tests.oracles import ou_law
+from jdiff.posterior.filtered.measurement import scales_of
 
 
-def fit_at(model, data, p, draws=1, span=None):
+def fit_at(model, data, p, draws=1, span=None, **resolution):
     """A fit of a parametric `model` whose every draw is `p`. Outliers follow the standard Cauchy law."""
-    step = next((term.step for term in model.terms if isinstance(term, terms.Rounding)), None)
-    instrument = Instrument.suiting(
-        data, model.noise, step and RoundingGrid(step), terms.Outliers() in model.terms
-    )
+    step = next((term.step for term in model.terms if isinstance(term, terms.Rounding)), 0.0)
     ends = np.quantile(data.values, [0.05, 0.95]) if span is None else list(span)
-    constants = instrument.to_dataset().assign(effect_centre=0.0, span=("end", ends))
-    if instrument.has_outliers:
-        constants = constants.assign(series_centre=0.0, term_outlier_spread=1.0)
+    scales = scales_of(data, data.values, 1.0)._replace(rounding_step=step, **resolution)
+    constants = xr.Dataset({"effect_centre": 0.0, "span": ("end", ends), "term_memory_angle": 0.0})
+    if terms.Outliers() in model.terms:
+        scales = scales._replace(centre=np.zeros(1))
+        constants = constants.assign(term_outlier_spread=1.0)
     return jdiff.Fit(
         data=data,
         model=model,
@@ -32,7 +29,7 @@ def fit_at(model, data, p, draws=1, span=None):
         warmup=0,
         posterior=labelled({name: np.full((1, draws), float(value)) for name, value in p.items()}),
         sample_stats=xr.Dataset(),
-        constants=constants,
+        constants=constants.assign(scales.to_dataset()),
         diagnostics=jdiff.Diagnostics(True, 0.0, 1.0, 0, None, (), ()),
     )
 
@@ -79,18 +76,59 @@ def grid_filter(values, grid, matrices, p, step):
     return np.log(totals), np.array(jumps[::-1]), np.array(outliers[::-1])
 
 
-def particle_filter(values, dt, p, rng, count=20_000):
-    """The log-likelihood of an Ornstein-Uhlenbeck process with a hidden factor, by the bootstrap filter."""
+def particle_filter(data, p, rng, averages=False, step=None, count=4000, parts=8):
+    """The log-density of each reading of an Ornstein-Uhlenbeck process with any terms, given the earlier ones.
+
+    Each particle has a fine path of the factor, its jumps and its outliers. Given those, the state, the force and the
+    window's integral are normal, and are kept as Kalman's filter would. Outliers follow the standard Cauchy law.
+    """
+    rate, sigma = p["rate"], p["sigma"]
+    size, fading = p.get("memory_sd", 0.0), 1 / p.get("memory_time", 1.0)
+    sd, time, leverage = p.get("factor_sd", 0.0), p.get("factor_time", 1.0), p.get("leverage", 0.0)
+    noise, share = p.get("noise_sd", 0.0) ** 2, p.get("outlier_share", 0.0)
+    matrix = np.array([[-rate, size, 0], [0, -fading, 0], [1, 0, 0]])
+    dt = np.diff(data.times)
+    first = noise + (step or 0.0) ** 2 / 12 + averages * sigma**2 * dt[0] / 3
+    mean = np.tile([data.values[0], 0.0, 0.0], (count, 1))
+    covariance = np.tile(np.diag([first, 1.0, 0.0]), (count, 1, 1))
     g = rng.standard_normal(count)
-    total = 0.0
-    for start, end, step in zip(values, values[1:], dt, strict=False):
-        law = ou_law(start, step, p["rate"], p["mean"], p["sigma"])
-        sd = law.std() * np.exp(p["factor_sd"] * g)
-        shocks = (end - law.mean()) / sd
-        weights = np.cumsum(np.exp(-(shocks**2) / 2) / sd)
-        total += np.log(weights[-1] / count / np.sqrt(2 * np.pi))
-        kept = np.searchsorted(weights / weights[-1], (np.arange(count) + rng.random()) / count)
-        persistence = np.exp(-step / p["factor_time"])
-        own = p["leverage"] * shocks[kept] + np.sqrt(1 - p["leverage"] ** 2) * rng.standard_normal(count)
-        g = persistence * g[kept] + np.sqrt(1 - persistence**2) * own
-    return total
+    found = []
+    for value, length in zip(data.values[1:], dt, strict=True):
+        h = length / parts
+        half = expm(matrix * h / 2)
+        both = np.kron(half, half).T
+        mean[:, 2] = covariance[:, 2] = covariance[:, :, 2] = 0.0
+        # Jumps are proposed more often than they happen, so that a rare one is not missed.
+        weights = np.ones(count)
+        expected = p.get("jump_rate", 0.0) * h
+        proposed = max(expected, 0.3 / parts) if expected else 0.0
+        for _ in range(parts):
+            mean, covariance = mean @ half.T, (covariance.reshape(-1, 9) @ both).reshape(-1, 3, 3)
+            kept, shock = np.exp(-h / time), rng.standard_normal(count)
+            push = np.sqrt(1 - kept**2) * shock
+            level, g = np.exp(sd * (g * (1 + kept) + push) / 2), kept * g + push
+            # The level in the middle makes it Stratonovich's integral, which the second term turns into Ito's.
+            mean[:, 0] += sigma * level * leverage * np.sqrt(h) * (shock - sd * np.sqrt(1 - kept**2) / 2)
+            covariance[:, 0, 0] += (1 - leverage**2) * (sigma * level) ** 2 * h
+            covariance[:, 1, 1] += 2 * fading * level**2 * h
+            if expected:
+                jumps = rng.poisson(proposed, count)
+                weights *= np.exp(proposed - expected) * (expected / proposed) ** jumps
+                mean[:, 0] += jumps * p["jump_mean"]
+                covariance[:, 0, 0] += jumps * p["jump_sd"] ** 2
+            mean, covariance = mean @ half.T, (covariance.reshape(-1, 9) @ both).reshape(-1, 3, 3)
+        reading = np.array([0, 0, 1 / length] if averages else [1.0, 0, 0])
+        pull = covariance @ reading
+        total = pull @ reading + noise
+        # What was rounded is drawn evenly within its interval, which makes the weight an unbiased density.
+        innovation = value + (step or 0.0) * (rng.random(count) - 0.5) - mean @ reading
+        good = (1 - share) * np.exp(-(innovation**2) / (2 * total)) / np.sqrt(2 * np.pi * total)
+        density = good + share / (np.pi * (1 + value**2))
+        weights *= density
+        found.append(np.log(weights.mean()))
+        chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count)
+        gain = (pull / total[:, None])[chosen] * (rng.random(count) < (good / density)[chosen])[:, None]
+        mean = mean[chosen] + gain * innovation[chosen, None]
+        covariance = covariance[chosen] - gain[:, :, None] * pull[chosen, None]
+        g = g[chosen]
+    return np.array(found)

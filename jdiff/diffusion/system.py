@@ -15,6 +15,7 @@ from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.process import Process
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.storing import stored
 
 Changes = Mapping[str, Array]
 """Whatever the equation depends on besides the state, each `(lane,)`."""
@@ -74,7 +75,7 @@ class System(Protocol):
         """`(component, shock, point, lane)`. The last two axes may be of length one."""
 
     def at(self, x: Array, changes: Changes) -> Linear:
-        """At states `(component, lane)`, with as much of the slope as is known without taking differences."""
+        """At states `(component, lane)`, where the slope may be left at zero if it is expensive."""
 
     def linearised(self, law: Normal, changes: Changes) -> Linear:
         """The regression of the drift on the state under `law`, and the mean covariance, by sigma points."""
@@ -132,16 +133,16 @@ class Vector:
 
     def at(self, x: Array, changes: Changes) -> Linear:
         zero = jnp.zeros((len(x), *x.shape), x.dtype)
-        covariance = matrices.square(self.noise(x[:, None], changes))[:, :, 0]
+        covariance = matrices.square(stored(self.noise(x[:, None], changes)))[:, :, 0]
         return Linear(self.drift(x[:, None], changes)[:, 0], zero, zero + covariance)
 
     def linearised(self, law: Normal, changes: Changes) -> Linear:
         size = len(law.mean)
         floor = matrices.from_diagonal((_NARROWEST * self.extent.size[:, None]) ** 2)
-        reach = size**0.5 * matrices.cholesky(law.covariance + floor)
-        points = law.mean[:, None] + jnp.concatenate([reach, -reach], axis=1)
-        drifts = self.drift(points, changes)
-        squares = matrices.square(self.noise(points, changes))
+        reach = stored(size**0.5 * matrices.cholesky(law.covariance + floor))
+        points = stored(law.mean[:, None] + jnp.concatenate([reach, -reach], axis=1))
+        drifts, noises = stored((self.drift(points, changes), self.noise(points, changes)))
+        squares = matrices.square(noises)
         return Linear(
             drifts.mean(1),
             matrices.over((drifts[:, :size] - drifts[:, size:]) / 2, reach),
@@ -235,8 +236,10 @@ class OneColumn:
         )
 
     def at(self, x: Array, changes: Changes) -> Linear:
-        (drift,), (noise,) = self._own(x[:1], changes)
-        return self._linear(x, changes, drift, jnp.zeros_like(drift), noise**2)
+        ((drift,), (noise,)), ((slope,), _) = jax.jvp(
+            lambda place: self._own(place, changes), (x[:1],), (jnp.ones_like(x[:1]),)
+        )
+        return self._linear(x, changes, drift, slope, noise**2)
 
     def linearised(self, law: Normal, changes: Changes) -> Linear:
         reach = jnp.sqrt(3 * law.covariance[0, 0] + (_NARROWEST * self.size) ** 2)

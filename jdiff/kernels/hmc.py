@@ -1,7 +1,7 @@
 """BlackJAX's Hamiltonian Monte Carlo, for a target that is already close to a standard normal.
 
-On such a target a quarter of a period gives an independent draw. NUTS would run on to half a period, which costs
-several times the gradients and mixes the squares less well. It serves the targets that are further from normal.
+On such a target a quarter of a period gives an independent draw. Half a period, to which NUTS usually runs on, costs
+several times the gradients and mixes the squares less well.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,10 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.streams import scattered
 
 _QUARTER = np.pi / 2
+_TURNED = -0.2
+"""The cosine between the momenta at a trajectory's ends at which NUTS stops, just past a quarter of a period."""
+_FEW = 12
+"""In so few dimensions that angle is too noisy a guide, and NUTS waits for its usual U-turn."""
 
 
 class HMCSettings(NamedTuple):
@@ -103,11 +107,18 @@ def nuts_step(
     key: Array, logdensity: Callable[[Array], Array], state: State, phase: Phase, doublings: int
 ) -> tuple[State, dict[str, Array]]:
     """The same by the no-U-turn sampler, whose trajectory may double so many times."""
-    from blackjax.mcmc import hmc, nuts
+    from blackjax.mcmc import hmc, metrics, nuts
 
+    metric = metrics.default_metric(state.tuning.variances)
+
+    def has_turned(left: Array, right: Array, *rest: Array) -> Array:
+        inner = [one @ (state.tuning.variances * other) for one, other in ((left, right), (left, left), (right, right))]
+        return metric.check_turning(left, right, *rest) | (inner[0] < _TURNED * jnp.sqrt(inner[1] * inner[2]))
+
+    early = metric._replace(check_turning=has_turned) if len(state.position) > _FEW else metric
     size = adaptation.step_size(state.tuning, phase) * (0.8 + 0.3 * scattered(phase.iteration))
     (position, value, gradient), info = nuts.build_kernel(_rotation)(
-        key, hmc.HMCState(*state[:3]), logdensity, size, state.tuning.variances, doublings
+        key, hmc.HMCState(*state[:3]), logdensity, size, early, doublings
     )
     stats = {
         "lp": value,

@@ -40,27 +40,30 @@ def linear(table: Array, index: Array) -> Array:
     return table[cell] + share * (table[1:] - table[:-1])[cell]
 
 
-def quadratic_pieces(table: Array) -> Array:
-    """The quadratic spline through a flat `table`, as its value, slope and half curvature at each node."""
-    xp = namespace(table)
-    control = xp.pad(table - xp.pad(xp.diff(table, 2), 1, "edge") / 8, 1, "reflect", reflect_type="odd")
-    before, own, after = control[:-2], control[1:-1], control[2:]
-    return xp.stack(
-        [(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1
+def quadratic_pieces(tables: Sequence[Array]) -> Array:
+    """The quadratic splines through flat `tables`: at each node, their values, slopes and half curvatures."""
+    xp = namespace(*tables)
+    values = xp.stack(tables, axis=1)
+    around = ((1, 1), (0, 0))
+    control = xp.pad(
+        values - xp.pad(xp.diff(values, 2, 0), around, "edge") / 8, around, "reflect", reflect_type="odd"
     )
+    before, own, after = control[:-2], control[1:-1], control[2:]
+    return xp.concatenate([(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1)
 
 
-def smooth(pieces: Sequence[Array], index: Array) -> list[Array]:
-    """Each of some `quadratic_pieces` at fractional indices. Beyond the ends they go on straight.
+def smooth(pieces: Array, index: Array) -> list[Array]:
+    """The splines of `quadratic_pieces` at fractional indices. Beyond the ends they go on straight.
 
     Unlike `linear` they have no kinks, whose missing curvature would falsify a Hessian.
     """
-    xp = namespace(*pieces, index)
-    inside = xp.clip(index, 0, len(pieces[0]) - 1)
+    xp = namespace(pieces, index)
+    inside = xp.clip(index, 0, len(pieces) - 1)
     node = (inside + 0.5).astype("uint32")
     offset = inside - node
     # With this in place of the square, the value beyond an end follows the tangent there.
     square = offset * (2 * (index - node) - offset)
     # One gather of whole rows is several times quicker than one for each column.
-    found = xp.unstack(xp.concatenate(pieces, axis=1)[node], axis=-1)
-    return [found[i] + (index - node) * found[i + 1] + square * found[i + 2] for i in range(0, len(found), 3)]
+    found = xp.unstack(pieces[node], axis=-1)
+    count = len(found) // 3
+    return [found[i] + (index - node) * found[count + i] + square * found[2 * count + i] for i in range(count)]

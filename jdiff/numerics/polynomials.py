@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.storing import stored
 
 
 @cache
@@ -63,7 +64,7 @@ def horner(weights: Array, points: Array) -> Array:
             total = total * points[len(chosen)] + nested((*chosen, power))
         return total
 
-    return jnp.broadcast_to(nested(()), (len(weights), *points.shape[1:]))
+    return stored(jnp.broadcast_to(nested(()), (len(weights), *points.shape[1:])))
 
 
 @cache

@@ -13,7 +13,7 @@ from jdiff.terms.spectrum import LinearModel
 from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
 
 _USUAL_STEPS = 3.0
-"""That the force is expected to last."""
+"""That the force is expected to last, at least."""
 _SHORTEST = 0.25
 """In steps. A force that fades sooner than that cannot be told from white noise."""
 _USUAL_RATIO = 0.5
@@ -45,9 +45,12 @@ class Memory(RoughTerm):
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
+        # The force may be the quicker of the series' two times or the slower, so the prior spans them both.
+        log_steps = math.log(max(_USUAL_STEPS, sizes.crossing**0.5))
+        spread = max(_SPREAD, log_steps)
         return {
             "memory_time": Prior(
-                "LogNormal", (math.log(_USUAL_STEPS * sizes.time), _SPREAD), _SHORTEST * sizes.time
+                "LogNormal", (log_steps + math.log(sizes.time), spread), _SHORTEST * sizes.time
             ),
             "memory_sd": Prior("LogNormal", (math.log(_USUAL_RATIO * sizes.own_move / sizes.time), _SPREAD)),
             "memory_angle": Prior("LogNormal", (math.log(0.3), _SPREAD)),

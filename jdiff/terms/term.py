@@ -34,6 +34,11 @@ class StepSizes(NamedTuple):
     own_move: float = 0.0
     """`move` in the readings' own units, at their median."""
 
+    @property
+    def crossing(self) -> float:
+        """About the steps in which the series forgets where it was, were it confined to its spread."""
+        return max((self.spread / self.own_move) ** 2, 1.0)
+
 
 class Prior(NamedTuple):
     """A NumPyro distribution, by name."""

@@ -30,6 +30,7 @@ _SHARES = np.linspace(-0.5, 1.5, 257)
 """Where the Lamperti transform is tabulated, in ranges of the data."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
 """Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it goes on straight."""
+_USED = ((0,), (0, 3), (0, 1, 2), (0, 1, 2, 3), (1, 2))
 _SMOOTH = np.log([0.2, 0.1, 2.0, 1.5, 6.0, 5.0])
 """Hyperparameters for the first search. A rougher drift could slip between the nodes of a step's grid."""
 _MARGIN = 0.1
@@ -80,8 +81,9 @@ class OnLampertiAxis(NamedTuple):
     """The derivative of `x` in a node's index."""
     even: Array
     """The first of the even places on the axis, and their spacing."""
-    table: tuple[Array, ...]
-    """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula."""
+    table: dict[tuple[int, ...], Array]
+    """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula. They
+    are kept as the `quadratic_pieces` of each set that is read together, so that a loop need not prepare them."""
     states: Array
     """At the nodes, less the `centre`."""
     centre: Array
@@ -111,7 +113,7 @@ class OnLampertiAxis(NamedTuple):
     def reading(self, x: Array) -> tuple[Array, Array]:
         index = (x - self.even[0]) / self.even[1]
         inside = jnp.clip(index, 0, len(_EVEN) - 1)
-        unit, product = smooth(self.table[1:3], inside)
+        unit, product = smooth(self.table[1, 2], inside)
         return self.centre + (product + (index - inside) * self.even[1]) / unit, unit
 
     def jumped(self, x: Array, size: Array) -> Array:
@@ -128,7 +130,7 @@ class OnLampertiAxis(NamedTuple):
 
         def drift(x: Array) -> Array:
             index = (x - self.even[0]) / self.even[1]
-            alpha, *others = smooth([self.table[i] for i in (0, *weights)], index)
+            alpha, *others = smooth(self.table[0, *weights], index)
             return alpha + sum(weight * other for weight, other in zip(weights.values(), others, strict=True))
 
         return Motion(drift, lambda _: factor)
@@ -175,11 +177,12 @@ class SplineEquation(NamedTuple):
         cell = jnp.searchsorted(x[1:-1], even)
         index = cell + (even - x[cell]) / (x[cell + 1] - x[cell])
         precision = slope * self.design.stretch
-        others = smooth([quadratic_pieces(a) for a in (precision, precision * self.offsets, ito)], index)
+        others = smooth(quadratic_pieces([precision, precision * self.offsets, ito]), index)
         alpha = _alpha(self.potential, coefficients, even, ends, self.goes_on)
         spacing = jnp.stack([even[0], even[1] - even[0]])
         width = self.nodes[1] - self.nodes[0]
-        table = tuple(map(quadratic_pieces, (alpha, *others)))
+        columns = (alpha, *others)
+        table = {used: quadratic_pieces([columns[i] for i in used]) for used in _USED}
         return OnLampertiAxis(self.nodes, x, slope * width, spacing, table, self.offsets, self.centre)
 
 

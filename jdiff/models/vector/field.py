@@ -18,6 +18,7 @@ from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.numerics import polynomials
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.storing import stored
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.variation import Changes
@@ -121,7 +122,7 @@ class Field(NamedTuple):
     def _places(self, x: Array) -> tuple[Array, Array]:
         """The standardised state, and the same held near the data."""
         z = (x - self.frame.centre[:, None, None]) / self.frame.size[:, None, None]
-        return z, _held(z, self.frame.radius)
+        return z, stored(_held(z, self.frame.radius))
 
     def drift(self, x: Array, changes: Changes) -> Array:
         z, held = self._places(x)
@@ -134,13 +135,13 @@ class Field(NamedTuple):
         held = self._places(x)[1]
         logs = polynomials.horner(self.log_volatility_powers, held)
         logs *= lax.rsqrt(jnp.sqrt(1 + (logs / _MOST_LOG_VOLATILITY) ** 4))
-        sizes = self.frame.volatility[:, None, None] * jnp.exp(logs)
+        sizes = stored(self.frame.volatility[:, None, None] * jnp.exp(logs))
         below = iter(polynomials.horner(self.correlation_powers, held))
         ones = jnp.ones_like(sizes[0])
         rows = []
         for i, size in enumerate(sizes):
             entries = [next(below) for _ in range(i)] + [ones]
-            scale = size * lax.rsqrt(sum(entry**2 for entry in entries))
+            scale = stored(size * lax.rsqrt(sum(entry**2 for entry in entries)))
             rows.append([scale * entry for entry in entries] + [0 * ones] * (len(x) - i - 1))
         return effects.scaled(jnp.array(rows), x, changes)
 

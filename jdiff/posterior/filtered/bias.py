@@ -39,7 +39,7 @@ _STRAYED = 8.0
 
 class Bias(NamedTuple):
     score: np.ndarray
-    """The mean gradient, shrunk as far as it is only the simulation's own noise (James and Stein)."""
+    """What the mean gradient has on top of the expected one, shrunk as far as it is noise (James and Stein)."""
     uncertainty: float = 0.0
     """The standard deviation, across the posterior, of the error that this noise leaves."""
     width: float = 1.0
@@ -79,8 +79,11 @@ def _simulated(
     return dynamics.own.free(x) if isinstance(engine.system, OneColumn) else x, process
 
 
-def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray) -> Bias:
-    """Of that target's likelihood, at the coefficients `centre`. `root` is one of the posterior's covariance."""
+def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expected: np.ndarray) -> Bias:
+    """Of that target's likelihood, at the coefficients `centre`. `root` is one of the posterior's covariance.
+
+    `expected` is the slope of the error that a finer filter has already shown.
+    """
     model = target.rows.model
     series = target.arrays.series
     timed = jax.device_put(
@@ -118,13 +121,13 @@ def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray) -> Bi
                 is_new, model.read(states, process, real.errors, rng, values[real.is_seen]), values
             )
             readings = model.readings(new, real.is_seen & np.isfinite(new), real.errors)
-        score = gradient(readings, centre) - of_prior
+        score = gradient(readings, centre) - of_prior - expected
         if number >= _PAIRED:
             return np.append(score, np.nan)
         # Along a step with the posterior's covariance, the mean curvature is the trace of that times the Hessian.
         step = _NUDGE * root @ rng.choice([-1.0, 1.0], len(centre))
         moved = gradient(readings, centre + step) - gradient(real, centre + step, series.counts & False)
-        return np.append(score, step @ (score - moved) / _NUDGE**2)
+        return np.append(score, step @ (score + expected - moved) / _NUDGE**2)
 
     clock = watch.current()
     each = each_of(lambda number: None if clock.expired() else replicate(number), range(_REPLICATES))

@@ -36,6 +36,7 @@ _ROW = 0.3
 """In relaxation times. A longer step is cut into rows, but not one of under the first of `_ROW_STEPS` usual steps,
 and always one of over the second, which the factor and the jumps need."""
 _ROW_STEPS = (1.5, 8.0)
+_FEW_ROWS = 250
 _JITTERS = (
     "Readings that follow each other almost at once differ by more than rounding can explain, so an error before the "
     "rounding is estimated too, as noise_sd."
@@ -157,6 +158,9 @@ class Filtered:
         laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in chosen.items() if name not in laws}
         priors = prior_tools.standardised(laws, lists.needed(self.terms, fixed))[0]
+        # A short series has a wide posterior, far across which the filter must hold, and its rows cost little.
+        substeps = 2 ** int(np.clip(np.log2(_FEW_ROWS / len(rows.pieces.dt)), 0, 2))
+        rows = replace(rows, model=rows.model.changed(substeps=substeps))
         target = FilteredTarget(setup.target.with_spare(len(priors.centre)), self.terms, priors, rows)
         target, peaks = modes.found(target, guesses, starts)
         if method == "marginal" and len(peaks) == 1:

@@ -30,6 +30,8 @@ _STEEP = 8.0
 _SETTLED = 3.0
 """The same for a change in the tilt, beyond which it is measured again."""
 _MOST_TILTS = 3
+_NUDGE = 0.1
+"""In posterior standard deviations, for the slope of the error."""
 _HYPER_SPREAD = 0.4
 """Laplace's approximation overstates the hyperparameters' upper tails, where a curve can be wild."""
 _NEGLIGIBLE = 6.0
@@ -159,37 +161,38 @@ def refined(
 def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
     """On the cheapest filter that is accurate around the best of the `modes`, which are the target's own."""
     is_exact = False
+    reference = target.finer()
     while not watch.expired():
         watch.announce("Checking the likelihood")
         probes = modes[0].probes
         own = np.array(each_of(lambda probe, target=target: target.objective(probe)[0], probes))
-        errors = np.array(each_of(target.finer().value, probes)) - own
+        errors = np.array(each_of(reference.value, probes)) - own
         is_exact = target.rows.model.is_normal and np.ptp(errors) < _EXACT
         if _excess(errors) < 1 or (better := refined(target, probes, _excess)) is None:
             break
-        target = better
+        target, reference = better, better.finer()
         modes = [found_again(target, peak) for peak in modes]
-    reference = target.finer()
     if not is_exact:
-        # In the sampler's own blocks, since what a longer overlap changes has no slope that would last.
-        steep = target.finer(set(target.aspects) - {"overlap"})
-        modes = [_with_tilt(target, steep, peak) for peak in modes]
+        modes = [_with_tilt(target, reference, peak) for peak in modes]
     return Prepared(target, distinct(target, modes), reference)
 
 
-def _with_tilt(target: FilteredTarget, steep: FilteredTarget, peak: Mode) -> Mode:
-    """With the slope of the error of `target` made up for. `steep` is its finer filter."""
+def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode) -> Mode:
+    """With the slope of the error of `target` made up for."""
+
+    def error(coefficients: np.ndarray) -> float:
+        return reference.value(coefficients) - target.objective(coefficients)[0]
+
     for _ in range(_MOST_TILTS):
         if watch.expired():
             break
         watch.announce("Measuring the likelihood's bias")
-        slopes = each_of(lambda probe: steep.objective(probe)[1] - target.objective(probe)[1], peak.probes)
-        found = bias.measured(steep, peak.centre, peak.root)
-        # The median of the pairs, since one of them may lie where no posterior goes.
-        pairs = np.mean(np.split(np.nan_to_num(slopes) @ peak.root, 2), axis=0)
-        tilt = np.linalg.solve(peak.root.T, np.median(pairs, axis=0)) - found.score
+        level = error(peak.centre)
+        rises = np.array(each_of(error, peak.centre + _NUDGE * peak.root.T)) - level
+        slope = np.linalg.solve(peak.root.T, np.nan_to_num(rises, posinf=0.0, neginf=0.0) / _NUDGE)
+        found = bias.measured(target, peak.centre, peak.root, -slope)
+        tilt = slope - found.score
         change = peak.spread(tilt - peak.tilt)
-        level = steep.objective(peak.centre)[0] - target.objective(peak.centre)[0]
         peak = replace(
             peak,
             tilt=tilt,

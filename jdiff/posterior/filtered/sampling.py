@@ -39,9 +39,9 @@ _LEAST_GRADIENTS = 4000
 _FEW_SLOTS = 2000
 """Up to so many, a gradient is cheap enough for long trajectories."""
 _MOST_RETRIES = 2
-_POOR = 0.08
+_POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
-_DIVERGENT = 0.01
+_DIVERGENT = 0.015
 _SHARPNESS = 16.0
 """The change in the log-odds of a mode's weight from one mode to the other."""
 _THOROUGH_OVERLAP = 256
@@ -242,11 +242,9 @@ class _Run:
         starts = [
             (int(mode), self.frames[mode].whitened(z)) for mode, z in zip(modes, positions, strict=True)
         ]
-        is_divergent = draws.stats["diverging"][is_sound].mean() > _DIVERGENT
         return replace(
             self,
             frames=frames,
-            settings=_CAREFUL if is_divergent else self.settings,
             step_size=float(np.median(draws.stats["step_size"][is_sound])),
             starts=starts,
         )
@@ -259,15 +257,11 @@ class _Run:
             return verdict._replace(retry=partial(self._finer, draws))
         divergent = draws.stats["diverging"]
         is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
-        is_poor = (
-            divergent.size >= 400
-            and not ess_and_rhat(draws.values["the position"])[0].min() > _POOR * divergent.size
-        )
-        if is_divergent or is_poor:
-            return verdict._replace(
-                retry=lambda: replace(self._learned(draws), retries=self.retries - 1).main()
-            )
-        return verdict
+        ess = ess_and_rhat(draws.values["the position"])[0].min()
+        if not (is_divergent or (divergent.size >= 400 and not ess > _POOR * divergent.size)):
+            return verdict
+        again = replace(self, settings=_CAREFUL if is_divergent else self.settings, retries=self.retries - 1)
+        return verdict._replace(retry=lambda: again._learned(draws).main())
 
     def _finer(self, draws: Draw) -> Sampler | None:
         coefficients = np.concatenate(draws.values["coefficients"])

@@ -10,10 +10,12 @@ import numpy as np
 
 from jdiff.numerics.arrays import padded_size
 
-_LANES = 64
-"""Enough blocks to fill a processor's vector units and hide the cost of starting each operation."""
-_MOST_ROWS = 400
-"""Of a block's own, beyond which more blocks are better than longer ones."""
+_LANES = (64, 512)
+"""The first is enough to hide most of the cost of starting each operation, and the second still fits in a cache."""
+_OVER_OVERLAP = 10
+"""Between those, the length of a block over that of its overlap."""
+_SHORT = 1500
+"""Rows, up to which padding costs little beside compiling."""
 _MOST_EXACT_OVERLAP = 40
 
 
@@ -31,14 +33,17 @@ class Blocks(NamedTuple):
     def of(cls, can_start: np.ndarray, overlap: int) -> "Blocks":
         """A block starts at the first row of its overlap that it `can_start` from, if there is one."""
         count = len(can_start)
-        size = padded_size(count)
-        length = max(min(-(-size // _LANES), _MOST_ROWS), overlap)
+        size = padded_size(count) if count < _SHORT else count
+        own = max(size - overlap, 1)
+        length = np.clip(_OVER_OVERLAP * overlap, own / _LANES[1], own / _LANES[0])
+        # Rounded up to one of ten for each doubling, so that similar series share their compiled programs.
+        length = max(int(np.ceil(2 ** (np.ceil(10 * np.log2(length)) / 10))), overlap, 2)
         if size <= length + 2 * overlap:
             places = np.arange(size)[:, None]
             is_used = (places > 0) & (places < count)
             return cls(np.minimum(places, count - 1), is_used, is_used)
         width = -(-(size - overlap) // length)
-        firsts = length * np.arange(width + -width % 4)
+        firsts = length * np.arange(width + -width % (8 if width > 8 else 4))
         rows = firsts + np.arange(length + overlap)[:, None]
         starts = firsts + (firsts > 0) * can_start[rows[:overlap].clip(max=count - 1)].argmax(0)
         is_used = (rows > starts) & (rows < count)

@@ -26,7 +26,7 @@ from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
 from jdiff.transitions.filter import observation, propagation
-from jdiff.transitions.filter.mixture import Counts, Cumulants, FactorStep, Levels
+from jdiff.transitions.filter.mixture import Counts, Coupling, Cumulants, FactorStep, Levels
 
 _NEGLIGIBLE = -30.0
 """A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow there."""
@@ -79,6 +79,8 @@ class Belief(NamedTuple):
 
     state: Normal
     factor: Cumulants | None
+    shared: Array | None = None
+    """The covariance of each component with the factor. None if readings leave nothing of the state unknown."""
 
 
 class Update(NamedTuple):
@@ -162,10 +164,12 @@ class Filter:
         value = row.x.mean(0)
         zero = jnp.zeros_like(row.dt)
         factor = None if self.process.factor is None else Cumulants(zero, zero + 1, zero)
-        read = Belief(self.system.start(value, variance, row.is_seen, changes), factor)
+        state = self.system.start(value, variance, row.is_seen, changes)
+        is_known = len(state.mean) == len(row.x) == 1 and row.noise is None and self.process.outliers is None
+        read = Belief(state, factor, None if factor is None or is_known else 0 * state.mean)
         if (outliers := self.process.outliers) is None:
             return zero[None], _stacked([read])
-        unread = Belief(self.system.start(value, variance, row.is_seen & False, changes), factor)
+        unread = read._replace(state=self.system.start(value, variance, row.is_seen & False, changes))
         observed = np.array(self.system.observed)
         spread = matrices.diagonal(unread.state.covariance)[observed] + variance
         each = (value - unread.state.mean[observed]) ** 2 / spread + jnp.log(
@@ -179,6 +183,9 @@ class Filter:
 
     def step(self, carry: tuple[Array, Belief], row: Row) -> tuple[tuple[Array, Belief], History]:
         logs, beliefs = carry
+        given = row
+        if row.linked is not None:
+            row = row._replace(is_seen=row.is_seen & row.linked)
         if (outliers := self.process.outliers) is None:
             good = unread = _stacked([self._updates(jax.tree.map(lambda leaf: leaf[0], beliefs), row)[0]])
             found = History(
@@ -204,7 +211,7 @@ class Filter:
             found = History(log_density, tails, _stacked(after), jnp.exp(pairs - log_density), good, unread)
         if row.linked is None:
             return (logs, found.after), found
-        fresh = self.start(row)
+        fresh = self.start(given)
         logs, beliefs = _either(row.linked, (logs, found.after), fresh)
         sources = jnp.where(row.linked, found.sources, jnp.exp(fresh[0][:, None] + carry[0]))
         return (logs, beliefs), found._replace(after=beliefs, sources=sources)
@@ -236,15 +243,14 @@ class Filter:
         # What is left at the end of a unit push at a uniform time, which a jump is, and so is each bit of noise.
         left = step.impulse / jnp.where(row.dt > 0, row.dt, 1.0)
         mixture = _Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
-        with_shock = None
+        coupling = None
         if levels is not None:
+            assert belief.factor is not None and row.factor is not None
             with_shock = stored(left * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
-            own = stored(step.covariance - levels.explained * matrices.outer(with_shock, with_shock))
-            mixture = _Components(
-                levels.weight,
-                with_shock[:, None, None] * (levels.scale * levels.shock),
-                inherited[:, :, None, None] + own[:, :, None, None] * levels.scale**2,
-            )
+            with_start = None if belief.shared is None else matrices.times(step.gain, belief.shared * is_kept)
+            coupling = Coupling(belief.factor, row.factor, levels, with_shock, with_start)
+            shift, covariance = coupling.given_levels(inherited, step.covariance)
+            mixture = _Components(levels.weight, shift[:, None], covariance[:, :, None])
         if process.jumps is not None:
             assert row.counts is not None
             mixture = _with_jumps(mixture, process, row.counts, innovation.jump_unit, left, step.gain[:, 0])
@@ -283,13 +289,13 @@ class Filter:
             covariance = _sum(squares) - matrices.outer(first, first)
             centre = _sum(shift * shares[0])
             spread = _sum((mixture.covariance + matrices.outer(shift, shift)) * shares[0])
-            factor = earlier = None
-            if levels is not None:
-                assert belief.factor is not None and row.factor is not None and with_shock is not None
-                factor, earlier = _factor_update(belief.factor, row.factor, levels, with_shock[read], shares)
+            factor = shared = earlier = None
+            if coupling is not None:
+                onward = None if belief.shared is None else (moved, landed * shares[1] + pull * shares[2])
+                factor, shared, earlier = coupling.updated(read, shares, onward)
             return Update(
                 log_density=jnp.log(total) - is_seen * least,
-                after=Belief(Normal(mean + first, covariance), factor),
+                after=Belief(Normal(mean + first, covariance), factor, shared),
                 jump=_sum(shares[0][1:]),
                 log_tails=logsumexp(tails, (1, 2))[:, None],
                 ahead=Normal(mean + centre, spread - matrices.outer(centre, centre)),
@@ -336,6 +342,7 @@ class Filter:
     def _finished(self, update: Update, row: Row, innovation: _Innovation) -> Update:
         """With the error's size as it is near the reading, and with Kalman's update by any further columns."""
         mean, covariance = update.after.state
+        shared = update.after.shared
         first, *others = self.system.observed
         is_first = np.arange(len(mean))[:, None] == first
         if row.noise is None and len(row.x) == 1:
@@ -344,6 +351,7 @@ class Filter:
         elif innovation.stretch is not None:
             scale = jnp.where(is_first & row.is_seen[0], innovation.stretch, 1.0)
             covariance *= matrices.outer(scale, scale)
+            shared = None if shared is None else shared * scale
         log_density = update.log_density
         tails = [update.log_tails]
         for column, read in enumerate(others, 1):
@@ -356,7 +364,7 @@ class Filter:
             covariance -= matrices.outer(gain, covariance[:, read])
             log_density -= is_seen * (edges[0] ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
             tails.append(observation.log_tails(edges, variance)[:, None])
-        after = update.after._replace(state=Normal(mean, covariance))
+        after = update.after._replace(state=Normal(mean, covariance), shared=shared)
         return update._replace(log_density=log_density, after=after, log_tails=jnp.concatenate(tails, 1))
 
 
@@ -387,37 +395,6 @@ def _with_jumps(
     )
 
 
-def _factor_update(
-    g: Cumulants, step: FactorStep, levels: Levels, with_shock: Array, shares: list[Array]
-) -> tuple[Cumulants, tuple[Array, Array, Array]]:
-    """The factor at the step's end, and `Update.earlier_factor`. `with_shock` is the reading's covariance with that."""
-    s0, s1, s2, s3 = stored([share.sum(0) for share in shares])
-    room = 1 - levels.explained
-    pull = with_shock * room * levels.scale
-    first, persistence = step.mean_persistence, step.persistence
-
-    def residual(one: tuple[Array, Array], other: tuple[Array, Array], covariance: Array) -> Array:
-        return covariance - one[0] * other[0] * levels.variance
-
-    end = levels.regression(first * (persistence * (g.variance - 1) + 1), step.end_with_shock, step)
-    a, b = stored((end[0] * levels.away, end[1] * pull))
-    mean = (a * s0 + b * s1).sum(0)
-    square = (a * (a * s0 + 2 * b * s1) + b**2 * s2).sum(0)
-    cube = (a**2 * (a * s0 + 3 * b * s1) + b**2 * (3 * a * s2 + b * s3)).sum(0)
-    mean, square, cube = stored((mean, square, cube))
-    variance = square - mean**2 + residual(end, end, 1 + persistence**2 * (g.variance - 1))
-    after = Cumulants(
-        persistence * g.mean + mean, jnp.maximum(variance, 0.0), cube - mean * (3 * square - 2 * mean**2)
-    )
-
-    start = levels.regression(first * g.variance, 0.0, step)
-    c, d = start[0] * levels.away, start[1] * pull
-    moved = (c * s0 + d * s1).sum(0)
-    own = (c * (c * s0 + 2 * d * s1) + d**2 * s2).sum(0) - moved**2 + residual(start, start, g.variance)
-    shared = (a * c * s0 + (a * d + b * c) * s1 + b * d * s2).sum(0) - mean * moved
-    return after, (g.mean + moved, own, shared + residual(start, end, persistence * g.variance))
-
-
 def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
@@ -437,4 +414,5 @@ def _merged(shares: Array, beliefs: Belief) -> Belief:
     centre = jnp.sum(shares * g.mean, 0)
     off = g.mean - centre
     third = jnp.sum(shares * (g.third + off * (3 * g.variance + off**2)), 0)
-    return Belief(state, Cumulants(centre, jnp.sum(shares * (g.variance + off**2), 0), third))
+    shared = jnp.sum(shares[:, None] * (beliefs.shared + away * off[:, None]), 0)
+    return Belief(state, Cumulants(centre, jnp.sum(shares * (g.variance + off**2), 0), third), shared)

@@ -14,6 +14,8 @@ from jax import lax
 
 from jdiff.diffusion.process import VolatilityFactor
 from jdiff.numerics.arrays import Array
+from jdiff.numerics import matrices
+from jdiff.numerics.storing import stored
 
 _TAIL_TERMS = 10
 _MOST_BEND = 0.25
@@ -113,7 +115,77 @@ class Levels(NamedTuple):
             (step.mean_with_shock * root) ** 2,
         )
 
-    def regression(self, with_mean: Array, with_shock: Array, step: FactorStep) -> tuple[Array, Array]:
-        """For a variable with these covariances: its slopes in `away`, and in what that leaves of the shock."""
-        slope = with_mean / self.variance
-        return slope, (with_shock - slope * step.mean_with_shock) / (1 - self.explained)
+
+class Coupling(NamedTuple):
+    """How the state at the end of a step goes with the factor. The last two are covariances, `(component, lane)`."""
+
+    start: Cumulants
+    step: FactorStep
+    levels: Levels
+    with_shock: Array
+    """Of the step's own noise, at the factor's root mean square, with the standardised shock."""
+    with_start: Array | None
+    """Of what the state inherits, with the factor at the start."""
+
+    def given_levels(self, inherited: Array, noise: Array) -> tuple[Array, Array]:
+        """At each node, the shift of the state's mean and its covariance, from the two parts of the latter."""
+        levels, step, push = self.levels, self.step, self.with_shock
+        own = stored(noise - levels.explained * matrices.outer(push, push))
+        shift = push[:, None] * (levels.scale * levels.shock)
+        if self.with_start is None:
+            return shift, inherited[:, :, None] + own[:, :, None] * levels.scale**2
+        slope = stored(self.with_start * (step.mean_persistence / levels.variance))
+        across = matrices.outer(slope, push) * step.mean_with_shock
+        rest, across = stored((inherited - matrices.outer(slope, slope) * levels.variance, across + across.swapaxes(0, 1)))
+        covariance = rest[:, :, None] + levels.scale * (own[:, :, None] * levels.scale - across[:, :, None])
+        return shift + slope[:, None] * levels.away, covariance
+
+    def _regressed(self, slope: Array, with_mean: Array, with_shock: Array) -> tuple[Array, Array, Array]:
+        """For a value of the factor that has this `slope` in its start, and these covariances.
+
+        Its regression on the mean level, and at each node its expected distance and its covariance with the state.
+        """
+        levels = self.levels
+        ratio = with_mean / levels.variance
+        covariance = stored(self.with_shock * (with_shock - ratio * self.step.mean_with_shock))[:, None] * levels.scale
+        if self.with_start is not None:
+            covariance += stored(self.with_start * (slope - ratio * self.step.mean_persistence))[:, None]
+        return stored((ratio, ratio * levels.away, covariance))
+
+    def updated(
+        self, read: int, shares: list[Array], state: tuple[Array, Array] | None
+    ) -> tuple[Cumulants, Array | None, tuple[Array, Array, Array]]:
+        """Given a reading of the component `read`, whose `shares` are the derivatives of its density over that.
+
+        `state` holds the state's expected move times the first of them, and times the second. Returns the factor at
+        the end, its covariance with the state, and the mean, the variance and that covariance of the factor at the
+        start.
+        """
+        g, step, spread = self.start, self.step, self.levels.variance
+        s0, s1, s2, s3 = stored([share.sum(0) for share in shares])
+        first, persistence = step.mean_persistence, step.persistence
+        ratio, a, with_state = self._regressed(
+            persistence, first * (persistence * (g.variance - 1) + 1), step.end_with_shock
+        )
+        b = with_state[read]
+        mean, square, cube = stored(
+            (
+                (a * s0 + b * s1).sum(0),
+                (a * (a * s0 + 2 * b * s1) + b**2 * s2).sum(0),
+                (a**2 * (a * s0 + 3 * b * s1) + b**2 * (3 * a * s2 + b * s3)).sum(0),
+            )
+        )
+        variance = square - mean**2 + 1 + persistence**2 * (g.variance - 1) - ratio**2 * spread
+        third = cube - mean * (3 * square - 2 * mean**2)
+        after = Cumulants(persistence * g.mean + mean, jnp.maximum(variance, 0.0), third)
+        shared = None
+        if state is not None:
+            moved, onward = stored([part.sum(1) for part in state])
+            shared = (with_state * s0 + (a - mean) * moved + b * onward).sum(1)
+
+        back, c, with_state = self._regressed(1.0, first * g.variance, 0.0)
+        d = with_state[read]
+        change = (c * s0 + d * s1).sum(0)
+        own = (c * (c * s0 + 2 * d * s1) + d**2 * s2).sum(0) - change**2 + g.variance - back**2 * spread
+        both = (a * c * s0 + (a * d + b * c) * s1 + b * d * s2).sum(0) - mean * change
+        return after, shared, (g.mean + change, own, both + persistence * g.variance - back * ratio * spread)

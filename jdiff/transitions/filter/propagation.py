@@ -98,10 +98,11 @@ def predicted(
     length = dt / substeps
 
     def substep(start: Normal, known: Linear, own: Changes) -> tuple[Transition, Linear]:
-        # The middle only places the sigma points, so a steep drift must not throw it far.
+        # The middle only places the sigma points. A stiff equation takes them to its equilibrium, and no further.
         half = length * lax.rsqrt(4 + (known.rate * length) ** 2)
         gain = matrices.identity(known.slope) + known.slope * half
-        ahead = Transition(known.drift * half, gain, known.covariance * half, None)
+        spread = known.covariance * (half / (1 + (known.rate * half) ** 2))
+        ahead = Transition(known.drift * half, gain, spread, None)
         equation = stored(system.linearised(stored(ahead.after(start)), {**own, **steady}))
         step = stored(solved(equation.moved(-ahead.shift), length, doublings))
         return step, equation.moved(step.shift - ahead.shift)
