@@ -126,7 +126,9 @@ def particle_filter(data, p, rng, averages=False, step=None, count=4000, parts=8
         density = good + share / (np.pi * (1 + value**2))
         weights *= density
         found.append(np.log(weights.mean()))
-        chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count)
+        chosen = np.searchsorted(
+            np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count
+        )
         gain = (pull / total[:, None])[chosen] * (rng.random(count) < (good / density)[chosen])[:, None]
         mean = mean[chosen] + gain * innovation[chosen, None]
         covariance = covariance[chosen] - gain[:, :, None] * pull[chosen, None]

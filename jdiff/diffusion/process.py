@@ -32,6 +32,16 @@ class Force(NamedTuple):
     slope: tuple[tuple[Array, ...], ...]
     noise: tuple[Array, ...]
 
+    def confining_rate(self, variance: Array, spread: Array) -> Array:
+        """About the rate of a linear drift that holds a state to that `spread`, under this force and white noise.
+
+        It solves `spread^2 = variance / (2 rate) + size^2 time / (rate (1 + rate time))`.
+        """
+        time = -self.slope[0][0] / sum(entry**2 for entry in self.slope[0])
+        middle = spread**2 - variance * time / 2
+        last = variance / 2 + self.size**2 * time
+        return 2 * last / (middle + (middle**2 + 4 * spread**2 * time * last) ** 0.5)
+
 
 class Contamination(NamedTuple):
     """Each reading is, with the probability `share`, a Cauchy draw of the half width `spread`."""

@@ -19,7 +19,7 @@ from jdiff.numerics.streams import scattered
 _QUARTER = np.pi / 2
 _TURNED = -0.2
 """The cosine between the momenta at a trajectory's ends at which NUTS stops, just past a quarter of a period."""
-_FEW = 12
+FEW = 12
 """In so few dimensions that angle is too noisy a guide, and NUTS waits for its usual U-turn."""
 
 
@@ -112,10 +112,13 @@ def nuts_step(
     metric = metrics.default_metric(state.tuning.variances)
 
     def has_turned(left: Array, right: Array, *rest: Array) -> Array:
-        inner = [one @ (state.tuning.variances * other) for one, other in ((left, right), (left, left), (right, right))]
+        inner = [
+            one @ (state.tuning.variances * other)
+            for one, other in ((left, right), (left, left), (right, right))
+        ]
         return metric.check_turning(left, right, *rest) | (inner[0] < _TURNED * jnp.sqrt(inner[1] * inner[2]))
 
-    early = metric._replace(check_turning=has_turned) if len(state.position) > _FEW else metric
+    early = metric._replace(check_turning=has_turned) if len(state.position) > FEW else metric
     size = adaptation.step_size(state.tuning, phase) * (0.8 + 0.3 * scattered(phase.iteration))
     (position, value, gradient), info = nuts.build_kernel(_rotation)(
         key, hmc.HMCState(*state[:3]), logdensity, size, early, doublings

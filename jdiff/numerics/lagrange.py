@@ -49,7 +49,9 @@ def quadratic_pieces(tables: Sequence[Array]) -> Array:
         values - xp.pad(xp.diff(values, 2, 0), around, "edge") / 8, around, "reflect", reflect_type="odd"
     )
     before, own, after = control[:-2], control[1:-1], control[2:]
-    return xp.concatenate([(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1)
+    return xp.concatenate(
+        [(before + 6 * own + after) / 8, (after - before) / 2, (before + after) / 2 - own], axis=1
+    )
 
 
 def smooth(pieces: Array, index: Array) -> list[Array]:
@@ -66,4 +68,6 @@ def smooth(pieces: Array, index: Array) -> list[Array]:
     # One gather of whole rows is several times quicker than one for each column.
     found = xp.unstack(pieces[node], axis=-1)
     count = len(found) // 3
-    return [found[i] + (index - node) * found[count + i] + square * found[2 * count + i] for i in range(count)]
+    return [
+        found[i] + (index - node) * found[count + i] + square * found[2 * count + i] for i in range(count)
+    ]

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.sampler import Review, Sampler
+from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
 from jdiff.runtime.threads import each_of
 
@@ -74,8 +76,12 @@ def review(
 
 def smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed importance sampling: normalised log weights `(draw, term)`, and each term's Pareto k."""
+    with float64():
+        weights, shapes = jax.device_get(program(_smoothed, None, log_ratios.T)(log_ratios.T))
+    return weights.T, shapes
+
+
+def _smoothed(_: None, log_ratios: Array) -> tuple[Array, Array]:
     from blackjax.diagnostics import psis_weights
 
-    with float64():
-        weights, shapes = jax.device_get(jax.lax.map(psis_weights, log_ratios.T))
-    return weights.T, shapes
+    return jax.lax.map(psis_weights, log_ratios)

@@ -92,7 +92,9 @@ def _upgrade_from_5(constants: xr.Dataset, data: Observations) -> xr.Dataset:
     if "filtered_states" in constants and len(constants["filter_state_size"]) == len(
         constants["filter_state_centre"]
     ):
-        extent = {name: constants[f"filter_{name}"].values for name in ("state_centre", "state_size")}
+        extent: dict[str, Any] = {
+            name: constants[f"filter_{name}"].values for name in ("state_centre", "state_size")
+        }
         scales = Scales(**kept, **extent, longest=longest_row(kept["step"], kept["rate"]))
     else:
         span = constants["span"].values if "span" in constants else (data.values.min(), data.values.max())

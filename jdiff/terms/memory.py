@@ -99,7 +99,7 @@ class Memory(RoughTerm):
             return f"{middle:.3g} {unit}s ({low:.3g} to {high:.3g})"
 
         line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
-        angle = abs(p.get("memory_angle", 0.0))
+        angle = np.abs(p.get("memory_angle", np.zeros(1)))
         if np.mean(angle > 1) < 0.95:
             return (line,)
         return (f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / angle)}.",)

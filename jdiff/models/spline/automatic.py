@@ -178,7 +178,7 @@ def build(
         matched=matched,
         to_theta=_to_theta(shape.potential_knots, matched),
         to_stiffness=shape.potential.basis.design(breaks, 2),
-        step=np.median(dt) if sizes is None else np.minimum(np.median(dt), sizes.quickest),
+        step=np.median(dt),
     )
 
 

@@ -25,7 +25,7 @@ from jdiff.posterior import filters, marginal, methods
 from jdiff.posterior.approximation import Approximation, WhitenedProblem
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
-from jdiff.posterior.effects.layout import Layout, Pace, require_method
+from jdiff.posterior.effects.layout import Layout, require_method
 from jdiff.posterior.laplace import NotFinite
 from jdiff.posterior.measurement import Setup, Transform, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
@@ -187,11 +187,9 @@ class SplineDiffusion(Model):
         )
 
     def sampler(self, data: Observations, method: str) -> Sampler:
-        def set_up(states: Observations, pace: Pace | None = None) -> Setup:
+        def set_up(states: Observations) -> Setup:
             self._require_support(states, method)
-            layout = (
-                Layout.of(self.terms, varying.targets, (), states, pace) if self.terms or self.noise else None
-            )
+            layout = Layout.of(self.terms, varying.targets, (), states) if self.terms or self.noise else None
             target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
             if layout is None:
                 return Setup(target, partial(self._sampler, target, states, method), constants, notes)

@@ -164,10 +164,10 @@ class SplineEquation(NamedTuple):
             np.asarray(int(constants.get("goes_on", 0)) > 0),
         )
 
-    def quieter(self, parameters: Parameters, share: Array) -> Parameters:
-        """With that `share` of the variance, and the same drift on the Lamperti axis but for its unit."""
+    def rescaled(self, parameters: Parameters, variance: Array, drift: Array) -> Parameters:
+        """With the `variance` and the `drift` so many times as large. Ito's term counts as part of the drift."""
         theta, xi = coefficients_of(parameters)
-        return {**parameters, "theta": theta / jnp.sqrt(share), "xi": xi - jnp.log(share) / 2}
+        return {**parameters, "theta": theta * drift / jnp.sqrt(variance), "xi": xi - jnp.log(variance) / 2}
 
     def under(self, parameters: Parameters) -> OnLampertiAxis:
         coefficients = coefficients_of(parameters)

@@ -58,17 +58,6 @@ class Sizes(NamedTuple):
     """With the speed at which the level moves."""
     resolved: float
     """The length of the steps whose likelihood the curves must be smooth enough for."""
-    quickest: float = np.inf
-    """A time in which the drift must be allowed to act, however long the steps."""
-
-
-class Pace(NamedTuple):
-    """How a series with a memory differs from what its steps alone would suggest."""
-
-    variance: float
-    """The share of the steps' variance that white noise makes."""
-    rate: float
-    """Of the drift's own relaxation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +71,6 @@ class Layout:
     """Of each observation."""
     rough: tuple[RoughTerm, ...]
     """The model's other terms."""
-    pace: Pace | None = None
 
     @classmethod
     def of(
@@ -91,7 +79,6 @@ class Layout:
         targets: Callable[[EffectTerm], tuple[str, ...]],
         inputs: tuple[str, ...],
         data: Observations,
-        pace: Pace | None = None,
     ) -> "Layout":
         """`targets` says what a term acts on, and `inputs` is as in `Dependence`."""
         terms = lists.effects(given)
@@ -107,7 +94,6 @@ class Layout:
             data,
             Circumstances.of(data, dependence.covariates),
             lists.rough(given),
-            pace,
         )
 
     @property
@@ -146,14 +132,11 @@ class Layout:
         spread = ends.std()
         variance = np.mean((end - start) ** 2 / steps.dt)
         relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
-        if self.pace is not None:
-            relaxation = max(self.pace.rate, relaxation * self.pace.variance)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
         resolved = float(np.quantile(steps.dt, 0.99 if self.rough else 0.5))
         calm = Transitions(start, end, steps.dt)
-        quickest = np.inf if self.pace is None else 0.1 / relaxation
-        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved, quickest)
+        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
 
     def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
         """The coarsest density of `steps`, which start at the observations `first`."""

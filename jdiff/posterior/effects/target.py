@@ -49,7 +49,7 @@ class OwnModel(NamedTuple):
     hyper_starts: np.ndarray = np.zeros((2, 0))
     """Two sets of its hyperparameters to search from. The first keeps the curves smooth."""
     has_free_level: bool = False
-    """Whether the prior is on the variance of a whole step, so that the equation can be made `quieter`."""
+    """Whether the prior is on the variance of a whole step, so that the equation can be `rescaled`."""
 
 
 @dataclass(frozen=True, eq=False)

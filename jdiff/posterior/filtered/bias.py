@@ -5,6 +5,7 @@ that it has is the slope of its error, whatever the source. The series are simul
 from the filter's start at a real reading, so that they stay where the data are.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,8 +72,7 @@ def _simulated(
         step = Step(row.dt, row.changes, row.window, row.opens)
         state = splitting.advance(moving, engine.system, process, state, step, substeps)
         if row.linked is not None:
-            fresh = _drawn(starting, engine, row)
-            state = jax.tree.map(lambda one, other: jnp.where(row.linked, one, other), state, fresh)
+            state = jax.tree.map(partial(jnp.where, row.linked), state, _drawn(starting, engine, row))
         return state, state.x[np.array(engine.system.observed)]
 
     x = jnp.moveaxis(lax.scan(advance, _drawn(keys[0], engine, first), (keys[1:], rows))[1], 1, 0)

@@ -1,7 +1,7 @@
 """The log-density of a model on the filter. Its coefficients are those of the equation, and then the terms'."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -26,6 +26,8 @@ class Arrays(NamedTuple):
     series: Series
     step: Array
     """The usual time between readings."""
+    spread: Array
+    """The standard deviation of the state, less what effects explain."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class FilteredDensity:
         """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[self.size :]
         parameters, log_prior = self.inner.parameters(arrays.inner, coefficients[: self.size])
+        p: Parameters
         p, of_terms = arrays.priors.constrain(own)
         if self.inner.shapes or self.inner.own_hypers:
             # The whitening gives every coefficient a normal prior, which these must not have.
@@ -58,7 +61,7 @@ class FilteredDensity:
         """With the terms' shares taken out of the equation's variance."""
         if not self.carved:
             return parameters, p
-        own = arrays.inner.equation.own
+        own: Any = arrays.inner.equation.own
         extent = arrays.series.extent
         move = jnp.sqrt(arrays.step) / (own.under(parameters).place(extent.centre)[1][0] * extent.stretch)
         left: Array = 1.0
@@ -66,10 +69,19 @@ class FilteredDensity:
             more, share = term.carved(p, arrays.step, move * left**0.5)
             p = {**p, **more}
             left *= share
-        return own.quieter(parameters, left), p
+        # The prior takes the drift to confine white noise of the whole variance. It has to confine the forces instead.
+        variance = move**2 / arrays.step
+        rates = [
+            force.confining_rate(left * variance, arrays.spread)
+            for force in lists.process(self.terms, p).forces
+        ]
+        stronger = sum(rates) / (variance / (2 * arrays.spread**2)) if rates else 1.0
+        return own.rescaled(parameters, left, stronger), p
 
     def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
-        kept = self.inner.record(arrays.inner, point._replace(coefficients=point.coefficients[: self.size]))
+        kept: Parameters = self.inner.record(
+            arrays.inner, point._replace(coefficients=point.coefficients[: self.size])
+        )
         kept, p = self._carved(arrays, kept, arrays.priors.constrain(point.coefficients[self.size :])[0])
         return {**kept, **{name: p[name] for name in (*arrays.priors.named, *self.carved)}}
 

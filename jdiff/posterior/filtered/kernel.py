@@ -16,6 +16,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.filtered.density import Arrays, FilteredDensity
+from jdiff.posterior.filtered.reference import Tilt
 from jdiff.posterior.whitening import Point
 
 
@@ -26,7 +27,7 @@ class Frame(NamedTuple):
     mean: Array
     factor: Array
     """A matrix, or its diagonal."""
-    tilt: Array
+    tilt: Tilt
     offset: Array
     """With the part of the log-Jacobian that is the same everywhere."""
     side: tuple[Array, Array]
@@ -52,7 +53,7 @@ class State(NamedTuple):
 
 def _rest(frame: Frame, point: Point, has_rival: bool) -> Array:
     """What the sampler's log-density has on top of the filter's."""
-    total = point.log_weight + frame.offset + frame.tilt @ point.coefficients
+    total = point.log_weight + frame.offset + frame.tilt(point.coefficients)
     return (
         total + jax.nn.log_sigmoid(frame.side[0] @ point.coefficients + frame.side[1]) if has_rival else total
     )
@@ -72,8 +73,8 @@ class FilteredNuts:
 
     def init(self, key: Array, problem: Problem, start: tuple[Any, ...]) -> State:
         """`start` holds a mode, a step size, and the arguments of `hmc.init`."""
-        mode, step_size, *arguments = start
-        return State(hmc.init(*arguments, step_size=step_size), mode)
+        mode, step_size, position, value, settings, gradient = start
+        return State(hmc.init(position, value, settings, gradient, step_size), mode)
 
     def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
         jumping, moving = jax.random.split(key)

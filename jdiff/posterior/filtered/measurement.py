@@ -14,7 +14,7 @@ from jdiff.diffusion.system import Structure
 from jdiff.errors import ModelError
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.effects.layout import ON_CURVES, Layout, Pace
+from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.filtered import guess, modes, reference, sampling
 from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
 from jdiff.posterior.filtered.target import FilteredTarget
@@ -32,11 +32,10 @@ USUAL_NOISE = 0.3
 """The rough size of noise that is to be estimated, in steps of the readings."""
 _NEGLIGIBLE = 0.01
 """A rounding step of this share of the smallest ordinary move adds a hundred-thousandth to its variance."""
-_ROW = 0.3
+_ROW = 0.5
 """In relaxation times. A longer step is cut into rows, but not one of under the first of `_ROW_STEPS` usual steps,
 and always one of over the second, which the factor and the jumps need."""
 _ROW_STEPS = (1.5, 8.0)
-_FEW_ROWS = 250
 _JITTERS = (
     "Readings that follow each other almost at once differ by more than rounding can explain, so an error before the "
     "rounding is estimated too, as noise_sd."
@@ -90,9 +89,14 @@ class Filtered:
         return ObservationModel(self.structure, scales, transform, self.noise, lists.outline(self.terms))
 
     def sampler(
-        self, data: Observations, method: str, support: Support, least: int, set_up: Callable[..., Setup]
+        self,
+        data: Observations,
+        method: str,
+        support: Support,
+        least: int,
+        set_up: Callable[[Observations], Setup],
     ) -> Sampler:
-        """Of one column. `set_up` also takes the series' `Pace`."""
+        """Of one column."""
         sampling.require_method(method)
         require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
         good = guess.without_outliers(data, support) if self.has_outliers else data
@@ -105,16 +109,17 @@ class Filtered:
             return replace(noisy, notes=(*noisy.notes, _JITTERS))
         states = guess.states(good, self.noise, grid, support, least)
         window = self.window(data)
-        linear, pace = self._linear(good._select(~repeats(good)), window)
-        setup = set_up(states, pace)
-        assert setup.transform is not None
+        linear, spread = self._linear(good._select(~repeats(good)), window)
+        setup = set_up(states)
+        transform = setup.transform
+        assert transform is not None
 
         like = setup.target.transition
-        rate = max([like.least_rate, like.frequency / 2, *(own.rate for own in linear)])
+        rate = max(like.least_rate, like.frequency / 2)
         scales = scales_of(good, states.values, rate)._replace(window=window)
         if linear and linear[0].force_sd:
-            fastest = max(np.hypot(1, own.force_angle) / own.force_time for own in linear)
-            scales = scales._replace(rate=max(rate, 2 * fastest))
+            fastest = max(max(np.hypot(1, own.force_angle) / own.force_time, own.rate) for own in linear)
+            scales = scales._replace(rate=max(rate, fastest))
         if grid is not None:
             scales = scales._replace(rounding_step=grid.step, rounding_before_log=int(grid.before_log))
         sizes = guess.step_sizes(states, support, scales.spread[0])
@@ -140,9 +145,11 @@ class Filtered:
         if "span" not in constants:
             constants = constants.assign(span=("end", [states.values.min(), states.values.max()]))
         setup = setup._replace(constants=constants, notes=setup.notes + notes)
-        model = self.model(scales, setup.transform)
+        model = self.model(scales, transform)
         rows = Rows(model, data, setup.target.layout.dependence, data.values == good.values)
-        return replace(self, given=given).prepared(setup, method, rows, defaults, guesses or [{}])
+        return replace(self, given=given).prepared(
+            setup, method, rows, defaults, guesses or [{}], spread=spread
+        )
 
     def prepared(
         self,
@@ -152,16 +159,14 @@ class Filtered:
         defaults: Mapping[str, Prior],
         guesses: Sequence[dict[str, float]],
         starts: np.ndarray | None = None,
+        spread: float = 1.0,
     ) -> Sampler:
-        """The sampler of a model that has been set up. For the last two arguments see `modes.found`."""
+        """The sampler of a model that has been set up. See `modes.found` and `FilteredTarget` for the rest."""
         chosen = {name: prior_tools.built(*prior) for name, prior in defaults.items()} | dict(self.given)
         laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in chosen.items() if name not in laws}
         priors = prior_tools.standardised(laws, lists.needed(self.terms, fixed))[0]
-        # A short series has a wide posterior, far across which the filter must hold, and its rows cost little.
-        substeps = 2 ** int(np.clip(np.log2(_FEW_ROWS / len(rows.pieces.dt)), 0, 2))
-        rows = replace(rows, model=rows.model.changed(substeps=substeps))
-        target = FilteredTarget(setup.target.with_spare(len(priors.centre)), self.terms, priors, rows)
+        target = FilteredTarget(setup.target.with_spare(len(priors.centre)), self.terms, priors, rows, spread)
         target, peaks = modes.found(target, guesses, starts)
         if method == "marginal" and len(peaks) == 1:
             sampling.foresee(target, peaks[0])
@@ -169,18 +174,17 @@ class Filtered:
         constants = setup.constants.assign({_FIXED + name: value for name, value in fixed.items()})
         return setup._replace(constants=constants.assign(sampler.constants)).annotated(sampler)
 
-    def _linear(self, data: Observations, window: float) -> tuple[list[LinearModel], Pace | None]:
-        """What the spectrum says, if a force or averaging makes single steps misleading."""
+    def _linear(self, data: Observations, window: float) -> tuple[list[LinearModel], float]:
+        """What the spectrum says, if a force or averaging makes single steps misleading. Also the spread."""
         has_force = bool(lists.outline(self.terms).forces)
         if not (has_force or self.structure.averages):
-            return [], None
+            return [], 1.0
         layout = Layout.of(
             self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), data
         )
         calm = layout.sizes(Transitions(*data.transitions()), layout.first_rows()).calm
         spectrum = Periodogram.of(*calm, window if self.structure.averages else 0.0)
-        peaks = spectrum.peaks(has_force, self.noise is not None)
-        return peaks, Pace((peaks[0].volatility / spectrum.units[1]) ** 2, max(own.rate for own in peaks))
+        return spectrum.peaks(has_force, self.noise is not None), float(calm.start.std())
 
     def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
         """That of any rounding which matters, and a note on it."""

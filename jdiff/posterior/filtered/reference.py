@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import PROBES, Whitening, mode
 from jdiff.posterior.filtered import bias
 from jdiff.posterior.filtered.bias import Bias
@@ -30,6 +31,9 @@ _STEEP = 8.0
 _SETTLED = 3.0
 """The same for a change in the tilt, beyond which it is measured again."""
 _MOST_TILTS = 3
+_REACH = 4.0
+"""The standard deviations from a mode at which a tilt has faded to half."""
+_RUNAWAY = 10.0
 _NUDGE = 0.1
 """In posterior standard deviations, for the slope of the error."""
 _HYPER_SPREAD = 0.4
@@ -42,7 +46,7 @@ _APART = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """One of the posterior. Near it the sampler's likelihood is the filter's plus `offset + tilt . coefficients`."""
+    """One of the posterior. Near it the sampler's likelihood is the filter's plus `offset` and a `tilt`."""
 
     whitening: Whitening
     tilt: np.ndarray
@@ -82,9 +86,27 @@ class Mode:
         """The standard deviation, across the posterior, of an error that has this slope."""
         return float(np.linalg.norm(slope @ self.root))
 
+    def local(self, slope: np.ndarray) -> "Tilt":
+        return Tilt(slope, self.centre, np.float64(_REACH * self.spread(slope) or 1.0))
+
     def shift(self, slope: np.ndarray) -> float:
         """The most that it moves a coefficient, in posterior standard deviations."""
         return float(np.max(abs(self.root @ (slope @ self.root)) / np.linalg.norm(self.root, axis=1)))
+
+
+class Tilt(NamedTuple):
+    """A linear function of the coefficients that fades to zero far from where its slope was measured.
+
+    Where a likelihood levels off, a straight line would draw the posterior away without end.
+    """
+
+    slope: Array
+    centre: Array
+    reach: Array
+
+    def __call__(self, coefficients: Array) -> Array:
+        rise = (coefficients - self.centre) @ self.slope
+        return rise / (1 + (rise / self.reach) ** 6)
 
 
 class Prepared(NamedTuple):
@@ -97,8 +119,8 @@ class Prepared(NamedTuple):
     def error(self, coefficients: np.ndarray, peak: Mode, own: float | None = None) -> float:
         """The reference's log-likelihood less the sampler's. `own` is the filter's density, if that is known."""
         own = self.target.objective(coefficients)[0] if own is None else own
-        error = self.reference.value(coefficients) - own - peak.offset - peak.tilt @ coefficients
-        return error if peak.bias is None else error - peak.bias.score @ (coefficients - peak.centre)
+        error = self.reference.value(coefficients) - own - peak.offset - peak.local(peak.tilt)(coefficients)
+        return error if peak.bias is None else error - peak.local(peak.bias.score)(coefficients)
 
 
 def tilted(objective: Objective, tilt: np.ndarray) -> Objective:
@@ -119,7 +141,7 @@ def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
 
     def evidence(peak: Mode) -> float:
         point = peak.whitening.constrain(np.zeros(peak.whitening.size))
-        value = target.objective(peak.centre)[0] + peak.offset + peak.tilt @ peak.centre
+        value = target.objective(peak.centre)[0] + peak.offset
         return np.nan_to_num(value + point.log_weight + peak.log_volume, nan=-np.inf)
 
     def is_apart(one: Mode, other: Mode) -> bool:
@@ -152,7 +174,7 @@ def refined(
     """Finer in the aspects that carry most of the error at `probes`, since each multiplies the cost."""
     watch.announce("Refining the likelihood")
     if len(aspects := target.refinable) > 1:
-        own = np.array(each_of(lambda probe: target.objective(probe)[0], probes))
+        own = np.array([value for value, _ in each_of(target.objective, probes)])
         each = {name: excess(np.array(each_of(target.finer([name]).value, probes)) - own) for name in aspects}
         aspects = [name for name in aspects if each[name] >= max(each.values()) / 2]
     return target.at(finer(target.scales, aspects)) if aspects else None
@@ -165,7 +187,7 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
     while not watch.expired():
         watch.announce("Checking the likelihood")
         probes = modes[0].probes
-        own = np.array(each_of(lambda probe, target=target: target.objective(probe)[0], probes))
+        own = np.array([value for value, _ in each_of(target.objective, probes)])
         errors = np.array(each_of(reference.value, probes)) - own
         is_exact = target.rows.model.is_normal and np.ptp(errors) < _EXACT
         if _excess(errors) < 1 or (better := refined(target, probes, _excess)) is None:
@@ -193,15 +215,15 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode) ->
         found = bias.measured(target, peak.centre, peak.root, -slope)
         tilt = slope - found.score
         change = peak.spread(tilt - peak.tilt)
-        peak = replace(
-            peak,
-            tilt=tilt,
-            offset=level - tilt @ peak.centre,
-            bias=found,
-            unsettled=change * (change > _SETTLED),
-        )
+        moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
         if change > LIGHT:
-            peak = found_again(target, peak)
-        if not peak.unsettled:
-            break
+            moved = found_again(target, moved)
+            moved = replace(moved, offset=level + slope @ (moved.centre - peak.centre))
+        # A tilt moves a normal posterior by its own spread. Where the likelihood levels off, it would run away.
+        distance = np.linalg.norm(np.linalg.solve(peak.root, moved.centre - peak.centre))
+        if not change < (peak.unsettled or np.inf) or distance > _RUNAWAY * (change + 1):
+            return replace(peak, unsettled=change)
+        if change < _SETTLED:
+            return moved
+        peak = replace(moved, unsettled=change)
     return peak

@@ -23,7 +23,9 @@ from jdiff.posterior.filtered.weights import Weights
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior
+from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
 from jdiff.transitions.protocol import robust_spread
 
 METHODS = ("marginal", "laplace", "variational")
@@ -32,7 +34,7 @@ _WARMUP = 25
 _PILOT_DRAWS = 200
 _FIRST_STEP = 0.4
 _USUAL = hmc.HMCSettings(0.8, 1.0)
-_CAREFUL = hmc.HMCSettings(0.95, 1.0)
+_CAREFUL = hmc.HMCSettings(0.96, 1.0)
 _WORK = 2e8
 """The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
 _LEAST_GRADIENTS = 4000
@@ -42,6 +44,11 @@ _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
 _DIVERGENT = 0.015
+_MISFIT = 1.5
+"""In log-density. A whitening whose quadratic misses by less hardly slows the chains."""
+_MOST_REFITTED = 500
+_COARSE = 1.0
+"""The spread of an error at which weights would keep only a third of the draws."""
 _SHARPNESS = 16.0
 """The change in the log-odds of a mode's weight from one mode to the other."""
 _THOROUGH_OVERLAP = 256
@@ -58,7 +65,7 @@ def require_method(method: str) -> None:
 
 def sampler(ready: Prepared, method: str) -> Sampler:
     if method == "marginal":
-        return _Run(ready, _first_frames(ready.modes)).pilot()
+        return _Run.of(ready).pilot()
     target, best = ready.target, ready.modes[0]
     problem = WhitenedProblem(target.arrays, best.whitening, best.tilt)
     unchecked: Any = target, None, problem, reference.tilted(target.objective, best.tilt), None
@@ -116,7 +123,7 @@ def _first_frames(modes: list[Mode]) -> list[Frame]:
             peak.whitening,
             mean,
             factor,
-            peak.tilt,
+            peak.local(peak.tilt),
             peak.offset + peak.log_volume,
             (sign * slope, -sign * middle),
         )
@@ -143,6 +150,15 @@ class _Run:
     """Modes and whitened positions that earlier chains have been at."""
     retries: int = _MOST_RETRIES
 
+    @classmethod
+    def of(cls, ready: Prepared) -> "_Run":
+        """A few parameters often lie in a funnel, for which steps must be shorter."""
+        return cls(
+            ready,
+            _first_frames(ready.modes),
+            _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW else _USUAL,
+        )
+
     @property
     def _work(self) -> int:
         """Of a gradient. A row takes no less time than a few side by side do."""
@@ -160,7 +176,7 @@ class _Run:
     def _value(self, mode: int, position: np.ndarray) -> float:
         frame = self.frames[mode]
         point = frame.whitening.constrain(frame.whitened(position))
-        rest = point.log_weight + frame.offset + frame.tilt @ point.coefficients
+        rest = point.log_weight + frame.offset + frame.tilt(point.coefficients)
         if len(self.frames) > 1:
             rest -= np.logaddexp(0.0, -frame.side[0] @ point.coefficients - frame.side[1])
         return float(self.ready.target.objective(point.coefficients)[0] + rest)
@@ -207,7 +223,11 @@ class _Run:
         )
 
     def pilot(self) -> Sampler:
-        return self._sampler(successor=lambda draws: self._learned(draws).main(), pilot_draws=_PILOT_DRAWS)
+        return self._sampler(successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
+
+    def _after_pilot(self, draws: Draw) -> Sampler:
+        is_coarse = self.retries and not watch.expired() and Weights(self.ready).spread(draws) > _COARSE
+        return (self._finer(draws) if is_coarse else None) or self._learned(draws).main()
 
     def main(self) -> Sampler:
         weights = Weights(self.ready)
@@ -215,9 +235,7 @@ class _Run:
 
     def _learned(self, draws: Draw) -> "_Run":
         """With the metric, the step size and the starts that the chains show. Those that are stuck have no say."""
-        modes, positions, gradients = (
-            draws.values[f"the {name}"] for name in ("mode", "position", "gradient")
-        )
+        positions = draws.values["the position"]
         size = positions.shape[-1]
         moves = (np.diff(positions, axis=1) != 0).any(-1).mean(1)
         height = np.median(draws.stats["lp"], axis=1)
@@ -225,12 +243,13 @@ class _Run:
         is_sound = (moves > 0.25) & (height > height.max() - 4 * np.sqrt(size / 2) - 4)
         if not is_sound.any():
             return replace(self, settings=_CAREFUL, step_size=self.step_size / 4)
-        modes, positions, gradients = (
-            np.concatenate(part[is_sound]) for part in (modes, positions, gradients)
-        )
-        frames = []
-        for number, frame in enumerate(self.frames):
-            mean, root = metric.adapted(positions[modes == number], gradients[modes == number])
+        frames, starts = [], []
+        for number in range(len(self.frames)):
+            is_own = is_sound[:, None] & (draws.values["the mode"] == number)
+            frame, positions, gradients = self._refitted(
+                number, {name: a[is_own] for name, a in draws.values.items()}
+            )
+            mean, root = metric.adapted(positions, gradients)
             is_dense = root.ndim == 2
             frames.append(
                 frame._replace(
@@ -239,15 +258,38 @@ class _Run:
                     offset=frame.offset + (np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()),
                 )
             )
-        starts = [
-            (int(mode), self.frames[mode].whitened(z)) for mode, z in zip(modes, positions, strict=True)
-        ]
+            starts += [(number, frame.whitened(position)) for position in positions]
         return replace(
             self,
             frames=frames,
             step_size=float(np.median(draws.stats["step_size"][is_sound])),
             starts=starts,
         )
+
+    def _refitted(self, number: int, values: dict[str, np.ndarray]) -> tuple[Frame, np.ndarray, np.ndarray]:
+        """That mode's frame, with a better whitening if its draws show one. Also their positions and gradients."""
+        frame, peak = self.frames[number], self.ready.modes[number]
+        whitening = frame.whitening
+        same = frame, values["the position"], values["the gradient"]
+        if not isinstance(whitening, Hierarchical) or frame.factor.ndim == 1 or whitening.arrow is not None:
+            return same
+        some = slice(None, None, 1 + len(same[1]) // _MOST_REFITTED)
+        coefficients = values["coefficients"][some]
+        heights = values["the density"][some] + coefficients @ peak.tilt
+        if (
+            len(heights) < _PILOT_DRAWS / 2
+            or (before := metric.misfit(whitening, coefficients, heights)) < _MISFIT
+        ):
+            return same
+        slopes = (
+            np.array(each_of(lambda draw: self.ready.target.objective(draw)[1], coefficients)) + peak.tilt
+        )
+        better = metric.refitted(whitening, peak.root, coefficients, slopes)
+        if not metric.misfit(better, coefficients, heights) < before / 1.5:
+            return same
+        hyper = np.array([whitening.constrain(frame.whitened(position)).hyper for position in same[1][some]])
+        fresh = _first_frames(self.ready.modes)[number]._replace(whitening=better)
+        return fresh, *metric.seen_through(better, Point(coefficients, hyper, None), slopes)
 
     def _review(self, weights: Weights, draws: Draw) -> Review:
         verdict = weights.review(draws)
@@ -270,4 +312,4 @@ class _Run:
         if better is None:
             return None
         ready = reference.prepared(better, [reference.found_again(better, peak) for peak in self.ready.modes])
-        return _Run(ready, _first_frames(ready.modes), retries=self.retries - 1).pilot()
+        return replace(_Run.of(ready), retries=self.retries - 1).pilot()

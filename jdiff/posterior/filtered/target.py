@@ -32,17 +32,20 @@ _FINER: dict[str, tuple[Callable[[int], int], int]] = {
 }
 """For each aspect of the filter, the next finer value, and the most that is sampled with."""
 _MOST_DOUBLINGS = 24
-_HEADROOM = 16.0
+_TOLERATED = 0.4
+"""The sampler's own filter takes fewer doublings, which leave a covariance good to three digits."""
+_HEADROOM = 8.0
 """How much faster than at the mode an equation may be in a finer filter."""
 
 
 def finer(scales: Scales, aspects: Iterable[str] = _FINER) -> Scales:
-    return scales._replace(**{name: _FINER[name][0](getattr(scales, name)) for name in aspects})
+    changes: dict[str, Any] = {name: _FINER[name][0](getattr(scales, name)) for name in aspects}
+    return scales._replace(**changes)
 
 
 def resolution_of(scales: Scales, longest: float, is_thorough: bool) -> Resolution:
     """For rows of up to that length. If it `is_thorough`, it also suits equations far from the mode."""
-    length = scales.rate * longest / scales.substeps * (_HEADROOM if is_thorough else 0.5)
+    length = scales.rate * longest / scales.substeps * (_HEADROOM if is_thorough else _TOLERATED)
     doublings = min(propagation.doublings_for(length), _MOST_DOUBLINGS)
     return Resolution(scales.substeps, doublings, scales.nodes, scales.jumps, scales.runs)
 
@@ -54,6 +57,8 @@ class FilteredTarget:
     terms: tuple[RoughTerm, ...]
     priors: Priors
     rows: Rows
+    spread: float = 1.0
+    """As in `Arrays`."""
     is_thorough: bool = False
 
     @property
@@ -110,7 +115,9 @@ class FilteredTarget:
     @cached_property
     def arrays(self) -> Arrays:
         series = self.rows.series(self.resolution, self.blocks)
-        return Arrays(self.inner.around(None), self.priors, series, np.float64(self.scales.step))
+        return Arrays(
+            self.inner.around(None), self.priors, series, *np.array([self.scales.step, self.spread])
+        )
 
     @cached_property
     def objective(self) -> Objective:

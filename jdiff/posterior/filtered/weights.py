@@ -16,7 +16,7 @@ from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
 _FIRST_DRAWS = 48
-_LEAST_KEPT = 0.25
+_LEAST_KEPT = 0.3
 """The share of the draws that the weights must keep. With less, a finer filter is the cheaper way."""
 _HEAVY = 0.9
 """Weights that keep more have no tail that matters, and the shape of a tail so slight is mostly noise."""
@@ -39,7 +39,7 @@ class Weights:
     def _errors(self, draws: Draw, count: int | None = None) -> np.ndarray:
         """At so many of the draws, or at all."""
         values = draws.values
-        places: list[tuple[int, int]] = list(np.ndindex(values["coefficients"].shape[:2]))  # type: ignore[arg-type]
+        places: list[tuple[int, int]] = list(np.ndindex(values["coefficients"].shape[:2]))
         if count is not None:
             places = [places[i] for i in np.linspace(0, len(places) - 1, min(count, len(places))).astype(int)]
         new = [place for place in places if place not in self._known]
@@ -56,13 +56,19 @@ class Weights:
         # Where the reference fails, a draw has no weight.
         return np.where(is_finite, errors - (np.median(errors[is_finite]) if is_finite.any() else 0.0), -30.0)
 
+    def spread(self, draws: Draw) -> float:
+        """Of the error, at a few of the draws."""
+        return float(self._errors(draws, _FIRST_DRAWS).std())
+
     def _weights(self, draws: Draw) -> tuple[np.ndarray | None, float, float]:
         """`(chain, draw)`, or None if the error is too small to need any. Also its spread, and their Pareto k."""
-        if (spread := float(self._errors(draws, _FIRST_DRAWS).std())) <= accuracy.TOLERANCE:
+        if (spread := self.spread(draws)) <= accuracy.TOLERANCE:
             return None, spread, 0.0
         errors = self._errors(draws)
-        logs, shape = accuracy.smoothed_weights(errors[:, None])
-        weights = np.exp(logs[:, 0]) if np.isfinite(logs).all() else np.exp(errors - errors.max())
+        weights, shape = np.exp(errors - errors.max()), np.zeros(1)
+        if _kept(weights) < _HEAVY:
+            logs, shape = accuracy.smoothed_weights(errors[:, None])
+            weights = np.exp(logs[:, 0]) if np.isfinite(logs).all() else weights
         return weights.reshape(draws.stats["lp"].shape), float(errors.std()), float(shape[0])
 
     def is_correctable(self, draws: Draw) -> bool:
@@ -72,7 +78,8 @@ class Weights:
 
     def resampled(self, draws: Draw) -> Draw:
         """Systematically within each chain, and in order, so that the ESS shows what the weights have cost."""
-        if watch.expired() or (weights := self._weights(draws)[0]) is None or not self.is_correctable(draws):
+        is_late = not self._known and watch.expired()
+        if is_late or (weights := self._weights(draws)[0]) is None or not self.is_correctable(draws):
             return draws
         count = weights.shape[1]
         marks = (np.arange(count) + 0.5) / count
@@ -98,7 +105,7 @@ class Weights:
 
     def of_approximation(self, draws: Draw) -> Review:
         """For draws that are not reweighted."""
-        spread = float(self._errors(draws, _FIRST_DRAWS).std())
+        spread = self.spread(draws)
         return self._verdict(spread, spread < accuracy.MOST_ERROR)
 
     def _verdict(self, spread: float, is_corrected: bool) -> Review:

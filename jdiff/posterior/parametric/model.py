@@ -24,7 +24,7 @@ from jdiff.posterior.approximation import Approximation, mode
 from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks
-from jdiff.posterior.effects.layout import Layout, Pace, require_method
+from jdiff.posterior.effects.layout import Layout, require_method
 from jdiff.posterior.measurement import Setup, Transform, range_of_states
 from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.parametric import functions, kept, varying
@@ -136,7 +136,6 @@ class EquationModel(Model):
         chosen: Chosen,
         data: Observations,
         spread: Callable[[tuple[str, ...]], tuple[str, ...]] = tuple,
-        pace: Pace | None = None,
     ) -> Layout:
         """Of the effects. `spread` takes what each acts on to the components of a vector."""
         needs = partial(functions.needs, self.equation, chosen.given | chosen.inputs)
@@ -145,13 +144,12 @@ class EquationModel(Model):
             lambda term: spread(varying.targets(term, chosen.given, needs)),
             tuple(chosen.inputs),
             data,
-            pace,
         )
         if taken := chosen.given.keys() & {*kept.effect_names(layout.dependence.effects), "group"}:
             raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
         return layout
 
-    def _setup(self, method: str, data: Observations, pace: Pace | None = None) -> Setup:
+    def _setup(self, method: str, data: Observations) -> Setup:
         self._require_support(data)
         chosen = self.chosen(data)
         _, laws, fixed, inputs, notes = chosen
@@ -161,7 +159,7 @@ class EquationModel(Model):
             )
         target = self._target(data, method, laws, fixed | inputs)
         if self.terms or inputs or self.noise:
-            layout = self.layout(chosen, data, pace=pace)
+            layout = self.layout(chosen, data)
             with_effects, constants = varying.target(target, layout)
             constants = constants.assign(kept.constants(fixed, with_effects.supports))
             setup = with_effects.setup(method, constants, notes, Transform.of(self.equation.support))

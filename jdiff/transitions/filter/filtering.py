@@ -68,8 +68,8 @@ class Row(NamedTuple):
     is_seen: Array
     noise: Array | None
     """The variance of the reading's error."""
-    log_outlier: Array | None
-    """The log-density of the reading, if it is an outlier."""
+    log_outlier: Array
+    """The log-density of the reading, if it is an outlier. None without that term."""
     counts: Counts | None
     factor: FactorStep | None
 
@@ -319,7 +319,7 @@ class Filter:
         on_axis = row.x[:, :1] - mean
         jacobian = row.slope[:1] if width is None else 1 / width[None]
         equation = self.system.dynamics.own if isinstance(self.system, OneColumn) else None
-        jumps_elsewhere = self.process.jumps is not None and not equation.jumps_in_x
+        jumps_elsewhere = equation is not None and self.process.jumps is not None and not equation.jumps_in_x
         if equation is None or not equation.bends or (row.noise is None and not jumps_elsewhere):
             return _Innovation(on_axis, noise, jacobian)
         level, unit = equation.reading(mean)

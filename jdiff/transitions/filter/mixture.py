@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 
 from jdiff.diffusion.process import VolatilityFactor
-from jdiff.numerics.arrays import Array
 from jdiff.numerics import matrices
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
 
 _TAIL_TERMS = 10
@@ -136,7 +136,9 @@ class Coupling(NamedTuple):
             return shift, inherited[:, :, None] + own[:, :, None] * levels.scale**2
         slope = stored(self.with_start * (step.mean_persistence / levels.variance))
         across = matrices.outer(slope, push) * step.mean_with_shock
-        rest, across = stored((inherited - matrices.outer(slope, slope) * levels.variance, across + across.swapaxes(0, 1)))
+        rest, across = stored(
+            (inherited - matrices.outer(slope, slope) * levels.variance, across + across.swapaxes(0, 1))
+        )
         covariance = rest[:, :, None] + levels.scale * (own[:, :, None] * levels.scale - across[:, :, None])
         return shift + slope[:, None] * levels.away, covariance
 
@@ -147,7 +149,9 @@ class Coupling(NamedTuple):
         """
         levels = self.levels
         ratio = with_mean / levels.variance
-        covariance = stored(self.with_shock * (with_shock - ratio * self.step.mean_with_shock))[:, None] * levels.scale
+        covariance = (
+            stored(self.with_shock * (with_shock - ratio * self.step.mean_with_shock))[:, None] * levels.scale
+        )
         if self.with_start is not None:
             covariance += stored(self.with_start * (slope - ratio * self.step.mean_persistence))[:, None]
         return stored((ratio, ratio * levels.away, covariance))

@@ -19,7 +19,10 @@ from jdiff.numerics.storing import stored
 _TERMS = 6
 _SHORT = 0.25
 """The rate times the time over which so many terms of Taylor's series give a covariance to five digits."""
-_MOST_GROWTH = 10.0
+_LONG = 1.2
+"""Beyond about this, the series gives no covariance matrix. A quicker equation is solved over less time, by which its
+quick part has settled. The check against a finer filter sees what that does."""
+_MOST_GROWTH = 5.0
 """Of the logarithm of a small distance in one substep. Far out, a drift can be as steep as it likes."""
 
 
@@ -60,8 +63,11 @@ def mean_growth(exponent: Array) -> Array:
 
 def solved(equation: Linear, length: Array, doublings: int) -> Transition:
     """In closed form for one component. Otherwise by Taylor's series over a short time, which is then doubled."""
+    is_own = matrices.identity(equation.slope) > 0
+    most = _MOST_GROWTH / jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.25)
+    equation = equation._replace(slope=jnp.where(is_own, jnp.minimum(equation.slope, most), equation.slope))
     if len(equation.drift) == 1:
-        exponent = jnp.minimum(equation.slope[0] * length, _MOST_GROWTH)
+        exponent = equation.slope[0] * length
         growth = mean_growth(exponent)
         gain = 1 + exponent * growth
         impulse = length * growth
@@ -69,6 +75,9 @@ def solved(equation: Linear, length: Array, doublings: int) -> Transition:
             equation.drift * impulse, gain[None], equation.covariance * impulse * (1 + gain) / 2, impulse
         )
     short = length * 0.5**doublings
+    short = stored(
+        short * lax.rsqrt(jnp.sqrt(jnp.sqrt(1 + jnp.minimum(equation.rate * short / _LONG, 1e3) ** 8)))
+    )
     slope, rates = stored((equation.slope * short, equation.covariance))
     identity = matrices.identity(slope)
     growth, covariance = identity + slope / _TERMS, rates
