@@ -244,5 +244,5 @@ brief = jdiff.Observations(values[:30], times[:30])
 auto = jdiff.fit(brief, jdiff.catalog.ornstein_uhlenbeck(terms="auto"), method="laplace", draws=20)
 assert list(auto.selection) == ["options", "score", "extends", "gain", "chosen"] and auto.model.terms == ()
 assert auto.selection.attrs["command"].startswith("jdiff fit") and linear.selection is None
-assert "moments" in jdiff.SplineDiffusion(terms=["auto", jdiff.terms.Jumps()]).methods
+assert "marginal" in jdiff.SplineDiffusion(terms=["auto", jdiff.terms.Jumps()]).methods
 jdiff.VectorDiffusion(terms="auto")

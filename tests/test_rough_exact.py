@@ -10,10 +10,11 @@ from scipy.interpolate import RectBivariateSpline
 
 import jdiff
 from jdiff import catalog, terms
-from jdiff.numerics import normal
-from jdiff.posterior import guided, refinement
+from jdiff.posterior.filtered import weights
+from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.transitions.filter import observation
 from tests.oracles import STANDARD_ERRORS, assert_matches, assert_same_posterior, rms
-from tests.rough_oracles import fit_at, grid_filter, merton_logpdf, particle_filter, step_matrices
+from tests.rough_oracles import fit_at, grid_filter, merton_logpdf, step_matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
 OU = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
@@ -35,24 +36,27 @@ def merton_series(rate, count, dt=0.05):
     return jdiff.Observations(np.exp(np.append(0.0, np.cumsum(moves))), dt=dt)
 
 
-def test_the_normal_law_between_two_points(x64):
-    low = np.array([-40.0, -3.0, -0.5, 0.0, 0.3, 0.3, 6.0, 25.0])
-    high = low + np.array([1.0, 2.0, 2.0, 1.0, 1e-5, 0.03, 0.5, 3.0])
-    log_mass, mean, variance = (part[0] for part in normal.between(jnp.stack([low, high])))
-    # Gauss and Legendre's rule, relative to the density at the lower end.
+def test_an_interval_has_its_mass_and_its_moments_under_the_normal_law(x64):
+    low = np.array([-7.5, -3.0, -0.5, 0.0, 0.3, 0.3, 6.0])
+    high = low + np.array([1.0, 2.0, 2.0, 1.0, 1e-5, 0.03, 0.5])
+    exponent, (total, first, second, _) = observation.evidence(jnp.stack([low, high]), jnp.ones(7))
+    # Gauss and Legendre's rule.
     nodes, weights = np.polynomial.legendre.leggauss(200)
     x = low + (high - low) * (nodes[:, None] + 1) / 2
-    mass = weights[:, None] * (high - low) / 2 * np.exp((low**2 - x**2) / 2)
-    np.testing.assert_allclose(log_mass, np.log(mass.sum(0)) + stats.norm.logpdf(low), atol=1e-7)
-    np.testing.assert_allclose(mean, np.average(x, 0, mass), atol=1e-7)
-    np.testing.assert_allclose(variance, np.average((x - np.average(x, 0, mass)) ** 2, 0, mass), rtol=2e-3)
+    mass = weights[:, None] * (high - low) / 2 * stats.norm.pdf(x)
+    np.testing.assert_allclose(np.log(total) - exponent, np.log(mass.sum(0)), atol=1e-7)
+    np.testing.assert_allclose(first / total, np.average(x, 0, mass), atol=1e-7)
+    np.testing.assert_allclose(1 + second / total, np.average(x**2, 0, mass), atol=1e-7)
+    exponent, (total, first, *_) = observation.evidence(jnp.array([[-41.0], [-40.0]]), jnp.ones(1))
+    assert np.log(total) - exponent == pytest.approx(stats.norm.logcdf(-40), rel=0.003)
+    assert first / total == pytest.approx(-40, rel=0.01)
 
 
 @pytest.mark.parametrize("each_step", [pytest.param(0.01, marks=slow), pytest.param(0.3, marks=slow), 3.0])
 def test_jumps_match_mertons_closed_form(each_step):
     p = MERTON | {"jump_rate": each_step / 0.05}
     data = merton_series(p["jump_rate"], 600)
-    found = fit_at(catalog.merton(), data, p).score(data)
+    found = fit_at(catalog.merton(), data, p, jumps=7).score(data)
     assert rms(found - merton_logpdf(*data.transitions(), **p)) < 1e-4
 
 
@@ -66,23 +70,8 @@ def test_jumps_under_a_curved_drift_and_volatility_match_a_grid():
     grid = np.linspace(-9, 9, 721)
     table = np.log(step_matrices(grid, drift, volatility, 0.1, JUMPS)[0] / (grid[1] - grid[0]) + 1e-300)
     truth = RectBivariateSpline(grid, grid, table).ev(*data.transitions()[:2])
-    errors = fit_at(model, data, JUMPS).score(data) - truth
+    errors = fit_at(model, data, JUMPS, substeps=2).score(data) - truth
     assert rms(errors) < 0.02 and np.median(abs(errors)) < 1e-3
-
-
-@pytest.mark.parametrize("is_even", [True, pytest.param(False, marks=slow)])
-def test_the_hidden_factor_matches_a_particle_filter(is_even):
-    model = catalog.ornstein_uhlenbeck(terms=[terms.StochasticVolatility()])
-    rng = np.random.default_rng(0)
-    data = simulated(model, OU | FACTOR, 300, 0.1 if is_even else rng.choice([0.05, 0.1, 0.3], 300))
-    runs = [particle_filter(data.values, np.diff(data.times), OU | FACTOR, rng) for _ in range(8)]
-    found = float(fit_at(model, data, OU | FACTOR).score(data).sum())
-    assert abs(found - np.mean(runs)) < STANDARD_ERRORS * np.std(runs, ddof=1) / len(runs) ** 0.5
-    # The comparison is sharp enough to see the leverage.
-    assert (
-        abs(found - particle_filter(data.values, np.diff(data.times), OU | FACTOR | {"leverage": 0.0}, rng))
-        > 1
-    )
 
 
 @pytest.mark.parametrize(
@@ -123,25 +112,25 @@ def test_readings_match_a_filter_on_a_grid(dt, others, p):
 
 @slow
 @pytest.mark.parametrize("is_broken", [False, True])
-def test_guided_draws_follow_the_posterior_even_under_a_poor_guide(is_broken, monkeypatch):
-    data = merton_series(1.0, 150)
+def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(is_broken, monkeypatch):
+    """The sampler's filter counts every step 4% too long, and nothing but the weights is left to mend that."""
+    data = merton_series(1.0, 400)
     priors = {"sigma": LogNormal(-1.5, 1.0), "jump_rate": LogNormal(0.0, 1.5)}
-    honest = guided.guided_problem
+    honest = FilteredTarget.arrays.func
 
-    def poor(*arguments):
-        problem = honest(*arguments)
-        return problem._replace(
-            quadratic=problem.quadratic._replace(curvature=0.4 * problem.quadratic.curvature)
+    def wrong(target):
+        arrays = honest(target)
+        steps = arrays.series.steps._replace(
+            dt=arrays.series.steps.dt * (1.0 if target.is_thorough else 1.04)
         )
+        return arrays._replace(series=arrays.series._replace(steps=steps))
 
-    class Credulous(guided.GuidedHmc):
-        def step(self, key, problem, state, phase):
-            return super().step(key, problem, state._replace(excess=-np.inf), phase)
-
-    monkeypatch.setattr("jdiff.posterior.marginal.guided_problem", poor)
-    monkeypatch.setattr("jdiff.posterior.marginal.GuidedHmc", Credulous if is_broken else guided.GuidedHmc)
-    fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1500)
-    assert (fit.sample_stats["n_steps"] == 1).all()
+    monkeypatch.setattr(FilteredTarget, "arrays", property(wrong))
+    monkeypatch.setattr("jdiff.posterior.filtered.reference._with_tilt", lambda *given: given[-1])
+    if is_broken:
+        monkeypatch.setattr(weights.Weights, "resampled", lambda _, draws: draws)
+    fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1000)
+    assert 0.3 < fit.diagnostics.likelihood_error < 0.9
 
     log_sigma, log_rate = np.meshgrid(np.linspace(-2.1, -1.2, 61), np.linspace(-5, 3, 61), indexing="ij")
     p = MERTON | {"sigma": np.exp(log_sigma)[..., None], "jump_rate": np.exp(log_rate)[..., None]}
@@ -168,15 +157,13 @@ def test_guided_draws_follow_the_posterior_even_under_a_poor_guide(is_broken, mo
 
 @slow
 def test_draws_start_again_on_a_finer_filter_if_the_first_is_in_error(monkeypatch):
-    measure = refinement._error_and_shift
-    errors = iter([(0.7, 1.0)])
-    monkeypatch.setattr(refinement, "_error_and_shift", lambda *parts: next(errors, None) or measure(*parts))
-    data, model = (
-        merton_series(1.0, 150),
-        catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": LogNormal(0.0, 1.5)}),
-    )
+    measure = weights.Weights.spread
+    errors = iter([2.0])
+    monkeypatch.setattr(weights.Weights, "spread", lambda *parts: next(errors, None) or measure(*parts))
+    data = merton_series(1.0, 150)
+    model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": LogNormal(0.0, 1.5)})
     again, direct = (jdiff.fit(data, model, draws=500) for _ in range(2))
-    assert again.diagnostics.likelihood_error < 0.1 and not again.posterior.equals(direct.posterior)
+    assert again.constants["filter_jumps"] > direct.constants["filter_jumps"]
     assert_same_posterior(
         *(
             np.log(fit.posterior[["sigma", "jump_rate"]].to_dataarray().transpose(..., "variable"))

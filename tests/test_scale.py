@@ -187,7 +187,6 @@ def test_a_second_series_of_similar_length_compiles_nothing(name):
 
 
 SAMPLERS = [(name, method) for name, model in MODELS.items() for method in model.methods if method != "auto"]
-SAMPLERS = [pair for pair in SAMPLERS if pair[1] != "moments"]
 SAMPLERS = [pair for pair in SAMPLERS if pair[0] != "noisy-parametric" or pair[1] == "marginal"]
 
 

@@ -104,7 +104,7 @@ def test_jumps_in_proportion_to_the_values_call_for_a_log_scale():
 
 
 def test_only_what_the_method_can_fit_is_tried():
-    assert choice_for(series("factor")).candidates[0].method == "moments"
+    assert choice_for(series("factor")).candidates[0].method == "marginal"
     assert choice_for(series("factor"), method="marginal").candidates[0].method == "marginal"
     assert not any(
         "--memory" in row.options for row in choice_for(series("memory"), method="variational").rows

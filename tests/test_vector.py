@@ -8,9 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from jdiff.posterior.moments.instrument import Pieces
-from jdiff.posterior.moments.spectrum import Periodogram
-from jdiff.transitions.moments.lanes import Lanes
 from numpyro import distributions as laws
 
 import jdiff
@@ -18,7 +15,9 @@ from benchmarks import systems
 from jdiff import catalog, terms
 from jdiff.cli import output
 from jdiff.cli.main import main
-from jdiff.transitions.steps import Transitions
+from jdiff.posterior.pieces import Pieces
+from jdiff.terms.spectrum import Periodogram
+from jdiff.transitions.filter.blocks import Blocks
 from tests.examples import NAME, SINCE_FORMAT_5, answers, pair
 from tests.test_saved_fits import Page
 from tests.vector_oracles import kalman
@@ -109,12 +108,19 @@ def test_unsuitable_settings_are_refused(make, message):
         make()
 
 
-@pytest.mark.parametrize(("count", "recall"), [(5, 1), (100, 1), (1000, 16), (30_000, 3), (9000, 700)])
-def test_lanes_count_each_row_once_after_its_recall(count, recall):
-    for lanes in (Lanes.of(count, recall), Lanes.of(count, recall, True)):
-        assert np.array_equal(lanes.rows.ravel()[lanes.slots()], np.arange(count))
-        places = np.indices(lanes.rows.shape)[1]
-        assert (places >= np.minimum(lanes.rows, recall))[lanes.is_own].all()
+@pytest.mark.parametrize(("count", "overlap"), [(5, 1), (100, 1), (1000, 16), (30_000, 3), (9000, 700)])
+def test_blocks_count_each_row_once_after_its_overlap(count, overlap):
+    blocks = Blocks.of(np.ones(count, bool), overlap)
+    assert np.array_equal(blocks.rows[1:].ravel()[blocks.slots()], np.arange(1, count))
+    places = np.indices(blocks.rows.shape)[0]
+    assert (places >= np.minimum(blocks.rows, overlap))[blocks.is_own].all()
+
+
+def test_a_block_does_not_start_from_a_row_that_cannot_start_one():
+    can_start = np.arange(3000) % 7 == 0
+    blocks = Blocks.of(can_start, 10)
+    assert can_start[blocks.rows[0][blocks.is_own.any(0)]].all()
+    assert np.array_equal(blocks.rows[1:].ravel()[blocks.slots()], np.arange(1, 3000))
 
 
 def test_a_step_is_cut_where_its_window_opens():
@@ -129,9 +135,12 @@ def test_the_periodogram_tells_a_steady_force_from_one_that_turns(time, angle):
     noise = (2 / time) ** 0.5
     system = systems.System(lambda v: v @ matrix.T, (0.7, noise, noise), (0.0, 0.0, 0.0), 1.0, 4000)
     values = system.paths(1, substeps=10)[0, :, 0]
-    found = Periodogram.of(Transitions(values[:-1], values[1:], np.ones(4000)), 0.0).best(True, False)
-    assert found.memory_time == pytest.approx(time, rel=0.3)
-    assert found.memory_angle / found.memory_time == pytest.approx(angle / time, rel=0.05)
+    found = min(
+        Periodogram.of(values[:-1], values[1:], np.ones(4000), 0.0).peaks(True, False),
+        key=lambda own: own.rate,
+    )
+    assert found.force_time == pytest.approx(time, rel=0.3)
+    assert found.force_angle / found.force_time == pytest.approx(angle / time, rel=0.05)
 
 
 def test_the_catalog_pickles():

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jdiff.posterior.moments import bias
 from numpyro import distributions as laws
 from scipy.stats import norm
 
@@ -15,6 +14,7 @@ from benchmarks import systems
 from jdiff import densities, terms
 from jdiff.numerics import polynomials
 from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior.filtered import bias
 from jdiff.results.vector import flow
 from tests.vector_oracles import kalman, linear_series, step, with_memory
 
@@ -192,8 +192,7 @@ def test_the_measured_bias_is_that_of_the_normal_law(monkeypatch):
         )
 
     assert worst_miss() < 3
-    measure = bias.Simulator.bias
-    monkeypatch.setattr(bias.Simulator, "bias", lambda *given: measure(*given)._replace(score=np.zeros(3)))
+    monkeypatch.setattr(bias, "measured", lambda target, centre, *_: bias.Bias(0 * centre))
     assert worst_miss() > 4
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 _LEAST_BYTES = 512
-"""XLA compiles a loop that touches under twice as many as one function, which cannot hold a barrier and needs none."""
+"""XLA makes one function of a loop that touches under twice as many. That cannot hold a barrier, and needs none."""
 
 
 def stored(tree: Any) -> Any:

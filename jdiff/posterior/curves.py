@@ -44,7 +44,7 @@ class Curves:
     density: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
     """From times, values and a stride over the draws, to an array `(chain, draw, time, value)`."""
     path: Callable[[int], np.ndarray] | None = None
-    """For noise that is not on the filter: from a stride over the draws to the states `(chain, draw, observation)`."""
+    """For noise that is not on the filter: from a stride over the draws to states `(chain, draw, observation)`."""
     coordinate: Coordinate = field(default_factory=Coordinate)
     support: Support = field(default_factory=Support)
     """The open interval that a parametric model lives on. If it has an end, `coordinate` is its free coordinate."""

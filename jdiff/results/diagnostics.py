@@ -120,8 +120,8 @@ def assess(
     elif mixed.is_stuck and not review.approximate:
         warnings.insert(
             0,
-            f"The fit has not converged: its chains have hardly moved (R-hat {mixed.max_rhat:.3g}), so its bands mean "
-            "nothing. Look for faulty values, or fit a simpler model.",
+            f"The fit has not converged: its chains have hardly moved (R-hat {mixed.max_rhat:.3g}), so its bands "
+            "mean nothing. Look for faulty values, or fit a simpler model.",
         )
     elif not mixed.converged and not review.approximate:
         warnings.insert(

@@ -84,8 +84,8 @@ class Periodogram(NamedTuple):
     def peaks(self, has_force: bool, has_noise: bool) -> list[LinearModel]:
         """The best, and any rival, in the units of the steps.
 
-        A linear series can have the same spectrum under a slow force on a quick state as under a quick force on a slow
-        state. The angle is zero unless the periodogram clearly shows an oscillation.
+        A linear series can have the same spectrum under a slow force on a quick state as under a quick force on a
+        slow state. The angle is zero unless the periodogram clearly shows an oscillation.
         """
         peak = self.frequencies[np.argmax((self.power - 1) * np.sqrt(self.counts))]
         steady = [(1.0, 0.0), (5.0, 0.0), (40.0, 0.0)] if has_force else [(3.0, 0.0)]

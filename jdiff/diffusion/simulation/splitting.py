@@ -58,7 +58,7 @@ def changes_at(step: Step, share: Array) -> dict[str, Array]:
 
 
 def own_rate(process: Process) -> Array:
-    """The rate that substeps must follow for any jumps and any factor. Neither needs them as short as a drift does."""
+    """The rate that substeps must follow for any jumps and any factor. Each needs less than a drift does."""
     rate: Array = 0.0 if process.jumps is None else process.jumps.rate / 4
     return rate if process.factor is None else rate + 0.25 / process.factor.time
 

@@ -30,7 +30,7 @@ _SHARES = np.linspace(-0.5, 1.5, 257)
 """Where the Lamperti transform is tabulated, in ranges of the data."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
 """Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it goes on straight."""
-_USED = ((0,), (0, 3), (0, 1, 2), (0, 1, 2, 3), (1, 2))
+_USED: tuple[tuple[int, ...], ...] = ((0,), (0, 3), (0, 1, 2), (0, 1, 2, 3), (1, 2))
 _SMOOTH = np.log([0.2, 0.1, 2.0, 1.5, 6.0, 5.0])
 """Hyperparameters for the first search. A rougher drift could slip between the nodes of a step's grid."""
 _MARGIN = 0.1

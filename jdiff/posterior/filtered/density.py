@@ -69,7 +69,7 @@ class FilteredDensity:
             more, share = term.carved(p, arrays.step, move * left**0.5)
             p = {**p, **more}
             left *= share
-        # The prior takes the drift to confine white noise of the whole variance. It has to confine the forces instead.
+        # The prior takes the drift to confine white noise of the whole variance. Here it must confine the forces.
         variance = move**2 / arrays.step
         rates = [
             force.confining_rate(left * variance, arrays.spread)

@@ -182,7 +182,7 @@ class _Run:
         return float(self.ready.target.objective(point.coefficients)[0] + rest)
 
     def _start(self, rng: np.random.Generator) -> tuple[Any, ...]:
-        """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is far too unlikely."""
+        """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is too unlikely."""
         if self.starts:
             mode, whitened = self.starts[rng.integers(len(self.starts))]
             position = _solved(self.frames[mode], whitened)

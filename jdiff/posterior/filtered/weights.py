@@ -92,14 +92,14 @@ class Weights:
         notes = verdict.notes
         if weights is not None and verdict.trusted:
             notes += (
-                f"Importance weights corrected the draws to a finer filter, and kept {_kept(weights):.0%} of them.",
+                f"Importance weights corrected the draws to a finer filter, and kept {_kept(weights):.0%}.",
             )
         if len(self.ready.modes) > 1:
             share = np.average(draws.values["the mode"] == 0, weights=weights)
             if 0.01 < share < 0.99:
                 notes += (
                     f"The posterior has two modes, with {share:.0%} and {1 - share:.0%} of the probability, and the "
-                    "bands cover both. A slow force on a quick state can look just like a quick force on a slow state.",
+                    "bands cover both. A slow force on a quick state can look like a quick force on a slow state.",
                 )
         return verdict._replace(notes=notes)
 

@@ -1,7 +1,7 @@
 """How the rows of a series are dealt into blocks, which the filter runs side by side.
 
-One long scan over tiny matrices would leave the processor idle. So each block takes a stretch of rows, and starts from
-only the `overlap` rows before it. If every reading is the whole state, one such row is exact.
+One long scan over tiny matrices would leave the processor idle. So each block takes a stretch of rows, and starts
+from only the `overlap` rows before it. If every reading is the whole state, one such row is exact.
 """
 
 from typing import NamedTuple

@@ -29,7 +29,7 @@ from jdiff.transitions.filter import observation, propagation
 from jdiff.transitions.filter.mixture import Counts, Coupling, Cumulants, FactorStep, Levels
 
 _NEGLIGIBLE = -30.0
-"""A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow there."""
+"""A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow."""
 
 
 @jax.tree_util.register_static

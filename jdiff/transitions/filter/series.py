@@ -86,7 +86,7 @@ class Series(NamedTuple):
         return Filter(self.structure.system(dynamics, process, self.extent), process, self.resolution)
 
     def log_densities(self, dynamics: Any, process: Process) -> Array:
-        """Of each slot's reading given the earlier ones, in the data's units. It is zero where that does not count."""
+        """Of each slot's reading given the earlier ones, in the data's units. Zero where that does not count."""
         found = self.filter(dynamics, process).log_densities(*self.rows(dynamics, process))
         return jnp.where(self.counts, found, 0.0)
 
