@@ -10,8 +10,8 @@ from scipy.interpolate import RectBivariateSpline
 
 import jdiff
 from jdiff import catalog, terms
-from jdiff.posterior.filtered import weights
 from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.filtered.weights import Weights
 from jdiff.transitions.filter import observation
 from tests.oracles import STANDARD_ERRORS, assert_matches, assert_same_posterior, rms
 from tests.rough_oracles import fit_at, grid_filter, merton_logpdf, step_matrices
@@ -128,7 +128,7 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(is_broke
     monkeypatch.setattr(FilteredTarget, "arrays", property(wrong))
     monkeypatch.setattr("jdiff.posterior.filtered.reference._with_tilt", lambda *given: given[-1])
     if is_broken:
-        monkeypatch.setattr(weights.Weights, "resampled", lambda _, draws: draws)
+        monkeypatch.setattr(Weights, "resampled", lambda _, draws: draws)
     fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1000)
     assert 0.3 < fit.diagnostics.likelihood_error < 0.9
 
@@ -157,9 +157,9 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(is_broke
 
 @slow
 def test_draws_start_again_on_a_finer_filter_if_the_first_is_in_error(monkeypatch):
-    measure = weights.Weights.spread
+    measure = Weights.spread
     errors = iter([2.0])
-    monkeypatch.setattr(weights.Weights, "spread", lambda *parts: next(errors, None) or measure(*parts))
+    monkeypatch.setattr(Weights, "spread", lambda *parts: next(errors, None) or measure(*parts))
     data = merton_series(1.0, 150)
     model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": LogNormal(0.0, 1.5)})
     again, direct = (jdiff.fit(data, model, draws=500) for _ in range(2))

@@ -46,12 +46,12 @@ CASES = {
     "ByGroup": Case("posterior", 100, from_posterior.groups()),
     "Jumps": Case("prior", 100, from_prior.linear(terms.Jumps())),
     "StochasticVolatility": Case("prior", 60, from_prior.linear(terms.StochasticVolatility())),
-    "StochasticVolatility, moments": Case(
-        "prior", 60, from_prior.linear(terms.StochasticVolatility(), method="moments")
-    ),
     "Outliers": Case("prior", 90, from_prior.linear(terms.Outliers())),
     "Rounding": Case("prior", 80, from_prior.linear(terms.Rounding(0.6))),
     "Memory": Case("prior", 30, from_prior.linear(terms.Memory())),
+    "Memory, Jumps, StochasticVolatility": Case(
+        "prior", 50, from_prior.linear(terms.Memory(), terms.Jumps(), terms.StochasticVolatility())
+    ),
     "Averaging": Case("prior", 100, from_prior.linear(terms.Averaging())),
 }
 

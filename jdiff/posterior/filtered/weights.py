@@ -99,7 +99,7 @@ class Weights:
             if 0.01 < share < 0.99:
                 notes += (
                     f"The posterior has two modes, with {share:.0%} and {1 - share:.0%} of the probability, and the "
-                    "bands cover both. A slow force on a quick state can look like a quick force on a slow state.",
+                    "bands cover both. A slow force on a quick state can look like a quick one on a slow state.",
                 )
         return verdict._replace(notes=notes)
 
@@ -125,8 +125,8 @@ class Weights:
             if bias.width > _MOST_WIDTH:
                 warnings = (f"The bands may be too narrow, by a factor of about {bias.width:.2f}. {ADVICE}",)
         if not is_trusted:
-            message = f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws."
-            warnings = (f"{message} {ADVICE}",)
+            message = f"its error varies by {error:.2g} across draws"
+            warnings = (f"The likelihood could not be computed accurately: {message}. {ADVICE}",)
         return Review(warnings, is_trusted, error, notes=notes)
 
 
