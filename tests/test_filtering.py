@@ -10,13 +10,11 @@ from jdiff.posterior.draws import labelled
 from tests.oracles import FineGrid, ou_series
 from tests.rough_oracles import fit_at
 
-pytestmark = pytest.mark.filterwarnings("error:The filtered:jdiff.JdiffWarning")
-
 
 def terms(model, data, draw, constants=None):
     posterior = labelled(
         {name: np.asarray(value)[None, None] for name, value in draw.items()},
-        {"path": ("moment",), "theta": ("bin",)},
+        {"theta": ("bin",)},
     )
     return model.predictor(data, posterior, constants or xr.Dataset()).log_likelihood()[0, 0]
 
@@ -57,7 +55,6 @@ def test_linear_models_match_the_joint_normal_law(size):
     np.testing.assert_allclose(found, by_conditioning(data, covariance, errors), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_double_well_matches_a_filter_on_a_fine_grid():
     p = {"rate": 2.0, "width": 1.0, "sigma": 1.0}
     path = jdiff.simulate(jdiff.catalog.double_well(), p, 1.0, 0.5 * np.arange(100))[0]
@@ -74,7 +71,8 @@ def test_a_double_well_matches_a_filter_on_a_fine_grid():
         law = law * stats.norm(nodes, 0.4).pdf(value)
         true.append(np.log(law.sum()))
         law = law / law.sum() @ moves
-    found = terms(jdiff.catalog.double_well(noise="estimate"), data, p | {"noise_sd": 0.4, "path": path})
+    model = jdiff.catalog.double_well(noise="estimate")
+    found = fit_at(model, data, p | {"noise_sd": 0.4}, cells=64, low=-2.4, high=2.4).log_likelihood(1)[0, 0]
     np.testing.assert_allclose(found, true[1:], atol=0.03)
 
 

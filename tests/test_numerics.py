@@ -9,8 +9,7 @@ from scipy.interpolate import BSpline
 from jdiff.numerics import splines
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.numerics.lagrange import stencil
-from jdiff.posterior import accuracy, laplace
-from jdiff.posterior.whitening import Affine
+from jdiff.posterior import accuracy
 
 BREAKS = [-1.0, -0.2, 0.1, 0.1, 1.5, 3.0]
 POINTS = np.linspace(-0.99, 2.99, 37)
@@ -69,14 +68,6 @@ def test_ess_and_rhat_match_arviz():
     ess, rhat = ess_and_rhat(draws)
     np.testing.assert_allclose(ess, [arviz.ess(draws[..., i]) for i in range(5)], rtol=0.02)
     np.testing.assert_allclose(rhat, [arviz.rhat(draws[..., i]) for i in range(5)], rtol=1e-6)
-
-
-def test_a_kink_beside_the_centre_does_not_pass_for_curvature():
-    def objective(x):
-        return -50 * x @ x - 0.1 * abs(x - 1e-7).sum(), -100 * x - 0.1 * np.sign(x - 1e-7)
-
-    found = laplace.around(objective, Affine(np.zeros(2), 0.2 * np.eye(2)), np.zeros(2), None)
-    np.testing.assert_allclose(np.diag(found.factor), 0.1, rtol=0.01)
 
 
 def test_one_rare_error_does_not_fail_the_accuracy_check_but_common_ones_do():

@@ -126,7 +126,7 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(is_broke
         return arrays._replace(series=arrays.series._replace(steps=steps))
 
     monkeypatch.setattr(FilteredTarget, "arrays", property(wrong))
-    monkeypatch.setattr("jdiff.posterior.filtered.reference._with_tilt", lambda *given: given[-1])
+    monkeypatch.setattr("jdiff.posterior.filtered.reference._with_tilt", lambda *given: given[2])
     if is_broken:
         monkeypatch.setattr(Weights, "resampled", lambda _, draws: draws)
     fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1000)

@@ -103,12 +103,10 @@ def test_jumps_in_proportion_to_the_values_call_for_a_log_scale():
     assert "--log" not in own.options
 
 
-def test_only_what_the_method_can_fit_is_tried():
+def test_the_choice_keeps_the_method():
     assert choice_for(series("factor")).candidates[0].method == "marginal"
     assert choice_for(series("factor"), method="marginal").candidates[0].method == "marginal"
-    assert not any(
-        "--memory" in row.options for row in choice_for(series("memory"), method="variational").rows
-    )
+    assert "--memory" in choice_for(series("memory"), method="variational").candidates[0].options
 
 
 def test_what_would_take_too_long_is_named_and_passed_over(monkeypatch):
@@ -163,7 +161,7 @@ def test_auto_is_refused_where_no_choice_can_be_made(tmp_path, capsys):
         jdiff.fit(data, AUTO, method="exact")
     with pytest.raises(jdiff.ModelError, match="or 'auto'"):
         jdiff.SplineDiffusion(terms="automatic")
-    with pytest.raises(jdiff.ModelError, match="this model has none"):
+    with pytest.raises(jdiff.ModelError, match="has no method 'moments'"):
         jdiff.fit(data, method="moments")
     assert main(["fit", str(tmp_path / "a.csv"), "--auto", "--model", "periodic"]) == 2
     assert "--auto does not apply" in capsys.readouterr().err

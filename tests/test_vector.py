@@ -91,7 +91,7 @@ def test_unsuitable_data_are_refused(values, model, message):
         (lambda: catalog.lotka_volterra(observed=[0, 2]), "from 0 to 1"),
         (lambda: catalog.lotka_volterra(support=(0, np.inf)), "for one dimension"),
         (lambda: terms.Averaging(-1), "window"),
-        (lambda: jdiff.fit(TABLE[:, :2], catalog.linear_system(), method="exact"), "cannot fit several"),
+        (lambda: jdiff.fit(TABLE[:, :2], catalog.linear_system(), method="exact"), "several dimensions"),
         (
             lambda: jdiff.simulate(
                 jdiff.ParametricDiffusion(lambda v, p: v[0], lambda v, p: v, {}, dimension=2),

@@ -70,28 +70,33 @@ def linear_path(p: dict[str, Any], steps: int, rng: np.random.Generator) -> np.n
     keep = np.exp(-p["rate"] * h)
     noise = rng.standard_normal((steps, _PARTS))
     moves = p["sigma"] * np.sqrt((1 - keep**2) / (2 * p["rate"])) * noise
+    scale = np.ones(moves.size)
     if "factor_sd" in p:
-        weights = keep ** np.arange(_PARTS)[::-1]
-        own = noise @ weights / np.linalg.norm(weights)
-        shocks = p["leverage"] * own + np.sqrt(1 - p["leverage"] ** 2) * rng.standard_normal(steps)
-        phi = np.exp(-STEP / p["factor_time"])
-        factor = p["factor_sd"] * _autoregression(phi, np.sqrt(1 - phi**2) * shocks[:-1], rng.normal())
-        moves *= np.exp(factor)[:, None]
-    moves = moves.ravel()
+        phi = np.exp(-h / p["factor_time"])
+        shocks = p["leverage"] * noise + np.sqrt(1 - p["leverage"] ** 2) * rng.standard_normal(noise.shape)
+        scale = np.exp(
+            p["factor_sd"] * _autoregression(phi, np.sqrt(1 - phi**2) * shocks.ravel()[:-1], rng.normal())
+        )
+    moves = scale * moves.ravel()
     if "jump_rate" in p:
         jumps = rng.poisson(p["jump_rate"] * h, moves.size)
         moves += np.sqrt(keep) * rng.normal(jumps * p["jump_mean"], np.sqrt(jumps) * p["jump_sd"])
     if "memory_sd" in p:
         phi = np.exp(-h / p["memory_time"])
-        force = _autoregression(phi, np.sqrt(1 - phi**2) * rng.standard_normal(moves.size), rng.normal())
+        force = _autoregression(
+            phi, np.sqrt(1 - phi**2) * scale * rng.standard_normal(moves.size), rng.normal()
+        )
         moves += p["memory_sd"] * h * np.sqrt(keep) * (force[1:] + force[:-1]) / 2
     return p["mean"] + _autoregression(keep, moves, rng.normal() - p["mean"])
 
 
-def linear(term: Any = None, noise: str | None = None, method: str | None = None, steps: int = 380) -> Trials:
-    """The Ornstein-Uhlenbeck model, with one term or with known errors."""
-    priors = _LINEAR | _OF_TERMS.get(type(term), {})
-    model = jdiff.catalog.ornstein_uhlenbeck(priors, terms=[term] if term else [], noise=noise)
+def linear(*given: Any, noise: str | None = None, steps: int = 380) -> Trials:
+    """The Ornstein-Uhlenbeck model, with terms or with known errors."""
+    priors = _LINEAR | {
+        name: prior for term in given for name, prior in _OF_TERMS.get(type(term), {}).items()
+    }
+    model = jdiff.catalog.ornstein_uhlenbeck(priors, terms=given, noise=noise)
+    term = given[0] if given else None
 
     def trials() -> Iterator[Trial]:
         for seed in count():
@@ -108,7 +113,7 @@ def linear(term: Any = None, noise: str | None = None, method: str | None = None
                 values = np.where(rng.random(len(values)) < truth["outlier_share"], wild, values)
             errors = np.full(len(values), _NOISE_SD) if noise else None
             data = jdiff.Observations(rng.normal(values, errors) if noise else values, dt=STEP, errors=errors)
-            yield _compared(truth, quick_fit(data, model, seed, method))
+            yield _compared(truth, quick_fit(data, model, seed, None))
 
     return trials
 

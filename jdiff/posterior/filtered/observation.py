@@ -20,9 +20,12 @@ from jdiff.posterior.variation import Dependence
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.transitions.filter.blocks import Blocks, exact_overlap
 from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.grid import Bits, Grid
 from jdiff.transitions.filter.series import Readings, Series, Steps
 
 _PREFIX = "filter_"
+_TICK = 4.0
+"""Over the cells of a grid, it is the share of the usual step that uneven ones are rounded to."""
 
 
 class Scales(NamedTuple):
@@ -51,6 +54,10 @@ class Scales(NamedTuple):
     """These four are those of the `Resolution` that was sampled."""
     overlap: int = 24
     """See `Blocks`."""
+    cells: int = 0
+    low: float = 0.0
+    high: float = 0.0
+    """Of any grid that the state's law is kept on, with its ends in the free coordinate."""
 
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(
@@ -214,6 +221,17 @@ class Rows:
         steps = Steps(self._linked[pieces.end], pieces.dt, setting)
         if model.structure.averages:
             steps = steps._replace(window=pieces.window, opens=pieces.opens)
-        return Series.of(
+        series = Series.of(
             model.structure, resolution, model.extent, model.outlier_law, steps, self.readings, blocks
         )
+        return series._replace(grid=self._grid()) if model.scales.cells else series
+
+    def _grid(self) -> Grid:
+        scales = self.model.scales
+        u = np.linspace(scales.low, scales.high, scales.cells)
+        steps = self.pieces.dt / scales.step
+        tick = scales.step * (
+            1.0 if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else _TICK / scales.cells
+        )
+        bits = max(round(self.pieces.dt.max() / tick), 1).bit_length()
+        return Grid(u, self.model.transform.state(u), np.float64(tick), Bits(bits))

@@ -116,10 +116,15 @@ class FilterPredictor:
         return {name: values[[np.argmin(np.sum(scores**2, 1))]] for name, values in draws.items()}
 
     def _filtered(
-        self, function: Callable[..., Any], data: Observations, draws: Parameters, seed: int = 0
+        self,
+        function: Callable[..., Any],
+        data: Observations,
+        draws: Parameters,
+        seed: int = 0,
+        on_grid: bool = False,
     ) -> tuple[Any, np.ndarray]:
         """What `function` gives under each draw, `(draw, ..., row)`, and the row of each observation."""
-        rows = Rows(self.model, data, self._dependence)
+        rows = Rows(self.model if on_grid else self.model.changed(cells=0), data, self._dependence)
         scales = self.model.scales
         blocks = rows.blocks(scales.overlap)
         count = len(next(iter(draws.values())))
@@ -162,8 +167,18 @@ class FilterPredictor:
         return np.add.reduceat(terms, firsts, axis=-1)[..., ~is_repeat[firsts]]
 
     def score(self, data: Observations) -> np.ndarray:
-        found, last = self._filtered(_log_densities, data, self._draws(self.posterior))
-        found = found[:, last[1:][data.linked]]
+        def scores(on_grid: bool) -> np.ndarray:
+            found, last = self._filtered(_log_densities, data, self._draws(self.posterior), on_grid=on_grid)
+            return found[:, last[1:][data.linked]]
+
+        scales = self.model.scales
+        found = scores(scales.cells > 0)
+        if scales.cells:
+            # From the first reading beyond the grid on, the state may have left it.
+            low, high = self.transform.state(np.array([scales.low, scales.high]))
+            low, high = min(low, self.data.values.min()), max(high, self.data.values.max())
+            has_left = np.maximum.accumulate((data.values < low) | (data.values > high))[1:][data.linked]
+            found = np.where(has_left, scores(False), found) if has_left.any() else found
         is_possible = np.isfinite(found)
         if self.model.reads_states and not self.curves.components:
             is_inside = self.curves.support.contains(data.values)

@@ -31,6 +31,8 @@ _STEEP = 8.0
 _SETTLED = 3.0
 """The same for a change in the tilt, beyond which it is measured again."""
 _MOST_TILTS = 3
+_FAR_FROM_NORMAL = 0.7
+"""The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
 _REACH = 4.0
 """The standard deviations from a mode at which a tilt has faded to half."""
 _RUNAWAY = 10.0
@@ -52,7 +54,7 @@ class Mode:
     tilt: np.ndarray
     offset: float = 0.0
     bias: Bias | None = None
-    """None if the filter is exact."""
+    """None if the finer filter has no error that is left to measure."""
     unsettled: float = 0.0
     """The spread of the last change in the tilt, if that was too large to leave unchecked."""
 
@@ -189,31 +191,39 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
         probes = modes[0].probes
         own = np.array([value for value, _ in each_of(target.objective, probes)])
         errors = np.array(each_of(reference.value, probes)) - own
-        is_exact = target.rows.model.is_normal and np.ptp(errors) < _EXACT
+        is_exact = target.rows.model.is_normal and not target.scales.cells and np.ptp(errors) < _EXACT
         if _excess(errors) < 1 or (better := refined(target, probes, _excess)) is None:
             break
         target, reference = better, better.finer()
         modes = [found_again(target, peak) for peak in modes]
-    if not is_exact:
-        modes = [_with_tilt(target, reference, peak) for peak in modes]
+    if is_exact:
+        return Prepared(target, distinct(target, modes), reference)
+    on_grid = target.on_grid(modes[0].centre)
+    tilted_modes = [_with_tilt(target, reference, peak, 1 if on_grid else _MOST_TILTS) for peak in modes]
+    best = tilted_modes[0]
+    if on_grid and (best.unsettled or (best.bias and best.spread(best.bias.score) > _FAR_FROM_NORMAL)):
+        watch.announce("Refining the likelihood")
+        return prepared(on_grid, [found_again(on_grid, peak) for peak in modes])
+    modes = tilted_modes
     return Prepared(target, distinct(target, modes), reference)
 
 
-def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode) -> Mode:
+def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, rounds: int) -> Mode:
     """With the slope of the error of `target` made up for."""
 
     def error(coefficients: np.ndarray) -> float:
         return reference.value(coefficients) - target.objective(coefficients)[0]
 
-    for _ in range(_MOST_TILTS):
+    for _ in range(rounds):
         if watch.expired():
             break
         watch.announce("Measuring the likelihood's bias")
         level = error(peak.centre)
         rises = np.array(each_of(error, peak.centre + _NUDGE * peak.root.T)) - level
         slope = np.linalg.solve(peak.root.T, np.nan_to_num(rises, posinf=0.0, neginf=0.0) / _NUDGE)
-        found = bias.measured(target, peak.centre, peak.root, -slope)
-        tilt = slope - found.score
+        # A finer grid shows every error of a grid.
+        found = None if target.scales.cells else bias.measured(target, peak.centre, peak.root, -slope)
+        tilt = slope if found is None else slope - found.score
         change = peak.spread(tilt - peak.tilt)
         moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
         if change > LIGHT:

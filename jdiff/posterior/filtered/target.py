@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdiff.diffusion.system import Structure
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import host_objective, host_value
 from jdiff.posterior.effects.density import WithEffects
@@ -29,10 +30,15 @@ _FINER: dict[str, tuple[Callable[[int], int], int]] = {
     "nodes": (lambda count: 2 * count - 1, 33),
     "jumps": (lambda count: 2 * count + 1, 31),
     "runs": (lambda count: 2 * count, 8),
+    "cells": (lambda count: 3 * count // 2, 200),
     "overlap": (lambda count: 3 * count, 2000),
 }
 """For each aspect of the filter, the next finer value, and the most that is sampled with."""
 _MOST_DOUBLINGS = 24
+_SPACING = 0.5
+"""Of a grid, in standard deviations of the noise."""
+_MARGIN = 0.1
+"""Of a grid beyond the states, in their range, on top of the noise."""
 _TOLERATED = 0.4
 """The sampler's own filter takes fewer doublings, which leave a covariance good to three digits."""
 _HEADROOM = 8.0
@@ -76,11 +82,29 @@ class FilteredTarget:
         outline = self.rows.model.outline
         parts = {"nodes": outline.factor, "jumps": outline.jumps, "runs": outline.outliers}
         forgets = not np.array_equal(self.blocks.rows, self.rows.blocks(3 * self.scales.overlap).rows)
-        return [
-            "substeps",
-            *(name for name, part in parts.items() if part is not None),
-            *["overlap"] * forgets,
-        ]
+        own = ["substeps", *(name for name, part in parts.items() if part is not None)]
+        return (["cells"] if self.scales.cells else own) + ["overlap"] * forgets
+
+    def on_grid(self, coefficients: np.ndarray) -> "FilteredTarget | None":
+        """With the state's law on a grid that resolves the noise at these coefficients, if there can be one."""
+        model, dependence = self.rows.model, self.rows.dependence
+        errors = model.errors(self.rows.data)
+        is_alone = (
+            model.structure == Structure() and model.outline.factor is None and not model.outline.forces
+        )
+        if errors is None or not is_alone or dependence.effects or dependence.inputs or self.scales.cells:
+            return None
+        states = self.filtered(coefficients)[0][:, 0]
+        noise = errors[0, 1:] * float(
+            self.priors.constrain(coefficients[self.inner.size :])[0].get("noise_sd", 1.0)
+        )
+        widths = noise * model.transform.stretch(model.transform.state(states))
+        margin = _MARGIN * np.ptp(states) + 2 * np.median(widths)
+        low, high = states.min() - margin, states.max() + margin
+        cells = 16 * max(np.ceil((high - low) / (_SPACING * np.quantile(widths, 0.1)) / 16), 4)
+        if not cells <= _FINER["cells"][1]:
+            return None
+        return self.at(self.scales._replace(cells=int(cells), low=float(low), high=float(high)))
 
     @property
     def refinable(self) -> list[str]:
@@ -129,7 +153,10 @@ class FilteredTarget:
         return host_value(self.density, self.arrays)
 
     def filtered(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
-        """The filter's means at the observations, `(observation, component)`, and the rate of the equation there."""
+        """The filter's means at the observations after the first, `(observation, component)`, and the rate there.
+
+        One column's are in the model's free coordinate.
+        """
         found = program(_means_and_rates, self.density, self.arrays, coefficients)(self.arrays, coefficients)
         means, rates = (
             np.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1) for part in jax.device_get(found)
@@ -152,4 +179,7 @@ def _means_and_rates(density: FilteredDensity, arrays: Arrays, coefficients: Arr
     dynamics, process, _ = density.parts(arrays, coefficients)
     found = arrays.series.filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
     weights = found.sources.sum(2)
-    return (weights[:, :, None] * found.after.state.mean).sum(1), (weights * found.good.rate).sum(1)
+    means = (weights[:, :, None] * found.after.state.mean).sum(1)
+    if arrays.series.structure.observed is None:
+        means = dynamics.own.free(means[:, :1])
+    return means, (weights * found.good.rate).sum(1)

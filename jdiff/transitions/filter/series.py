@@ -9,11 +9,13 @@ from jax.scipy.stats import cauchy
 
 from jdiff.diffusion.process import Process
 from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import Extent, Structure
+from jdiff.diffusion.system import Extent, OneColumn, Structure
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
+from jdiff.transitions.filter import grid as on_grid
 from jdiff.transitions.filter.blocks import Blocks
 from jdiff.transitions.filter.filtering import Filter, Resolution, Row
+from jdiff.transitions.filter.grid import Grid
 from jdiff.transitions.filter.mixture import Counts, FactorStep
 
 _OUTSIDE = 1e-6
@@ -58,6 +60,8 @@ class Series(NamedTuple):
     readings: Readings
     counts: Array
     """Whether each slot's reading is a term of the likelihood."""
+    grid: Grid | None = None
+    """If there is one, densities come from the belief on it."""
 
     @classmethod
     def of(
@@ -87,7 +91,12 @@ class Series(NamedTuple):
 
     def log_densities(self, dynamics: Any, process: Process) -> Array:
         """Of each slot's reading given the earlier ones, in the data's units. Zero where that does not count."""
-        found = self.filter(dynamics, process).log_densities(*self.rows(dynamics, process))
+        engine, rows = self.filter(dynamics, process), self.rows(dynamics, process)
+        if self.grid is None:
+            found = engine.log_densities(*rows)
+        else:
+            assert isinstance(engine.system, OneColumn)
+            found = on_grid.log_densities(engine.system, process, self.grid, *rows)
         return jnp.where(self.counts, found, 0.0)
 
     def log_likelihood(self, dynamics: Any, process: Process) -> Array:
