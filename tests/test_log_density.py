@@ -11,7 +11,7 @@ from numpyro.distributions import Gamma, LogNormal, Normal
 from scipy import stats
 
 import jdiff
-from tests.oracles import cir_law, ou_law, ou_series
+from tests.oracles import cir_law, ou_series
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")]
 TIMES, VALUES = ou_series(np.full(120, 0.3), mean=4.0)
@@ -92,12 +92,14 @@ def test_priors_and_likelihoods_are_the_closed_forms():
         sum(float(law.log_prob(p[k])) for k, law in MODELS["cir"][0].priors.items())
     )
 
-    noisy, path = density_of("noisy"), VALUES + 0.1 * np.sin(TIMES)
-    p |= {"sigma": 1.0, "noise_sd": 0.2, "path": path}
-    assert jax.jit(noisy.log_likelihood)(p) == pytest.approx(stats.norm(path, 0.2).logpdf(VALUES).sum())
-    by_path = [ou_law(x[:-1], 0.3, 1.2, 3.9).logpdf(x[1:]).sum() for x in (path, VALUES)]
-    log_prior = jax.jit(noisy.log_prior)
-    assert log_prior(p) - log_prior(p | {"path": VALUES}) == pytest.approx(np.subtract(*by_path), abs=0.02)
+    p |= {"sigma": 1.0, "noise_sd": 0.2}
+    # The first state has a flat prior, for which a wide normal stands in.
+    decay = np.exp(-1.2 * TIMES)
+    later = (np.exp(-1.2 * abs(TIMES[:, None] - TIMES)) - np.outer(decay, decay)) / 2.4
+    covariance = later + 1e4 * np.outer(decay, decay) + 0.04 * np.eye(len(TIMES))
+    true = stats.multivariate_normal(0 * TIMES + 3.9, covariance).logpdf(VALUES)
+    true -= stats.norm(3.9, 100).logpdf(VALUES[0])
+    assert jax.jit(density_of("noisy").log_likelihood)(p) == pytest.approx(true, abs=0.01)
 
     flat = {"level": 3, "theta": np.zeros(5), "scale2": 1.0, "sigma": 0.9}
     brownian = stats.norm(0, 0.9 * 0.3**0.5).logpdf(np.diff(VALUES)).sum()

@@ -1,0 +1,74 @@
+"""Terms in combination, against a particle filter that shares no code with jdiff's filter."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import jdiff
+from jdiff import catalog, terms
+from tests.rough_oracles import fit_at, particle_filter
+
+OWN = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
+STEP = 0.4
+PARTS = {
+    "noise": (None, {"noise_sd": 0.2}),
+    "jumps": (terms.Jumps(), {"jump_rate": 0.5, "jump_mean": 0.4, "jump_sd": 1.5}),
+    "factor": (terms.StochasticVolatility(), {"factor_sd": 0.5, "factor_time": 2.0, "leverage": -0.6}),
+    "outliers": (terms.Outliers(), {"outlier_share": 0.04, "outlier_spread": 1.0}),
+    "rounding": (terms.Rounding(STEP), {}),
+    "memory": (terms.Memory(), {"memory_time": 0.5, "memory_sd": 2.0}),
+    "averaging": (terms.Averaging(), {}),
+}
+# The RMS error of a row's log-density, which includes the particles' own. These are coarser than the rest.
+COARSE = {("factor", "memory"): 0.12, ("jumps", "averaging"): 0.25, ("factor", "averaging"): 0.25}
+USUAL, TOGETHER = 0.06, 0.3
+QUICK = [("jumps", "memory"), ("noise", "factor")]
+
+
+def settings(names):
+    given = [PARTS[name][0] for name in names if name != "noise"]
+    model = catalog.ornstein_uhlenbeck(terms=given, noise="estimate" if "noise" in names else None)
+    return model, OWN | {key: value for name in names for key, value in PARTS[name][1].items()}
+
+
+def series(names, rng):
+    times = 0.1 * np.arange(151)
+    values = jdiff.simulate(
+        *settings([n for n in names if n not in ("noise", "outliers", "rounding")]), 0.0, times
+    )[0]
+    p = settings(names)[1]
+    values = values + p.get("noise_sd", 0) * rng.normal(size=151)
+    is_wild = (rng.random(151) < p.get("outlier_share", 0)) & (times > 0.5)
+    values = np.where(is_wild, rng.standard_cauchy(151), values)
+    return jdiff.Observations(STEP * np.round(values / STEP) if "rounding" in names else values, times)
+
+
+def error(names, changes=None):
+    rng = np.random.default_rng(0)
+    data = series(names, rng)
+    model, p = settings(names)
+    true = particle_filter(data, p, rng, "averaging" in names, STEP if "rounding" in names else None)
+    found = fit_at(model, data, p | (changes or {})).score(data).values
+    # The two start from different laws of what is hidden.
+    return np.sqrt(np.mean((found - true)[3:] ** 2))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(pair, marks=[] if pair in QUICK else pytest.mark.slow, id="-".join(pair))
+        for pair in combinations(PARTS, 2)
+    ],
+)
+def test_each_pair_matches_a_particle_filter(names):
+    assert error(names) < COARSE.get(names, USUAL)
+
+
+@pytest.mark.slow
+def test_all_together_match_a_particle_filter():
+    assert error(tuple(PARTS)) < TOGETHER
+
+
+def test_the_comparison_sees_a_wrong_leverage():
+    assert error(("noise", "factor"), {"leverage": 0.6}) > USUAL
