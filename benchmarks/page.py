@@ -15,6 +15,7 @@ from jdiff.runtime.process import cores
 
 PAGE = Path(__file__).parents[1] / "docs/measurements.md"
 _BLOCK = re.compile(r"<!-- (?P<mark>\w+: (?P<command>.+?)) -->\n.*?<!-- end -->", re.S)
+_VERDICT = re.compile(r" ?Targets? met\.")
 
 
 def hardware() -> str:
@@ -27,7 +28,7 @@ def hardware() -> str:
 def publish(command: str, output: str) -> None:
     def filled(block: re.Match[str]) -> str:
         source = f"From `python -m benchmarks.{command}` ({hardware()})."
-        text = f"<!-- {block['mark']} -->\n{output.strip()}\n\n{source}\n<!-- end -->"
+        text = f"<!-- {block['mark']} -->\n{_VERDICT.sub('', output).strip()}\n\n{source}\n<!-- end -->"
         return text if block["command"] == command else block[0]
 
     PAGE.write_text(_BLOCK.sub(filled, PAGE.read_text(encoding="utf-8")), encoding="utf-8")

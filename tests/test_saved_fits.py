@@ -54,6 +54,15 @@ def test_format_2_opens_whole(kind, model):
         assert abs(fit.residuals()[99]) > 1000
 
 
+@pytest.mark.parametrize("kind", ["memory", "noisy-parametric", "rough"])
+def test_format_6_opens_whole(kind):
+    folder = FOLDER.with_name("format-6")
+    fit = jdiff.load(folder / f"{kind}.nc")
+    then, now = json.loads((folder / "answers.json").read_text())[kind], answers(fit)
+    assert now.pop("means") == pytest.approx(then.pop("means"), rel=1e-9)
+    assert now == then
+
+
 def test_saving_again_changes_nothing(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = jdiff.load(tmp_path / "fit.nc")

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import xarray as xr
 
 from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError
-from jdiff.numerics.arrays import Array, namespace, padded, padded_size
+from jdiff.numerics.arrays import Array, namespace
 
 NOISES = (None, "known", "estimate")
 PRIOR_SPREAD = 1.2
@@ -33,25 +31,8 @@ class Readings(NamedTuple):
     unit: Array
     spread: Array
 
-    def padded(self) -> "Readings":
-        """With further lone readings of unlinked states, which say nothing about anything else."""
-        size = padded_size(len(self.values))
-        return self._replace(
-            values=padded(self.values, size),
-            weights=padded(self.weights, size),
-            count=self.count + size - len(self.values),
-            dt=padded(self.dt, size - 1),
-            linked=padded(self.linked, size - 1, False),
-        )
-
     def noise(self, score: Array) -> Array:
         return self.unit * namespace(score).exp(self.spread * score)
-
-    def score_of(self, parameters: Parameters) -> Array:
-        """The inverse of `noise`, at a dict's `noise_sd`. It is zero if the errors are known, and there is none."""
-        if "noise_sd" not in parameters:
-            return jnp.zeros(())
-        return jnp.log(parameters["noise_sd"] / self.unit) / PRIOR_SPREAD
 
     def log_density(self, errors: Array, score: Array) -> Array:
         """Of the observations, given each mean's distance from its state, times the prior of `score`."""

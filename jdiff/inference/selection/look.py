@@ -87,7 +87,7 @@ def suits_logarithm(data: Observations) -> bool:
 
 
 def takes_noise(model: Model) -> bool:
-    """Whether Laplace's method does, which needs a filter that sums the states out."""
+    """Whether the first look does, as it needs the filter anyway. Otherwise noise is quicker sketched."""
     return model.is_vector or bool(lists.rough(model.terms))
 
 
