@@ -22,7 +22,8 @@ from jdiff.posterior import laplace, marginal
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.model import Model
 from jdiff.posterior.refinement import approximate
-from jdiff.posterior.sampler import Variables
+from jdiff.posterior.sampler import Review, Variables
+from jdiff.results.diagnostics import Mixing, assess
 from jdiff.runtime import watch
 from jdiff.transitions.protocol import Uniform
 from jdiff.transitions.resolution import RESOLUTIONS
@@ -246,3 +247,10 @@ def test_sampling_stops_when_its_work_is_spent_unless_draws_are_asked_for():
         fit = jdiff.fit(DATA, Costly())
     assert fit.sample_stats["n_steps"].sum("draw").max() < 300 and not fit.diagnostics.timed_out
     assert jdiff.fit(DATA, Costly(), draws=1000).posterior.sizes["draw"] == 1000
+
+
+def test_chains_that_have_not_moved_are_reported_as_such():
+    def first_warning(rhat):
+        return assess(Mixing(4.0, rhat), Review(), {}, (), ()).warnings[0]
+
+    assert "hardly moved" in first_warning(1e15) and "more draws" in first_warning(1.2)

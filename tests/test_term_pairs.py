@@ -72,3 +72,31 @@ def test_all_together_match_a_particle_filter():
 
 def test_the_comparison_sees_a_wrong_leverage():
     assert error(("noise", "factor"), {"leverage": 0.6}) > USUAL
+
+
+@pytest.mark.parametrize(
+    "wild", [{}, {"jump_rate": 30.0, "factor_sd": 1.0, "leverage": -0.95, "memory_sd": 10.0}]
+)
+def test_a_readings_density_integrates_to_one(wild):
+    names = ("jumps", "factor", "memory")
+    model, p = settings(names)
+    past = series(names, np.random.default_rng(0)).values[:3]
+    ends = past[-1] + np.sinh(np.linspace(-6, 6, 241)) / 2
+    # Each trajectory has the same past, and one of the ends.
+    values = np.column_stack([np.tile(past, (len(ends), 1)), ends])
+    data = jdiff.Observations(
+        values.ravel(), np.tile(0.1 * np.arange(4), len(ends)), groups=np.repeat(np.arange(len(ends)), 4)
+    )
+    density = np.exp(fit_at(model, data, p | wild).score(data).values[2::3])
+    assert np.trapezoid(density, ends) == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_force_and_a_state_that_can_change_places_give_both_modes():
+    model = catalog.ornstein_uhlenbeck(terms=[terms.Memory()])
+    truth = {"rate": 3.0, "mean": 0.0, "sigma": 0.5, "memory_time": 5.0, "memory_sd": 3.0}
+    times = 0.1 * np.arange(2000)
+    fit = jdiff.fit(jdiff.Observations(jdiff.simulate(model, truth, 0.0, times, seed=1)[0], times), model)
+    is_quick = fit.posterior["rate"] > 1.5
+    assert is_quick.any("draw").all() and not is_quick.all("draw").any()
+    assert any("two modes" in note for note in fit.diagnostics.notes)
