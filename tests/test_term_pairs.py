@@ -21,7 +21,7 @@ PARTS = {
     "averaging": (terms.Averaging(), {}),
 }
 # The RMS error of a row's log-density, which includes the particles' own. These are coarser than the rest.
-COARSE = {("factor", "memory"): 0.12, ("jumps", "averaging"): 0.25, ("factor", "averaging"): 0.25}
+COARSE = {("jumps", "averaging"): 0.25, ("factor", "averaging"): 0.1}
 USUAL, TOGETHER = 0.06, 0.3
 QUICK = [("jumps", "memory"), ("noise", "factor")]
 

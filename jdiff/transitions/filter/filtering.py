@@ -26,7 +26,7 @@ from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
 from jdiff.transitions.filter import observation, propagation
-from jdiff.transitions.filter.mixture import Counts, Coupling, Cumulants, FactorStep, Levels
+from jdiff.transitions.filter.mixture import Counts, Coupling, Cumulants, FactorStep, Levels, past_scale
 
 _NEGLIGIBLE = -30.0
 """A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow."""
@@ -245,10 +245,15 @@ class Filter:
         mixture = _Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
         coupling = None
         if levels is not None:
-            assert belief.factor is not None and row.factor is not None
+            assert process.factor is not None and belief.factor is not None and row.factor is not None
             with_shock = stored(left * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
             with_start = None if belief.shared is None else matrices.times(step.gain, belief.shared * is_kept)
             coupling = Coupling(belief.factor, row.factor, levels, with_shock, with_start)
+            if with_start is not None and row.noise is None and len(row.x) == 1:
+                # Exact readings leave no doubt but that of earlier noise, which the factor has scaled too.
+                coupling = coupling._replace(
+                    past=past_scale(process.factor.sd, belief.factor, row.factor, levels)
+                )
             shift, covariance = coupling.given_levels(inherited, step.covariance)
             mixture = _Components(levels.weight, shift[:, None], covariance[:, :, None])
         if process.jumps is not None:

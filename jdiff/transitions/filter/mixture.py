@@ -116,8 +116,14 @@ class Levels(NamedTuple):
         )
 
 
+def past_scale(sd: Array, g: Cumulants, step: FactorStep, levels: Levels) -> Array:
+    """The factor that each node implies for the step's start, over its root mean square."""
+    scale = jnp.exp(levels.away * (sd * step.mean_persistence * g.variance / levels.variance))
+    return stored(scale * lax.rsqrt(jnp.sum(levels.weight * scale**2, 0)))
+
+
 class Coupling(NamedTuple):
-    """How the state at the end of a step goes with the factor. The last two are covariances, `(component, lane)`."""
+    """How the state at the end of a step goes with the factor. Its covariances are `(component, lane)`."""
 
     start: Cumulants
     step: FactorStep
@@ -126,6 +132,8 @@ class Coupling(NamedTuple):
     """Of the step's own noise, at the factor's root mean square, with the standardised shock."""
     with_start: Array | None
     """Of what the state inherits, with the factor at the start."""
+    past: Array = 1.0
+    """At each node, the factor on the size of what the state inherits."""
 
     def given_levels(self, inherited: Array, noise: Array) -> tuple[Array, Array]:
         """At each node, the shift of the state's mean and its covariance, from the two parts of the latter."""
@@ -139,7 +147,9 @@ class Coupling(NamedTuple):
         rest, across = stored(
             (inherited - matrices.outer(slope, slope) * levels.variance, across + across.swapaxes(0, 1))
         )
-        covariance = rest[:, :, None] + levels.scale * (own[:, :, None] * levels.scale - across[:, :, None])
+        covariance = rest[:, :, None] * self.past**2 + levels.scale * (
+            own[:, :, None] * levels.scale - across[:, :, None] * self.past
+        )
         return shift + slope[:, None] * levels.away, covariance
 
     def _regressed(self, slope: Array, with_mean: Array, with_shock: Array) -> tuple[Array, Array, Array]:
@@ -153,7 +163,9 @@ class Coupling(NamedTuple):
             stored(self.with_shock * (with_shock - ratio * self.step.mean_with_shock))[:, None] * levels.scale
         )
         if self.with_start is not None:
-            covariance += stored(self.with_start * (slope - ratio * self.step.mean_persistence))[:, None]
+            covariance += (
+                stored(self.with_start * (slope - ratio * self.step.mean_persistence))[:, None] * self.past
+            )
         return stored((ratio, ratio * levels.away, covariance))
 
     def updated(
