@@ -22,7 +22,7 @@ PARTS = {
 }
 # The RMS error of a row's log-density, which includes the particles' own. These are coarser than the rest.
 COARSE = {("jumps", "averaging"): 0.25, ("factor", "averaging"): 0.1}
-USUAL, TOGETHER = 0.06, 0.3
+USUAL, TOGETHER = 0.05, 0.3
 QUICK = [("jumps", "memory"), ("noise", "factor")]
 
 
