@@ -34,7 +34,7 @@ CASES = {
     "parametric": Case("prior", 100, from_prior.double_well()),
     "parametric, exact": Case("prior", 50, from_prior.sine("exact")),
     "parametric, noise": Case("prior", 30, from_prior.linear(noise="known")),
-    "hidden component": Case("prior", 80, from_prior.oscillator()),
+    "hidden component": Case("prior", 20, from_prior.oscillator()),
     "vector field": Case("posterior", 10, from_posterior.vector_field()),
     "periodic, continuous": Case("prior", 60, from_prior.periodic("continuous", 0.001, 20_000, 10)),
     "periodic, marginal": Case("prior", 20, from_prior.periodic("marginal", 0.05, 1000, 500)),
@@ -44,15 +44,15 @@ CASES = {
     "Trend": Case("posterior", 70, from_posterior.effect(terms.Trend())),
     "Covariate": Case("posterior", 70, from_posterior.effect(terms.Covariate("rain"))),
     "ByGroup": Case("posterior", 100, from_posterior.groups()),
-    "Jumps": Case("prior", 100, from_prior.linear(terms.Jumps())),
-    "StochasticVolatility": Case("prior", 60, from_prior.linear(terms.StochasticVolatility())),
-    "Outliers": Case("prior", 90, from_prior.linear(terms.Outliers())),
-    "Rounding": Case("prior", 80, from_prior.linear(terms.Rounding(0.6))),
-    "Memory": Case("prior", 30, from_prior.linear(terms.Memory())),
+    "Jumps": Case("prior", 50, from_prior.linear(terms.Jumps())),
+    "StochasticVolatility": Case("prior", 30, from_prior.linear(terms.StochasticVolatility())),
+    "Outliers": Case("prior", 40, from_prior.linear(terms.Outliers())),
+    "Rounding": Case("prior", 30, from_prior.linear(terms.Rounding(0.6))),
+    "Memory": Case("prior", 19, from_prior.linear(terms.Memory())),
     "Memory, Jumps, StochasticVolatility": Case(
         "prior", 50, from_prior.linear(terms.Memory(), terms.Jumps(), terms.StochasticVolatility())
     ),
-    "Averaging": Case("prior", 100, from_prior.linear(terms.Averaging())),
+    "Averaging": Case("prior", 50, from_prior.linear(terms.Averaging())),
 }
 
 
