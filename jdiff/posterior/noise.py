@@ -9,7 +9,7 @@ import xarray as xr
 from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 
 NOISES = (None, "known", "estimate")
 PRIOR_SPREAD = 1.2
@@ -30,6 +30,17 @@ class Readings(NamedTuple):
     linked: Array
     unit: Array
     spread: Array
+
+    def padded(self) -> "Readings":
+        """With further lone readings of unlinked states, which say nothing about anything else."""
+        size = padded_size(len(self.values))
+        return self._replace(
+            values=padded(self.values, size),
+            weights=padded(self.weights, size),
+            count=self.count + size - len(self.values),
+            dt=padded(self.dt, size - 1),
+            linked=padded(self.linked, size - 1, False),
+        )
 
     def noise(self, score: Array) -> Array:
         return self.unit * namespace(score).exp(self.spread * score)
