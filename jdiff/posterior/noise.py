@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import xarray as xr
 
 from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
+from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError
 from jdiff.numerics.arrays import Array, namespace, padded, padded_size
 
@@ -44,6 +46,12 @@ class Readings(NamedTuple):
 
     def noise(self, score: Array) -> Array:
         return self.unit * namespace(score).exp(self.spread * score)
+
+    def score_of(self, parameters: Parameters) -> Array:
+        """The inverse of `noise`, at a dict's `noise_sd`. It is zero if the errors are known, and there is none."""
+        if "noise_sd" not in parameters:
+            return jnp.zeros(())
+        return jnp.log(parameters["noise_sd"] / self.unit) / PRIOR_SPREAD
 
     def log_density(self, errors: Array, score: Array) -> Array:
         """Of the observations, given each mean's distance from its state, times the prior of `score`."""
