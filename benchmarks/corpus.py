@@ -14,7 +14,7 @@ import numpy as np
 import jdiff
 from benchmarks.real_data import data_folder
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import run_python, time_command
+from benchmarks.timing import Cost, run_python, time_command
 from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED
 
 LOGGED = ("eurchf_ecb", "river_daily", "spy", "ticks_nyse", "vix")
@@ -29,13 +29,19 @@ def unit_of_time() -> float:
     return time_command(jdiff.Observations(paths[0], times)).seconds
 
 
-def run(path: Path, *flags: str) -> tuple[float, dict | None]:
-    """The command's seconds, and its summary unless it refused the file."""
+def measured(path: Path, *flags: str) -> tuple[Cost, dict | None]:
+    """The command's cost, and its summary unless it refused the file."""
     with tempfile.TemporaryDirectory() as folder:
         command = ("-m", "jdiff", "fit", str(path), "--out", folder, *flags)
         cost = run_python(*command, allowed=(DONE, BAD_INPUT, NOT_CONVERGED), JDIFF_CACHE="")
         summary = Path(folder, "summary.json")
-        return cost.seconds, json.loads(summary.read_text()) if summary.exists() else None
+        return cost, json.loads(summary.read_text()) if summary.exists() else None
+
+
+def run(path: Path, *flags: str) -> tuple[float, dict | None]:
+    """The same, with only the seconds."""
+    cost, summary = measured(path, *flags)
+    return cost.seconds, summary
 
 
 def main(words: list[str]) -> int:

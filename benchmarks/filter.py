@@ -3,16 +3,12 @@
 Only those whose file's name holds one of the words are run. The exit status is 1 if one misses its target.
 """
 
-import json
 import shlex
 import sys
-import tempfile
 from pathlib import Path
 
-from benchmarks.corpus import unit_of_time
+from benchmarks.corpus import measured, unit_of_time
 from benchmarks.real_data import data_folder
-from benchmarks.timing import run_python
-from jdiff.cli.console import DONE, NOT_CONVERGED
 
 ROUGH = "--memory --jumps --stochastic-volatility"
 TARGETS = {
@@ -43,10 +39,8 @@ def main(words: list[str]) -> int:
         name, *flags = shlex.split(line)
         if words and not any(word in name for word in words):
             continue
-        with tempfile.TemporaryDirectory() as folder:
-            command = ("fit", str(data_folder() / name), *flags, "--out", folder, "--time-limit", TIME_LIMIT)
-            cost = run_python("-m", "jdiff", *command, allowed=(DONE, NOT_CONVERGED), JDIFF_CACHE="")
-            summary = json.loads(Path(folder, "summary.json").read_text())
+        cost, summary = measured(data_folder() / name, *flags, "--time-limit", TIME_LIMIT)
+        assert summary is not None, f"{name} was refused"
         is_met &= summary["converged"] and cost.seconds <= target * unit and cost.gigabytes < MOST_GIGABYTES
         print(
             f"| `{shlex.join([Path(name).name, *flags])}` | {summary['observations']:,} | {cost.seconds / unit:.1f} "

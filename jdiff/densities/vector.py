@@ -21,7 +21,7 @@ from jdiff.io.coerce import as_observations
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
 from jdiff.transitions.filter.blocks import Blocks, exact_overlap
-from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.records import Resolution
 from jdiff.transitions.filter.series import Readings, Series, Steps
 
 _DOUBLINGS = 7

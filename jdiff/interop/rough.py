@@ -18,12 +18,12 @@ from jdiff.diffusion.support import Support
 from jdiff.diffusion.system import LOG_FACTOR, Changes, Extent, OneColumn, Structure
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
-from jdiff.terms import Averaging, Outliers, Rounding, lists
+from jdiff.terms import Outliers, Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import RoughTerm
 from jdiff.transitions.bridged import Motion
 from jdiff.transitions.filter.blocks import Blocks
-from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.records import Resolution
 from jdiff.transitions.filter.series import Readings, Series, Steps
 
 Timed = Callable[[Array, Array], Array]
@@ -45,7 +45,7 @@ def checked(
             f"{type(effects[0]).__name__} has an effect to be learned, and a distribution has none. Write it into "
             "drift(v, t) or volatility(v, t)."
         )
-    if lists.outline(terms).forces or any(isinstance(term, Averaging) for term in terms):
+    if lists.outline(terms).forces or lists.averages(terms):
         raise ModelError(
             "Memory and Averaging need a state of several components. Write the force, or the integral, as one more "
             "component of a jdiff.distributions.VectorDiffusion."

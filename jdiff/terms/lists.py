@@ -1,7 +1,7 @@
 """A model's list of terms: checking it, and writing it down."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -137,3 +137,8 @@ def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
         kinds[record["kind"]](**{name: value for name, value in record.items() if name != "kind"})
         for record in records
     )
+
+
+def averages(terms: Iterable[Term]) -> bool:
+    """Whether readings are means over a window."""
+    return any(isinstance(term, Averaging) for term in terms)

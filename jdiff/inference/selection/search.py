@@ -236,9 +236,7 @@ class _Search:
         terms = named.model_with(self.given, features).terms
         work = len(self.data) * np.prod([_WORK.get(kind, 1.0) for kind in {term.kind for term in terms}])
         outline = lists.outline(terms)
-        is_filtered = (
-            outline.forces or outline.factor is not None or any(isinstance(term, Averaging) for term in terms)
-        )
+        is_filtered = outline.forces or outline.factor is not None or lists.averages(terms)
         return not is_filtered or len(terms) == 1 or bool(work <= _MOST_WORK)
 
     def _is_possible(self, features: Features) -> bool:

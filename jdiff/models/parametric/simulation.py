@@ -21,7 +21,7 @@ from jdiff.posterior.model import require_finished
 from jdiff.posterior.parametric.paths import bridges
 from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
-from jdiff.terms import Averaging, Rounding, lists
+from jdiff.terms import Rounding, lists
 from jdiff.terms.term import RoughTerm
 
 _TOLERANCE = 0.003
@@ -79,7 +79,7 @@ def simulate(
         rng = np.random.default_rng([seed % 2**64, 1])
         process = lists.process(terms if own else (), own)
         has_dynamics = process.jumps is not None or process.factor is not None or process.forces
-        if not (model.is_vector or has_dynamics or any(isinstance(term, Averaging) for term in terms)):
+        if not (model.is_vector or has_dynamics or lists.averages(terms)):
             equations = EquationDraws.of(model.equation, p, first, steps.sum())
             rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
         elif method == "exact":

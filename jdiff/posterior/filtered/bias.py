@@ -25,7 +25,8 @@ from jdiff.posterior.filtered.target import FilteredTarget
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
 from jdiff.runtime.threads import each_of
-from jdiff.transitions.filter.filtering import Filter, Row
+from jdiff.transitions.filter.filtering import Filter
+from jdiff.transitions.filter.records import Row
 
 _REPLICATES = 160
 """The mean of so many is known to 0.08 posterior standard deviations in each direction."""

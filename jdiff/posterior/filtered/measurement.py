@@ -79,7 +79,7 @@ class Filtered:
 
     @property
     def structure(self) -> Structure:
-        return Structure(self.observed, self._term(Averaging) is not None)
+        return Structure(self.observed, lists.averages(self.terms))
 
     def window(self, data: Observations) -> float:
         """See `Averaging.length`."""

@@ -19,8 +19,8 @@ from jdiff.posterior.pieces import Pieces
 from jdiff.posterior.variation import Dependence
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.transitions.filter.blocks import Blocks, exact_overlap
-from jdiff.transitions.filter.filtering import Resolution
 from jdiff.transitions.filter.grid import Bits, Grid
+from jdiff.transitions.filter.records import Resolution
 from jdiff.transitions.filter.series import Readings, Series, Steps
 
 _PREFIX = "filter_"

@@ -23,7 +23,7 @@ from jdiff.terms import lists
 from jdiff.terms.term import RoughTerm
 from jdiff.transitions.filter import propagation
 from jdiff.transitions.filter.blocks import Blocks
-from jdiff.transitions.filter.filtering import Resolution
+from jdiff.transitions.filter.records import Resolution
 
 _FINER: dict[str, tuple[Callable[[int], int], int]] = {
     "substeps": (lambda count: 2 * count, 32),

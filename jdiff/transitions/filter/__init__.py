@@ -2,5 +2,5 @@
 
 `series` lays the readings out in `blocks`, and `filtering` runs over them. For each row it takes the prediction from
 `propagation`, splits that by `mixture`, and asks `observation` for the reading's density. `smoothing` goes back.
-`grid` is the belief for one hidden state that is far from normal.
+`records` has what they pass to each other. `grid` is the belief for one hidden state that is far from normal.
 """

@@ -21,98 +21,23 @@ from jax import lax
 from jax.nn import logsumexp
 
 from jdiff.diffusion.process import Process
-from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Changes, Normal, OneColumn, Vector
+from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Normal, OneColumn, Vector
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
 from jdiff.transitions.filter import observation, propagation
-from jdiff.transitions.filter.mixture import Counts, Coupling, Cumulants, FactorStep, Levels, past_scale
+from jdiff.transitions.filter.mixture import (
+    Components,
+    Coupling,
+    Cumulants,
+    Levels,
+    past_scale,
+    with_jumps,
+)
+from jdiff.transitions.filter.records import Belief, History, Resolution, Row, Update
 
 _NEGLIGIBLE = -30.0
 """A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow."""
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Resolution:
-    """How finely the filter works. Each part matters only with its term."""
-
-    substeps: int = 1
-    doublings: int = 2
-    """See `propagation.solved`."""
-    nodes: int = 5
-    """For the factor."""
-    jumps: int = 1
-    """The most in one row that are told apart."""
-    runs: int = 1
-    """The longest run of outliers that is told apart."""
-
-
-class Row(NamedTuple):
-    """One step and any reading at its end, for each lane along the last axis."""
-
-    linked: Array | None
-    """Whether a step leads to the row. If not, the filter starts afresh. None if one leads to every row."""
-    dt: Array
-    changes: Changes
-    """Each `(substep, lane)`, or `(1, lane)` if it is steady."""
-    window: Array | None
-    opens: Array | None
-    """Whether a window of averaging opens at the step's start."""
-    value: Array
-    """`(edge, column, lane)`, in the data's units."""
-    x: Array
-    """The same in the state's coordinate."""
-    slope: Array
-    """The derivative of that in the data's units, `(column, lane)`."""
-    is_seen: Array
-    noise: Array | None
-    """The variance of the reading's error."""
-    log_outlier: Array
-    """The log-density of the reading, if it is an outlier. None without that term."""
-    counts: Counts | None
-    factor: FactorStep | None
-
-
-class Belief(NamedTuple):
-    """The laws of the state and of any factor. In the filter's carry, each has a first axis of runs of outliers."""
-
-    state: Normal
-    factor: Cumulants | None
-    shared: Array | None = None
-    """The covariance of each component with the factor. None if readings leave nothing of the state unknown."""
-
-
-class Update(NamedTuple):
-    """What one belief makes of a row whose reading is good."""
-
-    log_density: Array
-    after: Belief
-    jump: Array
-    """The probability that the step has one."""
-    log_tails: Array
-    """See `observation.log_tails`: `(2, column, lane)`. Each column's are given the earlier columns."""
-    ahead: Normal
-    """The state at the step's end without the reading, but with the mixture weighted as the reading says."""
-    gain: Array
-    earlier_factor: tuple[Array, Array, Array] | None
-    """Given the reading: the mean and the variance of the factor at the start, and its covariance with the end."""
-    rate: Array
-
-
-class History(NamedTuple):
-    """What the filter finds in a row. But for the first two, each array has a first axis of runs of outliers."""
-
-    log_density: Array
-    """Of the reading given the earlier ones, in the data's units."""
-    log_tails: Array
-    """Of a good reading."""
-    after: Belief
-    sources: Array
-    """`(run after, run before, lane)`: the probability of each pair, given the reading."""
-    good: Update
-    unread: Update
-    """What each belief makes of the row if its reading is an outlier."""
 
 
 class _Innovation(NamedTuple):
@@ -127,15 +52,6 @@ class _Innovation(NamedTuple):
     """How much further the reading is in `x` than `edges` say."""
     stretch: Array = None
     """The derivative of `x` near the reading, over that near the prediction."""
-
-
-class _Components(NamedTuple):
-    """Of the mixture. The last three axes of each array are `(count, node, lane)`, or broadcast to those."""
-
-    weight: Array
-    shift: Array
-    """Of the mean."""
-    covariance: Array
 
 
 @dataclass(frozen=True)
@@ -242,7 +158,7 @@ class Filter:
 
         # What is left at the end of a unit push at a uniform time, which a jump is, and so is each bit of noise.
         left = step.impulse / jnp.where(row.dt > 0, row.dt, 1.0)
-        mixture = _Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
+        mixture = Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
         coupling = None
         if levels is not None:
             assert process.factor is not None and belief.factor is not None and row.factor is not None
@@ -255,10 +171,10 @@ class Filter:
                     past=past_scale(process.factor.sd, belief.factor, row.factor, levels)
                 )
             shift, covariance = coupling.given_levels(inherited, step.covariance)
-            mixture = _Components(levels.weight, shift[:, None], covariance[:, :, None])
+            mixture = Components(levels.weight, shift[:, None], covariance[:, :, None])
         if process.jumps is not None:
             assert row.counts is not None
-            mixture = _with_jumps(mixture, process, row.counts, innovation.jump_unit, left, step.gain[:, 0])
+            mixture = with_jumps(mixture, process, row.counts, innovation.jump_unit, left, step.gain[:, 0])
 
         mixture = stored(mixture)
         variance = mixture.covariance[read, read] + innovation.noise
@@ -380,24 +296,6 @@ def _steady(row: Row) -> dict[str, Array]:
 def _sum(terms: Array) -> Array:
     """Over the mixture's components."""
     return stored(terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2))
-
-
-def _with_jumps(
-    mixture: _Components, process: Process, counts: Counts, unit: Array, left: Array, gain: Array
-) -> _Components:
-    """`left` is what remains on average of a unit jump, and `gain` what remains of one at the step's start."""
-    assert process.jumps is not None
-    mean, sd = process.jumps.mean * unit, process.jumps.sd * unit
-    fading = gain - matrices.identity(gain[:, None])[0]
-    square = matrices.outer(left, left)
-    each = sd**2 * square + (mean**2 + sd**2) * matrices.outer(fading, fading) / 12
-    added = each[:, :, None] * counts.mean + (mean**2 * square)[:, :, None] * counts.variance
-    shift = ((mean * left)[:, None] * counts.mean)[:, :, None]
-    return _Components(
-        mixture.weight * counts.probability[:, None],
-        shift if mixture.shift is None else mixture.shift + shift,
-        mixture.covariance + stored(added)[:, :, :, None],
-    )
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -16,7 +16,7 @@ from jdiff.diffusion.process import Process
 from jdiff.diffusion.system import OneColumn
 from jdiff.numerics.arrays import Array, smallest_probability
 from jdiff.transitions.filter import observation
-from jdiff.transitions.filter.filtering import Row
+from jdiff.transitions.filter.records import Row
 
 _SQUARINGS = 12
 """A chain may then move some thousands of times in a tick."""

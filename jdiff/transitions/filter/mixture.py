@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.diffusion.process import VolatilityFactor
+from jdiff.diffusion.process import Process, VolatilityFactor
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
@@ -47,6 +47,33 @@ class Counts(NamedTuple):
             jnp.stack([*(zero + k for k in range(most)), expected + excess]),
             jnp.stack([*[zero] * most, jnp.maximum(expected + excess * (most - expected - excess), 0.0)]),
         )
+
+
+class Components(NamedTuple):
+    """Of the mixture. The last three axes of each array are `(count, node, lane)`, or broadcast to those."""
+
+    weight: Array
+    shift: Array
+    """Of the mean."""
+    covariance: Array
+
+
+def with_jumps(
+    mixture: Components, process: Process, counts: Counts, unit: Array, left: Array, gain: Array
+) -> Components:
+    """`left` is what remains on average of a unit jump, and `gain` what remains of one at the step's start."""
+    assert process.jumps is not None
+    mean, sd = process.jumps.mean * unit, process.jumps.sd * unit
+    fading = gain - matrices.identity(gain[:, None])[0]
+    square = matrices.outer(left, left)
+    each = sd**2 * square + (mean**2 + sd**2) * matrices.outer(fading, fading) / 12
+    added = each[:, :, None] * counts.mean + (mean**2 * square)[:, :, None] * counts.variance
+    shift = ((mean * left)[:, None] * counts.mean)[:, :, None]
+    return Components(
+        mixture.weight * counts.probability[:, None],
+        shift if mixture.shift is None else mixture.shift + shift,
+        mixture.covariance + stored(added)[:, :, :, None],
+    )
 
 
 class Cumulants(NamedTuple):

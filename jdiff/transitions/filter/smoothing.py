@@ -12,7 +12,7 @@ from jax import lax
 from jdiff.diffusion.system import Normal
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.filter.filtering import Belief, History, Update
+from jdiff.transitions.filter.records import Belief, History, Update
 
 
 class Smoothed(NamedTuple):
