@@ -5,6 +5,7 @@ that it has is the slope of its error, whatever the source. The series are simul
 from the filter's start at a real reading, so that they stay where the data are.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -107,33 +108,55 @@ def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expec
     arrays = jax.device_put(target.arrays)
     differentiate = program(value_and_grad, target.density, arrays, centre)
 
-    def gradient(readings: Any, coefficients: np.ndarray, counts: np.ndarray = series.counts) -> np.ndarray:
+    def gradient(readings: Any, coefficients: np.ndarray, counts: np.ndarray) -> np.ndarray:
         own = arrays._replace(series=arrays.series._replace(readings=readings, counts=counts))
         return np.asarray(differentiate(own, coefficients)[1])
 
     of_prior = gradient(real, centre, series.counts & False)
+    is_among_data = _region(target.rows.data.values.reshape(len(target.rows.data), -1).T)
 
     def replicate(number: int) -> np.ndarray:
         rng = np.random.default_rng([number, 2**31])
         states = np.asarray(simulate(timed, centre, np.array([number, 1], np.uint32), substeps)[0])
         with np.errstate(all="ignore"):
             states = np.concatenate([values[:, :1], model.transform.state(states)], axis=1)
+            # The mean is zero for any choice of rows that depends only on what came before each.
+            counts = series.counts & is_among_data(np.where(is_new, states, values))[:-1]
             new = np.where(
                 is_new, model.read(states, process, real.errors, rng, values[real.is_seen]), values
             )
             readings = model.readings(new, real.is_seen & np.isfinite(new), real.errors)
-        score = gradient(readings, centre) - of_prior - expected
+        score = gradient(readings, centre, counts) - of_prior - expected
         if number >= _PAIRED:
             return np.append(score, np.nan)
         # Along a step with the posterior's covariance, the mean curvature is the trace of that times the Hessian.
         step = _NUDGE * root @ rng.choice([-1.0, 1.0], len(centre))
-        moved = gradient(readings, centre + step) - gradient(real, centre + step, series.counts & False)
+        moved = gradient(readings, centre + step, counts) - gradient(real, centre + step, series.counts & False)
         return np.append(score, step @ (score + expected - moved) / _NUDGE**2)
 
     clock = watch.current()
     each = each_of(lambda number: None if clock.expired() else replicate(number), range(_REPLICATES))
     found = np.reshape([one for one in each if one is not None], (-1, len(centre) + 1))
     return _summed(found[np.isfinite(found[:, :-1]).all(1)], root)
+
+
+def _region(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Whether states `(column, ...)` lie in both the box and the ellipsoid that hold these `values`.
+
+    Beyond them the curves may be wild, and the filter's error there has no bearing on the real series.
+    """
+    low, high = np.nanmin(values, 1), np.nanmax(values, 1)
+    centre = np.nanmean(values, 1)
+    away = np.nan_to_num(values.T - centre) / (high - low)
+    precision = np.linalg.pinv(away.T @ away)
+    furthest = np.sum(away @ precision * away, -1).max()
+
+    def holds(states: np.ndarray) -> np.ndarray:
+        states = np.moveaxis(states, 0, -1)
+        own = (states - centre) / (high - low)
+        return ((low <= states) & (states <= high)).all(-1) & (np.sum(own @ precision * own, -1) <= furthest)
+
+    return holds
 
 
 def _summed(found: np.ndarray, root: np.ndarray) -> Bias:

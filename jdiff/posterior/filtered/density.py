@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
@@ -16,7 +18,7 @@ from jdiff.posterior.priors import Priors
 from jdiff.posterior.whitening import Point
 from jdiff.terms import lists
 from jdiff.terms.term import RoughTerm
-from jdiff.transitions.filter.series import Series
+from jdiff.transitions.filter.series import Series, total
 
 
 class Arrays(NamedTuple):
@@ -40,10 +42,17 @@ class FilteredDensity:
     terms: tuple[RoughTerm, ...]
     carved: tuple[str, ...]
     """The terms' parameters that have no prior of their own, since they follow from the variance of a step."""
+    is_single: bool = False
+    """Whether the filter works in single precision, which takes about half the time."""
 
     def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
         dynamics, process, log_prior = self.parts(arrays, coefficients)
-        return log_prior + arrays.series.log_likelihood(dynamics, process)
+        if not self.is_single:
+            return log_prior + arrays.series.log_likelihood(dynamics, process)
+        series, dynamics, process = jax.tree.map(_single, (arrays.series, dynamics, process))
+        with jax.enable_x64(False):
+            each = series.log_densities(dynamics, process)
+        return log_prior + total(each)
 
     def parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Process, Array]:
         """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
@@ -101,3 +110,8 @@ class FilteredDensity:
         return arrays.series.log_likelihood(
             self.inner.field(arrays.inner, parameters), lists.process(self.terms, p)
         )
+
+
+def _single(leaf: Array) -> Array:
+    array = jnp.asarray(leaf)
+    return array.astype({"f": np.float32, "i": np.int32}.get(array.dtype.kind, array.dtype))

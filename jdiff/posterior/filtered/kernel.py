@@ -16,7 +16,7 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.filtered.density import Arrays, FilteredDensity
-from jdiff.posterior.filtered.reference import Tilt
+from jdiff.posterior.filtered.reference import Tilts
 from jdiff.posterior.whitening import Point
 
 
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
     mean: Array
     factor: Array
     """A matrix, or its diagonal."""
-    tilt: Tilt
+    tilts: Tilts
     offset: Array
     """With the part of the log-Jacobian that is the same everywhere."""
     side: tuple[Array, Array]
@@ -53,7 +53,7 @@ class State(NamedTuple):
 
 def _rest(frame: Frame, point: Point, has_rival: bool) -> Array:
     """What the sampler's log-density has on top of the filter's."""
-    total = point.log_weight + frame.offset + frame.tilt(point.coefficients)
+    total = point.log_weight + frame.offset + frame.tilts(point.coefficients)
     return (
         total + jax.nn.log_sigmoid(frame.side[0] @ point.coefficients + frame.side[1]) if has_rival else total
     )

@@ -36,6 +36,8 @@ _ROW = 0.5
 """In relaxation times. A longer step is cut into rows, but not one of under the first of `_ROW_STEPS` usual steps,
 and always one of over the second, which the factor and the jumps need."""
 _ROW_STEPS = (1.5, 8.0)
+_FORCE_OVERLAP = 48
+"""Readings show a force only through their changes, so the filter forgets its start slowly."""
 _JITTERS = (
     "Readings that follow each other almost at once differ by more than rounding can explain, so an error before the "
     "rounding is estimated too, as noise_sd."
@@ -114,16 +116,17 @@ class Filtered:
         transform = setup.transform
         assert transform is not None
 
+        is_relative = setup.target.own.has_free_level
         like = setup.target.transition
         rate = max(like.least_rate, like.frequency / 2)
         scales = scales_of(good, states.values, rate)._replace(window=window)
         if linear and linear[0].force_sd:
             fastest = max(max(np.hypot(1, own.force_angle) / own.force_time, own.rate) for own in linear)
-            scales = scales._replace(rate=max(rate, fastest))
+            is_quick = is_relative and linear[0].rate * scales.step > _ROW
+            scales = scales._replace(rate=max(rate, fastest), substeps=2 if is_quick else 1, overlap=_FORCE_OVERLAP)
         if grid is not None:
             scales = scales._replace(rounding_step=grid.step, rounding_before_log=int(grid.before_log))
         sizes = guess.step_sizes(states, support, scales.spread[0])
-        is_relative = setup.target.own.has_free_level
         defaults = {
             name: prior
             for term in self.terms

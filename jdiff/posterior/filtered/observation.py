@@ -18,12 +18,14 @@ from jdiff.posterior.measurement import Transform
 from jdiff.posterior.pieces import Pieces
 from jdiff.posterior.variation import Dependence
 from jdiff.terms.rounding import RoundingGrid
-from jdiff.transitions.filter.blocks import Blocks, exact_overlap
+from jdiff.transitions.filter.blocks import BALANCE, Blocks, exact_overlap
 from jdiff.transitions.filter.grid import Bits, Grid
 from jdiff.transitions.filter.records import Resolution
 from jdiff.transitions.filter.series import Readings, Series, Steps
 
 _PREFIX = "filter_"
+_GRID_BALANCE = 4
+"""See `blocks.BALANCE`. A lane on a grid is far more work."""
 _TICK = 4.0
 """Over the cells of a grid, it is the share of the usual step that uneven ones are rounded to."""
 
@@ -209,7 +211,8 @@ class Rows:
         longest = int(np.diff(starts, append=len(is_whole)).max())
         if longest <= min(overlap, exact or overlap):
             return Blocks.of(np.ones(len(is_whole), bool), longest)
-        return Blocks.of(is_whole & is_trusted, exact or overlap)
+        balance = _GRID_BALANCE if self.model.scales.cells else BALANCE
+        return Blocks.of(is_whole & is_trusted, exact or overlap, balance)
 
     def series(self, resolution: Resolution, blocks: Blocks, shares: np.ndarray | None = None) -> Series:
         """With the equation's setting at these `shares` of each row, by default the middle of each substep."""

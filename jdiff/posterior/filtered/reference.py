@@ -88,27 +88,34 @@ class Mode:
         """The standard deviation, across the posterior, of an error that has this slope."""
         return float(np.linalg.norm(slope @ self.root))
 
-    def local(self, slope: np.ndarray) -> "Tilt":
-        return Tilt(slope, self.centre, np.float64(_REACH * self.spread(slope) or 1.0))
+    @cached_property
+    def tilts(self) -> "Tilts":
+        """The `tilt` in two parts: toward the finer filter, and against that filter's bias."""
+        against = 0 * self.tilt if self.bias is None else -self.bias.score
+        slopes = np.stack([self.tilt - against, against])
+        return Tilts(slopes, self.centre, np.array([_REACH * self.spread(slope) or 1.0 for slope in slopes]))
 
     def shift(self, slope: np.ndarray) -> float:
         """The most that it moves a coefficient, in posterior standard deviations."""
         return float(np.max(abs(self.root @ (slope @ self.root)) / np.linalg.norm(self.root, axis=1)))
 
 
-class Tilt(NamedTuple):
-    """A linear function of the coefficients that fades to zero far from where its slope was measured.
+class Tilts(NamedTuple):
+    """Linear functions of the coefficients that fade to zero far from where their slopes were measured.
 
     Where a likelihood levels off, a straight line would draw the posterior away without end.
     """
 
-    slope: Array
+    slopes: Array
     centre: Array
-    reach: Array
+    reaches: Array
+
+    def each(self, coefficients: Array) -> Array:
+        rises = self.slopes @ (coefficients - self.centre)
+        return rises / (1 + (rises / self.reaches) ** 6)
 
     def __call__(self, coefficients: Array) -> Array:
-        rise = (coefficients - self.centre) @ self.slope
-        return rise / (1 + (rise / self.reach) ** 6)
+        return self.each(coefficients).sum()
 
 
 class Prepared(NamedTuple):
@@ -121,8 +128,7 @@ class Prepared(NamedTuple):
     def error(self, coefficients: np.ndarray, peak: Mode, own: float | None = None) -> float:
         """The reference's log-likelihood less the sampler's. `own` is the filter's density, if that is known."""
         own = self.target.objective(coefficients)[0] if own is None else own
-        error = self.reference.value(coefficients) - own - peak.offset - peak.local(peak.tilt)(coefficients)
-        return error if peak.bias is None else error - peak.local(peak.bias.score)(coefficients)
+        return self.reference.value(coefficients) - own - peak.offset - peak.tilts.each(coefficients)[0]
 
 
 def tilted(objective: Objective, tilt: np.ndarray) -> Objective:

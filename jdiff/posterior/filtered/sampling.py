@@ -40,6 +40,10 @@ _WORK = 2e8
 _LEAST_GRADIENTS = 4000
 _FEW_SLOTS = 2000
 """Up to so many, a gradient is cheap enough for long trajectories."""
+_MANY_SLOTS = 2500
+"""From so many on, the chains filter in single precision, unless the pilot shows that to be too coarse."""
+_ROUNDING = 0.05
+"""The most by which single precision may make the log-likelihood vary."""
 _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
@@ -123,7 +127,7 @@ def _first_frames(modes: list[Mode]) -> list[Frame]:
             peak.whitening,
             mean,
             factor,
-            peak.local(peak.tilt),
+            peak.tilts,
             peak.offset + peak.log_volume,
             (sign * slope, -sign * middle),
         )
@@ -149,6 +153,7 @@ class _Run:
     starts: list[tuple[int, np.ndarray]] = field(default_factory=list)
     """Modes and whitened positions that earlier chains have been at."""
     retries: int = _MOST_RETRIES
+    needs_double: bool = False
 
     @classmethod
     def of(cls, ready: Prepared) -> "_Run":
@@ -167,7 +172,9 @@ class _Run:
 
     @property
     def kernel(self) -> FilteredNuts:
-        return FilteredNuts(self.ready.target.density, 8 if self._work < _FEW_SLOTS else 6)
+        is_single = self._work >= _MANY_SLOTS and not self.needs_double
+        density = replace(self.ready.target.density, is_single=is_single)
+        return FilteredNuts(density, 8 if self._work < _FEW_SLOTS else 6)
 
     @property
     def problem(self) -> Problem:
@@ -176,7 +183,7 @@ class _Run:
     def _value(self, mode: int, position: np.ndarray) -> float:
         frame = self.frames[mode]
         point = frame.whitening.constrain(frame.whitened(position))
-        rest = point.log_weight + frame.offset + frame.tilt(point.coefficients)
+        rest = point.log_weight + frame.offset + frame.tilts(point.coefficients)
         if len(self.frames) > 1:
             rest -= np.logaddexp(0.0, -frame.side[0] @ point.coefficients - frame.side[1])
         return float(self.ready.target.objective(point.coefficients)[0] + rest)
@@ -226,8 +233,16 @@ class _Run:
         return self._sampler(successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
 
     def _after_pilot(self, draws: Draw) -> Sampler:
+        if self.kernel.density.is_single and not self._is_precise(draws):
+            return replace(self, needs_double=True).pilot()
         is_coarse = self.retries and not watch.expired() and Weights(self.ready).spread(draws) > _COARSE
         return (self._finer(draws) if is_coarse else None) or self._learned(draws).main()
+
+    def _is_precise(self, draws: Draw) -> bool:
+        """Whether the chains have moved, and on the density that double precision gives."""
+        coefficients, own = (draws.values[name][:, ::10] for name in ("coefficients", "the density"))
+        true = [value for value, _ in each_of(self.ready.target.objective, np.concatenate(coefficients))]
+        return draws.stats["acceptance_rate"].mean() > 0.3 and np.std(own.ravel() - true) < _ROUNDING
 
     def main(self) -> Sampler:
         weights = Weights(self.ready)

@@ -10,10 +10,10 @@ import numpy as np
 
 from jdiff.numerics.arrays import padded_size
 
-_LANES = (64, 512)
-"""The first is enough to hide most of the cost of starting each operation, and the second still fits in a cache."""
-_OVER_OVERLAP = 10
-"""Between those, the length of a block over that of its overlap."""
+BALANCE = 100
+"""The number of lanes whose work takes as long as it does to start a step's operations."""
+_MOST_LANES = 512
+"""They still fit in a cache."""
 _SHORT = 1500
 """Rows, up to which padding costs little beside compiling."""
 _MOST_EXACT_OVERLAP = 40
@@ -30,12 +30,13 @@ class Blocks(NamedTuple):
     """Whether the slot is the one that counts for its row."""
 
     @classmethod
-    def of(cls, can_start: np.ndarray, overlap: int) -> "Blocks":
+    def of(cls, can_start: np.ndarray, overlap: int, balance: int = BALANCE) -> "Blocks":
         """A block starts at the first row of its overlap that it `can_start` from, if there is one."""
         count = len(can_start)
         size = padded_size(count) if count < _SHORT else count
         own = max(size - overlap, 1)
-        length = np.clip(_OVER_OVERLAP * overlap, own / _LANES[1], own / _LANES[0])
+        # This minimises the time, which is `(length + overlap) (balance + own / length)`.
+        length = max(np.sqrt(own * overlap / balance), own / _MOST_LANES)
         # Rounded up to one of ten for each doubling, so that similar series share their compiled programs.
         length = max(int(np.ceil(2 ** (np.ceil(10 * np.log2(length)) / 10))), overlap, 2)
         if size <= length + 2 * overlap:

@@ -101,9 +101,8 @@ class Series(NamedTuple):
         return jnp.where(self.counts, found, 0.0)
 
     def log_likelihood(self, dynamics: Any, process: Process) -> Array:
-        """Of each trajectory given its first reading. It is `-inf` where the filter fails."""
-        total = self.log_densities(dynamics, process).sum()
-        return jnp.where(jnp.isfinite(total), total, -np.inf)
+        """Of each trajectory given its first reading."""
+        return total(self.log_densities(dynamics, process))
 
     def rows(self, dynamics: Any, process: Process) -> tuple[Row, Row]:
         """The first of each block, and the others along a first axis. All that needs no belief is worked out here."""
@@ -150,3 +149,9 @@ class Series(NamedTuple):
             value, jnp.where((room > 0) | equation.support.contains(value), room, outside)
         )
         return x, slope.min(0)
+
+
+def total(log_densities: Array) -> Array:
+    """Their sum, in the highest precision that is on. It is `-inf` where the filter fails."""
+    found = log_densities.astype(float).sum()
+    return jnp.where(jnp.isfinite(found), found, -np.inf)
