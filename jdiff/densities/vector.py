@@ -15,7 +15,7 @@ from jdiff.diffusion.equation import TIME, Equation
 from jdiff.diffusion.process import Process
 from jdiff.diffusion.simulation import splitting
 from jdiff.diffusion.simulation.splitting import SHARES, State, Step
-from jdiff.diffusion.system import Changes, Extent, Structure, Vector, each_state, noise_matrix
+from jdiff.diffusion.system import Changes, Extent, Structure, each_state, noise_matrix
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.numerics.arrays import Array, namespace
@@ -210,7 +210,10 @@ def vector_marginal(parameters: Parameters, data: VectorData) -> Array:
 def simulated(key: Array, equation: Equation, start: Array, times: Array, substeps: int) -> Array:
     """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component,
     path)`."""
-    system = Vector(_Dynamics(equation, {}), tuple(range(equation.dimension)), Extent(None, None))
+    size = np.ones(equation.dimension)
+    system = Structure(tuple(range(len(size)))).system(
+        _Dynamics(equation, {}), Process(), Extent(0 * size, size)
+    )
     paths = jnp.ones_like(start[0])
 
     def advance(state: State, inputs: tuple[Array, ...]) -> tuple[State, Array]:

@@ -3,9 +3,10 @@
 States are `(component, point, lane)`. A lane is a stretch of a series, or one path.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,26 +63,8 @@ class Extent(NamedTuple):
     """For one column, the derivative of that coordinate in the data's units, at the centre."""
     start_sd: Array = None
     """About the centre, of what a trajectory's first reading lacks. By default it is the size."""
-
-
-class System(Protocol):
-    @property
-    def observed(self) -> tuple[int, ...]:
-        """The components that readings hold."""
-
-    def drift(self, x: Array, changes: Changes) -> Array: ...
-
-    def noise(self, x: Array, changes: Changes) -> Array:
-        """`(component, shock, point, lane)`. The last two axes may be of length one."""
-
-    def at(self, x: Array, changes: Changes) -> Linear:
-        """At states `(component, lane)`, where the slope may be left at zero if it is expensive."""
-
-    def linearised(self, law: Normal, changes: Changes) -> Linear:
-        """The regression of the drift on the state under `law`, and the mean covariance, by sigma points."""
-
-    def start(self, value: Array, variance: Array, is_seen: Array, changes: Changes) -> Normal:
-        """The law of a trajectory's first state, given readings `(column, lane)` with errors of that `variance`."""
+    walls: Array = None
+    """One for each of `Structure.walls`."""
 
 
 @jax.tree_util.register_static
@@ -92,12 +75,154 @@ class Structure:
     observed: tuple[int, ...] | None = None
     """None for an equation of one column."""
     averages: bool = False
+    walls: tuple[int, ...] = ()
+    """The ends at which one column is reflected: -1 for the lower, and 1 for the upper."""
 
-    def system(self, dynamics: Any, process: Process, extent: Extent) -> "OneColumn | Vector":
+    def system(self, dynamics: Any, process: Process, extent: Extent) -> "System":
         """`dynamics` are those of one draw."""
-        if self.observed is None:
-            return OneColumn.of(dynamics, process, self.averages, extent)
-        return Vector(dynamics.own, self.observed, extent)
+        if self.observed is not None:
+            return Vector(dynamics, self, extent, *_forces(process, self, len(extent.centre), 1.0))
+        centre, slope = dynamics.own.place(jnp.asarray(extent.centre))
+        walls = dynamics.own.place(jnp.asarray(extent.walls))[0] if self.walls else None
+        on_axis = Extent(centre, slope * extent.size, walls=walls)
+        return OneColumn(dynamics, self, on_axis, *_forces(process, self, 1, extent.stretch * slope[0]))
+
+
+def _forces(process: Process, structure: Structure, dimension: int, unit: Array) -> tuple[Array, Array]:
+    """The `coupling` and the `force_noise` of a `System`. Each column has its own copy of each force."""
+    columns = structure.observed or (0,)
+    noises = [0.0] * dimension + [own for force in process.forces for _ in columns for own in force.noise]
+    noises += [0.0] * len(columns) * structure.averages
+    coupling: list[list[Array]] = [[0.0] * len(noises) for _ in noises]
+    first = dimension
+    for force in process.forces:
+        for column, size in zip(columns, jnp.broadcast_to(force.size, len(columns)), strict=True):
+            coupling[column][first] = size * unit
+            for i, row in enumerate(force.slope):
+                coupling[first + i][first : first + len(row)] = row
+            first += len(force.noise)
+    return jnp.array(coupling), jnp.array(noises)
+
+
+@dataclass(frozen=True)
+class System(ABC):
+    """The equation's own components, and then those of any forces.
+
+    If it averages, there follows for each column its integral since the window opened, over the window's length.
+    """
+
+    dynamics: Any
+    structure: Structure
+    extent: Extent
+    """Of its own components, in their coordinate."""
+    coupling: Array
+    """The slope of the drift in the forces' components."""
+    force_noise: Array
+    """Of every component, which is zero but for the forces'."""
+
+    @abstractmethod
+    def own_drift(self, x: Array, changes: Changes) -> Array: ...
+
+    @abstractmethod
+    def own_noise(self, x: Array, changes: Changes) -> Array:
+        """`(component, shock, point, lane)`."""
+
+    @abstractmethod
+    def _own_at(self, x: Array, changes: Changes) -> Linear: ...
+
+    @abstractmethod
+    def _own_linearised(self, law: Normal, changes: Changes) -> Linear: ...
+
+    @property
+    def dimension(self) -> int:
+        return len(self.extent.centre)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The own components that the columns follow. Jumps and forces act on these."""
+        return self.structure.observed or (0,)
+
+    @property
+    def observed(self) -> tuple[int, ...]:
+        """The components that readings hold."""
+        size = len(self.coupling)
+        return tuple(range(size - len(self.columns), size)) if self.structure.averages else self.columns
+
+    def axes(self, components: Any) -> np.ndarray:
+        """A matrix with the unit vector of each in a column, for any lane."""
+        return np.eye(len(self.coupling), dtype=self.coupling.dtype)[:, list(components), None]
+
+    @property
+    def is_integral(self) -> Array:
+        """`(component, 1)`."""
+        return self.axes(self.observed).any(1) & self.structure.averages
+
+    def _slope(self, changes: Changes) -> Array:
+        slope = self.coupling[..., None]
+        if not self.structure.averages:
+            return slope
+        return slope + self._integrands() / changes[WINDOW]
+
+    def _integrands(self) -> np.ndarray:
+        return np.einsum("ikl,jkl->ijl", self.axes(self.observed), self.axes(self.columns))
+
+    def hidden_noise(self, changes: Changes) -> Array:
+        """That of the forces, `(component, lane)`."""
+        return self.force_noise[:, None] * jnp.exp(changes.get(LOG_FACTOR, 0.0))
+
+    def drift(self, x: Array, changes: Changes) -> Array:
+        own = self.own_drift(x[: self.dimension], changes)
+        if len(x) == self.dimension:
+            return own
+        coupled = matrices.times(self._slope(changes)[:, :, None], x)
+        return coupled + matrices.times(self.axes(range(self.dimension))[:, :, None], own)
+
+    def _whole(self, own: Linear, x: Array, changes: Changes) -> Linear:
+        if len(x) == self.dimension:
+            return own
+        axes, coupling = self.axes(range(self.dimension)), self._slope(changes)
+        return Linear(
+            matrices.times(coupling, x) + matrices.times(axes, own.drift),
+            coupling + matrices.sandwich(axes, own.slope),
+            matrices.from_diagonal(self.hidden_noise(changes) ** 2) + matrices.sandwich(axes, own.covariance),
+        )
+
+    def at(self, x: Array, changes: Changes) -> Linear:
+        """At states `(component, lane)`, where the slope may be left at zero if it is expensive."""
+        return self._whole(self._own_at(x[: self.dimension], changes), x, changes)
+
+    def linearised(self, law: Normal, changes: Changes) -> Linear:
+        """The regression of the drift on the state under `law`, and the mean covariance, by sigma points."""
+        own = slice(self.dimension)
+        marginal = Normal(law.mean[own], law.covariance[own, own])
+        return self._whole(self._own_linearised(marginal, changes), law.mean, changes)
+
+    def start(self, value: Array, variance: Array, is_seen: Array, changes: Changes) -> Normal:
+        """The law of a trajectory's first state, given readings `(column, lane)` with errors of that `variance`."""
+        centre, size, _, sd, _ = self.extent
+        lanes = jnp.ones_like(value[0])
+        means = list(centre[:, None] * lanes)
+        variances = list((size if sd is None else sd)[:, None] ** 2 * lanes)
+        for column, component in enumerate(self.columns):
+            means[component] = jnp.where(is_seen[column], value[column], means[component])
+            variances[component] = jnp.where(is_seen[column], variance[column], variances[component])
+        mean = jnp.stack(means)
+        axes = levels = self.axes(range(self.dimension))
+        apart = ~(axes.any(1) | self.is_integral) * lanes
+        if self.structure.averages:
+            levels = axes + self._integrands()[:, : self.dimension]
+            # A Brownian path ends this far from its mean over the window.
+            rates = matrices.diagonal(self._own_at(mean, changes).covariance)
+            apart += matrices.times(axes, rates) * changes[WINDOW] / 3
+        shared = matrices.sandwich(levels, matrices.from_diagonal(jnp.stack(variances)))
+        return Normal(matrices.times(levels, mean), shared + matrices.from_diagonal(apart))
+
+    def folded(self, x: Array) -> Array:
+        """The first component's values, mirrored back between any walls."""
+        for number, side in enumerate(self.structure.walls):
+            wall = self.extent.walls[number]
+            x = wall - side * abs(x - wall)
+        return x
 
 
 def each_state(function: Callable[..., Array], p: Parameters, changes: Changes, x: Array) -> Array:
@@ -117,142 +242,54 @@ def noise_matrix(volatility: Array, x: Array) -> Array:
     )
 
 
-@dataclass(frozen=True)
-class Vector:
-    """The `System` of an `equation` that has its own `drift` and `noise`."""
+class Vector(System):
+    """The `own` equation of its dynamics has a `drift` and a `noise`."""
 
-    equation: Any
-    observed: tuple[int, ...]
-    extent: Extent
+    def own_drift(self, x: Array, changes: Changes) -> Array:
+        return self.dynamics.own.drift(x, changes)
 
-    def drift(self, x: Array, changes: Changes) -> Array:
-        return self.equation.drift(x, changes)
+    def own_noise(self, x: Array, changes: Changes) -> Array:
+        return self.dynamics.own.noise(x, changes) * jnp.exp(changes.get(LOG_FACTOR, 0.0))
 
-    def noise(self, x: Array, changes: Changes) -> Array:
-        return self.equation.noise(x, changes)
-
-    def at(self, x: Array, changes: Changes) -> Linear:
+    def _own_at(self, x: Array, changes: Changes) -> Linear:
         zero = jnp.zeros((len(x), *x.shape), x.dtype)
-        covariance = matrices.square(stored(self.noise(x[:, None], changes)))[:, :, 0]
-        return Linear(self.drift(x[:, None], changes)[:, 0], zero, zero + covariance)
+        covariance = matrices.square(stored(self.own_noise(x[:, None], changes)))[:, :, 0]
+        return Linear(self.own_drift(x[:, None], changes)[:, 0], zero, zero + covariance)
 
-    def linearised(self, law: Normal, changes: Changes) -> Linear:
+    def _own_linearised(self, law: Normal, changes: Changes) -> Linear:
         size = len(law.mean)
         floor = matrices.from_diagonal((_NARROWEST * self.extent.size[:, None]) ** 2)
         reach = stored(size**0.5 * matrices.cholesky(law.covariance + floor))
         points = stored(law.mean[:, None] + jnp.concatenate([reach, -reach], axis=1))
-        drifts, noises = stored((self.drift(points, changes), self.noise(points, changes)))
-        squares = matrices.square(noises)
+        drifts, noises = stored((self.own_drift(points, changes), self.own_noise(points, changes)))
         return Linear(
             drifts.mean(1),
             matrices.over((drifts[:, :size] - drifts[:, size:]) / 2, reach),
-            squares.mean(2) + jnp.zeros_like(law.covariance),
+            matrices.square(noises).mean(2) + jnp.zeros_like(law.covariance),
         )
 
-    def start(self, value: Array, variance: Array, is_seen: Array, changes: Changes) -> Normal:
-        centre, size, _, sd = self.extent
-        lanes = jnp.ones_like(value[0])
-        means = list(centre[:, None] * lanes)
-        variances = list((size if sd is None else sd)[:, None] ** 2 * lanes)
-        for column, component in enumerate(self.observed):
-            means[component] = jnp.where(is_seen[column], value[column], means[component])
-            variances[component] = jnp.where(is_seen[column], variance[column], variances[component])
-        return Normal(jnp.stack(means), matrices.from_diagonal(jnp.stack(variances)))
 
-
-@dataclass(frozen=True)
-class OneColumn:
-    """The `System` of a scalar equation, in its own coordinate `x`.
-
-    The components of any forces follow `x`. If it `averages`, the last is the integral of `x` since the window
-    opened, over the window's length.
-    """
-
-    dynamics: Any
-    """It has a `motion_under` changes, and its `own` is a `Changeable`."""
-    averages: bool
-    centre: Array
-    size: Array
-    """These two are in `x`."""
-    coupling: Array
-    """The slope of the drift in the forces' components."""
-    force_noise: Array
-    """Of every component, which is zero but for the forces'."""
-
-    @classmethod
-    def of(cls, dynamics: Any, process: Process, averages: bool, extent: Extent) -> "OneColumn":
-        (centre,), (slope,) = dynamics.own.place(jnp.asarray(extent.centre))
-        noises = [0.0, *(noise for force in process.forces for noise in force.noise), *[0.0] * averages]
-        coupling: list[list[Array]] = [[0.0] * len(noises) for _ in noises]
-        first = 1
-        for force in process.forces:
-            coupling[0][first] = force.size * extent.stretch * slope
-            for i, row in enumerate(force.slope):
-                coupling[first + i][first : first + len(row)] = row
-            first += len(force.noise)
-        return cls(dynamics, averages, centre, slope * extent.size[0], jnp.array(coupling), jnp.array(noises))
-
-    @property
-    def observed(self) -> tuple[int, ...]:
-        return (len(self.coupling) - 1 if self.averages else 0,)
-
-    def _axis(self, component: int) -> np.ndarray:
-        return np.eye(len(self.coupling), dtype=self.coupling.dtype)[component, :, None]
+class OneColumn(System):
+    """In the equation's own coordinate `x`. Its dynamics have a `motion_under` changes, and a `Changeable` `own`."""
 
     def motion(self, changes: Changes) -> Any:
         """That of `x`, without the forces."""
         return self.dynamics.motion_under({name: change[None, None] for name, change in changes.items()})
 
-    def _own(self, x: Array, changes: Changes) -> list[Array]:
-        """The drift and the noise of `x` `(point, lane)`."""
-        return [jnp.broadcast_to(f(x[None]), (1, *x.shape))[0] for f in self.motion(changes)]
+    def own_drift(self, x: Array, changes: Changes) -> Array:
+        return jnp.broadcast_to(self.motion(changes).drift(x), x.shape)
 
-    def _slope(self, changes: Changes) -> Array:
-        slope = self.coupling[..., None]
-        if not self.averages:
-            return slope
-        return slope + matrices.outer(self._axis(-1), self._axis(0)) / changes[WINDOW]
+    def own_noise(self, x: Array, changes: Changes) -> Array:
+        return jnp.broadcast_to(self.motion(changes).noise(x), x.shape)[None]
 
-    def _hidden_noise(self, changes: Changes) -> Array:
-        return self.force_noise[:, None] * jnp.exp(changes.get(LOG_FACTOR, 0.0))
+    def _own_at(self, x: Array, changes: Changes) -> Linear:
+        x = x[:, None]
+        drift, slope = jax.jvp(lambda place: self.own_drift(place, changes), (x,), (jnp.ones_like(x),))
+        return Linear(drift[0], slope, self.own_noise(x, changes)[0] ** 2)
 
-    def drift(self, x: Array, changes: Changes) -> Array:
-        coupled = matrices.times(self._slope(changes)[:, :, None], x)
-        return coupled + self._axis(0)[:, None] * self._own(x[0], changes)[0]
-
-    def noise(self, x: Array, changes: Changes) -> Array:
-        each = self._hidden_noise(changes)[:, None] + self._axis(0)[:, None] * self._own(x[0], changes)[1]
-        return matrices.from_diagonal(each)[:, : len(x) - self.averages]
-
-    def _linear(self, x: Array, changes: Changes, drift: Array, slope: Array, variance: Array) -> Linear:
-        if len(x) == 1:
-            return Linear(drift[None], slope[None, None], variance[None, None])
-        first = self._axis(0)
-        coupling = self._slope(changes)
-        return Linear(
-            matrices.times(coupling, x) + first * drift,
-            coupling + matrices.outer(first, first) * slope,
-            matrices.from_diagonal(self._hidden_noise(changes) ** 2 + first * variance),
-        )
-
-    def at(self, x: Array, changes: Changes) -> Linear:
-        ((drift,), (noise,)), ((slope,), _) = jax.jvp(
-            lambda place: self._own(place, changes), (x[:1],), (jnp.ones_like(x[:1]),)
-        )
-        return self._linear(x, changes, drift, slope, noise**2)
-
-    def linearised(self, law: Normal, changes: Changes) -> Linear:
-        reach = jnp.sqrt(3 * law.covariance[0, 0] + (_NARROWEST * self.size) ** 2)
-        drifts, noises = self._own(law.mean[0] + np.array([[-1], [0], [1]], reach.dtype) * reach, changes)
+    def _own_linearised(self, law: Normal, changes: Changes) -> Linear:
+        reach = jnp.sqrt(3 * law.covariance + (_NARROWEST * self.extent.size[0]) ** 2)
+        points = law.mean + np.array([[-1], [0], [1]], reach.dtype) * reach
+        drifts, noises = self.own_drift(points, changes)[0], self.own_noise(points, changes)[0, 0]
         drift, variance = ((a[0] + 4 * a[1] + a[2]) / 6 for a in (drifts, noises**2))
-        return self._linear(law.mean, changes, drift, (drifts[2] - drifts[0]) / (2 * reach), variance)
-
-    def start(self, value: Array, variance: Array, is_seen: Array, changes: Changes) -> Normal:
-        mean = jnp.where(is_seen[0], value[0], self.centre)
-        level = self._axis(0) + self.averages * self._axis(-1)
-        own = (1 - level) * jnp.ones_like(mean)
-        if self.averages:
-            # A Brownian path ends this far from its mean over the window.
-            own += self._axis(0) * self._own(mean[None], changes)[1][0] ** 2 * changes[WINDOW] / 3
-        shared = jnp.where(is_seen[0], variance[0], self.size**2) * matrices.outer(level, level)
-        return Normal(mean * level, shared + matrices.from_diagonal(own))
+        return Linear(drift[None], (drifts[2] - drifts[0]) / (2 * reach), variance[None, None])

@@ -15,7 +15,7 @@ from jdiff.diffusion.process import Process
 from jdiff.diffusion.simulation import splitting
 from jdiff.diffusion.simulation.splitting import SHARES, State, Step
 from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import LOG_FACTOR, Changes, Extent, OneColumn, Structure
+from jdiff.diffusion.system import LOG_FACTOR, Changes, Extent, Structure
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 from jdiff.terms import Outliers, Rounding, lists
@@ -184,7 +184,7 @@ class WithTerms(NamedTuple):
     def sample(self, key: Array, times: Array, intervals: Array, start: Array, substeps: int) -> Array:
         """The readings after each of `intervals`, in so many `substeps` each."""
         process = self._process
-        system = OneColumn.of(self._dynamics, process, False, Extent(jnp.zeros(1), jnp.ones(1)))
+        system = Structure().system(self._dynamics, process, Extent(jnp.zeros(1), jnp.ones(1)))
 
         def interval(state: State, inputs: tuple[Array, ...]) -> tuple[State, Array]:
             key, time, dt = inputs

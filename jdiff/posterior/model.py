@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations, as_one_column
 from jdiff.posterior.curves import Curves
@@ -78,7 +79,9 @@ class Model(ABC):
         """How a reading follows from the path."""
         if not self.is_filtered:
             return Exact()
-        return Filtered(lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms))
+        return Filtered(
+            lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms), walls=self.walls
+        )
 
     @property
     def term_priors(self) -> dict[str, Any]:
@@ -88,7 +91,8 @@ class Model(ABC):
     @property
     def is_filtered(self) -> bool:
         """Whether the density of a reading given the earlier ones takes a pass of a filter for each draw."""
-        return self.noise is not None or bool(lists.rough(self.terms))
+        has_terms = lists.without_auto(self.terms) if self.is_reflected else lists.rough(self.terms)
+        return self.noise is not None or bool(has_terms)
 
     @property
     def allows_repeats(self) -> bool:
@@ -107,9 +111,13 @@ class Model(ABC):
         return as_one_column(data, self.allows_repeats, type(self).__name__)
 
     @property
+    def walls(self) -> Walls:
+        """The reflecting ends that the user has given."""
+        return NO_WALLS
+
+    @property
     def is_reflected(self) -> bool:
-        """Whether the user has given the process a reflecting end."""
-        return False
+        return self.walls != NO_WALLS
 
     @property
     def suits_any_scale(self) -> bool:

@@ -47,14 +47,14 @@ class Evidence(NamedTuple):
     @property
     def may_add_noise(self) -> bool:
         settings = self.model.settings()
-        return "noise" in settings and self.model.noise is None and not self.model.is_reflected
+        return "noise" in settings and self.model.noise is None
 
     @property
     def may_add_terms(self) -> bool:
-        return "terms" in self.model.settings() and not self.model.is_reflected
+        return "terms" in self.model.settings()
 
     def may_add(self, kind: type[Term]) -> bool:
-        is_offered = kind is Outliers or not self.model.is_vector
+        is_offered = not (kind is Averaging and self.model.is_reflected)
         return (
             is_offered and self.may_add_terms and not any(isinstance(term, kind) for term in self.model.terms)
         )
@@ -288,12 +288,15 @@ def _clustering(evidence: Evidence) -> str:
     correlation = adequacy.correlations(abs(evidence.scores)).max()
     if evidence.model.name == "volatility":
         remedy = "Give it more bins (--bins)."
-    elif evidence.may_add(StochasticVolatility):
+    elif evidence.may_add(StochasticVolatility) and not evidence.model.is_vector:
         remedy = (
             f"Fit a hidden factor ({StochasticVolatility.flag}), or follow it in time (--model volatility)."
         )
     elif evidence.model.is_vector:
         remedy = f"If it follows the time, fit that ({Trend.flag}-on volatility, or {Seasonal.flag}-on volatility)."
+        remedy += f" Or fit a hidden factor ({StochasticVolatility.flag})." * evidence.may_add(
+            StochasticVolatility
+        )
     else:
         remedy = "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
     return (

@@ -21,6 +21,7 @@ class Jumps(RoughTerm):
 
     The posterior has `jump_rate`, per unit of time, and the jumps' `jump_mean` and `jump_sd`. A jump adds to the
     state, or to its logarithm or logit if a parametric model's support has an end. `Fit.jumps` says where they were.
+    The columns of a vector jump at the same times, by independent amounts with a mean and an sd of their own.
 
     Example:
         >>> jdiff.SplineDiffusion(terms=[jdiff.terms.Jumps()]).terms
@@ -32,8 +33,8 @@ class Jumps(RoughTerm):
     goes_on: ClassVar[bool] = True
     parameters: ClassVar[dict[str, Parameter]] = {
         "jump_rate": Parameter(0.0, math.inf, "1 / {time}"),
-        "jump_mean": Parameter(-math.inf, math.inf),
-        "jump_sd": Parameter(0.0, math.inf),
+        "jump_mean": Parameter(-math.inf, math.inf, in_vectors="each"),
+        "jump_sd": Parameter(0.0, math.inf, in_vectors="each"),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:

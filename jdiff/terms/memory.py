@@ -28,7 +28,8 @@ class Memory(RoughTerm):
     The force has the autocovariance `memory_sd^2 exp(-t / memory_time) cos(memory_angle t / memory_time)`. So
     `memory_angle` is how many radians it turns through while it fades. It is zero unless the spectrum shows that.
     `memory_sd` is in the drift's units at the series' median. Elsewhere the force is in proportion to a spline's
-    volatility, or adds to the logarithm or logit if a parametric model's support has an end.
+    volatility, or adds to the logarithm or logit if a parametric model's support has an end. Each column of a vector
+    has its own force and `memory_sd`, and none oscillates.
 
     Example:
         >>> jdiff.SplineDiffusion(terms=[jdiff.terms.Memory()], noise="estimate").terms
@@ -40,8 +41,8 @@ class Memory(RoughTerm):
     goes_on: ClassVar[bool] = True
     parameters: ClassVar[dict[str, Parameter]] = {
         "memory_time": Parameter(0.0, math.inf, "{time}"),
-        "memory_sd": Parameter(0.0, math.inf, "{drift}"),
-        "memory_angle": Parameter(-math.inf, math.inf, "radian", is_optional=True),
+        "memory_sd": Parameter(0.0, math.inf, "{drift}", in_vectors="each"),
+        "memory_angle": Parameter(-math.inf, math.inf, "radian", is_optional=True, in_vectors="zero"),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:

@@ -23,7 +23,7 @@ class StochasticVolatility(RoughTerm):
 
     The posterior has that logarithm's standard deviation `factor_sd`, its relaxation time `factor_time`, and the
     correlation of its shocks with the series' own, `leverage`. The factor moves in continuous time.
-    `Fit.volatility_factor` gives its path and its future.
+    `Fit.volatility_factor` gives its path and its future. In a vector it multiplies every noise, without leverage.
 
     Example:
         >>> jdiff.catalog.geometric_brownian(terms=[jdiff.terms.StochasticVolatility()]).terms
@@ -36,7 +36,7 @@ class StochasticVolatility(RoughTerm):
     parameters: ClassVar[dict[str, Parameter]] = {
         "factor_sd": Parameter(0.0, math.inf),
         "factor_time": Parameter(0.0, math.inf, "{time}"),
-        "leverage": Parameter(-1.0, 1.0),
+        "leverage": Parameter(-1.0, 1.0, in_vectors="zero"),
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:

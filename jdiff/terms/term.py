@@ -1,7 +1,7 @@
 """What every term has, and what those have that make a series rough."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Parameter(NamedTuple):
     """In which `{time}` and `{drift}` stand for those of the data."""
     is_optional: bool = False
     """Whether the term does without it if it is zero, which is then its default in a simulation."""
+    in_vectors: Literal["shared", "each", "zero"] = "shared"
+    """Whether a vector's columns share it, have one each, or do without it."""
 
 
 class RoughTerm(Term):

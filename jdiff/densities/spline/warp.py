@@ -80,10 +80,12 @@ class Warp(NamedTuple):
         return self._replace(offset=float(first), length=float(last - first))
 
 
-def choose(start: np.ndarray, end: np.ndarray, dt: np.ndarray, walls: Walls = NO_WALLS) -> Warp:
+def choose(
+    start: np.ndarray, end: np.ndarray, dt: np.ndarray, walls: Walls = NO_WALLS, may_have_root: bool = True
+) -> Warp:
     """The warp under which the steps look most like Brownian motion.
 
-    It maps the data onto [0, 1], along with any of the `walls` that they reach.
+    It maps the data onto [0, 1], along with any of the `walls` that they reach. With a root, it ends at a wall.
     """
     extent = np.array([min(start.min(), end.min()), max(start.max(), end.max())])
     reached = abs(walls - extent) < _REACHED * np.ptp(extent)
@@ -126,7 +128,7 @@ def choose(start: np.ndarray, end: np.ndarray, dt: np.ndarray, walls: Walls = NO
         nearest = distances[distances > 0].min() if (distances == 0).any() else 0.0
         return float(wall + outward * max(nearest / 8, 1e-9 * (high - low), 1e-12 * abs(wall)))
 
-    low_poles = [-math.inf, pole(low, -1)] if reached[0] else [-math.inf]
-    high_poles = [math.inf, pole(high, 1)] if reached[1] else [math.inf]
+    low_poles = [-math.inf, pole(low, -1)] if reached[0] and may_have_root else [-math.inf]
+    high_poles = [math.inf, pole(high, 1)] if reached[1] and may_have_root else [math.inf]
     roots = [Warp(low_pole=below, high_pole=above) for below in low_poles for above in high_poles]
     return max(map(best_with, roots))[1].spanning(low, high)

@@ -1,9 +1,10 @@
 """Paths of a `System` with its terms, by Strang's splitting: half a substep of drift, the noise, and the other half.
 
-It has weak order 2, but for a vector whose noise depends on the state, and for the leverage, where the order is 1.
+It has weak order 2, but for the leverage and at a wall, where the order is 1.
 """
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import lax
 
 from jdiff.diffusion.process import NormalJumps, Process
 from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Changes, OneColumn, Vector
+from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Changes, OneColumn, System
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
@@ -63,14 +64,12 @@ def own_rate(process: Process) -> Array:
     return rate if process.factor is None else rate + 0.25 / process.factor.time
 
 
-def advance(
-    key: Array, system: OneColumn | Vector, process: Process, state: State, step: Step, substeps: Array
-) -> State:
+def advance(key: Array, system: System, process: Process, state: State, step: Step, substeps: Array) -> State:
     """To the end of the `step`."""
     h = step.dt / substeps
     x = state.x
     if step.opens is not None:
-        x = x.at[-1].multiply(~step.opens)
+        x *= ~(system.is_integral & step.opens)
 
     def drifted(x: Array, changes: Changes) -> Array:
         middle = stored(x + system.drift(x[:, None], changes)[:, 0] * h / 4)
@@ -79,11 +78,12 @@ def advance(
     def substep(number: Array, state: State) -> State:
         early, middle, late = (changes_at(step, (number + share) / substeps) for share in (0.25, 0.5, 0.75))
         moving, jumping = jax.random.split(jax.random.fold_in(key, number))
-        count = jax.eval_shape(system.noise, state.x[:, None], middle).shape[1]
+        own = slice(system.dimension)
+        count = jax.eval_shape(system.own_noise, state.x[own, None], middle).shape[1]
+        sizes = [count, math.comb(count, 2), len(state.x) - system.dimension, process.factor is not None]
         # Single precision is far quicker, and its rounding is nothing beside the noise itself.
-        normals = jax.random.normal(moving, (count + (process.factor is not None), len(h)), jnp.float32)
-        normals = stored(normals.astype(h.dtype))
-        shocks = normals[:count]
+        normals = stored(jax.random.normal(moving, (sum(sizes), len(h)), jnp.float32).astype(h.dtype))
+        shocks, turns, hidden, _ = jnp.split(normals, np.cumsum(sizes[:-1]))
         level = state.factor
         if (factor := process.factor) is not None:
             kept = jnp.exp(-h / factor.time)
@@ -95,16 +95,18 @@ def advance(
             # The level in the middle has seen half of the shock, which Ito's integral must not.
             shocks = shocks.at[0].add(-factor.sd * factor.leverage * room / 2)
         x = drifted(state.x, early)
-        kick = matrices.times(system.noise(x[:, None], middle)[:, :, 0], shocks) * jnp.sqrt(h)
-        if isinstance(system, Vector):
-            return State(drifted(stored(x + kick), late), level)
-        x += kick.at[0].add(_second_order(system, x[0], middle, h, shocks[0]))
+        kicks = (
+            _kick(system, x[own], middle, h, shocks, turns),
+            system.hidden_noise(middle)[own.stop :] * hidden,
+        )
+        before = x = x + jnp.concatenate(kicks) * jnp.sqrt(h)
         if process.jumps is not None:
-            before = x[0]
-            x = x.at[0].set(_jumped(jumping, system, process.jumps, before, h))
-        is_calm = process.jumps is None or x[0] == before
+            x = _jumped(jumping, system, process.jumps, x, h)
+        is_calm = x[0] == before[0]
         x = drifted(stored(x), late)
-        if system.dynamics.own.support != Support():
+        if system.structure.walls:
+            x = x.at[0].set(system.folded(x[0]))
+        if isinstance(system, OneColumn) and system.dynamics.own.support != Support():
             inside = jax.vmap(system.dynamics.kept_inside)(
                 {name: change + 0 * h for name, change in middle.items()}, state.x[0], h, shocks[0], x[0]
             )
@@ -114,25 +116,33 @@ def advance(
     return lax.fori_loop(0, substeps, substep, state._replace(x=x))
 
 
-def _second_order(system: OneColumn, x: Array, changes: Changes, h: Array, z: Array) -> Array:
-    """What Platen's scheme adds to Euler's for an equation without drift."""
-    noise = system.motion(changes).noise
-    here = noise(x[None, None])
-    up, down = (noise(x[None, None] + sign * here * jnp.sqrt(h)) for sign in (1, -1))
-    return jnp.reshape(((up + down - 2 * here) * z + (up - down) * (z**2 - 1)) * jnp.sqrt(h) / 4, x.shape)
+def _kick(system: System, x: Array, changes: Changes, h: Array, z: Array, turns: Array) -> Array:
+    """Platen's step without drift, over `sqrt(h)`. The signs of `turns` stand in for Levy's areas."""
+    here = stored(system.own_noise(x[:, None], changes))
+    up, down = jnp.split(
+        system.own_noise(x[:, None] + jnp.concatenate([here, -here], 1)[:, :, 0] * jnp.sqrt(h), changes), 2, 2
+    )
+    products = matrices.outer(z, z) - matrices.identity(z[:, None])
+    for turn, pair in zip(jnp.sign(turns), combinations(range(len(z)), 2), strict=True):
+        products = products.at[pair].add(turn).at[pair[::-1]].add(-turn)
+    more = (up + down - 2 * here) * z[:, None] + (up - down) * products
+    return matrices.times(here[:, :, 0], z) + more.sum((1, 2)) / 4
 
 
-def _jumped(key: Array, system: OneColumn, jumps: NormalJumps, x: Array, h: Array) -> Array:
+def _jumped(key: Array, system: System, jumps: NormalJumps, x: Array, h: Array) -> Array:
     counting, sizing = jax.random.split(key)
     expected = jumps.rate * h
-    chance = jax.random.uniform(counting, x.shape) * jnp.exp(expected)
+    chance = jax.random.uniform(counting, h.shape) * jnp.exp(expected)
     at_most = np.cumsum(np.eye(_MOST_JUMPS), 0) @ jnp.stack(
         [expected**k / math.factorial(k) for k in range(_MOST_JUMPS)]
     )
     count = jnp.sum(chance > at_most, 0)
 
     def landed() -> Array:
-        size = count * jumps.mean + jnp.sqrt(count) * jumps.sd * jax.random.normal(sizing, x.shape)
-        return system.dynamics.own.jumped(x, size)
+        mean, sd = (jnp.reshape(part, (-1, 1)) for part in (jumps.mean, jumps.sd))
+        size = count * mean + jnp.sqrt(count) * sd * jax.random.normal(sizing, (len(system.columns), len(h)))
+        if isinstance(system, OneColumn):
+            return x.at[0].set(system.dynamics.own.jumped(x[0], size[0]))
+        return x + matrices.times(system.axes(system.columns), size)
 
     return lax.cond(count.any(), landed, lambda: x)

@@ -41,7 +41,7 @@ _WORK = {
 }
 """A hidden factor or force is joined by other terms only while the rows, times these factors, stay under that."""
 _OVER_WALLS = 0.02
-"""What terms must gain at each step to be worth the reflecting ends, which they cannot be combined with."""
+"""What terms must gain at each step to be worth fitting without the reflecting ends that were found."""
 _LEAST_STEPS = 40
 _MOST_STEPS, _STRETCHES, _MOST_GROUPS = 24_000, 4, 40
 """Sketches see no more steps, in so many stretches from all over the series, and no more groups."""

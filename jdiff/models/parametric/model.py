@@ -25,7 +25,6 @@ from jdiff.posterior.noise import NOISES
 from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.settings import require_choice, require_count
-from jdiff.posterior.vector.model import require_terms
 from jdiff.posterior.vector.parametric import VectorEquation
 from jdiff.runtime.precision import unpickled
 from jdiff.terms import lists
@@ -101,7 +100,9 @@ class ParametricDiffusion(EquationModel):
             object.__setattr__(self, "observed", checked_components(self.dimension, self.observed))
         if not self.is_vector:
             return
-        require_terms(self.terms)
+        for name, own in lists.parameters(self.terms).items():
+            if own.in_vectors == "zero" and name in self.priors:
+                raise ModelError(f"In several dimensions {name} is zero. Leave it out of the priors.")
         if Support(*self.support) != Support() or self.lamperti is not None:
             raise ModelError(
                 "support and lamperti are for one dimension. Leave them out, and write the equation for "

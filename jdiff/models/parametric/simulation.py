@@ -75,7 +75,8 @@ def simulate(
         if not len(steps):
             return first[:, None]
         terms = lists.rough(model.terms)
-        own = {} if model.is_vector else _term_parameters(terms, p)
+        columns = list(model.observed or range(model.dimension)) if model.is_vector else None
+        own = _term_parameters(terms, p, len(columns) if columns else None)
         rng = np.random.default_rng([seed % 2**64, 1])
         process = lists.process(terms if own else (), own)
         has_dynamics = process.jumps is not None or process.factor is not None or process.forces
@@ -92,8 +93,12 @@ def simulate(
                 slice(None), times=axis
             )
             rest = with_terms.paths(model, p, own, first, stamps, inputs, rng)
-        is_misread = terms and not model.is_vector
-        return np.hstack([first[:, None], with_terms.readings(terms, own, rest, rng) if is_misread else rest])
+        if terms and columns is None:
+            rest = with_terms.readings(terms, own, rest[..., None], np.ones(1), rng)[..., 0]
+        elif terms:
+            spreads = np.ptp(np.quantile(rest[..., columns], [0.05, 0.95], (0, 1)), 0) / 2
+            rest[..., columns] = with_terms.readings(terms, own, rest[..., columns], spreads, rng)
+        return np.hstack([first[:, None], rest])
 
 
 def simulate_bridge(
@@ -145,23 +150,30 @@ def simulate_bridge(
         return np.column_stack([first, inner, last])
 
 
-def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any]) -> dict[str, float]:
-    """Those of `p` that the `terms` take."""
-    own = {}
+def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any], width: int | None) -> dict[str, Any]:
+    """Those of `p` that the `terms` take. A vector has a `width` of columns."""
+    own: dict[str, Any] = {}
     for term in terms:
         if isinstance(term, Rounding) and term.step is None:
             raise ModelError(
                 "A simulation has no data to find the step of Rounding from. Give it, as Rounding(0.01)."
             )
-        for name, (low, high, unit, is_optional) in term.parameters.items():
-            if is_optional and not np.any(p.get(name, 0.0)):
+        for name, (low, high, unit, is_optional, in_vectors) in term.parameters.items():
+            is_zero = width is not None and in_vectors == "zero"
+            value = np.asarray(p.get(name, 0.0 if is_optional or is_zero else np.nan))
+            if is_zero and value.any():
+                raise ModelError(f"In several dimensions {name} is zero. Leave it out of params.")
+            if is_optional and not value.any():
                 continue
-            if name not in p or np.ndim(p[name]) or not (low <= p[name] <= high and np.isfinite(p[name])):
+            is_each = width is not None and in_vectors == "each"
+            is_inside = np.all((low <= value) & (value <= high) & np.isfinite(value))
+            if not (is_inside and value.shape in ((), (width,) * is_each)):
                 raise ModelError(
-                    f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}."
+                    f"{type(term).__name__} needs {name} in params, as one number from {low:g} to {high:g}"
+                    f"{', or one for each column' * is_each}."
                 )
             # A factor without memory is the limit of one with very little.
-            own[name] = max(float(p[name]), 1e-300) if unit == "{time}" else float(p[name])
+            own[name] = np.maximum(value, 1e-300) if unit == "{time}" else value
     return own
 
 
@@ -203,8 +215,8 @@ def _checked(
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
     lists.require_chosen(model.terms)
-    if lists.effects(model.terms) or (model.is_vector and model.terms):
-        message = "The model's terms are left out here. To simulate an effect, write it into f(v, p, t)."
+    if lists.effects(model.terms):
+        message = "The model's effects are left out here. To simulate one, write it into f(v, p, t)."
         warnings.warn(message, JdiffWarning, stacklevel=3)
     if not all(Support(*model.support).contains(value).all() for value in values):
         raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")

@@ -10,7 +10,7 @@ from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations
 from jdiff.diffusion.equation import TIME
 from jdiff.diffusion.simulation.splitting import State
-from jdiff.diffusion.system import Extent, Structure
+from jdiff.diffusion.system import Extent
 from jdiff.models.parametric.model import ParametricDiffusion
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
@@ -31,7 +31,7 @@ _WIDE = 20.0
 def paths(
     model: ParametricDiffusion,
     p: Mapping[str, Any],
-    own: Mapping[str, float],
+    own: Mapping[str, Any],
     start: np.ndarray,
     axis: Observations,
     inputs: Mapping[str, np.ndarray],
@@ -44,20 +44,19 @@ def paths(
     equation = model.equation
     support = equation.support
     count = len(start)
-    measurement = Filtered(() if model.is_vector else lists.rough(model.terms), None)
+    columns = tuple(model.observed or range(equation.dimension))
+    measurement = Filtered(lists.rough(model.terms), None, observed=columns if model.is_vector else None)
+    structure = measurement.structure
     if model.is_vector:
-        structure = Structure(tuple(range(equation.dimension)))
         formula: Any = VectorFormula(equation, (), (), dict(p), np.zeros(equation.dimension))
         extent = Extent(start.mean(0), np.maximum(abs(start).max(0), 1.0))
     else:
-        structure = measurement.structure
         formula = Formula(equation, (), (), dict(p), np.zeros(()), np.clip(support.resolved(), -_WIDE, _WIDE))
         centre = np.median(start, keepdims=True)
         extent = Extent(support.free(centre), np.ones(1), support.stretch(centre)[0])
-        forces = rng.standard_normal(
-            (count, sum(len(one.noise) for one in lists.process(model.terms, own).forces))
-        )
-        start = np.column_stack([support.free(start), forces, np.zeros((count, int(structure.averages)))])
+    hidden = len(columns) * sum(len(force.noise) for force in lists.process(model.terms, own).forces)
+    integrals = np.zeros((count, len(columns) * structure.averages))
+    start = np.column_stack([support.free(start), rng.standard_normal((count, hidden)), integrals])
     times = axis.times
     simulator = Simulator(
         structure,
@@ -70,17 +69,23 @@ def paths(
         support=support,
     )
     moments = Circumstances(times, {name: column for name, column in inputs.items() if name != TIME})
-    draws = {name: np.full(count, value) for name, value in own.items()}
+    draws = {name: np.full((count, *np.shape(value)), value) for name, value in own.items()}
     states = simulator.paths(draws, State(start, rng.standard_normal(count)), moments, rng).x
-    return states.swapaxes(1, 2) if model.is_vector else support.state(states[:, -structure.averages])
+    if structure.averages:
+        states[:, columns] = states[:, -len(columns) :]
+    return states[:, : equation.dimension].swapaxes(1, 2) if model.is_vector else support.state(states[:, 0])
 
 
 def readings(
-    terms: Sequence[RoughTerm], own: Mapping[str, float], states: np.ndarray, rng: np.random.Generator
+    terms: Sequence[RoughTerm],
+    own: Mapping[str, Any],
+    states: np.ndarray,
+    units: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """What would be read of `states`. Outliers lie around their median."""
+    """What would be read of `states` `(path, step, column)`. Outliers lie around their median, in these `units`."""
     if (outliers := lists.process(terms, own).outliers) is not None:
-        wild = np.median(states) + outliers.spread * rng.standard_cauchy(states.shape)
-        states = np.where(rng.random(states.shape) < outliers.share, wild, states)
+        wild = np.median(states, (0, 1)) + units * outliers.spread * rng.standard_cauchy(states.shape)
+        states = np.where(rng.random((*states.shape[:2], 1)) < outliers.share, wild, states)
     step = next((term.step for term in terms if isinstance(term, Rounding)), None)
     return states if step is None else RoundingGrid(step).rounded(states)

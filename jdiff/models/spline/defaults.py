@@ -60,7 +60,7 @@ def choose(
         support = extremes.floor(steps.start, steps.end), extremes.ceiling(steps.start, steps.end)
         notes += _found_walls(support)
 
-    coordinate = warp.choose(*steps, support)
+    coordinate = warp.choose(*steps, support, may_have_root=layout is None)
     steps = Transitions(coordinate(steps.start), coordinate(steps.end), steps.dt)
     kind = character.choose(steps, coordinate, support, may_be_detailed)
     sizes = None

@@ -17,7 +17,7 @@ from jdiff.densities.spline.geometry import Design, Geometry, Splines
 from jdiff.densities.spline.published import RoughnessPrior
 from jdiff.diffusion.equation_draws import Coordinate
 from jdiff.diffusion.support import Support
-from jdiff.diffusion.walls import NO_WALLS
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import DataError, ModelError
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
@@ -74,7 +74,7 @@ class SplineDiffusion(Model):
             errors of one unknown size, `noise_sd`.
         support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
             or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
-        terms: any of `jdiff.terms`, such as a season. With them no end is looked for, and none may reflect. "auto",
+        terms: any of `jdiff.terms`, such as a season. With them, or with noise, no end is looked for. "auto",
             alone or in the list, has `jdiff.fit` choose further terms, and noise.
 
     Example:
@@ -128,11 +128,6 @@ class SplineDiffusion(Model):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")
         if self.support is not None:
             object.__setattr__(self, "support", astuple(Support.of(self.support)))
-        if self.noise is not None and self.is_reflected:
-            raise ModelError(
-                "A reflecting end cannot be combined with measurement noise. Leave out support (--support), or "
-                "noise (--noise)."
-            )
         self._check_terms()
 
     def _check_terms(self) -> None:
@@ -140,8 +135,10 @@ class SplineDiffusion(Model):
         for term in lists.effects(self.terms):
             varying.targets(term)
         given = lists.without_auto(self.terms)
-        if given and self.is_reflected:
-            raise ModelError("A reflecting end cannot be combined with terms. Leave out support (--support).")
+        if self.is_reflected and lists.averages(given):
+            raise ModelError(
+                "A reflecting end cannot be combined with Averaging. Leave out support (--support)."
+            )
         if given and self._holds_out:
             raise ModelError(
                 "Smoothing cannot be chosen on held-out data with terms. Use smoothing='auto', and give a prior "
@@ -149,8 +146,8 @@ class SplineDiffusion(Model):
             )
 
     @property
-    def is_reflected(self) -> bool:
-        return self.support not in (None, NO_WALLS)
+    def walls(self) -> Walls:
+        return self.support or NO_WALLS
 
     @property
     def suits_any_scale(self) -> bool:
@@ -222,7 +219,7 @@ class SplineDiffusion(Model):
             raise ModelError(
                 f"The method {method!r} knows no reflecting ends. Use method='marginal', or leave out support."
             )
-        low, high = self.support or NO_WALLS
+        low, high = self.walls
         if (outside := (data.values < low) | (data.values > high)).any():
             raise DataError(
                 f"The support is {low:g} to {high:g}, but the value is outside it at {data.name_rows(outside)}. "
@@ -301,7 +298,7 @@ class SplineDiffusion(Model):
             is_direct = self.noise is None and layout is None and method in _WALLED_METHODS
             setup = defaults.choose(
                 steps,
-                self.support if is_direct else NO_WALLS,
+                self.support if is_direct else self.walls,
                 # With rough terms such steps are fitted, and only have no say in the knots and the prior.
                 sets_aside=bool(lists.rough(self.terms))
                 or (self.noise is None and not method.startswith("exact")),
@@ -333,7 +330,7 @@ class SplineDiffusion(Model):
             (self.potential_knots, self.potential_degree),
             (self.lamperti_knots, self.lamperti_degree),
             self.anchor,
-            self.support or NO_WALLS,
+            self.walls,
         )
         return SplineTarget(shape, published.build(shape, self.prior, steps), steps, euler)
 

@@ -16,7 +16,7 @@ from jdiff.posterior.noise import NOISES
 from jdiff.posterior.settings import require_choice
 from jdiff.posterior.vector.effects import for_components
 from jdiff.posterior.vector.guess import Sketch
-from jdiff.posterior.vector.model import OwnPosterior, Prepared, Restored, VectorModel, require_terms
+from jdiff.posterior.vector.model import OwnPosterior, Prepared, Restored, VectorModel
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 
@@ -29,8 +29,7 @@ class VectorDiffusion(VectorModel):
     system with a constant covariance.
 
     Args:
-        terms: any of `Seasonal`, `Trend`, `Covariate`, `ByGroup` and `Outliers`. "auto", alone or in the list, has
-            `jdiff.fit` choose further terms, and noise.
+        terms: any of `jdiff.terms`. "auto", alone or in the list, has `jdiff.fit` choose further terms, and noise.
         noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors
             of an unknown size in each column, `noise_sd`.
 
@@ -49,7 +48,6 @@ class VectorDiffusion(VectorModel):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", lists.checked(self.terms))
-        require_terms(self.terms)
         require_choice(self, noise=NOISES)
         for term in lists.effects(self.terms):
             if not isinstance(term.on, str):

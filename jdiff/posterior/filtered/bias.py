@@ -34,6 +34,8 @@ _REPLICATES = 160
 _PAIRED = 32
 """Of those, on which the likelihood's curvature is measured too."""
 _SUBSTEPS = (4, 64)
+_AT_WALLS = 16
+"""Substeps. The simulation has the same kind of error there as the filter, and so many times less of it."""
 _NUDGE = 0.1
 """In posterior standard deviations."""
 _STRAYED = 8.0
@@ -95,9 +97,8 @@ def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expec
     simulate = program(_simulated, target.density, timed, centre, seed, np.int64(1))
     process = simulate(timed, centre, seed, np.int64(1))[1]
     rate = target.scales.rate + float(splitting.own_rate(process))
-    substeps = np.int64(
-        np.clip(np.ceil(rate * np.quantile(series.steps.dt, 0.9) / splitting.SUBSTEP), *_SUBSTEPS)
-    )
+    wanted = np.ceil(rate * np.quantile(series.steps.dt, 0.9) / splitting.SUBSTEP)
+    substeps = np.int64(np.clip(max(wanted, _AT_WALLS * bool(model.structure.walls)), *_SUBSTEPS))
     process = jax.device_get(process._replace(noise_sd=np.reshape(process.noise_sd, (-1, 1, 1))))
     real = series.readings
     values = np.nan_to_num(target.rows.data.values.reshape(len(target.rows.data), -1).T)
@@ -131,7 +132,9 @@ def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expec
             return np.append(score, np.nan)
         # Along a step with the posterior's covariance, the mean curvature is the trace of that times the Hessian.
         step = _NUDGE * root @ rng.choice([-1.0, 1.0], len(centre))
-        moved = gradient(readings, centre + step, counts) - gradient(real, centre + step, series.counts & False)
+        moved = gradient(readings, centre + step, counts) - gradient(
+            real, centre + step, series.counts & False
+        )
         return np.append(score, step @ (score + expected - moved) / _NUDGE**2)
 
     clock = watch.current()

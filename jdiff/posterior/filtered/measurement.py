@@ -11,7 +11,8 @@ from jdiff.data.checks import repeats, require_transitions
 from jdiff.data.observations import Observations
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.system import Structure
-from jdiff.errors import ModelError
+from jdiff.diffusion.walls import NO_WALLS, Walls, fold
+from jdiff.errors import DataError, ModelError
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
@@ -71,6 +72,7 @@ class Filtered:
     effects: tuple[EffectTerm, ...] = ()
     observed: tuple[int, ...] | None = None
     """Of a vector, the components that the columns hold."""
+    walls: Walls = NO_WALLS
 
     @property
     def has_outliers(self) -> bool:
@@ -81,14 +83,23 @@ class Filtered:
 
     @property
     def structure(self) -> Structure:
-        return Structure(self.observed, lists.averages(self.terms))
+        sides = tuple(side for side, wall in zip((-1, 1), self.walls, strict=True) if np.isfinite(wall))
+        return Structure(self.observed, lists.averages(self.terms), sides)
 
     def window(self, data: Observations) -> float:
         """See `Averaging.length`."""
         return self._term(Averaging).length(data) if self.structure.averages else np.inf
 
     def model(self, scales: Scales, transform: Transform) -> ObservationModel:
-        return ObservationModel(self.structure, scales, transform, self.noise, lists.outline(self.terms))
+        return ObservationModel(
+            self.structure, scales, transform, self.noise, lists.outline(self.terms), self.walls
+        )
+
+    def with_terms(self, scales: Scales, window: float, grid: RoundingGrid | None) -> Scales:
+        if grid is not None:
+            scales = scales._replace(rounding_step=grid.step, rounding_before_log=int(grid.before_log))
+        overlap = _FORCE_OVERLAP if lists.outline(self.terms).forces else scales.overlap
+        return scales._replace(window=window, overlap=overlap)
 
     def sampler(
         self,
@@ -105,11 +116,13 @@ class Filtered:
         if np.array_equal(*good.transitions()[:2]):
             # A series that rests nearly all the time has only moves that look like glitches.
             good = data
-        grid, notes = self._grid(good)
+        grid, notes = self.grid(good)
         if grid is not None and self.noise is None and guess.jitters(good, grid):
             noisy = replace(self, noise="estimate").sampler(data, method, support, least, set_up)
             return replace(noisy, notes=(*noisy.notes, _JITTERS))
         states = guess.states(good, self.noise, grid, support, least)
+        if self.structure.walls and (self.noise is not None or self.has_outliers or grid is not None):
+            states = states._with(values=fold(states.values, *self.walls))
         window = self.window(data)
         linear, spread = self._linear(good._select(~repeats(good)), window)
         setup = set_up(states)
@@ -119,13 +132,11 @@ class Filtered:
         is_relative = setup.target.own.has_free_level
         like = setup.target.transition
         rate = max(like.least_rate, like.frequency / 2)
-        scales = scales_of(good, states.values, rate)._replace(window=window)
+        scales = self.with_terms(scales_of(good, states.values, rate), window, grid)
         if linear and linear[0].force_sd:
             fastest = max(max(np.hypot(1, own.force_angle) / own.force_time, own.rate) for own in linear)
             is_quick = is_relative and linear[0].rate * scales.step > _ROW
-            scales = scales._replace(rate=max(rate, fastest), substeps=2 if is_quick else 1, overlap=_FORCE_OVERLAP)
-        if grid is not None:
-            scales = scales._replace(rounding_step=grid.step, rounding_before_log=int(grid.before_log))
+            scales = scales._replace(rate=max(rate, fastest), substeps=2 if is_quick else 1)
         sizes = guess.step_sizes(states, support, scales.spread[0])
         defaults = {
             name: prior
@@ -189,8 +200,17 @@ class Filtered:
         spectrum = Periodogram.of(*calm, window if self.structure.averages else 0.0)
         return spectrum.peaks(has_force, self.noise is not None), float(calm.start.std())
 
-    def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
+    def grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
         """That of any rounding which matters, and a note on it."""
+        found = [self._grid(data._column(number)) for number in range(data._width)]
+        if len({grid for grid, _ in found}) > 1 and self._term(Rounding).step is None:
+            raise DataError(
+                "Rounding takes one step for all the columns, and these are rounded differently. Rescale them to the "
+                "same step, or give the step, as Rounding(0.01)."
+            )
+        return max(found, key=lambda own: own[0] is not None)
+
+    def _grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
         if (term := self._term(Rounding)) is None:
             return None, ()
         if (grid := term.grid(data)) is None:

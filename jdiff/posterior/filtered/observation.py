@@ -12,6 +12,7 @@ from jdiff.data.observations import Observations
 from jdiff.diffusion.process import Process
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.system import Extent, Structure
+from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import DataError
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.measurement import Transform
@@ -89,6 +90,7 @@ class ObservationModel:
     noise: str | None
     outline: Process
     """Which parts the terms add."""
+    walls: Walls = NO_WALLS
 
     def changed(self, **scales: Any) -> "ObservationModel":
         return replace(self, scales=self.scales._replace(**scales))
@@ -99,7 +101,9 @@ class ObservationModel:
         if self.structure.observed is not None:
             return Extent(centre, size, np.ones(()))
         stretch = self.transform.stretch(centre)
-        return Extent(self.transform.free(centre), stretch * size, stretch[0])
+        ends = np.array(self.walls)
+        walls = self.transform.free(ends[np.isfinite(ends)]) if self.structure.walls else None
+        return Extent(self.transform.free(centre), stretch * size, stretch[0], walls=walls)
 
     @property
     def outlier_law(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -125,7 +129,7 @@ class ObservationModel:
     def is_normal(self) -> bool:
         """Whether the filter is exact, should the equation be linear in the free coordinate."""
         outline = self.outline
-        parts = outline.jumps, outline.factor, outline.outliers, self.scales.grid
+        parts = outline.jumps, outline.factor, outline.outliers, self.scales.grid, self.extent.walls
         return all(part is None for part in parts) and (
             self.noise is None or self.transform.support == Support()
         )
@@ -153,6 +157,9 @@ class ObservationModel:
         values = np.where(is_seen, values, self.scales.centre.reshape(-1, *[1] * (values.ndim - 1)))
         grid = self.scales.grid
         edges = values[None] if grid is None else grid.edges(values.ravel()).reshape(2, *values.shape)
+        if self.structure.walls and errors is None:
+            # An interval that a wall cuts holds no state beyond that.
+            edges = np.where(values == values.clip(*self.walls), edges.clip(*self.walls), edges)
         if self.transform.support != Support():
             return Readings(edges, edges, np.ones(values.shape), is_seen, errors)
         return Readings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
@@ -171,7 +178,7 @@ class ObservationModel:
             wild = centre + unit * process.outliers.spread * rng.standard_cauchy(states.shape)
             values = np.where(rng.random(states.shape[1:]) < process.outliers.share, wild, values)
         grid = self.scales.grid
-        return values if grid is None else grid.rounded(values, np.quantile(like, 0.5, method="lower"))
+        return values if grid is None else grid.rounded(values, np.nanquantile(like, 0.5, method="lower"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +238,7 @@ class Rows:
 
     def _grid(self) -> Grid:
         scales = self.model.scales
-        u = np.linspace(scales.low, scales.high, scales.cells)
+        u = np.linspace(scales.low, scales.high, 2 * scales.cells + 1)[1::2]
         steps = self.pieces.dt / scales.step
         tick = scales.step * (
             1.0 if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else _TICK / scales.cells

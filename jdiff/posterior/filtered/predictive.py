@@ -56,7 +56,7 @@ class Hidden(NamedTuple):
     outlier: np.ndarray | None
     """These two are probabilities."""
     force: np.ndarray | None
-    """The sum of any forces."""
+    """The sum of any forces on one column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +181,9 @@ class FilterPredictor:
             found = np.where(has_left, scores(False), found) if has_left.any() else found
         is_possible = np.isfinite(found)
         if self.model.reads_states and not self.curves.components:
-            is_inside = self.curves.support.contains(data.values)
+            is_inside = self.curves.support.contains(data.values) & (
+                data.values == data.values.clip(*self.model.walls)
+            )
             is_possible &= (is_inside[1:] & is_inside[:-1])[data.linked]
         return self._by_chain(np.where(is_possible, found, -np.inf), self.posterior)
 
@@ -192,9 +194,9 @@ class FilterPredictor:
         tails = found[0][..., last]
         values = data.values.reshape(len(data), -1).T
         if self.model.scales.grid is not None:
-            share = fixed_rng().uniform(1e-6, 1 - 1e-6, len(data))
+            share = fixed_rng().uniform(1e-6, 1 - 1e-6, values.shape)
             inside = np.log(np.maximum(-np.expm1(np.logaddexp(*tails)), 1e-300))
-            tails = np.logaddexp(tails, inside + np.log([share, 1 - share])[:, None])
+            tails = np.logaddexp(tails, inside + np.log([share, 1 - share]))
         outliers = lists.process(self.measurement.terms, self._typical).outliers
         if outliers is not None and self.model.outlier_law is not None:
             centre, unit = (part[:, None] for part in self.model.outlier_law)
@@ -218,7 +220,8 @@ class FilterPredictor:
         )
         process = self._process(posterior)
         firsts = 1 + np.cumsum([0, *(len(force.noise) for force in process.forces)])
-        forces = [force.size * found.state[:, :, i] for force, i in zip(process.forces, firsts, strict=False)]
+        own = () if self.curves.components else process.forces
+        forces = [force.size * found.state[:, :, i] for force, i in zip(own, firsts, strict=False)]
         return Hidden(
             self._states(found.state),
             None if process.factor is None else np.exp(process.factor.sd * found.factor),
@@ -230,7 +233,7 @@ class FilterPredictor:
     def _states(self, found: np.ndarray, component: int = 0) -> np.ndarray:
         """From `(..., component, moment)`: a whole vector, or one `component` of a column in the data's units."""
         if self.curves.components:
-            return found.swapaxes(-1, -2)
+            return found[..., : len(self.curves.components), :].swapaxes(-1, -2)
         return self.curves.coordinate.state(found[..., component, :])
 
     def _paths(
@@ -314,7 +317,8 @@ class FilterPredictor:
         if model.structure.observed is None:
             states = self._states(paths, -model.structure.averages)[None]
         else:
-            states = np.moveaxis(paths[:, :, list(model.structure.observed)], 2, 0)
+            read = range(-data._width, 0) if model.structure.averages else model.structure.observed
+            states = np.moveaxis(paths[:, :, list(read)], 2, 0)
         errors = model.errors(data)
         values = model.read(
             states,
@@ -378,4 +382,6 @@ def _smoothed(
     if series.structure.observed is not None:
         return found
     places = np.array([0, *engine.system.observed])
-    return found._replace(state=found.state.at[places].set(dynamics.own.free(found.state[places])))
+    return found._replace(
+        state=found.state.at[places].set(dynamics.own.free(engine.system.folded(found.state[places])))
+    )

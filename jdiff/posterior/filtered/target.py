@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jdiff.diffusion.system import Structure
+from jdiff.diffusion.walls import mapped
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import host_objective, host_value
 from jdiff.posterior.effects.density import WithEffects
@@ -89,9 +90,8 @@ class FilteredTarget:
         """With the state's law on a grid that resolves the noise at these coefficients, if there can be one."""
         model, dependence = self.rows.model, self.rows.dependence
         errors = model.errors(self.rows.data)
-        is_alone = (
-            model.structure == Structure() and model.outline.factor is None and not model.outline.forces
-        )
+        structure = replace(model.structure, walls=())
+        is_alone = structure == Structure() and model.outline.factor is None and not model.outline.forces
         if errors is None or not is_alone or dependence.effects or dependence.inputs or self.scales.cells:
             return None
         states = self.filtered(coefficients)[0][:, 0]
@@ -100,7 +100,8 @@ class FilteredTarget:
         )
         widths = noise * model.transform.stretch(model.transform.state(states))
         margin = _MARGIN * np.ptp(states) + 2 * np.median(widths)
-        low, high = states.min() - margin, states.max() + margin
+        ends = np.array([states.min() - margin, states.max() + margin])
+        low, high = ends.clip(*mapped(model.walls, model.transform.free))
         cells = 16 * max(np.ceil((high - low) / (_SPACING * np.quantile(widths, 0.1)) / 16), 4)
         if not cells <= _FINER["cells"][1]:
             return None
@@ -179,7 +180,7 @@ def _means_and_rates(density: FilteredDensity, arrays: Arrays, coefficients: Arr
     dynamics, process, _ = density.parts(arrays, coefficients)
     found = arrays.series.filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
     weights = found.sources.sum(2)
-    means = (weights[:, :, None] * found.after.state.mean).sum(1)
+    means = (weights[:, :, None] * found.after.state.mean).sum(1)[:, : len(arrays.series.extent.centre)]
     if arrays.series.structure.observed is None:
-        means = dynamics.own.free(means[:, :1])
+        means = dynamics.own.free(means)
     return means, (weights * found.good.rate).sum(1)

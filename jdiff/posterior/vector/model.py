@@ -1,7 +1,7 @@
 """A model whose state is a vector. A subclass brings the equation and its prior, and all else follows from those."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +19,7 @@ from jdiff.posterior.effects.layout import Layout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
 from jdiff.posterior.filtered import sampling
+from jdiff.posterior.filtered.guess import step_sizes
 from jdiff.posterior.filtered.measurement import USUAL_NOISE, Filtered, longest_row
 from jdiff.posterior.filtered.observation import Rows, Scales
 from jdiff.posterior.filtered.predictive import FilterPredictor
@@ -31,8 +32,8 @@ from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Dependence, of_compo
 from jdiff.posterior.vector import curves as vector_curves
 from jdiff.posterior.vector import guess
 from jdiff.posterior.vector.curves import VectorVariation
-from jdiff.terms import Outliers, lists
-from jdiff.terms.term import Prior, StepSizes, Term
+from jdiff.terms import lists
+from jdiff.terms.term import Prior, StepSizes
 
 
 class OwnPosterior(NamedTuple):
@@ -71,15 +72,6 @@ class Restored(NamedTuple):
     confined: bool = True
 
 
-def require_terms(terms: Sequence[Term]) -> None:
-    for term in lists.rough(terms):
-        if not isinstance(term, Outliers):
-            raise ModelError(
-                f"{type(term).__name__} ({term.flag}) is for one column of values. In several dimensions "
-                "leave it out, or write what it does into a ParametricDiffusion with a hidden component."
-            )
-
-
 class VectorModel(Model):
     methods: ClassVar[tuple[str, ...]] = sampling.METHODS
     least_steps: ClassVar[int] = 2
@@ -114,7 +106,10 @@ class VectorModel(Model):
         return tuple(containers.numbered(dimension))
 
     def _measurement(self, data: Observations) -> Filtered:
-        return Filtered(lists.rough(self.terms), self.noise, self.term_priors, observed=self.shape(data)[1])
+        zeros = {name: 0.0 for name, own in lists.parameters(self.terms).items() if own.in_vectors == "zero"}
+        return Filtered(
+            lists.rough(self.terms), self.noise, self.term_priors | zeros, observed=self.shape(data)[1]
+        )
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         self.shape(data)
@@ -140,14 +135,19 @@ class VectorModel(Model):
         no_steps: Any = None
         inner = VaryingTarget(prepared.own, prepared.layout, prior, no_steps, prepared.supports)
 
-        model = measurement.model(_scales(sketch, dimension, observed), Transform.of(Support()))
+        grid, notes = measurement.grid(data)
+        is_hidden = len(observed) < dimension or bool(lists.outline(self.terms).forces)
+        scales = _scales(sketch, dimension, observed, is_hidden)
+        model = measurement.model(
+            measurement.with_terms(scales, measurement.window(data), grid), Transform.of(Support())
+        )
         is_trusted: Any = True
         if measurement.has_outliers and len(sketch.states) == len(data):
             is_trusted = (sketch.states.values == data.values).reshape(len(data), -1).all(1)
         rows = Rows(model, data, prepared.layout.dependence, is_trusted)
         constants = prepared.constants.assign(prepared.layout.constants(0.0))
-        setup = Setup(inner, no_steps, constants, prepared.notes, prepared.posterior_warnings)
-        defaults = _term_priors(measurement, sketch)
+        setup = Setup(inner, no_steps, constants, prepared.notes + notes, prepared.posterior_warnings)
+        defaults = _term_priors(measurement, sketch, scales.spread)
         sampler = measurement.prepared(setup, method, rows, defaults, [{}], prepared.starts)
         return self._labelled(sampler, data)
 
@@ -203,7 +203,7 @@ def for_all_components(
     return found
 
 
-def _scales(sketch: guess.Sketch, dimension: int, observed: tuple[int, ...]) -> Scales:
+def _scales(sketch: guess.Sketch, dimension: int, observed: tuple[int, ...], is_hidden: bool) -> Scales:
     low, centre, high = np.quantile(sketch.standardised, [0.05, 0.5, 0.95], axis=0)
     rate = float(abs(np.linalg.eigvals(sketch.slope)).max())
     return Scales(
@@ -214,7 +214,7 @@ def _scales(sketch: guess.Sketch, dimension: int, observed: tuple[int, ...]) -> 
         state_size=for_all_components(1.5 * sketch.size, dimension, observed, sketch.size.max()),
         longest=longest_row(sketch.step, rate),
         # A curved drift is steeper in places than its linear part, and a hidden component may be as quick as a step.
-        rate=max(3 * rate, (len(observed) < dimension) * 2 / sketch.step),
+        rate=max(3 * rate, is_hidden * 2 / sketch.step),
     )
 
 
@@ -228,10 +228,17 @@ def _effect_units(sketch: guess.Sketch, observed: tuple[int, ...]) -> dict[str, 
     }
 
 
-def _term_priors(measurement: Filtered, sketch: guess.Sketch) -> dict[str, Prior]:
-    """Each column has a `noise_sd` of its own."""
-    sizes = StepSizes(sketch.step, 1.0, 0.0, 1.0)
-    defaults = {name: prior for term in measurement.terms for name, prior in term.priors(sizes).items()}
+def _term_priors(measurement: Filtered, sketch: guess.Sketch, spreads: np.ndarray) -> dict[str, Prior]:
+    """What the columns share counts in their spreads. Each has a `noise_sd` of its own."""
+    each = [step_sizes(sketch.states._column(i), Support(), spread) for i, spread in enumerate(spreads)]
+    move = min(sizes.move / sizes.spread for sizes in each)
+    defaults = {}
+    for term in measurement.terms:
+        for name, prior in term.priors(StepSizes(sketch.step, move, 0.0, 1.0, move)).items():
+            if term.parameters[name].in_vectors == "each":
+                arguments = np.transpose([term.priors(sizes)[name].arguments for sizes in each])
+                prior = prior._replace(arguments=tuple(part.squeeze() for part in arguments))
+            defaults[name] = prior
     if measurement.noise == "estimate":
         usual: Any = np.log(USUAL_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
         defaults["noise_sd"] = Prior("LogNormal", (usual, PRIOR_SPREAD))

@@ -236,7 +236,7 @@ class VectorFit(Fit):
 
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:
-        """Only the outliers. `denoised` gives the states."""
+        """Without the states, which `denoised` gives."""
         predictor: Any = self._scorer if lists.rough(self.model.terms) else None
         found = predictor and hidden.draw(predictor, predictor.posterior)
         return found and found._replace(states=None)

@@ -12,6 +12,7 @@ for every value of the parameters.
 """
 
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -21,42 +22,34 @@ from jax import lax
 from jax.nn import logsumexp
 
 from jdiff.diffusion.process import Process
-from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Normal, OneColumn, Vector
+from jdiff.diffusion.system import LOG_FACTOR, WINDOW, Normal, OneColumn, System
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
-from jdiff.transitions.filter import observation, propagation
-from jdiff.transitions.filter.mixture import (
-    Components,
-    Coupling,
-    Cumulants,
-    Levels,
-    past_scale,
-    with_jumps,
-)
+from jdiff.transitions.filter import observation, propagation, sightings
+from jdiff.transitions.filter.factor import Coupling, Cumulants, Levels, past_scale
+from jdiff.transitions.filter.mixture import Components
+from jdiff.transitions.filter.observation import Sighting
 from jdiff.transitions.filter.records import Belief, History, Resolution, Row, Update
 
 _NEGLIGIBLE = -30.0
 """A log-probability. The equation is not consulted where only so unlikely a state lies, since it may overflow."""
 
 
-class _Innovation(NamedTuple):
-    """A reading as the state's coordinate sees it. An axis of counts of jumps may come before the lanes."""
+class _Prediction(NamedTuple):
+    """Of the state at the end of a row."""
 
-    edges: Array
-    noise: Array
-    jacobian: Array
-    """From a density there, or an interval's probability, to a density in the data's units."""
-    jump_unit: Array = 1.0
-    offset: Array = None
-    """How much further the reading is in `x` than `edges` say."""
-    stretch: Array = None
-    """The derivative of `x` near the reading, over that near the prediction."""
+    mean: Array
+    mixture: Components
+    """About that."""
+    coupling: Coupling | None
+    gain: Array
+    rate: Array
 
 
 @dataclass(frozen=True)
 class Filter:
-    system: OneColumn | Vector
+    system: System
     process: Process
     resolution: Resolution
 
@@ -103,7 +96,7 @@ class Filter:
         if row.linked is not None:
             row = row._replace(is_seen=row.is_seen & row.linked)
         if (outliers := self.process.outliers) is None:
-            good = unread = _stacked([self._updates(jax.tree.map(lambda leaf: leaf[0], beliefs), row)[0]])
+            good = unread = _stacked(self._updates(jax.tree.map(lambda leaf: leaf[0], beliefs), row))
             found = History(
                 good.log_density[0], good.log_tails[0], good.after, jnp.ones_like(logs)[None], good, unread
             )
@@ -132,13 +125,29 @@ class Filter:
         sources = jnp.where(row.linked, found.sources, jnp.exp(fresh[0][:, None] + carry[0]))
         return (logs, beliefs), found._replace(after=beliefs, sources=sources)
 
-    def _updates(self, belief: Belief, row: Row) -> tuple[Update, Update]:
-        """With the reading, and without it."""
+    def _updates(self, belief: Belief, row: Row) -> list[Update]:
+        """With the reading and, if it may be an outlier, without it."""
+        ahead, seen = self._predicted(belief, row)
+        walls = sightings.of_walls(self.system, ahead.mean)
+        # An exact reading leaves nothing for the walls to add.
+        rest = walls if row.noise is not None else [wall._replace(is_seen=~row.is_seen[0]) for wall in walls]
+        mixture = ahead.mixture.given(walls[0]) if walls else ahead.mixture
+        tails = []
+        for sighting in seen.columns:
+            tails.append(mixture.log_tails(sighting))
+            mixture = mixture.given(sighting) if sighting is not seen.columns[-1] else mixture
+        update = partial(_update, ahead, jnp.stack(tails, 1))
+        found = [self._finished(update([*seen.columns, *rest]), row, seen.stretch)]
+        if self.process.outliers is not None:
+            found.append(update(walls or [seen.columns[0]._replace(is_seen=False)]))
+        return found
+
+    def _predicted(self, belief: Belief, row: Row) -> tuple[_Prediction, sightings.Sightings]:
         system, process = self.system, self.process
         law = belief.state
         is_kept = jnp.ones_like(law.mean)
         if row.opens is not None:
-            is_kept = jnp.where(np.arange(len(is_kept))[:, None] == len(is_kept) - 1, ~row.opens, is_kept)
+            is_kept *= ~(system.is_integral & row.opens)
             law = Normal(law.mean * is_kept, law.covariance * matrices.outer(is_kept, is_kept))
         steady = _steady(row)
         levels = None
@@ -151,18 +160,19 @@ class Filter:
         )
         mean = law.mean + step.shift
         inherited = matrices.sandwich(step.gain, law.covariance)
-        read = system.observed[0]
-        innovation = stored(
-            self._innovation(row, mean[read], inherited[read, read] + step.covariance[read, read])
-        )
+        covariance = inherited + step.covariance
+        seen = stored(sightings.of_readings(system, row, mean, covariance))
 
         # What is left at the end of a unit push at a uniform time, which a jump is, and so is each bit of noise.
         left = step.impulse / jnp.where(row.dt > 0, row.dt, 1.0)
-        mixture = Components(1.0, None, (inherited + step.covariance)[:, :, None, None])
+        still = jnp.zeros_like(mean[:, None, None, :1])
+        mixture = Components(jnp.ones_like(still[0]), still, covariance[:, :, None, None])
         coupling = None
         if levels is not None:
             assert process.factor is not None and belief.factor is not None and row.factor is not None
-            with_shock = stored(left * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
+            with_shock = jnp.zeros_like(mean)
+            if isinstance(system, OneColumn):
+                with_shock = stored(left[:, 0] * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
             with_start = None if belief.shared is None else matrices.times(step.gain, belief.shared * is_kept)
             coupling = Coupling(belief.factor, row.factor, levels, with_shock, with_start)
             if with_start is not None and row.noise is None and len(row.x) == 1:
@@ -170,123 +180,80 @@ class Filter:
                 coupling = coupling._replace(
                     past=past_scale(process.factor.sd, belief.factor, row.factor, levels)
                 )
-            shift, covariance = coupling.given_levels(inherited, step.covariance)
-            mixture = Components(levels.weight, shift[:, None], covariance[:, :, None])
+            mixture = coupling.mixture(inherited, step.covariance)
         if process.jumps is not None:
             assert row.counts is not None
-            mixture = with_jumps(mixture, process, row.counts, innovation.jump_unit, left, step.gain[:, 0])
-
-        mixture = stored(mixture)
-        variance = mixture.covariance[read, read] + innovation.noise
-        is_seen = row.is_seen[0]
-        edges = jnp.where(is_seen, innovation.edges, np.arange(len(row.x), dtype=mean.dtype)[:, None, None])
-        edges = edges[:, :, None] - (0.0 if mixture.shift is None else mixture.shift[read])
-        edges, variance = stored((edges, jnp.where(is_seen, variance, 1.0)))
-        evidence = observation.evidence(edges, variance)
-        least = lax.stop_gradient(evidence.exponent.min((0, 1)))
-        weight = stored(mixture.weight * innovation.jacobian[:, None] * jnp.exp(least - evidence.exponent))
-        blind = [mixture.weight * jnp.ones_like(weight), *[jnp.zeros_like(weight)] * 3]
-        terms = [
-            jnp.where(is_seen, weight * derivative, otherwise)
-            for derivative, otherwise in zip(evidence.derivatives, blind, strict=True)
-        ]
-        tails = observation.log_tails(edges, variance) + jnp.log(jnp.maximum(mixture.weight, 1e-300))
-
-        def update(terms: list[Array], offset: Array | None) -> Update:
-            total = _sum(terms[0])
-            inverse = 1 / total
-            shares = stored([term * inverse for term in terms])
-            pull = mixture.covariance[:, read]
-            shift = 0.0 * pull if mixture.shift is None else mixture.shift
-            landed = shift if offset is None else shift + pull * (offset[:, None] / variance)
-            landed = stored(landed)
-            moved = stored(landed * shares[0] + pull * shares[1])
-            squares = (
-                mixture.covariance * shares[0]
-                + matrices.outer(landed, moved)
-                + matrices.outer(pull, landed * shares[1] + pull * shares[2])
+            fading = jnp.stack([step.gain[:, i] for i in system.columns], 1) - system.axes(system.columns)
+            mixture = mixture.with_jumps(
+                process.jumps, row.counts, left * seen.jump_unit, fading * seen.jump_unit
             )
-            first = _sum(moved)
-            covariance = _sum(squares) - matrices.outer(first, first)
-            centre = _sum(shift * shares[0])
-            spread = _sum((mixture.covariance + matrices.outer(shift, shift)) * shares[0])
-            factor = shared = earlier = None
-            if coupling is not None:
-                onward = None if belief.shared is None else (moved, landed * shares[1] + pull * shares[2])
-                factor, shared, earlier = coupling.updated(read, shares, onward)
-            return Update(
-                log_density=jnp.log(total) - is_seen * least,
-                after=Belief(Normal(mean + first, covariance), factor, shared),
-                jump=_sum(shares[0][1:]),
-                log_tails=logsumexp(tails, (1, 2))[:, None],
-                ahead=Normal(mean + centre, spread - matrices.outer(centre, centre)),
-                gain=step.gain * is_kept,
-                earlier_factor=earlier,
-                rate=equation.rate,
-            )
+        if system.structure.walls:
+            mixture = mixture.with_images(system.extent.walls[:, None] - mean[0])
+        return _Prediction(mean, stored(mixture), coupling, step.gain * is_kept, equation.rate), seen
 
-        offset = None if innovation.offset is None else is_seen * innovation.offset
-        return self._finished(update(terms, offset), row, innovation), update(blind, None)
-
-    def _innovation(self, row: Row, mean: Array, variance: Array) -> _Innovation:
-        """Of the first column, if the state's component is predicted with this `mean` and `variance`.
-
-        Noise is normal in the data's units, and a step in `x`. So the reading is taken to a coordinate in between,
-        which is as bent as `x` in the square of the share that the state has in the reading's variance. That gives
-        the reading its skewness to first order.
-        """
-        noise = 0.0 if row.noise is None else row.noise[0]
-        width = row.value[1, 0] - row.value[0, 0] if len(row.value) == 2 else None
-        on_axis = row.x[:, :1] - mean
-        jacobian = row.slope[:1] if width is None else 1 / width[None]
-        equation = self.system.dynamics.own if isinstance(self.system, OneColumn) else None
-        jumps_elsewhere = equation is not None and self.process.jumps is not None and not equation.jumps_in_x
-        if equation is None or not equation.bends or (row.noise is None and not jumps_elsewhere):
-            return _Innovation(on_axis, noise, jacobian)
-        level, unit = equation.reading(mean)
-        noise *= unit**2
-        share = jnp.ones_like(mean) if row.noise is None else (variance / (variance + noise)) ** 2
-        bent = share[None]
-        if jumps_elsewhere:
-            bent = share * (np.arange(self.resolution.jumps + 1) == 0)[:, None]
-        edges = bent * on_axis + (1 - bent) * (row.value[:, :1] - level) * unit
-        slopes = bent * row.slope[0] + (1 - bent) * unit
-        return _Innovation(
-            edges,
-            noise,
-            slopes if width is None else jacobian,
-            unit if jumps_elsewhere else 1.0,
-            (bent == 0) * (on_axis - edges).mean(0) if jumps_elsewhere else None,
-            None if row.noise is None else slopes[0] / unit,
-        )
-
-    def _finished(self, update: Update, row: Row, innovation: _Innovation) -> Update:
-        """With the error's size as it is near the reading, and with Kalman's update by any further columns."""
+    def _finished(self, update: Update, row: Row, stretch: Array | None) -> Update:
+        """With exact readings as they are, and a noisy one's error as large as it is near the reading."""
         mean, covariance = update.after.state
         shared = update.after.shared
-        first, *others = self.system.observed
-        is_first = np.arange(len(mean))[:, None] == first
+        axes = self.system.axes(self.system.observed)
+        is_read = ((axes > 0) & row.is_seen).any(1)
         if row.noise is None and len(row.x) == 1:
-            mean = jnp.where(is_first & row.is_seen[0], row.x[0, 0], mean)
-            covariance = jnp.where((is_first[:, None] | is_first) & row.is_seen[0], 0.0, covariance)
-        elif innovation.stretch is not None:
-            scale = jnp.where(is_first & row.is_seen[0], innovation.stretch, 1.0)
+            mean = jnp.where(is_read, matrices.times(axes, row.x[0]), mean)
+            covariance = jnp.where(is_read[:, None] | is_read, 0.0, covariance)
+        elif stretch is not None:
+            scale = jnp.where(is_read, stretch, 1.0)
             covariance *= matrices.outer(scale, scale)
             shared = None if shared is None else shared * scale
-        log_density = update.log_density
-        tails = [update.log_tails]
-        for column, read in enumerate(others, 1):
-            is_seen = row.is_seen[column]
-            noise = 0.0 if row.noise is None else row.noise[column]
-            variance = jnp.where(is_seen, covariance[read, read] + noise, 1.0)
-            edges = is_seen * (row.x[:, column] - mean[read])
-            gain = is_seen * covariance[:, read] / variance
-            mean += gain * edges[0]
-            covariance -= matrices.outer(gain, covariance[:, read])
-            log_density -= is_seen * (edges[0] ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
-            tails.append(observation.log_tails(edges, variance)[:, None])
-        after = update.after._replace(state=Normal(mean, covariance), shared=shared)
-        return update._replace(log_density=log_density, after=after, log_tails=jnp.concatenate(tails, 1))
+        return update._replace(after=update.after._replace(state=Normal(mean, covariance), shared=shared))
+
+
+def _update(ahead: _Prediction, log_tails: Array, seen: list[Sighting]) -> Update:
+    """Each component takes in the sightings in turn. The last is taken in as the components are merged."""
+    *earlier, last = seen
+    mixture = reduce(Components.given, earlier, ahead.mixture)
+    read, is_seen = last.component, last.is_seen
+    edges, variance = mixture.against(last)
+    evidence = observation.evidence(edges, variance)
+    exponent = mixture.exponent + evidence.exponent
+    least = lax.stop_gradient(exponent.min((0, 1)))
+    weight = stored(
+        mixture.weight * jnp.where(is_seen, last.jacobian[:, None], 1.0) * jnp.exp(least - exponent)
+    )
+    terms = [
+        weight * jnp.where(is_seen, derivative, float(order == 0))
+        for order, derivative in enumerate(evidence.derivatives)
+    ]
+    total = _sum(terms[0])
+    inverse = 1 / total
+    shares = stored([term * inverse for term in terms])
+    pull = mixture.covariance[:, read]
+    landed = mixture.shift
+    if last.offset is not None:
+        landed = stored(landed + pull * (is_seen * last.offset[:, None] / variance))
+    moved = stored(landed * shares[0] + pull * shares[1])
+    onward = landed * shares[1] + pull * shares[2]
+    first = _sum(moved)
+    squares = _sum(
+        mixture.covariance * shares[0] + matrices.outer(landed, moved) + matrices.outer(pull, onward)
+    )
+    factor = shared = earlier_factor = None
+    if (coupling := ahead.coupling) is not None:
+        state = None if coupling.with_start is None else (moved, onward)
+        factor, shared, earlier_factor = coupling.updated(mixture, read, shares, state)
+
+    before = ahead.mixture
+    centre = _sum(before.shift * shares[0])
+    spread = _sum((before.covariance + matrices.outer(before.shift, before.shift)) * shares[0])
+    return Update(
+        log_density=jnp.log(total) - least,
+        after=Belief(Normal(ahead.mean + first, squares - matrices.outer(first, first)), factor, shared),
+        jump=_sum(shares[0][1:]),
+        log_tails=log_tails,
+        ahead=Normal(ahead.mean + centre, spread - matrices.outer(centre, centre)),
+        gain=ahead.gain.at[0].multiply(_sum(before.side * shares[0])),
+        earlier_factor=earlier_factor,
+        rate=ahead.rate,
+    )
 
 
 def _steady(row: Row) -> dict[str, Array]:

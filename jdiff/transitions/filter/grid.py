@@ -60,8 +60,9 @@ def _moves(system: OneColumn, process: Process, grid: Grid) -> Array:
     chances /= jnp.maximum(2 * chances.sum(0), 1.0)
     identity = jnp.eye(len(x))
     change = chances - identity * chances.sum(0)
-    short = identity + change + change @ change / 2
-    return lax.scan(lambda half, _: (half @ half, None), short, length=_SQUARINGS)[0]
+    # The identity is kept apart, or it would take the digits of the small chances.
+    short = change + change @ change / 2
+    return identity + lax.scan(lambda half, _: (2 * half + half @ half, None), short, length=_SQUARINGS)[0]
 
 
 def log_densities(system: OneColumn, process: Process, grid: Grid, first: Row, rows: Row) -> Array:

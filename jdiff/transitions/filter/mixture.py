@@ -1,8 +1,6 @@
-"""The mixture that a step is: over the number of its jumps, and over the volatility factor's mean level through it.
+"""The mixture that a step is: over the number of its jumps, the volatility factor's mean level, and any walls.
 
-Given both, the step is normal. The factor's standardised logarithm `g` is kept by three cumulants. Its value at the
-start, its mean over the step, its value at the end and the step's own standardised shock are jointly normal but for
-that skewness, with the covariances of an Ornstein-Uhlenbeck process in continuous time.
+Given those, the step is normal.
 """
 
 import math
@@ -10,17 +8,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.nn import logsumexp
 
-from jdiff.diffusion.process import Process, VolatilityFactor
+from jdiff.diffusion.process import NormalJumps
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.storing import stored
+from jdiff.transitions.filter import observation
+from jdiff.transitions.filter.observation import Sighting
 
 _TAIL_TERMS = 10
-_MOST_BEND = 0.25
-"""The nodes' quadratic map turns back within their range beyond this."""
-_LEAST_VARIANCE = 1e-6
 
 
 class Counts(NamedTuple):
@@ -49,6 +46,15 @@ class Counts(NamedTuple):
         )
 
 
+class Follower(NamedTuple):
+    """A number that is jointly normal with the state in each component of the mixture."""
+
+    away: Array
+    """Its mean there, less its mean over them all."""
+    with_state: Array
+    """Its covariance with the state."""
+
+
 class Components(NamedTuple):
     """Of the mixture. The last three axes of each array are `(count, node, lane)`, or broadcast to those."""
 
@@ -56,179 +62,88 @@ class Components(NamedTuple):
     shift: Array
     """Of the mean."""
     covariance: Array
+    followers: tuple[Follower, ...] = ()
+    gained: tuple[tuple[Array, ...], ...] = ()
+    """What sightings have added to the followers' covariances. It is empty before the first."""
+    exponent: Array = 0.0
+    """Sightings multiply each weight by `exp(-exponent)`."""
+    side: Array = 1.0
+    """-1 for a mirror image."""
 
+    def against(self, sighting: Sighting) -> tuple[Array, Array]:
+        """The innovation and the variance of a sighting in each component. If it is not seen, they are standard."""
+        read, is_seen = sighting.component, sighting.is_seen
+        standard = np.arange(len(sighting.edges), dtype=self.covariance.dtype)[:, None, None, None]
+        edges = jnp.where(is_seen, sighting.edges[:, :, None] - self.shift[read], standard)
+        return stored((edges, jnp.where(is_seen, self.covariance[read, read] + sighting.noise, 1.0)))
 
-def with_jumps(
-    mixture: Components, process: Process, counts: Counts, unit: Array, left: Array, gain: Array
-) -> Components:
-    """`left` is what remains on average of a unit jump, and `gain` what remains of one at the step's start."""
-    assert process.jumps is not None
-    mean, sd = process.jumps.mean * unit, process.jumps.sd * unit
-    fading = gain - matrices.identity(gain[:, None])[0]
-    square = matrices.outer(left, left)
-    each = sd**2 * square + (mean**2 + sd**2) * matrices.outer(fading, fading) / 12
-    added = each[:, :, None] * counts.mean + (mean**2 * square)[:, :, None] * counts.variance
-    shift = ((mean * left)[:, None] * counts.mean)[:, :, None]
-    return Components(
-        mixture.weight * counts.probability[:, None],
-        shift if mixture.shift is None else mixture.shift + shift,
-        mixture.covariance + stored(added)[:, :, :, None],
-    )
+    def log_tails(self, sighting: Sighting) -> Array:
+        """See `observation.log_tails`: `(2, lane)`."""
+        each = observation.log_tails(*self.against(sighting))
+        logs = jnp.log(jnp.maximum(self.weight, 1e-300)) - self.exponent + jnp.zeros_like(each[0])
+        return logsumexp(each + logs, (1, 2)) - logsumexp(logs, (0, 1))
 
-
-class Cumulants(NamedTuple):
-    mean: Array
-    variance: Array
-    third: Array
-
-
-class FactorStep(NamedTuple):
-    """How `g` moves over a step, given its start."""
-
-    persistence: Array
-    mean_persistence: Array
-    """The slope of its mean over the step in its start."""
-    mean_variance: Array
-    mean_with_shock: Array
-    end_with_shock: Array
-    """These two are covariances."""
-
-    @classmethod
-    def of(cls, factor: VolatilityFactor, dt: Array) -> "FactorStep":
-        u = dt / factor.time
-        is_short = u < 0.1
-        safe = jnp.where(is_short, 1.0, u)
-        series = 1 / 2 - u * (1 / 6 - u * (1 / 24 - u * (1 / 120 - u * (1 / 720 - u / 5040))))
-        second = jnp.where(is_short, series, (jnp.exp(-safe) - 1 + safe) / safe**2)
-        first = 1 - u * second
-        push = factor.leverage * jnp.sqrt(2 * dt) * lax.rsqrt(factor.time)
-        return cls(1 - u * first, first, 2 * second - first**2, push * second, push * first)
-
-
-class Levels(NamedTuple):
-    """Gauss-Hermite nodes for the mean of `g` over a step. Arrays are `(node, lane)` or `(lane,)`."""
-
-    weight: Array
-    away: Array
-    """From the expected mean."""
-    variance: Array
-    """Of that."""
-    log_rms: Array
-    """Of the factor through the step."""
-    scale: Array
-    """The factor at each node, over its root mean square."""
-    shock: Array
-    """The mean of the step's standardised shock at each node, less Ito's correction."""
-    explained: Array
-    """The share of the shock's variance that the node accounts for."""
-
-    @classmethod
-    def of(cls, sd: Array, g: Cumulants, step: FactorStep, count: int) -> "Levels":
-        roots, weights = (a[:, None].astype(g.mean.dtype) for a in np.polynomial.hermite_e.hermegauss(count))
-        first = step.mean_persistence
-        variance = first**2 * g.variance + step.mean_variance + _LEAST_VARIANCE
-        root = lax.rsqrt(variance)
-        bend = g.third * (first * root) ** 3 / 6
-        bend *= lax.rsqrt(1 + (bend / _MOST_BEND) ** 2)
-        away = (roots + bend * (roots**2 - 1)) * (variance * root * lax.rsqrt(1 + 2 * bend**2))
-        correction = sd * step.mean_with_shock
-        return cls(
-            weights / weights.sum(),
-            away,
-            variance,
-            sd * first * g.mean + sd**2 * (1 + first**2 * (g.variance - 1)),
-            jnp.exp(sd * (away - sd * variance)) * lax.rsqrt(1 + correction**2),
-            away * (step.mean_with_shock * root**2) - correction,
-            (step.mean_with_shock * root) ** 2,
-        )
-
-
-def past_scale(sd: Array, g: Cumulants, step: FactorStep, levels: Levels) -> Array:
-    """The factor that each node implies for the step's start, over its root mean square."""
-    scale = jnp.exp(levels.away * (sd * step.mean_persistence * g.variance / levels.variance))
-    return stored(scale * lax.rsqrt(jnp.sum(levels.weight * scale**2, 0)))
-
-
-class Coupling(NamedTuple):
-    """How the state at the end of a step goes with the factor. Its covariances are `(component, lane)`."""
-
-    start: Cumulants
-    step: FactorStep
-    levels: Levels
-    with_shock: Array
-    """Of the step's own noise, at the factor's root mean square, with the standardised shock."""
-    with_start: Array | None
-    """Of what the state inherits, with the factor at the start."""
-    past: Array = 1.0
-    """At each node, the factor on the size of what the state inherits."""
-
-    def given_levels(self, inherited: Array, noise: Array) -> tuple[Array, Array]:
-        """At each node, the shift of the state's mean and its covariance, from the two parts of the latter."""
-        levels, step, push = self.levels, self.step, self.with_shock
-        own = stored(noise - levels.explained * matrices.outer(push, push))
-        shift = push[:, None] * (levels.scale * levels.shock)
-        if self.with_start is None:
-            return shift, inherited[:, :, None] + own[:, :, None] * levels.scale**2
-        slope = stored(self.with_start * (step.mean_persistence / levels.variance))
-        across = matrices.outer(slope, push) * step.mean_with_shock
-        rest, across = stored(
-            (inherited - matrices.outer(slope, slope) * levels.variance, across + across.swapaxes(0, 1))
-        )
-        covariance = rest[:, :, None] * self.past**2 + levels.scale * (
-            own[:, :, None] * levels.scale - across[:, :, None] * self.past
-        )
-        return shift + slope[:, None] * levels.away, covariance
-
-    def _regressed(self, slope: Array, with_mean: Array, with_shock: Array) -> tuple[Array, Array, Array]:
-        """For a value of the factor that has this `slope` in its start, and these covariances.
-
-        Its regression on the mean level, and at each node its expected distance and its covariance with the state.
-        """
-        levels = self.levels
-        ratio = with_mean / levels.variance
-        covariance = (
-            stored(self.with_shock * (with_shock - ratio * self.step.mean_with_shock))[:, None] * levels.scale
-        )
-        if self.with_start is not None:
-            covariance += (
-                stored(self.with_start * (slope - ratio * self.step.mean_persistence))[:, None] * self.past
-            )
-        return stored((ratio, ratio * levels.away, covariance))
-
-    def updated(
-        self, read: int, shares: list[Array], state: tuple[Array, Array] | None
-    ) -> tuple[Cumulants, Array | None, tuple[Array, Array, Array]]:
-        """Given a reading of the component `read`, whose `shares` are the derivatives of its density over that.
-
-        `state` holds the state's expected move times the first of them, and times the second. Returns the factor at
-        the end, its covariance with the state, and the mean, the variance and that covariance of the factor at the
-        start.
-        """
-        g, step, spread = self.start, self.step, self.levels.variance
-        s0, s1, s2, s3 = stored([share.sum(0) for share in shares])
-        first, persistence = step.mean_persistence, step.persistence
-        ratio, a, with_state = self._regressed(
-            persistence, first * (persistence * (g.variance - 1) + 1), step.end_with_shock
-        )
-        b = with_state[read]
-        mean, square, cube = stored(
-            (
-                (a * s0 + b * s1).sum(0),
-                (a * (a * s0 + 2 * b * s1) + b**2 * s2).sum(0),
-                (a**2 * (a * s0 + 3 * b * s1) + b**2 * (3 * a * s2 + b * s3)).sum(0),
+    def given(self, sighting: Sighting) -> "Components":
+        """With each component updated by itself, and made normal again."""
+        read, is_seen = sighting.component, sighting.is_seen
+        edges, variance = self.against(sighting)
+        log_density, slope, bend = observation.log_derivatives(edges, variance)
+        log_density += jnp.log(sighting.jacobian)[:, None]
+        log_density, slope, bend = stored([is_seen * part for part in (log_density, slope, bend)])
+        pull = self.covariance[:, read]
+        landing = slope if sighting.offset is None else slope + is_seen * sighting.offset[:, None] / variance
+        ties = [follower.with_state[read] for follower in self.followers]
+        earlier = self.gained or [[0.0] * len(ties)] * len(ties)
+        return stored(
+            self._replace(
+                shift=self.shift + pull * landing,
+                covariance=self.covariance + matrices.outer(pull, pull) * bend,
+                followers=tuple(
+                    Follower(follower.away + tie * slope, follower.with_state + pull * (tie * bend))
+                    for follower, tie in zip(self.followers, ties, strict=True)
+                ),
+                gained=tuple(
+                    tuple(before + one * other * bend for before, other in zip(row, ties, strict=True))
+                    for row, one in zip(earlier, ties, strict=True)
+                ),
+                exponent=self.exponent - log_density,
             )
         )
-        variance = square - mean**2 + 1 + persistence**2 * (g.variance - 1) - ratio**2 * spread
-        third = cube - mean * (3 * square - 2 * mean**2)
-        after = Cumulants(persistence * g.mean + mean, jnp.maximum(variance, 0.0), third)
-        shared = None
-        if state is not None:
-            moved, onward = stored([part.sum(1) for part in state])
-            shared = (with_state * s0 + (a - mean) * moved + b * onward).sum(1)
 
-        back, c, with_state = self._regressed(1.0, first * g.variance, 0.0)
-        d = with_state[read]
-        change = (c * s0 + d * s1).sum(0)
-        own = (c * (c * s0 + 2 * d * s1) + d**2 * s2).sum(0) - change**2 + g.variance - back**2 * spread
-        both = (a * c * s0 + (a * d + b * c) * s1 + b * d * s2).sum(0) - mean * change
-        return after, shared, (g.mean + change, own, both + persistence * g.variance - back * ratio * spread)
+    def with_images(self, walls: Array) -> "Components":
+        """Joined, along the axis of nodes, by their mirror images in `walls` `(wall, lane)`, from the mean.
+
+        Between the walls, the sum is then the law of a state that is folded back at the end of the step.
+        """
+        nodes = self.covariance.shape[-2]
+        side = np.repeat([1, *[-1] * len(walls)], nodes).astype(walls.dtype)[:, None]
+        is_first = np.arange(len(self.shift)).reshape(-1, 1, 1, 1) == 0
+        signs = np.where(is_first, side, 1).astype(walls.dtype)
+
+        def tiled(array: Array) -> Array:
+            shape = *jnp.shape(array)[:-2], nodes, jnp.shape(array)[-1]
+            return jnp.tile(jnp.broadcast_to(array, shape), (1 + len(walls), 1))
+
+        across = jnp.repeat(jnp.concatenate([0 * walls[:1], 2 * walls]), nodes, 0)
+        return Components(
+            tiled(self.weight),
+            signs * tiled(self.shift) + is_first * across,
+            matrices.outer(signs, signs) * tiled(self.covariance),
+            tuple(Follower(tiled(away), signs * tiled(with_state)) for away, with_state in self.followers),
+            side=side,
+        )
+
+    def with_jumps(self, jumps: NormalJumps, counts: Counts, left: Array, fading: Array) -> "Components":
+        """Of a unit jump in each column, `left` `(component, column, lane)` remains on average.
+
+        `fading` more remains of one at the step's start than of one at its end.
+        """
+        mean, sd = (jnp.broadcast_to(part, left.shape[1:2])[:, None] for part in (jumps.mean, jumps.sd))
+        move, faded = matrices.times(left, mean), matrices.times(fading, mean)
+        each = matrices.square(left * sd) + (matrices.square(fading * sd) + matrices.outer(faded, faded)) / 12
+        added = each[:, :, None] * counts.mean + matrices.outer(move, move)[:, :, None] * counts.variance
+        return self._replace(
+            weight=self.weight * counts.probability[:, None],
+            shift=self.shift + (move[:, None] * counts.mean)[:, :, None],
+            covariance=self.covariance + stored(added)[:, :, :, None],
+        )

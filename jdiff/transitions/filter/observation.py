@@ -19,6 +19,21 @@ _TAIL = 8.0
 """In standard deviations. Further out, an interval's mass is taken to fall as the normal density does."""
 
 
+class Sighting(NamedTuple):
+    """What a row shows of one component, in the state's coordinate. An axis of counts of jumps precedes the lanes."""
+
+    component: int
+    is_seen: Array
+    edges: Array
+    """From the predicted mean."""
+    noise: Array
+    """A variance."""
+    jacobian: Array
+    """From a density there, or an interval's probability, to a density in the data's units."""
+    offset: Array = None
+    """How much further the reading is in `x` than `edges` say."""
+
+
 class Evidence(NamedTuple):
     """`Z` is `exp(-exponent) * derivatives[0]`, which keeps a far reading from underflowing."""
 
@@ -55,6 +70,19 @@ def evidence(innovation: Array, variance: Array) -> Evidence:
             root**2 * (second + more * (2 * first + more * mass)),
             sign * root**3 * (third + more * (3 * second + more * (3 * first + more * mass))),
         ),
+    )
+
+
+def log_derivatives(innovation: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """`log Z`, and its first two derivatives."""
+    if len(innovation) == 1:
+        slope = innovation[0] / variance
+        return -(innovation[0] * slope + jnp.log(2 * np.pi * variance)) / 2, slope, -1 / variance
+    exponent, (mass, first, second, _) = evidence(innovation, variance)
+    return (
+        jnp.log(mass) - exponent,
+        first / mass,
+        jnp.clip(second / mass - (first / mass) ** 2, -1 / variance, 0.0),
     )
 
 

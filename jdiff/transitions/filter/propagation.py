@@ -33,7 +33,7 @@ class Transition(NamedTuple):
     gain: Array
     covariance: Array
     impulse: Array
-    """The shift that a unit drift of the first component adds."""
+    """`(component, column, lane)`: the shift that a unit drift of each column adds."""
 
     def then(self, later: "Transition") -> "Transition":
         """`later` starts from where this one takes the mean."""
@@ -41,7 +41,7 @@ class Transition(NamedTuple):
             self.shift + later.shift,
             matrices.product(later.gain, self.gain),
             matrices.sandwich(later.gain, self.covariance) + later.covariance,
-            matrices.times(later.gain, self.impulse) + later.impulse,
+            matrices.product(later.gain, self.impulse) + later.impulse,
         )
 
     def after(self, law: Normal) -> Normal:
@@ -61,7 +61,7 @@ def mean_growth(exponent: Array) -> Array:
     return jnp.where(is_small, series, (jnp.exp(safe) - 1) / safe)
 
 
-def solved(equation: Linear, length: Array, doublings: int) -> Transition:
+def solved(equation: Linear, length: Array, doublings: int, columns: tuple[int, ...]) -> Transition:
     """In closed form for one component. Otherwise by Taylor's series over a short time, which is then doubled."""
     is_own = matrices.identity(equation.slope) > 0
     most = _MOST_GROWTH / jnp.maximum(length, jnp.finfo(length.dtype).tiny ** 0.25)
@@ -72,7 +72,10 @@ def solved(equation: Linear, length: Array, doublings: int) -> Transition:
         gain = 1 + exponent * growth
         impulse = length * growth
         return Transition(
-            equation.drift * impulse, gain[None], equation.covariance * impulse * (1 + gain) / 2, impulse
+            equation.drift * impulse,
+            gain[None],
+            equation.covariance * impulse * (1 + gain) / 2,
+            impulse[None],
         )
     short = length * 0.5**doublings
     short = stored(
@@ -90,7 +93,7 @@ def solved(equation: Linear, length: Array, doublings: int) -> Transition:
         matrices.times(growth, equation.drift) * short,
         identity + matrices.product(slope, growth),
         covariance * short,
-        growth[:, 0] * short,
+        jnp.stack([growth[:, column] for column in columns], 1) * short,
     )
 
     def double(half: Transition, _: None = None) -> tuple[Transition, None]:
@@ -113,7 +116,7 @@ def predicted(
         spread = known.covariance * (half / (1 + (known.rate * half) ** 2))
         ahead = Transition(known.drift * half, gain, spread, None)
         equation = stored(system.linearised(stored(ahead.after(start)), {**own, **steady}))
-        step = stored(solved(equation.moved(-ahead.shift), length, doublings))
+        step = stored(solved(equation.moved(-ahead.shift), length, doublings, system.columns))
         return step, equation.moved(step.shift - ahead.shift)
 
     def advance(carry: tuple[Transition, Linear], own: Changes) -> tuple[tuple[Transition, Linear], None]:
@@ -127,7 +130,10 @@ def predicted(
         return substep(law, known, first)
     zero = jax.tree.map(jnp.zeros_like, law)
     still = Transition(
-        zero.mean, zero.covariance + matrices.identity(known.slope), zero.covariance, zero.mean
+        zero.mean,
+        zero.covariance + matrices.identity(known.slope),
+        zero.covariance,
+        zero.covariance[:, : len(system.columns)],
     )
     known = jax.tree.map(lambda part, like: part + like, known, Linear(zero.mean, *[zero.covariance] * 2))
     each = {name: jnp.broadcast_to(change, (substeps, len(dt))) for name, change in changes.items()}

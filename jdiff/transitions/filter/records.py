@@ -7,7 +7,8 @@ import jax
 
 from jdiff.diffusion.system import Changes, Normal
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.filter.mixture import Counts, Cumulants, FactorStep
+from jdiff.transitions.filter.factor import Cumulants, FactorStep
+from jdiff.transitions.filter.mixture import Counts
 
 
 @jax.tree_util.register_static

@@ -14,9 +14,10 @@ from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
 from jdiff.transitions.filter import grid as on_grid
 from jdiff.transitions.filter.blocks import Blocks
+from jdiff.transitions.filter.factor import FactorStep
 from jdiff.transitions.filter.filtering import Filter
 from jdiff.transitions.filter.grid import Grid
-from jdiff.transitions.filter.mixture import Counts, FactorStep
+from jdiff.transitions.filter.mixture import Counts
 from jdiff.transitions.filter.records import Resolution, Row
 
 _OUTSIDE = 1e-6

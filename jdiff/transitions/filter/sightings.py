@@ -1,0 +1,84 @@
+"""What a row says of the state: each column's reading, and that the state lies between any walls."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdiff.diffusion.system import OneColumn, System
+from jdiff.numerics.arrays import Array
+from jdiff.transitions.filter.observation import Sighting
+from jdiff.transitions.filter.records import Row
+
+_FAR = 1e3
+"""In sizes of the state. An end without a wall is taken to be so far off."""
+_IMPOSSIBLE = 1e-20
+"""The factor on the density of an exact reading beyond a wall."""
+
+
+class Sightings(NamedTuple):
+    columns: list[Sighting]
+    jump_unit: Array = 1.0
+    """The derivative of `x` in the coordinate that jumps add to."""
+    stretch: Array = None
+    """The derivative of `x` near a noisy reading, over that near the prediction."""
+
+
+def of_readings(system: System, row: Row, mean: Array, covariance: Array) -> Sightings:
+    """If the state is predicted with this `mean` and `covariance`.
+
+    Noise is normal in the data's units, and a step in `x`. So one column's reading is taken to a coordinate in
+    between, which is as bent as `x` in the square of the share that the state has in the reading's variance. That
+    gives the reading its skewness to first order.
+    """
+    is_point = len(row.value) == 1
+    jacobians = row.slope if is_point else 1 / (row.value[1] - row.value[0])
+    for number, side in enumerate(system.structure.walls if row.noise is None else ()):
+        jacobians *= jnp.where(side * (row.x.mean(0) - system.extent.walls[number]) > 1e-3, _IMPOSSIBLE, 1.0)
+    columns = [
+        Sighting(
+            read,
+            row.is_seen[column],
+            row.x[:, column, None] - mean[read],
+            0.0 if row.noise is None else row.noise[column],
+            jacobians[column, None],
+        )
+        for column, read in enumerate(system.observed)
+    ]
+    equation = system.dynamics.own
+    if not (isinstance(system, OneColumn) and equation.bends):
+        return Sightings(columns)
+    jumps_elsewhere = row.counts is not None and not equation.jumps_in_x
+    if row.noise is None and not jumps_elsewhere:
+        return Sightings(columns)
+    (on_axis,) = columns
+    read = on_axis.component
+    level, unit = equation.reading(mean[read])
+    noise, variance = on_axis.noise * unit**2, covariance[read, read]
+    bent = (jnp.ones_like(level) if row.noise is None else (variance / (variance + noise)) ** 2)[None]
+    if row.counts is not None and jumps_elsewhere:
+        bent *= (np.arange(len(row.counts.mean)) == 0)[:, None]
+    edges = bent * on_axis.edges + (1 - bent) * (row.value - level) * unit
+    stretch = bent + (1 - bent) * unit / row.slope[0]
+    between = on_axis._replace(
+        edges=edges,
+        noise=noise,
+        jacobian=on_axis.jacobian * stretch if is_point else on_axis.jacobian,
+        offset=(bent == 0) * (on_axis.edges - edges).mean(0) if jumps_elsewhere else None,
+    )
+    return Sightings(
+        [between],
+        unit if jumps_elsewhere else 1.0,
+        None if row.noise is None else stretch[0] * row.slope[0] / unit,
+    )
+
+
+def of_walls(system: System, mean: Array) -> list[Sighting]:
+    """That the state is between them, if there are any."""
+    if not (sides := system.structure.walls):
+        return []
+    far = _FAR * system.extent.size[0] + 0 * mean[0]
+    edges = [
+        system.extent.walls[sides.index(side)] - mean[0] if side in sides else side * far for side in (-1, 1)
+    ]
+    return [Sighting(0, True, jnp.stack(edges)[:, None], 0.0, jnp.ones_like(mean[:1]))]
