@@ -11,7 +11,7 @@ from scipy import stats
 import jdiff
 from jdiff.diffusion.field import Field
 from jdiff.diffusion.support import Support
-from jdiff.numerics.roots import Arrow, ArrowRoot, DenseRoot
+from jdiff.numerics.roots import Arrow, ArrowMatrix, DenseRoot, root_with_identity
 from jdiff.posterior import laplace
 from jdiff.transitions import bridged, stand_ins
 from jdiff.transitions.bridged import RULES, Motion
@@ -165,15 +165,21 @@ def test_groups_that_no_table_suits_come_to_all_their_steps_at_the_first_rule():
 def test_an_arrow_has_the_root_and_the_curvature_of_the_dense_matrix():
     rng = np.random.default_rng(0)
     arrow = Arrow.of(2 + np.arange(12).reshape(6, 2), 17)
-    noise = rng.normal(size=(17, 17))
-    matrix = 12 * np.eye(17) + arrow.whole(*arrow.parts(noise + noise.T))
-    root, vector = ArrowRoot.of(arrow, *arrow.parts(matrix)), rng.normal(size=17)
+    within, across, rest = rng.normal(size=(6, 2, 2)), rng.normal(size=(6, 2, 5)), rng.normal(size=(5, 5))
+    shaped = ArrowMatrix(
+        arrow, within + within.swapaxes(1, 2) + 11 * np.eye(2), across, rest + rest.T + 11 * np.eye(5)
+    )
+    matrix = np.eye(17)
+    matrix[arrow.blocks[..., None], arrow.blocks[:, None]] += shaped.within
+    matrix[arrow.blocks[..., None], arrow.rest] = matrix[arrow.rest, arrow.blocks[..., None]] = across
+    matrix[arrow.rest[:, None], arrow.rest] += shaped.rest
+    root, vector = root_with_identity(shaped), rng.normal(size=17)
     np.testing.assert_allclose(root.solve(root.solve(vector), True), np.linalg.solve(matrix, vector))
     np.testing.assert_allclose(root.solve(root.transposed_times(vector), True), vector)
     np.testing.assert_allclose(root.variances(), np.diag(np.linalg.inv(matrix)))
     assert root.log_determinant() == pytest.approx(DenseRoot.of(matrix).log_determinant())
     found = laplace.curvature(lambda x: (0.0, -matrix @ x), vector, -matrix @ vector, arrow)
-    np.testing.assert_allclose(found, matrix, atol=1e-6)
+    np.testing.assert_allclose([found @ axis for axis in np.eye(17)], matrix, atol=1e-6)
 
 
 def test_the_numpyro_distribution_takes_the_time():

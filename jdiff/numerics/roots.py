@@ -51,23 +51,11 @@ class Arrow(NamedTuple):
     def of(cls, blocks: np.ndarray, size: int) -> "Arrow":
         return cls(blocks, np.setdiff1d(np.arange(size), blocks))
 
-    def parts(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """Within each block `(block, k, k)`, from each to the rest `(block, k, rest)`, and within the rest."""
-        rows = self.blocks[..., None]
-        return (
-            matrix[rows, self.blocks[:, None]],
-            matrix[rows, self.rest],
-            matrix[self.rest[:, None], self.rest],
+    def zero(self) -> "ArrowMatrix":
+        (count, k), shared = self.blocks.shape, len(self.rest)
+        return ArrowMatrix(
+            self, np.zeros((count, k, k)), np.zeros((count, k, shared)), np.zeros((shared, shared))
         )
-
-    def whole(self, within: np.ndarray, across: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """The inverse of `parts`, on the host."""
-        rows = self.blocks[..., None]
-        matrix = np.zeros((self.blocks.size + len(self.rest),) * 2)
-        matrix[rows, self.blocks[:, None]] = within
-        matrix[rows, self.rest] = matrix[self.rest, rows] = across
-        matrix[self.rest[:, None], self.rest] = rest
-        return matrix
 
     def joined(self, in_blocks: Array, in_rest: Array) -> Array:
         """One vector from its two parts."""
@@ -75,6 +63,45 @@ class Arrow(NamedTuple):
         values = xp.concatenate([in_blocks.ravel(), in_rest])
         places = xp.concatenate([self.blocks.ravel(), self.rest])
         return values[np.argsort(places)] if xp is np else xp.zeros_like(values).at[places].set(values)
+
+
+class ArrowMatrix(NamedTuple):
+    """A symmetric matrix of that shape. Its size grows only as the number of blocks does."""
+
+    arrow: Arrow
+    within: Array
+    """`(block, k, k)`."""
+    across: Array
+    """From each block to the rest, `(block, k, rest)`."""
+    rest: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        xp = namespace(self.within, vector)
+        own, shared = vector[self.arrow.blocks], vector[self.arrow.rest]
+        return self.arrow.joined(
+            xp.sum(self.within * own[:, None], 2) + self.across @ shared,
+            xp.tensordot(own, self.across, 2) + self.rest @ shared,
+        )
+
+
+def scaled(matrix: Array, units: Array) -> Array:
+    """`diag(units) matrix diag(units)`, of a dense matrix or an `ArrowMatrix`."""
+    if not isinstance(matrix, ArrowMatrix):
+        return units[:, None] * matrix * units
+    arrow, within, across, rest = matrix
+    own, shared = units[arrow.blocks], units[arrow.rest]
+    return ArrowMatrix(
+        arrow, own[..., None] * within * own[:, None], own[..., None] * across * shared, scaled(rest, shared)
+    )
+
+
+def root_with_identity(matrix: Array) -> "DenseRoot | ArrowRoot":
+    """Of the identity plus such a matrix."""
+    if not isinstance(matrix, ArrowMatrix):
+        return DenseRoot.of(np.eye(len(matrix), dtype=matrix.dtype) + matrix)
+    arrow, within, across, rest = matrix
+    first, last = (np.eye(part.shape[-1], dtype=part.dtype) + part for part in (within, rest))
+    return ArrowRoot.of(arrow, first, across, last)
 
 
 class ArrowRoot(NamedTuple):

@@ -22,6 +22,8 @@ from jdiff.transitions.varying import Varying
 
 PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
+MOST_PROBED = 6500
+"""Coefficients, along each of which the error's slope can be measured in turn."""
 Whitening = Affine | Hierarchical
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.roots import Arrow
+from jdiff.numerics.roots import Arrow, ArrowMatrix, scaled
 from jdiff.posterior.whitening import Affine, Hierarchical, ScalePrior
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
@@ -30,9 +30,7 @@ class NotFinite(ModelError):
     """The search for a mode cannot start."""
 
 
-def _differences(
-    slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, arrow: Arrow | None
-) -> np.ndarray:
+def _differences(slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, arrow: Arrow | None) -> Array:
     """A Hessian, from the change in the gradient that `slopes` gives for each of `steps` along one axis.
 
     The blocks of an `arrow` do not feel each other, so all of them take their steps at once.
@@ -44,34 +42,37 @@ def _differences(
         return np.nan_to_num(slopes(step))
 
     if arrow is None:
-        return np.array(each_of(change, range(len(steps)))) / steps[:, None]
+        return _symmetric(np.array(each_of(change, range(len(steps)))) / steps[:, None])
     shared = np.array(each_of(change, arrow.rest)) / steps[arrow.rest, None]
     within = np.stack([change(axes)[arrow.blocks] / steps[axes, None] for axes in arrow.blocks.T], axis=1)
-    return arrow.whole(within, shared.T[arrow.blocks], shared[:, arrow.rest])
+    return ArrowMatrix(arrow, _symmetric(within), shared.T[arrow.blocks], _symmetric(shared[:, arrow.rest]))
 
 
-def curvature(
-    objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
-) -> np.ndarray:
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
+
+
+def curvature(objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None) -> Array:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
     return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), 1e-6), arrow)
 
 
-def positive(columns: np.ndarray, least: float, units: Array = 1.0, arrow: Arrow | None = None) -> np.ndarray:
-    """Symmetric, with the eigenvalues made positive and at least `least`, measured in `units`."""
+def positive(matrix: Array, least: float, units: np.ndarray | None = None) -> Array:
+    """A symmetric `matrix` with its eigenvalues made positive and at least `least`, measured in any `units`."""
 
     def mended(matrices: np.ndarray, floor: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(-1, -2)) / 2)
+        values, vectors = np.linalg.eigh(_symmetric(matrices))
         return vectors * np.maximum(abs(values), floor)[..., None, :] @ vectors.swapaxes(-1, -2)
 
-    scale = np.outer(units, units)
-    if arrow is None:
-        return mended(columns * scale, least) / scale
+    if units is not None:
+        return scaled(positive(scaled(matrix, units), least), 1 / units)
+    if not isinstance(matrix, ArrowMatrix):
+        return mended(matrix, least)
     # The whole is positive if each block is, and so is what the blocks leave of the rest.
-    within, across, rest = arrow.parts(columns * scale)
+    arrow, within, across, rest = matrix
     within = mended(within, max(least, 1e-3))
     explained = np.tensordot(across, np.linalg.solve(within, across), ((0, 1), (0, 1)))
-    return arrow.whole(within, across, explained + mended(rest - explained, least)) / scale
+    return ArrowMatrix(arrow, within, across, explained + mended(rest - explained, least))
 
 
 def _advance(
@@ -175,10 +176,10 @@ def hierarchical(
     for _ in range(_ITERATIONS if updates else _ITERATIONS // 3):
         if updates is None or updates.hessian is None:
             columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
-            hessian = positive(columns, 0.0, prior.scales(hyper), arrow)
+            hessian = positive(columns, 0.0, prior.scales(hyper))
         else:
             hessian = updates.hessian
-        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor, arrow)
+        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
         if learn:
             evidence = partial(_evidence, whitening)
             peaks = [affine(evidence, row, least=0.5) for row in starts]

@@ -80,13 +80,22 @@ class Model(ABC):
         if not self.is_filtered:
             return Exact()
         return Filtered(
-            lists.rough(self.terms), self.noise, self.term_priors, lists.effects(self.terms), walls=self.walls
+            lists.rough(self.terms),
+            self.noise,
+            self.term_priors,
+            lists.effects(self.terms),
+            walls=self.walls,
+            has_given_priors=self.has_given_priors,
         )
 
     @property
     def term_priors(self) -> dict[str, Any]:
         """The user's own priors, or fixed values, for the parameters of rough terms."""
         return {}
+
+    @property
+    def has_given_priors(self) -> bool:
+        return False
 
     @property
     def is_filtered(self) -> bool:

@@ -6,7 +6,7 @@ Each is a bijection with its Jacobian, so a poor one slows a sampler down and bi
 from typing import Any, NamedTuple, Protocol
 
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.numerics.roots import Arrow, ArrowRoot, DenseRoot
+from jdiff.numerics.roots import ArrowRoot, DenseRoot, root_with_identity, scaled
 
 
 class ScalePrior(Protocol):
@@ -57,12 +57,11 @@ class Hierarchical(NamedTuple):
     prior: Any
     """A `ScalePrior` that is a pytree."""
     hessian: Array
+    """An `ArrowMatrix`, if many groups have coefficients of their own."""
     linear: Array
     hyper_mean: Array
     hyper_factor: Array
     """Has no columns if the hyperparameters are fixed."""
-    arrow: Arrow | None = None
-    """The shape of `hessian`, if many groups have coefficients of their own."""
 
     @property
     def size(self) -> int:
@@ -89,19 +88,6 @@ class Hierarchical(NamedTuple):
 
     def conditional(self, hyper: Array) -> tuple[Array, DenseRoot | ArrowRoot, Array]:
         """`S`, `L` and `L^-1 S linear`."""
-        xp = namespace(hyper, self.linear)
         scales = self.prior.scales(hyper)
-        root: DenseRoot | ArrowRoot
-        if self.arrow is None:
-            root = DenseRoot.of(xp.eye(len(scales)) + scales[:, None] * self.hessian * scales)
-        else:
-            within, across, rest = self.arrow.parts(self.hessian)
-            own = scales[self.arrow.blocks]
-            shared = scales[self.arrow.rest]
-            root = ArrowRoot.of(
-                self.arrow,
-                xp.eye(own.shape[1]) + own[..., None] * within * own[:, None],
-                own[..., None] * across * shared,
-                xp.eye(len(shared)) + shared[:, None] * rest * shared,
-            )
+        root = root_with_identity(scaled(self.hessian, scales))
         return scales, root, root.solve(scales * self.linear)

@@ -12,8 +12,8 @@ from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 from jdiff.terms.effect import Basis, EffectTerm
 
-_MOST_GROUPS = 2000
-"""The search for the mode holds a matrix with a row and a column for each effect of each group."""
+_MOST_GROUPS = 100_000
+"""A thousand draws of one effect of so many take 0.8 GB, and a fit keeps about three such arrays."""
 
 
 @dataclass(frozen=True)

@@ -110,6 +110,10 @@ class ParametricDiffusion(EquationModel):
             )
 
     @property
+    def has_given_priors(self) -> bool:
+        return bool(self.priors)
+
+    @property
     def is_vector(self) -> bool:
         return self.dimension > 1
 

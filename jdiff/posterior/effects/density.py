@@ -13,6 +13,7 @@ from jdiff.densities.parameters import required
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
+from jdiff.numerics.roots import Arrow
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.prior import WIDE, EffectPrior
 from jdiff.posterior.whitening import Point
@@ -31,8 +32,13 @@ class Anchor(NamedTuple):
     curvature: Array
 
     @classmethod
-    def zero(cls, size: int) -> "Anchor":
-        return cls(np.zeros(size), np.zeros(()), np.zeros(size), np.zeros((size, size)))
+    def zero(cls, size: int, arrow: Arrow | None) -> "Anchor":
+        return cls(
+            np.zeros(size),
+            np.zeros(()),
+            np.zeros(size),
+            np.zeros((size, size)) if arrow is None else arrow.zero(),
+        )
 
     def __call__(self, coefficients: Array) -> Array:
         away = coefficients - self.centre

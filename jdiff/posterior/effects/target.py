@@ -118,7 +118,11 @@ class VaryingTarget:
 
     def _unanchored(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
         laid_for = self.field(self._start if pilot is None else pilot)
-        anchor = Anchor.zero(self.size) if isinstance(transition, Varying) and transition.is_sampled else None
+        anchor = (
+            Anchor.zero(self.size, self._arrow(self.size))
+            if isinstance(transition, Varying) and transition.is_sampled
+            else None
+        )
         return self.around(transition.prepare(laid_for))._replace(anchor=anchor)
 
     def around(self, likelihood: Any) -> Arrays:
@@ -147,13 +151,9 @@ class VaryingTarget:
         curvature = laplace.curvature(partial(excess, whole), pilot, excess(whole, pilot)[1], arrow)
         if transition.is_expanded:
             # Nothing else would stop a chain along a direction in which the expansion curves upward.
-            curvature = laplace.positive(
-                curvature, 0.0, self._joint_prior.scales(self._hyper_starts[1]), arrow
-            )
+            curvature = laplace.positive(curvature, 0.0, self._joint_prior.scales(self._hyper_starts[1]))
         value, gradient = excess(reference, pilot)
-        return arrays._replace(
-            anchor=Anchor(pilot, np.asarray(value), gradient, (curvature + curvature.T) / 2)
-        )
+        return arrays._replace(anchor=Anchor(pilot, np.asarray(value), gradient, curvature))
 
     def located(self, transition: Varying, previous: Whitening | None) -> Whitening | None:
         """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""

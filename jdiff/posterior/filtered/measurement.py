@@ -14,6 +14,7 @@ from jdiff.diffusion.system import Structure
 from jdiff.diffusion.walls import NO_WALLS, Walls, fold
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior import priors as prior_tools
+from jdiff.posterior.approximation import MOST_PROBED
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.effects.layout import ON_CURVES, Layout
 from jdiff.posterior.filtered import guess, modes, reference, sampling
@@ -73,6 +74,8 @@ class Filtered:
     observed: tuple[int, ...] | None = None
     """Of a vector, the components that the columns hold."""
     walls: Walls = NO_WALLS
+    has_given_priors: bool = False
+    """Whether the user has given any, for the terms or for the equation."""
 
     @property
     def has_outliers(self) -> bool:
@@ -176,11 +179,23 @@ class Filtered:
         spread: float = 1.0,
     ) -> Sampler:
         """The sampler of a model that has been set up. See `modes.found` and `FilteredTarget` for the rest."""
+        if setup.target.size > MOST_PROBED:
+            raise ModelError(
+                f"With noise, several dimensions or terms that hide something, a fit takes {MOST_PROBED:,} "
+                f"coefficients, and the groups' effects make {setup.target.size:,}. Fit fewer groups."
+            )
         chosen = {name: prior_tools.built(*prior) for name, prior in defaults.items()} | dict(self.given)
         laws = {name: prior for name, prior in chosen.items() if prior_tools.is_law(prior)}
         fixed = {name: value for name, value in chosen.items() if name not in laws}
         priors = prior_tools.standardised(laws, lists.needed(self.terms, fixed))[0]
-        target = FilteredTarget(setup.target.with_spare(len(priors.centre)), self.terms, priors, rows, spread)
+        target = FilteredTarget(
+            setup.target.with_spare(len(priors.centre)),
+            self.terms,
+            priors,
+            rows,
+            spread,
+            not self.has_given_priors,
+        )
         target, peaks = modes.found(target, guesses, starts)
         if method == "marginal" and len(peaks) == 1:
             sampling.foresee(target, peaks[0])

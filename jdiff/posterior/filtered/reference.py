@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdiff.numerics.arrays import Array
+from jdiff.posterior import accuracy
 from jdiff.posterior.approximation import PROBES, Whitening, mode
 from jdiff.posterior.filtered import bias
 from jdiff.posterior.filtered.bias import Bias
@@ -57,6 +58,8 @@ class Mode:
     """None if the finer filter has no error that is left to measure."""
     unsettled: float = 0.0
     """The spread of the last change in the tilt, if that was too large to leave unchecked."""
+    favour: float = 0.0
+    """What the log-prior has on top of the model's near this mode. See `distinct`."""
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -145,12 +148,16 @@ def found_again(target: FilteredTarget, peak: Mode) -> Mode:
 
 
 def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
-    """Those that matter, the likeliest first, by Laplace's evidence."""
+    """Those that matter, the likeliest first, by Laplace's evidence.
+
+    A force and a state that have changed places can fit exactly as well, and default priors must not decide between
+    them. So if the target `is_impartial`, each mode is favoured until its weight is its typical likelihood.
+    """
 
     def evidence(peak: Mode) -> float:
         point = peak.whitening.constrain(np.zeros(peak.whitening.size))
         value = target.objective(peak.centre)[0] + peak.offset
-        return np.nan_to_num(value + point.log_weight + peak.log_volume, nan=-np.inf)
+        return np.nan_to_num(value + point.log_weight + peak.log_volume + peak.favour, nan=-np.inf)
 
     def is_apart(one: Mode, other: Mode) -> bool:
         return all(
@@ -160,7 +167,13 @@ def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
         )
 
     if len(modes) == 1:
-        return list(modes)
+        return [replace(modes[0], favour=0.0)]
+    if target.is_impartial:
+        typical = [np.median([target.log_likelihood(probe) for probe in peak.probes]) for peak in modes]
+        favours = [
+            own + peak.offset + peak.favour - evidence(peak) for own, peak in zip(typical, modes, strict=True)
+        ]
+        modes = [replace(peak, favour=own - favours[0]) for peak, own in zip(modes, favours, strict=True)]
     best, *others = sorted(modes, key=evidence, reverse=True)
     rivals = [
         peak for peak in others if evidence(peak) > evidence(best) - _NEGLIGIBLE and is_apart(best, peak)
@@ -181,11 +194,21 @@ def refined(
 ) -> FilteredTarget | None:
     """Finer in the aspects that carry most of the error at `probes`, since each multiplies the cost."""
     watch.announce("Refining the likelihood")
-    if len(aspects := target.refinable) > 1:
-        own = np.array([value for value, _ in each_of(target.objective, probes)])
-        each = {name: excess(np.array(each_of(target.finer([name]).value, probes)) - own) for name in aspects}
-        aspects = [name for name in aspects if each[name] >= max(each.values()) / 2]
-    return target.at(finer(target.scales, aspects)) if aspects else None
+
+    def at_probes(own: FilteredTarget) -> np.ndarray:
+        return np.array(each_of(own.value, probes))
+
+    base = np.array([value for value, _ in each_of(target.objective, probes)])
+    of_rate = 0.0
+    if target.has_doublings:
+        own, base = base, at_probes(target.finer([]))
+        of_rate = excess(base - own)
+    each = {name: excess(at_probes(target.finer([name])) - base) for name in target.refinable}
+    least = max([of_rate, *each.values()]) / 2
+    if not least > 0:
+        return None
+    better = target.at(finer(target.scales, [name for name, error in each.items() if error >= least]))
+    return better.quicker() if of_rate >= least else better
 
 
 def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
@@ -227,6 +250,8 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, ro
         level = error(peak.centre)
         rises = np.array(each_of(error, peak.centre + _NUDGE * peak.root.T)) - level
         slope = np.linalg.solve(peak.root.T, np.nan_to_num(rises, posinf=0.0, neginf=0.0) / _NUDGE)
+        # So slight a slope needs no tilt, and beyond where it was measured one could do harm.
+        slope *= peak.spread(slope) > accuracy.TOLERANCE
         # A finer grid shows every error of a grid.
         found = None if target.scales.cells else bias.measured(target, peak.centre, peak.root, -slope)
         tilt = slope if found is None else slope - found.score

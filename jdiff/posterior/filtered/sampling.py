@@ -14,19 +14,19 @@ from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.numerics.roots import ArrowMatrix
 from jdiff.posterior import marginal, variational
 from jdiff.posterior.approximation import Approximation, WhitenedProblem
 from jdiff.posterior.filtered import kernel, metric, reference
 from jdiff.posterior.filtered.kernel import FilteredNuts, Frame, Problem
 from jdiff.posterior.filtered.reference import Mode, Prepared
-from jdiff.posterior.filtered.weights import Weights
+from jdiff.posterior.filtered.weights import Weights, capped_spread
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior
 from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
-from jdiff.transitions.protocol import robust_spread
 
 METHODS = ("marginal", "laplace", "variational")
 _WARMUP = 25
@@ -128,7 +128,7 @@ def _first_frames(modes: list[Mode]) -> list[Frame]:
             mean,
             factor,
             peak.tilts,
-            peak.offset + peak.log_volume,
+            peak.offset + peak.favour + peak.log_volume,
             (sign * slope, -sign * middle),
         )
         for peak, sign in zip(modes, (1, -1), strict=False)
@@ -235,8 +235,9 @@ class _Run:
     def _after_pilot(self, draws: Draw) -> Sampler:
         if self.kernel.density.is_single and not self._is_precise(draws):
             return replace(self, needs_double=True).pilot()
-        is_coarse = self.retries and not watch.expired() and Weights(self.ready).spread(draws) > _COARSE
-        return (self._finer(draws) if is_coarse else None) or self._learned(draws).main()
+        weights = Weights(self.ready)
+        is_coarse = self.retries and not watch.expired() and weights.spread(draws) > _COARSE
+        return (self._finer(weights, draws) if is_coarse else None) or self._learned(draws).main()
 
     def _is_precise(self, draws: Draw) -> bool:
         """Whether the chains have moved, and on the density that double precision gives."""
@@ -286,7 +287,11 @@ class _Run:
         frame, peak = self.frames[number], self.ready.modes[number]
         whitening = frame.whitening
         same = frame, values["the position"], values["the gradient"]
-        if not isinstance(whitening, Hierarchical) or frame.factor.ndim == 1 or whitening.arrow is not None:
+        if (
+            not isinstance(whitening, Hierarchical)
+            or frame.factor.ndim == 1
+            or isinstance(whitening.hessian, ArrowMatrix)
+        ):
             return same
         some = slice(None, None, 1 + len(same[1]) // _MOST_REFITTED)
         coefficients = values["coefficients"][some]
@@ -311,7 +316,7 @@ class _Run:
         if not self.retries:
             return verdict
         if not verdict.trusted and not weights.is_correctable(draws):
-            return verdict._replace(retry=partial(self._finer, draws))
+            return verdict._replace(retry=partial(self._finer, weights, draws))
         divergent = draws.stats["diverging"]
         is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
         ess = ess_and_rhat(draws.values["the position"])[0].min()
@@ -320,10 +325,8 @@ class _Run:
         again = replace(self, settings=_CAREFUL if is_divergent else self.settings, retries=self.retries - 1)
         return verdict._replace(retry=lambda: again._learned(draws).main())
 
-    def _finer(self, draws: Draw) -> Sampler | None:
-        coefficients = np.concatenate(draws.values["coefficients"])
-        probes = coefficients[np.linspace(0, len(coefficients) - 1, 24).astype(int)]
-        better = reference.refined(self.ready.target, probes, lambda errors: float(robust_spread(errors)))
+    def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
+        better = reference.refined(self.ready.target, weights.telling(draws), capped_spread)
         if better is None:
             return None
         ready = reference.prepared(better, [reference.found_again(better, peak) for peak in self.ready.modes])

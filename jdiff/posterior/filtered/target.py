@@ -67,6 +67,8 @@ class FilteredTarget:
     rows: Rows
     spread: float = 1.0
     """As in `Arrays`."""
+    is_impartial: bool = False
+    """Whether no prior is the user's, so that only the likelihood should say which of two modes is the likelier."""
     is_thorough: bool = False
 
     @property
@@ -115,6 +117,10 @@ class FilteredTarget:
         """What this one is checked against, by default in every aspect."""
         return self.at(finer(self.scales, self.aspects if aspects is None else aspects), True)
 
+    def quicker(self) -> "FilteredTarget":
+        """For an equation that acts four times as fast."""
+        return self.at(self.scales._replace(rate=4 * max(self.scales.rate, 1 / self.scales.step)))
+
     @cached_property
     def density(self) -> FilteredDensity:
         known = {*self.priors.named, *self.priors.fixed}
@@ -130,13 +136,15 @@ class FilteredTarget:
         return self.rows.blocks(self.scales.overlap)
 
     @property
+    def has_doublings(self) -> bool:
+        """A state of one component is solved for in closed form."""
+        model = self.rows.model
+        return model.structure.observed is not None or model.structure.averages or bool(model.outline.forces)
+
+    @property
     def resolution(self) -> Resolution:
         found = resolution_of(self.scales, self.rows.pieces.dt.max(), self.is_thorough)
-        model = self.rows.model
-        is_scalar = model.structure.observed is None and not (
-            model.structure.averages or model.outline.forces
-        )
-        return replace(found, doublings=0) if is_scalar else found
+        return found if self.has_doublings else replace(found, doublings=0)
 
     @cached_property
     def arrays(self) -> Arrays:
@@ -152,6 +160,10 @@ class FilteredTarget:
     @cached_property
     def value(self) -> Callable[[np.ndarray], float]:
         return host_value(self.density, self.arrays)
+
+    def log_likelihood(self, coefficients: np.ndarray) -> float:
+        log_prior = program(_log_prior, self.density, self.arrays, coefficients)(self.arrays, coefficients)
+        return float(self.objective(coefficients)[0] - log_prior)
 
     def filtered(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
         """The filter's means at the observations after the first, `(observation, component)`, and the rate there.
@@ -174,6 +186,10 @@ class FilteredTarget:
 
     def log_constant(self) -> float:
         return 0.0
+
+
+def _log_prior(density: FilteredDensity, arrays: Arrays, coefficients: Array) -> Array:
+    return density.parts(arrays, coefficients)[2]
 
 
 def _means_and_rates(density: FilteredDensity, arrays: Arrays, coefficients: Array) -> tuple[Array, Array]:

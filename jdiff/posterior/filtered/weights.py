@@ -20,6 +20,7 @@ _LEAST_KEPT = 0.3
 """The share of the draws that the weights must keep. With less, a finer filter is the cheaper way."""
 _HEAVY = 0.9
 """Weights that keep more have no tail that matters, and the shape of a tail so slight is mostly noise."""
+_WEIGHTLESS = 3.0
 _MOST_WIDTH = 1.25
 _UNNOTICED = 0.2
 """A correction too small to mention, in posterior standard deviations."""
@@ -58,7 +59,13 @@ class Weights:
 
     def spread(self, draws: Draw) -> float:
         """Of the error, at a few of the draws."""
-        return float(self._errors(draws, _FIRST_DRAWS).std())
+        return capped_spread(self._errors(draws, _FIRST_DRAWS))
+
+    def telling(self, draws: Draw) -> np.ndarray:
+        """The coefficients of a few draws that span the errors which are known, the worst included."""
+        places = sorted(self._known, key=self._known.__getitem__)
+        chosen = np.linspace(0, len(places) - 1, _FIRST_DRAWS // 2).astype(int)
+        return np.array([draws.values["coefficients"][places[i]] for i in chosen])
 
     def _weights(self, draws: Draw) -> tuple[np.ndarray | None, float, float]:
         """`(chain, draw)`, or None if the error is too small to need any. Also its spread, and their Pareto k."""
@@ -69,7 +76,7 @@ class Weights:
         if _kept(weights) < _HEAVY:
             logs, shape = accuracy.smoothed_weights(errors[:, None])
             weights = np.exp(logs[:, 0]) if np.isfinite(logs).all() else weights
-        return weights.reshape(draws.stats["lp"].shape), float(errors.std()), float(shape[0])
+        return weights.reshape(draws.stats["lp"].shape), capped_spread(errors), float(shape[0])
 
     def is_correctable(self, draws: Draw) -> bool:
         weights, _, shape = self._weights(draws)
@@ -128,6 +135,12 @@ class Weights:
             message = f"its error varies by {error:.2g} across draws"
             warnings = (f"The likelihood could not be computed accurately: {message}. {ADVICE}",)
         return Review(warnings, is_trusted, error, notes=notes)
+
+
+def capped_spread(errors: np.ndarray) -> float:
+    """Their standard deviation. A draw far below the others has no weight, however far that is."""
+    errors = np.nan_to_num(errors, nan=-np.inf)
+    return float(np.clip(errors - np.median(errors), -_WEIGHTLESS, 1e3).std())
 
 
 def _kept(weights: np.ndarray) -> float:

@@ -22,6 +22,8 @@ _SHORT = 0.25
 _LONG = 1.2
 """Beyond about this, the series gives no covariance matrix. A quicker equation is solved over less time, by which its
 quick part has settled. The check against a finer filter sees what that does."""
+_UNROLLED = 2
+"""Substeps. A loop would take longer to differentiate, and more of them written out would take longer to compile."""
 _MOST_GROWTH = 5.0
 """Of the logarithm of a small distance in one substep. Far out, a drift can be as steep as it likes."""
 
@@ -126,8 +128,12 @@ def predicted(
 
     first = {name: change[0] for name, change in changes.items()}
     known = stored(system.at(law.mean, {**first, **steady}))
-    if substeps == 1:
-        return substep(law, known, first)
+    each = {name: jnp.broadcast_to(change, (substeps, len(dt))) for name, change in changes.items()}
+    if substeps <= _UNROLLED:
+        carry = substep(law, known, first)
+        for number in range(1, substeps):
+            carry = advance(carry, {name: change[number] for name, change in each.items()})[0]
+        return carry
     zero = jax.tree.map(jnp.zeros_like, law)
     still = Transition(
         zero.mean,
@@ -136,5 +142,4 @@ def predicted(
         zero.covariance[:, : len(system.columns)],
     )
     known = jax.tree.map(lambda part, like: part + like, known, Linear(zero.mean, *[zero.covariance] * 2))
-    each = {name: jnp.broadcast_to(change, (substeps, len(dt))) for name, change in changes.items()}
     return lax.scan(advance, (still, known), each, length=substeps)[0]
