@@ -4,9 +4,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import jdiff
 from jdiff import catalog, terms
+from jdiff.posterior.filtered.reference import Mode
+from jdiff.posterior.whitening import Affine
 from tests.rough_oracles import fit_at, particle_filter
 
 OWN = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
@@ -100,3 +103,12 @@ def test_a_force_and_a_state_that_can_change_places_give_both_modes():
     is_quick = fit.posterior["rate"] > 1.5
     assert is_quick.any("draw").all() and not is_quick.all("draw").any()
     assert any("two modes" in note for note in fit.diagnostics.notes)
+
+
+@pytest.mark.parametrize("slope", [0.3, 3.0, 15.0])
+def test_a_tilt_leaves_a_normal_posterior_normal_about_its_new_mode(slope):
+    peak = Mode(Affine(np.array([slope]), np.eye(1)), np.array([slope]))
+    places = np.linspace(-40, 40, 1601)
+    weights = softmax([peak.tilts(np.array([place])) - place**2 / 2 for place in places])
+    assert weights @ places == pytest.approx(slope, abs=0.02)
+    assert weights @ (places - slope) ** 2 == pytest.approx(1, abs=0.06)

@@ -53,7 +53,7 @@ def saved():
         (lambda: spline(terms.Trend(on="drfit")), {}, "no parameter 'drfit'"),
         (lambda: spline(terms.Trend(on=3)), {}, "on must be"),
         (lambda: spline("trend"), {}, "terms must be a list"),
-        (lambda: spline(terms.Trend(), support=(-9, 9)), {}, "reflecting end"),
+        (lambda: spline(terms.Averaging(), support=(-9, 9)), {}, "reflecting end"),
         (lambda: spline(terms.Trend()), {"method": "exact"}, "'exact' cannot fit terms.*'marginal'"),
         (lambda: OU(terms=[terms.Trend()]), {"method": "euler"}, "'euler' cannot fit terms.*'marginal'"),
         (lambda: OU(terms=[terms.Trend(on=["speed"])]), {}, "'speed'.*rate, mean, sigma"),

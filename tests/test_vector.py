@@ -86,7 +86,10 @@ def test_unsuitable_data_are_refused(values, model, message):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: jdiff.VectorDiffusion([terms.Jumps()]), "for one column"),
+        (
+            lambda: catalog.linear_system({"leverage": 0.5}, terms=[terms.StochasticVolatility()]),
+            "leverage is zero",
+        ),
         (lambda: jdiff.VectorDiffusion([terms.Trend(["rate"])]), "no parameter 'rate'"),
         (lambda: catalog.lotka_volterra(observed=[0, 2]), "from 0 to 1"),
         (lambda: catalog.lotka_volterra(support=(0, np.inf)), "for one dimension"),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior import accuracy
 from jdiff.posterior.approximation import PROBES, Whitening, mode
 from jdiff.posterior.filtered import bias
@@ -36,6 +36,9 @@ _FAR_FROM_NORMAL = 0.7
 """The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
 _REACH = 4.0
 """The standard deviations from a mode at which a tilt has faded to half."""
+_MORE_REACH = np.array([[2.0], [0.3]])
+"""Downhill and uphill, in spreads of the tilt. It has moved the mode uphill by one of those. Were it to fade
+before the old mode, that would be a mode again."""
 _RUNAWAY = 10.0
 _NUDGE = 0.1
 """In posterior standard deviations, for the slope of the error."""
@@ -96,7 +99,8 @@ class Mode:
         """The `tilt` in two parts: toward the finer filter, and against that filter's bias."""
         against = 0 * self.tilt if self.bias is None else -self.bias.score
         slopes = np.stack([self.tilt - against, against])
-        return Tilts(slopes, self.centre, np.array([_REACH * self.spread(slope) or 1.0 for slope in slopes]))
+        spreads = np.array([self.spread(slope) or 1.0 for slope in slopes])
+        return Tilts(slopes, self.centre, spreads * (_REACH + _MORE_REACH * spreads))
 
     def shift(self, slope: np.ndarray) -> float:
         """The most that it moves a coefficient, in posterior standard deviations."""
@@ -112,10 +116,12 @@ class Tilts(NamedTuple):
     slopes: Array
     centre: Array
     reaches: Array
+    """Downhill and uphill."""
 
     def each(self, coefficients: Array) -> Array:
         rises = self.slopes @ (coefficients - self.centre)
-        return rises / (1 + (rises / self.reaches) ** 6)
+        reaches = namespace(rises).where(rises < 0, *self.reaches)
+        return rises / (1 + (rises / reaches) ** 6)
 
     def __call__(self, coefficients: Array) -> Array:
         return self.each(coefficients).sum()

@@ -12,6 +12,8 @@ from jdiff.transitions.filter.records import Row
 
 _FAR = 1e3
 """In sizes of the state. An end without a wall is taken to be so far off."""
+_SOFT = 1e-5
+"""The width of a wall in those. A row that takes no time has no variance of its own."""
 _IMPOSSIBLE = 1e-20
 """The factor on the density of an exact reading beyond a wall."""
 
@@ -81,4 +83,8 @@ def of_walls(system: System, mean: Array) -> list[Sighting]:
     edges = [
         system.extent.walls[sides.index(side)] - mean[0] if side in sides else side * far for side in (-1, 1)
     ]
-    return [Sighting(0, True, jnp.stack(edges)[:, None], 0.0, jnp.ones_like(mean[:1]))]
+    return [
+        Sighting(
+            0, True, jnp.stack(edges)[:, None], (_SOFT * system.extent.size[0]) ** 2, jnp.ones_like(mean[:1])
+        )
+    ]
