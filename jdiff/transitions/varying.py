@@ -128,9 +128,13 @@ class Varying:
         return len(self.pools) > max(_SAMPLED, 4 * int(count * np.prod(_POOL_SHAPES[self.level])))
 
     @property
+    def sample_size(self) -> int:
+        return _SAMPLED * 2**self.level
+
+    @property
     def is_sampled(self) -> bool:
         """Whether some of the steps, chosen by chance, stand in for the others."""
-        is_long = len(self.steps.dt) > 1.5 * _SAMPLED * 2**self.level
+        is_long = len(self.steps.dt) > 1.5 * self.sample_size
         return is_long and self.features is not None and not (self.is_reference or self._is_pooled)
 
     @property
@@ -180,7 +184,7 @@ class Varying:
         if self._is_pooled and self.pools is not None:
             return stand_ins.pooled(self.steps, self.pools, _POOL_SHAPES[self.level + self.is_reference])
         if self.is_sampled and self.features is not None:
-            return stand_ins.sampled(self.steps, self.features, _SAMPLED * 2**self.level)
+            return stand_ins.sampled(self.steps, self.features, self.sample_size)
         return StandIns.all_of(self.steps)
 
     def rate(self, pilot: FieldAt) -> float:

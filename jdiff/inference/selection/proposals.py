@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jdiff.data.circumstances import Circumstances
 from jdiff.data.observations import Observations
 from jdiff.inference.selection.features import (
     FACTOR,
@@ -24,6 +25,8 @@ _UNEVEN = 2.0
 """The mean step over the median one, from which an echo from row to row says little of a force in time."""
 _LEAST_ROWS = 10
 """Of an average group. In fewer, a sketch would fit each group's own noise."""
+_UNSEEN = 0.4
+"""Of a cycle."""
 _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
 """In the series, and in one cycle, for a period of the calendar to be tried unseen."""
 
@@ -48,6 +51,17 @@ def standing(data: Observations, look: Look) -> list[Feature]:
         found += [Feature(ByGroup.kind, part)] * (1 < groups <= len(data) / _LEAST_ROWS)
         found += [Feature(Seasonal.kind, part, name) for name in _calendar_periods(data)]
     return found
+
+
+def is_seen_all_round(season: Seasonal, data: Observations) -> bool:
+    """Whether readings fall in every part of the cycle, but for a short one.
+
+    Where none do, as at weekends, a season of the drift can take any size, and so can its average over the cycle.
+    """
+    turns = np.asarray(season.argument(Circumstances(data.times), data.clock))
+    phases = np.sort(turns % 1)
+    widest = np.diff(phases, append=phases[0] + 1).max()
+    return bool(widest < max(_UNSEEN, 2 * np.median(np.diff(turns)[data.linked])))
 
 
 def _calendar_periods(data: Observations) -> list[str]:

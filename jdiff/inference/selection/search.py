@@ -252,7 +252,10 @@ class _Search:
                 term.basis(self.data)
         except JdiffError:
             return False
-        return True
+        seasons = [term for term in model.terms[len(given.terms) :] if isinstance(term, Seasonal)]
+        return all(
+            term.on == "volatility" or proposals.is_seen_all_round(term, self.data) for term in seasons
+        )
 
 
 def _is_imitated(feature: Feature) -> bool:

@@ -159,6 +159,12 @@ class VaryingTarget:
         """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""
         if not transition.is_sampled:
             return previous
+        if self.size > transition.sample_size:
+            # The sample lacks most groups.
+            whole = host_objective(
+                self.density, self._unanchored(transition.unsampled(), previous and mode(previous))
+            )
+            return self.whiten(whole, previous or self.whiten(whole, None))
         previous = previous or self.whiten(host_objective(self.density, self.arrays(transition, None)), None)
         sample, reference = (
             host_objective(self.density, self._unanchored(steps, mode(previous)))
