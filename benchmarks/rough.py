@@ -1,4 +1,4 @@
-"""The rough terms' accuracy and speed: `python -m benchmarks.rough accuracy|speed|scale`."""
+"""The rough terms' accuracy and speed: `python -m benchmarks.rough accuracy|coverage|speed|scale`."""
 
 import sys
 import tempfile
@@ -122,6 +122,22 @@ def accuracy(*kinds: str) -> int:
     return int(not met)
 
 
+def coverage() -> int:
+    """Of the two terms whose hidden part trades against the volatility."""
+    print("| term | drift covered | volatility covered | volatility error |\n|---|---|---|---|")
+    met = True
+    for kind, term in (("factor", TERMS["factor"]), ("memory", jdiff.terms.Memory())):
+        cases = [rough_series.case((kind,), seed) for seed in range(SEEDS)]
+        model = jdiff.SplineDiffusion(terms=[term])
+        results = varying.fit_all([(case.data, model, case) for case in cases], measured)
+        drift, volatility, error = (
+            np.mean([own[name] for own in results]) for name in ("drift", "volatility", "error")
+        )
+        print(f"| `{term.flag}` | {drift:.1%} | {volatility:.1%} | {error:.3f} |", flush=True)
+        met &= volatility >= 0.88
+    return int(not met)
+
+
 def speed() -> int:
     units = [unit_of_time()]
     print("| series | rows | time in R | target | converged |\n|---|---|---|---|---|")
@@ -166,4 +182,8 @@ def scale() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit({"accuracy": accuracy, "speed": speed, "scale": scale}[sys.argv[1]](*sys.argv[2:]))
+    sys.exit(
+        {"accuracy": accuracy, "coverage": coverage, "speed": speed, "scale": scale}[sys.argv[1]](
+            *sys.argv[2:]
+        )
+    )

@@ -165,7 +165,9 @@ def particle_filter(data, p, rng, averages=False, step=None, count=4000, parts=8
         chosen = np.searchsorted(
             np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count
         )
-        gain = (pull @ precision)[chosen] * (rng.random(count) < good[chosen] / density[chosen])[:, None, None]
+        gain = (pull @ precision)[chosen] * (rng.random(count) < good[chosen] / density[chosen])[
+            :, None, None
+        ]
         mean = mean[chosen] + np.einsum("pij,pj->pi", gain, innovation[chosen])
         covariance = covariance[chosen] - gain @ pull[chosen].swapaxes(1, 2)
         covariance = (covariance + covariance.swapaxes(1, 2)) / 2

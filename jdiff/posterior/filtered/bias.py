@@ -83,10 +83,17 @@ def _simulated(
     return dynamics.own.free(x) if isinstance(engine.system, OneColumn) else x, process
 
 
-def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expected: np.ndarray) -> Bias:
+def measured(
+    target: FilteredTarget,
+    centre: np.ndarray,
+    root: np.ndarray,
+    expected: np.ndarray,
+    is_far: Callable[[Bias], bool],
+) -> Bias:
     """Of that target's likelihood, at the coefficients `centre`. `root` is one of the posterior's covariance.
 
-    `expected` is the slope of the error that a finer filter has already shown.
+    `expected` is the slope of the error that a finer filter has already shown. A bias that `is_far` from the last
+    one will be measured again elsewhere, and so needs few replicates.
     """
     model = target.rows.model
     series = target.arrays.series
@@ -138,9 +145,13 @@ def measured(target: FilteredTarget, centre: np.ndarray, root: np.ndarray, expec
         return np.append(score, step @ (score + expected - moved) / _NUDGE**2)
 
     clock = watch.current()
-    each = each_of(lambda number: None if clock.expired() else replicate(number), range(_REPLICATES))
-    found = np.reshape([one for one in each if one is not None], (-1, len(centre) + 1))
-    return _summed(found[np.isfinite(found[:, :-1]).all(1)], root)
+    rows: list[np.ndarray] = []
+    for numbers in (range(_PAIRED), range(_PAIRED, _REPLICATES)):
+        each = each_of(lambda number: None if clock.expired() else replicate(number), numbers)
+        rows += [one for one in each if one is not None and np.isfinite(one[:-1]).all()]
+        if is_far(found := _summed(np.reshape(rows, (-1, len(centre) + 1)), root)):
+            break
+    return found
 
 
 def _region(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -164,7 +175,7 @@ def _region(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 def _summed(found: np.ndarray, root: np.ndarray) -> Bias:
     """From each replicate's score, followed by its curvature."""
-    if len(found) < _PAIRED:
+    if len(found) < _PAIRED / 2:
         return Bias(np.zeros(len(root)), np.inf)
     scores = found[:, :-1] @ root
     # A path that strays far beyond the data says nothing about the error among them, and would swamp the rest.

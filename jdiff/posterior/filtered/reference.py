@@ -6,7 +6,7 @@ sampler's is the coarser filter, tilted to have the reference's slope. Importanc
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ _STEEP = 8.0
 """A tilt of more posterior standard deviations moves the mode to where the error was not measured."""
 _SETTLED = 3.0
 """The same for a change in the tilt, beyond which it is measured again."""
-_MOST_TILTS = 3
+_MOST_TILTS = 7
 _FAR_FROM_NORMAL = 0.7
 """The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
 _REACH = 4.0
@@ -243,6 +243,11 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> Prepared:
     return Prepared(target, distinct(target, modes), reference)
 
 
+def _is_far(peak: Mode, slope: np.ndarray, found: Bias) -> bool:
+    """Whether the tilt surely changes by so much that it must be measured again."""
+    return peak.spread(slope - found.score - peak.tilt) > _SETTLED + found.uncertainty
+
+
 def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, rounds: int) -> Mode:
     """With the slope of the error of `target` made up for."""
 
@@ -259,7 +264,8 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, ro
         # So slight a slope needs no tilt, and beyond where it was measured one could do harm.
         slope *= peak.spread(slope) > accuracy.TOLERANCE
         # A finer grid shows every error of a grid.
-        found = None if target.scales.cells else bias.measured(target, peak.centre, peak.root, -slope)
+        is_far = partial(_is_far, peak, slope)
+        found = None if target.scales.cells else bias.measured(target, peak.centre, peak.root, -slope, is_far)
         tilt = slope if found is None else slope - found.score
         change = peak.spread(tilt - peak.tilt)
         moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
