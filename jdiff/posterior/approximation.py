@@ -199,14 +199,19 @@ class Approximation:
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
 
-        The error is rough on a small scale, so the slope is taken over a standard deviation either way.
+        The error is rough on a small scale, so the slope is taken over a standard deviation either way, unless there
+        are too many directions for that.
         """
         whitening = self.problem.whitening
         centre = mode(whitening)
-        axes = np.eye(whitening.size)[: len(centre)]
-        steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
-        rises = each_of(lambda step: (self.error(centre + step) - self.error(centre - step)) / 2, steps)
-        gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
+        if len(centre) > MOST_PROBED:
+            fine = host_objective(self.target.density, self.target.arrays(self.transition.finer(), centre))
+            gradient = fine(centre)[1] - self.objective(centre)[1]
+        else:
+            axes = np.eye(whitening.size)[: len(centre)]
+            steps = np.array([whitening.constrain(axis).coefficients for axis in axes]) - centre
+            rises = each_of(lambda step: (self.error(centre + step) - self.error(centre - step)) / 2, steps)
+            gradient = np.linalg.solve(steps, np.nan_to_num(rises, posinf=0.0, neginf=0.0))
         predicted = (probes - probes.mean(0)) @ gradient
         return gradient * min(
             np.linspace(0, 1, 11), key=lambda share: float(np.sum(abs(_centred(errors - share * predicted))))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdiff.posterior import accuracy
-from jdiff.posterior.approximation import MOST_PROBED, PROBES, Approximation, Target, Whitening
+from jdiff.posterior.approximation import PROBES, Approximation, Target, Whitening
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
@@ -45,7 +45,7 @@ def made_accurate(current: Approximation) -> Approximation:
         if robust_spread(errors) < _aim(current):
             break
         fallback = current
-        if current.transition.correctable and probes.shape[1] <= MOST_PROBED:
+        if current.transition.correctable:
             errors = np.append(errors, each_of(current.error, probes[PROBES:]))
             slack = _VARYING_SLACK if isinstance(current.transition, Varying) else 1.0
             if shortfall(errors) < slack or (not rounds_left and robust_spread(errors) < CORRECTABLE):
