@@ -23,7 +23,7 @@ TARGETS = {
 
 
 def main(words: list[str]) -> int:
-    print("| `jdiff fit` | time in R | target | converged |\n|---|---|---|---|")
+    print("| `jdiff fit` | time in R | converged |\n|---|---|---|")
     units, met = [unit_of_time()], True
     for command, target in TARGETS.items():
         if words and not any(word in command for word in words):
@@ -32,7 +32,7 @@ def main(words: list[str]) -> int:
         seconds, summary = run(data_folder() / name, *flags)
         units.append(unit_of_time())
         ratio, converged = seconds / np.mean(units[-2:]), bool(summary and summary["converged"])
-        print(f"| `{command}` | {ratio:.1f} | {target} | {'yes' if converged else 'no'} |", flush=True)
+        print(f"| `{command}` | {ratio:.1f} | {'yes' if converged else 'no'} |", flush=True)
         met &= converged and ratio <= target
     print(f"\nR was {np.mean(units):.1f} s. Targets {'met' if met else 'MISSED'}.")
     return int(not met)

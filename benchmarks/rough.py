@@ -140,7 +140,7 @@ def coverage() -> int:
 
 def speed() -> int:
     units = [unit_of_time()]
-    print("| series | rows | time in R | target | converged |\n|---|---|---|---|---|")
+    print("| series | rows | time in R | converged |\n|---|---|---|---|")
     rows = []
     pairs = [("jumps", "outliers"), ("factor", "jumps")]
     for kinds in [*((kind,) for kind in TERMS), *pairs]:
@@ -155,9 +155,9 @@ def speed() -> int:
         rows.append((f"`{name} {' '.join(flags)}`", summary, seconds, None))
         print(rows[-1][0], f"{seconds:.0f} s", summary["converged"], file=sys.stderr, flush=True)
     unit = np.mean([*units, unit_of_time()])
-    for name, summary, seconds, limit in rows:
+    for name, summary, seconds, _ in rows:
         verdict = "yes" if summary["converged"] else "no"
-        print(f"| {name} | {summary['observations']:,} | {seconds / unit:.1f} | {limit or ''} | {verdict} |")
+        print(f"| {name} | {summary['observations']:,} | {seconds / unit:.1f} | {verdict} |")
     met = all(
         summary["converged"] and seconds <= (limit or np.inf) * unit for _, summary, seconds, limit in rows
     )

@@ -105,10 +105,10 @@ def speed() -> int:
     rows.append(("`neuronal_microvolt.csv`, `a` and `b` by group, from Python", summary, seconds, 10))
     unit = np.mean([*units, unit_of_time()])
 
-    print("| series | rows | time in R | target | converged |\n|---|---|---|---|---|")
-    for name, summary, seconds, limit in rows:
+    print("| series | rows | time in R | converged |\n|---|---|---|---|")
+    for name, summary, seconds, _ in rows:
         verdict = "yes" if summary["converged"] else "no"
-        print(f"| {name} | {summary['observations']:,} | {seconds / unit:.1f} | {limit} | {verdict} |")
+        print(f"| {name} | {summary['observations']:,} | {seconds / unit:.1f} | {verdict} |")
     met = all(summary["converged"] and seconds <= limit * unit for _, summary, seconds, limit in rows)
     found = fit.summary().loc[["a", "a_sd", "b", "sigma"]]
     estimates = ", ".join(f"`{name}` {row['mean']:.4g} ± {row['sd']:.2g}" for name, row in found.iterrows())

@@ -126,7 +126,7 @@ def test_the_first_guess_drops_glitches_and_keeps_jumps():
     [
         (lambda: terms.Rounding(-1), "positive number"),
         (lambda: jdiff.SplineDiffusion(terms=[terms.Jumps(), terms.Jumps()]), "given twice"),
-        (lambda: jdiff.SplineDiffusion(terms=[terms.Jumps()], support=(0, np.inf)), "reflecting"),
+        (lambda: jdiff.SplineDiffusion(terms=[terms.Averaging()], support=(0, np.inf)), "reflecting"),
         (lambda: catalog.merton({"jump_sd": Normal(0, 1)}), "strictly between 0 and inf"),
         (lambda: catalog.geometric_brownian({"jump_sd": 1.0}), "no parameter 'jump_sd'"),
         (lambda: jdiff.fit(DATA, catalog.mean_reverting_jumps(), method="exact"), "method='marginal'"),

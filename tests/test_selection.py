@@ -68,7 +68,9 @@ def test_a_season_is_found_with_its_period_and_a_users_own_terms_are_kept():
     chosen = choice_for(series("season"), model).candidates[0].model
     assert chosen == replace(model, terms=[terms.Jumps(), terms.Seasonal(5.0)])
     walled = jdiff.SplineDiffusion(terms="auto", support=(-9, 9))
-    assert choice_for(series("season"), walled).candidates[0].model == replace(walled, terms=())
+    assert choice_for(series("season"), walled).candidates[0].model == replace(
+        walled, terms=[terms.Seasonal(5.0)]
+    )
 
 
 def test_noise_is_found_in_uneven_rows_but_not_in_weekends():

@@ -212,3 +212,17 @@ def test_under_noise_it_matches_a_kalman_filter():
     np.testing.assert_allclose(
         fit.log_likelihood(2)[1, 0], list(each_term(*fit.posterior["waves"].values[1, 0])), atol=5e-3
     )
+
+
+@pytest.mark.slow
+def test_many_short_groups_do_not_bias_what_they_share():
+    count, kept, rng = 1500, np.exp(-0.3), np.random.default_rng(0)
+    means, paths = rng.normal(0, 0.7, count), [rng.normal(size=count)]
+    for _ in range(5):
+        paths.append(means + kept * (paths[-1] - means) + np.sqrt((1 - kept**2) / 2) * rng.normal(size=count))
+    times, groups = np.tile(0.3 * np.arange(6), count), np.repeat(np.arange(count), 6)
+    data = jdiff.Observations(np.transpose(paths).ravel(), times, groups=groups)
+    model = jdiff.catalog.ornstein_uhlenbeck(terms=[terms.ByGroup(on=["mean"])])
+    posterior = jdiff.fit(data, model, method="laplace", draws=100).posterior
+    for name, truth in {"rate": 1.0, "sigma": 1.0, "mean_sd": 0.7}.items():
+        assert abs(posterior[name].mean() - truth) < 3.5 * posterior[name].std(), name

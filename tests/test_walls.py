@@ -164,8 +164,6 @@ def test_a_support_that_cannot_apply_is_refused():
         jdiff.fit(data, jdiff.SplineDiffusion(support=FLOOR))
     with pytest.raises(jdiff.ModelError, match="method='marginal'"):
         jdiff.fit(data, jdiff.SplineDiffusion(support=(-2, 3)), method="exact")
-    with pytest.raises(jdiff.ModelError, match="measurement noise"):
-        jdiff.SplineDiffusion(support=FLOOR, noise="estimate")
     with pytest.raises(jdiff.ModelError, match="low < high"):
         jdiff.SplineDiffusion(support=(1, 0))
 

@@ -82,17 +82,18 @@ def _advance(
     slope: np.ndarray,
     direction: np.ndarray,
     precision: np.ndarray,
+    pull: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """The first of ever shorter steps that raises the objective plus a normal prior.
+    """The first of ever shorter steps that raises the objective plus a normal prior and a linear `pull`.
 
     A gain far above what `slope` promises is refused: it means that the step has left the region where a
     numerical likelihood is accurate.
     """
     for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
         trial = x + length * direction
-        least = value + precision @ (trial**2 - x**2) / 2
+        least = value + precision @ (trial**2 - x**2) / 2 - pull @ (trial - x)
         new, gradient = objective(trial)
-        plausible = new - value < 2 * length * abs(slope @ direction) + 1
+        plausible = new - value + pull @ (trial - x) < 2 * length * abs(slope @ direction) + 1
         if plausible and np.isfinite(gradient).all() and new > least:
             return trial, new, gradient
     return None
@@ -118,7 +119,7 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
         if (
             direction @ gradient < 1e-3
             or watch.expired()
-            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x))
+            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x, 0 * x))
         ):
             break
         x, value, gradient = moved
@@ -153,6 +154,23 @@ class Updates:
         self.hessian = hessian - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall)
 
 
+def _pull_of_groups(
+    objective: Objective, x: np.ndarray, gradient: np.ndarray, hessian: ArrowMatrix, scales: np.ndarray
+) -> np.ndarray:
+    """What the gradient gains on average as each group's own coefficients vary over their posterior.
+
+    With many short groups, the joint mode is far from where the posterior lies (Neyman and Scott, 1948).
+    """
+    blocks = hessian.arrow.blocks
+    precisions = hessian.within + np.eye(blocks.shape[1]) / scales[blocks][..., None] ** 2
+    pull = np.zeros(len(x))
+    for axis in np.moveaxis(np.linalg.cholesky(np.linalg.inv(precisions)), -1, 0):
+        step = np.zeros(len(x))
+        step[blocks] = axis
+        pull += (objective(x + step)[1] + objective(x - step)[1]) / 2 - gradient
+    return np.nan_to_num(pull, posinf=0.0, neginf=0.0)
+
+
 def hierarchical(
     objective: Objective,
     start: np.ndarray,
@@ -179,7 +197,10 @@ def hierarchical(
             hessian = positive(columns, 0.0, prior.scales(hyper))
         else:
             hessian = updates.hessian
-        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
+        pull = (
+            0 * x if arrow is None else _pull_of_groups(objective, x, gradient, hessian, prior.scales(hyper))
+        )
+        whitening = Hierarchical(prior, hessian, gradient + pull + hessian @ x, hyper, factor)
         if learn:
             evidence = partial(_evidence, whitening)
             peaks = [affine(evidence, row, least=0.5) for row in starts]
@@ -188,11 +209,11 @@ def hierarchical(
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
-        has_arrived = direction @ (gradient - precision * x) < 0.5
+        has_arrived = direction @ (gradient + pull - precision * x) < 0.5
         moved = (
             None
             if has_arrived or watch.expired()
-            else _advance(objective, x, value, gradient, direction, precision)
+            else _advance(objective, x, value, gradient + pull, direction, precision, pull)
         )
         if moved is None:
             # Only a fresh Hessian can end a search whose hyperparameters rest on it.
