@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import jdiff
 from jdiff import catalog, terms
-from jdiff.posterior.filtered.reference import Mode
+from jdiff.posterior.filtered.peak import Mode
 from jdiff.posterior.whitening import Affine
 from tests.rough_oracles import fit_at, particle_filter
 

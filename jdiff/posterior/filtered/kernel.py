@@ -16,25 +16,8 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.filtered.density import Arrays, FilteredDensity
-from jdiff.posterior.filtered.reference import Tilts
+from jdiff.posterior.filtered.frames import Frame
 from jdiff.posterior.whitening import Point
-
-
-class Frame(NamedTuple):
-    """The coordinates of one mode. The whitened position is `mean + factor @ position`."""
-
-    whitening: Any
-    mean: Array
-    factor: Array
-    """A matrix, or its diagonal."""
-    tilts: Tilts
-    offset: Array
-    """With the part of the log-Jacobian that is the same everywhere."""
-    side: tuple[Array, Array]
-    """The slope and the intercept, in the coefficients, of the log-odds of this mode's weight."""
-
-    def whitened(self, position: Array) -> Array:
-        return self.mean + (self.factor @ position if self.factor.ndim == 2 else self.factor * position)
 
 
 class Problem(NamedTuple):

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jdiff.posterior.approximation import Whitening
-from jdiff.posterior.filtered.reference import Mode, distinct, found_again
+from jdiff.posterior.filtered.peak import Mode
+from jdiff.posterior.filtered.reference import distinct, found_again
 from jdiff.posterior.filtered.target import FilteredTarget
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of

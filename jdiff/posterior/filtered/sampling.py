@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -14,17 +13,17 @@ from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.numerics.roots import ArrowMatrix
 from jdiff.posterior import marginal, variational
 from jdiff.posterior.approximation import Approximation, WhitenedProblem
-from jdiff.posterior.filtered import kernel, metric, reference
-from jdiff.posterior.filtered.kernel import FilteredNuts, Frame, Problem
-from jdiff.posterior.filtered.reference import Mode, Prepared
+from jdiff.posterior.filtered import frames, kernel, reference
+from jdiff.posterior.filtered.frames import Frame
+from jdiff.posterior.filtered.kernel import FilteredNuts, Problem
+from jdiff.posterior.filtered.peak import Mode
+from jdiff.posterior.filtered.reference import Prepared
 from jdiff.posterior.filtered.weights import Weights, capped_spread
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior
-from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
@@ -48,13 +47,8 @@ _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
 _DIVERGENT = 0.015
-_MISFIT = 1.5
-"""In log-density. A whitening whose quadratic misses by less hardly slows the chains."""
-_MOST_REFITTED = 500
 _COARSE = 1.0
 """The spread of an error at which weights would keep only a third of the draws."""
-_SHARPNESS = 16.0
-"""The change in the log-odds of a mode's weight from one mode to the other."""
 _THOROUGH_OVERLAP = 256
 _KEPT_STATES = 2000
 
@@ -83,7 +77,7 @@ def sampler(ready: Prepared, method: str) -> Sampler:
 
 def foresee(target: Any, blank: Mode) -> None:
     """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
-    run = _Run(Prepared(target, [blank], target), _first_frames([blank]))
+    run = _Run(Prepared(target, [blank], target), frames.first([blank]))
     size = blank.whitening.size
     watch.foresee(
         run.kernel, run.problem, (np.int64(0), _FIRST_STEP, np.zeros(size), 0.0, _USUAL, np.zeros(size))
@@ -110,38 +104,6 @@ def _log_density(ready: Prepared) -> LogDensity:
     return WhitenedPosterior.of(own).bound(problem, 0.0)
 
 
-def _first_frames(modes: list[Mode]) -> list[Frame]:
-    size = modes[0].whitening.size
-    mean, factor = metric.adapted(np.zeros((0, size)), np.zeros((0, size)))
-    first, last = modes[0], modes[-1]
-    slope = np.zeros(len(first.centre))
-    if len(modes) > 1:
-        # Fisher's discriminant.
-        slope = np.linalg.solve(
-            first.root @ first.root.T + last.root @ last.root.T, first.centre - last.centre
-        )
-        slope *= _SHARPNESS / (slope @ (first.centre - last.centre))
-    middle = slope @ (first.centre + last.centre) / 2
-    return [
-        Frame(
-            peak.whitening,
-            mean,
-            factor,
-            peak.tilts,
-            peak.offset + peak.favour + peak.log_volume,
-            (sign * slope, -sign * middle),
-        )
-        for peak, sign in zip(modes, (1, -1), strict=False)
-    ]
-
-
-def _solved(frame: Frame, whitened: Any) -> Any:
-    """The inverse of `Frame.whitened`."""
-    xp = jnp if isinstance(whitened, jax.Array) else np
-    away = whitened - frame.mean
-    return xp.linalg.solve(frame.factor, away) if frame.factor.ndim == 2 else away / frame.factor
-
-
 @dataclass(frozen=True, eq=False)
 class _Run:
     """One attempt, in fixed coordinates."""
@@ -160,7 +122,7 @@ class _Run:
         """A few parameters often lie in a funnel, for which steps must be shorter."""
         return cls(
             ready,
-            _first_frames(ready.modes),
+            frames.first(ready.modes),
             _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW else _USUAL,
         )
 
@@ -192,7 +154,7 @@ class _Run:
         """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is too unlikely."""
         if self.starts:
             mode, whitened = self.starts[rng.integers(len(self.starts))]
-            position = _solved(self.frames[mode], whitened)
+            position = self.frames[mode].position(whitened)
         else:
             mode = int(rng.integers(len(self.frames)))
             position = rng.standard_normal(len(self.frames[0].mean))
@@ -210,7 +172,7 @@ class _Run:
         slope, intercept = self.frames[0].side
         mode = (slope @ point.coefficients + intercept < 0).astype(int)
         frame = problem.frame(mode)
-        position = _solved(frame, frame.whitening.unconstrain(point))
+        position = frame.position(frame.whitening.unconstrain(point))
         value, gradient = jax.value_and_grad(partial(kernel.log_density, density, problem, mode))(position)
         return mode, self.step_size, position, value, self.settings, gradient
 
@@ -259,57 +221,19 @@ class _Run:
         is_sound = (moves > 0.25) & (height > height.max() - 4 * np.sqrt(size / 2) - 4)
         if not is_sound.any():
             return replace(self, settings=_CAREFUL, step_size=self.step_size / 4)
-        frames, starts = [], []
-        for number in range(len(self.frames)):
+        better, starts = [], []
+        for number, frame in enumerate(self.frames):
             is_own = is_sound[:, None] & (draws.values["the mode"] == number)
-            frame, positions, gradients = self._refitted(
-                number, {name: a[is_own] for name, a in draws.values.items()}
-            )
-            mean, root = metric.adapted(positions, gradients)
-            is_dense = root.ndim == 2
-            frames.append(
-                frame._replace(
-                    mean=frame.whitened(mean),
-                    factor=frame.factor @ root if is_dense else frame.factor * root,
-                    offset=frame.offset + (np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()),
-                )
-            )
-            starts += [(number, frame.whitened(position)) for position in positions]
+            own = {name: values[is_own] for name, values in draws.values.items()}
+            frame, places = frames.learned(self.ready, number, frame, own)
+            better.append(frame)
+            starts += [(number, place) for place in places]
         return replace(
             self,
-            frames=frames,
+            frames=better,
             step_size=float(np.median(draws.stats["step_size"][is_sound])),
             starts=starts,
         )
-
-    def _refitted(self, number: int, values: dict[str, np.ndarray]) -> tuple[Frame, np.ndarray, np.ndarray]:
-        """That mode's frame, with a better whitening if its draws show one. Also their positions and gradients."""
-        frame, peak = self.frames[number], self.ready.modes[number]
-        whitening = frame.whitening
-        same = frame, values["the position"], values["the gradient"]
-        if (
-            not isinstance(whitening, Hierarchical)
-            or frame.factor.ndim == 1
-            or isinstance(whitening.hessian, ArrowMatrix)
-        ):
-            return same
-        some = slice(None, None, 1 + len(same[1]) // _MOST_REFITTED)
-        coefficients = values["coefficients"][some]
-        heights = values["the density"][some] + coefficients @ peak.tilt
-        if (
-            len(heights) < _PILOT_DRAWS / 2
-            or (before := metric.misfit(whitening, coefficients, heights)) < _MISFIT
-        ):
-            return same
-        slopes = (
-            np.array(each_of(lambda draw: self.ready.target.objective(draw)[1], coefficients)) + peak.tilt
-        )
-        better = metric.refitted(whitening, peak.root, coefficients, slopes)
-        if not metric.misfit(better, coefficients, heights) < before / 1.5:
-            return same
-        hyper = np.array([whitening.constrain(frame.whitened(position)).hyper for position in same[1][some]])
-        fresh = _first_frames(self.ready.modes)[number]._replace(whitening=better)
-        return fresh, *metric.seen_through(better, Point(coefficients, hyper, None), slopes)
 
     def _review(self, weights: Weights, draws: Draw) -> Review:
         verdict = weights.review(draws)
