@@ -82,18 +82,17 @@ def _advance(
     slope: np.ndarray,
     direction: np.ndarray,
     precision: np.ndarray,
-    pull: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """The first of ever shorter steps that raises the objective plus a normal prior and a linear `pull`.
+    """The first of ever shorter steps that raises the objective plus a normal prior.
 
     A gain far above what `slope` promises is refused: it means that the step has left the region where a
     numerical likelihood is accurate.
     """
     for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
         trial = x + length * direction
-        least = value + precision @ (trial**2 - x**2) / 2 - pull @ (trial - x)
+        least = value + precision @ (trial**2 - x**2) / 2
         new, gradient = objective(trial)
-        plausible = new - value + pull @ (trial - x) < 2 * length * abs(slope @ direction) + 1
+        plausible = new - value < 2 * length * abs(slope @ direction) + 1
         if plausible and np.isfinite(gradient).all() and new > least:
             return trial, new, gradient
     return None
@@ -119,7 +118,7 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
         if (
             direction @ gradient < 1e-3
             or watch.expired()
-            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x, 0 * x))
+            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x))
         ):
             break
         x, value, gradient = moved
@@ -154,21 +153,28 @@ class Updates:
         self.hessian = hessian - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall)
 
 
-def _pull_of_groups(
-    objective: Objective, x: np.ndarray, gradient: np.ndarray, hessian: ArrowMatrix, scales: np.ndarray
-) -> np.ndarray:
-    """What the gradient gains on average as each group's own coefficients vary over their posterior.
+def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: np.ndarray) -> Objective:
+    """Its mean as each block's own coefficients vary over the spread that they have at `x`, by sigma points.
 
-    With many short groups, the joint mode is far from where the posterior lies (Neyman and Scott, 1948).
+    With many short groups, the joint mode is far from where the posterior lies (Neyman and Scott, 1948). The mode of
+    this is not.
     """
-    blocks = hessian.arrow.blocks
-    precisions = hessian.within + np.eye(blocks.shape[1]) / scales[blocks][..., None] ** 2
-    pull = np.zeros(len(x))
-    for axis in np.moveaxis(np.linalg.cholesky(np.linalg.inv(precisions)), -1, 0):
-        step = np.zeros(len(x))
-        step[blocks] = axis
-        pull += (objective(x + step)[1] + objective(x - step)[1]) / 2 - gradient
-    return np.nan_to_num(pull, posinf=0.0, neginf=0.0)
+    blocks = arrow.blocks
+    size = blocks.shape[1]
+    gradient = objective(x)[1]
+    nudges = 1e-6 * np.array([np.isin(np.arange(len(x)), axes) for axes in blocks.T])
+    within = np.stack([(gradient - objective(x + nudge)[1])[blocks] / 1e-6 for nudge in nudges], 1)
+    precisions = positive(np.nan_to_num(within), 0.0) + np.eye(size) / scales[blocks][..., None] ** 2
+    steps = np.zeros((size, len(x)))
+    steps[:, blocks] = np.moveaxis(np.linalg.cholesky(size * np.linalg.inv(precisions)), -1, 0)
+
+    def averaged(centre: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = zip(
+            *(objective(centre + step) for step in np.vstack([steps, -steps])), strict=True
+        )
+        return float(np.mean(values)), np.mean(gradients, 0)
+
+    return averaged
 
 
 def hierarchical(
@@ -180,6 +186,7 @@ def hierarchical(
     arrow: Arrow | None = None,
     cheap: Objective | None = None,
     updates: Updates | None = None,
+    has_short_groups: bool = False,
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
@@ -191,29 +198,33 @@ def hierarchical(
     starts = np.atleast_2d(hyper)
     hyper = starts[0]
     factor = np.zeros((starts.shape[1], 0))
-    for _ in range(_ITERATIONS if updates else _ITERATIONS // 3):
+    plain = objective
+    for _ in range(_ITERATIONS if updates or has_short_groups else _ITERATIONS // 3):
+        if has_short_groups and arrow is not None:
+            objective, cheap = over_groups(plain, x, arrow, prior.scales(hyper)), None
+            value, gradient = objective(x)
+        hessian: Array
         if updates is None or updates.hessian is None:
             columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
             hessian = positive(columns, 0.0, prior.scales(hyper))
         else:
             hessian = updates.hessian
-        pull = (
-            0 * x if arrow is None else _pull_of_groups(objective, x, gradient, hessian, prior.scales(hyper))
-        )
-        whitening = Hierarchical(prior, hessian, gradient + pull + hessian @ x, hyper, factor)
+        whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
         if learn:
-            evidence = partial(_evidence, whitening)
+            # What short groups share is held, since a quadratic cannot follow its product with their effects.
+            held = hessian._replace(across=0 * hessian.across) if has_short_groups else hessian
+            evidence = partial(_evidence, whitening._replace(hessian=held, linear=gradient + held @ x))
             peaks = [affine(evidence, row, least=0.5) for row in starts]
             hyper, factor = max(peaks, key=lambda peak: evidence(peak.mean)[0])
             whitening = whitening._replace(hyper_mean=hyper, hyper_factor=factor)
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
         direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
-        has_arrived = direction @ (gradient + pull - precision * x) < 0.5
+        has_arrived = direction @ (gradient - precision * x) < 0.5
         moved = (
             None
             if has_arrived or watch.expired()
-            else _advance(objective, x, value, gradient + pull, direction, precision, pull)
+            else _advance(objective, x, value, gradient, direction, precision)
         )
         if moved is None:
             # Only a fresh Hessian can end a search whose hyperparameters rest on it.

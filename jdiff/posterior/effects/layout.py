@@ -31,6 +31,9 @@ METHODS = ("marginal", "laplace", "variational")
 ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
 FEW_GROUP_WEIGHTS = 40
 """Up to so many are treated like any other coefficients. More are worth the arrow's shape that they give."""
+_SHORT = 2.0
+"""Rows of a group, over the root of the number of groups. With fewer, what the groups share is biased at the joint
+mode by a noticeable part of its spread."""
 _NARROWEST = 1 / 50
 """The least share of the data's spread that effects are taken to leave."""
 
@@ -102,6 +105,11 @@ class Layout:
         shifts = [effect.term for effect in self.dependence.effects if SHIFT in effect.targets]
         return any(term.goes_on for term in (*shifts, *self.rough))
 
+    @property
+    def has_short_groups(self) -> bool:
+        counts = [len(effect.nodes) for effect in self.dependence.effects if effect.shares is not None]
+        return any(len(self.data) < _SHORT * count**1.5 for count in counts)
+
     def first_rows(self, left_out: Sequence[int] | np.ndarray = ()) -> np.ndarray:
         """The observation at which each step starts, without the steps that are `left_out`."""
         return np.delete(np.flatnonzero(self.data.linked), np.asarray(left_out, int))
@@ -146,7 +154,14 @@ class Layout:
         is_steady = not dependence.inputs and all(effect.shares is not None for effect in dependence.effects)
         setting = setting_of(dependence, self.circumstances, first)
         pools = at_starts.places[0] if is_steady and dependence.effects else None
-        return Varying(steps, setting, relaxation, dependence.frequency, features, pools)
+        return Varying(
+            steps,
+            setting,
+            relaxation,
+            dependence.frequency,
+            None if self.has_short_groups else features,
+            pools,
+        )
 
 
 def setting_of(

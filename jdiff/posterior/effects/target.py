@@ -198,8 +198,9 @@ class VaryingTarget:
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, rough])
         arrow = self._arrow(len(start))
         bfgs = laplace.Updates(previous and previous.hessian) if updates and arrow is None else None
+        is_short = arrow is not None and self.layout.has_short_groups
         return laplace.hierarchical(
-            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, bfgs
+            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, bfgs, is_short
         )
 
     @property
