@@ -105,8 +105,11 @@ def step(
 
 def nuts_step(
     key: Array, logdensity: Callable[[Array], Array], state: State, phase: Phase, doublings: int
-) -> tuple[State, dict[str, Array]]:
-    """The same by the no-U-turn sampler, whose trajectory may double so many times."""
+) -> tuple[State, dict[str, Array], Array]:
+    """The same by the no-U-turn sampler, whose trajectory may double so many times.
+
+    The last result says whether the trajectory ended where the density or its gradient is not finite.
+    """
     from blackjax.mcmc import hmc, metrics, nuts
 
     metric = metrics.default_metric(state.tuning.variances)
@@ -132,4 +135,10 @@ def nuts_step(
         "step_size": size,
     }
     tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
-    return state._replace(position=position, logdensity=value, gradient=gradient, tuning=tuning), stats
+    ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+    has_failed = ~jnp.isfinite(sum(end.logdensity + end.logdensity_grad.sum() for end in ends))
+    return (
+        state._replace(position=position, logdensity=value, gradient=gradient, tuning=tuning),
+        stats,
+        has_failed,
+    )

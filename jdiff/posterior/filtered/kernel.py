@@ -76,13 +76,14 @@ class FilteredNuts:
                 gradient=jnp.where(is_taken, gradient, chain.gradient),
             )
         target = partial(log_density, self.density, problem, mode)
-        chain, stats = hmc.nuts_step(moving, target, chain, phase, self.doublings)
+        chain, stats, has_failed = hmc.nuts_step(moving, target, chain, phase, self.doublings)
         frame = problem.frame(mode)
         point = frame.whitening.constrain(frame.whitened(chain.position))
         values = {
             **self.density.record(problem.arrays, point),
             "coefficients": point.coefficients,
             "the mode": mode,
+            "the failure": has_failed,
             "the position": chain.position,
             "the gradient": chain.gradient,
             "the density": chain.logdensity - _rest(frame, point, has_rival),

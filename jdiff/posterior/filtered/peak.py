@@ -60,6 +60,10 @@ class Mode:
             whitening.hyper_factor if isinstance(whitening, Hierarchical) else whitening.factor
         )[1]
 
+    def distance(self, coefficients: np.ndarray) -> float:
+        """From the centre, in posterior standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, coefficients - self.centre)))
+
     def spread(self, slope: np.ndarray) -> float:
         """The standard deviation, across the posterior, of an error that has this slope."""
         return float(np.linalg.norm(slope @ self.root))

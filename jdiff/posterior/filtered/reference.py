@@ -32,7 +32,8 @@ _SETTLED = 3.0
 _MOST_TILTS = 7
 _FAR_FROM_NORMAL = 0.7
 """The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
-_RUNAWAY = 10.0
+_RUNAWAY = 3.0
+"""Times the distance that a tilt moves a normal posterior, which is its own spread."""
 _NUDGE = 0.1
 """In posterior standard deviations, for the slope of the error."""
 _NEGLIGIBLE = 6.0
@@ -62,9 +63,15 @@ def tilted(objective: Objective, tilt: np.ndarray) -> Objective:
     return with_tilt
 
 
-def found_again(target: FilteredTarget, peak: Mode) -> Mode:
-    whitening = target.inner.whiten(tilted(target.objective, peak.tilt), peak.whitening, updates=True)
-    return replace(peak, whitening=whitening)
+def found_again(target: FilteredTarget, peak: Mode, furthest: float = np.inf) -> Mode:
+    """The search stops so many posterior standard deviations from where it starts."""
+    objective = tilted(target.objective, peak.tilt)
+
+    def nearby(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = objective(coefficients)
+        return (value if furthest == np.inf or peak.distance(coefficients) < furthest else -np.inf), slope
+
+    return replace(peak, whitening=target.inner.whiten(nearby, peak.whitening, updates=True))
 
 
 def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
@@ -82,7 +89,7 @@ def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
     def is_apart(one: Mode, other: Mode) -> bool:
         return all(
             np.max(abs(one.centre - other.centre) / np.linalg.norm(own.root, axis=1)) > _APART / 2
-            and np.linalg.norm(np.linalg.solve(own.root, one.centre - other.centre)) > _APART
+            and max(own.distance(one.centre), own.distance(other.centre)) > _APART
             for own in (one, other)
         )
 
@@ -184,11 +191,10 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, ro
         change = peak.spread(tilt - peak.tilt)
         moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
         if change > LIGHT:
-            moved = found_again(target, moved)
+            moved = found_again(target, moved, (_RUNAWAY + 1) * (change + 1))
             moved = replace(moved, offset=level + slope @ (moved.centre - peak.centre))
-        # A tilt moves a normal posterior by its own spread. Where the likelihood levels off, it would run away.
-        distance = np.linalg.norm(np.linalg.solve(peak.root, moved.centre - peak.centre))
-        if not change < (peak.unsettled or np.inf) or distance > _RUNAWAY * (change + 1):
+        # Where the likelihood levels off, a tilt would run away.
+        if not change < (peak.unsettled or np.inf) or peak.distance(moved.centre) > _RUNAWAY * (change + 1):
             return replace(peak, unsettled=change)
         if change < _SETTLED:
             return moved

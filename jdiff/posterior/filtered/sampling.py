@@ -43,6 +43,8 @@ _MANY_SLOTS = 2500
 """From so many on, the chains filter in single precision, unless the pilot shows that to be too coarse."""
 _ROUNDING = 0.05
 """The most by which single precision may make the log-likelihood vary."""
+_FAILING = 0.01
+"""The share of the trajectories that may overflow in it."""
 _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
@@ -195,17 +197,25 @@ class _Run:
         return self._sampler(successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
 
     def _after_pilot(self, draws: Draw) -> Sampler:
-        if self.kernel.density.is_single and not self._is_precise(draws):
+        if not self._is_precise(draws):
             return replace(self, needs_double=True).pilot()
         weights = Weights(self.ready)
         is_coarse = self.retries and not watch.expired() and weights.spread(draws) > _COARSE
         return (self._finer(weights, draws) if is_coarse else None) or self._learned(draws).main()
 
     def _is_precise(self, draws: Draw) -> bool:
-        """Whether the chains have moved, and on the density that double precision gives."""
-        coefficients, own = (draws.values[name][:, ::10] for name in ("coefficients", "the density"))
+        """Whether the chains have met the density that double precision gives, and hardly ever none at all."""
+        if not self.kernel.density.is_single:
+            return True
+        some = slice(None, None, 1 + draws.stats["lp"].shape[1] // 6)
+        coefficients, own = (draws.values[name][:, some] for name in ("coefficients", "the density"))
         true = [value for value, _ in each_of(self.ready.target.objective, np.concatenate(coefficients))]
-        return draws.stats["acceptance_rate"].mean() > 0.3 and np.std(own.ravel() - true) < _ROUNDING
+        has_moved = draws.stats["acceptance_rate"].mean() > 0.3
+        return (
+            has_moved
+            and draws.values["the failure"].mean() < _FAILING
+            and np.std(own.ravel() - true) < _ROUNDING
+        )
 
     def main(self) -> Sampler:
         weights = Weights(self.ready)
@@ -237,6 +247,10 @@ class _Run:
 
     def _review(self, weights: Weights, draws: Draw) -> Review:
         verdict = weights.review(draws)
+        if not self._is_precise(draws):
+            return verdict._replace(
+                trusted=False, retry=lambda: replace(self, needs_double=True)._learned(draws).main()
+            )
         if not self.retries:
             return verdict
         if not verdict.trusted and not weights.is_correctable(draws):

@@ -19,6 +19,8 @@ from jdiff.transitions.filter.mixture import Components, Follower
 
 _MOST_BEND = 0.25
 """The nodes' quadratic map turns back within their range beyond this."""
+_WIDEST = 7.0
+"""Of the logarithm of a node's scale. The outermost of many have no weight, and could overflow single precision."""
 _LEAST_VARIANCE = 1e-6
 
 
@@ -83,7 +85,7 @@ class Levels(NamedTuple):
             away,
             variance,
             sd * first * g.mean + sd**2 * (1 + first**2 * (g.variance - 1)),
-            jnp.exp(sd * (away - sd * variance)) * lax.rsqrt(1 + correction**2),
+            jnp.exp(jnp.clip(sd * (away - sd * variance), -_WIDEST, _WIDEST)) * lax.rsqrt(1 + correction**2),
             away * (step.mean_with_shock * root**2) - correction,
             (step.mean_with_shock * root) ** 2,
         )
