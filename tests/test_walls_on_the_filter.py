@@ -9,6 +9,8 @@ from jdiff import terms
 from jdiff.diffusion.support import Support
 from jdiff.diffusion.system import Extent, Structure
 from jdiff.interop.rough import _Dynamics
+from jdiff.posterior.curves import Curves
+from jdiff.results import generator
 from jdiff.terms import lists
 from jdiff.transitions.filter.blocks import Blocks
 from jdiff.transitions.filter.records import Resolution
@@ -73,6 +75,28 @@ def test_noise_rounding_and_jumps_at_a_wall_match_a_grid(x64, noise):
     exact = grid_filter(values, abs(grid), step_matrices(grid, lambda v: -v, np.ones_like, DT, p), p, step)[0]
     assert rms(filtered(values, lambda v: -v, p, step=step) - exact) < 0.04
     assert rms(filtered(values, lambda v: -v, p, (), step) - exact) > 0.1
+
+
+@pytest.mark.parametrize("lowest", [0.0, 0.4])
+def test_the_long_run_with_jumps_is_that_of_the_folded_process(lowest):
+    def curves(low, **more):
+        functions = {"drift": lambda v: -v[None, None], "volatility": lambda v: np.ones((1, 1, len(v)))}
+        draws = {name: np.full((1, 1), value) for name, value in JUMPS.items()}
+        own = {"terms": (terms.Jumps(),), "term_draws": draws}
+        return Curves("state", lambda count: np.linspace(low, 3, count), functions, **own, **more)
+
+    walled, places = curves(lowest, walls=(0.0, np.inf)), np.array([0.05, 0.5, 2.0])
+    expected = 2 * generator.stationary_density(curves(-3), places)
+    np.testing.assert_allclose(generator.stationary_density(walled, places), expected, rtol=0.02)
+
+    model = jdiff.catalog.ornstein_uhlenbeck(terms=[terms.Jumps()])
+    times = 0.01 * np.arange(2500)
+    paths = jdiff.simulate(model, {"rate": 1.0, "mean": 0.0, "sigma": 1.0} | JUMPS, 0.5, times, paths=1000)
+    # Between its readings a path goes further by about 0.58 of a step's standard deviation.
+    arrivals = times[np.argmax(abs(paths) > 1.5 - 0.058, 1)]
+    assert generator.passage_time(walled, 0.5, 1.5) == pytest.approx(
+        arrivals.mean(), abs=4 * arrivals.std() / 1000**0.5
+    )
 
 
 @pytest.mark.slow

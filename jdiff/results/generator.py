@@ -2,7 +2,6 @@
 
 No quadrature gives those. So the process is replaced by a Markov chain on a grid of the state and the factor, whose
 rates keep the drift and the variance (Scharfetter and Gummel, 1969), and a linear system is solved for each draw.
-Here the factor moves all the time, and is not held through steps.
 """
 
 from collections.abc import Iterator
@@ -22,6 +21,8 @@ _MARGINS = (0.5, 1.5, 6.0)
 """Beyond the data, in their ranges. Each is tried in turn, until hardly any time is spent at the grid's open ends."""
 _AT_AN_END = 2e-3
 """The share of the time there that counts as hardly any."""
+_NEAREST = 1e-3
+"""In such ranges. A wall that is nearer than this to the points inside is moved out so far."""
 _AT_ONCE = 25
 """Draws."""
 
@@ -70,12 +71,22 @@ def _neighbour_rates(points: np.ndarray, drift: np.ndarray, diffusivity: np.ndar
     return rates - rates.sum(-1, keepdims=True) * np.eye(len(points))
 
 
-def _landings(levels: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Where a jump leads, `(draw, from, to)`. It is shared between two neighbours so that its mean is kept."""
-    score = (levels[:, None] + mean[:, None, None] - levels) / sd[:, None, None]
+def _landings(levels: np.ndarray, mean: np.ndarray, sd: np.ndarray, is_wall: np.ndarray) -> np.ndarray:
+    """Where a jump leads, `(draw, from, to)`. It is shared between two neighbours so that its mean is kept.
+
+    One that crosses an end which `is_wall` is mirrored back.
+    """
+    nodes = np.pad(np.arange(len(levels)), is_wall * (len(levels) - 1), "reflect")
+    targets = np.pad(levels, is_wall * (len(levels) - 1), "reflect", reflect_type="odd")
+    score = (levels[:, None] + mean[:, None, None] - targets) / sd[:, None, None]
     excess = sd[:, None, None] * (score * ndtr(score) + np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
-    beyond = -np.diff(excess) / np.diff(levels)
-    return -np.diff(beyond, prepend=1.0, append=0.0)
+    beyond = -np.diff(excess) / np.diff(targets)
+    return -np.diff(beyond, prepend=1.0, append=0.0) @ np.eye(len(levels))[nodes]
+
+
+def _is_wall(curves: Curves, states: np.ndarray) -> np.ndarray:
+    """Whether the first of the rising `states` is at one, and whether the last is."""
+    return np.array([-1, 1]) * (states[[0, -1]] - curves.walls) > -1e-9 * np.ptp(states)
 
 
 def _generator(
@@ -88,7 +99,7 @@ def _generator(
     own = _neighbour_rates(states, drift, noise**2 / 2)
     same = np.eye(len(states))
     if (jumps := process.jumps) is not None:
-        landings = _landings(curves.support.free(states), jumps.mean, jumps.sd)
+        landings = _landings(curves.support.free(states), jumps.mean, jumps.sd, _is_wall(curves, states))
         own += jumps.rate[:, None, None] * (landings - same)
     if factor is None:
         return _Generator(own, own, own)
@@ -122,8 +133,10 @@ def _generators(curves: Curves, states: np.ndarray) -> Iterator[_Generator]:
 
 def _outward(curves: Curves, first: float, last: float, count: int) -> np.ndarray:
     """Points of the free coordinate from `first`, which they leave out, to `last`, ever further apart."""
-    last = np.clip(last, *curves.support.resolved())
     span = np.ptp(curves.coordinate.free(curves.grid(2)))
+    low, high = curves.free_walls
+    last = np.clip(last, min(low, first - _NEAREST * span), max(high, first + _NEAREST * span))
+    last = np.clip(last, *curves.support.resolved())
     knee = np.arcsinh(4 * (last - first) / span)
     return first + span / 4 * np.sinh(knee * np.arange(1, count + 1) / count)
 
@@ -149,7 +162,7 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
             masses.append(leaky.solve(np.ones((*leaky.own.shape[:-1], 1))).sum((0, -1)).clip(0.0))
         mass = np.concatenate(masses)
         mass /= mass.sum(-1, keepdims=True)
-        if (is_held := mass[:, [0, -1]].sum(-1) < _AT_AN_END).mean() > 0.99:
+        if (is_held := mass[:, [0, -1]] @ ~_is_wall(curves, states) < _AT_AN_END).mean() > 0.99:
             break
     density = mass / np.gradient(states)
     found = np.array([np.interp(at, states, row, 0.0, 0.0) for row in density])
@@ -167,10 +180,12 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
         behind = min(first, low) - margin if sign > 0 else max(first, high) + margin
         points = np.append(_outward(curves, first, behind, count)[::-1], np.linspace(first, last, count + 1))
         # The time in all, and that at the far end. At `end` itself the clock stops.
-        right = np.column_stack([np.ones(2 * count), np.eye(2 * count)[0]])[::sign]
+        states = curves.coordinate.state(points[::sign])
+        is_open = not _is_wall(curves, states)[int(sign < 0)]
+        right = np.column_stack([np.ones(2 * count), is_open * np.eye(2 * count)[0]])[::sign]
         going = slice(None, -1) if sign > 0 else slice(1, None)
         parts = []
-        for generator in _generators(curves, curves.coordinate.state(points[::sign])):
+        for generator in _generators(curves, states):
             stopped = _Generator(*(blocks[..., going, going] for blocks in generator))
             times = stopped.solve(np.broadcast_to(right, (*stopped.own.shape[:-1], 2)))[:, :, ::sign][
                 :, :, count

@@ -90,6 +90,11 @@ class VectorFit(Fit):
                 "The data show nothing that holds this series in a range, so it has no steady state with a current. "
                 "Use drift() instead."
             )
+        if not self._curves.is_plain_diffusion:
+            raise ModelError(
+                "The current is that of a plain diffusion, and jumps, a hidden factor or a force would add to it. "
+                "Use drift() instead, or fit without those terms."
+            )
         parts = []
         size = max(_BLOCK // posterior.sizes["chain"], 1)
         for first in range(0, posterior.sizes["draw"], size):
