@@ -32,8 +32,9 @@ _SETTLED = 3.0
 _MOST_TILTS = 7
 _FAR_FROM_NORMAL = 0.7
 """The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
-_RUNAWAY = 3.0
-"""Times the distance that a tilt moves a normal posterior, which is its own spread."""
+_RUNAWAY = (10.0, 3.0)
+"""A mode has run away if it moves by the first, plus the second times the spread of the tilt that moves it. In a
+normal posterior it would move by that spread, but the prior's scales are learned anew as well."""
 _NUDGE = 0.1
 """In posterior standard deviations, for the slope of the error."""
 _NEGLIGIBLE = 6.0
@@ -190,11 +191,12 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, ro
         tilt = slope if found is None else slope - found.score
         change = peak.spread(tilt - peak.tilt)
         moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
+        limit = _RUNAWAY[0] + _RUNAWAY[1] * change
         if change > LIGHT:
-            moved = found_again(target, moved, (_RUNAWAY + 1) * (change + 1))
+            moved = found_again(target, moved, 1.3 * limit)
             moved = replace(moved, offset=level + slope @ (moved.centre - peak.centre))
         # Where the likelihood levels off, a tilt would run away.
-        if not change < (peak.unsettled or np.inf) or peak.distance(moved.centre) > _RUNAWAY * (change + 1):
+        if not change < (peak.unsettled or np.inf) or peak.distance(moved.centre) > limit:
             return replace(peak, unsettled=change)
         if change < _SETTLED:
             return moved
