@@ -26,9 +26,6 @@ def _hasten() -> None:
     # Imports make many objects that live to the end, so looking among them for garbage is wasted.
     gc.set_threshold(200_000, 20, 100)
     atexit.register(gc.freeze)
-    # xarray imports Dask if it is installed, only to see that our arrays are not Dask's.
-    for name in ("dask", "distributed"):
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
