@@ -47,7 +47,7 @@ def test_each_misfit_is_named_with_its_option(clean):
     rng = np.random.default_rng(1)
     noisy = CLEAN + 0.2 * rng.normal(size=2001)
     assert "--noise estimate" in judged(clean, noisy)["Memory"]
-    assert "--noise" not in judged(clean, noisy, jdiff.SplineDiffusion(noise="estimate"))["Memory"]
+    assert "--noise" in judged(clean, noisy, jdiff.SplineDiffusion(support=(-9, 9)))["Memory"]
     smoothed = judged(clean, np.convolve(CLEAN, [0.5, 0.5], "same"))["Memory"]
     assert "Keep one row in" in smoothed and "--memory" in smoothed and "--averaging" in smoothed
     glitch = judged(clean, CLEAN + 2.2 * (np.arange(2001) == 700))["Jumps"]
