@@ -15,7 +15,7 @@ from jdiff.posterior import accuracy
 from jdiff.posterior.filtered import bias
 from jdiff.posterior.filtered.bias import Bias
 from jdiff.posterior.filtered.peak import Mode
-from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.filtered.target import FilteredTarget, finer
 from jdiff.posterior.laplace import Objective
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
@@ -135,7 +135,7 @@ def refined(
     least = max([of_rate, *each.values()]) / 2
     if not least > 0:
         return None
-    better = target.refined([name for name, error in each.items() if error >= least])
+    better = target.at(finer(target.scales, [name for name, error in each.items() if error >= least]))
     return better.quicker() if of_rate >= least else better
 
 

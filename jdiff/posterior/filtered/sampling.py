@@ -49,9 +49,8 @@ _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
 _DIVERGENT = 0.015
-_COARSE = 0.7
-"""The spread of an error in the pilot from which the filter is refined at once. Weights would keep under two thirds
-of the draws, and their tail often proves too heavy only when those have been made."""
+_COARSE = 1.0
+"""The spread of an error at which weights would keep only a third of the draws."""
 _THOROUGH_OVERLAP = 256
 _KEPT_STATES = 2000
 

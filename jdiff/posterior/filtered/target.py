@@ -117,11 +117,6 @@ class FilteredTarget:
         """What this one is checked against, by default in every aspect."""
         return self.at(finer(self.scales, self.aspects if aspects is None else aspects), True)
 
-    def refined(self, aspects: list[str]) -> "FilteredTarget":
-        """What to sample instead. An overlap's error fades quickly with its length, so that is only doubled."""
-        overlap = self.scales.overlap * (1 + ("overlap" in aspects))
-        return self.at(finer(self.scales, aspects)._replace(overlap=overlap))
-
     def quicker(self) -> "FilteredTarget":
         """For an equation that acts four times as fast."""
         return self.at(self.scales._replace(rate=4 * max(self.scales.rate, 1 / self.scales.step)))
