@@ -7,6 +7,7 @@ import numpy as np
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.roots import ArrowMatrix
 from jdiff.posterior.filtered import metric
+from jdiff.posterior.filtered.marginals import Marginals
 from jdiff.posterior.filtered.peak import Mode, Tilts
 from jdiff.posterior.filtered.reference import Prepared
 from jdiff.posterior.whitening import Hierarchical, Point
@@ -21,9 +22,10 @@ _SHARPNESS = 16.0
 
 
 class Frame(NamedTuple):
-    """The coordinates of one mode. The whitened position is `mean + factor @ position`."""
+    """The coordinates of one mode. The whitened position is `marginals` of `mean + factor @ position`."""
 
     whitening: Any
+    marginals: Marginals
     mean: Array
     factor: Array
     """A matrix, or its diagonal."""
@@ -33,8 +35,21 @@ class Frame(NamedTuple):
     side: tuple[Array, Array]
     """The slope and the intercept, in the coefficients, of the log-odds of this mode's weight."""
 
-    def whitened(self, position: Array) -> Array:
-        return self.mean + (self.factor @ position if self.factor.ndim == 2 else self.factor * position)
+    def _mapped(self, position: Array) -> tuple[Array, Array, Array]:
+        moved = position @ self.factor.T if self.factor.ndim == 2 else self.factor * position
+        return self.marginals.derivatives(self.mean + moved)
+
+    def point(self, position: Array) -> Point:
+        whitened, slopes, _ = self._mapped(position)
+        point = self.whitening.constrain(whitened)
+        return point._replace(log_weight=point.log_weight + namespace(slopes).log(slopes).sum())
+
+    def whitened(self, positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whitened positions of some draws, and the gradients of their log-density in those."""
+        whitened, slopes, curvatures = self._mapped(positions)
+        is_dense = self.factor.ndim == 2
+        gradients = np.linalg.solve(self.factor.T, gradients.T).T if is_dense else gradients / self.factor
+        return whitened, (gradients - curvatures / slopes) / slopes
 
     def log_weight(self, point: Point, has_rival: bool) -> Array:
         """What the sampler's log-density has on top of the filter's."""
@@ -45,8 +60,7 @@ class Frame(NamedTuple):
         return total - namespace(log_odds).logaddexp(0.0, -log_odds)
 
     def position(self, whitened: Array) -> Array:
-        """The inverse of `whitened`."""
-        away = whitened - self.mean
+        away = self.marginals.inverse(whitened) - self.mean
         return (
             namespace(away).linalg.solve(self.factor, away) if self.factor.ndim == 2 else away / self.factor
         )
@@ -67,6 +81,7 @@ def first(modes: list[Mode]) -> list[Frame]:
     return [
         Frame(
             peak.whitening,
+            Marginals.identity(size),
             mean,
             factor,
             peak.tilts,
@@ -81,42 +96,39 @@ def learned(
     ready: Prepared, number: int, frame: Frame, values: dict[str, np.ndarray]
 ) -> tuple[Frame, list[np.ndarray]]:
     """A better one than that mode's `frame`, from the `values` of draws in it. Also their whitened positions."""
-    frame, positions, gradients = _refitted(ready, number, frame, values)
-    mean, root = metric.adapted(positions, gradients)
-    is_dense = root.ndim == 2
-    better = frame._replace(
-        mean=frame.whitened(mean),
-        factor=frame.factor @ root if is_dense else frame.factor * root,
-        offset=frame.offset + (np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()),
-    )
-    return better, [frame.whitened(position) for position in positions]
+    whitened, gradients = frame.whitened(values["the position"], values["the gradient"])
+    better = first(ready.modes)[number]._replace(whitening=frame.whitening)
+    is_dense = frame.factor.ndim == 2
+    if is_dense:
+        if (found := _refitted(ready, number, frame.whitening, whitened, values)) is not None:
+            whitening, whitened, gradients = found
+            better = better._replace(whitening=whitening)
+        better = better._replace(marginals=Marginals.fitted(whitened, gradients))
+    normal = better.marginals.inverse(whitened)
+    _, slopes, curvatures = better.marginals.derivatives(normal)
+    mean, root = metric.adapted(normal, slopes * gradients + curvatures / slopes)
+    volume = np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()
+    return better._replace(mean=mean, factor=root, offset=better.offset + volume), list(whitened)
 
 
 def _refitted(
-    ready: Prepared, number: int, frame: Frame, values: dict[str, np.ndarray]
-) -> tuple[Frame, np.ndarray, np.ndarray]:
-    """The frame, with a better whitening if its draws show one. Also their positions and gradients."""
+    ready: Prepared, number: int, whitening: Any, whitened: np.ndarray, values: dict[str, np.ndarray]
+) -> tuple[Hierarchical, np.ndarray, np.ndarray] | None:
+    """A better whitening, if the draws show one. Also their positions and gradients in it."""
     peak = ready.modes[number]
-    whitening = frame.whitening
-    same = frame, values["the position"], values["the gradient"]
-    if (
-        not isinstance(whitening, Hierarchical)
-        or frame.factor.ndim == 1
-        or isinstance(whitening.hessian, ArrowMatrix)
-    ):
-        return same
-    some = slice(None, None, 1 + len(same[1]) // _MOST_REFITTED)
+    if not isinstance(whitening, Hierarchical) or isinstance(whitening.hessian, ArrowMatrix):
+        return None
+    some = slice(None, None, 1 + len(whitened) // _MOST_REFITTED)
     coefficients = values["coefficients"][some]
     heights = values["the density"][some] + coefficients @ peak.tilt
     if (
         len(heights) < _LEAST_REFITTED
         or (before := metric.misfit(whitening, coefficients, heights)) < _MISFIT
     ):
-        return same
+        return None
     slopes = np.array(each_of(lambda draw: ready.target.objective(draw)[1], coefficients)) + peak.tilt
     better = metric.refitted(whitening, peak.root, coefficients, slopes)
     if not metric.misfit(better, coefficients, heights) < before / 1.5:
-        return same
-    hyper = np.array([whitening.constrain(frame.whitened(position)).hyper for position in same[1][some]])
-    fresh = first(ready.modes)[number]._replace(whitening=better)
-    return fresh, *metric.seen_through(better, Point(coefficients, hyper, None), slopes)
+        return None
+    hyper = np.array([whitening.constrain(place).hyper for place in whitened[some]])
+    return better, *metric.seen_through(better, Point(coefficients, hyper, None), slopes)

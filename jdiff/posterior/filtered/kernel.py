@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 def log_density(density: FilteredDensity, problem: Problem, mode: Array, position: Array) -> Array:
     frame = problem.frame(mode)
-    point = frame.whitening.constrain(frame.whitened(position))
+    point = frame.point(position)
     return density(problem.arrays, point.coefficients) + frame.log_weight(
         point, len(problem.frames.offset) > 1
     )
@@ -71,7 +71,7 @@ class FilteredNuts:
         target = partial(log_density, self.density, problem, mode)
         chain, stats, has_failed = hmc.nuts_step(moving, target, chain, phase, self.doublings)
         frame = problem.frame(mode)
-        point = frame.whitening.constrain(frame.whitened(chain.position))
+        point = frame.point(chain.position)
         values = {
             **self.density.record(problem.arrays, point),
             "coefficients": point.coefficients,

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.regression import ridge
 
 _MOST_BENT = 12
 """The last coefficients, in which it may be quadratic."""
 _BOUND = 5.0
 """In log-density. Far from the draws a polynomial would leave the posterior improper."""
-_PENALTIES = np.logspace(-1, 4, 11)
 _LEAST_DRAWS = 50
 
 
@@ -42,7 +42,7 @@ class Remainder(NamedTuple):
         away = coefficients - centre
         bent = min(bent, _MOST_BENT)
         one, other = (index - bent for index in np.triu_indices(bent))
-        slopes = _ridge(
+        slopes = ridge(
             np.hstack([away, away[:, one] * away[:, other]]), errors[distinct].clip(-_BOUND, _BOUND)
         )
         found.curvature[one, other] = slopes[size:]
@@ -52,14 +52,3 @@ class Remainder(NamedTuple):
         away = coefficients - self.centre
         last = away[-len(self.curvature) :]
         return _BOUND * namespace(away).tanh((self.slope @ away + last @ self.curvature @ last) / _BOUND)
-
-
-def _ridge(features: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Ridge regression's slopes, with the penalty that best predicts each value from the others."""
-    scale = features.std(0) + np.finfo(float).tiny
-    left, singular, right = np.linalg.svd((features - features.mean(0)) / scale, full_matrices=False)
-    values = values - values.mean()
-    shares = singular**2 / (singular**2 + _PENALTIES[:, None])
-    misses = (values - shares * (values @ left) @ left.T) / (1 - shares @ left.T**2 - 1 / len(values))
-    penalty = _PENALTIES[np.argmin(np.mean(misses**2, 1))]
-    return singular / (singular**2 + penalty) * (values @ left) @ right / scale

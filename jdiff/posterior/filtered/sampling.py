@@ -165,7 +165,7 @@ class _Run:
 
     def _value(self, mode: int, position: np.ndarray) -> float:
         frame = self.frames[mode]
-        point = frame.whitening.constrain(frame.whitened(position))
+        point = frame.point(position)
         rest = frame.log_weight(point, len(self.frames) > 1)
         return float(self.ready.target.objective(point.coefficients)[0] + rest)
 
