@@ -21,14 +21,22 @@ class Tuning(NamedTuple):
     acceptance: Array
     """The acceptance rate aimed at."""
     log_longest: Array
+    shrinkage: Array
+    """Toward the first step size. It is dual averaging's gamma."""
 
 
-def start_tuning(size: int, acceptance: Array, step_size: float = 0.3, longest: float = 10.0) -> Tuning:
+def start_tuning(
+    size: int, acceptance: Array, step_size: float = 0.3, longest: float = 10.0, is_measured: Array = False
+) -> Tuning:
+    """If the step size `is_measured` by earlier chains, a few refusals in a short warm-up hardly change it."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
     averaging = dual_averaging_adaptation(acceptance)[0](step_size)
     averaging = averaging._replace(log_step_size_avg=averaging.log_step_size, mu=averaging.log_step_size)
-    return Tuning(averaging._asdict(), jnp.ones(size), jnp.zeros((3, size)), acceptance, jnp.log(longest))
+    shrinkage = jnp.where(is_measured, 1.0, 0.2)
+    return Tuning(
+        averaging._asdict(), jnp.ones(size), jnp.zeros((3, size)), acceptance, jnp.log(longest), shrinkage
+    )
 
 
 def step_size(tuning: Tuning, phase: Phase) -> Array:
@@ -45,7 +53,7 @@ def tune(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tu
 def _tuned(tuning: Tuning, position: Array, acceptance: Array, phase: Phase) -> Tuning:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 
-    update = dual_averaging_adaptation(tuning.acceptance, gamma=0.2)[1]
+    update = dual_averaging_adaptation(tuning.acceptance, gamma=tuning.shrinkage)[1]
     averaging = update(DualAveragingAdaptationState(**tuning.averaging), jnp.nan_to_num(acceptance))._asdict()
     progress = phase.iteration / phase.warmup
     counted = (progress > 0.1) & (progress < 0.7)

@@ -19,9 +19,11 @@ from jdiff.numerics.streams import scattered
 _QUARTER = np.pi / 2
 _TURNED = -0.2
 """The cosine between the momenta at a trajectory's ends at which NUTS stops, just past a quarter of a period."""
-LONGEST = 0.75
+_LONGEST = 0.75
 """Of its step. Three such are enough to turn. Longer ones would cost as many gradients, be refused more often, and
 near half a period mix the squares less well."""
+LONG_STEP = float(np.arccos(_TURNED)) / 3
+"""The shortest of which three are enough. Below it a trajectory takes seven, so that shorter steps cost no more."""
 FEW = 12
 """In so few dimensions that angle is too noisy a guide, and NUTS waits for its usual U-turn."""
 
@@ -54,14 +56,23 @@ def init(
     settings: HMCSettings,
     gradient: Array | None = None,
     step_size: Array = 0.4,
+    is_measured: Array = False,
 ) -> State:
     """The first state of a chain.
 
     Without a `gradient`, it is taken to be a standard normal's until the first move. That saves compiling it here.
     """
     gradient = -position if gradient is None else gradient
-    tuning = adaptation.start_tuning(len(position), settings.acceptance, step_size, _QUARTER / 1.2)
+    tuning = adaptation.start_tuning(
+        len(position), settings.acceptance, step_size, _QUARTER / 1.2, is_measured
+    )
     return State(position, logdensity, gradient, tuning, _QUARTER * settings.duration, settings.most_steps)
+
+
+def pooled_step_size(sizes: np.ndarray, acceptances: np.ndarray, target: float) -> float:
+    """For the `target` rate of acceptance, from the transitions of several chains. Refusals grow as its square."""
+    refused = max(1 - np.nan_to_num(acceptances).mean(), (1 - target) / 4)
+    return float(np.sqrt(np.mean(sizes**2) * (1 - target) / refused))
 
 
 def _rotation(logdensity: Callable[[Array], Array], kinetic: Callable[..., Array]) -> Callable[..., Any]:
@@ -111,7 +122,7 @@ def nuts_step(
 ) -> tuple[State, dict[str, Array], Array]:
     """The same by the no-U-turn sampler, whose trajectory may double so many times.
 
-    The last result says whether the trajectory ended where the density or its gradient is not finite.
+    The last result is the position at which the density or its gradient was not finite, or NaN if there was none.
     """
     from blackjax.mcmc import hmc, metrics, nuts
 
@@ -126,7 +137,7 @@ def nuts_step(
 
     early, size = metric, adaptation.step_size(state.tuning, phase)
     if len(state.position) > FEW:
-        early, size = metric._replace(check_turning=has_turned), jnp.minimum(size, LONGEST)
+        early, size = metric._replace(check_turning=has_turned), jnp.minimum(size, _LONGEST)
     size *= 0.8 + 0.3 * scattered(phase.iteration)
     (position, value, gradient), info = nuts.build_kernel(_rotation)(
         key, hmc.HMCState(*state[:3]), logdensity, size, early, doublings
@@ -140,10 +151,11 @@ def nuts_step(
         "step_size": size,
     }
     tuning = adaptation.tune(state.tuning, position, info.acceptance_rate, phase)
-    ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
-    has_failed = ~jnp.isfinite(sum(end.logdensity + end.logdensity_grad.sum() for end in ends))
+    failure = jnp.full_like(position, jnp.nan)
+    for end in info.trajectory_leftmost_state, info.trajectory_rightmost_state:
+        failure = jnp.where(jnp.isfinite(end.logdensity + end.logdensity_grad.sum()), failure, end.position)
     return (
         state._replace(position=position, logdensity=value, gradient=gradient, tuning=tuning),
         stats,
-        has_failed,
+        failure,
     )

@@ -48,9 +48,8 @@ class FilteredNuts:
     """The most, of a trajectory."""
 
     def init(self, key: Array, problem: Problem, start: tuple[Any, ...]) -> State:
-        """`start` holds a mode, a step size, and the arguments of `hmc.init`."""
-        mode, step_size, position, value, settings, gradient = start
-        return State(hmc.init(position, value, settings, gradient, step_size), mode)
+        """`start` holds a mode, and the arguments of `hmc.init`."""
+        return State(hmc.init(*start[1:]), start[0])
 
     def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
         jumping, moving = jax.random.split(key)
@@ -69,14 +68,14 @@ class FilteredNuts:
                 gradient=jnp.where(is_taken, gradient, chain.gradient),
             )
         target = partial(log_density, self.density, problem, mode)
-        chain, stats, has_failed = hmc.nuts_step(moving, target, chain, phase, self.doublings)
+        chain, stats, failure = hmc.nuts_step(moving, target, chain, phase, self.doublings)
         frame = problem.frame(mode)
         point = frame.point(chain.position)
         values = {
             **self.density.record(problem.arrays, point),
             "coefficients": point.coefficients,
             "the mode": mode,
-            "the failure": has_failed,
+            "the failure": failure,
             "the position": chain.position,
             "the gradient": chain.gradient,
             "the density": chain.logdensity - frame.log_weight(point, has_rival),

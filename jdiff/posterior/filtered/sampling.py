@@ -12,6 +12,7 @@ from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior import marginal, variational
 from jdiff.posterior.approximation import Approximation, WhitenedProblem, host_value
@@ -35,17 +36,17 @@ _FIRST_STEP = 0.4
 _USUAL = hmc.HMCSettings(0.8, 1.0)
 _WARY = hmc.HMCSettings(0.9, 1.0)
 _CAREFUL = hmc.HMCSettings(0.96, 1.0)
-_WORK = 2e8
+_WORK = 6e8
 """The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
-_LEAST_GRADIENTS = 4000
+_LEAST_GRADIENTS = 8000
 _FEW_SLOTS = 2000
 """Up to so many, a gradient is cheap enough for long trajectories."""
 _MANY_SLOTS = 2500
 """From so many on, the chains filter in single precision, unless that proves too coarse."""
 _ROUNDING = 0.05
 """The most by which single precision may make the log-likelihood vary."""
-_FAILING = 0.03
-"""The share of the trajectories that may overflow in it. One that diverges often ends so, and counts as divergent."""
+_MOST_FAILURES = 50
+"""That are looked at again in double precision."""
 _MOST_RETRIES = 2
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
@@ -83,17 +84,17 @@ def foresee(target: Any, blank: Mode) -> None:
     """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
     run = _Run(Prepared(target, [blank], target), frames.first([blank]))
     size = blank.whitening.size
-    watch.foresee(
-        run.kernel, run.problem, (np.int64(0), _FIRST_STEP, np.zeros(size), 0.0, _USUAL, np.zeros(size))
-    )
+    watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
 
 
 def _settings_after(pilot: Draw) -> hmc.HMCSettings:
     """Shorter steps from the start cost less than a run that sticks or diverges where the posterior narrows."""
     if pilot.stats["diverging"].mean() > 3 * _DIVERGENT:
         return _CAREFUL
-    is_nearly_normal = pilot.stats["step_size"].mean() > 0.9 * hmc.LONGEST
-    return _USUAL if is_nearly_normal else _WARY
+    step_size = hmc.pooled_step_size(
+        pilot.stats["step_size"], pilot.stats["acceptance_rate"], _USUAL.acceptance
+    )
+    return _USUAL if step_size > hmc.LONG_STEP else _WARY
 
 
 def _constants(ready: Prepared) -> xr.Dataset:
@@ -169,7 +170,15 @@ class _Run:
         rest = frame.log_weight(point, len(self.frames) > 1)
         return float(self.ready.target.objective(point.coefficients)[0] + rest)
 
-    def _start(self, rng: np.random.Generator) -> tuple[Any, ...]:
+    def _is_likely(self, mode: int, position: np.ndarray, usual: float) -> bool:
+        """Whether its log-density is near a `usual` one, for a posterior of so many dimensions."""
+        return self._value(mode, position) > usual - len(position) - 10
+
+    def start(self, mode: Array, position: Array, value: Array, gradient: Array) -> tuple[Any, ...]:
+        """As the kernel takes it."""
+        return mode, position, value, self.settings, gradient, self.step_size, np.bool_(len(self.starts))
+
+    def _some_start(self, rng: np.random.Generator) -> tuple[Any, ...]:
         """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is too unlikely."""
         if self.starts:
             mode, whitened = self.starts[rng.integers(len(self.starts))]
@@ -177,12 +186,12 @@ class _Run:
         else:
             mode = int(rng.integers(len(self.frames)))
             position = rng.standard_normal(len(self.frames[0].mean))
-            floor = self._value(mode, 0 * position) - len(position) - 10
+            highest = self._value(mode, 0 * position)
             for _ in range(30):
-                if self._value(mode, position) > floor:
+                if self._is_likely(mode, position, highest):
                     break
                 position *= 0.7
-        return np.int64(mode), self.step_size, position, self._value(mode, position), self.settings, -position
+        return self.start(np.int64(mode), position, self._value(mode, position), -position)
 
     def _start_at(self, parameters: Parameters) -> tuple[Any, ...]:
         problem = jax.device_put(self.problem)
@@ -193,13 +202,13 @@ class _Run:
         frame = problem.frame(mode)
         position = frame.position(frame.whitening.unconstrain(point))
         value, gradient = jax.value_and_grad(partial(kernel.log_density, density, problem, mode))(position)
-        return mode, self.step_size, position, value, self.settings, gradient
+        return self.start(mode, position, value, gradient)
 
     def _sampler(self, **more: Any) -> Sampler:
         return Sampler(
             self.kernel,
             self.problem,
-            self._start,
+            self._some_start,
             self.ready.target.posterior,
             _constants(self.ready),
             warmup=_WARMUP,
@@ -226,7 +235,7 @@ class _Run:
         return replace(self, ready=ready, frames=own, settings=settings)._learned(draws).main()
 
     def _is_precise(self, draws: Draw) -> bool:
-        """Whether the chains have met the density that double precision gives, and hardly ever none at all."""
+        """Whether the chains have met the density that double precision gives."""
         if not self.kernel.density.is_single:
             return True
         some = slice(None, None, 1 + draws.stats["lp"].shape[1] // 6)
@@ -234,9 +243,21 @@ class _Run:
         has_moved = draws.stats["acceptance_rate"].mean() > 0.3
         return (
             has_moved
-            and draws.values["the failure"].mean() < _FAILING
+            and not self._overflows(draws)
             and self._rounding(np.concatenate(coefficients), own.ravel()) < _ROUNDING
         )
+
+    def _overflows(self, draws: Draw) -> bool:
+        """Whether trajectories often found no density where it is fair in double precision.
+
+        One that has merely diverged may end without a density too, but at a place that is most unlikely.
+        """
+        has_failed = np.isfinite(draws.values["the failure"]).all(-1)
+        if has_failed.mean() <= _DIVERGENT:
+            return False
+        given = draws.values["the mode"], draws.values["the failure"], draws.stats["lp"]
+        are_likely = list(map(self._is_likely, *(part[has_failed][:_MOST_FAILURES] for part in given)))
+        return bool(has_failed.mean() * np.mean(are_likely) > _DIVERGENT)
 
     def main(self) -> Sampler:
         weights = Weights(self.ready)
@@ -259,12 +280,9 @@ class _Run:
             frame, places = frames.learned(self.ready, number, frame, own)
             better.append(frame)
             starts += [(number, place) for place in places]
-        return replace(
-            self,
-            frames=better,
-            step_size=float(np.median(draws.stats["step_size"][is_sound])),
-            starts=starts,
-        )
+        sizes, acceptances = (draws.stats[name][is_sound] for name in ("step_size", "acceptance_rate"))
+        step_size = hmc.pooled_step_size(sizes, acceptances, self.settings.acceptance)
+        return replace(self, frames=better, step_size=step_size, starts=starts)
 
     def _review(self, weights: Weights, draws: Draw) -> Review:
         verdict = weights.review(draws)
@@ -277,13 +295,11 @@ class _Run:
         if not verdict.trusted and not weights.is_correctable(draws):
             return verdict._replace(retry=partial(self._finer, weights, draws))
         divergent = draws.stats["diverging"]
-        overflows = self.kernel.density.is_single and draws.values["the failure"].mean() > _DIVERGENT
-        is_divergent = overflows or (divergent.mean() > _DIVERGENT and self.settings != _CAREFUL)
+        is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
         ess = ess_and_rhat(draws.values["the position"])[0].min()
         if not (is_divergent or (divergent.size >= 400 and not ess > _POOR * divergent.size)):
             return verdict
         again = replace(self, settings=_CAREFUL if is_divergent else self.settings, retries=self.retries - 1)
-        again = replace(again, needs_double=self.needs_double or overflows)
         return verdict._replace(retry=lambda: again._learned(draws).main(), is_only_slow=not is_divergent)
 
     def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
