@@ -10,6 +10,7 @@ from scipy.interpolate import RectBivariateSpline
 
 import jdiff
 from jdiff import catalog, terms
+from jdiff.kernels.protocol import Draw
 from jdiff.posterior.filtered import density, sampling
 from jdiff.posterior.filtered.target import FilteredTarget
 from jdiff.posterior.filtered.weights import Weights
@@ -176,6 +177,16 @@ def test_a_density_that_rounding_makes_rough_is_noticed_before_any_chain_runs(mo
     model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": 1.0})
     kernel = model.sampler(merton_series(1.0, count), "marginal").kernel
     assert kernel.density.is_single == (bits == 23)
+
+
+@pytest.mark.parametrize("distance, is_blamed", [(2.0, True), (40.0, False)])
+def test_single_precision_is_blamed_only_for_failures_at_likely_places(x64, distance, is_blamed):
+    model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": 1.0})
+    run = model.sampler(merton_series(1.0, 60), "marginal").successor.__self__
+    failures = np.full((4, 50, 1), np.nan)
+    failures[:, ::10] = -distance
+    values = {"the mode": np.zeros((4, 50), int), "the failure": failures}
+    assert run._overflows(Draw(values, {"lp": np.full((4, 50), run._value(0, np.zeros(1)))})) == is_blamed
 
 
 @slow

@@ -22,8 +22,8 @@ _TURNED = -0.2
 _LONGEST = 0.75
 """Of its step. Three such are enough to turn. Longer ones would cost as many gradients, be refused more often, and
 near half a period mix the squares less well."""
-LONG_STEP = float(np.arccos(_TURNED)) / 3
-"""The shortest of which three are enough. Below it a trajectory takes seven, so that shorter steps cost no more."""
+_SHORT_EVERY = 8
+"""Iterations, of which one takes half the step. That frees a chain from a place that is too narrow for the others."""
 FEW = 12
 """In so few dimensions that angle is too noisy a guide, and NUTS waits for its usual U-turn."""
 
@@ -138,7 +138,7 @@ def nuts_step(
     early, size = metric, adaptation.step_size(state.tuning, phase)
     if len(state.position) > FEW:
         early, size = metric._replace(check_turning=has_turned), jnp.minimum(size, _LONGEST)
-    size *= 0.8 + 0.3 * scattered(phase.iteration)
+    size *= (0.8 + 0.3 * scattered(phase.iteration)) / (1 + (phase.iteration % _SHORT_EVERY == 0))
     (position, value, gradient), info = nuts.build_kernel(_rotation)(
         key, hmc.HMCState(*state[:3]), logdensity, size, early, doublings
     )

@@ -31,7 +31,9 @@ _STEEP = 8.0
 """A tilt of more posterior standard deviations moves the mode to where the error was not measured."""
 _SETTLED = 3.0
 """The same for a change in the tilt, beyond which it is measured again."""
-_MOST_TILTS = 7
+_MOST_TILTS = 10
+_MIXED = 3
+"""The last rounds that the next tilt is found from, if they have not settled."""
 _MOST_ANCHORINGS = 3
 _FAR_FROM_NORMAL = 0.7
 """The spread of a bias that is too large to be the simulation's noise, and that a grid is then taken for."""
@@ -203,12 +205,22 @@ def _is_far(peak: Mode, slope: np.ndarray, found: Bias) -> bool:
     return peak.spread(slope - found.score - peak.tilt) > _SETTLED + found.uncertainty
 
 
+def _mixed(tried: Sequence[tuple[np.ndarray, np.ndarray]], root: np.ndarray) -> np.ndarray:
+    """The tilt that would reproduce itself (Anderson, 1965). Each pair is one as used, and then as measured."""
+    used, measured = np.swapaxes(tried, 0, 1)
+    changes = (measured - used) @ root
+    shares = np.linalg.lstsq((changes[-1] - changes[:-1]).T, changes[-1])[0]
+    return measured[-1] - shares @ (measured[-1] - measured[:-1])
+
+
 def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, rounds: int) -> Mode:
     """With the slope of the error of `target` made up for."""
 
     def error(coefficients: np.ndarray) -> float:
         return reference.value(coefficients) - target.objective(coefficients)[0]
 
+    tried: list[tuple[np.ndarray, np.ndarray]] = []
+    first_change = np.inf
     for _ in range(rounds):
         if watch.expired():
             break
@@ -223,15 +235,20 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, peak: Mode, ro
         found = None if target.scales.cells else bias.measured(target, peak.centre, peak.root, -slope, is_far)
         tilt = slope if found is None else slope - found.score
         change = peak.spread(tilt - peak.tilt)
+        tried.append((peak.tilt, tilt))
+        if found is not None and change > _SETTLED and len(tried) >= _MIXED:
+            tilt = _mixed(tried[-_MIXED:], peak.root)
+            found = found._replace(score=slope - tilt)
         moved = replace(peak, tilt=tilt, offset=level, bias=found, unsettled=0.0)
         limit = _RUNAWAY[0] + _RUNAWAY[1] * change
         if change > LIGHT:
             moved = found_again(target, moved, 1.3 * limit)
             moved = replace(moved, offset=level + slope @ (moved.centre - peak.centre))
         # Where the likelihood levels off, a tilt would run away.
-        if not change < (peak.unsettled or np.inf) or peak.distance(moved.centre) > limit:
+        if not change < first_change or peak.distance(moved.centre) > limit:
             return replace(peak, unsettled=change)
         if change < _SETTLED:
             return moved
         peak = replace(moved, unsettled=change)
+        first_change = change if len(tried) == 1 else first_change
     return peak

@@ -34,7 +34,6 @@ _WARMUP = 25
 _PILOT_DRAWS = 200
 _FIRST_STEP = 0.4
 _USUAL = hmc.HMCSettings(0.8, 1.0)
-_WARY = hmc.HMCSettings(0.9, 1.0)
 _CAREFUL = hmc.HMCSettings(0.96, 1.0)
 _WORK = 6e8
 """The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
@@ -85,16 +84,6 @@ def foresee(target: Any, blank: Mode) -> None:
     run = _Run(Prepared(target, [blank], target), frames.first([blank]))
     size = blank.whitening.size
     watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
-
-
-def _settings_after(pilot: Draw) -> hmc.HMCSettings:
-    """Shorter steps from the start cost less than a run that sticks or diverges where the posterior narrows."""
-    if pilot.stats["diverging"].mean() > 3 * _DIVERGENT:
-        return _CAREFUL
-    step_size = hmc.pooled_step_size(
-        pilot.stats["step_size"], pilot.stats["acceptance_rate"], _USUAL.acceptance
-    )
-    return _USUAL if step_size > hmc.LONG_STEP else _WARY
 
 
 def _constants(ready: Prepared) -> xr.Dataset:
@@ -231,7 +220,7 @@ class _Run:
             return finer
         ready = weights.lightened(draws)
         own = [frame._replace(tilts=peak.tilts) for frame, peak in zip(self.frames, ready.modes, strict=True)]
-        settings = max(self.settings, _settings_after(draws))
+        settings = _CAREFUL if draws.stats["diverging"].mean() > 3 * _DIVERGENT else self.settings
         return replace(self, ready=ready, frames=own, settings=settings)._learned(draws).main()
 
     def _is_precise(self, draws: Draw) -> bool:
