@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -276,6 +277,16 @@ def test_converged_draws_are_not_thrown_away_for_a_sampler_that_only_mixes_bette
     is_only_slow, draws, restarts
 ):
     assert has_restarted(jdiff.fit(DATA, Restarted(is_only_slow=is_only_slow), draws=draws)) == restarts
+
+
+@pytest.mark.parametrize("later_ess, reviews", [(100.0, 3), (350.0, 2)])
+def test_a_run_is_reviewed_again_when_its_ess_falls(monkeypatch, later_ess, reviews):
+    found = iter([Mixing(300.0, 1.02), Mixing(later_ess, 1.02), Mixing(500.0, 1.0)])
+    monkeypatch.setattr("jdiff.inference.fitting._mixing", lambda *_: next(found))
+    review, own = Mock(return_value=Review()), Toy.sampler
+    monkeypatch.setattr(Toy, "sampler", lambda *given: replace(own(*given), review=review))
+    jdiff.fit(DATA, Toy())
+    assert review.call_count == reviews
 
 
 def test_a_time_limit_keeps_the_attempt_with_more_draws(monkeypatch):

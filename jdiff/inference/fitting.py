@@ -284,7 +284,7 @@ class _Run(NamedTuple):
             self.record.follow(chains)
         self.bar.restart(sum(chains.iterations))
 
-        review = None
+        review, best_ess = None, 0.0
         while True:
             self.bar.aim(options.chains * _whole_chunks(warmup + count))
             chains.run(warmup + count, self._tick)
@@ -308,8 +308,10 @@ class _Run(NamedTuple):
                 or mixing.is_stuck
                 or count >= sampler.most_draws
             )
-            # An early review spares the wait for a sampler that is going to be replaced.
-            if finished or review is None:
+            # An early review spares the wait for a sampler that is going to be replaced. So does one
+            # when the ESS has halved, as it does if a chain gets stuck.
+            best_ess = max(best_ess, mixing.min_ess)
+            if finished or review is None or mixing.min_ess < best_ess / 2:
                 watch.announce("Checking the draws")
                 review = sampler.review(draws)
                 finished = finished or review.approximate

@@ -111,11 +111,16 @@ def assess(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
             "where the data are sparse. Check the series for outliers, or try a longer warmup."
         )
+    shortfall = (
+        f"the lowest bulk ESS is {mixed.min_ess:.0f} (target {LEAST_ESS}) and "
+        f"the highest R-hat is {mixed.max_rhat:.3f} (target {MOST_RHAT})"
+    )
     if time_limit is not None:
+        state = "before it had finished its checks" if mixed.converged else f"and {shortfall}"
         warnings.insert(
             0,
-            f"The fit has not converged: it was stopped by its time limit of {time_limit:g} s, with a lowest bulk "
-            f"ESS of {mixed.min_ess:.0f} (target {LEAST_ESS}). Give it more time with time_limit= (--time-limit).",
+            f"The fit has not converged: it was stopped by its time limit of {time_limit:g} s, {state}. "
+            "Give it more time with time_limit= (--time-limit).",
         )
     elif mixed.is_stuck and not review.approximate:
         warnings.insert(
@@ -124,11 +129,7 @@ def assess(
             "mean nothing. Look for faulty values, or fit a simpler model.",
         )
     elif not mixed.converged and not review.approximate:
-        warnings.insert(
-            0,
-            f"The fit has not converged: the lowest bulk ESS is {mixed.min_ess:.0f} (target {LEAST_ESS}) and "
-            f"the highest R-hat is {mixed.max_rhat:.3f} (target {MOST_RHAT}). Ask for more draws and warmup.",
-        )
+        warnings.insert(0, f"The fit has not converged: {shortfall}. Ask for more draws and warmup.")
     return Diagnostics(
         converged=mixed.converged
         and review.trusted

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from scipy.ndimage import uniform_filter1d
 
 from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
@@ -51,6 +52,9 @@ _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
 _DIVERGENT = 0.015
 """The share of divergent trajectories at which a run starts again with shorter steps."""
+_MOVING = 0.3
+"""The rate of acceptance under which a chain hardly moves."""
+_LONG_STAY = 50
 _COARSE = 1.0
 """The spread of an error at which weights would keep only a third of the draws."""
 _THOROUGH_OVERLAP = 256
@@ -84,6 +88,11 @@ def foresee(target: Any, blank: Mode) -> None:
     run = _Run(Prepared(target, [blank], target), frames.first([blank]))
     size = blank.whitening.size
     watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
+
+
+def _has_stuck(draws: Draw) -> bool:
+    """Whether some chain stayed for long where the posterior is too narrow for its steps."""
+    return bool(uniform_filter1d(draws.stats["acceptance_rate"], _LONG_STAY, axis=1).min() < _MOVING)
 
 
 def _constants(ready: Prepared) -> xr.Dataset:
@@ -229,7 +238,7 @@ class _Run:
             return True
         some = slice(None, None, 1 + draws.stats["lp"].shape[1] // 6)
         coefficients, own = (draws.values[name][:, some] for name in ("coefficients", "the density"))
-        has_moved = draws.stats["acceptance_rate"].mean() > 0.3
+        has_moved = draws.stats["acceptance_rate"].mean() > _MOVING
         return (
             has_moved
             and not self._overflows(draws)
@@ -288,7 +297,8 @@ class _Run:
         ess = ess_and_rhat(draws.values["the position"])[0].min()
         if not (is_divergent or (divergent.size >= 400 and not ess > _POOR * divergent.size)):
             return verdict
-        again = replace(self, settings=_CAREFUL if is_divergent else self.settings, retries=self.retries - 1)
+        settings = _CAREFUL if is_divergent or _has_stuck(draws) else self.settings
+        again = replace(self, settings=settings, retries=self.retries - 1)
         return verdict._replace(retry=lambda: again._learned(draws).main(), is_only_slow=not is_divergent)
 
     def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:

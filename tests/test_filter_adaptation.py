@@ -1,4 +1,6 @@
-"""The coordinates and the step size that a pilot run gives the filter's sampler."""
+"""What the filter's sampler learns from earlier rounds: its coordinates, its step size and its tilt."""
+
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -7,7 +9,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 from jdiff.kernels import hmc
-from jdiff.posterior.filtered import frames
+from jdiff.kernels.protocol import Draw
+from jdiff.posterior.filtered import frames, reference, sampling
 from jdiff.posterior.filtered.marginals import Marginals
 from jdiff.posterior.filtered.peak import Mode
 from jdiff.posterior.whitening import Affine
@@ -52,3 +55,20 @@ def test_chains_with_different_steps_agree_on_one():
     sizes = np.array([0.1, 0.35, 0.6])
     assert hmc.pooled_step_size(sizes, 1 - 0.8 * sizes**2, 0.9) == pytest.approx((0.1 / 0.8) ** 0.5)
     assert hmc.pooled_step_size(np.full(3, 0.2), np.ones(3), 0.9) == pytest.approx(0.4)
+
+
+def test_a_long_stay_counts_as_stuck_and_scattered_refusals_do_not():
+    scattered = np.random.default_rng(0).random((4, 400)) < 0.8
+    stay = scattered.copy()
+    stay[2, 100:170] = False
+    found = [sampling._has_stuck(Draw({}, {"acceptance_rate": 1.0 * own})) for own in (scattered, stay)]
+    assert found == [False, True]
+
+
+def test_mixing_settles_a_tilt_that_would_swing_without_end():
+    response, bias = np.array([[-1.1, 0.2], [0.0, 0.7]]), np.array([3.0, 1.0])
+    tilts = [np.zeros(2)]
+    for _ in range(3):
+        tilts.append(bias + response @ tilts[-1])
+    found = reference._mixed(list(pairwise(tilts)), np.diag([1.0, 5.0]))
+    np.testing.assert_allclose(found, bias + response @ found)
