@@ -37,6 +37,20 @@ def assert_all_arrived(results, count):
     np.testing.assert_allclose(found, np.arange(count) + 1, rtol=0.15)
 
 
+def test_stopping_early_ends_the_workers_quietly():
+    program = """
+import jdiff, numpy as np
+
+def stop(*_):
+    raise KeyboardInterrupt
+
+walks = np.cumsum(np.random.default_rng(0).normal(size=(20, 400)), 1)
+jdiff.fit_many(dict(enumerate(walks)), jdiff.TimeVaryingVolatility(1, "iig"), on_result=stop)
+"""
+    said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=300).stderr
+    assert "Interrupted" in said and "Traceback" not in said and "leaked" not in said
+
+
 def test_one_bad_series_fails_alone_on_any_executor():
     with ThreadPoolExecutor(2) as pool, pytest.warns(jdiff.JdiffWarning, match="1 failed"):
         results = jdiff.fit_many(walks(3), QUICK, executor=pool, seed=5)

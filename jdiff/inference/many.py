@@ -8,6 +8,7 @@ from concurrent.futures import BrokenExecutor, Executor, as_completed
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
+from threading import RLock
 from typing import Any
 
 import cloudpickle
@@ -119,7 +120,9 @@ def _anchored(data: Any) -> Any:
     return as_path(data).absolute() if isinstance(data, str | os.PathLike) else data
 
 
-def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
+def _on(
+    executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...], cancels: bool = True
+) -> Generator[Any, None, None]:
     futures = {}
     try:
         for name, data in series.items():
@@ -134,8 +137,14 @@ def _on(executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...]) ->
                 result = error
             yield futures[future], result
     finally:
-        for future in futures:
+        for future in futures if cancels else ():
             future.cancel()
+
+
+def _start_worker(cache: str) -> None:
+    caching.enable_cache(cache)
+    # tqdm's own lock is a semaphore, which a worker that is killed would be reported to have leaked.
+    tqdm.set_lock(RLock())
 
 
 def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
@@ -147,10 +156,11 @@ def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generat
     cache = caching.folder_in_use
     while left:
         batch = dict(islice(left.items(), 1 if alone else None))
-        setup = {"env": _WORKER_ENVIRONMENT, "initializer": caching.enable_cache, "initargs": (cache or "",)}
+        setup = {"env": _WORKER_ENVIRONMENT, "initializer": _start_worker, "initargs": (cache or "",)}
         pool = ProcessPoolExecutor(min(len(batch), cores()), **setup)
         try:
-            for name, result in _on(pool, batch, task):
+            # On meeting a cancelled future, loky's shutdown fails and leaves its workers running.
+            for name, result in _on(pool, batch, task, cancels=False):
                 if alone or not isinstance(result, BrokenExecutor):
                     del left[name]
                     yield name, result
