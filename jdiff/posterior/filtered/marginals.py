@@ -8,7 +8,6 @@ positions gives that density wherever chains have been, even if they have not st
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtr
 
 from jdiff.numerics.arrays import Array, namespace
@@ -69,6 +68,9 @@ class Marginals(NamedTuple):
 
 def _quantiles(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Of one coordinate. Beyond the draws its log-density bends as that of a normal law with their variance."""
+    # This import takes a fifth of a second, which a plain fit need not wait for.
+    from scipy.integrate import cumulative_trapezoid
+
     mean, sd = positions.mean(), positions.std()
     standard = (positions - mean) / sd
     low, high = standard.min(), standard.max()
