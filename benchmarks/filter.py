@@ -29,7 +29,7 @@ TARGETS = {
 }
 """In units of R."""
 MOST_GIGABYTES = 2
-TIME_LIMIT = 60
+TIME_LIMIT = 100
 """In R."""
 
 

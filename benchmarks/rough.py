@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import jdiff
-from benchmarks import rough_series, varying
+from benchmarks import corpus, rough_series, varying
 from benchmarks.corpus import run, unit_of_time
 from benchmarks.real_data import data_folder
 from benchmarks.rough_series import JUMP_SHARE, STEP, TERMS, Case
-from benchmarks.timing import time_command, write_series
+from benchmarks.timing import write_series
 from jdiff.results.adequacy import autocorrelation
 
 SEEDS = 10
@@ -166,17 +166,21 @@ def speed() -> int:
 
 
 def scale() -> int:
-    print("| term | time for 50,000 points over that for 5,000 | peak memory |\n|---|---|---|")
+    print("| term | rows | time over the shorter's | peak memory | converged |\n|---|---|---|---|---|")
     met = True
     for kind in ("jumps", "factor"):
-        short, long = (
-            time_command(rough_series.case((kind,), 0, n).data, TERMS[kind].flag) for n in (5000, 50_000)
-        )
-        print(
-            f"| `{TERMS[kind].flag}` | {long.seconds / short.seconds:.1f} | {long.gigabytes:.2f} GB |",
-            flush=True,
-        )
-        met &= long.seconds <= 10 * short.seconds and long.gigabytes < 2
+        flag, seconds = TERMS[kind].flag, []
+        for rows in (5000, 50_000):
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(write_series(rough_series.case((kind,), 0, rows).data, folder))
+                cost, summary = corpus.measured(path, flag)
+            seconds.append(cost.seconds)
+            print(
+                f"| `{flag}` | {rows:,} | {cost.seconds / seconds[0]:.1f} | {cost.gigabytes:.2f} GB "
+                f"| {'yes' if summary['converged'] else 'no'} |",
+                flush=True,
+            )
+            met &= summary["converged"] and cost.seconds <= 10 * seconds[0] and cost.gigabytes < 2
     print(f"\nTargets {'met' if met else 'MISSED'}.")
     return int(not met)
 
