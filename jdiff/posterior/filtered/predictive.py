@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -375,7 +375,7 @@ def _smoothed(
     series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
 ) -> Smoothed:
     """One column, and its mean over a window, are in the model's free coordinate."""
-    engine = series.filter(dynamics, process)
+    engine = replace(series.filter(dynamics, process), looks_back=True)
     first, rows = series.rows(dynamics, process)
     start = jax.tree.map(lambda leaf: leaf[..., :1], engine.start(first)[1])
     found = smoothing.sample(streams.key(seed), start, _by_row(engine.run(first, rows), order[0]), order[1])

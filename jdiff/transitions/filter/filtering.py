@@ -44,7 +44,6 @@ class _Prediction(NamedTuple):
     mixture: Components
     """About that."""
     coupling: Coupling | None
-    gain: Array
     rate: Array
 
 
@@ -54,6 +53,8 @@ class Filter:
     process: Process
     resolution: Resolution
     starts: Starts | None = None
+    looks_back: bool = False
+    """Whether each row also updates the state at its start, as further components. The smoother needs that."""
 
     def run(self, first: Row, rows: Row) -> History:
         """From a `first` row, which starts each lane, over `rows` whose arrays have a first axis of places."""
@@ -149,7 +150,7 @@ class Filter:
         found = [self._finished(update([*seen.columns, *rest]), row, seen.stretch)]
         if self.process.outliers is not None:
             found.append(update(walls or [seen.columns[0]._replace(is_seen=False)]))
-        return found
+        return [_parted(one) for one in found] if self.looks_back else found
 
     def _predicted(self, belief: Belief, row: Row) -> tuple[_Prediction, sightings.Sightings]:
         system, process = self.system, self.process
@@ -174,6 +175,14 @@ class Filter:
 
         # What is left at the end of a unit push at a uniform time, which a jump is, and so is each bit of noise.
         left = step.impulse / jnp.where(row.dt > 0, row.dt, 1.0)
+        fading = jnp.stack([step.gain[:, i] for i in system.columns], 1) - system.axes(system.columns)
+        gain, noise = step.gain * is_kept, step.covariance
+        if self.looks_back:
+            mean = jnp.concatenate([mean, belief.state.mean])
+            gain = jnp.concatenate([gain, matrices.identity(gain) + 0 * gain])
+            left, fading, noise = _doubled(left, 1), _doubled(fading, 1), _doubled(noise, 2)
+            inherited = matrices.sandwich(gain, belief.state.covariance)
+            covariance = inherited + noise
         still = jnp.zeros_like(mean[:, None, None, :1])
         mixture = Components(jnp.ones_like(still[0]), still, covariance[:, :, None, None])
         coupling = None
@@ -182,29 +191,29 @@ class Filter:
             with_shock = jnp.zeros_like(mean)
             if isinstance(system, OneColumn):
                 with_shock = stored(left[:, 0] * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
-            with_start = None if belief.shared is None else matrices.times(step.gain, belief.shared * is_kept)
+            with_start = None if belief.shared is None else matrices.times(gain, belief.shared)
             coupling = Coupling(belief.factor, row.factor, levels, with_shock, with_start)
             if with_start is not None and row.noise is None and len(row.x) == 1:
                 # Exact readings leave no doubt but that of earlier noise, which the factor has scaled too.
                 coupling = coupling._replace(
                     past=past_scale(process.factor.sd, belief.factor, row.factor, levels)
                 )
-            mixture = coupling.mixture(inherited, step.covariance)
+            mixture = coupling.mixture(inherited, noise)
         if process.jumps is not None:
             assert row.counts is not None
-            fading = jnp.stack([step.gain[:, i] for i in system.columns], 1) - system.axes(system.columns)
             mixture = mixture.with_jumps(
                 process.jumps, row.counts, left * seen.jump_unit, fading * seen.jump_unit
             )
         if system.structure.walls:
             mixture = mixture.with_images(system.extent.walls[:, None] - mean[0])
-        return _Prediction(mean, stored(mixture), coupling, step.gain * is_kept, equation.rate), seen
+        return _Prediction(mean, stored(mixture), coupling, equation.rate), seen
 
     def _finished(self, update: Update, row: Row, stretch: Array | None) -> Update:
         """With exact readings as they are, and a noisy one's error as large as it is near the reading."""
         mean, covariance = update.after.state
         shared = update.after.shared
         axes = self.system.axes(self.system.observed)
+        axes = _doubled(axes, 1) if self.looks_back else axes
         is_read = ((axes > 0) & row.is_seen).any(1)
         if row.noise is None and len(row.x) == 1:
             mean = jnp.where(is_read, matrices.times(axes, row.x[0]), mean)
@@ -249,19 +258,28 @@ def _update(ahead: _Prediction, log_tails: Array, seen: list[Sighting]) -> Updat
     if (coupling := ahead.coupling) is not None:
         state = None if coupling.with_start is None else (moved, onward)
         factor, shared, earlier_factor = coupling.updated(mixture, read, shares, state)
-
-    before = ahead.mixture
-    centre = _sum(before.shift * shares[0])
-    spread = _sum((before.covariance + matrices.outer(before.shift, before.shift)) * shares[0])
     return Update(
         log_density=jnp.log(total) - least,
         after=Belief(Normal(ahead.mean + first, squares - matrices.outer(first, first)), factor, shared),
         jump=_sum(shares[0][1:]),
         log_tails=log_tails,
-        ahead=Normal(ahead.mean + centre, spread - matrices.outer(centre, centre)),
-        gain=ahead.gain.at[0].multiply(_sum(before.side * shares[0])),
         earlier_factor=earlier_factor,
         rate=ahead.rate,
+    )
+
+
+def _doubled(array: Array, axes: int) -> Array:
+    """With zeros for the state at the row's start, along so many first axes."""
+    return jnp.pad(array, [(0, size * (axis < axes)) for axis, size in enumerate(array.shape)])
+
+
+def _parted(update: Update) -> Update:
+    """With the state at the row's start taken out of the belief."""
+    both, factor, shared = update.after
+    own = slice(len(both.mean) // 2)
+    state = Normal(both.mean[own], both.covariance[own, own])
+    return update._replace(
+        after=Belief(state, factor, None if shared is None else shared[own]), both_ends=both
     )
 
 

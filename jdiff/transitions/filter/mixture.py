@@ -67,8 +67,6 @@ class Components(NamedTuple):
     """What sightings have added to the followers' covariances. It is empty before the first."""
     exponent: Array = 0.0
     """Sightings multiply each weight by `exp(-exponent)`."""
-    side: Array = 1.0
-    """-1 for a mirror image."""
 
     def against(self, sighting: Sighting) -> tuple[Array, Array]:
         """The innovation and the variance of a sighting in each component. If it is not seen, they are standard."""
@@ -130,7 +128,6 @@ class Components(NamedTuple):
             signs * tiled(self.shift) + is_first * across,
             matrices.outer(signs, signs) * tiled(self.covariance),
             tuple(Follower(tiled(away), signs * tiled(with_state)) for away, with_state in self.followers),
-            side=side,
         )
 
     def with_jumps(self, jumps: NormalJumps, counts: Counts, left: Array, fading: Array) -> "Components":

@@ -71,12 +71,11 @@ class Update(NamedTuple):
     """The probability that the step has one."""
     log_tails: Array
     """See `observation.log_tails`: `(2, column, lane)`. Each column's are given the earlier columns."""
-    ahead: Normal
-    """The state at the step's end without the reading, but with the mixture weighted as the reading says."""
-    gain: Array
     earlier_factor: tuple[Array, Array, Array] | None
     """Given the reading: the mean and the variance of the factor at the start, and its covariance with the end."""
     rate: Array
+    both_ends: Normal | None = None
+    """Given the reading: the state at the end, followed by that at the start. Only if the filter `looks_back`."""
 
 
 class History(NamedTuple):

@@ -27,7 +27,10 @@ class Smoothed(NamedTuple):
 
 
 def sample(key: Array, first: Belief, history: History, linked: Array) -> Smoothed:
-    """`first` is the filter's start, with one lane. The others have a last axis of the rows after that."""
+    """`first` is the filter's start, with one lane. The others have a last axis of the rows after that.
+
+    The `history` is that of a filter that `looks_back`.
+    """
     choosing, placing, levelling = jax.random.split(key, 3)
 
     after = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.after)
@@ -47,8 +50,13 @@ def sample(key: Array, first: Belief, history: History, linked: Array) -> Smooth
         good,
         unread,
     )
-    state = _states(placing, after.state, update, linked)
-    factor = jnp.zeros(len(runs)) if after.factor is None else _factors(levelling, after, update, linked)
+    assert update.both_ends is not None
+    state = _path(placing, after.state, update.both_ends, linked)
+    factor = jnp.zeros(len(runs))
+    if (g := after.factor) is not None:
+        factor = _path(levelling, Normal(g.mean[None], g.variance[None, None]), _factor_ends(update), linked)[
+            0
+        ]
     return Smoothed(state, factor, jnp.append(0.0, jump), chances[1:].sum(0))
 
 
@@ -81,29 +89,24 @@ def _backwards(offsets: Array, slopes: Array) -> Array:
     return lax.scan(earlier, offsets[:, -1], (offsets.T, jnp.moveaxis(slopes, -1, 0)), reverse=True)[1].T
 
 
-def _with_last(array: Array, mode: str = "constant") -> Array:
-    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)], mode)
+def _with_last(array: Array) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])
 
 
-def _states(key: Array, after: Normal, update: Update, linked: Array) -> Array:
-    gain = _with_last(update.gain * linked)
-    ahead = Normal(*(_with_last(part, "edge") for part in update.ahead))
-    whitening = matrices.inverse_root(ahead.covariance)
-    shared = matrices.product(matrices.product(whitening, gain), after.covariance).swapaxes(0, 1)
-    back = matrices.product(shared, whitening)
-    # Rounding can leave a trace of variance in a component that was read exactly.
-    floor = matrices.from_diagonal(1e-12 * matrices.diagonal(after.covariance))
-    left = matrices.cholesky(after.covariance - matrices.square(shared) + floor)
-    noise = matrices.times(left, jax.random.normal(key, after.mean.shape))
-    return _backwards(after.mean - matrices.times(back, ahead.mean) + noise, back)
+def _path(key: Array, filtered: Normal, both_ends: Normal, linked: Array) -> Array:
+    """From its law at each row, and the joint law of each step's end and start given the readings up to that end."""
+    size = len(filtered.mean)
+    mean, root = _with_last(both_ends.mean), matrices.cholesky(_with_last(both_ends.covariance))
+    # The next row has nothing to add at the end of a trajectory, or to a component that was read exactly.
+    learns = _with_last(linked) & (matrices.diagonal(filtered.covariance) > 0)
+    slope = matrices.over(root[size:, :size], root[:size, :size]) * learns[:, None]
+    offset = jnp.where(learns, mean[size:] - matrices.times(slope, mean[:size]), filtered.mean)
+    left = jnp.where(learns[:, None], root[size:, size:], matrices.cholesky(filtered.covariance))
+    return _backwards(offset + matrices.times(left, jax.random.normal(key, offset.shape)), slope)
 
 
-def _factors(key: Array, after: Belief, update: Update, linked: Array) -> Array:
-    assert after.factor is not None and update.earlier_factor is not None and update.after.factor is not None
-    is_linked = _with_last(linked)
-    mean, variance, shared = map(_with_last, update.earlier_factor)
-    slope = is_linked * shared / _with_last(update.after.factor.variance, "edge")
-    offset = jnp.where(is_linked, mean - slope * _with_last(update.after.factor.mean), after.factor.mean)
-    left = jnp.where(is_linked, variance - slope * shared, after.factor.variance)
-    noise = jnp.sqrt(jnp.maximum(left, 0.0)) * jax.random.normal(key, left.shape)
-    return _backwards((offset + noise)[None], slope[None, None])[0]
+def _factor_ends(update: Update) -> Normal:
+    end = update.after.factor
+    assert end is not None and update.earlier_factor is not None
+    mean, variance, shared = update.earlier_factor
+    return Normal(jnp.array([end.mean, mean]), jnp.array([[end.variance, shared], [shared, variance]]))
