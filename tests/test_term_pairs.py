@@ -84,7 +84,7 @@ def test_all_together_match_a_particle_filter():
 
 
 UNDERSTATED = [
-    ("noise", "jumps"),
+    ("jumps", "outliers"),
     ("jumps", "averaging"),
     ("factor", "averaging"),
     ("rounding", "memory"),

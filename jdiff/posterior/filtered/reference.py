@@ -122,6 +122,8 @@ def _excess(errors: np.ndarray) -> float:
     )
 
 
+# Where both filters fail at a probe, the error is NaN, which `excess` expects.
+@np.errstate(invalid="ignore")
 def refined(
     target: FilteredTarget, probes: np.ndarray, excess: Callable[[np.ndarray], float]
 ) -> FilteredTarget | None:
