@@ -140,6 +140,14 @@ def test_across_the_posterior_the_error_is_within_what_the_fit_reports(names, x6
     assert spread < LEAST_SEEN + np.hypot(reported, of_particles) * (1 + 3 * standard_error)
 
 
+@pytest.mark.slow
+def test_jumps_under_averaging_warn_of_their_narrow_bands():
+    names = ("jumps", "averaging")
+    with pytest.warns(jdiff.JdiffWarning) as caught:
+        jdiff.fit(series(names, np.random.default_rng(0)), settings(names)[0], chains=1, draws=100)
+    assert any("jumps' rate and size" in str(warning.message) for warning in caught)
+
+
 def test_the_comparison_sees_a_wrong_leverage():
     assert error(("noise", "factor"), {"leverage": 0.6}) > USUAL
 

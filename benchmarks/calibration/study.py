@@ -53,7 +53,7 @@ CASES = {
         "prior", 50, from_prior.linear(terms.Memory(), terms.Jumps(), terms.StochasticVolatility())
     ),
     "Averaging": Case("prior", 50, from_prior.linear(terms.Averaging())),
-    "Averaging, Jumps": Case("prior", 50, from_prior.linear(terms.Averaging(), terms.Jumps())),
+    "Averaging, Jumps": Case("prior", 150, from_prior.linear(terms.Averaging(), terms.Jumps())),
 }
 
 

@@ -29,6 +29,10 @@ ADVICE = (
     "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
     "see the fit's misfits for a term that would explain the large steps."
 )
+_SPLIT_JUMP = (
+    "The bands of the jumps' rate and size may be a quarter too narrow. Averaging splits each jump between two "
+    "readings, and the filter counts those as two measures of its size."
+)
 
 
 @dataclass
@@ -149,6 +153,10 @@ class Weights:
                 )
             if bias.width > _MOST_WIDTH:
                 warnings = (f"The bands may be too narrow, by a factor of about {bias.width:.2f}. {ADVICE}",)
+        model = self.ready.target.rows.model
+        # The simulated width is a mean over all coefficients, in which these two hardly show.
+        if model.structure.averages and model.outline.jumps is not None:
+            warnings += (_SPLIT_JUMP,)
         if not is_trusted:
             message = f"its error varies by {error:.2g} across draws"
             warnings = (f"The likelihood could not be computed accurately: {message}. {ADVICE}",)
