@@ -18,6 +18,7 @@ _KNOTS = np.linspace(-2.5, 2.5, 11)
 _ROUNDING = 0.2
 """The width over which a corner is rounded. Sharper ones would need shorter steps."""
 _HINGES = 8
+"""Of the broken line that is fitted to a coordinate's gradients."""
 _LEAST_DRAWS = 50
 
 

@@ -55,6 +55,7 @@ _DIVERGENT = 0.015
 _MOVING = 0.3
 """The rate of acceptance under which a chain hardly moves."""
 _LONG_STAY = 50
+"""Iterations. A few rejections in a row are usual, but not a low acceptance over so many."""
 _COARSE = 1.0
 """The spread of an error at which weights would keep only a third of the draws."""
 _THOROUGH_OVERLAP = 256
