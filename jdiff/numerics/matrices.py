@@ -67,8 +67,3 @@ def over(matrix: Array, lower: Array) -> Array:
         left = matrix[:, j] - sum(column * lower[k, j] for k, column in columns.items())
         columns[j] = left * ((lower[j, j] > 0) / xp.where(lower[j, j] > 0, lower[j, j], 1.0))
     return xp.stack([columns[j] for j in range(len(lower))], axis=1)
-
-
-def inverse_root(matrix: Array) -> Array:
-    """The inverse of `cholesky`, which turns errors with this covariance into independent standard ones."""
-    return over(identity(matrix) + 0 * matrix, cholesky(matrix))

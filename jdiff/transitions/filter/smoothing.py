@@ -54,9 +54,8 @@ def sample(key: Array, first: Belief, history: History, linked: Array) -> Smooth
     state = _path(placing, after.state, update.both_ends, linked)
     factor = jnp.zeros(len(runs))
     if (g := after.factor) is not None:
-        factor = _path(levelling, Normal(g.mean[None], g.variance[None, None]), _factor_ends(update), linked)[
-            0
-        ]
+        filtered = Normal(g.mean[None], g.variance[None, None])
+        factor = _path(levelling, filtered, _factor_ends(update), linked)[0]
     return Smoothed(state, factor, jnp.append(0.0, jump), chances[1:].sum(0))
 
 
