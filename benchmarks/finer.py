@@ -14,9 +14,10 @@ import jdiff
 from benchmarks.corpus import LOGGED
 from benchmarks.real_data import data_folder
 from jdiff.densities import spline_marginal
-from jdiff.transitions import lattice
-from jdiff.transitions.resolution import Resolution
-from jdiff.transitions.steps import Transitions
+from jdiff.inference.samplers import sampler_for
+from jdiff.likelihoods.lattice import summed
+from jdiff.likelihoods.resolution import Resolution
+from jdiff.likelihoods.steps import Transitions
 
 NAMES = ("eurchf_ecb", "fish_mx", "fisher_easting", "mouse_x", "power_price", "sunspots", "vostok_co2")
 FINE = Resolution(352, 4.0, 0.7, 2, 0.35)
@@ -30,7 +31,7 @@ class Watched(jdiff.SplineDiffusion):
 
     seen: dict = field(default_factory=dict)
 
-    def sampler(self, data, method):
+    def set_up(self, data, method):
         def watched(sampler):
             def review(draws):
                 self.seen.update(problem=sampler.problem, draws=draws.values["coefficients"])
@@ -38,7 +39,7 @@ class Watched(jdiff.SplineDiffusion):
 
             return replace(sampler, review=review)
 
-        return watched(super().sampler(data, method))
+        return watched(sampler_for(jdiff.SplineDiffusion(), data, method))
 
 
 def reweighted(data: jdiff.Observations) -> tuple[jdiff.Fit, float, float]:
@@ -47,12 +48,12 @@ def reweighted(data: jdiff.Observations) -> tuple[jdiff.Fit, float, float]:
     fit = jdiff.fit(data, model)
     problem, draws = model.seen["problem"], np.concatenate(model.seen["draws"])
     target = model._target(Transitions(*data.transitions()), "marginal")[0]
-    fine = lattice.build(target.transitions, target.pilot_field(draws.mean(0)), FINE, target.geometry.walls)
+    fine = summed.build(target.transitions, target.pilot_field(draws.mean(0)), FINE, target.geometry.walls)
     some = np.linspace(0, len(draws) - 1, _DRAWS).astype(int)
     with np.errstate(all="ignore"):
         errors = np.array(
             [
-                lattice.log_likelihood(fine, target.field(draw)(fine.grid.points))
+                summed.log_likelihood(fine, target.field(draw)(fine.grid.points))
                 - spline_marginal(target.splines(draw)._asdict(), problem.arrays)
                 - problem.correction @ draw
                 for draw in draws[some]

@@ -44,7 +44,7 @@ def seconds(version: str) -> list[float]:
             target = captured("jdiff.posterior.moments.sampling.sampler")
             objectives = [_located(target, True).on_all_rows(True).differentiated]
         else:
-            target = captured("jdiff.posterior.filtered.modes.found")
+            target = captured("jdiff.inference.filtered.mode_search.found")
             objectives = [
                 target.objective,
                 host_objective(replace(target.density, is_single=True), target.arrays),

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import jdiff
 from jdiff import terms
-from jdiff.diffusion.simulation.tabulated import platen_step
+from jdiff.sde.simulation.tabulated import platen_step
 
 STEP = 0.1
 JUMP_SHARE = 0.03

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import jdiff
 from jdiff.inference.chains import CHUNK, Chains
+from jdiff.inference.samplers import sampler_for
 
 
 class Cost(NamedTuple):
@@ -56,7 +57,7 @@ def timed_chains(
 ) -> tuple[float, Any, Any]:
     """The seconds that warmed-up chains take for `draws` each, their sampler, and those draws."""
     with jax.enable_x64(True), threadpool_limits(1):
-        sampler = model.sampler(data, method)
+        sampler = sampler_for(model, data, method)
         warmup = CHUNK * -(-(warmup or sampler.warmup) // CHUNK)
         chains = Chains(sampler, count, warmup, 0)
         chains.run(warmup)

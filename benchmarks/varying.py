@@ -10,7 +10,7 @@ import numpy as np
 
 import jdiff
 from jdiff import terms
-from jdiff.diffusion.simulation.tabulated import platen_step
+from jdiff.sde.simulation.tabulated import platen_step
 
 STEP = 0.25
 """Half of the wells' relaxation time."""

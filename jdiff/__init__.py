@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from jdiff import terms as terms
     from jdiff.data.observations import Observations as Observations
     from jdiff.densities.spline.published import RoughnessPrior as RoughnessPrior
-    from jdiff.diffusion.closed_form import Lamperti as Lamperti
     from jdiff.errors import DataError as DataError
     from jdiff.errors import JdiffError as JdiffError
     from jdiff.errors import JdiffWarning as JdiffWarning
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from jdiff.interop.blackjax import sampling_algorithm as sampling_algorithm
     from jdiff.interop.numpyro import NumPyroKernel as NumPyroKernel
     from jdiff.io.reader import read as read
+    from jdiff.likelihoods.logpdf import transition_logpdf as transition_logpdf
     from jdiff.models.parametric.model import ParametricDiffusion as ParametricDiffusion
     from jdiff.models.parametric.simulation import simulate as simulate
     from jdiff.models.parametric.simulation import simulate_bridge as simulate_bridge
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from jdiff.results.fit import Fit as Fit
     from jdiff.results.loading import load as load
     from jdiff.runtime.caching import enable_cache as enable_cache
-    from jdiff.transitions.logpdf import transition_logpdf as transition_logpdf
+    from jdiff.sde.closed_form import Lamperti as Lamperti
 
 _HOMES = {
     "DataError": "errors",
@@ -49,7 +49,7 @@ _HOMES = {
     "Fit": "results.fit",
     "JdiffError": "errors",
     "JdiffWarning": "errors",
-    "Lamperti": "diffusion.closed_form",
+    "Lamperti": "sde.closed_form",
     "LogDensity": "posterior.log_density",
     "ModelError": "errors",
     "NumPyroKernel": "interop.numpyro",
@@ -70,7 +70,7 @@ _HOMES = {
     "sampling_algorithm": "interop.blackjax",
     "simulate": "models.parametric.simulation",
     "simulate_bridge": "models.parametric.simulation",
-    "transition_logpdf": "transitions.logpdf",
+    "transition_logpdf": "likelihoods.logpdf",
 }
 _MODULES = ("catalog", "densities", "distributions", "kernels", "terms")
 

@@ -1,6 +1,6 @@
 """Keeps out of the reference the methods of models and terms that only jdiff itself calls."""
 
-_HOMES = ("jdiff.models", "jdiff.posterior", "jdiff.terms", "jdiff.interop", "jdiff.diffusion")
+_HOMES = ("jdiff.models", "jdiff.posterior", "jdiff.terms", "jdiff.interop", "jdiff.sde")
 _PUBLIC = ("log_density", "simulate", "at")
 
 

@@ -134,7 +134,7 @@ def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = No
         say("", *fit._dynamics)
     if lists.effects(fit.model.terms):
         say("", *fit._stability, f"The effects are in {folder / output.EFFECTS}, and in the report.")
-    if lists.rough(fit.model.terms):
+    if lists.latent(fit.model.terms):
         say("", *fit._findings, f"What is hidden behind each reading is in {folder / output.HIDDEN}.")
     _say_misfits(fit)
     say(f"Results are in {folder}; start with {folder / 'report.html'}")

@@ -9,7 +9,7 @@ import jdiff
 from jdiff.cli.arguments import CATALOG
 from jdiff.errors import ModelError
 from jdiff.models import registry
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 from jdiff.terms import (
     Averaging,
     ByGroup,

@@ -53,7 +53,7 @@ def forecast(arguments: Namespace) -> int:
     import numpy as np
     import pandas as pd
 
-    from jdiff.data.circumstances import trajectory
+    from jdiff.data.conditions import trajectory
     from jdiff.results.tables import interval
 
     path = arguments.out and _target(arguments.out, arguments)

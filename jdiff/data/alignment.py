@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jdiff.data.business import WEEK
-from jdiff.data.circumstances import group_code, group_labels
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import group_code, group_labels
 from jdiff.data.instants import seconds_since
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import SECONDS

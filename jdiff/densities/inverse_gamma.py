@@ -9,10 +9,10 @@ from jax.scipy.special import betaln, gammaln
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_one_column
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Parameters
 
 _STIRLING = 300
 """From this shape on, Stirling's series is more accurate than a difference of log-gammas."""

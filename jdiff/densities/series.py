@@ -13,12 +13,12 @@ from jax.scipy.linalg import solve_triangular
 
 from jdiff.data.checks import require_transitions
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_one_column
+from jdiff.likelihoods.steps import Transitions
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import BASES
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.closed_form import Parameters
 
 
 class Statistics(NamedTuple):

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.data.checks import require_transitions
-from jdiff.diffusion.closed_form import Lamperti, Parameters, each
-from jdiff.diffusion.pieces import LampertiView, Skeleton
 from jdiff.errors import DataError, ModelError
 from jdiff.io.coerce import as_one_column
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Lamperti, Parameters, each
+from jdiff.sde.pieces import LampertiView, Skeleton
 
 
 def at_observations(seen: LampertiView, precision: Array, linked: Array) -> Array:

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.equation import TIME, Equation
-from jdiff.diffusion.process import Process
-from jdiff.diffusion.simulation import splitting
-from jdiff.diffusion.simulation.splitting import SHARES, State, Step
-from jdiff.diffusion.system import Changes, Extent, Structure, each_state, noise_matrix
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_observations
+from jdiff.likelihoods.filter.blocks import Blocks, exact_overlap
+from jdiff.likelihoods.filter.records import FilterResolution
+from jdiff.likelihoods.filter.series import RowReadings, RowSteps, Series
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
-from jdiff.transitions.filter.blocks import Blocks, exact_overlap
-from jdiff.transitions.filter.records import Resolution
-from jdiff.transitions.filter.series import Readings, Series, Steps
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.equation import TIME, Equation
+from jdiff.sde.process import Process
+from jdiff.sde.simulation import splitting
+from jdiff.sde.simulation.splitting import SHARES, State, Step
+from jdiff.sde.system import Changes, Extent, Structure, each_state, noise_matrix
 
 _DOUBLINGS = 7
 """A panel may then be 32 of the equation's fastest times long."""
@@ -79,7 +79,7 @@ def laid_out(
     equation: Equation,
     observed: tuple[int, ...],
     values: Array,
-    moments: Circumstances,
+    moments: Conditions,
     linked: np.ndarray,
     errors: Array,
     start: Extent,
@@ -96,9 +96,9 @@ def laid_out(
         return column - (1 - shares) * linked * (column - xp.roll(column, 1))
 
     dt = linked * (moments.time - xp.roll(moments.time, 1))
-    steps = Steps(linked, dt, {name: within(column) for name, column in inputs.items()})
+    steps = RowSteps(linked, dt, {name: within(column) for name, column in inputs.items()})
     seen = xp.where(is_seen, values.T, 0.0)[None]
-    readings = Readings(seen, seen, xp.ones(is_seen.shape), is_seen, xp.where(is_seen, errors.T, 0.0))
+    readings = RowReadings(seen, seen, xp.ones(is_seen.shape), is_seen, xp.where(is_seen, errors.T, 0.0))
     is_whole = np.zeros(len(linked), bool)
     if (
         len(observed) == equation.dimension
@@ -108,7 +108,7 @@ def laid_out(
         is_whole = np.asarray(is_seen.all(0))
     blocks = Blocks.of(is_whole, exact_overlap(is_whole) or len(linked))
     series = Series.of(
-        Structure(observed), Resolution(panels, _DOUBLINGS), start, None, steps, readings, blocks
+        Structure(observed), FilterResolution(panels, _DOUBLINGS), start, None, steps, readings, blocks
     )
     return VectorData(_Static(equation), series, blocks.slots()[linked[1:]])
 
@@ -161,7 +161,7 @@ def vector_data(
     sizes = np.where(sd > 0, sd, 1.0)
     sizes[list(columns)] = np.nanstd(values, 0)
     extent = Extent(mean, np.where(sizes > 0, sizes, 1.0), start_sd=sd)
-    moments = Circumstances.of(series, series.covariates)
+    moments = Conditions.of(series, series.covariates)
     equation = Equation(drift, volatility, dimension=dimension)
     return laid_out(
         equation, columns, values, moments, np.append(False, series.linked), errors, extent, panels

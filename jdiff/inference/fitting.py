@@ -19,10 +19,11 @@ from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
 from jdiff.inference.progress import Progress
+from jdiff.inference.samplers import sampler_for
 from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
+from jdiff.models.base import Model
 from jdiff.posterior.draws import labelled
-from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
@@ -72,7 +73,7 @@ class Options:
                 ) from None
 
 
-_FIRST_LOOK = Options("laplace", 1, None, 100, 0)
+_PILOT_FIT = Options("laplace", 1, None, 100, 0)
 
 
 def fit(
@@ -192,7 +193,7 @@ def _sampled(
             helper.submit(compile_ahead, *foreseen)
 
     with watch.watching(seconds, bar.stage, compiler), helper:
-        sampler = model.sampler(data, options.method)
+        sampler = sampler_for(model, data, options.method)
         # What was foreseen is now needed, so it must not be compiled twice.
         helper.submit(int).result()
         # More draws, or more time, only carry the same chains further.
@@ -213,7 +214,7 @@ def choose_terms(data: Observations, model: Model, options: Options, bar: Progre
     seconds = options.time_limit and _SEARCH_SHARE * options.time_limit
 
     def quick_fit(series: Observations, given: Model) -> Fit:
-        return _sampled(series, given, _FIRST_LOOK, Progress(False), None, seconds)._with_misfits()
+        return _sampled(series, given, _PILOT_FIT, Progress(False), None, seconds)._with_misfits()
 
     with watch.watching(seconds, bar.stage, lambda *_: None):
         return search.choose(data, model, options.method, quick_fit)
@@ -331,14 +332,14 @@ class _Run(NamedTuple):
 
 
 def _mixing(data: Observations, model: Model, sampler: Sampler, draws: Draw) -> diagnostics.Mixing:
-    posterior = sampler.posterior(draws.values)
+    posterior = sampler.variables(draws.values)
     return diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
 
 
 def _result(data: Observations, model: Model, options: Options, outcome: _Outcome) -> Fit:
     sampler = outcome.sampler
     draws = outcome.draws
-    posterior = sampler.posterior(draws.values)
+    posterior = sampler.variables(draws.values)
     checks = diagnostics.assess(
         outcome.mixing or _mixing(data, model, sampler, draws),
         outcome.review or Review(),

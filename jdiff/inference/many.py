@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.inference.fitting import Options, chosen_method, chosen_model, fit, quiet_fit
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 from jdiff.results.fit import Fit
 from jdiff.results.loading import assembled
 from jdiff.runtime import caching

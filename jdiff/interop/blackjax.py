@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.errors import ModelError
+from jdiff.inference.samplers import sampler_for
 from jdiff.kernels.protocol import Phase
+from jdiff.models.base import Model
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
 from jdiff.terms import lists
@@ -41,7 +42,7 @@ def sampling_algorithm(
     Returns:
         The pure functions `init(position, rng_key=None)` and `step(rng_key, state)`. A position is a dict with the
         names, and the shapes of one draw, of `Fit.posterior`, or else a vector of
-        `model.log_density(data, method)` if the method has one. `init(rng_key)` starts at random near the mode.
+        `model.log_density(data, method)` if the method has one. `init(None, rng_key)` starts at random near the mode.
         `step` returns the next state, whose `position` is such a dict, and a dict of sample statistics.
 
     Example:
@@ -58,7 +59,7 @@ def sampling_algorithm(
     series = model.observations(data)
     warn_if_too_long_for_float32("The sampler", len(series))
     with float64():
-        sampler = model.sampler(series, model.checked_method(method))
+        sampler = sampler_for(model, series, model.checked_method(method))
         drawn = [sampler.start(rng) for rng in np.random.default_rng(0).spawn(_STARTS)]
     starts = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *drawn)
     kernel = sampler.kernel
@@ -66,7 +67,7 @@ def sampling_algorithm(
 
     def step(rng_key: Array, state: State) -> tuple[State, dict[str, Array]]:
         chain, draw = kernel.step(rng_key, problem, state.chain, Phase(state.iteration, state.warmup))
-        position = sampler.posterior.variables(draw.values)
+        position = sampler.variables.from_record(draw.values)
         return State(position, _strong(chain), state.iteration + 1, state.warmup), draw.stats
 
     @jax.jit
@@ -87,8 +88,6 @@ def sampling_algorithm(
         return state._replace(position=position)
 
     def init(position: Any = None, rng_key: Array | None = None) -> State:
-        if _is_key(position):
-            return begin(position, {})
         if position is None and rng_key is None:
             raise ModelError("init has nothing to start from. Give a position, or an rng_key.")
         key = jax.random.key(0) if rng_key is None else rng_key
@@ -96,11 +95,6 @@ def sampling_algorithm(
 
     both: Any = init, step
     return SamplingAlgorithm(*both)
-
-
-def _is_key(given: Any) -> bool:
-    dtype = getattr(given, "dtype", None)
-    return dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32)
 
 
 def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
@@ -119,7 +113,7 @@ def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
         return density.constrain(position)
     named = {name: getattr(value, "values", value) for name, value in position.items()}
     if not named:
-        raise ModelError("The position is empty. Give the values of a draw, or call init(rng_key).")
+        raise ModelError("The position is empty. Give the values of a draw, or call init(None, rng_key).")
     return {name: jnp.asarray(value) for name, value in named.items()}
 
 

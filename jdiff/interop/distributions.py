@@ -17,20 +17,21 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
 from jdiff.data.clock import increasing_times
-from jdiff.diffusion.equation import takes_more_than
-from jdiff.diffusion.field import Coefficient, lamperti_field
-from jdiff.diffusion.simulation import heun
-from jdiff.diffusion.support import Support
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.interop import rough
+from jdiff.interop import latent
 from jdiff.interop.vector import VectorDiffusion, floats
+from jdiff.likelihoods.bridge_rule import quadrature, timed
+from jdiff.likelihoods.lattice import adaptive, fine_table
+from jdiff.likelihoods.lattice.ladder import is_even
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
+from jdiff.sde.equation import takes_more_than
+from jdiff.sde.field import Coefficient, lamperti_field
+from jdiff.sde.simulation import heun
+from jdiff.sde.support import Support
 from jdiff.terms.term import Term
-from jdiff.transitions import adaptive, bridged, survey, timed
-from jdiff.transitions.ladder import is_even
 
 _LEAST_NODES = 8
 _CHECKED_DRAWS = 24
@@ -132,7 +133,7 @@ class Diffusion(Distribution):
         self.domain = Support.of(support)
         self.nodes = nodes
         self.substeps = substeps
-        self.terms, self.parameters = rough.checked(terms, parameters)
+        self.terms, self.parameters = latent.checked(terms, parameters)
         is_known = not is_traced(times)
         if is_known and np.asarray(times).dtype.kind not in "iuf":
             times = increasing_times(times, time_unit)
@@ -153,7 +154,7 @@ class Diffusion(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        low, high = astuple(self.domain if rough.reads_states(self.terms, self.parameters) else Support())
+        low, high = astuple(self.domain if latent.reads_states(self.terms, self.parameters) else Support())
         if math.isinf(high):
             return constraints.independent(
                 constraints.real if math.isinf(low) else constraints.greater_than(low), 1
@@ -179,11 +180,11 @@ class Diffusion(Distribution):
             {name: own(value) for name, value in self.parameters.items()},
         )
 
-    def _process(self, series: _Series) -> rough.WithTerms | None:
+    def _process(self, series: _Series) -> latent.WithTerms | None:
         """None if the series has neither terms nor noise."""
         if not (self.terms or series.parameters):
             return None
-        return rough.WithTerms(series.drift, series.volatility, self.domain, self.terms, series.parameters)
+        return latent.WithTerms(series.drift, series.volatility, self.domain, self.terms, series.parameters)
 
     def log_prob(self, value: Array) -> Array:
         """The log-density of `value` `(..., n)`. It is `-inf` for a series that leaves the support."""
@@ -224,14 +225,14 @@ class Diffusion(Distribution):
                 filtered = jax.jit(process.log_prob, static_argnums=(3, 4))
                 readings = jnp.append(series.start, values)
                 return filtered(series.times, series.intervals, readings, self.nodes, self._is_reference)
-            steps = survey.steps_of(self.domain, series.start, values, series.intervals)
+            steps = fine_table.steps_of(self.domain, series.start, values, series.intervals)
             if takes_more_than(1, self.drift) or takes_more_than(1, self.volatility):
-                rule = bridged.rule_within(self.nodes, self._is_reference)
+                rule = quadrature.rule_within(self.nodes, self._is_reference)
                 return timed.log_likelihood(
                     rule, series.drift, series.volatility, self.domain, steps, series.times[1:]
                 )
             field = partial(lamperti_field, *series.at(0.0), self.domain)
-            surveyed, log_jacobian = survey.survey(field, steps, fineness.nodes, fineness.reach)
+            surveyed, log_jacobian = fine_table.tabulated(field, steps, fineness.nodes, fineness.reach)
             return adaptive.log_likelihood(fineness, surveyed, steps.counts) + log_jacobian
 
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)

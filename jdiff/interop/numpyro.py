@@ -8,8 +8,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jdiff.interop.blackjax import State, sampling_algorithm
+from jdiff.models.base import Model
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.model import Model
 
 
 class NumPyroState(NamedTuple):

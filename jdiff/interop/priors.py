@@ -9,14 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 
 from jdiff.data.checks import require_transitions
-from jdiff.diffusion.field import Coefficient
-from jdiff.diffusion.walls import NO_WALLS
 from jdiff.io.coerce import as_one_column
+from jdiff.likelihoods.steps import Transitions
 from jdiff.models.periodic.model import PeriodicDrift
 from jdiff.models.spline import defaults
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.field import Coefficient
+from jdiff.sde.walls import NO_WALLS
 
 
 def _sample(name: str, law: Any) -> Array:

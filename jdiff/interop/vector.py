@@ -12,14 +12,14 @@ import numpy as np
 from jax import lax
 from numpyro.distributions import Distribution, constraints
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import increasing_times
+from jdiff.data.conditions import Conditions
 from jdiff.densities import vector
-from jdiff.diffusion.equation import TIME, Equation, takes_more_than
-from jdiff.diffusion.system import Extent
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
+from jdiff.sde.equation import TIME, Equation, takes_more_than
+from jdiff.sde.system import Extent
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class VectorDiffusion(Distribution):
             self.equation,
             self.observed,
             values,
-            Circumstances(self.times),
+            Conditions(self.times),
             linked,
             errors,
             start,

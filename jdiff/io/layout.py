@@ -27,7 +27,7 @@ class NoTable(DataError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     separator: str | None
     """A space stands for any run of blanks, and None for a single column."""
     kinds: tuple[str, ...]
@@ -80,7 +80,7 @@ def _is_remark(line: str) -> bool:
     return is_comment(line) or re.match(_REMARK, line) is not None
 
 
-def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
+def find(text: bytes, separator: str | None, missing: frozenset[str]) -> TextLayout:
     lines = text[:_HEAD_BYTES].decode(errors="ignore").split("\n")
     if len(text) > _HEAD_BYTES:
         check_size("bytes in one line", len(lines[0]) + 4, _HEAD_BYTES)
@@ -117,7 +117,7 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> Layout:
     return layout
 
 
-def _spaces_are_within_cells(marked: Layout, spaced: Layout, lines: list[str]) -> bool:
+def _spaces_are_within_cells(marked: TextLayout, spaced: TextLayout, lines: list[str]) -> bool:
     """Whether another separator explains the spaces too, as those between a date and its hour."""
     if marked.separator in (" ", None) or "number" not in marked.kinds or len(marked.kinds) < 2:
         return False
@@ -130,7 +130,7 @@ def _spaces_are_within_cells(marked: Layout, spaced: Layout, lines: list[str]) -
     return "date" in marked.kinds or spaced.header is None
 
 
-def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tuple[float, Layout] | None:
+def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tuple[float, TextLayout] | None:
     """The layout under one separator, and a score: the share of its cells that read as data."""
     rows: dict[int, list[str]] = {}
     seen = 0
@@ -150,7 +150,7 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
     tallies = [Counter(kinds[n][i] for n in typical if kinds[n][i] != "missing") for i in range(len(usual))]
     column_kinds = tuple(tally.most_common(1)[0][0] if tally else "missing" for tally in tallies)
     numbers = tuple(c for n in typical for c, k in zip(rows[n], kinds[n], strict=True) if k == "number")
-    layout = Layout(separator, column_kinds, None, typical[0], numbers, missing)
+    layout = TextLayout(separator, column_kinds, None, typical[0], numbers, missing)
 
     used = max(len(trimmed(rows[number])) for number in typical)
     first = _first_row(lines, list(rows), typical, layout, used)
@@ -166,7 +166,7 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
     return share / len(rows) + 0.05 * has_names, replace(layout, doubts=_doubts(lines, above, layout, used))
 
 
-def _first_row(lines: list[str], filled: list[int], typical: list[int], layout: Layout, used: int) -> int:
+def _first_row(lines: list[str], filled: list[int], typical: list[int], layout: TextLayout, used: int) -> int:
     """The number of the table's first line, among those that are `filled`. Its rows have `used` cells."""
     place = {number: i for i, number in enumerate(filled)}
 
@@ -188,7 +188,7 @@ def _first_row(lines: list[str], filled: list[int], typical: list[int], layout: 
     return first
 
 
-def _is_heading(line: str, layout: Layout, used: int) -> bool:
+def _is_heading(line: str, layout: TextLayout, used: int) -> bool:
     """Whether a line of numbers is still no row, as it gives the table's extent or numbers its columns."""
     row = trimmed(split(line, layout.separator))
     if len(row) <= 3 and 2 * len(row) < used and all(cell.isdecimal() for cell in row):
@@ -202,7 +202,7 @@ def _is_heading(line: str, layout: Layout, used: int) -> bool:
     return has_corner and (layout.kinds[0] != "text" or 1500 < int(labels[0]) < 2200)
 
 
-def _doubts(lines: list[str], above: dict[int, list[str]], layout: Layout, used: int) -> tuple[str, ...]:
+def _doubts(lines: list[str], above: dict[int, list[str]], layout: TextLayout, used: int) -> tuple[str, ...]:
     """Warnings about the lines `above` the table, given as the kinds of their cells, that look like data."""
     doubts = []
     last = layout.first - 1

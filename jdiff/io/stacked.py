@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from jdiff.io import cells
-from jdiff.io.layout import Layout
+from jdiff.io.layout import TextLayout
 from jdiff.io.lines import is_comment, split, trimmed
 
 _LONGEST_HEADING = 60
@@ -21,7 +21,7 @@ class Interruption(NamedTuple):
     """If not, they only repeat the header."""
 
 
-def interruption(lines: list[str], suspect: int, shape: Layout) -> Interruption | None:
+def interruption(lines: list[str], suspect: int, shape: TextLayout) -> Interruption | None:
     """What the text at line `suspect` and around it is. None if it is a faulty row or a stray remark."""
 
     def is_text(line: str) -> bool:
@@ -66,14 +66,14 @@ def interruption(lines: list[str], suspect: int, shape: Layout) -> Interruption 
     return Interruption(first, end, False) if is_repeat else None
 
 
-def _is_in_header(row: list[str], shape: Layout) -> bool:
+def _is_in_header(row: list[str], shape: TextLayout) -> bool:
     aliases = shape.header.aliases if shape.header else ()
     return len(row) <= len(aliases) and all(
         cell.casefold() in {"", *map(str.casefold, names)} for cell, names in zip(row, aliases, strict=False)
     )
 
 
-def _goes_on(before: list[str], following: str, shape: Layout) -> bool:
+def _goes_on(before: list[str], following: str, shape: TextLayout) -> bool:
     """Whether the line after an interruption could be the table's next row."""
     row = split(following, shape.separator)
     if not shape.is_data(following) or len(trimmed(row)) > len(shape.kinds):

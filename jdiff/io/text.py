@@ -12,8 +12,8 @@ from jdiff.data import names
 from jdiff.data.observations import name_rows
 from jdiff.errors import DataError
 from jdiff.io import cells, layout, stacked
-from jdiff.io.layout import Layout
 from jdiff.io.layout import NoTable as NoTable
+from jdiff.io.layout import TextLayout
 from jdiff.io.lines import COMMENT, COMMENT_MARKS, split
 from jdiff.io.table import Table
 
@@ -67,7 +67,7 @@ def load(
     return table
 
 
-def _footer_doubts(footer: list[str], shape: Layout) -> list[str]:
+def _footer_doubts(footer: list[str], shape: TextLayout) -> list[str]:
     """A warning, if lines under the table that were skipped look like data."""
     firsts = [split(line, shape.separator)[0] for line in footer]
     if sum(cells.kind(cell, shape.missing) in ("number", "date") for cell in firsts) > 3:
@@ -84,7 +84,7 @@ def _footer_doubts(footer: list[str], shape: Layout) -> list[str]:
 
 
 def _first_table(
-    body: Any, shape: Layout, width: int, decimal: str, doubts: list[str]
+    body: Any, shape: TextLayout, width: int, decimal: str, doubts: list[str]
 ) -> tuple[pd.DataFrame, Any]:
     """The rows up to where another table begins, without repeats of the header, and the text that they are from."""
     suspects: Any
@@ -122,7 +122,7 @@ def _first_table(
     return _parse(body, shape, width, decimal) if frame is None else frame, body
 
 
-def _wordy_rows(frame: pd.DataFrame, shape: Layout) -> np.ndarray:
+def _wordy_rows(frame: pd.DataFrame, shape: TextLayout) -> np.ndarray:
     """The positions of the rows that have no digit where their first number or date should start."""
     lead = frame[shape.lead]
     if lead.dtype.kind in "iufM":
@@ -134,7 +134,7 @@ def _wordy_rows(frame: pd.DataFrame, shape: Layout) -> np.ndarray:
     return rows[~lead.iloc[rows].astype("string").str.contains(r"^\W*\d|\d\d$", na=False).to_numpy(bool)]
 
 
-def _body(text: bytes, shape: Layout) -> tuple[int, int, list[str]]:
+def _body(text: bytes, shape: TextLayout) -> tuple[int, int, list[str]]:
     """Where the data begin and end, and the lines with text that follow them."""
     begin = 0
     end = len(text)
@@ -175,7 +175,7 @@ class _Joined(io.RawIOBase):
         return count
 
 
-def _parse(body: bytes, shape: Layout, width: int, decimal: str) -> pd.DataFrame:
+def _parse(body: bytes, shape: TextLayout, width: int, decimal: str) -> pd.DataFrame:
     """One spare column catches rows that have too many cells."""
     # With a decimal comma, pandas would read "1.234" as it stands, so those columns go through `cells`.
     as_text = {i: "str" for i, kind in enumerate(shape.kinds) if kind in ("date", "text") or decimal == ","}
@@ -213,7 +213,7 @@ def _parse(body: bytes, shape: Layout, width: int, decimal: str) -> pd.DataFrame
     return frame
 
 
-def _drop_blank_lines(table: Table, body: bytes, shape: Layout) -> None:
+def _drop_blank_lines(table: Table, body: bytes, shape: TextLayout) -> None:
     """Drop empty lines, which unlike rows of missing marks take up no time, and catch shifted cells."""
     frame = table.frame
     absent = frame.isna()

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.diffusion import brownian, exact
-from jdiff.diffusion.brownian import Frame, Kind, Slot, Visit, Walk
-from jdiff.diffusion.exact import UnitDiffusion
-from jdiff.diffusion.pieces import LampertiView, Pieces, Skeleton, cut_intervals
-from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.kernels.algorithm import algorithm
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.runtime.compiling import is_traced
+from jdiff.sde import brownian, exact
+from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit, Walk
+from jdiff.sde.exact import UnitDiffusion
+from jdiff.sde.pieces import LampertiView, Pieces, Skeleton, cut_intervals
+from jdiff.sde.support import Support
 
 _LEAST_LANES = 256
 """Proposals that are tried at a time, however few bridges are wanted."""
@@ -210,7 +210,7 @@ class SeededSkeleton(NamedTuple):
     """The rate at which points were revealed."""
 
 
-def frame_of(kind: Kind, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Frame:
+def frame_of(kind: Kind, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> BridgeFrame:
     return brownian.draw_frame(kind, seeds, *pieces.ends(seen.x, offsets), pieces.length, seen.diffusion.axis)
 
 
@@ -244,7 +244,7 @@ def redraw(
             index = jnp.concatenate([index, index + paired])
             shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
 
-        def frame(at: LampertiView) -> Frame:
+        def frame(at: LampertiView) -> BridgeFrame:
             start, end = (
                 x[index] + shift for x, shift in zip(pieces.ends(at.x, offsets), shifts, strict=True)
             )

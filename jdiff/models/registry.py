@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TypeVar
 
 from jdiff.errors import ModelError
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 
 _CLASSES = {
     "spline": "spline.model.SplineDiffusion",

@@ -1,15 +1,22 @@
 """Support for formulas that serve both NumPy on the host and JAX under `jit`."""
 
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 
-Array: TypeAlias = Any
+if TYPE_CHECKING:
+    import jax
+
+Array: TypeAlias = Union["jax.Array", np.ndarray]
 """A NumPy array, a JAX array or a tracer."""
+ArrayLike: TypeAlias = Array | float | np.number | np.bool_
+"""An array, or a plain number that broadcasts against one."""
+PyTree: TypeAlias = Any
+"""Arrays in any nest of tuples and dicts, for code that hands them on and never looks inside."""
 
 
-def namespace(*arrays: Array) -> ModuleType:
+def namespace(*arrays: ArrayLike) -> ModuleType:
     """`jax.numpy` if any argument is a JAX array, else `numpy`."""
     for array in arrays:
         if hasattr(array, "__array_namespace__") and array.__array_namespace__() is not np:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.field import FieldAt
+from jdiff.likelihoods.bridge_rule.varying import Varying
+from jdiff.likelihoods.protocol import TransitionDensity
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.laplace import Objective
 from jdiff.posterior.sampler import Variables
@@ -17,8 +17,8 @@ from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
 from jdiff.runtime.threads import each_of
-from jdiff.transitions.protocol import TransitionDensity
-from jdiff.transitions.varying import Varying
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.field import FieldAt
 
 PROBES = 12
 """Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
@@ -75,7 +75,7 @@ class Target(Protocol):
         """Find the mode, from an earlier whitening if there is one."""
 
     @property
-    def posterior(self) -> Variables: ...
+    def variables(self) -> Variables: ...
 
     def log_constant(self) -> float:
         """What the density's log-likelihood lacks to be that of the data in their own units."""

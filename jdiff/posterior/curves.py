@@ -7,16 +7,16 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.equation_draws import Coordinate
-from jdiff.diffusion.field import FieldAt
-from jdiff.diffusion.process import Process
-from jdiff.diffusion.support import Support
-from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.posterior.variation import Effect, Variation
+from jdiff.sde.equation_draws import Coordinate
+from jdiff.sde.field import FieldAt
+from jdiff.sde.process import Process
+from jdiff.sde.support import Support
+from jdiff.sde.walls import NO_WALLS, Walls, mapped
 from jdiff.terms import lists
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Curves:
     """Whether bands are the shortest intervals (HPD), and not those with equal tails."""
     variation: Variation | None = None
     """How the drift and the volatility depend on anything besides the state, if they do."""
-    terms: tuple[RoughTerm, ...] = ()
+    terms: tuple[LatentTerm, ...] = ()
     term_draws: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Of their parameters, fixed or not, each `(chain, draw)`."""
     components: tuple[str, ...] = ()
@@ -105,10 +105,10 @@ class Curves:
 
     def varying(self, variation: Variation) -> "Curves":
         """With that variation, and with every effect at its average."""
-        return replace(self, variation=variation, lamperti_field=None).at(Circumstances())
+        return replace(self, variation=variation, lamperti_field=None).at(Conditions())
 
-    def at(self, moment: Circumstances) -> "Curves":
-        """Under the circumstances of one moment."""
+    def at(self, moment: Conditions) -> "Curves":
+        """Under the conditions of one moment."""
         if (variation := self.variation) is None or not self.functions:
             return self
         functions = {name: lambda v, name=name: variation.curve(name, v)(moment) for name in self.functions}
@@ -138,3 +138,9 @@ class Curves:
         """The draws of a function, and its posterior mean."""
         draws = self.functions[name](points)
         return draws, (self.means[name](points) if name in self.means else draws).mean((0, 1))
+
+
+def range_of_states(data: Observations, constants: xr.Dataset) -> tuple[float, float]:
+    """The range that a fit's curves are drawn over: that of the readings, unless the fit has kept a better one."""
+    states = constants["span"].values if "span" in constants else data.values
+    return states.min(), states.max()

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Parameters
 
 
 class NamedPosterior(Hashable, Protocol):

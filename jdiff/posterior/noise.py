@@ -9,16 +9,16 @@ import xarray as xr
 
 from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError
 from jdiff.numerics.arrays import Array, namespace, padded, padded_size
+from jdiff.sde.closed_form import Parameters
 
 NOISES = (None, "known", "estimate")
 PRIOR_SPREAD = 1.2
 """The standard deviation of the prior on `log noise_sd`."""
 
 
-class Readings(NamedTuple):
+class MergedReadings(NamedTuple):
     """The noise has the standard deviation `unit * exp(spread * score)`, where `score` is standard normal."""
 
     values: Array
@@ -33,7 +33,7 @@ class Readings(NamedTuple):
     unit: Array
     spread: Array
 
-    def padded(self) -> "Readings":
+    def padded(self) -> "MergedReadings":
         """With further lone readings of unlinked states, which say nothing about anything else."""
         size = padded_size(len(self.values))
         return self._replace(
@@ -82,7 +82,7 @@ def precisions(data: Observations, noise: str) -> np.ndarray:
     return data.errors**-2
 
 
-def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
+def merge(data: Observations, noise: str) -> tuple[MergedReadings, Observations]:
     """Also the merged means as a series."""
     weights = precisions(data, noise)
     state = state_of(data)
@@ -100,7 +100,7 @@ def merge(data: Observations, noise: str) -> tuple[Readings, Observations]:
     scatter, count, unit, spread = np.array(
         [weights @ (data.values - means[state]) ** 2, len(data), unit, spread]
     )
-    return Readings(means, total, scatter, count, steps, merged.linked, unit, spread), merged
+    return MergedReadings(means, total, scatter, count, steps, merged.linked, unit, spread), merged
 
 
 class Posterior(NamedTuple):
@@ -125,7 +125,7 @@ def fixed_rng() -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,)))
 
 
-def first_guess(readings: Readings, merged: Observations) -> tuple[Posterior, float]:
+def first_guess(readings: MergedReadings, merged: Observations) -> tuple[Posterior, float]:
     """The states and the noise's score under the best-fitting Ornstein-Uhlenbeck process, for what `merge` gave."""
     # Only noisy fits wait for this import.
     import scipy.optimize

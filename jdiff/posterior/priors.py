@@ -15,9 +15,9 @@ from numpyro.distributions.transforms import AffineTransform, biject_to
 
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.densities.parameters import required
-from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+from jdiff.sde.support import Support
 
 _DRAWS = 256
 _MOSTLY_PRIOR = 0.55

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jdiff.likelihoods.bridge_rule.varying import Varying
+from jdiff.likelihoods.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
 from jdiff.posterior import accuracy
 from jdiff.posterior.approximation import PROBES, Approximation, Target, Whitening
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
-from jdiff.transitions.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
-from jdiff.transitions.varying import Varying
 
 MOST_RETRIES = 3
 """Of sampling again on a finer density."""

@@ -44,7 +44,7 @@ class Review(NamedTuple):
 class Variables:
     """From what a kernel records to the model's own variables."""
 
-    variables: Callable[[dict[str, Array]], dict[str, Array]]
+    from_record: Callable[[dict[str, Array]], dict[str, Array]]
     """It takes NumPy or JAX arrays, with any leading axes."""
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
@@ -52,11 +52,11 @@ class Variables:
 
     def __call__(self, values: dict[str, np.ndarray]) -> xr.Dataset:
         """For values of shape `(chain, draw, ...)`."""
-        return labelled(self.variables(values), self.dims).assign_coords(self.coords)
+        return labelled(self.from_record(values), self.dims).assign_coords(self.coords)
 
 
 def _cannot_start(_: Mapping[str, Array]) -> Any:
-    raise ModelError("This sampler cannot start from a given position. Call init(rng_key).")
+    raise ModelError("This sampler cannot start from a given position. Call init(None, rng_key).")
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Sampler:
     """The pytree that the kernel takes. Everything that depends on the data is here."""
     start: Callable[[np.random.Generator], Any]
     """Draws what `kernel.init` takes for one chain."""
-    posterior: Variables
+    variables: Variables
     constants: xr.Dataset = field(default_factory=xr.Dataset)
     """What `Model.curves` needs besides the posterior and the data, such as knots. Saved with the fit."""
     review: Callable[[Draw], Review] = lambda _: Review()

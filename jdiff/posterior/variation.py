@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
-from jdiff.diffusion.equation import TIME
-from jdiff.diffusion.support import Support
+from jdiff.data.conditions import Conditions
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
+from jdiff.sde.equation import TIME
+from jdiff.sde.support import Support
 from jdiff.terms import lists
 from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
@@ -43,7 +43,7 @@ def component_of(target: str) -> int | None:
 
 
 class Setting(NamedTuple):
-    """Some `Circumstances`, as a compiled program takes them."""
+    """Some `Conditions`, as a compiled program takes them."""
 
     places: tuple[Array, ...]
     """In each effect's table."""
@@ -73,9 +73,9 @@ class Effect:
     def dims(self) -> tuple[str, str]:
         return "group" if self.shares is not None else f"{self.name}_function", f"{self.name}_target"
 
-    def places(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
-        """Among the nodes: fractional indices, or whole ones for groups. None if the circumstances do not say."""
-        argument = self.term.argument(circumstances, clock)
+    def places(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        """Among the nodes: fractional indices, or whole ones for groups. None if the conditions do not say."""
+        argument = self.term.argument(conditions, clock)
         if argument is None:
             return None
         if self.shares is not None:
@@ -138,15 +138,15 @@ class Dependence:
     def frequency(self) -> float:
         return max((effect.term.frequency(self.clock) for effect in self.effects), default=0.0)
 
-    def given(self, circumstances: Circumstances) -> dict[str, np.ndarray]:
-        """Those of the `inputs` that the circumstances say."""
-        known = {**circumstances.covariates, TIME: circumstances.time}
+    def given(self, conditions: Conditions) -> dict[str, np.ndarray]:
+        """Those of the `inputs` that the conditions say."""
+        known = {**conditions.covariates, TIME: conditions.time}
         return {name: value for name in self.inputs if (value := known.get(name)) is not None}
 
-    def setting(self, circumstances: Circumstances) -> Setting:
-        """For circumstances that say everything."""
-        places = tuple(effect.places(circumstances, self.clock) for effect in self.effects)
-        return Setting(places, self.given(circumstances))
+    def setting(self, conditions: Conditions) -> Setting:
+        """For conditions that say everything."""
+        places = tuple(effect.places(conditions, self.clock) for effect in self.effects)
+        return Setting(places, self.given(conditions))
 
 
 Response = Callable[[str, np.ndarray], Callable[[Changes], np.ndarray]]
@@ -155,7 +155,7 @@ Response = Callable[[str, np.ndarray], Callable[[Changes], np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """The curves of some draws, under any circumstances."""
+    """The curves of some draws, under any conditions."""
 
     dependence: Dependence
     posterior: xr.Dataset
@@ -166,7 +166,7 @@ class Variation:
     supports: Mapping[str, Support] = field(default_factory=dict)
     """Of the parameters that effects act on. An effect adds to such a support's free coordinate."""
 
-    def changes(self, moment: Circumstances) -> Changes:
+    def changes(self, moment: Conditions) -> Changes:
         """At one moment. Each has the shape `(chain, draw)`, or none."""
         dependence = self.dependence
         total: dict[str, Any] = dict(dependence.given(moment))
@@ -177,11 +177,11 @@ class Variation:
                 total[target] = total.get(target, 0.0) + draws[:, :, 0, i]
         return total
 
-    def curve(self, name: str, states: np.ndarray) -> Callable[[Circumstances], np.ndarray]:
+    def curve(self, name: str, states: np.ndarray) -> Callable[[Conditions], np.ndarray]:
         """From a moment to the draws of "drift" or "volatility" at `states`: `(chain, draw, state)`."""
         plain = self.response(name, states)
 
-        def at(moment: Circumstances) -> np.ndarray:
+        def at(moment: Conditions) -> np.ndarray:
             changes = self.changes(moment)
             shift, slope, factor = (np.asarray(changes.get(key, 0.0))[..., None] for key in CURVE_TARGETS)
             if name == "volatility":

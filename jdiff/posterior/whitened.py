@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.kernels.protocol import Kernel
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import Approximation, Density, NamedDensity, Target, WhitenedProblem, mode
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Sampler
+from jdiff.sde.closed_form import Parameters
 
 Arrays = tuple[WhitenedProblem, Array]
 """The problem, and the constant of its log-likelihood."""
@@ -48,7 +48,7 @@ class WhitenedPosterior:
     @classmethod
     def of(cls, target: Target) -> "WhitenedPosterior":
         density: Any = target.density
-        return cls(density, target.posterior.variables)
+        return cls(density, target.variables.from_record)
 
     def bound(self, problem: WhitenedProblem, constant: float) -> LogDensity:
         """With its data. `constant` is the target's `log_constant`."""
@@ -89,7 +89,7 @@ def whitened_sampler(approximation: Approximation, kernel: Kernel, problem: Any)
         kernel,
         problem,
         approximation.start_position,
-        target.posterior,
+        target.variables,
         start_at=lambda parameters: posterior.position(jax.device_put(approximation.problem), parameters),
         log_density=lambda: posterior.bound(approximation.whole_problem(), target.log_constant()),
     )

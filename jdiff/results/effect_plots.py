@@ -9,11 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jdiff.data.circumstances import group_labels
+from jdiff.data.conditions import group_labels
 from jdiff.data.observations import Observations
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.variation import FACTOR, Effect
-from jdiff.results import effects, landscape, moments, stability, tables
+from jdiff.results import at_argument, effects, landscape, stability, tables
 from jdiff.results.effects import Profile
 from jdiff.results.plots import COLOURS, GREY, draw_bands, label, time_axis
 
@@ -101,7 +101,7 @@ def _short(name: Any) -> str:
 
 def draw_potentials(axes: Axes, effect: Effect, curves: Curves, data: Observations) -> None:
     """The mean potential at a few values of what the effect depends on. Each is drawn from its lowest point up."""
-    axis, points, circumstances = effects.along(effect, data, _SHOWN)
+    axis, points, conditions = effects.along(effect, data, _SHOWN)
     # A season ends where it began.
     shown = np.arange(min(len(points) - effect.term.is_periodic, 2 * _SHOWN))
     states = curves.grid(101)
@@ -109,7 +109,7 @@ def draw_potentials(axes: Axes, effect: Effect, curves: Curves, data: Observatio
     curves = curves.with_only(lambda other: other is effect or other.shares is not None)
     palette = colormaps["tab10" if axis == "group" else "viridis"]
     for i in shown:
-        level = landscape.potential(curves.at(circumstances.select(i)), states).mean((0, 1))
+        level = landscape.potential(curves.at(conditions.select(i)), states).mean((0, 1))
         if axis == "group":
             name = _short(group_labels(data, points[i : i + 1])[0])
         else:
@@ -128,7 +128,7 @@ def draw_potentials(axes: Axes, effect: Effect, curves: Curves, data: Observatio
 def draw_resilience(axes: Axes, curves: Curves, data: Observations, chains: int) -> None:
     times = np.linspace(data.times.min(), data.times.max(), 41)
     steady = stability.without_seasons(curves)
-    draws = stability.resilience(steady, data, moments.observed(curves, data, times, None), chains)
+    draws = stability.resilience(steady, data, at_argument.observed(curves, data, times, None), chains)
     draw_bands(axes, data.clock.display(times), draws, draws.mean((0, 1)), COLOURS["drift"])
     axes.set_ylim(bottom=0)
     axes.margins(x=0.01)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.data.circumstances import Circumstances, group_labels
+from jdiff.data.conditions import Conditions, group_labels
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import SECONDS
-from jdiff.diffusion.support import Support
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Effect, Variation, component_of, kind_of
-from jdiff.results import moments, stability, tables
+from jdiff.results import at_argument, stability, tables
+from jdiff.sde.support import Support
 
 _POINTS = 61
 _LIKELY = 0.05
@@ -35,27 +35,27 @@ class Profile(NamedTuple):
     """What the draws would be without the effect."""
 
 
-def along(effect: Effect, data: Observations, count: int = _POINTS) -> tuple[str, np.ndarray, Circumstances]:
+def along(effect: Effect, data: Observations, count: int = _POINTS) -> tuple[str, np.ndarray, Conditions]:
     """What an effect depends on, and points across the data. For a season they span the data's last period."""
     if effect.shares is not None:
-        return "group", effect.nodes, Circumstances(group=effect.nodes)
+        return "group", effect.nodes, Conditions(group=effect.nodes)
     points = np.linspace(effect.nodes[0], effect.nodes[-1], count)
     for name in effect.term.covariates:
-        return name, points, Circumstances(covariates={name: points})
+        return name, points, Conditions(covariates={name: points})
     if effect.term.is_periodic:
         times = np.unique(data.times)
-        turns = np.asarray(effect.term.argument(Circumstances(times), data.clock))
+        turns = np.asarray(effect.term.argument(Conditions(times), data.clock))
         whole = np.floor(turns[-1]) if np.floor(turns[-1]) - 1 >= turns[0] else turns[-1]
         points = np.interp(whole - 1 + points, turns, times)
-    return "time", points, Circumstances(points)
+    return "time", points, Conditions(points)
 
 
 def profiles(variation: Variation, data: Observations, components: tuple[str, ...] = ()) -> Iterator[Profile]:
     """A parameter is shown with its own value, the volatility as a factor, and the drift as what is added to it."""
     rate = f"1 / {data.clock.unit_name}"
     for effect in variation.dependence.effects:
-        axis, points, circumstances = along(effect, data)
-        draws = effect.draws(variation.posterior, effect.places(circumstances, data.clock))
+        axis, points, conditions = along(effect, data)
+        draws = effect.draws(variation.posterior, effect.places(conditions, data.clock))
         if effect.shares is not None:
             draws = draws - effect.draws(variation.posterior, None)
         for target, own in zip(effect.targets, np.moveaxis(draws, -1, 0), strict=True):
@@ -105,9 +105,9 @@ def stability_in_words(curves: Curves, data: Observations, chains: int) -> tuple
         return ()
     steady = stability.without_seasons(curves)
     ends = np.array([data.times.min(), data.times.max()])
-    first, last = stability.resilience(steady, data, moments.observed(curves, data, ends, None), chains).T
+    first, last = stability.resilience(steady, data, at_argument.observed(curves, data, ends, None), chains).T
     ahead = stability.times_ahead(data.times)
-    tipping = stability.tipping_time(curves, data, moments.observed(curves, data, ahead, None), chains)
+    tipping = stability.tipping_time(curves, data, at_argument.observed(curves, data, ahead, None), chains)
 
     lines = [
         f"Resilience, the rate of return to the stable state, went from {first.mean():.3g} to {last.mean():.3g} per "

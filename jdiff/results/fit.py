@@ -15,10 +15,10 @@ from jdiff.data.checks import require_distinct_times
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.draws import labelled, stride, thinned
-from jdiff.posterior.filtered.predictive import FilterPredictor
-from jdiff.posterior.predictive import DiffusionPredictor
-from jdiff.results import effects, landscape, misfits, moments, selection, stability, storage, tables
+from jdiff.results import at_argument, effects, landscape, misfits, selection, stability, storage, tables
 from jdiff.results.files import replacing
+from jdiff.results.prediction.diffusion import DiffusionPredictor
+from jdiff.results.prediction.filtered import FilterPredictor
 from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
@@ -59,7 +59,7 @@ class Fit(FitRecord):
     def drift(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of the drift at `states`, by default across the data: `(chain, draw, state)`.
 
-        With terms, `at` names the circumstances, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that
+        With terms, `at` names the conditions, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that
         is not named is zero, which is its average. Every other method that takes `at` reads it in the same way.
         """
         return self._evaluate("drift", states, at)
@@ -239,7 +239,7 @@ class Fit(FitRecord):
     def stationary_density(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none.
 
-        With terms, it is the density that would follow if the circumstances stayed as `at` has them.
+        With terms, it is the density that would follow if the conditions stayed as `at` has them.
         """
         self._of_state("stationary density")
         places = self._points(states, "state")
@@ -317,7 +317,7 @@ class Fit(FitRecord):
             if times is None
             else self._points(times, "time")
         )
-        when = moments.observed(self._of_state("resilience"), data, at, group)
+        when = at_argument.observed(self._of_state("resilience"), data, at, group)
         chains = self.posterior.sizes["chain"]
         draws = self._of_each_draw(
             "resilience", lambda curves: stability.resilience(curves, data, when, chains)
@@ -342,7 +342,7 @@ class Fit(FitRecord):
                 "Nothing in this fit goes on changing, so it has no tipping time. Fit with "
                 "terms=[jdiff.terms.Trend()] (--trend)."
             )
-        when = moments.observed(self._curves, data, stability.times_ahead(data.times), group)
+        when = at_argument.observed(self._curves, data, stability.times_ahead(data.times), group)
         chains = self.posterior.sizes["chain"]
         draws = self._of_each_draw(
             "tipping time", lambda curves: stability.tipping_time(curves, data, when, chains)
@@ -363,7 +363,7 @@ class Fit(FitRecord):
         return misfits.find(self)
 
     def _start_of(self, given: Any) -> Any:
-        return moments.start_of(self._curves, given)
+        return at_argument.start_of(self._curves, given)
 
     def _with_misfits(self) -> "Fit":
         found = misfits.with_hint(self._misfits(), self)
@@ -407,7 +407,7 @@ class Fit(FitRecord):
         row, at = self._ahead(horizons, group)
         distinct, order = np.unique(at, return_inverse=True)
         predictor = self._predictor()[0]
-        future = moments.future(self._curves, self.data, row, at, covariates)
+        future = at_argument.future(self._curves, self.data, row, at, covariates)
         rng = np.random.default_rng(seed)
         if isinstance(predictor, DiffusionPredictor | FilterPredictor):
             draws = predictor.forecast_from(row, self._start_of(start), future, rng)
@@ -421,7 +421,7 @@ class Fit(FitRecord):
 
     def plot(self) -> "Figure":
         """The series, where its values lie, and each curve and each effect with its 50% and 95% bands."""
-        from jdiff.results import plots, rough_plots
+        from jdiff.results import latent_plots, plots
 
         curves = self._drawable
         further = self._panels()[2]
@@ -431,7 +431,7 @@ class Fit(FitRecord):
             self.data,
             self.diagnostics,
             further,
-            rough_plots.strips(self._hidden, self.data),
+            latent_plots.strips(self._hidden, self.data),
             self._hidden,
         )
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, ndtr
 
-from jdiff.diffusion.process import Process
 from jdiff.posterior.curves import Curves
+from jdiff.sde.process import Process
 from jdiff.terms import lists
 
 _STATES = 161

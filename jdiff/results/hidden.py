@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jdiff.data.circumstances import group_labels
+from jdiff.data.conditions import group_labels
 from jdiff.data.observations import Observations
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.filtered.predictive import FilterPredictor
 from jdiff.results import tables
+from jdiff.results.prediction.filtered import FilterPredictor
 
 
 class HiddenDraws(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
 from jdiff.posterior.curves import Curves
 from jdiff.results import generator
 from jdiff.results.tables import tails
+from jdiff.sde.support import Support
 
 _POINTS = 2001
 _NEGLIGIBLE = 1e-4

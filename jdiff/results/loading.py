@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.walls import NO_WALLS
+from jdiff.models.base import Model
 from jdiff.posterior.filtered import guess
-from jdiff.posterior.filtered.measurement import longest_row, scales_of
 from jdiff.posterior.filtered.observation import Scales
-from jdiff.posterior.model import Model
+from jdiff.posterior.filtered.state_space import longest_row, scales_of
 from jdiff.results import selection, storage
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.files import fit_file
 from jdiff.results.fit import Fit
 from jdiff.results.vector.fit import VectorFit
 from jdiff.runtime.filenames import FilePath
+from jdiff.sde.walls import NO_WALLS
 
 
 def assembled(model: Model, **parts: Any) -> Fit:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jdiff.data.extremes import WILD
 from jdiff.data.observations import Observations, name_rows
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 from jdiff.results import adequacy, patterns
 from jdiff.results.record import FitRecord
 from jdiff.terms import (
@@ -37,7 +37,7 @@ _FORGOTTEN = 0.05
 """A correlation too small to matter."""
 
 
-class Evidence(NamedTuple):
+class MisfitEvidence(NamedTuple):
     scores: np.ndarray
     observations: np.ndarray
     """The one that each score belongs to."""
@@ -69,13 +69,15 @@ def find(fit: FitRecord) -> tuple[str, ...]:
         start, end, _ = data.transitions()
         is_wild = np.isin(np.arange(len(start)), set_aside)
         messages.append(
-            _wild_steps(where, _large_step_advice(Evidence(end - start, is_wild, data, fit.model), is_wild))
+            _wild_steps(
+                where, _large_step_advice(MisfitEvidence(end - start, is_wild, data, fit.model), is_wild)
+            )
         )
     if len(data) <= adequacy.LEAST_SCORES:
         return tuple(messages)
     try:
         with np.errstate(all="ignore"):
-            evidence = Evidence(*fit._checked_residuals, data, fit.model)
+            evidence = MisfitEvidence(*fit._checked_residuals, data, fit.model)
     except (ArithmeticError, LookupError, MemoryError, ValueError) as error:
         # Finished draws are worth keeping even if they cannot be judged.
         return (
@@ -90,13 +92,13 @@ def with_hint(messages: tuple[str, ...], fit: FitRecord) -> tuple[str, ...]:
     if (
         not messages
         or fit.selection is not None
-        or not Evidence(np.zeros(0), np.zeros(0), fit.data, fit.model).may_add_terms
+        or not MisfitEvidence(np.zeros(0), np.zeros(0), fit.data, fit.model).may_add_terms
     ):
         return messages
     return (*messages[:-1], f"{messages[-1]} {_HINT}")
 
 
-def of_residuals(evidence: Evidence) -> tuple[str, ...]:
+def of_residuals(evidence: MisfitEvidence) -> tuple[str, ...]:
     """One message for each term that is missing, and for each test that fails."""
     if len(evidence.scores) < adequacy.LEAST_SCORES:
         return ()
@@ -111,7 +113,7 @@ def of_residuals(evidence: Evidence) -> tuple[str, ...]:
     return (*messages, *(explain[finding.name](evidence) for finding in failed))
 
 
-def _missing_terms(evidence: Evidence) -> list[str]:
+def _missing_terms(evidence: MisfitEvidence) -> list[str]:
     """A message for a season, for a trend and for differing groups, if the residuals show them."""
     data = evidence.data
     ends = evidence.observations
@@ -179,7 +181,7 @@ def _wild_steps(where: str, advice: str) -> str:
     )
 
 
-def _large_step_advice(evidence: Evidence, is_large: np.ndarray) -> str:
+def _large_step_advice(evidence: MisfitEvidence, is_large: np.ndarray) -> str:
     """The terms for the large ones among the `scores`. In a glitch, a second such step undoes the first."""
     places = np.flatnonzero(is_large)
     sizes = evidence.scores[places]
@@ -196,7 +198,7 @@ def _large_step_advice(evidence: Evidence, is_large: np.ndarray) -> str:
     return advice
 
 
-def _shape(evidence: Evidence) -> str:
+def _shape(evidence: MisfitEvidence) -> str:
     data = evidence.data
     start, end, _ = evidence.data.transitions()
     if (still := np.mean(start == end)) > STILL and not any(
@@ -235,7 +237,7 @@ def _shape(evidence: Evidence) -> str:
     )
 
 
-def _jumps(evidence: Evidence) -> str:
+def _jumps(evidence: MisfitEvidence) -> str:
     sizes = abs(evidence.scores)
     far = sizes >= min(-ndtri(adequacy.ALARM / (2 * len(sizes))), sizes.max())
     worst = np.argsort(-sizes)[: min(far.sum(), 3)]
@@ -252,7 +254,7 @@ def _jumps(evidence: Evidence) -> str:
     )
 
 
-def _memory(evidence: Evidence) -> str:
+def _memory(evidence: MisfitEvidence) -> str:
     correlations = adequacy.correlations(evidence.scores)
     lag = int(abs(correlations).argmax())
     found = (
@@ -284,7 +286,7 @@ def _memory(evidence: Evidence) -> str:
     )
 
 
-def _clustering(evidence: Evidence) -> str:
+def _clustering(evidence: MisfitEvidence) -> str:
     correlation = adequacy.correlations(abs(evidence.scores)).max()
     if evidence.model.name == "volatility":
         remedy = "Give it more bins (--bins)."

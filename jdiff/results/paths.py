@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdiff.data.circumstances import group_code
+from jdiff.data.conditions import group_code
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning
-from jdiff.posterior.model import PathModel, require_finished
+from jdiff.models.base import PathModel, require_finished
 
 
 def sample(

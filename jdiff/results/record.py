@@ -10,16 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from jdiff.data.checks import repeats
-from jdiff.data.circumstances import trajectory
+from jdiff.data.conditions import trajectory
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
+from jdiff.models.base import FUNCTIONS_NOT_SAVED, Model, Predictor
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
-from jdiff.posterior.filtered.predictive import FilterPredictor
-from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Model, Predictor
-from jdiff.results import effects, hidden, moments, tables
+from jdiff.results import at_argument, effects, hidden, tables
 from jdiff.results.diagnostics import Diagnostics
+from jdiff.results.prediction.filtered import FilterPredictor
+from jdiff.results.prediction.predictors import predictor_for
 from jdiff.terms.term import Term
 
 _SKETCHED = 1000
@@ -69,8 +70,8 @@ class FitRecord:
         return self._curves
 
     def _at(self, at: Any) -> Curves:
-        """The curves under the circumstances that a user's `at` names."""
-        return self._drawable.at(moments.moment(self._curves, self.data, at))
+        """The curves under the conditions that a user's `at` names."""
+        return self._drawable.at(at_argument.moment(self._curves, self.data, at))
 
     @cached_property
     def _sketch(self) -> Curves:
@@ -160,7 +161,7 @@ class FitRecord:
     def _of_each_draw(
         self, what: str, function: Callable[[Curves], np.ndarray], at: Any = None
     ) -> np.ndarray:
-        moment = moments.moment(self._of_state(what), self.data, at)
+        moment = at_argument.moment(self._of_state(what), self.data, at)
         return by_blocks(
             self.posterior,
             lambda block: function(self.model.curves(self.data, block, self.constants).at(moment)),
@@ -176,12 +177,12 @@ class FitRecord:
     def _predictor(self, draws: int | None = None) -> tuple[Predictor, xr.Dataset]:
         assert self._drawable
         posterior = thinned(self.posterior, draws)
-        return self.model.predictor(self.data, posterior, self.constants), posterior
+        return predictor_for(self.model, self.data, posterior, self.constants), posterior
 
     @cached_property
     def _scorer(self) -> Predictor:
         assert self._drawable
-        return self.model.predictor(self.data, thinned(self.posterior, _FILTERED), self.constants)
+        return predictor_for(self.model, self.data, thinned(self.posterior, _FILTERED), self.constants)
 
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:

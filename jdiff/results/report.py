@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jdiff._version import __version__
 from jdiff.data.describe import describe
 from jdiff.posterior.accuracy import MOST_PARETO_K
-from jdiff.results import adequacy, landscape, plots, rough_plots, selection
+from jdiff.results import adequacy, landscape, latent_plots, plots, selection
 from jdiff.results.record import FitRecord
 
 
@@ -73,7 +73,7 @@ def page(fit: FitRecord) -> str:
         curve_images=[_image(draw, on_time) for draw in panels] + [_image(draw, True) for draw in series],
         check_images=[_image(partial(draw, scores=scores)) for draw in plots.RESIDUAL_PANELS if findings],
         effect_images=[_image(draw) for draw in further],
-        hidden_images=[_image(draw, True) for draw in rough_plots.strips(fit._hidden, data)],
+        hidden_images=[_image(draw, True) for draw in latent_plots.strips(fit._hidden, data)],
         tried=None if fit.selection is None else selection.digest(fit.selection),
         hidden=fit._findings,
         stability=fit._stability,

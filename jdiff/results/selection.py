@@ -26,7 +26,7 @@ _SHOWN = 4
 """Of the candidates that led nowhere."""
 
 
-class Row(NamedTuple):
+class SelectionRow(NamedTuple):
     """The columns of `Fit.selection`, but for `chosen`."""
 
     options: str
@@ -35,7 +35,7 @@ class Row(NamedTuple):
     gain: float = np.nan
 
 
-def table(rows: Sequence[Row], chosen: str) -> pd.DataFrame:
+def table(rows: Sequence[SelectionRow], chosen: str) -> pd.DataFrame:
     """In the order of trial. `chosen` holds the options of the model that was fitted."""
     found = pd.DataFrame([row._replace(extends=row.extends or "") for row in rows])
     found["chosen"] = (found["options"] == chosen) & ~found["options"].duplicated(keep="last")

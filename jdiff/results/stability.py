@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.equation import TIME
 from jdiff.posterior.curves import Curves
+from jdiff.sde.equation import TIME
 
 HORIZON = 10.0
 """How many lengths of the data ahead a trend is followed."""
@@ -28,7 +28,7 @@ _NEAR = 2.0
 
 class _Landscape(NamedTuple):
     states: np.ndarray
-    drift: Callable[[Circumstances], np.ndarray]
+    drift: Callable[[Conditions], np.ndarray]
     """At those states, `(draw, state)`."""
 
     @classmethod
@@ -52,7 +52,7 @@ class _Landscape(NamedTuple):
         else:
             varying = curves.variation.curve("drift", known)
 
-        def drift(moment: Circumstances) -> np.ndarray:
+        def drift(moment: Conditions) -> np.ndarray:
             draws = np.concatenate(steady if curves.variation is None else varying(moment))
             return draws if onward is None else draws @ onward
 
@@ -100,7 +100,7 @@ def _settle(states: np.ndarray, drift: np.ndarray, start: np.ndarray) -> _Rest:
     return _Rest(state, np.nan_to_num(-slope).clip(0.0), ~(is_passed & ~(slopes < 0)).any(1))
 
 
-def _occupied(landscape: _Landscape, moment: Circumstances, times: np.ndarray, values: np.ndarray) -> _Rest:
+def _occupied(landscape: _Landscape, moment: Conditions, times: np.ndarray, values: np.ndarray) -> _Rest:
     """The stable state around which the readings near that moment lie. Its resilience is zero if there is none."""
     count = int(min(np.clip(len(times) / 100, 11, 200), len(times)))
     near = values[np.argpartition(abs(times - moment.time), count - 1)[:count]]
@@ -110,13 +110,13 @@ def _occupied(landscape: _Landscape, moment: Circumstances, times: np.ndarray, v
     return rest._replace(resilience=rest.resilience * is_held)
 
 
-def _readings(curves: Curves, data: Observations, moments: Circumstances) -> tuple[np.ndarray, np.ndarray]:
+def _readings(curves: Curves, data: Observations, moments: Conditions) -> tuple[np.ndarray, np.ndarray]:
     """The times and values of the group that `moments` name, or of all."""
     rows = slice(None) if moments.group is None else data.groups == moments.group[0]
     return data.times[rows], curves.fold(data.values[rows])
 
 
-def resilience(curves: Curves, data: Observations, moments: Circumstances, chains: int) -> np.ndarray:
+def resilience(curves: Curves, data: Observations, moments: Conditions, chains: int) -> np.ndarray:
     """At each of `moments`: `(chain, draw, moment)`."""
     landscape = _Landscape.of(curves, curves.fold(data.values))
     readings = _readings(curves, data, moments)
@@ -141,7 +141,7 @@ def times_ahead(times: np.ndarray) -> np.ndarray:
     return times.max() + np.ptp(times) * _AHEAD
 
 
-def tipping_time(curves: Curves, data: Observations, moments: Circumstances, chains: int) -> np.ndarray:
+def tipping_time(curves: Curves, data: Observations, moments: Conditions, chains: int) -> np.ndarray:
     """When the state that is occupied at the first of `moments` vanishes, with seasons averaged: `(chain, draw)`."""
     assert moments.time is not None
     landscape = _Landscape.of(without_seasons(curves), data.values)

@@ -16,7 +16,7 @@ from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations, Source
 from jdiff.errors import DataError, JdiffError, ModelError
 from jdiff.models import registry
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
 

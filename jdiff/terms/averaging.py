@@ -8,14 +8,14 @@ import numpy as np
 from jdiff.data import time_arguments
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 _SLACK = 1.12
 """A month of the mean length is so much longer than February, with a little to spare."""
 
 
 @dataclass(frozen=True)
-class Averaging(RoughTerm):
+class Averaging(LatentTerm):
     """Each reading is the mean of the state over a window that ends at its time, such as an exposure or a month.
 
     Args:

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
-from jdiff.terms.effect import Basis, EffectTerm
+from jdiff.terms.effect import EffectBasis, EffectTerm
 
 _MOST_GROUPS = 100_000
 """A thousand draws of one effect of so many take 0.8 GB, and a fit keeps about three such arrays."""
@@ -35,10 +35,10 @@ class ByGroup(EffectTerm):
     kind: ClassVar[str] = "group"
     flag: ClassVar[str] = "--by-group"
 
-    def argument(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
-        return circumstances.group
+    def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        return conditions.group
 
-    def basis(self, data: Observations) -> Basis:
+    def basis(self, data: Observations) -> EffectBasis:
         codes = np.zeros(1) if data.groups is None else np.unique(data.groups)
         if len(codes) < 2:
             raise DataError(
@@ -49,4 +49,4 @@ class ByGroup(EffectTerm):
             raise DataError(
                 f"ByGroup takes up to {_MOST_GROUPS:,} groups, and the data have {len(codes):,}. Fit some of them."
             )
-        return Basis(codes, None, np.zeros(len(codes), int), np.ones(len(codes)))
+        return EffectBasis(codes, None, np.zeros(len(codes), int), np.ones(len(codes)))

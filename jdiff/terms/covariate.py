@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances, covariate
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions, covariate
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.effect import Basis, EffectTerm, line_and_bends
+from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_bends
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,10 @@ class Covariate(EffectTerm):
     def covariates(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def argument(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
-        return circumstances.covariates.get(self.name)
+    def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        return conditions.covariates.get(self.name)
 
-    def basis(self, data: Observations) -> Basis:
+    def basis(self, data: Observations) -> EffectBasis:
         column = covariate(data, self.name)
         if np.ptp(column) == 0:
             raise DataError(

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.terms.term import Term
@@ -20,7 +20,7 @@ _BENDS = 11
 _BEND_SIZE = 0.3
 
 
-class Basis(NamedTuple):
+class EffectBasis(NamedTuple):
     """The functions whose weighted sum is an effect, with the shape of the weights' prior.
 
     Function `k` has a normal weight with the scale `amplitude[family[k]] * order[k] ** -decay`. The amplitudes
@@ -65,11 +65,11 @@ class EffectTerm(Term, ABC):
         return ()
 
     @abstractmethod
-    def argument(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
-        """What the effect is a function of, or None if the `circumstances` do not say."""
+    def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        """What the effect is a function of, or None if the `conditions` do not say."""
 
     @abstractmethod
-    def basis(self, data: Observations) -> Basis:
+    def basis(self, data: Observations) -> EffectBasis:
         """For these data. It raises a `DataError` if they cannot show such an effect."""
 
     def frequency(self, clock: Clock) -> float:
@@ -77,7 +77,7 @@ class EffectTerm(Term, ABC):
         return 0.0
 
 
-def line_and_bends(low: float, high: float) -> Basis:
+def line_and_bends(low: float, high: float) -> EffectBasis:
     """A straight line from `low` to `high`, and sines that bend it between those ends.
 
     Their sum has no curvature at the ends, so it goes on straight beyond them, as a natural spline does.
@@ -90,4 +90,4 @@ def line_and_bends(low: float, high: float) -> Basis:
     family = np.append(0, np.ones(_BENDS, int))
     # A rise that levels off takes two half waves, and is no rarer than an arch.
     order = np.append(1, np.maximum(waves / 2, 1))
-    return Basis(low + share * (high - low), table, family, order, (1.0, _BEND_SIZE), 2)
+    return EffectBasis(low + share * (high - low), table, family, order, (1.0, _BEND_SIZE), 2)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jdiff.diffusion.process import NormalJumps, Process
 from jdiff.numerics.arrays import Array
-from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
+from jdiff.sde.process import NormalJumps, Process
+from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_SHARE = 0.01
 """Of the steps, that the prior expects to have a jump."""
@@ -16,7 +16,7 @@ _USUAL_SIZE = 4.0
 
 
 @dataclass(frozen=True)
-class Jumps(RoughTerm):
+class Jumps(LatentTerm):
     """Normal jumps at the times of a Poisson process: any number in a step, with diffusion before and after each.
 
     The posterior has `jump_rate`, per unit of time, and the jumps' `jump_mean` and `jump_sd`. A jump adds to the

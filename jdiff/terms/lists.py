@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jdiff.diffusion.process import Process
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
+from jdiff.sde.process import Process
 from jdiff.terms.averaging import Averaging
 from jdiff.terms.by_group import ByGroup
 from jdiff.terms.covariate import Covariate
@@ -20,7 +20,7 @@ from jdiff.terms.outliers import Outliers
 from jdiff.terms.rounding import Rounding
 from jdiff.terms.seasonal import Seasonal
 from jdiff.terms.stochastic_volatility import StochasticVolatility
-from jdiff.terms.term import Parameter, RoughTerm, Term
+from jdiff.terms.term import LatentTerm, Parameter, Term
 from jdiff.terms.trend import Trend
 
 KINDS: dict[str, Any] = {
@@ -60,7 +60,7 @@ def checked(given: Any) -> tuple[Term, ...]:
         raise ModelError(f"terms must be a list such as [jdiff.terms.Trend()], or 'auto', not {given!r}.")
     if sum(isinstance(term, ByGroup) for term in terms) > 1:
         raise ModelError("ByGroup is given twice. Give it once, with on='both' or a list of parameters.")
-    for kind, count in Counter(type(term) for term in rough(terms)).items():
+    for kind, count in Counter(type(term) for term in latent(terms)).items():
         if count > 1:
             raise ModelError(f"{kind.__name__} is given twice. Give it once.")
     return tuple(terms)
@@ -83,22 +83,22 @@ def effects(terms: Sequence[Term]) -> tuple[EffectTerm, ...]:
     return tuple(term for term in terms if isinstance(term, EffectTerm))
 
 
-def rough(terms: Sequence[Term]) -> tuple[RoughTerm, ...]:
+def latent(terms: Sequence[Term]) -> tuple[LatentTerm, ...]:
     """Those that the filter sums out."""
-    return tuple(term for term in terms if isinstance(term, RoughTerm))
+    return tuple(term for term in terms if isinstance(term, LatentTerm))
 
 
 def process(terms: Sequence[Term], p: Mapping[str, Array]) -> Process:
     """What the terms add, under these parameters. `noise_sd` may be among them."""
     found = Process(noise_sd=p.get("noise_sd", 1.0))
-    for term in rough(terms):
+    for term in latent(terms):
         found = term.applied(found, p)
     return found
 
 
 def parameters(terms: Sequence[Term]) -> dict[str, Parameter]:
     """Those that the terms add to a posterior."""
-    return {name: parameter for term in rough(terms) for name, parameter in term.parameters.items()}
+    return {name: parameter for term in latent(terms) for name, parameter in term.parameters.items()}
 
 
 def outline(terms: Sequence[Term]) -> Process:
@@ -128,7 +128,7 @@ def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
 
 
 def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
-    kinds = {term.kind: term for term in RoughTerm.__subclasses__()} | KINDS | {Auto.kind: Auto}
+    kinds = {term.kind: term for term in LatentTerm.__subclasses__()} | KINDS | {Auto.kind: Auto}
     if unknown := [record["kind"] for record in records if record["kind"] not in kinds]:
         raise ModelError(
             f"This fit has a term of the kind {unknown[0]!r}. Import the file that defines it first."

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jdiff.diffusion.process import Force, Process
 from jdiff.numerics.arrays import Array
+from jdiff.sde.process import Force, Process
 from jdiff.terms.spectrum import LinearModel
-from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
+from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_STEPS = 3.0
 """That the force is expected to last, at least."""
@@ -24,7 +24,7 @@ _SLOW = 4.0
 
 
 @dataclass(frozen=True)
-class Memory(RoughTerm):
+class Memory(LatentTerm):
     """A hidden force that adds to the drift, and that reverts to zero. It may oscillate as it does so.
 
     The force has the autocovariance `memory_sd^2 exp(-t / memory_time) cos(memory_angle t / memory_time)`. So

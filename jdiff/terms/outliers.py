@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jdiff.diffusion.process import Contamination, Process
 from jdiff.numerics.arrays import Array
-from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
+from jdiff.sde.process import Contamination, Process
+from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 
 @dataclass(frozen=True)
-class Outliers(RoughTerm):
+class Outliers(LatentTerm):
     """Readings that say nothing about the state, which goes on unseen behind them.
 
     Each reading is one with the probability `outlier_share`. It then follows a Cauchy law around the series'

@@ -10,7 +10,7 @@ import numpy as np
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 _MOSTLY = 0.75
 """The share of the changes that must be whole steps. Prices, for one, have a few half ticks."""
@@ -46,7 +46,7 @@ class RoundingGrid(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rounding(RoughTerm):
+class Rounding(LatentTerm):
     """Each reading says only that the state, plus any noise, is within half a step of it.
 
     Args:

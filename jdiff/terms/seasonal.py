@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jdiff.data import time_arguments
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.effect import NODES, Basis, EffectTerm
+from jdiff.terms.effect import NODES, EffectBasis, EffectTerm
 
 _MOST_HARMONICS = 8
 _ROUNDING = 1.03
@@ -53,15 +53,15 @@ class Seasonal(EffectTerm):
     def title(self) -> str:
         return f"season of {self.period}" if isinstance(self.period, str) else f"season of {self.period:g}"
 
-    def argument(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
+    def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
         """The number of periods since time zero."""
-        if circumstances.time is None:
+        if conditions.time is None:
             return None
         size, is_duration = time_arguments.length(self.period, "The period")
-        return (clock.to_seconds(circumstances.time) if is_duration else circumstances.time) / size
+        return (clock.to_seconds(conditions.time) if is_duration else conditions.time) / size
 
-    def basis(self, data: Observations) -> Basis:
-        turns: Any = self.argument(Circumstances(data.times), data.clock)
+    def basis(self, data: Observations) -> EffectBasis:
+        turns: Any = self.argument(Conditions(data.times), data.clock)
         steps = np.diff(turns)[data.linked]
         step = np.median(steps[steps > 0])
         if 2 * step > _ROUNDING:
@@ -79,7 +79,7 @@ class Seasonal(EffectTerm):
         order = np.repeat(np.arange(1, count + 1), 2)
         share = np.linspace(0.0, 1.0, NODES)
         table = np.cos(2 * np.pi * np.outer(share, order) - np.pi / 2 * (np.arange(2 * count) % 2))
-        return Basis(share, table, 0 * order, order, leading=min(4, 2 * count))
+        return EffectBasis(share, table, 0 * order, order, leading=min(4, 2 * count))
 
     def frequency(self, clock: Clock) -> float:
         size, is_duration = time_arguments.length(self.period, "The period")

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jdiff.diffusion.process import Process, VolatilityFactor
 from jdiff.numerics.arrays import Array
-from jdiff.terms.term import Parameter, Prior, RoughTerm, StepSizes
+from jdiff.sde.process import Process, VolatilityFactor
+from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_STEPS = 20.0
 """That a spell is expected to last."""
@@ -18,7 +18,7 @@ _SLIGHT = 0.2
 
 
 @dataclass(frozen=True)
-class StochasticVolatility(RoughTerm):
+class StochasticVolatility(LatentTerm):
     """A hidden factor that multiplies the volatility. Its logarithm is an Ornstein-Uhlenbeck process around zero.
 
     The posterior has that logarithm's standard deviation `factor_sd`, its relaxation time `factor_time`, and the

@@ -5,8 +5,8 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from jdiff.diffusion.process import Process
 from jdiff.numerics.arrays import Array
+from jdiff.sde.process import Process
 from jdiff.terms.spectrum import LinearModel
 
 
@@ -64,7 +64,7 @@ class Parameter(NamedTuple):
     """The parameter that is the rate of the events from which alone this one can be learned, if there is one."""
 
 
-class RoughTerm(Term):
+class LatentTerm(Term):
     """A term that adds something hidden to each step or reading, which the filter sums out.
 
     No code outside a term knows its parameters' names. `p` below holds them, as numbers, draws or traced arrays.

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.terms.effect import Basis, EffectTerm, line_and_bends
+from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_bends
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Trend(EffectTerm):
     flag: ClassVar[str] = "--trend"
     goes_on: ClassVar[bool] = True
 
-    def argument(self, circumstances: Circumstances, clock: Clock) -> np.ndarray | None:
-        return circumstances.time
+    def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        return conditions.time
 
-    def basis(self, data: Observations) -> Basis:
+    def basis(self, data: Observations) -> EffectBasis:
         return line_and_bends(data.times.min(), data.times.max())

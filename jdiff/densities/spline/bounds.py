@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities.spline.geometry import Potential, Splines
-from jdiff.diffusion.exact import UnitDiffusion
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
+from jdiff.sde.exact import UnitDiffusion
 
 _PARTS = 8
 

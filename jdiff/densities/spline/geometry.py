@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 
 from jdiff.densities.spline.warp import Warp
-from jdiff.diffusion.equation import EquationAtPoints
-from jdiff.diffusion.field import Field
-from jdiff.diffusion.walls import NO_WALLS, Walls, mapped
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.sde.equation import EquationAtPoints
+from jdiff.sde.field import Field
+from jdiff.sde.walls import NO_WALLS, Walls, mapped
 
 
 class Splines(NamedTuple):

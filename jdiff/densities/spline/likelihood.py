@@ -12,15 +12,15 @@ from jdiff.densities.spline import published
 from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Design, Potential, Splines
 from jdiff.densities.spline.published import Published, RoughnessPrior
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.pieces import LampertiView, Skeleton
 from jdiff.errors import ModelError
+from jdiff.likelihoods.lattice import summed
+from jdiff.likelihoods.lattice.pooled import Lattices
+from jdiff.likelihoods.protocol import PreparedSteps
+from jdiff.likelihoods.resolution import RESOLUTIONS
+from jdiff.likelihoods.steps import Transitions
 from jdiff.numerics.arrays import Array
-from jdiff.transitions import lattice
-from jdiff.transitions.pooled import Lattices
-from jdiff.transitions.protocol import PreparedSteps
-from jdiff.transitions.resolution import RESOLUTIONS
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.pieces import LampertiView, Skeleton
 
 
 class MarginalData(Protocol):
@@ -118,7 +118,7 @@ def spline_data(
     initial = Splines(np.zeros(shape.potential.basis.size), penalty.xi_offset)
     laid_for = initial if pilot is None else initial._replace(xi=np.asarray(required(pilot, "xi")[0], float))
     resolution = RESOLUTIONS[2]._replace(nodes=nodes)
-    likelihood = Lattices((lattice.build(steps, lambda v: shape.field(laid_for, v), resolution),))
+    likelihood = Lattices((summed.build(steps, lambda v: shape.field(laid_for, v), resolution),))
     level, slope, _ = shape.design(values).basis
     design = shape.design(likelihood.points)
     return SplineData(shape.potential, likelihood, design, (level, slope), dt, penalty, initial._asdict())

@@ -9,11 +9,11 @@ import numpy as np
 
 from jdiff.densities.spline.geometry import Geometry, Potential, Splines
 from jdiff.densities.spline.warp import Warp
-from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import ModelError
+from jdiff.likelihoods.steps import Transitions
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.walls import NO_WALLS, Walls
 
 _KNOTS = 15
 """Of either spline, if they are not given."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.numerics.arrays import Array, namespace
+from jdiff.sde.walls import NO_WALLS, Walls
 
 _SAMPLE = 4000
 _EVIDENCE = 15.0

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jdiff.posterior.model import Model
+from jdiff.models.base import Model
 from jdiff.terms import (
     Jumps,
     Memory,

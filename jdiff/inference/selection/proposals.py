@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.inference.selection.features import (
     FACTOR,
@@ -13,7 +13,7 @@ from jdiff.inference.selection.features import (
     ROUNDING,
     Feature,
 )
-from jdiff.inference.selection.look import Column, Look
+from jdiff.inference.selection.pilot_fit import Column, Pilot
 from jdiff.results import patterns
 from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 
@@ -31,7 +31,7 @@ _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
 """In the series, and in one cycle, for a period of the calendar to be tried unseen."""
 
 
-def standing(data: Observations, look: Look) -> list[Feature]:
+def standing(data: Observations, look: Pilot) -> list[Feature]:
     """Those that need no sketch to suggest them."""
     found = [FACTOR, JUMPS, *(Feature(Trend.kind, part) for part in patterns.PARTS)]
     is_known = data.errors is not None and bool((data.errors[~np.isnan(data.values)] > 0).all())
@@ -58,7 +58,7 @@ def is_seen_all_round(season: Seasonal, data: Observations) -> bool:
 
     Where none do, as at weekends, a season of the drift can take any size, and so can its average over the cycle.
     """
-    turns = np.asarray(season.argument(Circumstances(data.times), data.clock))
+    turns = np.asarray(season.argument(Conditions(data.times), data.clock))
     phases = np.sort(turns % 1)
     widest = np.diff(phases, append=phases[0] + 1).max()
     return bool(widest < max(_UNSEEN, 2 * np.median(np.diff(turns)[data.linked])))

@@ -10,20 +10,20 @@ import pandas as pd
 
 from jdiff.data.checks import near_repeat_advice
 from jdiff.data.observations import Observations
-from jdiff.diffusion.walls import NO_WALLS
 from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
-from jdiff.inference.selection import look as looks
+from jdiff.inference.selection import pilot_fit as looks
 from jdiff.inference.selection import proposals
 from jdiff.inference.selection.features import MEMORY, NOISE, Feature, Features
-from jdiff.inference.selection.look import Column, Look
-from jdiff.inference.selection.sketch import Sketch, Sketcher
+from jdiff.inference.selection.pilot_fit import Column, Pilot
+from jdiff.inference.selection.surrogate import Surrogate, SurrogateFitter
 from jdiff.io.reader import logarithm
+from jdiff.models.base import Model
 from jdiff.posterior.effects import layout
-from jdiff.posterior.model import Model
 from jdiff.results import selection
 from jdiff.results.fit import Fit
 from jdiff.runtime import watch
+from jdiff.sde.walls import NO_WALLS
 from jdiff.terms import Averaging, Covariate, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
 
 _CLEAR, _CLEAR_EACH = 4.0, 0.0015
@@ -61,7 +61,7 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     candidates: list[Candidate]
     """The best, and then ever simpler ones in case it cannot be fitted."""
-    rows: list[selection.Row]
+    rows: list[selection.SelectionRow]
     notes: tuple[str, ...] = ()
 
     def table(self, chosen: Candidate) -> pd.DataFrame:
@@ -87,14 +87,14 @@ def choose(
     usual = method or given.methods[0]
     plain = _candidate(data, given, "", method)
     if data.linked.sum() < _LEAST_STEPS:
-        return Choice([plain], [selection.Row("", 0.0)], (selection.TOO_SHORT,))
+        return Choice([plain], [selection.SelectionRow("", 0.0)], (selection.TOO_SHORT,))
     # So short a step would decide the choice by itself, and stall the winner's fit.
     if advice := near_repeat_advice(data):
-        return Choice([plain], [selection.Row("", 0.0)], (f"No term was tried. {advice}",))
+        return Choice([plain], [selection.SelectionRow("", 0.0)], (f"No term was tried. {advice}",))
     is_logged = given.suits_any_scale and looks.suits_logarithm(data)
     scaled = logarithm(data) if is_logged else data
     watch.announce("Choosing terms: a first look")
-    look = looks.first_look(scaled, given, quick_fit)
+    look = looks.fit_pilot(scaled, given, quick_fit)
     search = _Search(scaled, given, usual, look)
     path = search.run()
     rows = list(search.rows.values())
@@ -132,14 +132,14 @@ class _Search:
     data: Observations
     given: Model
     method: str
-    look: Look
-    rows: dict[Features, selection.Row] = field(default_factory=dict)
+    look: Pilot
+    rows: dict[Features, selection.SelectionRow] = field(default_factory=dict)
     too_slow: Features | None = None
     """What would have been better than the winner, had it been quick enough to fit."""
-    _sketches: dict[Features, list[Sketch]] = field(default_factory=dict)
+    _sketches: dict[Features, list[Surrogate]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._sketchers = [Sketcher(_sample(column)) for column in self.look.columns]
+        self._sketchers = [SurrogateFitter(_sample(column)) for column in self.look.columns]
         # The first look has taken in all that the user gave, unless that is noise.
         lacks_noise = self.given.noise is not None and not looks.takes_noise(self.given)
         self._always = frozenset([Feature(NOISE, "", self.given.noise)] * lacks_noise)
@@ -211,7 +211,7 @@ class _Search:
                     for sketcher, one in zip(self._sketchers, nearby, strict=True)
                 ]
             score = self.score(features)
-            self.rows[features] = selection.Row(
+            self.rows[features] = selection.SelectionRow(
                 named.flags(features),
                 score - self.score(frozenset()),
                 None if near is None else named.flags(near),

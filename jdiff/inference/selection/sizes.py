@@ -32,7 +32,7 @@ _BOUNDS = np.array(
 _OF_SPELLS, _OF_JUMPS = slice(1, 5), slice(5, 8)
 
 
-class Sizes(NamedTuple):
+class InnovationLaw(NamedTuple):
     log_likelihood: float
     precisions: np.ndarray
     """What each surprise says of a mean."""
@@ -48,7 +48,7 @@ def fitted(
     has_spells: bool,
     has_jumps: bool,
     start: np.ndarray | None,
-) -> Sizes:
+) -> InnovationLaw:
     """For the `surprises` that count. The scale's logarithm is linear in `design`."""
     sizes = abs(surprises)
     if has_jumps:
@@ -94,7 +94,7 @@ def fitted(
     options = {"maxiter": 40, "ftol": 0.02 / len(values)}
     p[is_free] = minimize(loss, p[is_free].clip(*bounds.T), bounds=bounds, options=options).x
     logs, precisions, sd = law(p)
-    return Sizes(
+    return InnovationLaw(
         float((logs - np.log(unit))[counts].sum()), counts * precisions / unit**2, counts * values / sd, p
     )
 

@@ -10,13 +10,13 @@ import numpy as np
 from numpyro.distributions import LogNormal, Normal, Uniform
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Lamperti, Parameters
-from jdiff.diffusion.equation import Equation
-from jdiff.diffusion.support import Support
+from jdiff.likelihoods.square_root import SquareRootLaw
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Lamperti, Parameters
+from jdiff.sde.equation import Equation
+from jdiff.sde.support import Support
 from jdiff.terms import Jumps
-from jdiff.terms.term import RoughTerm
-from jdiff.transitions.square_root import SquareRootLaw
+from jdiff.terms.term import LatentTerm
 
 _POSITIVE = (0.0, math.inf)
 
@@ -30,7 +30,7 @@ class Entry:
     parameters: tuple[str, ...]
     default_priors: Callable[[Observations], dict[str, Any]]
     equation: Equation
-    terms: tuple[RoughTerm, ...] = ()
+    terms: tuple[LatentTerm, ...] = ()
     """Those that belong to the model."""
     components: tuple[str, ...] | None = None
     """Their names, if the state is a vector."""

@@ -10,23 +10,25 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.densities.vector import checked_components
-from jdiff.diffusion.closed_form import Lamperti, Parameters
-from jdiff.diffusion.equation import Equation
-from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
+from jdiff.models.base import FUNCTIONS_NOT_SAVED, FittedEquation, FittedLaw
+from jdiff.models.parametric.base import EquationModel
 from jdiff.models.parametric.entries import ENTRIES, Entry
+from jdiff.models.parametric.vector import VectorEquation
 from jdiff.models.parametric.vector_entries import VECTOR_ENTRIES, linear_system
+from jdiff.models.settings import require_choice, require_count
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import priors as prior_tools
+from jdiff.posterior.approximation import Target
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.filtered.measurement import checked_priors
-from jdiff.posterior.model import FUNCTIONS_NOT_SAVED, Predictor
+from jdiff.posterior.filtered.state_space import FilteredSetup, checked_priors
 from jdiff.posterior.noise import NOISES
-from jdiff.posterior.parametric.model import EquationModel
 from jdiff.posterior.sampler import Sampler
-from jdiff.posterior.settings import require_choice, require_count
-from jdiff.posterior.vector.parametric import VectorEquation
+from jdiff.posterior.setup import MarginalSetup
 from jdiff.runtime.precision import unpickled
+from jdiff.sde.closed_form import Lamperti, Parameters
+from jdiff.sde.equation import Equation
+from jdiff.sde.support import Support
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 
@@ -134,11 +136,13 @@ class ParametricDiffusion(EquationModel):
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return self._fitted_as.data_warnings(data)
 
-    def sampler(self, data: Observations, method: str) -> Sampler:
-        return self._fitted_as.sampler(data, method)
+    def set_up(self, data: Observations, method: str) -> MarginalSetup[Target] | FilteredSetup | Sampler:
+        return self._fitted_as.set_up(data, method)
 
-    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
-        return self._fitted_as.predictor(data, posterior, constants)
+    def dynamics(
+        self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> FittedEquation | FittedLaw | None:
+        return self._fitted_as.dynamics(data, posterior, constants)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
@@ -178,7 +182,7 @@ class ParametricDiffusion(EquationModel):
 
     @property
     def term_priors(self) -> dict[str, Any]:
-        return checked_priors(lists.rough(self.terms), self.priors)
+        return checked_priors(lists.latent(self.terms), self.priors)
 
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()

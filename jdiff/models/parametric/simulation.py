@@ -10,19 +10,19 @@ import numpy as np
 from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.diffusion.equation import TIME
-from jdiff.diffusion.equation_draws import EquationDraws
-from jdiff.diffusion.simulation import simulator
-from jdiff.diffusion.support import Support
 from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.models.base import require_finished
 from jdiff.models.parametric import with_terms
 from jdiff.models.parametric.model import ParametricDiffusion
-from jdiff.posterior.model import require_finished
-from jdiff.posterior.parametric.paths import bridges
+from jdiff.models.parametric.paths import bridges
 from jdiff.posterior.priors import is_law
 from jdiff.runtime.precision import float64
+from jdiff.sde.equation import TIME
+from jdiff.sde.equation_draws import EquationDraws
+from jdiff.sde.simulation import simulator
+from jdiff.sde.support import Support
 from jdiff.terms import Rounding, lists
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 _TOLERANCE = 0.003
 """Of a step's error, relative to its noise."""
@@ -74,7 +74,7 @@ def simulate(
         p, (first,), steps = _checked(model, params, (start,), axis, paths, inputs)
         if not len(steps):
             return first[:, None]
-        terms = lists.rough(model.terms)
+        terms = lists.latent(model.terms)
         columns = list(model.observed or range(model.dimension)) if model.is_vector else None
         own = _term_parameters(terms, p, len(columns) if columns else None)
         rng = np.random.default_rng([seed % 2**64, 1])
@@ -133,7 +133,7 @@ def simulate_bridge(
             raise ModelError(
                 "Exact bridges need an equation that does not vary. Simulate unconditioned paths."
             )
-        if rough := lists.rough(model.terms):
+        if rough := lists.latent(model.terms):
             raise ModelError(
                 f"Exact bridges know no {type(rough[0]).__name__}. Simulate unconditioned paths."
             )
@@ -150,7 +150,9 @@ def simulate_bridge(
         return np.column_stack([first, inner, last])
 
 
-def _term_parameters(terms: tuple[RoughTerm, ...], p: Mapping[str, Any], width: int | None) -> dict[str, Any]:
+def _term_parameters(
+    terms: tuple[LatentTerm, ...], p: Mapping[str, Any], width: int | None
+) -> dict[str, Any]:
     """Those of `p` that the `terms` take. A vector has a `width` of columns."""
     own: dict[str, Any] = {}
     for term in terms:

@@ -8,20 +8,20 @@ import numpy as np
 from numpyro.distributions import LogNormal, Normal
 
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.equation import Equation
 from jdiff.errors import DataError
 from jdiff.models.parametric.entries import Entry
+from jdiff.models.vector import guess
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.vector import guess
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.equation import Equation
 
 
 def _around(value: Any, spread: float = 1.5) -> LogNormal:
     return LogNormal(np.log(value) if np.ndim(value) else float(np.log(value)), spread)
 
 
-def _sketch(data: Observations) -> guess.Sketch:
-    return guess.sketch(data, 2, False, False)
+def _sketch(data: Observations) -> guess.LinearGuess:
+    return guess.linear_guess(data, 2, False, False)
 
 
 def _frequency(data: Observations) -> float:

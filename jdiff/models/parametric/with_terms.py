@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from jdiff.data.circumstances import Circumstances
 from jdiff.data.clock import Clock
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.equation import TIME
-from jdiff.diffusion.simulation.splitting import State
-from jdiff.diffusion.system import Extent
 from jdiff.models.parametric.model import ParametricDiffusion
+from jdiff.models.parametric.varying import Formula
+from jdiff.models.parametric.vector_formula import VectorFormula
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
-from jdiff.posterior.filtered.measurement import Filtered
-from jdiff.posterior.parametric.varying import Formula
+from jdiff.posterior.filtered.state_space import StateSpace
 from jdiff.posterior.variation import Dependence
-from jdiff.posterior.vector.formula import VectorFormula
+from jdiff.sde.equation import TIME
+from jdiff.sde.simulation.splitting import State
+from jdiff.sde.system import Extent
 from jdiff.terms import Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 _LEAST_ROWS = 60
 """Over the whole time. Near its start an equation may look far tamer than it is."""
@@ -45,7 +45,7 @@ def paths(
     support = equation.support
     count = len(start)
     columns = tuple(model.observed or range(equation.dimension))
-    measurement = Filtered(lists.rough(model.terms), None, observed=columns if model.is_vector else None)
+    measurement = StateSpace(lists.latent(model.terms), None, observed=columns if model.is_vector else None)
     structure = measurement.structure
     if model.is_vector:
         formula: Any = VectorFormula(equation, (), (), dict(p), np.zeros(equation.dimension))
@@ -69,7 +69,7 @@ def paths(
         measurement.window(axis),
         support=support,
     )
-    moments = Circumstances(times, {name: column for name, column in inputs.items() if name != TIME})
+    moments = Conditions(times, {name: column for name, column in inputs.items() if name != TIME})
     draws = {name: np.full((count, *np.shape(value)), value) for name, value in own.items()}
     states = simulator.paths(draws, State(start, rng.standard_normal(count)), moments, rng).x
     if structure.averages:
@@ -78,7 +78,7 @@ def paths(
 
 
 def readings(
-    terms: Sequence[RoughTerm],
+    terms: Sequence[LatentTerm],
     own: Mapping[str, Any],
     states: np.ndarray,
     units: np.ndarray,

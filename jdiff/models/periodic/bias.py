@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities.series import Statistics, gaussian_posterior
+from jdiff.likelihoods.steps import CircleSteps
 from jdiff.models.periodic import conjugate
-from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.steps import CircleSteps
 
 
 @jax.jit
-def pilot(prior: Prior, statistics: Statistics, hyper: Array) -> tuple[Array, Array, Array]:
+def pilot(prior: SeriesPrior, statistics: Statistics, hyper: Array) -> tuple[Array, Array, Array]:
     """The most probable level and scale on a coarse grid, and the mean of `theta` there."""
 
     def at(shift: Array) -> tuple[Array, ...]:

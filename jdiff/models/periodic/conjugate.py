@@ -10,7 +10,7 @@ from jdiff.kernels import reversible_jump
 from jdiff.numerics.arrays import Array, namespace
 
 
-class Prior(NamedTuple):
+class SeriesPrior(NamedTuple):
     """The hyperparameters are `log scale2` and `beta`."""
 
     sizes: Array
@@ -40,11 +40,11 @@ class Prior(NamedTuple):
         return jnp.arange(len(self.decay[0])) < self.sizes[level - 1]
 
 
-def level_weights(prior: Prior, gaussian: Gaussian) -> Array:
+def level_weights(prior: SeriesPrior, gaussian: Gaussian) -> Array:
     return prior.log_levels + gaussian.log_evidence(prior.sizes)
 
 
-def move_scale(key: Array, prior: Prior, level: Array, theta: Array, hyper: Array) -> Array:
+def move_scale(key: Array, prior: SeriesPrior, level: Array, theta: Array, hyper: Array) -> Array:
     """Move I: `scale2` given the coefficients."""
     misfit = jnp.sum((theta / prior.scales(hyper.at[0].set(0.0))) ** 2)
     drawn = jnp.log(prior.rate + misfit / 2) - jax.random.loggamma(
@@ -53,7 +53,7 @@ def move_scale(key: Array, prior: Prior, level: Array, theta: Array, hyper: Arra
     return hyper.at[0].set(jnp.where(prior.free[0] > 0, drawn, hyper[0]))
 
 
-def move_level(key: Array, prior: Prior, gaussian: Gaussian, level: Array) -> Array:
+def move_level(key: Array, prior: SeriesPrior, gaussian: Gaussian, level: Array) -> Array:
     """Move II: stay with probability one half, or propose a neighbouring level. One beyond the ends is refused."""
     weights = level_weights(prior, gaussian)
     # The coefficients are integrated out, so there are none to propose.
@@ -66,13 +66,13 @@ def move_level(key: Array, prior: Prior, gaussian: Gaussian, level: Array) -> Ar
     return kernel.step(key, kernel.init({"level": level, "coefficients": jnp.zeros(0)}))[0].position["level"]
 
 
-def draw_level(key: Array, prior: Prior, gaussian: Gaussian) -> Array:
+def draw_level(key: Array, prior: SeriesPrior, gaussian: Gaussian) -> Array:
     """The level from its full conditional, with the coefficients integrated out."""
     return 1 + jax.random.categorical(key, level_weights(prior, gaussian))
 
 
 def move_hyper(
-    key: Array, prior: Prior, statistics: Statistics, hyper: Array, gaussian: Gaussian
+    key: Array, prior: SeriesPrior, statistics: Statistics, hyper: Array, gaussian: Gaussian
 ) -> tuple[Array, Gaussian]:
     """A Metropolis step with the level and the coefficients integrated out. `gaussian` belongs to `hyper`."""
     noise_key, coin_key = jax.random.split(key)

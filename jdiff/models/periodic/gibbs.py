@@ -13,8 +13,8 @@ from jdiff.kernels import adaptation
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.periodic import conjugate, paths
-from jdiff.models.periodic.conjugate import Prior
-from jdiff.models.periodic.paths import Bridges
+from jdiff.models.periodic.conjugate import SeriesPrior
+from jdiff.models.periodic.paths import ImputedBridges
 from jdiff.numerics.arrays import Array
 
 
@@ -37,7 +37,7 @@ class Totals(NamedTuple):
 
 
 class SeriesProblem(NamedTuple):
-    prior: Prior
+    prior: SeriesPrior
     variance: VariancePrior
     table: Array
     data: Any
@@ -49,7 +49,7 @@ class State(NamedTuple):
     theta: Array
     hyper: Array
     log_variance: Array
-    bridges: Bridges | None = None
+    bridges: ImputedBridges | None = None
     tuning: Any = None
 
 
@@ -79,7 +79,7 @@ class Gibbs:
         if isinstance(problem.data, Totals):
             return start
         # Straight lines have no quadratic variation, so the first bridges come from the prior.
-        flat = Bridges(jnp.zeros((self.imputed_points + 2, count)), jnp.zeros(count))
+        flat = ImputedBridges(jnp.zeros((self.imputed_points + 2, count)), jnp.zeros(count))
         drawn = paths.move_bridges(key, jnp.zeros(2), problem.data, flat, jnp.exp(start.log_variance), False)[
             0
         ]
@@ -101,7 +101,7 @@ class Gibbs:
         ), chance
 
     def move_series(
-        self, key: Array, prior: Prior, statistics: Statistics, state: State
+        self, key: Array, prior: SeriesPrior, statistics: Statistics, state: State
     ) -> tuple[State, Array]:
         """Moves I and II, and the coefficients. Also returns their conditional mean."""
         scale_key, hyper_key, level_key, noise_key = jax.random.split(key, 4)

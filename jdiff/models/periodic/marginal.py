@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities.series import Gaussian, Statistics, gaussian_posterior
-from jdiff.diffusion.field import Field, FieldAt
 from jdiff.kernels import adaptation
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
+from jdiff.likelihoods import ring
+from jdiff.likelihoods.protocol import TransitionDensity
+from jdiff.likelihoods.steps import CircleSteps
 from jdiff.models.periodic import conjugate, gibbs
-from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import State
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.series import Series
@@ -29,9 +31,7 @@ from jdiff.posterior.approximation import Approximation, mode
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck, made_accurate
 from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.whitening import Affine, Hierarchical, Point
-from jdiff.transitions import ring
-from jdiff.transitions.protocol import TransitionDensity
-from jdiff.transitions.steps import CircleSteps
+from jdiff.sde.field import Field, FieldAt
 
 _UNIT = 10.0
 """The size of a step in the coefficients that the search for the mode may take."""
@@ -57,13 +57,13 @@ _DENSITY: Any = _Density()
 
 
 class RingProblem(NamedTuple):
-    prior: Prior
+    prior: SeriesPrior
     """Of all the coefficients: the first has a fixed scale, and belongs to every level."""
     likelihood: Likelihood
     quadratic: Statistics
 
 
-class _WithVariance(Prior):
+class _WithVariance(SeriesPrior):
     """`decay[0][0]` is minus the log of the first coefficient's fixed scale."""
 
     def scales(self, hyper: Array) -> Array:
@@ -135,7 +135,7 @@ class MarginalKernel:
 class _Search(NamedTuple):
     """The prior as the search for the mode sees it: `log scale2` alone, and coefficients in `units`."""
 
-    prior: Prior
+    prior: SeriesPrior
     beta: float
     units: np.ndarray
     first_hyper: np.ndarray
@@ -173,7 +173,7 @@ class RingTarget:
     transition: ring.RingDensity
     search: _Search
     variance: gibbs.VariancePrior
-    posterior: Variables
+    variables: Variables
 
     density = _ScaledDensity()
 
@@ -210,7 +210,7 @@ def sampler(base: Sampler, series: Series, steps: CircleSteps, wrapped: bool, pi
     turns = 1 if wrapped else int(2 * abs(steps.change).max() + 1.3)
     units = _units(1 + len(pilot.theta))
     search = _Search(prior, pilot.hyper[1], units, pilot.hyper[:1])
-    target = RingTarget(ring.RingDensity(series, steps, turns), search, variance, base.posterior)
+    target = RingTarget(ring.RingDensity(series, steps, turns), search, variance, base.variables)
 
     # Long steps hide much of the variance, so the ring follows the mode upward until it has room to spare.
     whitening: Any = Affine(
@@ -249,4 +249,4 @@ def _sampler(approximation: Approximation, retries: int) -> Sampler:
         return State(np.int64(level), coefficients[1:], hyper, centre + coefficients[0])
 
     problem = RingProblem(prior, likelihood, quadratic)
-    return Sampler(MarginalKernel(), problem, start, target.posterior, review=review, warmup=75)
+    return Sampler(MarginalKernel(), problem, start, target.variables, review=review, warmup=75)

@@ -15,16 +15,16 @@ from jdiff.data.observations import Observations
 from jdiff.densities.series import Statistics
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw
+from jdiff.likelihoods.steps import CircleSteps
+from jdiff.models.base import Model
 from jdiff.models.periodic import bias, marginal, named, paths, smoothness
-from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import Gibbs, SeriesProblem, State, Totals, VariancePrior
+from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
 from jdiff.numerics.series import BASES, Series
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.model import Model
 from jdiff.posterior.sampler import Review, Sampler, Variables
-from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
-from jdiff.transitions.steps import CircleSteps
 
 _SHORT = 0.002
 """The variance, in squared periods, of the longest step that can pass for continuous."""
@@ -100,7 +100,7 @@ class PeriodicDrift(Model):
         levels = self.level or self.max_level
         return BASES[self.basis]() if levels is None else BASES[self.basis](levels)
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> SeriesPrior:
         sizes = self._series.sizes
         betas = np.sort(np.broadcast_to(np.array(self.beta, float), 2))
         log_levels = sizes * np.log(self.level_decay)
@@ -108,7 +108,7 @@ class PeriodicDrift(Model):
             log_levels[:-1] = -np.inf
         free = np.array([self.scale2 is None, betas[0] < betas[1]], float)
         shape, rate = np.array(self.scale_prior, float)
-        return Prior(sizes, log_levels, self._series.decay(), shape, rate, betas, free)
+        return SeriesPrior(sizes, log_levels, self._series.decay(), shape, rate, betas, free)
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(
@@ -125,7 +125,7 @@ class PeriodicDrift(Model):
             return f"The values span several periods of {self.period:g}. Check the period (--period)."
         return None
 
-    def sampler(self, data: Observations, method: str) -> Sampler:
+    def set_up(self, data: Observations, method: str) -> Sampler:
         require_transitions(data, 5)
         start, end, dt = data.transitions()
         change = (end - start) / self.period
@@ -193,7 +193,7 @@ class PeriodicDrift(Model):
             f"The data favour a rougher drift than the paper's beta = {beta:g}, by a factor of {factor:.2g}, so beta "
             f"was learned. To keep it fixed, give beta={beta:g} (--beta {beta:g})."
         )
-        return Review(retry=lambda: _noting(replace(self, beta=None).sampler(data, method), note))
+        return Review(retry=lambda: _noting(replace(self, beta=None).set_up(data, method), note))
 
     def _bias(self, curve: np.ndarray, steps: CircleSteps, variance: float, parts: int) -> float:
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
@@ -270,7 +270,7 @@ class PeriodicDrift(Model):
         """`sampler` with the checks that all methods share, and with its posterior by name."""
         problem = sampler.problem
         first = base.start(np.random.default_rng(0))
-        arrays = named.Arrays(base.problem.prior, base.problem.variance, first.hyper)
+        arrays = named.PeriodicArrays(base.problem.prior, base.problem.variance, first.hyper)
 
         def log_density() -> LogDensity:
             constant = -len(steps.dt) * np.log(self.period)
@@ -293,16 +293,13 @@ class PeriodicDrift(Model):
             log_density=None if is_imputed or isinstance(self.beta, tuple) else log_density,
         )
 
-    def require_log_density(self, method: str) -> None:
+    def log_density_methods(self, method: str) -> tuple[str, ...]:
+        """Where "auto" would impute, the path is integrated out instead."""
         if method not in ("auto", "continuous", "marginal") or isinstance(self.beta, tuple):
             raise ModelError(
                 "A plain log-density needs a fixed beta, and the method 'continuous' or 'marginal'."
             )
-
-    def plain_log_density(self, data: Observations, method: str) -> LogDensity:
-        """Where "auto" would impute, the path is integrated out instead."""
-        make = self.sampler(data, method).log_density
-        return super().plain_log_density(data, "marginal") if make is None else make()
+        return method, "marginal"
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         series = self._series

@@ -8,16 +8,16 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
+from jdiff.likelihoods import ring
 from jdiff.models.periodic import gibbs
-from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import State, Totals, VariancePrior
 from jdiff.numerics.arrays import Array
-from jdiff.transitions import ring
+from jdiff.sde.closed_form import Parameters
 
 
-class Arrays(NamedTuple):
-    prior: Prior
+class PeriodicArrays(NamedTuple):
+    prior: SeriesPrior
     variance: VariancePrior
     hyper: Array
     """`log scale2` and `beta`. Only those that are fixed matter."""
@@ -48,7 +48,7 @@ class PeriodicPosterior:
             kept["beta"] = values["beta"]
         return kept
 
-    def state(self, arrays: Arrays, parameters: Parameters) -> State:
+    def state(self, arrays: PeriodicArrays, parameters: Parameters) -> State:
         """The kernels' state that has these parameters."""
         learned = {"scale2": self.learns_scale, "sigma": self.learns_variance, "beta": self.learns_beta}
         level, theta, *_ = required(parameters, "level", "theta", *filter(learned.get, learned))
@@ -60,14 +60,14 @@ class PeriodicPosterior:
         level = jnp.asarray(level, int)
         return State(level, arrays.prior.included(level) * theta, jnp.array([log_scale, beta]), log_variance)
 
-    def _unpack(self, arrays: Arrays, position: Array) -> State:
+    def _unpack(self, arrays: PeriodicArrays, position: Array) -> State:
         size = len(arrays.prior.decay[0])
         hyper = arrays.hyper.at[0].set(position[size]) if self.learns_scale else arrays.hyper
         log_variance = position[-1] if self.learns_variance else arrays.variance.centre
         level = jnp.asarray(len(arrays.prior.sizes))
         return State(level, arrays.prior.scales(hyper) * position[:size], hyper, log_variance)
 
-    def log_density(self, arrays: Arrays, position: Array) -> Array:
+    def log_density(self, arrays: PeriodicArrays, position: Array) -> Array:
         state = self._unpack(arrays, position)
         standardised = position[: len(state.theta)]
         hyperprior = arrays.prior.log_hyperprior(state.hyper) + arrays.variance.log_density(
@@ -75,15 +75,15 @@ class PeriodicPosterior:
         )
         return hyperprior - standardised @ standardised / 2 + _log_likelihood(arrays, state)
 
-    def constrain(self, arrays: Arrays, position: Array) -> dict[str, Array]:
+    def constrain(self, arrays: PeriodicArrays, position: Array) -> dict[str, Array]:
         return self.variables(gibbs.record(self._unpack(arrays, position)))
 
-    def unconstrain(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def unconstrain(self, arrays: PeriodicArrays, parameters: Parameters) -> Array:
         state = self.state(arrays, parameters)
         rest = [state.hyper[0]] * self.learns_scale + [state.log_variance] * self.learns_variance
         return jnp.append(state.theta / arrays.prior.scales(state.hyper), jnp.array(rest))
 
-    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: PeriodicArrays, parameters: Parameters) -> Array:
         state = self.state(arrays, parameters)
         prior = arrays.prior
         total = jnp.sum(
@@ -97,11 +97,11 @@ class PeriodicPosterior:
             total += arrays.variance.log_density(state.log_variance) - state.log_variance / 2
         return total
 
-    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_likelihood(self, arrays: PeriodicArrays, parameters: Parameters) -> Array:
         return _log_likelihood(arrays, self.state(arrays, parameters)) + arrays.log_constant
 
 
-def _log_likelihood(arrays: Arrays, state: State) -> Array:
+def _log_likelihood(arrays: PeriodicArrays, state: State) -> Array:
     variance = jnp.exp(state.log_variance)
     if isinstance(arrays.data, ring.Rings):
         return ring.log_likelihood(arrays.data, state.theta, variance)

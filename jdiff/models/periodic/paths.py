@@ -13,12 +13,12 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 from jdiff.densities.series import Statistics
+from jdiff.likelihoods.steps import CircleSteps
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
-from jdiff.transitions.steps import CircleSteps
 
 
-class Bridges(NamedTuple):
+class ImputedBridges(NamedTuple):
     offsets: Array
     """A standard bridge per interval, `(point + 2, interval)`, to be multiplied by `sqrt(variance * dt)`."""
     windings: Array
@@ -45,7 +45,7 @@ def statistics(table: Array, y: Array, dy: Array, dt: Array) -> Statistics:
     return Statistics((left + jnp.roll(right, 1)) @ table, half + half.T)
 
 
-def points(steps: CircleSteps, bridges: Bridges, variance: Array) -> Array:
+def points(steps: CircleSteps, bridges: ImputedBridges, variance: Array) -> Array:
     share = jnp.linspace(0.0, 1.0, len(bridges.offsets))[:, None]
     return (
         steps.start
@@ -54,7 +54,7 @@ def points(steps: CircleSteps, bridges: Bridges, variance: Array) -> Array:
     )
 
 
-def log_weights(curve: Array, steps: CircleSteps, bridges: Bridges, variance: Array) -> Array:
+def log_weights(curve: Array, steps: CircleSteps, bridges: ImputedBridges, variance: Array) -> Array:
     """Each interval's Gaussian term and Girsanov weight (12). `curve` is the series on the table."""
     y = points(steps, bridges, variance)
     cell, after = _locate(y[:-1], len(curve))
@@ -67,8 +67,8 @@ def log_weights(curve: Array, steps: CircleSteps, bridges: Bridges, variance: Ar
 
 
 def move_bridges(
-    key: Array, curve: Array, steps: CircleSteps, bridges: Bridges, variance: Array, wrapped: bool
-) -> tuple[Bridges, Array, Array]:
+    key: Array, curve: Array, steps: CircleSteps, bridges: ImputedBridges, variance: Array, wrapped: bool
+) -> tuple[ImputedBridges, Array, Array]:
     """Move III: a Brownian bridge, and a winding number, proposed for every interval.
 
     Also returns each interval's log weight afterwards, and the share that was accepted.
@@ -93,7 +93,7 @@ def move_bridges(
         far = log_ndtr((-0.5 - distance) / sd)
         chances = near + jnp.log1p(-jnp.exp(far - near))
         correction = chances[0] - chances[1]
-    proposal = Bridges(offsets, windings)
+    proposal = ImputedBridges(offsets, windings)
     new, old = (log_weights(curve, steps, which, variance) for which in (proposal, bridges))
     accept = streams.exponential(seeds, 0, 2) > old - new - correction
     bridges, weights = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (proposal, new), (bridges, old))

@@ -5,7 +5,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.special import logsumexp
 
 from jdiff.densities.series import Statistics
-from jdiff.models.periodic.conjugate import Prior
+from jdiff.models.periodic.conjugate import SeriesPrior
 
 LEARNED = (0.25, 4.0)
 """The range of a `beta` that is learned, unless the user gives one."""
@@ -21,7 +21,7 @@ class Presumed(float):
     """A `beta` that the user did not choose, and that a fit may therefore give up. In all else it is a number."""
 
 
-def factor_for_rougher(prior: Prior, statistics: Statistics, beta: float) -> float:
+def factor_for_rougher(prior: SeriesPrior, statistics: Statistics, beta: float) -> float:
     """The Bayes factor of a smoothness that is uniform below `beta`, against `beta` itself.
 
     The log-likelihood is taken to be the quadratic with these `statistics`. The level and the scale are summed out.

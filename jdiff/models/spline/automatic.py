@@ -11,13 +11,13 @@ import numpy as np
 
 from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.warp import Warp
-from jdiff.diffusion.walls import NO_WALLS, Walls
+from jdiff.likelihoods.steps import Transitions
 from jdiff.models.spline import spectrum as spectra
 from jdiff.models.spline.spectrum import VOLATILITY_MODES, Spectrum
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array, find_cell, namespace
-from jdiff.posterior.effects.layout import Sizes
-from jdiff.transitions.steps import Transitions
+from jdiff.posterior.effects.layout import EffectSizes
+from jdiff.sde.walls import NO_WALLS, Walls
 
 _LAMPERTI_PIECES = 28
 _POTENTIAL_PIECES = 36
@@ -122,7 +122,7 @@ def table_points(detailed: bool) -> np.ndarray:
 
 
 def build(
-    shape: Geometry, transitions: Transitions, character: Character, sizes: Sizes | None = None
+    shape: Geometry, transitions: Transitions, character: Character, sizes: EffectSizes | None = None
 ) -> Automatic:
     """Scale the prior to `transitions`, which are in the warped coordinate, or to the `sizes` that effects leave."""
     start, end, dt = transitions

@@ -8,12 +8,12 @@ small wells that a long series shows. Steps here are in the warped coordinate.
 import numpy as np
 
 from jdiff.densities.spline.warp import Warp
-from jdiff.diffusion.walls import Walls
+from jdiff.likelihoods.steps import Transitions
 from jdiff.models.spline import automatic
 from jdiff.models.spline.automatic import Character
 from jdiff.models.spline.spectrum import STARTS, VOLATILITY_MODES
 from jdiff.posterior import laplace
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.walls import Walls
 
 _CROSSINGS = 1.6
 """Brownian motion's summed squared steps are about 0.4 of its squared range, and seldom exceed this multiple."""

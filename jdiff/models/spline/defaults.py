@@ -9,11 +9,11 @@ import xarray as xr
 from jdiff.data import extremes
 from jdiff.densities.spline import warp
 from jdiff.densities.spline.geometry import Geometry
-from jdiff.diffusion.walls import Walls
+from jdiff.likelihoods.steps import Transitions
 from jdiff.models.spline import automatic, character
 from jdiff.models.spline.automatic import Automatic
-from jdiff.posterior.effects.layout import Layout
-from jdiff.transitions.steps import Transitions
+from jdiff.posterior.effects.layout import EffectLayout
+from jdiff.sde.walls import Walls
 
 _WANDERS = (
     "The series does not cross its range often enough to show that anything holds it, so the prior assumes no "
@@ -22,7 +22,7 @@ _WANDERS = (
 _DETAILED = "The drift shows fine structure, so the prior allows kinks and small wells."
 
 
-class Setup(NamedTuple):
+class Defaults(NamedTuple):
     """A spline diffusion's knots and prior, and the steps that it is fitted to, in the warped coordinate."""
 
     geometry: Geometry
@@ -39,9 +39,9 @@ def choose(
     support: Walls | None,
     sets_aside: bool,
     may_be_detailed: bool,
-    layout: Layout | None = None,
+    layout: EffectLayout | None = None,
     wild: float = extremes.WILD,
-) -> Setup:
+) -> Defaults:
     """The set-up for `steps` in the data's units.
 
     Args:
@@ -72,7 +72,7 @@ def choose(
     notes += [_WANDERS] * (not kind.confined) + [_DETAILED] * kind.detailed
     shape = automatic.geometry(coordinate, support, kind.detailed)
     prior = automatic.build(shape, steps, kind, sizes)
-    return Setup(
+    return Defaults(
         shape, prior, steps, kind.detailed, constants.assign(confined=int(kind.confined)), tuple(notes)
     )
 

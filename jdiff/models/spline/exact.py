@@ -9,19 +9,19 @@ import numpy as np
 from jdiff.data.observations import Observations
 from jdiff.densities.spline.bounds import unit_diffusion
 from jdiff.densities.spline.geometry import Geometry, Splines
-from jdiff.diffusion import reflected
-from jdiff.diffusion.field import Field
 from jdiff.kernels.bridges import draw_bridges
+from jdiff.models.augmented import skeleton, weighted
+from jdiff.models.base import PathModel
 from jdiff.models.spline.mala import Mala
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import VOLATILITY_MODES
 from jdiff.numerics import splines
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import Approximation, mode
-from jdiff.posterior.augmented import skeleton, weighted
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.model import PathModel
 from jdiff.posterior.sampler import Sampler
+from jdiff.sde import reflected
+from jdiff.sde.field import Field
 
 
 def sampler(target: SplineTarget, data: Observations, method: str) -> Sampler:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jdiff.densities.skeleton import at_points
-from jdiff.diffusion.pieces import Skeleton
 from jdiff.kernels import adaptation
 from jdiff.kernels.bridges import redraw, write_out
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
+from jdiff.models.augmented import skeleton as skeletons
+from jdiff.models.augmented.pieces import PathDensity, PathProblem, view
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import whitened
-from jdiff.posterior.augmented import skeleton as skeletons
-from jdiff.posterior.augmented.pieces import PathDensity, PathProblem, view
+from jdiff.sde.pieces import Skeleton
 
 
 def joint_log_density(

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, astuple, dataclass
+from dataclasses import KW_ONLY, astuple, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,31 +11,35 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data import extremes, suitability
+from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.densities.spline import published
 from jdiff.densities.spline.geometry import Design, Geometry, Splines
 from jdiff.densities.spline.published import RoughnessPrior
-from jdiff.diffusion.equation_draws import Coordinate
-from jdiff.diffusion.support import Support
-from jdiff.diffusion.walls import NO_WALLS, Walls
-from jdiff.errors import DataError, ModelError
+from jdiff.errors import DataError, JdiffError, ModelError
+from jdiff.likelihoods.steps import Transitions
+from jdiff.models.base import FittedEquation, Model, PathModel
+from jdiff.models.settings import require_choice
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
-from jdiff.posterior import filters, marginal, methods
-from jdiff.posterior.approximation import Approximation, WhitenedProblem
-from jdiff.posterior.curves import Curves
+from jdiff.posterior.approximation import Target
+from jdiff.posterior.curves import Curves, range_of_states
 from jdiff.posterior.draws import thinned
-from jdiff.posterior.effects.layout import Layout, require_method
+from jdiff.posterior.effects.layout import EffectLayout, require_method
+from jdiff.posterior.effects.target import VaryingTarget
+from jdiff.posterior.filtered import state_space
+from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.laplace import NotFinite
-from jdiff.posterior.measurement import Setup, Transform, range_of_states
-from jdiff.posterior.model import Model, PathModel, Predictor
 from jdiff.posterior.noise import NOISES
 from jdiff.posterior.sampler import Sampler
-from jdiff.posterior.settings import require_choice
+from jdiff.posterior.setup import DEFAULT_BUDGET, MarginalSetup
+from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence, Variation, restored_effects
+from jdiff.sde.equation_draws import Coordinate
+from jdiff.sde.support import Support
+from jdiff.sde.walls import NO_WALLS, Walls
 from jdiff.terms import Jumps, lists
 from jdiff.terms.term import Term
-from jdiff.transitions.steps import Transitions
 
 _LEAST_STEPS = 20
 _WALLED_METHODS = ("marginal", "laplace", "variational")
@@ -183,36 +187,45 @@ class SplineDiffusion(Model):
             ),
         )
 
-    def sampler(self, data: Observations, method: str) -> Sampler:
-        def set_up(states: Observations) -> Setup:
-            self._require_support(states, method)
-            layout = Layout.of(self.terms, varying.targets, (), states) if self.terms or self.noise else None
-            target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
-            if layout is None:
-                return Setup(target, partial(self._sampler, target, states, method), constants, notes)
-            with_effects, constants = varying.target(target, layout, constants)
-            return with_effects.setup(method, constants, notes, _transform(target.geometry))
-
+    def set_up(self, data: Observations, method: str) -> MarginalSetup[Target] | FilteredSetup | Sampler:
         if self.terms:
             require_method(method, "terms")
-        try:
-            return self.measurement.sampler(data, method, Support(), _LEAST_STEPS, set_up)
-        except NotFinite:
-            if not self._is_automatic:
-                raise
-            raise DataError(_OUT_OF_REACH) from None
-
-    def _sampler(self, target: SplineTarget, data: Observations, method: str) -> Sampler:
+        if self.is_filtered:
+            state_space.require_method(method)
+            guessed = self.state_space.guessed(data, Support(), _LEAST_STEPS)
+            inner, transform = self._with_effects(guessed.states, method)
+            return guessed.state_space.set_up(data, guessed, inner, transform, Support())
+        require_transitions(data, _LEAST_STEPS)
+        if self.terms:
+            return self._with_effects(data, method)[0]
+        self._require_support(data, method)
+        target, constants, notes = self._target(Transitions(*data.transitions()), method)
         if method.startswith("exact"):
-            return exact.sampler(target, data, method)
-        if method == "laplace":
-            # Refining the likelihood would take longer than the rest of a first look.
-            return marginal.first_look(Approximation.at(target))
-        if self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN:
-            arrays = target.arrays(target.transition, None)
-            problem = WhitenedProblem(arrays, target.blank_whitening(), np.zeros(target.size))
-            marginal.foresee(target.density, problem)
-        return methods.sampler(target, method, marginal.DEFAULT_BUDGET if self._is_automatic else np.inf)
+            return replace(exact.sampler(target, data, method), constants=constants, notes=notes)
+        is_usual = (
+            self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN
+        )
+        return MarginalSetup(
+            target,
+            DEFAULT_BUDGET if self._is_automatic else np.inf,
+            # Refining the likelihood would take longer than all the rest of Laplace's method.
+            is_refined=method != "laplace",
+            blank_whitening=target.blank_whitening() if is_usual else None,
+            constants=constants,
+            notes=notes,
+        )
+
+    def _with_effects(
+        self, states: Observations, method: str
+    ) -> tuple[MarginalSetup[VaryingTarget], Transform]:
+        self._require_support(states, method)
+        layout = EffectLayout.of(self.terms, varying.targets, (), states)
+        target, constants, notes = self._target(Transitions(*states.transitions()), method, layout)
+        with_effects, constants = varying.target(target, layout, constants)
+        return with_effects.setup(constants, notes), _transform(target.geometry)
+
+    def explained(self, error: NotFinite) -> JdiffError:
+        return DataError(_OUT_OF_REACH) if self._is_automatic else error
 
     def _require_support(self, data: Observations, method: str) -> None:
         if self.is_reflected and method not in _WALLED_METHODS:
@@ -225,9 +238,6 @@ class SplineDiffusion(Model):
                 f"The support is {low:g} to {high:g}, but the value is outside it at {data.name_rows(outside)}. "
                 "Widen the support (--support), or mark those values as missing (--missing)."
             )
-
-    def require_log_density(self, method: str) -> None:
-        methods.require_plain(method)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
         shape = Geometry.from_dataset(constants)
@@ -270,18 +280,20 @@ class SplineDiffusion(Model):
 
             centre = float(constants["effect_centre"])
             curves = curves.varying(Variation(dependence, posterior, response, Support(), centre))
-        return self.measurement.described(curves, data, posterior, constants)
+        return self.state_space.described(curves, data, posterior, constants)
 
-    def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
+    def dynamics(
+        self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
+    ) -> FittedEquation | None:
         if not (self.terms or self.noise):
-            return super().predictor(data, posterior, constants)
+            return None
         shape = Geometry.from_dataset(constants)
         own = varying.SplineEquation.of(shape, constants)
 
         def draws_of(draws: xr.Dataset) -> dict[str, np.ndarray]:
             return {name: draws[name].values for name in Splines._fields}
 
-        return filters.predictor(self, data, posterior, constants, own, draws_of, _transform(shape))
+        return FittedEquation(own, draws_of, _transform(shape), self.state_space)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         shape = Geometry.from_dataset(constants)
@@ -291,7 +303,7 @@ class SplineDiffusion(Model):
         return PathModel(draws, partial(exact.bridges, shape))
 
     def _target(
-        self, steps: Transitions, method: str, layout: Layout | None = None
+        self, steps: Transitions, method: str, layout: EffectLayout | None = None
     ) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
         """With the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
@@ -300,7 +312,7 @@ class SplineDiffusion(Model):
                 steps,
                 self.support if is_direct else self.walls,
                 # With rough terms such steps are fitted, and only have no say in the knots and the prior.
-                sets_aside=bool(lists.rough(self.terms))
+                sets_aside=bool(lists.latent(self.terms))
                 or (self.noise is None and not method.startswith("exact")),
                 wild=_JUMP if Jumps() in self.terms else extremes.WILD,
                 may_be_detailed=is_direct and not self._holds_out,

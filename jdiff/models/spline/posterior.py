@@ -12,9 +12,10 @@ from jdiff.densities.parameters import required
 from jdiff.densities.spline.geometry import Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of, lamperti_view, spline_marginal
 from jdiff.densities.spline.published import Published
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.field import FieldAt
-from jdiff.diffusion.pieces import LampertiView
+from jdiff.likelihoods.lattice import euler
+from jdiff.likelihoods.lattice.pooled import Part, Pooled
+from jdiff.likelihoods.protocol import TransitionDensity
+from jdiff.likelihoods.steps import Transitions
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
 from jdiff.numerics.arrays import Array, namespace
@@ -22,10 +23,9 @@ from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Whitening, mode
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Hierarchical, Point
-from jdiff.transitions import euler
-from jdiff.transitions.pooled import Part, Pooled
-from jdiff.transitions.protocol import TransitionDensity
-from jdiff.transitions.steps import Transitions
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.field import FieldAt
+from jdiff.sde.pieces import LampertiView
 
 _SPARSEST = 0.35
 """See `Resolution.sparsest`."""
@@ -33,7 +33,7 @@ _MOST_COST = 20.0
 """Of a gradient under the automatic prior. With a dearer one, the chains could not converge within their budget."""
 
 
-class Arrays(NamedTuple):
+class SplineArrays(NamedTuple):
     prior: Automatic | Published
     potential: Potential
     likelihood: Any
@@ -48,19 +48,19 @@ class SplineDensity:
 
     takes_numpy = True
 
-    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+    def __call__(self, arrays: SplineArrays, coefficients: Array) -> Array:
         parameters, log_prior = self.parameters(arrays, coefficients)
         return spline_marginal(parameters, arrays) + log_prior
 
-    def parameters(self, arrays: Arrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
+    def parameters(self, arrays: SplineArrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """`theta` and `xi`, and whatever of the log-prior the whitening does not supply."""
         splines, log_prior = _splines(arrays, coefficients)
         return splines._asdict(), log_prior
 
-    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_likelihood(self, arrays: SplineArrays, parameters: Parameters) -> Array:
         return spline_marginal(parameters, arrays)
 
-    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: SplineArrays, parameters: Parameters) -> Array:
         coefficients, hyper, _ = self.point(arrays, parameters)
         total = _splines(arrays, coefficients)[1]
         if isinstance(arrays.prior, Published):
@@ -69,7 +69,7 @@ class SplineDensity:
         total += norm.logpdf(coefficients, scale=spectrum.scales(hyper)).sum()
         return total + (spectrum.log_hyperprior(hyper) - hyper.sum() if arrays.fixed_hyper is None else 0.0)
 
-    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+    def point(self, arrays: SplineArrays, parameters: Parameters) -> Point:
         if isinstance(arrays.prior, Published):
             return Point(arrays.prior.coefficients(coefficients_of(parameters)))
         (modes,) = required(parameters, "modes")
@@ -77,18 +77,20 @@ class SplineDensity:
             return Point(modes, arrays.fixed_hyper)
         return Point(modes, jnp.log(jnp.stack(required(parameters, *HYPER_NAMES))))
 
-    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+    def record(self, arrays: SplineArrays, point: Point) -> dict[str, Array]:
         splines = arrays.prior.splines(arrays.potential, point.coefficients)
         return {**splines._asdict(), "hyper": point.hyper}
 
-    def lamperti(self, arrays: Arrays, observed: tuple[Array, Array], coefficients: Array) -> LampertiView:
+    def lamperti(
+        self, arrays: SplineArrays, observed: tuple[Array, Array], coefficients: Array
+    ) -> LampertiView:
         """`observed` is the basis of `eta`, and of its slope, at the observations."""
         splines, log_prior = _splines(arrays, coefficients)
         seen = lamperti_view(arrays.potential, observed, splines, even=isinstance(arrays.prior, Automatic))
         return seen._replace(log_prior=log_prior)
 
 
-def _splines(arrays: Arrays, coefficients: Array) -> tuple[Splines, Array]:
+def _splines(arrays: SplineArrays, coefficients: Array) -> tuple[Splines, Array]:
     """The splines' coefficients, and whatever of the log-prior the whitening does not supply."""
     splines = arrays.prior.splines(arrays.potential, coefficients)
     return splines, arrays.prior.log_prior(arrays.potential, coefficients, splines)
@@ -151,11 +153,11 @@ class SplineTarget:
         density = Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
         return replace(density, most_cost=_MOST_COST) if isinstance(self.prior, Automatic) else density
 
-    def prior_arrays(self) -> Arrays:
+    def prior_arrays(self) -> SplineArrays:
         """Without any steps."""
-        return Arrays(self.prior, self.geometry.potential, None, None, self.fixed_hyper)
+        return SplineArrays(self.prior, self.geometry.potential, None, None, self.fixed_hyper)
 
-    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> SplineArrays:
         likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
         return self.prior_arrays()._replace(
             likelihood=likelihood, design=self.geometry.design(likelihood.points)
@@ -190,7 +192,7 @@ class SplineTarget:
         return Hierarchical(spectrum, np.eye(size), np.zeros(size), spectrum.centre, np.diag(spectrum.spread))
 
     @property
-    def posterior(self) -> Variables:
+    def variables(self) -> Variables:
         is_automatic = isinstance(self.prior, Automatic)
         variables = _SplineVariables(self.size * is_automatic, is_automatic and self.fixed_hyper is None)
         return Variables(

@@ -10,21 +10,21 @@ import xarray as xr
 
 from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.support import Support
 from jdiff.errors import ModelError
+from jdiff.likelihoods.bridge_rule.quadrature import Motion
+from jdiff.likelihoods.lattice.pointwise import hermite
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import STARTS
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.lagrange import quadratic_pieces, smooth
-from jdiff.posterior.effects.layout import ON_CURVES, Layout
+from jdiff.posterior.effects.layout import ON_CURVES, EffectLayout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
 from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Changes
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.support import Support
 from jdiff.terms.effect import EffectTerm
-from jdiff.transitions.bridged import Motion
-from jdiff.transitions.pointwise import hermite
 
 _SHARES = np.linspace(-0.5, 1.5, 257)
 """Where the Lamperti transform is tabulated, in ranges of the data."""
@@ -190,7 +190,9 @@ class SplineEquation(NamedTuple):
         return OnLampertiAxis(self.nodes, x, slope * width, spacing, table, self.offsets, self.centre)
 
 
-def target(plain: SplineTarget, layout: Layout, constants: xr.Dataset) -> tuple[VaryingTarget, xr.Dataset]:
+def target(
+    plain: SplineTarget, layout: EffectLayout, constants: xr.Dataset
+) -> tuple[VaryingTarget, xr.Dataset]:
     """`plain` with effects, and its `constants` with what a fit must keep of them."""
     steps = plain.transitions
     warp = plain.geometry.warp

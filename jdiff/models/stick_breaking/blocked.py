@@ -28,7 +28,7 @@ _SHAPE = np.array([[0.6, 0.0, 0.0, 0.4], [0.0, 0.6, 0.0, 0.4], [0.0, 0.0, 0.8, 1
 """Of a step in the logarithms of `a`, `b` and `c`, which tend to rise together."""
 
 
-class Dynamics(NamedTuple):
+class StickDynamics(NamedTuple):
     stick: transition.Stick
     decays: Array
     """`(time, mode)`, for the step after each time."""
@@ -37,7 +37,7 @@ class Dynamics(NamedTuple):
 class Replica(NamedTuple):
     log_abc: Array
     atoms: Atoms
-    dynamics: Dynamics
+    dynamics: StickDynamics
 
 
 def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
@@ -51,7 +51,9 @@ def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) 
     return jnp.exp(logs - logs.max(1, keepdims=True)) + 1e-200, logs.max(1).sum()
 
 
-def forward(problem: MixtureProblem, dynamics: Dynamics, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
+def forward(
+    problem: MixtureProblem, dynamics: StickDynamics, atoms: Atoms, seen: Array
+) -> tuple[Array, Array]:
     """The log-likelihood of the `seen` observations, and each time's filtered probabilities over `stick.roots`."""
     stick = dynamics.stick
     densities, log_factor = emissions(problem, stick.nodes, atoms, seen)
@@ -67,7 +69,7 @@ def forward(problem: MixtureProblem, dynamics: Dynamics, atoms: Atoms, seen: Arr
     return jnp.log(filtered @ stick.roots).sum() + log_factor, filtered
 
 
-def backward(key: Array, dynamics: Dynamics, filtered: Array) -> Array:
+def backward(key: Array, dynamics: StickDynamics, filtered: Array) -> Array:
     """A draw of the stick at every time."""
     stick = dynamics.stick
     uniforms = jax.random.uniform(key, (len(filtered),))
@@ -111,12 +113,12 @@ class Blocked:
     nodes: int
     replicas: int
 
-    def dynamics(self, problem: MixtureProblem, log_abc: Array) -> Dynamics:
+    def dynamics(self, problem: MixtureProblem, log_abc: Array) -> StickDynamics:
         a, b, c = jnp.exp(log_abc)
         stick = transition.discretise(a, b, self.nodes)
         decays = problem.shares @ transition.decay(self.transition, stick, a + b, c * problem.ladder)
         # After the last time, the chain forgets everything.
-        return Dynamics(stick, jnp.concatenate([decays, jnp.eye(1, self.nodes)]))
+        return StickDynamics(stick, jnp.concatenate([decays, jnp.eye(1, self.nodes)]))
 
     def log_likelihood(self, problem: MixtureProblem, log_abc: Array, atoms: Atoms) -> Array:
         return forward(problem, self.dynamics(problem, log_abc), atoms, _seen(problem, 0))[0]

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models.stick_breaking import mixture, transition
-from jdiff.posterior.predictive import normal_scores
+from jdiff.numerics.normal import normal_scores
 
 _BATCH = 200
 

@@ -14,9 +14,10 @@ import xarray as xr
 
 from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError, ModelError
 from jdiff.kernels.protocol import Draw
+from jdiff.models.base import Model, Predictor
+from jdiff.models.settings import require_choice, require_pair
 from jdiff.models.stick_breaking import simulation
 from jdiff.models.stick_breaking.blocked import Blocked, replicas_for
 from jdiff.models.stick_breaking.curves import MixturePredictor, Mixtures
@@ -29,10 +30,9 @@ from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import accuracy
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.model import Model, Predictor
 from jdiff.posterior.sampler import Review, Sampler, Variables
-from jdiff.posterior.settings import require_choice, require_pair
 from jdiff.runtime.compiling import program
+from jdiff.sde.closed_form import Parameters
 
 _NODES = 40
 _MOST_NODES = 130
@@ -159,7 +159,7 @@ class StickBreakingMixture(Model):
             base,
         )
 
-    def sampler(self, data: Observations, method: str) -> Sampler:
+    def set_up(self, data: Observations, method: str) -> Sampler:
         if method == "gibbs" and self.transition != "beta-binomial":
             raise ModelError("The paper's Gibbs sampler is for the paper's transition. Use method='blocked'.")
         return self._sampler(data, method, _NODES, 48 if method == "blocked" else 128)
@@ -240,9 +240,9 @@ class StickBreakingMixture(Model):
             log_density=log_density if method == "blocked" else None,
         )
 
-    def plain_log_density(self, data: Observations, method: str) -> LogDensity:
+    def log_density_methods(self, method: str) -> tuple[str, ...]:
         """Both methods have the same posterior, and that of "blocked" is the one with the stick summed out."""
-        return super().plain_log_density(data, "blocked")
+        return ("blocked",)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         return MixturePredictor(Mixtures(self.transition, posterior, constants), data)

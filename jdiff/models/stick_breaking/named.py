@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.models.stick_breaking.blocked import Blocked
 from jdiff.models.stick_breaking.mixture import Atoms, MixtureProblem
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Parameters
 
 
 class Units(NamedTuple):

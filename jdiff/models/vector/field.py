@@ -15,16 +15,16 @@ from jax import lax
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
+from jdiff.models.vector import effects
+from jdiff.models.vector.guess import LinearGuess
 from jdiff.numerics import polynomials
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.storing import stored
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.variation import Changes
-from jdiff.posterior.vector import effects
-from jdiff.posterior.vector.guess import Sketch
 from jdiff.posterior.whitening import Point
+from jdiff.sde.closed_form import Parameters
 
 DEGREES = {2: (7, 4, 2), 3: (4, 2, 1), 4: (3, 2, 0), 5: (3, 1, 0), 6: (3, 1, 0)}
 """For each dimension, of the drift, of the log volatilities, and of the noises' correlations."""
@@ -45,7 +45,7 @@ _BLUR = (0.2, 0.5)
 _PREFIX = "field_"
 
 
-class Frame(NamedTuple):
+class PolynomialBasis(NamedTuple):
     """The `OwnEquation`: the units that the weights are in. Vectors have an entry for each component."""
 
     centre: Array
@@ -60,7 +60,7 @@ class Frame(NamedTuple):
     """See `polynomials.orthonormal`. Its variables are the standardised components."""
 
     @classmethod
-    def suiting(cls, sketch: Sketch) -> "Frame":
+    def suiting(cls, sketch: LinearGuess) -> "PolynomialBasis":
         distances = np.linalg.norm(sketch.standardised, axis=1)
         slowest = -np.linalg.eigvals(sketch.slope).real.max()
         is_confined = slowest * sketch.step * len(distances) > _CONFINED
@@ -89,17 +89,17 @@ class Frame(NamedTuple):
         )
 
     @classmethod
-    def restored(cls, constants: xr.Dataset) -> "Frame":
+    def restored(cls, constants: xr.Dataset) -> "PolynomialBasis":
         return cls(*(constants[_PREFIX + name].values for name in cls._fields))
 
-    def under(self, parameters: Parameters) -> "Field":
+    def under(self, parameters: Parameters) -> "PolynomialField":
         dimension = len(self.centre)
         weights = required(parameters, *WEIGHTS)
         powers = [own @ self.basis[: own.shape[1], : own.shape[1]] for own in weights]
         linear = slice(1, dimension + 1)
         slope = weights[0][:, linear] @ self.basis[linear, linear] * self.drift_unit[:, None]
         slope -= jnp.diag(self.restoring * self.size)
-        return Field(self, powers[0] * self.drift_unit[:, None], slope, powers[1], powers[2])
+        return PolynomialField(self, powers[0] * self.drift_unit[:, None], slope, powers[1], powers[2])
 
 
 def _held(z: Array, radius: Array) -> Array:
@@ -109,10 +109,10 @@ def _held(z: Array, radius: Array) -> Array:
     return z * xp.sqrt((0.3 + excess) / (0.3 + excess + excess**2))
 
 
-class Field(NamedTuple):
+class PolynomialField(NamedTuple):
     """One draw, with the weights of plain powers. States are `(component, point, lane)`."""
 
-    frame: Frame
+    frame: PolynomialBasis
     drift_powers: Array
     far_slope: Array
     log_volatility_powers: Array
@@ -212,7 +212,7 @@ class FieldDensity:
         amplitudes, centre, spread = (np.array(part, float) for part in zip(*hypers, strict=True))
         return EffectPrior(np.ones(len(kind)), amplitudes, 0 * amplitudes, centre, spread)
 
-    def start(self, sketch: Sketch, frame: Frame) -> np.ndarray:
+    def start(self, sketch: LinearGuess, frame: PolynomialBasis) -> np.ndarray:
         """The coefficients of the sketch's linear system."""
         drift, volatility, correlation = (np.zeros(order.shape) for order in self.orders)
         linear = np.column_stack([sketch.trend, sketch.slope])

@@ -9,14 +9,14 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.models.vector.field import DEGREES, WEIGHTS, FieldDensity, Frame
-from jdiff.posterior.effects.layout import ON_CURVES, Layout
+from jdiff.models.settings import require_choice
+from jdiff.models.vector.base import OwnPosterior, Restored, VectorModel, VectorPrior
+from jdiff.models.vector.effects import for_components
+from jdiff.models.vector.field import DEGREES, WEIGHTS, FieldDensity, PolynomialBasis
+from jdiff.models.vector.guess import LinearGuess
+from jdiff.posterior.effects.layout import ON_CURVES, EffectLayout
 from jdiff.posterior.effects.target import OwnModel
 from jdiff.posterior.noise import NOISES
-from jdiff.posterior.settings import require_choice
-from jdiff.posterior.vector.effects import for_components
-from jdiff.posterior.vector.guess import Sketch
-from jdiff.posterior.vector.model import OwnPosterior, Prepared, Restored, VectorModel
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 
@@ -79,10 +79,10 @@ class VectorDiffusion(VectorModel):
             )
         return width, tuple(range(width))
 
-    def prepared(self, data: Observations, sketch: Sketch) -> Prepared:
+    def prepared(self, data: Observations, sketch: LinearGuess) -> VectorPrior:
         components = self.shape(data)[1]
         density = FieldDensity(len(components))
-        frame = Frame.suiting(sketch)
+        frame = PolynomialBasis.suiting(sketch)
         prior = density.prior()
         own = OwnModel(
             OwnPosterior(density, density.size, density.variables),
@@ -92,12 +92,12 @@ class VectorDiffusion(VectorModel):
             prior,
             np.stack([prior.centre, prior.centre + prior.spread / 2]),
         )
-        layout = Layout.of(
+        layout = EffectLayout.of(
             self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), sketch.states
         )
-        return Prepared(own, layout, frame.to_dataset())
+        return VectorPrior(own, layout, frame.to_dataset())
 
     def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored:
-        frame = Frame.restored(constants)
+        frame = PolynomialBasis.restored(constants)
         draws = {name: posterior[name].values for name in WEIGHTS}
         return Restored(frame, draws, extrapolates=False, confined=bool(frame.restoring > 0))

@@ -14,8 +14,9 @@ from jdiff.data import suitability
 from jdiff.data.checks import require_transitions
 from jdiff.data.observations import Observations
 from jdiff.densities.inverse_gamma import binned_data, order_in_time
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.errors import DataError, ModelError
+from jdiff.models.base import Model, Predictor
+from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
 from jdiff.models.volatility import kernels, noisy
 from jdiff.models.volatility.named import BinnedPosterior
 from jdiff.models.volatility.predictive import VolatilityPredictor
@@ -23,7 +24,6 @@ from jdiff.models.volatility.problem import BinnedProblem
 from jdiff.numerics.arrays import padded
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
-from jdiff.posterior.model import Model, Predictor
 from jdiff.posterior.noise import (
     NOISES,
     Posterior,
@@ -34,7 +34,7 @@ from jdiff.posterior.noise import (
     state_of,
 )
 from jdiff.posterior.sampler import Sampler, Variables
-from jdiff.posterior.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.sde.closed_form import Parameters
 
 _MOST_BINS = 400
 
@@ -109,7 +109,7 @@ class TimeVaryingVolatility(Model):
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         return suitability.data_warnings(data, suitability.for_diffusion(self.noise))
 
-    def sampler(self, data: Observations, method: str) -> Sampler:
+    def set_up(self, data: Observations, method: str) -> Sampler:
         if self.noise is None:
             return self._sampler(data, method)
         readings, merged = merge(data, self.noise)
@@ -177,11 +177,12 @@ class TimeVaryingVolatility(Model):
             log_density=log_density if self.prior == "igmc" else None,
         )
 
-    def require_log_density(self, method: str) -> None:
+    def log_density_methods(self, method: str) -> tuple[str, ...]:
         if self.noise is not None or self.prior == "iig":
             raise ModelError(
                 "A plain log-density needs prior='igmc' and noise=None. Use the model's kernel instead."
             )
+        return (method,)
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         merged = data if self.noise is None else merge(data, self.noise)[1]

@@ -7,9 +7,9 @@ import numpy as np
 
 from jdiff.densities import inverse_gamma
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
 from jdiff.models.volatility.problem import BinnedProblem, log_density, log_hyperprior, shapes
 from jdiff.numerics.arrays import Array
+from jdiff.sde.closed_form import Parameters
 
 Arrays = tuple[BinnedProblem, Array]
 """The bins without padding, and the likelihood's constant."""

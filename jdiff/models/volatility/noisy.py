@@ -16,23 +16,23 @@ from jdiff.models.volatility.problem import BinnedProblem
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
-from jdiff.posterior.noise import Readings
+from jdiff.posterior.noise import MergedReadings
 
 
 class NoisyProblem(NamedTuple):
     binned: BinnedProblem
-    readings: Readings
+    readings: MergedReadings
     bins: Array
     """The bin of each step."""
 
 
-def smoother(readings: Readings, link: Array, score: Array) -> Smoother:
+def smoother(readings: MergedReadings, link: Array, score: Array) -> Smoother:
     """For the distance of each state from its reading, which keeps a tiny noise from being lost in rounding."""
     precision = readings.weights / readings.noise(score) ** 2
     return Smoother.of(0 * precision, precision, link, offset=-jnp.diff(readings.values))
 
 
-def log_evidence(readings: Readings, link: Array, score: Array) -> Array:
+def log_evidence(readings: MergedReadings, link: Array, score: Array) -> Array:
     """What depends on the noise, with the path integrated out."""
     found = smoother(readings, link, score)
     errors = found.path(0.0)

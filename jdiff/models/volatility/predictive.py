@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jdiff.data.checks import latest, repeats
-from jdiff.data.circumstances import trajectories
+from jdiff.data.conditions import trajectories
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models.volatility import scoring

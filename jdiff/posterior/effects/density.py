@@ -10,20 +10,20 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.support import Support
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.roots import Arrow
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.prior import WIDE, EffectPrior
 from jdiff.posterior.whitening import Point
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.support import Support
 
 SCALES = "effect_scales"
 """The effects' learned amplitudes and decays, in the posterior."""
 _ROOTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
-class Anchor(NamedTuple):
+class TaylorExpansion(NamedTuple):
     """What the log-likelihood of all steps has on top of any sample's, to second order about `centre`."""
 
     centre: Array
@@ -32,7 +32,7 @@ class Anchor(NamedTuple):
     curvature: Array
 
     @classmethod
-    def zero(cls, size: int, arrow: Arrow | None) -> "Anchor":
+    def zero(cls, size: int, arrow: Arrow | None) -> "TaylorExpansion":
         return cls(
             np.zeros(size),
             np.zeros(()),
@@ -45,13 +45,13 @@ class Anchor(NamedTuple):
         return self.value + away @ (self.gradient - self.curvature @ away / 2)
 
 
-class Arrays(NamedTuple):
+class VaryingArrays(NamedTuple):
     own: Any
     """What the model's own density needs for its prior."""
     equation: VaryingEquation
     prior: EffectPrior
     likelihood: Any
-    anchor: Anchor | None = None
+    anchor: TaylorExpansion | None = None
 
 
 class ByGroupParameter(NamedTuple):
@@ -79,17 +79,17 @@ class VaryingDensity:
     """Of each effect's variable."""
     by_group: tuple[ByGroupParameter, ...] = ()
 
-    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+    def __call__(self, arrays: VaryingArrays, coefficients: Array) -> Array:
         parameters, log_prior = self.parameters(arrays, coefficients)
         total = log_prior + arrays.likelihood.log_likelihood(arrays.equation.under(parameters))
         return total if arrays.anchor is None else total + arrays.anchor(coefficients)
 
-    def _weights(self, arrays: Arrays, coefficients: Array) -> dict[str, Array]:
+    def _weights(self, arrays: VaryingArrays, coefficients: Array) -> dict[str, Array]:
         flat = coefficients[self.size :] * arrays.prior.units
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int))
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=False)}
 
-    def parameters(self, arrays: Arrays, coefficients: Array) -> tuple[Parameters, Array]:
+    def parameters(self, arrays: VaryingArrays, coefficients: Array) -> tuple[Parameters, Array]:
         """What the equation takes, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[: self.size]
         parameters, log_prior = self.own.parameters(arrays.own, own)
@@ -98,12 +98,12 @@ class VaryingDensity:
             log_prior += own @ own / (2 * WIDE**2)
         return parameters | self._weights(arrays, coefficients), log_prior
 
-    def field(self, arrays: Arrays, parameters: Parameters) -> Varied:
+    def field(self, arrays: VaryingArrays, parameters: Parameters) -> Varied:
         """The dynamics of the model's variables."""
         required(parameters, *(name for name, _ in self.shapes))
         return arrays.equation.under(parameters)
 
-    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+    def record(self, arrays: VaryingArrays, point: Point) -> dict[str, Array]:
         kept = self.own.record(arrays.own, point._replace(coefficients=point.coefficients[: self.size]))
         if not self.shapes:
             return kept
@@ -118,7 +118,7 @@ class VaryingDensity:
             kept[f"{name}_by_group"] = support.state(centre + kept[variable][:, column])
         return kept | {"hyper": point.hyper, SCALES: jnp.exp(hyper)}
 
-    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+    def point(self, arrays: VaryingArrays, parameters: Parameters) -> Point:
         own = self.own.point(arrays.own, parameters)
         if not self.shapes:
             return own
@@ -127,7 +127,7 @@ class VaryingDensity:
         hyper = jnp.append(own.hyper, jnp.log(scales)) if self.own_hypers else jnp.log(scales)
         return Point(jnp.concatenate([own.coefficients, flat]), hyper)
 
-    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: VaryingArrays, parameters: Parameters) -> Array:
         total = self.own.log_prior(arrays.own, parameters)
         if not self.shapes:
             return total
@@ -136,7 +136,7 @@ class VaryingDensity:
         total += norm.logpdf(coefficients[self.size :], scale=arrays.prior.scales(hyper)).sum()
         return total + arrays.prior.log_hyperprior(hyper) - hyper.sum()
 
-    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_likelihood(self, arrays: VaryingArrays, parameters: Parameters) -> Array:
         total = arrays.likelihood.log_likelihood(self.field(arrays, parameters))
         return (
             total

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import LOG_FACTOR
+from jdiff.likelihoods.bridge_rule.quadrature import Motion
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import FACTOR, Changes, Effect, Setting
-from jdiff.transitions.bridged import Motion
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.support import Support
+from jdiff.sde.system import LOG_FACTOR
 
 
 class Changeable(Protocol):

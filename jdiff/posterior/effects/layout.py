@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
+from jdiff.likelihoods.bridge_rule.varying import Varying
+from jdiff.likelihoods.steps import Transitions
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import (
     CURVE_TARGETS,
@@ -22,10 +24,8 @@ from jdiff.posterior.variation import (
     kind_of,
 )
 from jdiff.terms import lists
-from jdiff.terms.effect import Basis, EffectTerm
-from jdiff.terms.term import RoughTerm, Term
-from jdiff.transitions.steps import Transitions
-from jdiff.transitions.varying import Varying
+from jdiff.terms.effect import EffectBasis, EffectTerm
+from jdiff.terms.term import LatentTerm, Term
 
 METHODS = ("marginal", "laplace", "variational")
 ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
@@ -46,7 +46,7 @@ def require_method(method: str, what: str) -> None:
         )
 
 
-class Sizes(NamedTuple):
+class EffectSizes(NamedTuple):
     """Rough sizes of a series, in the coordinate of its steps, that the priors take their units from."""
 
     calm: Transitions
@@ -64,15 +64,15 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class EffectLayout:
     """A model's effects, laid out for a series of states."""
 
     dependence: Dependence
-    bases: tuple[Basis, ...]
+    bases: tuple[EffectBasis, ...]
     data: Observations
-    circumstances: Circumstances
+    conditions: Conditions
     """Of each observation."""
-    rough: tuple[RoughTerm, ...]
+    rough: tuple[LatentTerm, ...]
     """The model's other terms."""
 
     @classmethod
@@ -82,7 +82,7 @@ class Layout:
         targets: Callable[[EffectTerm], tuple[str, ...]],
         inputs: tuple[str, ...],
         data: Observations,
-    ) -> "Layout":
+    ) -> "EffectLayout":
         """`targets` says what a term acts on, and `inputs` is as in `Dependence`."""
         terms = lists.effects(given)
         bases = tuple(term.basis(data) for term in terms)
@@ -95,8 +95,8 @@ class Layout:
             dependence,
             bases,
             data,
-            Circumstances.of(data, dependence.covariates),
-            lists.rough(given),
+            Conditions.of(data, dependence.covariates),
+            lists.latent(given),
         )
 
     @property
@@ -119,13 +119,13 @@ class Layout:
         parts = [effect.to_dataset() for effect in self.dependence.effects]
         return xr.merge([xr.Dataset({"effect_centre": centre}), *parts])
 
-    def sizes(self, steps: Transitions, first: np.ndarray) -> Sizes:
+    def sizes(self, steps: Transitions, first: np.ndarray) -> EffectSizes:
         """By least squares, for `steps` that start at the observations `first`."""
         ends = np.stack([steps.start, steps.end])
         columns = [ends[..., None]]
         pools = np.zeros(len(first), int)
         for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
-            places = effect.places(self.circumstances.select(np.stack([first, first + 1])), self.data.clock)
+            places = effect.places(self.conditions.select(np.stack([first, first + 1])), self.data.clock)
             if set(map(kind_of, effect.targets)) == {FACTOR} or places is None:
                 continue
             if basis.table is None:
@@ -144,15 +144,15 @@ class Layout:
         pull = 2 * relaxation * spread
         resolved = float(np.quantile(steps.dt, 0.99 if self.rough else 0.5))
         calm = Transitions(start, end, steps.dt)
-        return Sizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
+        return EffectSizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
 
     def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
         """The coarsest density of `steps`, which start at the observations `first`."""
         dependence = self.dependence
-        at_starts = dependence.setting(self.circumstances.select(first))
+        at_starts = dependence.setting(self.conditions.select(first))
         features = np.array([*at_starts.places, *at_starts.inputs.values()], float)
         is_steady = not dependence.inputs and all(effect.shares is not None for effect in dependence.effects)
-        setting = setting_of(dependence, self.circumstances, first)
+        setting = setting_of(dependence, self.conditions, first)
         pools = at_starts.places[0] if is_steady and dependence.effects else None
         return Varying(
             steps,
@@ -165,19 +165,19 @@ class Layout:
 
 
 def setting_of(
-    dependence: Dependence, circumstances: Circumstances, first: np.ndarray
+    dependence: Dependence, conditions: Conditions, first: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], Setting]:
-    """`Varying.setting` for steps that start at the moments `first` of these `circumstances`."""
-    return lambda step, shares: dependence.setting(circumstances.within(first[step], shares))
+    """`Varying.setting` for steps that start at the moments `first` of these `conditions`."""
+    return lambda step, shares: dependence.setting(conditions.within(first[step], shares))
 
 
 def _effect(
-    term: EffectTerm, name: str, targets: tuple[str, ...], basis: Basis, data: Observations
+    term: EffectTerm, name: str, targets: tuple[str, ...], basis: EffectBasis, data: Observations
 ) -> Effect:
     """With a table that averages to zero over the data."""
     if basis.table is not None:
         raw = Effect(term, name, targets, basis.nodes, basis.table)
-        places = np.asarray(raw.places(Circumstances.of(data, term.covariates), data.clock))
+        places = np.asarray(raw.places(Conditions.of(data, term.covariates), data.clock))
         cell = np.minimum(places.astype(int), len(basis.nodes) - 2)
         mass = np.bincount(
             np.append(cell, cell + 1), np.append(cell + 1 - places, places - cell), len(basis.nodes)

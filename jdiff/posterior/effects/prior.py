@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
-from jdiff.posterior.effects.layout import Layout
+from jdiff.posterior.effects.layout import EffectLayout
 from jdiff.posterior.variation import SHIFT, SLOPE, kind_of
 
 WIDE = 100.0
@@ -37,7 +37,7 @@ class EffectPrior(NamedTuple):
     spread: Array
 
     @classmethod
-    def of(cls, layout: Layout, units: Mapping[str, float]) -> "EffectPrior":
+    def of(cls, layout: EffectLayout, units: Mapping[str, float]) -> "EffectPrior":
         """`units` holds the size of a large effect on each target."""
         pairs = list(zip(layout.dependence.effects, layout.bases, strict=True))
         size = sum(len(basis.family) * len(effect.targets) for effect, basis in pairs)

@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.data.circumstances import Circumstances
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.simulation import splitting
-from jdiff.diffusion.simulation.splitting import State, Step
-from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import LOG_FACTOR, Extent, Normal, OneColumn, Structure
+from jdiff.data.conditions import Conditions
 from jdiff.errors import ModelError
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, padded, padded_size
 from jdiff.posterior.effects.equation import VaryingEquation
-from jdiff.posterior.pieces import Pieces
+from jdiff.posterior.partition import RowPartition
 from jdiff.posterior.variation import Dependence
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.simulation import splitting
+from jdiff.sde.simulation.splitting import State, Step
+from jdiff.sde.support import Support
+from jdiff.sde.system import LOG_FACTOR, Extent, Normal, OneColumn, Structure
 from jdiff.terms import lists
-from jdiff.terms.term import RoughTerm
+from jdiff.terms.term import LatentTerm
 
 _LEAST_SUBSTEPS = 4
 _MOST_SUBSTEPS = 2000
@@ -44,7 +44,7 @@ class _Row(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Simulator:
     structure: Structure
-    terms: tuple[RoughTerm, ...]
+    terms: tuple[LatentTerm, ...]
     extent: Extent
     equation: VaryingEquation
     dependence: Dependence
@@ -55,16 +55,14 @@ class Simulator:
     """A first guess at the equation's fastest."""
     support: Support = field(default_factory=Support)
 
-    def paths(
-        self, draws: Parameters, start: State, moments: Circumstances, rng: np.random.Generator
-    ) -> State:
+    def paths(self, draws: Parameters, start: State, moments: Conditions, rng: np.random.Generator) -> State:
         """At each of `moments` but the first, along a last axis. `draws` and `start` have a first axis of paths.
 
         One column, and its mean over a window, are in the model's free coordinate. Each run shows where paths go, and
         so how short the substeps must be.
         """
         times = np.asarray(moments.time)
-        pieces = Pieces.of(np.diff(times, prepend=times[0]), self.window, self.longest, _MOST_PIECES)
+        pieces = RowPartition.of(np.diff(times, prepend=times[0]), self.window, self.longest, _MOST_PIECES)
         order = np.arange(padded_size(len(pieces.dt))).clip(max=len(pieces.dt) - 1)
         setting = jax.tree.map(lambda leaf: leaf[..., order].T, pieces.setting(self.dependence, moments))
         dt = padded(pieces.dt, len(order), 0.0)
@@ -99,7 +97,7 @@ class Simulator:
 
 
 def _walk(
-    static: tuple[Structure, tuple[RoughTerm, ...]],
+    static: tuple[Structure, tuple[LatentTerm, ...]],
     equation: VaryingEquation,
     extent: Extent,
     draws: Parameters,

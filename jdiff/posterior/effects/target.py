@@ -9,29 +9,29 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jdiff.data.circumstances import group_labels
-from jdiff.diffusion.field import FieldAt
-from jdiff.diffusion.support import Support
+from jdiff.data.conditions import group_labels
+from jdiff.likelihoods.bridge_rule.varying import Varying
+from jdiff.likelihoods.protocol import TransitionDensity
 from jdiff.numerics.roots import Arrow
-from jdiff.posterior import laplace, marginal, methods
+from jdiff.posterior import laplace
 from jdiff.posterior.approximation import Whitening, host_objective, mode
 from jdiff.posterior.effects.density import (
     SCALES,
-    Anchor,
-    Arrays,
     ByGroupParameter,
+    TaylorExpansion,
+    VaryingArrays,
     VaryingDensity,
     WithEffects,
 )
 from jdiff.posterior.effects.equation import OwnEquation, VaryingEquation
-from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, Layout
+from jdiff.posterior.effects.layout import FEW_GROUP_WEIGHTS, EffectLayout
 from jdiff.posterior.effects.prior import WIDE, EffectPrior, JointPrior, WidePrior
-from jdiff.posterior.measurement import Setup, Transform
 from jdiff.posterior.sampler import Variables
-from jdiff.transitions.protocol import TransitionDensity
-from jdiff.transitions.varying import Varying
+from jdiff.posterior.setup import DEFAULT_BUDGET, MarginalSetup
+from jdiff.sde.field import FieldAt
+from jdiff.sde.support import Support
 
-_BUDGET = 4 * marginal.DEFAULT_BUDGET
+_BUDGET = 4 * DEFAULT_BUDGET
 
 
 class OwnModel(NamedTuple):
@@ -57,7 +57,7 @@ class VaryingTarget:
     """A `Target`, which the filter can also be laid over."""
 
     own: OwnModel
-    layout: Layout
+    layout: EffectLayout
     prior: EffectPrior
     transition: Varying
     supports: Mapping[str, Support] = field(default_factory=dict)
@@ -116,21 +116,21 @@ class VaryingTarget:
     def _start(self) -> np.ndarray:
         return np.pad(self.own.start, (0, len(self.prior.units)))
 
-    def _unanchored(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+    def _unanchored(self, transition: TransitionDensity, pilot: np.ndarray | None) -> VaryingArrays:
         laid_for = self.field(self._start if pilot is None else pilot)
         anchor = (
-            Anchor.zero(self.size, self._arrow(self.size))
+            TaylorExpansion.zero(self.size, self._arrow(self.size))
             if isinstance(transition, Varying) and transition.is_sampled
             else None
         )
         return self.around(transition.prepare(laid_for))._replace(anchor=anchor)
 
-    def around(self, likelihood: Any) -> Arrays:
+    def around(self, likelihood: Any) -> VaryingArrays:
         """What the density takes, for steps that are already prepared."""
         equation = VaryingEquation.of(self.own.equation, self.layout.dependence.effects)
-        return Arrays(self.own.arrays, equation, self.prior, likelihood)
+        return VaryingArrays(self.own.arrays, equation, self.prior, likelihood)
 
-    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Arrays:
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> VaryingArrays:
         arrays = self._unanchored(transition, pilot)
         if arrays.anchor is None or pilot is None:
             return arrays
@@ -153,7 +153,7 @@ class VaryingTarget:
             # Nothing else would stop a chain along a direction in which the expansion curves upward.
             curvature = laplace.positive(curvature, 0.0, self._joint_prior.scales(self._hyper_starts[1]))
         value, gradient = excess(reference, pilot)
-        return arrays._replace(anchor=Anchor(pilot, np.asarray(value), gradient, curvature))
+        return arrays._replace(anchor=TaylorExpansion(pilot, np.asarray(value), gradient, curvature))
 
     def located(self, transition: Varying, previous: Whitening | None) -> Whitening | None:
         """If a sample stands in for the steps: the mode of them all, which is where the sample must be anchored."""
@@ -204,8 +204,8 @@ class VaryingTarget:
         )
 
     @property
-    def posterior(self) -> Variables:
-        own = self.own.target.posterior
+    def variables(self) -> Variables:
+        own = self.own.target.variables
         effects = self.layout.dependence.effects
         dims: dict[str, tuple[str, ...]] = {}
         for parameter in self.density.by_group:
@@ -216,11 +216,7 @@ class VaryingTarget:
         for effect in effects:
             if effect.shares is not None:
                 coords["group"] = group_labels(self.layout.data, effect.nodes)
-        return Variables(WithEffects(own.variables, tuple(dims)), {**own.dims, **dims}, coords)
+        return Variables(WithEffects(own.from_record, tuple(dims)), {**own.dims, **dims}, coords)
 
-    def setup(
-        self, method: str, constants: xr.Dataset, notes: tuple[str, ...], transform: Transform
-    ) -> Setup:
-        return Setup(
-            self, lambda: methods.sampler(self, method, _BUDGET), constants, notes, transform=transform
-        )
+    def setup(self, constants: xr.Dataset, notes: tuple[str, ...]) -> MarginalSetup["VaryingTarget"]:
+        return MarginalSetup(self, _BUDGET, constants=constants, notes=notes)

@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities.parameters import required
-from jdiff.diffusion.closed_form import Parameters
-from jdiff.diffusion.process import Process
+from jdiff.likelihoods.filter.series import Series, total
+from jdiff.likelihoods.filter.starts import Starts
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.effects import density as effects
 from jdiff.posterior.effects.equation import Varied
 from jdiff.posterior.effects.prior import WIDE
-from jdiff.posterior.filtered.anchors import Anchors
+from jdiff.posterior.filtered.linear_starts import LinearStarts
 from jdiff.posterior.priors import Priors
 from jdiff.posterior.whitening import Point
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.process import Process
 from jdiff.terms import lists
-from jdiff.terms.term import RoughTerm
-from jdiff.transitions.filter.series import Series, total
-from jdiff.transitions.filter.starts import Starts
+from jdiff.terms.term import LatentTerm
 
 
-class Arrays(NamedTuple):
-    inner: effects.Arrays
+class FilteredArrays(NamedTuple):
+    inner: effects.VaryingArrays
     priors: Priors
     """Of the terms' parameters."""
     series: Series
@@ -32,7 +32,7 @@ class Arrays(NamedTuple):
     """The usual time between readings."""
     spread: Array
     """The standard deviation of the state, less what effects explain."""
-    anchors: Anchors | None
+    anchors: LinearStarts | None
     """None if the blocks lose nothing of the past."""
 
     def started(self, coefficients: Array) -> Series:
@@ -46,13 +46,13 @@ class FilteredDensity:
     inner: effects.VaryingDensity
     size: int
     """Of the equation's coefficients."""
-    terms: tuple[RoughTerm, ...]
+    terms: tuple[LatentTerm, ...]
     carved: tuple[str, ...]
     """The terms' parameters that have no prior of their own, since they follow from the variance of a step."""
     is_single: bool = False
     """Whether the filter works in single precision, which takes about half the time."""
 
-    def __call__(self, arrays: Arrays, coefficients: Array) -> Array:
+    def __call__(self, arrays: FilteredArrays, coefficients: Array) -> Array:
         dynamics, process, log_prior = self.parts(arrays, coefficients)
         series = arrays.started(coefficients)
         if not self.is_single:
@@ -62,13 +62,13 @@ class FilteredDensity:
             each = series.log_densities(dynamics, process)
         return log_prior + total(each)
 
-    def one_pass(self, arrays: Arrays, coefficients: Array, starts: Starts) -> tuple[Array, Starts]:
+    def one_pass(self, arrays: FilteredArrays, coefficients: Array, starts: Starts) -> tuple[Array, Starts]:
         """See `anchors.Pass`."""
         dynamics, process, log_prior = self.parts(arrays, coefficients)
         each, starts = arrays.series._replace(starts=starts).handed_over(dynamics, process)
         return log_prior + total(each), starts
 
-    def parts(self, arrays: Arrays, coefficients: Array) -> tuple[Varied, Process, Array]:
+    def parts(self, arrays: FilteredArrays, coefficients: Array) -> tuple[Varied, Process, Array]:
         """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[self.size :]
         parameters, log_prior = self.inner.parameters(arrays.inner, coefficients[: self.size])
@@ -80,7 +80,9 @@ class FilteredDensity:
         parameters, p = self._carved(arrays, parameters, p)
         return arrays.inner.equation.under(parameters), lists.process(self.terms, p), log_prior + of_terms
 
-    def _carved(self, arrays: Arrays, parameters: Parameters, p: Parameters) -> tuple[Parameters, Parameters]:
+    def _carved(
+        self, arrays: FilteredArrays, parameters: Parameters, p: Parameters
+    ) -> tuple[Parameters, Parameters]:
         """With the terms' shares taken out of the equation's variance."""
         if not self.carved:
             return parameters, p
@@ -101,23 +103,23 @@ class FilteredDensity:
         stronger = sum(rates) / (variance / (2 * arrays.spread**2)) if rates else 1.0
         return own.rescaled(parameters, left, stronger), p
 
-    def record(self, arrays: Arrays, point: Point) -> dict[str, Array]:
+    def record(self, arrays: FilteredArrays, point: Point) -> dict[str, Array]:
         kept: Parameters = self.inner.record(
             arrays.inner, point._replace(coefficients=point.coefficients[: self.size])
         )
         kept, p = self._carved(arrays, kept, arrays.priors.constrain(point.coefficients[self.size :])[0])
         return {**kept, **{name: p[name] for name in (*arrays.priors.named, *self.carved)}}
 
-    def point(self, arrays: Arrays, parameters: Parameters) -> Point:
+    def point(self, arrays: FilteredArrays, parameters: Parameters) -> Point:
         point = self.inner.point(arrays.inner, parameters)
         return point._replace(
             coefficients=jnp.append(point.coefficients, arrays.priors.unconstrain(parameters))
         )
 
-    def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: FilteredArrays, parameters: Parameters) -> Array:
         return self.inner.log_prior(arrays.inner, parameters) + arrays.priors.log_density(parameters)
 
-    def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
+    def log_likelihood(self, arrays: FilteredArrays, parameters: Parameters) -> Array:
         p = arrays.priors.own(parameters) | dict(
             zip(self.carved, required(parameters, *self.carved), strict=True)
         )

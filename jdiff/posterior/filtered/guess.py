@@ -4,11 +4,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from jdiff.data.checks import repeats, require_transitions
-from jdiff.data.circumstances import trajectories
+from jdiff.data.conditions import trajectories
 from jdiff.data.observations import Observations
-from jdiff.diffusion.support import Support
 from jdiff.errors import DataError
 from jdiff.posterior import noise as noises
+from jdiff.sde.support import Support
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import StepSizes
 

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jdiff.data.circumstances import Circumstances
+from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.diffusion.process import Process
-from jdiff.diffusion.support import Support
-from jdiff.diffusion.system import Extent, Structure
-from jdiff.diffusion.walls import NO_WALLS, Walls
 from jdiff.errors import DataError
+from jdiff.likelihoods.filter.blocks import BALANCE, Blocks, exact_overlap
+from jdiff.likelihoods.filter.grid import Bits, StateGrid
+from jdiff.likelihoods.filter.records import FilterResolution
+from jdiff.likelihoods.filter.series import RowReadings, RowSteps, Series
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.measurement import Transform
-from jdiff.posterior.pieces import Pieces
+from jdiff.posterior.partition import RowPartition
+from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence
+from jdiff.sde.process import Process
+from jdiff.sde.support import Support
+from jdiff.sde.system import Extent, Structure
+from jdiff.sde.walls import NO_WALLS, Walls
 from jdiff.terms.rounding import RoundingGrid
-from jdiff.transitions.filter.blocks import BALANCE, Blocks, exact_overlap
-from jdiff.transitions.filter.grid import Bits, Grid
-from jdiff.transitions.filter.records import Resolution
-from jdiff.transitions.filter.series import Readings, Series, Steps
 
 _PREFIX = "filter_"
 _GRID_BALANCE = 4
@@ -54,7 +54,7 @@ class Scales(NamedTuple):
     nodes: int = 5
     jumps: int = 1
     runs: int = 1
-    """These four are those of the `Resolution` that was sampled."""
+    """These four are those of the `FilterResolution` that was sampled."""
     overlap: int = 24
     """See `Blocks`."""
     cells: int = 0
@@ -152,7 +152,7 @@ class ObservationModel:
             )
         return errors.T
 
-    def readings(self, values: np.ndarray, is_seen: np.ndarray, errors: np.ndarray | None) -> Readings:
+    def readings(self, values: np.ndarray, is_seen: np.ndarray, errors: np.ndarray | None) -> RowReadings:
         """Each array starts with an axis of columns."""
         values = np.where(is_seen, values, self.scales.centre.reshape(-1, *[1] * (values.ndim - 1)))
         grid = self.scales.grid
@@ -161,8 +161,8 @@ class ObservationModel:
             # An interval that a wall cuts holds no state beyond that.
             edges = np.where(values == values.clip(*self.walls), edges.clip(*self.walls), edges)
         if self.transform.support != Support():
-            return Readings(edges, edges, np.ones(values.shape), is_seen, errors)
-        return Readings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
+            return RowReadings(edges, edges, np.ones(values.shape), is_seen, errors)
+        return RowReadings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
 
     def read(
         self, states: np.ndarray, process: Process, errors: Array, rng: np.random.Generator, like: np.ndarray
@@ -196,12 +196,12 @@ class Rows:
         return np.append(False, self.data.linked)
 
     @cached_property
-    def pieces(self) -> Pieces:
+    def pieces(self) -> RowPartition:
         steps = np.where(self._linked, np.diff(self.data.times, prepend=0.0), 0.0)
-        return Pieces.of(steps, self.model.scales.window, self.model.scales.longest)
+        return RowPartition.of(steps, self.model.scales.window, self.model.scales.longest)
 
     @cached_property
-    def readings(self) -> Readings:
+    def readings(self) -> RowReadings:
         end = self.pieces.end
         values = self.data.values.reshape(len(self.data), -1).T[:, end]
         is_seen = ~np.isnan(values) & np.isin(np.arange(len(end)), self.pieces.last)
@@ -221,14 +221,16 @@ class Rows:
         balance = _GRID_BALANCE if self.model.scales.cells else BALANCE
         return Blocks.of(is_whole & is_trusted, exact or overlap, balance)
 
-    def series(self, resolution: Resolution, blocks: Blocks, shares: np.ndarray | None = None) -> Series:
+    def series(
+        self, resolution: FilterResolution, blocks: Blocks, shares: np.ndarray | None = None
+    ) -> Series:
         """With the equation's setting at these `shares` of each row, by default the middle of each substep."""
         model, pieces = self.model, self.pieces
         dependence = replace(self.dependence, clock=self.data.clock)
         if shares is None:
             shares = (np.arange(resolution.substeps) + 0.5) / resolution.substeps
-        setting = pieces.setting(dependence, Circumstances.of(self.data, dependence.covariates), shares)
-        steps = Steps(self._linked[pieces.end], pieces.dt, setting)
+        setting = pieces.setting(dependence, Conditions.of(self.data, dependence.covariates), shares)
+        steps = RowSteps(self._linked[pieces.end], pieces.dt, setting)
         if model.structure.averages:
             steps = steps._replace(window=pieces.window, opens=pieces.opens)
         series = Series.of(
@@ -236,7 +238,7 @@ class Rows:
         )
         return series._replace(grid=self._grid()) if model.scales.cells else series
 
-    def _grid(self) -> Grid:
+    def _grid(self) -> StateGrid:
         scales = self.model.scales
         u = np.linspace(scales.low, scales.high, 2 * scales.cells + 1)[1::2]
         steps = self.pieces.dt / scales.step
@@ -244,4 +246,4 @@ class Rows:
             1.0 if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else _TICK / scales.cells
         )
         bits = max(round(self.pieces.dt.max() / tick), 1).bit_length()
-        return Grid(u, self.model.transform.state(u), np.float64(tick), Bits(bits))
+        return StateGrid(u, self.model.transform.state(u), np.float64(tick), Bits(bits))

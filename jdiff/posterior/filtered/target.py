@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from jdiff.diffusion.system import Structure
-from jdiff.diffusion.walls import mapped
+from jdiff.likelihoods.filter import propagation
+from jdiff.likelihoods.filter.blocks import Blocks
+from jdiff.likelihoods.filter.records import FilterResolution
+from jdiff.likelihoods.filter.starts import Starts
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import host_objective, host_value, on_host
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
-from jdiff.posterior.filtered import anchors
-from jdiff.posterior.filtered.anchors import Anchors, Pass
-from jdiff.posterior.filtered.density import Arrays, FilteredDensity
+from jdiff.posterior.filtered import linear_starts
+from jdiff.posterior.filtered.density import FilteredArrays, FilteredDensity
+from jdiff.posterior.filtered.linear_starts import LinearStarts, Pass
 from jdiff.posterior.filtered.observation import Rows, Scales
 from jdiff.posterior.laplace import Objective
 from jdiff.posterior.priors import Priors
 from jdiff.posterior.sampler import Variables
+from jdiff.sde.system import Structure
+from jdiff.sde.walls import mapped
 from jdiff.terms import lists
-from jdiff.terms.term import RoughTerm
-from jdiff.transitions.filter import propagation
-from jdiff.transitions.filter.blocks import Blocks
-from jdiff.transitions.filter.records import Resolution
-from jdiff.transitions.filter.starts import Starts
+from jdiff.terms.term import LatentTerm
 
 _FINER: dict[str, tuple[Callable[[int], int], float]] = {
     "substeps": (lambda count: 2 * count, 32),
@@ -52,26 +52,26 @@ def finer(scales: Scales, aspects: Iterable[str] = _FINER) -> Scales:
     return scales._replace(**changes)
 
 
-def resolution_of(scales: Scales, longest: float, is_thorough: bool) -> Resolution:
+def resolution_of(scales: Scales, longest: float, is_thorough: bool) -> FilterResolution:
     """For rows of up to that length. If it `is_thorough`, it also suits equations far from the mode."""
     length = scales.rate * longest / scales.substeps * (_HEADROOM if is_thorough else _TOLERATED)
     doublings = min(propagation.doublings_for(length), _MOST_DOUBLINGS)
-    return Resolution(scales.substeps, doublings, scales.nodes, scales.jumps, scales.runs)
+    return FilterResolution(scales.substeps, doublings, scales.nodes, scales.jumps, scales.runs)
 
 
 @dataclass(frozen=True, eq=False)
 class FilteredTarget:
     inner: VaryingTarget
     """For a guess at the states, with room for the coefficients of `priors`."""
-    terms: tuple[RoughTerm, ...]
+    terms: tuple[LatentTerm, ...]
     priors: Priors
     rows: Rows
     spread: float = 1.0
-    """As in `Arrays`."""
+    """As in `FilteredArrays`."""
     is_impartial: bool = False
     """Whether no prior is the user's, so that only the likelihood should say which of two modes is the likelier."""
     is_thorough: bool = False
-    anchors: Anchors | None = None
+    anchors: LinearStarts | None = None
     passes: int = 1
     """Those that `value` makes, after which the blocks' starts hardly matter."""
 
@@ -90,7 +90,7 @@ class FilteredTarget:
 
     def anchored(self, modes: Sequence[tuple[np.ndarray, np.ndarray]]) -> "FilteredTarget":
         """With its blocks started from all that came before them, near these modes. See `anchors.measured`."""
-        found, depth = anchors.measured(self.finer()._one_pass, self._blank_starts, modes)
+        found, depth = linear_starts.measured(self.finer()._one_pass, self._blank_starts, modes)
         return replace(self, anchors=found, passes=1 + -(-depth // 3))
 
     @cached_property
@@ -160,18 +160,18 @@ class FilteredTarget:
         return model.structure.observed is not None or model.structure.averages or bool(model.outline.forces)
 
     @property
-    def resolution(self) -> Resolution:
+    def resolution(self) -> FilterResolution:
         found = resolution_of(self.scales, self.rows.pieces.dt.max(), self.is_thorough)
         return found if self.has_doublings else replace(found, doublings=0)
 
     @cached_property
-    def arrays(self) -> Arrays:
+    def arrays(self) -> FilteredArrays:
         series = self.rows.series(self.resolution, self.blocks)
         own = self.anchors
         if own is None and self.forgets:
-            own = Anchors.blank(self._blank_starts, self.inner.size + len(self.priors.centre))
+            own = LinearStarts.blank(self._blank_starts, self.inner.size + len(self.priors.centre))
         numbers = np.array([self.scales.step, self.spread])
-        return Arrays(self.inner.around(None), self.priors, series, numbers[0], numbers[1], own)
+        return FilteredArrays(self.inner.around(None), self.priors, series, numbers[0], numbers[1], own)
 
     @property
     def _blank_starts(self) -> Starts:
@@ -193,7 +193,7 @@ class FilteredTarget:
         """Without a gradient, and after all its `passes`."""
         if (own := self.arrays.anchors) is None:
             return host_value(self.density, self.arrays)
-        return lambda place: anchors.passed(self._one_pass, place, own.at(place), self.passes)[0]
+        return lambda place: linear_starts.passed(self._one_pass, place, own.at(place), self.passes)[0]
 
     @cached_property
     def _log_prior(self) -> Callable[[np.ndarray], float]:
@@ -217,21 +217,23 @@ class FilteredTarget:
         return means[:, slots].T, float(np.quantile(np.nan_to_num(rates[slots]), 0.99))
 
     @property
-    def posterior(self) -> Variables:
-        inner = self.inner.posterior
+    def variables(self) -> Variables:
+        inner = self.inner.variables
         dims = {name: ("column",) for name, law in self.priors.laws.items() if law.shape()}
         names = *self.priors.named, *self.density.carved
-        return Variables(WithEffects(inner.variables, names), {**inner.dims, **dims}, inner.coords)
+        return Variables(WithEffects(inner.from_record, names), {**inner.dims, **dims}, inner.coords)
 
     def log_constant(self) -> float:
         return 0.0
 
 
-def _log_prior(density: FilteredDensity, arrays: Arrays, coefficients: Array) -> Array:
+def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> Array:
     return density.parts(arrays, coefficients)[2]
 
 
-def _means_and_rates(density: FilteredDensity, arrays: Arrays, coefficients: Array) -> tuple[Array, Array]:
+def _means_and_rates(
+    density: FilteredDensity, arrays: FilteredArrays, coefficients: Array
+) -> tuple[Array, Array]:
     dynamics, process, _ = density.parts(arrays, coefficients)
     found = arrays.started(coefficients).filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
     weights = found.sources.sum(2)

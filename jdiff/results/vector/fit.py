@@ -15,9 +15,9 @@ from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
-from jdiff.posterior.filtered.predictive import FilterPredictor
-from jdiff.results import effects, hidden, misfits, moments, tables
+from jdiff.results import at_argument, effects, hidden, misfits, tables
 from jdiff.results.fit import At, Fit
+from jdiff.results.prediction.filtered import FilterPredictor
 from jdiff.results.vector import flow
 from jdiff.terms import lists
 
@@ -77,7 +77,7 @@ class VectorFit(Fit):
     def _covariance(self, curves: Curves, at: At) -> flow.Function:
         variation = curves.variation
         assert variation is not None
-        moment = moments.moment(self._drawable, self.data, at)
+        moment = at_argument.moment(self._drawable, self.data, at)
         return lambda states: variation.curve("covariance", states)(moment)
 
     def covariance(self, states: Any = None, at: At = None) -> xr.DataArray:
@@ -128,7 +128,7 @@ class VectorFit(Fit):
         return self.model.curves(self.data, thinned(self.posterior, _SKETCHED), self.constants)
 
     def equilibria(self, *, level: float = 0.95, at: At = None) -> pd.DataFrame:
-        curves = self._sketch.at(moments.moment(self._drawable, self.data, at))
+        curves = self._sketch.at(at_argument.moment(self._drawable, self.data, at))
         return flow.fixed_points(curves.functions["drift"], self._states, curves.components, level)
 
     @cached_property
@@ -223,7 +223,7 @@ class VectorFit(Fit):
         return tuple(
             message if self.data._width == 1 else message.replace(":", f" in {column.source.value}:", 1)
             for column, scores, ends in self._each_column()
-            for message in misfits.of_residuals(misfits.Evidence(scores, ends, column, self.model))
+            for message in misfits.of_residuals(misfits.MisfitEvidence(scores, ends, column, self.model))
         )
 
     def predictive(self, draws: int = 20, seed: int = 0) -> xr.DataArray:
@@ -242,7 +242,7 @@ class VectorFit(Fit):
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:
         """Without the states, which `denoised` gives."""
-        predictor: Any = self._scorer if lists.rough(self.model.terms) else None
+        predictor: Any = self._scorer if lists.latent(self.model.terms) else None
         found = predictor and hidden.draw(predictor, predictor.posterior)
         return found and found._replace(states=None)
 
@@ -260,12 +260,12 @@ class VectorFit(Fit):
         )
 
     def plot(self) -> "Figure":
-        from jdiff.results import rough_plots
+        from jdiff.results import latent_plots
         from jdiff.results.vector import plots
 
         fields, series, further = self._panels()
         return plots.overview(
-            series + rough_plots.strips(self._hidden, self.data), fields + further, self.diagnostics
+            series + latent_plots.strips(self._hidden, self.data), fields + further, self.diagnostics
         )
 
     def plot_residuals(self) -> "Figure":

@@ -1,0 +1,83 @@
+"""NUTS on a posterior with one or two modes, each in its own whitened coordinates.
+
+With two, the chain's state also names a mode, and its density is the posterior's times a weight for that mode. The
+weights sum to one everywhere, so the draws are the posterior's. A jump proposes the same position in the other
+mode's coordinates (Pompe, Holmes and Latuszynski, 2020).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jdiff.inference.filtered.preconditioning import Preconditioner
+from jdiff.kernels import hmc
+from jdiff.kernels.protocol import Draw, Phase
+from jdiff.numerics.arrays import Array
+from jdiff.posterior.filtered.density import FilteredArrays, FilteredDensity
+
+
+class Problem(NamedTuple):
+    arrays: FilteredArrays
+    frames: Preconditioner
+    """Each array has a first axis of modes."""
+
+    def frame(self, mode: Array) -> Preconditioner:
+        return jax.tree.map(lambda leaf: leaf[mode] if len(leaf) > 1 else leaf[0], self.frames)
+
+
+class State(NamedTuple):
+    chain: hmc.State
+    mode: Array
+
+
+def log_density(density: FilteredDensity, problem: Problem, mode: Array, position: Array) -> Array:
+    frame = problem.frame(mode)
+    point = frame.point(position)
+    return density(problem.arrays, point.coefficients) + frame.log_weight(
+        point, len(problem.frames.offset) > 1
+    )
+
+
+@dataclass(frozen=True)
+class FilteredNuts:
+    density: FilteredDensity
+    doublings: int
+    """The most, of a trajectory."""
+
+    def init(self, key: Array, problem: Problem, start: tuple[Any, ...]) -> State:
+        """`start` holds a mode, and the arguments of `hmc.init`."""
+        return State(hmc.init(*start[1:]), start[0])
+
+    def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
+        jumping, moving = jax.random.split(key)
+        has_rival = len(problem.frames.offset) > 1
+        chain, mode = state
+        if has_rival:
+            value, gradient = jax.value_and_grad(partial(log_density, self.density, problem, 1 - mode))(
+                chain.position
+            )
+            # Were every jump taken, equal modes would alternate in step, and thinned draws would see only one.
+            is_taken = jax.random.uniform(jumping) < 0.8 * jnp.exp(jnp.minimum(value - chain.logdensity, 0.0))
+            is_taken &= jnp.isfinite(gradient).all()
+            mode = jnp.where(is_taken, 1 - mode, mode)
+            chain = chain._replace(
+                logdensity=jnp.where(is_taken, value, chain.logdensity),
+                gradient=jnp.where(is_taken, gradient, chain.gradient),
+            )
+        target = partial(log_density, self.density, problem, mode)
+        chain, stats, failure = hmc.nuts_step(moving, target, chain, phase, self.doublings)
+        frame = problem.frame(mode)
+        point = frame.point(chain.position)
+        values = {
+            **self.density.record(problem.arrays, point),
+            "coefficients": point.coefficients,
+            "the mode": mode,
+            "the failure": failure,
+            "the position": chain.position,
+            "the gradient": chain.gradient,
+            "the density": chain.logdensity - frame.log_weight(point, has_rival),
+        }
+        return State(chain, mode), Draw(values, stats)

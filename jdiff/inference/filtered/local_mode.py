@@ -1,0 +1,111 @@
+"""One mode of a posterior on the filter, with the correction that its likelihood has there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jdiff.inference.filtered.bias import Bias
+from jdiff.inference.filtered.remainder import Remainder
+from jdiff.numerics.arrays import Array, namespace
+from jdiff.posterior.approximation import PROBES, Whitening, mode
+from jdiff.posterior.whitening import Hierarchical
+
+_REACH = 4.0
+"""The standard deviations from a mode at which a tilt has faded to half."""
+_MORE_REACH = np.array([[2.0], [0.3]])
+"""Downhill and uphill, in spreads of the tilt. It has moved the mode uphill by one of those. Were it to fade
+before the old mode, that would be a mode again."""
+_HYPER_SPREAD = 0.4
+"""Laplace's approximation overstates the hyperparameters' upper tails, where a curve can be wild."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """One of the posterior. Near it the sampler's likelihood is the filter's plus `offset` and a `tilt`."""
+
+    whitening: Whitening
+    tilt: np.ndarray
+    offset: float = 0.0
+    bias: Bias | None = None
+    """None if the finer filter has no error that is left to measure."""
+    unsettled: float = 0.0
+    """The spread of the last change in the tilt, if that was too large to leave unchecked."""
+    favour: float = 0.0
+    """What the log-prior has on top of the model's near this mode. See `reference.distinct`."""
+    remainder: Remainder | None = None
+    """What the sampler's likelihood has on top, once a pilot has shown it."""
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return mode(self.whitening)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """Of the coefficients' covariance, with any hyperparameters at their mode."""
+        axes = np.eye(self.whitening.size)[: len(self.centre)]
+        return np.array([self.whitening.constrain(axis).coefficients - self.centre for axis in axes]).T
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Draws from Laplace's approximation, and then their mirror images."""
+        positions = np.random.default_rng(0).standard_normal((PROBES // 2, self.whitening.size))
+        positions[:, len(self.centre) :] *= _HYPER_SPREAD
+        some = np.array([self.whitening.constrain(z).coefficients for z in positions])
+        return np.vstack([some, 2 * self.centre - some])
+
+    @property
+    def log_volume(self) -> float:
+        """The part of the whitening's log-Jacobian that is the same everywhere."""
+        whitening = self.whitening
+        return np.linalg.slogdet(
+            whitening.hyper_factor if isinstance(whitening, Hierarchical) else whitening.factor
+        )[1]
+
+    def distance(self, coefficients: np.ndarray) -> float:
+        """From the centre, in posterior standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, coefficients - self.centre)))
+
+    def spread(self, slope: np.ndarray) -> float:
+        """The standard deviation, across the posterior, of an error that has this slope."""
+        return float(np.linalg.norm(slope @ self.root))
+
+    @cached_property
+    def tilts(self) -> "Tilts":
+        """The `tilt` in two parts: toward the finer filter, and against that filter's bias."""
+        against = 0 * self.tilt if self.bias is None else -self.bias.score
+        slopes = np.stack([self.tilt - against, against])
+        spreads = np.array([self.spread(slope) or 1.0 for slope in slopes])
+        return Tilts(
+            slopes,
+            self.centre,
+            spreads * (_REACH + _MORE_REACH * spreads),
+            self.remainder or Remainder.zero(len(self.centre)),
+        )
+
+    def shift(self, slope: np.ndarray) -> float:
+        """The most that it moves a coefficient, in posterior standard deviations."""
+        return float(np.max(abs(self.root @ (slope @ self.root)) / np.linalg.norm(self.root, axis=1)))
+
+
+class Tilts(NamedTuple):
+    """Linear functions of the coefficients that fade to zero far from where their slopes were measured.
+
+    Where a likelihood levels off, a straight line would draw the posterior away without end.
+    """
+
+    slopes: Array
+    centre: Array
+    reaches: Array
+    """Downhill and uphill."""
+    remainder: Remainder
+    """It adds to the first."""
+
+    def each(self, coefficients: Array) -> Array:
+        rises = self.slopes @ (coefficients - self.centre)
+        reaches = namespace(rises).where(rises < 0, *self.reaches)
+        return rises / (1 + (rises / reaches) ** 6) + np.array([1.0, 0.0]) * self.remainder(coefficients)
+
+    def __call__(self, coefficients: Array) -> Array:
+        return self.each(coefficients).sum()

@@ -1,0 +1,86 @@
+"""Where the search for a mode starts. A posterior with a hidden force or a hidden component may have several."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jdiff.inference.filtered.local_mode import Mode
+from jdiff.inference.filtered.reference import distinct, found_again
+from jdiff.posterior.approximation import Whitening
+from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+
+_SEARCHES = 2
+"""The number of the best candidates for a model's own coefficients that are searched from."""
+_HOLD = 400.0
+"""The precision with which a guess is held, in that of its prior. Until the curves are near their mode, they could
+drag a force away from the periodogram's peak to a lower one."""
+
+
+def found(
+    target: FilteredTarget, guesses: Sequence[dict[str, float]], starts: np.ndarray | None
+) -> tuple[FilteredTarget, list[Mode]]:
+    """From each of some `guesses` at the terms' parameters. `starts` are candidates for the model's own coefficients.
+
+    The target comes back with the rate of its equation, and the extent of any hidden components, as they are found.
+    """
+    watch.announce("Finding the mode")
+    size = target.inner.size + len(target.priors.centre)
+    modes = [Mode(_first(target, guess, starts), np.zeros(size)) for guess in guesses]
+    modes = distinct(target, [found_again(target, peak) for peak in modes])
+    # A force may be far quicker in some draws than at the mode.
+    draws = [[peak.centre, *(peak.probes if target.has_doublings else ())] for peak in modes]
+    filtered = [each_of(target.filtered, own) for own in draws]
+    states = filtered[0][0][0]
+    rates = [np.quantile([rate for _, rate in own], 0.9) for own in filtered]
+    scales = target.scales._replace(rate=float(max(rates)))
+    if (observed := target.rows.model.structure.observed) is not None:
+        # Each block starts from a guess at the hidden components, whose size is known only now.
+        is_hidden = ~np.isin(np.arange(states.shape[1]), observed) & (states.std(0) > 0)
+        scales = scales._replace(
+            state_centre=np.where(is_hidden, states.mean(0), scales.state_centre),
+            state_size=np.where(is_hidden, 1.5 * states.std(0), scales.state_size),
+        )
+    settled = target.at(scales)
+    if settled.resolution.doublings <= target.resolution.doublings:
+        # Fewer doublings would not repay the compiling of another gradient.
+        settled = target.at(scales._replace(rate=max(scales.rate, target.scales.rate)))
+    if settled.resolution == target.resolution and np.array_equal(
+        scales.state_size, target.scales.state_size
+    ):
+        return settled, modes
+    return settled, [found_again(settled, peak) for peak in modes]
+
+
+def _first(target: FilteredTarget, guess: dict[str, float], starts: np.ndarray | None) -> Whitening:
+    """About a point near a mode, with the `guess` held."""
+    inner, priors = target.inner, target.priors
+    usual = priors.constrain(np.zeros(len(priors.centre)))[0]
+    own = np.asarray(
+        priors.unconstrain(usual | {name: guess[name] for name in priors.named if name in guess})
+    )
+    own = np.nan_to_num(own).clip(-4, 4)
+    anchor = np.pad(own, (inner.size, 0))
+    precision = np.pad(_HOLD * np.isin(priors.owners, list(guess)), (inner.size, 0))
+
+    def held(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = target.objective(coefficients)
+        away = coefficients - anchor
+        return value - precision @ away**2 / 2, slope - precision * away
+
+    def value(start: np.ndarray) -> float:
+        found, slope = held(np.concatenate([start, anchor[len(start) :]]))
+        return found if np.isfinite(found + slope.sum()) else -np.inf
+
+    candidates = np.vstack([inner.own.start, *([] if starts is None else [starts])])
+    values = np.array(each_of(value, candidates))
+    order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if np.isfinite(values[i])] or [0]
+    peaks = [
+        replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
+            held, None, updates=True, spare_start=own
+        )
+        for i in order
+    ]
+    return max(peaks, key=lambda peak: held(Mode(peak, anchor).centre)[0]) if len(peaks) > 1 else peaks[0]

@@ -1,0 +1,314 @@
+"""The sampler of every model on the filter: a pilot run for the metric, NUTS, and importance weights."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy.ndimage import uniform_filter1d
+
+from jdiff.inference import marginal, variational
+from jdiff.inference.filtered import kernel, mode_search, preconditioning, reference
+from jdiff.inference.filtered.kernel import FilteredNuts, Problem
+from jdiff.inference.filtered.local_mode import Mode
+from jdiff.inference.filtered.preconditioning import Preconditioner
+from jdiff.inference.filtered.reference import CheckedModes
+from jdiff.inference.filtered.weights import Weights, capped_spread
+from jdiff.kernels import hmc
+from jdiff.kernels.protocol import Draw
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.convergence import ess_and_rhat
+from jdiff.posterior.approximation import Approximation, WhitenedProblem, host_value
+from jdiff.posterior.filtered.state_space import FilteredSetup
+from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.sampler import Review, Sampler
+from jdiff.posterior.whitened import WhitenedPosterior
+from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+from jdiff.sde.closed_form import Parameters
+
+_WARMUP = 25
+"""Iterations, which only tune the step size."""
+_PILOT_DRAWS = 200
+_FIRST_STEP = 0.4
+_USUAL = hmc.HMCSettings(0.8, 1.0)
+_CAREFUL = hmc.HMCSettings(0.96, 1.0)
+_WORK = 6e8
+"""The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
+_LEAST_GRADIENTS = 8000
+_FEW_SLOTS = 2000
+"""Up to so many, a gradient is cheap enough for long trajectories."""
+_MANY_SLOTS = 2500
+"""From so many on, the chains filter in single precision, unless that proves too coarse."""
+_ROUNDING = 0.05
+"""The most by which single precision may make the log-likelihood vary."""
+_MOST_FAILURES = 50
+"""That are looked at again in double precision."""
+_MOST_RETRIES = 2
+_POOR = 0.04
+"""An ESS for each draw, under which it pays to start again with a metric from these draws."""
+_DIVERGENT = 0.015
+"""The share of divergent trajectories at which a run starts again with shorter steps."""
+_MOVING = 0.3
+"""The rate of acceptance under which a chain hardly moves."""
+_LONG_STAY = 50
+"""Iterations. A few rejections in a row are usual, but not a low acceptance over so many."""
+_COARSE = 1.0
+"""The spread of an error at which weights would keep only a third of the draws."""
+_THOROUGH_OVERLAP = 256
+_KEPT_STATES = 2000
+
+
+def sampler(setup: FilteredSetup, method: str) -> Sampler:
+    """Find the modes, check the likelihood around them, and make the sampler of this `method`."""
+    target, found = mode_search.found(setup.target, setup.guesses, setup.starts)
+    if method == "marginal" and len(found) == 1:
+        _compile_ahead(target, found[0])
+    made = _of_method(reference.prepared(target, found), method)
+    used = {dim for dims in made.variables.dims.values() for dim in dims}
+    coords = {**made.variables.coords, **{dim: list(setup.coords[dim]) for dim in used & setup.coords.keys()}}
+    return replace(made, variables=replace(made.variables, coords=coords))
+
+
+def _of_method(ready: CheckedModes, method: str) -> Sampler:
+    if method == "marginal":
+        return _Run.of(ready).pilot()
+    target, best = ready.target, ready.modes[0]
+    problem = WhitenedProblem(target.arrays, best.whitening, best.tilt)
+    unchecked: Any = target, None, problem, reference.tilted(target.objective, best.tilt), None
+    approximation = Approximation(*unchecked)
+    if method == "laplace":
+        found = marginal.laplace_sampler(approximation)
+    else:
+        found = variational.sampler(approximation, Weights(ready).of_approximation)
+    return replace(found, constants=_constants(ready), log_density=partial(_log_density, ready))
+
+
+def _compile_ahead(target: FilteredTarget, blank: Mode) -> None:
+    """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
+    run = _Run(CheckedModes(target, [blank], target), preconditioning.first([blank]))
+    size = blank.whitening.size
+    watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
+
+
+def _has_stuck(draws: Draw) -> bool:
+    """Whether some chain stayed for long where the posterior is too narrow for its steps."""
+    return bool(uniform_filter1d(draws.stats["acceptance_rate"], _LONG_STAY, axis=1).min() < _MOVING)
+
+
+def _constants(ready: CheckedModes) -> xr.Dataset:
+    target = ready.target
+    constants = target.scales.to_dataset()
+    if target.rows.model.structure.observed is None:
+        return constants
+    states = target.filtered(ready.modes[0].centre)[0]
+    some = states[:: -(-len(states) // _KEPT_STATES)]
+    return constants.assign(filtered_states=(("filtered_state", "filtered_component"), some))
+
+
+def _log_density(ready: CheckedModes) -> LogDensity:
+    """The reference's, since a user may evaluate it anywhere."""
+    best = ready.modes[0]
+    scales = ready.reference.scales
+    target = ready.target.at(scales._replace(overlap=max(scales.overlap, _THOROUGH_OVERLAP)), True)
+    problem = WhitenedProblem(target.arrays, best.whitening, None if best.bias is None else -best.bias.score)
+    own: Any = target
+    return WhitenedPosterior.of(own).bound(problem, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One attempt, in fixed coordinates."""
+
+    ready: CheckedModes
+    frames: list[Preconditioner]
+    settings: hmc.HMCSettings = _USUAL
+    step_size: float = _FIRST_STEP
+    starts: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    """Modes and whitened positions that earlier chains have been at."""
+    retries: int = _MOST_RETRIES
+    needs_double: bool = False
+
+    @classmethod
+    def of(cls, ready: CheckedModes) -> "_Run":
+        """A few parameters often lie in a funnel, for which steps must be shorter."""
+        settings = _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW else _USUAL
+        run = cls(ready, preconditioning.first(ready.modes), settings)
+        if not (density := run.kernel.density).is_single or watch.expired():
+            return run
+        # On a density that rounding makes rough, a pilot would crawl for minutes before it showed that.
+        probes = ready.modes[0].probes
+        own = each_of(host_value(density, ready.target.arrays), probes)
+        return replace(run, needs_double=not run._rounding(probes, np.array(own)) < _ROUNDING)
+
+    def _rounding(self, coefficients: np.ndarray, values: np.ndarray) -> float:
+        """By how much these `values` of the density vary about those in double precision."""
+        return float(
+            np.std(values - [value for value, _ in each_of(self.ready.target.objective, coefficients)])
+        )
+
+    @property
+    def _work(self) -> int:
+        """Of a gradient. A row takes no less time than a few side by side do."""
+        series = self.ready.target.arrays.series
+        return len(series.counts) * max(series.counts.shape[1], 16) * series.resolution.substeps
+
+    @property
+    def kernel(self) -> FilteredNuts:
+        is_single = self._work >= _MANY_SLOTS and not self.needs_double
+        density = replace(self.ready.target.density, is_single=is_single)
+        return FilteredNuts(density, 8 if self._work < _FEW_SLOTS else 6)
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.ready.target.arrays, jax.tree.map(lambda *leaves: np.stack(leaves), *self.frames))
+
+    def _value(self, mode: int, position: np.ndarray) -> float:
+        frame = self.frames[mode]
+        point = frame.point(position)
+        rest = frame.log_weight(point, len(self.frames) > 1)
+        return float(self.ready.target.objective(point.coefficients)[0] + rest)
+
+    def _is_likely(self, mode: int, position: np.ndarray, usual: float) -> bool:
+        """Whether its log-density is near a `usual` one, for a posterior of so many dimensions."""
+        return self._value(mode, position) > usual - len(position) - 10
+
+    def start(self, mode: Array, position: Array, value: Array, gradient: Array) -> tuple[Any, ...]:
+        """As the kernel takes it."""
+        return mode, position, value, self.settings, gradient, self.step_size, np.bool_(len(self.starts))
+
+    def _some_start(self, rng: np.random.Generator) -> tuple[Any, ...]:
+        """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is too unlikely."""
+        if self.starts:
+            mode, whitened = self.starts[rng.integers(len(self.starts))]
+            position = self.frames[mode].position(whitened)
+        else:
+            mode = int(rng.integers(len(self.frames)))
+            position = rng.standard_normal(len(self.frames[0].mean))
+            highest = self._value(mode, 0 * position)
+            for _ in range(30):
+                if self._is_likely(mode, position, highest):
+                    break
+                position *= 0.7
+        return self.start(np.int64(mode), position, self._value(mode, position), -position)
+
+    def _start_at(self, parameters: Parameters) -> tuple[Any, ...]:
+        problem = jax.device_put(self.problem)
+        density = self.ready.target.density
+        point = density.point(problem.arrays, parameters)
+        slope, intercept = self.frames[0].side
+        mode = (slope @ point.coefficients + intercept < 0).astype(int)
+        frame = problem.frame(mode)
+        position = frame.position(frame.whitening.unconstrain(point))
+        value, gradient = jax.value_and_grad(partial(kernel.log_density, density, problem, mode))(position)
+        return self.start(mode, position, value, gradient)
+
+    def _sampler(self, **more: Any) -> Sampler:
+        return Sampler(
+            self.kernel,
+            self.problem,
+            self._some_start,
+            self.ready.target.variables,
+            _constants(self.ready),
+            warmup=_WARMUP,
+            most_draws=10_000,
+            most_work=max(_WORK / self._work, _LEAST_GRADIENTS),
+            start_at=self._start_at,
+            log_density=partial(_log_density, self.ready),
+            **more,
+        )
+
+    def pilot(self) -> Sampler:
+        return self._sampler(successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
+
+    def _after_pilot(self, draws: Draw) -> Sampler:
+        if not self._is_precise(draws):
+            return replace(self, needs_double=True).pilot()
+        weights = Weights(self.ready)
+        is_coarse = self.retries and not watch.expired() and weights.spread(draws) > _COARSE
+        if is_coarse and (finer := self._finer(weights, draws)) is not None:
+            return finer
+        ready = weights.lightened(draws)
+        own = [frame._replace(tilts=peak.tilts) for frame, peak in zip(self.frames, ready.modes, strict=True)]
+        settings = _CAREFUL if draws.stats["diverging"].mean() > 3 * _DIVERGENT else self.settings
+        return replace(self, ready=ready, frames=own, settings=settings)._learned(draws).main()
+
+    def _is_precise(self, draws: Draw) -> bool:
+        """Whether the chains have met the density that double precision gives."""
+        if not self.kernel.density.is_single:
+            return True
+        some = slice(None, None, 1 + draws.stats["lp"].shape[1] // 6)
+        coefficients, own = (draws.values[name][:, some] for name in ("coefficients", "the density"))
+        has_moved = draws.stats["acceptance_rate"].mean() > _MOVING
+        return (
+            has_moved
+            and not self._overflows(draws)
+            and self._rounding(np.concatenate(coefficients), own.ravel()) < _ROUNDING
+        )
+
+    def _overflows(self, draws: Draw) -> bool:
+        """Whether trajectories often found no density where it is fair in double precision.
+
+        One that has merely diverged may end without a density too, but at a place that is most unlikely.
+        """
+        has_failed = np.isfinite(draws.values["the failure"]).all(-1)
+        if has_failed.mean() <= _DIVERGENT:
+            return False
+        given = draws.values["the mode"], draws.values["the failure"], draws.stats["lp"]
+        are_likely = list(map(self._is_likely, *(part[has_failed][:_MOST_FAILURES] for part in given)))
+        return bool(has_failed.mean() * np.mean(are_likely) > _DIVERGENT)
+
+    def main(self) -> Sampler:
+        weights = Weights(self.ready)
+        return self._sampler(resampled=weights.resampled, review=partial(self._review, weights))
+
+    def _learned(self, draws: Draw) -> "_Run":
+        """With the metric, the step size and the starts that the chains show. Those that are stuck have no say."""
+        positions = draws.values["the position"]
+        size = positions.shape[-1]
+        moves = (np.diff(positions, axis=1) != 0).any(-1).mean(1)
+        height = np.median(draws.stats["lp"], axis=1)
+        # In a normal posterior the log-density has the standard deviation `sqrt(size / 2)`.
+        is_sound = (moves > 0.25) & (height > height.max() - 4 * np.sqrt(size / 2) - 4)
+        if not is_sound.any():
+            return replace(self, settings=_CAREFUL, step_size=self.step_size / 4)
+        better, starts = [], []
+        for number, frame in enumerate(self.frames):
+            is_own = is_sound[:, None] & (draws.values["the mode"] == number)
+            own = {name: values[is_own] for name, values in draws.values.items()}
+            frame, places = preconditioning.learned(self.ready, number, frame, own)
+            better.append(frame)
+            starts += [(number, place) for place in places]
+        sizes, acceptances = (draws.stats[name][is_sound] for name in ("step_size", "acceptance_rate"))
+        step_size = hmc.pooled_step_size(sizes, acceptances, self.settings.acceptance)
+        return replace(self, frames=better, step_size=step_size, starts=starts)
+
+    def _review(self, weights: Weights, draws: Draw) -> Review:
+        verdict = weights.review(draws)
+        if not self._is_precise(draws):
+            return verdict._replace(
+                trusted=False, retry=lambda: replace(self, needs_double=True)._learned(draws).main()
+            )
+        if not self.retries:
+            return verdict
+        if not verdict.trusted and not weights.is_correctable(draws):
+            return verdict._replace(retry=partial(self._finer, weights, draws))
+        divergent = draws.stats["diverging"]
+        is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
+        ess = ess_and_rhat(draws.values["the position"])[0].min()
+        if not (is_divergent or (divergent.size >= 400 and not ess > _POOR * divergent.size)):
+            return verdict
+        settings = _CAREFUL if is_divergent or _has_stuck(draws) else self.settings
+        again = replace(self, settings=settings, retries=self.retries - 1)
+        return verdict._replace(retry=lambda: again._learned(draws).main(), is_only_slow=not is_divergent)
+
+    def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
+        better = reference.refined(self.ready.target, weights.telling(draws), capped_spread)
+        if better is None:
+            return None
+        modes = [reference.found_again(better, replace(peak, remainder=None)) for peak in self.ready.modes]
+        ready = reference.prepared(better, modes)
+        return replace(_Run.of(ready), retries=self.retries - 1).pilot()

@@ -1,0 +1,173 @@
+"""From the sampler's likelihood to the reference, by Pareto-smoothed importance weights, and the verdict on that.
+
+See Vihola, Helske and Franks (2020).
+"""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+
+from jdiff.inference.filtered.reference import CheckedModes
+from jdiff.inference.filtered.remainder import Remainder
+from jdiff.kernels.protocol import Draw
+from jdiff.posterior import accuracy
+from jdiff.posterior.sampler import Review
+from jdiff.runtime import watch
+from jdiff.runtime.threads import each_of
+
+_FIRST_DRAWS = 48
+_LEAST_KEPT = 0.3
+"""The share of the draws that the weights must keep. With less, a finer filter is the cheaper way."""
+_HEAVY = 0.9
+"""Weights that keep more have no tail that matters, and the shape of a tail so slight is mostly noise."""
+_WEIGHTLESS = 3.0
+_MOST_WIDTH = 1.25
+_UNNOTICED = 0.2
+"""A correction too small to mention, in posterior standard deviations."""
+ADVICE = (
+    "Within one step the equation bends too much for a normal law to describe where it ends. Observe more often, or "
+    "see the fit's misfits for a term that would explain the large steps."
+)
+_SPLIT_JUMP = (
+    "The bands of the jumps' rate and size may be a quarter too narrow. Averaging splits each jump between two "
+    "readings, and the filter counts those as two measures of its size."
+)
+
+
+@dataclass
+class Weights:
+    """For the draws of one run, whose chains only ever grow."""
+
+    ready: CheckedModes
+    _known: dict[tuple[int, int], float] = field(default_factory=dict)
+    _spread: float | None = None
+
+    def _errors(self, draws: Draw, count: int | None = None) -> np.ndarray:
+        """At so many of the draws, or at all."""
+        values = draws.values
+        places: list[tuple[int, int]] = list(np.ndindex(values["coefficients"].shape[:2]))
+        if count is not None:
+            places = [places[i] for i in np.linspace(0, len(places) - 1, min(count, len(places))).astype(int)]
+        new = [place for place in places if place not in self._known]
+
+        def error(place: tuple[int, int]) -> float:
+            if "the mode" not in values:
+                return self.ready.error(values["coefficients"][place], self.ready.modes[0])
+            peak = self.ready.modes[values["the mode"][place]]
+            return self.ready.error(values["coefficients"][place], peak, values["the density"][place])
+
+        self._known |= zip(new, each_of(error, new), strict=True)
+        errors = np.array([self._known[place] for place in places])
+        is_finite = np.isfinite(errors)
+        # Where the reference fails, a draw has no weight.
+        return np.where(is_finite, errors - (np.median(errors[is_finite]) if is_finite.any() else 0.0), -30.0)
+
+    def spread(self, draws: Draw) -> float:
+        """Of the error, at a few of the first draws. Later ones would only measure the same again."""
+        if self._spread is None:
+            self._spread = capped_spread(self._errors(draws, _FIRST_DRAWS))
+        return self._spread
+
+    def lightened(self, draws: Draw) -> CheckedModes:
+        """With as much of the error made up for as a pilot's `draws` predict, if it needs weights at all."""
+        if self.spread(draws) <= accuracy.TOLERANCE or watch.expired():
+            return self.ready
+        coefficients, errors = np.concatenate(draws.values["coefficients"]), self._errors(draws)
+        # It bends most in the terms' parameters, which set how much the filter must remember and resolve.
+        bent = len(self.ready.target.priors.centre)
+        modes = []
+        for number, peak in enumerate(self.ready.modes):
+            is_own = draws.values["the mode"].ravel() == number
+            remainder = Remainder.fitted(coefficients[is_own], errors[is_own], bent)
+            modes.append(replace(peak, remainder=remainder))
+        return self.ready._replace(modes=modes)
+
+    def telling(self, draws: Draw) -> np.ndarray:
+        """The coefficients of a few draws that span the errors which are known, the worst included."""
+        places = sorted(self._known, key=self._known.__getitem__)
+        chosen = np.linspace(0, len(places) - 1, _FIRST_DRAWS // 2).astype(int)
+        return np.array([draws.values["coefficients"][places[i]] for i in chosen])
+
+    def _weights(self, draws: Draw) -> tuple[np.ndarray | None, float, float]:
+        """`(chain, draw)`, or None if the error is too small to need any. Also its spread, and their Pareto k."""
+        if (spread := self.spread(draws)) <= accuracy.TOLERANCE:
+            return None, spread, 0.0
+        errors = self._errors(draws)
+        weights, shape = np.exp(errors - errors.max()), np.zeros(1)
+        if _kept(weights) < _HEAVY:
+            logs, shape = accuracy.smoothed_weights(errors[:, None])
+            weights = np.exp(logs[:, 0]) if np.isfinite(logs).all() else weights
+        return weights.reshape(draws.stats["lp"].shape), capped_spread(errors), float(shape[0])
+
+    def is_correctable(self, draws: Draw) -> bool:
+        weights, _, shape = self._weights(draws)
+        kept = 1.0 if weights is None else _kept(weights)
+        return kept > _HEAVY or (kept > _LEAST_KEPT and not shape > accuracy.MOST_PARETO_K)
+
+    def resampled(self, draws: Draw) -> Draw:
+        """Systematically within each chain, and in order, so that the ESS shows what the weights have cost."""
+        is_late = not self._known and watch.expired()
+        if is_late or (weights := self._weights(draws)[0]) is None or not self.is_correctable(draws):
+            return draws
+        count = weights.shape[1]
+        marks = (np.arange(count) + 0.5) / count
+        chosen = np.array([np.searchsorted(np.cumsum(own) / own.sum(), marks) for own in weights])
+        return jax.tree.map(lambda leaf: leaf[np.arange(len(chosen))[:, None], chosen], draws)
+
+    def review(self, draws: Draw) -> Review:
+        weights, spread, _ = self._weights(draws)
+        verdict = self._verdict(spread, self.is_correctable(draws))
+        notes = verdict.notes
+        if weights is not None and verdict.trusted:
+            notes += (
+                f"Importance weights corrected the draws to a finer filter, and kept {_kept(weights):.0%}.",
+            )
+        if len(self.ready.modes) > 1:
+            share = np.average(draws.values["the mode"] == 0, weights=weights)
+            if 0.01 < share < 0.99:
+                notes += (
+                    f"The posterior has two modes, with {share:.0%} and {1 - share:.0%} of the probability, and the "
+                    "bands cover both. A slow force on a quick state can look like a quick one on a slow state.",
+                )
+        return verdict._replace(notes=notes)
+
+    def of_approximation(self, draws: Draw) -> Review:
+        """For draws that are not reweighted."""
+        spread = self.spread(draws)
+        return self._verdict(spread, spread < accuracy.MOST_ERROR)
+
+    def _verdict(self, spread: float, is_corrected: bool) -> Review:
+        best = self.ready.modes[0]
+        warnings: tuple[str, ...] = ()
+        notes: tuple[str, ...] = ()
+        error = float(np.hypot(spread, best.unsettled))
+        is_trusted = is_corrected and not best.unsettled
+        if (bias := best.bias) is not None:
+            error = float(np.hypot(error, bias.uncertainty))
+            is_trusted &= bool(np.isfinite(bias.uncertainty))
+            if (shift := best.shift(bias.score)) > _UNNOTICED:
+                notes = (
+                    f"The filter's normal law would have moved a coefficient by up to {shift:.1f} posterior standard "
+                    "deviations. That was measured by simulation and subtracted.",
+                )
+            if bias.width > _MOST_WIDTH:
+                warnings = (f"The bands may be too narrow, by a factor of about {bias.width:.2f}. {ADVICE}",)
+        model = self.ready.target.rows.model
+        # The simulated width is a mean over all coefficients, in which these two hardly show.
+        if model.structure.averages and model.outline.jumps is not None:
+            warnings += (_SPLIT_JUMP,)
+        if not is_trusted:
+            message = f"its error varies by {error:.2g} across draws"
+            warnings = (f"The likelihood could not be computed accurately: {message}. {ADVICE}",)
+        return Review(warnings, is_trusted, error, notes=notes)
+
+
+def capped_spread(errors: np.ndarray) -> float:
+    """Their standard deviation. A draw far below the others has no weight, however far that is."""
+    errors = np.nan_to_num(errors, nan=-np.inf)
+    return float(np.clip(errors - np.median(errors), -_WEIGHTLESS, 1e3).std())
+
+
+def _kept(weights: np.ndarray) -> float:
+    return float(weights.mean() ** 2 / np.mean(weights**2))

@@ -1,0 +1,57 @@
+"""From a model and its data to a sampler. This is the one place where a method's name chooses the algorithm."""
+
+import numpy as np
+
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.inference import marginal, variational
+from jdiff.inference.filtered import sampling
+from jdiff.models.base import Model
+from jdiff.posterior.approximation import Approximation, Target, WhitenedProblem
+from jdiff.posterior.filtered.state_space import FilteredSetup
+from jdiff.posterior.laplace import NotFinite
+from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.refinement import AccuracyCheck, made_accurate
+from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.setup import MarginalSetup
+
+
+def sampler_for(model: Model, data: Observations, method: str) -> Sampler:
+    """With the mode found and the likelihood checked around it. Call it in float64."""
+    try:
+        setup = model.set_up(data, method)
+        if isinstance(setup, MarginalSetup):
+            return setup.annotated(_marginal(setup, method))
+        if isinstance(setup, FilteredSetup):
+            return setup.annotated(sampling.sampler(setup, method))
+        return setup
+    except NotFinite as error:
+        raise model.explained(error) from None
+
+
+def _marginal(setup: MarginalSetup[Target], method: str) -> Sampler:
+    """The methods "euler" and "marginal" differ only in the target's transition density."""
+    target = setup.target
+    if setup.blank_whitening is not None:
+        arrays = target.arrays(target.transition, None)
+        correction = np.zeros(len(setup.blank_whitening.linear))
+        marginal.foresee(target.density, WhitenedProblem(arrays, setup.blank_whitening, correction))
+    approximation = Approximation.at(target)
+    if setup.is_refined:
+        approximation = made_accurate(approximation)
+    if method == "laplace":
+        return marginal.laplace_sampler(approximation)
+    if method == "variational":
+        check = AccuracyCheck(approximation, marginal.ADVICE)
+        return variational.sampler(
+            approximation, lambda draws: check.review(draws.values["coefficients"], None)
+        )
+    return marginal.sampler(approximation, budget=setup.budget)
+
+
+def log_density_for(model: Model, data: Observations, methods: tuple[str, ...]) -> LogDensity:
+    """That of the first of `methods` whose sampler has one. Call it in float64."""
+    for method in methods:
+        if (make := sampler_for(model, data, method).log_density) is not None:
+            return make()
+    raise ModelError(f"{type(model).__name__} has no plain log-density.")

@@ -1,0 +1,244 @@
+"""A model whose state is a vector. A subclass brings the equation and its prior, and all else follows from those."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jdiff.data import containers, suitability
+from jdiff.data.observations import Observations
+from jdiff.errors import ModelError
+from jdiff.models import fit_constants
+from jdiff.models.base import FittedEquation, Model
+from jdiff.models.vector import curves as vector_curves
+from jdiff.models.vector import guess
+from jdiff.models.vector.curves import VectorVariation
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.effects.layout import EffectLayout
+from jdiff.posterior.effects.prior import EffectPrior
+from jdiff.posterior.effects.target import OwnModel, VaryingTarget
+from jdiff.posterior.filtered.guess import step_sizes
+from jdiff.posterior.filtered.observation import Rows, Scales
+from jdiff.posterior.filtered.state_space import (
+    METHODS,
+    USUAL_NOISE,
+    FilteredSetup,
+    StateSpace,
+    longest_row,
+    require_method,
+)
+from jdiff.posterior.noise import PRIOR_SPREAD
+from jdiff.posterior.sampler import Variables
+from jdiff.posterior.setup import Setup
+from jdiff.posterior.transform import Transform
+from jdiff.posterior.variation import FACTOR, SHIFT, SLOPE, Dependence, of_component, restored_effects
+from jdiff.sde.support import Support
+from jdiff.terms import lists
+from jdiff.terms.term import Prior, StepSizes
+
+
+class OwnPosterior(NamedTuple):
+    """As much of a `Target` as `VaryingTarget` needs of a vector's own coefficients."""
+
+    density: Any
+    size: int
+    variables: Variables
+
+
+class VectorPrior(NamedTuple):
+    """What a subclass makes of some data."""
+
+    own: OwnModel
+    layout: EffectLayout
+    constants: xr.Dataset
+    notes: tuple[str, ...] = ()
+    units: Mapping[str, float] = {}
+    """The size of a large effect on each parameter."""
+    supports: Mapping[str, Support] = {}
+    starts: np.ndarray | None = None
+    """Further coefficients to search from."""
+    posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
+
+
+class Restored(NamedTuple):
+    """What a subclass makes of some draws."""
+
+    equation: Any
+    """An `OwnEquation`, or None if the user's functions were not saved."""
+    draws: dict[str, np.ndarray]
+    """What that takes, each `(chain, draw, ...)`."""
+    reported: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    extrapolates: bool = True
+    confined: bool = True
+
+
+class VectorModel(Model):
+    methods: ClassVar[tuple[str, ...]] = METHODS
+    least_steps: ClassVar[int] = 2
+
+    @abstractmethod
+    def shape(self, data: Observations) -> tuple[int, tuple[int, ...]]:
+        """The number of components, and the one that each column holds."""
+
+    @abstractmethod
+    def prepared(self, data: Observations, sketch: guess.LinearGuess) -> VectorPrior: ...
+
+    @abstractmethod
+    def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored: ...
+
+    @property
+    def is_vector(self) -> bool:
+        return True
+
+    @property
+    def is_filtered(self) -> bool:
+        return True
+
+    def components(self, data: Observations) -> tuple[str, ...]:
+        """Their names: those of the data's columns, where there are any."""
+        dimension, observed = self.shape(data)
+        own = dict(zip(observed, data.source.columns or [data.source.value], strict=True))
+        own = {i: name for i, name in own.items() if name not in ("value", *containers.numbered(dimension))}
+        names = tuple(own.get(i, name) for i, name in enumerate(self.default_names(dimension)))
+        return names if len(set(names)) == dimension else self.default_names(dimension)
+
+    def default_names(self, dimension: int) -> tuple[str, ...]:
+        return tuple(containers.numbered(dimension))
+
+    def _state_space(self, data: Observations) -> StateSpace:
+        zeros = {name: 0.0 for name, own in lists.parameters(self.terms).items() if own.in_vectors == "zero"}
+        return StateSpace(
+            lists.latent(self.terms), self.noise, self.term_priors | zeros, observed=self.shape(data)[1]
+        )
+
+    def data_warnings(self, data: Observations) -> tuple[str, ...]:
+        self.shape(data)
+        checks = (
+            suitability.idle_time,
+            suitability.long_steps,
+            *[suitability.unused_errors] * (self.noise is None),
+        )
+        found = (suitability.data_warnings(data._column(i), checks) for i in range(data._width))
+        return tuple(dict.fromkeys(message for messages in found for message in messages))
+
+    def log_density_methods(self, method: str) -> tuple[str, ...]:
+        if method != "marginal":
+            raise ModelError(f"Only 'marginal' has a plain log-density, not {method!r}.")
+        return (method,)
+
+    def set_up(self, data: Observations, method: str) -> FilteredSetup:
+        require_method(method)
+        dimension, observed = self.shape(data)
+        state_space = self._state_space(data)
+        sketch = guess.linear_guess(data, self.least_steps, self.noise is not None, state_space.has_outliers)
+        prepared = self.prepared(data, sketch)
+        prior = EffectPrior.of(prepared.layout, _effect_units(sketch, observed) | dict(prepared.units))
+        no_steps: Any = None
+        inner = VaryingTarget(prepared.own, prepared.layout, prior, no_steps, prepared.supports)
+
+        grid, notes = state_space.grid(data)
+        is_hidden = len(observed) < dimension or bool(lists.outline(self.terms).forces)
+        scales = _scales(sketch, dimension, observed, is_hidden)
+        model = state_space.model(
+            state_space.with_terms(scales, state_space.window(data), grid), Transform.of(Support())
+        )
+        is_trusted: Any = True
+        if state_space.has_outliers and len(sketch.states) == len(data):
+            is_trusted = (sketch.states.values == data.values).reshape(len(data), -1).all(1)
+        rows = Rows(model, data, prepared.layout.dependence, is_trusted)
+        constants = prepared.constants.assign(prepared.layout.constants(0.0))
+        setup = Setup(
+            constants=constants, notes=prepared.notes + notes, posterior_warnings=prepared.posterior_warnings
+        )
+        defaults = _term_priors(state_space, sketch, scales.spread)
+        filtered = state_space.around(setup, inner, rows, defaults, [{}], prepared.starts)
+        return replace(filtered, coords={"component": self.components(data), "column": data.source.columns})
+
+    def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
+        own = self.restored(data, posterior, constants)
+        states = constants["filtered_states"].values
+        terms = self._state_space(data).draws(posterior, constants)
+        dependence = Dependence(restored_effects(self.terms, posterior, constants), own.inputs, data.clock)
+        response = vector_curves.response(own.equation, own.draws)
+        curves = Curves(
+            "state",
+            lambda count: states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)],
+            dict.fromkeys(("drift", "volatility") if own.equation is not None else (), np.asarray),
+            own.reported + tuple(name for name in terms if name in posterior),
+            extrapolates=own.extrapolates,
+            confined=own.confined,
+            terms=lists.latent(self.terms),
+            term_draws=terms,
+            components=self.components(data),
+            states=states,
+        )
+        return curves.varying(
+            VectorVariation(
+                dependence, posterior, response, Support(), 0.0, fit_constants.supports(constants)
+            )
+        )
+
+    def dynamics(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> FittedEquation:
+        restored = partial(self.restored, data, constants=constants)
+        return FittedEquation(
+            restored(posterior).equation,
+            lambda draws: restored(draws).draws,
+            Transform.of(Support()),
+            self._state_space(data),
+        )
+
+
+def for_all_components(
+    values: np.ndarray, dimension: int, observed: tuple[int, ...], default: float
+) -> np.ndarray:
+    """`values` of the observed components, and the `default` for each hidden one."""
+    found = np.full(dimension, default)
+    found[list(observed)] = values
+    return found
+
+
+def _scales(sketch: guess.LinearGuess, dimension: int, observed: tuple[int, ...], is_hidden: bool) -> Scales:
+    low, centre, high = np.quantile(sketch.standardised, [0.05, 0.5, 0.95], axis=0)
+    rate = float(abs(np.linalg.eigvals(sketch.slope)).max())
+    return Scales(
+        centre=sketch.centre + sketch.size * centre,
+        spread=sketch.size * np.where(high > low, (high - low) / 2, 1.0),
+        step=sketch.step,
+        state_centre=for_all_components(sketch.centre, dimension, observed, 0.0),
+        state_size=for_all_components(1.5 * sketch.size, dimension, observed, sketch.size.max()),
+        longest=longest_row(sketch.step, rate),
+        # A curved drift is steeper in places than its linear part, and a hidden component may be as quick as a step.
+        rate=max(3 * rate, is_hidden * 2 / sketch.step),
+    )
+
+
+def _effect_units(sketch: guess.LinearGuess, observed: tuple[int, ...]) -> dict[str, float]:
+    """For a hidden component nothing is known but what the others are like."""
+    units = {SHIFT: sketch.pull * sketch.size, SLOPE: sketch.pull, FACTOR: np.ones(len(observed))}
+    return {
+        of_component(target, component): float(size)
+        for target, sizes in units.items()
+        for component, size in zip(observed, sizes, strict=True)
+    }
+
+
+def _term_priors(state_space: StateSpace, sketch: guess.LinearGuess, spreads: np.ndarray) -> dict[str, Prior]:
+    """What the columns share counts in their spreads. Each has a `noise_sd` of its own."""
+    each = [step_sizes(sketch.states._column(i), Support(), spread) for i, spread in enumerate(spreads)]
+    move = min(sizes.move / sizes.spread for sizes in each)
+    defaults = {}
+    for term in state_space.terms:
+        for name, prior in term.priors(StepSizes(sketch.step, move, 0.0, 1.0, move)).items():
+            if term.parameters[name].in_vectors == "each":
+                arguments = np.transpose([term.priors(sizes)[name].arguments for sizes in each])
+                prior = prior._replace(arguments=tuple(part.squeeze() for part in arguments))
+            defaults[name] = prior
+    if state_space.noise == "estimate":
+        usual: Any = np.log(USUAL_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
+        defaults["noise_sd"] = Prior("LogNormal", (usual, PRIOR_SPREAD))
+    return defaults

@@ -1,1 +1,0 @@
-"""The posterior of an equation with a few parameters, each of which has a NumPyro prior."""

@@ -1,0 +1,48 @@
+"""Steps cut into rows, for the filter and the simulator."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdiff.data.conditions import Conditions
+from jdiff.posterior.variation import Dependence, Setting
+from jdiff.sde.simulation.splitting import SHARES
+
+_MOST_PIECES = 32
+
+
+class RowPartition(NamedTuple):
+    """The steps between some moments, cut into rows. Every moment ends a row, even one that no step leads to."""
+
+    end: np.ndarray
+    """The moment that each row leads toward."""
+    shares: np.ndarray
+    """`(2, row)`: how far through its step each row starts and ends."""
+    dt: np.ndarray
+    window: np.ndarray
+    opens: np.ndarray
+    last: np.ndarray
+    """The row that ends at each moment."""
+
+    @classmethod
+    def of(cls, steps: np.ndarray, window: float, longest: float, most: int = _MOST_PIECES) -> "RowPartition":
+        """`steps` holds the time to each moment. A `window` that is shorter starts a row of its own."""
+        inside = np.where(steps < 1.001 * window, steps, window)
+        parts = np.column_stack([steps - inside, inside]).ravel()
+        counts = np.clip(np.ceil(parts / longest), np.arange(len(parts)) % 2, most).astype(int)
+        part = np.repeat(np.arange(len(parts)), counts)
+        number = np.arange(len(part)) - (np.cumsum(counts) - counts)[part]
+        end = part // 2
+        dt = parts[part] / counts[part]
+        began = part % 2 * (steps - inside)[end] + number * dt
+        shares = np.stack([began, began + dt]) / np.where(steps > 0, steps, 1.0)[end]
+        opens = (part % 2 == 1) & (number == 0) & (dt > 0)
+        # A trajectory's first reading is taken to have had the usual window.
+        usual = np.median(inside[inside > 0]) if inside.any() else 1.0
+        windows = np.where(inside > 0, inside, usual)[end]
+        return cls(end, shares, dt, windows, opens, np.cumsum(counts)[1::2] - 1)
+
+    def setting(self, dependence: Dependence, moments: Conditions, shares: np.ndarray = SHARES) -> Setting:
+        """At these `shares` of each row."""
+        through = self.shares[0] + shares[:, None] * (self.shares[1] - self.shares[0])
+        return dependence.setting(moments.within(np.maximum(self.end - 1, 0), through))

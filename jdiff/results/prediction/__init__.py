@@ -1,0 +1,1 @@
+"""What the draws say about observations: scores, residuals, forecasts and replicates."""

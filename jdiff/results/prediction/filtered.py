@@ -1,0 +1,388 @@
+"""What the draws of a model on the filter say about observations."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jdiff.data.checks import latest, repeats
+from jdiff.data.conditions import Conditions, trajectories
+from jdiff.data.observations import Observations
+from jdiff.likelihoods.filter import smoothing
+from jdiff.likelihoods.filter.series import Series
+from jdiff.likelihoods.filter.smoothing import Smoothed
+from jdiff.numerics import streams
+from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.numerics.normal import normal_scores
+from jdiff.posterior.curves import Curves
+from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.effects.simulation import Simulator
+from jdiff.posterior.filtered import target
+from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
+from jdiff.posterior.filtered.state_space import StateSpace
+from jdiff.posterior.noise import fixed_rng, state_of
+from jdiff.posterior.transform import Transform
+from jdiff.posterior.variation import Dependence
+from jdiff.results.prediction.diffusion import require_near, warn_if_outside
+from jdiff.runtime.compiling import program
+from jdiff.runtime.precision import float64
+from jdiff.runtime.threads import each_of
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.process import Process
+from jdiff.sde.simulation.splitting import State
+from jdiff.terms import lists
+from jdiff.terms.term import LatentTerm
+
+_OVERLAP = 256
+"""At least, so that a block's start leaves no trace in the density of any reading."""
+_LANES = 64
+"""Draws are filtered side by side until they fill so many."""
+_MOST_SLOTS = 400_000
+"""In one call, which bounds the memory."""
+
+
+class Hidden(NamedTuple):
+    """Each starts with `(chain, draw, observation)`."""
+
+    state: np.ndarray
+    """In the data's units, with any components last."""
+    factor: np.ndarray | None
+    jump: np.ndarray | None
+    outlier: np.ndarray | None
+    """These two are probabilities."""
+    force: np.ndarray | None
+    """The sum of any forces on one column."""
+
+
+@dataclass(frozen=True, eq=False)
+class FilterPredictor:
+    """A `Predictor`. A vector's states and readings have a last axis of components."""
+
+    data: Observations
+    posterior: xr.Dataset
+    curves: Curves
+    state_space: StateSpace
+    equation: VaryingEquation
+    parameters_of: Callable[[xr.Dataset], dict[str, np.ndarray]]
+    """What the model's own equation takes, each `(chain, draw, ...)`."""
+    transform: Transform
+    constants: xr.Dataset
+
+    @cached_property
+    def model(self) -> ObservationModel:
+        """With the reference filter of the fit, and a long overlap."""
+        scales = target.finer(Scales.restored(self.constants))
+        scales = scales._replace(overlap=max(scales.overlap, _OVERLAP))
+        return self.state_space.as_fitted(self.posterior).model(scales, self.transform)
+
+    @property
+    def reads_states(self) -> bool:
+        """Whether every reading is the state itself."""
+        is_whole = (
+            self.data._width == max(len(self.curves.components), 1) and not np.isnan(self.data.values).any()
+        )
+        return is_whole and self.model.reads_states
+
+    @property
+    def _dependence(self) -> Dependence:
+        variation = self.curves.variation
+        return Dependence((), (), self.data.clock) if variation is None else variation.dependence
+
+    def _draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
+        """Each `(draw, ...)`, over all chains."""
+        weights = {effect.variable: posterior[effect.variable].values for effect in self._dependence.effects}
+        draws = self.parameters_of(posterior) | weights | self.state_space.draws(posterior, self.constants)
+        return {name: np.concatenate(values) for name, values in draws.items()}
+
+    def _process(self, posterior: xr.Dataset) -> Process:
+        """Whose arrays are `(chain, draw, 1)`, after an axis of columns for `noise_sd`."""
+        p = self.state_space.draws(posterior, self.constants)
+        p = {name: np.moveaxis(a, 2, 0)[..., None] if a.ndim == 3 else a[..., None] for name, a in p.items()}
+        return lists.process(self.state_space.terms, p)
+
+    @cached_property
+    def _typical(self) -> dict[str, np.ndarray]:
+        """The draw that lies nearest the middle of them all. Their mean may lie beside a bent posterior."""
+        draws = self._draws(self.posterior)
+        if self.curves.components:
+            return {name: values.mean(0, keepdims=True) for name, values in draws.items()}
+        table = np.hstack([values.reshape(len(values), -1) for values in draws.values()])
+        scores = (table - np.median(table, 0)) / (table.std(0) + 1e-300)
+        return {name: values[[np.argmin(np.sum(scores**2, 1))]] for name, values in draws.items()}
+
+    def _filtered(
+        self,
+        function: Callable[..., Any],
+        data: Observations,
+        draws: Parameters,
+        seed: int = 0,
+        on_grid: bool = False,
+    ) -> tuple[Any, np.ndarray]:
+        """What `function` gives under each draw, `(draw, ..., row)`, and the row of each observation."""
+        rows = Rows(self.model if on_grid else self.model.changed(cells=0), data, self._dependence)
+        scales = self.model.scales
+        blocks = rows.blocks(scales.overlap)
+        count = len(next(iter(draws.values())))
+        width = int(
+            np.clip(
+                min(_LANES // blocks.rows.shape[1], _MOST_SLOTS // blocks.rows.size),
+                1,
+                2 ** (count - 1).bit_length(),
+            )
+        )
+        seeds = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+        slots = blocks.slots()
+        # Rows that pad are taken as the start of a trajectory, so the rows before them do not look to them.
+        size = padded_size(len(slots))
+        order = padded(slots, size), padded(np.append(False, data.linked)[rows.pieces.end][1:], size, False)
+
+        def batch(first: int) -> Any:
+            return jax.tree.map(lambda leaf: leaf[(first + np.arange(width)) % count], (draws, seeds))
+
+        with float64():
+            resolution = target.resolution_of(scales, max(rows.pieces.dt.max(), scales.longest), True)
+            arrays = jax.device_put((self.equation, rows.series(resolution, blocks), order))
+            compiled = program(_each_draw, (function, self.state_space.terms), *arrays, *batch(0))
+            parts = each_of(
+                lambda first: jax.device_get(compiled(*arrays, *batch(first))), range(0, count, width)
+            )
+        found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count, ..., : len(slots) + 1], *parts)
+        return found, rows.pieces.last
+
+    def _by_chain(self, array: np.ndarray, posterior: xr.Dataset) -> np.ndarray:
+        return array.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
+
+    def log_likelihood(self) -> np.ndarray:
+        """Readings of one column at one time share a term."""
+        terms = self.score(self.data)
+        is_repeat = repeats(self.data)[1:][self.data.linked]
+        if self.curves.components or not is_repeat.any():
+            return terms
+        firsts = np.flatnonzero(np.diff(state_of(self.data)[1:][self.data.linked], prepend=-1))
+        return np.add.reduceat(terms, firsts, axis=-1)[..., ~is_repeat[firsts]]
+
+    def score(self, data: Observations) -> np.ndarray:
+        def scores(on_grid: bool) -> np.ndarray:
+            found, last = self._filtered(_log_densities, data, self._draws(self.posterior), on_grid=on_grid)
+            return found[:, last[1:][data.linked]]
+
+        scales = self.model.scales
+        found = scores(scales.cells > 0)
+        if scales.cells:
+            # From the first reading beyond the grid on, the state may have left it.
+            low, high = self.transform.state(np.array([scales.low, scales.high]))
+            low, high = min(low, self.data.values.min()), max(high, self.data.values.max())
+            has_left = np.maximum.accumulate((data.values < low) | (data.values > high))[1:][data.linked]
+            found = np.where(has_left, scores(False), found) if has_left.any() else found
+        is_possible = np.isfinite(found)
+        if self.model.reads_states and not self.curves.components:
+            is_inside = self.curves.support.contains(data.values) & (
+                data.values == data.values.clip(*self.model.walls)
+            )
+            is_possible &= (is_inside[1:] & is_inside[:-1])[data.linked]
+        return self._by_chain(np.where(is_possible, found, -np.inf), self.posterior)
+
+    def residuals(self) -> np.ndarray:
+        """Each column's is given the columns before it too. A rounded reading's is drawn within its interval."""
+        data = self.data
+        found, last = self._filtered(_log_tails, data, self._typical)
+        tails = found[0][..., last]
+        values = data.values.reshape(len(data), -1).T
+        if self.model.scales.grid is not None:
+            share = fixed_rng().uniform(1e-6, 1 - 1e-6, values.shape)
+            inside = np.log(np.maximum(-np.expm1(np.logaddexp(*tails)), 1e-300))
+            tails = np.logaddexp(tails, inside + np.log([share, 1 - share]))
+        outliers = lists.process(self.state_space.terms, self._typical).outliers
+        if outliers is not None and self.model.outlier_law is not None:
+            centre, unit = (part[:, None] for part in self.model.outlier_law)
+            below = np.arctan2(outliers.spread * unit, centre - np.nan_to_num(values)) / np.pi
+            tails = np.logaddexp(
+                tails + np.log1p(-outliers.share), np.log(outliers.share * np.stack([below, 1 - below]))
+            )
+        scores = np.where(np.isnan(values), np.nan, normal_scores(*tails))
+        return scores.T[1:][data.linked].reshape(-1, *data.values.shape[1:])
+
+    def _smoothed(self, posterior: xr.Dataset, rng: np.random.Generator, data: Observations) -> Smoothed:
+        """At the observations, under each draw over all chains. A jump may be in any of the rows of its step."""
+        found, last = self._filtered(_smoothed, data, self._draws(posterior), int(rng.integers(2**63)))
+        without = np.multiply.reduceat(1 - found.jump, np.append(0, last[:-1] + 1), axis=-1)
+        return Smoothed(*(part[..., last] for part in found))._replace(jump=1 - without)
+
+    def hidden(self, posterior: xr.Dataset, rng: np.random.Generator) -> Hidden:
+        """One draw for each of `posterior`."""
+        found = Smoothed(
+            *(self._by_chain(part, posterior) for part in self._smoothed(posterior, rng, self.data))
+        )
+        process = self._process(posterior)
+        firsts = 1 + np.cumsum([0, *(len(force.noise) for force in process.forces)])
+        own = () if self.curves.components else process.forces
+        forces = [force.size * found.state[:, :, i] for force, i in zip(own, firsts, strict=False)]
+        return Hidden(
+            self._states(found.state),
+            None if process.factor is None else np.exp(process.factor.sd * found.factor),
+            None if process.jumps is None else found.jump,
+            None if process.outliers is None else found.outlier,
+            np.sum(forces, axis=0) if forces else None,
+        )
+
+    def _states(self, found: np.ndarray, component: int = 0) -> np.ndarray:
+        """From `(..., component, moment)`: a whole vector, or one `component` of a column in the data's units."""
+        if self.curves.components:
+            return found[..., : len(self.curves.components), :].swapaxes(-1, -2)
+        return self.curves.coordinate.state(found[..., component, :])
+
+    def _paths(
+        self, start: State, moments: Conditions, rng: np.random.Generator, window: float = np.inf
+    ) -> State:
+        """With two first axes of chains and draws, where `start` has one."""
+        model = self.model
+        simulator = Simulator(
+            model.structure,
+            self.state_space.terms,
+            model.extent,
+            self.equation,
+            self._dependence,
+            model.scales.longest,
+            window,
+            model.scales.rate,
+            self.curves.support,
+        )
+        found = simulator.paths(self._draws(self.posterior), start, moments, rng)
+        return State(*(self._by_chain(part, self.posterior) for part in found))
+
+    def _last(self, row: int, rng: np.random.Generator) -> State:
+        """Under each draw, at the last observation `row` of a trajectory."""
+        data = self.data
+        if self.reads_states and self.model.is_markov:
+            count = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+            state = self.curves.coordinate.free(np.atleast_1d(data.values[row]))
+            return State(
+                np.tile(state[np.argsort(self.model.structure.observed or (0,))], (count, 1)), np.zeros(count)
+            )
+        rows = next(own for own in trajectories(data) if own[-1] >= row)[-self.model.scales.overlap :]
+        data = copy.copy(data)
+        data.covariates = Conditions.of(data, self._dependence.covariates).covariates
+        # A lone reading is doubled, as a trajectory of its own, since the filter lays out steps.
+        recent = data._select(rows) if len(rows) > 1 else data._select([row, row], groups=np.arange(2.0))
+        found = self._smoothed(self.posterior, rng, recent)
+        return State(found.state[..., -1], found.factor[..., -1])
+
+    def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        last = latest(self.data)
+        return self.forecast_from(
+            last, None, Conditions(self.data.times[last] + np.append(0.0, horizons)), rng
+        )
+
+    def forecast_from(
+        self, row: int, state: Any, moments: Conditions, rng: np.random.Generator
+    ) -> np.ndarray:
+        """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
+        start = self._last(row, rng)
+        if state is not None:
+            start.x[:, : np.size(state)] = self.curves.coordinate.free(np.asarray(state))
+        if not self.curves.components:
+            require_near(self.curves, self.data, self.curves.coordinate.state(start.x[:, 0]), row, state)
+        paths = self._states(self._paths(start, moments, rng).x)
+        warn_if_outside(self.curves, paths)
+        return paths
+
+    def forecast_factor(self, row: int, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """At sorted `horizons` after observation `row`: `(chain, draw, horizon)`."""
+        factor = self._process(self.posterior).factor
+        assert factor is not None
+        level = self._by_chain(self._last(row, rng).factor, self.posterior)[..., None]
+        found = []
+        for step in np.diff(horizons, prepend=0.0):
+            persistence = np.exp(-step / factor.time)
+            level = persistence * level + np.sqrt(1 - persistence**2) * rng.standard_normal(level.shape)
+            found.append(np.exp(factor.sd * level))
+        return np.concatenate(found, axis=-1)
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        data, model = self.data, self.model
+        starts = self._smoothed(self.posterior, rng, data).state
+        moments = Conditions.of(data, self._dependence.covariates)
+        parts = []
+        for rows in trajectories(data):
+            start = State(starts[..., rows[0]], rng.standard_normal(len(starts)))
+            later = self._paths(start, moments.select(np.append(rows[0], rows)), rng, model.scales.window).x
+            later[..., 0] = self._by_chain(start.x, self.posterior)
+            parts.append(later)
+        paths = np.concatenate(parts, axis=-1)
+        if model.structure.observed is None:
+            states = self._states(paths, -model.structure.averages)[None]
+        else:
+            read = range(-data._width, 0) if model.structure.averages else model.structure.observed
+            states = np.moveaxis(paths[:, :, list(read)], 2, 0)
+        errors = model.errors(data)
+        values = model.read(
+            states,
+            self._process(self.posterior),
+            None if errors is None else errors[:, None, None],
+            rng,
+            data.values,
+        )
+        values = np.moveaxis(values, 0, -1).reshape(*values.shape[1:3], *data.values.shape)
+        return np.where(np.isnan(data.values), np.nan, values)
+
+
+def _each_draw(
+    static: tuple[Callable[..., Any], tuple[LatentTerm, ...]],
+    equation: VaryingEquation,
+    series: Series,
+    order: tuple[Array, Array],
+    draws: Parameters,
+    seeds: Array,
+) -> Any:
+    function, terms = static
+
+    def one(draw: Parameters, seed: Array) -> Any:
+        return function(series, equation.under(draw), lists.process(terms, draw), order, seed)
+
+    return jax.vmap(one)(draws, seeds)
+
+
+def _by_row(tree: Any, slots: Array) -> Any:
+    """From `(place, ..., block)` to `(..., row)`, for the rows after the first."""
+    return jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., slots], tree
+    )
+
+
+def _with_first(array: Array) -> Array:
+    return jnp.concatenate([array[..., :1], array], axis=-1)
+
+
+def _log_densities(
+    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+) -> Array:
+    return _with_first(_by_row(series.log_densities(dynamics, process), order[0]))
+
+
+def _log_tails(
+    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+) -> Array:
+    found = series.filter(dynamics, process).run(*series.rows(dynamics, process))
+    return _with_first(_by_row(found.log_tails, order[0]))
+
+
+def _smoothed(
+    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+) -> Smoothed:
+    """One column, and its mean over a window, are in the model's free coordinate."""
+    engine = replace(series.filter(dynamics, process), looks_back=True)
+    first, rows = series.rows(dynamics, process)
+    start = jax.tree.map(lambda leaf: leaf[..., :1], engine.start(first)[1])
+    found = smoothing.sample(streams.key(seed), start, _by_row(engine.run(first, rows), order[0]), order[1])
+    if series.structure.observed is not None:
+        return found
+    places = np.array([0, *engine.system.observed])
+    return found._replace(
+        state=found.state.at[places].set(dynamics.own.free(engine.system.folded(found.state[places])))
+    )

@@ -1,0 +1,45 @@
+"""Blocks that start from what came before them, against Kalman's filter on the whole series."""
+
+from contextlib import suppress
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import numpyro.distributions as laws
+
+import jdiff
+from tests.vector_oracles import kalman, linear_series, with_memory
+
+TIMES = 0.1 * np.arange(1200)
+
+
+def system(rate, size):
+    """Under a force that is too weak and too slow to be learned within an overlap."""
+    return [part[:2, :2] for part in with_memory(rate, 1.0, 30.0, size, 0.0)]
+
+
+def test_a_slow_force_is_handed_from_block_to_block(x64):
+    values = linear_series(*system(1.0, 1.0), TIMES)[:, 0]
+    priors = {"rate": laws.LogNormal(0.0, 0.3), "memory_sd": laws.LogNormal(0.0, 0.2)}
+    fixed = {"mean": 0.0, "sigma": 1.0, "memory_time": 30.0, "memory_angle": 0.0}
+    model = jdiff.catalog.ornstein_uhlenbeck(priors | fixed, terms=[jdiff.terms.Memory()])
+    with (
+        patch("jdiff.inference.filtered.sampling.sampler", side_effect=InterruptedError) as stopped,
+        suppress(InterruptedError),
+    ):
+        jdiff.fit(jdiff.Observations(values, TIMES), model, method="laplace")
+    target, (peak,), reference = stopped.call_args[0][0]
+    assert target.forgets
+
+    def true(coefficients):
+        dynamics, process, log_prior = target.density.parts(target.arrays, coefficients)
+        equation = system(float(dynamics.own.p["rate"]), float(process.forces[0].size))
+        start = np.array([values[0], 0.0]), np.diag([0.0, 1.0])
+        return log_prior + kalman(*equation, TIMES, values[:, None], [0], 0.0, *start).sum()
+
+    probes = peak.probes[:4]
+    expected = np.array([true(probe) for probe in probes])
+    cold = replace(target, anchors=None)
+    np.testing.assert_allclose([reference.value(probe) for probe in probes], expected, atol=0.05, rtol=0)
+    assert np.abs([target.objective(probe)[0] for probe in probes] - expected).max() < 0.15
+    assert np.abs([cold.objective(probe)[0] for probe in probes] - expected).min() > 1
