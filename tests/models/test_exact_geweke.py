@@ -73,7 +73,7 @@ def with_step(state, size):
 def test_geweke(kind, make, counts):
     model = MODELS[kind]
     layout = jdiff.Observations([1.0, 0.6, 1.5, 1.0], np.cumsum([0, *STEPS]))
-    target = model._target(layout, "marginal", model.priors_for(layout), {})
+    target = model._target(layout, "marginal", model.chosen(layout))
     laws, form, kernel = target.priors.laws, model.lamperti, make(target.density)
     centre, scale = (np.array([getattr(laws[n], part) for n in sorted(laws)]) for part in ("loc", "scale"))
     arrays = target.arrays(target.transition, np.zeros(len(laws)))

@@ -9,5 +9,5 @@ import pytest
 @pytest.mark.timeout(1200)
 def test_a_program_written_against_the_first_release_still_runs(tmp_path):
     subprocess.run(
-        [sys.executable, Path(__file__).with_name("released_program.py")], cwd=tmp_path, check=True
+        [sys.executable, Path(__file__).parents[1] / "released_program.py"], cwd=tmp_path, check=True
     )
