@@ -1,15 +1,25 @@
-"""Error and coverage of the default fit on simulated series: `python -m benchmarks.accuracy [SEEDS]`.
+"""Error and coverage of the default fit on simulated series: `python -m benchmarks.accuracy`.
 
 Series that have no target of their own get half as many seeds.
 """
 
-import sys
-import warnings
-
 import numpy as np
+import pandas as pd
 
 import jdiff
+from benchmarks import page
+from benchmarks.page import Benchmark, Row, Table, markdown, means
 from benchmarks.series import CASES, Case, errors, scoring_points, simulate, truth
+
+SEEDS = 10
+SCORES = ("drift_error", "volatility_error", "drift_covered", "volatility_covered", "converged")
+COLUMNS = {
+    "drift error": "{drift_error:.2f}",
+    "volatility error": "{volatility_error:.3f}",
+    "drift coverage": "{drift_covered:.0%}",
+    "volatility coverage": "{volatility_covered:.0%}",
+    "converged": "{converged:.0%}",
+}
 
 
 def score(case: Case, fit: jdiff.Fit) -> list[float]:
@@ -24,27 +34,34 @@ def score(case: Case, fit: jdiff.Fit) -> list[float]:
     return [*misses, *covered, fit.diagnostics.converged]
 
 
-def main(seeds: int) -> int:
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    print("| series | drift error | volatility error | drift coverage | volatility coverage | converged |")
-    print("|---|---|---|---|---|---|")
-    rows, met = [], True
-    for name, case in CASES.items():
-        times, paths = simulate(case, seeds if case.targets else -(-seeds // 2), seed=2024)
-        row = np.mean([score(case, jdiff.fit(jdiff.Observations(path, times))) for path in paths], axis=0)
-        print(
-            f"| {name} | {row[0]:.2f} | {row[1]:.3f} | {row[2]:.0%} | {row[3]:.0%} | {row[4]:.0%} |",
-            flush=True,
-        )
-        rows.append(row)
-        met &= case.targets is None or bool(np.all(row[:2] <= case.targets))
-    coverage = np.mean(rows, axis=0)[2:4]
-    met &= bool(np.all((coverage >= 0.9) & (coverage <= 0.99)))
-    print(
-        f"\nCoverage overall: {coverage[0]:.1%} and {coverage[1]:.1%}. Targets {'met' if met else 'MISSED'}."
+def scored(case: Case, fit: jdiff.Fit) -> Row:
+    return dict(zip(SCORES, score(case, fit), strict=True))
+
+
+def _seeds(series: str) -> int:
+    return SEEDS if CASES[series].targets else SEEDS // 2
+
+
+def measure(series: str, seed: int) -> Row:
+    times, paths = simulate(CASES[series], _seeds(series), seed=2024)
+    return scored(CASES[series], jdiff.fit(jdiff.Observations(paths[seed], times)))
+
+
+def table(rows: pd.DataFrame) -> Table:
+    found = means(rows, "series")
+    targets = [CASES[series].targets or (np.inf, np.inf) for series in found["series"]]
+    drift, volatility = found["drift_covered"].mean(), found["volatility_covered"].mean()
+    return Table(
+        markdown(found, {"series": "{series}"} | COLUMNS)
+        + f"\n\nCoverage overall: {drift:.1%} and {volatility:.1%}.",
+        bool(np.all(found[["drift_error", "volatility_error"]].to_numpy() <= targets))
+        and all(0.9 <= share <= 0.99 for share in (drift, volatility)),
     )
-    return int(not met)
+
+
+_CASES = [{"series": series, "seed": seed} for series in CASES for seed in range(_seeds(series))]
+BENCHMARKS = [Benchmark("accuracy", _CASES, measure, table)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 10))
+    page.main("accuracy")

@@ -1,26 +1,27 @@
-"""Every parametric method on the examples of Sermaidis et al.: `python -m benchmarks.exact_methods [EXAMPLE ...]`.
+"""Every parametric method on the examples of Sermaidis et al.: `python -m benchmarks.exact_methods`.
 
 One chain is timed after its warm-up. The bias of sigma is in posterior standard deviations, against the mean of
 "marginal", with its Monte Carlo error. The example "spline" compares the spline diffusion's methods instead.
 """
 
-import sys
-import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import jdiff
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import one_chain
 from jdiff import catalog
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.results.diagnostics import mixing
 
 EXAMPLES = {
-    "sine-0.5": (catalog.sine, {"phase": np.pi, "sigma": 0.5}, 0.0, 1000, 0.5),
     "sine-5": (catalog.sine, {"phase": np.pi, "sigma": 0.5}, 0.0, 100, 5.0),
+    "sine-0.5": (catalog.sine, {"phase": np.pi, "sigma": 0.5}, 0.0, 1000, 0.5),
     "logistic": (catalog.logistic_growth, {"rate": 0.1, "capacity": 1000.0, "sigma": 0.1}, 700.0, 1000, 0.5),
     "ou-1": (catalog.ornstein_uhlenbeck, {"rate": 1.0, "mean": 0.0, "sigma": 1.0}, 0.0, 500, 1.0),
 }
@@ -40,7 +41,7 @@ def example(name: str) -> tuple[jdiff.ParametricDiffusion, jdiff.Observations]:
     return make(), jdiff.Observations(jdiff.simulate(make(), truth, start, times, seed=1)[0], times)
 
 
-def compare(name: str) -> None:
+def compare(name: str) -> Iterator[Row]:
     model, data = example(name)
     reference = None
     for method, points in METHODS:
@@ -49,39 +50,52 @@ def compare(name: str) -> None:
             draws = 5000  # a low ESS takes a long chain to estimate
         if method == "marginal":
             draws = 20_000  # so that the reference's own error is negligible
-        seconds, found = one_chain(replace(model, imputed_points=points), data, method, draws, 100)
+        seconds, found = timing.one_chain(replace(model, imputed_points=points), data, method, draws, 100)
         sigma, lowest = found["sigma"], ess_and_rhat(found["coefficients"])[0].min()
         ess, reference = ess_and_rhat(sigma[..., None])[0][0], sigma if reference is None else reference
-        print(
-            f"| {name} | {method}{f', {points}' * (method == 'imputation')} | {ess / seconds:.3g} "
-            f"| {lowest / seconds:.3g} | {np.mean(found.get('points', 0)):.1f} "
-            f"| {(sigma.mean() - reference.mean()) / reference.std():+.2f} ± {ess**-0.5:.2f} |",
-            flush=True,
-        )
+        yield {
+            "method": f"{method}, {points}" if method == "imputation" else method,
+            "sigma_rate": ess / seconds,
+            "lowest_rate": lowest / seconds,
+            "points": np.mean(found.get("points", 0)),
+            "bias": (sigma.mean() - reference.mean()) / reference.std(),
+            "error": ess**-0.5,
+        }
 
 
-def compare_splines() -> None:
+def compare_splines() -> Iterator[Row]:
     times, paths = simulate(CASES["double well, step 0.1"], 1)
     data, model = jdiff.Observations(paths[0], times), jdiff.SplineDiffusion()
     constants = jdiff.fit(data, chains=1, draws=4).constants
     for method, draws in (("marginal", 1000), ("exact", 1000), ("exact-mala", 1500)):
-        seconds, found = one_chain(model, data, method, draws, 400 if method == "exact-mala" else None)
+        seconds, found = timing.one_chain(model, data, method, draws, 400 if method == "exact-mala" else None)
         posterior = xr.Dataset(
             {name: (("chain", "draw", name + "_"), found[name]) for name in ("theta", "xi")}
         )
         lowest = mixing(model.curves(data, posterior, constants), posterior).min_ess
-        print(
-            f"| spline | {method} | | {lowest / seconds:.3g} | {np.mean(found.get('points', 0)):.1f} | |",
-            flush=True,
-        )
+        row = {"method": method, "lowest_rate": lowest / seconds, "points": np.mean(found.get("points", 0))}
+        yield row | dict.fromkeys(["sigma_rate", "bias", "error"])
+
+
+def measure(name: str) -> list[Row]:
+    """An example's methods are one case, since their speeds are compared."""
+    return list(compare_splines() if name == "spline" else compare(name))
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "example": "{name}",
+        "method": "{method}",
+        "ESS/s of sigma": "{sigma_rate:.3g}",
+        "lowest ESS/s": "{lowest_rate:.3g}",
+        "points per interval": "{points:.1f}",
+        "bias of sigma": "{bias:+.2f} ± {error:.2f}",
+    }
+    return Table(markdown(rows, columns))
+
+
+BENCHMARKS = [Benchmark("exact_methods", grid(name=[*EXAMPLES, "spline"]), measure, table)]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    print(
-        "| example | method | ESS/s of sigma | lowest ESS/s | points per interval | bias of sigma |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name in sys.argv[1:] or [*EXAMPLES, "spline"]:
-        compare_splines() if name == "spline" else compare(name)
+    page.main("exact_methods")

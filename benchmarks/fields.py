@@ -1,11 +1,10 @@
-"""The default command on vector fields drawn at random: `python -m benchmarks.fields [FIRST LAST]`.
+"""The default command on vector fields drawn at random: `python -m benchmarks.fields`.
 
 Each is a pair of wells, a limit cycle or one well with a current, in two or three dimensions, seen along random axes.
 Times are in units of R, with an empty cache. The exit status is 1 if over one in twenty is slow or does not converge,
 or if the bands cover too little.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -14,13 +13,13 @@ import pandas as pd
 from scipy.stats import special_ortho_group
 
 import jdiff
-from benchmarks.corpus import unit_of_time
-from benchmarks.systems import System, drift_error
-from benchmarks.timing import run_python
-from jdiff.cli.console import DONE, NOT_CONVERGED
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown, units
+from benchmarks.series import covered
+from benchmarks.systems import System, as_columns, drift_error
 
 KINDS = ("wells", "cycle", "current")
-STEPS, MOST_TIME, LEAST_COVERED = 4000, 10, 0.88
+SEEDS, STEPS, MOST_TIME, LEAST_COVERED = 20, 4000, 10, 0.88
 
 
 def field(seed: int) -> System:
@@ -48,51 +47,46 @@ def field(seed: int) -> System:
     return System(drift, tuple(rng.uniform(0.5, 0.9, size)), tuple(start), step, STEPS)
 
 
-def fitted(system: System, states: np.ndarray, limit: float) -> tuple[float, jdiff.Fit]:
-    names = list("xyz"[: states.shape[1]])
+def measure(seed: int) -> Row:
+    system = field(seed)
+    states = system.paths(1, seed, substeps=20)[0]
     with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(states, columns=names).to_csv(path := f"{folder}/series.csv", index=False)
-        flags = [word for name in names for word in ("--value", name)]
-        flags += ["--dt", str(system.step), "--out", folder, "--time-limit", f"{limit:.0f}"]
-        cost = run_python("-m", "jdiff", "fit", path, *flags, allowed=(DONE, NOT_CONVERGED), JDIFF_CACHE="")
-        return cost.seconds, jdiff.load(Path(folder, "fit.nc"))
+        row = timing.fit_in_units(*as_columns(states, system.step), limit=1.5 * MOST_TIME, out=folder)
+        fit = jdiff.load(Path(folder, "fit.nc"))
+    points = states[::40]
+    drift = fit.drift(points).values
+    return row | {
+        "field": KINDS[seed % 3],
+        "dimensions": states.shape[1],
+        "drift_error": drift_error(drift.mean((0, 1)), system.drift(points)),
+        "drift_covered": covered(drift, system.drift(points)),
+        "volatility_covered": covered(fit.volatility(points), system.volatility),
+    }
 
 
-def main(first: int = 0, last: int = 19) -> int:
-    unit, rows = unit_of_time(), []
-    print(f"R is {unit:.1f} s.", file=sys.stderr)
-    print(
-        "| seed | field | dimensions | time in R | converged | drift error | drift covered | volatility covered |"
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "seed": "{seed}",
+        "field": "{field}",
+        "dimensions": "{dimensions}",
+        "time in R": "{time:.1f}",
+        "converged": "{converged}",
+        "drift error": "{drift_error:.3f}",
+        "drift covered": "{drift_covered:.0%}",
+        "volatility covered": "{volatility_covered:.0%}",
+    }
+    quick = np.mean(rows["converged"] & (rows["time"] <= MOST_TIME))
+    drift, volatility = rows["drift_covered"].mean(), rows["volatility_covered"].mean()
+    return Table(
+        f"{markdown(rows, columns)}\n\n{units(rows)} {rows['converged'].mean():.0%} converged, and {quick:.0%} "
+        f"within {MOST_TIME} R. The 95% bands covered the drift at {drift:.0%} of the points, and the volatility "
+        f"at {volatility:.0%}.",
+        quick >= 0.95 and min(drift, volatility) >= LEAST_COVERED,
     )
-    print("|---" * 8 + "|", flush=True)
-    for seed in range(first, last + 1):
-        system = field(seed)
-        states = system.paths(1, seed, substeps=20)[0]
-        seconds, fit = fitted(system, states, 1.5 * MOST_TIME * unit)
-        points = states[::40]
-        covered = []
-        for draws, truth in (
-            (fit.drift(points), system.drift(points)),
-            (fit.volatility(points), system.volatility),
-        ):
-            low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-            covered.append(np.mean((low < truth) & (truth < high)))
-        error = drift_error(fit.drift(points).values.mean((0, 1)), system.drift(points))
-        is_converged = fit.diagnostics.converged
-        rows.append((is_converged, is_converged and seconds <= MOST_TIME * unit, *covered))
-        print(
-            f"| {seed} | {KINDS[seed % 3]} | {states.shape[1]} | {seconds / unit:.1f} "
-            f"| {'yes' if is_converged else 'no'} | {error:.3f} | {covered[0]:.0%} | {covered[1]:.0%} |",
-            flush=True,
-        )
-        print(*fit.diagnostics.warnings, sep="\n", end="", file=sys.stderr)
-    converged, quick, of_drift, of_volatility = np.mean(rows, 0)
-    print(
-        f"\nR was {unit:.1f} s. {converged:.0%} converged, and {quick:.0%} within {MOST_TIME} R. The 95% bands "
-        f"covered the drift at {of_drift:.0%} of the points, and the volatility at {of_volatility:.0%}."
-    )
-    return int(quick < 0.95 or min(of_drift, of_volatility) < LEAST_COVERED)
+
+
+BENCHMARKS = [Benchmark("fields", grid(seed=range(SEEDS)), measure, table)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    page.main("fields")

@@ -4,15 +4,16 @@ Some of the fit's draws are reweighted to one lattice with 352 nodes, wide margi
 shift is the largest change in the mean of either curve at 41 points, in posterior standard deviations.
 """
 
-import sys
-import warnings
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jdiff
-from benchmarks.corpus import LOGGED
-from benchmarks.real_data import data_folder
+from benchmarks import page
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
+from benchmarks.real_data import LOGGED, data_folder
 from jdiff.densities import spline_marginal
 from jdiff.inference.samplers import sampler_for
 from jdiff.likelihoods.lattice import summed
@@ -31,9 +32,9 @@ class Watched(jdiff.SplineDiffusion):
 
     seen: dict = field(default_factory=dict)
 
-    def set_up(self, data, method):
-        def watched(sampler):
-            def review(draws):
+    def set_up(self, data: jdiff.Observations, method: str) -> Any:
+        def watched(sampler: Any) -> Any:
+            def review(draws: Any) -> Any:
                 self.seen.update(problem=sampler.problem, draws=draws.values["coefficients"])
                 return sampler.review(draws).wrapping_retry(watched)
 
@@ -65,19 +66,23 @@ def reweighted(data: jdiff.Observations) -> tuple[jdiff.Fit, float, float]:
     return fit, weights.mean() ** 2 / np.mean(weights**2), shift.max()
 
 
-def main(names: list[str]) -> int:
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    print("| series | reported likelihood error | weight that survives | shift in sd |\n|---|---|---|---|")
-    shifts = []
-    for name in names:
-        fit, share, shift = reweighted(jdiff.read(data_folder() / f"series/{name}.csv", log=name in LOGGED))
-        print(
-            f"| `{name}.csv` | {fit.diagnostics.likelihood_error:.2f} | {share:.0%} | {shift:.2f} |",
-            flush=True,
-        )
-        shifts.append(shift)
-    return int(max(shifts) > MOST_SHIFT)
+def measure(name: str) -> Row:
+    fit, share, shift = reweighted(jdiff.read(data_folder() / f"series/{name}.csv", log=name in LOGGED))
+    return {"error": fit.diagnostics.likelihood_error, "share": share, "shift": shift}
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "series": "`{name}.csv`",
+        "reported likelihood error": "{error:.2f}",
+        "weight that survives": "{share:.0%}",
+        "shift in sd": "{shift:.2f}",
+    }
+    return Table(markdown(rows, columns), all(rows["shift"] <= MOST_SHIFT))
+
+
+BENCHMARKS = [Benchmark("finer", grid(name=NAMES), measure, table)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(NAMES)))
+    page.main("finer")

@@ -1,80 +1,79 @@
 """One gradient on the filter, against that of an earlier release: `python -m benchmarks.gradient`.
 
 The model is a spline with a season, memory, jumps and the factor, on 5,000 rows. The release comes from git, so this
-needs a clone. Each version runs this file in a process of its own, and stops its fit once it has a density.
+needs a clone. Each version imports this module in a process of its own, and stops its fit once it has a density.
+So whatever only one of them has is imported late.
 """
 
 import os
-import subprocess
-import sys
 import tempfile
-import timeit
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jdiff
-from benchmarks.rough_series import case
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from jdiff import terms
-from jdiff.posterior.approximation import host_objective
 
 RELEASE = "6a17742"
 TARGET = 0.1
 
 
-def captured(function: str) -> tuple:
+def captured(function: str, data: jdiff.Observations) -> Any:
     """The first argument that the fit gives to that function."""
-    data = case(("season", "memory", "jumps", "factor"), 0, 4999).data
     own = [terms.Seasonal(5.0), terms.Memory(), terms.Jumps(), terms.StochasticVolatility()]
     with patch(function, side_effect=InterruptedError) as stopped, suppress(InterruptedError):
         jdiff.fit(data, jdiff.SplineDiffusion(terms=own))
     return stopped.call_args[0][0]
 
 
-def seconds(version: str) -> list[float]:
+def seconds(is_release: bool, values: np.ndarray, step: float) -> list[float]:
     """By automatic differentiation: in double precision, and then in any other that the chains use."""
+    data = jdiff.Observations(values, dt=step)
     with jax.enable_x64(True):
-        if version == RELEASE:
+        if is_release:
             from jdiff.posterior.moments.preparation import _located
 
-            target = captured("jdiff.posterior.moments.sampling.sampler")
+            target = captured("jdiff.posterior.moments.sampling.sampler", data)
             objectives = [_located(target, True).on_all_rows(True).differentiated]
         else:
-            target = captured("jdiff.inference.filtered.mode_search.found")
-            objectives = [
-                target.objective,
-                host_objective(replace(target.density, is_single=True), target.arrays),
-            ]
+            from jdiff.posterior.approximation import host_objective
+
+            target = captured("jdiff.inference.filtered.mode_search.found", data)
+            single = host_objective(replace(target.density, is_single=True), target.arrays)
+            objectives = [target.objective, single]
         start = np.zeros(target.inner.size + len(target.priors.centre))
-        return [min(timeit.repeat(lambda own=own: own(start), number=1, repeat=20)) for own in objectives]
+        return [min(timing.timed(objective, start)[0] for _ in range(20)) for objective in objectives]
 
 
-def measured(version: str, folder: str | Path) -> list[float]:
-    command = [sys.executable, "-P", __file__, version]
-    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)}, text=True)
-    return [float(word) for word in output.split()]
+def measure(release: str) -> list[Row]:
+    from benchmarks.latent_series import STEP, case
 
-
-def main() -> int:
-    root = Path(__file__).parents[1]
+    values = case(("season", "memory", "jumps", "factor"), 0, 4999).data.values
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", root, "archive", RELEASE])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        (released,) = measured(RELEASE, folder)
-    double, single = measured("now", root)
-    print("| gradient | ms | over the release's |\n|---|---|---|")
-    for name, own in (
-        (f"commit {RELEASE}", released),
-        ("double precision", double),
-        ("single precision", single),
-    ):
-        print(f"| {name} | {1e3 * own:.1f} | {own / released:.2f} |")
-    return int(single > TARGET * released)
+        archive = f"{folder}/release.tar"
+        timing.run("git", "-C", str(timing.ROOT), "archive", "--output", archive, release, "jdiff")
+        timing.run("tar", "-x", "-f", archive, "-C", folder)
+        path = os.pathsep.join([folder, str(timing.ROOT)])
+        (released,) = timing.in_fresh_process(seconds, True, values, STEP, PYTHONPATH=path)[1]
+    double, single = timing.in_fresh_process(seconds, False, values, STEP)[1]
+    found = {f"commit {release}": released, "double precision": double, "single precision": single}
+    return [{"gradient": name, "ms": 1e3 * own, "ratio": own / released} for name, own in found.items()]
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {"gradient": "{gradient}", "ms": "{ms:.1f}", "over the release's": "{ratio:.2f}"}
+    return Table(markdown(rows, columns), rows["ratio"].iloc[-1] <= TARGET)
+
+
+BENCHMARKS = [Benchmark("gradient", grid(release=[RELEASE]), measure, table)]
 
 
 if __name__ == "__main__":
-    sys.exit(print(*seconds(sys.argv[1])) if sys.argv[1:] else main())
+    page.main("gradient")

@@ -1,18 +1,16 @@
-"""Simulated series that are hard for a smooth prior or an even grid: `python -m benchmarks.hard [SEEDS [WORD ...]]`.
+"""Simulated series that are hard for a smooth prior or an even grid: `python -m benchmarks.hard`."""
 
-With words, only the series whose names hold one are fitted.
-"""
-
-import sys
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jdiff
-from benchmarks.accuracy import score
+from benchmarks import page
+from benchmarks.accuracy import COLUMNS, SEEDS, scored
+from benchmarks.page import Benchmark, Row, Table, grid, markdown, means
 from benchmarks.series import Case, simulate
 
 Maker = Callable[[int], tuple[np.ndarray, np.ndarray]]
@@ -95,21 +93,26 @@ def series(name: str, seed: int) -> jdiff.Observations:
     return jdiff.Observations(values, times)
 
 
-def main(seeds: int, words: list[str]) -> int:
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    print("| series | volatility error | drift coverage | volatility coverage | converged |")
-    print("|---|---|---|---|---|")
-    met = True
-    for name, hard in CASES.items():
-        if words and not any(word in name for word in words):
-            continue
-        with np.errstate(divide="ignore"):
-            row = np.mean([score(hard.case, jdiff.fit(series(name, seed))) for seed in range(seeds)], axis=0)
-        print(f"| {name} | {row[1]:.3f} | {row[2]:.0%} | {row[3]:.0%} | {row[4]:.0%} |", flush=True)
-        met &= row[1] <= hard.most_volatility_error and row[2] >= hard.least_drift_coverage
-    print(f"\nMeans over {seeds} seeds. Targets {'met' if met else 'MISSED'}.")
-    return int(not met)
+def measure(name: str, seed: int) -> Row:
+    with np.errstate(divide="ignore"):
+        return scored(CASES[name].case, jdiff.fit(series(name, seed)))
+
+
+def table(rows: pd.DataFrame) -> Table:
+    found = means(rows, "name")
+    columns = {"series": "{name}"} | {name: form for name, form in COLUMNS.items() if name != "drift error"}
+    return Table(
+        f"{markdown(found, columns)}\n\nMeans over {rows['seed'].nunique()} seeds.",
+        all(
+            row.volatility_error <= CASES[row.name].most_volatility_error
+            and row.drift_covered >= CASES[row.name].least_drift_coverage
+            for row in found.itertuples()
+        ),
+    )
+
+
+BENCHMARKS = [Benchmark("hard", grid(name=CASES, seed=range(SEEDS)), measure, table)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 10, sys.argv[2:]))
+    page.main("hard")

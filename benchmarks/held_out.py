@@ -1,19 +1,19 @@
 """`terms="auto"` against the usual forecaster, on data that neither has seen: `python -m benchmarks.held_out`.
 
 Both fit the first three quarters of each real series, with rows one step apart, and are scored on the last. The
-baseline is told the period of any season, and jdiff is not. Any words after the command choose among the series.
+baseline is told the period of any season, and jdiff is not.
 """
 
-import sys
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 import jdiff
-from benchmarks.corpus import LOGGED
-from benchmarks.real_data import data_folder
+from benchmarks import page
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
+from benchmarks.real_data import LOGGED, data_folder
 
 SERIES = (
     "river_daily",
@@ -36,21 +36,6 @@ HELD = (0.85, 0.95)
 """The share of the values that 90% intervals should hold."""
 TIME_LIMIT = 1000
 """Seconds for each fit."""
-
-
-class Result(NamedTuple):
-    name: str
-    options: str
-    score: float
-    baseline: float
-    held: float
-    converged: bool
-
-    def row(self) -> str:
-        return (
-            f"| {self.name} | `{self.options}` | {self.score:.3f} | {self.baseline:.3f} | "
-            f"{self.score - self.baseline:+.3f} | {self.held:.1%} | {'yes' if self.converged else 'no'} |"
-        )
 
 
 def garch_scores(values: np.ndarray, first: int, period: float | None = None) -> np.ndarray:
@@ -79,55 +64,44 @@ def garch_scores(values: np.ndarray, first: int, period: float | None = None) ->
     return logs + np.log(scale)
 
 
-def judged(name: str, fit: jdiff.Fit, values: np.ndarray) -> Result:
+def measure(name: str) -> Row:
     """A value is inside its 90% one-step interval if its residual is inside a standard normal's."""
-    first = len(fit.data)
-    whole = jdiff.Observations(values, dt=1)
+    values = jdiff.read(data_folder() / "series" / f"{name}.csv", log=name in LOGGED).values
+    early = jdiff.Observations(values[: 3 * len(values) // 4], dt=1)
+    fit = jdiff.fit(early, jdiff.SplineDiffusion(terms="auto"), time_limit=TIME_LIMIT)
+    first, whole = len(fit.data), jdiff.Observations(values, dt=1)
     assert fit.selection is not None
-    return Result(
-        name,
-        fit.selection["options"][fit.selection["chosen"]].iloc[0] or "none",
-        float(fit.score(whole)[first - 1 :].mean()),
-        float(garch_scores(values, first, SEASONS.get(name)).mean()),
-        float(np.mean(abs(replace(fit, data=whole)._scorer.residuals()[first - 1 :]) < ndtri(0.95))),
-        fit.diagnostics.converged,
-    )
-
-
-def report(results: list[Result]) -> int:
-    print("| series | chosen | jdiff | baseline | difference | in 90% intervals | converged |")
-    print("|---|---|---|---|---|---|---|")
-    print("\n".join(result.row() for result in sorted(results)))
-    differences = np.array([result.score - result.baseline for result in results])
-    level = np.sum(differences > LEVEL)
-    held = sum(HELD[0] <= result.held <= HELD[1] for result in results)
-    met = level >= len(results) - 1 and np.median(differences) >= MEDIAN and held >= len(results) - 2
-    print(
-        f"\njdiff is level or ahead on {level} of {len(results)}, and the median difference is "
-        f"{np.median(differences):+.3f}. Its intervals hold 85 to 95% on {held}. "
-        f"Targets {'met' if met else 'MISSED'}."
-    )
-    return int(not met)
-
-
-def main(words: list[str]) -> int:
-    names = [name for name in SERIES if not words or any(word in name for word in words)]
-    whole = {
-        name: jdiff.read(data_folder() / "series" / f"{name}.csv", log=name in LOGGED).values
-        for name in names
+    return {
+        "options": fit.selection["options"][fit.selection["chosen"]].iloc[0] or "none",
+        "score": float(fit.score(whole)[first - 1 :].mean()),
+        "baseline": garch_scores(values, first, SEASONS.get(name)).mean(),
+        "held": float(np.mean(abs(replace(fit, data=whole)._scorer.residuals()[first - 1 :]) < ndtri(0.95))),
+        "converged": fit.diagnostics.converged,
     }
-    early = {name: jdiff.Observations(values[: 3 * len(values) // 4], dt=1) for name, values in whole.items()}
-    results = []
 
-    def keep(name: str, fit: jdiff.Fit | Exception) -> None:
-        if isinstance(fit, Exception):
-            raise fit
-        results.append(judged(name, fit, whole[name]))
-        print(results[-1].row(), file=sys.stderr, flush=True)
 
-    jdiff.fit_many(early, jdiff.SplineDiffusion(terms="auto"), on_result=keep, time_limit=TIME_LIMIT)
-    return report(results)
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "series": "{name}",
+        "chosen": "`{options}`",
+        "jdiff": "{score:.3f}",
+        "baseline": "{baseline:.3f}",
+        "difference": "{difference:+.3f}",
+        "in 90% intervals": "{held:.1%}",
+        "converged": "{converged}",
+    }
+    rows = rows.assign(difference=rows["score"] - rows["baseline"]).sort_values("name")
+    level, median = sum(rows["difference"] > LEVEL), np.median(rows["difference"])
+    held = sum(rows["held"].between(*HELD))
+    return Table(
+        f"{markdown(rows, columns)}\n\njdiff is level or ahead on {level} of {len(rows)}, and the median difference "
+        f"is {median:+.3f}. Its intervals hold 85 to 95% on {held}. Each fit had a time limit of {TIME_LIMIT:,} s.",
+        level >= len(rows) - 1 and median >= MEDIAN and held >= len(rows) - 2,
+    )
+
+
+BENCHMARKS = [Benchmark("held_out", grid(name=SERIES), measure, table, is_parallel=True)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    page.main("held_out")

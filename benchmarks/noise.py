@@ -1,15 +1,13 @@
-"""The spline fit under measurement noise: `python -m benchmarks.noise [cost|coverage]`."""
-
-import sys
-import tempfile
-import warnings
+"""The spline fit under measurement noise: `python -m benchmarks.noise [cost|scale|coverage]`."""
 
 import numpy as np
+import pandas as pd
 
 import jdiff
-from benchmarks.accuracy import score
+from benchmarks import page, timing
+from benchmarks.accuracy import COLUMNS, scored
+from benchmarks.page import Benchmark, Row, Table, grid, markdown, with_mean
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import one_chain, run_python, time_command
 
 WELL = CASES["double well, step 0.1"]
 MODEL = jdiff.SplineDiffusion(noise="estimate")
@@ -23,48 +21,62 @@ def noisy_well(seed: int, count: int = 2000) -> tuple[jdiff.Observations, jdiff.
     return jdiff.Observations(path, times), jdiff.Observations(path + noise, times)
 
 
-def cost() -> None:
-    print("| seed | noise-free | noisy | ratio |\n|---|---|---|---|")
-    seconds = [
-        (time_command(clean).seconds, time_command(noisy, "--noise", "estimate").seconds)
-        for clean, noisy in map(noisy_well, range(SEEDS))
-    ]
-    for label, (plain, ours) in [*enumerate(seconds), ("mean", np.mean(seconds, axis=0))]:
-        print(f"| {label} | {plain:.1f} s | {ours:.0f} s | {ours / plain:.1f} |")
-    print(
-        "\n| observations | ms per gradient | gradients per draw | peak memory |\n|---|---|---|---|",
-        flush=True,
+def cost(seed: int) -> Row:
+    clean, noisy = noisy_well(seed)
+    return {
+        "plain": timing.seconds_to_converge(clean),
+        "noisy": timing.seconds_to_converge(noisy, "--noise", "estimate"),
+    }
+
+
+def cost_table(rows: pd.DataFrame) -> Table:
+    found = with_mean(rows, "seed")
+    columns = {
+        "seed": "{seed}",
+        "noise-free": "{plain:.1f} s",
+        "noisy": "{noisy:.0f} s",
+        "ratio": "{ratio:.1f}",
+    }
+    return Table(markdown(found.assign(ratio=found["noisy"] / found["plain"]), columns))
+
+
+def gradients(count: int) -> Row:
+    seconds, found = timing.one_chain(MODEL, noisy_well(0, count)[1], "marginal", 25, 50)
+    return {"ms": 1e3 * seconds / found["n_steps"].sum(), "gradients": found["n_steps"].mean()}
+
+
+def scale(count: int) -> Row:
+    process, row = timing.in_fresh_process(gradients, count)
+    return row | {"gigabytes": process.gigabytes}
+
+
+def scale_table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "observations": "{count:,}",
+        "ms per gradient": "{ms:.1f}",
+        "gradients per draw": "{gradients:.0f}",
+        "peak memory": "{gigabytes:.1f} GB",
+    }
+    return Table(markdown(rows, columns))
+
+
+def coverage(seed: int) -> Row:
+    fit = jdiff.fit(noisy_well(seed)[1], MODEL)
+    return {"noise_sd": float(fit.posterior["noise_sd"].mean())} | scored(WELL, fit)
+
+
+def coverage_table(rows: pd.DataFrame) -> Table:
+    return Table(
+        markdown(with_mean(rows, "seed"), {"seed": "{seed}", "noise sd": "{noise_sd:.3f}"} | COLUMNS)
     )
-    for count in (2000, 20_000):
-        with tempfile.NamedTemporaryFile("r") as file:
-            memory = run_python(
-                "-c", f"import benchmarks.noise as b; b.gradients({count}, {file.name!r})"
-            ).gigabytes
-            print(f"| {count:,} | {file.read()} | {memory:.1f} GB |", flush=True)
 
 
-def gradients(count: int, path: str) -> None:
-    seconds, found = one_chain(MODEL, noisy_well(0, count)[1], "marginal", 25, 50)
-    with open(path, "w") as file:
-        file.write(f"{1e3 * seconds / found['n_steps'].sum():.1f} | {found['n_steps'].mean():.0f}")
-
-
-def coverage() -> None:
-    print(
-        "| seed | noise sd | drift error | volatility error | drift coverage | volatility coverage | converged |"
-    )
-    print("|---" * 7 + "|")
-    rows = []
-    for seed in range(SEEDS):
-        fit = jdiff.fit(noisy_well(seed)[1], MODEL)
-        rows.append([float(fit.posterior["noise_sd"].mean()), *score(WELL, fit)])
-        print(
-            "| {} | {:.3f} | {:.2f} | {:.3f} | {:.0%} | {:.0%} | {:.0%} |".format(seed, *rows[-1]), flush=True
-        )
-    print("| mean | {:.3f} | {:.2f} | {:.3f} | {:.0%} | {:.0%} | {:.0%} |".format(*np.mean(rows, axis=0)))
+BENCHMARKS = [
+    Benchmark("noise cost", grid(seed=range(SEEDS)), cost, cost_table),
+    Benchmark("noise scale", grid(count=(2000, 20_000)), scale, scale_table),
+    Benchmark("noise coverage", grid(seed=range(SEEDS)), coverage, coverage_table),
+]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    for part in sys.argv[1:] or ("cost", "coverage"):
-        {"cost": cost, "coverage": coverage}[part]()
+    page.main("noise")

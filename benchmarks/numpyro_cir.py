@@ -1,21 +1,20 @@
 """A user's own NumPyro model of CIR, with jdiff's `Diffusion` and with Euler's likelihood.
 
-Each run is a fresh process with no cache, so its time includes tracing and compiling.
+Run it by `python -m benchmarks.numpyro_cir`. Each fit is a fresh process with no cache, so its time includes tracing
+and compiling.
 """
 
-import json
-import os
-import subprocess
-import sys
-import time
-
 import numpy as np
+import pandas as pd
+
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 
 TRUTH = {"rate": 3.0, "mean": 2.0, "sigma": 1.5}
 STEP, STEPS, SEEDS = 0.1, 2000, 3
 
 
-def series(seed):
+def series(seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Exact draws, from the noncentral chi-square law."""
     rate, mean, sigma = TRUTH.values()
     scale = sigma**2 * -np.expm1(-rate * STEP) / (4 * rate)
@@ -26,7 +25,7 @@ def series(seed):
     return STEP * np.arange(STEPS + 1), np.array(values)
 
 
-def run(likelihood, seed):
+def run(likelihood: str, seed: int) -> Row:
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -37,7 +36,7 @@ def run(likelihood, seed):
 
     jax.config.update("jax_enable_x64", True)
 
-    def model(times, values):
+    def model(times: np.ndarray, values: np.ndarray) -> None:
         rate, mean, sigma = (numpyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in TRUTH)
         if likelihood == "euler":
             start, dt = values[:-1], np.diff(times)
@@ -54,31 +53,38 @@ def run(likelihood, seed):
 
     data = series(seed)
     mcmc = MCMC(NUTS(model), num_warmup=150, num_samples=150, progress_bar=False)
-    began = time.perf_counter()
-    mcmc.run(jax.random.key(seed), *data)
-    draws = jax.device_get(mcmc.get_samples())
-    seconds = time.perf_counter() - began
-    return {"seconds": seconds, "mean": float(draws["sigma"].mean()), "sd": float(draws["sigma"].std())}
+
+    def sample() -> np.ndarray:
+        mcmc.run(jax.random.key(seed), *data)
+        return jax.device_get(mcmc.get_samples())["sigma"]
+
+    seconds, sigma = timing.timed(sample)
+    return {
+        f"{likelihood}_seconds": seconds,
+        f"{likelihood}_mean": sigma.mean(),
+        f"{likelihood}_sd": sigma.std(),
+    }
 
 
-def in_fresh_process(likelihood, seed):
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    command = [sys.executable, "-m", "benchmarks.numpyro_cir", likelihood, str(seed)]
-    return json.loads(subprocess.run(command, env=environment, check=True, capture_output=True).stdout)
+def measure(seed: int) -> Row:
+    ours, euler = (timing.in_fresh_process(run, likelihood, seed)[1] for likelihood in ("jdiff", "euler"))
+    return ours | euler | {"ratio": ours["jdiff_seconds"] / euler["euler_seconds"]}
 
 
-def main():
-    print("| seed | `Diffusion`, s | Euler, s | ratio | sigma by `Diffusion` (true 1.5) | sigma by Euler |")
-    print("|---|---|---|---|---|---|")
-    for seed in range(SEEDS):
-        ours, euler = (in_fresh_process(likelihood, seed) for likelihood in ("jdiff", "euler"))
-        sigmas = " | ".join(f"{result['mean']:.3f} ± {result['sd']:.3f}" for result in (ours, euler))
-        ratio = ours["seconds"] / euler["seconds"]
-        print(f"| {seed} | {ours['seconds']:.1f} | {euler['seconds']:.1f} | {ratio:.1f} | {sigmas} |")
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "seed": "{seed}",
+        "`Diffusion`, s": "{jdiff_seconds:.1f}",
+        "Euler, s": "{euler_seconds:.1f}",
+        "ratio": "{ratio:.1f}",
+        "sigma by `Diffusion` (true 1.5)": "{jdiff_mean:.3f} ± {jdiff_sd:.3f}",
+        "sigma by Euler": "{euler_mean:.3f} ± {euler_sd:.3f}",
+    }
+    return Table(markdown(rows, columns))
+
+
+BENCHMARKS = [Benchmark("numpyro_cir", grid(seed=range(SEEDS)), measure, table)]
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(run(sys.argv[1], int(sys.argv[2]))))
-    else:
-        main()
+    page.main("numpyro_cir")

@@ -4,7 +4,8 @@
 """
 
 import sys
-import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy.interpolate import BSpline
 
+from benchmarks import timing
 from jdiff.numerics.convergence import ess_and_rhat
 
 SIZE = 14
@@ -39,6 +41,18 @@ def penalised(name: str) -> jax.Array:
 def model(basis: jax.Array, increments: jax.Array, dt: jax.Array) -> None:
     drift, volatility = basis @ penalised("drift"), jnp.exp(basis @ penalised("volatility"))
     numpyro.sample("steps", dist.Normal(drift * dt, volatility * jnp.sqrt(dt)), obs=increments)
+
+
+def timed_draws(mcmc: MCMC, count: int, keep: Callable[[Any], Any], *arguments: Any) -> tuple[float, Any]:
+    """The seconds for `count` draws of NUTS after warm-up and compilation, and what `keep` makes of each position."""
+    mcmc.warmup(jax.random.key(0), *arguments)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        state = mcmc.sampler.sample(state, arguments, {})
+        return state, keep(state.z)
+
+    run = jax.jit(lambda state: jax.lax.scan(step, state, length=count)[1]).lower(mcmc.last_state).compile()
+    return timing.timed(lambda: jax.device_get(run(mcmc.last_state)))
 
 
 def with_imputation(times: np.ndarray, values: np.ndarray, points: int = 4) -> tuple[float, float]:
@@ -71,19 +85,14 @@ def with_imputation(times: np.ndarray, values: np.ndarray, points: int = 4) -> t
     with jax.enable_x64(True):
         kernel = NUTS(imputed, max_tree_depth=8, init_strategy=numpyro.infer.init_to_uniform(radius=0.1))
         mcmc = MCMC(kernel, num_warmup=200, num_samples=1, progress_bar=False)
-        mcmc.warmup(jax.random.key(0))
 
-        def step(state, _):
-            state = kernel.sample(state, (), {})
-            found = kernel.postprocess_fn((), {})(state.z)
-            return state, jnp.stack([found["drift"], found["volatility"]])
+        def curves(position: dict[str, jax.Array]) -> jax.Array:
+            found = kernel.postprocess_fn((), {})(position)
+            return jnp.stack([found["drift"], found["volatility"]])
 
-        run = jax.jit(lambda state: jax.lax.scan(step, state, length=100)[1]).lower(mcmc.last_state).compile()
-        began = time.perf_counter()
-        draws = (
-            np.asarray(run(mcmc.last_state)) @ design(values, np.linspace(values.min(), values.max(), 41)).T
-        )
-    return time.perf_counter() - began, ess_and_rhat(draws.reshape(1, 100, -1))[0].min()
+        seconds, coefficients = timed_draws(mcmc, 100, curves)
+    draws = coefficients @ design(values, np.linspace(values.min(), values.max(), 41)).T
+    return seconds, ess_and_rhat(draws.reshape(1, 100, -1))[0].min()
 
 
 def main(path: str) -> None:

@@ -1,4 +1,4 @@
-"""Accuracy and coverage beside other tools, on the same series: `python -m benchmarks.peers [SEEDS]`.
+"""Accuracy and coverage beside other tools, on the same series: `python -m benchmarks.peers`.
 
 It needs `pip install ".[bench]"`. jdiff and NumPyro learn their smoothing from the data. The other two are given
 more than a user could: for each kind of series and each curve, the setting that comes closest to the truth.
@@ -6,18 +6,21 @@ more than a user could: for each kind of series and each curve, the setting that
 
 import contextlib
 import io
-import sys
 import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import jdiff
-from benchmarks import numpyro_euler
+from benchmarks import numpyro_euler, page
+from benchmarks.accuracy import SCORES
+from benchmarks.page import Benchmark, Row, Table, grid, markdown, means
 from benchmarks.series import CASES, errors, scoring_points, simulate, truth
 
+SEEDS = 3
 Estimate = np.ndarray
 """`(curve, 3, point)`: the drift and the volatility, each with the ends of its 95% band, or NaN."""
 
@@ -103,32 +106,49 @@ TOOLS = {
 }
 
 
-def main(seeds: int) -> None:
-    print(
-        "| series | tool | drift error | volatility error | drift coverage | volatility coverage |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name, case in list(CASES.items())[:4]:
-        times, paths = simulate(case, seeds, seed=2024)
-        for tool, estimates in TOOLS.items():
-            scores = []
-            for path in paths:
-                points, rows = scoring_points(path), []
-                true = np.array(truth(case, points))
-                for found in estimates(times, path, points):
-                    covered = np.where(
-                        np.isnan(found[:, 1]), np.nan, (found[:, 1] <= true) & (true <= found[:, 2])
-                    )
-                    rows.append([errors(case, points, *found[:, 0]), covered.mean(1)])
-                scores.append(rows)
-            table = np.mean(scores, axis=0)
-            best = table[np.nanargmin(table[:, 0], axis=0), :, [0, 1]]
-            coverage = " | ".join("no band" if np.isnan(share) else f"{share:.0%}" for share in best[:, 1])
-            print(f"| {name} | {tool} | {best[0, 0]:.2f} | {best[1, 0]:.3f} | {coverage} |", flush=True)
+def measure(series: str, tool: str, seed: int) -> list[Row]:
+    """A row for each of the tool's settings."""
+    jax.config.update("jax_enable_x64", True)
+    case = CASES[series]
+    times, paths = simulate(case, SEEDS, seed=2024)
+    points, rows = scoring_points(paths[seed]), []
+    true = np.array(truth(case, points))
+    with warnings.catch_warnings(action="ignore"):
+        for setting, found in enumerate(TOOLS[tool](times, paths[seed], points)):
+            held = np.where(np.isnan(found[:, 1]), np.nan, (found[:, 1] <= true) & (true <= found[:, 2]))
+            scores = (*errors(case, points, *found[:, 0]), *held.mean(1))
+            rows.append({"setting": setting} | dict(zip(SCORES[:4], scores, strict=True)))
+    return rows
+
+
+def table(rows: pd.DataFrame) -> Table:
+    best = []
+    for (series, tool), settings in means(rows, "series", "tool", "setting").groupby(
+        ["series", "tool"], sort=False
+    ):
+        row = {"series": series, "tool": tool}
+        for curve in ("drift", "volatility"):
+            error, share = settings.loc[
+                settings[f"{curve}_error"].idxmin(), [f"{curve}_error", f"{curve}_covered"]
+            ]
+            row |= {
+                f"{curve}_error": error,
+                f"{curve}_band": "no band" if np.isnan(share) else f"{share:.0%}",
+            }
+        best.append(row)
+    columns = {
+        "series": "{series}",
+        "tool": "{tool}",
+        "drift error": "{drift_error:.2f}",
+        "volatility error": "{volatility_error:.3f}",
+        "drift coverage": "{drift_band}",
+        "volatility coverage": "{volatility_band}",
+    }
+    return Table(markdown(pd.DataFrame(best), columns))
+
+
+BENCHMARKS = [Benchmark("peers", grid(series=list(CASES)[:4], tool=TOOLS, seed=range(SEEDS)), measure, table)]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_x64", True)
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 3)
+    page.main("peers")

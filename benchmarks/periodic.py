@@ -1,20 +1,27 @@
 """Cost, mixing and coverage of `PeriodicDrift`: `python -m benchmarks.periodic [cost|coverage]`."""
 
-import resource
-import sys
-import time
-import warnings
-
 import jax
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import jdiff
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from benchmarks.periodic_reference import DRIFTS, fourier, main_drift, paper_chain, simulate
-from benchmarks.timing import one_chain
 from jdiff.numerics.convergence import ess_and_rhat
 
 POINTS = (np.arange(50) + 0.5) / 50
+SEEDS = 6
+SETTINGS = [
+    (20_000, 1, 0, 2000, 0),
+    (200_000, 1, 0, 2000, 40_000),
+    (1000, 50, 49, 300, 0),
+    (1000, 50, 25, 1000, 0),
+    (1000, 50, 100, 1000, 0),
+    (4000, 50, 49, 300, 300),
+]
+"""The arguments of `cost`."""
 
 
 def lowest_ess(levels: np.ndarray, thetas: np.ndarray) -> float:
@@ -22,56 +29,78 @@ def lowest_ess(levels: np.ndarray, thetas: np.ndarray) -> float:
     return ess_and_rhat(np.column_stack([levels, thetas @ fourier(POINTS, thetas.shape[1]).T])[None])[0].min()
 
 
-def cost() -> None:
-    path = simulate(main_drift, 0.001, 200_000)
-    print(
-        "| observations | imputed points | ms per draw | lowest ESS per draw | ESS/s | NumPy's ESS/s |\n"
-        + "|---" * 6
-        + "|"
+def cost(count: int, stride: int, imputed: int, draws: int, numpy_draws: int) -> Row:
+    values, dt = simulate(main_drift, 0.001, 200_000)[::stride][: count + 1], 0.001 * stride
+    model = jdiff.PeriodicDrift(volatility=1.0, imputed_points=imputed or None)
+    method = "imputation" if imputed else "continuous"
+    seconds, found = timing.one_chain(model, jdiff.Observations(values, dt=dt), method, draws)
+    ess = lowest_ess(found["level"][0], found["theta"][0])
+    row = {
+        "ms": 1e3 * seconds / draws,
+        "per_draw": ess / draws,
+        "rate": ess / seconds,
+        "numpy_rate": None,
+        "gigabytes": timing.peak_gigabytes(),
+    }
+    if numpy_draws:
+        with threadpool_limits(1):
+            seconds, chain = timing.timed(paper_chain, values, dt, imputed, numpy_draws)
+        row["numpy_rate"] = lowest_ess(*chain) / seconds
+    return row
+
+
+def cost_table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "observations": "{count:,}",
+        "imputed points": "{imputed}",
+        "ms per draw": "{ms:.1f}",
+        "lowest ESS per draw": "{per_draw:.2f}",
+        "ESS/s": "{rate:.3g}",
+        "NumPy's ESS/s": "{numpy_rate:.2g}",
+    }
+    return Table(
+        f"{markdown(rows, columns)}\n\nPeak memory before the last NumPy run: {rows['gigabytes'].max():.1f} GB"
     )
-    settings = [(20_000, 1, 0, 2000, 0), (200_000, 1, 0, 2000, 40_000), (1000, 50, 49, 300, 0)]
-    settings += [(1000, 50, 25, 1000, 0), (1000, 50, 100, 1000, 0), (4000, 50, 49, 300, 300)]
-    for count, stride, imputed, draws, plain_draws in settings:
-        values, dt = path[::stride][: count + 1], 0.001 * stride
-        model = jdiff.PeriodicDrift(volatility=1.0, imputed_points=imputed or None)
-        seconds, found = one_chain(
-            model, jdiff.Observations(values, dt=dt), "imputation" if imputed else "continuous", draws
-        )
-        ess, plain = lowest_ess(found["level"][0], found["theta"][0]), ""
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        if plain_draws:
-            began = time.perf_counter()
-            chain = paper_chain(values, dt, imputed, plain_draws)
-            plain = f"{lowest_ess(*chain) / (time.perf_counter() - began):.2g}"
-        print(
-            f"| {count:,} | {imputed} | {1e3 * seconds / draws:.1f} | {ess / draws:.2f} "
-            f"| {ess / seconds:.3g} | {plain} |",
-            flush=True,
-        )
-    print(f"\nPeak memory before the last NumPy run: {memory:.1f} GB")
 
 
-def coverage(seeds: int = 6) -> None:
-    print("| drift | beta | coverage of 90% bands | lowest seed | converged |\n" + "|---" * 5 + "|")
-    for name, beta in [*((name, 1.5) for name in DRIFTS), ("b2", None)]:
-        drift, rows = DRIFTS[name], []
-        for seed in range(seeds):
-            data = jdiff.Observations(simulate(drift, 0.1, 2000, seed), dt=0.1)
-            fit = jdiff.fit(data, jdiff.PeriodicDrift(volatility=1.0, beta=beta))
-            table, true = fit.curves(POINTS, level=0.9), np.asarray(drift(POINTS))
-            rows.append(
-                [
-                    np.mean((table["drift_low"] <= true) & (true <= table["drift_high"])),
-                    fit.diagnostics.converged,
-                ]
-            )
-        covered, converged = np.transpose(rows)
-        shares = f"{covered.mean():.0%} | {covered.min():.0%} | {converged.mean():.0%}"
-        print(f"| {name} | {beta or 'learned'} | {shares} |", flush=True)
+def coverage(drift: str, beta: float | str, seed: int) -> Row:
+    with jax.enable_x64(True), threadpool_limits(1):
+        data = jdiff.Observations(simulate(DRIFTS[drift], 0.1, 2000, seed), dt=0.1)
+        fit = jdiff.fit(
+            data, jdiff.PeriodicDrift(volatility=1.0, beta=None if beta == "learned" else float(beta))
+        )
+        bands, true = fit.curves(POINTS, level=0.9), np.asarray(DRIFTS[drift](POINTS))
+    return {
+        "covered": np.mean((bands["drift_low"] <= true) & (true <= bands["drift_high"])),
+        "converged": fit.diagnostics.converged,
+    }
+
+
+def coverage_table(rows: pd.DataFrame) -> Table:
+    found = rows.groupby(["drift", "beta"], sort=False, as_index=False).agg(
+        covered=("covered", "mean"), lowest=("covered", "min"), converged=("converged", "mean")
+    )
+    columns = {
+        "drift": "{drift}",
+        "beta": "{beta}",
+        "coverage of 90% bands": "{covered:.0%}",
+        "lowest seed": "{lowest:.0%}",
+        "converged": "{converged:.0%}",
+    }
+    return Table(markdown(found, columns))
+
+
+_COST = [
+    dict(zip(("count", "stride", "imputed", "draws", "numpy_draws"), own, strict=True)) for own in SETTINGS
+]
+_COVERAGE = grid(drift=DRIFTS, beta=[1.5], seed=range(SEEDS)) + grid(
+    drift=["b2"], beta=["learned"], seed=range(SEEDS)
+)
+BENCHMARKS = [
+    Benchmark("periodic cost", _COST, cost, cost_table),
+    Benchmark("periodic coverage", _COVERAGE, coverage, coverage_table),
+]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    with jax.enable_x64(True), threadpool_limits(1):
-        for part in sys.argv[1:] or ("cost", "coverage"):
-            {"cost": cost, "coverage": coverage}[part]()
+    page.main("periodic")

@@ -1,19 +1,25 @@
 """The examples of van der Meulen, Schauer and van Zanten, their algorithm in plain NumPy, and its exact target."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+Basis = Callable[[np.ndarray, int], np.ndarray]
+"""From points and a number of functions to their values, `(point, function)`."""
 
-def main_drift(x):
+
+def main_drift(x: Any) -> jax.Array:
     x = x % 1
     return 12 * (
         0.05 + jnp.where(x < 2 / 3, 2 / 7 - x - 2 / 7 * (1 - 3 * x) * abs(1 - 3 * x) ** 0.5, 2 / 7 * (x - 1))
     )
 
 
-def second_drift(x):
+def second_drift(x: Any) -> jax.Array:
     x = x % 1
     return jnp.where(x < 0.5, 200 * x * (1 - 2 * x) ** 3, -400 / 3 * (1 - x) * (2 * x - 1) ** 3)
 
@@ -25,11 +31,13 @@ DRIFTS = {
 }
 
 
-def simulate(drift, dt, count, seed=0, sigma=1.0):
+def simulate(
+    drift: Callable[[Any], Any], dt: float, count: int, seed: int = 0, sigma: float = 1.0
+) -> np.ndarray:
     """By Euler's scheme at a step of at most 0.00005."""
     parts = int(np.ceil(dt / 5e-5))
 
-    def interval(x, key):
+    def interval(x: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         noise = sigma * np.sqrt(dt / parts) * jax.random.normal(key, (parts,))
         x = jax.lax.scan(lambda x, dw: (x + drift(x) * dt / parts + dw, None), x, noise)[0]
         return x, x
@@ -38,33 +46,35 @@ def simulate(drift, dt, count, seed=0, sigma=1.0):
         return np.append(0.0, jax.lax.scan(interval, 0.0, jax.random.split(jax.random.key(seed), count))[1])
 
 
-def fourier(x, size):
+def fourier(x: np.ndarray, size: int) -> np.ndarray:
     columns = [
         np.sqrt(2) * (np.cos if n % 2 else np.sin)(2 * np.pi * (n // 2) * x) for n in range(2, size + 1)
     ]
     return np.stack([np.ones_like(x), *columns], axis=-1)
 
 
-def schauder(x, size):
+def schauder(x: np.ndarray, size: int) -> np.ndarray:
     hats = [2**j * (x % 1) - k for j in range(size.bit_length() - 1) for k in range(2**j)]
     return np.stack(
         [np.ones_like(x), *(np.maximum(0, np.minimum(2 * u, 2 * (1 - u))) for u in hats)], axis=-1
     )
 
 
-def prior_of(basis):
+def prior_of(basis: str) -> tuple[Basis, np.ndarray, np.ndarray]:
     """The functions, the size of each level, and the prior variances at `beta = 1.5`."""
     if basis == "fourier":
         return fourier, 2 * np.arange(1, 61) - 1, np.arange(1, 120) ** -4.0
     return schauder, 2 ** np.arange(8), 2 ** (-3 * np.ceil(np.log2(np.arange(1, 129))))
 
 
-def statistics(functions, size, path, dt):
+def statistics(functions: Basis, size: int, path: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     design = functions(path[..., :-1].ravel(), int(size))
     return design.T @ np.diff(path).ravel(), dt * design.T @ design
 
 
-def gaussian(mu, sigma, variances):
+def gaussian(
+    mu: np.ndarray, sigma: np.ndarray, variances: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
     """Lemmas 1 and 3, for as many coefficients as there are variances: log evidence, mean and precision."""
     size = len(variances)
     precision = sigma[:size, :size] + np.diag(1 / variances)
@@ -72,7 +82,9 @@ def gaussian(mu, sigma, variances):
     return (mu[:size] @ mean - np.linalg.slogdet(precision)[1] - np.log(variances).sum()) / 2, mean, precision
 
 
-def exact_posterior(path, dt, basis, points):
+def exact_posterior(
+    path: np.ndarray, dt: float, basis: str, points: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
     """Level probabilities, the mean of log scale2, and the mean drift at `points`, by quadrature over the scale."""
     functions, sizes, variances = prior_of(basis)
     mu, sigma = statistics(functions, sizes[-1], path, dt)
@@ -85,17 +97,19 @@ def exact_posterior(path, dt, basis, points):
     return weights.sum(0), weights.sum(1) @ logs, np.tensordot(weights, curves, 2)
 
 
-def paper_chain(values, dt, imputed, iterations, seed=0):
+def paper_chain(
+    values: np.ndarray, dt: float, imputed: int, iterations: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Algorithm 2, or 1 if nothing is imputed, on the Fourier basis. Returns levels and padded coefficients."""
     rng, (functions, sizes, variances) = np.random.default_rng(seed), prior_of("fourier")
     share, h = np.linspace(0, 1, imputed + 2), dt / (imputed + 1)
     line = values[:-1, None] + np.diff(values)[:, None] * share
 
-    def bridges():
+    def bridges() -> np.ndarray:
         walk = np.cumsum(np.pad(rng.normal(0, h**0.5, (len(line), imputed + 1)), ((0, 0), (1, 0))), axis=1)
         return line + walk - walk[:, -1:] * share
 
-    def girsanov(path):
+    def girsanov(path: np.ndarray) -> np.ndarray:
         drift = functions(path[:, :-1], len(theta)) @ theta
         return np.sum(drift * np.diff(path) - drift**2 * h / 2, axis=1)
 

@@ -4,7 +4,10 @@ import gzip
 import os
 import tempfile
 
-from benchmarks.timing import run_python
+import pandas as pd
+
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 
 WRITE = """
 import sys, numpy as np, polars as pl
@@ -22,30 +25,45 @@ sys.exit(main(["inspect", sys.argv[1]]) != 2)
 """
 
 
-def main() -> None:
-    print(
-        "| ten million rows, with times as | pandas | jdiff | ratio | jdiff's memory |\n" + "|---" * 5 + "|"
-    )
+def measure(times: str) -> Row:
+    """The file of dates is then grown, to time the refusal of what cannot fit in memory."""
     with tempfile.TemporaryDirectory() as folder:
         path, packed = f"{folder}/series.csv", f"{folder}/series.csv.gz"
-        for kind in ("numbers", "dates"):
-            run_python("-c", WRITE, path, kind)
-            peer = run_python("-c", PANDAS.format(dates=["time"] * (kind == "dates")), path).seconds
-            ours = run_python("-c", "import sys, jdiff; assert len(jdiff.read(sys.argv[1])) == 10**7", path)
-            print(
-                f"| {kind} | {peer:.1f} s | {ours.seconds:.1f} s | {ours.seconds / peer:.1f} "
-                f"| {ours.gigabytes:.1f} GB |",
-                flush=True,
-            )
-        os.truncate(path, 3 << 30)
-        with open(packed, "wb") as file:
-            file.write(gzip.compress(b"1234567.125,7654321.5\n" * (1 << 20)) * 140)
-        plain, bomb = (run_python("-c", REFUSE, file).seconds for file in (path, packed))
-        print(
-            f"\nUnder a 1 GB memory cap, a 3 GiB file is refused in {plain:.1f} s, "
-            f"and a gzip of 3 GiB in {bomb:.1f} s."
+        timing.run_python("-c", WRITE, path, times)
+        peer = timing.run_python("-c", PANDAS.format(dates=["time"] * (times == "dates")), path).seconds
+        ours = timing.run_python(
+            "-c", "import sys, jdiff; assert len(jdiff.read(sys.argv[1])) == 10**7", path
         )
+        row: Row = ours._asdict() | {"pandas": peer, "ratio": ours.seconds / peer}
+        if times == "dates":
+            os.truncate(path, 3 << 30)
+            with open(packed, "wb") as file:
+                file.write(gzip.compress(b"1234567.125,7654321.5\n" * (1 << 20)) * 140)
+            row["plain"], row["packed"] = (
+                timing.run_python("-c", REFUSE, own).seconds for own in (path, packed)
+            )
+    return row
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "ten million rows, with times as": "{times}",
+        "pandas": "{pandas:.1f} s",
+        "jdiff": "{seconds:.1f} s",
+        "ratio": "{ratio:.1f}",
+        "jdiff's memory": "{gigabytes:.1f} GB",
+    }
+    text = markdown(rows, columns)
+    if "plain" in rows:
+        text += (
+            f"\n\nUnder a 1 GB memory cap, a 3 GiB file is refused in {rows['plain'].max():.1f} s, "
+            f"and a gzip of 3 GiB in {rows['packed'].max():.1f} s."
+        )
+    return Table(text)
+
+
+BENCHMARKS = [Benchmark("reading", grid(times=("numbers", "dates")), measure, table)]
 
 
 if __name__ == "__main__":
-    main()
+    page.main("reading")

@@ -1,15 +1,10 @@
 """The command on real series in `JDIFF_DATA`, with options that suit them: `python -m benchmarks.real_series`."""
 
-import contextlib
-import io
-import json
-import shlex
-import tempfile
-import time
-from pathlib import Path
+import pandas as pd
 
-from benchmarks.real_data import data_folder
-from jdiff.cli.main import main
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
+from benchmarks.real_data import located
 
 COMMANDS = [
     "DTB3.csv --start 1965-01-01 --end 1995-12-31",
@@ -27,15 +22,23 @@ COMMANDS = [
     "parus.csv --model logistic_growth",
 ]
 
+
+def measure(command: str) -> Row:
+    return timing.fit_command(*located(command))
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "`jdiff fit`": "`{command}`",
+        "time": "{seconds:.0f} s",
+        "converged": "{verdict}",
+        "warnings": "{warnings:.0f}",
+    }
+    return Table(f"{markdown(rows, columns)}\n\nEach time is that of the whole command, with an empty cache.")
+
+
+BENCHMARKS = [Benchmark("real_series", grid(command=COMMANDS), measure, table)]
+
+
 if __name__ == "__main__":
-    source = data_folder()
-    print("| `jdiff fit` | time | converged | warnings |\n|---|---|---|---|")
-    for command in COMMANDS:
-        (name, *flags), began = shlex.split(command), time.perf_counter()
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-            status = main(["fit", str(source / name), *flags, "--out", folder])
-            warned = (
-                "" if status == 2 else len(json.loads(Path(folder, "summary.json").read_text())["warnings"])
-            )
-        verdict = {0: "yes", 2: "refused", 3: "no"}[status]
-        print(f"| `{command}` | {time.perf_counter() - began:.0f} s | {verdict} | {warned} |", flush=True)
+    page.main("real_series")

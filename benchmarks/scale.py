@@ -3,36 +3,48 @@
 import tempfile
 
 import numpy as np
+import pandas as pd
 
+import jdiff
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import run_python
 
-FIT = """
-import sys, numpy as np, jdiff
-fit = jdiff.fit(jdiff.Observations(*np.load(sys.argv[1])))
-checks = fit.diagnostics
-open(sys.argv[2], "w").write(f"{checks.likelihood_error:.2f} | {'yes' if checks.converged else 'no'}")
-"""
+STEPS = {"even": (2000, 10**6, 10**7), "uneven": (20_000, 200_000)}
 
 
-def main() -> None:
-    print(
-        "| steps | spacing | time | ratio | peak memory | likelihood error | converged |\n" + "|---" * 7 + "|"
-    )
-    for uneven, counts in ((False, (2000, 10**6, 10**7)), (True, (20_000, 200_000))):
-        first = None
-        for count in counts:
-            times, (path,) = simulate(
-                CASES["double well, step 0.1"]._replace(uneven=uneven), 1, count, parts=20
-            )
-            with tempfile.TemporaryDirectory() as folder, open(f"{folder}/verdict", "w+") as verdict:
-                np.save(f"{folder}/series.npy", [path, times])
-                cost = run_python("-c", FIT, f"{folder}/series.npy", verdict.name)
-                first, spacing = first or cost.seconds, "uneven" if uneven else "even"
-                row = f"{cost.seconds:.0f} s | {cost.seconds / first:.1f} | "
-                row += f"{cost.gigabytes:.1f} GB | {verdict.read()}"
-            print(f"| {count:,} | {spacing} | {row} |", flush=True)
+def fitted(path: str) -> Row:
+    checks = jdiff.fit(jdiff.Observations(*np.load(path))).diagnostics
+    return {"error": checks.likelihood_error, "converged": checks.converged}
+
+
+def measure(spacing: str) -> list[Row]:
+    """Each time is divided by that of the shortest series."""
+    case, rows = CASES["double well, step 0.1"]._replace(uneven=spacing == "uneven"), []
+    for count in STEPS[spacing]:
+        times, (path,) = simulate(case, 1, count, parts=20)
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(file := f"{folder}/series.npy", [path, times])
+            cost, row = timing.in_fresh_process(fitted, file)
+        rows.append(row | cost._asdict() | {"steps": count})
+    return [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows]
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "steps": "{steps:,}",
+        "spacing": "{spacing}",
+        "time": "{seconds:.0f} s",
+        "ratio": "{ratio:.1f}",
+        "peak memory": "{gigabytes:.1f} GB",
+        "likelihood error": "{error:.2f}",
+        "converged": "{converged}",
+    }
+    return Table(markdown(rows, columns))
+
+
+BENCHMARKS = [Benchmark("scale", grid(spacing=STEPS), measure, table)]
 
 
 if __name__ == "__main__":
-    main()
+    page.main("scale")

@@ -68,6 +68,12 @@ def scoring_points(values: np.ndarray) -> np.ndarray:
     return np.linspace(*np.quantile(values, [0.025, 0.975]), 41)
 
 
+def covered(draws: Any, true: Any) -> float:
+    """The share of points at which the 95% band of draws `(chain, draw, ...)` holds the true value."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    return float(np.mean((low <= true) & (true <= high)))
+
+
 def truth(case: Case, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with jax.enable_x64(True):
         return np.asarray(case.drift(points)), np.asarray(case.volatility(points))

@@ -1,15 +1,18 @@
 """Both samplers of `StickBreakingMixture` on the paper's examples: `python -m benchmarks.stick_breaking`.
 
 Four chains start from the prior. ESS and R-hat are the worst over the mean at every observed time. The S&P 500
-series is read from `JDIFF_DATA`, if that is set.
+series is read from `JDIFF_DATA`.
 """
 
 import os
 
 import numpy as np
+import pandas as pd
 
 import jdiff
-from benchmarks.timing import timed_chains
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
+from benchmarks.real_data import data_folder
 from jdiff.numerics.convergence import ess_and_rhat
 
 
@@ -22,22 +25,30 @@ def index_2008(folder: str | os.PathLike[str]) -> jdiff.Observations:
     return jdiff.read(path, value="Adj Close", start="2008-03-03", end="2009-02-27")
 
 
-def main() -> None:
-    examples = {"Brownian motion": brownian()}
-    if "JDIFF_DATA" in os.environ:
-        examples["S&P 500"] = index_2008(os.environ["JDIFF_DATA"])
-    model = jdiff.StickBreakingMixture()
-    print("| example | method | lowest ESS | highest R-hat | ESS/s |\n" + "|---" * 5 + "|")
-    for name, data in examples.items():
-        for method in model.methods:
-            seconds, sampler, draws = timed_chains(model, data, method, 4, 1500)
-            curves = model.curves(data, sampler.posterior(draws.values), sampler.constants)
-            ess, rhat = ess_and_rhat(curves.functions["mean"](data.times))
-            print(
-                f"| {name} | {method} | {ess.min():.0f} | {rhat.max():.2f} | {ess.min() / seconds:.3g} |",
-                flush=True,
-            )
+def measure(example: str) -> list[Row]:
+    data = index_2008(data_folder()) if example == "S&P 500" else brownian()
+    model, rows = jdiff.StickBreakingMixture(), []
+    for method in model.methods:
+        seconds, sampler, draws = timing.timed_chains(model, data, method, 4, 1500)
+        curves = model.curves(data, sampler.posterior(draws.values), sampler.constants)
+        ess, rhat = ess_and_rhat(curves.functions["mean"](data.times))
+        rows.append({"method": method, "ess": ess.min(), "rhat": rhat.max(), "rate": ess.min() / seconds})
+    return rows
+
+
+def table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "example": "{example}",
+        "method": "{method}",
+        "lowest ESS": "{ess:.0f}",
+        "highest R-hat": "{rhat:.2f}",
+        "ESS/s": "{rate:.3g}",
+    }
+    return Table(markdown(rows, columns))
+
+
+BENCHMARKS = [Benchmark("stick_breaking", grid(example=("Brownian motion", "S&P 500")), measure, table)]
 
 
 if __name__ == "__main__":
-    main()
+    page.main("stick_breaking")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 
 class System(NamedTuple):
@@ -66,3 +67,10 @@ SYSTEMS = {
 def drift_error(estimate: np.ndarray, truth: np.ndarray) -> float:
     """The RMS error at the data, over the RMS of the true drift."""
     return float(np.sqrt(np.mean((estimate - truth) ** 2) / np.mean(truth**2)))
+
+
+def as_columns(states: np.ndarray, step: float) -> tuple[pd.DataFrame, *tuple[str, ...]]:
+    """A table of `(time, component)`, and the flags with which `jdiff fit` reads it."""
+    names = list("xyz"[: states.shape[1]])
+    flags = [word for name in names for word in ("--value", name)]
+    return pd.DataFrame(states, columns=names), *flags, "--dt", str(step)

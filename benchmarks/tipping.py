@@ -1,22 +1,30 @@
-"""Warnings of a fold, beside ewstools' rolling indicators: `python -m benchmarks.tipping [COUNT]`.
+"""Warnings of a fold, beside ewstools' rolling indicators: `python -m benchmarks.tipping`.
 
 Half of the series are a tilted double well, and half the fold's normal form. Half of each have 400 steps, and half
 1,600. Those that approach a fold are seen to 80% of the way; one that noise has tipped by then is drawn again.
 """
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import jdiff
-from benchmarks.varying import fit_all, integrate
+from benchmarks import page
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
+from benchmarks.varying import integrate
 
+COUNT = 40
+"""Of stationary series, and of those that approach a fold."""
 SEEN = 0.8
 STEP = 0.25
 MOST_FALSE_ALARMS = 0.1
 LEAST_HELD = 0.8
+SCORES = {
+    "fell": "jdiff: probability that resilience fell",
+    "variance": "ewstools: tau of the variance",
+    "autocorrelation": "ewstools: tau of the autocorrelation",
+}
 
 
 def series(number: int, approaches: bool) -> tuple[jdiff.Observations, float]:
@@ -52,37 +60,52 @@ def answers(fit: jdiff.Fit) -> tuple[float, float, float]:
     return np.mean(last < first), *np.quantile(fit.tipping_time(), [0.05, 0.95], method="inverted_cdf")
 
 
-def main(count: int) -> int:
-    warnings.simplefilter("ignore")
-    cases = [series(number, approaches) for approaches in (False, True) for number in range(count)]
-    model = jdiff.SplineDiffusion(terms=[jdiff.terms.Trend()])
-    fell, low, high = np.array(fit_all([(data, model) for data, _ in cases], answers)).T
-    folds = np.array([fold for _, fold in cases])
-    scores = {"jdiff: probability that resilience fell": fell}
-    names = ("ewstools: tau of the variance", "ewstools: tau of the autocorrelation")
-    scores |= dict(zip(names, np.array([indicators(data) for data, _ in cases]).T, strict=True))
-
-    alarms = int(np.sum(fell[:count] >= 0.95))
-    allowed = sorted({0, alarms, count // 20, count // 10})
-    print("| score | " + " | ".join(f"detected, at {k} false alarms" for k in allowed) + " |")
-    print("|---" * (1 + len(allowed)) + "|")
-    found = {
-        name: [np.sum(s[count:] > np.sort(s[:count])[-1 - k]) for k in allowed] for name, s in scores.items()
+def measure(number: int, approaches: bool) -> Row:
+    """The ends of the tipping time's interval are in units of the true time."""
+    with warnings.catch_warnings(action="ignore"):
+        data, fold = series(number, approaches)
+        variance, autocorrelation = indicators(data)
+        model = jdiff.SplineDiffusion(terms=[jdiff.terms.Trend()])
+        fell, low, high = answers(jdiff.fit(data, model, chains=2, draws=250))
+    return {
+        "fell": fell,
+        "variance": variance,
+        "autocorrelation": autocorrelation,
+        "low": low / fold,
+        "high": high / fold,
     }
-    for name, row in found.items():
-        print(f"| {name} | " + " | ".join(map(str, row)) + " |")
-    ours, *theirs = (row[allowed.index(alarms)] for row in found.values())
-    held = int(np.sum((low <= folds) & (folds <= high), where=np.arange(2 * count) >= count))
-    met = alarms <= MOST_FALSE_ALARMS * count and held >= LEAST_HELD * count and ours > max(theirs)
-    ends = np.median([low[count:] / folds[count:], high[count:] / folds[count:]], axis=1)
-    print(
-        f"\nThe posterior was 95% sure of a fall in {alarms} of {count} stationary series, and in "
-        f"{np.sum(fell[count:] >= 0.95)} of {count} that approach a fold. The 90% interval of the tipping time "
-        f"held the truth in {held}. Its median ends were {ends[0]:.2f} and {ends[1]:.2f} of the true time, and it "
-        f"had no upper end in {np.sum(np.isinf(high[count:]))}. Targets {'met' if met else 'MISSED'}."
+
+
+def table(rows: pd.DataFrame) -> Table:
+    still, folding = rows[~rows["approaches"]], rows[rows["approaches"]]
+    if still.empty or folding.empty:
+        return Table("A threshold needs series of both kinds.", False)
+
+    def detected(score: str, false_alarms: int) -> int:
+        thresholds = np.append(-np.inf, np.sort(still[score]))
+        return int(np.sum(folding[score] > thresholds[-1 - false_alarms]))
+
+    alarms = sum(still["fell"] >= 0.95)
+    allowed = sorted({0, alarms, len(still) // 20, len(still) // 10})
+    found = pd.DataFrame(
+        {"score": name} | {f"at_{k}": detected(score, k) for k in allowed} for score, name in SCORES.items()
     )
-    return int(not met)
+    columns = {"score": "{score}"} | {f"detected, at {k} false alarms": f"{{at_{k}}}" for k in allowed}
+    ours, *theirs = found[f"at_{alarms}"]
+    held = sum((folding["low"] <= 1) & (folding["high"] >= 1))
+    return Table(
+        f"{markdown(found, columns)}\n\nThe posterior was 95% sure of a fall in {alarms} of {len(still)} stationary "
+        f"series, and in {sum(folding['fell'] >= 0.95)} of {len(folding)} that approach a fold. The 90% interval of "
+        f"the tipping time held the truth in {held}. Its median ends were {np.median(folding['low']):.2f} and "
+        f"{np.median(folding['high']):.2f} of the true time, and it had no upper end in "
+        f"{sum(np.isinf(folding['high']))}.",
+        alarms <= MOST_FALSE_ALARMS * len(still) and held >= LEAST_HELD * len(folding) and ours > max(theirs),
+    )
+
+
+_CASES = grid(number=range(COUNT), approaches=(False, True))
+BENCHMARKS = [Benchmark("tipping", _CASES, measure, table, is_parallel=True)]
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 40))
+    page.main("tipping")

@@ -1,47 +1,64 @@
-"""The variational method against sampling: its time, its Pareto k, and how far its bands are off."""
+"""The variational method against sampling: `python -m benchmarks.variational`.
+
+It shows the time, the Pareto k, and how far the bands are off.
+"""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jdiff
+from benchmarks import page, timing
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from benchmarks.real_data import data_folder
 from benchmarks.series import CASES, simulate
-from benchmarks.timing import run_python
 
-REAL = ("optical_trap", "fish_mx", "sunspots")
+SERIES = ("double well", "optical_trap.csv", "fish_mx.csv", "sunspots.csv")
 
 
-def row(name: str, path: Path, folder: Path) -> str:
-    seconds, fits = [], []
+def _source(series: str) -> Path | jdiff.Observations:
+    if series != "double well":
+        return data_folder() / "series" / series
+    times, paths = simulate(CASES["double well, step 0.1"], 1, 200_000)
+    return jdiff.Observations(paths[0], times)
+
+
+def measure(series: str) -> Row:
+    source, seconds, fits = _source(series), [], []
     for method in ("variational", "marginal"):
-        out = folder / f"{path.stem}-{method}"
-        command = ("-m", "jdiff", "fit", str(path), "--method", method, "--out", str(out))
-        seconds.append(run_python(*command, allowed=(0, 3), JDIFF_CACHE="").seconds)
-        fits.append(jdiff.load(out))
+        with tempfile.TemporaryDirectory() as folder:
+            seconds.append(timing.fit_command(source, "--method", method, out=folder)["seconds"])
+            fits.append(jdiff.load(folder))
     states = np.quantile(fits[0].data.values, np.linspace(0.02, 0.98, 25))
     quick, sampled = (np.concatenate([fit.drift(states), fit.volatility(states)], axis=-1) for fit in fits)
-    shift = np.max(abs(quick.mean((0, 1)) - sampled.mean((0, 1))) / sampled.std((0, 1)))
     widths = quick.std((0, 1)) / sampled.std((0, 1))
-    return (
-        f"| {name} | {len(fits[0].data):,} | {seconds[0] / seconds[1]:.2f} | {fits[0].diagnostics.pareto_k:.2f} "
-        f"| {shift:.2f} | {widths.min():.2f} to {widths.max():.2f} |"
-    )
+    return {
+        "observations": len(fits[0].data),
+        "ratio": seconds[0] / seconds[1],
+        "pareto_k": fits[0].diagnostics.pareto_k,
+        "shift": np.max(abs(quick.mean((0, 1)) - sampled.mean((0, 1))) / sampled.std((0, 1))),
+        "narrowest": widths.min(),
+        "widest": widths.max(),
+    }
 
 
-def main() -> None:
-    print(
-        "| series | observations | time against sampling | Pareto k | shift | widths |\n|---|---|---|---|---|---|"
-    )
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        times, paths = simulate(CASES["double well, step 0.1"], 1, 200_000)
-        np.savetxt(folder / "well.txt", np.column_stack([times, paths[0]]))
-        print(row("double well", folder / "well.txt", folder), flush=True)
-        for series in REAL:
-            print(row(f"`{series}.csv`", data_folder() / f"series/{series}.csv", folder), flush=True)
+def table(rows: pd.DataFrame) -> Table:
+    names = [f"`{name}`" if name.endswith(".csv") else name for name in rows["series"]]
+    columns = {
+        "series": "{series}",
+        "observations": "{observations:,}",
+        "time against sampling": "{ratio:.2f}",
+        "Pareto k": "{pareto_k:.2f}",
+        "shift": "{shift:.2f}",
+        "widths": "{narrowest:.2f} to {widest:.2f}",
+    }
+    return Table(markdown(rows.assign(series=names), columns))
+
+
+BENCHMARKS = [Benchmark("variational", grid(series=SERIES), measure, table)]
 
 
 if __name__ == "__main__":
-    main()
+    page.main("variational")

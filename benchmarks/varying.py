@@ -1,8 +1,5 @@
-"""Series whose equation varies, and a way to fit many of them."""
+"""Series whose equation varies."""
 
-import sys
-import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -111,30 +108,3 @@ def case(kind: str, seed: int, size: float = 1.0, count: int = 2000) -> Case:
         covariates={"rain": np.tile(rain, rows)},
     )
     return Case(data, term, [{name: point} for point in points], size * shape(points), np.mean(effect(times)))
-
-
-def _answer(
-    sampling: dict[str, Any], data: jdiff.Observations, model: Any, ask: Callable[..., Any], *arguments: Any
-) -> Any:
-    jdiff.enable_cache()
-    warnings.simplefilter("ignore", jdiff.JdiffWarning)
-    began = time.perf_counter()
-    fit = jdiff.fit(data, model, **sampling)
-    print(
-        f"{time.perf_counter() - began:.0f} s: {fit}",
-        *fit.diagnostics.warnings[1:],
-        file=sys.stderr,
-        flush=True,
-    )
-    return ask(fit, *arguments)
-
-
-def fit_all(
-    jobs: list[tuple], ask: Callable[..., Any], chains: int = 2, draws: int | None = 250
-) -> list[Any]:
-    """What `ask` makes of the fit of each `(data, model, *its further arguments)`."""
-    from loky import get_reusable_executor
-
-    pool = get_reusable_executor(env={"LOKY_MAX_CPU_COUNT": "1"})
-    sampling = {"chains": chains, "draws": draws}
-    return [job.result() for job in [pool.submit(_answer, sampling, *job[:2], ask, *job[2:]) for job in jobs]]

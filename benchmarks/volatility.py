@@ -1,6 +1,5 @@
-"""`TimeVaryingVolatility` against NumPyro's NUTS, and at scale: `python -m benchmarks.volatility`."""
+"""`TimeVaryingVolatility` against NumPyro's NUTS, and at scale: `python -m benchmarks.volatility [speed|scale]`."""
 
-import time
 from collections.abc import Callable
 
 import jax
@@ -8,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import jdiff
-from benchmarks.timing import one_chain, run_python
+from benchmarks import page, timing
+from benchmarks.numpyro_euler import timed_draws
+from benchmarks.page import Benchmark, Row, Table, grid, markdown
 from jdiff.numerics.convergence import ess_and_rhat
 
 JUMPS = np.array([0.1, 0.13, 0.15, 0.23, 0.25, 0.4, 0.44, 0.65, 0.76, 0.78, 0.81])
@@ -55,43 +57,63 @@ def lowest_ess(x: np.ndarray, log_alpha: np.ndarray) -> float:
 
 def numpyro_rate(form: Callable[..., None], counts: np.ndarray, squares: np.ndarray) -> float:
     """Without warm-up or compilation."""
-    mcmc = MCMC(kernel := NUTS(form), num_warmup=700, num_samples=1, progress_bar=False)
-    mcmc.warmup(jax.random.key(0), counts, squares)
-
-    def step(state, _):
-        state = kernel.sample(state, (counts, squares), {})
-        return state, state.z
-
-    run = jax.jit(lambda state: jax.lax.scan(step, state, length=3000)[1]).lower(mcmc.last_state).compile()
-    began = time.perf_counter()
-    draws = jax.device_get(run(mcmc.last_state))
-    return lowest_ess(draws["x"][None], draws["alpha"][None]) / (time.perf_counter() - began)
+    mcmc = MCMC(NUTS(form), num_warmup=700, num_samples=1, progress_bar=False)
+    seconds, draws = timed_draws(mcmc, 3000, lambda position: position, counts, squares)
+    return lowest_ess(draws["x"][None], draws["alpha"][None]) / seconds
 
 
-LARGE = """
-import numpy as np, jdiff
-data = jdiff.Observations(np.cumsum(np.random.default_rng(0).normal(size=10**7 + 1) * np.linspace(1, 2, 10**7 + 1)))
+def speed(name: str, bins: int) -> Row:
+    data, model, row = example(name)[0], jdiff.TimeVaryingVolatility(bins), {}
+    for method, draws in (("collapsed", 10_000), ("gibbs", 1000)):
+        seconds, found = timing.one_chain(model, data, method, draws)
+        row[method] = lowest_ess(found["x"][..., :bins], found["log_alpha"]) / seconds
+    with jax.enable_x64(True):
+        for peer, form in (("paper", paper_model), ("peer", collapsed_model)):
+            row[peer] = numpyro_rate(form, *model._bin(data)[:2])
+            row[f"over_{peer}"] = row["collapsed"] / row[peer]
+    return row
+
+
+def speed_table(rows: pd.DataFrame) -> Table:
+    columns = {
+        "example": "{name}",
+        "bins": "{bins}",
+        "collapsed": "{collapsed:.0f}",
+        "gibbs": "{gibbs:.0f}",
+        "NumPyro, paper's form": "{paper:.1f}",
+        "ratio to it": "{over_paper:.1f}",
+        "NumPyro, collapsed": "{peer:.1f}",
+        "ratio to that": "{over_peer:.1f}",
+    }
+    return Table(markdown(rows, columns))
+
+
+_LARGE = """
+import sys, numpy as np, jdiff
+size = int(sys.argv[1]) + 1
+data = jdiff.Observations(np.cumsum(np.random.default_rng(0).normal(size=size) * np.linspace(1, 2, size)))
 assert jdiff.fit(data, jdiff.TimeVaryingVolatility()).diagnostics.converged
 """
 
 
-def main() -> None:
-    seconds, gigabytes = run_python("-c", LARGE)
-    print(f"Ten million increments: {seconds:.0f} s, {gigabytes:.1f} GB\n")
-    print(
-        "| example | bins | collapsed | gibbs | NumPyro, paper's form | ratio | NumPyro, collapsed | ratio |"
+def scale(increments: int) -> Row:
+    return timing.run_python("-c", _LARGE, str(increments))._asdict()
+
+
+def scale_table(rows: pd.DataFrame) -> Table:
+    return Table(
+        markdown(
+            rows,
+            {"increments": "{increments:,}", "time": "{seconds:.0f} s", "peak memory": "{gigabytes:.1f} GB"},
+        )
     )
-    print("|---" * 8 + "|")
-    for name, bins in (("blocks", 160), ("blocks", 320), ("cir", 160), ("cir", 320)):
-        data, model, rates = example(name)[0], jdiff.TimeVaryingVolatility(bins), []
-        for method, draws in (("collapsed", 10_000), ("gibbs", 1000)):
-            seconds, found = one_chain(model, data, method, draws)
-            rates.append(lowest_ess(found["x"][..., :bins], found["log_alpha"]) / seconds)
-        with jax.enable_x64(True):
-            peers = [numpyro_rate(form, *model._bin(data)[:2]) for form in (paper_model, collapsed_model)]
-        columns = " | ".join(f"{peer:.1f} | {rates[0] / peer:.1f}" for peer in peers)
-        print(f"| {name} | {bins} | {rates[0]:.0f} | {rates[1]:.0f} | {columns} |", flush=True)
+
+
+BENCHMARKS = [
+    Benchmark("volatility speed", grid(name=("blocks", "cir"), bins=(160, 320)), speed, speed_table),
+    Benchmark("volatility scale", grid(increments=[10**7]), scale, scale_table),
+]
 
 
 if __name__ == "__main__":
-    main()
+    page.main("volatility")

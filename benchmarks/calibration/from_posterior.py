@@ -5,8 +5,8 @@ it is for a draw from the prior. This serves priors that take their units from t
 there are some. Those units shift a little when the new data are added, and that counts against the model here.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,24 +37,27 @@ def _paired(quantities: Quantities, truths: dict[str, xr.DataArray], draw: Any, 
 def replicated(first: Callable[[], jdiff.Observations], model: Any, quantities: Quantities) -> Trials:
     """The new data are further trajectories at the times of the first."""
 
-    def trials() -> Iterator[Trial]:
+    @cache
+    def prepared() -> tuple[jdiff.Observations, dict[str, xr.DataArray], list[xr.DataArray]]:
         data = first()
         fit = _first_fit(data, model)
-        truths = quantities(fit)
-        new = [fit.predictive(_TRUTHS, seed) for seed in range(_REPLICATES)]
-        copies = _REPLICATES + 1
-        for seed, (draw, chain) in enumerate(product(new[0]["draw"].values, new[0]["chain"].values)):
-            at = {"chain": chain, "draw": draw}
-            whole = jdiff.Observations(
-                np.concatenate([data.values, *(each.sel(at).values for each in new)]),
-                np.tile(data.times, copies),
-                groups=np.arange(copies).repeat(len(data)),
-                covariates={name: np.tile(column, copies) for name, column in (data.covariates or {}).items()}
-                or None,
-            )
-            yield _paired(quantities, truths, at, quick_fit(whole, model, seed))
+        return data, quantities(fit), [fit.predictive(_TRUTHS, seed) for seed in range(_REPLICATES)]
 
-    return trials
+    def trial(seed: int) -> Trial:
+        data, truths, new = prepared()
+        draw, chain = divmod(seed, new[0].sizes["chain"])
+        at = {"chain": new[0]["chain"].values[chain], "draw": new[0]["draw"].values[draw]}
+        copies = _REPLICATES + 1
+        whole = jdiff.Observations(
+            np.concatenate([data.values, *(each.sel(at).values for each in new)]),
+            np.tile(data.times, copies),
+            groups=np.arange(copies).repeat(len(data)),
+            covariates={name: np.tile(column, copies) for name, column in (data.covariates or {}).items()}
+            or None,
+        )
+        return _paired(quantities, truths, at, quick_fit(whole, model, seed))
+
+    return trial
 
 
 def _along(fit: jdiff.Fit, states: list[Any], at: dict[str, Any] | None = None) -> dict[str, xr.DataArray]:
@@ -145,18 +148,25 @@ def groups(count: int = 6, rows: int = 30) -> Trials:
         shared = {name: fit.posterior[name] for name in ("rate", "sigma", "mean", "mean_sd")}
         return shared | {"mean_by_group[0]": fit.posterior["mean_by_group"][..., 0]}
 
-    def trials() -> Iterator[Trial]:
+    @cache
+    def prepared() -> tuple[np.ndarray, dict[str, xr.DataArray], list[xr.DataArray]]:
         rng = np.random.default_rng(0)
         values = np.array([_forced(np.full(rows, level), rng) for level in rng.normal(0, 0.7, count)])
         fit = _first_fit(observations(values), model)
         horizons = _STEP * np.arange(1, _REPLICATES * rows + 1)
-        new = [fit.forecast(horizons, seed=group, group=group) for group in range(count)]
-        for seed, (draw, chain) in enumerate(product(range(0, 500, 10), range(4))):
-            at = {"chain": chain, "draw": draw}
-            whole = observations(np.hstack([values, [each.sel(at).values for each in new]]))
-            yield _paired(quantities, quantities(fit), at, quick_fit(whole, model, seed))
+        return (
+            values,
+            quantities(fit),
+            [fit.forecast(horizons, seed=group, group=group) for group in range(count)],
+        )
 
-    return trials
+    def trial(seed: int) -> Trial:
+        values, truths, new = prepared()
+        at = {"chain": seed % 4, "draw": 10 * (seed // 4)}
+        whole = observations(np.hstack([values, [each.sel(at).values for each in new]]))
+        return _paired(quantities, truths, at, quick_fit(whole, model, seed))
+
+    return trial
 
 
 def vector_field() -> Trials:

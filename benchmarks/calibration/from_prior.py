@@ -1,8 +1,6 @@
 """Trials whose truth is drawn from the prior (Talts et al., 2018). That needs a prior which ignores the data."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import jax
@@ -98,38 +96,36 @@ def linear(*given: Any, noise: str | None = None, steps: int = 380) -> Trials:
     model = jdiff.catalog.ornstein_uhlenbeck(priors, terms=given, noise=noise)
     term = given[0] if given else None
 
-    def trials() -> Iterator[Trial]:
-        for seed in count():
-            rng = np.random.default_rng(seed)
-            truth = _drawn(priors, seed)
-            path = linear_path(truth, steps, rng)
-            values = path[::_PARTS].copy()
-            if isinstance(term, terms.Averaging):
-                values = ((path[1:] + path[:-1]) / 2).reshape(steps, _PARTS).mean(1)
-            if isinstance(term, terms.Rounding):
-                values = term.step * np.round(values / term.step)
-            if isinstance(term, terms.Outliers):
-                wild = np.median(values) + truth["outlier_spread"] * rng.standard_cauchy(len(values))
-                values = np.where(rng.random(len(values)) < truth["outlier_share"], wild, values)
-            errors = np.full(len(values), _NOISE_SD) if noise else None
-            data = jdiff.Observations(rng.normal(values, errors) if noise else values, dt=STEP, errors=errors)
-            yield _compared(truth, quick_fit(data, model, seed, None))
+    def trial(seed: int) -> Trial:
+        rng = np.random.default_rng(seed)
+        truth = _drawn(priors, seed)
+        path = linear_path(truth, steps, rng)
+        values = path[::_PARTS].copy()
+        if isinstance(term, terms.Averaging):
+            values = ((path[1:] + path[:-1]) / 2).reshape(steps, _PARTS).mean(1)
+        if isinstance(term, terms.Rounding):
+            values = term.step * np.round(values / term.step)
+        if isinstance(term, terms.Outliers):
+            wild = np.median(values) + truth["outlier_spread"] * rng.standard_cauchy(len(values))
+            values = np.where(rng.random(len(values)) < truth["outlier_share"], wild, values)
+        errors = np.full(len(values), _NOISE_SD) if noise else None
+        data = jdiff.Observations(rng.normal(values, errors) if noise else values, dt=STEP, errors=errors)
+        return _compared(truth, quick_fit(data, model, seed, None))
 
-    return trials
+    return trial
 
 
 def equation(model: Any, start: Any, step: float, steps: int, method: str | None = None) -> Trials:
     """A parametric model that has all its priors, on paths from `jdiff.simulate`."""
     times = step * np.arange(steps + 1)
 
-    def trials() -> Iterator[Trial]:
-        for seed in count():
-            truth = _drawn(dict(model.priors), seed)
-            values = jdiff.simulate(model, truth, start, times, seed=seed)[0]
-            data = jdiff.Observations(values[:, model.observed[0]] if model.observed else values, times)
-            yield _compared(truth, quick_fit(data, model, seed, method))
+    def trial(seed: int) -> Trial:
+        truth = _drawn(dict(model.priors), seed)
+        values = jdiff.simulate(model, truth, start, times, seed=seed)[0]
+        data = jdiff.Observations(values[:, model.observed[0]] if model.observed else values, times)
+        return _compared(truth, quick_fit(data, model, seed, method))
 
-    return trials
+    return trial
 
 
 def double_well(method: str | None = None) -> Trials:
@@ -170,61 +166,55 @@ def periodic(method: str, step: float, steps: int, parts: int) -> Trials:
     cells = functions((np.arange(4096) + 0.5) / 4096, sizes[-1])
     points = np.array([0.1, 0.35, 0.6, 0.85])
 
-    def trials() -> Iterator[Trial]:
-        for seed in count():
-            rng = np.random.default_rng(seed)
-            level = rng.choice(len(sizes), p=0.95**sizes / np.sum(0.95**sizes))
-            scale2 = 2.5 / rng.gamma(2.5)
-            theta = rng.normal(0, np.sqrt(scale2 * variances)) * (np.arange(sizes[-1]) < sizes[level])
-            noise = rng.standard_normal(steps * parts)
-            path = _around_circle(cells @ theta, np.full(len(noise), step / parts), noise)
-            data = jdiff.Observations(np.append(0.0, path[parts - 1 :: parts]), dt=step)
-            fit = quick_fit(data, jdiff.PeriodicDrift(volatility=1.0), seed, method)
-            drifts = zip(points, functions(points, sizes[-1]) @ theta, fit.drift(points).T, strict=True)
-            yield _compared({"level": np.array(level + 1), "scale2": np.array(scale2)}, fit) | {
-                f"drift({point})": (true, draws.values) for point, true, draws in drifts
-            }
+    def trial(seed: int) -> Trial:
+        rng = np.random.default_rng(seed)
+        level = rng.choice(len(sizes), p=0.95**sizes / np.sum(0.95**sizes))
+        scale2 = 2.5 / rng.gamma(2.5)
+        theta = rng.normal(0, np.sqrt(scale2 * variances)) * (np.arange(sizes[-1]) < sizes[level])
+        noise = rng.standard_normal(steps * parts)
+        path = _around_circle(cells @ theta, np.full(len(noise), step / parts), noise)
+        data = jdiff.Observations(np.append(0.0, path[parts - 1 :: parts]), dt=step)
+        fit = quick_fit(data, jdiff.PeriodicDrift(volatility=1.0), seed, method)
+        drifts = zip(points, functions(points, sizes[-1]) @ theta, fit.drift(points).T, strict=True)
+        return _compared({"level": np.array(level + 1), "scale2": np.array(scale2)}, fit) | {
+            f"drift({point})": (true, draws.values) for point, true, draws in drifts
+        }
 
-    return trials
+    return trial
 
 
 def volatility(bins: int = 20, each: int = 10) -> Trials:
     """The inverse-gamma chain, with so many increments in `each` bin."""
     model = jdiff.TimeVaryingVolatility(bins, alpha_prior=(1.5, 6.0), alpha_1=3.0)
 
-    def trials() -> Iterator[Trial]:
-        for seed in count():
-            rng = np.random.default_rng(seed)
-            alpha = 6.0 / rng.gamma(1.5)
-            ratios = rng.gamma(alpha, size=bins - 1) / rng.gamma(alpha, size=bins - 1)
-            theta = np.cumprod([3.0 / rng.gamma(3.0), *ratios])
-            values = np.cumsum(np.append(0.0, rng.normal(0, np.sqrt(theta.repeat(each)))))
-            fit = quick_fit(jdiff.Observations(values), model, seed)
-            trial = _compared({"alpha": np.array(alpha), "theta": theta}, fit)
-            yield {
-                name: trial[name]
-                for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")
-            }
+    def trial(seed: int) -> Trial:
+        rng = np.random.default_rng(seed)
+        alpha = 6.0 / rng.gamma(1.5)
+        ratios = rng.gamma(alpha, size=bins - 1) / rng.gamma(alpha, size=bins - 1)
+        theta = np.cumprod([3.0 / rng.gamma(3.0), *ratios])
+        values = np.cumsum(np.append(0.0, rng.normal(0, np.sqrt(theta.repeat(each)))))
+        fit = quick_fit(jdiff.Observations(values), model, seed)
+        trial = _compared({"alpha": np.array(alpha), "theta": theta}, fit)
+        return {
+            name: trial[name] for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")
+        }
 
-    return trials
+    return trial
 
 
 def stick_breaking(steps: int = 47) -> Trials:
     """The paper's transition, on so few times that the posterior's modes are shallow."""
     model = jdiff.StickBreakingMixture(base=(0, 9, 3, 1), a_prior=(3, 1.5), b_prior=(3, 1.5), c_prior=(2, 10))
 
-    def trials() -> Iterator[Trial]:
-        for seed in count():
-            rng = np.random.default_rng(seed)
-            a, b, c = rng.gamma([3, 3, 2]) / [1.5, 1.5, 10]
-            stick = sticks(rng, "beta-binomial", a, b, c, np.ones(steps)).clip(1e-4)
-            sds = rng.gamma(3, size=200_000) ** -0.5
-            means = rng.normal(0, 3 * sds)
-            labels = rng.geometric(stick) - 1
-            fit = quick_fit(
-                jdiff.Observations(rng.normal(means[labels], sds[labels])), model, seed, draws=600
-            )
-            truth = {"a": a, "b": b, "c": c, "stick": stick[:1], "atom_mean": means[:1], "atom_sd": sds[:1]}
-            yield _compared({name: np.asarray(value) for name, value in truth.items()}, fit)
+    def trial(seed: int) -> Trial:
+        rng = np.random.default_rng(seed)
+        a, b, c = rng.gamma([3, 3, 2]) / [1.5, 1.5, 10]
+        stick = sticks(rng, "beta-binomial", a, b, c, np.ones(steps)).clip(1e-4)
+        sds = rng.gamma(3, size=200_000) ** -0.5
+        means = rng.normal(0, 3 * sds)
+        labels = rng.geometric(stick) - 1
+        fit = quick_fit(jdiff.Observations(rng.normal(means[labels], sds[labels])), model, seed, draws=600)
+        truth = {"a": a, "b": b, "c": c, "stick": stick[:1], "atom_mean": means[:1], "atom_sd": sds[:1]}
+        return _compared({name: np.asarray(value) for name, value in truth.items()}, fit)
 
-    return trials
+    return trial

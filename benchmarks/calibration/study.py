@@ -1,16 +1,17 @@
 """The cases of the calibration, and the ranks that they gave."""
 
 import re
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jdiff
 from benchmarks.calibration import from_posterior, from_prior, ranks
 from benchmarks.calibration.trial import Trials
+from benchmarks.page import Benchmark, Row, Table, markdown
 from jdiff import terms
 
 FALSE_ALARMS = 0.05
@@ -57,16 +58,16 @@ CASES = {
 }
 
 
-def ranked(trials: Trials, count: int) -> pd.DataFrame:
-    """The rank of the truth in each of `count` trials, with a column for each quantity."""
-    rng = np.random.default_rng(0)
-    return pd.DataFrame(
-        {name: ranks.rank(*pair, rng) for name, pair in trial.items()} for trial in islice(trials(), count)
-    )
+def ranked(name: str, seed: int) -> dict[str, int]:
+    """The rank of the truth in one trial, for each quantity."""
+    # The trial's own generator has the bare seed, and ties must be broken independently of it.
+    rng = np.random.default_rng([seed, 1])
+    return {quantity: ranks.rank(*pair, rng) for quantity, pair in CASES[name].trials(seed).items()}
 
 
 def run(name: str, count: int) -> pd.DataFrame:
-    return ranked(CASES[name].trials, count)
+    """The ranks in the first `count` trials, with a column for each quantity."""
+    return pd.DataFrame(ranked(name, seed) for seed in range(count))
 
 
 def file_of(name: str) -> Path:
@@ -74,5 +75,43 @@ def file_of(name: str) -> Path:
 
 
 def kept() -> dict[str, pd.DataFrame]:
-    """The ranks from the last run of each case."""
+    """The ranks from the last whole run of each case."""
     return {name: pd.read_csv(file_of(name)) for name in CASES if file_of(name).exists()}
+
+
+def measure(name: str, seed: int) -> Row:
+    jax.config.update("jax_enable_x64", True)
+    return {"ranks": ranked(name, seed)}
+
+
+def table(rows: pd.DataFrame) -> Table:
+    """A case that has all its trials in `rows` replaces its file. The table is that of the files."""
+    renewed = set()
+    for name, trials in rows.groupby("name") if len(rows) else ():
+        if len(trials) == CASES[name].count:
+            pd.DataFrame(list(trials["ranks"])).to_csv(file_of(name), index=False)
+            renewed.add(name)
+    found = []
+    for name, own in kept().items():
+        shares = [ranks.coverage(own[quantity].to_numpy()) for quantity in own]
+        p = ranks.family_p_value(own)
+        row = {"name": name, "source": CASES[name].source, "fits": len(own), "p": p}
+        row |= {"covered": ranks.coverage(own.to_numpy()), "least": min(shares), "most": max(shares)}
+        found.append(row | {"passes": bool(p >= FALSE_ALARMS / len(CASES))})
+    columns = {
+        "case": "{name}",
+        "truth from": "{source}",
+        "fits": "{fits}",
+        "in the 90% interval": "{covered:.0%}",
+        "its range over the quantities": "{least:.0%} to {most:.0%}",
+        "p-value": "{p:.2g}",
+        "passes": "{passes}",
+    }
+    text = markdown(pd.DataFrame(found), columns)
+    if earlier := len(found) - len(renewed):
+        text += f"\n\nThe ranks of {earlier} of these cases are from earlier runs, whose source may have differed."
+    return Table(text, all(row["passes"] for row in found))
+
+
+_TRIALS = [{"name": name, "seed": seed} for name, case in CASES.items() for seed in range(case.count)]
+BENCHMARKS = [Benchmark("calibration", _TRIALS, measure, table, keeps_results=True)]

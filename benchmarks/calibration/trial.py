@@ -1,6 +1,6 @@
 """One trial of a calibration: a truth, data simulated under it, and a fit of those data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import jdiff
 
 Trial = dict[str, tuple[float, np.ndarray]]
 """For each quantity, its true value and its posterior draws."""
-Trials = Callable[[], Iterator[Trial]]
-"""Makes the same trials, in the same order, at each call."""
+Trials = Callable[[int], Trial]
+"""From a trial's number, which is also its seed. No trial depends on another."""
 
 
 def quick_fit(data: Any, model: Any, seed: int, method: str | None = None, draws: int = 200) -> jdiff.Fit:
