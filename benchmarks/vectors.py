@@ -22,7 +22,7 @@ SEEDS = 10
 OSCILLATOR = {"frequency": 2.0, "damping": 0.5, "sigma": 1.0}
 TRAPS = {"rotating": 1.0, "in equilibrium": 0.0}
 """The rate at which each turns."""
-WITH_MEMORY = {
+WITH_MEMORY: dict[str, list[Any]] = {
     "optical_trap.csv": [terms.Memory()],
     "grid_freq_lisbon.csv": [terms.Memory(), terms.Averaging()],
     "amoc.csv": [terms.Memory()],

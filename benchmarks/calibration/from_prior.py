@@ -194,9 +194,9 @@ def volatility(bins: int = 20, each: int = 10) -> Trials:
         theta = np.cumprod([3.0 / rng.gamma(3.0), *ratios])
         values = np.cumsum(np.append(0.0, rng.normal(0, np.sqrt(theta.repeat(each)))))
         fit = quick_fit(jdiff.Observations(values), model, seed)
-        trial = _compared({"alpha": np.array(alpha), "theta": theta}, fit)
+        found = _compared({"alpha": np.array(alpha), "theta": theta}, fit)
         return {
-            name: trial[name] for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")
+            name: found[name] for name in ("alpha", "theta[0]", f"theta[{bins // 2}]", f"theta[{bins - 1}]")
         }
 
     return trial

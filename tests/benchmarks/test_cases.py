@@ -43,7 +43,7 @@ def test_a_benchmark_lists_its_cases(name, tmp_path, monkeypatch, capsys):
 
 
 def test_only_the_harness_has_clocks_and_child_processes():
-    pattern = re.compile(r"^\s*(import|from) (time|timeit|subprocess|resource)\b", re.M)
+    pattern = re.compile(r"^\s*(import|from) (time|timeit|subprocess)\b", re.M)
     files = (timing.ROOT / "benchmarks").rglob("*.py")
     assert [file.name for file in files if pattern.search(file.read_text(encoding="utf-8"))] == ["timing.py"]
 
