@@ -24,9 +24,13 @@ class Labels(NamedTuple):
     groups: Any = None
 
 
-def is_xarray(given: Any, kind: str = "DataArray") -> bool:
-    """Without importing xarray, which the command would otherwise wait for."""
-    return "xarray" in sys.modules and isinstance(given, getattr(sys.modules["xarray"], kind))
+def is_instance(given: object, package: str, kind: str) -> bool:
+    """`isinstance` for a class of a package that is slow to import or optional. It never imports the package."""
+    return package in sys.modules and isinstance(given, getattr(sys.modules[package], kind))
+
+
+def is_xarray(given: object) -> bool:
+    return is_instance(given, "xarray", "DataArray")
 
 
 def name_of(given: Any) -> str | None:

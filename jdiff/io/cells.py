@@ -32,6 +32,9 @@ MISSING = (
     *("*" * count for count in range(2, 9)),
 )
 
+EARLIEST_YEAR, LATEST_YEAR = 1000, 2400
+"""Numbers between these may be years: they have four digits, and projections of the climate end about 2300."""
+
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _DIGITS = (

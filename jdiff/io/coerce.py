@@ -3,18 +3,21 @@
 import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jdiff.data import containers
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 from jdiff.io import cells
-from jdiff.io.reader import Selection, from_table, read
+from jdiff.io.extraction import Selection, from_table
+from jdiff.io.reader import read
 from jdiff.io.structured import dataset_frame
 from jdiff.io.table import from_frame
 
 
 def as_observations(data: Any, repeats: bool = False) -> Observations:
+    """From a path, an array, or a pandas, polars or xarray object. With `repeats`, a file may repeat a time."""
     if isinstance(data, Observations):
         return data
     if isinstance(data, str | os.PathLike):
@@ -31,11 +34,11 @@ def as_observations(data: Any, repeats: bool = False) -> Observations:
                 "series.to_numpy()."
             )
         return Observations(data, data.index)
-    if containers.is_xarray(data, "Dataset"):
+    if containers.is_instance(data, "xarray", "Dataset"):
         data = dataset_frame(data)
-    elif type(data).__module__.startswith("polars") and hasattr(data, "columns"):
+    elif containers.is_instance(data, "polars", "DataFrame"):
         data = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
-    elif getattr(getattr(data, "dtype", None), "names", None):
+    elif isinstance(data, np.ndarray) and data.dtype.names:
         data = pd.DataFrame({name: containers.column(name, data[name]) for name in data.dtype.names})
     if isinstance(data, pd.DataFrame):
         try:

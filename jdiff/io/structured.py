@@ -2,9 +2,8 @@
 
 import io
 import json
-import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,26 +12,26 @@ from jdiff.data import containers
 from jdiff.errors import DataError
 from jdiff.io import unpack
 
-
-def binary_frame(raw: bytes) -> tuple[pd.DataFrame, str] | None:
-    """The table in a binary file and the name of its format, or None if it is in none of these."""
-    if raw.startswith(b"PAR1"):
-        return _parquet(raw), "Parquet"
-    if raw.startswith(b"\x93NUMPY"):
-        return pd.DataFrame(np.load(io.BytesIO(raw), allow_pickle=False)), "npy"
-    if raw.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-        import xarray
-
-        options: dict[str, Any] = (
-            {"engine": "scipy"} if raw[:1] == b"C" else {"engine": "h5netcdf", "phony_dims": "sort"}
-        )
-        with xarray.open_dataset(io.BytesIO(raw), decode_timedelta=False, **options) as dataset:
-            unpack.check_size("bytes once unpacked", dataset.nbytes, unpack.MOST_BYTES)
-            return dataset_frame(dataset), "netCDF"
-    return None
+if TYPE_CHECKING:
+    import xarray
 
 
-def _parquet(raw: bytes) -> pd.DataFrame:
+def npy_frame(raw: bytes) -> pd.DataFrame:
+    return pd.DataFrame(np.load(io.BytesIO(raw), allow_pickle=False))
+
+
+def netcdf_frame(raw: bytes) -> pd.DataFrame:
+    import xarray
+
+    options: dict[str, Any] = (
+        {"engine": "scipy"} if raw.startswith(b"CDF") else {"engine": "h5netcdf", "phony_dims": "sort"}
+    )
+    with xarray.open_dataset(io.BytesIO(raw), decode_timedelta=False, **options) as dataset:
+        unpack.check_size("bytes once unpacked", dataset.nbytes, unpack.MOST_BYTES)
+        return dataset_frame(dataset)
+
+
+def parquet_frame(raw: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(io.BytesIO(raw))
@@ -43,7 +42,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
     return file.read().to_pandas()
 
 
-def dataset_frame(dataset: Any) -> pd.DataFrame:
+def dataset_frame(dataset: "xarray.Dataset") -> pd.DataFrame:
     """The variables of an xarray Dataset that run along its one dimension, as columns."""
     dataset = dataset.squeeze()
     bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
@@ -69,10 +68,6 @@ def dataset_frame(dataset: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def is_json(text: bytes) -> bool:
-    return re.match(rb'\s*(\{\s*"|\[\s*[\[{"]|\[\s*-?[\d.]+\s*,)', text) is not None
-
-
 def json_frame(text: bytes) -> tuple[pd.DataFrame, list[str]]:
     """The longest table in a JSON document or in JSON lines, and warnings about others."""
     try:
@@ -95,6 +90,7 @@ def json_frame(text: bytes) -> tuple[pd.DataFrame, list[str]]:
             f"The JSON holds tables of equal length at {', '.join([place, *rivals][:5])}. Save the one that you "
             "want as a file of its own."
         )
+    # Lists of up to ten entries are more likely metadata than a series.
     if passed_over := ", ".join(name for name, other in others[:5] if len(other) > 10):
         return frame, [f"Read the longest table in the JSON, at {place}, and not {passed_over}."]
     return frame, []
@@ -107,6 +103,7 @@ def _tables(node: Any, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
     elif isinstance(node, list):
         if len(node) > 1 and _are_records(node):
             yield place, pd.json_normalize(node)
+        # Tables are looked for in the first items only, or every record of a long list would be searched.
         for index, item in enumerate(node[:100]):
             yield from _tables(item, f"{place}[{index}]")
     elif isinstance(node, dict) and (frame := _indexed(node)) is not None:

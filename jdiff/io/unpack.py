@@ -2,23 +2,27 @@
 
 import codecs
 import gzip
+import io
 import re
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jdiff.errors import DataError
 
 MOST_BYTES = 1 << 30
-"""On disk, and again once unpacked."""
+"""On disk, and again once unpacked. Parsing takes several times a file's size in memory."""
 MOST_ROWS = 50_000_000
+"""About as many short lines, of 20 bytes, as `MOST_BYTES` holds. It stops a file of nothing but line ends."""
 MOST_COLUMNS = 20_000
+"""A little over the 16,384 that a spreadsheet can have."""
 
 _BLOCK = 1 << 22
+"""Bytes read at a time while counting: little memory, and few calls."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,18 +30,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_FORMATS = {
-    rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00": "Stata",
-    rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    rb"MATLAB \d\.\d MAT": "MATLAB",
-    rb"\$FL[23]@": "SPSS",
-    rb"RD[XA]\d\n|X\n\x00": "R",
-    rb"ARROW1|FEA1": "Feather",
-    rb"SIMPLE  = ": "FITS",
-    rb"SQLite format": "SQLite",
-    rb"%PDF-": "PDF",
-    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive other than gzip or zip",
-}
 
 
 def check_size(what: str, size: int, most: int) -> None:
@@ -68,13 +60,13 @@ def contents(path: Path) -> bytes:
         raise DataError(f"{path} cannot be unpacked ({error}). Download it again, or unpack it.") from None
 
 
-def _measured(opener: Callable[[], IO[bytes] | Any]) -> bytes:
+def _measured(opener: Callable[[], IO[bytes] | io.BufferedIOBase]) -> bytes:
     """Count before keeping anything, so that refusing a huge file takes no memory."""
     size = lines = 0
     with opener() as stream:
         while block := stream.read(_BLOCK):
             size = size + len(block)
-            lines = lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+            lines = lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             check_size("bytes once unpacked", size, MOST_BYTES)
             check_size("rows", lines, MOST_ROWS)
     with opener() as stream:
@@ -94,7 +86,8 @@ def _from_zip(path: Path) -> bytes:
         return _measured(lambda: archive.open(names[0]))
 
 
-def _binary(which: str) -> DataError:
+def binary_error(format_name: str = "") -> DataError:
+    which = f" ({format_name})" if format_name else ""
     return DataError(
         f"The file is in a binary format that jdiff does not read{which}. Save it as CSV or xlsx."
     )
@@ -103,9 +96,6 @@ def _binary(which: str) -> DataError:
 def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
     """Text in UTF-8 with plain line ends, and the encoding that it was in."""
     head = raw[:4096]
-    for form, name in _OTHER_FORMATS.items():
-        if re.match(form, head):
-            raise _binary(f" ({name})")
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 4:
@@ -135,7 +125,7 @@ def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
             text = text.replace(odd, plain)
         raw = text.encode()
     if b"\0" in raw[:4096] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 8:
-        raise _binary("")
+        raise binary_error()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.removesuffix(b"\x1a"), str(encoding)
