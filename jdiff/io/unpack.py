@@ -1,8 +1,8 @@
 """From a path to bytes of UTF-8 text or of a binary table, within stated limits."""
 
-import codecs
 import gzip
 import io
+import math
 import re
 import zipfile
 import zlib
@@ -23,13 +23,12 @@ MOST_COLUMNS = 20_000
 
 _BLOCK = 1 << 22
 """Bytes read at a time while counting: little memory, and few calls."""
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_HEAD = 4096
+"""The bytes at the start of a file that are searched for signs of binary data."""
+_MOST_CONTROLS = 8
+"""Control characters among those. Text may have an odd one; random bytes have about 300."""
+_PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+"""The byte-order mark, and the typographic minus and spaces that occur in numbers."""
 
 
 def check_size(what: str, size: int, most: int) -> None:
@@ -95,37 +94,43 @@ def binary_error(format_name: str = "") -> DataError:
 
 def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
     """Text in UTF-8 with plain line ends, and the encoding that it was in."""
-    head = raw[:4096]
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and raw.isascii():
+    encoding = encoding or _detected_encoding(raw)
+    if encoding == "ascii" and raw.isascii():
+        # It is UTF-8 already, and a large file is not copied.
         encoding = "utf-8"
     else:
-        # The legacy code pages agree on digits and separators, so a wrong guess can only garble names.
-        candidates = [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]
-        for encoding in candidates:
-            try:
-                text = raw.decode(encoding)
-                break
-            except (UnicodeError, LookupError):
-                continue
-        else:
+        try:
+            text = raw.decode(encoding)
+        except (UnicodeError, LookupError):
             raise DataError(
                 f"The file is not text in {encoding}. Name its encoding with encoding= (--encoding)."
-            )
-        for odd, plain in (
-            ("\ufeff", ""),
-            ("\u2212", "-"),
-            ("\u00a0", " "),
-            ("\u202f", " "),
-            ("\u2009", " "),
-        ):
+            ) from None
+        for odd, plain in _PLAIN.items():
             text = text.replace(odd, plain)
         raw = text.encode()
-    if b"\0" in raw[:4096] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 8:
+    if b"\0" in raw[:_HEAD] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:_HEAD])) > _MOST_CONTROLS:
         raise binary_error()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.removesuffix(b"\x1a"), str(encoding)
+    return raw.removesuffix(b"\x1a"), encoding
+
+
+def _detected_encoding(raw: bytes) -> str:
+    """Of the encodings that decode all of `raw`, the one under which its start looks most like text."""
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(
+        raw,
+        # Other code pages agree with these on digits and separators, and a header is too short to tell them apart.
+        cp_isolation=["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"],
+        # Numbers have more punctuation than the default allows prose, so no candidate is refused for that.
+        threshold=math.inf,
+        # One long sample: in a short one, a header's few symbols would decide between UTF-8 and cp1252.
+        steps=1,
+        chunk_size=1 << 14,
+        # A comment such as "coding: latin-1" may date from before the file was converted.
+        preemptive_behaviour=False,
+    ).best()
+    if best is None:
+        raise DataError("The file's encoding could not be told. Name it with encoding= (--encoding).")
+    return best.encoding.replace("_", "-")
