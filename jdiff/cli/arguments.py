@@ -112,7 +112,10 @@ _ON = {
     "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
 }
 _AUTO_SECONDS = 600
-"""The default time limit of --auto. Its user has not asked for the terms, and cannot know what they will cost."""
+"""The default time limit of --auto, whose user has not asked for the terms and cannot know what they will cost.
+
+Ten minutes trades a wait at the terminal against fits that stop unconverged.
+"""
 _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "auto": {
         "action": "store_true",
@@ -135,7 +138,7 @@ _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "jumps": {"action": "store_true", "help": "sudden moves that stay"},
     "stochastic_volatility": {
         "action": "store_true",
-        "help": "calm and wild spells: a hidden factor on the volatility",
+        "help": "volatility clustering: a hidden factor on the volatility",
     },
     "memory": {
         "action": "store_true",
@@ -203,6 +206,8 @@ def parser() -> argparse.ArgumentParser:
         fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
         _add(fitter, "sampling", _FIT_FLAGS)
 
+    demo.set_defaults(auto=None)
+
     report = command("report", "Write the one-page report of a saved fit.")
     forecast = command("forecast", "Forecast from a saved fit.")
     for user, target in (
@@ -269,7 +274,7 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    limit = {"time_limit": _AUTO_SECONDS} if getattr(arguments, "auto", False) else {}
+    limit = {"time_limit": _AUTO_SECONDS} if arguments.auto else {}
     return limit | _given(arguments, _FIT_FLAGS)
 
 

@@ -1,6 +1,6 @@
 """The simulated example of Jenkins, Pollock and Roberts (2023)."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,13 +10,15 @@ from jdiff.data.observations import Observations
 _STEP = 0.1
 _STEPS = 2000
 _SUBSTEPS = 200
+"""The scheme's error is of the order of a substep, 5e-4, far below what 2,000 steps can show."""
+_State = TypeVar("_State", float, np.ndarray)
 
 
-def drift(v: Any) -> Any:
+def drift(v: _State) -> _State:
     return v - v**3
 
 
-def volatility(v: Any) -> Any:
+def volatility(v: _State) -> _State:
     return 1 / (1 + v**2)
 
 

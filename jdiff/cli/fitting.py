@@ -4,6 +4,7 @@ import os
 import zlib
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,10 @@ from jdiff.errors import JdiffError
 from jdiff.runtime.filenames import as_path
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jdiff.data.observations import Observations
+    from jdiff.models.base import Model
     from jdiff.results.fit import Fit
 
 
@@ -46,7 +50,7 @@ def _folder_names(files: list[str]) -> dict[str, str]:
     }
 
 
-def _model(arguments: Namespace) -> Any:
+def _model(arguments: Namespace) -> "Model":
     from jdiff.cli.models import build_model, terms_of
 
     jdiff.enable_cache()
@@ -66,16 +70,16 @@ def fit(arguments: Namespace) -> int:
     model = _model(arguments)
     data = _read(arguments, arguments.files[0], model.allows_repeats)
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
-    output.require_spared(arguments.files[0], folder)
+    output.require_not_overwritten(arguments.files[0], folder)
     # What the data call for may be just what the search will add.
-    warn(doubts := () if arguments.auto else model.data_warnings(model.observations(data)))
+    warn(warnings := () if arguments.auto else model.data_warnings(model.observations(data)))
     result = _resumable(arguments, folder, data, model)
     _complete_command(result, arguments, arguments.files[0])
-    return _finish(result, folder, (*data.source.warnings, *doubts))
+    return _finish(result, folder, (*data.source.warnings, *warnings))
 
 
 def _complete_command(fit: "Fit", arguments: Namespace, file: str) -> None:
-    """The search knows only the flags that it has added."""
+    """Put the user's file and flags into the command that repeats a search, which knows only what it added."""
     from jdiff.results.selection import COMMAND
 
     if fit.selection is not None:
@@ -94,7 +98,7 @@ def demo(arguments: Namespace) -> int:
     )
 
 
-def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: Any) -> "Fit":
+def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: "Model | None") -> "Fit":
     """A fit into a named folder keeps a checkpoint there until its results are written."""
     from jdiff.inference.checkpoint import ForeignCheckpoint
 
@@ -120,7 +124,9 @@ def _say_misfits(fit: "Fit") -> None:
         say("", "What the model misses:", *(f"- {message}" for message in misfits), "")
 
 
-def _finish(fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Any = None) -> int:
+def _finish(
+    fit: "Fit", folder: Path, shown: tuple[str, ...], decorate: Callable[["Figure"], None] | None = None
+) -> int:
     """`shown` holds the warnings that were printed before sampling."""
     from jdiff.results import selection
     from jdiff.terms import lists
@@ -179,7 +185,7 @@ def _fit_many(arguments: Namespace) -> int:
                 statuses.add(NOT_CONVERGED)
             continue
         try:
-            output.require_spared(file, folders[file])
+            output.require_not_overwritten(file, folders[file])
             series[file] = _read(arguments, file, model.allows_repeats)
         except JdiffError as error:
             fail(file, error)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,8 +22,8 @@ _COMMANDS = {
 }
 
 
-def _hasten() -> None:
-    """Savings for a process that runs nothing but the command."""
+def _tune_garbage_collector() -> None:
+    """For a process that runs nothing but the command."""
     # Imports make many objects that live to the end, so looking among them for garbage is wasted.
     gc.set_threshold(200_000, 20, 100)
     atexit.register(gc.freeze)
@@ -30,9 +31,9 @@ def _hasten() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
-        _hasten()
+        _tune_garbage_collector()
     arguments = flags.parser().parse_args(argv)
-    if hasattr(sys.stdout, "reconfigure"):
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():

@@ -11,7 +11,7 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from threading import Thread
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jdiff.errors import DataError
 from jdiff.results.files import discard_scratch, is_same_file, replacing
@@ -42,7 +42,7 @@ def choose_folder(given: str | None, name: str, overwrite: bool) -> Path:
     return folder
 
 
-def require_spared(file: str, folder: Path) -> None:
+def require_not_overwritten(file: str, folder: Path) -> None:
     """Refuse a data file that the results would replace."""
     if any(is_same_file(as_path(file), folder / name) for name in FILES):
         raise DataError(f"The results would replace the data file {file}. Choose another --out.")
@@ -115,8 +115,8 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
     if decorate is not None:
         decorate(figure)
     # Left to itself, saving would draw the figure once more to lay it out.
-    engine: Any = figure.get_layout_engine()
-    engine.execute(figure)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
     figure.set_layout_engine(None)
     with replacing(folder / "fit.png") as path:
         figure.savefig(path, dpi=120, pil_kwargs={"compress_level": 3})
@@ -128,8 +128,8 @@ def write(fit: "Fit", folder: Path, decorate: Callable[["Figure"], None] | None 
         (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def as_text(cell: Any) -> Any:
-    """A spreadsheet would take a label that starts with one of these signs for a formula."""
+def as_text(cell: object) -> object:
+    """A cell for a CSV file. A label that a spreadsheet would take for a formula gets a quotation mark in front."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
 
 
@@ -151,7 +151,7 @@ def _is_earlier_table(path: Path, header: bytes) -> bool:
         return False
 
 
-def _without_nan(value: Any) -> Any:
+def _without_nan(value: object) -> object:
     """JSON has null, but neither NaN nor infinity."""
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}

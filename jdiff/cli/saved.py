@@ -39,6 +39,7 @@ def report(arguments: Namespace) -> int:
 
 
 def _future(given: str) -> tuple[str, float | list[float]]:
+    """The name and the values in a flag such as `--covariate rain=0,5,2`."""
     name, _, text = given.rpartition("=")
     try:
         values = [float(value) for value in text.split(",")]
@@ -59,7 +60,7 @@ def forecast(arguments: Namespace) -> int:
     path = arguments.out and _target(arguments.out, arguments)
     fit = _load(arguments.fit)
     if not fit.diagnostics.converged:
-        warn(["This fit has not converged, so its forecast is in doubt."])
+        warn(["This fit has not converged, so its forecast is unreliable."])
     with showing_warnings():
         paths = fit.forecast(
             arguments.horizons,

@@ -17,12 +17,21 @@ WEEK = 7 * DAY
 
 _WEEKS_A_YEAR = 365.25 / 7
 _LONGEST_HOLIDAY = 4
-"""Weekdays in a row. A longer stretch without rows is a gap in the data, and takes time."""
+"""Weekdays in a row. A whole week without rows is taken for a gap in the data, and takes time."""
 _MOST_HOLIDAYS = 0.15
-"""A share of all weekdays. With more of them absent, the rows are not daily and absence says nothing."""
+"""A share of all weekdays, where markets have about 4%.
+
+With more absent, the rows are not daily and absence says nothing.
+"""
 _RARE = 0.2
-"""A day of the week is closed if it has no more than this share of the rows of the busiest."""
+"""A day of the week is closed if it has at most this share of the busiest one's rows.
+
+It allows for an odd session.
+"""
 _SHORTEST_BREAK = 1800.0
+"""Seconds. A break for lunch is longer, and a shorter daily gap is more likely a lull in the rows."""
+_DAILY = 0.75 * DAY
+"""A longer median step makes a series daily. It is half way between one row a day and two."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,7 @@ class Calendar:
         inside = _Sessions(np.array(self.sessions))
         return inside, _Sessions(np.array(self.week)), float(inside.open_time(np.zeros(1))[0])
 
-    def _weekly(self, wall: Any) -> np.ndarray:
+    def _weekly(self, wall: np.ndarray) -> np.ndarray:
         """Open time since `monday`, were every week the typical one."""
         week = self._tables[1]
         weeks, rest = np.divmod(wall - self.monday, WEEK)
@@ -105,7 +114,7 @@ def find(listed: np.ndarray, measured: np.ndarray, origin: np.datetime64, step: 
         step: the median step within a trajectory, in seconds. A night counts as one such step.
     """
     times = np.unique(measured)
-    is_daily = step > 0.75 * DAY
+    is_daily = step > _DAILY
     midnight = -(
         (origin.astype("datetime64[us]") - np.datetime64("2001-01-01")) / np.timedelta64(1, "s") % WEEK
     )
@@ -207,7 +216,7 @@ def _hours(
         parts = (sessions - monday - day * DAY).clip(0, DAY)
         return parts[parts[:, 1] > parts[:, 0]]
 
-    # The first and the last day may be incomplete, and recent days show the hours that still hold.
+    # The first and the last day may be incomplete, and recent days show the hours that still hold: five weeks.
     days = np.unique((times - monday) // DAY).astype(int)
     recent = (days[1:-1] if len(days) > 2 else days[:1] if len(on(days[0])) else days)[-35:]
 
@@ -241,7 +250,7 @@ def closed_periods(wall: np.ndarray) -> tuple[str, float] | None:
     if len(steps) < 12 or not (steps > 0).any() or (step := np.median(steps[steps > 0])) > 1.05 * DAY:
         return None
     if (
-        step < 0.75 * DAY
+        step < _DAILY
         and len(breaks := _daily_breaks(wall, step))
         and DAY / 6 < np.ptp(breaks[0]) <= steps.max()
     ):

@@ -6,7 +6,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 
 _ONLY_ROUNDING = 1e-8
-"""In median steps. Two times that are closer were surely meant to be equal."""
+"""In median steps, about the root of float64's precision. Two times that are closer were meant to be equal."""
 
 
 def require_transitions(data: Observations, least: int) -> None:

@@ -10,6 +10,7 @@ from jdiff.data.business import Calendar
 from jdiff.data.instants import seconds_since
 from jdiff.data.time_arguments import SECONDS, TimeArgument
 from jdiff.errors import DataError
+from jdiff.numerics.arrays import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,10 @@ class Clock:
                 "the unit with time_unit= (--time-unit)."
             )
         if self.calendar is not None and self.unit in ("day", "year"):
-            return getattr(self.calendar, self.unit)
+            return self.calendar.day if self.unit == "day" else self.calendar.year
         return SECONDS[self.unit]
 
-    def to_seconds(self, times: Any) -> np.ndarray:
+    def to_seconds(self, times: ArrayLike) -> np.ndarray:
         """The seconds on a wall clock from time zero to each of `times`."""
         seconds = np.asarray(times) * self._unit_seconds
         return seconds if self.calendar is None else self.calendar.wall_time(seconds)
@@ -98,7 +99,7 @@ class Clock:
         return times
 
     def _since(self, start: float, seconds: np.ndarray) -> np.ndarray:
-        """The date of `start` itself is no time away, whatever the rounding."""
+        """The time from `start` to wall-clock `seconds`. Within rounding error of `start` it is exactly zero."""
         lengths = self.from_seconds(seconds) - start
         return np.where(abs(lengths) < 1e-14 * abs(start), 0.0, lengths)
 
@@ -112,7 +113,7 @@ def as_numbers(times: np.ndarray, unit: str | None, groups: np.ndarray | None) -
     """Dates and durations as float times. Dates count from the earliest, so no precision is lost."""
     if times.dtype.kind not in "mM":
         return times.astype(float, copy=False), Clock(unit)
-    Clock(unit)
+    Clock(unit)  # Refuses an unknown unit.
     known = times[~np.isnat(times)]
     if not len(known):
         return np.full(len(times), np.nan), Clock(unit)

@@ -11,7 +11,10 @@ from jdiff.errors import DataError
 
 
 class Conditions(NamedTuple):
-    """Those of some moments, as arrays that broadcast together. Whatever is not given is None, or is left out."""
+    """The time, covariates and group at some points, as arrays that broadcast together.
+
+    Whatever is not given is None, or is left out.
+    """
 
     time: np.ndarray | None = None
     covariates: Mapping[str, np.ndarray] = {}
@@ -23,7 +26,7 @@ class Conditions(NamedTuple):
         """At each observation, with the covariates of these `names`."""
         return cls(data.times, {name: covariate(data, name) for name in names}, data.groups)
 
-    def select(self, index: Any) -> "Conditions":
+    def select(self, index: int | slice | np.ndarray) -> "Conditions":
         return Conditions(
             None if self.time is None else self.time[index],
             {name: column[index] for name, column in self.covariates.items()},
@@ -31,7 +34,7 @@ class Conditions(NamedTuple):
         )
 
     def within(self, first: np.ndarray, shares: np.ndarray) -> "Conditions":
-        """At `shares` of the way from each of the moments `first` to the next one."""
+        """Interpolated linearly, at `shares` of the way from each of the entries `first` to the next one."""
 
         def blend(column: np.ndarray) -> np.ndarray:
             return column[first] + shares * (column[first + 1] - column[first])
@@ -66,11 +69,11 @@ def covariate(data: Observations, name: str) -> np.ndarray:
 
 
 def trajectories(data: Observations) -> list[np.ndarray]:
-    """The observations of each."""
+    """The indices of each trajectory's observations."""
     return np.split(np.arange(len(data)), np.flatnonzero(~data.linked) + 1)
 
 
-def group_labels(data: Observations, codes: np.ndarray) -> list[Any]:
+def group_labels(data: Observations, codes: np.ndarray) -> list[str | int | float]:
     """What the user called the groups that have these `codes`."""
     names = data.source.group_names
     return [names[int(code)] if names else int(code) if code % 1 == 0 else float(code) for code in codes]
@@ -91,7 +94,7 @@ def group_code(data: Observations, label: Any) -> float:
         raise DataError(f"The data have no group {label!r}. Choose one of {listed}.") from None
 
 
-def trajectory(data: Observations, label: Any) -> np.ndarray:
+def trajectory(data: Observations, label: object) -> np.ndarray:
     """The observations of the group with this `label`, or for None of the one that is observed last."""
     if label is None and data.groups is None:
         return np.arange(len(data))

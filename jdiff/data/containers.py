@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ def is_xarray(given: object) -> bool:
 
 
 def name_of(given: Any) -> str | None:
+    """The `name` of a Series, an Index or a DataArray of any library, if it has one."""
     name = getattr(given, "name", None)
     return None if name is None or name == "" else str(name)
 
@@ -73,7 +75,7 @@ def labels(given: Any) -> Labels:
     return Labels(name, index, name_of(index), stated_unit(index), groups)
 
 
-def _time_among(columns: list[Any], titles: list[Any], what: str) -> tuple[int, list[int]]:
+def _time_among(columns: list[Any], titles: Sequence[object], what: str) -> tuple[int, list[int]]:
     """Which of several labellings is the time, and the others."""
     dated = [
         i for i, column in enumerate(columns) if column.dtype.kind in "mM" or "period" in str(column.dtype)
@@ -244,8 +246,8 @@ def stamps(given: Any, count: int | None = None) -> np.ndarray:
         return pd.to_timedelta(array).to_numpy()
     if kind == "period":
         return instants.of_periods(array)
-    example: Any = array[present][0] if present.any() else None
-    if type(example).__module__.startswith("cftime"):
+    example = array[present][0] if present.any() else None
+    if example is not None and type(example).__module__.startswith("cftime"):
         raise DataError(
             f"The times are dates of a model's {example.calendar!r} calendar. Pass them as numbers, with "
             "time_unit=, or convert them first with xarray's convert_calendar('standard')."
@@ -280,5 +282,6 @@ def _durations(array: np.ndarray) -> np.ndarray | None:
     if parsed.is_date.any() or np.nan_to_num(parsed.numbers).any():
         return None
     seconds = np.where(parsed.numbers == 0, 0.0, parsed.seconds)
+    # 64 bits hold 9e9 seconds in nanoseconds.
     unit, per_second = ("ns", 1e9) if np.nanmax(abs(seconds)) < 1e9 else ("ms", 1e3)
     return np.round(seconds * per_second).astype(f"timedelta64[{unit}]")

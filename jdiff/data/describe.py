@@ -18,6 +18,7 @@ def describe(data: Observations) -> list[str]:
     ]
     if clock.calendar is not None:
         lines.append(clock.calendar.description)
+    # The tolerance allows for times that were rounded when they were written.
     if len(steps) and np.ptp(steps) <= 1e-3 * steps.max():
         lines.append(f"spacing: even, {steps.mean():.6g}")
     elif len(steps):

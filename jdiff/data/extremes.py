@@ -8,16 +8,22 @@ import math
 import numpy as np
 
 WILD = 50.0
-"""A step of more than so many local standard deviations is no part of the diffusion."""
+"""A step of more than so many local standard deviations is an outlier that the likelihood leaves out.
+
+It is far beyond ordinary heavy tails, which stay in the fit and are reported as a misfit.
+"""
 
 _MOST_WILD = 0.02
-"""The largest share of the steps that can be called wild."""
+"""The largest share of the steps that is left out. More than that are a feature of the series, not faults."""
 _NEIGHBOURS = 61
+"""The steps whose median size gives the local standard deviation, to about 15%. More would be less local."""
 _SD_PER_MEDIAN = 1.4826
-_CROWDS = ((12, 0.25), (24, 0.34), (48, 0.38))
-"""Counts of arrivals near an extreme, each with the most that their spread may be of that of four times as many.
+"""A normal's standard deviation over its median absolute value: 1 / Phi^-1(3/4)."""
+_WALL_TESTS = ((12, 0.25), (24, 0.34), (48, 0.38))
+"""Pairs `(k, r)`: there is a wall if the k-th lowest value is at most r times as far above the lowest as the 4k-th.
 
-At a reflecting wall the ratio is a quarter or less, and in a tail that thins out it is over a half.
+At a reflecting wall the ratio is about a quarter or less, and in a tail that thins out it is over a half. It varies
+less for a larger k, so r can be nearer to a half.
 """
 
 
@@ -29,19 +35,19 @@ def wild_steps(start: np.ndarray, end: np.ndarray, dt: np.ndarray, wild: float =
         return moving[:0]
     sizes = sizes[moving]
     limit = wild * _SD_PER_MEDIAN
-    suspects = np.flatnonzero(sizes > limit * np.median(sizes[:: 1 + len(sizes) // 100_000]))
-    if not len(suspects):
-        return suspects
+    candidates = np.flatnonzero(sizes > limit * np.median(sizes[:: 1 + len(sizes) // 100_000]))
+    if not len(candidates):
+        return candidates
     width = min(_NEIGHBOURS, len(sizes))
 
     def usual(order: np.ndarray) -> np.ndarray:
-        """The median size of each suspect's neighbours in `order`."""
-        first = (np.argsort(order)[suspects] - width // 2).clip(0, len(sizes) - width)
+        """The median size of each candidate's neighbours in `order`."""
+        first = (np.argsort(order)[candidates] - width // 2).clip(0, len(sizes) - width)
         return np.median(sizes[order[first[:, None] + np.arange(width)]], axis=1)
 
-    ratios = sizes[suspects] / np.maximum(usual(np.arange(len(sizes))), usual(np.argsort(start[moving])))
+    ratios = sizes[candidates] / np.maximum(usual(np.arange(len(sizes))), usual(np.argsort(start[moving])))
     worst = np.argsort(-ratios)[: max(2, int(_MOST_WILD * len(dt)))]
-    return np.sort(moving[suspects[worst[ratios[worst] > limit]]])
+    return np.sort(moving[candidates[worst[ratios[worst] > limit]]])
 
 
 def floor(start: np.ndarray, end: np.ndarray) -> float:
@@ -53,8 +59,8 @@ def floor(start: np.ndarray, end: np.ndarray) -> float:
     lowest = min(start.min(), end.min())
     heights = end[moving] - lowest
     moves = abs(end - start)[moving]
-    count = min(len(heights), 4 * _CROWDS[-1][0])
-    if count < 8 * _CROWDS[0][0]:
+    count = min(len(heights), 4 * _WALL_TESTS[-1][0])
+    if count < 8 * _WALL_TESTS[0][0]:
         return -math.inf
     nearest = np.argpartition(heights, count - 1)[:count]
     nearest = nearest[np.argsort(heights[nearest])]
@@ -63,15 +69,16 @@ def floor(start: np.ndarray, end: np.ndarray) -> float:
     # Rounded values tie without any wall, so each is taken to fill its rounding step.
     gaps = np.diff(np.unique(np.append(heights, 0.0)))
     rounding = gaps.min() if len(gaps) else (end[end > lowest] - lowest).min(initial=np.inf)
-    for crowd, most in _CROWDS:
-        if 4 * crowd > count or 8 * crowd > moving.sum():
+    for rank, most in _WALL_TESTS:
+        if 4 * rank > count or 8 * rank > moving.sum():
             break
-        near = heights[crowd - 1]
-        wider = heights[4 * crowd - 1]
-        step = _SD_PER_MEDIAN * np.median(moves[: 4 * crowd])
+        near = heights[rank - 1]
+        wider = heights[4 * rank - 1]
+        step = _SD_PER_MEDIAN * np.median(moves[: 4 * rank])
+        # Under a wall the `rank` lowest values are about evenly spread, so it is within five of their gaps (99%).
         if near + rounding < 0.5 * step and near <= most * wider:
             is_tied = heights[1] == 0
-            return float(lowest) if is_tied else _roundest(lowest - 5 * near / crowd, lowest)
+            return float(lowest) if is_tied else _roundest(lowest - 5 * near / rank, lowest)
     return -math.inf
 
 

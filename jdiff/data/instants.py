@@ -49,7 +49,9 @@ def seconds_since(dates: np.ndarray, origin: np.datetime64) -> np.ndarray:
     return (whole - start) / _SECOND + ((dates - whole) / _SECOND - (origin - start) / _SECOND)
 
 
-def from_parts(year: np.ndarray, month: Any, day: Any = 1, seconds: Any = 0) -> np.ndarray:
+def from_parts(
+    year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int = 1, seconds: np.ndarray | float = 0
+) -> np.ndarray:
     """Dates from their numbers, with NaT where one is missing or there is no such date."""
     year, month, day, seconds = np.broadcast_arrays(year, month, day, seconds)
     is_valid = (
@@ -85,7 +87,7 @@ def in_first_zone(dates: np.ndarray, zones: pd.Series) -> np.ndarray:
     return dates - (60 * (hours - hours[0])).astype("timedelta64[m]")
 
 
-def from_text(text: Any, form: str) -> np.ndarray:
+def from_text(text: pd.Series | np.ndarray, form: str) -> np.ndarray:
     """Dates in one of the formats of `pandas.to_datetime`, in UTC, with NaT for what does not fit it."""
     dates = naive(pd.to_datetime(text, format=form, utc=True, errors="coerce", cache=False))
     if _HAS_ONLY_NANOSECONDS and (lost := np.isnat(dates) & ~np.asarray(pd.isna(text))).any():

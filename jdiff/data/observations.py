@@ -161,6 +161,7 @@ class Observations:
         source: Source,
         covariates: Mapping[str, np.ndarray],
     ) -> None:
+        """Check the arrays, drop the rows that lack a value, a time or a group, and sort the rest."""
         self.clock = clock
         self.source = source
         self.rows = rows
@@ -185,23 +186,22 @@ class Observations:
             name for name, column in covariates.items() if (~keep & ~np.isnan(column + times)).any()
         ]:
             self.source = replace(source, warnings=(*source.warnings, _DROPPED_COVARIATE.format(unused[0])))
-        index: Any = slice(None) if keep.all() else np.flatnonzero(keep)
+        index: slice | np.ndarray = slice(None) if keep.all() else np.flatnonzero(keep)
         if groups is not None:
             index = np.flatnonzero(keep)[np.lexsort((times[index], groups[index]))]
         elif (np.diff(times[index]) < 0).any():
             index = np.flatnonzero(keep)[np.argsort(times[index], kind="stable")]
 
-        def take(array: Any) -> Any:
-            if array is not None:
-                array = array[index]
-                array.flags.writeable = False
+        def take(array: np.ndarray) -> np.ndarray:
+            array = array[index]
+            array.flags.writeable = False
             return array
 
         self.values = take(values)
         self.times = take(times)
         self.rows = take(rows)
-        self.errors = take(errors)
-        self.groups = take(groups)
+        self.errors = None if errors is None else take(errors)
+        self.groups = None if groups is None else take(groups)
         self.covariates = {name: take(column) for name, column in covariates.items()}
 
     def __len__(self) -> int:
@@ -246,7 +246,7 @@ class Observations:
         """The places in the input of the observations that `mask` picks, for a message."""
         return name_rows(self.rows[mask.any(1) if mask.ndim > 1 else mask], self.source.row_word)
 
-    def _select(self, index: Any, **changes: Any) -> "Observations":
+    def _select(self, index: slice | np.ndarray | list[int], **changes: np.ndarray | None) -> "Observations":
         """Some of the observations, optionally with other `values` or `errors`."""
         names = ("values", "times", "errors", "groups", "rows")
         columns = {name: None if (a := getattr(self, name)) is None else a[index] for name in names}
@@ -318,16 +318,17 @@ def _own_labels(values: Any) -> tuple[containers.Labels, Source]:
             is_plain = False
         else:
             return own, source
-    doubt = (
+    warning = (
         f"The index ({', '.join(map(str, index[:3]))}, ...) was not taken for the times, so the rows are one "
         "time unit apart. To use it, pass times=series.index. If that is right, say so with dt=1."
     )
-    return containers.Labels(), Source(value=source.value, warnings=() if is_plain else (doubt,))
+    return containers.Labels(), Source(value=source.value, warnings=() if is_plain else (warning,))
 
 
 def look_like_dates(numbers: np.ndarray) -> bool:
     """Whether numbers such as 202012 and 202101 run over the end of a year or a month."""
     head = numbers[:5000][np.isfinite(numbers[:5000])]
+    # From 202012 to 202101 is 89, and from 20200131 to 20200201 is 70.
     if len(head) < 3 or np.any(head % 1) or np.ptp(head) < 60:
         return False
     for months, days in ((head, np.ones(1)), (head // 100, head % 100)):

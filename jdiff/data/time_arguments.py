@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import pandas as pd
@@ -84,7 +84,7 @@ def parse(given: Any, name: str, digits_are_dates: bool = False) -> TimeArgument
             parsed.seconds[index] = _duration(element)
         elif isinstance(element, datetime.date | np.datetime64 | pd.Period):
             dates[index] = _date(element)
-        elif hasattr(element, "__float__") and not isinstance(element, bool | np.bool_):
+        elif isinstance(element, SupportsFloat) and not isinstance(element, bool | np.bool_):
             parsed.numbers[index] = float(element)
         elif element is not None:
             raise DataError(f"{name} cannot be {element}. {_FORMS}")
@@ -124,8 +124,8 @@ def plain_numbers(given: Any) -> np.ndarray:
         return np.array(np.nan)
 
 
-def is_number(given: Any) -> bool:
-    """NumPy counts its durations among the integers, and Python its booleans."""
+def is_number(given: object) -> bool:
+    """Whether it is a real number and neither a boolean nor a NumPy duration, which both count as integers."""
     return isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64)
 
 
@@ -133,7 +133,7 @@ class _Seconds(float):
     """A duration that was written as text. It may be longer than a `timedelta` can be."""
 
 
-def _duration(element: Any) -> float:
+def _duration(element: datetime.timedelta | np.timedelta64 | pd.offsets.Tick | pd.offsets.Day) -> float:
     if isinstance(element, np.timedelta64):
         return float(in_seconds(np.asarray(element)))
     if isinstance(element, pd.offsets.Tick | pd.offsets.Day):
@@ -141,7 +141,7 @@ def _duration(element: Any) -> float:
     return element / datetime.timedelta(seconds=1)
 
 
-def _date(element: Any) -> np.datetime64:
+def _date(element: datetime.date | np.datetime64 | pd.Period) -> np.datetime64:
     if isinstance(element, pd.Period):
         return instants.of_periods([element])[0]
     return (
@@ -151,7 +151,7 @@ def _date(element: Any) -> np.datetime64:
     )
 
 
-def _from_text(text: str, name: str, digits_are_dates: bool) -> Any:
+def _from_text(text: str, name: str, digits_are_dates: bool) -> float | np.datetime64:
     if not (digits_are_dates and re.fullmatch(r"\d{4}|\d{8}|\d{12}|\d{14}", text)):
         try:
             return float(text)

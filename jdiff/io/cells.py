@@ -65,14 +65,15 @@ _DAY = (
     rf"|\d{{4}}[- :]?q[1-4]|q[1-4][- /]?\d{{4}}|\d{{4}}-?w\d\d|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?"
     rf"|(\d{{1,2}}(st|nd|rd|th|\.)?[- /]?)?{_MONTH},?[- /]?(\d{{1,2}}(st|nd|rd|th)?,?[- /])?\d{{2,4}}"
 )
-_MOMENT = rf"({WEEKDAY})?({_DAY}|\d{{8}}(?=[ t]))(,?[ t_]+({_CLOCK}|\d{{6,15}}){_ZONE})?"
+_TIMESTAMP = rf"({WEEKDAY})?({_DAY}|\d{{8}}(?=[ t]))(,?[ t_]+({_CLOCK}|\d{{6,15}}){_ZONE})?"
 _UNTIL = r"(?: ?[\u2013\u2014] ?| - | to |/(?=\d{4}-)|(?<=^\d\d:\d\d)-)"
-INTERVAL_END = rf"(?i)(?<=[\w)]){_UNTIL}(?:{_MOMENT}|{_CLOCK})$"
-_DATE = re.compile(rf"({_MOMENT}|{_CLOCK})({_UNTIL}({_MOMENT}|{_CLOCK}))?", re.I)
+INTERVAL_END = rf"(?i)(?<=[\w)]){_UNTIL}(?:{_TIMESTAMP}|{_CLOCK})$"
+_DATE = re.compile(rf"({_TIMESTAMP}|{_CLOCK})({_UNTIL}({_TIMESTAMP}|{_CLOCK}))?", re.I)
 CLOCK = re.compile(_CLOCK, re.I)
 
 
 def missing_marks(extra: Iterable[str] = ()) -> frozenset[str]:
+    """The usual marks for a missing value and any `extra` ones, as given and in lower and upper case."""
     marks = [*MISSING, *extra]
     return frozenset(spelling for mark in marks for spelling in (mark, mark.lower(), mark.upper()))
 
@@ -87,11 +88,12 @@ def words_and_numbers(missing: frozenset[str]) -> tuple[frozenset[str], list[flo
 
 @lru_cache(maxsize=4096)
 def kind(cell: str, missing: frozenset[str]) -> str:
-    """ "missing", "number", "date" or "text"."""
+    """What a cell holds: "missing", "number", "date" or "text"."""
     if cell in missing:
         return "missing"
     if _NUMBER.fullmatch(cell):
         return "number"
+    # No interval of two dates is this long, and the pattern is slow to fail on prose.
     return "date" if len(cell) < 120 and _DATE.fullmatch(cell) else "text"
 
 
@@ -118,7 +120,7 @@ def is_limit(cell: str) -> bool:
 def decimal_mark(numbers: Iterable[str], separator: str | None) -> str:
     """The decimal mark that these numbers use. Raises if 1,234 could be either."""
     evidence = {".": 0, ",": 0}
-    doubtful = None
+    ambiguous = None
     for number in numbers:
         digits = re.sub(r"^[^\d.,]+|[^\d.,]+$", "", number)
         for mark, other in (".,", ",."):
@@ -129,15 +131,15 @@ def decimal_mark(numbers: Iterable[str], separator: str | None) -> str:
             elif other in digits or not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
                 evidence[mark] += 1
             elif mark == ",":
-                doubtful = number
+                ambiguous = number
     if any(evidence.values()):
         return max(evidence, key=evidence.__getitem__)
-    if doubtful is None:
+    if ambiguous is None:
         return "."
     if separator == ";":
         return ","
     raise DataError(
-        f"In numbers such as {doubtful}, the comma could mark decimals or thousands. "
+        f"In numbers such as {ambiguous}, the comma could mark decimals or thousands. "
         "Say which with decimal=',' or decimal='.' (--decimal)."
     )
 

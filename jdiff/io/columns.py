@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from jdiff.io import cells
 from jdiff.io.table import Table
 
 
-def locate(table: Table, option: str, wanted: Any) -> int:
+def locate(table: Table, option: str, wanted: str | int) -> int:
     """A column by its name, in any case, or by its position from 0."""
     columns = range(len(table.kinds)) if table.names and isinstance(wanted, str) else ()
     for titles in (
@@ -22,7 +21,7 @@ def locate(table: Table, option: str, wanted: Any) -> int:
         lambda i: [re.sub(r"\s*[(\[].*", "", table.name(i))],
     ):
         for plain in (str, lambda name: " ".join(name.split()).casefold()):
-            matches = [i for i in columns if plain(wanted) in map(plain, titles(i))]
+            matches = [i for i in columns if plain(str(wanted)) in map(plain, titles(i))]
             if len(matches) > 1:
                 raise DataError(
                     f"Several columns are called {wanted!r}. Give {option} as one of the positions "
@@ -54,7 +53,8 @@ def is_row_number(table: Table, column: int) -> bool:
     )
 
 
-def value_column(table: Table, given: Any, taken: set[int]) -> int:
+def value_column(table: Table, given: str | int | None, taken: set[int]) -> int:
+    """The column that is `given`, or else the only one of numbers that is not `taken` and holds no errors."""
     if given is not None:
         return locate(table, "value", given)
     free = [

@@ -14,7 +14,8 @@ from jdiff.io.table import Table
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 
-_PART = 1 << 18
+_CHUNK = 1 << 18
+"""Rows parsed at a time. Their Python strings take about 20 MB."""
 
 
 def parse(table: Table, columns: tuple[int, ...], dayfirst: bool | None, plain: bool) -> np.ndarray:
@@ -66,7 +67,7 @@ def _date_and_clock(table: Table, columns: tuple[int, ...], dayfirst: bool | Non
     *date, last = columns
     if cells.is_clock(table.first(last)):
         text = cells.as_text(table.frame[last], table.missing)
-        clock = spellings.clock_times(table, spellings.bare(table, text), runs_on=False)
+        clock = spellings.clock_times(table, spellings.bare(table, text), unwrap=False)
         table.refuse(last, np.isnat(clock) & text.notna().to_numpy(), "a time of day")
     elif len(date) == 1 and table.kinds[last] == "number" and len(table.first(date[0])) >= 8:
         numbers = table.labels(last).astype(float)
@@ -96,7 +97,7 @@ def _iso(column: pd.Series) -> np.ndarray | None:
         return None
     # In parts, since pandas makes a Python string of every cell.
     parsed = np.concatenate(
-        [instants.from_text(column.iloc[i : i + _PART], "ISO8601") for i in range(0, len(column), _PART)]
+        [instants.from_text(column.iloc[i : i + _CHUNK], "ISO8601") for i in range(0, len(column), _CHUNK)]
     )
     lost = np.isnat(parsed)
     return parsed if column[lost].isna().all() else None
@@ -192,12 +193,17 @@ def _from_numbers(
     low = np.nanmin(numbers)
     high = np.nanmax(numbers)
     named = is_date or re.search(r"(?i)date|month|yyyy|epoch|unix|stamp", table.name(column)) is not None
-    if 1000 < low <= high < 2400 and len(numbers) < 20_000 and (dotted := _dotted(numbers, named)):
+    if (
+        cells.EARLIEST_YEAR < low <= high < cells.LATEST_YEAR
+        and len(numbers) < 20_000
+        and (dotted := _dotted(numbers, named))
+    ):
         table.notes.append(f"times read as dates of the form {dotted[1]}")
         return dotted[0]
     forms = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     for digits, form in forms.items():
         scale = 10 ** (digits - 4)
+        # Without a name that says so, a few numbers could have the form of dates by chance.
         if 1500 * scale < low <= high < 2200 * scale and (
             named or len(numbers) > (31 if digits > 8 else 5) or look_like_dates(numbers)
         ):
@@ -214,6 +220,7 @@ def _from_numbers(
     if named and not absent.any() and (joined := _run_together(table, numbers, dayfirst)) is not None:
         return joined
     for unit, scale in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        # From 1998 to 2096, or from 1973 if the name says so. Smaller numbers are more often elapsed times.
         if (1e8 if named and scale == 1 else 9e8) * scale < low <= high < 4e9 * scale:
             table.notes.append(f"times read as {unit} since 1970")
             if numbers.dtype.kind == "f" and unit != "ns":

@@ -9,7 +9,9 @@ from jdiff.io import cells
 from jdiff.io.lines import is_comment, split, trimmed
 
 _MOST_LINES = 40
+"""How far above the data a header is looked for. It only bounds the work on a long preamble."""
 _MOST_COMMENTS = 3
+"""Names in a comment are within so many lines of the data. Further up, prose would be taken for them by chance."""
 _KEYWORD = r"(?i)^(fields|columns?|variables)\b ?[:=]?\s+"
 
 

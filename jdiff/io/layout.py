@@ -18,8 +18,11 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 
 _REMARK = r'(?i)"?((sources?|notes?|quelle|data from|updated|downloaded|created|generated) ?:|copyright|©)'
 _HEAD_BYTES = 1 << 21
+"""The layout is found from the file's start. That has room for a line of `MOST_COLUMNS` cells of 100 bytes."""
 _HEAD_CELLS = 20_000
+"""Each cell is classified in Python under each separator, so this bounds the time for a wide table."""
 _HEAD_LINES = 3000
+"""Likewise for a narrow one. A preamble that is longer than this hides the table."""
 
 
 class NoTable(DataError):
@@ -38,7 +41,7 @@ class TextLayout:
     numbers: tuple[str, ...]
     """A sample of the numeric cells."""
     missing: frozenset[str]
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """Warnings about lines above the data that look like data too."""
 
     @property
@@ -81,6 +84,7 @@ def _is_remark(line: str) -> bool:
 
 
 def find(text: bytes, separator: str | None, missing: frozenset[str]) -> TextLayout:
+    """The layout under the separator that explains most cells, or under the one that is given."""
     lines = text[:_HEAD_BYTES].decode(errors="ignore").split("\n")
     if len(text) > _HEAD_BYTES:
         check_size("bytes in one line", len(lines[0]) + 4, _HEAD_BYTES)
@@ -92,7 +96,9 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> TextLay
         separator = lines[0][4]
     present = [mark for mark in SEPARATORS if mark in (None, " ") or any(str(mark) in line for line in lines)]
     scored = [
-        found for mark in ([separator] if separator else present) if (found := _try(lines, mark, missing))
+        found
+        for mark in ([separator] if separator else present)
+        if (found := _scored_layout(lines, mark, missing))
     ]
     if not scored:
         raise NoTable(
@@ -100,10 +106,12 @@ def find(text: bytes, separator: str | None, missing: frozenset[str]) -> TextLay
             "separated by commas, semicolons, tabs or spaces."
         )
     spaced = next((other for _, other in scored if other.separator == " "), None)
+    # A separator has a say here only if over a quarter of the cells read as data under it.
     if spaced and any(
         _spaces_are_within_cells(other, spaced, lines) for points, other in scored if points > 0.25
     ):
         scored = [pair for pair in scored if pair[1] is not spaced]
+    # Scores within a hundredth tie, and then the order of `SEPARATORS` decides.
     score, layout = max(scored, key=lambda pair: round(pair[0], 2))
     single = next((points for points, other in scored if other.separator is None), 0.0)
     if layout.separator == "," and len(layout.kinds) > 1 and layout.header is None and single > score - 0.01:
@@ -130,7 +138,9 @@ def _spaces_are_within_cells(marked: TextLayout, spaced: TextLayout, lines: list
     return "date" in marked.kinds or spaced.header is None
 
 
-def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tuple[float, TextLayout] | None:
+def _scored_layout(
+    lines: list[str], separator: str | None, missing: frozenset[str]
+) -> tuple[float, TextLayout] | None:
     """The layout under one separator, and a score: the share of its cells that read as data."""
     rows: dict[int, list[str]] = {}
     seen = 0
@@ -160,22 +170,25 @@ def _try(lines: list[str], separator: str | None, missing: frozenset[str]) -> tu
     share = sum(
         usual.count(False) / len(usual) for n, shape in shapes.items() if n >= first and shape == usual
     )
+    # Numeric rows of an unusual width count a little less, and a header only settles near ties.
     share += 0.9 * sum(not any(shape) for n, shape in shapes.items() if n >= first and shape != usual)
     has_names = found is not None and (len(found.names) > 1 or _is_one_name(found.names[0]))
     above = {number: row for number, row in kinds.items() if number < first}
-    return share / len(rows) + 0.05 * has_names, replace(layout, doubts=_doubts(lines, above, layout, used))
+    return share / len(rows) + 0.05 * has_names, replace(
+        layout, warnings=_skipped_data_warnings(lines, above, layout, used)
+    )
 
 
 def _first_row(lines: list[str], filled: list[int], typical: list[int], layout: TextLayout, used: int) -> int:
     """The number of the table's first line, among those that are `filled`. Its rows have `used` cells."""
     place = {number: i for i, number in enumerate(filled)}
 
-    def runs_on(number: int) -> bool:
-        """A stray number in the prose above can look typical, so the table starts where such lines run on."""
+    def starts_run(number: int) -> bool:
+        """A lone number in the prose above can look typical, so the table starts where five of six lines are data."""
         following = filled[place[number] :][:6]
         return sum(layout.is_data(lines[n]) for n in following) >= len(following) - 1 - (len(filled) < 12)
 
-    first = next((number for number in typical if runs_on(number)), typical[0])
+    first = next((number for number in typical if starts_run(number)), typical[0])
     if _is_heading(lines[first], layout, used) and first != filled[-1]:
         return filled[place[first] + 1]
     for number in reversed(filled[: place[first]]):
@@ -202,21 +215,24 @@ def _is_heading(line: str, layout: TextLayout, used: int) -> bool:
     return has_corner and (layout.kinds[0] != "text" or 1500 < int(labels[0]) < 2200)
 
 
-def _doubts(lines: list[str], above: dict[int, list[str]], layout: TextLayout, used: int) -> tuple[str, ...]:
+def _skipped_data_warnings(
+    lines: list[str], above: dict[int, list[str]], layout: TextLayout, used: int
+) -> tuple[str, ...]:
     """Warnings about the lines `above` the table, given as the kinds of their cells, that look like data."""
-    doubts = []
+    warnings = []
     last = layout.first - 1
     if last in above and layout.has_values(lines[last]) and not _is_heading(lines[last], layout, used):
-        doubts.append(
+        warnings.append(
             f"Line {last + 1}, {lines[last][:60]!r}, was not read as data. If it is data, correct it."
         )
     numeric = [n for n, kinds in above.items() if len(kinds) > 1 and 2 * kinds.count("number") > len(kinds)]
+    # Five numeric lines in a row are a table.
     if starts := [a for a, b in zip(numeric, numeric[4:], strict=False) if b - a == 4]:
-        doubts.append(
+        warnings.append(
             f"There is another table from line {starts[0] + 1}, and the one from line {layout.first + 1} was read. "
             "To read the other, save it as a file of its own."
         )
-    return tuple(doubts)
+    return tuple(warnings)
 
 
 def _is_one_name(name: str) -> bool:

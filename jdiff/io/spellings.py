@@ -1,4 +1,4 @@
-"""Dates and times of day as people spell them in a column of text."""
+"""Dates and times of day as people write them in a column of text."""
 
 import re
 
@@ -37,21 +37,21 @@ def parse(table: Table, text: pd.Series, dayfirst: bool | None) -> np.ndarray:
         text = instants.plain_offsets(text)
         zones = text.str.extract(r" (?![AaPp][Mm]$)([A-Z]{3,4})$")[0]
         if zones.notna().any():
-            local = _spelled_dates(
+            local = _written_dates(
                 table, text.str.replace(r" [A-Z]{3,4}$", "", regex=True), example, dayfirst
             )
             return instants.in_first_zone(local, zones)
-    return _spelled_dates(table, text, example, dayfirst)
+    return _written_dates(table, text, example, dayfirst)
 
 
-def _spelled_dates(table: Table, text: pd.Series, example: str, dayfirst: bool | None) -> np.ndarray:
+def _written_dates(table: Table, text: pd.Series, example: str, dayfirst: bool | None) -> np.ndarray:
     text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     if "_" in example or re.search(r"\d, \d\d?:", example):
         text = text.str.replace(r"(?:_|, )(\d\d?:)", r" \1", regex=True)
     is_midnight = text.str.contains(r"[ T]24:00(?::00)?$", na=False).to_numpy(bool)
     if is_midnight.any():
         earlier = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
-        return _spelled_dates(table, earlier, example, dayfirst) + is_midnight.astype("timedelta64[D]")
+        return _written_dates(table, earlier, example, dayfirst) + is_midnight.astype("timedelta64[D]")
     if re.fullmatch(r"\d{4}[-/]\d\d", example):
         year, after = (
             pd.to_numeric(text.str[part], errors="coerce").astype(float)
@@ -88,8 +88,8 @@ def _spelled_dates(table: Table, text: pd.Series, example: str, dayfirst: bool |
 
 def _any_clock(text: pd.Series) -> np.ndarray:
     """ISO dates, which may be followed by a 12-hour clock or the name of a zone."""
-    wordy = text.str.contains(r"(?i)[ap]m|utc|gmt", na=False).any()
-    return instants.from_text(text, "mixed" if wordy else "ISO8601")
+    has_words = text.str.contains(r"(?i)[ap]m|utc|gmt", na=False).any()
+    return instants.from_text(text, "mixed" if has_words else "ISO8601")
 
 
 def _day_and_month(table: Table, text: pd.Series, example: str, dayfirst: bool | None) -> np.ndarray:
@@ -128,8 +128,8 @@ def in_the_past(table: Table, dates: np.ndarray) -> np.ndarray:
     return moved.to_numpy()
 
 
-def clock_times(table: Table, text: pd.Series, runs_on: bool = True) -> np.ndarray:
-    """Times of day, or elapsed times, as durations. With `runs_on`, a fall of over twelve hours is the next day."""
+def clock_times(table: Table, text: pd.Series, unwrap: bool = True) -> np.ndarray:
+    """Times of day, or elapsed times, as durations. With `unwrap`, a fall of over twelve hours is the next day."""
     parts = text.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.extract(
         r"(?i)^(?:(?P<days>-?\d+) days?,? \+?)?(?P<sign>-)?(?P<first>\d+):(?P<second>\d\d(?:\.\d+)?)"
         r"(?::(?P<third>\d\d(?:\.\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?$"
@@ -142,9 +142,9 @@ def clock_times(table: Table, text: pd.Series, runs_on: bool = True) -> np.ndarr
     if parts["second"].str.contains(".", regex=False, na=False).any():
         table.notes.append("times read as minutes and seconds")
         total = total.where(seconds.notna(), total / 60)
-        runs_on = False
+        unwrap = False
     total = total.where(parts["sign"].isna(), -total) + 86400 * days.fillna(0)
-    if runs_on and days.isna().all() and 0 <= total.min() <= total.max() <= 86400:
+    if unwrap and days.isna().all() and 0 <= total.min() <= total.max() <= 86400:
         change = total.ffill().diff()
         passed = (change < -43200).cumsum() if np.sign(change).sum() >= 0 else -(change > 43200).cumsum()
         if passed.any():

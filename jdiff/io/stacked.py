@@ -8,8 +8,9 @@ from jdiff.io.layout import TextLayout
 from jdiff.io.lines import is_comment, split, trimmed
 
 _LONGEST_HEADING = 60
+"""The most lines that are searched for the end of an interruption, about a page. It only bounds the work."""
 _SAMPLE = 200
-"""So many lines from either end of a table show how its times run."""
+"""So many lines from either end of a table show how its times run, without parsing all of a long one."""
 
 
 class Interruption(NamedTuple):
@@ -22,7 +23,7 @@ class Interruption(NamedTuple):
 
 
 def interruption(lines: list[str], suspect: int, shape: TextLayout) -> Interruption | None:
-    """What the text at line `suspect` and around it is. None if it is a faulty row or a stray remark."""
+    """What the text at line `suspect` and around it is. None if it is a faulty row or a lone remark."""
 
     def is_text(line: str) -> bool:
         """Whatever the user has marked as missing, since a title is no row of the table."""
@@ -61,7 +62,7 @@ def interruption(lines: list[str], suspect: int, shape: TextLayout) -> Interrupt
         return Interruption(first, end, False) if is_repeat else None
     is_other = has_header and not _is_in_header(rows[-1], shape) and len(set(rows[-1]) - shape.missing) > 1
     before = lines[: min(first, _SAMPLE)] + lines[max(_SAMPLE, first - _SAMPLE) : first]
-    if (is_other and (is_set_off or len(rows) > 1)) or not _goes_on(before, lines[end], shape):
+    if (is_other and (is_set_off or len(rows) > 1)) or not _continues(before, lines[end], shape):
         return Interruption(first, end, True)
     return Interruption(first, end, False) if is_repeat else None
 
@@ -73,7 +74,7 @@ def _is_in_header(row: list[str], shape: TextLayout) -> bool:
     )
 
 
-def _goes_on(before: list[str], following: str, shape: TextLayout) -> bool:
+def _continues(before: list[str], following: str, shape: TextLayout) -> bool:
     """Whether the line after an interruption could be the table's next row."""
     row = split(following, shape.separator)
     if not shape.is_data(following) or len(trimmed(row)) > len(shape.kinds):
@@ -87,8 +88,10 @@ def _goes_on(before: list[str], following: str, shape: TextLayout) -> bool:
         )
     except ValueError:
         return row[shape.lead] not in earlier and _form(row[shape.lead]) == _form(earlier[-1])
+    # The times go on in the same direction, after a gap of the order of the span so far at most.
     return (now - last) * (last - first) > 0 and abs(now - last) < 10 * abs(last - first)
 
 
 def _form(date: str) -> str:
+    """The pattern of a date's letters and digits, such as `9-a-9`."""
     return re.sub(r"[A-Za-z]+", "a", re.sub(r"\d+", "9", date))

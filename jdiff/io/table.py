@@ -1,8 +1,8 @@
 """Columns of cells, with their names, from a file or a data frame."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,11 @@ from jdiff.data.observations import name_rows
 from jdiff.errors import DataError
 from jdiff.io import cells, unpack
 from jdiff.io.header import Header
+
+SAMPLE_ROWS = 5000
+"""Guesses about a column rest on its first so many rows, so that they cost the same for any length of file."""
+_LISTED = 12
+"""The most columns that a message names: a line or two of text."""
 
 
 @dataclass
@@ -48,10 +53,11 @@ class Table:
         head = self.frame[column].iloc[:100].dropna()
         return str(next(iter(head if len(head) else self.frame[column].dropna()), "")).strip()
 
-    def listing(self, columns: Any = None) -> str:
+    def listing(self, columns: Iterable[int] | None = None) -> str:
+        """Columns for a message, as in "0 (date), 1 (level)". By default all of them."""
         chosen = list(range(len(self.kinds)) if columns is None else columns)
-        shown = [f"{i} ({self.name(i)})" if self.names else str(i) for i in chosen[:12]]
-        return ", ".join(shown) + (f" and {len(chosen) - 12} more" if len(chosen) > 12 else "")
+        shown = [f"{i} ({self.name(i)})" if self.names else str(i) for i in chosen[:_LISTED]]
+        return ", ".join(shown) + (f" and {len(chosen) - _LISTED} more" if len(chosen) > _LISTED else "")
 
     def refuse(self, column: int, bad: np.ndarray, what: str) -> None:
         """Raise if `bad` picks any cell of the column."""
@@ -80,11 +86,12 @@ class Table:
         if self.kinds[0] != "text":
             return
         labels = self.frame[0]
-        goes_on = (labels == labels.shift()).to_numpy(bool, na_value=False)
-        is_lone = ~goes_on & ~np.roll(goes_on, -1)
+        is_repeat = (labels == labels.shift()).to_numpy(bool, na_value=False)
+        is_lone = ~is_repeat & ~np.roll(is_repeat, -1)
+        # Room for a few summaries in a row, such as a total, a mean and a count.
         is_last = np.arange(len(labels)) >= len(labels) - 5
-        lone = labels[is_lone & (np.roll(goes_on, 1) | is_last)]
-        if not goes_on.any():
+        lone = labels[is_lone & (np.roll(is_repeat, 1) | is_last)]
+        if not is_repeat.any():
             # Trajectories that take turns row by row may have one that is called "Total".
             lone = lone[
                 [names.is_summary(str(label).strip()) and (labels == label).sum() == 1 for label in lone]
@@ -100,7 +107,7 @@ class Table:
             self.frame = self.frame.drop(index=summaries.index)
 
     def _numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """Also which of them equal a mark for missing data."""
+        """A column as numbers, and a mask of those that equal a mark for missing data."""
         words, marks = cells.words_and_numbers(self.missing)
         values, bad = cells.parse_numbers(self.frame[column], self.decimal, words)
         self.refuse(column, bad, "a number")
@@ -114,6 +121,7 @@ class Table:
         return values, np.isin(values, marks)
 
     def measurements(self, column: int) -> np.ndarray:
+        """A column as floats, with NaN for the missing. Raises if a cell is no number."""
         values, marked = self._numbers(column)
         return np.where(marked, np.nan, values) if marked.any() else values.astype(float, copy=False)
 
@@ -127,7 +135,7 @@ class Table:
 
     def sample(self, column: int) -> np.ndarray:
         """The readable numbers at the top of a column."""
-        values = cells.parse_numbers(self.frame[column].iloc[:5000], self.decimal, self.missing)[0]
+        values = cells.parse_numbers(self.frame[column].iloc[:SAMPLE_ROWS], self.decimal, self.missing)[0]
         return values[np.isfinite(values)].astype(float)
 
 

@@ -3,7 +3,8 @@
 import io
 import re
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,29 +18,35 @@ from jdiff.io.layout import TextLayout
 from jdiff.io.lines import COMMENT, COMMENT_MARKS, split
 from jdiff.io.table import Table
 
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+_Buffer = bytes | memoryview
+
 
 class _Ragged(DataError):
     """Some lines, counted from 1, have more cells than the table has columns."""
 
-    def __init__(self, lines: Any, width: int) -> None:
+    def __init__(self, lines: np.ndarray, width: int) -> None:
         super().__init__(
             f"There are more cells at {name_rows(lines, 'line')} than the table's {width} column(s). Correct the "
             "row, start it with # if it is a remark, or name the separator with separator= (--separator)."
         )
         self.lines = lines
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return DataError, self.args
 
 
 def load(
     text: bytes, missing: frozenset[str], separator: str | None, decimal: str | None, row_word: str = "line"
 ) -> Table:
+    """The first table in UTF-8 `text`. The `separator` and the `decimal` mark are detected if they are None."""
     shape = layout.find(text, separator, missing)
     decimal = decimal or cells.decimal_mark(shape.numbers, shape.separator)
-    doubts = list(shape.doubts)
+    messages = list(shape.warnings)
     begin, end, footer = _body(text, shape)
-    body: Any = memoryview(text)[begin:end]
+    body: _Buffer = memoryview(text)[begin:end]
     # A search for one byte is far quicker than for two.
     if any(
         text.find(mark[0].encode(), begin, end) >= 0 and text.find(mark.encode(), begin, end) >= 0
@@ -48,14 +55,14 @@ def load(
         # Blanked, not removed, so that rows keep their line numbers.
         body = re.sub(f"(?m)^{COMMENT}.*$".encode(), b"", body)
     width = max(len(shape.kinds), len(shape.header.names if shape.header else ()))
-    frame, body = _first_table(body, shape, width, decimal, doubts)
-    doubts += _footer_doubts(footer, shape)
+    frame, body = _first_table(body, shape, width, decimal, messages)
+    messages += _footer_warnings(footer, shape)
 
     kinds = [*shape.kinds, *["missing"] * (width - len(shape.kinds))]
     for i in range(width):
         if kinds[i] == "missing" and frame[i].notna().any():
             kinds[i] = cells.kind(str(frame[i].dropna().iloc[0]).strip(), missing)
-    table = Table(frame, shape.header, tuple(kinds), missing, decimal, row_word, warnings=doubts)
+    table = Table(frame, shape.header, tuple(kinds), missing, decimal, row_word, warnings=messages)
     table.notes.append(
         f"text, {layout.SEPARATORS.get(shape.separator, shape.separator)} separator, "
         f"{'decimal comma, ' * (decimal == ',')}{'a header' if shape.header else 'no header'}, "
@@ -67,9 +74,10 @@ def load(
     return table
 
 
-def _footer_doubts(footer: list[str], shape: TextLayout) -> list[str]:
+def _footer_warnings(footer: list[str], shape: TextLayout) -> list[str]:
     """A warning, if lines under the table that were skipped look like data."""
     firsts = [split(line, shape.separator)[0] for line in footer]
+    # A footer may well have a few lines that start with a number, such as footnotes.
     if sum(cells.kind(cell, shape.missing) in ("number", "date") for cell in firsts) > 3:
         return ["Only the first table was read. To read another, save it as a file of its own."]
     rows = [
@@ -84,16 +92,16 @@ def _footer_doubts(footer: list[str], shape: TextLayout) -> list[str]:
 
 
 def _first_table(
-    body: Any, shape: TextLayout, width: int, decimal: str, doubts: list[str]
-) -> tuple[pd.DataFrame, Any]:
+    body: _Buffer, shape: TextLayout, width: int, decimal: str, messages: list[str]
+) -> tuple[pd.DataFrame, _Buffer]:
     """The rows up to where another table begins, without repeats of the header, and the text that they are from."""
-    suspects: Any
+    suspects: Sequence[int] | np.ndarray
     try:
         frame = _parse(body, shape, width, decimal)
-        suspects = _wordy_rows(frame, shape)
+        suspects = _text_rows(frame, shape)
     except _Ragged as error:
         frame = None
-        suspects = np.asarray(error.lines[:1]) - shape.first - 1
+        suspects = error.lines[:1] - shape.first - 1
     if frame is not None and not len(suspects):
         return frame, body
     lines = bytes(body).decode(errors="replace").split("\n")
@@ -110,7 +118,7 @@ def _first_table(
             continue
         is_changed = True
         if found.ends_table:
-            doubts.append(
+            messages.append(
                 f"Another table begins after line {shape.first + found.first}, and only the first was read. To read "
                 "the other, save it as a file of its own. If they are one table, delete the text between them."
             )
@@ -118,11 +126,11 @@ def _first_table(
         else:
             lines[found.first : found.end] = [""] * (found.end - found.first)
     if is_changed:
-        return _first_table("\n".join(lines).encode(), shape, width, decimal, doubts)
+        return _first_table("\n".join(lines).encode(), shape, width, decimal, messages)
     return _parse(body, shape, width, decimal) if frame is None else frame, body
 
 
-def _wordy_rows(frame: pd.DataFrame, shape: TextLayout) -> np.ndarray:
+def _text_rows(frame: pd.DataFrame, shape: TextLayout) -> np.ndarray:
     """The positions of the rows that have no digit where their first number or date should start."""
     lead = frame[shape.lead]
     if lead.dtype.kind in "iufM":
@@ -162,20 +170,21 @@ def _body(text: bytes, shape: TextLayout) -> tuple[int, int, list[str]]:
 class _Joined(io.RawIOBase):
     """Buffers read one after another, so that a large one is never copied whole."""
 
-    def __init__(self, *parts: bytes) -> None:
+    def __init__(self, *parts: _Buffer) -> None:
         self._parts = [memoryview(part) for part in parts]
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, target: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        target = memoryview(buffer)
         self._parts = [part for part in self._parts if len(part)] or [memoryview(b"")]
         count = min(len(target), len(self._parts[0]))
         target[:count], self._parts[0] = self._parts[0][:count], self._parts[0][count:]
         return count
 
 
-def _parse(body: bytes, shape: TextLayout, width: int, decimal: str) -> pd.DataFrame:
+def _parse(body: _Buffer, shape: TextLayout, width: int, decimal: str) -> pd.DataFrame:
     """One spare column catches rows that have too many cells."""
     # With a decimal comma, pandas would read "1.234" as it stands, so those columns go through `cells`.
     as_text = {i: "str" for i, kind in enumerate(shape.kinds) if kind in ("date", "text") or decimal == ","}
@@ -203,24 +212,24 @@ def _parse(body: bytes, shape: TextLayout, width: int, decimal: str) -> pd.DataF
             )
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
-            raise _Ragged([int(line[1]) + shape.first - 1], width) from None
+            raise _Ragged(np.array([int(line[1]) + shape.first - 1]), width) from None
         raise DataError("A quotation mark in the file is never closed. Remove it, or close it.") from None
     if not isinstance(frame.index, pd.RangeIndex):
-        raise _Ragged([shape.first + 1], width)
+        raise _Ragged(np.array([shape.first + 1]), width)
     frame.index = pd.RangeIndex(shape.first + 1, shape.first + 1 + len(frame))
     if (is_long := frame.pop(width).notna()).any():
         raise _Ragged(frame.index.to_numpy()[is_long], width)
     return frame
 
 
-def _drop_blank_lines(table: Table, body: bytes, shape: TextLayout) -> None:
+def _drop_blank_lines(table: Table, body: _Buffer, shape: TextLayout) -> None:
     """Drop empty lines, which unlike rows of missing marks take up no time, and catch shifted cells."""
     frame = table.frame
     absent = frame.isna()
     suspects = np.flatnonzero(absent.iloc[:, -1] if shape.separator == " " else absent.all(axis=1))
     if not len(suspects):
         return
-    ends = np.concatenate([[-1], np.flatnonzero(np.frombuffer(body, np.uint8) == 10), [len(body)]])
+    ends = np.concatenate([[-1], np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n")), [len(body)]])
     lines = [bytes(body[ends[i] + 1 : ends[i + 1]]) for i in suspects]
     blank = np.array([not line.strip(b" \t,;|") for line in lines])
     if shape.separator == " " and 2 < len(shape.kinds) < 10:

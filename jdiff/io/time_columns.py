@@ -10,7 +10,7 @@ from jdiff.data import instants, names
 from jdiff.errors import DataError
 from jdiff.io import cells
 from jdiff.io.columns import holds_quantities, is_row_number, locate
-from jdiff.io.table import Table
+from jdiff.io.table import SAMPLE_ROWS, Table
 
 _PART_NAMES = (
     "year|yr|yy|yyyy",
@@ -20,6 +20,9 @@ _PART_NAMES = (
     "minute|min|mn|mm",
     "second|sec|ss",
 )
+_MOSTLY = 0.9
+"""The share of steps that go one way in a column of times. It allows for a restart every ten rows, as between short
+trajectories, and a random walk has about a half."""
 
 
 def find(table: Table, given: Any, taken: set[int], even: bool) -> tuple[int, ...]:
@@ -58,6 +61,7 @@ def find(table: Table, given: Any, taken: set[int], even: bool) -> tuple[int, ..
     ordered = [i for i in free if not is_row_number(table, i)] if len(free) > 2 else free
     if ordered and _is_ordered(table.sample(ordered[0])):
         steps = np.diff(table.sample(ordered[0]))
+        # The tolerance allows for times that were rounded when they were written.
         is_even = np.allclose(steps, abs(steps[:1]), rtol=1e-3, atol=0)
         if even and not is_even:
             table.warnings.append(
@@ -83,7 +87,7 @@ def _dated_columns(table: Table, free: list[int], taken: set[int]) -> tuple[int,
     days = [i for i in dated if i not in clocks]
     if len(days) > 1:
         # A date that is the same in all rows tells when the file was made.
-        days = [i for i in days if table.frame[i].iloc[:5000].nunique() > 1] or days
+        days = [i for i in days if table.frame[i].iloc[:SAMPLE_ROWS].nunique() > 1] or days
     if not days and (parts := _date_parts(table, free, taken)):
         return (*parts, clocks[0]) if clocks and len(parts) == 3 else parts
     numbered = [i for i in free[:2] if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", table.first(i))]
@@ -93,7 +97,11 @@ def _dated_columns(table: Table, free: list[int], taken: set[int]) -> tuple[int,
         if clocks:
             return day, clocks[0]
         is_hour = day + 1 in free and re.fullmatch("time|hour|hr|hhmm(ss)?", table.name(day + 1).lower())
-        if is_hour and not table.frame[day].iloc[:5000].is_unique and clock_digits(table.sample(day + 1)):
+        if (
+            is_hour
+            and not table.frame[day].iloc[:SAMPLE_ROWS].is_unique
+            and clock_digits(table.sample(day + 1))
+        ):
             return day, day + 1
     return tuple((days or clocks)[:1])
 
@@ -125,14 +133,14 @@ def _refuse_unread_times(table: Table, taken: set[int]) -> None:
 
 def _only_time(table: Table, candidates: list[int], even: bool, insist: bool = True) -> int:
     """The one of `candidates` that can be the time. If several can, ask, or without `insist` warn."""
-    running = [i for i in candidates if _runs_on(table.sample(i))]
-    if even or not running:
+    monotonic = [i for i in candidates if _is_mostly_monotonic(table.sample(i))]
+    if even or not monotonic:
         return candidates[0]
     # Of columns named as times, one with repeats, such as a year beside a decimal year, is too coarse.
-    first = running[0] if names.is_time(table.name(candidates[0])) else candidates[0]
+    first = monotonic[0] if names.is_time(table.name(candidates[0])) else candidates[0]
     rivals = [
         i
-        for i in running
+        for i in monotonic
         if i != first
         and not (
             _are_proportional(table, first, i)
@@ -149,10 +157,10 @@ def _only_time(table: Table, candidates: list[int], even: bool, insist: bool = T
     return first
 
 
-def _runs_on(values: np.ndarray) -> bool:
+def _is_mostly_monotonic(values: np.ndarray) -> bool:
     """Whether nearly all steps go one way."""
     steps = np.diff(values)
-    return len(steps) > 1 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.9)
+    return len(steps) > 1 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= _MOSTLY)
 
 
 def _are_proportional(table: Table, one: int, other: int) -> bool:
@@ -193,7 +201,9 @@ def _unnamed_date_parts(table: Table, free: list[int], taken: set[int]) -> tuple
     """A column of years that repeat, and as many of the next as it takes to tell the rows apart."""
     for year in free[:2]:
         stamp = table.sample(year)
-        if len(stamp) and np.all((stamp % 1 == 0) & (stamp > 1000) & (stamp < 2400)):
+        if len(stamp) and np.all(
+            (stamp % 1 == 0) & (stamp > cells.EARLIEST_YEAR) & (stamp < cells.LATEST_YEAR)
+        ):
             break
     else:
         return ()
@@ -202,7 +212,7 @@ def _unnamed_date_parts(table: Table, free: list[int], taken: set[int]) -> tuple
         if np.all(np.diff(stamp)) or column >= len(table.kinds) or column in taken:
             break
         if len(parts) == 1 and is_month_name(table, column):
-            part = month_numbers(table.frame[column].iloc[:5000])
+            part = month_numbers(table.frame[column].iloc[:SAMPLE_ROWS])
         else:
             part = table.sample(column)
         if len(part) != len(stamp) or np.any((part % 1 != 0) | (part < least) | (part > most)):
@@ -245,10 +255,14 @@ def zone_column(table: Table, when: tuple[int, ...]) -> int | None:
 
 
 def _is_whole_days(table: Table, column: int) -> bool:
+    """Whether a column of dates has no time of day but midnight."""
     head = table.frame[column].iloc[:200].astype(str)
     return not head.str.contains(r":(?!00(?::00)?$)|[1-9]\d?:|:0[1-9]").any()
 
 
 def _is_ordered(values: np.ndarray) -> bool:
+    """Like `_is_mostly_monotonic`, but times may repeat."""
     steps = np.diff(values)
-    return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9 and steps.any()) if len(steps) else True
+    return (
+        bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _MOSTLY and steps.any()) if len(steps) else True
+    )

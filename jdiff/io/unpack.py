@@ -26,7 +26,7 @@ _BLOCK = 1 << 22
 _HEAD = 4096
 """The bytes at the start of a file that are searched for signs of binary data."""
 _MOST_CONTROLS = 8
-"""Control characters among those. Text may have an odd one; random bytes have about 300."""
+"""Control characters among those. Text may have an odd one; random bytes have hundreds."""
 _PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 """The byte-order mark, and the typographic minus and spaces that occur in numbers."""
 

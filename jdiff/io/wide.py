@@ -7,7 +7,7 @@ import pandas as pd
 
 from jdiff.data import instants, names
 from jdiff.errors import DataError
-from jdiff.io import columns
+from jdiff.io import cells, columns
 from jdiff.io.table import Table
 
 _MONTH_INITIALS = "jfmamjjasond"
@@ -19,6 +19,7 @@ def calendar_grid(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | N
     None if the table is not of that kind.
     """
     used = [i for i, kind in enumerate(table.kinds) if kind != "missing" or table.names]
+    # A table of years has few rows, so a long one is spared the search.
     if len(used) < 3 or len(table.frame) > 10_000:
         return None
     if (found := _months_down(table, used)) is not None:
@@ -40,7 +41,7 @@ def _are_years(numbers: np.ndarray) -> bool:
     return (
         len(numbers) > 0
         and is_ordered
-        and bool(np.all((numbers % 1 == 0) & (numbers > 1000) & (numbers < 2400)))
+        and bool(np.all((numbers % 1 == 0) & (numbers > cells.EARLIEST_YEAR) & (numbers < cells.LATEST_YEAR)))
     )
 
 
@@ -78,8 +79,9 @@ def _ends_in_summary(table: Table) -> bool:
     matrix = np.column_stack([table.measurements(i) for i in range(1, 14)])
     months = matrix[:, :12]
     last = matrix[:, 12]
-    miss = np.minimum(abs(months.mean(1) - last), abs(months.sum(1) - last))
-    return bool(np.mean(miss <= 0.1 * months.std(1)) >= 0.5)
+    error = np.minimum(abs(months.mean(1) - last), abs(months.sum(1) - last))
+    # Loosely, since the cells are rounded and some years have missing months.
+    return bool(np.mean(error <= 0.1 * months.std(1)) >= 0.5)
 
 
 def _months_down(table: Table, used: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

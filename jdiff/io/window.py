@@ -38,7 +38,7 @@ def _past(stamps: np.ndarray, bound: Any, name: str, unit: str | None) -> np.nda
     if parsed.numbers.ndim == 0:
         if is_dated and parsed.is_date:
             date = parsed.dates.flat[0]
-            return instants.seconds_since(stamps, _last_moment(bound, date) if name == "end" else date)
+            return instants.seconds_since(stamps, _last_instant(bound, date) if name == "end" else date)
         if is_dated and parsed.is_duration:
             return instants.seconds_since(stamps, np.nanmin(stamps)) - parsed.seconds
         if stamps.dtype.kind == "m" and not parsed.is_date:
@@ -54,7 +54,7 @@ def _past(stamps: np.ndarray, bound: Any, name: str, unit: str | None) -> np.nda
     raise DataError(f"{name} is {bound!r}. Give {form}, as in the time column.")
 
 
-def _last_moment(bound: Any, date: np.datetime64) -> np.datetime64:
+def _last_instant(bound: object, date: np.datetime64) -> np.datetime64:
     """An end such as "1995" or "1995-12-31" includes all of that year or day."""
     text = str(bound)
     if ":" in text:

@@ -3,18 +3,22 @@
 import csv
 import datetime
 import io
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jdiff.errors import DataError
 from jdiff.io import text
 from jdiff.io.table import Table
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _FEW_ROWS = 20
-"""A first sheet with fewer rows than this may be notes about a later one."""
+"""A first sheet with fewer rows may be notes about a later one. A higher limit has more sheets parsed in vain."""
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
-def load(raw: bytes, sheet: Any, missing: frozenset[str], decimal: str | None) -> Table:
+def load(raw: bytes, sheet: str | int | None, missing: frozenset[str], decimal: str | None) -> Table:
+    """The table in `sheet`, given by name or position, or else in the first sheet that has one."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
@@ -51,12 +55,12 @@ def load(raw: bytes, sheet: Any, missing: frozenset[str], decimal: str | None) -
     return table
 
 
-def _table(page: Any, missing: frozenset[str], decimal: str | None) -> Table:
+def _table(page: "ReadOnlyWorksheet", missing: frozenset[str], decimal: str | None) -> Table:
     page.reset_dimensions()
     values = list(page.values)
     clocks = {i for row in values for i, cell in enumerate(row) if isinstance(cell, datetime.time)}
     rows = [
-        [_spelled(_elapsed(cell) if i in clocks else cell) for i, cell in enumerate(row)] for row in values
+        [_as_text(_elapsed(cell) if i in clocks else cell) for i, cell in enumerate(row)] for row in values
     ]
     lines = io.StringIO()
     width = max(map(len, rows), default=0)
@@ -68,7 +72,7 @@ def _table(page: Any, missing: frozenset[str], decimal: str | None) -> Table:
     return table
 
 
-def _elapsed(cell: Any) -> Any:
+def _elapsed(cell: object) -> object:
     """Among clock times, one of 24 hours or more comes as a date in 1900, where spreadsheets start counting."""
     if not isinstance(cell, datetime.datetime) or cell.year > 1900:
         return cell
@@ -76,7 +80,7 @@ def _elapsed(cell: Any) -> Any:
     return cell - _DAY_ZERO + datetime.timedelta(days=cell >= datetime.datetime(1900, 3, 1))
 
 
-def _spelled(cell: Any) -> str:
+def _as_text(cell: object) -> str:
     """A cell as text. Durations become hours, minutes and seconds, with hours that run past 24."""
     if isinstance(cell, datetime.timedelta):
         minutes, microseconds = divmod(abs(cell) // datetime.timedelta(microseconds=1), 60_000_000)

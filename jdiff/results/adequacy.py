@@ -6,16 +6,21 @@ import numpy as np
 from scipy.special import chdtrc, kolmogorov, ndtr
 
 ALARM = 0.002
-"""The p-value under which a test fails."""
+"""The p-value under which a test fails. With four tests, a right model fails one in under 1% of fits."""
 LEAST_SCORES = 10
+"""With fewer residuals the tests have next to no power."""
 NORMAL = "normal in the bulk"
 NO_OUTLIERS = "no outliers"
 NO_MEMORY = "no memory"
 NO_CLUSTERING = "no clustering"
 
 _LAGS = 10
+"""Of the Ljung-Box tests, as is customary. More would dilute a correlation at the first few."""
 _FARTHEST = 5.0
-"""Scores count as no larger than this in correlations, which a few outliers would otherwise decide."""
+"""Scores are clipped here in correlations, which a few outliers would otherwise decide.
+
+A normal passes it once in two million.
+"""
 
 
 class Finding(NamedTuple):
@@ -41,7 +46,11 @@ def correlations(scores: np.ndarray) -> np.ndarray:
 
 
 def examine(scores: np.ndarray) -> tuple[Finding, ...]:
-    """Nothing, if there are too few scores to test."""
+    """The Kolmogorov-Smirnov test, a test of the largest score, and Ljung-Box tests of the scores and of their
+    sizes.
+
+    Nothing, if there are too few scores to test.
+    """
     if (count := len(scores)) < LEAST_SCORES:
         return ()
 

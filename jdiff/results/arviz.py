@@ -15,5 +15,4 @@ def container(**groups: xr.Dataset) -> Any:
 
     if int(arviz.__version__.split(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
-    legacy: Any = arviz
-    return legacy.InferenceData(**groups)
+    return arviz.InferenceData(**groups)

@@ -1,7 +1,7 @@
 """From a user's `at=`, and the arguments of a forecast, to `Conditions`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -11,10 +11,22 @@ from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 
+At = Mapping[str, Any] | None
+"""A user's conditions by name, such as `{"time": 3.0, "rain": 20}`."""
 
-def _known(curves: Curves, given: Any, argument: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
+
+@runtime_checkable
+class _Keyed(Protocol):
+    """A dict, or something like one that is no `Mapping`, such as a data frame."""
+
+    def keys(self) -> Iterable[str]: ...
+    def __iter__(self) -> Iterator[str]: ...
+    def __getitem__(self, name: str, /) -> Any: ...
+
+
+def _known(curves: Curves, given: object, argument: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
     """`given`, once its names are known to be covariates of the model, or among the `others`."""
-    if not hasattr(given, "keys"):
+    if not isinstance(given, _Keyed):
         raise DataError(f"{argument} must be a dict from names to values, not {given!r}.")
     names = (*others, *curves.covariates)
     for name in given:
@@ -24,7 +36,7 @@ def _known(curves: Curves, given: Any, argument: str, others: tuple[str, ...] = 
     return {name: given[name] for name in given}
 
 
-def moment(curves: Curves, data: Observations, at: Mapping[str, Any] | None) -> Conditions:
+def conditions(curves: Curves, data: Observations, at: At) -> Conditions:
     """What `at` names. Any fit of the state can be asked about a time, since its curves hold at every one."""
     if at is None:
         return Conditions()
@@ -47,7 +59,7 @@ def moment(curves: Curves, data: Observations, at: Mapping[str, Any] | None) -> 
     return Conditions(covariates.pop("time", None), covariates, group)
 
 
-def observed(curves: Curves, data: Observations, times: np.ndarray, group: Any) -> Conditions:
+def observed(curves: Curves, data: Observations, times: np.ndarray, group: object) -> Conditions:
     """At `times`, with each covariate as it was then in that group, or in the one that was observed last."""
     rows = trajectory(data, group)
     covariates = {
@@ -58,9 +70,7 @@ def observed(curves: Curves, data: Observations, times: np.ndarray, group: Any) 
     )
 
 
-def future(
-    curves: Curves, data: Observations, row: int, horizons: np.ndarray, covariates: Mapping[str, Any] | None
-) -> Conditions:
+def future(curves: Curves, data: Observations, row: int, horizons: np.ndarray, covariates: At) -> Conditions:
     """At observation `row`, and then at each distinct one of `horizons` in order."""
     given = _known(curves, {} if covariates is None else covariates, "covariates=")
     distinct, first, back = np.unique(horizons, return_index=True, return_inverse=True)

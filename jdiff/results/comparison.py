@@ -12,8 +12,9 @@ from jdiff.posterior.accuracy import MOST_PARETO_K, smoothed_weights
 from jdiff.results.fit import Fit
 
 _DRAWS = 1000
+"""With so many, Pareto smoothing is reliable up to a shape of 1 - 1 / log10(draws), near the limit of 0.7."""
 _FILTERED_DRAWS = 300
-"""Under noise or rough terms, each draw takes a pass of a filter."""
+"""Fewer under noise or latent terms, where each draw takes a pass of a filter."""
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -42,7 +43,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows = {}
     for name, fit in fits.items():
         if not all(
-            np.array_equal(*pair, equal_nan=True) for pair in zip(_essence(fit), _essence(first), strict=True)
+            np.array_equal(*pair, equal_nan=True)
+            for pair in zip(_compared_arrays(fit), _compared_arrays(first), strict=True)
         ):
             raise DataError(
                 f"{name!r} and {reference!r} are fits to different data, so their densities cannot be compared. "
@@ -66,7 +68,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         }
         if not fit.diagnostics.converged:
             warnings.warn(
-                f"{name!r} has not converged, so its score is in doubt.", JdiffWarning, stacklevel=2
+                f"{name!r} has not converged, so its score is unreliable.", JdiffWarning, stacklevel=2
             )
 
     def total(values: np.ndarray, label: str, error: str) -> dict[str, float]:
@@ -82,5 +84,5 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame(table, index=order)
 
 
-def _essence(fit: Fit) -> tuple[np.ndarray, ...]:
+def _compared_arrays(fit: Fit) -> tuple[np.ndarray, ...]:
     return fit.data.values, fit.data.times, fit.data.linked

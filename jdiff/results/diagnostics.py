@@ -12,10 +12,21 @@ from jdiff.posterior.curves import Curves
 from jdiff.posterior.sampler import Review
 
 LEAST_ESS = 400
+"""With `MOST_RHAT`, the target of Vehtari et al. (2021) for four chains."""
 MOST_RHAT = 1.01
 _POINTS = 41
+"""Where convergence is judged along each curve.
+
+More would cost time and add little, since neighbours move together.
+"""
 _EFFECT_POINTS = 13
+"""The same for each effect, which varies more slowly than a curve."""
 _MOST_DIVERGENT = 0.02
+"""A larger share of divergent transitions counts as not converged: it is about the mass beyond one end of a 95%
+band.
+"""
+_FEW_DIVERGENT = 0.002
+"""A larger share gets a warning. A tenth of the above, so that a few in a long run do not."""
 _STUCK = 3.0
 """An R-hat on ranks that four chains reach only if hardly any two of their halves overlap."""
 
@@ -30,7 +41,7 @@ class Diagnostics:
         divergences: the number of divergent transitions after warm-up.
         likelihood_error: the standard deviation over draws of the error in the total log-likelihood,
             measured against a finer computation. None for a method that has no such error.
-        warnings: reasons for doubt, each with what to try.
+        warnings: reasons for caution, each with what to try.
         notes: choices that were made automatically.
         approximate: the draws are from Laplace's approximation or a variational one. Such a fit never counts as
             converged.
@@ -102,11 +113,14 @@ def assess(
     data_warnings: tuple[str, ...],
     time_limit: float | None = None,
 ) -> Diagnostics:
-    """`time_limit` is given only if it stopped the fit."""
+    """The diagnostics, from the chains' mixing and the sampler's review.
+
+    `time_limit` is given only if it stopped the fit.
+    """
     warnings = [*review.warnings, *data_warnings]
     diverging = stats.get("diverging", np.zeros(1))
     sound = bool(diverging.mean() <= _MOST_DIVERGENT)
-    if diverging.mean() > 0.002:
+    if diverging.mean() > _FEW_DIVERGENT:
         warnings.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
             "where the data are sparse. Check the series for outliers, or try a longer warmup."

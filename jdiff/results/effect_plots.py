@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator
 from matplotlib.ticker import MaxNLocator
 
 from jdiff.data.conditions import group_labels
@@ -18,9 +19,9 @@ from jdiff.results.effects import Profile
 from jdiff.results.plots import COLOURS, GREY, draw_bands, label, time_axis
 
 _NAMED_GROUPS = 20
-"""More groups than this are shown in order of their effect, without their labels."""
+"""The labels of more groups would not fit on an axis, so those are shown in order of their effect."""
 _SHOWN = 5
-"""Potentials in one panel."""
+"""Potentials in one panel: as many shades as can be told apart."""
 
 
 def panels(curves: Curves, data: Observations, chains: int) -> list[Callable[[Axes], None]]:
@@ -47,8 +48,8 @@ def _against_time(axes: Axes, data: Observations, y: str) -> None:
     time_axis(axes, data, y)
     # An axis of trading hours is laid out for the whole series.
     axes.set_xlim(*sorted(limits, reverse=data.clock.age))
-    locator: Any = axes.xaxis.get_major_locator()
-    if hasattr(locator, "maxticks"):
+    locator = axes.xaxis.get_major_locator()
+    if isinstance(locator, AutoDateLocator):
         locator.minticks = 3
         locator.maxticks = dict.fromkeys(locator.maxticks, 7)
     elif data.clock.origin is None:
@@ -95,7 +96,7 @@ def _draw_groups(axes: Axes, profile: Profile, data: Observations, colour: str) 
     axes.set_xlim(-0.5, count - 0.5)
 
 
-def _short(name: Any) -> str:
+def _short(name: object) -> str:
     return str(name) if len(str(name)) <= 9 else str(name)[:8] + "…"
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,9 @@ from jdiff.results import at_argument, stability, tables
 from jdiff.sde.support import Support
 
 _POINTS = 61
+"""At which an effect is tabulated and drawn: enough for a smooth line."""
 _LIKELY = 0.05
-"""The least probability of tipping within the horizon for which times are stated."""
+"""The least probability of tipping for which times are stated. Below it, even the 5% quantile is infinite."""
 
 
 class Profile(NamedTuple):
@@ -72,7 +73,7 @@ def profiles(variation: Variation, data: Observations, components: tuple[str, ..
                 support = variation.supports[target]
                 centre = variation.posterior[target].values[..., None]
                 values = support.state(support.free(centre) + own)
-                yield Profile(effect, target, "", axis, points, values, centre.mean())
+                yield Profile(effect, target, "", axis, points, np.asarray(values), centre.mean())
 
 
 def table(
@@ -131,5 +132,7 @@ def when(data: Observations, time: float) -> str:
     if data.clock.origin is None:
         return f"{float(data.clock.display(np.array(time))):.6g}"
     step = np.median(np.diff(data.clock.to_seconds(np.unique(data.times))))
-    unit: Any = "D" if step > 0.9 * SECONDS["day"] else "m" if step >= 60 else "s" if step >= 1 else "us"
+    unit: Literal["D", "m", "s", "us"] = (
+        "D" if step > 0.9 * SECONDS["day"] else "m" if step >= 60 else "s" if step >= 1 else "us"
+    )
     return str(np.datetime_as_string(data.clock.display(np.array(time)), unit))

@@ -1,9 +1,8 @@
 """`Fit`: a posterior with everything needed to read it."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.io.coerce import as_observations
 from jdiff.posterior.draws import labelled, stride, thinned
 from jdiff.results import at_argument, effects, landscape, misfits, selection, stability, storage, tables
+from jdiff.results.at_argument import At
 from jdiff.results.files import replacing
 from jdiff.results.prediction.diffusion import DiffusionPredictor
 from jdiff.results.prediction.filtered import FilterPredictor
@@ -27,9 +27,9 @@ from jdiff.terms import Jumps, Outliers, StochasticVolatility, lists
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-At = Mapping[str, Any] | None
-
 _ONE_DIMENSION = "This fit is of one dimension, so it has no {}. {}"
+_MOST_ENTRIES = 5e7
+"""Of a pointwise log-likelihood that goes to ArviZ unasked: 400 MB."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,7 +133,7 @@ class Fit(FitRecord):
         if self._curves.path is not None:
             values = self._curves.path(stride(self.posterior, draws))
         elif self._hidden is not None and self._hidden.states is not None:
-            values = cast(FilterPredictor, self._scorer).hidden(posterior, np.random.default_rng(0)).state
+            values = self._filter(self._scorer).hidden(posterior, np.random.default_rng(0)).state
         else:
             raise ModelError(
                 "This fit has no measurement noise to remove. Fit with noise='estimate' or 'known'."
@@ -159,7 +159,7 @@ class Fit(FitRecord):
         for each draw: `(chain, draw, horizon)`. The arguments are then those of `forecast`.
         """
         path = self._hidden_part("factor", StochasticVolatility)
-        predictor = cast(FilterPredictor, self._scorer if horizons is None else self._predictor()[0])
+        predictor = self._filter(self._scorer if horizons is None else self._predictor()[0])
         if horizons is None:
             return self._along(
                 "transition", "volatility_factor", path[..., 1:][..., self.data.linked], predictor.posterior
@@ -362,20 +362,20 @@ class Fit(FitRecord):
     def _misfits(self) -> tuple[str, ...]:
         return misfits.find(self)
 
-    def _start_of(self, given: Any) -> Any:
+    def _start_of(self, given: Any) -> float | np.ndarray | None:
         return at_argument.start_of(self._curves, given)
 
     def _with_misfits(self) -> "Fit":
+        """This fit, with its misfits entered in its diagnostics."""
         found = misfits.with_hint(self._misfits(), self)
-        judged = replace(self, diagnostics=replace(self.diagnostics, misfits=found))
-        # What has been worked out on the way still holds, and the report needs it again.
-        judged.__dict__.update(self.__dict__ | judged.__dict__)
-        return judged
+        return replace(
+            self, diagnostics=replace(self.diagnostics, misfits=found), _known_residuals=self._residuals
+        )
 
     def log_likelihood(self, draws: int | None = None) -> xr.DataArray:
         """The log-density of each transition, under every draw or about so many: `(chain, draw, transition)`.
 
-        Under noise or rough terms it is that of each reading given all earlier ones, which takes a pass of a filter
+        Under noise or latent terms it is that of each reading given all earlier ones, which takes a pass of a filter
         for each draw.
         """
         predictor, posterior = self._predictor(draws)
@@ -474,7 +474,7 @@ class Fit(FitRecord):
         }
         if log_likelihood is None:
             entries = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * len(self.data)
-            log_likelihood = bool(curves) and not self.model.is_filtered and entries < 5e7
+            log_likelihood = bool(curves) and not self.model.is_filtered and entries < _MOST_ENTRIES
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().reset_coords(drop=True).to_dataset(name="value")
         return container(**groups)

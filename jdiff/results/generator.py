@@ -10,21 +10,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, ndtr
 
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.curves import Curves
 from jdiff.sde.process import Process
 from jdiff.terms import lists
 
 _STATES = 161
+"""Grid points. The error falls as the square of their number, and the cost of a solve grows as the cube."""
 _STATES_WITH_FACTOR = 81
+"""Half as many, since there is then a solve for each node of the factor."""
 _FACTOR = np.linspace(-3.5, 3.5, 11)
+"""The nodes of the factor's standardised logarithm. They span all but 0.05% of its law."""
 _MARGINS = (0.5, 1.5, 6.0)
 """Beyond the data, in their ranges. Each is tried in turn, until hardly any time is spent at the grid's open ends."""
 _AT_AN_END = 2e-3
-"""The share of the time there that counts as hardly any."""
+"""The share of the time there that counts as hardly any. It is about the error that cutting the grid off makes."""
 _NEAREST = 1e-3
-"""In such ranges. A wall that is nearer than this to the points inside is moved out so far."""
+"""In ranges of the data. A nearer wall is moved out so far, or the grid's points beyond the data would coincide."""
 _AT_ONCE = 25
-"""Draws."""
+"""Draws solved at a time. With a factor, each array of their rates takes 14 MB."""
 
 
 class _Generator(NamedTuple):
@@ -63,6 +67,7 @@ def _neighbour_rates(points: np.ndarray, drift: np.ndarray, diffusivity: np.ndar
     gaps = np.diff(points)
     widths = (np.append(gaps, 0.0) + np.append(0.0, gaps)) / 2
     ratio = drift / diffusivity
+    # Clipped so that the exponential does not overflow.
     peclet = np.clip(gaps * (ratio[..., 1:] + ratio[..., :-1]) / 2, -500.0, 500.0)
     rates = np.zeros((*ratio.shape, len(points)))
     index = np.arange(len(gaps))
@@ -71,7 +76,7 @@ def _neighbour_rates(points: np.ndarray, drift: np.ndarray, diffusivity: np.ndar
     return rates - rates.sum(-1, keepdims=True) * np.eye(len(points))
 
 
-def _landings(levels: np.ndarray, mean: np.ndarray, sd: np.ndarray, is_wall: np.ndarray) -> np.ndarray:
+def _landings(levels: Array, mean: Array, sd: Array, is_wall: np.ndarray) -> np.ndarray:
     """Where a jump leads, `(draw, from, to)`. It is shared between two neighbours so that its mean is kept.
 
     One that crosses an end which `is_wall` is mirrored back.

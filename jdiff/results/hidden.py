@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jdiff.data.conditions import group_labels
 from jdiff.data.observations import Observations
@@ -27,9 +26,9 @@ class HiddenDraws(NamedTuple):
     """That of a memory, in the shape of the states."""
 
 
-def draw(predictor: FilterPredictor, posterior: xr.Dataset) -> HiddenDraws:
-    """Under each draw of `posterior`, and always with the same random numbers."""
-    found = predictor.hidden(posterior, np.random.default_rng(0))
+def draw(predictor: FilterPredictor) -> HiddenDraws:
+    """Under each of the predictor's draws, and always with the same random numbers."""
+    found = predictor.hidden(predictor.posterior, np.random.default_rng(0))
     linked = np.append(False, predictor.data.linked)
     return HiddenDraws(
         None if predictor.reads_states else found.state,
@@ -56,24 +55,29 @@ def table(hidden: HiddenDraws, data: Observations) -> pd.DataFrame:
         if draws is not None:
             low, high = tables.interval(draws, 0.95) * mask
             columns |= {f"{name}_mean": draws.mean((0, 1)) * mask, f"{name}_low": low, f"{name}_high": high}
-    for name, chances, mask in (("jump", hidden.jumps, has_step), ("outlier", hidden.outliers, 1.0)):
-        if chances is not None:
-            columns[f"{name}_probability"] = chances * mask
+    for name, probabilities, mask in (("jump", hidden.jumps, has_step), ("outlier", hidden.outliers, 1.0)):
+        if probabilities is not None:
+            columns[f"{name}_probability"] = probabilities * mask
     return pd.DataFrame(columns)
 
 
 def in_words(hidden: HiddenDraws, data: Observations, curves: Curves) -> tuple[str, ...]:
     """What each term has found, or that it has found nothing."""
     lines = []
-    for name, what, chances in (("Jumps", "step", hidden.jumps), ("Outliers", "reading", hidden.outliers)):
-        if chances is None:
+    for name, what, probabilities in (
+        ("Jumps", "step", hidden.jumps),
+        ("Outliers", "reading", hidden.outliers),
+    ):
+        if probabilities is None:
             continue
-        if not (likely := chances > 0.5).any():
+        if not (likely := probabilities > 0.5).any():
             lines.append(f"{name}: none found. No {what} is more likely than not to be one.")
             continue
-        surest = np.isin(np.arange(len(data)), np.argsort(-chances, kind="stable")[: min(likely.sum(), 6)])
+        surest = np.isin(
+            np.arange(len(data)), np.argsort(-probabilities, kind="stable")[: min(likely.sum(), 6)]
+        )
         lines.append(
-            f"{name}: about {chances.sum():,.0f} in all, of which {likely.sum():,} can be placed. The surest "
+            f"{name}: about {probabilities.sum():,.0f} in all, of which {likely.sum():,} can be placed. The surest "
             f"{'is' if surest.sum() == 1 else 'are'} at {data.name_rows(surest)}."
         )
     return (

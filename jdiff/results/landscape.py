@@ -10,25 +10,30 @@ import numpy as np
 import pandas as pd
 
 from jdiff.errors import DataError
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.curves import Curves
 from jdiff.results import generator
 from jdiff.results.tables import tails
 from jdiff.sde.support import Support
 
 _POINTS = 2001
+"""Of the trapezoid rule. A well that is a hundredth of the range wide still has twenty of them."""
 _NEGLIGIBLE = 1e-4
+"""A density this far below its maximum has faded. A normal then has 1e-5 of its mass further out."""
 _WIDENINGS = 6
+"""Each doubles a margin, up to 16 ranges of the data. A density that has not faded by then counts as improper."""
 
 
 class Scale(NamedTuple):
-    """The logarithms of `exp(int 2 drift / volatility^2)`, and of the speed density, along an `axis`.
+    """The logarithms of `exp(int 2 drift / volatility^2)`, the reciprocal of the scale density, and of the speed
+    density.
 
-    The axis is the free coordinate of the curves' support, or of their Lamperti field if they know it. Nothing is
+    The `axis` is the free coordinate of the curves' support, or of their Lamperti field if they know it. Nothing is
     singular there where the volatility vanishes at an end.
     """
 
     axis: np.ndarray
-    log_pull: np.ndarray
+    log_inverse_scale: np.ndarray
     log_speed: np.ndarray
 
     @classmethod
@@ -37,15 +42,15 @@ class Scale(NamedTuple):
         if curves.lamperti_field is None:
             stretch = curves.support.stretch(states)
             variance = (curves.functions["volatility"](states) * stretch) ** 2
-            log_pull = _running(2 * curves.functions["drift"](states) * stretch / variance, axis) + np.log(
-                stretch
-            )
+            log_inverse_scale = _running(
+                2 * curves.functions["drift"](states) * stretch / variance, axis
+            ) + np.log(stretch)
         else:
             slope, alpha, _ = curves.lamperti_field(axis)
             variance = slope**-2
-            log_pull = _running(2 * alpha * slope, axis) - np.log(slope)
-        log_pull -= log_pull.max(-1, keepdims=True)
-        return cls(axis, log_pull, log_pull + np.log(2 / variance))
+            log_inverse_scale = _running(2 * alpha * slope, axis) - np.log(slope)
+        log_inverse_scale -= log_inverse_scale.max(-1, keepdims=True)
+        return cls(axis, log_inverse_scale, log_inverse_scale + np.log(2 / variance))
 
     def log_running(self, logs: np.ndarray) -> np.ndarray:
         """The logarithm of the running integral of `exp(logs)`."""
@@ -57,17 +62,17 @@ def _on_axis(curves: Curves, states: np.ndarray) -> np.ndarray:
     if curves.lamperti_field is not None:
         return curves.coordinate.free(states.clip(*curves.walls))
     with np.errstate(all="ignore"):
-        return curves.support.free(states.clip(curves.support.low, curves.support.high))
+        return np.asarray(curves.support.free(states.clip(curves.support.low, curves.support.high)))
 
 
-def _running(values: np.ndarray, states: np.ndarray) -> np.ndarray:
+def _running(values: Array, states: np.ndarray) -> np.ndarray:
     """The running integral, by the trapezoid rule."""
     return np.cumsum(
         np.insert((values[..., 1:] + values[..., :-1]) * np.diff(states) / 2, 0, 0.0, axis=-1), axis=-1
     )
 
 
-def _read(states: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+def _interpolate(states: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
     place = np.interp(at, states, np.arange(len(states)))
     cell = np.minimum(place.astype(int), len(states) - 2)
     return values[..., cell] * (cell + 1 - place) + values[..., cell + 1] * (place - cell)
@@ -112,6 +117,7 @@ def _widened(
             states = lay(span[0] - margins[0], span[1] + margins[1])
             scale = Scale.on(curves, states)
             tails, settled = zip(*(_beyond(curves, scale, states, end) for end in ends), strict=True)
+        # A few draws in a thousand may have no finite measure, however wide the range.
         if np.all(settled, axis=0).mean() > 0.995:
             break
         for end, is_settled in zip(ends, settled, strict=True):
@@ -140,16 +146,18 @@ def _beyond(curves: Curves, scale: Scale, states: np.ndarray, end: int) -> tuple
 
 
 def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
-    """NaN for a draw that has none."""
+    """The normalised speed density at the states `at`: `(chain, draw, state)`. NaN for a draw that has none."""
     if not curves.is_plain_diffusion:
         return generator.stationary_density(curves, at)
     beyond = np.array(-np.inf)
     if curves.period:
         # A net drift carries a current round the circle.
         scale = Scale.on(curves, curves.grid(_POINTS))
-        behind = scale.log_running(-scale.log_pull)
-        ahead = Scale(scale.axis[::-1], *scale[1:]).log_running(-scale.log_pull[..., ::-1])[..., ::-1]
-        tilt = scale.log_pull[..., -1:] - scale.log_pull[..., :1]
+        behind = scale.log_running(-scale.log_inverse_scale)
+        ahead = Scale(scale.axis[::-1], *scale[1:]).log_running(-scale.log_inverse_scale[..., ::-1])[
+            ..., ::-1
+        ]
+        tilt = scale.log_inverse_scale[..., -1:] - scale.log_inverse_scale[..., :1]
         logs = scale.log_speed + np.logaddexp(ahead, behind - tilt)
         fades = np.ones((1, 1), bool)
         at = curves.fold(at)
@@ -165,7 +173,7 @@ def stationary_density(curves: Curves, at: np.ndarray) -> np.ndarray:
         logs = scale.log_speed
         beyond = np.logaddexp.reduce(tails, axis=-1, keepdims=True)
     places = _on_axis(curves, at)
-    density = _read(
+    density = _interpolate(
         scale.axis, np.exp(logs - np.logaddexp(scale.log_running(logs)[..., -1:], beyond)), places
     )
     if curves.lamperti_field is not None:
@@ -185,7 +193,7 @@ def potential(curves: Curves, at: np.ndarray) -> np.ndarray:
     free = _free(curves, np.append(at, curves.grid(2)))
     states = _between(curves, free.min(), free.max())
     level = -_running(curves.functions["drift"](states), states)
-    return _read(states, level, at) - _read(states, level, inner).mean(-1, keepdims=True)
+    return _interpolate(states, level, at) - _interpolate(states, level, inner).mean(-1, keepdims=True)
 
 
 def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
@@ -193,14 +201,14 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     if curves.period:
         scale = Scale.on(curves, end + np.linspace(0, curves.period, _POINTS))
         x = np.array([end + (start - end) % curves.period])
-        back = Scale(scale.axis[::-1], scale.log_pull[..., ::-1], scale.log_speed[..., ::-1])
+        back = Scale(scale.axis[::-1], scale.log_inverse_scale[..., ::-1], scale.log_speed[..., ::-1])
         # Green's function of the interval, from the scale measure on either side of a point.
-        sides = [side.log_running(-side.log_pull) for side in (scale, back)]
+        sides = [side.log_running(-side.log_inverse_scale) for side in (scale, back)]
         inner = [
             side.log_running(own + side.log_speed) for side, own in zip((scale, back), sides, strict=True)
         ]
         both = np.logaddexp(inner[0] + sides[1][..., ::-1], sides[0] + inner[1][..., ::-1])
-        return _read(scale.axis, np.exp(both - sides[0][..., -1:]), x)[..., 0]
+        return _interpolate(scale.axis, np.exp(both - sides[0][..., -1:]), x)[..., 0]
     first, last = _free(curves, np.array([start, end]))
 
     def lay(low: float, high: float) -> np.ndarray:
@@ -214,7 +222,7 @@ def passage_time(curves: Curves, start: float, end: float) -> np.ndarray:
     low, high = curves.coordinate.free(curves.grid(2))
     scale, tail, fades = _widened(curves, lay, [0], np.array([min(low, first), max(high, first)]))
     with np.errstate(over="ignore", divide="ignore"):
-        rate = np.exp(np.logaddexp(scale.log_running(scale.log_speed), tail) - scale.log_pull)[
+        rate = np.exp(np.logaddexp(scale.log_running(scale.log_speed), tail) - scale.log_inverse_scale)[
             ..., _POINTS // 2 :
         ]
         return np.where(fades, abs(np.trapezoid(rate, scale.axis[_POINTS // 2 :])), np.inf)

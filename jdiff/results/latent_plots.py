@@ -13,7 +13,7 @@ from jdiff.results.hidden import HiddenDraws
 from jdiff.results.plots import COLOURS, GREY, time_axis
 
 _FAINT = 0.01
-"""A probability that would not show."""
+"""A smaller probability would be a pixel high, and is not drawn."""
 
 
 def strips(hidden: HiddenDraws | None, data: Observations) -> list[Callable[[Axes], None]]:
@@ -25,9 +25,9 @@ def strips(hidden: HiddenDraws | None, data: Observations) -> list[Callable[[Axe
         found.append(partial(draw_factor, draws=hidden.factor, data=data))
     if hidden.force is not None:
         found.append(partial(draw_force, draws=hidden.force, data=data))
-    for name, chances in (("Jumps", hidden.jumps), ("Outliers", hidden.outliers)):
-        if chances is not None:
-            found.append(partial(draw_chances, name=name, chances=chances, data=data))
+    for name, probabilities in (("Jumps", hidden.jumps), ("Outliers", hidden.outliers)):
+        if probabilities is not None:
+            found.append(partial(draw_probabilities, name=name, probabilities=probabilities, data=data))
     return found
 
 
@@ -73,11 +73,11 @@ def draw_force(axes: Axes, draws: np.ndarray, data: Observations) -> None:
     _across_the_data(axes, data, "force")
 
 
-def draw_chances(axes: Axes, name: str, chances: np.ndarray, data: Observations) -> None:
-    shown = chances > _FAINT
+def draw_probabilities(axes: Axes, name: str, probabilities: np.ndarray, data: Observations) -> None:
+    shown = probabilities > _FAINT
     axes.vlines(
-        data.clock.display(data.times[shown]), 0, chances[shown], color=COLOURS["drift"], linewidth=0.8
+        data.clock.display(data.times[shown]), 0, probabilities[shown], color=COLOURS["drift"], linewidth=0.8
     )
     axes.set_ylim(0, 1.03)
-    axes.set_title(f"{name}: {np.sum(chances > 0.5):,} more likely than not", loc="left")
+    axes.set_title(f"{name}: {np.sum(probabilities > 0.5):,} more likely than not", loc="left")
     _across_the_data(axes, data, "probability")

@@ -29,12 +29,17 @@ from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
 STILL = 0.1
-"""The share of steps that do not move, from which values count as rounded."""
-_LONGEST_GLITCH = 30
-"""In readings."""
+"""The share of steps that do not move, from which values count as rounded.
+
+It means a rounding step of a quarter of a typical move.
+"""
+_LONGEST_EXCURSION = 30
+"""In readings. A large step that is undone within so many starts a run of outliers; a longer stay is two jumps."""
 _HINT = "To have terms tried and chosen for you, fit with terms='auto' (--auto)."
-_FORGOTTEN = 0.05
-"""A correlation too small to matter."""
+_SAME_PERIOD = 0.03
+"""Periods within this share of each other are one season. Four cycles place a period to about 1/32."""
+_NEGLIGIBLE = 0.05
+"""A correlation too small to matter: it changes the variance of a sum by a tenth."""
 
 
 class MisfitEvidence(NamedTuple):
@@ -127,7 +132,7 @@ def _missing_terms(evidence: MisfitEvidence) -> list[str]:
 
     def has_season(part: str, period: float) -> bool:
         rates = [term.frequency(data.clock) for term in terms if term.is_periodic and has(term, part)]
-        return any(abs(period * rate / (2 * np.pi) - 1) < 0.03 for rate in rates)
+        return any(abs(period * rate / (2 * np.pi) - 1) < _SAME_PERIOD for rate in rates)
 
     def advice(kind: type[EffectTerm], parts: list[str], value: str = "") -> str:
         on = "both" if len(parts) > 1 else parts[0]
@@ -140,7 +145,7 @@ def _missing_terms(evidence: MisfitEvidence) -> list[str]:
     if periods:
         # A missing season of the drift makes the residuals' sizes repeat twice as often.
         period = next(iter(periods.values()))
-        parts = [part for part in periods if abs(periods[part] / period - 1) < 0.03]
+        parts = [part for part in periods if abs(periods[part] / period - 1) < _SAME_PERIOD]
         present = [part for part in patterns.PARTS if has_season(part, period)]
         shown = patterns.named_period(period, np.ptp(scores.times), data)
         shown = shown if isinstance(shown, str) else f"{shown:.12g}"
@@ -182,18 +187,19 @@ def _wild_steps(where: str, advice: str) -> str:
 
 
 def _large_step_advice(evidence: MisfitEvidence, is_large: np.ndarray) -> str:
-    """The terms for the large ones among the `scores`. In a glitch, a second such step undoes the first."""
+    """The terms for the large ones among the `scores`. After an outlier, a second such step undoes the first."""
     places = np.flatnonzero(is_large)
     sizes = evidence.scores[places]
-    returns = (np.diff(places) <= _LONGEST_GLITCH) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
-    is_glitch = np.append(returns, False) | np.append(False, returns)
+    returns = (np.diff(places) <= _LONGEST_EXCURSION) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
+    is_outlier = np.append(returns, False) | np.append(False, returns)
     # The way back may fall just short of being large.
     for neighbours in (places - 1, places + 1):
-        is_glitch |= abs(evidence.scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2
+        is_outlier |= abs(evidence.scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2
+    # Either term is advised if it would explain over a quarter of the large steps.
     advice = ""
-    if is_glitch.mean() > 0.25 and evidence.may_add(Outliers):
+    if is_outlier.mean() > 0.25 and evidence.may_add(Outliers):
         advice += f"Readings that return at once are outliers: fit them ({Outliers.flag}). "
-    if is_glitch.mean() < 0.75 and evidence.may_add(Jumps):
+    if is_outlier.mean() < 0.75 and evidence.may_add(Jumps):
         advice += f"Moves that stay are jumps: fit them ({Jumps.flag}). "
     return advice
 
@@ -222,7 +228,8 @@ def _shape(evidence: MisfitEvidence) -> str:
         flags := [kind.flag for kind in (StochasticVolatility, Jumps) if evidence.may_add(kind)]
     ):
         remedy = (
-            f"A few large steps among many small ones come from wild spells or jumps ({' or '.join(flags)})."
+            "A few large steps among many small ones come from volatility clustering or jumps "
+            f"({' or '.join(flags)})."
         )
     elif evidence.model.name == "parametric":
         remedy = f"Try curves of any shape (--model {'vector' if evidence.model.is_vector else 'spline'})."
@@ -270,7 +277,7 @@ def _memory(evidence: MisfitEvidence) -> str:
             f"{found} Steps that undo the last are the mark of measurement noise, which makes both the volatility "
             f"and the restoring drift too strong. Fit with noise ({option})."
         )
-    last = max(lag, *np.flatnonzero(abs(correlations) > _FORGOTTEN), 0) + 1
+    last = max(lag, *np.flatnonzero(abs(correlations) > _NEGLIGIBLE), 0) + 1
     remedy = (
         "Fit or remove any season or trend first, or keep far fewer rows."
         if last == len(correlations)
@@ -303,6 +310,6 @@ def _clustering(evidence: MisfitEvidence) -> str:
         remedy = "To follow it through time, fit TimeVaryingVolatility (--model volatility)."
     return (
         f"Clustering: large steps come together (their sizes have a correlation of {correlation:.2f}), so the "
-        "volatility changes in a way that the model misses. The fitted one averages calm and wild spells, and its "
-        f"band is too narrow. {remedy}"
+        "volatility changes in a way that the model misses. The fitted one averages calm and turbulent periods, "
+        f"and its band is too narrow. {remedy}"
     )

@@ -1,7 +1,6 @@
 """The path between the observations of a fit."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from jdiff.models.base import PathModel, require_finished
 
 
 def sample(
-    model: PathModel, data: Observations, times: np.ndarray, group: Any, count: int, seed: int
+    model: PathModel, data: Observations, times: np.ndarray, group: object, count: int, seed: int
 ) -> np.ndarray:
     """`(count, len(times))`: one path for each of `count` draws, spread evenly over the posterior."""
     if not isinstance(count, int | np.integer) or count < 1:

@@ -1,6 +1,6 @@
 """Whether residuals follow a season, a trend or the groups, which the model has not been given.
 
-Real residuals often have memory as well, which mimics all three. So each test measures its own noise: a season
+Real residuals are often autocorrelated as well, which mimics all three. So each test measures its own noise: a season
 against the neighbouring frequencies, and the others against the long-run variance.
 """
 
@@ -22,12 +22,18 @@ CALENDAR = {
     "1hour": SECONDS["hour"],
 }
 _LEAST_SCORES = 60
+"""With fewer residuals, the noise that each test measures is itself too uncertain."""
 _LEAST_CYCLES = 4
+"""A season must repeat so often in the data. Slower ones cannot be told from a trend."""
 _NEIGHBOURS = 101
-"""Frequencies whose median power is the background."""
+"""Frequencies whose median power is the background, to about 15%. More would blur a sloping spectrum."""
 _MOST_BINS = 1 << 17
+"""Bounds the padded Fourier transform at a million points."""
 _TREND = 4.6
-"""The t statistic that counts as a trend. It is high, since a random walk's does not have Student's law."""
+"""The t statistic that counts as a trend.
+
+It is well above the 3.1 of a normal at the level `ALARM`, since a random walk's does not have Student's law.
+"""
 
 
 class Scores(NamedTuple):
@@ -51,7 +57,10 @@ class Scores(NamedTuple):
 
 
 def _long_run_variance(noise: np.ndarray) -> float:
-    """Of a sum of `noise`, per term. Memory can only raise it."""
+    """The variance of a sum of `noise`, per term, by Bartlett's kernel.
+
+    It is never below that of independent terms.
+    """
     lags = int(np.clip(len(noise) // 40, 1, 100))
     correlations = autocorrelation(noise, lags)
     # The sum over lags sees long memory. The first lag alone gives a steadier figure for short memory.
@@ -60,7 +69,10 @@ def _long_run_variance(noise: np.ndarray) -> float:
 
 
 def period(scores: Scores, part: str) -> float | None:
-    """That of the longest season among the strongest peaks of the spectrum, if any stands out."""
+    """The period of the strongest line in the residuals' periodogram, or of its fundamental.
+
+    None if no line stands out.
+    """
     distinct = np.unique(scores.times)
     if len(scores.values) < _LEAST_SCORES or len(distinct) < _LEAST_SCORES // 2:
         return None
@@ -77,11 +89,13 @@ def period(scores: Scores, part: str) -> float | None:
     ratio[: 8 * _LEAST_CYCLES] = ratio[-8:] = 0.0
     peak = int(ratio.argmax())
     # The median of k exponential powers is about as certain as the mean of k / 2.
-    chance = 3 * len(usual) * (1 + 2 * ratio[peak] / neighbours) ** (-neighbours / 2)
+    p_value = 3 * len(usual) * (1 + 2 * ratio[peak] / neighbours) ** (-neighbours / 2)
     # A line stands above its own flanks too, which the slope of a red spectrum does not.
     flanks = np.concatenate([power[max(peak - 48, 8) : peak - 12], power[peak + 12 : peak + 48]])
-    if chance > ALARM / 2 or power[peak] < 8 * np.median(flanks):
+    # The drift and the volatility are both tested, so each has half of the level.
+    if p_value > ALARM / 2 or power[peak] < 8 * np.median(flanks):
         return None
+    # The peak may be a harmonic of a longer season.
     for harmonic in (4, 3, 2):
         if ratio[round(peak / harmonic)] > -np.log(ALARM / 20):
             return harmonic * 8 * len(binned) * width / peak
@@ -89,7 +103,9 @@ def period(scores: Scores, part: str) -> float | None:
 
 
 def named_period(period: float, span: float, data: Observations) -> str | float:
-    """As `Seasonal` takes it. One that the spectrum cannot tell from the calendar's or a round number is that."""
+    """A period as `Seasonal` takes it: the calendar's or a round number, if the periodogram cannot tell it from
+    that.
+    """
     resolution = period / span / 3
     if data.clock.unit is not None:
         last = data.times.max()

@@ -24,6 +24,7 @@ from jdiff.results.hidden import HiddenDraws
 COLOURS = {"drift": "#1f6fb2", "volatility": "#c4531b"}
 GREY = "#4a4f57"
 _MOST_POINTS = 20_000
+"""A longer series is thinned for drawing. That still leaves over ten points to a pixel."""
 
 
 def overview(
@@ -70,7 +71,7 @@ def overview(
 
 
 def finished(figure: Figure, checks: Diagnostics) -> Figure:
-    """With light frames, and a heading if the fit is not to be relied on."""
+    """Without the top and right spines, and a heading if the fit is not to be relied on."""
     for axes in figure.get_axes():
         axes.spines[["top", "right"]].set_visible(False)
     if checks.approximate:
@@ -79,7 +80,7 @@ def finished(figure: Figure, checks: Diagnostics) -> Figure:
             if checks.pareto_k is None
             else f"variational inference (Pareto k {checks.pareto_k:.2f})"
         )
-        figure.suptitle(f"Approximate: a first look by {how}", color="#9a6a00", weight="bold")
+        figure.suptitle(f"Approximate: fitted by {how}", color="#9a6a00", weight="bold")
     elif not checks.converged:
         figure.suptitle("Not converged: do not rely on these bands", color="#b00020", weight="bold")
     return figure
@@ -112,12 +113,11 @@ def draw_panel(axes: Axes, name: str, curves: Curves, posterior: xr.Dataset, dat
 
 def new_figure(size: tuple[float, float]) -> Figure:
     """A figure that pyplot shows if the user works with pyplot, and that needs no display otherwise."""
-    make: Any = Figure
     if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
         from matplotlib import pyplot
 
-        make = pyplot.figure
-    return make(figsize=size, layout="constrained")
+        return pyplot.figure(figsize=size, layout="constrained")
+    return Figure(figsize=size, layout="constrained")
 
 
 def label(axes: Axes, x: str, y: str) -> None:
@@ -260,7 +260,7 @@ def draw_density(axes: Axes, curves: Curves, posterior: xr.Dataset, data: Observ
 
 def draw_scalar(axes: Axes, name: str, draws: np.ndarray) -> None:
     whole = draws.dtype.kind == "i"
-    bins: Any = np.arange(draws.min() - 1.5, draws.max() + 2) if whole else 40
+    bins = np.arange(draws.min() - 1.5, draws.max() + 2).tolist() if whole else 40
     axes.hist(draws, bins, density=True, color=COLOURS["drift"], alpha=0.6)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole))
     axes.set_title(f"Posterior of {name}", loc="left")

@@ -1,9 +1,9 @@
 """What a fit holds, and the labelling and caching that `Fit`, its checks and its report all build on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,23 @@ from jdiff.models.base import FUNCTIONS_NOT_SAVED, Model, Predictor
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
 from jdiff.results import at_argument, effects, hidden, tables
+from jdiff.results.at_argument import At
 from jdiff.results.diagnostics import Diagnostics
 from jdiff.results.prediction.filtered import FilterPredictor
 from jdiff.results.prediction.predictors import predictor_for
+from jdiff.results.residuals import Residuals
 from jdiff.terms.term import Term
 
-_SKETCHED = 1000
-_FILTERED = 100
-"""The draws that scores and hidden paths rest on. Each takes a pass over the series."""
-_CHECKED = 20_000
-"""The residuals of a longer series are judged on its first so many observations."""
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLOT_DRAWS = 1000
+"""So many independent draws place the ends of a 95% band to a tenth of a standard deviation."""
+_SCORE_DRAWS = 100
+"""The draws that scores and hidden paths rest on.
+
+Each takes a pass over the series, and a mean over them is good to a tenth of a standard deviation.
+"""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,6 +51,8 @@ class FitRecord:
     constants: xr.Dataset
     diagnostics: Diagnostics
     selection: pd.DataFrame | None = None
+    _known_residuals: Residuals | None = None
+    """Those of the fit that this one was made from. They are used only if the model, data and draws are the same."""
 
     def __repr__(self) -> str:
         checks = self.diagnostics
@@ -57,37 +66,43 @@ class FitRecord:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached functions, which cannot be pickled."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            field.name: getattr(self, field.name) for field in fields(self) if not field.name.startswith("_")
+        }
 
     @cached_property
     def _curves(self) -> Curves:
         return self.model.curves(self.data, self.posterior, self.constants)
 
-    @property
-    def _drawable(self) -> Curves:
+    def _require_functions(self) -> None:
+        """A fit of the user's own functions lacks them if it was loaded without its model."""
         if not self._curves.functions:
             raise ModelError(FUNCTIONS_NOT_SAVED)
+
+    @property
+    def _drawable(self) -> Curves:
+        self._require_functions()
         return self._curves
 
-    def _at(self, at: Any) -> Curves:
+    def _at(self, at: At) -> Curves:
         """The curves under the conditions that a user's `at` names."""
-        return self._drawable.at(at_argument.moment(self._curves, self.data, at))
+        return self._drawable.at(at_argument.conditions(self._curves, self.data, at))
 
     @cached_property
-    def _sketch(self) -> Curves:
+    def _plot_curves(self) -> Curves:
         """The curves of enough draws for a plot."""
-        return self.model.curves(self.data, thinned(self.posterior, _SKETCHED), self.constants)
+        return self.model.curves(self.data, thinned(self.posterior, _PLOT_DRAWS), self.constants)
 
     @cached_property
     def _stability(self) -> tuple[str, ...]:
-        return effects.stability_in_words(self._sketch, self.data, self.posterior.sizes["chain"])
+        return effects.stability_in_words(self._plot_curves, self.data, self.posterior.sizes["chain"])
 
     @property
     def _dynamics(self) -> tuple[str, ...]:
         """Of a vector: its fixed points and its entropy production, in words."""
         return ()
 
-    def _panels(self) -> tuple[list[Callable[[Any], None]], ...]:
+    def _panels(self) -> tuple[list[Callable[["Axes"], None]], ...]:
         """What draws each curve, the series, and each effect."""
         from jdiff.results import effect_plots, plots
 
@@ -95,10 +110,10 @@ class FitRecord:
         return (
             [partial(plots.draw_panel, name=name, **shown) for name in self._curves.panels],
             [partial(plots.draw_series, **shown, found=self._hidden)],
-            effect_plots.panels(self._sketch, self.data, self.posterior.sizes["chain"]),
+            effect_plots.panels(self._plot_curves, self.data, self.posterior.sizes["chain"]),
         )
 
-    def _evaluate(self, name: str, points: Any, at: Any = None) -> xr.DataArray:
+    def _evaluate(self, name: str, points: Any, at: At = None) -> xr.DataArray:
         curves = self._at(at)
         if name not in curves.functions:
             raise ModelError(
@@ -133,7 +148,7 @@ class FitRecord:
             raise DataError(f"Give the {axis}s as one finite number or a flat list of them, not {points!r}.")
         return at
 
-    def _ahead(self, horizons: Any, group: Any) -> tuple[int, np.ndarray]:
+    def _ahead(self, horizons: Any, group: object) -> tuple[int, np.ndarray]:
         """The last observation of that group, and a user's `horizons` as times after it."""
         row = trajectory(self.data, group)[-1]
         now = self.data.times[row]
@@ -158,16 +173,16 @@ class FitRecord:
     def _summary(self) -> pd.DataFrame:
         return tables.summary(self._curves, self.posterior, self.data)
 
-    def _of_each_draw(
-        self, what: str, function: Callable[[Curves], np.ndarray], at: Any = None
-    ) -> np.ndarray:
-        moment = at_argument.moment(self._of_state(what), self.data, at)
+    def _of_each_draw(self, what: str, function: Callable[[Curves], np.ndarray], at: At = None) -> np.ndarray:
+        """`function` of the curves under the conditions `at`, a block of draws at a time."""
+        conditions = at_argument.conditions(self._of_state(what), self.data, at)
         return by_blocks(
             self.posterior,
-            lambda block: function(self.model.curves(self.data, block, self.constants).at(moment)),
+            lambda block: function(self.model.curves(self.data, block, self.constants).at(conditions)),
         )
 
     def _of_state(self, what: str) -> Curves:
+        """The curves, if they are functions of the state. `what` names the request in the error."""
         if self._drawable.axis != "state":
             raise ModelError(
                 f"{type(self.model).__name__} has no drift, and so no {what}. Fit a SplineDiffusion."
@@ -175,22 +190,29 @@ class FitRecord:
         return self._curves
 
     def _predictor(self, draws: int | None = None) -> tuple[Predictor, xr.Dataset]:
-        assert self._drawable
+        self._require_functions()
         posterior = thinned(self.posterior, draws)
         return predictor_for(self.model, self.data, posterior, self.constants), posterior
 
     @cached_property
     def _scorer(self) -> Predictor:
-        assert self._drawable
-        return predictor_for(self.model, self.data, thinned(self.posterior, _FILTERED), self.constants)
+        self._require_functions()
+        return predictor_for(self.model, self.data, thinned(self.posterior, _SCORE_DRAWS), self.constants)
+
+    @staticmethod
+    def _filter(predictor: Predictor) -> FilterPredictor:
+        """The predictor of a fit that is known to be on the filter, as that type."""
+        assert isinstance(predictor, FilterPredictor)
+        return predictor
 
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:
         """None unless the fit is on the filter."""
         predictor = self._scorer if self.model.is_filtered else None
-        return hidden.draw(predictor, predictor.posterior) if isinstance(predictor, FilterPredictor) else None
+        return hidden.draw(predictor) if isinstance(predictor, FilterPredictor) else None
 
-    def _hidden_part(self, name: str, term: type[Term]) -> np.ndarray:
+    def _hidden_part(self, name: Literal["jumps", "outliers", "factor"], term: type[Term]) -> np.ndarray:
+        """That field of `_hidden`, which only a fit with this `term` has."""
         if not any(isinstance(own, term) for own in self.model.terms):
             raise ModelError(
                 f"This fit has no {name}. Fit with terms=[jdiff.terms.{term.__name__}()] ({term.flag})."
@@ -199,16 +221,8 @@ class FitRecord:
 
     @cached_property
     def _findings(self) -> tuple[str, ...]:
-        """Of the rough terms, in words."""
+        """What the latent terms have found, in words."""
         return () if self._hidden is None else hidden.in_words(self._hidden, self.data, self._curves)
-
-    def _observations_of(self, count: int) -> np.ndarray:
-        """The observations that so many values belong to: all, or those that end a step."""
-        rows = np.arange(len(self.data))
-        if count == len(rows):
-            return rows
-        rows = rows[1:][self.data.linked]
-        return rows if len(rows) == count else rows[~repeats(self.data)[rows]]
 
     def _along(
         self,
@@ -220,17 +234,33 @@ class FitRecord:
     ) -> xr.DataArray:
         """Label one value per observation, or per step by the observation that ends it, and for any `components`."""
         further = {"component": list(components)} if components else {}
-        rows = self._observations_of(values.shape[-1 - len(further)])
+        rows = _observations_of(self.data, values.shape[-1 - len(further)])
         leading = {} if posterior is None else {axis: posterior[axis].values for axis in ("chain", "draw")}
         columns = {"time": self.data.times, "group": self.data.groups}
         coords = {key: (dim, column[rows]) for key, column in columns.items() if column is not None}
         return self._dated(xr.DataArray(values, leading | coords | further, (*leading, dim, *further), name))
 
     @cached_property
+    def _residuals(self) -> Residuals:
+        inputs = self.model, self.data, self.posterior, self.constants
+        known = self._known_residuals
+        return known if known is not None and known.are_of(*inputs) else Residuals(*inputs)
+
+    @cached_property
     def _checked_residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Enough residuals for a verdict, and the observations of each. Steps that were set aside have none."""
-        is_whole = len(self.data) <= _CHECKED or self._curves.axis == "time" or self._curves.path is not None
-        head = self if is_whole else replace(self, data=self.data._select(slice(_CHECKED)))
-        scores = head._predictor()[0].residuals()
+        self._require_functions()
+        # Curves of time, and a sampled path, belong to the whole series.
+        is_whole = self._curves.axis == "time" or self._curves.path is not None
+        data, scores = (self.data, self._residuals.whole) if is_whole else self._residuals.head
         kept = np.isin(np.arange(len(scores)), self._curves.set_aside, invert=True)
-        return scores[kept], head._observations_of(len(scores))[kept]
+        return scores[kept], _observations_of(data, len(scores))[kept]
+
+
+def _observations_of(data: Observations, count: int) -> np.ndarray:
+    """The observations that so many values belong to: all, or those that end a step."""
+    rows = np.arange(len(data))
+    if count == len(rows):
+        return rows
+    rows = rows[1:][data.linked]
+    return rows if len(rows) == count else rows[~repeats(data)[rows]]

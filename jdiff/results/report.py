@@ -5,7 +5,6 @@ import io
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 from matplotlib.axes import Axes
@@ -19,12 +18,12 @@ from jdiff.results.record import FitRecord
 
 
 @cache
-def _template() -> Any:
+def _template() -> jinja2.Template:
     source = files("jdiff.results").joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
 
 
-def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
+def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, object]:
     """A layout engine would take longer than the drawing, so the margins are fixed."""
     width, height = (7.6, 3.1) if wide else (4.9, 3.5)
     figure = Figure((width, height))
@@ -40,7 +39,7 @@ def _image(draw: Callable[[Axes], None], wide: bool = False) -> dict[str, Any]:
     }
 
 
-def _essentials(fit: FitRecord) -> dict[str, Any]:
+def _essentials(fit: FitRecord) -> dict[str, object]:
     return {
         "model": type(fit.model).__name__,
         "fit": fit,

@@ -23,7 +23,7 @@ WITHOUT_WALLS = (
     "has no reflecting end, and its forecasts may cross it."
 )
 _SHOWN = 4
-"""Of the candidates that led nowhere."""
+"""How many of the last, rejected candidates a digest lists. The full table has the rest."""
 
 
 class SelectionRow(NamedTuple):

@@ -1,7 +1,8 @@
 """How strongly the series is held in the state that it occupies, and when that state would vanish.
 
-A fold lies where the series has not been yet. Out there a spline is only its prior, so here each draw's drift goes on
-as the parabola that fits it best over the nearer half of the data. That is the shape of any drift near a fold.
+A fold (a saddle-node bifurcation) lies where the series has not been yet. Out there a spline is only its prior, so
+here each draw's drift goes on as the parabola that fits it best over the nearer half of the data. That is the shape
+of any drift near a fold.
 """
 
 from collections.abc import Callable
@@ -15,25 +16,29 @@ from jdiff.posterior.curves import Curves
 from jdiff.sde.equation import TIME
 
 HORIZON = 10.0
-"""How many lengths of the data ahead a trend is followed."""
+"""How many lengths of the data ahead a trend is followed. A later tipping time is reported as infinite."""
 _AHEAD = np.concatenate([np.linspace(0.0, 1.0, 200, endpoint=False), np.geomspace(1.0, HORIZON, 100)])
+"""The times at which the state is looked for, in lengths of the data: close together at first, where they matter."""
 _INNER = 121
+"""Grid points across the data. The drift is linear between them, so more would be more exact, and slower."""
 _OUTER = np.cumsum(np.geomspace(1 / _INNER, 0.12, 70))
-"""States beyond the data, in ranges of them."""
-_FRINGE = 0.002
-"""The share of the data at either end that is too thin to rely on a spline there."""
+"""Grid points beyond the data, in ranges of them. Their spacing starts as that inside, and they reach about 3."""
+_TAIL = 0.002
+"""The share of the data at either end that is too thin to rely on a spline there: two readings in a thousand."""
 _NEAR = 2.0
-"""A stable state within so many standard deviations of the nearby readings is the one that they occupy."""
+"""The readings occupy a stable state that is within so many of their standard deviations, as 95% of them are."""
 
 
 class _Landscape(NamedTuple):
+    """The drift on a grid of states that reaches beyond the data."""
+
     states: np.ndarray
     drift: Callable[[Conditions], np.ndarray]
     """At those states, `(draw, state)`."""
 
     @classmethod
     def of(cls, curves: Curves, values: np.ndarray) -> "_Landscape":
-        low, high = np.quantile(values, [_FRINGE, 1 - _FRINGE]).clip(*curves.grid(2))
+        low, high = np.quantile(values, [_TAIL, 1 - _TAIL]).clip(*curves.grid(2))
         free, state = curves.coordinate
         inner = state(np.linspace(free(low), free(high), _INNER))
         if curves.extrapolates:
@@ -52,8 +57,8 @@ class _Landscape(NamedTuple):
         else:
             varying = curves.variation.curve("drift", known)
 
-        def drift(moment: Conditions) -> np.ndarray:
-            draws = np.concatenate(steady if curves.variation is None else varying(moment))
+        def drift(conditions: Conditions) -> np.ndarray:
+            draws = np.concatenate(steady if curves.variation is None else varying(conditions))
             return draws if onward is None else draws @ onward
 
         return cls(states, drift)
@@ -71,8 +76,8 @@ def _continuation(inner: np.ndarray, states: np.ndarray) -> np.ndarray:
     return matrix
 
 
-class _Rest(NamedTuple):
-    """Where the drift alone carries each draw. If that is beyond the states, the outermost one stands in."""
+class _Equilibrium(NamedTuple):
+    """Where the drift alone carries each draw. If that is beyond the states, it is the outermost one."""
 
     state: np.ndarray
     resilience: np.ndarray
@@ -80,7 +85,7 @@ class _Rest(NamedTuple):
     """Whether the drift only weakens on the way there, as it does within one well."""
 
 
-def _settle(states: np.ndarray, drift: np.ndarray, start: np.ndarray) -> _Rest:
+def _settle(states: np.ndarray, drift: np.ndarray, start: np.ndarray) -> _Equilibrium:
     """From one `start` for each draw of the `drift` `(draw, state)`."""
     rows = np.arange(len(drift))
     cells = np.arange(len(states) - 1)
@@ -97,31 +102,36 @@ def _settle(states: np.ndarray, drift: np.ndarray, start: np.ndarray) -> _Rest:
     other = (cell + np.where(share > 0.5, 1, -1)).clip(0, cells[-1])
     slope = slopes[rows, cell] + abs(share - 0.5) * (slopes[rows, other] - slopes[rows, cell])
     state = states[cell] + share * np.diff(states)[cell]
-    return _Rest(state, np.nan_to_num(-slope).clip(0.0), ~(is_passed & ~(slopes < 0)).any(1))
+    return _Equilibrium(state, np.nan_to_num(-slope).clip(0.0), ~(is_passed & ~(slopes < 0)).any(1))
 
 
-def _occupied(landscape: _Landscape, moment: Conditions, times: np.ndarray, values: np.ndarray) -> _Rest:
-    """The stable state around which the readings near that moment lie. Its resilience is zero if there is none."""
+def _occupied(
+    landscape: _Landscape, conditions: Conditions, times: np.ndarray, values: np.ndarray
+) -> _Equilibrium:
+    """The stable state around which the readings near that time lie. Its resilience is zero if there is none."""
+    # The nearest 1% of the readings: enough for a median, and few enough to be of one time.
     count = int(min(np.clip(len(times) / 100, 11, 200), len(times)))
-    near = values[np.argpartition(abs(times - moment.time), count - 1)[:count]]
-    drift = landscape.drift(moment)
-    rest = _settle(landscape.states, drift, np.full(len(drift), np.median(near)))
-    is_held = rest.is_direct | (abs(rest.state - np.median(near)) < _NEAR * near.std())
-    return rest._replace(resilience=rest.resilience * is_held)
+    near = values[np.argpartition(abs(times - conditions.time), count - 1)[:count]]
+    drift = landscape.drift(conditions)
+    equilibrium = _settle(landscape.states, drift, np.full(len(drift), np.median(near)))
+    is_held = equilibrium.is_direct | (abs(equilibrium.state - np.median(near)) < _NEAR * near.std())
+    return equilibrium._replace(resilience=equilibrium.resilience * is_held)
 
 
-def _readings(curves: Curves, data: Observations, moments: Conditions) -> tuple[np.ndarray, np.ndarray]:
-    """The times and values of the group that `moments` name, or of all."""
-    rows = slice(None) if moments.group is None else data.groups == moments.group[0]
+def _observations(
+    curves: Curves, data: Observations, conditions: Conditions
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values of the group that `conditions` name, or of all."""
+    rows = slice(None) if conditions.group is None else data.groups == conditions.group[0]
     return data.times[rows], curves.fold(data.values[rows])
 
 
-def resilience(curves: Curves, data: Observations, moments: Conditions, chains: int) -> np.ndarray:
-    """At each of `moments`: `(chain, draw, moment)`."""
+def resilience(curves: Curves, data: Observations, conditions: Conditions, chains: int) -> np.ndarray:
+    """Minus the drift's slope at the occupied stable state, under each of `conditions`: `(chain, draw, time)`."""
     landscape = _Landscape.of(curves, curves.fold(data.values))
-    readings = _readings(curves, data, moments)
-    count = len(np.asarray(moments.time))
-    each = [_occupied(landscape, moments.select(i), *readings).resilience for i in range(count)]
+    readings = _observations(curves, data, conditions)
+    count = len(np.asarray(conditions.time))
+    each = [_occupied(landscape, conditions.select(i), *readings).resilience for i in range(count)]
     return np.stack(each, axis=-1).reshape(chains, -1, count)
 
 
@@ -141,17 +151,22 @@ def times_ahead(times: np.ndarray) -> np.ndarray:
     return times.max() + np.ptp(times) * _AHEAD
 
 
-def tipping_time(curves: Curves, data: Observations, moments: Conditions, chains: int) -> np.ndarray:
-    """When the state that is occupied at the first of `moments` vanishes, with seasons averaged: `(chain, draw)`."""
-    assert moments.time is not None
+def tipping_time(curves: Curves, data: Observations, conditions: Conditions, chains: int) -> np.ndarray:
+    """When the state that is occupied at the first of `conditions` vanishes: `(chain, draw)`.
+
+    Seasons are averaged.
+    """
+    assert conditions.time is not None
     landscape = _Landscape.of(without_seasons(curves), data.values)
-    rest = _occupied(landscape, moments.select(0), *_readings(curves, data, moments))
-    result = np.where(rest.resilience > 0, np.inf, moments.time[0])
-    state = rest.state
-    for i in range(1, len(moments.time)):
+    equilibrium = _occupied(landscape, conditions.select(0), *_observations(curves, data, conditions))
+    result = np.where(equilibrium.resilience > 0, np.inf, conditions.time[0])
+    state = equilibrium.state
+    for i in range(1, len(conditions.time)):
         if not (is_held := np.isinf(result)).any():
             break
-        rest = _settle(landscape.states, landscape.drift(moments.select(i))[is_held], state[is_held])
-        state[is_held] = rest.state
-        result[np.flatnonzero(is_held)[~rest.is_direct]] = moments.time[i - 1 : i + 1].mean()
+        equilibrium = _settle(
+            landscape.states, landscape.drift(conditions.select(i))[is_held], state[is_held]
+        )
+        state[is_held] = equilibrium.state
+        result[np.flatnonzero(is_held)[~equilibrium.is_direct]] = conditions.time[i - 1 : i + 1].mean()
     return result.reshape(chains, -1)

@@ -21,6 +21,7 @@ from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
 
 FORMAT_VERSION = 6
+"""Of the saved file. `loading.load` upgrades earlier ones."""
 
 
 def observations_dataset(data: Observations) -> xr.Dataset:
@@ -33,8 +34,8 @@ def observations_dataset(data: Observations) -> xr.Dataset:
     )
 
 
-def to_json(value: Any, **options: Any) -> str:
-    return json.dumps(value, default=lambda item: np.asarray(item).tolist(), **options)
+def to_json(value: object, indent: int | None = None) -> str:
+    return json.dumps(value, default=lambda item: np.asarray(item).tolist(), indent=indent)
 
 
 def write(path: FilePath, header: dict[str, Any], data: Observations, groups: dict[str, xr.Dataset]) -> None:
@@ -107,7 +108,7 @@ def restore_model(header: dict[str, Any], given: Model | None) -> Model:
                 "Pass the model as jdiff.load(path, model), or upgrade jdiff."
             ) from None
         return kind.from_settings(header["settings"])
-    if getattr(given, "name", None) != header["model"]:
+    if not isinstance(given, Model) or given.name != header["model"]:
         raise ModelError(
             f"This fit is of a {header['model']!r} model. Pass the model that was fitted, or none."
         )

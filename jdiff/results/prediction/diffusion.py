@@ -26,10 +26,14 @@ from jdiff.sde.simulation import simulator
 from jdiff.sde.walls import Walls
 
 _TOLERANCE = 0.01
-"""Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise."""
+"""Of the RMS change in the log-densities from one grid to the next, and of a simulated step relative to its noise.
+
+It is small beside the spread of a step's log-density, which is 0.7 for a normal.
+"""
 _CHUNK = 20_000
+"""Steps whose residuals are computed at a time, which bounds the memory."""
 _FARTHEST = 16
-"""How many ranges of the data away from them a path may start."""
+"""How many ranges of the data away from them a path may start. A value further off is taken for a mistake."""
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -50,7 +54,7 @@ class DiffusionPredictor:
         pair = [curves.functions[name] for name in ("drift", "volatility")]
         known = curves.lamperti_field
         if average:
-            pair = [lambda v, f=f: f(v).mean((0, 1)) for f in pair]  # type: ignore[misc]
+            pair = [partial(_mean_curve, f) for f in pair]
             known = None if known is None else partial(_mean_field, known)
         low, high = curves.coordinate.free(curves.grid(2))
         return EquationDraws(
@@ -79,18 +83,18 @@ class DiffusionPredictor:
         return [step for step in self._curves.set_aside if step < len(self._all_steps.dt)]
 
     @cached_property
-    def _stand_ins(self) -> np.ndarray:
-        """The steps that were set aside would stretch the grid, so an ordinary one stands in for each."""
+    def _step_index(self) -> np.ndarray:
+        """Each step's own index. One that was set aside would stretch the grid, so it has an ordinary step's."""
         index = np.arange(len(self._all_steps.dt))
         index[self._set_aside] = np.delete(index, self._set_aside)[0]
         return index
 
     @cached_property
     def _steps(self) -> Transitions:
-        return self._all_steps.select(self._stand_ins)
+        return self._all_steps.select(self._step_index)
 
-    def _wild_scores(self) -> tuple[np.ndarray, np.ndarray]:
-        """The steps that were set aside in standard deviations, and those deviations, as Euler's scheme has them."""
+    def _set_aside_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that were set aside, in standard deviations of Euler's scheme, and those deviations."""
         start, end, dt = (column[self._set_aside] for column in self.data.transitions())
         sd = self._typical.volatility(start.clip(*self._curves.grid(2))) * np.sqrt(dt)
         return (end - start) / sd, sd
@@ -125,12 +129,12 @@ class DiffusionPredictor:
         return self._curves.period * np.arange(-most, most + 1)
 
     @cached_property
-    def _rough(self) -> EquationDraws:
+    def _pilot_equation(self) -> EquationDraws:
         """The mean of a few draws, which is enough to lay a grid."""
         return self._equations(thinned(self.posterior, 8), True)
 
     def _pilot(self, u: np.ndarray) -> Field:
-        field = self._rough.field(u)
+        field = self._pilot_equation.field(u)
         return field if self._curves.period == 0 else Field(field.slope, 0 * u, 0 * u)
 
     @cached_property
@@ -138,6 +142,7 @@ class DiffusionPredictor:
         """The coarsest resolution on which the mean curves give what the next coarser one gives."""
         start, end, dt = self._steps
         previous = np.array(np.inf)
+        # Some 2,000 steps are enough for an RMS, in which no one step counts for more than 0.1.
         some = np.arange(0, len(dt), -(-len(dt) // 2000))
         for level in range(len(RESOLUTIONS)):
             ladder, timing = self._built(level, self._steps.extent, dt)
@@ -157,7 +162,10 @@ class DiffusionPredictor:
         return self._built(self._level, self._steps.extent, self._steps.dt)
 
     def score(self, data: Observations) -> np.ndarray:
-        """Each step is read from a grid that its own two ends choose, so no other value has a say in it."""
+        """The log-density of each step of `data`: `(chain, draw, step)`.
+
+        A step's own two ends choose its grid, so no other value affects it.
+        """
         curves = self._curves
         is_possible = curves.support.contains(data.values) & (data.values == data.values.clip(*curves.walls))
         steps = self._steps_of(data, np.where(is_possible, data.values, np.median(self.data.values)))
@@ -184,7 +192,7 @@ class DiffusionPredictor:
     def log_likelihood(self) -> np.ndarray:
         result = self._of_steps()
         if self._set_aside:
-            scores, sd = self._wild_scores()
+            scores, sd = self._set_aside_scores()
             result[..., self._set_aside] = -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
         return result
 
@@ -221,11 +229,11 @@ class DiffusionPredictor:
     def residuals(self) -> np.ndarray:
         result = self._scores()
         if self._set_aside:
-            result[self._set_aside] = self._wild_scores()[0]
+            result[self._set_aside] = self._set_aside_scores()[0]
         return result
 
     def _scores(self) -> np.ndarray:
-        """From the mass of the transition density on either side of the end of each of `_steps`."""
+        """The normal score of each of `_steps`, by quadrature of its transition density on either side of its end."""
         start, end, dt = self._steps
         ladder, timing = self._ladder
         scores = []
@@ -268,11 +276,11 @@ class DiffusionPredictor:
         )
 
     def forecast_from(
-        self, row: int, state: float | None, moments: Conditions, rng: np.random.Generator
+        self, row: int, state: float | np.ndarray | None, conditions: Conditions, rng: np.random.Generator
     ) -> np.ndarray:
-        """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
+        """From observation `row`, or from another `state` in its place, to each of `conditions` after the first."""
         curves = self._curves
-        paths = by_blocks(self.posterior, lambda block: self._simulate(block, row, state, moments, rng))
+        paths = by_blocks(self.posterior, lambda block: self._simulate(block, row, state, conditions, rng))
         warn_if_outside(curves, paths)
         return curves.fold(paths) if curves.wrapped else paths
 
@@ -294,26 +302,26 @@ class DiffusionPredictor:
         self,
         posterior: xr.Dataset,
         row: int,
-        state: float | None,
-        moments: Conditions,
+        state: float | np.ndarray | None,
+        conditions: Conditions,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """One path for each draw, as in `forecast_from`: `(chain, draw, step)`."""
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         start = np.full(shape, self.data.values[row] if state is None else state)
         require_near(self._curves, self.data, start, row, state)
-        return self._paths(posterior, start.ravel(), moments, rng).reshape(*shape, -1)
+        return self._paths(posterior, start.ravel(), conditions, rng).reshape(*shape, -1)
 
     def _paths(
-        self, posterior: xr.Dataset, start: np.ndarray, moments: Conditions, rng: np.random.Generator
+        self, posterior: xr.Dataset, start: np.ndarray, conditions: Conditions, rng: np.random.Generator
     ) -> np.ndarray:
         return simulator.paths(
-            self._equations(posterior), start, np.diff(np.asarray(moments.time)), rng, _TOLERANCE
+            self._equations(posterior), start, np.diff(np.asarray(conditions.time)), rng, _TOLERANCE
         )
 
 
 def require_near(
-    curves: Curves, data: Observations, start: np.ndarray, row: int, state: float | None
+    curves: Curves, data: Observations, start: np.ndarray, row: int, state: float | np.ndarray | None
 ) -> None:
     """Refuse paths that `start` far from the data: at observation `row`, or at the user's `state`."""
     free = curves.coordinate.free(start.clip(*curves.walls))
@@ -334,6 +342,7 @@ def warn_if_outside(curves: Curves, paths: np.ndarray) -> None:
     seen = curves.grid(2) if curves.states is None else curves.states
     is_outside = (paths < seen.min(0)) | (paths > seen.max(0))
     outside = is_outside.reshape(*paths.shape[:3], -1).any(-1).mean((0, 1)).max()
+    # Some forecasts from near the edge always leave, so a small share gets no warning.
     if not curves.extrapolates and outside > 0.1:
         onward = "turns paths back" if curves.confined else "carries the trend on"
         goes_on = curves.has_term("trend") or curves.covariates or not curves.is_plain_diffusion
@@ -342,6 +351,10 @@ def warn_if_outside(curves: Curves, paths: np.ndarray) -> None:
             f"which {'goes on straight' if goes_on else onward}. Use shorter horizons, or a parametric model."
         )
         warnings.warn(message, JdiffWarning, stacklevel=4)
+
+
+def _mean_curve(curve: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    return curve(states).mean((0, 1))
 
 
 def _mean_field(fields: FieldAt, u: np.ndarray) -> Field:

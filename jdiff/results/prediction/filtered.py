@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,10 @@ from jdiff.likelihoods.filter import smoothing
 from jdiff.likelihoods.filter.series import Series
 from jdiff.likelihoods.filter.smoothing import Smoothed
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.numerics.arrays import Array, PyTree, padded, padded_size
 from jdiff.numerics.normal import normal_scores
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.effects.equation import VaryingEquation
+from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
 from jdiff.posterior.filtered import target
 from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
@@ -40,11 +40,14 @@ from jdiff.terms import lists
 from jdiff.terms.term import LatentTerm
 
 _OVERLAP = 256
-"""At least, so that a block's start leaves no trace in the density of any reading."""
-_LANES = 64
-"""Draws are filtered side by side until they fill so many."""
+"""The fewest rows by which blocks overlap, so that a block's start leaves no trace in the density of any reading."""
+_PARALLEL_BLOCKS = 64
+"""Draws are filtered side by side until they make so many blocks. It trades vector width against wasted padding."""
 _MOST_SLOTS = 400_000
-"""In one call, which bounds the memory."""
+"""Rows times draws in one call, which bounds the memory."""
+
+_OfDraw = Callable[[Series, Varied, Process, tuple[Array, Array], Array], PyTree]
+"""What is computed under one draw, from the series, its dynamics and process, the rows' order, and a seed."""
 
 
 class Hidden(NamedTuple):
@@ -108,7 +111,10 @@ class FilterPredictor:
 
     @cached_property
     def _typical(self) -> dict[str, np.ndarray]:
-        """The draw that lies nearest the middle of them all. Their mean may lie beside a bent posterior."""
+        """The draw nearest to the median, since a curved posterior's mean may have little density.
+
+        For a vector, the mean.
+        """
         draws = self._draws(self.posterior)
         if self.curves.components:
             return {name: values.mean(0, keepdims=True) for name, values in draws.items()}
@@ -118,12 +124,12 @@ class FilterPredictor:
 
     def _filtered(
         self,
-        function: Callable[..., Any],
+        function: _OfDraw,
         data: Observations,
         draws: Parameters,
         seed: int = 0,
         on_grid: bool = False,
-    ) -> tuple[Any, np.ndarray]:
+    ) -> tuple[PyTree, np.ndarray]:
         """What `function` gives under each draw, `(draw, ..., row)`, and the row of each observation."""
         rows = Rows(self.model if on_grid else self.model.changed(cells=0), data, self._dependence)
         scales = self.model.scales
@@ -131,7 +137,7 @@ class FilterPredictor:
         count = len(next(iter(draws.values())))
         width = int(
             np.clip(
-                min(_LANES // blocks.rows.shape[1], _MOST_SLOTS // blocks.rows.size),
+                min(_PARALLEL_BLOCKS // blocks.rows.shape[1], _MOST_SLOTS // blocks.rows.size),
                 1,
                 2 ** (count - 1).bit_length(),
             )
@@ -142,7 +148,7 @@ class FilterPredictor:
         size = padded_size(len(slots))
         order = padded(slots, size), padded(np.append(False, data.linked)[rows.pieces.end][1:], size, False)
 
-        def batch(first: int) -> Any:
+        def batch(first: int) -> PyTree:
             return jax.tree.map(lambda leaf: leaf[(first + np.arange(width)) % count], (draws, seeds))
 
         with float64():
@@ -155,8 +161,8 @@ class FilterPredictor:
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count, ..., : len(slots) + 1], *parts)
         return found, rows.pieces.last
 
-    def _by_chain(self, array: np.ndarray, posterior: xr.Dataset) -> np.ndarray:
-        return array.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
+    def _by_chain(self, array: Array, posterior: xr.Dataset) -> np.ndarray:
+        return np.asarray(array).reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
 
     def log_likelihood(self) -> np.ndarray:
         """Readings of one column at one time share a term."""
@@ -231,14 +237,15 @@ class FilterPredictor:
             np.sum(forces, axis=0) if forces else None,
         )
 
-    def _states(self, found: np.ndarray, component: int = 0) -> np.ndarray:
-        """From `(..., component, moment)`: a whole vector, or one `component` of a column in the data's units."""
+    def _states(self, found: Array, component: int = 0) -> np.ndarray:
+        """From `(..., component, time)`: a whole vector, or one `component` of a column in the data's units."""
+        found = np.asarray(found)
         if self.curves.components:
             return found[..., : len(self.curves.components), :].swapaxes(-1, -2)
         return self.curves.coordinate.state(found[..., component, :])
 
     def _paths(
-        self, start: State, moments: Conditions, rng: np.random.Generator, window: float = np.inf
+        self, start: State, conditions: Conditions, rng: np.random.Generator, window: float = np.inf
     ) -> State:
         """With two first axes of chains and draws, where `start` has one."""
         model = self.model
@@ -253,7 +260,7 @@ class FilterPredictor:
             model.scales.rate,
             self.curves.support,
         )
-        found = simulator.paths(self._draws(self.posterior), start, moments, rng)
+        found = simulator.paths(self._draws(self.posterior), start, conditions, rng)
         return State(*(self._by_chain(part, self.posterior) for part in found))
 
     def _last(self, row: int, rng: np.random.Generator) -> State:
@@ -280,15 +287,15 @@ class FilterPredictor:
         )
 
     def forecast_from(
-        self, row: int, state: Any, moments: Conditions, rng: np.random.Generator
+        self, row: int, state: float | np.ndarray | None, conditions: Conditions, rng: np.random.Generator
     ) -> np.ndarray:
-        """From observation `row`, or from another `state` in its place, to each of `moments` after the first."""
+        """From observation `row`, or from another `state` in its place, to each of `conditions` after the first."""
         start = self._last(row, rng)
         if state is not None:
             start.x[:, : np.size(state)] = self.curves.coordinate.free(np.asarray(state))
         if not self.curves.components:
             require_near(self.curves, self.data, self.curves.coordinate.state(start.x[:, 0]), row, state)
-        paths = self._states(self._paths(start, moments, rng).x)
+        paths = self._states(self._paths(start, conditions, rng).x)
         warn_if_outside(self.curves, paths)
         return paths
 
@@ -307,11 +314,13 @@ class FilterPredictor:
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         data, model = self.data, self.model
         starts = self._smoothed(self.posterior, rng, data).state
-        moments = Conditions.of(data, self._dependence.covariates)
+        conditions = Conditions.of(data, self._dependence.covariates)
         parts = []
         for rows in trajectories(data):
             start = State(starts[..., rows[0]], rng.standard_normal(len(starts)))
-            later = self._paths(start, moments.select(np.append(rows[0], rows)), rng, model.scales.window).x
+            later = self._paths(
+                start, conditions.select(np.append(rows[0], rows)), rng, model.scales.window
+            ).x
             later[..., 0] = self._by_chain(start.x, self.posterior)
             parts.append(later)
         paths = np.concatenate(parts, axis=-1)
@@ -333,22 +342,22 @@ class FilterPredictor:
 
 
 def _each_draw(
-    static: tuple[Callable[..., Any], tuple[LatentTerm, ...]],
+    static: tuple[_OfDraw, tuple[LatentTerm, ...]],
     equation: VaryingEquation,
     series: Series,
     order: tuple[Array, Array],
     draws: Parameters,
     seeds: Array,
-) -> Any:
+) -> PyTree:
     function, terms = static
 
-    def one(draw: Parameters, seed: Array) -> Any:
+    def one(draw: Parameters, seed: Array) -> PyTree:
         return function(series, equation.under(draw), lists.process(terms, draw), order, seed)
 
     return jax.vmap(one)(draws, seeds)
 
 
-def _by_row(tree: Any, slots: Array) -> Any:
+def _by_row(tree: PyTree, slots: Array) -> PyTree:
     """From `(place, ..., block)` to `(..., row)`, for the rows after the first."""
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., slots], tree
@@ -360,20 +369,20 @@ def _with_first(array: Array) -> Array:
 
 
 def _log_densities(
-    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
 ) -> Array:
     return _with_first(_by_row(series.log_densities(dynamics, process), order[0]))
 
 
 def _log_tails(
-    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
 ) -> Array:
     found = series.filter(dynamics, process).run(*series.rows(dynamics, process))
     return _with_first(_by_row(found.log_tails, order[0]))
 
 
 def _smoothed(
-    series: Series, dynamics: Any, process: Process, order: tuple[Array, Array], seed: Array
+    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
 ) -> Smoothed:
     """One column, and its mean over a window, are in the model's free coordinate."""
     engine = replace(series.filter(dynamics, process), looks_back=True)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax.nn import logsumexp
 from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffWarning
-from jdiff.likelihoods.bridge_rule.varying import Batch, Batches, Varying
+from jdiff.likelihoods.bridge_rule.varying import Batch, Batches, Dynamics, Varying
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.normal import normal_scores
 from jdiff.posterior.effects.equation import VaryingEquation
@@ -33,14 +32,19 @@ from jdiff.sde.simulation.splitting import State
 from jdiff.sde.system import Extent, Structure
 
 _TOLERANCE = 0.01
-"""Of the RMS error of the log-densities."""
+"""Of the RMS error of the log-densities, as for an equation that does not vary."""
 _TOTAL_TOLERANCE = 0.3
-"""Of the error of their sum, by which fits are compared."""
+"""Of the error of their sum, by which fits are compared. A difference of under one decides nothing."""
 _REACH = 6.5
-"""How many standard deviations of a step the quadrature of its density goes beyond its ends."""
+"""How many standard deviations the quadrature goes beyond a step's ends.
+
+A normal has 4e-11 of its mass further out.
+"""
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _TURN = 1.5
-"""The radians of a season that one polynomial follows in a simulation."""
+"""The radians of a season that one polynomial follows in a simulation: about a quarter of a cycle."""
+
+_OfBatch = Callable[[Dynamics, Batch, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,13 @@ class VaryingPredictor(DiffusionPredictor):
 
     @cached_property
     def _density(self) -> Varying:
-        first = np.flatnonzero(self.data.linked)[self._stand_ins]
+        first = np.flatnonzero(self.data.linked)[self._step_index]
         setting = setting_of(self._dependence, self._conditions(np.arange(len(self.data))), first)
         return Varying(self._steps, setting, frequency=self._dependence.frequency)
 
-    def _each(self, function: Callable[..., Any], density: Varying) -> Callable[[Parameters], np.ndarray]:
+    def _each(self, function: _OfBatch, density: Varying) -> Callable[[Parameters], np.ndarray]:
         """From a draw to what `function` gives for each step."""
-        batches = density.prepare(self._rough.field)
+        batches = density.prepare(self._pilot_equation.field)
         with float64():
             arrays = jax.device_put((self.equation, batches))
             compiled = program(_over_batches, function, *arrays, self._typical_draw)
@@ -92,9 +96,9 @@ class VaryingPredictor(DiffusionPredictor):
             errors = np.clip(fine - coarse, -0.1, 0.1)
             if np.sqrt(np.mean(errors**2)) < _TOLERANCE and abs(errors.sum()) < _TOTAL_TOLERANCE:
                 return density
-            if (better := density.refined(self._rough.field, ())) is None:
+            if (better := density.refined(self._pilot_equation.field, ())) is None:
                 message = (
-                    f"The log-densities are in doubt by {abs(errors.sum()):.2g} in all, so compare with care."
+                    f"The log-densities may be off by {abs(errors.sum()):.2g} in all, so compare with care."
                 )
                 warnings.warn(message, JdiffWarning, stacklevel=2)
                 return density.finer()
@@ -111,7 +115,7 @@ class VaryingPredictor(DiffusionPredictor):
         return np.reshape(terms, (*shape, -1)) - np.log(self._typical.stretch(density.steps.end))
 
     def score(self, data: Observations) -> np.ndarray:
-        """By the rules that suit the fitted data, so that no value has a say in the score of an earlier one."""
+        """By the rules that suit the fitted data, so that no value affects the score of an earlier one."""
         is_possible = self._curves.support.contains(data.values)
         steps = self._steps_of(data, np.where(is_possible, data.values, np.median(self.data.values)))
         dependence = replace(self._dependence, clock=data.clock)
@@ -120,7 +124,7 @@ class VaryingPredictor(DiffusionPredictor):
         )
         fitted = self._accurate
         density = _AtFixedRate(
-            steps, setting, fitted.rate(self._rough.field), fitted.frequency, level=fitted.level
+            steps, setting, fitted.rate(self._pilot_equation.field), fitted.frequency, level=fitted.level
         )
         found = self._under_draws(density.finer())
         return np.where((is_possible[1:] & is_possible[:-1])[data.linked] & ~np.isnan(found), found, -np.inf)
@@ -129,7 +133,7 @@ class VaryingPredictor(DiffusionPredictor):
         return normal_scores(*self._each(_log_tails, replace(self._density, level=1))(self._typical_draw))
 
     def _paths(
-        self, posterior: xr.Dataset, start: np.ndarray, moments: Conditions, rng: np.random.Generator
+        self, posterior: xr.Dataset, start: np.ndarray, conditions: Conditions, rng: np.random.Generator
     ) -> np.ndarray:
         curves = self._curves
         span = curves.coordinate.free(curves.grid(2))
@@ -148,7 +152,7 @@ class VaryingPredictor(DiffusionPredictor):
         )
         draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
         first = State(curves.coordinate.free(start)[:, None], 0 * start)
-        return curves.coordinate.state(simulator.paths(draws, first, moments, rng).x[:, 0])
+        return curves.coordinate.state(simulator.paths(draws, first, conditions, rng).x[:, 0])
 
 
 class _AtFixedRate(Varying):
@@ -157,17 +161,17 @@ class _AtFixedRate(Varying):
 
 
 def _over_batches(
-    function: Callable[..., Any], equation: VaryingEquation, batches: Batches, draw: Parameters
+    function: _OfBatch, equation: VaryingEquation, batches: Batches, draw: Parameters
 ) -> list[Array]:
     dynamics = equation.under(draw)
     return batches.map(lambda batch: function(dynamics, batch, batches.points))
 
 
-def _log_densities(dynamics: Any, batch: Batch, points: Array) -> Array:
+def _log_densities(dynamics: Dynamics, batch: Batch, points: Array) -> Array:
     return batch.log_densities(dynamics)
 
 
-def _log_tails(dynamics: Any, batch: Batch, points: Array) -> Array:
+def _log_tails(dynamics: Dynamics, batch: Batch, points: Array) -> Array:
     """The logarithm of the mass below each step's end, and of that above it. `points` span the data."""
     x, slope = dynamics.place(batch.end)
     noise = dynamics.motion(batch.setting).noise(x[None, None]) * jnp.ones((1, 1, len(x)))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from jdiff.errors import DataError, ModelError
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import thinned
 from jdiff.results import at_argument, effects, hidden, misfits, tables
-from jdiff.results.fit import At, Fit
-from jdiff.results.prediction.filtered import FilterPredictor
+from jdiff.results.at_argument import At
+from jdiff.results.fit import Fit
 from jdiff.results.vector import flow
 from jdiff.terms import lists
 
@@ -25,11 +25,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_IDLE_ENTROPY = 30
-"""The most that fitted fields of a trap in equilibrium have produced over a whole series, in one plane."""
-_SKETCHED = 200
+_EQUILIBRIUM_ENTROPY = 30
+"""The most entropy that fitted fields of a trap in equilibrium have produced over a whole series, in one plane."""
+_PLOT_DRAWS = 200
+"""Fewer than for one dimension, since each draw is evaluated on a grid of a thousand states."""
 _BLOCK = 100
-"""Draws."""
+"""Draws whose current is computed at a time, which bounds the memory."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,14 +78,16 @@ class VectorFit(Fit):
     def _covariance(self, curves: Curves, at: At) -> flow.Function:
         variation = curves.variation
         assert variation is not None
-        moment = at_argument.moment(self._drawable, self.data, at)
-        return lambda states: variation.curve("covariance", states)(moment)
+        conditions = at_argument.conditions(self._drawable, self.data, at)
+        return lambda states: variation.curve("covariance", states)(conditions)
 
     def covariance(self, states: Any = None, at: At = None) -> xr.DataArray:
         places = self._points(states, "state")
         return self._label("covariance", self._covariance(self._curves, at)(places), {"state": places})
 
     def _flow(self, posterior: xr.Dataset, points: np.ndarray) -> list[np.ndarray]:
+        """The current's velocity at `points` and the rate of entropy production, as from `flow.velocities`."""
+        self._require_functions()
         if not self._curves.confined:
             raise ModelError(
                 "The data show nothing that holds this series in a range, so it has no steady state with a current. "
@@ -110,25 +113,20 @@ class VectorFit(Fit):
 
     def current(self, states: Any = None) -> xr.DataArray:
         places = self._points(states, "state")
-        return self._label("current", self._flow(self._all_draws, places)[0], {"state": places})
+        return self._label("current", self._flow(self.posterior, places)[0], {"state": places})
 
     def entropy_production(self) -> xr.DataArray:
-        rates = self._flow(self._all_draws, self._states[:0])[1]
+        rates = self._flow(self.posterior, self._states[:0])[1]
         return self._label("entropy_production", rates, {}).assign_attrs(
             units=f"1 / {self.data.clock.unit_name}"
         )
 
-    @property
-    def _all_draws(self) -> xr.Dataset:
-        assert self._drawable
-        return self.posterior
-
     @cached_property
-    def _sketch(self) -> Curves:
-        return self.model.curves(self.data, thinned(self.posterior, _SKETCHED), self.constants)
+    def _plot_curves(self) -> Curves:
+        return self.model.curves(self.data, thinned(self.posterior, _PLOT_DRAWS), self.constants)
 
     def equilibria(self, *, level: float = 0.95, at: At = None) -> pd.DataFrame:
-        curves = self._sketch.at(at_argument.moment(self._drawable, self.data, at))
+        curves = self._plot_curves.at(at_argument.conditions(self._drawable, self.data, at))
         return flow.fixed_points(curves.functions["drift"], self._states, curves.components, level)
 
     @cached_property
@@ -149,11 +147,11 @@ class VectorFit(Fit):
             return lines
         low, middle, high = np.quantile(rates, [0.025, 0.5, 0.975])
         planes = math.comb(self._states.shape[1], 2)
-        floor = _IDLE_ENTROPY * planes / self.data.transitions()[2].sum()
+        floor = _EQUILIBRIUM_ENTROPY * planes / self.data.transitions()[2].sum()
         return (
             *lines,
             f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the "
-            f"doubt in the drift alone could show as up to about {floor:.2g}.",
+            f"uncertainty of the drift alone could show as up to about {floor:.2g}.",
         )
 
     def curves(
@@ -186,26 +184,29 @@ class VectorFit(Fit):
 
     def denoised(self, draws: int = 1000) -> xr.DataArray:
         predictor, posterior = self._predictor(draws)
-        if cast(FilterPredictor, predictor).reads_states:
+        predictor = self._filter(predictor)
+        if predictor.reads_states:
             raise ModelError(
                 "This fit has no noise to remove and no hidden component. Fit with noise='estimate'."
             )
-        states = cast(FilterPredictor, predictor).hidden(posterior, np.random.default_rng(0)).state
+        states = predictor.hidden(posterior, np.random.default_rng(0)).state
         return self._along("observation", "denoised", states, posterior, self._components)
 
     def residuals(self) -> xr.DataArray:
-        return self._along("transition", "residual", self._residuals, None, self.data.source.columns)
+        return self._along("transition", "residual", self._all_residuals, None, self.data.source.columns)
 
-    @cached_property
-    def _residuals(self) -> np.ndarray:
-        return self._predictor()[0].residuals()
+    @property
+    def _all_residuals(self) -> np.ndarray:
+        self._require_functions()
+        return self._residuals.whole
 
     def _each_column(self) -> list[tuple[Observations, np.ndarray, np.ndarray]]:
         """The column as a series of its own, its residuals, and the observation in that series of each."""
+        residuals = self._all_residuals
         found = []
         for number in range(self.data._width):
             scores = np.full(len(self.data), np.nan)
-            scores[1:][self.data.linked] = self._residuals.reshape(len(self._residuals), -1)[:, number]
+            scores[1:][self.data.linked] = residuals.reshape(len(residuals), -1)[:, number]
             column = self.data._column(number)
             ends = np.flatnonzero(column.linked) + 1
             found.append(
@@ -231,7 +232,7 @@ class VectorFit(Fit):
         values = predictor.replicate(np.random.default_rng(seed))
         return self._along("observation", "predictive", values, posterior, self.data.source.columns)
 
-    def _start_of(self, given: Any) -> Any:
+    def _start_of(self, given: Any) -> np.ndarray | None:
         states = None if given is None else self._points(given, "state")
         if states is not None and len(states) > 1:
             raise DataError(
@@ -242,19 +243,19 @@ class VectorFit(Fit):
     @cached_property
     def _hidden(self) -> hidden.HiddenDraws | None:
         """Without the states, which `denoised` gives."""
-        predictor: Any = self._scorer if lists.latent(self.model.terms) else None
-        found = predictor and hidden.draw(predictor, predictor.posterior)
-        return found and found._replace(states=None)
+        if not lists.latent(self.model.terms):
+            return None
+        return hidden.draw(self._filter(self._scorer))._replace(states=None)
 
     def _panels(self) -> tuple[list[Callable[["Axes"], None]], ...]:
         """What draws the field and the volatilities, the series, and the effects."""
         from jdiff.results import effect_plots
         from jdiff.results.vector import plots
 
-        assert self._drawable.variation is not None and self._sketch.variation is not None
-        profiles = effects.profiles(self._sketch.variation, self.data, self._curves.components)
+        assert self._drawable.variation is not None and self._plot_curves.variation is not None
+        profiles = effects.profiles(self._plot_curves.variation, self.data, self._curves.components)
         return (
-            plots.field_panels(self._sketch, self.data, self._fixed_points),
+            plots.field_panels(self._plot_curves, self.data, self._fixed_points),
             plots.series_panels(self.data),
             [partial(effect_plots.draw_profile, profile=profile, data=self.data) for profile in profiles],
         )

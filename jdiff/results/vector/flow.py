@@ -18,23 +18,31 @@ from jdiff.results import tables
 Function = Callable[[np.ndarray], np.ndarray]
 """From states `(state, component)` to draws `(chain, draw, state, component, ...)`."""
 
-_NUDGE = 1e-4
-"""In standard deviations of the states."""
+_DIFFERENCE_STEP = 1e-4
+"""Of central differences, in standard deviations of the states. Their error is of the order of its square."""
 _POTENTIAL_DEGREES = {2: 7, 3: 5, 4: 4}
+"""The potential's polynomial degree, by the number of components. Each gives 35 to 70 coefficients."""
 _STARTS = 64
+"""Of Newton's method, from states spread over the series. A fixed point whose basin holds none of them is missed."""
 _ITERATIONS = 25
+"""Enough damped steps to cross the data, about six standard deviations, and then to converge."""
 _NEAR = 1.5
-"""The farthest that a fixed point may be from every state, in their standard deviations."""
+"""The farthest that a fixed point may be from every state, in their standard deviations.
+
+It admits the centre of a limit cycle, 1.4 from a circle.
+"""
 _SAME = 0.5
-"""The farthest that a draw's own fixed point may be from the mean field's."""
+"""The farthest that a draw's own fixed point may be from the mean field's: one undamped step of Newton's method."""
 
 
 def slopes(function: Function, points: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values at `points`, and their derivatives along a new last axis. `size` is each component's spread."""
-    nudges = _NUDGE * np.vstack([0 * size, np.diag(size), -np.diag(size)])
-    values = function((points + nudges[:, None]).reshape(-1, len(size)))
-    own, *moved = np.split(values, len(nudges), axis=2)
-    return own, (np.stack(moved[: len(size)], -1) - np.stack(moved[len(size) :], -1)) / (2 * _NUDGE * size)
+    offsets = _DIFFERENCE_STEP * np.vstack([0 * size, np.diag(size), -np.diag(size)])
+    values = function((points + offsets[:, None]).reshape(-1, len(size)))
+    own, *moved = np.split(values, len(offsets), axis=2)
+    return own, (np.stack(moved[: len(size)], -1) - np.stack(moved[len(size) :], -1)) / (
+        2 * _DIFFERENCE_STEP * size
+    )
 
 
 def velocities(
@@ -46,6 +54,7 @@ def velocities(
     squares, changes = slopes(covariance, places, size)
     pushes = (drift(places) - np.einsum("...ijj->...i", changes) / 2) / size
     diffusions = squares / (2 * np.outer(size, size))
+    # At least twenty states for each coefficient of the potential.
     degree = min(
         _POTENTIAL_DEGREES.get(len(size), 3), max(polynomials.degree_of(len(size), len(states) // 20), 2)
     )
@@ -87,6 +96,7 @@ def _zeros(drift: Function, states: np.ndarray) -> np.ndarray:
         values, slope = (part.mean((0, 1)) for part in slopes(drift, points, size))
         moves = -(np.linalg.pinv(slope * size / size[:, None]) @ (values / size)[..., None])[..., 0]
         lengths = np.linalg.norm(moves, axis=1)
+        # Steps are damped to half a standard deviation.
         points = points + size * moves / np.maximum(2 * lengths, 1.0)[:, None]
     distances = np.linalg.norm((points[:, None] - states) / size, axis=2).min(1)
     is_zero = np.linalg.norm(values / size, axis=1) <= 1e-3 * np.linalg.norm(

@@ -23,6 +23,7 @@ Panel = Callable[[Axes], None]
 _NODES = 32
 _MOST_DOTS = 4000
 _MOST_PLANES = 3
+"""One row of panels. It shows every pair of three components."""
 _EMPTY = 0.6
 """The distance from the nearest state, in standard deviations, at which a field of any shape has faded."""
 _FADED = LinearSegmentedColormap.from_list(
@@ -63,14 +64,15 @@ class Plane:
 
 
 def draw_field(axes: Axes, plane: Plane, curves: Curves, fixed: pd.DataFrame) -> None:
-    """A line is faint where the drift is small beside its doubt, and where a field of any shape has no data."""
+    """A line is faint where the drift is small beside its uncertainty, and where a field of any shape has no data."""
     size = plane.seen.std(0)
     draws = curves.functions["drift"](plane.points)[..., plane.axes].reshape(-1, _NODES, _NODES, 2)
     mean = draws.mean(0)
-    signal, doubt = (np.linalg.norm(part / size, axis=-1) for part in (mean, draws.std(0)))
-    sureness = signal**2 / (signal**2 + 9 * doubt**2 + 1e-300)
+    signal, sd = (np.linalg.norm(part / size, axis=-1) for part in (mean, draws.std(0)))
+    # Half opaque where the mean is three standard deviations from zero.
+    opacity = signal**2 / (signal**2 + 9 * sd**2 + 1e-300)
     if not (curves.extrapolates and plane.is_whole):
-        sureness /= 1 + plane.remoteness**4
+        opacity /= 1 + plane.remoteness**4
     axes.plot(*plane.seen[:_MOST_DOTS].T, ".", color=GREY, markersize=1.5, alpha=0.3, zorder=1)
     style: dict[str, Any] = {
         "cmap": _FADED,
@@ -80,7 +82,7 @@ def draw_field(axes: Axes, plane: Plane, curves: Curves, fixed: pd.DataFrame) ->
         "density": 1.0,
     }
     if signal.any():
-        axes.streamplot(plane.x, plane.y, mean[..., 0], mean[..., 1], color=sureness, zorder=2, **style)
+        axes.streamplot(plane.x, plane.y, mean[..., 0], mean[..., 1], color=opacity, zorder=2, **style)
     for kind, marker in _MARKERS.items():
         own = fixed[[name.split()[0] == kind for name in fixed["kind"]]] if len(fixed) else fixed
         if len(own):
