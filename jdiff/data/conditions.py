@@ -26,7 +26,7 @@ class Conditions(NamedTuple):
         """At each observation, with the covariates of these `names`."""
         return cls(data.times, {name: covariate(data, name) for name in names}, data.groups)
 
-    def select(self, index: int | slice | np.ndarray) -> "Conditions":
+    def select(self, index: int | np.integer | slice | np.ndarray) -> "Conditions":
         return Conditions(
             None if self.time is None else self.time[index],
             {name: column[index] for name, column in self.covariates.items()},
@@ -73,7 +73,7 @@ def trajectories(data: Observations) -> list[np.ndarray]:
     return np.split(np.arange(len(data)), np.flatnonzero(~data.linked) + 1)
 
 
-def group_labels(data: Observations, codes: np.ndarray) -> list[str | int | float]:
+def group_labels(data: Observations, codes: np.ndarray) -> list[Any]:
     """What the user called the groups that have these `codes`."""
     names = data.source.group_names
     return [names[int(code)] if names else int(code) if code % 1 == 0 else float(code) for code in codes]

@@ -15,4 +15,5 @@ def container(**groups: xr.Dataset) -> Any:
 
     if int(arviz.__version__.split(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
-    return arviz.InferenceData(**groups)
+    # The checker takes the groups for its other keywords, and ArviZ 1.x has no such class.
+    return arviz.InferenceData(**groups)  # type: ignore[arg-type, attr-defined, unused-ignore]

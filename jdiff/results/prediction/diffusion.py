@@ -17,6 +17,7 @@ from jdiff.likelihoods.lattice import pointwise
 from jdiff.likelihoods.lattice.pointwise import Ladder, Timing
 from jdiff.likelihoods.resolution import RESOLUTIONS
 from jdiff.likelihoods.steps import Transitions
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.normal import normal_scores
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
@@ -133,7 +134,7 @@ class DiffusionPredictor:
         """The mean of a few draws, which is enough to lay a grid."""
         return self._equations(thinned(self.posterior, 8), True)
 
-    def _pilot(self, u: np.ndarray) -> Field:
+    def _pilot(self, u: Array) -> Field:
         field = self._pilot_equation.field(u)
         return field if self._curves.period == 0 else Field(field.slope, 0 * u, 0 * u)
 

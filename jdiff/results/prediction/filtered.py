@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -232,8 +232,8 @@ class FilterPredictor:
         return Hidden(
             self._states(found.state),
             None if process.factor is None else np.exp(process.factor.sd * found.factor),
-            None if process.jumps is None else found.jump,
-            None if process.outliers is None else found.outlier,
+            None if process.jumps is None else np.asarray(found.jump),
+            None if process.outliers is None else np.asarray(found.outlier),
             np.sum(forces, axis=0) if forces else None,
         )
 
@@ -294,7 +294,9 @@ class FilterPredictor:
         if state is not None:
             start.x[:, : np.size(state)] = self.curves.coordinate.free(np.asarray(state))
         if not self.curves.components:
-            require_near(self.curves, self.data, self.curves.coordinate.state(start.x[:, 0]), row, state)
+            require_near(
+                self.curves, self.data, self.curves.coordinate.state(np.asarray(start.x[:, 0])), row, state
+            )
         paths = self._states(self._paths(start, conditions, rng).x)
         warn_if_outside(self.curves, paths)
         return paths
@@ -392,6 +394,5 @@ def _smoothed(
     if series.structure.observed is not None:
         return found
     places = np.array([0, *engine.system.observed])
-    return found._replace(
-        state=found.state.at[places].set(dynamics.own.free(engine.system.folded(found.state[places])))
-    )
+    state = cast(jax.Array, found.state)  # Under `jit` it is never NumPy's.
+    return found._replace(state=state.at[places].set(dynamics.own.free(engine.system.folded(state[places]))))

@@ -152,7 +152,7 @@ class VaryingPredictor(DiffusionPredictor):
         )
         draws = {name: np.concatenate(a) for name, a in self._draws(posterior).items()}
         first = State(curves.coordinate.free(start)[:, None], 0 * start)
-        return curves.coordinate.state(simulator.paths(draws, first, conditions, rng).x[:, 0])
+        return curves.coordinate.state(np.asarray(simulator.paths(draws, first, conditions, rng).x[:, 0]))
 
 
 class _AtFixedRate(Varying):
