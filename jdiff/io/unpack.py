@@ -1,43 +1,34 @@
 """From a path to bytes of UTF-8 text or of a binary table, within stated limits."""
 
-import codecs
 import gzip
+import io
+import math
 import re
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jdiff.errors import DataError
 
 MOST_BYTES = 1 << 30
-"""On disk, and again once unpacked."""
+"""On disk, and again once unpacked. Parsing takes several times a file's size in memory."""
 MOST_ROWS = 50_000_000
+"""About as many short lines, of 20 bytes, as `MOST_BYTES` holds. It stops a file of nothing but line ends."""
 MOST_COLUMNS = 20_000
+"""A little over the 16,384 that a spreadsheet can have."""
 
 _BLOCK = 1 << 22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_OTHER_FORMATS = {
-    rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00": "Stata",
-    rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    rb"MATLAB \d\.\d MAT": "MATLAB",
-    rb"\$FL[23]@": "SPSS",
-    rb"RD[XA]\d\n|X\n\x00": "R",
-    rb"ARROW1|FEA1": "Feather",
-    rb"SIMPLE  = ": "FITS",
-    rb"SQLite format": "SQLite",
-    rb"%PDF-": "PDF",
-    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive other than gzip or zip",
-}
+"""Bytes read at a time while counting: little memory, and few calls."""
+_HEAD = 4096
+"""The bytes at the start of a file that are searched for signs of binary data."""
+_MOST_CONTROLS = 8
+"""Control characters among those. Text may have an odd one; random bytes have hundreds."""
+_PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+"""The byte-order mark, and the typographic minus and spaces that occur in numbers."""
 
 
 def check_size(what: str, size: int, most: int) -> None:
@@ -68,13 +59,13 @@ def contents(path: Path) -> bytes:
         raise DataError(f"{path} cannot be unpacked ({error}). Download it again, or unpack it.") from None
 
 
-def _measured(opener: Callable[[], IO[bytes] | Any]) -> bytes:
+def _measured(opener: Callable[[], IO[bytes] | io.BufferedIOBase]) -> bytes:
     """Count before keeping anything, so that refusing a huge file takes no memory."""
     size = lines = 0
     with opener() as stream:
         while block := stream.read(_BLOCK):
             size = size + len(block)
-            lines = lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+            lines = lines + int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             check_size("bytes once unpacked", size, MOST_BYTES)
             check_size("rows", lines, MOST_ROWS)
     with opener() as stream:
@@ -94,7 +85,8 @@ def _from_zip(path: Path) -> bytes:
         return _measured(lambda: archive.open(names[0]))
 
 
-def _binary(which: str) -> DataError:
+def binary_error(format_name: str = "") -> DataError:
+    which = f" ({format_name})" if format_name else ""
     return DataError(
         f"The file is in a binary format that jdiff does not read{which}. Save it as CSV or xlsx."
     )
@@ -102,40 +94,43 @@ def _binary(which: str) -> DataError:
 
 def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
     """Text in UTF-8 with plain line ends, and the encoding that it was in."""
-    head = raw[:4096]
-    for form, name in _OTHER_FORMATS.items():
-        if re.match(form, head):
-            raise _binary(f" ({name})")
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and raw.isascii():
+    encoding = encoding or _detected_encoding(raw)
+    if encoding == "ascii" and raw.isascii():
+        # It is UTF-8 already, and a large file is not copied.
         encoding = "utf-8"
     else:
-        # The legacy code pages agree on digits and separators, so a wrong guess can only garble names.
-        candidates = [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]
-        for encoding in candidates:
-            try:
-                text = raw.decode(encoding)
-                break
-            except (UnicodeError, LookupError):
-                continue
-        else:
+        try:
+            text = raw.decode(encoding)
+        except (UnicodeError, LookupError):
             raise DataError(
                 f"The file is not text in {encoding}. Name its encoding with encoding= (--encoding)."
-            )
-        for odd, plain in (
-            ("\ufeff", ""),
-            ("\u2212", "-"),
-            ("\u00a0", " "),
-            ("\u202f", " "),
-            ("\u2009", " "),
-        ):
+            ) from None
+        for odd, plain in _PLAIN.items():
             text = text.replace(odd, plain)
         raw = text.encode()
-    if b"\0" in raw[:4096] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 8:
-        raise _binary("")
+    if b"\0" in raw[:_HEAD] or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:_HEAD])) > _MOST_CONTROLS:
+        raise binary_error()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.removesuffix(b"\x1a"), str(encoding)
+    return raw.removesuffix(b"\x1a"), encoding
+
+
+def _detected_encoding(raw: bytes) -> str:
+    """Of the encodings that decode all of `raw`, the one under which its start looks most like text."""
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(
+        raw,
+        # Other code pages agree with these on digits and separators, and a header is too short to tell them apart.
+        cp_isolation=["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"],
+        # Numbers have more punctuation than the default allows prose, so no candidate is refused for that.
+        threshold=math.inf,
+        # One long sample: in a short one, a header's few symbols would decide between UTF-8 and cp1252.
+        steps=1,
+        chunk_size=1 << 14,
+        # A comment such as "coding: latin-1" may date from before the file was converted.
+        preemptive_behaviour=False,
+    ).best()
+    if best is None:
+        raise DataError("The file's encoding could not be told. Name it with encoding= (--encoding).")
+    return best.encoding.replace("_", "-")
