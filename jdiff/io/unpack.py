@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import math
 import re
 import zipfile
 import zlib
@@ -10,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
+import chardet
 import numpy as np
 
 from jdiff.errors import DataError
@@ -27,6 +27,20 @@ _HEAD = 4096
 """The bytes at the start of a file that are searched for signs of binary data."""
 _MOST_CONTROLS = 8
 """Control characters among those. Text may have an odd one; random bytes have hundreds."""
+_ENCODINGS = (
+    "ascii",
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "cp1252",
+    "latin-1",
+)
+"""Other code pages agree with these on digits and separators, and a header is too short to tell them apart."""
+_END_OF_FILE = b"\x1a"
+"""DOS programs end a text with it."""
 _PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 """The byte-order mark, and the typographic minus and spaces that occur in numbers."""
 
@@ -94,7 +108,17 @@ def binary_error(format_name: str = "") -> DataError:
 
 def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
     """Text in UTF-8 with plain line ends, and the encoding that it was in."""
-    encoding = encoding or _detected_encoding(raw)
+    encoding = (
+        encoding
+        or chardet.detect(
+            raw.removesuffix(_END_OF_FILE),
+            max_bytes=len(raw) + 1,
+            include_encodings=_ENCODINGS,
+            compat_names=False,
+        )["encoding"]
+    )
+    if encoding is None:
+        raise binary_error()
     if encoding == "ascii" and raw.isascii():
         # It is UTF-8 already, and a large file is not copied.
         encoding = "utf-8"
@@ -112,25 +136,4 @@ def as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
         raise binary_error()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.removesuffix(b"\x1a"), encoding
-
-
-def _detected_encoding(raw: bytes) -> str:
-    """Of the encodings that decode all of `raw`, the one under which its start looks most like text."""
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(
-        raw,
-        # Other code pages agree with these on digits and separators, and a header is too short to tell them apart.
-        cp_isolation=["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"],
-        # Numbers have more punctuation than the default allows prose, so no candidate is refused for that.
-        threshold=math.inf,
-        # One long sample: in a short one, a header's few symbols would decide between UTF-8 and cp1252.
-        steps=1,
-        chunk_size=1 << 14,
-        # A comment such as "coding: latin-1" may date from before the file was converted.
-        preemptive_behaviour=False,
-    ).best()
-    if best is None:
-        raise DataError("The file's encoding could not be told. Name it with encoding= (--encoding).")
-    return best.encoding.replace("_", "-")
+    return raw.removesuffix(_END_OF_FILE), encoding

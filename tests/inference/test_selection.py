@@ -11,7 +11,7 @@ import pytest
 from scipy.signal import freqz
 
 import jdiff
-from benchmarks import rough_series
+from benchmarks import latent_series
 from benchmarks.selection import FLAGS
 from jdiff import terms
 from jdiff.cli import arguments, models
@@ -38,7 +38,7 @@ def choice_for(data, model=AUTO, method=""):
 
 
 def series(*kinds, count=2000):
-    return rough_series.case(kinds, 0, count).data
+    return latent_series.case(kinds, 0, count).data
 
 
 @pytest.mark.parametrize(("turn", "noise"), [(0.0, 0.0), (0.6, 0.0), (0.6, 0.8)])
@@ -209,7 +209,7 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_vector_gains_a_season_and_a_floor_is_kept():
-    pair = np.column_stack([series("season").values, rough_series.case((), 1, 2000).data.values])
+    pair = np.column_stack([series("season").values, latent_series.case((), 1, 2000).data.values])
     fit = jdiff.fit(jdiff.Observations(pair, dt=0.1), jdiff.VectorDiffusion(terms="auto"), **QUICK)
     assert fit.model.terms == (terms.Seasonal(5.0),)
     reflected = abs(

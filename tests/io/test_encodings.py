@@ -27,7 +27,6 @@ def test_names_and_values_survive(tmp_path, encoding, name, rows):
         np.testing.assert_array_equal(data.values, values)
 
 
-# From 10 MB on, the detector decodes lazily.
 @pytest.mark.parametrize("rows", [10_000, 1_200_000])
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_a_lone_sign_near_the_end(encoding, rows):
@@ -37,7 +36,7 @@ def test_a_lone_sign_near_the_end(encoding, rows):
 
 def test_a_byte_that_cp1252_lacks_is_latin_1():
     text = table("x\x81", 50)[0]
-    assert as_utf8(text.encode("latin-1"), None) == (text.encode(), "latin-1")
+    assert as_utf8(text.encode("latin-1"), None) == (text.encode(), "iso8859-1")
 
 
 def test_another_code_page_is_never_guessed_but_can_be_named(tmp_path):
@@ -60,9 +59,10 @@ def test_random_bytes_are_refused():
         as_utf8(np.random.default_rng(0).bytes(10_000), None)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="With so much punctuation, charset_normalizer finds 'Â°C' more like text."
-)
 def test_a_short_column_of_short_numbers_in_utf_8():
     raw = "°C\n0.5\n0.8\n0.9\n0.2\n0.3\n0.8\n0.8\n0.7\n".encode()
     assert as_utf8(raw, None)[0] == raw
+
+
+def test_a_tiny_file_may_end_as_under_dos():
+    assert as_utf8(b"t,x\r\n1,2\r\n\x1a", None)[0] == b"t,x\n1,2\n"

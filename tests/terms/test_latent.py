@@ -10,7 +10,7 @@ import pytest
 from numpyro.distributions import LogNormal, Normal
 
 import jdiff
-from benchmarks import rough_series
+from benchmarks import latent_series
 from jdiff import catalog, terms
 from jdiff.cli import output
 from jdiff.cli.main import main
@@ -212,7 +212,7 @@ def test_terms_of_size_zero_leave_the_plain_distribution(x64):
 
 @slow
 def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
-    case = rough_series.case(("jumps", "outliers"), 1, 1500)
+    case = latent_series.case(("jumps", "outliers"), 1, 1500)
     pd.DataFrame({"time": case.data.times, "value": case.data.values}).to_csv(tmp_path / "a.csv", index=False)
     assert (
         main(["fit", str(tmp_path / "a.csv"), "--jumps", "--outliers", "--rounding", "--out", str(tmp_path)])
@@ -227,7 +227,7 @@ def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
 
     fit = jdiff.load(tmp_path)
     states = np.linspace(*np.quantile(case.states, [0.05, 0.95]), 9)
-    assert rms(fit.volatility(states).mean(("chain", "draw")) / rough_series.volatility(states) - 1) < 0.07
+    assert rms(fit.volatility(states).mean(("chain", "draw")) / latent_series.volatility(states) - 1) < 0.07
     assert fit.diagnostics.misfits == () and fit.diagnostics.warnings == ()
 
 
