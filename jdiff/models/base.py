@@ -1,4 +1,4 @@
-"""How a model meets the runner and the results. A new model implements this and nothing else."""
+"""`Model`: all that inference and the results ask of a model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ import xarray as xr
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffError, ModelError
 from jdiff.io.coerce import as_observations, as_one_column
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior.approximation import Target
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.effects.equation import OwnEquation
@@ -30,7 +31,7 @@ FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with 
 
 
 class Predictor(Protocol):
-    """What a posterior says about observations. But for residuals, arrays start with `(chain, draw)`."""
+    """The posterior predictive distribution. Except for the residuals, arrays start with `(chain, draw)`."""
 
     def log_likelihood(self) -> np.ndarray:
         """One term per transition, or per observation if the model has no transitions."""
@@ -38,10 +39,11 @@ class Predictor(Protocol):
     def score(self, data: Observations) -> np.ndarray:
         """The log-density of each observation of `data` after its trajectory's first, given the earlier ones."""
 
-    def residuals(self) -> np.ndarray: ...
+    def residuals(self) -> np.ndarray:
+        """One for each transition. They are standard normal if the model is right."""
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`horizons` are sorted."""
+        """Observations at these sorted `horizons` after the last one."""
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         """New data at the observed times."""
@@ -54,6 +56,7 @@ class FittedEquation(NamedTuple):
     parameters_of: Callable[[xr.Dataset], dict[str, np.ndarray]]
     """Picks from some draws what the equation takes, each `(chain, draw, ...)`."""
     transform: Transform
+    """From the state to the coordinate in which the equation is written."""
     state_space: StateSpace
 
 
@@ -67,15 +70,16 @@ class FittedLaw(NamedTuple):
 class PathModel(NamedTuple):
     """How to draw the path between observations, given one draw of the parameters."""
 
-    draws: Any
+    draws: PyTree
     """A pytree whose first axis runs over the draws."""
-    bridges: Callable[..., tuple[Any, Any]]
+    bridges: Callable[..., tuple[Array, Array]]
     """From `(key, draw, start, end, length, stops)` to the values at the stops, and which bridges finished."""
     caveat: str | None = None
     """A warning, if the bridges are not exact."""
 
 
-def require_finished(done: Any) -> None:
+def require_finished(done: Array) -> None:
+    """Raise unless the rejection sampler accepted a path for every bridge."""
     if not np.all(done):
         raise ModelError(
             "The exact algorithm rejected every proposed bridge for some interval. That happens when it is many "
@@ -84,20 +88,35 @@ def require_finished(done: Any) -> None:
 
 
 class Model(ABC):
-    """Subclasses are frozen dataclasses."""
+    """A family of processes with its prior. It holds settings, and never data or draws.
+
+    For one equation with a few parameters, subclass `parametric.base.EquationModel`, which needs only the equation
+    and its priors. To add any other model:
+
+    1. Subclass this as a frozen dataclass whose fields are the settings, and give it a `name` and `methods`.
+    2. Write `set_up`, which goes from data to something that can be sampled.
+    3. Write `curves`, which goes from draws to the functions that they describe.
+    4. If those are not the drift and the volatility of a plain diffusion, write `dynamics` or `predictor`.
+    5. List the class in `registry`, or decorate it with `registry.register`, so that its saved fits can be opened.
+       If a field is not JSON, also override `settings` and `from_settings`.
+
+    Every other member has a default. `volatility.model` is a short example with its own sampler, and `spline.model`
+    one that leaves sampling to `jdiff.inference`.
+    """
 
     name: ClassVar[str]
     """The model's name in saved fits."""
     methods: ClassVar[tuple[str, ...]]
-    """The default comes first."""
+    """The values that `jdiff.fit` takes for `method`. The default comes first."""
     markov: ClassVar[bool] = True
     """Whether the pointwise likelihood predicts a value from the last one, and not from those on both sides."""
     noise: str | None = None
+    """None for exact observations, or "known" or "estimate" for Gaussian measurement errors."""
     terms: Sequence[Term] = ()
 
     @property
     def state_space(self) -> StateSpace:
-        """How a reading follows from the path."""
+        """The latent terms and the observation model, as the filter takes them."""
         return StateSpace(
             lists.latent(self.terms),
             self.noise,
@@ -109,16 +128,17 @@ class Model(ABC):
 
     @property
     def term_priors(self) -> dict[str, Any]:
-        """The user's own priors, or fixed values, for the parameters of rough terms."""
+        """The user's own priors, or fixed values, for the parameters of latent terms."""
         return {}
 
     @property
     def has_given_priors(self) -> bool:
+        """Whether the user chose any prior, or fixed any parameter."""
         return False
 
     @property
     def is_filtered(self) -> bool:
-        """Whether the density of a reading given the earlier ones takes a pass of a filter for each draw."""
+        """Whether the likelihood takes a pass of a filter for each draw, because some of the state is hidden."""
         has_terms = lists.without_auto(self.terms) if self.is_reflected else lists.latent(self.terms)
         return self.noise is not None or bool(has_terms)
 
@@ -158,28 +178,54 @@ class Model(ABC):
 
     @abstractmethod
     def set_up(self, data: Observations, method: str) -> MarginalSetup[Target] | FilteredSetup | Sampler:
-        """Check the data, and give the posterior to be sampled, or else a paper's own sampler. Call it in float64."""
+        """Check the data, and describe their posterior. Call it in float64.
+
+        `method` is one of `methods`. `jdiff.inference.samplers.sampler_for` makes a sampler of the result, which is
+        one of:
+
+        - a `MarginalSetup`, if the states are observed exactly. Its `Target` gives the log-posterior with the path
+          between observations integrated out. The search for the mode, the accuracy checks and NUTS come with it.
+        - a `FilteredSetup`, under noise, latent terms or several components. `StateSpace.set_up` builds it.
+        - a `Sampler`, if the model brings its own Markov kernel. It is run as it is.
+
+        Each has `constants`, for whatever `curves` will need besides the data and the draws, such as knots.
+        """
 
     def explained(self, error: NotFinite) -> JdiffError:
-        """What to tell the user if the log-posterior is not finite where the search for its mode starts."""
+        """The error to raise if the log-posterior is not finite where the search for its mode starts.
+
+        Override it if the model knows the likely cause, and so can tell the user what to change.
+        """
         return error
 
     @abstractmethod
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        """Interpret draws, whether fresh or loaded."""
+        """The functions that the draws describe, such as the drift and the volatility.
+
+        The stopping rule, tables and plots all work from these. The fit may have been loaded from a file, so use
+        nothing but the settings and the arguments. `constants` are those that `set_up` gave.
+        """
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
-        """Call it in float64."""
+        """How `Fit.paths` draws bridges between the observations. Call it in float64."""
         raise ModelError(f"{type(self).__name__} has no paths between observations. Fit a SplineDiffusion.")
 
     def dynamics(
         self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
     ) -> FittedEquation | FittedLaw | None:
-        """What predictions need, if the drift and the volatility of the `curves` do not say it all."""
+        """The equation that forecasts, residuals and scores follow. It is asked only if `predictor` gives None.
+
+        The default, None, suits a plain diffusion, which the drift and the volatility of its `curves` describe in
+        full. Return a `FittedEquation` under terms, noise or several components, and a `FittedLaw` if the
+        transition law is to be taken from a closed form.
+        """
         return None
 
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor | None:
-        """For a model that is no diffusion in the state, and so predicts by itself."""
+        """The model's own forecasts, residuals and scores, if it is no diffusion in the state.
+
+        With the default, None, `jdiff.results.prediction` derives them from `curves` and `dynamics`.
+        """
         return None
 
     def log_density(self, data: Any, method: str | None = None) -> LogDensity:
@@ -205,12 +251,20 @@ class Model(ABC):
             return log_density_for(self, series, methods)
 
     def log_density_methods(self, method: str) -> tuple[str, ...]:
-        """The methods whose samplers are asked in turn for the log-density of `method`. It raises if none has one."""
+        """The methods whose samplers may supply `log_density` for `method`, in the order in which they are tried.
+
+        The first whose `Sampler.log_density` is not None is used. The default suits a model whose `set_up` returns
+        a `MarginalSetup` or a `FilteredSetup`. A model with its own samplers overrides it.
+
+        Raises:
+            ModelError: if that posterior has no plain log-density.
+        """
         if method not in ("marginal", "euler"):
             raise ModelError(f"Only 'marginal' and 'euler' have a plain log-density, not {method!r}.")
         return (method,)
 
     def checked_method(self, method: str | None) -> str:
+        """`method` if the model has it, or the default for None."""
         if method is not None and method not in self.methods:
             raise ModelError(
                 f"{type(self).__name__} has no method {method!r}. Choose one of {', '.join(self.methods)}."
@@ -219,8 +273,9 @@ class Model(ABC):
 
     def settings(self) -> dict[str, Any]:
         """The model as JSON."""
-        return asdict(self)  # type: ignore[call-overload]
+        return asdict(self)  # type: ignore[call-overload]  # Only the subclasses are dataclasses.
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Model":
+        """The inverse of `settings`."""
         return cls(**settings)

@@ -1,15 +1,21 @@
-"""Checks on a model's settings, made when it is built."""
+"""Checks on a model's settings, made when it is built.
+
+Each takes the model and the names of some of its fields. Those listed as `optional` may also be None.
+"""
 
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 from jdiff.errors import ModelError
 
 
 def _require(
-    model: Any, names: tuple[str, ...], optional: tuple[str, ...], holds: Callable[[Any], bool], what: str
+    model: object,
+    names: tuple[str, ...],
+    optional: tuple[str, ...],
+    holds: Callable[[object], bool],
+    what: str,
 ) -> None:
     for name in (*names, *optional):
         value = getattr(model, name)
@@ -17,15 +23,15 @@ def _require(
             raise ModelError(f"{name} must be {what}, not {value!r}.")
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 
-def require_positive(model: Any, *names: str, optional: tuple[str, ...] = ()) -> None:
+def require_positive(model: object, *names: str, optional: tuple[str, ...] = ()) -> None:
     _require(model, names, optional, _is_positive, "a positive number")
 
 
-def require_count(model: Any, *names: str, optional: tuple[str, ...] = ()) -> None:
+def require_count(model: object, *names: str, optional: tuple[str, ...] = ()) -> None:
     _require(
         model,
         names,
@@ -35,15 +41,15 @@ def require_count(model: Any, *names: str, optional: tuple[str, ...] = ()) -> No
     )
 
 
-def require_choice(model: Any, **choices: tuple[Any, ...]) -> None:
+def require_choice(model: object, **choices: tuple[object, ...]) -> None:
     for name, allowed in choices.items():
         _require(model, (name,), (), allowed.__contains__, "one of " + ", ".join(map(repr, allowed)))
 
 
-def require_pair(model: Any, name: str) -> None:
+def require_pair(model: object, name: str) -> None:
     """Two positive numbers, which are then kept as a tuple."""
 
-    def holds(value: Any) -> bool:
+    def holds(value: object) -> bool:
         return isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_positive, value))
 
     _require(model, (name,), (), holds, "a pair of positive numbers")

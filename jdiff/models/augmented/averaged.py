@@ -8,7 +8,7 @@ the numerical value. The numerical likelihood thus cancels, and its error cannot
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +18,27 @@ from jax import lax
 from jdiff.kernels import hmc
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.models.augmented.pieces import PathDensity, PathProblem, view
+from jdiff.models.augmented.pieces import PathDensity, PathProblem, pilot_positions, view
 from jdiff.models.augmented.poisson import grouped_poisson_weights
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.posterior import whitened
 from jdiff.runtime.compiling import program
 from jdiff.sde.brownian import Slot
 from jdiff.sde.pieces import LampertiView, Pieces
 
 _VARIANCE = 1.0
-"""Aimed at, of the estimate's logarithm. About half of the proposals are then accepted."""
+"""The variance of the estimate's logarithm that is aimed at. About half of the proposals are then accepted."""
 _MOST_PATHS = 400.0
-"""For each piece, on average. An estimate that needs more is dearer than the slow chain that keeps a path."""
-_PILOTS, _PILOT_ROUNDS = 6, 64
-"""The draws at which the weights' variances are measured, and the paths for each."""
+"""For each piece, on average. An estimate that needs more is slower than the slow chain that keeps a path."""
+_PILOT_ROUNDS = 64
+"""The paths per interval with which the weights' variances are measured. They can show a relative variance of up to
+their number."""
 _HMC_MOVES = 5
 """In one proposal. They cost little beside an estimate, and make it nearly independent of the current draw."""
 _SETTLING = 10
-"""The last iterations of warm-up, which already make estimates."""
+"""The last iterations of warm-up, which already make estimates, so that the first kept draw has a typical one.
+Earlier iterations only tune HMC, and save that cost."""
 
 
 class AveragedProblem(NamedTuple):
@@ -45,7 +47,7 @@ class AveragedProblem(NamedTuple):
     path_of_piece: Array
     interval_of_path: Array
     """As the observation at which it starts."""
-    rounds: Array
+    rounds: ArrayLike
 
     @classmethod
     def of(cls, problem: PathProblem, repeats: np.ndarray, rounds: int) -> "AveragedProblem":
@@ -59,7 +61,7 @@ class AveragedProblem(NamedTuple):
         return cls(problem._replace(pieces=repeated), path, pieces.origin[firsts], np.int64(rounds))
 
 
-def _path_weights(key: Array, problem: AveragedProblem, seen: LampertiView) -> tuple[Array, Array]:
+def _path_weights(key: Array, problem: AveragedProblem, lamperti: LampertiView) -> tuple[Array, Array]:
     """The logarithm of the size, and the sign, of the weight of each Brownian bridge in a fresh round."""
     pieces = problem.paths.pieces
     seeds = streams.seeds(key, len(pieces.length))
@@ -70,23 +72,23 @@ def _path_weights(key: Array, problem: AveragedProblem, seen: LampertiView) -> t
     share = (pieces.number + 1) / pieces.count
     offsets = walk - before - share * (walk[first + pieces.count - 1] - before)
     logs, corrections, _ = grouped_poisson_weights(
-        seen.diffusion, seeds, *pieces.ends(seen.x, offsets), pieces
+        lamperti.diffusion, seeds, *pieces.ends(lamperti.x, offsets), pieces
     )
-    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + jnp.log(abs(corrections)))
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + jnp.log(jnp.abs(corrections)))
     total = partial(
         jax.ops.segment_sum, segment_ids=problem.path_of_piece, num_segments=len(problem.interval_of_path)
     )
     return total(logs), 1 - 2 * (total(1 * (corrections < 0)) % 2)
 
 
-def _mean_weights(key: Array, problem: AveragedProblem, seen: LampertiView) -> tuple[Array, Array]:
+def _mean_weights(key: Array, problem: AveragedProblem, lamperti: LampertiView) -> tuple[Array, Array]:
     """For each interval, the mean and the mean square of its paths' weights over `exp(level)`; and that `level`."""
     size = len(problem.paths.pieces.linked)
     interval = problem.interval_of_path
 
     def add(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         sums, level = carry
-        logs, signs = _path_weights(jax.random.fold_in(key, number), problem, seen)
+        logs, signs = _path_weights(jax.random.fold_in(key, number), problem, lamperti)
         raised = jnp.maximum(level, jax.ops.segment_max(logs, interval, size))
         weights = signs * jnp.exp(logs - raised[interval])
         new = jax.ops.segment_sum(jnp.stack([weights, weights**2], axis=1), interval, size)
@@ -104,13 +106,13 @@ def _relative_variances(
 
 
 def plan(density: PathDensity, problem: PathProblem) -> AveragedProblem | None:
-    """The cheapest share of paths among the intervals that makes the estimate precise; None if it is too dear."""
+    """The cheapest share of paths among the intervals that makes the estimate precise. None if that costs too much."""
     pieces = problem.pieces
     counts = pieces.count[pieces.number == 0]
     pilot = AveragedProblem.of(problem, np.ones(len(counts), int), _PILOT_ROUNDS)
     rng = np.random.default_rng(0)
-    positions = 0.8 * rng.standard_normal((_PILOTS, problem.marginal.whitening.size))
-    seeds = rng.integers(2**32, size=(_PILOTS, 2), dtype=np.uint32)
+    positions = pilot_positions(problem, rng)
+    seeds = rng.integers(2**32, size=(len(positions), 2), dtype=np.uint32)
     measure = program(_relative_variances, density, pilot, positions[0], seeds[0])
     found = [measure(pilot, position, seed) for position, seed in zip(positions, seeds, strict=True)]
     variances = np.mean(found, axis=0)[pieces.linked].clip(1e-12)
@@ -119,6 +121,8 @@ def plan(density: PathDensity, problem: PathProblem) -> AveragedProblem | None:
     # One path that outweighs the rest of a pilot's shows only that the variance is too large to measure.
     if not (paths @ counts < _MOST_PATHS * counts.sum() and variances.max() < _PILOT_ROUNDS / 2):
         return None
+    # Every interval gets at least one path a round. More rounds waste paths on the easy ones, and fewer take more
+    # memory.
     rounds = int(np.ceil(np.quantile(paths, 0.3)))
     return AveragedProblem.of(problem, np.ceil(paths / rounds).astype(int), rounds)
 
@@ -149,12 +153,12 @@ class AveragedPaths:
         marginal = problem.paths.marginal
         linked = problem.paths.pieces.linked
 
-        def move(chain: hmc.State, key: Array) -> tuple[hmc.State, Any]:
+        def move(chain: hmc.State, key: Array) -> tuple[hmc.State, None]:
             return hmc.step(key, partial(whitened.log_density, self.density, marginal), chain, phase)[0], None
 
         def estimated(chain: hmc.State) -> State:
-            seen, value = view(self.density, problem.paths, chain.position)
-            (mean, _), level = _mean_weights(paths_key, problem, seen)
+            lamperti, value = view(self.density, problem.paths, chain.position)
+            (mean, _), level = _mean_weights(paths_key, problem, lamperti)
             value += jnp.sum(jnp.log(abs(mean)) + level, where=linked)
             return State(chain, value - chain.logdensity, jnp.prod(jnp.sign(mean), where=linked))
 

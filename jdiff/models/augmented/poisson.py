@@ -16,14 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde import brownian
 from jdiff.sde.brownian import Visit
 from jdiff.sde.exact import UnitDiffusion
 from jdiff.sde.pieces import Pieces
 
 _GROUP = 512
+"""The pieces that walk together. A smaller group waits less for its longest walk, and is vectorised less well."""
 _MOST_COUNTED = 14
+"""Pieces with more points than this are sorted as equal. They are rare at the usual mean of 6 or less."""
 
 
 def poisson_weights(
@@ -34,8 +36,8 @@ def poisson_weights(
     axis = diffusion.axis
     first, last = diffusion.killing(jnp.stack([start, end]))
 
-    def survival(a: Array, b: Array, time: Array) -> Array:
-        """That a Brownian bridge misses the one finite end of the axis."""
+    def survival(a: Array, b: Array, time: Array) -> ArrayLike:
+        """The probability that a Brownian bridge misses the one finite end of the axis."""
         edge = axis.low if np.isfinite(axis.low) else axis.high
         inside = axis.contains(a) & axis.contains(b)
         return (

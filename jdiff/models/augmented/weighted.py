@@ -4,12 +4,12 @@ The weights are those of `poisson`. With a fixed grid of points and the trapezoi
 sampler of Roberts and Stramer.
 
 Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
-else: it appears in no acceptance ratio, so its error cannot reach the draws.
+else: it appears in no acceptance ratio, so its error cannot mean_duration the draws.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import lax
 
 from jdiff.data.observations import Observations
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
@@ -25,7 +26,7 @@ from jdiff.models.augmented import averaged
 from jdiff.models.augmented.pieces import PathDensity, PathProblem, plan, view
 from jdiff.models.augmented.poisson import poisson_weights
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior import whitened
 from jdiff.posterior.approximation import Approximation
 from jdiff.posterior.refinement import made_accurate
@@ -34,17 +35,24 @@ from jdiff.sde.brownian import Slot
 from jdiff.sde.exact import UnitDiffusion
 from jdiff.sde.pieces import LampertiView, Pieces, cut
 
-_LONGEST = 1.6
-"""A quarter of a period in a standard normal, which gives an independent draw."""
-_CROSSING = 1.9 * _LONGEST
+_LONGEST_DURATION = 1.6
+"""Of a trajectory. About `pi / 2`, a quarter of a period in a standard normal, which gives an independent draw."""
+_CROSSING = 1.9 * _LONGEST_DURATION
 """The sweeps that a draw gets when trajectories last one unit of time. It rises as they shorten, with a power between
 that of a straight crossing of the posterior (1) and that of a random walk (2)."""
 _LONGEST_BLOCK = 48
-_LEAP = 0.35
+"""The most pieces that are proposed together, less two. Longer blocks are accepted less often."""
+_LONGEST_LEAPFROG_STEP = 0.35
+"""In whitened units, so about five gradients make the longest trajectory. A longer step saves gradients, and loses
+acceptance where the posterior is not normal."""
 _GAP = 12
-"""An interval with so many times the pieces of the median one is a long gap."""
+"""An interval with so many times the pieces of the median one is a long gap, for which `averaged` is considered. A
+lower limit spends its pilot runs on series that a kept path serves well."""
 _MOST_EFFECT = 0.02
-"""Less than the Monte Carlo error of a probability at an ESS of 400."""
+"""The bias in a probability that negative Poisson factors may cause. It is less than the Monte Carlo error of a
+probability of one half at an ESS of 400."""
+_MOST_SHIFT = 0.3
+"""The bias of imputation, in posterior sd, that earns a warning: six Monte Carlo standard errors at an ESS of 400."""
 
 
 class Latent(NamedTuple):
@@ -56,6 +64,10 @@ class Latent(NamedTuple):
     corrections: Array
     """One, unless a factor is negative."""
     points: Array
+
+
+State = tuple[Array, Latent, Tuning]
+"""The whitened position, the path, and the tuning of a trajectory's duration."""
 
 
 def grid_weights(
@@ -80,18 +92,18 @@ class WeightedPaths:
     grid_points: int | None = None
     """None for the exact Poisson weights."""
 
-    def weigh(self, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Latent:
-        start, end = pieces.ends(seen.x, offsets)
+    def weigh(self, lamperti: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Latent:
+        start, end = pieces.ends(lamperti.x, offsets)
         if self.grid_points is None:
-            log_weights, *rest = poisson_weights(seen.diffusion, seeds, start, end, pieces)
+            log_weights, *rest = poisson_weights(lamperti.diffusion, seeds, start, end, pieces)
         else:
             log_weights, *rest = grid_weights(
-                seen.diffusion, seeds, start, end, pieces.length, self.grid_points
+                lamperti.diffusion, seeds, start, end, pieces.length, self.grid_points
             )
         return Latent(offsets, seeds, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), *rest)
 
     def refresh(
-        self, key: Array, seen: LampertiView, pieces: Pieces, latent: Latent, size: Array, phase: Array
+        self, key: Array, lamperti: LampertiView, pieces: Pieces, latent: Latent, size: Array, phase: Array
     ) -> Latent:
         """Propose blocks of `size` pieces, with the imputed points inside them, afresh from the prior."""
         count = len(pieces.length)
@@ -106,20 +118,24 @@ class WeightedPaths:
         left = latent.offsets[first - 1] - (walk - moves)[first]
         right = (latent.offsets - walk)[last]
         offsets = jnp.where(share == 1, latent.offsets, walk + left + share * (right - left))
-        proposal = self.weigh(seen, pieces, offsets, seeds)
-        gain = jax.ops.segment_sum(proposal.log_weights - latent.log_weights, first, count)
-        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -gain
+        proposal = self.weigh(lamperti, pieces, offsets, seeds)
+        log_ratio = jax.ops.segment_sum(proposal.log_weights - latent.log_weights, first, count)
+        accept = streams.exponential(seeds, 0, Slot.END_COIN) > -log_ratio
         return jax.tree.map(partial(jnp.where, accept[first]), proposal, latent)
 
-    def init(self, key: Array, problem: PathProblem, position: Array) -> Any:
+    def init(self, key: Array, problem: PathProblem, position: Array) -> State:
         zero = jnp.zeros(len(problem.pieces.length))
         # A weight of zero gives way to the first proposal.
         latent = Latent(zero, zero.astype(jnp.uint64), zero - jnp.inf, zero + 1, zero.astype(int))
-        return position, latent, adaptation.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST)
+        return (
+            position,
+            latent,
+            adaptation.start_tuning(len(position), jnp.asarray(0.5), 0.5, _LONGEST_DURATION),
+        )
 
-    def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: PathProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         position, latent, tuning = state
-        reach = adaptation.step_size(tuning, phase)
+        mean_duration = adaptation.step_size(tuning, phase)
         pieces = problem.pieces
         force = jax.grad(partial(whitened.log_density, self.density, problem.marginal))
 
@@ -127,25 +143,28 @@ class WeightedPaths:
             position, latent, accepted = carry
             path_key, momentum_key, coin_key = jax.random.split(jax.random.fold_in(key, i), 3)
             coin, jitter, scale, shift = jax.random.uniform(coin_key, (4,))
-            seen, value = view(self.density, problem, position)
+            lamperti, value = view(self.density, problem, position)
             # Long blocks move the path from well to well, and short ones are accepted more often.
             size = (2 + jnp.minimum(pieces.count.max(), _LONGEST_BLOCK) * scale).astype(int)
-            latent = self.refresh(path_key, seen, pieces, latent, size, (shift * size).astype(int))
+            latent = self.refresh(path_key, lamperti, pieces, latent, size, (shift * size).astype(int))
 
             momentum = jax.random.normal(momentum_key, position.shape)
-            duration = reach * (0.6 + 0.6 * jitter)
-            proposal, final = leapfrog(force, position, momentum, duration, _LEAP)
-            seen, new_value = view(self.density, problem, proposal)
-            moved = self.weigh(seen, pieces, latent.offsets, latent.seeds)
-            gain = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)
-            chance = acceptance_chance(gain + (momentum @ momentum - final @ final) / 2)
+            duration = mean_duration * (0.6 + 0.6 * jitter)
+            proposal, final = leapfrog(force, position, momentum, duration, _LONGEST_LEAPFROG_STEP)
+            lamperti, new_value = view(self.density, problem, proposal)
+            moved = self.weigh(lamperti, pieces, latent.offsets, latent.seeds)
+            log_ratio = new_value - value + jnp.sum(moved.log_weights - latent.log_weights)
+            chance = acceptance_chance(log_ratio + (momentum @ momentum - final @ final) / 2)
             position, latent = jax.tree.map(
                 partial(jnp.where, coin < chance), (proposal, moved), (position, latent)
             )
             return position, latent, accepted + chance
 
-        # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior.
-        sweeps = jnp.clip(jnp.ceil(_CROSSING / reach**1.5), 2, jnp.where(phase.warming, 12, 60)).astype(int)
+        # Short moves diffuse, so a draw is kept only after enough of them to cross the posterior. The caps bound
+        # the time of an iteration, more tightly in warm-up, whose draws are not kept.
+        sweeps = jnp.clip(
+            jnp.ceil(_CROSSING / mean_duration**1.5), 2, jnp.where(phase.warming, 12, 60)
+        ).astype(int)
         position, latent, accepted = lax.fori_loop(0, sweeps, sweep, (position, latent, 0.0))
         stats = {
             "acceptance_rate": accepted / sweeps,
@@ -159,22 +178,30 @@ class WeightedPaths:
         )
 
 
-def exact_sampler(approximation: Approximation, data: Observations, observed: Any, care: int = 1) -> Sampler:
-    """`care` multiplies the number of Poisson points."""
-    density: Any = approximation.target.density
+def exact_sampler(
+    density: PathDensity,
+    approximation: Approximation,
+    data: Observations,
+    observed: PyTree,
+    oversampling: int = 1,
+) -> Sampler:
+    """The sampler of "exact". `density` is that of the approximation's target.
+
+    `oversampling` multiplies the number of Poisson points. It is doubled once if negative factors matter.
+    """
     problem = PathProblem(approximation.problem, observed, cut(data))
     # A factor is negative only where length * (G - c) exceeds the mean number of points. That is set at twice
     # what G can do within four standard deviations of the bridge.
-    counts, strains = plan(density, problem, lambda near, _, h: h * np.ptp(near, axis=0) / 3)
-    points = care * np.where(counts > 1, 6.0, np.clip(6 * strains, 1.0, 6.0))
+    counts, excess = plan(density, problem, lambda near, _, h: h * np.ptp(near, axis=0) / 3)
+    points = oversampling * np.where(counts > 1, 6.0, np.clip(6 * excess, 1.0, 6.0))
 
     def review(draws: Draw) -> Review:
         weights = draws.stats["weight"]
-        effect = float(np.mean(abs(weights - 1)))
+        effect = float(np.mean(np.abs(weights - 1)))
         if effect == 0:
             return Review()
-        if not effect <= _MOST_EFFECT and care == 1:
-            return Review(retry=lambda: exact_sampler(approximation, data, observed, 2))
+        if not effect <= _MOST_EFFECT and oversampling == 1:
+            return Review(retry=lambda: exact_sampler(density, approximation, data, observed, 2))
         message = (
             f"{np.mean(weights != 1):.2%} of the draws met a negative Poisson factor. Averages are exact if each "
             f"draw is weighted by sample_stats.weight; unweighted, a probability can be off by about {effect:.2%}."
@@ -193,20 +220,21 @@ def exact_sampler(approximation: Approximation, data: Observations, observed: An
 
 
 def imputation_sampler(
-    approximation: Approximation, data: Observations, observed: Any, count: int
+    density: PathDensity, approximation: Approximation, data: Observations, observed: PyTree, count: int
 ) -> Sampler:
+    """The sampler of "imputation", with `count` points in each interval. Its review measures their bias."""
+
     def review(draws: Draw) -> Review:
-        shift = approximation.shift_of(draws.values["coefficients"])
+        shift = approximation.shift_of(np.asarray(draws.values["coefficients"]))
         note = (
             f"With {count} imputed points, the means are {shift:.2f} posterior sd from those of 'marginal'."
         )
         return (
             Review((f"{note} Raise imputed_points, or use 'marginal'.",))
-            if shift > 0.3
+            if shift > _MOST_SHIFT
             else Review(notes=(note,))
         )
 
-    density: Any = approximation.target.density
     problem = PathProblem(approximation.problem, observed, cut(data))
     return replace(
         whitened.whitened_sampler(approximation, WeightedPaths(density, count), problem),

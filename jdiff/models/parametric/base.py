@@ -43,18 +43,21 @@ from jdiff.sde.support import Support
 from jdiff.terms import lists
 
 _LEAST_STEPS = 2
+"""The priors are proper, so very few steps will do. The default ones need some to take their scale from."""
 _CHECKED_STATES = np.linspace(0, 1, 64)
-"""The quantiles of the data at which closed forms are checked."""
+"""The quantiles of the data at which closed forms are checked. Their number is fixed, so the check compiles once."""
 
 
-class Chosen(NamedTuple):
-    """What an equation's parameters are for some data."""
+class ChosenPriors(NamedTuple):
+    """An equation's priors and other inputs, for some data."""
 
     given: dict[str, Any]
     """Both the `laws` and the `fixed` values."""
     laws: dict[str, Any]
+    """The NumPyro distribution of each free parameter."""
     fixed: dict[str, Any]
     inputs: dict[str, float]
+    """A typical value of each covariate that the equation reads, and of the time if it reads that."""
     notes: tuple[str, ...]
 
 
@@ -133,7 +136,7 @@ class EquationModel(Model):
             setup if method in INTEGRATED else setup.annotated(self._with_latent_path(target, data, method))
         )
 
-    def chosen(self, data: Observations) -> Chosen:
+    def chosen(self, data: Observations) -> ChosenPriors:
         """The priors for these data, once the equation is known to work with them."""
         given = {name: prior for name, prior in self.priors_for(data).items() if name not in self.term_priors}
         laws = {name: prior for name, prior in given.items() if prior_tools.is_law(prior)}
@@ -151,19 +154,22 @@ class EquationModel(Model):
         self.check_parameters(given | inputs)
         scaled = [f"{name} ~ {_describe(laws[name])}" for name in laws if name not in self.given_priors()]
         notes = (f"Priors scaled to the data: {'; '.join(scaled)}.",) if scaled else ()
-        return Chosen(given, laws, fixed, inputs, notes + _typical_note(inputs, data))
+        return ChosenPriors(given, laws, fixed, inputs, notes + _typical_note(inputs, data))
 
     def layout(
         self,
-        chosen: Chosen,
+        chosen: ChosenPriors,
         data: Observations,
-        spread: Callable[[tuple[str, ...]], tuple[str, ...]] = tuple,
+        expand: Callable[[tuple[str, ...]], tuple[str, ...]] = tuple,
     ) -> EffectLayout:
-        """Of the effects. `spread` takes what each acts on to the components of a vector."""
+        """Which parameters or curves each effect acts on, and its basis.
+
+        `expand` maps those targets to one for each component of a vector.
+        """
         needs = partial(functions.needs, self.equation, chosen.given | chosen.inputs)
         layout = EffectLayout.of(
             self.terms,
-            lambda term: spread(varying.targets(term, chosen.given, needs)),
+            lambda term: expand(varying.targets(term, chosen.given, needs)),
             tuple(chosen.inputs),
             data,
         )
@@ -171,7 +177,9 @@ class EquationModel(Model):
             raise ModelError(f"In this model a parameter cannot be called {taken.pop()!r}. Rename it.")
         return layout
 
-    def _with_effects(self, data: Observations, method: str, chosen: Chosen) -> MarginalSetup[VaryingTarget]:
+    def _with_effects(
+        self, data: Observations, method: str, chosen: ChosenPriors
+    ) -> MarginalSetup[VaryingTarget]:
         if self.terms or chosen.inputs:
             require_method(
                 method, "terms" if self.terms else "an equation that reads the time or a covariate"
@@ -183,7 +191,7 @@ class EquationModel(Model):
         )
         return replace(setup, posterior_warnings=partial(prior_tools.uninformed, target.priors))
 
-    def _checked(self, data: Observations) -> Chosen:
+    def _checked(self, data: Observations) -> ChosenPriors:
         """The priors, for data that lie in the support."""
         support = self.equation.support
         if (outside := ~support.contains(data.values)).any():
@@ -193,7 +201,7 @@ class EquationModel(Model):
             )
         return self.chosen(data)
 
-    def _target(self, data: Observations, method: str, chosen: Chosen) -> ParametricTarget:
+    def _target(self, data: Observations, method: str, chosen: ChosenPriors) -> ParametricTarget:
         support = self.equation.support
         priors, starts = prior_tools.standardised(chosen.laws, chosen.fixed | chosen.inputs)
         start, end, dt = data.transitions()
@@ -207,8 +215,11 @@ class EquationModel(Model):
         return law if law is not None and law.is_needed(*data.transitions()) else None
 
     def _with_latent_path(self, target: ParametricTarget, data: Observations, method: str) -> Sampler:
+        """The sampler for "imputation" or an exact method, all of which keep the path between observations."""
         if method == "imputation":
-            return weighted.imputation_sampler(approximate(target), data, data.values, self.imputed_points)
+            return weighted.imputation_sampler(
+                target.density, approximate(target), data, data.values, self.imputed_points
+            )
         equation = self.equation
         remedy = "use method='marginal'"
         states = np.quantile(data.values, _CHECKED_STATES)
@@ -219,13 +230,13 @@ class EquationModel(Model):
         centre = _constrained(target.priors, mode(approximation.problem.whitening))
         kind = equation.exact_algorithm(centre, states, remedy)
         if method == "exact":
-            return weighted.exact_sampler(approximation, data, data.values)
+            return weighted.exact_sampler(target.density, approximation, data, data.values)
         if equation.lamperti is not None and Support(*equation.lamperti.axis) != Support():
             raise ModelError(
                 f"{method!r} needs bounds on the path that hold for all parameters, and near this model's boundary "
                 "there are none. Use method='exact'."
             )
-        problem, is_cut = skeleton.prepare(approximation, data, data.values)
+        problem, is_cut = skeleton.prepare(target.density, approximation, data, data.values)
         kernel = skeleton.SkeletonKernel(
             target.density,
             kind,
@@ -236,14 +247,14 @@ class EquationModel(Model):
         return skeleton.sampler(approximation, kernel, problem)
 
     def draws(self, posterior: xr.Dataset, constants: xr.Dataset) -> dict[str, np.ndarray]:
-        """Of every parameter, fixed or not: `(chain, draw, ...)`."""
+        """The draws of every parameter of the equation, fixed or not: `(chain, draw, ...)`."""
         others = fit_constants.effect_names(restored_effects(self.terms, posterior, constants))
         others += self._term_parameters + ["noise_sd"] * self.is_filtered
         # A noisy fit that was saved in format 5 or earlier holds its path.
         return fit_constants.draws(posterior, constants, others + ["path"] * (self.noise is not None))
 
     def inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
-        """See `functions.inputs`."""
+        """A typical value of each covariate that the equation reads, and of the time if it reads that."""
         return functions.inputs(self.equation, {name: values[0, 0] for name, values in draws.items()}, data)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
@@ -314,6 +325,7 @@ def _constrained(priors: prior_tools.Priors, coefficients: Array) -> Parameters:
 
 
 def _describe(prior: Any) -> str:
+    """A NumPyro distribution as short text, such as "Normal(0, 1)"."""
     record = prior_tools.written(prior)
     if "arguments" not in record:
         return record["family"]

@@ -15,10 +15,11 @@ from jdiff.sde.closed_form import Function, Parameters, each
 from jdiff.sde.equation import Equation
 
 _TILE = 128
-"""Curves are evaluated on so many draws and states at a time, so that they compile once."""
+"""Curves are evaluated on so many draws and states at a time, so that they compile once. A larger tile needs fewer
+calls, and more padding."""
 
 
-def curve(function: Function, draws: Mapping[str, np.ndarray], states: np.ndarray) -> np.ndarray:
+def curve(function: Function, draws: Mapping[str, Array], states: np.ndarray) -> np.ndarray:
     """`function` under every draw `(chain, draw, ...)` of the parameters: `(chain, draw, state)`."""
     shape = next(iter(draws.values())).shape[:2]
     count = math.prod(shape)
@@ -37,7 +38,10 @@ def curve(function: Function, draws: Mapping[str, np.ndarray], states: np.ndarra
 def response(
     equation: Equation, draws: dict[str, np.ndarray], supports: Supports, name: str, states: np.ndarray
 ) -> Callable[[Changes], np.ndarray]:
-    """With its first three arguments given, a `Response`."""
+    """From the changes that effects make to the draws of the "drift" or the "volatility" at `states`.
+
+    With its first three arguments given, it is a `Response`.
+    """
     function = getattr(equation, name)
     plain = curve(function, draws, states)
 

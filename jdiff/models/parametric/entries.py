@@ -1,4 +1,8 @@
-"""The equations of the catalog, with their closed forms, and default priors that take their scale from the data."""
+"""The equations of the catalog, with their closed forms, and default priors that take their scale from the data.
+
+On the Lamperti axis the drift is `alpha`. Each `_bounds` function bounds `G = (alpha^2 + alpha') / 2` between `low`
+and `high`, as `Lamperti` asks.
+"""
 
 import math
 from collections.abc import Callable
@@ -44,15 +48,18 @@ def _around(value: float) -> LogNormal:
 
 
 def _sigma(data: Observations, power: float) -> float:
-    """The rough size of `sigma`, if the volatility is `sigma * v ** power`."""
+    """A moment estimate of `sigma`, if the volatility is `sigma * v ** power`."""
     start, end, dt = data.transitions()
     squares = (end - start) ** 2 / dt
     sizes = abs(start) ** (2 * power)
-    # The first would be ruled by a single step from next to zero.
+    # One step from next to zero can dominate the mean of ratios, so the ratio of sums caps it, at twice the sigma.
     return float(np.sqrt(min(np.mean(squares / sizes), 4 * squares.sum() / sizes.sum())))
 
 
 def _reverting(data: Observations, power: float, level: str = "mean") -> dict[str, Any]:
+    """Default priors for mean reversion. The rate is centred where `sigma^2 / (2 rate)` is the variance of the
+    data.
+    """
     values = data.values
     centre = _around(values.mean()) if power else Normal(float(values.mean()), 5 * float(values.std()))
     return {
@@ -79,7 +86,7 @@ _LOGARITHM = (lambda v, p: jnp.log(v) / p["sigma"], lambda x, p: jnp.exp(x * p["
 
 
 def _range(function: Callable[[Array], Array], low: Array, high: Array, *turns: Array) -> tuple[Array, Array]:
-    """The least and greatest value of a function that can turn only at `turns`."""
+    """The least and the greatest value between `low` and `high` of a function whose only extrema are at `turns`."""
     values = function(jnp.clip(jnp.stack([low, high, *(jnp.nan_to_num(turn) for turn in turns)]), low, high))
     return values.min(), values.max()
 
@@ -146,6 +153,7 @@ def _well_priors(data: Observations) -> dict[str, Any]:
 
 
 def _growth_priors(data: Observations) -> dict[str, Any]:
+    """The scale of `growth` covers the observed log growth rate, its standard error, and the Ito correction."""
     start, end, dt = data.transitions()
     sigma = _sigma(data, 1)
     scale = abs(np.log(end / start).sum()) / dt.sum() + sigma / np.sqrt(dt.sum()) + sigma**2

@@ -23,7 +23,10 @@ PARTS = ("drift", "volatility")
 
 
 @lru_cache(256)
-def _traced(function: Function, dimension: int, shapes: tuple[tuple[str, Any], ...]) -> tuple[int, ...]:
+def _traced(
+    function: Function, dimension: int, shapes: tuple[tuple[str, tuple[int, ...]], ...]
+) -> tuple[int, ...]:
+    """The shape of the function's result. The cache is bounded because it keeps the user's functions alive."""
     state = np.ones(dimension) if dimension > 1 else 1.0
     p = {name: np.ones(shape) if shape else 1.0 for name, shape in shapes}
     return jax.eval_shape(lambda v, p: jnp.asarray(function(v, p)), state, p).shape
@@ -78,7 +81,8 @@ def needs(equation: Equation, p: Mapping[str, Any], part: str, name: str) -> boo
 
 def inputs(equation: Equation, p: Mapping[str, Any], data: Observations) -> dict[str, float]:
     """The covariates that the functions read, and the time if they take it, each at a typical value."""
-    # A function that takes the parameters as keywords would choke on a covariate that it has no use for.
+    # A function that takes the parameters as keywords would fail on a covariate that it has no use for.
+    # So covariates are offered only to one that fails on `p` as it is, which the name "" asks.
     lacking = [part for part in PARTS if data.covariates and needs(equation, p, part, "")]
     offered = {**p, **dict.fromkeys(data.covariates, 0.0)}
     typical = {

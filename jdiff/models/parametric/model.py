@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import cloudpickle
+import numpy as np
 import xarray as xr
 
 from jdiff.data.observations import Observations
@@ -124,27 +125,24 @@ class ParametricDiffusion(EquationModel):
         return self.is_vector or super().is_filtered
 
     @property
-    def _fitted_as(self) -> Any:
-        """What does the work: the scalar model that this one is, or its view as a vector's."""
-        if not self.is_vector:
-            return super()
+    def _as_vector(self) -> VectorEquation:
+        """The model that does the work if there are several dimensions."""
         observed = tuple(self.observed or range(self.dimension))
-        return VectorEquation(
-            self, observed, getattr(self._entry, "components", None), self.drift is not _not_saved
-        )
+        names = self._entry.components if self._entry else None
+        return VectorEquation(self, observed, names, self.drift is not _not_saved)
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
-        return self._fitted_as.data_warnings(data)
+        return (self._as_vector if self.is_vector else super()).data_warnings(data)
 
     def set_up(self, data: Observations, method: str) -> MarginalSetup[Target] | FilteredSetup | Sampler:
-        return self._fitted_as.set_up(data, method)
+        return (self._as_vector if self.is_vector else super()).set_up(data, method)
 
     def dynamics(
         self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
     ) -> FittedEquation | FittedLaw | None:
-        return self._fitted_as.dynamics(data, posterior, constants)
+        return (self._as_vector if self.is_vector else super()).dynamics(data, posterior, constants)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "ParametricDiffusion"], tuple[object, ...]]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
         settings = {item.name: getattr(self, item.name) for item in fields(self)}
         name = self._entry and self._entry.name
@@ -156,7 +154,7 @@ class ParametricDiffusion(EquationModel):
     def __copy__(self) -> "ParametricDiffusion":
         return replace(self)
 
-    def __deepcopy__(self, memo: Any) -> "ParametricDiffusion":
+    def __deepcopy__(self, memo: object) -> "ParametricDiffusion":
         return replace(self)
 
     @property
@@ -187,11 +185,11 @@ class ParametricDiffusion(EquationModel):
     def given_priors(self) -> Collection[str]:
         return self.priors.keys()
 
-    def inputs(self, data: Observations, draws: dict[str, Any]) -> dict[str, float]:
+    def inputs(self, data: Observations, draws: dict[str, np.ndarray]) -> dict[str, float]:
         return {} if self.drift is _not_saved else super().inputs(data, draws)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        curves = self._fitted_as.curves(data, posterior, constants)
+        curves = (self._as_vector if self.is_vector else super()).curves(data, posterior, constants)
         return replace(curves, functions={}) if self.drift is _not_saved else curves
 
     @classmethod
@@ -239,16 +237,18 @@ class ParametricDiffusion(EquationModel):
 
 
 def entry_of(name: str, dimension: int = 2) -> Entry:
-    """Of the catalog. Only the linear system comes in any `dimension`."""
+    """The catalog's entry of that name. Only the linear system comes in any `dimension`."""
     return linear_system(dimension) if name == "linear_system" else (ENTRIES | VECTOR_ENTRIES)[name]
 
 
 def _rebuilt(
-    kind: type[ParametricDiffusion], name: str | None, settings: bytes, dimension: int = 1
+    kind: type[ParametricDiffusion], name: str | None, settings: bytes, dimension: int
 ) -> ParametricDiffusion:
+    """The inverse of `ParametricDiffusion.__reduce__`."""
     given = unpickled(settings)
     return replace(kind.from_entry(entry_of(name, dimension)), **given) if name else kind(**given)
 
 
 def _not_saved(v: Array, p: Parameters) -> Array:
+    """Takes the place of a user's drift and volatility in a model that was read from a file."""
     raise ModelError(FUNCTIONS_NOT_SAVED)

@@ -25,7 +25,8 @@ from jdiff.terms import Rounding, lists
 from jdiff.terms.term import LatentTerm
 
 _TOLERANCE = 0.003
-"""Of a step's error, relative to its noise."""
+"""The error allowed in a step, relative to that step's noise. It trades time for accuracy, and `simulate` documents
+it."""
 
 
 def simulate(
@@ -96,6 +97,7 @@ def simulate(
         if terms and columns is None:
             rest = with_terms.readings(terms, own, rest[..., None], np.ones(1), rng)[..., 0]
         elif terms:
+            # The unit of an outlier is half of the central 90% range, as it is in a fit.
             spreads = np.ptp(np.quantile(rest[..., columns], [0.05, 0.95], (0, 1)), 0) / 2
             rest[..., columns] = with_terms.readings(terms, own, rest[..., columns], spreads, rng)
         return np.hstack([first[:, None], rest])
@@ -133,12 +135,13 @@ def simulate_bridge(
             raise ModelError(
                 "Exact bridges need an equation that does not vary. Simulate unconditioned paths."
             )
-        if rough := lists.latent(model.terms):
+        if latent := lists.latent(model.terms):
             raise ModelError(
-                f"Exact bridges know no {type(rough[0]).__name__}. Simulate unconditioned paths."
+                f"Exact bridges know no {type(latent[0]).__name__}. Simulate unconditioned paths."
             )
         if not len(steps):
             raise DataError("A bridge needs at least two times: those of its ends.")
+        # A few of the ends are enough to check the closed forms at.
         kind = model.equation.exact_algorithm(
             p, np.concatenate([first[:32], last[:32]]), "simulate unconditioned paths"
         )
@@ -151,10 +154,12 @@ def simulate_bridge(
 
 
 def _term_parameters(
-    terms: tuple[LatentTerm, ...], p: Mapping[str, Any], width: int | None
-) -> dict[str, Any]:
-    """Those of `p` that the `terms` take. A vector has a `width` of columns."""
-    own: dict[str, Any] = {}
+    terms: tuple[LatentTerm, ...], p: Mapping[str, np.ndarray], width: int | None
+) -> dict[str, np.ndarray]:
+    """The entries of `p` that the `terms` take, checked. `width` is the number of columns of a vector, or else
+    None.
+    """
+    own = {}
     for term in terms:
         if isinstance(term, Rounding) and term.step is None:
             raise ModelError(
@@ -179,8 +184,8 @@ def _term_parameters(
     return own
 
 
-def _inputs(model: Any, times: np.ndarray, covariates: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-    """Whatever changes along `times`."""
+def _inputs(model: object, times: np.ndarray, covariates: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """The covariates at `times`, and the time itself if the equation reads it."""
     inputs = {
         name: plain_numbers(column) for name, column in dict({} if covariates is None else covariates).items()
     }
@@ -194,13 +199,14 @@ def _inputs(model: Any, times: np.ndarray, covariates: Mapping[str, Any] | None)
 
 
 def _checked(
-    model: Any,
-    params: Any,
+    model: object,
+    params: Mapping[str, Any],
     states: tuple[Any, ...],
     times: np.ndarray,
     paths: int,
     inputs: Mapping[str, np.ndarray],
-) -> tuple[Any, Any, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], list[np.ndarray], np.ndarray]:
+    """The parameters with the fixed ones added, each of `states` with a row for each path, and the time steps."""
     if not isinstance(model, ParametricDiffusion):
         raise ModelError("model must be a ParametricDiffusion, such as jdiff.catalog.ornstein_uhlenbeck().")
     if not isinstance(paths, int | np.integer) or paths < 1:

@@ -1,8 +1,8 @@
-"""A parametric diffusion's log-density, and the host's work around it."""
+"""The log-posterior of a parametric diffusion, and the `Target` that lays its grids and finds its mode."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jdiff.likelihoods.lattice import euler, summed
 from jdiff.likelihoods.lattice import grid as grids
 from jdiff.likelihoods.lattice.pooled import Lattices, Part, Pooled
-from jdiff.likelihoods.protocol import TransitionDensity, Uniform
+from jdiff.likelihoods.protocol import PreparedSteps, TransitionDensity, Uniform
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.likelihoods.steps import Transitions
 from jdiff.numerics.arrays import Array
@@ -28,12 +28,19 @@ from jdiff.sde.field import Field, FieldAt
 from jdiff.sde.pieces import LampertiView
 
 _BATCH = 2048
+"""The points in one compiled call of the equation. More mean fewer calls, and more padding for a small grid."""
 _TABLE = 1024
+"""The cells of the even table in which imputation looks up `G`. Their error falls as the square of their width."""
+_EULER_FINENESS = 6
+"""How many times the nodes of a lattice Euler's likelihood gets. A node there costs only one evaluation."""
+_SEARCHES = 4
+"""The best starts from which the mode is sought. Each costs a run of Newton's method, and may find a higher mode."""
 
 
 class ParametricArrays(NamedTuple):
     priors: Priors
-    likelihood: Any
+    likelihood: PreparedSteps | None
+    """None where only the prior is needed, as under effects."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +54,11 @@ class ParametricDensity:
         return log_prior + self.log_likelihood(arrays, p)
 
     def parameters(self, arrays: ParametricArrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
-        """With their log-prior."""
+        """The parameters at these unconstrained coefficients, and the log-prior of the coefficients."""
         return arrays.priors.constrain(coefficients)
 
     def log_likelihood(self, arrays: ParametricArrays, parameters: Parameters) -> Array:
+        assert arrays.likelihood is not None
         p = arrays.priors.own(parameters)
         return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
 
@@ -65,12 +73,14 @@ class ParametricDensity:
         return {name: p[name] for name in arrays.priors.named}
 
     def lamperti(self, arrays: ParametricArrays, observed: Array, coefficients: Array) -> LampertiView:
+        """The observations and the diffusion on the Lamperti axis: in closed form, or else from the grid."""
         p, log_prior = arrays.priors.constrain(coefficients)
         equation = self.equation
         log_slope = -jnp.log(abs(each(equation.volatility, p, observed)))
         if equation.lamperti is not None:
             x = each(equation.lamperti.transform, p, observed)
             return LampertiView(x, log_slope, equation.lamperti.at(p), log_prior)
+        assert isinstance(arrays.likelihood, Lattices)
         grid = arrays.likelihood.parts[0].grid
         field = equation.lamperti_field(p, grid.points)
         table = grids.tabulate(grid, field)
@@ -84,7 +94,9 @@ def _interpolate(nodes: Array, values: Array, at: Array) -> Array:
 
 
 def _tabulated(table: grids.GridTable, killing: Array) -> UnitDiffusion:
-    """The diffusion as the marginal likelihood's grid knows it. That is enough for imputation."""
+    """The unit diffusion, interpolated from the marginal likelihood's grid. It has no bounds, which imputation
+    allows.
+    """
     first = table.position[0]
     width = (table.position[-1] - table.position[0]) / _TABLE
     fine = _interpolate(table.position, killing, first + width * jnp.arange(_TABLE + 1))
@@ -105,7 +117,7 @@ def _field(density: ParametricDensity, priors: Priors, coefficients: Array, u: A
 
 @dataclass(frozen=True, eq=False)
 class ParametricTarget:
-    """`transitions` are in the support's free coordinate."""
+    """The `Target` of an equation without effects. `transitions` are in the free coordinate of its support."""
 
     density: ParametricDensity
     priors: Priors
@@ -140,7 +152,7 @@ class ParametricTarget:
         if self.known is not None:
             return self.known
         if self.euler:
-            return euler.density(self.transitions, self.coordinate.state, 6)
+            return euler.density(self.transitions, self.coordinate.state, _EULER_FINENESS)
         return (
             Uniform(self._on_one_grid)
             if self.one_grid
@@ -163,7 +175,7 @@ class ParametricTarget:
     pilot_field = field
 
     def _pilot(self, coefficients: np.ndarray, u: np.ndarray) -> Field:
-        """In batches of one size, so that it compiles once."""
+        """The diffusion at `u`. It is evaluated in batches of one size, so that it compiles once."""
         batches = np.resize(u, (-(-u.size // _BATCH), _BATCH))
         parts = np.hstack(
             [np.array(_field(self.density, self.priors, coefficients, batch)) for batch in batches]
@@ -177,7 +189,7 @@ class ParametricTarget:
         order = np.argsort(-values)
         modes = [
             laplace.affine(objective, self.starts[i])
-            for i in order[:4]
+            for i in order[:_SEARCHES]
             if i == order[0] or values[i] > -np.inf
         ]
         return max(modes, key=lambda mode: objective(mode.mean)[0])
@@ -188,6 +200,7 @@ class ParametricTarget:
 
 
 def variables_of(priors: Priors) -> Variables:
+    """The free parameters, as the posterior's variables."""
     laws = priors.laws
     dims = {name: tuple(f"{name}_dim_{i}" for i in range(len(law.shape()))) for name, law in laws.items()}
     return Variables(_Select(tuple(laws)), dims)

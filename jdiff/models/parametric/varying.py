@@ -14,7 +14,7 @@ from jdiff.densities.parameters import required
 from jdiff.errors import ModelError
 from jdiff.likelihoods.bridge_rule.quadrature import Motion
 from jdiff.models.parametric.target import ParametricArrays, ParametricTarget
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.approximation import host_objective
 from jdiff.posterior.effects.layout import ON_CURVES, EffectLayout, EffectSizes
@@ -31,14 +31,18 @@ from jdiff.terms.effect import EffectTerm
 Supports = tuple[tuple[str, Support], ...]
 """The parameters that effects act on. An effect adds to the free coordinate of a parameter's support."""
 
-_DEEPEST = 20.0
-"""A span of the free coordinate that lets a simulated path go as near to an end as it may."""
+FREE_LIMIT = 20.0
+"""How far a simulated path may go either way in a support's free coordinate, which is a logarithm or a logit. That
+is within `exp(-20)`, or 2e-9, of an end."""
 _WIDEST = 3.0
-"""A large effect on a parameter is no more than so many widths of its prior."""
+"""The most that a large effect on a parameter can be, in widths of its prior. More would leave the prior's range."""
 
 
 def targets(term: EffectTerm, laws: Mapping[str, Any], needs: Callable[[str, str], bool]) -> tuple[str, ...]:
-    """What a term acts on, given the priors, and whether the "drift" or the "volatility" `needs` a parameter."""
+    """The parameters or curves that a term acts on.
+
+    `needs(part, name)` says whether the "drift" or the "volatility" reads that parameter.
+    """
     free = [name for name, law in laws.items() if prior_tools.is_law(law) and not law.shape()]
     if not isinstance(term.on, str):
         if unknown := [name for name in term.on if name not in free]:
@@ -67,6 +71,7 @@ def changed(p: Parameters, changes: Changes, supports: Supports) -> dict[str, Ar
 
 
 def _reads_state(function: Function, p: Parameters) -> bool:
+    """Whether the traced function uses its first argument."""
     jaxpr = jax.make_jaxpr(function)(jnp.ones(()), p).jaxpr
     used = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
     return any(variable is jaxpr.invars[0] for variable in used)
@@ -79,14 +84,18 @@ def _reads_state(function: Function, p: Parameters) -> bool:
 )
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Both the `OwnEquation` and, once `p` is whole, its `Changeable`. Its coordinate is the support's free one."""
+    """An `OwnEquation`. `under` fills in `p`, and the result is the `Changeable` equation of that draw.
+
+    Its coordinate is the free one of the support.
+    """
 
     equation: Equation
     supports: Supports
     free_names: tuple[str, ...]
     """The parameters that a draw gives."""
-    p: dict[str, Array]
-    centre: Array
+    p: dict[str, ArrayLike]
+    centre: ArrayLike
+    """Where an effect on the slope changes nothing."""
     span: Array
     """The range of the data in that coordinate."""
 
@@ -127,7 +136,7 @@ class Formula:
         support = self.equation.support
         if support == Support():
             return moved
-        motion = replace(self, span=np.array([-_DEEPEST, _DEEPEST])).motion(changes)
+        motion = replace(self, span=np.array([-FREE_LIMIT, FREE_LIMIT])).motion(changes)
 
         def volatility(v: Array) -> Array:
             return motion.noise(support.free(v).reshape(1, 1, 1)).reshape(()) / support.stretch(v)
@@ -195,7 +204,7 @@ def target(plain: ParametricTarget, layout: EffectLayout) -> tuple[VaryingTarget
 
 
 def _best_start(found: VaryingTarget, plain: ParametricTarget, start: np.ndarray) -> np.ndarray:
-    """A parameter such as a phase shows only once the time runs, so the search starts from several draws again."""
+    """The mode without effects, from several starts. A parameter such as a phase shows only once the time runs."""
     objective = host_objective(found.density, found.arrays(found.transition, None))
 
     def without_effects(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -227,8 +236,10 @@ def _parameter_units(
 
 
 @jax.jit
-def _sensitivities(formula: Formula, priors: prior_tools.Priors, coefficients: Array, u: Array) -> Any:
-    """Of the drift of `u`, and of the log volatility, to an effect on each parameter."""
+def _sensitivities(
+    formula: Formula, priors: prior_tools.Priors, coefficients: Array, u: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The derivatives of the drift of `u`, and of the log volatility, in an effect on each parameter."""
     equation = formula.equation
     p = priors.constrain(coefficients)[0]
     v = equation.support.state(u)

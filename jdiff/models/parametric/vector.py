@@ -1,4 +1,4 @@
-"""An equation with parameters whose state is a vector."""
+"""A parametric diffusion with several components, as a `VectorModel`."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +20,7 @@ from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.effects.target import OwnModel
 
 _LARGEST_EFFECT = 1.5
-"""On a parameter's free coordinate, if that is a logarithm or a logit."""
+"""The size of a large effect on the logarithm or the logit of a parameter: a factor of 4.5 on it, or on its odds."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,11 @@ class VectorEquation(VectorModel):
 
     source: EquationModel
     observed: tuple[int, ...]
+    """The component that each column of the data holds."""
     names: tuple[str, ...] | None
     """Of the components."""
     has_functions: bool
+    """False for a user's own equation that was read from a file."""
 
     name: ClassVar[str] = "parametric"
 
@@ -55,16 +57,16 @@ class VectorEquation(VectorModel):
             )
         return self.source.equation.dimension, self.observed
 
-    def prepared(self, data: Observations, sketch: LinearGuess) -> VectorPrior:
+    def prepared(self, data: Observations, guess: LinearGuess) -> VectorPrior:
         source = self.source
-        chosen = source.chosen(sketch.states)
-        layout = source.layout(chosen, sketch.states, partial(for_components, components=self.observed))
+        chosen = source.chosen(guess.states)
+        layout = source.layout(chosen, guess.states, partial(for_components, components=self.observed))
         priors, starts = prior_tools.standardised(chosen.laws, chosen.fixed | chosen.inputs)
         acted_on = {name for effect in layout.dependence.effects for name in effect.targets}
         supports = {
             name: prior_tools.support_of(law) for name, law in chosen.laws.items() if name in acted_on
         }
-        centre = for_all_components(sketch.centre, *self.shape(data), 0.0)
+        centre = for_all_components(guess.centre, *self.shape(data), 0.0)
         formula = VectorFormula(
             source.equation, tuple(supports.items()), tuple(priors.named), priors.fixed, centre
         )

@@ -10,22 +10,23 @@ from numpyro.distributions import LogNormal, Normal
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 from jdiff.models.parametric.entries import Entry
-from jdiff.models.vector import guess
-from jdiff.numerics.arrays import Array
+from jdiff.models.vector.guess import LinearGuess, linear_guess
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 from jdiff.sde.equation import Equation
 
 
-def _around(value: Any, spread: float = 1.5) -> LogNormal:
+def _around(value: ArrayLike, spread: float = 1.5) -> LogNormal:
+    """A prior with the median `value`. By default it is within a factor of 19 of that, with probability 0.95."""
     return LogNormal(np.log(value) if np.ndim(value) else float(np.log(value)), spread)
 
 
-def _sketch(data: Observations) -> guess.LinearGuess:
-    return guess.linear_guess(data, 2, False, False)
+def _guess(data: Observations) -> LinearGuess:
+    return linear_guess(data, least=2, has_noise=False, has_outliers=False)
 
 
 def _frequency(data: Observations) -> float:
-    """Roughly, the radians per unit of time at which the first column swings: the median of its steps' power."""
+    """The first column's typical angular frequency: the median of its increments' periodogram, weighted by 1/f."""
     changes = np.diff(data.values.reshape(len(data), -1)[:, 0])[data.linked]
     frequencies = 2 * np.pi * np.fft.rfftfreq(len(changes))[1:]
     power = np.cumsum(abs(np.fft.rfft(changes)[1:]) ** 2 / frequencies)
@@ -33,7 +34,8 @@ def _frequency(data: Observations) -> float:
 
 
 def _linear_drift(v: Array, p: Parameters) -> Array:
-    return sum(p["matrix"][:, k] * (v[k] - p["mean"][k]) for k in range(len(v)))
+    # mypy allows for an empty sum, which would be 0.
+    return sum(p["matrix"][:, k] * (v[k] - p["mean"][k]) for k in range(len(v)))  # type: ignore[return-value]
 
 
 def _linear_noise(v: Array, p: Parameters) -> Array:
@@ -50,11 +52,11 @@ def linear_system(dimension: int) -> Entry:
                 "With hidden components, many linear systems give the same data, so there are no default priors. "
                 "Give all four, and fix enough entries, or fit catalog.underdamped_oscillator() or terms.Memory()."
             )
-        own = _sketch(data)
+        guess = _guess(data)
         return {
-            "matrix": Normal(0.0, 3 * (own.pull * own.size)[:, None] / own.size),
-            "mean": Normal(own.centre, 3 * own.size),
-            "sigma": _around(own.volatility),
+            "matrix": Normal(0.0, 3 * (guess.pull * guess.size)[:, None] / guess.size),
+            "mean": Normal(guess.centre, 3 * guess.size),
+            "sigma": _around(guess.volatility),
             "coupling": Normal(np.zeros(dimension * (dimension - 1) // 2), 1.0),
         }
 
@@ -76,13 +78,14 @@ def _on_velocity(v: Array, p: Parameters) -> Array:
 
 
 def _oscillator_priors(data: Observations) -> dict[str, Any]:
-    own = _sketch(data)
+    guess = _guess(data)
     frequency = _frequency(data)
     return {
         "frequency": _around(frequency),
         "damping": _around(frequency / 2),
-        "mean": Normal(float(own.centre[0]), 3 * float(own.size[0])),
-        "sigma": _around(own.size[0] * frequency**1.5),
+        "mean": Normal(float(guess.centre[0]), 3 * float(guess.size[0])),
+        # The stationary variance is sigma^2 / (2 damping frequency^2), which this makes that of the data.
+        "sigma": _around(guess.size[0] * frequency**1.5),
     }
 
 
@@ -91,6 +94,7 @@ def _neuron_drift(v: Array, p: Parameters) -> Array:
 
 
 def _neuron_priors(data: Observations) -> dict[str, Any]:
+    """The equation fixes its own units, so these do not depend on the data."""
     return {
         "epsilon": _around(0.1, 1.0),
         "gamma": _around(1.5, 1.0),
@@ -115,7 +119,7 @@ def _predation_priors(data: Observations) -> dict[str, Any]:
         )
     frequency = _frequency(data)
     prey, predators = np.resize(data.values.mean(0), 2)
-    sigmas = np.resize(_sketch(data._with(values=np.log(data.values))).volatility, 2)
+    sigmas = np.resize(_guess(data._with(values=np.log(data.values))).volatility, 2)
     return {
         "growth": _around(frequency),
         "predation": _around(frequency / predators),

@@ -8,7 +8,7 @@ import jax
 from jdiff.densities.parameters import required
 from jdiff.models.parametric.varying import Supports, changed
 from jdiff.models.vector import effects
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.posterior.variation import Changes
 from jdiff.sde.closed_form import Function, Parameters
 from jdiff.sde.equation import Equation
@@ -22,15 +22,18 @@ from jdiff.sde.system import each_state, noise_matrix
 )
 @dataclass(frozen=True, eq=False)
 class VectorFormula:
-    """Both the `OwnEquation` and, once `p` is whole, one draw of it. States are `(component, point, lane)`."""
+    """A vector's `OwnEquation`. `under` fills in `p`, and the result is the equation of that draw.
+
+    States are `(component, point, block)`.
+    """
 
     equation: Equation
     supports: Supports
     free_names: tuple[str, ...]
     """The parameters that a draw gives."""
-    p: dict[str, Array]
+    p: dict[str, ArrayLike]
     centre: Array
-    """Where an effect on the slope changes nothing."""
+    """The state at which an effect on the slope changes nothing."""
 
     def under(self, parameters: Parameters) -> "VectorFormula":
         given = dict(zip(self.free_names, required(parameters, *self.free_names), strict=True))

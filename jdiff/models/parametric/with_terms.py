@@ -1,7 +1,6 @@
-"""Series of a parametric diffusion with several dimensions, or with terms."""
+"""Simulation of a parametric diffusion with several dimensions, or with latent terms."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from jdiff.data.clock import Clock
 from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
 from jdiff.models.parametric.model import ParametricDiffusion
-from jdiff.models.parametric.varying import Formula
+from jdiff.models.parametric.varying import FREE_LIMIT, Formula
 from jdiff.models.parametric.vector_formula import VectorFormula
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
@@ -22,36 +21,39 @@ from jdiff.terms import Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import LatentTerm
 
-_LEAST_ROWS = 60
-"""Over the whole time. Near its start an equation may look far tamer than it is."""
-_WIDE = 20.0
-"""A span of the free coordinate within which the equation holds wherever a path may go."""
+_LEAST_STEPS = 60
+"""The whole time is cut into about so many steps at least, since near its start an equation may look far slower
+than it is. More cost time."""
 
 
 def paths(
     model: ParametricDiffusion,
-    p: Mapping[str, Any],
-    own: Mapping[str, Any],
+    p: Mapping[str, np.ndarray],
+    own: Mapping[str, np.ndarray],
     start: np.ndarray,
     axis: Observations,
     inputs: Mapping[str, np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """What is read at each time of `axis` but the first: `(path, step)`, with any components last.
+    """The state, or its mean under `Averaging`, at each time of `axis` but the first.
 
+    The result is `(path, step)`, with any components last.
     `own` holds the terms' parameters, and `p` the equation's. Forces and the factor start from their long-run laws.
     """
     equation = model.equation
     support = equation.support
     count = len(start)
     columns = tuple(model.observed or range(equation.dimension))
-    measurement = StateSpace(lists.latent(model.terms), None, observed=columns if model.is_vector else None)
-    structure = measurement.structure
+    state_space = StateSpace(lists.latent(model.terms), None, observed=columns if model.is_vector else None)
+    structure = state_space.structure
+    formula: Formula | VectorFormula
     if model.is_vector:
-        formula: Any = VectorFormula(equation, (), (), dict(p), np.zeros(equation.dimension))
+        formula = VectorFormula(equation, (), (), dict(p), np.zeros(equation.dimension))
         extent = Extent(start.mean(0), np.maximum(abs(start).max(0), 1.0))
     else:
-        formula = Formula(equation, (), (), dict(p), np.zeros(()), np.clip(support.resolved(), -_WIDE, _WIDE))
+        formula = Formula(
+            equation, (), (), dict(p), np.zeros(()), np.clip(support.resolved(), -FREE_LIMIT, FREE_LIMIT)
+        )
         centre = np.median(start, keepdims=True)
         extent = Extent(support.free(centre), np.ones(1), support.stretch(centre)[0])
     integrals = np.zeros((count, len(columns) * structure.averages))
@@ -61,17 +63,17 @@ def paths(
     times = axis.times
     simulator = Simulator(
         structure,
-        measurement.terms,
+        state_space.terms,
         extent,
         VaryingEquation.of(formula, ()),
         Dependence((), tuple(inputs), Clock()),
-        1.5 * min(np.median(np.diff(times)), np.ptp(times) / _LEAST_ROWS),
-        measurement.window(axis),
+        1.5 * min(np.median(np.diff(times)), np.ptp(times) / _LEAST_STEPS),
+        state_space.window(axis),
         support=support,
     )
-    moments = Conditions(times, {name: column for name, column in inputs.items() if name != TIME})
+    conditions = Conditions(times, {name: column for name, column in inputs.items() if name != TIME})
     draws = {name: np.full((count, *np.shape(value)), value) for name, value in own.items()}
-    states = simulator.paths(draws, State(start, rng.standard_normal(count)), moments, rng).x
+    states = simulator.paths(draws, State(start, rng.standard_normal(count)), conditions, rng).x
     if structure.averages:
         states[:, columns] = states[:, -len(columns) :]
     return states[:, : equation.dimension].swapaxes(1, 2) if model.is_vector else support.state(states[:, 0])
@@ -79,14 +81,14 @@ def paths(
 
 def readings(
     terms: Sequence[LatentTerm],
-    own: Mapping[str, Any],
+    own: Mapping[str, np.ndarray],
     states: np.ndarray,
     units: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """What would be read of `states` `(path, step, column)`. Outliers lie around their median, in these `units`."""
+    """`states` `(path, step, column)` with outliers and rounding. Outliers lie around the median, in `units`."""
     if (outliers := lists.process(terms, own).outliers) is not None:
-        wild = np.median(states, (0, 1)) + units * outliers.spread * rng.standard_cauchy(states.shape)
-        states = np.where(rng.random((*states.shape[:2], 1)) < outliers.share, wild, states)
+        outlying = np.median(states, (0, 1)) + units * outliers.spread * rng.standard_cauchy(states.shape)
+        states = np.where(rng.random((*states.shape[:2], 1)) < outliers.share, outlying, states)
     step = next((term.step for term in terms if isinstance(term, Rounding)), None)
     return states if step is None else RoundingGrid(step).rounded(states)

@@ -8,11 +8,11 @@ from jdiff.densities.series import Statistics, gaussian_posterior
 from jdiff.likelihoods.steps import CircleSteps
 from jdiff.models.periodic import conjugate
 from jdiff.models.periodic.conjugate import SeriesPrior
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 @jax.jit
-def pilot(prior: SeriesPrior, statistics: Statistics, hyper: Array) -> tuple[Array, Array, Array]:
+def pilot(prior: SeriesPrior, statistics: Statistics, hyper: jax.Array) -> tuple[Array, Array, Array]:
     """The most probable level and scale on a coarse grid, and the mean of `theta` there."""
 
     def at(shift: Array) -> tuple[Array, ...]:
@@ -33,7 +33,7 @@ def pilot(prior: SeriesPrior, statistics: Statistics, hyper: Array) -> tuple[Arr
 
 
 def step_bias(
-    curve: np.ndarray, steps: CircleSteps, variance: float, parts: int, known_variance: bool
+    curve: np.ndarray, steps: CircleSteps, variance: ArrayLike, parts: int, known_variance: bool
 ) -> float:
     """The bias from Euler steps of `dt / parts`, in posterior standard deviations, summed in squares over all
     that is estimated. `curve` is the series at even points of the circle.

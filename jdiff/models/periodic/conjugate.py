@@ -44,10 +44,10 @@ def level_weights(prior: SeriesPrior, gaussian: Gaussian) -> Array:
     return prior.log_levels + gaussian.log_evidence(prior.sizes)
 
 
-def move_scale(key: Array, prior: SeriesPrior, level: Array, theta: Array, hyper: Array) -> Array:
+def move_scale(key: Array, prior: SeriesPrior, level: Array, theta: Array, hyper: jax.Array) -> jax.Array:
     """Move I: `scale2` given the coefficients."""
-    misfit = jnp.sum((theta / prior.scales(hyper.at[0].set(0.0))) ** 2)
-    drawn = jnp.log(prior.rate + misfit / 2) - jax.random.loggamma(
+    squares = jnp.sum((theta / prior.scales(hyper.at[0].set(0.0))) ** 2)
+    drawn = jnp.log(prior.rate + squares / 2) - jax.random.loggamma(
         key, prior.shape + prior.sizes[level - 1] / 2
     )
     return hyper.at[0].set(jnp.where(prior.free[0] > 0, drawn, hyper[0]))
@@ -79,10 +79,12 @@ def move_hyper(
     size, tilt = jax.random.normal(noise_key, (2,)) * prior.free
     # A faster decay needs a larger scale to keep the first few coefficients as they are.
     proposal = hyper + jnp.array([size + tilt * prior.free[0], 0.4 * tilt])
-    rival = gaussian_posterior(statistics, prior.scales(proposal))
+    proposed = gaussian_posterior(statistics, prior.scales(proposal))
 
     def log_density(hyper: Array, gaussian: Gaussian) -> Array:
         return prior.log_hyperprior(hyper) + jax.nn.logsumexp(level_weights(prior, gaussian))
 
-    accept = -jax.random.exponential(coin_key) < log_density(proposal, rival) - log_density(hyper, gaussian)
-    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), (proposal, rival), (hyper, gaussian))
+    accept = -jax.random.exponential(coin_key) < log_density(proposal, proposed) - log_density(
+        hyper, gaussian
+    )
+    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), (proposal, proposed), (hyper, gaussian))

@@ -7,7 +7,7 @@ is accepted against the full likelihood, so the quadratic affects only the speed
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 
 from jdiff.densities.series import Gaussian, Statistics, gaussian_posterior
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
@@ -24,17 +25,18 @@ from jdiff.likelihoods.steps import CircleSteps
 from jdiff.models.periodic import conjugate, gibbs
 from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import State
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.series import Series
 from jdiff.posterior import laplace
-from jdiff.posterior.approximation import Approximation, mode
+from jdiff.posterior.approximation import Approximation, Whitening, mode
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck, made_accurate
 from jdiff.posterior.sampler import Review, Sampler, Variables
 from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.sde.field import Field, FieldAt
 
 _UNIT = 10.0
-"""The size of a step in the coefficients that the search for the mode may take."""
+"""The unit of `theta` in the search for the mode, which limits its steps to about one unit. The log variance has a
+unit of one."""
 _ADVICE = "The wells are too narrow for the finest grid. Fit a shorter stretch, or use method='imputation'."
 
 
@@ -45,15 +47,9 @@ class Likelihood(NamedTuple):
     variance: gibbs.VariancePrior
 
 
-@dataclass(frozen=True)
-class _Density:
-    def __call__(self, likelihood: Likelihood, coefficients: Array) -> Array:
-        return ring.log_likelihood(
-            likelihood.rings, coefficients[1:], jnp.exp(likelihood.variance.centre + coefficients[0])
-        )
-
-
-_DENSITY: Any = _Density()
+def _log_likelihood(likelihood: Likelihood, coefficients: Array) -> Array:
+    variance = likelihood.variance
+    return ring.log_likelihood(likelihood.rings, coefficients[1:], jnp.exp(variance.centre + coefficients[0]))
 
 
 class RingProblem(NamedTuple):
@@ -71,32 +67,44 @@ class _WithVariance(SeriesPrior):
         return super().scales(hyper) * np.e ** (-hyper[..., :1] / 2 * first)
 
 
+MarginalState = tuple[Array, Array, Array, Tuning]
+"""The level, the hyperparameters, the standardised coefficients, and the tuning of the leapfrog step."""
+_Current = tuple[Array, Array, Gaussian, Array]
+"""The level, the hyperparameters, their Gaussian, and what the log-likelihood has beyond the quadratic."""
+
+
 @dataclass(frozen=True)
 class MarginalKernel:
-    def init(self, key: Array, problem: RingProblem, start: State) -> Any:
+    """A Hamiltonian move of the standardised coefficients, then three proposals of the level and the scale."""
+
+    def init(self, key: Array, problem: RingProblem, start: State) -> MarginalState:
         prior = problem.prior
         gaussian = gaussian_posterior(problem.quadratic, prior.scales(start.hyper))
         coefficients = jnp.append(start.log_variance - problem.likelihood.variance.centre, start.theta)
         standardised = coefficients / gaussian.scales @ gaussian.root - gaussian.centre
         return start.level, start.hyper, standardised, adaptation.start_tuning(1, jnp.asarray(0.8), 0.3, 0.6)
 
-    def step(self, key: Array, problem: RingProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(
+        self, key: Array, problem: RingProblem, state: MarginalState, phase: Phase
+    ) -> tuple[MarginalState, Draw]:
         level, hyper, standardised, tuning = state
         prior, likelihood, quadratic = problem
         momentum_key, coin_key, *jump_keys = jax.random.split(key, 5)
 
         def residual(gaussian: Gaussian, level: Array, standardised: Array) -> Array:
             c = gaussian.coefficients(prior.included(level), standardised)
-            return _DENSITY(likelihood, c) - c @ (quadratic.linear - quadratic.quadratic @ c / 2)
+            return _log_likelihood(likelihood, c) - c @ (quadratic.linear - quadratic.quadratic @ c / 2)
 
         gaussian = gaussian_posterior(quadratic, prior.scales(hyper))
-        momentum = jax.random.normal(momentum_key, standardised.shape)
+        momentum: Array = jax.random.normal(momentum_key, standardised.shape)
         coin, jitter = jax.random.uniform(coin_key, (2,))
         # Those beyond the level are standard normal already, and can be drawn afresh.
         included = prior.included(level)
         standardised = jnp.where(included, standardised, momentum)
         momentum = included * momentum
         force = jax.grad(lambda z: residual(gaussian, level, z) - (included * z) @ z / 2)
+        # The duration is jittered about pi / 2, which gives an independent draw. The floor on the step bounds the
+        # time.
         moved, final = leapfrog(
             force,
             standardised,
@@ -105,16 +113,16 @@ class MarginalKernel:
             jnp.maximum(adaptation.step_size(tuning, phase), 0.03),
         )
         old, new = jax.lax.map(partial(residual, gaussian, level), jnp.stack([standardised, moved]))
-        gain = (
+        log_ratio = (
             new
             - old
             + (standardised @ standardised - moved @ moved + momentum @ momentum - final @ final) / 2
         )
-        chance = acceptance_chance(gain)
+        chance = acceptance_chance(log_ratio)
         standardised = jnp.where(coin < chance, moved, standardised)
         value = jnp.where(coin < chance, new, old)
 
-        def jump(current: Any, key: Array) -> tuple[Any, None]:
+        def jump(current: _Current, key: Array) -> tuple[_Current, None]:
             hyper_key, level_key, coin_key = jax.random.split(key, 3)
             hyper, gaussian = conjugate.move_hyper(hyper_key, prior, quadratic, *current[1:3])
             level = conjugate.draw_level(level_key, prior, gaussian)
@@ -122,9 +130,8 @@ class MarginalKernel:
             accept = -jax.random.exponential(coin_key) < proposal[3] - current[3]
             return jax.tree.map(partial(jnp.where, accept), proposal, current), None
 
-        level, hyper, gaussian, _ = jax.lax.scan(jump, (level, hyper, gaussian, value), jnp.stack(jump_keys))[
-            0
-        ]
+        current: _Current = (level, hyper, gaussian, value)
+        (level, hyper, gaussian, _), _ = jax.lax.scan(jump, current, jnp.stack(jump_keys))
         c = gaussian.coefficients(prior.included(level), standardised)
         values = gibbs.record(State(level, c[1:], hyper, likelihood.variance.centre + c[0]))
         return (level, hyper, standardised, adaptation.tune(tuning, standardised[:1], chance, phase)), Draw(
@@ -136,18 +143,18 @@ class _Search(NamedTuple):
     """The prior as the search for the mode sees it: `log scale2` alone, and coefficients in `units`."""
 
     prior: SeriesPrior
-    beta: float
+    beta: ArrayLike
     units: np.ndarray
-    first_hyper: np.ndarray
+    first_hyper: Array
     """Where the search starts."""
 
-    def _both(self, hyper: np.ndarray) -> np.ndarray:
+    def _both(self, hyper: Array) -> Array:
         return np.concatenate([hyper, np.full_like(hyper, self.beta)], axis=-1)
 
-    def scales(self, hyper: np.ndarray) -> np.ndarray:
+    def scales(self, hyper: Array) -> Array:
         return self.prior.scales(self._both(hyper)) / self.units
 
-    def log_hyperprior(self, hyper: np.ndarray) -> np.ndarray:
+    def log_hyperprior(self, hyper: Array) -> Array:
         return self.prior.log_hyperprior(self._both(hyper))
 
 
@@ -156,7 +163,7 @@ class _ScaledDensity:
     """The density in the units of the search for its mode."""
 
     def __call__(self, arrays: Likelihood, coefficients: Array) -> Array:
-        return _DENSITY(arrays, _units(len(coefficients)) * coefficients)
+        return _log_likelihood(arrays, _units(len(coefficients)) * coefficients)
 
     def record(self, arrays: Likelihood, point: Point) -> dict[str, Array]:
         return {}
@@ -182,6 +189,7 @@ class RingTarget:
 
     def field(self, coefficients: np.ndarray) -> FieldAt:
         """A ring needs only the largest variance that it has to resolve, which leaves room above this one."""
+        # A known variance, whose prior has next to no width, needs less room than one that is sampled.
         planned = (1.2 if self.variance.spread < 1e-3 else 1.6) * self.variance_at(coefficients)
         return lambda u: Field(np.full_like(u, planned**-0.5), 0 * u, 0 * u)
 
@@ -191,7 +199,8 @@ class RingTarget:
         assert pilot is not None
         return Likelihood(transition.prepare(self.field(pilot)), self.variance)
 
-    def whiten(self, objective: laplace.Objective, previous: Any) -> Hierarchical:
+    def whiten(self, objective: laplace.Objective, previous: Whitening | None) -> Hierarchical:
+        assert previous is not None
         learn = bool(self.search.prior.free[0])
         hyper = previous.hyper_mean if isinstance(previous, Hierarchical) else self.search.first_hyper
         return laplace.hierarchical(objective, mode(previous), self.search, hyper, learn)
@@ -202,21 +211,22 @@ class RingTarget:
 
 
 def sampler(base: Sampler, series: Series, steps: CircleSteps, wrapped: bool, pilot: State) -> Sampler:
-    """`base` is the continuous method's sampler, and `pilot` a rough fit to start the search from."""
+    """`base` is the continuous method's sampler, and `pilot` a quick fit to start the search from."""
     plain = base.problem.prior
     variance = base.problem.variance
     decay = (np.append(-np.log(variance.spread), plain.decay[0]), np.append(0.0, plain.decay[1]))
     prior = _WithVariance(*plain._replace(sizes=plain.sizes + 1, decay=decay))
-    turns = 1 if wrapped else int(2 * abs(steps.change).max() + 1.3)
+    # Unwrapped steps are laid on a ring of several periods, over twice as long as the longest of them.
+    turns = 1 if wrapped else int(2 * np.abs(steps.change).max() + 1.3)
     units = _units(1 + len(pilot.theta))
     search = _Search(prior, pilot.hyper[1], units, pilot.hyper[:1])
     target = RingTarget(ring.RingDensity(series, steps, turns), search, variance, base.variables)
 
     # Long steps hide much of the variance, so the ring follows the mode upward until it has room to spare.
-    whitening: Any = Affine(
+    whitening: Whitening = Affine(
         np.append(pilot.log_variance - variance.centre, pilot.theta) / units, np.eye(len(units))
     )
-    planned = 0.0
+    planned: ArrayLike = 0.0
     while target.variance_at(mode(whitening)) > planned / 1.15:
         planned = target.field(mode(whitening))(np.zeros(1)).slope[0] ** -2
         approximation = Approximation.at(target, whitening)
@@ -225,9 +235,10 @@ def sampler(base: Sampler, series: Series, steps: CircleSteps, wrapped: bool, pi
 
 
 def _sampler(approximation: Approximation, retries: int) -> Sampler:
-    target: Any = approximation.target
-    transition: Any = approximation.transition
+    target, transition = approximation.target, approximation.transition
     likelihood, fitted, _ = approximation.problem
+    assert isinstance(target, RingTarget) and isinstance(transition, ring.RingDensity)
+    assert isinstance(fitted, Hierarchical)
     prior, beta, units, _ = target.search
     centre = target.variance.centre
     quadratic = Statistics(fitted.linear / units, fitted.hessian / np.outer(units, units))

@@ -1,9 +1,10 @@
 """`PeriodicDrift`: its settings, the choice of method, and the meaning of its draws."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -21,17 +22,27 @@ from jdiff.models.periodic import bias, marginal, named, paths, smoothness
 from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import Gibbs, SeriesProblem, State, Totals, VariancePrior
 from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.numerics.arrays import ArrayLike
 from jdiff.numerics.series import BASES, Series
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler, Variables
 
 _SHORT = 0.002
-"""The variance, in squared periods, of the longest step that can pass for continuous."""
-_BIAS = 1.0
+"""The variance, in squared periods, of the longest step that can pass for continuous. Its sd is 4.5% of a period,
+over which the first few harmonics change little."""
+_MOST_BIAS = 1.0
+"""The time-step bias that "auto" accepts, in posterior sd summed in squares over all that is estimated. It is then
+no more than the posterior's own spread in one direction. A fit warns at twice as much."""
 _COUNTS = (3, 6, 12, 24, 49, 100)
 """Of imputed points. Few choices mean few compiled programs."""
 _MOST_POINTS = 4_000_000
+"""Imputed over the whole series, before rounding up to one of `_COUNTS`. It bounds the time and the memory of a
+sweep, at the price of a bias that the fit reports."""
+_LEAST_STEPS = 5
+"""The prior is proper, but that of the variance is centred on these steps."""
+_CHUNK = 1 << 20
+"""The steps whose statistics are summed in one call, which bounds its memory."""
 _PAPER_BETA = smoothness.Presumed(1.5)
 
 
@@ -47,7 +58,7 @@ class PeriodicDrift(Model):
         period: in the units of the data, such as 360 or `2 * math.pi`.
         volatility: its value if it is known. Otherwise it is the posterior variable `sigma`.
         beta: the prior's smoothness. A pair `(low, high)` gives it a uniform prior, and None means (0.25, 4). By
-            default it is the paper's 1.5, but `jdiff.fit` learns it if the data favour a rougher drift.
+            default it is the paper's 1.5, but `jdiff.fit` learns it if the data favour a less smooth drift.
         wrapped: the data are known only up to whole periods.
         level: fixes the number of levels, counted from 1.
         max_level: the highest level allowed: by default 60 for Fourier and 8 for Schauder.
@@ -118,6 +129,9 @@ class PeriodicDrift(Model):
         )
 
     def _wrapping(self, steps: suitability.Steps) -> str | None:
+        """A warning if `wrapped` does not suit the data. Two periods are allowed, since angles may run from minus
+        one to one.
+        """
         span = np.ptp(steps.data.values) / self.period
         if not self.wrapped and span <= 1 and abs(steps.change).max() > 0.8 * self.period:
             return "The values stay within one period and jump across it. For angles, add --wrapped."
@@ -126,20 +140,26 @@ class PeriodicDrift(Model):
         return None
 
     def set_up(self, data: Observations, method: str) -> Sampler:
-        require_transitions(data, 5)
+        require_transitions(data, _LEAST_STEPS)
         start, end, dt = data.transitions()
         change = (end - start) / self.period
         steps = CircleSteps(start / self.period % 1, change - np.round(change) * self.wrapped, dt)
         base, pilot = self._continuous(steps)
-        spread = np.exp(pilot.log_variance) * (dt @ dt) / dt.sum()
+        step_variance = np.exp(pilot.log_variance) * (dt @ dt) / dt.sum()
         distortion = self._bias(base.problem.table @ pilot.theta, steps, np.exp(pilot.log_variance), 1)
+        # Steps that differ by no more than rounding in their times count as even.
         even = np.ptp(dt) < 1e-3 * dt.max()
         reason: tuple[str, ...] = ()
         if method == "auto":
-            if spread < _SHORT and distortion < _BIAS and self.imputed_points is None:
+            if step_variance < _SHORT and distortion < _MOST_BIAS and self.imputed_points is None:
                 method = "continuous"
                 why = "the steps are short enough to need no imputation"
-            elif spread > _SHORT and even and self.imputed_points is None and self.level_move == "direct":
+            elif (
+                step_variance > _SHORT
+                and even
+                and self.imputed_points is None
+                and self.level_move == "direct"
+            ):
                 method = "marginal"
                 why = "the steps are long and even, so the points between can be integrated out"
             else:
@@ -154,14 +174,14 @@ class PeriodicDrift(Model):
             chosen = marginal.sampler(base, self._series, steps, self.wrapped, pilot)
         else:
             # The pilot's drift is blurred by the very steps that it judges, so it understates their bias.
-            needed = np.clip(max(2 * distortion, spread / _SHORT), 3, np.clip(_MOST_POINTS / len(dt), 3, 100))
-            chosen = self._gibbs(
-                base,
-                steps,
-                0
-                if method == "continuous"
-                else self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))],
+            needed = np.clip(
+                max(2 * distortion, step_variance / _SHORT), 3, np.clip(_MOST_POINTS / len(dt), 3, 100)
             )
+            if method == "continuous":
+                points = 0
+            else:
+                points = self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))]
+            chosen = self._gibbs(base, steps, points)
         finished = replace(self._finished(chosen, base, steps), notes=reason)
         if (
             isinstance(self.beta, smoothness.Presumed)
@@ -186,7 +206,7 @@ class PeriodicDrift(Model):
             prior, statistics = base.problem.prior, base.problem.data.statistics
             variance = np.exp(draws.values["log_variance"].mean())
             statistics = statistics._replace(quadratic=variance * statistics.quadratic)
-        factor = smoothness.factor_for_rougher(prior, statistics, beta)
+        factor = smoothness.factor_for_lower_beta(prior, statistics, beta)
         if not factor > smoothness.LEAST_FACTOR:
             return sampler.review(draws)
         note = (
@@ -195,32 +215,36 @@ class PeriodicDrift(Model):
         )
         return Review(retry=lambda: _noting(replace(self, beta=None).set_up(data, method), note))
 
-    def _bias(self, curve: np.ndarray, steps: CircleSteps, variance: float, parts: int) -> float:
+    def _bias(self, curve: np.ndarray, steps: CircleSteps, variance: ArrayLike, parts: int) -> float:
         return bias.step_bias(curve, steps, variance, parts, self.volatility is not None)
 
     def _continuous(self, steps: CircleSteps) -> tuple[Sampler, State]:
+        """The sampler of "continuous", from which the others are built, and a pilot estimate."""
         series = self._series
         prior = self._prior()
         table = series(np.arange(series.cells) / series.cells)
         chunks = (
-            paths.statistics(table, *CircleSteps(*(a[i : i + (1 << 20)] for a in steps)).padded())
-            for i in range(0, len(steps.dt), 1 << 20)
+            paths.statistics(table, *CircleSteps(*(a[i : i + _CHUNK] for a in steps)).padded())
+            for i in range(0, len(steps.dt), _CHUNK)
         )
         statistics = Statistics(*(np.sum(parts, axis=0) for parts in zip(*chunks, strict=True)))
         totals = Totals(statistics, np.float64(len(steps.dt)), np.sum(steps.change**2 / steps.dt))
         known = self.volatility is not None
-        variance = (self.volatility / self.period) ** 2 if self.volatility else totals.squares / totals.count
+        variance = (
+            (self.volatility / self.period) ** 2 if self.volatility else totals.squares / totals.step_count
+        )
         hyper = np.array([np.log(self.scale2 or 1.0), prior.beta_range.mean()])
         scaled = statistics._replace(quadratic=variance * statistics.quadratic)
         level, theta, hyper = jax.device_get(bias.pilot(prior, scaled, hyper))
         pilot = State(level, theta, hyper, np.log(variance))
 
         def start(rng: np.random.Generator) -> State:
-            shift = 0.0 if known else rng.normal(0, 2 / np.sqrt(totals.count))
+            shift = 0.0 if known else rng.normal(0, 2 / np.sqrt(totals.step_count))
             return pilot._replace(
                 theta=theta * rng.uniform(0.7, 1.3), log_variance=pilot.log_variance + shift
             )
 
+        # A known variance is a prior of next to no width. Otherwise it is within a factor of 50 of the pilot's.
         problem = SeriesProblem(
             prior, VariancePrior(pilot.log_variance, np.float64(1e-7 if known else 2.0)), table, totals
         )
@@ -229,13 +253,15 @@ class PeriodicDrift(Model):
         return Sampler(kernel, problem, start, naming, warmup=200, most_draws=20_000), pilot
 
     def _gibbs(self, base: Sampler, steps: CircleSteps, points: int) -> Sampler:
+        """`base` with so many imputed `points` in each interval, and with a review of its time-step bias."""
+
         def review(draws: Draw) -> Review:
             curve = base.problem.table @ draws.values["theta"].mean((0, 1))
             variance = np.exp(draws.values["log_variance"].mean())
             distortion = self._bias(curve, steps, variance, points + 1)
             report = f"With {points} imputed points, the time-step bias totals about {distortion:.1f} posterior sd."
             blurred = not points and variance * np.median(steps.dt) > 2 * _SHORT
-            if distortion <= 2 * _BIAS and not blurred:
+            if distortion <= 2 * _MOST_BIAS and not blurred:
                 return Review(notes=(report,))
             if blurred:
                 report = "The steps are too long to pass for continuous, so the drift is blurred."
@@ -243,20 +269,23 @@ class PeriodicDrift(Model):
 
         if not points:
             return replace(base, review=review)
-        kernel: Any = base.kernel
+        kernel = base.kernel
+        assert isinstance(kernel, Gibbs)
         problem = base.problem._replace(data=steps.padded())
         return replace(base, kernel=replace(kernel, imputed_points=points), problem=problem, review=review)
 
     def _with_checks(self, sampler: Sampler) -> Sampler:
+        """`sampler`, with a warning if over a tenth of the draws are in the top tenth of the levels."""
+
         def review(draws: Draw) -> Review:
             verdict = sampler.review(draws)
             top = self._series.levels
-            doubts = []
+            warnings = []
             if self.level is None and (share := np.mean(draws.values["level"] > 0.9 * top)) > 0.1:
-                doubts.append(
+                warnings.append(
                     f"{share:.0%} of the draws are at or near the highest level allowed, {top}. Raise max_level."
                 )
-            return verdict._replace(warnings=(*verdict.warnings, *doubts)).wrapping_retry(self._with_checks)
+            return verdict._replace(warnings=(*verdict.warnings, *warnings)).wrapping_retry(self._with_checks)
 
         return replace(sampler, review=review)
 
@@ -321,7 +350,9 @@ class PeriodicDrift(Model):
             return sigma[..., None] ** 2 * (posterior[name].values @ (level - series.integral(x / period)).T)
 
         linear = {"drift": drift, "potential": potential}
-        functions: dict[str, Any] = {name: partial(function, "theta") for name, function in linear.items()}
+        functions: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+            name: partial(function, "theta") for name, function in linear.items()
+        }
         functions["volatility"] = lambda x: sigma[..., None] + 0 * x
         return Curves(
             "state",

@@ -12,7 +12,7 @@ from jdiff.likelihoods import ring
 from jdiff.models.periodic import gibbs
 from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import State, Totals, VariancePrior
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 
 
@@ -22,7 +22,7 @@ class PeriodicArrays(NamedTuple):
     hyper: Array
     """`log scale2` and `beta`. Only those that are fixed matter."""
     data: Totals | ring.Rings | None = None
-    log_constant: Array = 0.0
+    log_constant: ArrayLike = 0.0
 
 
 @dataclass(frozen=True)

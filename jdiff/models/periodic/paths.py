@@ -25,6 +25,9 @@ class ImputedBridges(NamedTuple):
 
 
 def _locate(y: Array, cells: int) -> tuple[Array, Array]:
+    """The cell of the circle that holds each `y`, and the fraction of it that lies before `y`. `cells` is a power
+    of two.
+    """
     place = y * cells
     whole = jnp.floor(place)
     return whole.astype(jnp.int32) & (cells - 1), place - whole
@@ -46,6 +49,7 @@ def statistics(table: Array, y: Array, dy: Array, dt: Array) -> Statistics:
 
 
 def points(steps: CircleSteps, bridges: ImputedBridges, variance: Array) -> Array:
+    """The imputed path with both ends of each interval: `(point + 2, interval)`."""
     share = jnp.linspace(0.0, 1.0, len(bridges.offsets))[:, None]
     return (
         steps.start
@@ -88,7 +92,7 @@ def move_bridges(
         # Rounding a Brownian displacement reaches every winding number, so none is cut off.
         sd = jnp.sqrt(variance * steps.dt)
         windings = jnp.round(sd * streams.normal(seeds, 0, 1) - steps.change)
-        distance = abs(steps.change + jnp.stack([bridges.windings, windings]))
+        distance = jnp.abs(steps.change + jnp.stack([bridges.windings, windings]))
         near = log_ndtr((0.5 - distance) / sd)
         far = log_ndtr((-0.5 - distance) / sd)
         chances = near + jnp.log1p(-jnp.exp(far - near))

@@ -10,18 +10,20 @@ from jdiff.models.periodic.conjugate import SeriesPrior
 LEARNED = (0.25, 4.0)
 """The range of a `beta` that is learned, unless the user gives one."""
 LEAST_FACTOR = 20.0
-"""The Bayes factor for a rougher drift at which the presumed `beta` gives way. If that `beta` is right, the chance of
-so large a factor is at most its inverse."""
+"""The Bayes factor for a less smooth drift at which the presumed `beta` gives way. If that `beta` is right, the
+chance of so large a factor is at most its inverse."""
 _LOG_SCALES = np.arange(-2.0, 12.0)
-_ROUGHER = 4
-"""Values of `beta` at which the evidence is averaged."""
+"""The values of `log scale2` that the evidence is summed over. The default prior has next to no mass below them,
+and its upper tail is long."""
+_BETAS = 4
+"""The points of the midpoint rule over `beta`. Each costs a Cholesky factorisation for every scale."""
 
 
 class Presumed(float):
     """A `beta` that the user did not choose, and that a fit may therefore give up. In all else it is a number."""
 
 
-def factor_for_rougher(prior: SeriesPrior, statistics: Statistics, beta: float) -> float:
+def factor_for_lower_beta(prior: SeriesPrior, statistics: Statistics, beta: float) -> float:
     """The Bayes factor of a smoothness that is uniform below `beta`, against `beta` itself.
 
     The log-likelihood is taken to be the quadratic with these `statistics`. The level and the scale are summed out.
@@ -39,6 +41,7 @@ def factor_for_rougher(prior: SeriesPrior, statistics: Statistics, beta: float) 
             each.append(of_levels + prior.log_levels + prior.log_hyperprior(np.array([log_scale, beta])))
         return logsumexp(each)
 
-    rougher = np.linspace(LEARNED[0], beta, 2 * _ROUGHER + 1)[1::2]
-    gain = logsumexp([log_evidence(value) for value in rougher]) - np.log(_ROUGHER) - log_evidence(beta)
-    return float(np.exp(min(gain, 50.0)))
+    lower = np.linspace(LEARNED[0], beta, 2 * _BETAS + 1)[1::2]
+    log_factor = logsumexp([log_evidence(value) for value in lower]) - np.log(_BETAS) - log_evidence(beta)
+    # The cap prevents overflow.
+    return float(np.exp(min(log_factor, 50.0)))

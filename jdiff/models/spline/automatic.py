@@ -20,30 +20,40 @@ from jdiff.posterior.effects.layout import EffectSizes
 from jdiff.sde.walls import NO_WALLS, Walls
 
 _LAMPERTI_PIECES = 28
+"""Over the range of the data. They are more than the volatility's 20 modes, so the prior and not the knots sets the
+smoothness."""
 _POTENTIAL_PIECES = 36
+"""Likewise for the drift's 22 modes."""
 _MARGIN_PIECES = 10
+"""Of the potential, on either side of the data. They are the fewest that pass `_TABLE_MARGIN` by a whole piece."""
 _TABLE = 256
+"""The points at which the prior's drift is tabulated: about five for each piece of the potential."""
 _DETAIL = 3
-"""How many times more pieces and table points a detailed drift has."""
+"""How many times more pieces and table points a detailed drift has. It has about three times the modes."""
 _TABLE_MARGIN = 0.25
+"""How far the table goes beyond the data, in their ranges. There the restoring drift has all but stopped a path."""
 _RESTORING = 700.0
-"""Raises a barrier of 0.5 in log-density at a tenth of the data's range beyond them, and of 7 at a quarter."""
+"""Beyond the data, `alpha` gains `-_RESTORING b |b|` at a distance `b`, both in Lamperti ranges of the data. That
+lowers the stationary log-density by 0.5 at `b = 0.1`, and by 7 at 0.25."""
 _STIFFEST = 0.5
-"""Above this, the product of `alpha'` and the shorter of a step and half a knot's crossing time is penalised."""
+"""The soft limit on `alpha'` times the shorter of a step and half the time to cross a knot interval. A path then
+takes at least two such times to relax. A higher limit allows sharper wells, and needs finer grids."""
 _STEEPEST, _PARTS = 0.5, 20
-"""Above the first, the change in log volatility over the shorter of a step and one such part of the range is too."""
+"""The soft limit on the change in log volatility over the shorter of a step's noise and one of `_PARTS` parts of
+the range. It trades the same way."""
 _FADING = 0.12
-"""The distance beyond the data, in their ranges, over which a wandering series' drift returns to its trend."""
+"""The distance beyond the data, in their ranges, over which the drift of a series that is not confined returns to
+its trend. It is about half of `_TABLE_MARGIN`, so that is complete within the table."""
 
 
-class Character(NamedTuple):
+class DriftType(NamedTuple):
     """What kind of drift the prior expects."""
 
     confined: bool = True
     """Whether something holds the series within a range. If not, nothing turns paths back beyond the data."""
     detailed: bool = False
     """Whether the drift has kinks or many wells."""
-    moves: bool = False
+    may_leave_range: bool = False
     """Whether a term may carry the series beyond its range, so that nothing should turn paths back there."""
 
 
@@ -58,7 +68,9 @@ class Automatic(NamedTuple):
     restoring: Array
     """At `matched`: a drift that is zero over the data and turns paths back beyond them."""
     log_slope_basis: Array
+    """The volatility's modes at each weight `xi` of the Lamperti transform."""
     log_slope_offset: Array
+    """The `xi` of a constant volatility that has the variance of the steps."""
     matched: Array
     """Where `alpha` is matched, in Lamperti ranges of the data."""
     to_theta: Array
@@ -69,6 +81,7 @@ class Automatic(NamedTuple):
     """The usual time between observations."""
 
     def splines(self, potential: Potential, coefficients: Array) -> Splines:
+        """`theta` and `xi` of the prior's coefficients, which are the drift's and then the log volatility's."""
         xp = namespace(coefficients, self.to_theta)
         count = self.drift_basis.shape[1]
         drift = coefficients[:count]
@@ -122,11 +135,11 @@ def table_points(detailed: bool) -> np.ndarray:
 
 
 def build(
-    shape: Geometry, transitions: Transitions, character: Character, sizes: EffectSizes | None = None
+    shape: Geometry, transitions: Transitions, kind: DriftType, sizes: EffectSizes | None = None
 ) -> Automatic:
     """Scale the prior to `transitions`, which are in the warped coordinate, or to the `sizes` that effects leave."""
     start, end, dt = transitions
-    w = table_points(character.detailed)
+    w = table_points(kind.detailed)
     # Where the volatility vanishes at a wall like a root of the distance, it is that root which has a smooth drift.
     warp = shape.warp.without_root()
     table = replace(shape, warp=warp).design(w)
@@ -135,7 +148,8 @@ def build(
     def spread(values: np.ndarray) -> float:
         return np.sqrt(occupation @ values**2)
 
-    # The unit of drift is what confines this variance to the data's spread, plus any plain trend.
+    # The unit of drift is what confines this variance to the data's spread, plus any trend. The floor on the
+    # spread keeps it moderate where a few far values set the range.
     variance = np.mean((end - start) ** 2 / dt) if sizes is None else sizes.variance
     pull = variance / max(spread(w - occupation @ w), 0.02) if sizes is None else sizes.pull
     unit = pull + abs(np.sum(end - start)) / dt.sum()
@@ -143,17 +157,17 @@ def build(
     stretch = warp.derivatives(v)[0]
     centred = v - occupation @ v
     straight = [stretch, stretch * (centred if spread(centred) > 0 else w)]
-    if character.detailed:
-        spectrum = spectra.detailed(character.confined, unit * np.median(dt))
-        modes = _modes(_levelled(_crowded(w, occupation), 0.02), spectra.DETAILED_DRIFT_MODES)
+    if kind.detailed:
+        spectrum = spectra.detailed(kind.confined, unit * np.median(dt))
+        modes = _modes(_levelled(_equalised(w, occupation), 0.02), spectra.DETAILED_DRIFT_MODES)
     else:
-        spectrum = spectra.smooth(character.confined)
+        spectrum = spectra.smooth(kind.confined)
         modes = _modes(_levelled(w, 0.08), spectra.DRIFT_MODES)
     if sizes is not None:
         spectrum = spectrum.no_finer_than(np.sqrt(variance * sizes.resolved))
     drift_basis = np.column_stack([f / spread(f) for f in straight] + [modes])
 
-    if not character.confined:
+    if not kind.confined:
         outside = w - w.clip(0.0, 1.0)
         drift_basis[:, np.arange(drift_basis.shape[1]) != 2] *= np.exp(-((outside[:, None] / _FADING) ** 4))
 
@@ -172,7 +186,7 @@ def build(
         restoring=-_RESTORING
         * beyond
         * abs(beyond)
-        * ((character.confined and not character.moves) & is_open),
+        * ((kind.confined and not kind.may_leave_range) & is_open),
         log_slope_basis=log_slope_basis,
         log_slope_offset=offset,
         matched=matched,
@@ -182,8 +196,11 @@ def build(
     )
 
 
-def _crowded(w: np.ndarray, occupation: np.ndarray) -> np.ndarray:
-    """A coordinate on [0, 1] that gives more room to where the data are many, since they resolve more there."""
+def _equalised(w: np.ndarray, occupation: np.ndarray) -> np.ndarray:
+    """A coordinate on [0, 1] that gives more room to where the data are many, since they resolve more there.
+
+    Its slope is the root of a kernel estimate of their density, plus a floor that leaves some room everywhere.
+    """
     density = (np.exp(-(((w - w[:, None]) / 0.06) ** 2) / 2) @ occupation) ** 0.5
     density += 0.15 * density.max()
     running = np.cumsum(density) - density / 2
@@ -192,7 +209,7 @@ def _crowded(w: np.ndarray, occupation: np.ndarray) -> np.ndarray:
 
 
 def _modes(w: np.ndarray, count: int) -> np.ndarray:
-    """Functions of unit size on [0, 1], from smooth to rough: `(len(w), count)`.
+    """Functions of unit size on [0, 1], in order of frequency: `(len(w), count)`.
 
     Legendre polynomials up to the cubic, then cosines on a wider interval. Those are no larger at the ends,
     where data are scarce, than in the middle.
@@ -214,6 +231,6 @@ def _to_theta(knots: np.ndarray, matched: np.ndarray) -> np.ndarray:
 
 
 def _levelled(w: np.ndarray, width: float) -> np.ndarray:
-    """`w` on [0, 1], coming to rest within `width` of it outside."""
+    """`w` itself on [0, 1]. Outside, it levels off smoothly within `width` of that interval."""
     inside = w.clip(0.0, 1.0)
     return inside + width * np.tanh((w - inside) / width)

@@ -1,4 +1,4 @@
-"""Everything that the default spline model decides from the data before it is fitted, and how it says so."""
+"""What the default spline model decides from the data before it is fitted, and its notes on those choices."""
 
 import math
 from typing import NamedTuple
@@ -10,12 +10,12 @@ from jdiff.data import extremes
 from jdiff.densities.spline import warp
 from jdiff.densities.spline.geometry import Geometry
 from jdiff.likelihoods.steps import Transitions
-from jdiff.models.spline import automatic, character
+from jdiff.models.spline import automatic, drift_type
 from jdiff.models.spline.automatic import Automatic
 from jdiff.posterior.effects.layout import EffectLayout
 from jdiff.sde.walls import Walls
 
-_WANDERS = (
+_NOT_CONFINED = (
     "The series does not cross its range often enough to show that anything holds it, so the prior assumes no "
     "restoring drift, and the fit has no stationary density."
 )
@@ -40,19 +40,19 @@ def choose(
     sets_aside: bool,
     may_be_detailed: bool,
     layout: EffectLayout | None = None,
-    wild: float = extremes.WILD,
+    threshold: float = extremes.WILD,
 ) -> Defaults:
     """The set-up for `steps` in the data's units.
 
     Args:
         support: the walls, or None to look for them in the data.
-        sets_aside: whether steps of more than `wild` local standard deviations are left out.
+        sets_aside: whether steps of more than `threshold` local standard deviations are left out.
         may_be_detailed: whether the prior may allow fine structure in the drift.
         layout: of any effects. The prior is then for what they leave.
     """
     constants = xr.Dataset()
     notes = []
-    left_out = extremes.wild_steps(*steps, wild) if sets_aside else np.zeros(0, int)
+    left_out = extremes.wild_steps(*steps, threshold) if sets_aside else np.zeros(0, int)
     if len(left_out):
         steps = steps.select(np.isin(np.arange(len(steps.dt)), left_out, invert=True))
         constants = constants.assign(set_aside=("wild_step", left_out), span=("end", np.array(steps.extent)))
@@ -62,18 +62,18 @@ def choose(
 
     coordinate = warp.choose(*steps, support, may_have_root=layout is None)
     steps = Transitions(coordinate(steps.start), coordinate(steps.end), steps.dt)
-    kind = character.choose(steps, coordinate, support, may_be_detailed)
+    kind = drift_type.choose(steps, coordinate, support, may_be_detailed)
     sizes = None
     if layout is not None:
         sizes = layout.sizes(steps, layout.first_rows(left_out))
         kind = kind._replace(
-            confined=kind.confined or character.is_confined(sizes.calm), moves=layout.goes_on
+            confined=kind.confined or drift_type.is_confined(sizes.calm), may_leave_range=layout.goes_on
         )
-    notes += [_WANDERS] * (not kind.confined) + [_DETAILED] * kind.detailed
-    shape = automatic.geometry(coordinate, support, kind.detailed)
-    prior = automatic.build(shape, steps, kind, sizes)
+    notes += [_NOT_CONFINED] * (not kind.confined) + [_DETAILED] * kind.detailed
+    geometry = automatic.geometry(coordinate, support, kind.detailed)
+    prior = automatic.build(geometry, steps, kind, sizes)
     return Defaults(
-        shape, prior, steps, kind.detailed, constants.assign(confined=int(kind.confined)), tuple(notes)
+        geometry, prior, steps, kind.detailed, constants.assign(confined=int(kind.confined)), tuple(notes)
     )
 
 

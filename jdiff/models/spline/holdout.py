@@ -9,7 +9,8 @@ from jdiff.models.spline.posterior import SplineTarget
 from jdiff.posterior.approximation import host_objective, mode
 
 _OFFSETS = np.log(10.0) * np.arange(-3, 4)
-"""The candidates, as logarithms of factors on each penalty."""
+"""The candidates, as logarithms of factors on each penalty: the powers of ten from 0.001 to 1,000. Each costs a
+search for the mode."""
 _REFERENCE = np.log([0.3, 0.1, 4.0, 4.0, 5.0, 3.5])
 """The automatic prior's hyperparameters at factors of one."""
 
@@ -17,7 +18,7 @@ _REFERENCE = np.log([0.3, 0.1, 4.0, 4.0, 5.0, 3.5])
 def choose(target: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndarray]:
     """The target whose mode on the first part predicts the last `fraction` best, and its two factors.
 
-    One weight is searched at a time, from smooth to rough, in two sweeps.
+    One weight is searched at a time, from the most smoothing to the least, in two sweeps.
     """
     reference = target.whiten(host_objective(target.density, target.arrays(target.transition, None)), None)
     pilot = mode(reference)
@@ -31,6 +32,7 @@ def choose(target: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndar
     def candidate(factors: tuple[float, ...]) -> SplineTarget:
         if isinstance(target.prior, Published):
             return replace(target, prior=target.prior.weighted(np.array(factors)))
+        # A penalty is a precision, so its factor divides an amplitude by its square root.
         return replace(target, fixed_hyper=_REFERENCE - np.pad(factors, (0, 4)) / 2)
 
     scores: dict[tuple[float, ...], float] = {}
@@ -41,7 +43,7 @@ def choose(target: SplineTarget, fraction: float) -> tuple[SplineTarget, np.ndar
             objective = host_objective(target.density, training._replace(prior=trial.prior))
             best = mode(trial.whiten(objective, reference))
             log_prior = target.prior.log_prior(target.geometry.potential, best, target.splines(best))
-            scores[factors] = np.nan_to_num(held_out(best)[0] - log_prior, nan=-np.inf)
+            scores[factors] = float(np.nan_to_num(held_out(best)[0] - log_prior, nan=-np.inf))
         return scores[factors]
 
     best: tuple[float, ...] = (0.0, 0.0)

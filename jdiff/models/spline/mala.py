@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import lax
 
 from jdiff.densities.skeleton import at_points
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.bridges import redraw, write_out
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
@@ -19,13 +19,19 @@ from jdiff.numerics.arrays import Array
 from jdiff.posterior import whitened
 from jdiff.sde.pieces import Skeleton
 
+_ACCEPTANCE = 0.57
+"""The optimal rate for MALA in many dimensions (Roberts and Rosenthal, 1998)."""
+
+State = tuple[Array, Array, Tuning, Array]
+"""The position, the path's offsets at the cuts, the tuning, and whether every rejection loop has finished."""
+
 
 def joint_log_density(
     density: PathDensity, problem: PathProblem, skeleton: Skeleton, position: Array
 ) -> Array:
     """The paper's (21) at a whitened position, up to a constant."""
-    seen, value = view(density, problem, position)
-    return value + at_points(seen, problem.pieces.length.sum(), skeleton)
+    lamperti, value = view(density, problem, position)
+    return value + at_points(lamperti, problem.pieces.length.sum(), skeleton)
 
 
 @dataclass(frozen=True)
@@ -42,17 +48,19 @@ class Mala:
     volatility: tuple[int, int]
     """The range of the position that stands for `xi`."""
 
-    def init(self, key: Array, problem: PathProblem, position: Array) -> Any:
-        tuning = adaptation.start_tuning(len(position), jnp.asarray(0.57), 0.02)
+    def init(self, key: Array, problem: PathProblem, position: Array) -> State:
+        tuning = adaptation.start_tuning(len(position), jnp.asarray(_ACCEPTANCE), 0.02)
         return position, jnp.zeros(len(problem.pieces.length)), tuning, jnp.asarray(True)
 
-    def step(self, key: Array, problem: PathProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: PathProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         position, offsets, tuning, finished = state
         pieces = problem.pieces
         path_key, noise_key, coin_key = jax.random.split(key, 3)
         coin, parity = jax.random.uniform(coin_key, (2,))
-        seen = view(self.density, problem, position)[0]
-        skeleton, done = redraw(path_key, "bounded", seen, seen, pieces, offsets, parity < 0.5, self.is_cut)
+        lamperti = view(self.density, problem, position)[0]
+        skeleton, done = redraw(
+            path_key, "bounded", lamperti, lamperti, pieces, offsets, parity < 0.5, self.is_cut
+        )
         points = write_out(pieces, skeleton, self.capacity)[0]
         gradient = jax.grad(partial(joint_log_density, self.density, problem, points))
         size = adaptation.step_size(tuning, phase)
@@ -60,7 +68,8 @@ class Mala:
         index = jnp.arange(len(position))
         first = (index >= self.volatility[0]) & (index < self.volatility[1])
 
-        # Two blocks forward, then the same two, in the same order, back to the start.
+        # Two blocks forward, then the same two, in the same order, back to the start. An energy is minus the log
+        # of the proposal density.
         def block(here: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             chosen, forward = inputs
             mean = here + size**2 / 2 * gradient(here)
@@ -68,16 +77,16 @@ class Mala:
             return there, (there, jnp.sum(jnp.where(chosen, (there - mean) ** 2, 0.0)) / (2 * size**2))
 
         blocks = (jnp.stack([first, ~first] * 2), jnp.array([True, True, False, False]))
-        visited, surprise = lax.scan(block, position, blocks)[1]
+        visited, energies = lax.scan(block, position, blocks)[1]
 
         def log_density(position: Array) -> tuple[Array, Array]:
             there, value = view(self.density, problem, position)
-            latent, count = skeletons.centered_log_density("bounded", there, seen, pieces, skeleton)
+            latent, count = skeletons.centered_log_density("bounded", there, lamperti, pieces, skeleton)
             return value + latent, count
 
         values, counts = lax.map(log_density, jnp.stack([position, visited[1]]))
-        gain = values[1] - values[0] + surprise[:2].sum() - surprise[2:].sum()
-        chance = acceptance_chance(gain)
+        log_ratio = values[1] - values[0] + energies[:2].sum() - energies[2:].sum()
+        chance = acceptance_chance(log_ratio)
         position = jnp.where(coin < chance, visited[1], position)
         finished = finished & done
         stats = {"acceptance_rate": chance, "points": counts[0] / pieces.linked.sum(), "finished": finished}

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from jdiff.models.base import FittedEquation, Model, PathModel
 from jdiff.models.settings import require_choice
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import Target
 from jdiff.posterior.curves import Curves, range_of_states
 from jdiff.posterior.draws import thinned
@@ -34,7 +35,7 @@ from jdiff.posterior.noise import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.setup import DEFAULT_BUDGET, MarginalSetup
 from jdiff.posterior.transform import Transform
-from jdiff.posterior.variation import Dependence, Variation, restored_effects
+from jdiff.posterior.variation import Changes, Dependence, Variation, restored_effects
 from jdiff.sde.equation_draws import Coordinate
 from jdiff.sde.support import Support
 from jdiff.sde.walls import NO_WALLS, Walls
@@ -42,16 +43,19 @@ from jdiff.terms import Jumps, lists
 from jdiff.terms.term import Term
 
 _LEAST_STEPS = 20
+"""With fewer, two curves of any shape would be little but their prior, whose units come from these same steps."""
 _WALLED_METHODS = ("marginal", "laplace", "variational")
-_OUT_OF_REACH = (
+_ZERO_LIKELIHOOD = (
     "The steps of this series differ in size by so many orders of magnitude that no diffusion gives them all a "
     "probability. Look for faulty values or times, and mark them as missing (--missing) or leave them out "
     "(--start, --end). Values that span decades need --log."
 )
-_JUMP = 7.0
-"""In local standard deviations."""
-_FORESEEN = 10_000
-"""A shorter series seldom needs its grid refined, so the shapes of its sampler's arrays are known in advance."""
+_LEAST_JUMP = 7.0
+"""With `Jumps`, a step of more than so many local standard deviations has no say in the knots or the prior. A
+normal step is that large with a probability of 3e-12."""
+_MOST_TO_PRECOMPILE = 10_000
+"""A shorter series seldom needs its grid refined, so the shapes of its sampler's arrays are known in advance, and
+the sampler can compile while the mode is sought. A wrong guess wastes only that compilation."""
 _DETAILED_LEVEL = 4
 """The coarsest resolution that can follow a detailed drift."""
 
@@ -159,11 +163,13 @@ class SplineDiffusion(Model):
 
     @property
     def _is_automatic(self) -> bool:
+        """Whether none of the settings of the paper's set-up was given."""
         given = (self.potential_knots, self.lamperti_knots, self.anchor, self.prior)
         return all(a is None for a in given) and (self.potential_degree, self.lamperti_degree) == (4, 3)
 
     @property
     def _holds_out(self) -> bool:
+        """Whether the smoothing weights are chosen on held-out data."""
         return self.smoothing == "holdout" or not (self._is_automatic or self.prior is not None)
 
     def settings(self) -> dict[str, Any]:
@@ -203,7 +209,10 @@ class SplineDiffusion(Model):
         if method.startswith("exact"):
             return replace(exact.sampler(target, data, method), constants=constants, notes=notes)
         is_usual = (
-            self._is_automatic and not self._holds_out and method == "marginal" and len(data) < _FORESEEN
+            self._is_automatic
+            and not self._holds_out
+            and method == "marginal"
+            and len(data) < _MOST_TO_PRECOMPILE
         )
         return MarginalSetup(
             target,
@@ -225,7 +234,7 @@ class SplineDiffusion(Model):
         return with_effects.setup(constants, notes), _transform(target.geometry)
 
     def explained(self, error: NotFinite) -> JdiffError:
-        return DataError(_OUT_OF_REACH) if self._is_automatic else error
+        return DataError(_ZERO_LIKELIHOOD) if self._is_automatic else error
 
     def _require_support(self, data: Observations, method: str) -> None:
         if self.is_reflected and method not in _WALLED_METHODS:
@@ -240,39 +249,39 @@ class SplineDiffusion(Model):
             )
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        shape = Geometry.from_dataset(constants)
+        geometry = Geometry.from_dataset(constants)
         coefficients = Splines(posterior["theta"].values, posterior["xi"].values)
         low, high = range_of_states(data, constants)
 
         def grid(count: int) -> np.ndarray:
-            inner = shape.warp.inverse(np.linspace(shape.warp(low), shape.warp(high), count)[1:-1])
+            inner = geometry.warp.inverse(np.linspace(geometry.warp(low), geometry.warp(high), count)[1:-1])
             return np.concatenate([[low], inner, [high]])
 
         def design(v: np.ndarray) -> Design:
-            return shape.design(shape.warp(v.clip(*shape.support)))
+            return geometry.design(geometry.warp(v.clip(*geometry.support)))
 
         functions = {
-            "drift": lambda v: design(v).drift(shape.potential, coefficients),
+            "drift": lambda v: design(v).drift(geometry.potential, coefficients),
             "volatility": lambda v: design(v).volatility(coefficients.xi),
         }
         curves = Curves(
             "state",
             grid,
             functions,
-            coordinate=Coordinate(shape.warp.__call__, shape.warp.inverse),
+            coordinate=Coordinate(geometry.warp.__call__, geometry.warp.inverse),
             extrapolates=False,
-            walls=shape.support,
+            walls=geometry.support,
             confined=bool(constants.get("confined", True)),
-            lamperti_field=partial(shape.field, coefficients),
+            lamperti_field=partial(geometry.field, coefficients),
             set_aside=tuple(constants["set_aside"].values) if "set_aside" in constants else (),
         )
         if self.terms:
             dependence = Dependence(restored_effects(self.terms, posterior, constants), (), data.clock)
 
-            def response(name: str, states: np.ndarray) -> Any:
+            def response(name: str, states: np.ndarray) -> Callable[[Changes], Array]:
                 is_drift = name == "drift"
                 draws = (
-                    varying.drift(shape, coefficients, constants, states)
+                    varying.drift(geometry, coefficients, constants, states)
                     if is_drift
                     else functions[name](states)
                 )
@@ -287,34 +296,35 @@ class SplineDiffusion(Model):
     ) -> FittedEquation | None:
         if not (self.terms or self.noise):
             return None
-        shape = Geometry.from_dataset(constants)
-        own = varying.SplineEquation.of(shape, constants)
+        geometry = Geometry.from_dataset(constants)
+        own = varying.SplineEquation.of(geometry, constants)
 
         def draws_of(draws: xr.Dataset) -> dict[str, np.ndarray]:
             return {name: draws[name].values for name in Splines._fields}
 
-        return FittedEquation(own, draws_of, _transform(shape), self.state_space)
+        return FittedEquation(own, draws_of, _transform(geometry), self.state_space)
 
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
-        shape = Geometry.from_dataset(constants)
-        if shape.support != NO_WALLS:
-            return exact.beside_walls(self.curves(data, thinned(posterior, 1000), constants))
+        geometry = Geometry.from_dataset(constants)
+        if geometry.support != NO_WALLS:
+            # Each draw keeps a table of its diffusion, so their number is capped to bound the memory.
+            return exact.reflected_paths(self.curves(data, thinned(posterior, 1000), constants))
         draws = Splines(*(np.concatenate(posterior[name].values) for name in Splines._fields))
-        return PathModel(draws, partial(exact.bridges, shape))
+        return PathModel(draws, partial(exact.bridges, geometry))
 
     def _target(
         self, steps: Transitions, method: str, layout: EffectLayout | None = None
     ) -> tuple[SplineTarget, xr.Dataset, tuple[str, ...]]:
-        """With the constants that a fit keeps, and notes on what was chosen."""
+        """The posterior for these steps, the constants that a fit keeps, and notes on what was chosen."""
         if self._is_automatic:
             is_direct = self.noise is None and layout is None and method in _WALLED_METHODS
             setup = defaults.choose(
                 steps,
                 self.support if is_direct else self.walls,
-                # With rough terms such steps are fitted, and only have no say in the knots and the prior.
+                # With latent terms such steps are fitted, and only have no say in the knots and the prior.
                 sets_aside=bool(lists.latent(self.terms))
                 or (self.noise is None and not method.startswith("exact")),
-                wild=_JUMP if Jumps() in self.terms else extremes.WILD,
+                threshold=_LEAST_JUMP if Jumps() in self.terms else extremes.WILD,
                 may_be_detailed=is_direct and not self._holds_out,
                 layout=layout,
             )
@@ -337,15 +347,15 @@ class SplineDiffusion(Model):
         return target, constants, (*notes, note)
 
     def _published(self, steps: Transitions, euler: bool) -> SplineTarget:
-        shape = published.geometry(
+        geometry = published.geometry(
             steps,
             (self.potential_knots, self.potential_degree),
             (self.lamperti_knots, self.lamperti_degree),
             self.anchor,
             self.walls,
         )
-        return SplineTarget(shape, published.build(shape, self.prior, steps), steps, euler)
+        return SplineTarget(geometry, published.build(geometry, self.prior, steps), steps, euler)
 
 
-def _transform(shape: Geometry) -> Transform:
-    return Transform(shape.warp.__call__, lambda v: shape.warp.derivatives(v)[0], shape.warp.inverse)
+def _transform(geometry: Geometry) -> Transform:
+    return Transform(geometry.warp.__call__, lambda v: geometry.warp.derivatives(v)[0], geometry.warp.inverse)

@@ -1,20 +1,20 @@
-"""The spline diffusion's log-density, and the host's work around it."""
+"""The spline diffusion's log-posterior, and the `Target` that lays its grids and finds its mode."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.densities.spline.geometry import Geometry, Potential, Splines
+from jdiff.densities.spline.geometry import Design, Geometry, Potential, Splines
 from jdiff.densities.spline.likelihood import coefficients_of, lamperti_view, spline_marginal
 from jdiff.densities.spline.published import Published
 from jdiff.likelihoods.lattice import euler
 from jdiff.likelihoods.lattice.pooled import Part, Pooled
-from jdiff.likelihoods.protocol import TransitionDensity
+from jdiff.likelihoods.protocol import PreparedSteps, TransitionDensity
 from jdiff.likelihoods.steps import Transitions
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.spectrum import HYPER_NAMES, STARTS
@@ -28,18 +28,24 @@ from jdiff.sde.field import FieldAt
 from jdiff.sde.pieces import LampertiView
 
 _SPARSEST = 0.35
-"""See `Resolution.sparsest`."""
+"""The least density of the grid's nodes in the warped coordinate, as a share of their mean density. More resolves
+the splines better where the volatility is high, and leaves fewer nodes for the rest."""
 _MOST_COST = 20.0
-"""Of a gradient under the automatic prior. With a dearer one, the chains could not converge within their budget."""
+"""The most that refinement may make a gradient cost under the automatic prior, where the coarsest usual lattice
+costs one. `DEFAULT_BUDGET` then still pays for 2,000 gradients a chain."""
+_EULER_FINENESS = 3
+"""How many times the nodes of a lattice Euler's likelihood gets. A node there costs only one evaluation."""
 
 
 class SplineArrays(NamedTuple):
     prior: Automatic | Published
     potential: Potential
-    likelihood: Any
-    design: Any
+    likelihood: PreparedSteps | None
+    """None where only the prior is needed, as under effects."""
+    design: Design | None
     """A `Design` at the points where `likelihood` needs the diffusion."""
     fixed_hyper: Array | None = None
+    """The automatic prior's hyperparameters, if they were chosen on held-out data and so are not sampled."""
 
 
 @dataclass(frozen=True)
@@ -86,8 +92,8 @@ class SplineDensity:
     ) -> LampertiView:
         """`observed` is the basis of `eta`, and of its slope, at the observations."""
         splines, log_prior = _splines(arrays, coefficients)
-        seen = lamperti_view(arrays.potential, observed, splines, even=isinstance(arrays.prior, Automatic))
-        return seen._replace(log_prior=log_prior)
+        view = lamperti_view(arrays.potential, observed, splines, even=isinstance(arrays.prior, Automatic))
+        return view._replace(log_prior=log_prior)
 
 
 def _splines(arrays: SplineArrays, coefficients: Array) -> tuple[Splines, Array]:
@@ -143,13 +149,16 @@ class SplineTarget:
 
     @property
     def widening(self) -> float:
-        """A factor on the grid's margins. A short series has seen less of its range, so its paths go further."""
+        """A factor on the grid's margins. A short series has seen less of its range, so its paths go further.
+
+        It rises from 1 at 1,000 steps to 2.5 at about 25. Wider margins cost nodes.
+        """
         return float(np.clip((1000 / len(self.transitions.dt)) ** 0.25, 1.0, 2.5))
 
     @property
     def transition(self) -> TransitionDensity:
         if self.euler:
-            return euler.density(self.transitions, self.geometry.warp.inverse, 3)
+            return euler.density(self.transitions, self.geometry.warp.inverse, _EULER_FINENESS)
         density = Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
         return replace(density, most_cost=_MOST_COST) if isinstance(self.prior, Automatic) else density
 
@@ -171,20 +180,20 @@ class SplineTarget:
         splines = self.splines(coefficients)
         return partial(self.geometry.field, splines._replace(theta=0 * splines.theta))
 
-    def whiten(self, objective: laplace.Objective, previous: Any) -> Whitening:
+    def whiten(self, objective: laplace.Objective, previous: Whitening | None) -> Whitening:
         start = np.zeros(self.size) if previous is None else mode(previous)
         if isinstance(self.prior, Published):
             return laplace.affine(objective, start, least=1e-4)
         spectrum = self.prior.spectrum
         if self.fixed_hyper is not None:
             return laplace.hierarchical(objective, start, spectrum, self.fixed_hyper, learn=False)
-        if previous is None:
-            # The first grid cannot yet resolve a rough volatility, so the first pass keeps it smooth.
+        if not isinstance(previous, Hierarchical):
+            # The first grid cannot yet resolve a wiggly volatility, so the first pass keeps it smooth.
             return laplace.hierarchical(objective, start, spectrum, STARTS[0], learn=False)
         return laplace.hierarchical(objective, start, spectrum, np.vstack([previous.hyper_mean, STARTS[1]]))
 
     def blank_whitening(self) -> Hierarchical | None:
-        """One of the shape that `whiten` gives for the automatic prior, or None for the paper's."""
+        """A whitening with the shapes that `whiten` will give, to compile with. None under the paper's prior."""
         if not isinstance(self.prior, Automatic):
             return None
         spectrum = self.prior.spectrum

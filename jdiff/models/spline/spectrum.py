@@ -10,8 +10,12 @@ import numpy as np
 from jdiff.numerics.arrays import Array, namespace
 
 DRIFT_MODES = 22
+"""The last has a wavelength of about a ninth of the range. More resolve finer wells, and make every gradient and
+the search for the mode more expensive."""
 DETAILED_DRIFT_MODES = 64
+"""The last has a wavelength of about a 27th of the range."""
 VOLATILITY_MODES = 20
+"""As for the drift. The Lamperti transform needs more pieces than this."""
 HYPER_NAMES = tuple(
     f"{curve}_{name}" for name in ("amplitude", "detail", "decay") for curve in ("drift", "volatility")
 )
@@ -19,9 +23,10 @@ STARTS = np.log([[0.7, 0.15, 10.0, 1.5, 5.0, 5.0], [0.3, 0.15, 2.0, 5.0, 5.0, 4.
 """Hyperparameters to search from. Either curve can explain bumps in the data's histogram, so one start gives
 the detail to the drift and one to the volatility."""
 _LAST_MODE = 0.74
-"""The mode at which the scales start to fade, times the step."""
+"""The mode at which the scales start to fade, times the step. Mode `k` has a wavelength of `2.32 / k`, so that mode
+has one of three steps."""
 _LONGEST_STEP = 0.13
-"""A longer step is cut into panels, whose nodes are no further apart."""
+"""In ranges of the data. A longer step is cut into substeps, whose nodes are no further apart."""
 
 
 class Spectrum(NamedTuple):
@@ -33,11 +38,13 @@ class Spectrum(NamedTuple):
     wide: Array
     """The fixed scale of a coefficient, or 0 if its scale is learned."""
     ceiling: Array
-    """What a learned scale stays under. Without it, a washboard of tiny wells can pose as measurement noise."""
+    """What a learned scale stays under. Without it, many tiny wells can imitate measurement noise."""
     mode: Array
+    """Each coefficient's `k`, or 2 if that is less."""
     curve: Array
     """One-hot: whether a coefficient belongs to the drift or to the volatility. `(2, size)`."""
     centre: Array
+    """With `spread`, the hyperparameters' prior means and standard deviations."""
     spread: Array
 
     def scales(self, hyper: Array) -> Array:

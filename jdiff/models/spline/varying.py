@@ -16,7 +16,7 @@ from jdiff.likelihoods.lattice.pointwise import hermite
 from jdiff.models.spline.automatic import Automatic
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.models.spline.spectrum import STARTS
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
 from jdiff.numerics.lagrange import quadratic_pieces, smooth
 from jdiff.posterior.effects.layout import ON_CURVES, EffectLayout
 from jdiff.posterior.effects.prior import EffectPrior
@@ -27,17 +27,21 @@ from jdiff.sde.support import Support
 from jdiff.terms.effect import EffectTerm
 
 _SHARES = np.linspace(-0.5, 1.5, 257)
-"""Where the Lamperti transform is tabulated, in ranges of the data."""
+"""Where the Lamperti transform is tabulated, in ranges of the data: about four points for each of its pieces."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
-"""Where the drift is, in ranges of the data on the Lamperti axis. Beyond them it goes on straight."""
+"""Where the drift is tabulated, in Lamperti ranges of the data: about seven points for each piece. Beyond them it
+goes on straight."""
 _USED: tuple[tuple[int, ...], ...] = ((0,), (0, 3), (0, 1, 2), (0, 1, 2, 3), (1, 2))
+"""The sets of columns of `OnLampertiAxis.table` that `motion` or `reading` looks up together."""
 _SMOOTH = np.log([0.2, 0.1, 2.0, 1.5, 6.0, 5.0])
-"""Hyperparameters for the first search. A rougher drift could slip between the nodes of a step's grid."""
+"""Hyperparameters for the first search. A less smooth drift could slip between the nodes of a step's grid."""
 _MARGIN = 0.1
-"""How far beyond the data the spline's own drift holds, in such ranges, if a term may carry the series away."""
+"""How far beyond the data the spline's own drift holds, in such ranges, if a term may carry the series away.
+Further out the spline levels off, and shows only its prior."""
 
 
 def targets(term: EffectTerm) -> tuple[str, ...]:
+    """The curves that a term acts on."""
     if not isinstance(term.on, str):
         raise ModelError(
             f"A spline has no parameter {term.on[0]!r} for {type(term).__name__} to act on. Give on='drift', "
@@ -62,12 +66,12 @@ def _alpha(potential: Potential, coefficients: Splines, x: Array, ends: Array, g
     return alpha + (x - held) * xp.where(x < held, pulls[..., :1], pulls[..., 1:])
 
 
-def drift(shape: Geometry, coefficients: Splines, constants: xr.Dataset, states: np.ndarray) -> np.ndarray:
+def drift(geometry: Geometry, coefficients: Splines, constants: xr.Dataset, states: np.ndarray) -> np.ndarray:
     """Draws of the drift without any effect, as `SplineEquation` has it."""
-    design = shape.design(shape.warp(states))
+    design = geometry.design(geometry.warp(states))
     x, slope, ito = design.lamperti(coefficients.xi)
-    ends = shape.design(constants["effect_span"].values).lamperti(coefficients.xi)[0]
-    alpha = _alpha(shape.potential, coefficients, x, ends, constants["goes_on"].values > 0)
+    ends = geometry.design(constants["effect_span"].values).lamperti(coefficients.xi)[0]
+    alpha = _alpha(geometry.potential, coefficients, x, ends, constants["goes_on"].values > 0)
     return (alpha - ito) / (slope * design.stretch)
 
 
@@ -82,11 +86,12 @@ class OnLampertiAxis(NamedTuple):
     even: Array
     """The first of the even places on the axis, and their spacing."""
     table: dict[tuple[int, ...], Array]
-    """There: `alpha`, the drift that a shift adds, and a slope, and the part of `alpha` from Ito's formula. They
-    are kept as the `quadratic_pieces` of each set that is read together, so that a loop need not prepare them."""
+    """There, four columns: `alpha`, the drift that a unit shift adds, that which a unit slope adds, and the part of
+    `alpha` from Ito's formula. They are kept as the `quadratic_pieces` of each set in `_USED`, so that a loop need
+    not prepare them."""
     states: Array
     """At the nodes, less the `centre`."""
-    centre: Array
+    centre: ArrayLike
 
     @property
     def support(self) -> Support:
@@ -141,7 +146,7 @@ class OnLampertiAxis(NamedTuple):
 
 
 class SplineEquation(NamedTuple):
-    """An `OwnEquation`."""
+    """The spline's `OwnEquation`. It tabulates each draw on its Lamperti axis."""
 
     potential: Potential
     nodes: Array
@@ -149,21 +154,21 @@ class SplineEquation(NamedTuple):
     """At the nodes."""
     offsets: Array
     """The states there, less the `centre` of the slope's effect."""
-    centre: Array
+    centre: ArrayLike
     goes_on: Array
     """As in `_alpha`."""
 
     @classmethod
-    def of(cls, shape: Geometry, constants: xr.Dataset) -> "SplineEquation":
+    def of(cls, geometry: Geometry, constants: xr.Dataset) -> "SplineEquation":
         """A fit without terms lacks some of these `constants`, and needs none of them."""
         low, high = constants["effect_span"].values if "effect_span" in constants else (0.0, 1.0)
         nodes = low + (high - low) * _SHARES
-        centre = np.float64(constants.get("effect_centre", shape.warp.inverse(nodes[len(nodes) // 2])))
+        centre = np.float64(constants.get("effect_centre", geometry.warp.inverse(nodes[len(nodes) // 2])))
         return cls(
-            shape.potential,
+            geometry.potential,
             nodes,
-            shape.design(nodes),
-            shape.warp.inverse(nodes) - centre,
+            geometry.design(nodes),
+            geometry.warp.inverse(nodes) - centre,
             centre,
             np.asarray(int(constants.get("goes_on", 0)) > 0),
         )

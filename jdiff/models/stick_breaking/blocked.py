@@ -1,13 +1,13 @@
 """The default sampler. The stick's whole path and the labels are summed out by a forward filter.
 
 That lets `a`, `b` and `c` take long steps, and lets atoms change places, arrive and leave while the path
-rearranges itself around them. Which values the first atom explains is a choice with deep troughs between its
-answers, so each chain trades states with replicas that see ever fewer of the observations.
+rearranges itself around them. The posterior has a mode for each cluster that the first atom may explain, so each
+chain uses parallel tempering: it swaps states with replicas that see ever fewer of the observations.
 """
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture, transition
@@ -23,9 +24,11 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.streams import scattered
 
 _SHARE = 0.72
-"""Each replica sees this share of what the one before it sees."""
-_SHAPE = np.array([[0.6, 0.0, 0.0, 0.4], [0.0, 0.6, 0.0, 0.4], [0.0, 0.0, 0.8, 1.0]])
-"""Of a step in the logarithms of `a`, `b` and `c`, which tend to rise together."""
+"""Each replica sees this share of what the one before it sees. A larger share has more swaps accepted, and needs
+more replicas."""
+_PROPOSAL_ROOT = np.array([[0.6, 0.0, 0.0, 0.4], [0.0, 0.6, 0.0, 0.4], [0.0, 0.0, 0.8, 1.0]])
+"""A root of the covariance of a step in the logarithms of `a`, `b` and `c`. Its last column is shared, since they
+tend to rise together."""
 
 
 class StickDynamics(NamedTuple):
@@ -40,6 +43,13 @@ class Replica(NamedTuple):
     dynamics: StickDynamics
 
 
+State = tuple[Replica, Tuning]
+"""Every replica, along a leading axis, and the tuning of the step in `a`, `b` and `c`."""
+Filtering = tuple[Array, Array]
+"""What `forward` returns."""
+_Current = tuple[Replica, Filtering]
+
+
 def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) -> tuple[Array, Array]:
     """The density of each time's observations at each node, and the log of the factor taken out of them."""
     listed, rest = mixture.weights(nodes, len(atoms.mean))
@@ -51,9 +61,7 @@ def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) 
     return jnp.exp(logs - logs.max(1, keepdims=True)) + 1e-200, logs.max(1).sum()
 
 
-def forward(
-    problem: MixtureProblem, dynamics: StickDynamics, atoms: Atoms, seen: Array
-) -> tuple[Array, Array]:
+def forward(problem: MixtureProblem, dynamics: StickDynamics, atoms: Atoms, seen: Array) -> Filtering:
     """The log-likelihood of the `seen` observations, and each time's filtered probabilities over `stick.roots`."""
     stick = dynamics.stick
     densities, log_factor = emissions(problem, stick.nodes, atoms, seen)
@@ -74,7 +82,7 @@ def backward(key: Array, dynamics: StickDynamics, filtered: Array) -> Array:
     stick = dynamics.stick
     uniforms = jax.random.uniform(key, (len(filtered),))
 
-    def back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def back(later: Array | int, inputs: tuple[Array, ...]) -> tuple[Array | int, Array]:
         known, decay, uniform = inputs
         node = mixture.pick(known * (stick.modes @ (decay * stick.modes[later])).clip(0.0), uniform)
         return node, node
@@ -88,6 +96,7 @@ def reorder(uniforms: Array, atoms: Atoms, fresh: Atoms) -> Atoms:
     So atoms also arrive, leave or are replaced. Both places have one law, which makes the proposal symmetric.
     """
     count = len(atoms.mean)
+    # A quarter of the picks are the fresh atom. The rest are log-uniform, since the first places weigh most.
     source, target = jnp.where(
         uniforms[:2] < 0.25, count, jnp.floor(count ** ((uniforms[:2] - 0.25) / 0.75)) - 1
     )
@@ -103,7 +112,7 @@ def reorder(uniforms: Array, atoms: Atoms, fresh: Atoms) -> Atoms:
 
 
 def replicas_for(observations: int) -> int:
-    """Enough for the last to see about 25 observations, among which the troughs are shallow."""
+    """Enough for the last to see about 25 observations, for which the modes are not far apart."""
     return int(np.clip(1 + round(np.log(25 / observations) / np.log(_SHARE)), 2, 10))
 
 
@@ -127,32 +136,38 @@ class Blocked:
         allowed = self.transition != "wright-fisher" or jnp.exp(log_abc[:2]).sum() > 1
         return jnp.where(allowed, mixture.log_hyperprior(problem, log_abc), -jnp.inf)
 
-    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> Any:
+    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> State:
         """`start` has the parameters and the atoms of each replica."""
         replicas = Replica(*start, lax.map(partial(self.dynamics, problem), start[0]))
         return replicas, adaptation.start_tuning(1, jnp.asarray(0.3), 0.7, 2.0)
 
     def sweep(
-        self, key: Array, problem: MixtureProblem, seen: Array, replica: Replica, filtering: Any, size: Array
+        self,
+        key: Array,
+        problem: MixtureProblem,
+        seen: Array,
+        replica: Replica,
+        filtering: Filtering,
+        size: Array,
     ) -> tuple[Replica, Draw]:
         """Update one replica, given what `forward` says of it."""
         keys = jax.random.split(key, 6)
         count = len(replica.atoms.mean)
 
-        def decide(current: Any, moved: Replica, uniform: Array) -> tuple[Any, Array]:
+        def decide(current: _Current, moved: Replica, uniform: Array) -> tuple[_Current, Array]:
             new = forward(problem, moved.dynamics, moved.atoms, seen)
-            gain = (
+            log_ratio = (
                 new[0] + self.log_prior(problem, moved.log_abc) - self.log_prior(problem, current[0].log_abc)
             )
-            chance = acceptance_chance(gain - current[1][0])
+            chance = acceptance_chance(log_ratio - current[1][0])
             return jax.tree.map(partial(jnp.where, uniform < chance), (moved, new), current), chance
 
-        def try_parameters(current: Any, noise: Array) -> tuple[Any, Array]:
-            log_abc = current[0].log_abc + size * _SHAPE @ noise[1:]
+        def try_parameters(current: _Current, noise: Array) -> tuple[_Current, Array]:
+            log_abc = current[0].log_abc + size * _PROPOSAL_ROOT @ noise[1:]
             moved = Replica(log_abc, current[0].atoms, self.dynamics(problem, log_abc))
             return decide(current, moved, jax.scipy.special.ndtr(noise[0]))
 
-        def try_order(current: Any, inputs: tuple[Array, Atoms]) -> tuple[Any, Array]:
+        def try_order(current: _Current, inputs: tuple[Array, Atoms]) -> tuple[_Current, Array]:
             moved = current[0]._replace(atoms=reorder(inputs[0], current[0].atoms, inputs[1]))
             return decide(current, moved, inputs[0][3])
 
@@ -182,26 +197,26 @@ class Blocked:
         values = {"log_abc": replica.log_abc, "stick": sticks, **atoms._asdict()}
         return replica._replace(atoms=atoms), Draw(values, stats)
 
-    def step(self, key: Array, problem: MixtureProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: MixtureProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         replicas, tuning = state
         size = adaptation.step_size(tuning, phase)
         last = self.replicas - 1
 
         def visit(level: Array, replicas: Replica) -> tuple[Replica, Draw]:
-            """Offer a trade with the next replica, then update this one."""
-            trade_key, sweep_key = jax.random.split(jax.random.fold_in(key, level))
+            """Propose a swap with the next replica, then update this one."""
+            swap_key, sweep_key = jax.random.split(jax.random.fold_in(key, level))
             pair = jnp.stack([level, jnp.minimum(level + 1, last)])
 
-            def judge(roles: Array) -> tuple[Array, Array]:
+            def filter_pair(roles: Array) -> tuple[Array, Array]:
                 replica = _take(replicas, roles[0])
                 return forward(problem, replica.dynamics, replica.atoms, _seen(problem, roles[1]))
 
-            values, filtered = lax.map(judge, pair[np.array([[0, 0], [1, 0], [0, 1], [1, 1]])])
+            values, filtered = lax.map(filter_pair, pair[np.array([[0, 0], [1, 0], [0, 1], [1, 1]])])
             chance = acceptance_chance(values @ np.array([-1.0, 1.0, 1.0, -1.0]))
-            traded = (jax.random.uniform(trade_key) < chance).astype(int)
-            own = _take(replicas, pair[traded])
-            other = _take(replicas, pair[1 - traded])
-            filtering = values[traded], filtered[traded]
+            swapped = (jax.random.uniform(swap_key) < chance).astype(int)
+            own = _take(replicas, pair[swapped])
+            other = _take(replicas, pair[1 - swapped])
+            filtering = values[swapped], filtered[swapped]
             own, draw = self.sweep(sweep_key, problem, _seen(problem, level), own, filtering, size)
             replicas = jax.tree.map(
                 lambda all_, a, b: all_.at[pair[1]].set(b).at[level].set(a), replicas, own, other
@@ -225,7 +240,7 @@ def _take(replicas: Replica, index: Array) -> Replica:
     return jax.tree.map(lambda leaf: leaf[index], replicas)
 
 
-def _seen(problem: MixtureProblem, level: Array) -> Array:
+def _seen(problem: MixtureProblem, level: Array | int) -> Array:
     """Nested subsets of the observations, each spread evenly over time."""
     index = np.arange(len(problem.values))
-    return (scattered(index) < _SHARE ** jnp.asarray(level)) & (index < problem.count)
+    return (scattered(index) < _SHARE ** jnp.asarray(level)) & (index < problem.value_count)

@@ -14,10 +14,13 @@ from jdiff.models.stick_breaking import mixture, transition
 from jdiff.numerics.normal import normal_scores
 
 _BATCH = 200
+"""The draws whose sticks are discretised at once. Each needs a square matrix, so this bounds the memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixtures:
+    """The mixture at any time, under each draw of a posterior."""
+
     transition: str
     posterior: xr.Dataset
     constants: xr.Dataset
@@ -33,7 +36,7 @@ class Mixtures:
 
     @property
     def unknown(self) -> Any:
-        """The law of an observation from an atom beyond those held."""
+        """The law of an observation from an atom beyond those held, as a frozen SciPy distribution."""
         centre, *base = self.constants["base"].values
         return mixture.Base(*base).predictive(centre)
 
@@ -42,6 +45,7 @@ class Mixtures:
         known = self.constants["times"].values
         sticks = self.posterior["stick"].values[:, ::stride]
         nearest = np.searchsorted((known[:-1] + known[1:]) / 2, times)
+        # A time that differs from an observed one only by rounding is that one.
         is_new = abs(times - known[nearest]) > 1e-6 * np.diff(known).min()
         result = sticks[..., nearest]
         if is_new.any():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.special import betaln, gammaln
 
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture
@@ -19,7 +20,8 @@ from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array
 
 _PSI = 0.5
-"""The labels' slice is under `exp(-_PSI * label)`, and that of `d` is under `exp(-d)`."""
+"""The labels' slice is under `exp(-_PSI * label)`, and that of `d` is under `exp(-d)`. Any positive value is valid.
+A smaller one lets labels move further, and needs more atoms."""
 
 
 class State(NamedTuple):
@@ -62,7 +64,7 @@ def log_conditional(problem: MixtureProblem, state: State, log_abc: Array) -> Ar
 class Gibbs:
     sweeps: int = 5
 
-    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> Any:
+    def init(self, key: Array, problem: MixtureProblem, start: tuple[Array, Atoms]) -> tuple[State, Tuning]:
         log_abc, atoms = jax.tree.map(lambda leaf: leaf[0], start)
         a, b, c = jnp.exp(log_abc)
         d = jnp.round((a + b) / jnp.expm1(c * problem.steps))
@@ -74,6 +76,7 @@ class Gibbs:
     def sweep(
         self, key: Array, problem: MixtureProblem, state: State, size: Array
     ) -> tuple[State, tuple[Array, Array]]:
+        """Also returns the acceptance rate of `a`, `b` and `c`, and whether a slice reached past the atoms held."""
         keys = jax.random.split(key, 9)
         a, b, c = jnp.exp(state.log_abc)
         count = len(state.atoms.mean)
@@ -107,13 +110,16 @@ class Gibbs:
         )
         return state._replace(log_abc=log_abc), (chance, highest.max() >= count)
 
-    def step(self, key: Array, problem: MixtureProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(
+        self, key: Array, problem: MixtureProblem, state: tuple[State, Tuning], phase: Phase
+    ) -> tuple[tuple[State, Tuning], Draw]:
         size = adaptation.step_size(state[1], phase)
-        chain, (chances, overflows) = lax.scan(
-            lambda chain, key: self.sweep(key, problem, chain, size),
-            state[0],
-            jax.random.split(key, self.sweeps),
-        )
+
+        def sweep(chain: State, key: Array) -> tuple[State, tuple[Array, Array]]:
+            return self.sweep(key, problem, chain, size)
+
+        chain, reports = lax.scan(sweep, state[0], jax.random.split(key, self.sweeps))
+        chances, overflows = reports
         values = {"log_abc": chain.log_abc, "stick": jnp.exp(chain.logs[0]), **chain.atoms._asdict()}
         stats = {"acceptance_rate": chances.mean(), "overflow": overflows.any().astype(float)}
         return (chain, adaptation.tune(state[1], size[None], chances.mean(), phase)), Draw(values, stats)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jdiff.numerics.arrays import Array, namespace, padded, padded_size
+from jdiff.numerics.arrays import Array, ArrayLike, namespace, padded, padded_size
 
 
 class Base(NamedTuple):
@@ -27,7 +27,7 @@ class Base(NamedTuple):
         return jnp.sum((self.shape + 0.5) * jnp.log(atoms.precision) - scaled)
 
     def predictive(self, centre: float = 0.0) -> Any:
-        """The law of an observation from an unknown atom."""
+        """The law of an observation from an unknown atom, as a frozen SciPy distribution."""
         return stats.t(2 * self.shape, centre, np.sqrt(self.rate * (1 + self.spread) / self.shape))
 
 
@@ -40,13 +40,14 @@ class MixtureProblem(NamedTuple):
     steps: Array
     """Between the distinct times."""
     ladder: Array
+    """The step lengths at which transitions are computed."""
     shares: Array
     """A smooth function of the step is `shares @ f(ladder)`: `(step, rung)`."""
     base: Base
     priors: Array
     """The shapes and the rates of the gamma priors on `a`, `b` and `c`: `(2, 3)`."""
-    count: Array
-    """Of the real observations, which come first."""
+    value_count: ArrayLike
+    """The number of real observations, which come first."""
 
     def padded(self) -> "MixtureProblem":
         """With further times and observations that go unseen, so that similar series share a compiled program."""

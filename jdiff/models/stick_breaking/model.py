@@ -35,10 +35,20 @@ from jdiff.runtime.compiling import program
 from jdiff.sde.closed_form import Parameters
 
 _NODES = 40
+"""The stick's quadrature nodes in the first run. The filter's cost grows as their square, and a review adds more if
+their error shows."""
 _MOST_NODES = 130
+"""No nodes are added beyond this, which allows three retries."""
+_ATOMS = {"blocked": 48, "gibbs": 128}
+"""Held in the first run. "blocked" sums the later ones out, and so needs fewer."""
 _MOST_ATOMS = {"blocked": 192, "gibbs": 512}
+"""Four times the first number, which allows two doublings."""
 _MOST_OVERFLOW = {"blocked": 0.01, "gibbs": 0.0}
+"""Beyond this, the atoms are doubled. For "blocked" it is the share of observations that share an atom which is not
+held, a small approximation. For "gibbs" it is the share of draws that needed one, and any makes the sampler
+inexact."""
 _MOST_TIMES = 400
+"""At which the mean is plotted and must converge. More cost time at every check."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +139,7 @@ class StickBreakingMixture(Model):
 
     def _problem(self, data: Observations) -> tuple[MixtureProblem, np.ndarray, np.ndarray]:
         """Also the distinct times, and the base measure in the data's units."""
-        times, moment = np.unique(data.times, return_inverse=True)
+        times, time_index = np.unique(data.times, return_inverse=True)
         if len(times) < 3 or np.ptp(data.values) == 0:
             raise DataError(
                 f"This model needs at least 3 different times and 2 different values, and has {len(times)} and "
@@ -140,7 +150,7 @@ class StickBreakingMixture(Model):
         centre, spread, shape, rate = base = self._base(data.values.mean(), scale)
         c_prior = self.c_prior or (1.0, np.sqrt(steps.sum() * np.median(steps)))
         # Groups are pooled, and the filter takes the values in order of time.
-        order = np.argsort(moment, kind="stable")
+        order = np.argsort(time_index, kind="stable")
         values = (data.values[order] - centre) / scale
         unit = Base(spread, shape, rate / scale**2)
         priors = np.array([self.a_prior, self.b_prior, c_prior], float).T
@@ -148,7 +158,7 @@ class StickBreakingMixture(Model):
             MixtureProblem(
                 values,
                 unit.predictive().pdf(values),
-                moment[order],
+                time_index[order],
                 steps,
                 *_ladder(steps),
                 unit,
@@ -162,7 +172,7 @@ class StickBreakingMixture(Model):
     def set_up(self, data: Observations, method: str) -> Sampler:
         if method == "gibbs" and self.transition != "beta-binomial":
             raise ModelError("The paper's Gibbs sampler is for the paper's transition. Use method='blocked'.")
-        return self._sampler(data, method, _NODES, 48 if method == "blocked" else 128)
+        return self._sampler(data, method, _NODES, _ATOMS[method])
 
     def _sampler(self, data: Observations, method: str, nodes: int, atoms: int) -> Sampler:
         problem, times, base = self._problem(data)
@@ -173,6 +183,7 @@ class StickBreakingMixture(Model):
 
         def start(rng: np.random.Generator) -> tuple[np.ndarray, Atoms]:
             abc = np.divide(*problem.priors) * rng.lognormal(0.0, 0.6, (replicas, 3))
+            # "wright-fisher" needs a + b > 1.
             abc[:, :2] /= np.minimum(abc[:, :2].sum(1, keepdims=True) / 1.1, 1.0)
             precision = rng.gamma(problem.base.shape, 1 / problem.base.rate, (replicas, atoms))
             return np.log(abc), Atoms(rng.normal(0.0, np.sqrt(problem.base.spread / precision)), precision)
@@ -262,7 +273,10 @@ class StickBreakingMixture(Model):
 
 
 def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct steps if they are few, or else enough to interpolate between."""
+    """The step lengths at which transitions are computed, and the weights that give each step from those.
+
+    They are the distinct steps if those are few, or else three per doubling, to interpolate between.
+    """
     _, first, which = np.unique(np.log(steps).round(6), return_index=True, return_inverse=True)
     rungs = 6 + int(3 * np.log2(steps.max() / steps.min()))
     if len(first) <= rungs:
@@ -274,7 +288,7 @@ def _ladder(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _grid_error(kernel: Blocked, problem: MixtureProblem, draws: Draw) -> float:
     """The standard deviation over draws of what twice the nodes change in the log-likelihood."""
-    columns = [draws.values[name] for name in ("log_abc", *Atoms._fields)]
+    columns = [np.asarray(draws.values[name]) for name in ("log_abc", *Atoms._fields)]
     like = [column[0, 0] for column in columns]
     finer = replace(kernel, nodes=2 * kernel.nodes)
     fine, coarse = (program(_log_likelihood, each, problem, *like) for each in (finer, kernel))

@@ -67,7 +67,7 @@ class MixturePosterior:
     def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
         problem, units = arrays
         total = self.kernel.log_likelihood(problem, *units.standardised(parameters))
-        return total - problem.count * jnp.log(units.scale)
+        return total - problem.value_count * jnp.log(units.scale)
 
 
 def _unpack(position: Array) -> tuple[Array, Atoms]:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import zeta
 
 _LEAST_LINES = 300
+"""About `2 / age` lines are left, and the process is simulated from so many above that. More make the gamma
+approximation matter less, and cost time."""
 
 
 def ancestors(rng: np.random.Generator, total: float, age: float) -> int:

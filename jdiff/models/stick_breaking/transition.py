@@ -16,6 +16,7 @@ from jdiff.numerics.arrays import Array, namespace
 TRANSITIONS = ("beta-binomial", "wright-fisher")
 
 _ABSCISSAE, _SPACING = np.linspace(-2.8, 2.8, 80, retstep=True)
+"""Of the double-exponential quadrature in `decay`. After `3 sinh`, they reach 25 either way in the logit."""
 
 
 class Stick(NamedTuple):
@@ -37,6 +38,7 @@ def _tridiagonal(diagonal: Array, beside: Array) -> Array:
 
 
 def discretise(a: Array, b: Array, size: int) -> Stick:
+    """The chain on `size` nodes, by the Golub-Welsch algorithm. The clips keep logarithms and ratios finite."""
     xp = namespace(a, b)
     a = xp.asarray(a)[..., None]
     b = xp.asarray(b)[..., None]

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,11 +13,12 @@ from jdiff.data import containers, suitability
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models import fit_constants
-from jdiff.models.base import FittedEquation, Model
+from jdiff.models.base import FUNCTIONS_NOT_SAVED, FittedEquation, Model
 from jdiff.models.vector import curves as vector_curves
-from jdiff.models.vector import guess
 from jdiff.models.vector.curves import VectorVariation
+from jdiff.models.vector.guess import LinearGuess, linear_guess
 from jdiff.posterior.curves import Curves
+from jdiff.posterior.effects.equation import OwnEquation
 from jdiff.posterior.effects.layout import EffectLayout
 from jdiff.posterior.effects.prior import EffectPrior
 from jdiff.posterior.effects.target import OwnModel, VaryingTarget
@@ -40,17 +41,21 @@ from jdiff.sde.support import Support
 from jdiff.terms import lists
 from jdiff.terms.term import Prior, StepSizes
 
+if TYPE_CHECKING:
+    from jdiff.models.parametric.target import ParametricDensity
+    from jdiff.models.vector.field import FieldDensity
+
 
 class OwnPosterior(NamedTuple):
     """As much of a `Target` as `VaryingTarget` needs of a vector's own coefficients."""
 
-    density: Any
+    density: "FieldDensity | ParametricDensity"
     size: int
     variables: Variables
 
 
 class VectorPrior(NamedTuple):
-    """What a subclass makes of some data."""
+    """A subclass's equation and prior for some data."""
 
     own: OwnModel
     layout: EffectLayout
@@ -65,10 +70,10 @@ class VectorPrior(NamedTuple):
 
 
 class Restored(NamedTuple):
-    """What a subclass makes of some draws."""
+    """A subclass's equation under the draws of a fit. The last four fields go to its `Curves`."""
 
-    equation: Any
-    """An `OwnEquation`, or None if the user's functions were not saved."""
+    equation: OwnEquation | None
+    """None if the user's functions were not saved."""
     draws: dict[str, np.ndarray]
     """What that takes, each `(chain, draw, ...)`."""
     reported: tuple[str, ...] = ()
@@ -78,18 +83,23 @@ class Restored(NamedTuple):
 
 
 class VectorModel(Model):
+    """A subclass writes `shape`, `prepared` and `restored`."""
+
     methods: ClassVar[tuple[str, ...]] = METHODS
     least_steps: ClassVar[int] = 2
+    """In each column. The guess needs a spread of steps to take its scale from."""
 
     @abstractmethod
     def shape(self, data: Observations) -> tuple[int, tuple[int, ...]]:
         """The number of components, and the one that each column holds."""
 
     @abstractmethod
-    def prepared(self, data: Observations, sketch: guess.LinearGuess) -> VectorPrior: ...
+    def prepared(self, data: Observations, guess: LinearGuess) -> VectorPrior:
+        """The equation and its prior, in units that may come from the `guess`."""
 
     @abstractmethod
-    def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored: ...
+    def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored:
+        """The equation again, from a fit that may have been loaded."""
 
     @property
     def is_vector(self) -> bool:
@@ -100,7 +110,7 @@ class VectorModel(Model):
         return True
 
     def components(self, data: Observations) -> tuple[str, ...]:
-        """Their names: those of the data's columns, where there are any."""
+        """The components' names: those of the data's columns, where there are any."""
         dimension, observed = self.shape(data)
         own = dict(zip(observed, data.source.columns or [data.source.value], strict=True))
         own = {i: name for i, name in own.items() if name not in ("value", *containers.numbered(dimension))}
@@ -135,27 +145,27 @@ class VectorModel(Model):
         require_method(method)
         dimension, observed = self.shape(data)
         state_space = self._state_space(data)
-        sketch = guess.linear_guess(data, self.least_steps, self.noise is not None, state_space.has_outliers)
-        prepared = self.prepared(data, sketch)
-        prior = EffectPrior.of(prepared.layout, _effect_units(sketch, observed) | dict(prepared.units))
-        no_steps: Any = None
-        inner = VaryingTarget(prepared.own, prepared.layout, prior, no_steps, prepared.supports)
+        guess = linear_guess(data, self.least_steps, self.noise is not None, state_space.has_outliers)
+        prepared = self.prepared(data, guess)
+        prior = EffectPrior.of(prepared.layout, _effect_units(guess, observed) | dict(prepared.units))
+        # The filter supplies the likelihood, so there is no transition density.
+        inner = VaryingTarget(prepared.own, prepared.layout, prior, None, prepared.supports)
 
         grid, notes = state_space.grid(data)
         is_hidden = len(observed) < dimension or bool(lists.outline(self.terms).forces)
-        scales = _scales(sketch, dimension, observed, is_hidden)
+        scales = _scales(guess, dimension, observed, is_hidden)
         model = state_space.model(
             state_space.with_terms(scales, state_space.window(data), grid), Transform.of(Support())
         )
-        is_trusted: Any = True
-        if state_space.has_outliers and len(sketch.states) == len(data):
-            is_trusted = (sketch.states.values == data.values).reshape(len(data), -1).all(1)
+        is_trusted: bool | np.ndarray = True
+        if state_space.has_outliers and len(guess.states) == len(data):
+            is_trusted = (guess.states.values == data.values).reshape(len(data), -1).all(1)
         rows = Rows(model, data, prepared.layout.dependence, is_trusted)
         constants = prepared.constants.assign(prepared.layout.constants(0.0))
         setup = Setup(
             constants=constants, notes=prepared.notes + notes, posterior_warnings=prepared.posterior_warnings
         )
-        defaults = _term_priors(state_space, sketch, scales.spread)
+        defaults = _term_priors(state_space, guess, scales.spread)
         filtered = state_space.around(setup, inner, rows, defaults, [{}], prepared.starts)
         return replace(filtered, coords={"component": self.components(data), "column": data.source.columns})
 
@@ -185,8 +195,10 @@ class VectorModel(Model):
 
     def dynamics(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> FittedEquation:
         restored = partial(self.restored, data, constants=constants)
+        if (equation := restored(posterior).equation) is None:
+            raise ModelError(FUNCTIONS_NOT_SAVED)
         return FittedEquation(
-            restored(posterior).equation,
+            equation,
             lambda draws: restored(draws).draws,
             Transform.of(Support()),
             self._state_space(data),
@@ -202,24 +214,25 @@ def for_all_components(
     return found
 
 
-def _scales(sketch: guess.LinearGuess, dimension: int, observed: tuple[int, ...], is_hidden: bool) -> Scales:
-    low, centre, high = np.quantile(sketch.standardised, [0.05, 0.5, 0.95], axis=0)
-    rate = float(abs(np.linalg.eigvals(sketch.slope)).max())
+def _scales(guess: LinearGuess, dimension: int, observed: tuple[int, ...], is_hidden: bool) -> Scales:
+    """The sizes by which the filter standardises the observations, starts the state, and picks its substeps."""
+    low, centre, high = np.quantile(guess.standardised, [0.05, 0.5, 0.95], axis=0)
+    rate = float(abs(np.linalg.eigvals(guess.slope)).max())
     return Scales(
-        centre=sketch.centre + sketch.size * centre,
-        spread=sketch.size * np.where(high > low, (high - low) / 2, 1.0),
-        step=sketch.step,
-        state_centre=for_all_components(sketch.centre, dimension, observed, 0.0),
-        state_size=for_all_components(1.5 * sketch.size, dimension, observed, sketch.size.max()),
-        longest=longest_row(sketch.step, rate),
+        centre=guess.centre + guess.size * centre,
+        spread=guess.size * np.where(high > low, (high - low) / 2, 1.0),
+        step=guess.step,
+        state_centre=for_all_components(guess.centre, dimension, observed, 0.0),
+        state_size=for_all_components(1.5 * guess.size, dimension, observed, guess.size.max()),
+        longest=longest_row(guess.step, rate),
         # A curved drift is steeper in places than its linear part, and a hidden component may be as quick as a step.
-        rate=max(3 * rate, is_hidden * 2 / sketch.step),
+        rate=max(3 * rate, is_hidden * 2 / guess.step),
     )
 
 
-def _effect_units(sketch: guess.LinearGuess, observed: tuple[int, ...]) -> dict[str, float]:
-    """For a hidden component nothing is known but what the others are like."""
-    units = {SHIFT: sketch.pull * sketch.size, SLOPE: sketch.pull, FACTOR: np.ones(len(observed))}
+def _effect_units(guess: LinearGuess, observed: tuple[int, ...]) -> dict[str, float]:
+    """The size of a large effect on each curve of each observed component."""
+    units = {SHIFT: guess.pull * guess.size, SLOPE: guess.pull, FACTOR: np.ones(len(observed))}
     return {
         of_component(target, component): float(size)
         for target, sizes in units.items()
@@ -227,18 +240,20 @@ def _effect_units(sketch: guess.LinearGuess, observed: tuple[int, ...]) -> dict[
     }
 
 
-def _term_priors(state_space: StateSpace, sketch: guess.LinearGuess, spreads: np.ndarray) -> dict[str, Prior]:
-    """What the columns share counts in their spreads. Each has a `noise_sd` of its own."""
-    each = [step_sizes(sketch.states._column(i), Support(), spread) for i, spread in enumerate(spreads)]
+def _term_priors(state_space: StateSpace, guess: LinearGuess, spreads: np.ndarray) -> dict[str, Prior]:
+    """Default priors for the latent terms and the noise. A parameter that the columns share is in units of
+    `spreads`.
+    """
+    each = [step_sizes(guess.states._column(i), Support(), spread) for i, spread in enumerate(spreads)]
     move = min(sizes.move / sizes.spread for sizes in each)
     defaults = {}
     for term in state_space.terms:
-        for name, prior in term.priors(StepSizes(sketch.step, move, 0.0, 1.0, move)).items():
+        for name, prior in term.priors(StepSizes(guess.step, move, 0.0, 1.0, move)).items():
             if term.parameters[name].in_vectors == "each":
                 arguments = np.transpose([term.priors(sizes)[name].arguments for sizes in each])
                 prior = prior._replace(arguments=tuple(part.squeeze() for part in arguments))
             defaults[name] = prior
     if state_space.noise == "estimate":
-        usual: Any = np.log(USUAL_NOISE * sketch.volatility * sketch.step**0.5).squeeze()
+        usual = np.log(USUAL_NOISE * guess.volatility * guess.step**0.5).squeeze()
         defaults["noise_sd"] = Prior("LogNormal", (usual, PRIOR_SPREAD))
     return defaults

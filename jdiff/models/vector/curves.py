@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,15 @@ import numpy as np
 from jdiff.data.conditions import Conditions
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
+from jdiff.posterior.effects.equation import OwnEquation
 from jdiff.posterior.variation import Changes, Variation
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
 from jdiff.sde.closed_form import Parameters
 
 _DRAWS, _STATES = 100, 128
-"""In one compiled call."""
+"""The draws and the states in one compiled call. They are fixed, so that it compiles once. More need fewer calls,
+and more padding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,10 @@ class VectorVariation(Variation):
     """Its `response` applies every effect by itself, and also knows the "covariance"."""
 
     def curve(self, name: str, states: np.ndarray) -> Callable[[Conditions], np.ndarray]:
-        return lambda moment: self.response(name, states)(self.changes(moment))
+        return lambda conditions: self.response(name, states)(self.changes(conditions))
 
 
-def _evaluate(name: str, equation: Any, draws: Parameters, changes: Changes, states: Array) -> Array:
+def _evaluate(name: str, equation: OwnEquation, draws: Parameters, changes: Changes, states: Array) -> Array:
     x = states.T[:, :, None]
 
     def one(draw: Parameters, own: Changes) -> Array:
@@ -43,9 +44,12 @@ def _evaluate(name: str, equation: Any, draws: Parameters, changes: Changes, sta
 
 
 def response(
-    equation: Any, draws: Mapping[str, np.ndarray]
-) -> Callable[..., Callable[[Changes], np.ndarray]]:
-    """A `Response` whose results are `(chain, draw, state, component, ...)`, for a vector's `OwnEquation`."""
+    equation: OwnEquation | None, draws: Mapping[str, np.ndarray]
+) -> Callable[[str, np.ndarray], Callable[[Changes], np.ndarray]]:
+    """A `Response` whose results are `(chain, draw, state, component, ...)`.
+
+    The `equation` is None if the user's functions were not saved. The response must then not be called.
+    """
     shape = next(iter(draws.values())).shape[:2]
     flat = {name: np.concatenate(values) for name, values in draws.items()}
     count = shape[0] * shape[1]

@@ -18,7 +18,7 @@ def for_components(targets: Sequence[str], components: Sequence[int]) -> tuple[s
 
 
 def _each(changes: Changes, target: str, x: Array) -> Array | None:
-    """`(component, 1, lane)`, or None if nothing acts on that target."""
+    """Each component's change to that target, `(component, 1, block)`, or None if nothing acts on it."""
     found = [changes.get(of_component(target, i)) for i in range(len(x))]
     if all(change is None for change in found):
         return None
@@ -26,13 +26,16 @@ def _each(changes: Changes, target: str, x: Array) -> Array | None:
 
 
 def shifted(drift: Array, x: Array, changes: Changes, centre: Array) -> Array:
-    """The `drift` at states `(component, point, lane)`, under effects."""
+    """The `drift` at states `(component, point, block)`, under effects."""
     if (shift := _each(changes, SHIFT, x)) is None:
         return drift
-    return drift + shift + _each(changes, SLOPE, x) * (x - centre[:, None, None])
+    shifted_drift = drift + shift
+    slope = _each(changes, SLOPE, x)
+    assert slope is not None, "An effect on the drift has both a shift and a slope."
+    return shifted_drift + slope * (x - centre[:, None, None])
 
 
 def scaled(noise: Array, x: Array, changes: Changes) -> Array:
-    """The `noise` `(component, shock, point, lane)`, under effects."""
+    """The `noise` `(component, shock, point, block)`, under effects."""
     factor = _each(changes, FACTOR, x)
     return noise if factor is None else noise * jnp.exp(factor)[:, None]

@@ -27,26 +27,32 @@ from jdiff.posterior.whitening import Point
 from jdiff.sde.closed_form import Parameters
 
 DEGREES = {2: (7, 4, 2), 3: (4, 2, 1), 4: (3, 2, 0), 5: (3, 1, 0), 6: (3, 1, 0)}
-"""For each dimension, of the drift, of the log volatilities, and of the noises' correlations."""
+"""For each dimension, the degrees of the drift, of the log volatilities, and of the noises' correlations. The
+number of monomials grows fast with the dimension, and these keep a component's drift to between 35 and 84."""
 WEIGHTS = ("drift_weights", "volatility_weights", "correlation_weights")
 SCALES = "field_scales"
 _UNIT = 3.0
-"""The prior scale of the linear drift, in large drifts."""
+"""The prior sd of the linear drift's weights, in units of `LinearGuess.pull`. It leaves the guess well inside the
+prior."""
 _MOST_LOG_VOLATILITY = 2.5
-"""From the series' own, either way. Sigma points stray beyond the data, where a polynomial can be as large as it
-likes."""
+"""A soft limit on the log volatility, relative to the guess: a factor of 12 either way. The filter's sigma points
+go beyond the data, where a polynomial has no bound."""
 _FARTHEST = 4.0
-"""The polynomials hold up to the furthest state, or so many standard deviations beyond the usual distance."""
+"""The polynomials hold up to the furthest state, but no more than so many standard deviations beyond the typical
+distance, `sqrt(dimension)`. Normal data hardly get that far, so only outlying states are cut off."""
 _CONFINED = 10.0
-"""The relaxation times that a series must span, for anything to turn paths back beyond the data."""
+"""The relaxation times that a series must span for a restoring drift to be added beyond the data. Least squares
+finds a few even in a random walk, since its estimate of the rate is biased upward."""
 _POINTS = 8000
-_BLUR = (0.2, 0.5)
-"""The least and the most, in standard deviations. In between it is the noise of one step."""
+"""The states over which the polynomials are made orthonormal: about 100 for each of the most functions, 84."""
+_JITTER = (0.2, 0.5)
+"""The least and the most noise that is added to those states, in standard deviations. In between it is the noise of
+one step. Less lets the polynomials grow large beside a thin attractor, and more loses the shape of the data."""
 _PREFIX = "field_"
 
 
 class PolynomialBasis(NamedTuple):
-    """The `OwnEquation`: the units that the weights are in. Vectors have an entry for each component."""
+    """The `OwnEquation`: the polynomials, and the units of their weights. Vectors have an entry for each component."""
 
     centre: Array
     size: Array
@@ -55,29 +61,29 @@ class PolynomialBasis(NamedTuple):
     radius: Array
     """In standardised components. Beyond it the polynomials level off, and only the linear drift goes on."""
     restoring: Array
-    """The rate of a pull that acts out there."""
+    """The rate of a restoring drift that acts only beyond the radius."""
     basis: Array
     """See `polynomials.orthonormal`. Its variables are the standardised components."""
 
     @classmethod
-    def suiting(cls, sketch: LinearGuess) -> "PolynomialBasis":
-        distances = np.linalg.norm(sketch.standardised, axis=1)
-        slowest = -np.linalg.eigvals(sketch.slope).real.max()
-        is_confined = slowest * sketch.step * len(distances) > _CONFINED
-        radius = np.minimum(distances.max(), len(sketch.size) ** 0.5 + _FARTHEST)
-        # Blurred, since polynomials that all but vanish on a thin attractor would otherwise be huge beside it.
-        points = sketch.standardised[np.linspace(0, len(distances) - 1, _POINTS).astype(int)]
-        points = points + np.clip(sketch.move, *_BLUR) * np.random.default_rng(0).standard_normal(
+    def of(cls, guess: LinearGuess) -> "PolynomialBasis":
+        distances = np.linalg.norm(guess.standardised, axis=1)
+        slowest = -np.linalg.eigvals(guess.slope).real.max()
+        is_confined = slowest * guess.step * len(distances) > _CONFINED
+        radius = np.minimum(distances.max(), len(guess.size) ** 0.5 + _FARTHEST)
+        # Jittered, since polynomials that all but vanish on a thin attractor would otherwise be huge beside it.
+        points = guess.standardised[np.linspace(0, len(distances) - 1, _POINTS).astype(int)]
+        points = points + np.clip(guess.move, *_JITTER) * np.random.default_rng(0).standard_normal(
             points.shape
         )
         return cls(
-            sketch.centre,
-            sketch.size,
-            _UNIT * sketch.pull * sketch.size,
-            sketch.volatility,
+            guess.centre,
+            guess.size,
+            _UNIT * guess.pull * guess.size,
+            guess.volatility,
             radius,
-            is_confined * sketch.pull.max(),
-            polynomials.orthonormal(_held(points.T, radius).T, DEGREES[len(sketch.size)][0]),
+            is_confined * guess.pull.max(),
+            polynomials.orthonormal(_clamped(points.T, radius).T, DEGREES[len(guess.size)][0]),
         )
 
     def to_dataset(self) -> xr.Dataset:
@@ -102,41 +108,42 @@ class PolynomialBasis(NamedTuple):
         return PolynomialField(self, powers[0] * self.drift_unit[:, None], slope, powers[1], powers[2])
 
 
-def _held(z: Array, radius: Array) -> Array:
-    """Standardised states `(component, ...)` as they are within the `radius`, and kept near it if they are beyond."""
+def _clamped(z: Array, radius: Array) -> Array:
+    """Standardised states `(component, ...)`, unchanged within the `radius`, and held smoothly near it beyond."""
     xp = namespace(z, radius)
     excess = xp.maximum(sum(component**2 for component in z) / radius**2 - 1, 0.0)
     return z * xp.sqrt((0.3 + excess) / (0.3 + excess + excess**2))
 
 
 class PolynomialField(NamedTuple):
-    """One draw, with the weights of plain powers. States are `(component, point, lane)`."""
+    """The equation of one draw, with its weights as those of monomials. States are `(component, point, block)`."""
 
-    frame: PolynomialBasis
+    basis: PolynomialBasis
     drift_powers: Array
     far_slope: Array
+    """The Jacobian of the drift beyond the radius, in standardised components."""
     log_volatility_powers: Array
     correlation_powers: Array
     """Of the entries under the diagonal of a triangular root, before its rows are scaled to the volatilities."""
 
-    def _places(self, x: Array) -> tuple[Array, Array]:
-        """The standardised state, and the same held near the data."""
-        z = (x - self.frame.centre[:, None, None]) / self.frame.size[:, None, None]
-        return z, stored(_held(z, self.frame.radius))
+    def _standardised(self, x: Array) -> tuple[Array, Array]:
+        """The standardised state, and the same clamped near the data."""
+        z = (x - self.basis.centre[:, None, None]) / self.basis.size[:, None, None]
+        return z, stored(_clamped(z, self.basis.radius))
 
     def drift(self, x: Array, changes: Changes) -> Array:
-        z, held = self._places(x)
-        beyond = sum(self.far_slope[:, k, None, None] * (z[k] - held[k]) for k in range(len(x)))
+        z, clamped = self._standardised(x)
+        beyond = sum(self.far_slope[:, k, None, None] * (z[k] - clamped[k]) for k in range(len(x)))
         return effects.shifted(
-            polynomials.horner(self.drift_powers, held) + beyond, x, changes, self.frame.centre
+            polynomials.horner(self.drift_powers, clamped) + beyond, x, changes, self.basis.centre
         )
 
     def noise(self, x: Array, changes: Changes) -> Array:
-        held = self._places(x)[1]
-        logs = polynomials.horner(self.log_volatility_powers, held)
+        clamped = self._standardised(x)[1]
+        logs = polynomials.horner(self.log_volatility_powers, clamped)
         logs *= lax.rsqrt(jnp.sqrt(1 + (logs / _MOST_LOG_VOLATILITY) ** 4))
-        sizes = stored(self.frame.volatility[:, None, None] * jnp.exp(logs))
-        below = iter(polynomials.horner(self.correlation_powers, held))
+        sizes = stored(self.basis.volatility[:, None, None] * jnp.exp(logs))
+        below = iter(polynomials.horner(self.correlation_powers, clamped))
         ones = jnp.ones_like(sizes[0])
         rows = []
         for i, size in enumerate(sizes):
@@ -148,7 +155,7 @@ class PolynomialField(NamedTuple):
 
 @dataclass(frozen=True)
 class FieldDensity:
-    """The weights' part of a `NamedDensity`. Its arrays are their `ScalePrior`, which the whitening supplies."""
+    """The weights' part of a `NamedDensity`. Its arrays are their `ScalePrior`, which the whitening applies."""
 
     dimension: int
 
@@ -196,8 +203,14 @@ class FieldDensity:
         )
 
     def prior(self) -> EffectPrior:
-        """The log of a weight's scale is a sum of hyperparameters. The linear system's weights have a scale of
-        one."""
+        """The log of a weight's scale is a sum of normal hyperparameters. The linear system's weights have scale
+        one.
+
+        Each entry of `hypers` is a hyperparameter's multiplier for each weight, its mean and its sd. The drift has
+        one for each degree above the first, and one for each component. The log volatilities and the correlations
+        have one each, and share one for their decay with the degree. The means are small, so that curvature needs
+        evidence.
+        """
         kind = np.concatenate([np.full(order.size, i) for i, order in enumerate(self.orders)])
         degree = np.concatenate([order.ravel() for order in self.orders])
         row = np.concatenate([np.indices(order.shape)[0].ravel() for order in self.orders])
@@ -212,16 +225,17 @@ class FieldDensity:
         amplitudes, centre, spread = (np.array(part, float) for part in zip(*hypers, strict=True))
         return EffectPrior(np.ones(len(kind)), amplitudes, 0 * amplitudes, centre, spread)
 
-    def start(self, sketch: LinearGuess, frame: PolynomialBasis) -> np.ndarray:
-        """The coefficients of the sketch's linear system."""
+    def start(self, guess: LinearGuess, basis: PolynomialBasis) -> np.ndarray:
+        """The coefficients of the guessed linear system."""
         drift, volatility, correlation = (np.zeros(order.shape) for order in self.orders)
-        linear = np.column_stack([sketch.trend, sketch.slope])
+        linear = np.column_stack([guess.trend, guess.slope])
         drift[:, : self.dimension + 1] = (
             linear
-            / (_UNIT * sketch.pull[:, None])
-            @ np.linalg.inv(frame.basis[: self.dimension + 1, : self.dimension + 1])
+            / (_UNIT * guess.pull[:, None])
+            @ np.linalg.inv(basis.basis[: self.dimension + 1, : self.dimension + 1])
         )
-        root = np.linalg.cholesky(sketch.covariance)
+        root = np.linalg.cholesky(guess.covariance)
+        # The clip keeps the start within three prior sd.
         correlation[:, 0] = (root / np.diag(root)[:, None])[np.tril_indices(self.dimension, -1)].clip(-3, 3)
         return np.concatenate([drift.ravel(), volatility.ravel(), correlation.ravel()])
 

@@ -1,4 +1,4 @@
-"""Rough sizes of a series with several columns, and the linear system that suits it. Priors take their units here."""
+"""A linear system fitted by least squares to a series with several columns. Priors take their units from it."""
 
 import warnings
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from jdiff.posterior.filtered import guess
 from jdiff.sde.support import Support
 
 _LEAST_INDEPENDENCE = 1e-8
+"""The least eigenvalue of the columns' correlation matrix. Below it, some combination of the standardised columns
+has an sd under 1e-4, which is taken for the rounding of an exact relation."""
 
 
 class LinearGuess(NamedTuple):
-    """Vectors have an entry for each column."""
+    """`dZ = (trend + slope Z) dt + dN` for `Z = (V - centre) / size`. Vectors have an entry for each column."""
 
     states: Observations
     """One row for each distinct time, with plain outliers and missing values on the line between their neighbours."""
@@ -25,6 +27,7 @@ class LinearGuess(NamedTuple):
     size: np.ndarray
     """The standard deviation."""
     step: float
+    """The median time step."""
     slope: np.ndarray
     """Of the linear drift, in standardised components."""
     trend: np.ndarray
@@ -53,7 +56,7 @@ class LinearGuess(NamedTuple):
 
 
 def linear_guess(data: Observations, least: int, has_noise: bool, has_outliers: bool) -> LinearGuess:
-    """It refuses columns that have under `least` steps, never move, or repeat each other."""
+    """The guess for these data. It refuses columns that have under `least` steps, never move, or are collinear."""
     distinct = _merged(data) if has_noise else data
     columns = []
     for number in range(data._width):
@@ -85,7 +88,7 @@ def _merged(data: Observations) -> Observations:
 
 
 def _filled(data: Observations, number: int, own: Observations) -> np.ndarray:
-    """The values of `own`, which is that column of `data`, at all the rows of that."""
+    """Column `number` of `data`, with the values of `own` where it was observed, and interpolated in between."""
     column = data.values.reshape(len(data), -1)[:, number].copy()
     is_seen = ~np.isnan(column)
     column[is_seen] = own.values
@@ -98,18 +101,25 @@ def _filled(data: Observations, number: int, own: Observations) -> np.ndarray:
 
 
 def _linear(start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By regression over the steps of about the usual length, which are then taken to have that length."""
+    """The slope, the trend and the noise covariance, by regression over the steps of about the median length."""
     step = np.quantile(dt, 0.5, method="lower")
+    # Those within a factor of two of the median, or else the nearest 30.
     usual = abs(np.log(dt / step)) <= max(0.7, np.quantile(abs(np.log(dt / step)), min(30 / len(dt), 1.0)))
     root = np.sqrt(dt[usual] / step)[:, None]
     design = np.column_stack([np.ones(usual.sum()), start[usual]]) * root
     moves = (end - start)[usual] / root
     weights = np.linalg.lstsq(design, moves)[0]
-    left = moves - design @ weights
+    residuals = moves - design @ weights
     size = start.shape[1]
     slope = weights[1:].T
+    # The matrix logarithm turns the autoregression into a rate. Near an eigenvalue of zero it is unstable, and there
+    # the Euler estimate is kept.
     if np.linalg.eigvals(np.eye(size) + slope).real.min() > 0.1:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             slope = scipy.linalg.logm(np.eye(size) + slope).real
-    return slope / step, weights[0] / step, (left.T @ left / len(left) + 1e-12 * np.eye(size)) / step
+    return (
+        slope / step,
+        weights[0] / step,
+        (residuals.T @ residuals / len(residuals) + 1e-12 * np.eye(size)) / step,
+    )

@@ -45,6 +45,7 @@ class VectorDiffusion(VectorModel):
 
     name: ClassVar[str] = "vector"
     least_steps: ClassVar[int] = 20
+    """As for the spline. With fewer, the regression that sets the units of the prior is mostly noise."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", lists.checked(self.terms))
@@ -79,25 +80,25 @@ class VectorDiffusion(VectorModel):
             )
         return width, tuple(range(width))
 
-    def prepared(self, data: Observations, sketch: LinearGuess) -> VectorPrior:
+    def prepared(self, data: Observations, guess: LinearGuess) -> VectorPrior:
         components = self.shape(data)[1]
         density = FieldDensity(len(components))
-        frame = PolynomialBasis.suiting(sketch)
+        basis = PolynomialBasis.of(guess)
         prior = density.prior()
         own = OwnModel(
             OwnPosterior(density, density.size, density.variables),
             prior,
-            frame,
-            density.start(sketch, frame),
+            basis,
+            density.start(guess, basis),
             prior,
             np.stack([prior.centre, prior.centre + prior.spread / 2]),
         )
         layout = EffectLayout.of(
-            self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), sketch.states
+            self.terms, lambda term: for_components(ON_CURVES[str(term.on)], components), (), guess.states
         )
-        return VectorPrior(own, layout, frame.to_dataset())
+        return VectorPrior(own, layout, basis.to_dataset())
 
     def restored(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Restored:
-        frame = PolynomialBasis.restored(constants)
+        basis = PolynomialBasis.restored(constants)
         draws = {name: posterior[name].values for name in WEIGHTS}
-        return Restored(frame, draws, extrapolates=False, confined=bool(frame.restoring > 0))
+        return Restored(basis, draws, extrapolates=False, confined=bool(basis.restoring > 0))

@@ -1,9 +1,10 @@
 """Samplers of the binned variances. An iteration costs the same however many increments a bin holds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,17 @@ from jax import lax
 
 from jdiff.densities import inverse_gamma_chain_with_zeta
 from jdiff.kernels import adaptation, gibbs, inverse_gamma_sweep
+from jdiff.kernels.adaptation import Tuning
+from jdiff.kernels.algorithm import State
 from jdiff.kernels.leapfrog import leapfrog
 from jdiff.kernels.metropolis import acceptance_chance, random_walk
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.volatility.problem import BinnedProblem, Sums, gradient, log_hyperprior, shapes
 from jdiff.numerics.arrays import Array
 from jdiff.numerics.smoother import Smoother
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 _LOGISTIC_SCALE = 3**0.5 / math.pi
 """That of a logistic law whose standard deviation is one."""
@@ -30,6 +36,12 @@ class Start(NamedTuple):
     x: Array | None
     """The log variances. If None, the kernel starts near the data."""
     log_alpha: Array
+
+
+CollapsedState = tuple[Array, Array, tuple[Tuning, Tuning]]
+"""The log variances, `log alpha`, and the tunings of their moves."""
+GibbsState = tuple[Array, Array, Tuning]
+"""The same, with a tuning for `log alpha` alone."""
 
 
 def _draw(x: Array, log_alpha: Array, acceptance: Array) -> Draw:
@@ -52,7 +64,7 @@ class Collapsed:
 
     learn_alpha: bool
 
-    def init(self, key: Array, problem: BinnedProblem, start: Start) -> Any:
+    def init(self, key: Array, problem: BinnedProblem, start: Start) -> CollapsedState:
         x, log_alpha = start
         if x is None:
             x = _smoother(problem, log_alpha).path(jax.random.normal(key, problem.centres.shape))
@@ -65,19 +77,23 @@ class Collapsed:
             ),
         )
 
-    def step(self, key: Array, problem: BinnedProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        x, log_alpha, (leaping, walking) = state
+    def step(
+        self, key: Array, problem: BinnedProblem, state: CollapsedState, phase: Phase
+    ) -> tuple[CollapsedState, Draw]:
+        x, log_alpha, (bins_tuning, alpha_tuning) = state
         bins_key, scores_key, centered_key = jax.random.split(key, 3)
         smoother = _smoother(problem, log_alpha)
-        size = jnp.maximum(adaptation.step_size(leaping, phase), 0.01)
+        # The floor bounds the leapfrog steps of a trajectory.
+        size = jnp.maximum(adaptation.step_size(bins_tuning, phase), 0.01)
         point, chance = _move_bins(bins_key, problem, smoother, _Point.at(problem, x, log_alpha), size)
-        leaping = adaptation.tune(leaping, log_alpha[None], chance, phase)
+        bins_tuning = adaptation.tune(bins_tuning, log_alpha[None], chance, phase)
         if self.learn_alpha:
-            point, walked = _move_with_scores(scores_key, problem, smoother, point, walking, phase)
+            point, walked = _move_with_scores(scores_key, problem, smoother, point, alpha_tuning, phase)
             given_bins = partial(point.sums.log_density, problem)
+            # Given the bins, log alpha has an sd of about sqrt(2 / bins), and the best step is 2.4 times that.
             log_alpha = random_walk(centered_key, given_bins, point.log_alpha, 3.4 / len(x) ** 0.5, 1)[0]
-            walking = adaptation.tune(walking, log_alpha[None], walked, phase)
-        return (point.x, log_alpha, (leaping, walking)), _draw(point.x, log_alpha, chance)
+            alpha_tuning = adaptation.tune(alpha_tuning, log_alpha[None], walked, phase)
+        return (point.x, log_alpha, (bins_tuning, alpha_tuning)), _draw(point.x, log_alpha, chance)
 
 
 class _Point(NamedTuple):
@@ -144,12 +160,13 @@ def _move_with_scores(
         carried = _smoother(problem, log_alpha)
         new = _Point.at(problem, carried.path(scores), log_alpha)
         jacobian = jnp.log(carried.spread).sum()
-        gain = new.log_density + jacobian - old.log_density - old_jacobian
-        chance = acceptance_chance(gain + is_fresh * (back - forth))
+        log_ratio = new.log_density + jacobian - old.log_density - old_jacobian
+        chance = acceptance_chance(log_ratio + is_fresh * (back - forth))
         return jax.tree.map(partial(jnp.where, coin < chance), (new, jacobian), current), chance
 
     inputs = jnp.array([False, True]), jax.random.uniform(key, (2, 2))
-    (point, _), chances = lax.scan(move, (point, jnp.log(smoother.spread).sum()), inputs)
+    first: tuple[_Point, Array] = point, jnp.log(smoother.spread).sum()
+    (point, _), chances = lax.scan(move, first, inputs)
     return point, chances[0]
 
 
@@ -160,30 +177,34 @@ class Gibbs:
     learn_alpha: bool
     sweeps: int = 10
 
-    def init(self, key: Array, problem: BinnedProblem, start: Start) -> Any:
+    def init(self, key: Array, problem: BinnedProblem, start: Start) -> GibbsState:
         x = problem.centres if start.x is None else start.x
         return x, start.log_alpha, adaptation.start_tuning(1, jnp.asarray(0.5), 0.2)
 
-    def step(self, key: Array, problem: BinnedProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(
+        self, key: Array, problem: BinnedProblem, state: GibbsState, phase: Phase
+    ) -> tuple[GibbsState, Draw]:
         # Importing BlackJAX starts JAX's back end, so it waits until a chain is traced.
         from blackjax import normal_random_walk
 
         x, log_alpha, tuning = state
 
-        def of_alpha(position: dict[str, Array]) -> Any:
+        def of_alpha(position: dict[str, Array]) -> "SamplingAlgorithm":
             def conditional(log_alpha: Array) -> Array:
                 parameters = position | shapes(problem, log_alpha)
                 return inverse_gamma_chain_with_zeta(parameters, problem) + log_hyperprior(problem, log_alpha)
 
             return normal_random_walk(conditional, adaptation.step_size(tuning, phase))
 
-        def of_variances(position: dict[str, Array]) -> Any:
+        def of_variances(position: dict[str, Array]) -> "SamplingAlgorithm":
             return inverse_gamma_sweep(problem, **shapes(problem, position["log_alpha"]))
 
-        blocks: dict[Any, Any] = {("log_theta", "log_zeta"): of_variances}
+        blocks: dict[str | tuple[str, ...], Callable[[dict[str, Array]], SamplingAlgorithm]] = {
+            ("log_theta", "log_zeta"): of_variances
+        }
         kernel = gibbs(blocks | ({"log_alpha": of_alpha} if self.learn_alpha else {}))
 
-        def sweep(state: Any, key: Array) -> tuple[Any, Array]:
+        def sweep(state: State, key: Array) -> tuple[State, Array]:
             state, info = kernel.step(key, state)
             return state, info["log_alpha"].acceptance_rate if self.learn_alpha else jnp.ones(())
 

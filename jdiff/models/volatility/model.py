@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from jdiff.models.volatility import kernels, noisy
 from jdiff.models.volatility.named import BinnedPosterior
 from jdiff.models.volatility.predictive import VolatilityPredictor
 from jdiff.models.volatility.problem import BinnedProblem
-from jdiff.numerics.arrays import padded
+from jdiff.numerics.arrays import Array, ArrayLike, padded
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.noise import (
@@ -37,6 +37,9 @@ from jdiff.posterior.sampler import Sampler, Variables
 from jdiff.sde.closed_form import Parameters
 
 _MOST_BINS = 400
+"""By default. More bins resolve faster changes, but an iteration's time and a draw's size grow with their number."""
+_LEAST_STEPS = 5
+"""The default prior is improper in the level, which these steps alone must set."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ class TimeVaryingVolatility(Model):
         if self.prior == "iig" and self.noise is not None and not self.alpha_1:
             raise ModelError("Under noise, 'iig' with alpha_1 = 0 has no proper posterior. Use prior='igmc'.")
 
-    def _bin(self, data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _bin(self, data: Observations) -> tuple[Array, Array, Array]:
         """Each bin's count and sum of `Y^2 / dt`, and the edges. Trajectories are pooled in order of time."""
         total = int(data.linked.sum())
         wanted = 0.63 * total ** (2 / 3) if self.noise is None else total**0.5
@@ -113,7 +116,7 @@ class TimeVaryingVolatility(Model):
         if self.noise is None:
             return self._sampler(data, method)
         readings, merged = merge(data, self.noise)
-        require_transitions(merged, 5)
+        require_transitions(merged, _LEAST_STEPS)
         states, score = first_guess(readings, merged)
         plain = self._sampler(merged._with(values=states.draw(fixed_rng())), method)
         readings = readings.padded()
@@ -128,12 +131,13 @@ class TimeVaryingVolatility(Model):
         )
 
     def _sampler(self, data: Observations, method: str) -> Sampler:
-        require_transitions(data, 5)
+        require_transitions(data, _LEAST_STEPS)
         counts, squares, edges = self._bin(data)
         alpha = self.alpha or self.alpha_zeta
         alpha_zeta = self.alpha_zeta or self.alpha
         learn = alpha is None and self.prior == "igmc"
-        # The likelihood is expanded around a lightly smoothed variance, where even a bin of one increment is tame.
+        # The likelihood is expanded around a lightly smoothed variance, so that even a bin of one increment has a
+        # stable centre. The window holds about 16 increments.
         width = 2 * int(8 / counts[0]) + 1
         local = uniform_filter1d(squares, width, mode="nearest") / uniform_filter1d(
             counts, width, mode="nearest"
@@ -161,7 +165,7 @@ class TimeVaryingVolatility(Model):
                 target, (problem, -np.log(2 * np.pi * data.transitions()[2]).sum() / 2), initial
             )
 
-        kernel: Any = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
+        kernel = kernels.Collapsed(learn) if method == "collapsed" else kernels.Gibbs(learn)
         return Sampler(
             kernels.Independent() if self.prior == "iig" else kernel,
             problem.padded(),
@@ -187,15 +191,18 @@ class TimeVaryingVolatility(Model):
     def predictor(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Predictor:
         merged = data if self.noise is None else merge(data, self.noise)[1]
         bins = np.append(_bin_of_steps(merged, constants["edges"].values), 0)[state_of(data)[:-1]]
-        learned = posterior["alpha"].values if "alpha" in posterior else None
-        shapes: Any = (self.alpha_zeta or self.alpha or learned, self.alpha or self.alpha_zeta or learned)
+        shapes: tuple[ArrayLike, ArrayLike] | None = None
+        if fixed := self.alpha or self.alpha_zeta:
+            shapes = self.alpha_zeta or fixed, fixed
+        elif self.prior == "igmc":
+            shapes = posterior["alpha"].values, posterior["alpha"].values
         curves = self.curves(data, posterior, constants)
         return VolatilityPredictor(
             data,
             posterior,
             curves,
             bins,
-            None if self.prior == "iig" else shapes,
+            shapes,
             self.noise,
             constants["edges"].values,
         )

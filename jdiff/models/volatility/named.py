@@ -8,7 +8,7 @@ import numpy as np
 from jdiff.densities import inverse_gamma
 from jdiff.densities.parameters import required
 from jdiff.models.volatility.problem import BinnedProblem, log_density, log_hyperprior, shapes
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 
 Arrays = tuple[BinnedProblem, Array]
@@ -31,7 +31,7 @@ class BinnedPosterior:
             kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
         return kept | ({"noise_sd": values["noise_sd"]} if self.has_noise_sd else {})
 
-    def free(self, parameters: Parameters) -> tuple[Array, Array]:
+    def free(self, parameters: Parameters) -> tuple[Array, ArrayLike]:
         """The log variances and `log alpha`."""
         x = jnp.log(required(parameters, "theta")[0])
         return x, jnp.log(required(parameters, "alpha")[0]) if self.log_alpha is None else self.log_alpha

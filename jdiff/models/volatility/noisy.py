@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jdiff.kernels import adaptation
+from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.metropolis import random_walk
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.models.volatility.kernels import Start
 from jdiff.models.volatility.problem import BinnedProblem
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.numerics.smoother import Smoother
 from jdiff.posterior.noise import MergedReadings
 
@@ -24,6 +25,10 @@ class NoisyProblem(NamedTuple):
     readings: MergedReadings
     bins: Array
     """The bin of each step."""
+
+
+State = tuple[PyTree, Array, Array, Tuning]
+"""The inner kernel's state, its log variances, the noise's unconstrained score, and the tuning of that."""
 
 
 def smoother(readings: MergedReadings, link: Array, score: Array) -> Smoother:
@@ -42,17 +47,20 @@ def log_evidence(readings: MergedReadings, link: Array, score: Array) -> Array:
 
 @dataclass(frozen=True)
 class Noisy:
+    """Each sweep moves the noise with the path integrated out, draws the path, and runs `inner` on its increments."""
+
     inner: Kernel
     learn_noise: bool
     sweeps: int = 5
 
-    def init(self, key: Array, problem: NoisyProblem, start: tuple[Start, Array]) -> Any:
+    def init(self, key: Array, problem: NoisyProblem, start: tuple[Start, Array]) -> State:
+        # 0.44 is the optimal rate for a random walk in one dimension.
         tuning = adaptation.start_tuning(1, jnp.asarray(0.44), 0.1)
         inner, score = start
         x = problem.binned.centres if inner.x is None else inner.x
         return self.inner.init(key, problem.binned, inner), x, score, tuning
 
-    def sweep(self, problem: NoisyProblem, phase: Phase, state: Any, key: Array) -> tuple[Any, Draw]:
+    def sweep(self, problem: NoisyProblem, phase: Phase, state: State, key: Array) -> tuple[State, Draw]:
         inner, x, score, tuning = state
         readings = problem.readings
         keys = jax.random.split(key, 3)
@@ -69,7 +77,7 @@ class Noisy:
         inner, draw = self.inner.step(keys[2], binned, inner, phase)
         return (inner, draw.values["x"], score, tuning), draw
 
-    def step(self, key: Array, problem: NoisyProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: NoisyProblem, state: State, phase: Phase) -> tuple[State, Draw]:
         state, draws = lax.scan(
             partial(self.sweep, problem, phase), state, jax.random.split(key, self.sweeps)
         )

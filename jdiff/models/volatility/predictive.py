@@ -10,10 +10,12 @@ from jdiff.data.conditions import trajectories
 from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.models.volatility import scoring
+from jdiff.numerics.arrays import ArrayLike
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.noise import log_of_repeats, merge, noise_draws, precisions
 
 _MOST_BINS = 100_000
+"""That a forecast may cross. Each is a pass of a Python loop, so this bounds the time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class VolatilityPredictor:
     curves: Curves
     bins: np.ndarray
     """The bin of each step between observations."""
-    shapes: tuple[np.ndarray, np.ndarray] | None
+    shapes: tuple[ArrayLike, ArrayLike] | None
     """`alpha_zeta` and `alpha`, unless the bins are independent."""
     noise: str | None
     edges: np.ndarray
@@ -58,10 +60,12 @@ class VolatilityPredictor:
                 mean = np.full(factors.shape, value)
                 variance = own
                 continue
-            ahead = variance + steps[..., k - 1]
-            terms[..., k] -= ((value - mean) ** 2 / (ahead + own) + np.log(2 * np.pi * (ahead + own))) / 2
-            mean = mean + ahead / (ahead + own) * (value - mean)
-            variance = ahead * own / (ahead + own)
+            predicted = variance + steps[..., k - 1]
+            terms[..., k] -= (
+                (value - mean) ** 2 / (predicted + own) + np.log(2 * np.pi * (predicted + own))
+            ) / 2
+            mean = mean + predicted / (predicted + own) * (value - mean)
+            variance = predicted * own / (predicted + own)
         return terms[..., 1:][..., merged.linked]
 
     def score(self, data: Observations) -> np.ndarray:

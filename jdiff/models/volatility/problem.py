@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities import inverse_gamma
-from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.numerics.arrays import Array, ArrayLike, padded, padded_size
 
 
 class BinnedProblem(NamedTuple):
@@ -15,17 +15,20 @@ class BinnedProblem(NamedTuple):
     """The number of increments in each bin."""
     squares: Array
     """The sum of their `Y^2 / dt`."""
-    alpha_1: Array
-    log_ratio: Array
+    alpha_1: ArrayLike
+    log_ratio: ArrayLike
     """`log(alpha_zeta / alpha)`."""
     alpha_prior: Array
     """The shape and scale of the inverse gamma prior on `alpha`."""
     centres: Array
     """Where a Gaussian approximation to each bin's likelihood is centred."""
-    links: Array = 1.0
+    links: ArrayLike = 1.0
     """Zero before each bin of padding. Those stand alone, so that similar series share a compiled program."""
 
     def padded(self) -> "BinnedProblem":
+        """With further bins of 50 increments and unit variance, whose posterior is near normal and so easy to
+        sample.
+        """
         size = padded_size(len(self.counts))
         counts = padded(self.counts, size, 50.0)
         squares = padded(self.squares, size, 50.0)
