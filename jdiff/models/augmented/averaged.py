@@ -106,7 +106,7 @@ def _relative_variances(
 
 
 def plan(density: PathDensity, problem: PathProblem) -> AveragedProblem | None:
-    """The cheapest share of paths among the intervals that makes the estimate precise. None if that costs too much."""
+    """The cheapest share of paths among the intervals that makes the estimate precise, or None if it is too slow."""
     pieces = problem.pieces
     counts = pieces.count[pieces.number == 0]
     pilot = AveragedProblem.of(problem, np.ones(len(counts), int), _PILOT_ROUNDS)

@@ -62,7 +62,7 @@ def _tabulate(density: PathDensity, problem: PathProblem, position: Array) -> tu
     )
 
 
-Criterion = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+Criterion = Callable[[np.ndarray, np.ndarray, Array], Array]
 """From `G` near some points `(offset, point)`, `G` everywhere, and the length of a piece, to a number for each
 point that must stay under 1. The nine offsets run from -2 to 2 times the root of the length."""
 

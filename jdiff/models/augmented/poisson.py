@@ -63,9 +63,8 @@ def poisson_weights(
 
     frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
     ones = jnp.ones_like(start)
-    walked = brownian.walk(
-        "bounded", seed, frame, pieces.points / length, visit, (ones, ones, 0 * ones, start), ones > 0
-    )
+    initial: tuple[Array, ...] = ones, ones, 0 * ones, start
+    walked = brownian.walk("bounded", seed, frame, pieces.points / length, visit, initial, ones > 0)
     product, correction, time, value = walked.carry
     return (
         jnp.log(product * survival(value, end, length - time)) - length * (first + last) / 2,

@@ -62,8 +62,9 @@ def _poisson_terms(
         return (total, carry[1] + counts), jnp.ones_like(counts)
 
     zero = jnp.zeros(len(seeds))
+    initial: tuple[Array, Array] = zero, zero
     total, count = brownian.walk(
-        kind, seeds, frame, skeleton.revealed, visit, (zero, zero), jnp.isfinite(rate)
+        kind, seeds, frame, skeleton.revealed, visit, initial, jnp.isfinite(rate)
     ).carry
     return total, count, rate
 

@@ -296,7 +296,7 @@ class EquationModel(Model):
             self.equation,
             tuple(fit_constants.supports(constants).items()),
             tuple(draws),
-            self.inputs(data, draws),
+            self.inputs(data, draws),  # type: ignore[arg-type]  # NumPy scalars serve as arrays.
             float(constants.get("effect_centre", 0.0)),
             support.free(np.array(range_of_states(data, constants))),
         )

@@ -132,15 +132,15 @@ class ParametricDiffusion(EquationModel):
         return VectorEquation(self, observed, names, self.drift is not _not_saved)
 
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
-        return (self._as_vector if self.is_vector else super()).data_warnings(data)
+        return (self._as_vector.data_warnings if self.is_vector else super().data_warnings)(data)
 
     def set_up(self, data: Observations, method: str) -> MarginalSetup[Target] | FilteredSetup | Sampler:
-        return (self._as_vector if self.is_vector else super()).set_up(data, method)
+        return (self._as_vector.set_up if self.is_vector else super().set_up)(data, method)
 
     def dynamics(
         self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset
     ) -> FittedEquation | FittedLaw | None:
-        return (self._as_vector if self.is_vector else super()).dynamics(data, posterior, constants)
+        return (self._as_vector.dynamics if self.is_vector else super().dynamics)(data, posterior, constants)
 
     def __reduce__(self) -> tuple[Callable[..., "ParametricDiffusion"], tuple[object, ...]]:
         """Plain pickle takes no lambda. The catalog's functions go by name, and the user's by value."""
@@ -189,7 +189,7 @@ class ParametricDiffusion(EquationModel):
         return {} if self.drift is _not_saved else super().inputs(data, draws)
 
     def curves(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> Curves:
-        curves = (self._as_vector if self.is_vector else super()).curves(data, posterior, constants)
+        curves = (self._as_vector.curves if self.is_vector else super().curves)(data, posterior, constants)
         return replace(curves, functions={}) if self.drift is _not_saved else curves
 
     @classmethod

@@ -14,7 +14,7 @@ from jdiff.likelihoods.lattice.pooled import Lattices, Part, Pooled
 from jdiff.likelihoods.protocol import PreparedSteps, TransitionDensity, Uniform
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.likelihoods.steps import Transitions
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import laplace
 from jdiff.posterior.priors import Priors
@@ -53,7 +53,7 @@ class ParametricDensity:
         p, log_prior = arrays.priors.constrain(coefficients)
         return log_prior + self.log_likelihood(arrays, p)
 
-    def parameters(self, arrays: ParametricArrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
+    def parameters(self, arrays: ParametricArrays, coefficients: Array) -> tuple[dict[str, Array], ArrayLike]:
         """The parameters at these unconstrained coefficients, and the log-prior of the coefficients."""
         return arrays.priors.constrain(coefficients)
 
@@ -62,7 +62,7 @@ class ParametricDensity:
         p = arrays.priors.own(parameters)
         return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
 
-    def log_prior(self, arrays: ParametricArrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: ParametricArrays, parameters: Parameters) -> ArrayLike:
         return arrays.priors.log_density(parameters)
 
     def point(self, arrays: ParametricArrays, parameters: Parameters) -> Point:
@@ -78,7 +78,7 @@ class ParametricDensity:
         equation = self.equation
         log_slope = -jnp.log(abs(each(equation.volatility, p, observed)))
         if equation.lamperti is not None:
-            x = each(equation.lamperti.transform, p, observed)
+            x: Array = each(equation.lamperti.transform, p, observed)
             return LampertiView(x, log_slope, equation.lamperti.at(p), log_prior)
         assert isinstance(arrays.likelihood, Lattices)
         grid = arrays.likelihood.parts[0].grid
@@ -184,7 +184,7 @@ class ParametricTarget:
 
     def whiten(self, objective: laplace.Objective, previous: Affine | None) -> Affine:
         if previous is not None:
-            return laplace.affine(objective, previous.mean)
+            return laplace.affine(objective, np.asarray(previous.mean))
         values = np.nan_to_num([objective(start)[0] for start in self.starts], nan=-np.inf, neginf=-np.inf)
         order = np.argsort(-values)
         modes = [
@@ -192,7 +192,7 @@ class ParametricTarget:
             for i in order[:_SEARCHES]
             if i == order[0] or values[i] > -np.inf
         ]
-        return max(modes, key=lambda mode: objective(mode.mean)[0])
+        return max(modes, key=lambda mode: objective(np.asarray(mode.mean))[0])
 
     @property
     def variables(self) -> Variables:

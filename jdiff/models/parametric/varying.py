@@ -93,7 +93,7 @@ class Formula:
     supports: Supports
     free_names: tuple[str, ...]
     """The parameters that a draw gives."""
-    p: dict[str, ArrayLike]
+    p: dict[str, Array]
     centre: ArrayLike
     """Where an effect on the slope changes nothing."""
     span: Array
@@ -190,7 +190,9 @@ def target(plain: ParametricTarget, layout: EffectLayout) -> tuple[VaryingTarget
         np.array(steps.extent),
     )
     # Euler's likelihood without any effect is quick and has no limits of validity, so it finds the start.
-    start = plain.whiten(host_objective(plain.density, plain.arrays(plain.transition, None)), None).mean
+    start = np.asarray(
+        plain.whiten(host_objective(plain.density, plain.arrays(plain.transition, None)), None).mean
+    )
     units = {SHIFT: sizes.push, SLOPE: sizes.pull / steps.start.std(), FACTOR: 1.0}
     units |= _parameter_units(
         formula, priors, start, np.quantile(steps.start, np.linspace(0.02, 0.98, 25)), sizes
@@ -215,11 +217,12 @@ def _best_start(found: VaryingTarget, plain: ParametricTarget, start: np.ndarray
     mixed = np.where(
         np.arange(len(plain.starts))[:, None] % len(start) == np.arange(len(start)), plain.starts, start
     )
-    return replace(plain, starts=np.vstack([start, mixed, plain.starts])).whiten(without_effects, None).mean
+    widened = replace(plain, starts=np.vstack([start, mixed, plain.starts]))
+    return np.asarray(widened.whiten(without_effects, None).mean)
 
 
 def _parameter_units(
-    formula: Formula, priors: prior_tools.Priors, coefficients: np.ndarray, u: np.ndarray, sizes: EffectSizes
+    formula: Formula, priors: prior_tools.Priors, coefficients: Array, u: np.ndarray, sizes: EffectSizes
 ) -> dict[str, float]:
     """For each parameter, the effect that changes the curves at `u` as much as a large effect on them would."""
     if not formula.supports:

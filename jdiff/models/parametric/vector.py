@@ -92,7 +92,11 @@ class VectorEquation(VectorModel):
         inputs = source.inputs(data, draws)
         supports = tuple(fit_constants.supports(constants).items())
         formula = VectorFormula(
-            source.equation, supports, tuple(draws), dict(inputs), constants["slope_centre"].values
+            source.equation,
+            supports,
+            tuple(draws),
+            inputs,  # type: ignore[arg-type]  # NumPy scalars serve as arrays.
+            constants["slope_centre"].values,
         )
         return Restored(
             formula if self.has_functions else None,

@@ -8,7 +8,7 @@ import jax
 from jdiff.densities.parameters import required
 from jdiff.models.parametric.varying import Supports, changed
 from jdiff.models.vector import effects
-from jdiff.numerics.arrays import Array, ArrayLike
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.variation import Changes
 from jdiff.sde.closed_form import Function, Parameters
 from jdiff.sde.equation import Equation
@@ -31,7 +31,7 @@ class VectorFormula:
     supports: Supports
     free_names: tuple[str, ...]
     """The parameters that a draw gives."""
-    p: dict[str, ArrayLike]
+    p: dict[str, Array]
     centre: Array
     """The state at which an effect on the slope changes nothing."""
 

@@ -91,4 +91,4 @@ def readings(
         outlying = np.median(states, (0, 1)) + units * outliers.spread * rng.standard_cauchy(states.shape)
         states = np.where(rng.random((*states.shape[:2], 1)) < outliers.share, outlying, states)
     step = next((term.step for term in terms if isinstance(term, Rounding)), None)
-    return states if step is None else RoundingGrid(step).rounded(states)
+    return states if step is None else np.asarray(RoundingGrid(step).rounded(states))

@@ -44,8 +44,9 @@ def level_weights(prior: SeriesPrior, gaussian: Gaussian) -> Array:
     return prior.log_levels + gaussian.log_evidence(prior.sizes)
 
 
-def move_scale(key: Array, prior: SeriesPrior, level: Array, theta: Array, hyper: jax.Array) -> jax.Array:
+def move_scale(key: Array, prior: SeriesPrior, level: Array, theta: Array, hyper: Array) -> Array:
     """Move I: `scale2` given the coefficients."""
+    hyper = jnp.asarray(hyper)
     squares = jnp.sum((theta / prior.scales(hyper.at[0].set(0.0))) ** 2)
     drawn = jnp.log(prior.rate + squares / 2) - jax.random.loggamma(
         key, prior.shape + prior.sizes[level - 1] / 2
@@ -60,7 +61,7 @@ def move_level(key: Array, prior: SeriesPrior, gaussian: Gaussian, level: Array)
     kernel = reversible_jump(
         lambda position: weights[position["level"] - 1],
         prior.sizes,
-        proposal=lambda _, position, __: (position["coefficients"], 0.0),
+        proposal=lambda _, position, __: (position["coefficients"], jnp.asarray(0.0)),
         stay=0.5,
     )
     return kernel.step(key, kernel.init({"level": level, "coefficients": jnp.zeros(0)}))[0].position["level"]

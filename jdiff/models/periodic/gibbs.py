@@ -24,7 +24,7 @@ from jdiff.numerics.arrays import Array, ArrayLike
 class VariancePrior(NamedTuple):
     """Normal in the logarithm."""
 
-    centre: ArrayLike
+    centre: Array
     spread: ArrayLike
 
     def log_density(self, log_variance: Array) -> Array:
@@ -175,8 +175,9 @@ class Gibbs:
         tuning = state.tuning
         assert tuning is not None
         sweep = partial(self.sweep, problem, adaptation.step_size(tuning, phase))
-        state, (means, chances, accepted) = lax.scan(sweep, state, jax.random.split(key, self.sweeps))
+        state, reports = lax.scan(sweep, state, jax.random.split(key, self.sweeps))
+        means, chances, accepted = map(jnp.asarray, reports)
         state = state._replace(
-            tuning=adaptation.tune(state.tuning, state.log_variance[None], chances.mean(), phase)
+            tuning=adaptation.tune(tuning, state.log_variance[None], chances.mean(), phase)
         )
         return state, Draw(record(state) | {"theta_mean": means[-1]}, {"acceptance_rate": accepted.mean()})

@@ -35,8 +35,8 @@ from jdiff.posterior.whitening import Affine, Hierarchical, Point
 from jdiff.sde.field import Field, FieldAt
 
 _UNIT = 10.0
-"""The unit of `theta` in the search for the mode, which limits its steps to about one unit. The log variance has a
-unit of one."""
+"""The unit of `theta` in the search for the mode, whose Newton steps move no coefficient by more than one unit. In
+its own units, a deep well would take too many steps to reach."""
 _ADVICE = "The wells are too narrow for the finest grid. Fit a shorter stretch, or use method='imputation'."
 
 
@@ -203,7 +203,7 @@ class RingTarget:
         assert previous is not None
         learn = bool(self.search.prior.free[0])
         hyper = previous.hyper_mean if isinstance(previous, Hierarchical) else self.search.first_hyper
-        return laplace.hierarchical(objective, mode(previous), self.search, hyper, learn)
+        return laplace.hierarchical(objective, mode(previous), self.search, np.asarray(hyper), learn)
 
     def log_constant(self) -> float:
         """In periods."""
@@ -257,7 +257,7 @@ def _sampler(approximation: Approximation, retries: int) -> Sampler:
         level = int(np.argmax(prior.log_levels)) + 1 if np.isinf(prior.log_levels).any() else len(prior.sizes)
         coefficients = units * fitted.constrain(0.5 * rng.standard_normal(fitted.size)).coefficients
         hyper = np.append(fitted.hyper_mean, beta) + prior.free * rng.normal(0, [0.3, 0.0])
-        return State(np.int64(level), coefficients[1:], hyper, centre + coefficients[0])
+        return State(np.array(level, np.int64), coefficients[1:], hyper, centre + coefficients[0])
 
     problem = RingProblem(prior, likelihood, quadratic)
     return Sampler(MarginalKernel(), problem, start, target.variables, review=review, warmup=75)

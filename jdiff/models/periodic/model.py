@@ -129,8 +129,8 @@ class PeriodicDrift(Model):
         )
 
     def _wrapping(self, steps: suitability.Steps) -> str | None:
-        """A warning if `wrapped` does not suit the data. Two periods are allowed, since angles may run from minus
-        one to one.
+        """A warning if `wrapped` does not suit the data. Wrapped values may span two periods, one on each side of
+        zero.
         """
         span = np.ptp(steps.data.values) / self.period
         if not self.wrapped and span <= 1 and abs(steps.change).max() > 0.8 * self.period:
@@ -210,8 +210,8 @@ class PeriodicDrift(Model):
         if not factor > smoothness.LEAST_FACTOR:
             return sampler.review(draws)
         note = (
-            f"The data favour a rougher drift than the paper's beta = {beta:g}, by a factor of {factor:.2g}, so beta "
-            f"was learned. To keep it fixed, give beta={beta:g} (--beta {beta:g})."
+            f"The data favour a less smooth drift than the paper's beta = {beta:g}, by a factor of {factor:.2g}, "
+            f"so beta was learned. To keep it fixed, give beta={beta:g} (--beta {beta:g})."
         )
         return Review(retry=lambda: _noting(replace(self, beta=None).set_up(data, method), note))
 

@@ -62,7 +62,7 @@ class PeriodicPosterior:
 
     def _unpack(self, arrays: PeriodicArrays, position: Array) -> State:
         size = len(arrays.prior.decay[0])
-        hyper = arrays.hyper.at[0].set(position[size]) if self.learns_scale else arrays.hyper
+        hyper = jnp.asarray(arrays.hyper).at[0].set(position[size]) if self.learns_scale else arrays.hyper
         log_variance = position[-1] if self.learns_variance else arrays.variance.centre
         level = jnp.asarray(len(arrays.prior.sizes))
         return State(level, arrays.prior.scales(hyper) * position[:size], hyper, log_variance)

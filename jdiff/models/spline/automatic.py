@@ -145,8 +145,8 @@ def build(
     table = replace(shape, warp=warp).design(w)
     occupation = np.bincount(np.rint((start - w[0]) / (w[1] - w[0])).astype(int), minlength=len(w)) / len(dt)
 
-    def spread(values: np.ndarray) -> float:
-        return np.sqrt(occupation @ values**2)
+    def spread(values: Array) -> np.float64:
+        return np.float64(np.sqrt(occupation @ values**2))
 
     # The unit of drift is what confines this variance to the data's spread, plus any trend. The floor on the
     # spread keeps it moderate where a few far values set the range.

@@ -22,7 +22,6 @@ from jdiff.models.base import FittedEquation, Model, PathModel
 from jdiff.models.settings import require_choice
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
-from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import Target
 from jdiff.posterior.curves import Curves, range_of_states
 from jdiff.posterior.draws import thinned
@@ -261,8 +260,8 @@ class SplineDiffusion(Model):
             return geometry.design(geometry.warp(v.clip(*geometry.support)))
 
         functions = {
-            "drift": lambda v: design(v).drift(geometry.potential, coefficients),
-            "volatility": lambda v: design(v).volatility(coefficients.xi),
+            "drift": lambda v: np.asarray(design(v).drift(geometry.potential, coefficients)),
+            "volatility": lambda v: np.asarray(design(v).volatility(coefficients.xi)),
         }
         curves = Curves(
             "state",
@@ -278,14 +277,14 @@ class SplineDiffusion(Model):
         if self.terms:
             dependence = Dependence(restored_effects(self.terms, posterior, constants), (), data.clock)
 
-            def response(name: str, states: np.ndarray) -> Callable[[Changes], Array]:
+            def response(name: str, states: np.ndarray) -> Callable[[Changes], np.ndarray]:
                 is_drift = name == "drift"
                 draws = (
                     varying.drift(geometry, coefficients, constants, states)
                     if is_drift
                     else functions[name](states)
                 )
-                return lambda _: draws
+                return lambda _: np.asarray(draws)
 
             centre = float(constants["effect_centre"])
             curves = curves.varying(Variation(dependence, posterior, response, Support(), centre))

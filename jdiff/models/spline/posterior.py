@@ -37,15 +37,24 @@ _EULER_FINENESS = 3
 """How many times the nodes of a lattice Euler's likelihood gets. A node there costs only one evaluation."""
 
 
-class SplineArrays(NamedTuple):
+class PriorArrays(NamedTuple):
+    """What the prior needs. That is all under effects, which bring their own likelihood."""
+
     prior: Automatic | Published
     potential: Potential
-    likelihood: PreparedSteps | None
-    """None where only the prior is needed, as under effects."""
-    design: Design | None
-    """A `Design` at the points where `likelihood` needs the diffusion."""
-    fixed_hyper: Array | None = None
+    fixed_hyper: Array | None
     """The automatic prior's hyperparameters, if they were chosen on held-out data and so are not sampled."""
+
+
+class SplineArrays(NamedTuple):
+    """The same with the prepared steps."""
+
+    prior: Automatic | Published
+    potential: Potential
+    likelihood: PreparedSteps
+    design: Design
+    """At the points where `likelihood` needs the diffusion."""
+    fixed_hyper: Array | None
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,9 @@ class SplineDensity:
         parameters, log_prior = self.parameters(arrays, coefficients)
         return spline_marginal(parameters, arrays) + log_prior
 
-    def parameters(self, arrays: SplineArrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
+    def parameters(
+        self, arrays: SplineArrays | PriorArrays, coefficients: Array
+    ) -> tuple[dict[str, Array], Array]:
         """`theta` and `xi`, and whatever of the log-prior the whitening does not supply."""
         splines, log_prior = _splines(arrays, coefficients)
         return splines._asdict(), log_prior
@@ -66,7 +77,7 @@ class SplineDensity:
     def log_likelihood(self, arrays: SplineArrays, parameters: Parameters) -> Array:
         return spline_marginal(parameters, arrays)
 
-    def log_prior(self, arrays: SplineArrays, parameters: Parameters) -> Array:
+    def log_prior(self, arrays: SplineArrays | PriorArrays, parameters: Parameters) -> Array:
         coefficients, hyper, _ = self.point(arrays, parameters)
         total = _splines(arrays, coefficients)[1]
         if isinstance(arrays.prior, Published):
@@ -75,7 +86,7 @@ class SplineDensity:
         total += norm.logpdf(coefficients, scale=spectrum.scales(hyper)).sum()
         return total + (spectrum.log_hyperprior(hyper) - hyper.sum() if arrays.fixed_hyper is None else 0.0)
 
-    def point(self, arrays: SplineArrays, parameters: Parameters) -> Point:
+    def point(self, arrays: SplineArrays | PriorArrays, parameters: Parameters) -> Point:
         if isinstance(arrays.prior, Published):
             return Point(arrays.prior.coefficients(coefficients_of(parameters)))
         (modes,) = required(parameters, "modes")
@@ -83,7 +94,7 @@ class SplineDensity:
             return Point(modes, arrays.fixed_hyper)
         return Point(modes, jnp.log(jnp.stack(required(parameters, *HYPER_NAMES))))
 
-    def record(self, arrays: SplineArrays, point: Point) -> dict[str, Array]:
+    def record(self, arrays: SplineArrays | PriorArrays, point: Point) -> dict[str, Array]:
         splines = arrays.prior.splines(arrays.potential, point.coefficients)
         return {**splines._asdict(), "hyper": point.hyper}
 
@@ -96,7 +107,7 @@ class SplineDensity:
         return view._replace(log_prior=log_prior)
 
 
-def _splines(arrays: SplineArrays, coefficients: Array) -> tuple[Splines, Array]:
+def _splines(arrays: SplineArrays | PriorArrays, coefficients: Array) -> tuple[Splines, Array]:
     """The splines' coefficients, and whatever of the log-prior the whitening does not supply."""
     splines = arrays.prior.splines(arrays.potential, coefficients)
     return splines, arrays.prior.log_prior(arrays.potential, coefficients, splines)
@@ -162,15 +173,13 @@ class SplineTarget:
         density = Pooled((Part(self.transitions, self.level, self.widening),), self.geometry.walls, _SPARSEST)
         return replace(density, most_cost=_MOST_COST) if isinstance(self.prior, Automatic) else density
 
-    def prior_arrays(self) -> SplineArrays:
-        """Without any steps."""
-        return SplineArrays(self.prior, self.geometry.potential, None, None, self.fixed_hyper)
+    def prior_arrays(self) -> PriorArrays:
+        return PriorArrays(self.prior, self.geometry.potential, self.fixed_hyper)
 
     def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> SplineArrays:
         likelihood = transition.prepare(self.pilot_field(np.zeros(self.size) if pilot is None else pilot))
-        return self.prior_arrays()._replace(
-            likelihood=likelihood, design=self.geometry.design(likelihood.points)
-        )
+        design = self.geometry.design(likelihood.points)
+        return SplineArrays(self.prior, self.geometry.potential, likelihood, design, self.fixed_hyper)
 
     def field(self, coefficients: np.ndarray) -> FieldAt:
         return partial(self.geometry.field, self.splines(coefficients))

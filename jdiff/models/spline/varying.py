@@ -27,7 +27,7 @@ from jdiff.sde.support import Support
 from jdiff.terms.effect import EffectTerm
 
 _SHARES = np.linspace(-0.5, 1.5, 257)
-"""Where the Lamperti transform is tabulated, in ranges of the data: about four points for each of its pieces."""
+"""Where the Lamperti transform is tabulated, in ranges of the data: four or five points for each of its pieces."""
 _EVEN = np.linspace(-0.5, 1.5, 513)
 """Where the drift is tabulated, in Lamperti ranges of the data: about seven points for each piece. Beyond them it
 goes on straight."""
@@ -66,7 +66,7 @@ def _alpha(potential: Potential, coefficients: Splines, x: Array, ends: Array, g
     return alpha + (x - held) * xp.where(x < held, pulls[..., :1], pulls[..., 1:])
 
 
-def drift(geometry: Geometry, coefficients: Splines, constants: xr.Dataset, states: np.ndarray) -> np.ndarray:
+def drift(geometry: Geometry, coefficients: Splines, constants: xr.Dataset, states: np.ndarray) -> Array:
     """Draws of the drift without any effect, as `SplineEquation` has it."""
     design = geometry.design(geometry.warp(states))
     x, slope, ito = design.lamperti(coefficients.xi)

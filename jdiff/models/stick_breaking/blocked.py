@@ -82,12 +82,14 @@ def backward(key: Array, dynamics: StickDynamics, filtered: Array) -> Array:
     stick = dynamics.stick
     uniforms = jax.random.uniform(key, (len(filtered),))
 
-    def back(later: Array | int, inputs: tuple[Array, ...]) -> tuple[Array | int, Array]:
+    def back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         known, decay, uniform = inputs
         node = mixture.pick(known * (stick.modes @ (decay * stick.modes[later])).clip(0.0), uniform)
         return node, node
 
-    return stick.nodes[lax.scan(back, 0, (filtered, dynamics.decays, uniforms), reverse=True)[1]]
+    # After the last time the chain forgets everything, so any node will do to start from.
+    after_last: Array = jnp.asarray(0)
+    return stick.nodes[lax.scan(back, after_last, (filtered, dynamics.decays, uniforms), reverse=True)[1]]
 
 
 def reorder(uniforms: Array, atoms: Atoms, fresh: Atoms) -> Atoms:

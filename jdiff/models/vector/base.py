@@ -149,7 +149,7 @@ class VectorModel(Model):
         prepared = self.prepared(data, guess)
         prior = EffectPrior.of(prepared.layout, _effect_units(guess, observed) | dict(prepared.units))
         # The filter supplies the likelihood, so there is no transition density.
-        inner = VaryingTarget(prepared.own, prepared.layout, prior, None, prepared.supports)
+        inner = VaryingTarget(prepared.own, prepared.layout, prior, None, prepared.supports)  # type: ignore[arg-type]
 
         grid, notes = state_space.grid(data)
         is_hidden = len(observed) < dimension or bool(lists.outline(self.terms).forces)

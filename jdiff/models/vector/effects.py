@@ -29,10 +29,10 @@ def shifted(drift: Array, x: Array, changes: Changes, centre: Array) -> Array:
     """The `drift` at states `(component, point, block)`, under effects."""
     if (shift := _each(changes, SHIFT, x)) is None:
         return drift
-    shifted_drift = drift + shift
+    drift = drift + shift
     slope = _each(changes, SLOPE, x)
     assert slope is not None, "An effect on the drift has both a shift and a slope."
-    return shifted_drift + slope * (x - centre[:, None, None])
+    return drift + slope * (x - centre[:, None, None])
 
 
 def scaled(noise: Array, x: Array, changes: Changes) -> Array:

@@ -44,15 +44,15 @@ _CONFINED = 10.0
 """The relaxation times that a series must span for a restoring drift to be added beyond the data. Least squares
 finds a few even in a random walk, since its estimate of the rate is biased upward."""
 _POINTS = 8000
-"""The states over which the polynomials are made orthonormal: about 100 for each of the most functions, 84."""
+"""The states over which the polynomials are made orthonormal: about 100 a function, if there are 84."""
 _JITTER = (0.2, 0.5)
-"""The least and the most noise that is added to those states, in standard deviations. In between it is the noise of
-one step. Less lets the polynomials grow large beside a thin attractor, and more loses the shape of the data."""
+"""The least and the most noise that is added to those states, in standard deviations. In between it is that of one
+step. Less lets the polynomials grow large beside a thin attractor, and more blurs the data."""
 _PREFIX = "field_"
 
 
 class PolynomialBasis(NamedTuple):
-    """The `OwnEquation`: the polynomials, and the units of their weights. Vectors have an entry for each component."""
+    """The `OwnEquation`: the polynomials, and the units of their weights. Vectors have an entry per component."""
 
     centre: Array
     size: Array
@@ -83,7 +83,7 @@ class PolynomialBasis(NamedTuple):
             guess.volatility,
             radius,
             is_confined * guess.pull.max(),
-            polynomials.orthonormal(_clamped(points.T, radius).T, DEGREES[len(guess.size)][0]),
+            polynomials.orthonormal(np.asarray(_clamped(points.T, radius)).T, DEGREES[len(guess.size)][0]),
         )
 
     def to_dataset(self) -> xr.Dataset:

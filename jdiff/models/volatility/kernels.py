@@ -227,4 +227,4 @@ class Independent:
         x = jnp.log(problem.alpha_1 + problem.squares / 2) - jax.random.loggamma(
             key, problem.alpha_1 + problem.counts / 2
         )
-        return state, _draw(x, state, 1.0)
+        return state, _draw(x, state, jnp.asarray(1.0))

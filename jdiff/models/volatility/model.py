@@ -137,7 +137,7 @@ class TimeVaryingVolatility(Model):
         alpha_zeta = self.alpha_zeta or self.alpha
         learn = alpha is None and self.prior == "igmc"
         # The likelihood is expanded around a lightly smoothed variance, so that even a bin of one increment has a
-        # stable centre. The window holds about 16 increments.
+        # stable centre. The window holds about 16 increments, or one bin if that has more.
         width = 2 * int(8 / counts[0]) + 1
         local = uniform_filter1d(squares, width, mode="nearest") / uniform_filter1d(
             counts, width, mode="nearest"
@@ -147,11 +147,11 @@ class TimeVaryingVolatility(Model):
             None if learn else math.log(alpha or 1.0), len(counts), self.noise == "estimate"
         )
         log_ratio = math.log(alpha_zeta / alpha) if alpha and alpha_zeta else 0.0
-        settings = (np.float64(self.alpha_1), np.float64(log_ratio), np.array(self.alpha_prior, float))
+        settings = (np.array(self.alpha_1, float), np.array(log_ratio), np.array(self.alpha_prior, float))
         problem = BinnedProblem(counts, squares, *settings, np.log(local) + squares / counts / local - 1)
 
         def start(rng: np.random.Generator) -> kernels.Start:
-            return kernels.Start(None, np.float64(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha)))
+            return kernels.Start(None, np.array(rng.normal(3.0, 1.0) if alpha is None else math.log(alpha)))
 
         def start_at(parameters: Parameters) -> kernels.Start:
             x, log_alpha = target.free(parameters)

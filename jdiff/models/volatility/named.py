@@ -8,7 +8,7 @@ import numpy as np
 from jdiff.densities import inverse_gamma
 from jdiff.densities.parameters import required
 from jdiff.models.volatility.problem import BinnedProblem, log_density, log_hyperprior, shapes
-from jdiff.numerics.arrays import Array, ArrayLike
+from jdiff.numerics.arrays import Array
 from jdiff.sde.closed_form import Parameters
 
 Arrays = tuple[BinnedProblem, Array]
@@ -31,17 +31,20 @@ class BinnedPosterior:
             kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
         return kept | ({"noise_sd": values["noise_sd"]} if self.has_noise_sd else {})
 
-    def free(self, parameters: Parameters) -> tuple[Array, ArrayLike]:
+    def free(self, parameters: Parameters) -> tuple[Array, Array | float]:
         """The log variances and `log alpha`."""
         x = jnp.log(required(parameters, "theta")[0])
         return x, jnp.log(required(parameters, "alpha")[0]) if self.log_alpha is None else self.log_alpha
 
     def _unpack(self, position: Array) -> dict[str, Array]:
-        log_alpha = position[self.bins] if self.log_alpha is None else self.log_alpha
-        return {"x": position[: self.bins], "log_alpha": log_alpha}
+        learned = {"log_alpha": position[self.bins]} if self.log_alpha is None else {}
+        return {"x": position[: self.bins], **learned}
 
     def log_density(self, arrays: Arrays, position: Array) -> Array:
-        return log_density(arrays[0], **self._unpack(position))
+        values = self._unpack(position)
+        return log_density(
+            arrays[0], values["x"], values["log_alpha"] if self.log_alpha is None else self.log_alpha
+        )
 
     def constrain(self, arrays: Arrays, position: Array) -> dict[str, Array]:
         return self.variables(self._unpack(position))

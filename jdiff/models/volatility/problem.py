@@ -15,8 +15,8 @@ class BinnedProblem(NamedTuple):
     """The number of increments in each bin."""
     squares: Array
     """The sum of their `Y^2 / dt`."""
-    alpha_1: ArrayLike
-    log_ratio: ArrayLike
+    alpha_1: Array
+    log_ratio: Array
     """`log(alpha_zeta / alpha)`."""
     alpha_prior: Array
     """The shape and scale of the inverse gamma prior on `alpha`."""
@@ -38,12 +38,12 @@ class BinnedProblem(NamedTuple):
         )
 
 
-def log_hyperprior(problem: BinnedProblem, log_alpha: Array) -> Array:
+def log_hyperprior(problem: BinnedProblem, log_alpha: Array | float) -> Array:
     shape, scale = problem.alpha_prior
     return -shape * log_alpha - scale * jnp.exp(-log_alpha)
 
 
-def shapes(problem: BinnedProblem, log_alpha: Array) -> dict[str, Array]:
+def shapes(problem: BinnedProblem, log_alpha: Array | float) -> dict[str, Array]:
     """The chain's three shapes, by the names that its densities and its kernel use."""
     return {
         "alpha": jnp.exp(log_alpha),
@@ -65,14 +65,14 @@ class Sums(NamedTuple):
         rest = inverse_gamma.log_likelihood(x, problem) + inverse_gamma.log_first(x, problem.alpha_1)
         return cls(jnp.sum(problem.links * steps), rest)
 
-    def log_density(self, problem: BinnedProblem, log_alpha: Array) -> Array:
+    def log_density(self, problem: BinnedProblem, log_alpha: Array | float) -> Array:
         alpha, alpha_zeta, _ = shapes(problem, log_alpha).values()
         links = jnp.broadcast_to(problem.links, len(problem.counts) - 1).sum()
         prior = links * inverse_gamma.log_peak(alpha, alpha_zeta) - (alpha + alpha_zeta) * self.roughness
         return prior + self.rest + log_hyperprior(problem, log_alpha)
 
 
-def log_density(problem: BinnedProblem, x: Array, log_alpha: Array) -> Array:
+def log_density(problem: BinnedProblem, x: Array, log_alpha: Array | float) -> Array:
     """The joint log-posterior of the log variances `x` and `log alpha`."""
     return Sums.of(problem, x).log_density(problem, log_alpha)
 
