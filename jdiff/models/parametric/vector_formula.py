@@ -22,7 +22,10 @@ from jdiff.sde.system import each_state, noise_matrix
 )
 @dataclass(frozen=True, eq=False)
 class VectorFormula:
-    """Both the `OwnEquation` and, once `p` is whole, one draw of it. States are `(component, point, lane)`."""
+    """A vector's `OwnEquation`. `under` fills in `p`, and the result is the equation of that draw.
+
+    States are `(component, point, block)`.
+    """
 
     equation: Equation
     supports: Supports
@@ -30,7 +33,7 @@ class VectorFormula:
     """The parameters that a draw gives."""
     p: dict[str, Array]
     centre: Array
-    """Where an effect on the slope changes nothing."""
+    """The state at which an effect on the slope changes nothing."""
 
     def under(self, parameters: Parameters) -> "VectorFormula":
         given = dict(zip(self.free_names, required(parameters, *self.free_names), strict=True))

@@ -12,7 +12,7 @@ from jdiff.likelihoods import ring
 from jdiff.models.periodic import gibbs
 from jdiff.models.periodic.conjugate import SeriesPrior
 from jdiff.models.periodic.gibbs import State, Totals, VariancePrior
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 
 
@@ -22,7 +22,7 @@ class PeriodicArrays(NamedTuple):
     hyper: Array
     """`log scale2` and `beta`. Only those that are fixed matter."""
     data: Totals | ring.Rings | None = None
-    log_constant: Array = 0.0
+    log_constant: ArrayLike = 0.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class PeriodicPosterior:
 
     def _unpack(self, arrays: PeriodicArrays, position: Array) -> State:
         size = len(arrays.prior.decay[0])
-        hyper = arrays.hyper.at[0].set(position[size]) if self.learns_scale else arrays.hyper
+        hyper = jnp.asarray(arrays.hyper).at[0].set(position[size]) if self.learns_scale else arrays.hyper
         log_variance = position[-1] if self.learns_variance else arrays.variance.centre
         level = jnp.asarray(len(arrays.prior.sizes))
         return State(level, arrays.prior.scales(hyper) * position[:size], hyper, log_variance)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdiff.densities import inverse_gamma
-from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.numerics.arrays import Array, ArrayLike, padded, padded_size
 
 
 class BinnedProblem(NamedTuple):
@@ -22,10 +22,13 @@ class BinnedProblem(NamedTuple):
     """The shape and scale of the inverse gamma prior on `alpha`."""
     centres: Array
     """Where a Gaussian approximation to each bin's likelihood is centred."""
-    links: Array = 1.0
+    links: ArrayLike = 1.0
     """Zero before each bin of padding. Those stand alone, so that similar series share a compiled program."""
 
     def padded(self) -> "BinnedProblem":
+        """With further bins of 50 increments and unit variance, whose posterior is near normal and so easy to
+        sample.
+        """
         size = padded_size(len(self.counts))
         counts = padded(self.counts, size, 50.0)
         squares = padded(self.squares, size, 50.0)
@@ -35,12 +38,12 @@ class BinnedProblem(NamedTuple):
         )
 
 
-def log_hyperprior(problem: BinnedProblem, log_alpha: Array) -> Array:
+def log_hyperprior(problem: BinnedProblem, log_alpha: Array | float) -> Array:
     shape, scale = problem.alpha_prior
     return -shape * log_alpha - scale * jnp.exp(-log_alpha)
 
 
-def shapes(problem: BinnedProblem, log_alpha: Array) -> dict[str, Array]:
+def shapes(problem: BinnedProblem, log_alpha: Array | float) -> dict[str, Array]:
     """The chain's three shapes, by the names that its densities and its kernel use."""
     return {
         "alpha": jnp.exp(log_alpha),
@@ -62,14 +65,14 @@ class Sums(NamedTuple):
         rest = inverse_gamma.log_likelihood(x, problem) + inverse_gamma.log_first(x, problem.alpha_1)
         return cls(jnp.sum(problem.links * steps), rest)
 
-    def log_density(self, problem: BinnedProblem, log_alpha: Array) -> Array:
+    def log_density(self, problem: BinnedProblem, log_alpha: Array | float) -> Array:
         alpha, alpha_zeta, _ = shapes(problem, log_alpha).values()
         links = jnp.broadcast_to(problem.links, len(problem.counts) - 1).sum()
         prior = links * inverse_gamma.log_peak(alpha, alpha_zeta) - (alpha + alpha_zeta) * self.roughness
         return prior + self.rest + log_hyperprior(problem, log_alpha)
 
 
-def log_density(problem: BinnedProblem, x: Array, log_alpha: Array) -> Array:
+def log_density(problem: BinnedProblem, x: Array, log_alpha: Array | float) -> Array:
     """The joint log-posterior of the log variances `x` and `log alpha`."""
     return Sums.of(problem, x).log_density(problem, log_alpha)
 
