@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event, Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import lax
 from jdiff.inference import sharding
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.compiling import program
@@ -23,30 +23,35 @@ from jdiff.runtime.precision import float64
 from jdiff.runtime.process import cores
 
 CHUNK = 25
-"""Iterations per compiled call. Python steps in only between calls."""
+"""Iterations per compiled call. Longer calls have less overhead, but progress, checkpoints and stopping happen only
+between calls."""
 _WAKE_SECONDS = 0.1
+"""How often the main thread wakes to notice Ctrl-C."""
 _SLOW_ITERATION = 0.01
 """Seconds. Iterations that take longer are made of operations large enough to gain from threads."""
 
 
 class Chain(NamedTuple):
+    """All that is needed to continue one chain."""
+
     seed: Array
     """The raw data of the chain's key. An iteration's key depends on this and its number alone."""
     iteration: Array
-    state: Any
+    state: PyTree
     work: Array
     """The leapfrog steps so far, for a kernel that reports them."""
 
 
-def _key(seed: Array, number: Array) -> Array:
+def _key(seed: Array, number: ArrayLike) -> Array:
     return jax.random.fold_in(streams.key(seed), number)
 
 
-def begin(kernel: Kernel, problem: Any, seed: Array, start: Any) -> Chain:
+def begin(kernel: Kernel, problem: PyTree, seed: Array, start: PyTree) -> Chain:
+    """A chain before its first iteration, as a pure function."""
     return Chain(seed, jnp.zeros((), int), kernel.init(_key(seed, 0), problem, start), jnp.zeros((), int))
 
 
-def advance(kernel: Kernel, problem: Any, chain: Chain, warmup: Array) -> tuple[Chain, Draw]:
+def advance(kernel: Kernel, problem: PyTree, chain: Chain, warmup: Array) -> tuple[Chain, Draw]:
     """`CHUNK` iterations of one chain, as a pure function."""
 
     def iterate(chain: Chain, _: None) -> tuple[Chain, Draw]:
@@ -57,18 +62,18 @@ def advance(kernel: Kernel, problem: Any, chain: Chain, warmup: Array) -> tuple[
     return lax.scan(iterate, chain, length=CHUNK)
 
 
-def advance_together(kernel: Kernel, problem: Any, chains: Chain, warmup: Array) -> tuple[Chain, Draw]:
+def advance_together(kernel: Kernel, problem: PyTree, chains: Chain, warmup: Array) -> tuple[Chain, Draw]:
     """The same for chains stacked along the first axis."""
     return jax.vmap(lambda chain: advance(kernel, problem, chain, warmup))(chains)
 
 
-def _advance_in_turn(kernel: Kernel, problem: Any, chains: Chain, warmup: Array) -> tuple[Chain, Draw]:
-    """On a CPU this is faster, since no chain waits for another's loops."""
+def _advance_in_turn(kernel: Kernel, problem: PyTree, chains: Chain, warmup: Array) -> tuple[Chain, Draw]:
+    """The same, one chain after another. On a CPU this is faster, since no chain waits for another's loops."""
     return lax.map(lambda chain: advance(kernel, problem, chain, warmup), chains)
 
 
-def compile_ahead(kernel: Kernel, problem: Any, start: Any) -> None:
-    """Compile what `Chains` will need on one CPU, for arguments shaped like these. Any thread may call it."""
+def compile_ahead(kernel: Kernel, problem: PyTree, start: PyTree) -> None:
+    """Compile what `Chains` will need on one CPU, for arguments shaped like these. PyTree thread may call it."""
     with float64():
         seed = np.zeros(2, np.uint32)
         chain = program(begin, kernel, problem, seed, start)(problem, seed, start)
@@ -79,11 +84,11 @@ def has_idle_core() -> bool:
     return cores() > 1 and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _stack(trees: list[Any]) -> Any:
+def _stack(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _row(tree: Any, index: int) -> Any:
+def _row(tree: PyTree, index: int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -136,19 +141,20 @@ class Chains:
             return self.draws(count)
         if any(track.latest is None for track in self.tracks):
             self.most_work = math.inf
-            self.run(max(self.iterations) + CHUNK, patient=True)
+            self.run(max(self.iterations) + CHUNK, ignore_deadline=True)
         return _stack([track.latest for track in self.tracks])
 
-    def run(self, until: int, tick: Callable[[int], object] = int, patient: bool = False) -> None:
+    def run(self, until: int, tick: Callable[[int], object] = int, ignore_deadline: bool = False) -> None:
         """Bring every chain to at least so many iterations, calling `tick` with each batch of finished ones.
 
-        Unless it is `patient`, it stops early when the fit's time is up.
+        It stops early when the fit's time is up, unless told to `ignore_deadline`.
         """
         if min(self.iterations) < until:
-            clock = watch.Watch() if patient else watch.current()
-            (self._batched if self.vectorize or jax.device_count() > 1 else self._threaded)(
-                until, tick, clock
-            )
+            clock = watch.Watch() if ignore_deadline else watch.current()
+            if self.vectorize or jax.device_count() > 1:
+                self._batched(until, tick, clock)
+            else:
+                self._threaded(until, tick, clock)
 
     def _extended(self, track: Track, chain: Chain, draws: Draw) -> Track:
         skip = max(self.warmup - int(track.chain.iteration), 0)
@@ -210,7 +216,7 @@ class Chains:
         most = min(len(self.tracks), cores())
         if self._threads is None and most > 1 and until > max(self.iterations) + 3 * CHUNK:
             # Threads of very small operations can slow each other more than they help. The draws are the same
-            # either way, so a trial decides.
+            # either way, so a trial of three chunks decides. The first only warms the threads up.
             _, together = (run_all(max(self.iterations) + CHUNK, most) for _ in range(2))
             is_faster = together > _SLOW_ITERATION or together < run_all(max(self.iterations) + CHUNK, 1)
             self._threads = most if is_faster else 1

@@ -9,7 +9,6 @@ import os
 import time
 import zipfile
 from threading import Lock
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,14 @@ import numpy as np
 from jdiff.errors import DataError
 from jdiff.inference.chains import Chains, Track, join
 from jdiff.kernels.protocol import Draw
+from jdiff.numerics.arrays import Array
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath, as_path
 
 _SECONDS = 2.0
-"""The least time between writes. They also take no more than a twentieth of the run."""
+"""The least time between writes, and so about the most work that a crash loses."""
+_PAUSE = 20
+"""The least pause after a write, in multiples of its duration, so that writing takes under 5% of the run."""
 
 
 class ForeignCheckpoint(DataError):
@@ -29,7 +31,8 @@ class ForeignCheckpoint(DataError):
 
 
 class Checkpoint:
-    """With no path it does nothing. `identity` describes the fit, apart from its data."""
+    """The file of one fit's chains. With no path it does nothing. `identity` describes the fit, apart from its
+    data."""
 
     def __init__(self, path: FilePath | None, identity: str) -> None:
         self._path = None if path is None else as_path(path)
@@ -74,14 +77,14 @@ class Checkpoint:
         for leaf in jax.tree.leaves((chains.problem, chains.tracks)):
             digest.update(np.asarray(leaf).tobytes())
         name = f"{self._attempt}/problem"
-        mark = np.array(digest.hexdigest())
-        if self._stored.get(name, mark) != mark:
+        fingerprint = np.array(digest.hexdigest())
+        if self._stored.get(name, fingerprint) != fingerprint:
             if self._attempt == 1:
                 raise self._refusal("belongs to a fit of other data, or from another machine")
             # With another number of draws, the same fit can start again in another way.
             kept = ("identity", *(f"{attempt}/" for attempt in range(self._attempt)))
             self._stored = {key: array for key, array in self._stored.items() if key.startswith(kept)}
-        self._stored[name] = mark
+        self._stored[name] = fingerprint
         for index, track in enumerate(chains.tracks):
             if leaves := list(self._under(index, "state").values()):
                 draws = Draw(self._under(index, "values"), self._under(index, "stats"))
@@ -89,7 +92,7 @@ class Checkpoint:
                 chains.tracks[index] = Track(chain, (draws,) if draws.values else ())
         self._chains = chains
 
-    def _under(self, index: int, part: str) -> dict[str, np.ndarray]:
+    def _under(self, index: int, part: str) -> dict[str, Array]:
         prefix = f"{self._attempt}/{index}/{part}/"
         return {name.removeprefix(prefix): a for name, a in self._stored.items() if name.startswith(prefix)}
 
@@ -110,7 +113,7 @@ class Checkpoint:
                     self._stored |= {
                         f"{self._attempt}/{index}/{part}/{name}": a for name, a in arrays.items()
                     }
-            stored: dict[str, Any] = self._stored
             with replacing(self._path) as scratch, scratch.open("wb") as file:
-                np.savez(file, **stored)
-            self._due = time.monotonic() + max(_SECONDS, 20 * (time.monotonic() - began))
+                # The stubs fear that an array is called "allow_pickle".
+                np.savez(file, **self._stored)  # type: ignore[arg-type]
+            self._due = time.monotonic() + max(_SECONDS, _PAUSE * (time.monotonic() - began))

@@ -1,28 +1,31 @@
-"""`fit`: prepare, sample until converged, check, and start again if the check says so."""
+"""`fit`: check the arguments, make a sampler, run it, and assemble the result."""
 
 import math
-import numbers
 import os
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import asdict, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jdiff._version import __version__
-from jdiff.data import containers, time_arguments
+from jdiff.data import containers
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.inference.chains import CHUNK, Chains, compile_ahead, has_idle_core
+from jdiff.inference.chains import compile_ahead, has_idle_core
 from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
+from jdiff.inference.options import Options
 from jdiff.inference.progress import Progress
+from jdiff.inference.runner import Outcome, Runner
 from jdiff.inference.samplers import sampler_for
-from jdiff.kernels.protocol import Draw
+from jdiff.kernels.protocol import Draw, Kernel
 from jdiff.models import registry
 from jdiff.models.base import Model
+from jdiff.numerics.arrays import PyTree
 from jdiff.posterior.draws import labelled
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
@@ -38,42 +41,10 @@ from jdiff.terms import lists
 if TYPE_CHECKING:
     from jdiff.inference.selection.search import Choice
 
-_FIRST_DRAWS = 1000
-"""Over all chains, before convergence is first looked at."""
 _SEARCH_SHARE = 0.4
-"""Of a time limit, that the search for terms may take."""
-
-
-@dataclass(frozen=True)
-class Options:
-    method: str
-    chains: int
-    warmup: int | None
-    draws: int | None
-    seed: int
-    time_limit: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if value is None and name in ("warmup", "draws"):
-                continue
-            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-                raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-            object.__setattr__(self, name, int(value))
-        if self.time_limit is not None and self.time_limit != math.inf:
-            try:
-                object.__setattr__(
-                    self, "time_limit", time_arguments.length(self.time_limit, "time_limit")[0]
-                )
-            except DataError:
-                raise ModelError(
-                    "time_limit must be a positive number of seconds, a duration such as '5min', or None, not "
-                    f"{self.time_limit!r}."
-                ) from None
-
-
+"""The share of a time limit that the search for terms may take. It leaves most for the final fit."""
 _PILOT_FIT = Options("laplace", 1, None, 100, 0)
+"""The options of the fit whose residuals the search for terms examines."""
 
 
 def fit(
@@ -137,7 +108,7 @@ def chosen_model(model: Model | None, data: Any) -> Model:
 
 
 def chosen_method(model: Model, method: str | None) -> str:
-    """It is empty if a search for terms is to choose it too."""
+    """The method's name, or an empty one if the search for terms is to choose it too."""
     return "" if method is None and lists.Auto() in model.terms else model.checked_method(method)
 
 
@@ -185,28 +156,28 @@ def _sampled(
     checkpoint: FilePath | None,
     seconds: float | None,
 ) -> Fit:
-    """Within so many `seconds`. Its misfits have yet to be looked for."""
+    """One model's fit, within so many `seconds`, but without the check of its residuals for misfits."""
     helper = ThreadPoolExecutor(1)
 
-    def compiler(*foreseen: Any) -> None:
+    def compiler(kernel: Kernel, problem: PyTree, start: PyTree) -> None:
         if has_idle_core():
-            helper.submit(compile_ahead, *foreseen)
+            helper.submit(compile_ahead, kernel, problem, start)
 
     with watch.watching(seconds, bar.stage, compiler), helper:
         sampler = sampler_for(model, data, options.method)
-        # What was foreseen is now needed, so it must not be compiled twice.
+        # Wait for any compiling in the background, so that the chains do not compile the same again.
         helper.submit(int).result()
         # More draws, or more time, only carry the same chains further.
         settings = asdict(replace(options, draws=None, time_limit=None))
         identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
         with Checkpoint(checkpoint, identity) as record:
-            outcome = _Run(data, model, options, bar, record).sample(sampler)
+            outcome = Runner(options, bar, record, partial(_mixing, data, model)).run(sampler)
     bar.stage("Checking the fit")
     return _result(data, model, options, outcome)
 
 
 def choose_terms(data: Observations, model: Model, options: Options, bar: Progress) -> "Choice":
-    """Within a share of any time limit. Call it in float64."""
+    """Run the search for terms, within a share of any time limit. Call it in float64."""
     # Only a search waits for what this imports.
     from jdiff.inference.selection import search
 
@@ -223,6 +194,7 @@ def choose_terms(data: Observations, model: Model, options: Options, bar: Progre
 def _with_chosen_terms(
     data: Observations, model: Model, options: Options, bar: Progress, checkpoint: FilePath | None
 ) -> Fit:
+    """Fit the best model that the search finds or, if that fails, the next simpler one."""
     deadline = time.monotonic() + (options.time_limit or math.inf)
     choice = choose_terms(data, model, options, bar)
     notes = choice.notes
@@ -244,99 +216,12 @@ def _with_chosen_terms(
     return replace(result, diagnostics=checks, selection=choice.table(candidate))._with_misfits()
 
 
-class _Outcome(NamedTuple):
-    sampler: Sampler
-    warmup: int
-    draws: Draw
-    review: Review | None
-    """None if there was no time for one."""
-    timed_out: bool
-    mixing: diagnostics.Mixing | None = None
-
-    @property
-    def worth(self) -> int:
-        """The draws that each chain of a later attempt needs, to be the better one if time runs out."""
-        is_sound = self.review is not None and self.review.trusted
-        return jax.tree.leaves(self.draws)[0].shape[1] if is_sound else CHUNK
-
-
-class _Run(NamedTuple):
-    data: Observations
-    model: Model
-    options: Options
-    bar: Progress
-    record: Checkpoint
-
-    def sample(self, sampler: Sampler, earlier: _Outcome | None = None) -> _Outcome:
-        """Run `sampler` and any that replace it. `earlier` is what to return if time is up before it has more."""
-        options = self.options
-        if earlier is not None and watch.expired():
-            return earlier
-        warmup = sampler.warmup if options.warmup is None or sampler.successor else options.warmup
-        watch.announce("Compiling the sampler")
-        chains = Chains(sampler, options.chains, warmup, options.seed)
-        if options.draws is None:
-            chains.most_work = sampler.most_work
-        count = options.draws or _whole_chunks(max(_FIRST_DRAWS / options.chains, 100))
-        if sampler.successor is not None:
-            count = _whole_chunks(sampler.pilot_draws / options.chains)
-        # A preparation that was cut short is not the one that a later run will make.
-        if not watch.current().has_cut:
-            self.record.follow(chains)
-        self.bar.restart(sum(chains.iterations))
-
-        review, best_ess = None, 0.0
-        while True:
-            self.bar.aim(options.chains * _whole_chunks(warmup + count))
-            chains.run(warmup + count, self._tick)
-            if min(chains.iterations) < warmup + count:
-                if earlier is not None and min(chains.iterations) < warmup + earlier.worth:
-                    return earlier._replace(timed_out=watch.current().has_cut)
-                draws = chains.so_far()
-                if review is None and not watch.expired():
-                    review = sampler.review(draws)
-                return _Outcome(sampler, warmup, sampler.resampled(draws), review, watch.current().has_cut)
-            draws = chains.draws(count)
-            if sampler.successor is not None:
-                piloted = _Outcome(sampler, warmup, draws, None, True)
-                return self.sample(sampler.replaced_by(sampler.successor(draws)), piloted)
-
-            kept = sampler.resampled(draws)
-            mixing = _mixing(self.data, self.model, sampler, kept)
-            finished = (
-                options.draws is not None
-                or mixing.converged
-                or mixing.is_stuck
-                or count >= sampler.most_draws
-            )
-            # An early review spares the wait for a sampler that is going to be replaced. So does one
-            # when the ESS has halved, as it does if a chain gets stuck.
-            best_ess = max(best_ess, mixing.min_ess)
-            if finished or review is None or mixing.min_ess < best_ess / 2:
-                watch.announce("Checking the draws")
-                review = sampler.review(draws)
-                finished = finished or review.approximate
-                if review.retry is not None and not (review.is_only_slow and mixing.converged):
-                    superseded = _Outcome(sampler, warmup, kept, review, True)
-                    if watch.expired():
-                        return superseded
-                    if (better := review.retry()) is not None:
-                        return self.sample(sampler.replaced_by(better), superseded)
-            if finished:
-                return _Outcome(sampler, warmup, kept, review, watch.current().has_cut, mixing)
-            count = min(_whole_chunks(count * mixing.shortfall), sampler.most_draws)
-
-    def _tick(self, iterations: int) -> None:
-        self.bar.tick(iterations)
-        self.record.tick()
-
-
 def _mixing(data: Observations, model: Model, sampler: Sampler, draws: Draw) -> diagnostics.Mixing:
     posterior = sampler.variables(draws.values)
     return diagnostics.mixing(model.curves(data, posterior, sampler.constants), posterior)
 
 
-def _result(data: Observations, model: Model, options: Options, outcome: _Outcome) -> Fit:
+def _result(data: Observations, model: Model, options: Options, outcome: Outcome) -> Fit:
     sampler = outcome.sampler
     draws = outcome.draws
     posterior = sampler.variables(draws.values)
@@ -359,7 +244,3 @@ def _result(data: Observations, model: Model, options: Options, outcome: _Outcom
         constants=sampler.constants,
         diagnostics=checks,
     )
-
-
-def _whole_chunks(iterations: float) -> int:
-    return CHUNK * math.ceil(iterations / CHUNK)

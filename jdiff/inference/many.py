@@ -3,13 +3,13 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Hashable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 from threading import RLock
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import cloudpickle
 from tqdm import tqdm
@@ -26,6 +26,15 @@ from jdiff.runtime.process import cores, require_unforked
 
 _WORKER_ENVIRONMENT = {"PJRT_NPROC": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 """Left to itself, each worker's XLA would start a thread per core and take most of a GPU's memory."""
+_Task = tuple[bytes, Options]
+"""The pickled model, and the options of every fit."""
+_Arrivals = Generator[tuple[Hashable, dict[str, Any] | Exception], None, None]
+"""Each series' name with the fields of its `Fit`, or its error, as the fits finish."""
+
+
+@runtime_checkable
+class _DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 def fit_many(
@@ -71,7 +80,7 @@ def fit_many(
         series, InterruptedError("Stopped before this series was fitted.")
     )
     task = (cloudpickle.dumps(model), options)
-    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    pool = executor.get_executor(pure=False) if isinstance(executor, _DaskClient) else executor
     arrivals = _on_local_cores(series, task) if pool is None else _on(pool, series, task)
     try:
         hidden = None if progress is None else not progress
@@ -86,12 +95,10 @@ def fit_many(
     finally:
         arrivals.close()
     failed = sum(isinstance(result, Exception) for result in results.values())
-    doubtful = sum(
-        isinstance(result, Fit) and bool(result.diagnostics.warnings) for result in results.values()
-    )
-    if failed or doubtful:
+    warned = sum(isinstance(result, Fit) and bool(result.diagnostics.warnings) for result in results.values())
+    if failed or warned:
         message = (
-            f"Of {len(results)} series, {failed} failed and {doubtful} have entries in diagnostics.warnings."
+            f"Of {len(results)} series, {failed} failed and {warned} have entries in diagnostics.warnings."
         )
         warnings.warn(message, JdiffWarning, stacklevel=2)
     return results
@@ -110,29 +117,29 @@ def _fit_one(data: bytes, model: bytes, options: Options) -> dict[str, Any]:
     return result.__getstate__() | {"model": changes}
 
 
-def _assembled(model: Any, fields: dict[str, Any]) -> Fit:
+def _assembled(model: Model, fields: dict[str, Any]) -> Fit:
     changes = fields.pop("model")
-    return assembled(model=replace(model, **changes) if changes else model, **fields)
+    if changes:
+        model = replace(model, **changes)  # type: ignore[type-var]  # Every model is a dataclass.
+    return assembled(model=model, **fields)
 
 
-def _anchored(data: Any) -> Any:
+def _absolute(data: object) -> object:
     """A worker may have another working directory, in which a relative path names another file."""
     return as_path(data).absolute() if isinstance(data, str | os.PathLike) else data
 
 
-def _on(
-    executor: Executor, series: Mapping[Any, Any], task: tuple[Any, ...], cancels: bool = True
-) -> Generator[Any, None, None]:
+def _on(executor: Executor, series: Mapping[Any, Any], task: _Task, cancels: bool = True) -> _Arrivals:
     futures = {}
     try:
         for name, data in series.items():
             try:
-                futures[executor.submit(_fit_one, cloudpickle.dumps(_anchored(data)), *task)] = name
+                futures[executor.submit(_fit_one, cloudpickle.dumps(_absolute(data)), *task)] = name
             except Exception as error:
                 yield name, error
         for future in as_completed(futures):
             try:
-                result: Any = future.result()
+                result: dict[str, Any] | Exception = future.result()
             except Exception as error:
                 result = error
             yield futures[future], result
@@ -147,7 +154,7 @@ def _start_worker(cache: str) -> None:
     tqdm.set_lock(RLock())
 
 
-def _on_local_cores(series: Mapping[Any, Any], task: tuple[Any, ...]) -> Generator[Any, None, None]:
+def _on_local_cores(series: Mapping[Any, Any], task: _Task) -> _Arrivals:
     """A worker that dies takes its whole pool along. So the next series in line is then tried alone."""
     from loky import ProcessPoolExecutor
 

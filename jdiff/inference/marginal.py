@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem, mode
+from jdiff.posterior.approximation import Approximation, Density, LaplaceApproximation, WhitenedProblem, mode
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
@@ -19,12 +18,24 @@ from jdiff.runtime import watch
 from jdiff.sde.closed_form import Parameters
 
 _WARMUP = 75
+"""Iterations. The whitening already supplies a metric, so there is little left to tune."""
 _REFINEMENT = 2000.0
-"""What each refinement of the likelihood is charged."""
+"""The work that each refinement of the likelihood is charged, in the units of `setup.DEFAULT_BUDGET`. A chain is
+always allowed as much."""
 _TRAJECTORY = 128.0
-"""The most work in one iteration. A chain can be stopped only every few iterations."""
+"""The most work in one iteration. A chain can be stopped only between chunks of iterations, so this bounds how far a
+budget or a time limit is overrun."""
+_LEAST_STEPS = 12
+"""The leapfrog steps that a trajectory may take however expensive they are, lest HMC become a random walk."""
+_MOST_DRAWS = 10_000
+"""Per chain, unless the user sets the number."""
+_MOST_DIVERGENT = 0.01
+"""The share of divergent trajectories beyond which sampling starts again. It is half of that which is warned of."""
 _LEAST_ESS = 0.02
-"""For each draw. Chains that have less crawl, as they do where the whitening fails."""
+"""The ESS per draw under which sampling starts again, as it must where the whitening fails. At this rate an ESS of
+400 takes 20,000 draws."""
+LEAST_JUDGED = 400
+"""Draws over all chains. The ESS of fewer is too noisy a reason to start again."""
 ADVICE = (
     "This happens when the curves change sharply within one step, as they must to explain jumps, spikes or "
     "noise. See the fit's misfits for what to change, or fit a calmer stretch."
@@ -33,9 +44,11 @@ ADVICE = (
 
 @dataclass(frozen=True)
 class MarginalHmc:
+    """The `Kernel` of HMC in whitened coordinates."""
+
     density: Density
 
-    def init(self, key: Array, problem: WhitenedProblem, start: tuple[Any, ...]) -> hmc.State:
+    def init(self, key: Array, problem: WhitenedProblem, start: PyTree) -> hmc.State:
         """`start` holds the arguments of `hmc.init`."""
         return hmc.init(*start)
 
@@ -78,11 +91,14 @@ def sampler(
     allowance = budget - _REFINEMENT * approximation.refinements
     is_limited = cost > 0 and budget < np.inf
     most_steps = (
-        int(np.clip(_TRAJECTORY / cost, 12, settings.most_steps)) if is_limited else settings.most_steps
+        int(np.clip(_TRAJECTORY / cost, _LEAST_STEPS, settings.most_steps))
+        if is_limited
+        else settings.most_steps
     )
 
     def spent(draws: Draw) -> float:
-        return cost * draws.stats["n_steps"].mean() * (_WARMUP + draws.stats["n_steps"].shape[1])
+        steps = draws.stats["n_steps"]
+        return float(cost * steps.mean() * (_WARMUP + steps.shape[1]))
 
     def may_retry(draws: Draw) -> bool:
         """Starting again is of use only if there is enough left to come further than this attempt."""
@@ -100,7 +116,7 @@ def sampler(
             verdict.retry is None
             and settings != hmc.CAREFUL_SETTINGS
             and may_retry(draws)
-            and _struggles(draws)
+            and _mixes_badly(draws)
         ):
             left = budget - spent(draws)
             return verdict._replace(retry=lambda: sampler(approximation, hmc.CAREFUL_SETTINGS, retries, left))
@@ -113,14 +129,14 @@ def sampler(
         start_at=partial(hmc_start, WhitenedPosterior.of(target), approximation.problem, chosen),
         review=review,
         warmup=_WARMUP,
-        most_draws=10_000,
+        most_draws=_MOST_DRAWS,
         most_work=max(allowance, _REFINEMENT) / cost if is_limited else np.inf,
     )
 
 
 def hmc_start(
     posterior: WhitenedPosterior, problem: WhitenedProblem, settings: hmc.HMCSettings, parameters: Parameters
-) -> tuple[Any, ...]:
+) -> PyTree:
     """The arguments of `hmc.init` for a chain that starts at `parameters`, which may be far from the mode."""
     problem = jax.device_put(problem)
     position = posterior.position(problem, parameters)
@@ -128,21 +144,22 @@ def hmc_start(
     return position, value, settings, gradient
 
 
-def foresee(density: Density, problem: WhitenedProblem) -> None:
+def compile_ahead(density: Density, problem: WhitenedProblem) -> None:
     """Let the sampler compile while the mode is sought. Only the shapes in `problem` matter."""
     start = np.zeros(problem.whitening.size), 0.0, hmc.DEFAULT_SETTINGS
     watch.foresee(MarginalHmc(density), problem, start)
 
 
-def _struggles(draws: Draw) -> bool:
-    """Whether the chains diverge or crawl."""
+def _mixes_badly(draws: Draw) -> bool:
+    """Whether the chains diverge, or have a very low ESS."""
     watched = [draws.values[name] for name in ("coefficients", "hyper") if name in draws.values]
     ess = ess_and_rhat(np.concatenate(watched, axis=-1))[0].min()
     divergent = draws.stats["diverging"]
-    return divergent.mean() > 0.01 or (divergent.size >= 400 and not ess > _LEAST_ESS * divergent.size)
+    is_slow = divergent.size >= LEAST_JUDGED and not ess > _LEAST_ESS * divergent.size
+    return bool(divergent.mean() > _MOST_DIVERGENT or is_slow)
 
 
-def laplace_sampler(approximation: Approximation) -> Sampler:
+def laplace_sampler(approximation: LaplaceApproximation) -> Sampler:
     """Laplace's approximation around the mode, in place of sampling."""
     message = (
         "These bands are Laplace's approximation around the mode. Use method='marginal' for ones to rely on."

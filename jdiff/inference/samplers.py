@@ -17,13 +17,14 @@ from jdiff.posterior.setup import MarginalSetup
 
 
 def sampler_for(model: Model, data: Observations, method: str) -> Sampler:
-    """With the mode found and the likelihood checked around it. Call it in float64."""
+    """The model's sampler, with the mode found and the likelihood checked around it. Call it in float64."""
     try:
         setup = model.set_up(data, method)
         if isinstance(setup, MarginalSetup):
             return setup.annotated(_marginal(setup, method))
         if isinstance(setup, FilteredSetup):
             return setup.annotated(sampling.sampler(setup, method))
+        # The model has brought a sampler of its own.
         return setup
     except NotFinite as error:
         raise model.explained(error) from None
@@ -35,7 +36,7 @@ def _marginal(setup: MarginalSetup[Target], method: str) -> Sampler:
     if setup.blank_whitening is not None:
         arrays = target.arrays(target.transition, None)
         correction = np.zeros(len(setup.blank_whitening.linear))
-        marginal.foresee(target.density, WhitenedProblem(arrays, setup.blank_whitening, correction))
+        marginal.compile_ahead(target.density, WhitenedProblem(arrays, setup.blank_whitening, correction))
     approximation = Approximation.at(target)
     if setup.is_refined:
         approximation = made_accurate(approximation)
@@ -50,7 +51,7 @@ def _marginal(setup: MarginalSetup[Target], method: str) -> Sampler:
 
 
 def log_density_for(model: Model, data: Observations, methods: tuple[str, ...]) -> LogDensity:
-    """That of the first of `methods` whose sampler has one. Call it in float64."""
+    """The log-density of the first of `methods` whose sampler has one. Call it in float64."""
     for method in methods:
         if (make := sampler_for(model, data, method).log_density) is not None:
             return make()

@@ -1,14 +1,18 @@
-"""A quick look by variational inference, with the Pareto k that says whether to trust it.
+"""Variational inference, with the Pareto k that says whether to trust it.
 
 A normal law with a full covariance is fitted to the whitened posterior, starting from Laplace's approximation. Each
 chain fits its own during warm-up, by optax's Adam, and then draws from it. The gradient is the path derivative of
 Roeder, Wu and Duvenaud (2017), whose noise vanishes as the fit becomes exact.
+
+optax supplies the optimiser and its schedule, and BlackJAX the Pareto smoothing. BlackJAX's `fullrank_vi` has the
+same family and gradient, but its step reports only the ELBO, where a kernel needs the draw and its importance ratio.
+It also steps every entry of the factor at one scale: see `NormalApproximation.below`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +20,23 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.posterior.accuracy import MOST_PARETO_K, smoothed_weights
-from jdiff.posterior.approximation import Approximation, Density, WhitenedProblem
+from jdiff.posterior.approximation import Density, LaplaceApproximation, WhitenedProblem
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import log_density, record, whitened_sampler
 
+if TYPE_CHECKING:
+    import optax
+
 _STEPS = 250
+"""Steps of the optimiser, each of one gradient. Few are needed, since it starts from Laplace's approximation."""
 _LEAST_DRAWS = 25
+"""The fewest draws that a Pareto k is estimated from. The tail is a fifth of so few, which is five points."""
 _LEARNING_RATE = 0.04
 """At first, in posterior standard deviations. It then falls to zero along a cosine."""
+_LARGEST_GRADIENT = 10.0
+"""Entries are clipped to this. In whitened coordinates they are about one, unless a draw lands far in a tail."""
 
 
 class NormalApproximation(NamedTuple):
@@ -34,7 +45,8 @@ class NormalApproximation(NamedTuple):
     mean: Array
     log_scale: Array
     below: Array
-    """The factor's entries under its diagonal, times the dimension. So their errors do not add up with it."""
+    """The factor's entries under its diagonal, times the dimension. Adam moves each by a like amount, and
+    unscaled, the noise of a whole row would grow with the dimension."""
 
     @property
     def factor(self) -> Array:
@@ -46,25 +58,29 @@ class NormalApproximation(NamedTuple):
         return -standardised @ standardised / 2 - self.log_scale.sum()
 
 
-def _optimiser(progress: Array) -> Any:
+_State = tuple[NormalApproximation, PyTree]
+"""The approximation, and the state of its optimiser."""
+
+
+def _optimiser(progress: ArrayLike) -> "optax.GradientTransformation":
     # Only this method waits for the import.
     import optax
 
     rate = optax.cosine_decay_schedule(_LEARNING_RATE, 1)(progress)
-    return optax.chain(optax.zero_nans(), optax.clip(10.0), optax.adam(rate, b2=0.99))
+    return optax.chain(optax.zero_nans(), optax.clip(_LARGEST_GRADIENT), optax.adam(rate, b2=0.99))
 
 
 @dataclass(frozen=True)
 class VariationalKernel:
     density: Density
 
-    def init(self, key: Array, problem: WhitenedProblem, position: Array) -> tuple[NormalApproximation, Any]:
+    def init(self, key: Array, problem: WhitenedProblem, position: Array) -> _State:
         law = NormalApproximation(
             position, jnp.zeros_like(position), jnp.zeros((len(position), len(position)))
         )
         return law, _optimiser(0.0).init(law)
 
-    def step(self, key: Array, problem: WhitenedProblem, state: Any, phase: Phase) -> tuple[Any, Draw]:
+    def step(self, key: Array, problem: WhitenedProblem, state: _State, phase: Phase) -> tuple[_State, Draw]:
         law, moments = state
         noise = jax.random.normal(key, law.mean.shape)
 
@@ -79,7 +95,7 @@ class VariationalKernel:
         return state, Draw(record(self.density, problem, position), {"log_weight": -value})
 
 
-def sampler(approximation: Approximation, checked: Callable[[Draw], Review]) -> Sampler:
+def sampler(approximation: LaplaceApproximation, checked: Callable[[Draw], Review]) -> Sampler:
     """Draws of the variational approximation. Their `log_weight` is the log importance ratio, up to a constant.
 
     `checked` judges the likelihood's accuracy at them.
@@ -107,7 +123,7 @@ def sampler(approximation: Approximation, checked: Callable[[Draw], Review]) -> 
     )
 
 
-def _pareto_k(log_weights: np.ndarray) -> float:
+def _pareto_k(log_weights: Array) -> float:
     """Infinite if there are too few draws to fit a tail to, or if that fails."""
     if len(log_weights) < _LEAST_DRAWS:
         return np.inf

@@ -1,1 +1,1 @@
-"""What models share: their protocol, the search for a mode, latent states, refinement and prediction."""
+"""Posteriors as models set them up: priors, targets, modes, whitenings, and the curves that draws describe."""

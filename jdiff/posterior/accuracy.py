@@ -12,20 +12,25 @@ from jdiff.runtime.precision import float64
 from jdiff.runtime.threads import each_of
 
 TOLERANCE = 0.1
-"""The largest accepted standard deviation, over the posterior, of the total log-likelihood's error."""
+"""The largest accepted standard deviation, over the posterior, of the total log-likelihood's error. To first order,
+no posterior mean then moves by more than so many of its standard deviations."""
 
 MOST_ERROR, MOST_SHIFT = 0.6, 0.2
 """An error up to the first is accepted too, if correcting it would move no curve by more than the second, in
 posterior standard deviations."""
 
 MOST_PARETO_K = 0.7
-"""Importance weights whose tail has a larger shape than this cannot be relied on."""
+"""Importance weights whose tail has a larger shape than this cannot be relied on. It is the usual limit for
+Pareto-smoothed importance sampling."""
 _FIRST_DRAWS = 48
+"""The draws at which the error is first measured. So many give a normal error's spread to a tenth."""
 _MORE_DRAWS = 384
+"""The draws for a second measurement, if the first is just over the tolerance."""
 _WEIGHED_DRAWS = 144
+"""The draws from which a shift is estimated. It is a multiple of `_FIRST_DRAWS`, so that those are used again."""
 
 
-def spread(error: Callable[..., float], *columns: np.ndarray) -> float:
+def spread(error: Callable[..., float], *columns: Array) -> float:
     """The standard deviation of `error` at some draws. Its arguments are in `columns`, each `(chain, draw, ...)`."""
     rows = [np.concatenate(column) for column in columns]
 
@@ -61,7 +66,10 @@ def spread_and_shift(
 def review(
     error: float, advice: str, refined: Callable[[], Sampler | None] | None, shift: float = np.inf
 ) -> Review:
-    """`refined` makes the next finer sampler, if there is one."""
+    """The verdict on a likelihood whose `error` has this spread, and moves the curves by `shift`.
+
+    `refined` makes the next finer sampler, if there is one.
+    """
     if error <= TOLERANCE:
         return Review(likelihood_error=error)
     if error <= MOST_ERROR and shift <= MOST_SHIFT:
@@ -74,7 +82,7 @@ def review(
     return Review((message,), False, error, refined)
 
 
-def smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def smoothed_weights(log_ratios: Array) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed importance sampling: normalised log weights `(draw, term)`, and each term's Pareto k."""
     with float64():
         weights, shapes = jax.device_get(program(_smoothed, None, log_ratios.T)(log_ratios.T))

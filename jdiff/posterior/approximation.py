@@ -3,14 +3,14 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
 from jdiff.likelihoods.bridge_rule.varying import Varying
 from jdiff.likelihoods.protocol import TransitionDensity
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior.laplace import Objective
 from jdiff.posterior.sampler import Variables
 from jdiff.posterior.whitening import Affine, Hierarchical, Point
@@ -21,48 +21,69 @@ from jdiff.sde.closed_form import Parameters
 from jdiff.sde.field import FieldAt
 
 PROBES = 12
-"""Draws at which the error is measured before sampling. Their mirror images join them if it is not small."""
+"""The number of test points, drawn from the posterior, at which the likelihood's error is measured before sampling.
+Their mirror images join them if it is not small. Each costs a finer likelihood, and the spread need only be known to
+within a third or so."""
 MOST_PROBED = 6500
-"""Coefficients, along each of which the error's slope can be measured in turn."""
+"""The most coefficients along each of which the error's slope is measured in turn. That takes dense square matrices,
+which at this size have 340 MB each."""
+_START_PULLS, _START_PULL = 30, 0.7
+"""How often, and by what factor, an unlikely start is pulled toward the mode. All of them leave 2e-5 of the way."""
 Whitening = Affine | Hierarchical
 
 
 class Density(Hashable, Protocol):
     """The pure part of a model. `arrays` is a pytree that holds the data."""
 
-    def __call__(self, arrays: Any, coefficients: Array) -> Array:
+    def __call__(self, arrays: PyTree, coefficients: Array) -> Array:
         """The log-likelihood, plus any prior that the whitening does not supply."""
 
-    def record(self, arrays: Any, point: Point) -> dict[str, Array]:
+    def record(self, arrays: PyTree, point: Point) -> dict[str, Array]:
         """What to keep of a draw."""
 
 
+@runtime_checkable
+class NumpyDensity(Protocol):
+    """A `Density` that may be able to run on NumPy arrays, so that its value alone needs no compiling."""
+
+    @property
+    def takes_numpy(self) -> bool: ...
+
+
+@runtime_checkable
 class NamedDensity(Density, Protocol):
     """A density that also takes the model's own variables, as a dict of `parameters`."""
 
-    def log_prior(self, arrays: Any, parameters: Parameters) -> Array: ...
+    def log_prior(self, arrays: PyTree, parameters: Parameters) -> Array: ...
 
-    def log_likelihood(self, arrays: Any, parameters: Parameters) -> Array:
+    def log_likelihood(self, arrays: PyTree, parameters: Parameters) -> Array:
         """In the coordinate of the steps."""
 
-    def point(self, arrays: Any, parameters: Parameters) -> Point:
+    def point(self, arrays: PyTree, parameters: Parameters) -> Point:
         """The coefficients and the hyperparameters that give these parameters."""
 
 
-class Target(Protocol):
-    """A model's posterior for some data, as the host sees it.
-
-    One whose arrays hold only near the mode also offers `located(transition, previous)`, which finds that first.
-    """
+class SampledTarget(Protocol):
+    """As much of a posterior as a sampler needs once the mode is known."""
 
     @property
     def density(self) -> Density: ...
 
     @property
+    def variables(self) -> Variables: ...
+
+    def log_constant(self) -> float:
+        """What the density's log-likelihood lacks to be that of the data in their own units."""
+
+
+class Target(SampledTarget, Protocol):
+    """A model's posterior for some data, as the host sees it: with the means to find its mode and to refine it."""
+
+    @property
     def transition(self) -> TransitionDensity:
         """The coarsest worth trying."""
 
-    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> Any:
+    def arrays(self, transition: TransitionDensity, pilot: np.ndarray | None) -> PyTree:
         """What `density` takes, with the steps prepared to suit the coefficients `pilot`, if there are any."""
 
     def field(self, coefficients: np.ndarray) -> FieldAt:
@@ -72,31 +93,39 @@ class Target(Protocol):
         """As much of that diffusion as a grid should be laid to suit."""
 
     def whiten(self, objective: Objective, previous: Any) -> Whitening:
-        """Find the mode, from an earlier whitening if there is one."""
+        """Find the mode. `previous` is None, or an earlier result of this method to start from."""
+
+
+@runtime_checkable
+class TargetWithEffects(Protocol):
+    """What a `Target` has in addition if its equation can vary with the time, covariates or groups."""
 
     @property
-    def variables(self) -> Variables: ...
+    def has_effects(self) -> bool:
+        """Whether some coefficients are missing from its `field`."""
 
-    def log_constant(self) -> float:
-        """What the density's log-likelihood lacks to be that of the data in their own units."""
+    def located(self, transition: TransitionDensity, previous: Whitening | None) -> Whitening | None:
+        """The whitening whose mode `arrays` must be prepared for, since they may hold only near that."""
 
 
 class WhitenedProblem(NamedTuple):
-    arrays: Any
-    whitening: Any
+    """What a kernel needs of the data to evaluate `whitened.log_density`."""
+
+    arrays: PyTree
+    whitening: Whitening
     correction: Array | None = None
     """The gradient in the coefficients of the likelihood's measured error, which the log-posterior makes up for."""
 
 
-def _value(density: Density, arrays: Any, coefficients: Array) -> Array:
+def _value(density: Density, arrays: PyTree, coefficients: Array) -> Array:
     return density(arrays, coefficients)
 
 
-def value_and_grad(density: Density, arrays: Any, coefficients: Array) -> tuple[Array, Array]:
+def value_and_grad(density: Density, arrays: PyTree, coefficients: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(partial(density, arrays))(coefficients)
 
 
-def on_host(function: Callable[..., Any], density: Density, arrays: Any) -> Callable[..., Any]:
+def on_host(function: Callable[..., Any], density: Density, arrays: PyTree) -> Callable[..., Any]:
     """`function(density, arrays, ...)` as a NumPy function of the rest, whose shapes must not change."""
     arrays = jax.device_put(arrays)
     compiled: list[Callable[..., Any]] = []
@@ -109,35 +138,86 @@ def on_host(function: Callable[..., Any], density: Density, arrays: Any) -> Call
     return call
 
 
-def host_value(density: Density, arrays: Any) -> Callable[[np.ndarray], float]:
-    """The density as a NumPy function. One that says that it `takes_numpy` needs no compiling."""
-    if getattr(density, "takes_numpy", False):
-        return np.errstate(all="ignore")(partial(density, arrays))
+def host_value(density: Density, arrays: PyTree) -> Callable[[np.ndarray], float]:
+    """The density as a NumPy function of the coefficients."""
+    if isinstance(density, NumpyDensity) and density.takes_numpy:
+        return np.errstate(all="ignore")(lambda coefficients: float(density(arrays, coefficients)))
     return on_host(_value, density, arrays)
 
 
-def host_objective(density: Density, arrays: Any) -> Objective:
+def host_objective(density: Density, arrays: PyTree) -> Objective:
     """The same with its gradient."""
     return on_host(value_and_grad, density, arrays)
 
 
 def mode(whitening: Whitening) -> np.ndarray:
-    return whitening.constrain(np.zeros(whitening.size)).coefficients
+    """The coefficients at the whitening's centre."""
+    return np.asarray(whitening.constrain(np.zeros(whitening.size)).coefficients)
+
+
+def tilted(objective: Objective, tilt: np.ndarray) -> Objective:
+    """The objective plus `tilt @ coefficients`."""
+
+    def with_tilt(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = objective(coefficients)
+        return value + tilt @ coefficients, slope + tilt
+
+    return with_tilt
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
     return values - np.median(values)
 
 
-@dataclass(frozen=True)
-class Approximation:
-    """A target on one transition density, with its mode found."""
+def pulled_in(position: np.ndarray, is_likely: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """A whitened `position`, moved toward the mode until it `is_likely` enough for a chain to start from."""
+    for _ in range(_START_PULLS):
+        if is_likely(position):
+            break
+        position = _START_PULL * position
+    return position
 
-    target: Target
-    transition: TransitionDensity
+
+@dataclass(frozen=True)
+class LaplaceApproximation:
+    """A posterior with its mode found, and with the whitening that makes it about standard normal."""
+
+    target: SampledTarget
     problem: WhitenedProblem
     objective: Objective
     """The density, with any correction."""
+
+    def whole_problem(self) -> WhitenedProblem:
+        """The problem for a log-density that holds far from the mode too."""
+        return self.problem
+
+    def value(self, coefficients: Array) -> float:
+        return self.objective(np.asarray(coefficients))[0]
+
+    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """A whitened draw, pulled in if the posterior there is far lower than expected, and its log-density."""
+        whitening = self.problem.whitening
+
+        def value(position: np.ndarray) -> float:
+            point = whitening.constrain(position)
+            return float(self.value(point.coefficients) + point.log_weight)
+
+        position = rng.standard_normal(whitening.size)
+        # A normal draw lies about `size / 2` below the mode. This allows four times that, and more for a small size.
+        floor = value(0 * position) - 2 * whitening.size - 10
+        position = pulled_in(position, lambda trial: value(trial) > floor)
+        return position, value(position)
+
+    def start_position(self, rng: np.random.Generator) -> np.ndarray:
+        return self.start(rng)[0]
+
+
+@dataclass(frozen=True)
+class Approximation(LaplaceApproximation):
+    """That of a target on one transition density, whose error can be measured, corrected and refined away."""
+
+    target: Target
+    transition: TransitionDensity
     finer: Callable[[np.ndarray], float]
     """The density that this one is checked against."""
     refinements: int = 0
@@ -150,33 +230,29 @@ class Approximation:
         density = target.density
         chosen = transition or target.transition
         watch.announce("Finding the mode")
-        if hasattr(target, "located"):
+        if isinstance(target, TargetWithEffects):
             previous = target.located(chosen, previous)
         if previous is None:
-            # The first grid is laid blind, and the second to suit the mode found on it.
-            blind = target.whiten(host_objective(density, target.arrays(chosen, None)), None)
-            previous = target.whiten(host_objective(density, target.arrays(chosen, mode(blind))), blind)
+            # The first grid is laid without a pilot, and the second to suit the mode found on the first.
+            first = target.whiten(host_objective(density, target.arrays(chosen, None)), None)
+            previous = target.whiten(host_objective(density, target.arrays(chosen, mode(first))), first)
         arrays = target.arrays(chosen, mode(previous))
         objective = host_objective(density, arrays)
         whitening = target.whiten(objective, previous)
         fine = cache(lambda: host_value(density, target.arrays(chosen.finer(), mode(previous))))
         # A correction of zero lets a fit that needs none share its compiled programs with one that does.
         correction = np.zeros(len(mode(whitening))) if chosen.correctable else None
-        return cls(
-            target, chosen, WhitenedProblem(arrays, whitening, correction), objective, lambda c: fine()(c)
-        )
+        problem = WhitenedProblem(arrays, whitening, correction)
+        return cls(target, problem, objective, chosen, lambda coefficients: fine()(coefficients))
 
     def whole_problem(self) -> WhitenedProblem:
-        """With all the steps where the sampler has stand-ins for them, which hold only near the mode."""
+        """With all the steps, where the sampler has a subsample or an expansion that holds only near the mode."""
         steps = self.transition
         if not isinstance(steps, Varying) or not steps.is_sampled:
             return self.problem
         centre = mode(self.problem.whitening)
         arrays = self.target.arrays(steps.whole(self.target.field(centre)), centre)
         return WhitenedProblem(arrays, self.problem.whitening)
-
-    def value(self, coefficients: np.ndarray) -> float:
-        return self.objective(coefficients)[0]
 
     def error(self, coefficients: np.ndarray) -> float:
         return self.finer(coefficients) - self.value(coefficients)
@@ -206,8 +282,8 @@ class Approximation:
     def error_gradient(self, probes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The slope of the error across the posterior, scaled to fit the `errors` at `probes` best.
 
-        The error is rough on a small scale, so the slope is taken over a standard deviation either way, unless there
-        are too many directions for that.
+        The error is not smooth on a small scale, so the slope is taken over a standard deviation either way, unless
+        there are too many directions for that.
         """
         whitening = self.problem.whitening
         centre = mode(whitening)
@@ -225,47 +301,24 @@ class Approximation:
         )
 
     def corrected(self, gradient: np.ndarray) -> "Approximation":
-        """With the linear part of its error made up for."""
-        uncorrected = self.objective
-
-        def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = uncorrected(coefficients)
-            return value + gradient @ coefficients, slope + gradient
-
+        """With the linear part of its error, which has this `gradient`, added to the log-density."""
+        objective = tilted(self.objective, gradient)
         whitening = self.target.whiten(objective, self.problem.whitening)
         return replace(
             self, problem=WhitenedProblem(self.problem.arrays, whitening, gradient), objective=objective
         )
 
-    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A draw from Laplace's approximation, pulled in if the posterior there is far lower than it says."""
-        whitening = self.problem.whitening
-
-        def value(position: np.ndarray) -> float:
-            point = whitening.constrain(position)
-            return self.value(point.coefficients) + point.log_weight
-
-        position = rng.standard_normal(whitening.size)
-        floor = value(0 * position) - 2 * whitening.size - 10
-        for _ in range(30):
-            if value(position) > floor:
-                break
-            position = 0.7 * position
-        return position, value(position)
-
-    def start_position(self, rng: np.random.Generator) -> np.ndarray:
-        return self.start(rng)[0]
-
-    def shift_of(self, coefficients: np.ndarray) -> float:
+    def shift_of(self, coefficients: Array) -> float:
         """How far the mean of other draws is from this posterior's, in its standard deviations, at worst.
 
-        This posterior's moments come from importance sampling, which suits a few parameters.
+        This posterior's moments come from importance sampling, which suits a few parameters. The proposal is
+        Student's t with five degrees of freedom, so that its tails are the heavier.
         """
         rng = np.random.default_rng(0)
         whitening = self.problem.whitening
         positions = rng.standard_t(5, (3000, whitening.size))
         points = [whitening.constrain(position) for position in positions]
-        log_weights = np.array([self.objective(point.coefficients)[0] + point.log_weight for point in points])
+        log_weights = np.array([self.value(point.coefficients) + point.log_weight for point in points])
         log_weights = np.nan_to_num(log_weights, nan=-np.inf) + 3 * np.log1p(positions**2 / 5).sum(1)
         weights = np.exp(log_weights - log_weights.max())
         sample = np.array([point.coefficients for point in points])

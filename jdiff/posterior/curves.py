@@ -107,11 +107,13 @@ class Curves:
         """With that variation, and with every effect at its average."""
         return replace(self, variation=variation, lamperti_field=None).at(Conditions())
 
-    def at(self, moment: Conditions) -> "Curves":
-        """Under the conditions of one moment."""
+    def at(self, conditions: Conditions) -> "Curves":
+        """Under the conditions at one time."""
         if (variation := self.variation) is None or not self.functions:
             return self
-        functions = {name: lambda v, name=name: variation.curve(name, v)(moment) for name in self.functions}
+        functions = {
+            name: lambda v, name=name: variation.curve(name, v)(conditions) for name in self.functions
+        }
         return replace(self, functions=functions)
 
     def with_only(self, is_kept: Callable[[Effect], bool]) -> "Curves":

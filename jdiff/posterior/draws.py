@@ -1,4 +1,4 @@
-"""Labelling and thinning draws."""
+"""Labelling, thinning and selecting draws."""
 
 from collections.abc import Callable, Mapping
 
@@ -6,15 +6,26 @@ import numpy as np
 import xarray as xr
 
 from jdiff.errors import ModelError
+from jdiff.numerics.arrays import Array
+
+_LEAST_DISTINCT = 50
+"""The fewest draws that anything is regressed on. The regressions have ten or more unknowns, and would fit noise."""
 
 
-def labelled(
-    values: Mapping[str, np.ndarray], dims: Mapping[str, tuple[str, ...]] | None = None
-) -> xr.Dataset:
+def labelled(values: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]] | None = None) -> xr.Dataset:
     """Arrays `(chain, draw, ...)` as a Dataset. `dims` names any further axes."""
     chains, draws = next(iter(values.values())).shape[:2]
     variables = {name: (("chain", "draw", *(dims or {}).get(name, ())), a) for name, a in values.items()}
     return xr.Dataset(variables, coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+
+
+def regression_rows(draws: Array) -> np.ndarray | None:
+    """The indices of the distinct rows of `draws` `(draw, coordinate)`, or None if they are too few to regress on.
+
+    A chain repeats its draw at each rejection, and cross-validation would take those repeats for a good fit.
+    """
+    rows = np.unique(draws, axis=0, return_index=True)[1]
+    return rows if len(rows) >= _LEAST_DISTINCT else None
 
 
 def stride(posterior: xr.Dataset, draws: int) -> int:

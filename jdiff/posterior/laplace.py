@@ -19,21 +19,33 @@ from jdiff.runtime.threads import each_of
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient, in coordinates whose scale is about one or less."""
+Hessian = Array | ArrowMatrix
 
 _ITERATIONS = 60
+"""The most steps of a search. A hierarchical one that takes a fresh Hessian at each gets a third of them."""
 _MOST_UPDATES = 8
-_LEAST_BEND = 0.01
-"""The squared length of a step, in standard deviations."""
+"""BFGS updates between fresh Hessians. More save gradients, but the curvature goes stale."""
+_LEAST_SQUARED_STEP = 0.01
+"""The least squared length of a step, in standard deviations, that BFGS learns from."""
+_DIFFERENCE = 1e-6
+"""The step of a finite difference of gradients. Its truncation error is about as large, and rounding adds less."""
+_AFFINE_DECREMENT, _HIERARCHICAL_DECREMENT = 1e-3, 0.5
+"""The squared Newton decrement at which a search stops: the squared distance to the mode, in standard deviations. A
+hierarchical whitening is centred where the next step would end, so its search can stop sooner."""
+_HYPER_PRECISION = 0.5
+"""The least precision of hyperparameters. Their evidence can be flat, but their priors are about so wide."""
 
 
 class NotFinite(ModelError):
     """The search for a mode cannot start."""
 
 
-def _differences(slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, arrow: Arrow | None) -> Array:
+def _differences(
+    slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, arrow: Arrow | None
+) -> Hessian:
     """A Hessian, from the change in the gradient that `slopes` gives for each of `steps` along one axis.
 
-    The blocks of an `arrow` do not feel each other, so all of them take their steps at once.
+    The blocks of an `arrow` do not interact, so all of them take their steps at once.
     """
 
     def change(axes: Array) -> np.ndarray:
@@ -48,47 +60,50 @@ def _differences(slopes: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, 
     return ArrowMatrix(arrow, _symmetric(within), shared.T[arrow.blocks], _symmetric(shared[:, arrow.rest]))
 
 
-def _symmetric(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+def _symmetric(matrices: Array) -> np.ndarray:
+    return np.asarray(matrices + matrices.swapaxes(-1, -2)) / 2
 
 
-def curvature(objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None) -> Array:
+def curvature(
+    objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
+) -> Hessian:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
-    return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), 1e-6), arrow)
+    return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), _DIFFERENCE), arrow)
 
 
-def positive(matrix: Array, least: float, units: np.ndarray | None = None) -> Array:
+def _positive_dense(matrices: Array, least: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(_symmetric(matrices))
+    return vectors * np.maximum(abs(values), least)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def positive(matrix: Hessian, least: float, units: Array | None = None) -> Hessian:
     """A symmetric `matrix` with its eigenvalues made positive and at least `least`, measured in any `units`."""
-
-    def mended(matrices: np.ndarray, floor: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(_symmetric(matrices))
-        return vectors * np.maximum(abs(values), floor)[..., None, :] @ vectors.swapaxes(-1, -2)
-
     if units is not None:
         return scaled(positive(scaled(matrix, units), least), 1 / units)
     if not isinstance(matrix, ArrowMatrix):
-        return mended(matrix, least)
-    # The whole is positive if each block is, and so is what the blocks leave of the rest.
+        return _positive_dense(matrix, least)
+    # The whole is positive if each block is, and so is the Schur complement.
     arrow, within, across, rest = matrix
     # Summed over the blocks, the floor must count for nothing, or it would drive their prior's scale to zero.
-    within = mended(within, max(least, min(1e-3, 0.1 / len(within))))
+    within = _positive_dense(within, max(least, min(1e-3, 0.1 / len(within))))
     explained = np.tensordot(across, np.linalg.solve(within, across), ((0, 1), (0, 1)))
-    return ArrowMatrix(arrow, within, across, explained + mended(rest - explained, least))
+    return ArrowMatrix(arrow, within, across, explained + _positive_dense(rest - explained, least))
 
 
-def _advance(
+def _line_search(
     objective: Objective,
     x: np.ndarray,
     value: float,
     slope: np.ndarray,
     direction: np.ndarray,
-    precision: np.ndarray,
+    precision: Array,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """The first of ever shorter steps that raises the objective plus a normal prior.
+    """The first of ever shorter steps that raises the objective plus a normal prior of this `precision`.
 
     A gain far above what `slope` promises is refused: it means that the step has left the region where a
     numerical likelihood is accurate.
     """
+    # No coordinate moves by more than its scale of one. The last trial is 3e-8 of the first.
     for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
         trial = x + length * direction
         least = value + precision @ (trial**2 - x**2) / 2
@@ -114,12 +129,14 @@ def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affin
     x = start
     value, gradient = _first_value(objective, start)
     for _ in range(_ITERATIONS):
-        hessian = positive(curvature(objective, x, gradient), least)
+        dense = curvature(objective, x, gradient)
+        assert not isinstance(dense, ArrowMatrix)
+        hessian = _positive_dense(dense, least)
         direction = np.linalg.solve(hessian, gradient)
         if (
-            direction @ gradient < 1e-3
+            direction @ gradient < _AFFINE_DECREMENT
             or watch.expired()
-            or not (moved := _advance(objective, x, value, gradient, direction, 0 * x))
+            or not (moved := _line_search(objective, x, value, gradient, direction, 0 * x))
         ):
             break
         x, value, gradient = moved
@@ -135,27 +152,29 @@ def _normal(mean: np.ndarray, precision: np.ndarray) -> Affine:
 class Updates:
     """Spares most of a search's Hessians, by updating the last one from the gradients along the way (BFGS)."""
 
-    hessian: np.ndarray | None = None
+    hessian: Array | None = None
     """For the next iteration, unless that needs a fresh one."""
     _age: int = 0
 
-    def after(self, hessian: np.ndarray, step: np.ndarray, rise: np.ndarray) -> None:
-        """`rise` is the change in the gradient over that `step`."""
+    def after(self, hessian: Array, step: np.ndarray, change: np.ndarray) -> None:
+        """`change` is the change in the gradient over that `step`."""
         expected = hessian @ step
-        bend = step @ expected
+        squared_step = step @ expected
         self._age += 1
         # Across a very short step, a kink in the gradient would pass for an enormous curvature.
-        if self._age % _MOST_UPDATES == 0 or not bend > _LEAST_BEND:
+        if self._age % _MOST_UPDATES == 0 or not squared_step > _LEAST_SQUARED_STEP:
             self.hessian = None
             return
         # Powell's damping keeps it positive.
-        share = min(1.0, 0.8 * bend / max(bend + step @ rise, 1e-300))
-        fall = (1 - share) * expected - share * rise
-        self.hessian = hessian - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall)
+        share = min(1.0, 0.8 * squared_step / max(squared_step + step @ change, 1e-300))
+        damped = (1 - share) * expected - share * change
+        self.hessian = (
+            hessian - np.outer(expected, expected) / squared_step + np.outer(damped, damped) / (step @ damped)
+        )
 
 
-def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: np.ndarray) -> Objective:
-    """Its mean as each block's own coefficients vary over the spread that they have at `x`, by sigma points.
+def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: Array) -> Objective:
+    """The objective's mean as each block's own coefficients vary over their spread at `x`, by sigma points.
 
     With many short groups, the joint mode is far from where the posterior lies (Neyman and Scott, 1948). The mode of
     this is not.
@@ -163,9 +182,9 @@ def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: np.nd
     blocks = arrow.blocks
     size = blocks.shape[1]
     gradient = objective(x)[1]
-    nudges = 1e-6 * np.array([np.isin(np.arange(len(x)), axes) for axes in blocks.T])
-    within = np.stack([(gradient - objective(x + nudge)[1])[blocks] / 1e-6 for nudge in nudges], 1)
-    precisions = positive(np.nan_to_num(within), 0.0) + np.eye(size) / scales[blocks][..., None] ** 2
+    shifts = _DIFFERENCE * np.array([np.isin(np.arange(len(x)), axes) for axes in blocks.T])
+    within = np.stack([(gradient - objective(x + shift)[1])[blocks] / _DIFFERENCE for shift in shifts], 1)
+    precisions = _positive_dense(np.nan_to_num(within), 0.0) + np.eye(size) / scales[blocks][..., None] ** 2
     steps = np.zeros((size, len(x)))
     steps[:, blocks] = np.moveaxis(np.linalg.cholesky(size * np.linalg.inv(precisions)), -1, 0)
 
@@ -182,7 +201,7 @@ def hierarchical(
     objective: Objective,
     start: np.ndarray,
     prior: ScalePrior,
-    hyper: np.ndarray,
+    hyper: Array,
     learn: bool = True,
     arrow: Arrow | None = None,
     cheap: Objective | None = None,
@@ -191,20 +210,21 @@ def hierarchical(
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
-    `hyper` is where that search starts. The evidence can have several peaks, so it may list several starts.
-    The Hessians may come from a `cheap` objective of about the same curvature, or mostly from `updates`.
+    `hyper` is where that search starts. The evidence can have several maxima, so it may list several starts.
+    The Hessians may come from a `cheap` objective of about the same curvature, or mostly from `updates`. Unless it
+    is to `learn`, the hyperparameters stay fixed. For `has_short_groups`, see `over_groups`.
     """
     x = start
     value, gradient = _first_value(objective, start)
-    starts = np.atleast_2d(hyper)
+    starts: Array = np.atleast_2d(hyper)
     hyper = starts[0]
-    factor = np.zeros((starts.shape[1], 0))
+    factor: Array = np.zeros((starts.shape[1], 0))
     plain = objective
     for _ in range(_ITERATIONS if updates or has_short_groups else _ITERATIONS // 3):
         if has_short_groups and arrow is not None:
             objective, cheap = over_groups(plain, x, arrow, prior.scales(hyper)), None
             value, gradient = objective(x)
-        hessian: Array
+        hessian: Hessian
         if updates is None or updates.hessian is None:
             columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
             hessian = positive(columns, 0.0, prior.scales(hyper))
@@ -213,19 +233,19 @@ def hierarchical(
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
         if learn:
             # What short groups share is held, since a quadratic cannot follow its product with their effects.
-            held = hessian._replace(across=0 * hessian.across) if has_short_groups else hessian
-            evidence = partial(_evidence, whitening._replace(hessian=held, linear=gradient + held @ x))
-            peaks = [affine(evidence, row, least=0.5) for row in starts]
-            hyper, factor = max(peaks, key=lambda peak: evidence(peak.mean)[0])
+            held = hessian
+            if has_short_groups and isinstance(hessian, ArrowMatrix):
+                held = hessian._replace(across=0 * hessian.across)
+            hyper, factor = _best_hyper(whitening._replace(hessian=held, linear=gradient + held @ x), starts)
             whitening = whitening._replace(hyper_mean=hyper, hyper_factor=factor)
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
-        direction = whitening.constrain(np.zeros(whitening.size)).coefficients - x
-        has_arrived = direction @ (gradient - precision * x) < 0.5
+        direction = np.asarray(whitening.constrain(np.zeros(whitening.size)).coefficients) - x
+        has_arrived = direction @ (gradient - precision * x) < _HIERARCHICAL_DECREMENT
         moved = (
             None
             if has_arrived or watch.expired()
-            else _advance(objective, x, value, gradient, direction, precision)
+            else _line_search(objective, x, value, gradient, direction, precision)
         )
         if moved is None:
             # Only a fresh Hessian can end a search whose hyperparameters rest on it.
@@ -236,6 +256,7 @@ def hierarchical(
                 return whitening
             break
         if updates is not None:
+            assert not isinstance(hessian, ArrowMatrix), "BFGS would fill in an arrow's zeros."
             updates.after(hessian, moved[0] - x, moved[2] - gradient)
         x, value, gradient = moved
     # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
@@ -250,19 +271,26 @@ def normal_evidence(
     The hyperparameters are sought from each row of `starts`.
     """
     whitening = Hierarchical(prior, hessian, linear, starts[0], np.zeros((starts.shape[1], 0)))
+    hyper = _best_hyper(whitening, starts).mean
+    mean = whitening._replace(hyper_mean=hyper).constrain(0 * linear).coefficients
+    return _evidence(whitening, hyper)[0], np.asarray(mean)
+
+
+def _best_hyper(whitening: Hierarchical, starts: Array) -> Affine:
+    """Laplace's approximation to the hyperparameters, at the highest maximum that is found from a row of `starts`."""
     evidence = partial(_evidence, whitening)
-    hyper = max((affine(evidence, row, least=0.5).mean for row in starts), key=lambda peak: evidence(peak)[0])
-    return evidence(hyper)[0], whitening._replace(hyper_mean=hyper).constrain(0 * linear).coefficients
+    maxima = [affine(evidence, row, _HYPER_PRECISION) for row in np.asarray(starts)]
+    return max(maxima, key=lambda found: evidence(found.mean)[0])
 
 
-def _evidence(whitening: Hierarchical, hyper: np.ndarray) -> tuple[float, np.ndarray]:
+def _evidence(whitening: Hierarchical, hyper: Array) -> tuple[float, np.ndarray]:
     """The log-density of the hyperparameters and its gradient, with the coefficients integrated out."""
     prior = whitening.prior
-    step = 1e-4
+    step = 1e-4  # Of central differences, whose error is about its square.
     _, root, centre = whitening.conditional(hyper)
     # The derivative in each log scale is the posterior mean of the squared score, less one.
-    pull = root.solve(centre, transposed=True) ** 2 + root.variances() - 1
+    slopes = root.solve(centre, transposed=True) ** 2 + root.variances() - 1
     shifted = hyper + step * np.array([1, -1])[:, None, None] * np.eye(len(hyper))
-    above, below = np.log(prior.scales(shifted)) @ pull + prior.log_hyperprior(shifted)
+    above, below = np.log(prior.scales(shifted)) @ slopes + prior.log_hyperprior(shifted)
     value = centre @ centre / 2 - root.log_determinant() + prior.log_hyperprior(hyper)
-    return value, (above - below) / (2 * step)
+    return float(value), (above - below) / (2 * step)

@@ -10,18 +10,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.sde.closed_form import Parameters
 
 
 class NamedPosterior(Hashable, Protocol):
     """The pure functions of one model's posterior. The data are in `arrays`, so equal instances share a program."""
 
-    def log_density(self, arrays: Any, position: Array) -> Array: ...
-    def constrain(self, arrays: Any, position: Array) -> dict[str, Array]: ...
-    def log_prior(self, arrays: Any, parameters: Parameters) -> Array: ...
-    def log_likelihood(self, arrays: Any, parameters: Parameters) -> Array: ...
-    def unconstrain(self, arrays: Any, parameters: Parameters) -> Array: ...
+    def log_density(self, arrays: PyTree, position: Array) -> Array: ...
+    def constrain(self, arrays: PyTree, position: Array) -> dict[str, Array]: ...
+    def log_prior(self, arrays: PyTree, parameters: Parameters) -> Array: ...
+    def log_likelihood(self, arrays: PyTree, parameters: Parameters) -> Array: ...
+    def unconstrain(self, arrays: PyTree, parameters: Parameters) -> Array: ...
 
 
 @jax.tree_util.register_static
@@ -31,8 +31,9 @@ class _Method:
     name: str
 
 
-def _call(method: _Method, arrays: Any, argument: Any) -> Any:
+def _call(method: _Method, arrays: PyTree, argument: Any) -> Any:
     if isinstance(argument, Mapping):
+        # A value may be a labelled array, as those of `Fit.posterior` are.
         argument = {name: jnp.asarray(getattr(value, "values", value)) for name, value in argument.items()}
     elif method.name in ("log_density", "constrain"):
         argument = jnp.asarray(argument)
@@ -80,7 +81,7 @@ class LogDensity:
         return self._function(position)
 
     @classmethod
-    def of(cls, posterior: NamedPosterior, arrays: Any, initial_position: np.ndarray) -> "LogDensity":
+    def of(cls, posterior: NamedPosterior, arrays: PyTree, initial_position: np.ndarray) -> "LogDensity":
         """The functions of `posterior`, bound to the data in `arrays`."""
         function, *others = (
             Partial(_call, _Method(posterior, name), arrays)

@@ -10,12 +10,14 @@ import xarray as xr
 from jdiff.data.checks import near_repeat_advice, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
-from jdiff.numerics.arrays import Array, namespace, padded, padded_size
+from jdiff.numerics.arrays import Array, ArrayLike, namespace, padded, padded_size
 from jdiff.sde.closed_form import Parameters
 
 NOISES = (None, "known", "estimate")
 PRIOR_SPREAD = 1.2
-"""The standard deviation of the prior on `log noise_sd`."""
+"""The standard deviation of the prior on `log noise_sd`. Its central 95% spans a factor of ten either way."""
+USUAL_NOISE = 0.3
+"""The prior median of `noise_sd`, over the size of a step of the readings. Noise alone would make that 0.71."""
 
 
 class MergedReadings(NamedTuple):
@@ -27,7 +29,8 @@ class MergedReadings(NamedTuple):
     """Their summed precision, times the noise's variance."""
     scatter: Array
     """The weighted squares of the observations about those means."""
-    count: Array
+    count: Array  # type: ignore[assignment]  # It hides `tuple.count`, which nothing uses.
+    """The number of observations."""
     dt: Array
     linked: Array
     unit: Array
@@ -37,11 +40,11 @@ class MergedReadings(NamedTuple):
         """With further lone readings of unlinked states, which say nothing about anything else."""
         size = padded_size(len(self.values))
         return self._replace(
-            values=padded(self.values, size),
-            weights=padded(self.weights, size),
+            values=padded(np.asarray(self.values), size),
+            weights=padded(np.asarray(self.weights), size),
             count=self.count + size - len(self.values),
-            dt=padded(self.dt, size - 1),
-            linked=padded(self.linked, size - 1, False),
+            dt=padded(np.asarray(self.dt), size - 1),
+            linked=padded(np.asarray(self.linked), size - 1, False),
         )
 
     def noise(self, score: Array) -> Array:
@@ -69,17 +72,23 @@ def precisions(data: Observations, noise: str) -> np.ndarray:
     """Each reading's precision, times the noise's variance."""
     if noise != "known":
         return np.ones(len(data))
+    return known_errors(data) ** -2
+
+
+def known_errors(data: Observations) -> np.ndarray:
+    """The errors that came with the data, shaped like the values and checked. That of a missing value is one."""
     if data.errors is None:
         raise DataError(
             "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
             "to Observations, or use noise='estimate'."
         )
-    if (unusable := ~(data.errors > 0)).any():
+    errors = np.where(np.isnan(data.values), 1.0, data.errors)
+    if (unusable := ~(errors > 0)).any():
         raise DataError(
             f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
             "or use noise='estimate'."
         )
-    return data.errors**-2
+    return errors
 
 
 def merge(data: Observations, noise: str) -> tuple[MergedReadings, Observations]:
@@ -94,7 +103,7 @@ def merge(data: Observations, noise: str) -> tuple[MergedReadings, Observations]
     unit, spread = (
         (1.0, 0.0)
         if noise == "known"
-        else (0.3 * np.sqrt(np.sum((end - start) ** 2) / max(len(dt), 1)), PRIOR_SPREAD)
+        else (USUAL_NOISE * np.sqrt(np.sum((end - start) ** 2) / max(len(dt), 1)), PRIOR_SPREAD)
     )
     steps = np.where(merged.linked, np.diff(merged.times), dt[0] if len(dt) else 1.0)
     scatter, count, unit, spread = np.array(
@@ -111,7 +120,8 @@ class Posterior(NamedTuple):
     """The upper Cholesky factor of their precision, in banded form."""
 
     @classmethod
-    def of(cls, seen: np.ndarray, precision: np.ndarray, link: np.ndarray, slope: Array = 1.0) -> "Posterior":
+    def of(cls, seen: Array, precision: Array, link: Array, slope: ArrayLike = 1.0) -> "Posterior":
+        """For readings `seen` of that `precision`, and steps `x[i + 1] - slope * x[i]` of the precision `link`."""
         diagonal = precision + np.pad(link * slope**2, (0, 1)) + np.pad(link, (1, 0))
         factor = scipy.linalg.cholesky_banded(np.stack([np.pad(-link * slope, (1, 0)), diagonal]))
         return cls(scipy.linalg.cho_solve_banded((factor, False), precision * seen), factor)
@@ -137,6 +147,7 @@ def first_guess(readings: MergedReadings, merged: Observations) -> tuple[Posteri
     variance = np.sum(np.diff(seen)[linked] ** 2) / dt[linked].sum()
 
     def solve(point: np.ndarray) -> tuple[float, Posterior]:
+        """Minus the log-posterior of the log variance, the log rate and the score, and the states given those."""
         own = variance * np.exp(point[0])
         rate = variance / seen.var() * np.exp(point[1])
         slope = np.exp(-rate * dt)
@@ -144,6 +155,7 @@ def first_guess(readings: MergedReadings, merged: Observations) -> tuple[Posteri
         found = Posterior.of(seen, readings.weights / readings.noise(point[2]) ** 2, link, slope)
         steps = np.log(link[linked]).sum() - link @ (found.mean[1:] - slope * found.mean[:-1]) ** 2
         value = readings.log_density(seen - found.mean, point[2]) + steps / 2 - np.log(found.factor[1]).sum()
+        # A normal prior of standard deviation 3 on both logarithms keeps the optimum finite.
         return point[:2] @ point[:2] / 18 - value, found
 
     try:

@@ -9,24 +9,28 @@ from jdiff.posterior.variation import Dependence, Setting
 from jdiff.sde.simulation.splitting import SHARES
 
 _MOST_PIECES = 32
+"""The most rows that a step is cut into, so that a long gap does not outweigh the work on the rest of a series."""
 
 
 class RowPartition(NamedTuple):
-    """The steps between some moments, cut into rows. Every moment ends a row, even one that no step leads to."""
+    """The steps between some times, cut into rows. Every time ends a row, even one that no step leads to."""
 
     end: np.ndarray
-    """The moment that each row leads toward."""
+    """The index of the time that each row leads toward."""
     shares: np.ndarray
     """`(2, row)`: how far through its step each row starts and ends."""
     dt: np.ndarray
     window: np.ndarray
+    """The length of the averaging window of the reading that each row leads toward."""
     opens: np.ndarray
+    """Whether that window begins with the row."""
     last: np.ndarray
-    """The row that ends at each moment."""
+    """The row that ends at each time."""
 
     @classmethod
     def of(cls, steps: np.ndarray, window: float, longest: float, most: int = _MOST_PIECES) -> "RowPartition":
-        """`steps` holds the time to each moment. A `window` that is shorter starts a row of its own."""
+        """`steps` holds the length of the step to each time. A `window` that is shorter starts a row of its own."""
+        # A step that exceeds the window only by the rounding of its times lies wholly inside it.
         inside = np.where(steps < 1.001 * window, steps, window)
         parts = np.column_stack([steps - inside, inside]).ravel()
         counts = np.clip(np.ceil(parts / longest), np.arange(len(parts)) % 2, most).astype(int)
@@ -42,7 +46,7 @@ class RowPartition(NamedTuple):
         windows = np.where(inside > 0, inside, usual)[end]
         return cls(end, shares, dt, windows, opens, np.cumsum(counts)[1::2] - 1)
 
-    def setting(self, dependence: Dependence, moments: Conditions, shares: np.ndarray = SHARES) -> Setting:
+    def setting(self, dependence: Dependence, conditions: Conditions, shares: np.ndarray = SHARES) -> Setting:
         """At these `shares` of each row."""
         through = self.shares[0] + shares[:, None] * (self.shares[1] - self.shares[0])
-        return dependence.setting(moments.within(np.maximum(self.end - 1, 0), through))
+        return dependence.setting(conditions.within(np.maximum(self.end - 1, 0), through))

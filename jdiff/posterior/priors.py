@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import distributions
+from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import AffineTransform, biject_to
 
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.densities.parameters import required
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.sde.support import Support
 
 _DRAWS = 256
+"""The draws from each prior that its median and width are estimated from. Those only set the units of the
+coordinates, so they need not be accurate."""
 _MOSTLY_PRIOR = 0.55
 """A posterior of this share of its prior's width follows a shift in that prior by nearly a third."""
 _PARTLY_PRIOR, _LOOSE = 0.25, 0.5
@@ -27,18 +31,19 @@ _PARTLY_PRIOR, _LOOSE = 0.25, 0.5
 Data that set only a lower or an upper limit leave that much of a wide prior."""
 _TIED = 0.95
 """A parameter with this correlation to one that the prior sets is set by the prior too."""
-_TELLING_EVENTS = 2.0
-"""So many say about as much as a prior does."""
+_PRIOR_EVENTS = 2.0
+"""The number of events that carry about as much information as a prior does."""
 
 _RESERVED = ("chain", "draw", "state", "drift", "volatility", "coefficients", "hyper")
+"""Names that a fit already uses, and that a parameter therefore cannot have."""
 
 
-def is_law(prior: Any) -> bool:
+def is_law(prior: object) -> bool:
     """Whether a prior is a distribution, and not a number that fixes its parameter."""
-    return isinstance(prior, distributions.Distribution)
+    return isinstance(prior, Distribution)
 
 
-def built(family: str, arguments: tuple[Array, ...], least: float = 0.0) -> Any:
+def built(family: str, arguments: tuple[ArrayLike, ...], least: float = 0.0) -> Distribution:
     """The NumPyro distribution of that name. If it is positive, it may be moved up to start from `least`."""
     law = getattr(distributions, family)(
         *(np.asarray(a, float) if np.ndim(a) else float(a) for a in arguments)
@@ -68,7 +73,7 @@ def checked(priors: Any) -> dict[str, Any]:
     return found
 
 
-def support_of(law: Any) -> Support:
+def support_of(law: Distribution) -> Support:
     """The interval on which a scalar law lives."""
     bounds = (("lower_bound", -math.inf), ("upper_bound", math.inf))
     return Support(*(float(getattr(law.support, name, default)) for name, default in bounds))
@@ -83,17 +88,17 @@ class _Named:
     one field for another, and a checkpoint would not know its own fit.
     """
 
-    family: Any
-    settings: tuple[tuple[str, Any], ...]
-    fields: dict[str, Any]
+    family: type[Distribution]
+    settings: tuple[tuple[str, object], ...]
+    fields: dict[str, PyTree]
 
 
-def _named(tree: Any) -> Any:
-    def is_numpyros(node: Any) -> bool:
+def _named(tree: PyTree) -> PyTree:
+    def is_numpyros(node: PyTree) -> bool:
         """A user's own way of flattening need not follow the names."""
         return is_law(node) and node.tree_flatten.__module__.startswith("numpyro.")
 
-    def convert(law: Any) -> _Named:
+    def convert(law: Distribution) -> _Named:
         fields, settings = law.tree_flatten()
         return _Named(
             type(law),
@@ -104,7 +109,7 @@ def _named(tree: Any) -> Any:
     return jax.tree.map(lambda node: convert(node) if is_numpyros(node) else node, tree, is_leaf=is_numpyros)
 
 
-def _unnamed(node: Any) -> Any:
+def _unnamed(node: PyTree) -> PyTree:
     if not isinstance(node, _Named):
         return node
     family = node.family
@@ -122,19 +127,20 @@ class Priors(NamedTuple):
     A parameter with a shape has several coefficients, one after another.
     """
 
-    named: dict[str, Any]
+    named: dict[str, PyTree]
+    """Each distribution, as `_named` flattens it."""
     centre: Array
     scale: Array
     fixed: dict[str, Array]
     """The values of whatever else the equation reads."""
-    exposures: dict[str, dict[str, Array]]
+    exposures: Mapping[str, Mapping[str, Array]]
     """For a parameter that is learned from random events, the name of their rate, and the time that was watched.
 
     The more events there are, the better it is known. That would be a funnel, so its coordinate narrows with them.
     """
 
     @property
-    def laws(self) -> dict[str, Any]:
+    def laws(self) -> dict[str, Distribution]:
         return {name: _unnamed(law) for name, law in self.named.items()}
 
     @property
@@ -146,10 +152,10 @@ class Priors(NamedTuple):
         """Of a scalar parameter's prior, on the real line."""
         return float(self.scale[self.owners.index(name)])
 
-    def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
+    def constrain(self, coefficients: Array) -> tuple[dict[str, Array], ArrayLike]:
         """The parameters with the fixed ones, and their log-prior with its Jacobian."""
         parameters = dict(self.fixed)
-        total: Array = 0.0
+        total: ArrayLike = 0.0
         laws, owners = self.laws, np.array(self.owners)
         for name in sorted(laws, key=lambda name: (name in self.exposures, name)):
             law, own = laws[name], np.flatnonzero(owners == name)
@@ -164,7 +170,7 @@ class Priors(NamedTuple):
 
     def _narrowing(self, name: str, parameters: Mapping[str, Array]) -> Array:
         events = sum(parameters[rate] * time for rate, time in self.exposures.get(name, {}).items())
-        return (1 + events / _TELLING_EVENTS) ** 0.5
+        return (1 + events / _PRIOR_EVENTS) ** 0.5
 
     def own(self, parameters: Mapping[str, Array]) -> dict[str, Array]:
         """Those entries of a dict that have a prior here, with the fixed ones."""
@@ -180,25 +186,25 @@ class Priors(NamedTuple):
             coefficients *= jnp.where(np.array(self.owners) == name, narrowing, 1.0)
         return coefficients
 
-    def log_density(self, parameters: Mapping[str, Array]) -> Array:
+    def log_density(self, parameters: Mapping[str, Array]) -> ArrayLike:
         """Of the parameters themselves."""
         values = self.own(parameters)
         return sum(jnp.sum(law.log_prob(values[name])) for name, law in self.laws.items())
 
 
-def _free_shape(law: Any) -> tuple[int, ...]:
+def _free_shape(law: Distribution) -> tuple[int, ...]:
     return biject_to(law.support).inverse_shape(law.shape())
 
 
-def _flat_free(law: Any, value: Array) -> Array:
+def _flat_free(law: Distribution, value: Array) -> Array:
     """`value` on the real line, with the axes of one draw made into one."""
     leading = jnp.shape(value)[: jnp.ndim(value) - len(law.shape())]
     return jnp.reshape(biject_to(law.support).inv(value), (*leading, -1))
 
 
 @jax.jit
-def _free_draws(laws: dict[str, Any]) -> Array:
-    def draw(number: int, law: Any) -> Array:
+def _free_draws(laws: dict[str, Distribution]) -> Array:
+    def draw(number: int, law: Distribution) -> Array:
         key = jax.random.key(number)
         if isinstance(law, distributions.ImproperUniform):
             return jax.random.normal(key, (_DRAWS, math.prod(_free_shape(law))))
@@ -212,6 +218,7 @@ def standardised(laws: Mapping[str, Any], fixed: Mapping[str, Any]) -> tuple[Pri
     plain, values = jax.tree.map(lambda leaf: np.asarray(leaf, float), (dict(laws), dict(fixed)))
     if not laws:
         return Priors({}, np.zeros(0), np.ones(0), values, {}), np.zeros((1, 0))
+    # A draw that has overflowed is put about where `exp` does.
     draws = np.nan_to_num(np.asarray(_free_draws(plain)), posinf=700.0, neginf=-700.0)
     low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     named = {name: _named(plain[name]) for name in laws}
@@ -221,7 +228,8 @@ def standardised(laws: Mapping[str, Any], fixed: Mapping[str, Any]) -> tuple[Pri
 _unconstrained = jax.jit(Priors.unconstrain)
 
 
-def _entries(support: Any) -> Any:
+def _entries(support: Constraint) -> Constraint:
+    """The constraint on each entry. NumPyro has no public class for those that wrap another."""
     return getattr(support, "base_constraint", support)
 
 
@@ -262,24 +270,22 @@ def written(prior: Any) -> dict[str, Any]:
     """A prior as JSON. One that is more than a NumPyro class and its numbers keeps only its name."""
     if not is_law(prior):
         return {"family": "fixed", "value": np.asarray(prior).tolist()}
-    record = {"family": type(prior).__name__}
+    record: dict[str, Any] = {"family": type(prior).__name__}
     if prior.shape():
         return record
     try:
-        record["arguments"] = {name: float(getattr(prior, name)) for name in prior.arg_constraints}  # type: ignore[assignment]
+        record["arguments"] = {name: float(getattr(prior, name)) for name in prior.arg_constraints}
     except (AttributeError, TypeError):
         return record
     return record if type(restored(record)) is type(prior) else {"family": record["family"]}
 
 
-def restored(record: dict[str, Any]) -> Any:
+def restored(record: Mapping[str, Any]) -> Any:
     """The prior that `written` recorded, or None if it could not."""
     if "value" in record:
         return record["value"]
     family = getattr(distributions, record["family"], None)
-    if "arguments" not in record or not (
-        isinstance(family, type) and issubclass(family, distributions.Distribution)
-    ):
+    if "arguments" not in record or not (isinstance(family, type) and issubclass(family, Distribution)):
         return None
     try:
         return family(**{name: float(value) for name, value in record["arguments"].items()})

@@ -12,18 +12,20 @@ import numpy as np
 
 from jdiff.likelihoods.bridge_rule.varying import Varying
 from jdiff.likelihoods.protocol import AIM, CORRECTABLE, CURVED, robust_spread, shortfall
+from jdiff.numerics.arrays import Array
 from jdiff.posterior import accuracy
-from jdiff.posterior.approximation import PROBES, Approximation, Target, Whitening
+from jdiff.posterior.approximation import PROBES, Approximation, Target, TargetWithEffects, Whitening
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
 MOST_RETRIES = 3
-"""Of sampling again on a finer density."""
+"""How often sampling may start again on a finer density. Each time costs a whole run, and more than the last."""
 _MOST_ROUNDS = 5
-"""Of refining the density and finding the mode again, before any sampling."""
-_ANCHORED = 0.3
-"""The aim for an anchored density. Its error has no linear or quadratic part, so it moves the posterior far less."""
+"""How often the density may be refined, and the mode found again, before any sampling."""
+_SUBSAMPLED_AIM = 0.3
+"""The aim for a subsample of the steps with a Taylor expansion of the rest. Its error has no linear or quadratic
+part, so it moves the posterior far less."""
 _VARYING_SLACK = 1.5
 """How much more error a `Varying` density may start sampling with. Refining it triples its cost, so it
 pays to let the draws show whether that is needed. What they must show is the same."""
@@ -65,7 +67,7 @@ def _aim(approximation: Approximation) -> float:
     if not isinstance(transition, Varying) or not transition.is_sampled:
         return AIM
     # Sampling a quadratic costs far less than refining it, and the draws then show whether the error matters.
-    return accuracy.MOST_ERROR if transition.is_expanded else _ANCHORED
+    return accuracy.MOST_ERROR if transition.is_expanded else _SUBSAMPLED_AIM
 
 
 @dataclass
@@ -77,7 +79,7 @@ class AccuracyCheck:
     """What the user can do if the likelihood stays inaccurate."""
     _passed: Review | None = None
 
-    def review(self, coefficients: np.ndarray, again: Callable[[Approximation], Sampler] | None) -> Review:
+    def review(self, coefficients: Array, again: Callable[[Approximation], Sampler] | None) -> Review:
         """Judge draws `(chain, draw, coefficient)`. Any `again` makes the sampler of a finer approximation."""
         if self._passed is not None:
             # Further draws of the same chains would only measure the same error again.
@@ -94,7 +96,7 @@ class AccuracyCheck:
         return verdict
 
 
-def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> tuple[float, float]:
+def _error_and_shift(approximation: Approximation, coefficients: Array) -> tuple[float, float]:
     """See `accuracy.spread_and_shift`. The curves are `1 / volatility` and `alpha` across the grid.
 
     Effects are not in those curves, so for a target that `has_effects` the coefficients are watched as well.
@@ -102,9 +104,12 @@ def _error_and_shift(approximation: Approximation, coefficients: np.ndarray) -> 
     if not approximation.transition.correctable:
         return accuracy.spread(approximation.error, coefficients), np.inf
 
+    target = approximation.target
+    has_effects = isinstance(target, TargetWithEffects) and target.has_effects
+
     def curves(draw: np.ndarray) -> np.ndarray:
         points = np.quantile(approximation.problem.arrays.likelihood.points, np.linspace(0.05, 0.95, 41))
-        weights = draw if getattr(approximation.target, "has_effects", False) else draw[:0]
-        return np.concatenate([*approximation.target.field(draw)(points)[:2], weights])
+        weights = draw if has_effects else draw[:0]
+        return np.concatenate([*target.field(draw)(points)[:2], weights])
 
     return accuracy.spread_and_shift(approximation.error, curves, np.concatenate(coefficients))

@@ -1,16 +1,16 @@
 """A sampler made ready for some data, and its verdict on its own draws."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Draw, Kernel
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior.draws import labelled
 from jdiff.posterior.log_density import LogDensity
 
@@ -47,15 +47,15 @@ class Variables:
     from_record: Callable[[dict[str, Array]], dict[str, Array]]
     """It takes NumPy or JAX arrays, with any leading axes."""
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    coords: Mapping[str, Any] = field(default_factory=dict)
+    coords: Mapping[str, Sequence[object] | np.ndarray] = field(default_factory=dict)
     """Labels along some of those dimensions."""
 
-    def __call__(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+    def __call__(self, values: Mapping[str, Array]) -> xr.Dataset:
         """For values of shape `(chain, draw, ...)`."""
-        return labelled(self.from_record(values), self.dims).assign_coords(self.coords)
+        return labelled(self.from_record(dict(values)), self.dims).assign_coords(self.coords)
 
 
-def _cannot_start(_: Mapping[str, Array]) -> Any:
+def _cannot_start(_: Mapping[str, Array]) -> PyTree:
     raise ModelError("This sampler cannot start from a given position. Call init(None, rng_key).")
 
 
@@ -64,9 +64,9 @@ class Sampler:
     """A model, a method and a data set, ready to run."""
 
     kernel: Kernel
-    problem: Any
+    problem: PyTree
     """The pytree that the kernel takes. Everything that depends on the data is here."""
-    start: Callable[[np.random.Generator], Any]
+    start: Callable[[np.random.Generator], PyTree]
     """Draws what `kernel.init` takes for one chain."""
     variables: Variables
     constants: xr.Dataset = field(default_factory=xr.Dataset)
@@ -77,7 +77,9 @@ class Sampler:
     posterior_warnings: Callable[[xr.Dataset], tuple[str, ...]] = lambda _: ()
     """Warnings about what the posterior says, however well it was sampled."""
     warmup: int = 150
+    """Iterations of tuning per chain, unless the user has set them."""
     most_draws: int = 5000
+    """The draws per chain after which sampling stops, unless the user has set their number."""
     most_work: float = math.inf
     """The leapfrog steps per chain after which sampling stops, unless the user has set the number of draws."""
     successor: Callable[[Draw], "Sampler"] | None = None
@@ -86,12 +88,13 @@ class Sampler:
     """Over all chains."""
     resampled: Callable[[Draw], Draw] = lambda draws: draws
     """From the chains' draws to the posterior's, if importance weights stand between them."""
-    start_at: Callable[[Mapping[str, Array]], Any] = _cannot_start
+    start_at: Callable[[Mapping[str, Array]], PyTree] = _cannot_start
     """What `kernel.init` takes for a chain that starts at these values of the model's variables. It may be traced."""
     log_density: Callable[[], LogDensity] | None = None
     """Makes the pure functions of the posterior that is sampled, or that steers the sampler."""
 
     def replaced_by(self, other: "Sampler") -> "Sampler":
+        """`other`, with what the model has added to this sampler."""
         return replace(
             other,
             constants=self.constants.assign(other.constants),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -47,7 +47,7 @@ class Setting(NamedTuple):
 
     places: tuple[Array, ...]
     """In each effect's table."""
-    inputs: dict[str, Array]
+    inputs: Mapping[str, Array]
     """What the equation itself reads."""
 
 
@@ -93,7 +93,10 @@ class Effect:
         """At `places` `(point,)`, or for None its average: `(chain, draw, point, target)`."""
         weights = posterior[self.variable].values
         if self.shares is None:
-            return 0 * weights[:, :, :1] if places is None else linear(self.table, places) @ weights
+            if places is None:
+                return 0 * weights[:, :, :1]
+            assert self.table is not None, "Only groups can do without a table."
+            return np.asarray(linear(self.table, places)) @ weights
         each = weights if self.table is None else self.table @ weights
         if places is not None:
             return each[:, :, places]
@@ -114,9 +117,11 @@ def restored_effects(
     terms = lists.effects(given)
     effects = []
     for term, name in zip(terms, lists.names(terms), strict=True):
-        keys = (f"{name}_{key}" for key in ("nodes", "table", "shares"))
-        arrays: list[Any] = [constants[key].values if key in constants else None for key in keys]
-        effects.append(Effect(term, name, tuple(map(str, posterior[f"{name}_target"].values)), *arrays))
+        targets = tuple(map(str, posterior[f"{name}_target"].values))
+        table, shares = (
+            constants[key].values if key in constants else None for key in (f"{name}_table", f"{name}_shares")
+        )
+        effects.append(Effect(term, name, targets, constants[f"{name}_nodes"].values, table, shares))
     return tuple(effects)
 
 
@@ -144,9 +149,13 @@ class Dependence:
         return {name: value for name in self.inputs if (value := known.get(name)) is not None}
 
     def setting(self, conditions: Conditions) -> Setting:
-        """For conditions that say everything."""
-        places = tuple(effect.places(conditions, self.clock) for effect in self.effects)
-        return Setting(places, self.given(conditions))
+        """For conditions that hold all that the equation depends on."""
+        places = []
+        for effect in self.effects:
+            own = effect.places(conditions, self.clock)
+            assert own is not None, f"The conditions lack what {effect.name} depends on."
+            places.append(own)
+        return Setting(tuple(places), self.given(conditions))
 
 
 Response = Callable[[str, np.ndarray], Callable[[Changes], np.ndarray]]
@@ -166,23 +175,23 @@ class Variation:
     supports: Mapping[str, Support] = field(default_factory=dict)
     """Of the parameters that effects act on. An effect adds to such a support's free coordinate."""
 
-    def changes(self, moment: Conditions) -> Changes:
-        """At one moment. Each has the shape `(chain, draw)`, or none."""
+    def changes(self, conditions: Conditions) -> Changes:
+        """Under the conditions at one time. Each has the shape `(chain, draw)`, or none."""
         dependence = self.dependence
-        total: dict[str, Any] = dict(dependence.given(moment))
+        total: dict[str, Array] = dict(dependence.given(conditions))
         for effect in dependence.effects:
-            places = effect.places(moment, dependence.clock)
+            places = effect.places(conditions, dependence.clock)
             draws = effect.draws(self.posterior, None if places is None else np.reshape(places, 1))
             for i, target in enumerate(effect.targets):
                 total[target] = total.get(target, 0.0) + draws[:, :, 0, i]
         return total
 
     def curve(self, name: str, states: np.ndarray) -> Callable[[Conditions], np.ndarray]:
-        """From a moment to the draws of "drift" or "volatility" at `states`: `(chain, draw, state)`."""
+        """From one time's conditions to the draws of "drift" or "volatility" at `states`: `(chain, draw, state)`."""
         plain = self.response(name, states)
 
-        def at(moment: Conditions) -> np.ndarray:
-            changes = self.changes(moment)
+        def at(conditions: Conditions) -> np.ndarray:
+            changes = self.changes(conditions)
             shift, slope, factor = (np.asarray(changes.get(key, 0.0))[..., None] for key in CURVE_TARGETS)
             if name == "volatility":
                 return plain(changes) * np.exp(factor)

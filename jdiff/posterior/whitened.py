@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from jdiff.errors import ModelError
 from jdiff.kernels.protocol import Kernel
-from jdiff.numerics.arrays import Array
-from jdiff.posterior.approximation import Approximation, Density, NamedDensity, Target, WhitenedProblem, mode
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
+from jdiff.posterior.approximation import (
+    Density,
+    LaplaceApproximation,
+    NamedDensity,
+    SampledTarget,
+    WhitenedProblem,
+    mode,
+)
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Sampler
 from jdiff.sde.closed_form import Parameters
@@ -28,7 +35,7 @@ def log_density(density: Density, problem: WhitenedProblem, position: Array) -> 
     )
 
 
-def _correction(problem: WhitenedProblem, coefficients: Array) -> Array:
+def _correction(problem: WhitenedProblem, coefficients: Array) -> ArrayLike:
     return 0.0 if problem.correction is None else problem.correction @ coefficients
 
 
@@ -42,13 +49,18 @@ def record(density: Density, problem: WhitenedProblem, position: Array) -> dict[
 class WhitenedPosterior:
     """The `NamedPosterior` of any model whose path is integrated out."""
 
-    density: NamedDensity
+    density: Density
     variables: Callable[[dict[str, Array]], dict[str, Array]]
 
     @classmethod
-    def of(cls, target: Target) -> "WhitenedPosterior":
-        density: Any = target.density
-        return cls(density, target.variables.from_record)
+    def of(cls, target: SampledTarget) -> "WhitenedPosterior":
+        return cls(target.density, target.variables.from_record)
+
+    @property
+    def _named(self) -> NamedDensity:
+        if not isinstance(self.density, NamedDensity):
+            raise ModelError("This model's density cannot be evaluated at named parameters.")
+        return self.density
 
     def bound(self, problem: WhitenedProblem, constant: float) -> LogDensity:
         """With its data. `constant` is the target's `log_constant`."""
@@ -59,7 +71,7 @@ class WhitenedPosterior:
         return LogDensity.of(self, (problem, np.float64(constant)), np.zeros(problem.whitening.size))
 
     def position(self, problem: WhitenedProblem, parameters: Parameters) -> Array:
-        return problem.whitening.unconstrain(self.density.point(problem.arrays, parameters))
+        return problem.whitening.unconstrain(self._named.point(problem.arrays, parameters))
 
     def log_density(self, arrays: Arrays, position: Array) -> Array:
         return log_density(self.density, arrays[0], position)
@@ -71,17 +83,17 @@ class WhitenedPosterior:
         return self.position(arrays[0], parameters)
 
     def log_prior(self, arrays: Arrays, parameters: Parameters) -> Array:
-        return self.density.log_prior(arrays[0].arrays, parameters)
+        return self._named.log_prior(arrays[0].arrays, parameters)
 
     def log_likelihood(self, arrays: Arrays, parameters: Parameters) -> Array:
         problem, constant = arrays
-        total = self.density.log_likelihood(problem.arrays, parameters) + constant
+        total = self._named.log_likelihood(problem.arrays, parameters) + constant
         if problem.correction is None:
             return total
-        return total + _correction(problem, self.density.point(problem.arrays, parameters).coefficients)
+        return total + _correction(problem, self._named.point(problem.arrays, parameters).coefficients)
 
 
-def whitened_sampler(approximation: Approximation, kernel: Kernel, problem: Any) -> Sampler:
+def whitened_sampler(approximation: LaplaceApproximation, kernel: Kernel, problem: PyTree) -> Sampler:
     """The sampler of a `kernel` that starts from a whitened position of `approximation`."""
     target = approximation.target
     posterior = WhitenedPosterior.of(target)

@@ -3,10 +3,12 @@
 Each is a bijection with its Jacobian, so a poor one slows a sampler down and biases nothing.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from jdiff.numerics.arrays import Array, namespace
-from jdiff.numerics.roots import ArrowRoot, DenseRoot, root_with_identity, scaled
+import numpy as np
+
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
+from jdiff.numerics.roots import ArrowMatrix, ArrowRoot, DenseRoot, root_with_identity, scaled
 
 
 class ScalePrior(Protocol):
@@ -21,11 +23,12 @@ class ScalePrior(Protocol):
 
 
 class Point(NamedTuple):
-    """A place in the model's own coordinates."""
+    """A point in the model's own coordinates."""
 
     coefficients: Array
-    hyper: Array = None
-    log_weight: Array = 0.0
+    hyper: Array = np.zeros(0)
+    """The hyperparameters of a `ScalePrior`, if there is one."""
+    log_weight: ArrayLike = 0.0
     """What the whitened log-density has on top of the objective: the scale prior and the Jacobian."""
 
 
@@ -54,9 +57,9 @@ class Hierarchical(NamedTuple):
     The position holds their standardised values, then those of the hyperparameters.
     """
 
-    prior: Any
-    """A `ScalePrior` that is a pytree."""
-    hessian: Array
+    prior: ScalePrior
+    """It must be a pytree."""
+    hessian: Array | ArrowMatrix
     """An `ArrowMatrix`, if many groups have coefficients of their own."""
     linear: Array
     hyper_mean: Array

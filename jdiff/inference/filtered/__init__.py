@@ -1,1 +1,11 @@
-"""Sampling a posterior on the filter: its modes, the check of its accuracy, NUTS and importance weights."""
+"""Sampling a posterior on the filter.
+
+`sampling.sampler` takes these steps:
+
+1. `mode_search` finds one or two modes, each a `local_mode.Mode`.
+2. `reference` refines the filter until it is accurate around them, and tilts it to cancel the slope of its error,
+   part of which `bias` measures by simulation.
+3. A pilot run of the NUTS `kernel` teaches `preconditioning` better coordinates (`metric`, `marginals`), and
+   shows the `remainder` of the error.
+4. The main run's draws get importance `weights` for what is still left.
+"""

@@ -7,7 +7,7 @@ from the filter's start at a real reading, so that they stay where the data are.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jdiff.likelihoods.filter.records import Belief, Row
+from jdiff.likelihoods.filter.series import RowReadings
 from jdiff.numerics import matrices, streams
 from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import value_and_grad
@@ -29,19 +30,24 @@ from jdiff.sde.simulation.splitting import SHARES, State, Step
 from jdiff.sde.system import OneColumn
 
 _REPLICATES = 160
-"""The mean of so many is known to 0.08 posterior standard deviations in each direction."""
+"""The number of simulated series. The mean of so many scores is known to 0.08 posterior standard deviations in each
+direction."""
 _PAIRED = 32
-"""Of those, on which the likelihood's curvature is measured too."""
+"""The first of those, on which the likelihood's curvature is measured too, at two more gradients each."""
 _SUBSTEPS = (4, 64)
+"""The least and the most substeps in a simulated row. The most bounds the work for a very fast equation."""
 _AT_WALLS = 16
 """Substeps. The simulation has the same kind of error there as the filter, and so many times less of it."""
-_NUDGE = 0.1
-"""In posterior standard deviations."""
-_STRAYED = 8.0
-"""Times the median length of a score. A normal one is so long less than once in ten million."""
+_STEP = 0.1
+"""The step of a finite difference, in posterior standard deviations."""
+_OUTLYING = 8.0
+"""A score of so many times the median length is an outlier. A normal one is so long less than once in ten
+million."""
 
 
 class Bias(NamedTuple):
+    """What simulation shows of a likelihood's error at one mode."""
+
     score: np.ndarray
     """What the mean gradient has on top of the expected one, shrunk as far as it is noise (James and Stein)."""
     uncertainty: float = 0.0
@@ -51,7 +57,7 @@ class Bias(NamedTuple):
 
 
 def _drawn(key: Array, start: tuple[Array, Belief]) -> State:
-    """From the filter's start."""
+    """A draw of the state from the filter's start."""
     choosing, placing, levelling = jax.random.split(key, 3)
     logs, beliefs = start
     is_chosen = np.arange(len(logs))[:, None] == jax.random.categorical(choosing, logs, 0)
@@ -92,7 +98,7 @@ def measured(
     expected: np.ndarray,
     is_far: Callable[[Bias], bool],
 ) -> Bias:
-    """Of that target's likelihood, at the coefficients `centre`. `root` is one of the posterior's covariance.
+    """The bias of the likelihood at the coefficients `centre`. `root` is a square root of the posterior's covariance.
 
     `expected` is the slope of the error that a finer filter has already shown. A bias that `is_far` from the last
     one will be measured again elsewhere, and so needs few replicates.
@@ -118,7 +124,7 @@ def measured(
     arrays = jax.device_put(target.arrays)
     differentiate = program(value_and_grad, target.density, arrays, centre)
 
-    def gradient(readings: Any, coefficients: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def gradient(readings: RowReadings, coefficients: np.ndarray, counts: Array) -> np.ndarray:
         own = arrays._replace(series=arrays.series._replace(readings=readings, counts=counts))
         return np.asarray(differentiate(own, coefficients)[1])
 
@@ -140,11 +146,11 @@ def measured(
         if number >= _PAIRED:
             return np.append(score, np.nan)
         # Along a step with the posterior's covariance, the mean curvature is the trace of that times the Hessian.
-        step = _NUDGE * root @ rng.choice([-1.0, 1.0], len(centre))
+        step = _STEP * root @ rng.choice([-1.0, 1.0], len(centre))
         moved = gradient(readings, centre + step, counts) - gradient(
             real, centre + step, series.counts & False
         )
-        return np.append(score, step @ (score + expected - moved) / _NUDGE**2)
+        return np.append(score, step @ (score + expected - moved) / _STEP**2)
 
     clock = watch.current()
     rows: list[np.ndarray] = []
@@ -176,13 +182,13 @@ def _region(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _summed(found: np.ndarray, root: np.ndarray) -> Bias:
-    """From each replicate's score, followed by its curvature."""
+    """The bias, from a row for each replicate: its score, followed by its curvature."""
     if len(found) < _PAIRED / 2:
         return Bias(np.zeros(len(root)), np.inf)
     scores = found[:, :-1] @ root
-    # A path that strays far beyond the data says nothing about the error among them, and would swamp the rest.
+    # A path that goes far beyond the data says nothing about the error among them, and would swamp the rest.
     lengths = np.linalg.norm(scores, axis=1)
-    is_usual = lengths < _STRAYED * np.median(lengths)
+    is_usual = lengths < _OUTLYING * np.median(lengths)
     scores, found = scores[is_usual], found[is_usual]
     mean = scores.mean(0)
     variance = scores.var(0, ddof=1).sum()

@@ -7,7 +7,7 @@ mode's coordinates (Pompe, Holmes and Latuszynski, 2020).
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,21 @@ import jax.numpy as jnp
 from jdiff.inference.filtered.preconditioning import Preconditioner
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior.filtered.density import FilteredArrays, FilteredDensity
+
+_MOST_JUMPS = 0.8
+"""The highest probability of a jump. Were every one taken, equal modes would alternate in step, and thinned draws
+would see only one."""
 
 
 class Problem(NamedTuple):
     arrays: FilteredArrays
-    frames: Preconditioner
+    preconditioners: Preconditioner
     """Each array has a first axis of modes."""
 
-    def frame(self, mode: Array) -> Preconditioner:
-        return jax.tree.map(lambda leaf: leaf[mode] if len(leaf) > 1 else leaf[0], self.frames)
+    def preconditioner(self, mode: Array) -> Preconditioner:
+        return jax.tree.map(lambda leaf: leaf[mode] if len(leaf) > 1 else leaf[0], self.preconditioners)
 
 
 class State(NamedTuple):
@@ -34,10 +38,10 @@ class State(NamedTuple):
 
 
 def log_density(density: FilteredDensity, problem: Problem, mode: Array, position: Array) -> Array:
-    frame = problem.frame(mode)
-    point = frame.point(position)
-    return density(problem.arrays, point.coefficients) + frame.log_weight(
-        point, len(problem.frames.offset) > 1
+    preconditioner = problem.preconditioner(mode)
+    point = preconditioner.point(position)
+    return density(problem.arrays, point.coefficients) + preconditioner.log_weight(
+        point, len(problem.preconditioners.offset) > 1
     )
 
 
@@ -45,22 +49,23 @@ def log_density(density: FilteredDensity, problem: Problem, mode: Array, positio
 class FilteredNuts:
     density: FilteredDensity
     doublings: int
-    """The most, of a trajectory."""
+    """The most doublings of a trajectory: its maximum tree depth."""
 
-    def init(self, key: Array, problem: Problem, start: tuple[Any, ...]) -> State:
+    def init(self, key: Array, problem: Problem, start: PyTree) -> State:
         """`start` holds a mode, and the arguments of `hmc.init`."""
         return State(hmc.init(*start[1:]), start[0])
 
     def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
         jumping, moving = jax.random.split(key)
-        has_rival = len(problem.frames.offset) > 1
+        has_two_modes = len(problem.preconditioners.offset) > 1
         chain, mode = state
-        if has_rival:
+        if has_two_modes:
             value, gradient = jax.value_and_grad(partial(log_density, self.density, problem, 1 - mode))(
                 chain.position
             )
-            # Were every jump taken, equal modes would alternate in step, and thinned draws would see only one.
-            is_taken = jax.random.uniform(jumping) < 0.8 * jnp.exp(jnp.minimum(value - chain.logdensity, 0.0))
+            is_taken = jax.random.uniform(jumping) < _MOST_JUMPS * jnp.exp(
+                jnp.minimum(value - chain.logdensity, 0.0)
+            )
             is_taken &= jnp.isfinite(gradient).all()
             mode = jnp.where(is_taken, 1 - mode, mode)
             chain = chain._replace(
@@ -69,8 +74,8 @@ class FilteredNuts:
             )
         target = partial(log_density, self.density, problem, mode)
         chain, stats, failure = hmc.nuts_step(moving, target, chain, phase, self.doublings)
-        frame = problem.frame(mode)
-        point = frame.point(chain.position)
+        preconditioner = problem.preconditioner(mode)
+        point = preconditioner.point(chain.position)
         values = {
             **self.density.record(problem.arrays, point),
             "coefficients": point.coefficients,
@@ -78,6 +83,6 @@ class FilteredNuts:
             "the failure": failure,
             "the position": chain.position,
             "the gradient": chain.gradient,
-            "the density": chain.logdensity - frame.log_weight(point, has_rival),
+            "the density": chain.logdensity - preconditioner.log_weight(point, has_two_modes),
         }
         return State(chain, mode), Draw(values, stats)

@@ -13,20 +13,22 @@ from jdiff.posterior.approximation import PROBES, Whitening, mode
 from jdiff.posterior.whitening import Hierarchical
 
 _REACH = 4.0
-"""The standard deviations from a mode at which a tilt has faded to half."""
+"""The standard deviations from a mode at which a tilt has faded to half. Hardly any draw lies further out."""
 _MORE_REACH = np.array([[2.0], [0.3]])
 """Downhill and uphill, in spreads of the tilt. It has moved the mode uphill by one of those. Were it to fade
 before the old mode, that would be a mode again."""
 _HYPER_SPREAD = 0.4
-"""Laplace's approximation overstates the hyperparameters' upper tails, where a curve can be wild."""
+"""The share of their spread that hyperparameters have in the probes. Laplace's approximation overstates their upper
+tails, where a curve can be wild."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """One of the posterior. Near it the sampler's likelihood is the filter's plus `offset` and a `tilt`."""
+    """A mode of the posterior. Near it the sampler's log-likelihood is the filter's plus `offset` and a `tilt`."""
 
     whitening: Whitening
     tilt: np.ndarray
+    """The slope, in the coefficients, of the linear correction to the filter's log-likelihood."""
     offset: float = 0.0
     bias: Bias | None = None
     """None if the finer filter has no error that is left to measure."""
@@ -43,13 +45,13 @@ class Mode:
 
     @cached_property
     def root(self) -> np.ndarray:
-        """Of the coefficients' covariance, with any hyperparameters at their mode."""
+        """A square root of the coefficients' covariance, with any hyperparameters at their mode."""
         axes = np.eye(self.whitening.size)[: len(self.centre)]
         return np.array([self.whitening.constrain(axis).coefficients - self.centre for axis in axes]).T
 
     @cached_property
     def probes(self) -> np.ndarray:
-        """Draws from Laplace's approximation, and then their mirror images."""
+        """Test points for the likelihood: draws from Laplace's approximation, and then their mirror images."""
         positions = np.random.default_rng(0).standard_normal((PROBES // 2, self.whitening.size))
         positions[:, len(self.centre) :] *= _HYPER_SPREAD
         some = np.array([self.whitening.constrain(z).coefficients for z in positions])
@@ -85,7 +87,7 @@ class Mode:
         )
 
     def shift(self, slope: np.ndarray) -> float:
-        """The most that it moves a coefficient, in posterior standard deviations."""
+        """The most that a tilt of this `slope` moves a coefficient, in posterior standard deviations."""
         return float(np.max(abs(self.root @ (slope @ self.root)) / np.linalg.norm(self.root, axis=1)))
 
 
@@ -98,11 +100,12 @@ class Tilts(NamedTuple):
     slopes: Array
     centre: Array
     reaches: Array
-    """Downhill and uphill."""
+    """The values of each function at which it has faded to half, downhill and uphill."""
     remainder: Remainder
     """It adds to the first."""
 
     def each(self, coefficients: Array) -> Array:
+        """The two corrections: toward the finer filter, and against that filter's bias."""
         rises = self.slopes @ (coefficients - self.centre)
         reaches = namespace(rises).where(rises < 0, *self.reaches)
         return rises / (1 + (rises / reaches) ** 6) + np.array([1.0, 0.0]) * self.remainder(coefficients)

@@ -1,6 +1,6 @@
 """A monotone map for each coordinate, from a standard normal to its marginal posterior.
 
-A scale of the prior often has a peak beside a plateau, which no linear metric lets a chain cross quickly. The mean
+A scale of the prior often has a mode beside a plateau, which no linear metric lets a chain cross quickly. The mean
 gradient at a given value of a coordinate is the slope of its marginal log-density. So regressing gradients on
 positions gives that density wherever chains have been, even if they have not stayed there in the right proportions.
 """
@@ -12,18 +12,19 @@ from scipy.special import ndtr
 
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.regression import ridge
+from jdiff.posterior.draws import regression_rows
 
 _KNOTS = np.linspace(-2.5, 2.5, 11)
 """The normal quantiles that are matched. A pilot run shows nothing of those further out."""
 _ROUNDING = 0.2
 """The width over which a corner is rounded. Sharper ones would need shorter steps."""
 _HINGES = 8
-"""Of the broken line that is fitted to a coordinate's gradients."""
-_LEAST_DRAWS = 50
+"""The knots of the linear spline that is fitted to a coordinate's gradients. A pilot run of 200 draws has 25 for
+each."""
 
 
 class Marginals(NamedTuple):
-    """Broken lines through the `quantiles`, `(coordinate, knot)`, with rounded corners."""
+    """Piecewise linear maps through the `quantiles`, `(coordinate, knot)`, with rounded corners."""
 
     quantiles: Array
 
@@ -34,10 +35,9 @@ class Marginals(NamedTuple):
     @classmethod
     def fitted(cls, positions: np.ndarray, gradients: np.ndarray) -> "Marginals":
         """To draws, and the log-density's gradients there, both `(draw, coordinate)`."""
-        distinct = np.unique(positions, axis=0, return_index=True)[1]
-        if len(distinct) < _LEAST_DRAWS:
+        if (rows := regression_rows(positions)) is None:
             return cls.identity(positions.shape[1])
-        return cls(np.array(list(map(_quantiles, positions[distinct].T, gradients[distinct].T))))
+        return cls(np.array(list(map(_quantiles, positions[rows].T, gradients[rows].T))))
 
     @property
     def _slopes(self) -> Array:
@@ -61,6 +61,7 @@ class Marginals(NamedTuple):
         ramps = xp.maximum(values[..., None] - self.quantiles[:, 1:-1], 0.0)
         normal = _KNOTS[0] + (values - self.quantiles[:, 0]) / slopes[:, 0]
         normal += ((1 / slopes[:, 1:] - 1 / slopes[:, :-1]) * ramps).sum(-1)
+        # A fixed number of steps, so that it can be traced.
         for _ in range(8):
             found, slope, _ = self.derivatives(normal)
             normal += (values - found) / slope
@@ -68,7 +69,7 @@ class Marginals(NamedTuple):
 
 
 def _quantiles(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Of one coordinate. Beyond the draws its log-density bends as that of a normal law with their variance."""
+    """One coordinate's quantiles at `_KNOTS`. Beyond the draws, its tails are normal with their variance."""
     # This import takes a fifth of a second, which a plain fit need not wait for.
     from scipy.integrate import cumulative_trapezoid
 

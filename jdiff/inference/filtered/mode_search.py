@@ -16,22 +16,23 @@ _SEARCHES = 2
 """The number of the best candidates for a model's own coefficients that are searched from."""
 _HOLD = 400.0
 """The precision with which a guess is held, in that of its prior. Until the curves are near their mode, they could
-drag a force away from the periodogram's peak to a lower one."""
+drag a force away from the periodogram's maximum to a lower one."""
 
 
 def found(
     target: FilteredTarget, guesses: Sequence[dict[str, float]], starts: np.ndarray | None
 ) -> tuple[FilteredTarget, list[Mode]]:
-    """From each of some `guesses` at the terms' parameters. `starts` are candidates for the model's own coefficients.
+    """The modes that are found from each of some `guesses` at the terms' parameters.
 
+    `starts` are candidates for the model's own coefficients.
     The target comes back with the rate of its equation, and the extent of any hidden components, as they are found.
     """
     watch.announce("Finding the mode")
     size = target.inner.size + len(target.priors.centre)
     modes = [Mode(_first(target, guess, starts), np.zeros(size)) for guess in guesses]
-    modes = distinct(target, [found_again(target, peak) for peak in modes])
+    modes = distinct(target, [found_again(target, mode) for mode in modes])
     # A force may be far quicker in some draws than at the mode.
-    draws = [[peak.centre, *(peak.probes if target.has_doublings else ())] for peak in modes]
+    draws = [[mode.centre, *(mode.probes if target.has_doublings else ())] for mode in modes]
     filtered = [each_of(target.filtered, own) for own in draws]
     states = filtered[0][0][0]
     rates = [np.quantile([rate for _, rate in own], 0.9) for own in filtered]
@@ -51,36 +52,41 @@ def found(
         scales.state_size, target.scales.state_size
     ):
         return settled, modes
-    return settled, [found_again(settled, peak) for peak in modes]
+    return settled, [found_again(settled, mode) for mode in modes]
 
 
 def _first(target: FilteredTarget, guess: dict[str, float], starts: np.ndarray | None) -> Whitening:
-    """About a point near a mode, with the `guess` held."""
+    """A whitening about a point near a mode, found with the terms' parameters held at the `guess`."""
     inner, priors = target.inner, target.priors
     usual = priors.constrain(np.zeros(len(priors.centre)))[0]
     own = np.asarray(
-        priors.unconstrain(usual | {name: guess[name] for name in priors.named if name in guess})
+        priors.unconstrain(usual | {name: np.asarray(guess[name]) for name in priors.named if name in guess})
     )
+    # No search starts more than four standard deviations out in a prior.
     own = np.nan_to_num(own).clip(-4, 4)
-    anchor = np.pad(own, (inner.size, 0))
+    held_at = np.pad(own, (inner.size, 0))
     precision = np.pad(_HOLD * np.isin(priors.owners, list(guess)), (inner.size, 0))
 
     def held(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = target.objective(coefficients)
-        away = coefficients - anchor
+        away = coefficients - held_at
         return value - precision @ away**2 / 2, slope - precision * away
 
     def value(start: np.ndarray) -> float:
-        found, slope = held(np.concatenate([start, anchor[len(start) :]]))
+        found, slope = held(np.concatenate([start, held_at[len(start) :]]))
         return found if np.isfinite(found + slope.sum()) else -np.inf
 
     candidates = np.vstack([inner.own.start, *([] if starts is None else [starts])])
     values = np.array(each_of(value, candidates))
     order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if np.isfinite(values[i])] or [0]
-    peaks = [
+    whitenings = [
         replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
             held, None, updates=True, spare_start=own
         )
         for i in order
     ]
-    return max(peaks, key=lambda peak: held(Mode(peak, anchor).centre)[0]) if len(peaks) > 1 else peaks[0]
+    return (
+        max(whitenings, key=lambda whitening: held(Mode(whitening, held_at).centre)[0])
+        if len(whitenings) > 1
+        else whitenings[0]
+    )

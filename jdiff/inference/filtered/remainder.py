@@ -10,12 +10,13 @@ import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.numerics.regression import ridge
+from jdiff.posterior.draws import regression_rows
 
-_MOST_BENT = 12
-"""The last coefficients, in which it may be quadratic."""
+_MOST_QUADRATIC = 12
+"""The most coefficients, the last ones, in which it is quadratic. Their 78 products are about as many as a pilot run
+can determine."""
 _BOUND = 5.0
-"""In log-density. Far from the draws a polynomial would leave the posterior improper."""
-_LEAST_DRAWS = 50
+"""The most that it adds to the log-density. Far from the draws a polynomial would leave the posterior improper."""
 
 
 class Remainder(NamedTuple):
@@ -27,26 +28,25 @@ class Remainder(NamedTuple):
 
     @classmethod
     def zero(cls, size: int) -> "Remainder":
-        bent = min(size, _MOST_BENT)
-        return cls(np.zeros(size), np.zeros(size), np.zeros((bent, bent)))
+        quadratic = min(size, _MOST_QUADRATIC)
+        return cls(np.zeros(size), np.zeros(size), np.zeros((quadratic, quadratic)))
 
     @classmethod
-    def fitted(cls, coefficients: np.ndarray, errors: np.ndarray, bent: int) -> "Remainder":
+    def fitted(cls, coefficients: np.ndarray, errors: np.ndarray, quadratic: int) -> "Remainder":
         """To the `errors` at some draws, with a curvature in so many of the last coefficients."""
-        coefficients, distinct = np.unique(coefficients, axis=0, return_index=True)
         size = coefficients.shape[1]
         found = cls.zero(size)
-        if len(distinct) < _LEAST_DRAWS:
+        if (rows := regression_rows(coefficients)) is None:
             return found
+        coefficients = coefficients[rows]
         centre = coefficients.mean(0)
         away = coefficients - centre
-        bent = min(bent, _MOST_BENT)
-        one, other = (index - bent for index in np.triu_indices(bent))
-        slopes = ridge(
-            np.hstack([away, away[:, one] * away[:, other]]), errors[distinct].clip(-_BOUND, _BOUND)
-        )
-        found.curvature[one, other] = slopes[size:]
-        return found._replace(centre=centre, slope=slopes[:size])
+        quadratic = min(quadratic, _MOST_QUADRATIC)
+        one, other = (index - quadratic for index in np.triu_indices(quadratic))
+        slopes = ridge(np.hstack([away, away[:, one] * away[:, other]]), errors[rows].clip(-_BOUND, _BOUND))
+        curvature = np.zeros(found.curvature.shape)
+        curvature[one, other] = slopes[size:]
+        return cls(centre, slopes[:size], curvature)
 
     def __call__(self, coefficients: Array) -> Array:
         away = coefficients - self.centre

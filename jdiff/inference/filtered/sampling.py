@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,9 +17,9 @@ from jdiff.inference.filtered.reference import CheckedModes
 from jdiff.inference.filtered.weights import Weights, capped_spread
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior.approximation import Approximation, WhitenedProblem, host_value
+from jdiff.posterior.approximation import LaplaceApproximation, WhitenedProblem, host_value, pulled_in, tilted
 from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.filtered.target import FilteredTarget
 from jdiff.posterior.log_density import LogDensity
@@ -33,25 +32,36 @@ from jdiff.sde.closed_form import Parameters
 _WARMUP = 25
 """Iterations, which only tune the step size."""
 _PILOT_DRAWS = 200
+"""The pilot run's draws over all chains. They are discarded, so more would buy a better metric with time."""
 _FIRST_STEP = 0.4
+"""The step size that the pilot run starts tuning from, in posterior standard deviations."""
 _USUAL = hmc.HMCSettings(0.8, 1.0)
+"""Stan's default rate of acceptance."""
 _CAREFUL = hmc.HMCSettings(0.96, 1.0)
+"""Shorter steps, for funnels and after divergences."""
 _WORK = 6e8
-"""The slots, times substeps, that a chain may differentiate unasked. That takes about five minutes."""
+"""The work that a chain may do unasked: gradients, times the filter's slots, times substeps. That takes about five
+minutes."""
 _LEAST_GRADIENTS = 8000
+"""The gradients that a chain may take however long the series is, so that it has a chance to converge."""
+_MOST_DRAWS = 10_000
+"""Per chain, unless the user sets the number."""
 _FEW_SLOTS = 2000
-"""Up to so many, a gradient is cheap enough for long trajectories."""
+"""Up to so many slots, a gradient is cheap enough for trajectories of 256 steps, and not just 64."""
 _MANY_SLOTS = 2500
-"""From so many on, the chains filter in single precision, unless that proves too coarse."""
+"""From so many slots on, the chains filter in single precision, unless that proves too coarse. It halves the time,
+which a short series does not need."""
 _ROUNDING = 0.05
-"""The most by which single precision may make the log-likelihood vary."""
+"""The most by which single precision may make the log-likelihood vary: half of `accuracy.TOLERANCE`."""
 _MOST_FAILURES = 50
-"""That are looked at again in double precision."""
+"""The most failed trajectories that are looked at again in double precision, at a gradient each."""
 _MOST_RETRIES = 2
+"""How often sampling may start again for a finer filter or a better metric. Each time costs a whole run."""
 _POOR = 0.04
 """An ESS for each draw, under which it pays to start again with a metric from these draws."""
 _DIVERGENT = 0.015
-"""The share of divergent trajectories at which a run starts again with shorter steps."""
+"""The share of divergent trajectories at which a run starts again with shorter steps. It is just under that which is
+warned of."""
 _MOVING = 0.3
 """The rate of acceptance under which a chain hardly moves."""
 _LONG_STAY = 50
@@ -59,7 +69,9 @@ _LONG_STAY = 50
 _COARSE = 1.0
 """The spread of an error at which weights would keep only a third of the draws."""
 _THOROUGH_OVERLAP = 256
+"""The least overlap of the blocks in a `LogDensity`, whose starts cannot be tuned to one mode."""
 _KEPT_STATES = 2000
+"""The most filtered states of a vector that a fit keeps, to show where the series has been."""
 
 
 def sampler(setup: FilteredSetup, method: str) -> Sampler:
@@ -75,11 +87,10 @@ def sampler(setup: FilteredSetup, method: str) -> Sampler:
 
 def _of_method(ready: CheckedModes, method: str) -> Sampler:
     if method == "marginal":
-        return _Run.of(ready).pilot()
+        return _Attempt.of(ready).pilot()
     target, best = ready.target, ready.modes[0]
     problem = WhitenedProblem(target.arrays, best.whitening, best.tilt)
-    unchecked: Any = target, None, problem, reference.tilted(target.objective, best.tilt), None
-    approximation = Approximation(*unchecked)
+    approximation = LaplaceApproximation(target, problem, tilted(target.objective, best.tilt))
     if method == "laplace":
         found = marginal.laplace_sampler(approximation)
     else:
@@ -89,7 +100,7 @@ def _of_method(ready: CheckedModes, method: str) -> Sampler:
 
 def _compile_ahead(target: FilteredTarget, blank: Mode) -> None:
     """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
-    run = _Run(CheckedModes(target, [blank], target), preconditioning.first([blank]))
+    run = _Attempt(CheckedModes(target, [blank], target), preconditioning.first([blank]))
     size = blank.whitening.size
     watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
 
@@ -110,21 +121,21 @@ def _constants(ready: CheckedModes) -> xr.Dataset:
 
 
 def _log_density(ready: CheckedModes) -> LogDensity:
-    """The reference's, since a user may evaluate it anywhere."""
+    """That of the finer filter, since a user may evaluate it anywhere."""
     best = ready.modes[0]
     scales = ready.reference.scales
     target = ready.target.at(scales._replace(overlap=max(scales.overlap, _THOROUGH_OVERLAP)), True)
     problem = WhitenedProblem(target.arrays, best.whitening, None if best.bias is None else -best.bias.score)
-    own: Any = target
-    return WhitenedPosterior.of(own).bound(problem, 0.0)
+    return WhitenedPosterior.of(target).bound(problem, target.log_constant())
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
-    """One attempt, in fixed coordinates."""
+class _Attempt:
+    """One run of the chains, in fixed coordinates. It makes the `pilot` or the `main` sampler, and the next
+    attempt."""
 
     ready: CheckedModes
-    frames: list[Preconditioner]
+    preconditioners: list[Preconditioner]
     settings: hmc.HMCSettings = _USUAL
     step_size: float = _FIRST_STEP
     starts: list[tuple[int, np.ndarray]] = field(default_factory=list)
@@ -133,18 +144,18 @@ class _Run:
     needs_double: bool = False
 
     @classmethod
-    def of(cls, ready: CheckedModes) -> "_Run":
-        """A few parameters often lie in a funnel, for which steps must be shorter."""
+    def of(cls, ready: CheckedModes) -> "_Attempt":
+        """The first attempt. A few parameters often lie in a funnel, for which steps must be shorter."""
         settings = _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW else _USUAL
         run = cls(ready, preconditioning.first(ready.modes), settings)
         if not (density := run.kernel.density).is_single or watch.expired():
             return run
-        # On a density that rounding makes rough, a pilot would crawl for minutes before it showed that.
+        # On a density that rounding makes noisy, a pilot would crawl for minutes before it showed that.
         probes = ready.modes[0].probes
         own = each_of(host_value(density, ready.target.arrays), probes)
         return replace(run, needs_double=not run._rounding(probes, np.array(own)) < _ROUNDING)
 
-    def _rounding(self, coefficients: np.ndarray, values: np.ndarray) -> float:
+    def _rounding(self, coefficients: np.ndarray, values: Array) -> float:
         """By how much these `values` of the density vary about those in double precision."""
         return float(
             np.std(values - [value for value, _ in each_of(self.ready.target.objective, coefficients)])
@@ -152,7 +163,7 @@ class _Run:
 
     @property
     def _work(self) -> int:
-        """Of a gradient. A row takes no less time than a few side by side do."""
+        """The work of a gradient. A row takes no less time than a few side by side do."""
         series = self.ready.target.arrays.series
         return len(series.counts) * max(series.counts.shape[1], 16) * series.resolution.substeps
 
@@ -164,49 +175,49 @@ class _Run:
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.ready.target.arrays, jax.tree.map(lambda *leaves: np.stack(leaves), *self.frames))
+        return Problem(
+            self.ready.target.arrays, jax.tree.map(lambda *leaves: np.stack(leaves), *self.preconditioners)
+        )
 
-    def _value(self, mode: int, position: np.ndarray) -> float:
-        frame = self.frames[mode]
-        point = frame.point(position)
-        rest = frame.log_weight(point, len(self.frames) > 1)
-        return float(self.ready.target.objective(point.coefficients)[0] + rest)
+    def _value(self, mode: int, position: Array) -> float:
+        """The kernel's log-density, on the host and in double precision."""
+        preconditioner = self.preconditioners[mode]
+        point = preconditioner.point(position)
+        rest = preconditioner.log_weight(point, len(self.preconditioners) > 1)
+        return float(self.ready.target.objective(np.asarray(point.coefficients))[0] + rest)
 
     def _is_likely(self, mode: int, position: np.ndarray, usual: float) -> bool:
         """Whether its log-density is near a `usual` one, for a posterior of so many dimensions."""
+        # A normal draw lies about `size / 2` below the mode. This allows twice that, and more if the size is small.
         return self._value(mode, position) > usual - len(position) - 10
 
-    def start(self, mode: Array, position: Array, value: Array, gradient: Array) -> tuple[Any, ...]:
-        """As the kernel takes it."""
+    def start(self, mode: ArrayLike, position: Array, value: ArrayLike, gradient: Array) -> PyTree:
+        """What `FilteredNuts.init` takes."""
         return mode, position, value, self.settings, gradient, self.step_size, np.bool_(len(self.starts))
 
-    def _some_start(self, rng: np.random.Generator) -> tuple[Any, ...]:
+    def _some_start(self, rng: np.random.Generator) -> PyTree:
         """Where a chain has been, or else a draw from Laplace's approximation, pulled in if it is too unlikely."""
         if self.starts:
             mode, whitened = self.starts[rng.integers(len(self.starts))]
-            position = self.frames[mode].position(whitened)
+            position = self.preconditioners[mode].position(whitened)
         else:
-            mode = int(rng.integers(len(self.frames)))
-            position = rng.standard_normal(len(self.frames[0].mean))
-            highest = self._value(mode, 0 * position)
-            for _ in range(30):
-                if self._is_likely(mode, position, highest):
-                    break
-                position *= 0.7
+            mode = int(rng.integers(len(self.preconditioners)))
+            draw = rng.standard_normal(len(self.preconditioners[0].mean))
+            position = pulled_in(draw, partial(self._is_likely, mode, usual=self._value(mode, 0 * draw)))
         return self.start(np.int64(mode), position, self._value(mode, position), -position)
 
-    def _start_at(self, parameters: Parameters) -> tuple[Any, ...]:
+    def _start_at(self, parameters: Parameters) -> PyTree:
         problem = jax.device_put(self.problem)
         density = self.ready.target.density
         point = density.point(problem.arrays, parameters)
-        slope, intercept = self.frames[0].side
+        slope, intercept = self.preconditioners[0].side
         mode = (slope @ point.coefficients + intercept < 0).astype(int)
-        frame = problem.frame(mode)
-        position = frame.position(frame.whitening.unconstrain(point))
+        preconditioner = problem.preconditioner(mode)
+        position = preconditioner.position(preconditioner.whitening.unconstrain(point))
         value, gradient = jax.value_and_grad(partial(kernel.log_density, density, problem, mode))(position)
         return self.start(mode, position, value, gradient)
 
-    def _sampler(self, **more: Any) -> Sampler:
+    def _sampler(self) -> Sampler:
         return Sampler(
             self.kernel,
             self.problem,
@@ -214,35 +225,41 @@ class _Run:
             self.ready.target.variables,
             _constants(self.ready),
             warmup=_WARMUP,
-            most_draws=10_000,
+            most_draws=_MOST_DRAWS,
             most_work=max(_WORK / self._work, _LEAST_GRADIENTS),
             start_at=self._start_at,
             log_density=partial(_log_density, self.ready),
-            **more,
         )
 
     def pilot(self) -> Sampler:
-        return self._sampler(successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
+        return replace(self._sampler(), successor=self._after_pilot, pilot_draws=_PILOT_DRAWS)
 
     def _after_pilot(self, draws: Draw) -> Sampler:
+        """The main run, or another pilot run if this one shows that the likelihood must be computed better."""
         if not self._is_precise(draws):
             return replace(self, needs_double=True).pilot()
         weights = Weights(self.ready)
         is_coarse = self.retries and not watch.expired() and weights.spread(draws) > _COARSE
         if is_coarse and (finer := self._finer(weights, draws)) is not None:
             return finer
-        ready = weights.lightened(draws)
-        own = [frame._replace(tilts=peak.tilts) for frame, peak in zip(self.frames, ready.modes, strict=True)]
         settings = _CAREFUL if draws.stats["diverging"].mean() > 3 * _DIVERGENT else self.settings
-        return replace(self, ready=ready, frames=own, settings=settings)._learned(draws).main()
+        return replace(self._on(weights.lightened(draws)), settings=settings)._learned(draws).main()
+
+    def _on(self, ready: CheckedModes) -> "_Attempt":
+        """In the same coordinates, with the corrections to the likelihood that the modes of `ready` have."""
+        pairs = zip(self.preconditioners, ready.modes, strict=True)
+        return replace(
+            self, ready=ready, preconditioners=[own._replace(tilts=mode.tilts) for own, mode in pairs]
+        )
 
     def _is_precise(self, draws: Draw) -> bool:
         """Whether the chains have met the density that double precision gives."""
         if not self.kernel.density.is_single:
             return True
+        # About six draws of each chain.
         some = slice(None, None, 1 + draws.stats["lp"].shape[1] // 6)
         coefficients, own = (draws.values[name][:, some] for name in ("coefficients", "the density"))
-        has_moved = draws.stats["acceptance_rate"].mean() > _MOVING
+        has_moved = bool(draws.stats["acceptance_rate"].mean() > _MOVING)
         return (
             has_moved
             and not self._overflows(draws)
@@ -263,30 +280,34 @@ class _Run:
 
     def main(self) -> Sampler:
         weights = Weights(self.ready)
-        return self._sampler(resampled=weights.resampled, review=partial(self._review, weights))
+        return replace(self._sampler(), resampled=weights.resampled, review=partial(self._review, weights))
 
-    def _learned(self, draws: Draw) -> "_Run":
+    def _learned(self, draws: Draw) -> "_Attempt":
         """With the metric, the step size and the starts that the chains show. Those that are stuck have no say."""
         positions = draws.values["the position"]
         size = positions.shape[-1]
         moves = (np.diff(positions, axis=1) != 0).any(-1).mean(1)
-        height = np.median(draws.stats["lp"], axis=1)
-        # In a normal posterior the log-density has the standard deviation `sqrt(size / 2)`.
-        is_sound = (moves > 0.25) & (height > height.max() - 4 * np.sqrt(size / 2) - 4)
-        if not is_sound.any():
+        usual_lp = np.median(draws.stats["lp"], axis=1)
+        # A chain is stuck if it seldom moves, or lies far below the best. In a normal posterior the log-density has
+        # the standard deviation `sqrt(size / 2)`.
+        is_mixing = (moves > 0.25) & (usual_lp > usual_lp.max() - 4 * np.sqrt(size / 2) - 4)
+        if not is_mixing.any():
             return replace(self, settings=_CAREFUL, step_size=self.step_size / 4)
         better, starts = [], []
-        for number, frame in enumerate(self.frames):
-            is_own = is_sound[:, None] & (draws.values["the mode"] == number)
-            own = {name: values[is_own] for name, values in draws.values.items()}
-            frame, places = preconditioning.learned(self.ready, number, frame, own)
-            better.append(frame)
+        for number, preconditioner in enumerate(self.preconditioners):
+            is_own = is_mixing[:, None] & (draws.values["the mode"] == number)
+            own = {name: np.asarray(values[is_own]) for name, values in draws.values.items()}
+            preconditioner, places = preconditioning.learned(self.ready, number, preconditioner, own)
+            better.append(preconditioner)
             starts += [(number, place) for place in places]
-        sizes, acceptances = (draws.stats[name][is_sound] for name in ("step_size", "acceptance_rate"))
+        sizes, acceptances = (
+            np.asarray(draws.stats[name][is_mixing]) for name in ("step_size", "acceptance_rate")
+        )
         step_size = hmc.pooled_step_size(sizes, acceptances, self.settings.acceptance)
-        return replace(self, frames=better, step_size=step_size, starts=starts)
+        return replace(self, preconditioners=better, step_size=step_size, starts=starts)
 
     def _review(self, weights: Weights, draws: Draw) -> Review:
+        """It may ask for double precision, else for a finer filter, else for shorter steps or a better metric."""
         verdict = weights.review(draws)
         if not self._is_precise(draws):
             return verdict._replace(
@@ -298,17 +319,20 @@ class _Run:
             return verdict._replace(retry=partial(self._finer, weights, draws))
         divergent = draws.stats["diverging"]
         is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
-        ess = ess_and_rhat(draws.values["the position"])[0].min()
-        if not (is_divergent or (divergent.size >= 400 and not ess > _POOR * divergent.size)):
+        ess = ess_and_rhat(np.asarray(draws.values["the position"]))[0].min()
+        if not (
+            is_divergent or (divergent.size >= marginal.LEAST_JUDGED and not ess > _POOR * divergent.size)
+        ):
             return verdict
         settings = _CAREFUL if is_divergent or _has_stuck(draws) else self.settings
         again = replace(self, settings=settings, retries=self.retries - 1)
         return verdict._replace(retry=lambda: again._learned(draws).main(), is_only_slow=not is_divergent)
 
     def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
-        better = reference.refined(self.ready.target, weights.telling(draws), capped_spread)
+        """A pilot run on a filter that is more accurate at these draws, if there is one."""
+        better = reference.refined(self.ready.target, weights.spanning(draws), capped_spread)
         if better is None:
             return None
-        modes = [reference.found_again(better, replace(peak, remainder=None)) for peak in self.ready.modes]
+        modes = [reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes]
         ready = reference.prepared(better, modes)
-        return replace(_Run.of(ready), retries=self.retries - 1).pilot()
+        return replace(_Attempt.of(ready), retries=self.retries - 1).pilot()

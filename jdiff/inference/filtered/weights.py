@@ -17,12 +17,15 @@ from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
 _FIRST_DRAWS = 48
+"""The draws at which the error's spread is measured. So many give that of a normal error to a tenth."""
 _LEAST_KEPT = 0.3
 """The share of the draws that the weights must keep. With less, a finer filter is the cheaper way."""
-_HEAVY = 0.9
-"""Weights that keep more have no tail that matters, and the shape of a tail so slight is mostly noise."""
+_NEARLY_ALL = 0.9
+"""Weights that keep a larger share have no tail that matters, and the shape of a tail so slight is mostly noise."""
 _WEIGHTLESS = 3.0
+"""A draw whose error is so far below the median has 5% of the usual weight, and counts as no lower."""
 _MOST_WIDTH = 1.25
+"""The `Bias.width` beyond which the user is warned. At this one, a band of 95% covers 88%."""
 _UNNOTICED = 0.2
 """A correction too small to mention, in posterior standard deviations."""
 ADVICE = (
@@ -37,15 +40,16 @@ _SPLIT_JUMP = (
 
 @dataclass
 class Weights:
-    """For the draws of one run, whose chains only ever grow."""
+    """The importance weights of one run's draws. Its chains only ever grow, so each draw's is computed once."""
 
     ready: CheckedModes
     _known: dict[tuple[int, int], float] = field(default_factory=dict)
+    """The error at each `(chain, draw)` where it has been computed."""
     _spread: float | None = None
 
     def _errors(self, draws: Draw, count: int | None = None) -> np.ndarray:
-        """At so many of the draws, or at all."""
-        values = draws.values
+        """The log importance ratios, less their median, at `count` evenly spaced draws or at all."""
+        values = {name: np.asarray(array) for name, array in draws.values.items()}
         places: list[tuple[int, int]] = list(np.ndindex(values["coefficients"].shape[:2]))
         if count is not None:
             places = [places[i] for i in np.linspace(0, len(places) - 1, min(count, len(places))).astype(int)]
@@ -54,8 +58,8 @@ class Weights:
         def error(place: tuple[int, int]) -> float:
             if "the mode" not in values:
                 return self.ready.error(values["coefficients"][place], self.ready.modes[0])
-            peak = self.ready.modes[values["the mode"][place]]
-            return self.ready.error(values["coefficients"][place], peak, values["the density"][place])
+            mode = self.ready.modes[values["the mode"][place]]
+            return self.ready.error(values["coefficients"][place], mode, values["the density"][place])
 
         self._known |= zip(new, each_of(error, new), strict=True)
         errors = np.array([self._known[place] for place in places])
@@ -64,38 +68,39 @@ class Weights:
         return np.where(is_finite, errors - (np.median(errors[is_finite]) if is_finite.any() else 0.0), -30.0)
 
     def spread(self, draws: Draw) -> float:
-        """Of the error, at a few of the first draws. Later ones would only measure the same again."""
+        """The error's standard deviation at a few of the first draws. Later ones would only measure the same
+        again."""
         if self._spread is None:
             self._spread = capped_spread(self._errors(draws, _FIRST_DRAWS))
         return self._spread
 
     def lightened(self, draws: Draw) -> CheckedModes:
-        """With as much of the error made up for as a pilot's `draws` predict, if it needs weights at all."""
+        """The modes, each with the `Remainder` that a pilot's `draws` predict, if the error needs weights at all."""
         if self.spread(draws) <= accuracy.TOLERANCE or watch.expired():
             return self.ready
         coefficients, errors = np.concatenate(draws.values["coefficients"]), self._errors(draws)
-        # It bends most in the terms' parameters, which set how much the filter must remember and resolve.
-        bent = len(self.ready.target.priors.centre)
+        # It is most curved in the terms' parameters, which set how much the filter must remember and resolve.
+        quadratic = len(self.ready.target.priors.centre)
         modes = []
-        for number, peak in enumerate(self.ready.modes):
+        for number, mode in enumerate(self.ready.modes):
             is_own = draws.values["the mode"].ravel() == number
-            remainder = Remainder.fitted(coefficients[is_own], errors[is_own], bent)
-            modes.append(replace(peak, remainder=remainder))
+            remainder = Remainder.fitted(coefficients[is_own], errors[is_own], quadratic)
+            modes.append(replace(mode, remainder=remainder))
         return self.ready._replace(modes=modes)
 
-    def telling(self, draws: Draw) -> np.ndarray:
+    def spanning(self, draws: Draw) -> np.ndarray:
         """The coefficients of a few draws that span the errors which are known, the worst included."""
         places = sorted(self._known, key=self._known.__getitem__)
         chosen = np.linspace(0, len(places) - 1, _FIRST_DRAWS // 2).astype(int)
         return np.array([draws.values["coefficients"][places[i]] for i in chosen])
 
     def _weights(self, draws: Draw) -> tuple[np.ndarray | None, float, float]:
-        """`(chain, draw)`, or None if the error is too small to need any. Also its spread, and their Pareto k."""
+        """The weights `(chain, draw)`, the error's spread and the Pareto k. A small error needs no weights."""
         if (spread := self.spread(draws)) <= accuracy.TOLERANCE:
             return None, spread, 0.0
         errors = self._errors(draws)
         weights, shape = np.exp(errors - errors.max()), np.zeros(1)
-        if _kept(weights) < _HEAVY:
+        if _kept(weights) < _NEARLY_ALL:
             logs, shape = accuracy.smoothed_weights(errors[:, None])
             weights = np.exp(logs[:, 0]) if np.isfinite(logs).all() else weights
         return weights.reshape(draws.stats["lp"].shape), capped_spread(errors), float(shape[0])
@@ -103,10 +108,11 @@ class Weights:
     def is_correctable(self, draws: Draw) -> bool:
         weights, _, shape = self._weights(draws)
         kept = 1.0 if weights is None else _kept(weights)
-        return kept > _HEAVY or (kept > _LEAST_KEPT and not shape > accuracy.MOST_PARETO_K)
+        return kept > _NEARLY_ALL or (kept > _LEAST_KEPT and not shape > accuracy.MOST_PARETO_K)
 
     def resampled(self, draws: Draw) -> Draw:
-        """Systematically within each chain, and in order, so that the ESS shows what the weights have cost."""
+        """Systematic resampling within each chain, and in order, so that the ESS shows what the weights have
+        cost."""
         is_late = not self._known and watch.expired()
         if is_late or (weights := self._weights(draws)[0]) is None or not self.is_correctable(draws):
             return draws
@@ -133,7 +139,7 @@ class Weights:
         return verdict._replace(notes=notes)
 
     def of_approximation(self, draws: Draw) -> Review:
-        """For draws that are not reweighted."""
+        """The review of draws that are not reweighted, such as variational ones."""
         spread = self.spread(draws)
         return self._verdict(spread, spread < accuracy.MOST_ERROR)
 
@@ -170,4 +176,5 @@ def capped_spread(errors: np.ndarray) -> float:
 
 
 def _kept(weights: np.ndarray) -> float:
+    """Kish's effective sample size, as a share of the draws."""
     return float(weights.mean() ** 2 / np.mean(weights**2))

@@ -1,1 +1,1 @@
-"""`terms="auto"`: a first look at a series, cheap sketches of what that leaves, and a search among them."""
+"""`terms="auto"`: a pilot fit, cheap surrogate models of its residuals, and a stepwise search among those."""

@@ -1,4 +1,4 @@
-"""How a memory, averaging and noise make one step's error echo in the next ones.
+"""How a memory, averaging and noise correlate the errors of successive steps.
 
 If the drift is slow and the rows are even, those errors are an ARMA process. This gives its filter.
 """
@@ -26,9 +26,9 @@ class Autocorrelation(NamedTuple):
     noise_sd: float = 0.0
 
     def filter(self, averages: bool, persistence: float) -> tuple[np.ndarray, np.ndarray]:
-        """The two polynomials, for `scipy.signal.lfilter`, that take errors to surprises. Each starts with one.
+        """The two polynomials, for `scipy.signal.lfilter`, that take errors to innovations. Each starts with one.
 
-        `persistence` is the share of a state's distance from rest that outlasts a step.
+        `persistence` is the state's own autocorrelation over one step.
         """
         lags = np.arange(6)
         covariance = np.pad(_WHITE[averages], (0, len(lags) - 2))

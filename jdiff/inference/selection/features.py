@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 from jdiff.models.base import Model
 from jdiff.terms import (
+    Averaging,
+    Covariate,
     Jumps,
     Memory,
     Outliers,
     Rounding,
+    Seasonal,
     StochasticVolatility,
     Trend,
     lists,
 )
+from jdiff.terms.effect import EffectTerm
 from jdiff.terms.term import Term
 
 
@@ -64,19 +68,25 @@ def model_with(model: Model, features: Collection[Feature]) -> Model:
     return replace(model, terms=(*model.terms, *terms_of(features)), noise=noise)  # type: ignore[type-var]
 
 
+def _argument(term: Term) -> object:
+    """What follows the term's flag, or None."""
+    if isinstance(term, Seasonal):
+        return term.period
+    if isinstance(term, Covariate):
+        return term.name
+    return term.window if isinstance(term, Averaging) else None
+
+
 def flags(features: Collection[Feature]) -> str:
-    """As the command takes them."""
+    """The command-line flags that add these features."""
     terms = terms_of(features)
     words: list[str] = []
     for number, term in enumerate(terms, 1):
-        argument = next(
-            (getattr(term, name) for name in ("period", "name", "window") if hasattr(term, name)), None
-        )
-        words += [term.flag] + [f"{argument:.12g}" if isinstance(argument, float) else str(argument)] * (
-            argument is not None
-        )
+        words.append(term.flag)
+        if (argument := _argument(term)) is not None:
+            words.append(f"{argument:.12g}" if isinstance(argument, float) else str(argument))
         is_last = all(later.kind != term.kind for later in terms[number:])
-        if is_last and (on := getattr(term, "on", "drift")) != "drift":
-            words += [f"{term.flag}-on", on]
+        if is_last and isinstance(term, EffectTerm) and term.on != "drift":
+            words += [f"{term.flag}-on", str(term.on)]
     words += [word for feature in features if feature.kind == NOISE for word in ("--noise", feature.argument)]
     return shlex.join(words)

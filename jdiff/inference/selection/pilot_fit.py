@@ -1,7 +1,7 @@
-"""The first look: a quick fit of the model as given, whose residuals show what it lacks.
+"""The pilot fit: a quick fit of the model as given, whose residuals show what it lacks.
 
-Were the model right, they would be independent standard normals, however bent its curves and however long or uneven
-the steps. So whatever a sketch finds in them is a sign of a missing term.
+Were the model right, they would be independent standard normals, however nonlinear its curves and however long or
+uneven the steps. So whatever a surrogate finds in them is a sign of a missing term.
 """
 
 from collections.abc import Callable
@@ -25,28 +25,29 @@ from jdiff.terms import Outliers, Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
 
 _FARTHEST = 30.0
-"""No residual counts as larger. The first look's curves are not to be trusted so far out."""
+"""No residual counts as larger. The pilot fit's curves are not to be trusted so far out."""
 _WIDE = 10.0
 """The ratio of the largest value to the smallest, from which a log scale is considered."""
 _CLEAR_LOG = 0.02
 """What the logarithm must gain on the square root, in log-density a step."""
 _NEIGHBOURS = 61
+"""The width of the running median that gives the local size of a step. It is that of `guess.without_outliers`."""
 _SPIKE = 5.0
 """In median steps. A diffusion hardly ever goes so far and at once comes back."""
 
 
 class Column(NamedTuple):
-    """What the first look leaves of one column. Each array has an entry for each step."""
+    """What the pilot fit leaves of one column. Each array has an entry for each step."""
 
     data: Observations
-    """The column alone, with any glitch mended."""
+    """The column alone, with any outliers replaced."""
     ends: np.ndarray
     """The observation that ends each step."""
     scores: np.ndarray
-    glitches: np.ndarray
-    """What the glitches had added to those."""
-    strays: np.ndarray
-    """For a step that ends at a glitch, the log-density of that reading as an outlier, on the scores' scale."""
+    outlier_parts: np.ndarray
+    """What the outliers had added to those."""
+    outlier_logs: np.ndarray
+    """For a step that ends at an outlier, the log-density of that reading as one, on the scores' scale."""
     others: np.ndarray
     """The other columns at the step's start, `(step, column)`."""
 
@@ -87,24 +88,24 @@ def suits_logarithm(data: Observations) -> bool:
 
 
 def takes_noise(model: Model) -> bool:
-    """Whether the first look does, as it needs the filter anyway. Otherwise noise is quicker sketched."""
+    """Whether the pilot fit includes any noise. It does only if it needs the filter anyway."""
     return model.is_vector or bool(lists.latent(model.terms))
 
 
 def fit_pilot(data: Observations, model: Model, quick_fit: Callable[[Observations, Model], Fit]) -> Pilot:
-    """If the model cannot be fitted to the data as they are, their standardised steps stand in for its residuals."""
+    """If the model cannot be fitted to the data as they are, their standardised steps replace its residuals."""
     data = data._select(~repeats(data)) if repeats(data).any() else data
-    mended = data if Outliers() in model.terms else _each_column(data, _without_glitches)
-    grid = None if any(isinstance(term, Rounding) for term in model.terms) else _coarse_grid(mended)
+    cleaned = data if Outliers() in model.terms else _each_column(data, _without_outliers)
+    grid = None if any(isinstance(term, Rounding) for term in model.terms) else _coarse_grid(cleaned)
     is_rounded = grid is not None
-    seen = mended if grid is None else _spread_over_cells(mended, grid)
+    seen = cleaned if grid is None else _spread_over_cells(cleaned, grid)
     own = model if takes_noise(model) else replace(model, noise=None)  # type: ignore[type-var]
     fit = residuals = None
     with suppress(JdiffError):
         fit = quick_fit(seen, own)
         residuals = fit.residuals().values
-    columns = [_column(data, mended, seen, number, residuals) for number in range(data._width)]
-    is_untouched = not is_rounded and not any(column.glitches.any() for column in columns)
+    columns = [_column(data, cleaned, seen, number, residuals) for number in range(data._width)]
+    is_untouched = not is_rounded and not any(column.outlier_parts.any() for column in columns)
     is_adequate = fit is not None and is_untouched and not fit.diagnostics.misfits
     return Pilot(columns, is_adequate, is_rounded, NO_WALLS if fit is None else fit._curves.walls)
 
@@ -116,16 +117,16 @@ def _each_column(data: Observations, change: Callable[[Observations], Observatio
     return data._with(values=values.reshape(data.values.shape))
 
 
-def _without_glitches(column: Observations) -> Observations:
+def _without_outliers(column: Observations) -> Observations:
     start, end, _ = column.transitions()
     if np.array_equal(start, end):
         return column
-    mended = guess.without_outliers(column, Support())
-    # A series that rests nearly all the time has only moves that look like glitches.
-    if np.array_equal(*mended.transitions()[:2]):
+    cleaned = guess.without_outliers(column, Support())
+    # A series that rests nearly all the time has only moves that look like outliers.
+    if np.array_equal(*cleaned.transitions()[:2]):
         return column
-    # That leaves the smaller glitches of one reading, which would be taken for pairs of jumps.
-    values = mended.values.copy()
+    # That leaves the smaller outliers of one reading, which would be taken for pairs of jumps.
+    values = cleaned.values.copy()
     dt = np.diff(column.times)
     changes = np.diff(values) * column.linked / np.sqrt(np.maximum(dt, np.median(dt[column.linked])))
     sizes = abs(changes) / np.maximum(_nearby(changes), np.median(abs(changes[changes != 0])))
@@ -148,12 +149,12 @@ def _coarse_grid(data: Observations) -> RoundingGrid | None:
 
 
 def _spread_over_cells(data: Observations, grid: RoundingGrid) -> Observations:
-    """Steps that do not move would have an unbounded density, and pass for calm spells."""
+    """Steps that do not move would have an unbounded density, and pass for low volatility."""
     return data._with(values=np.random.default_rng(0).uniform(*grid.edges(data.values)))
 
 
 def _column(
-    data: Observations, mended: Observations, seen: Observations, number: int, residuals: np.ndarray | None
+    data: Observations, cleaned: Observations, seen: Observations, number: int, residuals: np.ndarray | None
 ) -> Column:
     own = seen._column(number)
     ends = np.flatnonzero(own.linked) + 1
@@ -172,10 +173,12 @@ def _column(
 
     unit = root * np.maximum(_nearby(changes / root), 1e-3 * usual) / np.maximum(_nearby(scores), 1e-3)
     readings = data._column(number).values
-    errors = readings - mended._column(number).values
+    errors = readings - cleaned._column(number).values
     low, centre, high = np.quantile(own.values, [0.05, 0.5, 0.95])
     spread = max((high - low) / 2, unit.min())
-    strays = np.log(unit / (np.pi * spread) / (1 + ((readings[ends] - centre) / spread) ** 2))
+    outlier_logs = np.log(unit / (np.pi * spread) / (1 + ((readings[ends] - centre) / spread) ** 2))
     others = np.delete(table, number, 1)[is_seen][ends - 1]
     others = np.where(np.isnan(others), np.delete(np.nanmean(table, 0), number), others)
-    return Column(own, ends, scores, np.diff(errors)[own.linked] / unit, (errors[ends] != 0) * strays, others)
+    return Column(
+        own, ends, scores, np.diff(errors)[own.linked] / unit, (errors[ends] != 0) * outlier_logs, others
+    )

@@ -20,26 +20,28 @@ from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 _EVEN = 1.11
 """Steps count as equal if none is shorter than the usual one by more than this factor, as February is."""
 _MOST_GAPS = 0.1
+"""The share of longer steps under which a series is even enough for its readings to be means over one step."""
 _MOSTLY = 0.5
+"""The share of steps that do not move from which rounding is too coarse to pass for a normal error."""
 _UNEVEN = 2.0
-"""The mean step over the median one, from which an echo from row to row says little of a force in time."""
+"""The mean step over the median one, from which autocorrelation from row to row says little of a force in time."""
 _LEAST_ROWS = 10
-"""Of an average group. In fewer, a sketch would fit each group's own noise."""
+"""Of an average group. In fewer, a surrogate would fit each group's own noise."""
 _UNSEEN = 0.4
-"""Of a cycle."""
+"""The largest part of a cycle that may lack readings. A weekend is 0.43 of a week, from Friday to Monday."""
 _LEAST_CYCLES, _LEAST_STEPS = 3, 2.5
-"""In the series, and in one cycle, for a period of the calendar to be tried unseen."""
+"""In the series, and in one cycle, for a period of the calendar to be tried without any sign of it."""
 
 
-def standing(data: Observations, look: Pilot) -> list[Feature]:
-    """Those that need no sketch to suggest them."""
+def standing(data: Observations, pilot: Pilot) -> list[Feature]:
+    """The features that need no surrogate to suggest them."""
     found = [FACTOR, JUMPS, *(Feature(Trend.kind, part) for part in patterns.PARTS)]
     is_known = data.errors is not None and bool((data.errors[~np.isnan(data.values)] > 0).all())
-    found.append(ROUNDING if look.is_rounded else Feature(NOISE, "", "known" if is_known else "estimate"))
-    found += [OUTLIERS] * any(column.strays.any() for column in look.columns)
+    found.append(ROUNDING if pilot.is_rounded else Feature(NOISE, "", "known" if is_known else "estimate"))
+    found += [OUTLIERS] * any(column.outlier_logs.any() for column in pilot.columns)
     start, end, dt = data.transitions()
     # The filter for a memory or a mean takes rounding as a normal error, which is wrong if most steps do not move.
-    may_add_state = not look.is_rounded or np.mean(start == end) < _MOSTLY
+    may_add_state = not pilot.is_rounded or np.mean(start == end) < _MOSTLY
     found += [MEMORY] * bool(may_add_state and dt.mean() < _UNEVEN * np.median(dt))
     usual = float(np.median(dt))
     gaps = np.mean(dt > _EVEN * usual)
@@ -76,10 +78,10 @@ def _calendar_periods(data: Observations) -> list[str]:
     ]
 
 
-def seasons(column: Column, surprises: np.ndarray) -> list[Feature]:
-    """Those whose periods stand out in a column's standardised `surprises`, each on either part."""
+def seasons(column: Column, innovations: np.ndarray) -> list[Feature]:
+    """The seasons whose periods stand out in a column's standardised `innovations`, each on either part."""
     data = column.data
-    scores = patterns.Scores(surprises, data.values[column.ends - 1], data.times[column.ends], None)
+    scores = patterns.Scores(innovations, data.values[column.ends - 1], data.times[column.ends], None)
     found: list[Feature] = []
     for seen_in in patterns.PARTS:
         if (period := patterns.period(scores, seen_in)) is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,7 @@ from jdiff.data.checks import near_repeat_advice
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
-from jdiff.inference.selection import pilot_fit as looks
-from jdiff.inference.selection import proposals
+from jdiff.inference.selection import pilot_fit, proposals
 from jdiff.inference.selection.features import MEMORY, NOISE, Feature, Features
 from jdiff.inference.selection.pilot_fit import Column, Pilot
 from jdiff.inference.selection.surrogate import Surrogate, SurrogateFitter
@@ -32,6 +31,8 @@ any feature gains something."""
 _NEARLY = 7.0
 """A hidden force can imitate a season, a trend or noise. Those say more, so they may score so much less."""
 _MOST_WORK = 100_000
+"""A hidden factor or force is joined by other terms only while the rows, times the factors in `_WORK`, stay under
+this. It trades the final fit's time against terms that are left out."""
 _WORK = {
     StochasticVolatility.kind: 2.5,
     Jumps.kind: 2.0,
@@ -39,15 +40,19 @@ _WORK = {
     Seasonal.kind: 1.5,
     Averaging.kind: 1.3,
 }
-"""A hidden factor or force is joined by other terms only while the rows, times these factors, stay under that."""
+"""About how much each kind of term multiplies the work of a fit."""
 _OVER_WALLS = 0.02
 """What terms must gain at each step to be worth fitting without the reflecting ends that were found."""
 _LEAST_STEPS = 40
+"""With fewer steps no term is tried: a surrogate has about ten parameters before it has any feature."""
 _MOST_STEPS, _STRETCHES, _MOST_GROUPS = 24_000, 4, 40
-"""Sketches see no more steps, in so many stretches from all over the series, and no more groups."""
+"""Surrogates see no more steps, in so many stretches from all over the series, and no more groups."""
 _MOST_ROUNDS = 10
+"""The most features that are added, one in each round."""
 _MOST_SEASONS = 2
+"""The most periods in one model, such as a day and a year."""
 _SAME_PERIOD = 0.02
+"""Periods that differ by a smaller share are the same season, estimated twice."""
 
 
 class Candidate(NamedTuple):
@@ -83,7 +88,7 @@ def choose(
 
     An empty `method` stands for whichever suits the winner.
     """
-    given: Any = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
+    given = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
     usual = method or given.methods[0]
     plain = _candidate(data, given, "", method)
     if data.linked.sum() < _LEAST_STEPS:
@@ -91,22 +96,22 @@ def choose(
     # So short a step would decide the choice by itself, and stall the winner's fit.
     if advice := near_repeat_advice(data):
         return Choice([plain], [selection.SelectionRow("", 0.0)], (f"No term was tried. {advice}",))
-    is_logged = given.suits_any_scale and looks.suits_logarithm(data)
+    is_logged = given.suits_any_scale and pilot_fit.suits_logarithm(data)
     scaled = logarithm(data) if is_logged else data
-    watch.announce("Choosing terms: a first look")
-    look = looks.fit_pilot(scaled, given, quick_fit)
-    search = _Search(scaled, given, usual, look)
+    watch.announce("Choosing terms: a pilot fit")
+    pilot = pilot_fit.fit_pilot(scaled, given, quick_fit)
+    search = _Search(scaled, given, usual, pilot)
     path = search.run()
     rows = list(search.rows.values())
     notes = (selection.CUT_SHORT,) * watch.current().has_cut
     if search.too_slow is not None:
         notes += (selection.TOO_SLOW.format(named.flags(search.too_slow)),)
 
-    if given.suits_any_scale and look.walls != NO_WALLS and not is_logged:
+    if given.suits_any_scale and pilot.walls != NO_WALLS and not is_logged:
         # The flag takes the file's own units, so for logged values it is left to the fit to find the ends again.
         if not data.source.is_logged:
-            options = "--support " + " ".join(repr(float(end)) for end in look.walls)
-            plain = plain._replace(model=replace(given, support=look.walls), options=options)
+            options = "--support " + " ".join(repr(float(end)) for end in pilot.walls)
+            plain = plain._replace(model=replace(given, support=pilot.walls), options=options)
             rows[0] = rows[0]._replace(options=options)
         if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
             path = path[:1]
@@ -132,26 +137,28 @@ class _Search:
     data: Observations
     given: Model
     method: str
-    look: Pilot
+    pilot: Pilot
     rows: dict[Features, selection.SelectionRow] = field(default_factory=dict)
     too_slow: Features | None = None
     """What would have been better than the winner, had it been quick enough to fit."""
-    _sketches: dict[Features, list[Surrogate]] = field(default_factory=dict)
+    _surrogates: dict[Features, list[Surrogate]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._sketchers = [SurrogateFitter(_sample(column)) for column in self.look.columns]
-        # The first look has taken in all that the user gave, unless that is noise.
-        lacks_noise = self.given.noise is not None and not looks.takes_noise(self.given)
+        self._fitters = [SurrogateFitter(_sample(column)) for column in self.pilot.columns]
+        # The pilot fit has taken in all that the user gave, unless that is noise.
+        lacks_noise = self.given.noise is not None and not pilot_fit.takes_noise(self.given)
         self._always = frozenset([Feature(NOISE, "", self.given.noise)] * lacks_noise)
 
     @property
     def steps(self) -> int:
-        return sum(len(sketcher.column.scores) for sketcher in self._sketchers)
+        return sum(len(fitter.column.scores) for fitter in self._fitters)
 
     def score(self, features: Features) -> float:
-        """It is NaN if they could not be sketched."""
+        """It is NaN if their surrogate could not be fitted."""
         return (
-            sum(sketch.score for sketch in self._sketches[features]) if self._sketches[features] else np.nan
+            sum(surrogate.score for surrogate in self._surrogates[features])
+            if self._surrogates[features]
+            else np.nan
         )
 
     def run(self) -> list[Features]:
@@ -160,20 +167,22 @@ class _Search:
         if not self._try(path[0], None):
             return path
         clear = _CLEAR + _CLEAR_EACH * self.steps
-        offered = proposals.standing(self.data, self.look)
-        if self.look.is_adequate:
+        offered = proposals.standing(self.data, self.pilot)
+        if self.pilot.is_adequate:
             # Misfits would have shown all else, but they do not look at covariates.
             offered = [feature for feature in offered if feature.kind == Covariate.kind]
         for _ in range(_MOST_ROUNDS):
             current = path[-1]
-            if len(path) > 1 or not self.look.is_adequate:
+            if len(path) > 1 or not self.pilot.is_adequate:
                 offered += [one for one in self._seasons(current) if self._is_new(one, offered)]
             larger = [named.joined(current, one) for one in offered if one not in current]
             larger = [one for one in larger if one not in path and self._is_possible(one)]
             best = self._best([one for one in larger if self._is_affordable(one)], current)
             if best is None or self.score(best) < self.score(current) + clear * (len(best) > len(current)):
-                dear = self._best([one for one in larger if not self._is_affordable(one)], current)
-                self.too_slow = dear if dear and self.score(dear) > self.score(current) + clear else None
+                expensive = self._best([one for one in larger if not self._is_affordable(one)], current)
+                self.too_slow = (
+                    expensive if expensive and self.score(expensive) > self.score(current) + clear else None
+                )
                 break
             path.append(best)
             if (simpler := self._simpler(best, current, offered, clear)) is not None and simpler not in path:
@@ -200,15 +209,15 @@ class _Search:
         return max(tried, key=self.score, default=None)
 
     def _try(self, features: Features, near: Features | None) -> bool:
-        """Sketch them, and say whether that gave a score."""
-        if features not in self._sketches:
+        """Fit their surrogate, and say whether that gave a score."""
+        if features not in self._surrogates:
             watch.announce(f"Choosing terms: {len(self.rows)} tried, now {named.flags(features) or 'none'}")
-            nearby = [None] * len(self._sketchers) if near is None else self._sketches[near]
-            self._sketches[features] = []
+            nearby = [None] * len(self._fitters) if near is None else self._surrogates[near]
+            self._surrogates[features] = []
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                self._sketches[features] = [
-                    sketcher.sketch(features | self._always, one)
-                    for sketcher, one in zip(self._sketchers, nearby, strict=True)
+                self._surrogates[features] = [
+                    fitter.fit(features | self._always, one)
+                    for fitter, one in zip(self._fitters, nearby, strict=True)
                 ]
             score = self.score(features)
             self.rows[features] = selection.SelectionRow(
@@ -221,8 +230,8 @@ class _Search:
 
     def _seasons(self, features: Features) -> list[Feature]:
         found = []
-        for sketcher, sketch in zip(self._sketchers, self._sketches[features], strict=True):
-            found += proposals.seasons(sketcher.column, np.nan_to_num(sketch.sizes.standardised))
+        for fitter, surrogate in zip(self._fitters, self._surrogates[features], strict=True):
+            found += proposals.seasons(fitter.column, np.nan_to_num(surrogate.sizes.standardised))
         return list(dict.fromkeys(found))
 
     def _is_new(self, season: Feature, offered: list[Feature]) -> bool:

@@ -1,8 +1,8 @@
-"""A sketch: a cheap stand-in for a model with some features, fitted to the first look's residuals.
+"""A surrogate: a cheap approximation of a model with some features, fitted to the pilot fit's residuals.
 
     residual = (curve of the state) + (effects) + error,
 
-where the errors echo as in `echoes`, and the surprises among them have the law of `sizes`. Nothing is compiled.
+where the errors are autocorrelated as in `arma`, and their innovations have the law of `sizes`. Nothing is compiled.
 """
 
 from dataclasses import dataclass
@@ -33,24 +33,27 @@ from jdiff.inference.selection.sizes import InnovationLaw
 from jdiff.terms import Averaging, ByGroup, Covariate, Seasonal, Trend
 
 _PARAMETERS = {JUMPS.kind: 3, FACTOR.kind: 3, OUTLIERS.kind: 1, MEMORY.kind: 2, NOISE: 1, ROUNDING.kind: 0}
+"""The number of parameters that each feature is charged for."""
 _WANDERING = 2
 """The further parameters that a trend of the drift is charged. Any slow wandering looks like one, and a forecast
 that carries on a false trend is far worse than one that takes a true trend for a slow force."""
 _POOLED = 1.2
-"""The price of a group's effect, or of a weight of a higher harmonic. Their priors shrink them if they are small."""
+"""The penalty of a group's effect, or of a weight of a higher harmonic. Their priors shrink small ones."""
 _HARMONICS = {"drift": 2, "volatility": 1}
+"""The most harmonics of a season."""
 _BOUNDS = np.log([(0.3, 1000.0), (0.005, 30.0), (0.005, 3.0), (0.03, 30.0)])
-"""Of an `Autocorrelation`."""
+"""The bounds on the logarithm of each field of an `Autocorrelation`."""
 _SWEEPS = 2
+"""How often the autocorrelation and the innovations' law are fitted in turn, each given the other."""
 _EVEN = 0.05
 """By so much a step may differ from the usual one, and count as equal to it."""
 
 
 class Surrogate(NamedTuple):
     score: float
-    """The log-likelihood, less half the logarithm of the number of steps for each parameter."""
+    """The log-likelihood, less half the logarithm of the number of steps for each parameter, as in the BIC."""
     features: Features
-    echo: Autocorrelation
+    arma: Autocorrelation
     sizes: InnovationLaw
 
 
@@ -58,43 +61,45 @@ class Surrogate(NamedTuple):
 class SurrogateFitter:
     column: Column
 
-    def sketch(self, features: Features, near: Surrogate | None) -> Surrogate:
-        """The search for the best parameters starts from those of a sketch that is `near`."""
+    def fit(self, features: Features, near: Surrogate | None) -> Surrogate:
+        """The search for the best parameters starts from those of a surrogate that is `near`."""
         column = self.column
         counts = np.ones(len(column.scores), bool)
-        values = column.scores + column.glitches
-        of_strays = 0.0
-        if OUTLIERS in features and (is_stray := column.strays != 0).any():
+        values = column.scores + column.outlier_parts
+        of_outliers = 0.0
+        if OUTLIERS in features and (is_outlier := column.outlier_logs != 0).any():
             values = column.scores
-            counts = ~is_stray & (column.glitches == 0)
-            share = is_stray.mean()
-            # A step back to a good reading spans the glitch, and counts as an ordinary one of twice the variance.
-            of_strays = np.sum(column.strays[is_stray] + np.log(share)) + np.sum(~is_stray) * np.log1p(-share)
-            of_strays -= np.sum(~counts & ~is_stray) * (np.log(4 * np.pi * np.mean(values**2)) + 1) / 2
+            counts = ~is_outlier & (column.outlier_parts == 0)
+            share = is_outlier.mean()
+            # A step back to a good reading spans the outlier, and counts as an ordinary one of twice the variance.
+            of_outliers = np.sum(column.outlier_logs[is_outlier] + np.log(share)) + np.sum(
+                ~is_outlier
+            ) * np.log1p(-share)
+            of_outliers -= np.sum(~counts & ~is_outlier) * (np.log(4 * np.pi * np.mean(values**2)) + 1) / 2
         of_mean, of_scale = (self._design(features, part) for part in ("drift", "volatility"))
         table = np.column_stack([values, of_mean]) * counts[:, None]
 
         def same(*kinds: str) -> bool:
             return near is not None and all(has(features, kind) == has(near.features, kind) for kind in kinds)
 
-        echo = near.echo if near and same(MEMORY.kind, Averaging.kind, NOISE, ROUNDING.kind) else None
+        arma = near.arma if near and same(MEMORY.kind, Averaging.kind, NOISE, ROUNDING.kind) else None
         start = near.sizes.parameters if near and same(JUMPS.kind, FACTOR.kind, OUTLIERS.kind) else None
         precisions = near.sizes.precisions if near and same(OUTLIERS.kind) else counts / (4 + values**2)
         for _ in range(_SWEEPS):
-            echo = self._best_echo(table, precisions, features, echo)
-            surprises = self._surprises(table, precisions, features, echo)
-            found = sizes.fitted(surprises, counts, of_scale, FACTOR in features, JUMPS in features, start)
+            arma = self._best_arma(table, precisions, features, arma)
+            innovations = self._innovations(table, precisions, features, arma)
+            found = sizes.fitted(innovations, counts, of_scale, FACTOR in features, JUMPS in features, start)
             precisions, start = found.precisions, found.parameters
-        assert echo is not None
-        price = sum(map(self._price, features)) + self._each * bool(echo.turn)
-        return Surrogate(found.log_likelihood + of_strays - price, features, echo, found)
+        assert arma is not None
+        penalty = sum(map(self._penalty, features)) + self._each * bool(arma.turn)
+        return Surrogate(found.log_likelihood + of_outliers - penalty, features, arma, found)
 
     @property
     def _each(self) -> float:
-        """The price of a parameter."""
+        """The penalty of a parameter."""
         return float(np.log(len(self.column.scores)) / 2)
 
-    def _price(self, feature: Feature) -> float:
+    def _penalty(self, feature: Feature) -> float:
         if not feature.part:
             return self._each * _PARAMETERS.get(feature.kind, 0)
         count = self._effect(feature).shape[1]
@@ -108,7 +113,7 @@ class SurrogateFitter:
 
     @cached_property
     def _curves(self) -> np.ndarray:
-        """Functions of the state, since the first look's curves were bent by whatever it lacked."""
+        """Functions of the state, since the pilot fit's curves were distorted by whatever it lacked."""
         ranks = np.argsort(np.argsort(self._states)) / len(self._states)
         return np.cos(np.pi * np.outer(ranks, np.arange(4)))
 
@@ -162,29 +167,29 @@ class SurrogateFitter:
         columns = [share - 0.5, np.sin(np.pi * share)]
         return np.column_stack(columns + [(share - 0.5) * self._states] * (feature.part == "drift"))
 
-    def _surprises(
-        self, table: np.ndarray, precisions: np.ndarray, features: Features, echo: Autocorrelation
+    def _innovations(
+        self, table: np.ndarray, precisions: np.ndarray, features: Features, arma: Autocorrelation
     ) -> np.ndarray:
-        """What is left of the `table`'s first column by the others, once all have lost their echoes."""
-        polynomials = echo.filter(has(features, Averaging.kind), self._persistence)
+        """What is left of the `table`'s first column by the others, once all are prewhitened."""
+        polynomials = arma.filter(has(features, Averaging.kind), self._persistence)
         filtered = lfilter(*polynomials, table, axis=0) if len(polynomials[1]) > 1 else table
         gram = filtered.T * precisions @ filtered
         ridge = 1e-9 * np.diag(np.diag(gram)[1:] + 1e-9)
         return filtered[:, 0] - filtered[:, 1:] @ np.linalg.solve(gram[1:, 1:] + ridge, gram[1:, 0])
 
-    def _best_echo(
+    def _best_arma(
         self, table: np.ndarray, precisions: np.ndarray, features: Features, start: Autocorrelation | None
     ) -> Autocorrelation:
-        """By weighted least squares. Without a `start` it tries many, since a memory has several peaks."""
+        """By weighted least squares. Without a `start` it tries many, since a memory has several optima."""
 
-        def loss(echo: Autocorrelation) -> float:
-            squares = precisions @ self._surprises(table, precisions, features, echo) ** 2
-            return len(table) / 2 * np.log(squares + 1e-300) + self._each * bool(echo.turn)
+        def loss(arma: Autocorrelation) -> float:
+            squares = precisions @ self._innovations(table, precisions, features, arma) ** 2
+            return len(table) / 2 * np.log(squares + 1e-300) + self._each * bool(arma.turn)
 
         def polished(first: Autocorrelation) -> Autocorrelation:
             is_free = np.array(first) > 0
 
-            def echo_of(logs: np.ndarray) -> Autocorrelation:
+            def arma_of(logs: np.ndarray) -> Autocorrelation:
                 values = np.zeros(len(first))
                 values[is_free] = np.exp(logs)
                 return Autocorrelation(*values)
@@ -196,9 +201,9 @@ class SurrogateFitter:
             level = loss(first)
             options = {"maxiter": 15, "ftol": 1e-4, "eps": 1e-5}
             found = minimize(
-                lambda logs: loss(echo_of(logs)) - level - 100, logs, bounds=bounds, options=options
+                lambda logs: loss(arma_of(logs)) - level - 100, logs, bounds=bounds, options=options
             )
-            return echo_of(found.x)
+            return arma_of(found.x)
 
         if start is not None:
             return polished(start)

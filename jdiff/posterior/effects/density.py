@@ -1,17 +1,17 @@
 """The log-density of a model with effects. Its coefficients are the model's own, and then the effects' weights."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.numerics.arrays import Array
-from jdiff.numerics.roots import Arrow
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
+from jdiff.numerics.roots import Arrow, ArrowMatrix
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.prior import WIDE, EffectPrior
 from jdiff.posterior.whitening import Point
@@ -21,15 +21,16 @@ from jdiff.sde.support import Support
 SCALES = "effect_scales"
 """The effects' learned amplitudes and decays, in the posterior."""
 _ROOTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+"""Gauss-Hermite quadrature, for the standard deviation of a parameter across the population of groups."""
 
 
 class TaylorExpansion(NamedTuple):
-    """What the log-likelihood of all steps has on top of any sample's, to second order about `centre`."""
+    """What the log-likelihood of all steps has on top of a subsample's, to second order about `centre`."""
 
     centre: Array
     value: Array
     gradient: Array
-    curvature: Array
+    curvature: Array | ArrowMatrix
 
     @classmethod
     def zero(cls, size: int, arrow: Arrow | None) -> "TaylorExpansion":
@@ -46,12 +47,13 @@ class TaylorExpansion(NamedTuple):
 
 
 class VaryingArrays(NamedTuple):
-    own: Any
+    own: PyTree
     """What the model's own density needs for its prior."""
     equation: VaryingEquation
     prior: EffectPrior
-    likelihood: Any
-    anchor: TaylorExpansion | None = None
+    likelihood: PyTree
+    """The prepared steps, or None on the filter."""
+    expansion: TaylorExpansion | None = None
 
 
 class ByGroupParameter(NamedTuple):
@@ -66,30 +68,43 @@ class ByGroupParameter(NamedTuple):
     """The place of the first group's weight among all the effects'."""
 
 
+class OwnDensity(Hashable, Protocol):
+    """What `VaryingDensity` needs of the density of a model's own coefficients. See `NamedDensity`."""
+
+    def parameters(self, arrays: PyTree, coefficients: Array, /) -> tuple[dict[str, Array], ArrayLike]:
+        """What the equation takes, and whatever of the log-prior the whitening does not supply."""
+
+    def record(self, arrays: PyTree, point: Point, /) -> dict[str, Array]: ...
+
+    def point(self, arrays: PyTree, parameters: Parameters, /) -> Point: ...
+
+    def log_prior(self, arrays: PyTree, parameters: Parameters, /) -> ArrayLike: ...
+
+
 @dataclass(frozen=True)
 class VaryingDensity:
-    """A `NamedDensity`, around that of the model's own coefficients, which must also offer their `parameters`."""
+    """A `NamedDensity`, around that of the model's own coefficients."""
 
-    own: Any
+    own: OwnDensity
     size: int
     """Of the model's own coefficients."""
     own_hypers: int
     """How many hyperparameters those have. If none, their whole prior is in the model's own density."""
-    shapes: tuple[tuple[str, tuple[int, int]], ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
     """Of each effect's variable."""
     by_group: tuple[ByGroupParameter, ...] = ()
 
     def __call__(self, arrays: VaryingArrays, coefficients: Array) -> Array:
         parameters, log_prior = self.parameters(arrays, coefficients)
         total = log_prior + arrays.likelihood.log_likelihood(arrays.equation.under(parameters))
-        return total if arrays.anchor is None else total + arrays.anchor(coefficients)
+        return total if arrays.expansion is None else total + arrays.expansion(coefficients)
 
     def _weights(self, arrays: VaryingArrays, coefficients: Array) -> dict[str, Array]:
         flat = coefficients[self.size :] * arrays.prior.units
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int))
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=False)}
 
-    def parameters(self, arrays: VaryingArrays, coefficients: Array) -> tuple[Parameters, Array]:
+    def parameters(self, arrays: VaryingArrays, coefficients: Array) -> tuple[Parameters, ArrayLike]:
         """What the equation takes, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[: self.size]
         parameters, log_prior = self.own.parameters(arrays.own, own)
@@ -140,8 +155,8 @@ class VaryingDensity:
         total = arrays.likelihood.log_likelihood(self.field(arrays, parameters))
         return (
             total
-            if arrays.anchor is None
-            else total + arrays.anchor(self.point(arrays, parameters).coefficients)
+            if arrays.expansion is None
+            else total + arrays.expansion(self.point(arrays, parameters).coefficients)
         )
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 
 from jdiff.likelihoods.bridge_rule.quadrature import Motion
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import FACTOR, Changes, Effect, Setting
 from jdiff.sde.closed_form import Parameters
@@ -55,10 +55,18 @@ class Changeable(Protocol):
 
 
 class OwnEquation(Protocol):
-    """A pytree that makes those."""
+    """A model's own equation, before its parameters are known. It is a pytree."""
 
     def under(self, parameters: Parameters) -> Any:
-        """A `Changeable`. That of a vector has a `drift` and a `noise` instead, as in a `System`."""
+        """One draw's: a `Changeable`. A vector's has a `drift` and a `noise` instead, as in a `System`."""
+
+
+@runtime_checkable
+class RescalableEquation(OwnEquation, Protocol):
+    """That of a model whose prior is on the variance of a whole step, which latent terms then take shares of."""
+
+    def rescaled(self, parameters: Parameters, variance: ArrayLike, drift: ArrayLike) -> Parameters:
+        """The parameters of the same equation with its variance and its drift multiplied by these factors."""
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["own", "values"], meta_fields=["targets"])
@@ -67,7 +75,7 @@ class Varied:
     """The `Dynamics` of one draw."""
 
     own: Any
-    """A `Changeable`."""
+    """What `OwnEquation.under` returns."""
     values: tuple[Array, ...]
     """Of each effect at its nodes: `(node, target)`."""
     targets: tuple[tuple[str, ...], ...]

@@ -1,4 +1,4 @@
-"""From a model's terms and its data to effects: their tables, their steps, and roughly what they explain."""
+"""From a model's terms and its data to effects: their tables, their steps, and about how much they explain."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.likelihoods.bridge_rule.varying import Varying
 from jdiff.likelihoods.steps import Transitions
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import linear
 from jdiff.posterior.variation import (
     CURVE_TARGETS,
@@ -30,12 +31,14 @@ from jdiff.terms.term import LatentTerm, Term
 METHODS = ("marginal", "laplace", "variational")
 ON_CURVES = {"drift": (SHIFT, SLOPE), "volatility": (FACTOR,), "both": CURVE_TARGETS}
 FEW_GROUP_WEIGHTS = 40
-"""Up to so many are treated like any other coefficients. More are worth the arrow's shape that they give."""
+"""Up to so many weights of groups are treated like any other coefficients. With more, it pays to keep the Hessian as
+an `ArrowMatrix`, whose cost grows only linearly with them."""
 _SHORT = 2.0
 """Rows of a group, over the root of the number of groups. With fewer, what the groups share is biased at the joint
 mode by a noticeable part of its spread."""
 _NARROWEST = 1 / 50
-"""The least share of the data's spread that effects are taken to leave."""
+"""The least share of the data's spread that effects are taken to leave. It bounds the rate of relaxation, which
+divides by the square of that."""
 
 
 def require_method(method: str, what: str) -> None:
@@ -47,10 +50,10 @@ def require_method(method: str, what: str) -> None:
 
 
 class EffectSizes(NamedTuple):
-    """Rough sizes of a series, in the coordinate of its steps, that the priors take their units from."""
+    """The scales of a series, in the coordinate of its steps, that the priors take their units from."""
 
     calm: Transitions
-    """The steps, less the level that the effects explain."""
+    """The detrended steps: less the level that the effects explain."""
     variance: float
     """Of those, per unit of time."""
     relaxation: float
@@ -72,7 +75,7 @@ class EffectLayout:
     data: Observations
     conditions: Conditions
     """Of each observation."""
-    rough: tuple[LatentTerm, ...]
+    latent: tuple[LatentTerm, ...]
     """The model's other terms."""
 
     @classmethod
@@ -101,9 +104,9 @@ class EffectLayout:
 
     @property
     def goes_on(self) -> bool:
-        """Whether a rough term, or a shift of the drift that grows, may carry the series out of the data's range."""
+        """Whether a latent term, or a shift of the drift that grows, may carry the series out of the data's range."""
         shifts = [effect.term for effect in self.dependence.effects if SHIFT in effect.targets]
-        return any(term.goes_on for term in (*shifts, *self.rough))
+        return any(term.goes_on for term in (*shifts, *self.latent))
 
     @property
     def has_short_groups(self) -> bool:
@@ -122,7 +125,7 @@ class EffectLayout:
     def sizes(self, steps: Transitions, first: np.ndarray) -> EffectSizes:
         """By least squares, for `steps` that start at the observations `first`."""
         ends = np.stack([steps.start, steps.end])
-        columns = [ends[..., None]]
+        columns: list[Array] = [ends[..., None]]
         pools = np.zeros(len(first), int)
         for effect, basis in zip(self.dependence.effects, self.bases, strict=True):
             places = effect.places(self.conditions.select(np.stack([first, first + 1])), self.data.clock)
@@ -142,7 +145,7 @@ class EffectLayout:
         relaxation = variance / (2 * max(np.std([start, end]), _NARROWEST * spread) ** 2)
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
-        resolved = float(np.quantile(steps.dt, 0.99 if self.rough else 0.5))
+        resolved = float(np.quantile(steps.dt, 0.99 if self.latent else 0.5))
         calm = Transitions(start, end, steps.dt)
         return EffectSizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
 
@@ -153,7 +156,7 @@ class EffectLayout:
         features = np.array([*at_starts.places, *at_starts.inputs.values()], float)
         is_steady = not dependence.inputs and all(effect.shares is not None for effect in dependence.effects)
         setting = setting_of(dependence, self.conditions, first)
-        pools = at_starts.places[0] if is_steady and dependence.effects else None
+        pools = np.asarray(at_starts.places[0]) if is_steady and dependence.effects else None
         return Varying(
             steps,
             setting,
@@ -167,7 +170,7 @@ class EffectLayout:
 def setting_of(
     dependence: Dependence, conditions: Conditions, first: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], Setting]:
-    """`Varying.setting` for steps that start at the moments `first` of these `conditions`."""
+    """`Varying.setting` for steps that start at the rows `first` of these `conditions`."""
     return lambda step, shares: dependence.setting(conditions.within(first[step], shares))
 
 
@@ -184,7 +187,7 @@ def _effect(
         )
         return Effect(term, name, targets, basis.nodes, basis.table - mass @ basis.table / len(data))
     shares = np.unique(np.asarray(data.groups), return_counts=True)[1] / len(data)
-    # The mean of a few groups' effects is free enough to trade against the curves, along a bent ridge.
+    # The mean of a few groups' effects is free enough to trade against the curves, along a curved ridge.
     is_centred = (
         set(map(kind_of, targets)) <= set(CURVE_TARGETS) and len(shares) * len(targets) <= FEW_GROUP_WEIGHTS
     )

@@ -6,22 +6,28 @@ has a decay, and an amplitude for each of its targets and families. Their logari
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.posterior.effects.layout import EffectLayout
 from jdiff.posterior.variation import SHIFT, SLOPE, kind_of
+from jdiff.posterior.whitening import ScalePrior
 
 WIDE = 100.0
-"""The scale of a coefficient whose prior is not here, but in the density."""
+"""The prior scale that the whitening gives a coefficient whose real prior is in the density. Such priors are about
+one wide, so this is nearly flat, and the density subtracts it again."""
 _AMPLITUDES = {SHIFT: 0.15, SLOPE: 0.04}
+"""The prior median of an amplitude, as a share of a large effect. Small ones shrink an effect that is absent."""
 _AMPLITUDE = 0.1
 """The median for any other target."""
 _AMPLITUDE_SPREAD = 1.5
+"""The standard deviation of an amplitude's logarithm. A large effect is then about two of these above the median."""
 _DECAY = 2.0
+"""The prior median of the decay. Fourier weights that fall so fast give a curve with a square-integrable slope."""
 _DECAY_SPREAD = 0.3
+"""The standard deviation of its logarithm, which puts 95% of the decays between 1.1 and 3.6."""
 
 
 class EffectPrior(NamedTuple):
@@ -64,7 +70,7 @@ class EffectPrior(NamedTuple):
     @property
     def generous(self) -> np.ndarray:
         """Hyperparameters that leave room for large effects, to search from."""
-        return self.centre + self.spread * self.amplitudes.any(1)
+        return np.asarray(self.centre + self.spread * self.amplitudes.any(1))
 
     def scales(self, hyper: Array) -> Array:
         xp = namespace(hyper, self.centre)
@@ -87,10 +93,16 @@ class WidePrior(NamedTuple):
         return hyper.sum(-1)
 
 
-class JointPrior(NamedTuple):
-    """Several `ScalePrior`s, one after another. Each has a `centre` with an entry for each of its hyperparameters."""
+class CentredPrior(ScalePrior, Protocol):
+    @property
+    def centre(self) -> Array:
+        """The centre of the hyperprior, with an entry for each hyperparameter."""
 
-    parts: tuple[Any, ...]
+
+class JointPrior(NamedTuple):
+    """Several `ScalePrior`s, one after another."""
+
+    parts: tuple[CentredPrior, ...]
 
     def _split(self, hyper: Array) -> list[Array]:
         edges = np.cumsum([0] + [len(part.centre) for part in self.parts])
@@ -101,4 +113,5 @@ class JointPrior(NamedTuple):
         return namespace(*each).concatenate(each, axis=-1)
 
     def log_hyperprior(self, hyper: Array) -> Array:
-        return sum(part.log_hyperprior(own) for part, own in zip(self.parts, self._split(hyper), strict=True))
+        each = [part.log_hyperprior(own) for part, own in zip(self.parts, self._split(hyper), strict=True)]
+        return sum(each[1:], each[0])

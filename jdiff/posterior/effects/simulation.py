@@ -1,7 +1,7 @@
 """Paths of an equation with its terms, one for each draw of a posterior."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, padded, padded_size
 from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.partition import RowPartition
-from jdiff.posterior.variation import Dependence
+from jdiff.posterior.variation import Dependence, Setting
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
 from jdiff.sde.closed_form import Parameters
@@ -26,15 +26,18 @@ from jdiff.terms import lists
 from jdiff.terms.term import LatentTerm
 
 _LEAST_SUBSTEPS = 4
+"""The fewest substeps in a row, for an equation whose rate is small or not yet known."""
 _MOST_SUBSTEPS = 2000
+"""Paths that would need more substeps in one row are taken to explode."""
 _MOST_PIECES = 2000
+"""The most rows that one step is cut into. It bounds the memory of a forecast that looks very far ahead."""
 _FOLLOWED = (0.98, 0.85)
 """The share of the simulated states whose rate the substeps follow. The second is for a support with an end, where
 the rate has no bound and the steps are of another kind."""
 
 
 class _Row(NamedTuple):
-    setting: Any
+    setting: Setting
     dt: Array
     substeps: Array
     window: Array
@@ -52,19 +55,22 @@ class Simulator:
     """Effects are followed by one polynomial for so long."""
     window: float = np.inf
     rate: float = 0.0
-    """A first guess at the equation's fastest."""
+    """A first guess at the equation's fastest rate."""
     support: Support = field(default_factory=Support)
 
-    def paths(self, draws: Parameters, start: State, moments: Conditions, rng: np.random.Generator) -> State:
-        """At each of `moments` but the first, along a last axis. `draws` and `start` have a first axis of paths.
+    def paths(
+        self, draws: Parameters, start: State, conditions: Conditions, rng: np.random.Generator
+    ) -> State:
+        """The states at the time of each of the `conditions` but the first, along a last axis.
 
+        `draws` and `start` have a first axis of paths.
         One column, and its mean over a window, are in the model's free coordinate. Each run shows where paths go, and
         so how short the substeps must be.
         """
-        times = np.asarray(moments.time)
+        times = np.asarray(conditions.time)
         pieces = RowPartition.of(np.diff(times, prepend=times[0]), self.window, self.longest, _MOST_PIECES)
         order = np.arange(padded_size(len(pieces.dt))).clip(max=len(pieces.dt) - 1)
-        setting = jax.tree.map(lambda leaf: leaf[..., order].T, pieces.setting(self.dependence, moments))
+        setting = jax.tree.map(lambda leaf: leaf[..., order].T, pieces.setting(self.dependence, conditions))
         dt = padded(pieces.dt, len(order), 0.0)
         seeds = rng.integers(2**32, size=(len(start.x), 2), dtype=np.uint32)
         least = max(
@@ -80,15 +86,19 @@ class Simulator:
         rows = _Row(setting, dt, substeps(self.rate), pieces.window[order], pieces.opens[order])
         with float64():
             arguments = self.equation, self.extent, draws, start, seeds
-            walk = program(_walk, (self.structure, self.terms), *arguments, rows)
+            simulate = program(_simulate, (self.structure, self.terms), *arguments, rows)
             while rows.substeps.max() <= _MOST_SUBSTEPS:
-                (states, factors), rates = jax.device_get(walk(*arguments, rows))
+                (states, factors), rates = jax.device_get(simulate(*arguments, rows))
                 found = np.inf
                 if np.isfinite(states).all():
-                    found = np.quantile(rates[:, : len(pieces.dt)], _FOLLOWED[self.support != Support()])
+                    found = float(
+                        np.quantile(rates[:, : len(pieces.dt)], _FOLLOWED[self.support != Support()])
+                    )
+                    # The rates vary from run to run, so a small shortfall is not worth another.
                     if (substeps(found) <= 1.5 * rows.substeps).all():
                         kept = pieces.last[1:]
                         return State(np.moveaxis(states[:, kept], 1, 2), factors[:, kept])
+                # A path may have exploded only because its substeps were too long, so they shrink eightfold at most.
                 rate = min(found, 8 * rows.substeps.max() * splitting.SUBSTEP / max(dt.max(), 1e-300))
                 rows = rows._replace(substeps=substeps(rate))
                 if not dt.any():
@@ -96,7 +106,7 @@ class Simulator:
         raise ModelError("Some paths explode or reach a boundary within that time. Ask for a shorter one.")
 
 
-def _walk(
+def _simulate(
     static: tuple[Structure, tuple[LatentTerm, ...]],
     equation: VaryingEquation,
     extent: Extent,
@@ -132,11 +142,11 @@ def _walk(
 
         x = start.x
         if isinstance(system, OneColumn):
-            x = x.at[0].set(dynamics.place(x[:1])[0][0])
+            x = jnp.asarray(x).at[0].set(dynamics.place(x[:1])[0][0])
         keys = jax.random.split(streams.key(seed), len(rows.dt))
         (states, levels), rates = lax.scan(advance, State(x[:, None], start.factor[None]), (keys, rows))[1]
         for component in {0, *system.observed} if isinstance(system, OneColumn) else ():
-            states = states.at[:, component].set(dynamics.own.free(states[:, component]))
+            states = jnp.asarray(states).at[:, component].set(dynamics.own.free(states[:, component]))
         return State(states, levels), rates
 
     return jax.vmap(one)(draws, start, seeds)

@@ -1,5 +1,5 @@
-"""Posteriors on the filter: models with noise, with terms that hide something, or with several components.
+"""Posteriors on the filter: models with noise, with latent terms, or with several components.
 
-`measurement` sets one up as a `target`. `modes` finds its peaks, `reference` measures the likelihood's error, and
-`sampling` draws. `observation` turns any series into the filter's rows, for these and for `predictive`.
+`state_space` sets one up as a `target`, from a `guess` at the states. `density` is its pure log-density, and
+`observation` turns any series into the filter's rows. `jdiff.inference.filtered` samples it.
 """

@@ -1,7 +1,7 @@
 """The log-density of a model on the filter. Its coefficients are those of the equation, and then the terms'."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 from jdiff.densities.parameters import required
 from jdiff.likelihoods.filter.series import Series, total
 from jdiff.likelihoods.filter.starts import Starts
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.posterior.effects import density as effects
-from jdiff.posterior.effects.equation import Varied
+from jdiff.posterior.effects.equation import RescalableEquation, Varied
 from jdiff.posterior.effects.prior import WIDE
 from jdiff.posterior.filtered.linear_starts import LinearStarts
 from jdiff.posterior.priors import Priors
@@ -32,11 +32,14 @@ class FilteredArrays(NamedTuple):
     """The usual time between readings."""
     spread: Array
     """The standard deviation of the state, less what effects explain."""
-    anchors: LinearStarts | None
+    linear_starts: LinearStarts | None
     """None if the blocks lose nothing of the past."""
 
     def started(self, coefficients: Array) -> Series:
-        return self.series._replace(starts=None if self.anchors is None else self.anchors.at(coefficients))
+        """The series, with its blocks' starts at these coefficients."""
+        return self.series._replace(
+            starts=None if self.linear_starts is None else self.linear_starts.at(coefficients)
+        )
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,12 @@ class FilteredDensity:
         return log_prior + total(each)
 
     def one_pass(self, arrays: FilteredArrays, coefficients: Array, starts: Starts) -> tuple[Array, Starts]:
-        """See `anchors.Pass`."""
+        """The log-density from given `starts` of the blocks, and the starts that they hand over."""
         dynamics, process, log_prior = self.parts(arrays, coefficients)
         each, starts = arrays.series._replace(starts=starts).handed_over(dynamics, process)
         return log_prior + total(each), starts
 
-    def parts(self, arrays: FilteredArrays, coefficients: Array) -> tuple[Varied, Process, Array]:
+    def parts(self, arrays: FilteredArrays, coefficients: Array) -> tuple[Varied, Process, ArrayLike]:
         """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[self.size :]
         parameters, log_prior = self.inner.parameters(arrays.inner, coefficients[: self.size])
@@ -86,10 +89,11 @@ class FilteredDensity:
         """With the terms' shares taken out of the equation's variance."""
         if not self.carved:
             return parameters, p
-        own: Any = arrays.inner.equation.own
+        own = arrays.inner.equation.own
+        assert isinstance(own, RescalableEquation)
         extent = arrays.series.extent
         move = jnp.sqrt(arrays.step) / (own.under(parameters).place(extent.centre)[1][0] * extent.stretch)
-        left: Array = 1.0
+        left: ArrayLike = 1.0
         for term in self.terms:
             more, share = term.carved(p, arrays.step, move * left**0.5)
             p = {**p, **more}

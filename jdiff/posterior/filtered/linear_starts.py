@@ -11,11 +11,13 @@ from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.threads import each_of
 
 _MODES = 2
-_NUDGE = 0.1
-"""In posterior standard deviations."""
+"""The most modes that the sampler keeps."""
+_STEP = 0.1
+"""The step of a finite difference, in posterior standard deviations."""
 _SETTLED = 0.05
-"""The change in the log-likelihood at which passes have gone back far enough."""
+"""The change in the log-likelihood at which passes have gone back far enough: half of `accuracy.TOLERANCE`."""
 _MOST_PASSES = 12
+"""Each pass carries the past one block further, and is paid for again for each coefficient."""
 Pass = Callable[[np.ndarray, Starts], tuple[float, Starts]]
 """The log-density of some coefficients, from these starts, and the starts that the blocks hand over."""
 
@@ -47,6 +49,7 @@ def _stacked(each: Sequence[LinearStarts]) -> LinearStarts:
 
 
 def passed(one_pass: Pass, coefficients: np.ndarray, starts: Starts, count: int) -> tuple[float, Starts]:
+    """The log-density and the starts after `count` passes, each from the starts that the last handed over."""
     for _ in range(count):
         value, starts = one_pass(coefficients, starts)
     return value, starts
@@ -55,9 +58,12 @@ def passed(one_pass: Pass, coefficients: np.ndarray, starts: Starts, count: int)
 def measured(
     one_pass: Pass, blank: Starts, modes: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[LinearStarts, int]:
-    """At modes that each have a centre and a root of the covariance. Also how many blocks the filter remembers."""
+    """The starts, linearised at modes that each have a centre and a root of the covariance.
+
+    Also how many blocks the filter remembers.
+    """
     found = [_at_mode(one_pass, blank, *mode) for mode in modes]
-    return _stacked([anchor for anchor, _ in found]), max(depth for _, depth in found)
+    return _stacked([own for own, _ in found]), max(depth for _, depth in found)
 
 
 def _at_mode(one_pass: Pass, blank: Starts, centre: np.ndarray, root: np.ndarray) -> tuple[LinearStarts, int]:
@@ -67,10 +73,10 @@ def _at_mode(one_pass: Pass, blank: Starts, centre: np.ndarray, root: np.ndarray
         newer, starts = one_pass(centre, starts)
         count, change, value = count + 1, newer - value, newer
     depth = max(count - 2, 1)
-    places = np.vstack([centre, centre + _NUDGE * root.T])
-    level, *nudged = each_of(lambda place: passed(one_pass, place, starts, depth)[1], places)
-    inverse = np.linalg.inv(_NUDGE * root)
+    places = np.vstack([centre, centre + _STEP * root.T])
+    level, *shifted = each_of(lambda place: passed(one_pass, place, starts, depth)[1], places)
+    inverse = np.linalg.inv(_STEP * root)
     slopes = jax.tree.map(
-        lambda own, *others: (np.stack(others, -1) - own[..., None]) @ inverse, level, *nudged
+        lambda own, *others: (np.stack(others, -1) - own[..., None]) @ inverse, level, *shifted
     )
     return LinearStarts(centre, np.linalg.norm(root, axis=1), level, slopes), depth

@@ -9,12 +9,12 @@ import xarray as xr
 
 from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.errors import DataError
 from jdiff.likelihoods.filter.blocks import BALANCE, Blocks, exact_overlap
 from jdiff.likelihoods.filter.grid import Bits, StateGrid
 from jdiff.likelihoods.filter.records import FilterResolution
 from jdiff.likelihoods.filter.series import RowReadings, RowSteps, Series
 from jdiff.numerics.arrays import Array
+from jdiff.posterior.noise import known_errors
 from jdiff.posterior.partition import RowPartition
 from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence
@@ -26,9 +26,10 @@ from jdiff.terms.rounding import RoundingGrid
 
 _PREFIX = "filter_"
 _GRID_BALANCE = 4
-"""See `blocks.BALANCE`. A lane on a grid is far more work."""
+"""See `blocks.BALANCE`. A block on a grid is far more work."""
 _TICK = 4.0
-"""Over the cells of a grid, it is the share of the usual step that uneven ones are rounded to."""
+"""On a grid, uneven steps are rounded to this share of the usual step, divided by the number of cells. So a finer
+grid also rounds less."""
 
 
 class Scales(NamedTuple):
@@ -84,6 +85,8 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True)
 class ObservationModel:
+    """How readings follow from the states: with any noise, rounding, averaging and outliers."""
+
     structure: Structure
     scales: Scales
     transform: Transform
@@ -139,20 +142,9 @@ class ObservationModel:
         values = data.values.reshape(len(data), -1)
         if self.noise != "known":
             return None if self.noise is None else np.ones(values.shape).T
-        if data.errors is None:
-            raise DataError(
-                "noise='known' needs each value's error. Name their column with error= (--error), pass errors= "
-                "to Observations, or use noise='estimate'."
-            )
-        errors = np.where(np.isnan(values), 1.0, data.errors.reshape(values.shape))
-        if (unusable := ~(errors > 0)).any():
-            raise DataError(
-                f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
-                "or use noise='estimate'."
-            )
-        return errors.T
+        return known_errors(data).reshape(values.shape).T
 
-    def readings(self, values: np.ndarray, is_seen: np.ndarray, errors: np.ndarray | None) -> RowReadings:
+    def readings(self, values: np.ndarray, is_seen: Array, errors: Array | None) -> RowReadings:
         """Each array starts with an axis of columns."""
         values = np.where(is_seen, values, self.scales.centre.reshape(-1, *[1] * (values.ndim - 1)))
         grid = self.scales.grid
@@ -165,18 +157,23 @@ class ObservationModel:
         return RowReadings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
 
     def read(
-        self, states: np.ndarray, process: Process, errors: Array, rng: np.random.Generator, like: np.ndarray
+        self,
+        states: np.ndarray,
+        process: Process,
+        errors: Array | None,
+        rng: np.random.Generator,
+        like: np.ndarray,
     ) -> np.ndarray:
         """New readings of `states` `(column, ...)`. Any rounding is to the grid that the values `like` lie on."""
         values = (
             states
             if errors is None
-            else states + process.noise_sd * errors * rng.standard_normal(states.shape)
+            else states + np.asarray(process.noise_sd * errors) * rng.standard_normal(states.shape)
         )
         if process.outliers is not None and self.outlier_law is not None:
             centre, unit = (part.reshape(-1, *[1] * (states.ndim - 1)) for part in self.outlier_law)
-            wild = centre + unit * process.outliers.spread * rng.standard_cauchy(states.shape)
-            values = np.where(rng.random(states.shape[1:]) < process.outliers.share, wild, values)
+            outlying = centre + unit * process.outliers.spread * rng.standard_cauchy(states.shape)
+            values = np.where(rng.random(states.shape[1:]) < process.outliers.share, outlying, values)
         grid = self.scales.grid
         return values if grid is None else grid.rounded(values, np.nanquantile(like, 0.5, method="lower"))
 
@@ -210,7 +207,7 @@ class Rows:
 
     def blocks(self, overlap: int) -> Blocks:
         """With that overlap, or a shorter one that loses nothing."""
-        is_whole = self.readings.is_seen.all(0)
+        is_whole = np.asarray(self.readings.is_seen.all(0))
         starts = np.flatnonzero(~self._linked[self.pieces.end])
         is_trusted = np.broadcast_to(self.is_trusted, len(self.data))[self.pieces.end]
         exact = exact_overlap(is_whole) if self.model.is_markov else None
@@ -246,4 +243,4 @@ class Rows:
             1.0 if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else _TICK / scales.cells
         )
         bits = max(round(self.pieces.dt.max() / tick), 1).bit_length()
-        return StateGrid(u, self.model.transform.state(u), np.float64(tick), Bits(bits))
+        return StateGrid(u, self.model.transform.state(u), np.asarray(tick, np.float64), Bits(bits))

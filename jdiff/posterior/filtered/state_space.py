@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from jdiff.posterior.effects.target import VaryingTarget
 from jdiff.posterior.filtered import guess
 from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
 from jdiff.posterior.filtered.target import FilteredTarget
-from jdiff.posterior.noise import PRIOR_SPREAD
+from jdiff.posterior.noise import PRIOR_SPREAD, USUAL_NOISE
 from jdiff.posterior.setup import MarginalSetup, Setup
 from jdiff.posterior.transform import Transform
 from jdiff.sde.support import Support
@@ -32,8 +32,6 @@ from jdiff.terms.spectrum import LinearModel, Periodogram
 from jdiff.terms.term import LatentTerm, Prior
 
 METHODS = ("marginal", "laplace", "variational")
-USUAL_NOISE = 0.3
-"""The rough size of noise that is to be estimated, in steps of the readings."""
 _NEGLIGIBLE = 0.01
 """A rounding step of this share of the smallest ordinary move adds a hundred-thousandth to its variance."""
 _ROW = 0.5
@@ -45,6 +43,8 @@ _JITTERS = (
     "rounding is estimated too, as noise_sd."
 )
 _FIXED = "term_"
+"""The prefix of a fixed parameter among a fit's constants."""
+_Term = TypeVar("_Term", bound=LatentTerm)
 
 
 def longest_row(step: float, rate: float) -> float:
@@ -81,7 +81,7 @@ class StateSpace:
     def has_outliers(self) -> bool:
         return lists.outline(self.terms).outliers is not None
 
-    def _term(self, kind: Any) -> Any:
+    def _term(self, kind: type[_Term]) -> _Term | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
     @property
@@ -91,7 +91,8 @@ class StateSpace:
 
     def window(self, data: Observations) -> float:
         """See `Averaging.length`."""
-        return self._term(Averaging).length(data) if self.structure.averages else np.inf
+        term = self._term(Averaging)
+        return np.inf if term is None else term.length(data)
 
     def model(self, scales: Scales, transform: Transform) -> ObservationModel:
         return ObservationModel(
@@ -108,7 +109,7 @@ class StateSpace:
         require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
         good = guess.without_outliers(data, support) if self.has_outliers else data
         if np.array_equal(*good.transitions()[:2]):
-            # A series that rests nearly all the time has only moves that look like glitches.
+            # A series that rests nearly all the time has only moves that look like outliers.
             good = data
         grid, notes = self.grid(good)
         if grid is not None and self.noise is None and guess.jitters(good, grid):
@@ -139,7 +140,7 @@ class StateSpace:
         if linear and linear[0].force_sd:
             fastest = max(max(np.hypot(1, own.force_angle) / own.force_time, own.rate) for own in linear)
             is_quick = is_relative and linear[0].rate * scales.step > _ROW
-            scales = scales._replace(rate=max(rate, fastest), substeps=2 if is_quick else 1)
+            scales = scales._replace(rate=float(max(rate, fastest)), substeps=2 if is_quick else 1)
         sizes = guess.step_sizes(states, support, scales.spread[0])
         defaults = {
             name: prior
@@ -179,7 +180,7 @@ class StateSpace:
         starts: np.ndarray | None = None,
         spread: float = 1.0,
     ) -> "FilteredSetup":
-        """The filter laid over a model's `inner` target, with `defaults` for any priors that were not given."""
+        """The posterior on the filter for a model's `inner` target, with `defaults` for priors not given."""
         if inner.size > MOST_PROBED:
             raise ModelError(
                 f"With noise, several dimensions or terms that hide something, a fit takes {MOST_PROBED:,} "
@@ -225,9 +226,10 @@ class StateSpace:
         return spectrum.peaks(has_force, self.noise is not None), float(calm.start.std())
 
     def grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
-        """That of any rounding which matters, and a note on it."""
+        """The grid of any rounding which matters, and a note on it."""
         found = [self._grid(data._column(number)) for number in range(data._width)]
-        if len({grid for grid, _ in found}) > 1 and self._term(Rounding).step is None:
+        term = self._term(Rounding)
+        if term is not None and term.step is None and len({grid for grid, _ in found}) > 1:
             raise DataError(
                 "Rounding takes one step for all the columns, and these are rounded differently. Rescale them to the "
                 "same step, or give the step, as Rounding(0.01)."
@@ -301,7 +303,7 @@ class FilteredSetup(Setup):
 
     target: FilteredTarget
     guesses: Sequence[dict[str, float]]
-    """At the terms' parameters. A mode is sought from each."""
+    """Guesses at the terms' parameters. A mode is sought from each."""
     starts: np.ndarray | None = None
     """Further candidates for the model's own coefficients, one in each row."""
     coords: Mapping[str, Sequence[str]] = field(default_factory=dict)

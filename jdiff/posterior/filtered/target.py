@@ -11,7 +11,7 @@ from jdiff.likelihoods.filter import propagation
 from jdiff.likelihoods.filter.blocks import Blocks
 from jdiff.likelihoods.filter.records import FilterResolution
 from jdiff.likelihoods.filter.starts import Starts
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.posterior.approximation import host_objective, host_value, on_host
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
@@ -37,10 +37,12 @@ _FINER: dict[str, tuple[Callable[[int], int], float]] = {
 }
 """For each aspect of the filter, the next finer value, and the most that is sampled with."""
 _MOST_DOUBLINGS = 24
+"""The most squarings of a matrix exponential. They cover a step of millions of relaxation times."""
 _SPACING = 0.5
-"""Of a grid, in standard deviations of the noise."""
+"""The spacing of a grid, in standard deviations of the noise. A sum over it integrates the noise's density all but
+exactly."""
 _MARGIN = 0.1
-"""Of a grid beyond the states, in their range, on top of the noise."""
+"""How far a grid reaches beyond the filtered states, as a share of their range, on top of the noise."""
 _TOLERATED = 0.4
 """The sampler's own filter takes fewer doublings, which leave a covariance good to three digits."""
 _HEADROOM = 8.0
@@ -48,6 +50,7 @@ _HEADROOM = 8.0
 
 
 def finer(scales: Scales, aspects: Iterable[str] = _FINER) -> Scales:
+    """With each of these `aspects` at its next finer value."""
     changes: dict[str, Any] = {name: _FINER[name][0](getattr(scales, name)) for name in aspects}
     return scales._replace(**changes)
 
@@ -61,6 +64,8 @@ def resolution_of(scales: Scales, longest: float, is_thorough: bool) -> FilterRe
 
 @dataclass(frozen=True, eq=False)
 class FilteredTarget:
+    """A posterior on the filter, at the resolution of its `scales`."""
+
     inner: VaryingTarget
     """For a guess at the states, with room for the coefficients of `priors`."""
     terms: tuple[LatentTerm, ...]
@@ -71,7 +76,9 @@ class FilteredTarget:
     is_impartial: bool = False
     """Whether no prior is the user's, so that only the likelihood should say which of two modes is the likelier."""
     is_thorough: bool = False
+    """Whether the resolution also suits equations far from the mode."""
     anchors: LinearStarts | None = None
+    """The starts of the filter's blocks, once they are known."""
     passes: int = 1
     """Those that `value` makes, after which the blocks' starts hardly matter."""
 
@@ -88,8 +95,8 @@ class FilteredTarget:
             else replace(found, anchors=None, passes=1)
         )
 
-    def anchored(self, modes: Sequence[tuple[np.ndarray, np.ndarray]]) -> "FilteredTarget":
-        """With its blocks started from all that came before them, near these modes. See `anchors.measured`."""
+    def with_starts(self, modes: Sequence[tuple[np.ndarray, np.ndarray]]) -> "FilteredTarget":
+        """With its blocks started from all that came before them, near these modes. See `linear_starts.measured`."""
         found, depth = linear_starts.measured(self.finer()._one_pass, self._blank_starts, modes)
         return replace(self, anchors=found, passes=1 + -(-depth // 3))
 
@@ -122,6 +129,7 @@ class FilteredTarget:
         margin = _MARGIN * np.ptp(states) + 2 * np.median(widths)
         ends = np.array([states.min() - margin, states.max() + margin])
         low, high = ends.clip(*mapped(model.walls, model.transform.free))
+        # In multiples of 16, so that similar grids share their compiled programs.
         cells = 16 * max(np.ceil((high - low) / (_SPACING * np.quantile(widths, 0.1)) / 16), 4)
         if not cells <= _FINER["cells"][1]:
             return None
@@ -176,7 +184,7 @@ class FilteredTarget:
     @property
     def _blank_starts(self) -> Starts:
         names = *self.priors.named, *self.priors.fixed, *self.density.carved
-        process = lists.process(self.terms, dict.fromkeys(names, 1.0))
+        process = lists.process(self.terms, dict.fromkeys(names, np.ones(())))
         size = self.rows.model.structure.size(len(self.scales.state_centre), process)
         return Starts.blank(size + (process.factor is not None), self.blocks.rows.shape[1])
 
@@ -186,12 +194,12 @@ class FilteredTarget:
 
     @cached_property
     def _one_pass(self) -> Pass:
-        return on_host(FilteredDensity.one_pass, self.density, self.arrays._replace(anchors=None))
+        return on_host(FilteredDensity.one_pass, self.density, self.arrays._replace(linear_starts=None))
 
     @cached_property
     def value(self) -> Callable[[np.ndarray], float]:
         """Without a gradient, and after all its `passes`."""
-        if (own := self.arrays.anchors) is None:
+        if (own := self.arrays.linear_starts) is None:
             return host_value(self.density, self.arrays)
         return lambda place: linear_starts.passed(self._one_pass, place, own.at(place), self.passes)[0]
 
@@ -227,7 +235,7 @@ class FilteredTarget:
         return 0.0
 
 
-def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> Array:
+def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> ArrayLike:
     return density.parts(arrays, coefficients)[2]
 
 
