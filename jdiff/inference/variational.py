@@ -81,7 +81,7 @@ class VariationalKernel:
         return law, _optimiser(0.0).init(law)
 
     def step(self, key: Array, problem: WhitenedProblem, state: _State, phase: Phase) -> tuple[_State, Draw]:
-        law, moments = state
+        law, tuning = state
         noise = jax.random.normal(key, law.mean.shape)
 
         def loss(trial: NormalApproximation) -> tuple[Array, Array]:
@@ -89,8 +89,8 @@ class VariationalKernel:
             return law.log_density(position) - log_density(self.density, problem, position), position
 
         (value, position), gradient = jax.value_and_grad(loss, has_aux=True)(law)
-        change, moments = _optimiser(phase.iteration / jnp.maximum(phase.warmup, 1)).update(gradient, moments)
-        learned = jax.tree.map(jnp.add, law, change), moments
+        change, tuning = _optimiser(phase.iteration / jnp.maximum(phase.warmup, 1)).update(gradient, tuning)
+        learned = jax.tree.map(jnp.add, law, change), tuning
         state = jax.tree.map(partial(jnp.where, phase.warming), learned, state)
         return state, Draw(record(self.density, problem, position), {"log_weight": -value})
 

@@ -24,8 +24,8 @@ def found(
 ) -> tuple[FilteredTarget, list[Mode]]:
     """The modes that are found from each of some `guesses` at the terms' parameters.
 
-    `starts` are candidates for the model's own coefficients.
-    The target comes back with the rate of its equation, and the extent of any hidden components, as they are found.
+    `starts` are candidates for the model's own coefficients. The target comes back with the rate of its equation,
+    and the extent of any hidden components, as they are found.
     """
     watch.announce("Finding the mode")
     size = target.inner.size + len(target.priors.centre)
@@ -85,8 +85,6 @@ def _first(target: FilteredTarget, guess: dict[str, float], starts: np.ndarray |
         )
         for i in order
     ]
-    return (
-        max(whitenings, key=lambda whitening: held(Mode(whitening, held_at).centre)[0])
-        if len(whitenings) > 1
-        else whitenings[0]
-    )
+    if len(whitenings) == 1:
+        return whitenings[0]
+    return max(whitenings, key=lambda whitening: held(Mode(whitening, held_at).centre)[0])

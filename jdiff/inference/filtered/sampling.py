@@ -131,8 +131,7 @@ def _log_density(ready: CheckedModes) -> LogDensity:
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """One run of the chains, in fixed coordinates. It makes the `pilot` or the `main` sampler, and the next
-    attempt."""
+    """One run in fixed coordinates. It makes the `pilot` or the `main` sampler, and the next attempt."""
 
     ready: CheckedModes
     preconditioners: list[Preconditioner]
@@ -150,7 +149,7 @@ class _Attempt:
         run = cls(ready, preconditioning.first(ready.modes), settings)
         if not (density := run.kernel.density).is_single or watch.expired():
             return run
-        # On a density that rounding makes noisy, a pilot would crawl for minutes before it showed that.
+        # On a density that rounding makes noisy, a pilot would run for minutes before it showed that.
         probes = ready.modes[0].probes
         own = each_of(host_value(density, ready.target.arrays), probes)
         return replace(run, needs_double=not run._rounding(probes, np.array(own)) < _ROUNDING)
