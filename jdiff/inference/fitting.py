@@ -228,7 +228,7 @@ def _result(data: Observations, model: Model, options: Options, outcome: Outcome
     checks = diagnostics.assess(
         outcome.mixing or _mixing(data, model, sampler, draws),
         outcome.review or Review(),
-        draws.stats,
+        {name: np.asarray(values) for name, values in draws.stats.items()},
         sampler.notes,
         (*data.source.warnings, *model.data_warnings(data), *sampler.posterior_warnings(posterior)),
         options.time_limit if outcome.timed_out else None,

@@ -12,9 +12,9 @@ log-density, with one Hessian, on three double-well series of 1,000 steps with 4
 
 SciPy had the coefficients scaled by their prior. Without that, BFGS took about 100 and L-BFGS-B from 350 to over
 1,500. In the second row it was also given the final hyperparameters, and the Hessian that learns them would add 44.
-So it would save about 100 gradients of a fit's thousands, in the first row alone. The loop has to stay for the second,
-as does the line search's refusal of implausible gains, and importing `scipy.optimize` takes 0.1 s. Likewise `affine`
-takes up to 49 evaluations of the evidence where L-BFGS-B takes up to 20, but those are only small NumPy solves.
+So it would save about 100 gradients of a fit's thousands, in the first row alone. The loop has to stay for the
+second, as does the line search's refusal of implausible gains, and importing `scipy.optimize` takes 0.1 s.
+`affine` takes up to 49 evaluations of the evidence where L-BFGS-B takes up to 20, but those are small NumPy solves.
 """
 
 from collections.abc import Callable

@@ -152,7 +152,7 @@ class Priors(NamedTuple):
         """Of a scalar parameter's prior, on the real line."""
         return float(self.scale[self.owners.index(name)])
 
-    def constrain(self, coefficients: Array) -> tuple[dict[str, Array], ArrayLike]:
+    def constrain(self, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """The parameters with the fixed ones, and their log-prior with its Jacobian."""
         parameters = dict(self.fixed)
         total: ArrayLike = 0.0
@@ -166,7 +166,7 @@ class Priors(NamedTuple):
             value = parameters[name] = transform(free)
             total += jnp.sum(law.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(free, value))
             total -= len(own) * jnp.log(narrowing)
-        return parameters, total
+        return parameters, jnp.asarray(total)
 
     def _narrowing(self, name: str, parameters: Mapping[str, Array]) -> Array:
         events = sum(parameters[rate] * time for rate, time in self.exposures.get(name, {}).items())
@@ -186,10 +186,10 @@ class Priors(NamedTuple):
             coefficients *= jnp.where(np.array(self.owners) == name, narrowing, 1.0)
         return coefficients
 
-    def log_density(self, parameters: Mapping[str, Array]) -> ArrayLike:
+    def log_density(self, parameters: Mapping[str, Array]) -> Array:
         """Of the parameters themselves."""
         values = self.own(parameters)
-        return sum(jnp.sum(law.log_prob(values[name])) for name, law in self.laws.items())
+        return jnp.asarray(sum(jnp.sum(law.log_prob(values[name])) for name, law in self.laws.items()))
 
 
 def _free_shape(law: Distribution) -> tuple[int, ...]:

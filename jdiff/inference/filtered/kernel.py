@@ -28,6 +28,10 @@ class Problem(NamedTuple):
     preconditioners: Preconditioner
     """Each array has a first axis of modes."""
 
+    @property
+    def has_two_modes(self) -> bool:
+        return len(self.preconditioners.mean) > 1
+
     def preconditioner(self, mode: Array) -> Preconditioner:
         return jax.tree.map(lambda leaf: leaf[mode] if len(leaf) > 1 else leaf[0], self.preconditioners)
 
@@ -41,7 +45,7 @@ def log_density(density: FilteredDensity, problem: Problem, mode: Array, positio
     preconditioner = problem.preconditioner(mode)
     point = preconditioner.point(position)
     return density(problem.arrays, point.coefficients) + preconditioner.log_weight(
-        point, len(problem.preconditioners.offset) > 1
+        point, problem.has_two_modes
     )
 
 
@@ -57,9 +61,8 @@ class FilteredNuts:
 
     def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
         jumping, moving = jax.random.split(key)
-        has_two_modes = len(problem.preconditioners.offset) > 1
         chain, mode = state
-        if has_two_modes:
+        if problem.has_two_modes:
             value, gradient = jax.value_and_grad(partial(log_density, self.density, problem, 1 - mode))(
                 chain.position
             )
@@ -83,6 +86,6 @@ class FilteredNuts:
             "the failure": failure,
             "the position": chain.position,
             "the gradient": chain.gradient,
-            "the density": chain.logdensity - preconditioner.log_weight(point, has_two_modes),
+            "the density": chain.logdensity - preconditioner.log_weight(point, problem.has_two_modes),
         }
         return State(chain, mode), Draw(values, stats)

@@ -156,9 +156,8 @@ class _Attempt:
 
     def _rounding(self, coefficients: np.ndarray, values: Array) -> float:
         """By how much these `values` of the density vary about those in double precision."""
-        return float(
-            np.std(values - [value for value, _ in each_of(self.ready.target.objective, coefficients)])
-        )
+        double = np.array([value for value, _ in each_of(self.ready.target.objective, coefficients)])
+        return float(np.std(values - double))
 
     @property
     def _work(self) -> int:

@@ -111,7 +111,8 @@ def choose(
         # The flag takes the file's own units, so for logged values it is left to the fit to find the ends again.
         if not data.source.is_logged:
             options = "--support " + " ".join(repr(float(end)) for end in pilot.walls)
-            plain = plain._replace(model=replace(given, support=pilot.walls), options=options)
+            walled = replace(given, support=pilot.walls)  # type: ignore[type-var]
+            plain = plain._replace(model=walled, options=options)
             rows[0] = rows[0]._replace(options=options)
         if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
             path = path[:1]

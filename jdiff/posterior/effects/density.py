@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
-from jdiff.numerics.arrays import Array, ArrayLike, PyTree
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.numerics.roots import Arrow, ArrowMatrix
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.prior import WIDE, EffectPrior
@@ -71,14 +71,14 @@ class ByGroupParameter(NamedTuple):
 class OwnDensity(Hashable, Protocol):
     """What `VaryingDensity` needs of the density of a model's own coefficients. See `NamedDensity`."""
 
-    def parameters(self, arrays: PyTree, coefficients: Array, /) -> tuple[dict[str, Array], ArrayLike]:
+    def parameters(self, arrays: PyTree, coefficients: Array, /) -> tuple[dict[str, Array], Array]:
         """What the equation takes, and whatever of the log-prior the whitening does not supply."""
 
     def record(self, arrays: PyTree, point: Point, /) -> dict[str, Array]: ...
 
     def point(self, arrays: PyTree, parameters: Parameters, /) -> Point: ...
 
-    def log_prior(self, arrays: PyTree, parameters: Parameters, /) -> ArrayLike: ...
+    def log_prior(self, arrays: PyTree, parameters: Parameters, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class VaryingDensity:
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int))
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=False)}
 
-    def parameters(self, arrays: VaryingArrays, coefficients: Array) -> tuple[Parameters, ArrayLike]:
+    def parameters(self, arrays: VaryingArrays, coefficients: Array) -> tuple[Parameters, Array]:
         """What the equation takes, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[: self.size]
         parameters, log_prior = self.own.parameters(arrays.own, own)

@@ -99,7 +99,7 @@ class Simulator:
                         kept = pieces.last[1:]
                         return State(np.moveaxis(states[:, kept], 1, 2), factors[:, kept])
                 # A path may have exploded only because its substeps were too long, so they shrink eightfold at most.
-                rate = min(found, 8 * rows.substeps.max() * splitting.SUBSTEP / max(dt.max(), 1e-300))
+                rate = min(found, 8 * int(rows.substeps.max()) * splitting.SUBSTEP / max(dt.max(), 1e-300))
                 rows = rows._replace(substeps=substeps(rate))
                 if not dt.any():
                     break

@@ -71,7 +71,7 @@ class FilteredDensity:
         each, starts = arrays.series._replace(starts=starts).handed_over(dynamics, process)
         return log_prior + total(each), starts
 
-    def parts(self, arrays: FilteredArrays, coefficients: Array) -> tuple[Varied, Process, ArrayLike]:
+    def parts(self, arrays: FilteredArrays, coefficients: Array) -> tuple[Varied, Process, Array]:
         """The dynamics, what the terms add, and whatever of the log-prior the whitening does not supply."""
         own = coefficients[self.size :]
         parameters, log_prior = self.inner.parameters(arrays.inner, coefficients[: self.size])

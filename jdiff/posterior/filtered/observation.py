@@ -175,7 +175,9 @@ class ObservationModel:
             outlying = centre + unit * process.outliers.spread * rng.standard_cauchy(states.shape)
             values = np.where(rng.random(states.shape[1:]) < process.outliers.share, outlying, values)
         grid = self.scales.grid
-        return values if grid is None else grid.rounded(values, np.nanquantile(like, 0.5, method="lower"))
+        if grid is None:
+            return values
+        return np.asarray(grid.rounded(values, np.nanquantile(like, 0.5, method="lower")))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from jdiff.likelihoods.filter import propagation
 from jdiff.likelihoods.filter.blocks import Blocks
 from jdiff.likelihoods.filter.records import FilterResolution
 from jdiff.likelihoods.filter.starts import Starts
-from jdiff.numerics.arrays import Array, ArrayLike
+from jdiff.numerics.arrays import Array
 from jdiff.posterior.approximation import host_objective, host_value, on_host
 from jdiff.posterior.effects.density import WithEffects
 from jdiff.posterior.effects.target import VaryingTarget
@@ -235,7 +235,7 @@ class FilteredTarget:
         return 0.0
 
 
-def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> ArrayLike:
+def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> Array:
     return density.parts(arrays, coefficients)[2]
 
 
