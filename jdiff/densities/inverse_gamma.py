@@ -1,6 +1,6 @@
 """Binned variances under the inverse-gamma Markov chain (Gugushvili, van der Meulen, Schauer and Spreij, 2019)."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +11,13 @@ from jdiff.data.observations import Observations
 from jdiff.densities.parameters import required
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_one_column
-from jdiff.numerics.arrays import Array
+from jdiff.kernels.variances import Bins
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 
 _STIRLING = 300
-"""From this shape on, Stirling's series is more accurate than a difference of log-gammas."""
-
-
-class Bins(Protocol):
-    """What the densities use of their data."""
-
-    @property
-    def counts(self) -> Array: ...
-    @property
-    def squares(self) -> Array: ...
-    @property
-    def links(self) -> Array: ...
+"""From this shape on, Stirling's series replaces a difference of log-gammas, which cancels. Its next term, `1 /
+(360 shape^3)`, is then 1e-10."""
 
 
 class BinnedData(NamedTuple):
@@ -37,7 +28,7 @@ class BinnedData(NamedTuple):
     squares: Array
     """The sum of their squares, each over its length in time."""
     edges: Array
-    links: Array = 1.0
+    links: ArrayLike = 1.0
     """Whether the chain ties each bin to the next."""
 
 
@@ -73,7 +64,7 @@ def binned_data(data: Any, bins: int) -> BinnedData:
     )
 
 
-def order_in_time(data: Observations) -> Any:
+def order_in_time(data: Observations) -> slice | np.ndarray:
     """The index that sorts the steps by the time at which they start."""
     return slice(None) if data.groups is None else np.argsort(data.times[:-1][data.linked], kind="stable")
 
@@ -137,11 +128,11 @@ def inverse_gamma_chain_with_zeta(parameters: Parameters, data: Bins) -> Array:
 def _log_link(shape: Array, log_product: Array) -> Array:
     """The log-density of the logarithm of an `IG(shape, shape)` variable."""
     stirling = jnp.log(shape / (2 * jnp.pi)) / 2 - 1 / (12 * shape)
-    peak = jnp.where(shape > _STIRLING, stirling, shape * (jnp.log(shape) - 1) - gammaln(shape))
-    return peak - shape * (log_product + jnp.expm1(-log_product))
+    at_zero = jnp.where(shape > _STIRLING, stirling, shape * (jnp.log(shape) - 1) - gammaln(shape))
+    return at_zero - shape * (log_product + jnp.expm1(-log_product))
 
 
-def log_first(x: Array, alpha_1: Array) -> Array:
+def log_first(x: Array, alpha_1: ArrayLike) -> Array:
     """The log-density of the first bin's log variance, less a constant."""
     return -alpha_1 * (x[0] + jnp.exp(-x[0]))
 
@@ -151,7 +142,9 @@ def log_likelihood(x: Array, data: Bins) -> Array:
     return -jnp.sum(data.counts * x + data.squares * jnp.exp(-x)) / 2
 
 
-def log_prior(x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array = 0.0, links: Array = 1.0) -> Array:
+def log_prior(
+    x: Array, alpha: Array, alpha_zeta: Array, alpha_1: ArrayLike = 0.0, links: ArrayLike = 1.0
+) -> Array:
     """The log-density of the log variances `x` with `zeta` integrated out.
 
     It lacks a constant that depends on `alpha_1` alone. The law is that of `inverse_gamma_chain`.
@@ -175,6 +168,6 @@ def log_peak(alpha: Array, alpha_zeta: Array) -> Array:
     """The log-density of a step of zero from one bin's log variance to the next."""
     total = alpha + alpha_zeta
     share = alpha_zeta / total
-    peak = alpha_zeta * jnp.log(share) + alpha * jnp.log1p(-share) - betaln(alpha, alpha_zeta)
+    at_zero = alpha_zeta * jnp.log(share) + alpha * jnp.log1p(-share) - betaln(alpha, alpha_zeta)
     stirling = jnp.log(alpha * share / (2 * jnp.pi)) / 2 + (1 / total - 1 / alpha - 1 / alpha_zeta) / 12
-    return jnp.where(jnp.minimum(alpha, alpha_zeta) > _STIRLING, stirling, peak)
+    return jnp.where(jnp.minimum(alpha, alpha_zeta) > _STIRLING, stirling, at_zero)

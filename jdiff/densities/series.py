@@ -16,7 +16,7 @@ from jdiff.densities.parameters import required
 from jdiff.errors import ModelError
 from jdiff.io.coerce import as_one_column
 from jdiff.likelihoods.steps import Transitions
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.series import BASES
 from jdiff.sde.closed_form import Parameters
 
@@ -39,7 +39,7 @@ class Gaussian(NamedTuple):
         """Lemma 3, for each number of coefficients."""
         return jnp.cumsum(self.centre**2 / 2 - jnp.log(jnp.diagonal(self.root)))[sizes - 1]
 
-    def coefficients(self, included: Array, noise: Array) -> Array:
+    def coefficients(self, included: Array, noise: ArrayLike) -> Array:
         """A draw, if `noise` is standard normal; the mean, if it is zero."""
         return self.scales * solve_triangular(
             self.root, included * (self.centre + noise), lower=True, trans="T"

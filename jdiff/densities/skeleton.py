@@ -24,30 +24,30 @@ from jdiff.sde.closed_form import Lamperti, Parameters, each
 from jdiff.sde.pieces import LampertiView, Skeleton
 
 
-def at_observations(seen: LampertiView, precision: Array, linked: Array) -> Array:
+def at_observations(view: LampertiView, precision: Array, linked: Array | bool) -> Array:
     """The terms that the observations alone decide, less a constant. `precision` is `1 / dt` of each interval."""
-    rise = jnp.diff(seen.diffusion.potential(seen.x))
-    steps = seen.log_slope[1:] + rise - precision * jnp.diff(seen.x) ** 2 / 2
+    rise = jnp.diff(view.diffusion.potential(view.x))
+    steps = view.log_slope[1:] + rise - precision * jnp.diff(view.x) ** 2 / 2
     return jnp.sum(jnp.where(linked, steps, 0.0))
 
 
-def at_points(seen: LampertiView, duration: Array, skeleton: Skeleton) -> Array:
+def at_points(view: LampertiView, duration: Array, skeleton: Skeleton) -> Array:
     """The terms of the skeleton, less a constant. `duration` is the total time."""
-    start = seen.x[skeleton.interval]
-    path = start + skeleton.share * (seen.x[skeleton.interval + 1] - start) + skeleton.offset
-    upper = seen.diffusion.bounds(jnp.asarray(-np.inf), jnp.asarray(np.inf))[1]
-    clearance = jnp.where(skeleton.present, upper - seen.diffusion.killing(path), 1.0)
+    start = view.x[skeleton.interval]
+    path = start + skeleton.share * (view.x[skeleton.interval + 1] - start) + skeleton.offset
+    upper = view.diffusion.bounds(jnp.asarray(-np.inf), jnp.asarray(np.inf))[1]
+    clearance = jnp.where(skeleton.present, upper - view.diffusion.killing(path), 1.0)
     return jnp.log(clearance).sum() - upper * duration
 
 
-def joint(seen: LampertiView, dt: Array, skeleton: Skeleton | None) -> Array:
+def joint(view: LampertiView, dt: Array, skeleton: Skeleton | None) -> Array:
     """The whole log-density of this module's formula, for one trajectory."""
     if skeleton is None:
         raise ModelError(
             "The data hold no skeleton. Draw one by jdiff.kernels.exact_bridge, and pass data.given(it)."
         )
     constant = dt.sum() - jnp.log(2 * np.pi * dt).sum() / 2
-    return at_observations(seen, 1 / dt, True) + at_points(seen, dt.sum(), skeleton) + constant
+    return at_observations(view, 1 / dt, True) + at_points(view, dt.sum(), skeleton) + constant
 
 
 def one_trajectory(data: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
@@ -25,7 +26,8 @@ from jdiff.sde.simulation.splitting import SHARES, State, Step
 from jdiff.sde.system import Changes, Extent, Structure, each_state, noise_matrix
 
 _DOUBLINGS = 7
-"""A panel may then be 32 of the equation's fastest times long."""
+"""Of the filter's short Taylor step, a quarter of the equation's fastest time. A substep may then last 32 such
+times."""
 
 
 @jax.tree_util.register_static
@@ -64,11 +66,11 @@ class _Dynamics:
         return noise_matrix(each_state(self.equation.volatility, self.p, changes, x), x)
 
 
-def checked_components(dimension: int, observed: Any) -> tuple[int, ...]:
+def checked_components(dimension: int, observed: Sequence[int] | int | None) -> tuple[int, ...]:
     """A user's `observed`. None stands for all."""
     own = np.atleast_1d(range(dimension) if observed is None else observed)
-    is_whole = own.ndim == 1 and own.dtype.kind in "iu"
-    if not (is_whole and len(set(own) & set(range(dimension))) == len(own) > 0):
+    are_integers = own.ndim == 1 and own.dtype.kind in "iu"
+    if not (are_integers and len(set(own) & set(range(dimension))) == len(own) > 0):
         raise ModelError(
             f"observed must list different components from 0 to {dimension - 1}, not {observed!r}."
         )
@@ -79,34 +81,38 @@ def laid_out(
     equation: Equation,
     observed: tuple[int, ...],
     values: Array,
-    moments: Conditions,
+    conditions: Conditions,
     linked: np.ndarray,
     errors: Array,
     start: Extent,
     panels: int,
 ) -> VectorData:
-    """`values` and `errors` are `(row, column)`, and may be traced. `linked` says whether a step leads to each
-    row."""
-    xp = namespace(values, errors, moments.time, *moments.covariates.values())
+    """The filter's view of a series, with `panels` substeps in each step.
+
+    `values` and `errors` are `(row, column)`, and may be traced. `linked` says whether a step leads to each row.
+    """
+    time = conditions.time
+    assert time is not None
+    xp = namespace(values, errors, time, *conditions.covariates.values())
     is_seen = ~xp.isnan(values).T
-    inputs = {**moments.covariates, **({TIME: moments.time} if equation.takes_time else {})}
+    inputs = {**conditions.covariates, **({TIME: time} if equation.takes_time else {})}
 
     def within(column: Array) -> Array:
         shares = (np.arange(panels)[:, None] + 0.5) / panels
         return column - (1 - shares) * linked * (column - xp.roll(column, 1))
 
-    dt = linked * (moments.time - xp.roll(moments.time, 1))
+    dt = linked * (time - xp.roll(time, 1))
     steps = RowSteps(linked, dt, {name: within(column) for name, column in inputs.items()})
     seen = xp.where(is_seen, values.T, 0.0)[None]
     readings = RowReadings(seen, seen, xp.ones(is_seen.shape), is_seen, xp.where(is_seen, errors.T, 0.0))
-    is_whole = np.zeros(len(linked), bool)
+    is_complete = np.zeros(len(linked), bool)
     if (
         len(observed) == equation.dimension
         and not is_traced((values, errors))
         and not np.any(readings.errors)
     ):
-        is_whole = np.asarray(is_seen.all(0))
-    blocks = Blocks.of(is_whole, exact_overlap(is_whole) or len(linked))
+        is_complete = np.asarray(is_seen.all(0))
+    blocks = Blocks.of(is_complete, exact_overlap(is_complete) or len(linked))
     series = Series.of(
         Structure(observed), FilterResolution(panels, _DOUBLINGS), start, None, steps, readings, blocks
     )
@@ -121,7 +127,7 @@ def vector_data(
     dimension: int | None = None,
     observed: Sequence[int] | None = None,
     noise: bool = False,
-    start: tuple[Any, Any] | None = None,
+    start: tuple[npt.ArrayLike, npt.ArrayLike] | None = None,
     panels: int = 8,
 ) -> VectorData:
     """Prepare a series for `vector_steps` and `vector_marginal`.
@@ -133,8 +139,9 @@ def vector_data(
         noise: whether data without errors have noise. Its size is then `noise_sd` in the parameters, or else one.
         start: the mean and the standard deviation of each component at a trajectory's start, for those that its first
             reading lacks. By default 0 and 1.
-        panels: in each step. A linear equation is exact with one. For any other, the error of the moments falls with
-            their square. No panel may be longer than 16 of the equation's fastest times.
+        panels: the number of substeps in each step. A linear equation is exact with one. For any other, the error
+            of the moments falls with their square. No substep may be longer than 16 of the equation's fastest
+            times.
 
     Example:
         >>> def drift(v, p):
@@ -161,10 +168,10 @@ def vector_data(
     sizes = np.where(sd > 0, sd, 1.0)
     sizes[list(columns)] = np.nanstd(values, 0)
     extent = Extent(mean, np.where(sizes > 0, sizes, 1.0), start_sd=sd)
-    moments = Conditions.of(series, series.covariates)
+    conditions = Conditions.of(series, series.covariates)
     equation = Equation(drift, volatility, dimension=dimension)
     return laid_out(
-        equation, columns, values, moments, np.append(False, series.linked), errors, extent, panels
+        equation, columns, values, conditions, np.append(False, series.linked), errors, extent, panels
     )
 
 
@@ -208,8 +215,8 @@ def vector_marginal(parameters: Parameters, data: VectorData) -> Array:
 
 
 def simulated(key: Array, equation: Equation, start: Array, times: Array, substeps: int) -> Array:
-    """Paths from the states `start` `(component, path)` at the first of `times` to the others: `(time, component,
-    path)`."""
+    """Paths `(time, component, path)` from the states `start` `(component, path)` at the first of `times` to the
+    others."""
     size = np.ones(equation.dimension)
     system = Structure(tuple(range(len(size)))).system(
         _Dynamics(equation, {}), Process(), Extent(0 * size, size)

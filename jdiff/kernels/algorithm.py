@@ -1,21 +1,34 @@
-"""What the public kernels share: BlackJAX's `SamplingAlgorithm`, and the plainest state."""
+"""What the public kernels share: BlackJAX's `SamplingAlgorithm`, with types, and the plainest state."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
+Position = TypeVar("Position")
+Info = TypeVar("Info", covariant=True)
 
-class State(NamedTuple):
+
+class State(NamedTuple, Generic[Position]):
     """The state of a kernel that caches nothing."""
 
-    position: Any
+    position: Position
+
+
+class Algorithm(Protocol[Position, Info]):
+    """A `blackjax.base.SamplingAlgorithm` as a type checker should see it. BlackJAX ships no types of its own."""
+
+    def init(self, position: Position | None, rng_key: Array | None = None) -> State[Position]:
+        """The state at `position`. Without one, some kernels draw it with `rng_key`."""
+
+    def step(self, rng_key: Array, state: State[Position]) -> tuple[State[Position], Info]:
+        """The next state, and a record of the move."""
 
 
 def algorithm(
-    step: Callable[[Array, Any], tuple[Any, Any]], first: Callable[[Array], Any] | None = None
-) -> Any:
+    step: Callable[[Array, Position], tuple[Position, Info]], first: Callable[[Array], Position] | None = None
+) -> Algorithm[Position, Info]:
     """A `SamplingAlgorithm` whose state is its position.
 
     Args:
@@ -25,7 +38,7 @@ def algorithm(
     # Importing BlackJAX starts JAX's back end.
     from blackjax.base import SamplingAlgorithm
 
-    def init(position: Any, rng_key: Array | None = None) -> State:
+    def init(position: Position | None, rng_key: Array | None = None) -> State[Position]:
         if position is not None:
             return State(position)
         if first is None or rng_key is None:
@@ -35,9 +48,8 @@ def algorithm(
             raise ModelError(f"init has nothing to start from. {remedy}")
         return State(first(rng_key))
 
-    def advance(rng_key: Array, state: State) -> tuple[State, Any]:
+    def advance(rng_key: Array, state: State[Position]) -> tuple[State[Position], Info]:
         position, info = step(rng_key, state.position)
         return State(position), info
 
-    both: Any = init, advance
-    return SamplingAlgorithm(*both)
+    return SamplingAlgorithm(init, advance)

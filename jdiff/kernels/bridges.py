@@ -4,16 +4,17 @@ Everything here is on the Lamperti axis, where the volatility is one. It needs f
 64-bit seed.
 """
 
-from typing import Any, NamedTuple, get_args
+from collections.abc import Sequence
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jdiff.errors import ModelError
-from jdiff.kernels.algorithm import algorithm
+from jdiff.kernels.algorithm import Algorithm, algorithm
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.runtime.compiling import is_traced
 from jdiff.sde import brownian, exact
 from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit, Walk
@@ -21,8 +22,13 @@ from jdiff.sde.exact import UnitDiffusion
 from jdiff.sde.pieces import LampertiView, Pieces, Skeleton, cut_intervals
 from jdiff.sde.support import Support
 
-_LEAST_LANES = 256
-"""Proposals that are tried at a time, however few bridges are wanted."""
+_LEAST_PROPOSALS = 256
+"""Tried in each round, however few bridges are wanted, so that a hard one gets many tries within
+`exact.MOST_ROUNDS`."""
+_LEAST_PIECE_PROPOSALS = 16
+"""The same in a Markov update, whose pieces are short and so need fewer."""
+
+Numbers = Array | Sequence[float]
 
 
 class Bridges(NamedTuple):
@@ -46,13 +52,13 @@ class BridgeInfo(NamedTuple):
 
 def exact_bridge(
     diffusion: UnitDiffusion,
-    x: Array,
-    dt: Array,
+    x: Numbers,
+    dt: Numbers,
     *,
-    times: Array | None = None,
+    times: Numbers | None = None,
     capacity: int = 0,
     kind: Kind | None = None,
-) -> Any:
+) -> Algorithm[Bridges, BridgeInfo]:
     """Independent, exact bridges of `dX = A'(X) dt + dW` between each pair of neighbouring observations.
 
     A Brownian bridge is proposed, and accepted if no point of a Poisson process lies under the graph of
@@ -97,14 +103,16 @@ def exact_bridge(
         _require_bounded(diffusion)
     stops = None if times is None else jnp.asarray(times, float) + jnp.zeros((len(dt), 1))
 
-    def step(key: Array, _: Any) -> tuple[Bridges, BridgeInfo]:
+    def step(key: Array, _: object) -> tuple[Bridges, BridgeInfo]:
         seeds, walked, done = draw_bridges(key, diffusion, chosen, x[:-1], x[1:], dt, stops)
         skeleton = None
         if capacity:
             rate = diffusion.rate(brownian.draw_frame(chosen, seeds, x[:-1], x[1:], dt, diffusion.axis))
             pieces = cut_intervals(dt, np.ones(len(dt), bool))
             skeleton = write_out(pieces, SeededSkeleton(jnp.zeros(len(dt)), seeds, rate), capacity, stops)[0]
-        info = BridgeInfo(done.all(), (capacity > 0) & jnp.any(walked.points > capacity), walked.points.sum())
+        info = BridgeInfo(
+            jnp.all(done), (capacity > 0) & jnp.any(walked.points > capacity), walked.points.sum()
+        )
         if stops is None:
             return Bridges(None, skeleton), info
         values = jnp.where(stops == dt[:, None], x[1:, None], walked.values)
@@ -114,7 +122,14 @@ def exact_bridge(
     return algorithm(step, lambda key: step(key, None)[0])
 
 
-def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: int, pieces: Any = 1) -> Any:
+def skeleton_update(
+    diffusion: UnitDiffusion,
+    x: Numbers,
+    dt: Numbers,
+    *,
+    capacity: int,
+    pieces: int | Sequence[int] | np.ndarray = 1,
+) -> Algorithm[Skeleton, BridgeInfo]:
     """A Markov update of the skeleton, for intervals that are too long for `exact_bridge`.
 
     Each interval is cut into `pieces` at imputed points. A step redraws every other imputed point together with the
@@ -142,13 +157,13 @@ def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: 
     if capacity < 1 or np.min(pieces) < 1:
         raise ModelError(f"capacity and pieces must be at least 1, not {capacity!r} and {pieces!r}.")
     layout = Pieces(*map(jnp.asarray, cut_intervals(dt, np.ones(len(dt), bool), pieces)))
-    seen = LampertiView(x, None, diffusion)
+    view = LampertiView(x, np.zeros(len(x)), diffusion)  # No density is evaluated, so the slope is not read.
 
     def step(key: Array, imputed: Array) -> tuple[Skeleton, BridgeInfo]:
         path_key, parity_key = jax.random.split(key)
         parity = jax.random.bernoulli(parity_key)
         seeded, done = redraw(
-            path_key, "bounded", seen, seen, layout, imputed, parity, bool(np.max(pieces) > 1)
+            path_key, "bounded", view, view, layout, imputed, parity, bool(np.max(pieces) > 1)
         )
         skeleton, counts = write_out(layout, seeded, capacity)
         return skeleton, BridgeInfo(done, jnp.any(counts > capacity), counts.sum())
@@ -159,7 +174,7 @@ def skeleton_update(diffusion: UnitDiffusion, x: Array, dt: Array, *, capacity: 
     )
 
 
-def _checked(x: Array, dt: Array) -> tuple[Array, Array]:
+def _checked(x: Numbers, dt: Numbers) -> tuple[jax.Array, jax.Array]:
     x = jnp.asarray(x, float)
     dt = jnp.asarray(dt, float)
     if x.ndim != 1 or dt.shape != (len(x) - 1,):
@@ -187,16 +202,19 @@ def draw_bridges(
     end: Array,
     length: Array,
     stops: Array | None,
-) -> tuple[Array, Walk, Array]:
+) -> tuple[Array, Walk[None], Array]:
     """The seeds of exact bridges, their walk through `stops` `(bridge, stop)`, and which of them were finished."""
 
-    def propose(seed: Array, task: Array) -> Walk:
+    def propose(seed: Array, task: Array) -> Walk[None]:
         frame = brownian.draw_frame(kind, seed, start[task], end[task], length[task], diffusion.axis)
         return exact.attempt(diffusion, kind, seed, frame, stops=None if stops is None else stops[task])
 
     count = len(start)
     seeds, done = exact.first_accepted(
-        key, lambda seed, task: propose(seed, task).alive, jnp.zeros(count, bool), max(count, _LEAST_LANES)
+        key,
+        lambda seed, task: propose(seed, task).alive,
+        jnp.zeros(count, bool),
+        max(count, _LEAST_PROPOSALS),
     )
     return seeds, propose(seeds, jnp.arange(count)), done
 
@@ -210,15 +228,16 @@ class SeededSkeleton(NamedTuple):
     """The rate at which points were revealed."""
 
 
-def frame_of(kind: Kind, seen: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> BridgeFrame:
-    return brownian.draw_frame(kind, seeds, *pieces.ends(seen.x, offsets), pieces.length, seen.diffusion.axis)
+def frame_of(kind: Kind, view: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> BridgeFrame:
+    """The layer of each piece, replayed from its seed."""
+    return brownian.draw_frame(kind, seeds, *pieces.ends(view.x, offsets), pieces.length, view.diffusion.axis)
 
 
 def redraw(
     key: Array,
     kind: Kind,
-    seen: LampertiView,
-    rival: LampertiView,
+    view: LampertiView,
+    proposed: LampertiView,
     pieces: Pieces,
     offsets: Array,
     parity: Array,
@@ -226,20 +245,20 @@ def redraw(
 ) -> tuple[SeededSkeleton, Array]:
     """An exact draw of the skeleton and of every other imputed point, and whether rejection finished.
 
-    Points are revealed at a rate that is high enough for the parameters of `rival` too.
+    Points are revealed at a rate that is high enough for the parameters of `proposed` too.
     """
-    leaders = pieces.leaders(parity)
+    pair_starts = pieces.pair_starts(parity)
     count = len(pieces.length)
 
     def partner(seed: Array) -> Array:
         return streams.bits(seed, 0, Slot.PARTNER)
 
     def accepts(seed: Array, index: Array) -> Array:
-        shifts: tuple[Any, Any] = (0.0, 0.0)
+        shifts: tuple[ArrayLike, ArrayLike] = (0.0, 0.0)
         if is_cut:
             fresh = pieces.redrawn(offsets, streams.normal(seed, 0, Slot.END), index)
-            shift = jnp.where(leaders[index], fresh - offsets[index], 0.0)
-            paired = leaders[index]
+            shift = jnp.where(pair_starts[index], fresh - offsets[index], 0.0)
+            paired = pair_starts[index]
             seed = jnp.concatenate([seed, partner(seed)])
             index = jnp.concatenate([index, index + paired])
             shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
@@ -251,16 +270,16 @@ def redraw(
             return brownian.draw_frame(kind, seed, start, end, pieces.length[index], at.diffusion.axis)
 
         alive = exact.attempt(
-            seen.diffusion, kind, seed, frame(seen), _finite(rival.diffusion.rate(frame(rival)))
+            view.diffusion, kind, seed, frame(view), _finite(proposed.diffusion.rate(frame(proposed)))
         ).alive
         return alive[: len(paired)] & (alive[len(paired) :] | ~paired) if is_cut else alive
 
-    followers = jnp.roll(leaders, 1)
-    seeds, done = exact.first_accepted(key, accepts, followers, max(count, 16))
-    fresh = jnp.where(leaders, pieces.redrawn(offsets, streams.normal(seeds, 0, Slot.END)), offsets)
-    seeds = jnp.where(followers, partner(jnp.roll(seeds, 1)), seeds)
-    rates = [_finite(at.diffusion.rate(frame_of(kind, at, pieces, fresh, seeds))) for at in (seen, rival)]
-    return SeededSkeleton(fresh, seeds, jnp.maximum(*rates)), done.all()
+    pair_ends = jnp.roll(pair_starts, 1)
+    seeds, done = exact.first_accepted(key, accepts, pair_ends, max(count, _LEAST_PIECE_PROPOSALS))
+    fresh = jnp.where(pair_starts, pieces.redrawn(offsets, streams.normal(seeds, 0, Slot.END)), offsets)
+    seeds = jnp.where(pair_ends, partner(jnp.roll(seeds, 1)), seeds)
+    rates = [_finite(at.diffusion.rate(frame_of(kind, at, pieces, fresh, seeds))) for at in (view, proposed)]
+    return SeededSkeleton(fresh, seeds, jnp.maximum(*rates)), jnp.all(done)
 
 
 def _finite(rate: Array) -> Array:
@@ -275,16 +294,16 @@ def write_out(
 
     `stops` must be those with which the bridges were accepted, since they too use up random numbers.
     """
-    lanes = jnp.arange(len(pieces.length))
+    columns = jnp.arange(len(pieces.length))
 
-    def visit(stored: Array, at: Visit) -> tuple[Array, Array]:
+    def visit(buffer: jax.Array, at: Visit) -> tuple[jax.Array, Array]:
         row = jnp.where(at.is_point, at.number, capacity)
-        stored = stored.at[row, lanes].set(jnp.stack([at.time, at.value], axis=-1), mode="drop")
-        return stored, jnp.ones_like(at.is_point)
+        buffer = buffer.at[row, columns].set(jnp.stack([at.time, at.value], axis=-1), mode="drop")
+        return buffer, jnp.ones_like(at.is_point)
 
     ends = jnp.roll(seeded.offsets, 1), seeded.offsets
     frame = brownian.draw_frame("bounded", seeded.seeds, *ends, pieces.length, Support())
-    empty = jnp.zeros((capacity, len(lanes), 2))
+    empty = jnp.zeros((capacity, len(columns), 2))
     walked = brownian.walk(
         "bounded", seeded.seeds, frame, seeded.revealed, visit, empty, jnp.isfinite(seeded.revealed), stops
     )

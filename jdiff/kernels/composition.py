@@ -1,16 +1,29 @@
 """Gibbs composition of kernels that each update some entries of a dict."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax
 
 from jdiff.errors import ModelError
-from jdiff.kernels.algorithm import algorithm
-from jdiff.numerics.arrays import Array
+from jdiff.kernels.algorithm import Algorithm, algorithm
+from jdiff.numerics.arrays import Array, PyTree
+
+Names = TypeVar("Names", bound=str | tuple[str, ...])
 
 
-def gibbs(blocks: Mapping[Any, Callable[[dict[str, Any]], Any]]) -> Any:
+class BlockKernel(Protocol):
+    """Any `SamplingAlgorithm`, BlackJAX's or ours, whose state has a `position`."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+    @property
+    def step(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+def gibbs(
+    blocks: Mapping[Names, Callable[[dict[str, PyTree]], BlockKernel]],
+) -> Algorithm[dict[str, PyTree], dict[str, PyTree]]:
     """Update the entries of a dict in turn, each by a kernel for its law given the others.
 
     BlackJAX's states cache a log-density and its gradient, which go stale when another block moves. So each block's
@@ -38,21 +51,21 @@ def gibbs(blocks: Mapping[Any, Callable[[dict[str, Any]], Any]]) -> Any:
             "blocks must map names to functions, each of which builds a kernel from the position."
         )
 
-    def sweep(rng_key: Array, position: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def sweep(rng_key: Array, position: dict[str, PyTree]) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
         infos = {}
         for (block, build), key in zip(blocks.items(), jax.random.split(rng_key, len(blocks)), strict=True):
-            names = block if isinstance(block, tuple) else (block,)
+            names: tuple[str, ...] = block if isinstance(block, tuple) else (block,)
             if missing := [name for name in names if name not in position]:
                 raise ModelError(
                     f"The position has no entry {missing[0]!r}. Give init a dict with every block."
                 )
             kernel = build(position)
-            own = {name: position[name] for name in names} if isinstance(block, tuple) else position[block]
+            own = {name: position[name] for name in names} if isinstance(block, tuple) else position[names[0]]
             init_key, step_key = jax.random.split(key)
             state, infos[",".join(names)] = kernel.step(step_key, kernel.init(own, init_key))
             position = {
                 **position,
-                **(state.position if isinstance(block, tuple) else {block: state.position}),
+                **(state.position if isinstance(block, tuple) else {names[0]: state.position}),
             }
         return position, infos
 

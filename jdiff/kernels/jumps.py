@@ -1,7 +1,7 @@
 """Reversible jumps between nested models (Green, 1995)."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.errors import ModelError
-from jdiff.kernels.algorithm import algorithm
+from jdiff.kernels.algorithm import Algorithm, algorithm
 from jdiff.kernels.metropolis import acceptance_chance
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.runtime.compiling import is_traced
 
 Proposal = Callable[[Array, dict[str, Array], Array], tuple[Array, Array]]
@@ -25,12 +25,12 @@ class JumpInfo(NamedTuple):
 
 def reversible_jump(
     logdensity_fn: Callable[[dict[str, Array]], Array],
-    sizes: Any,
+    sizes: Sequence[int] | Array,
     *,
-    birth_scale: Any = 1.0,
+    birth_scale: ArrayLike = 1.0,
     proposal: Proposal | None = None,
     stay: float = 0.0,
-) -> Any:
+) -> Algorithm[dict[str, PyTree], JumpInfo]:
     """Jump to a neighbouring level of a family of nested models, in fixed shapes.
 
     The position is a dict of a `level`, counted from 1, and `coefficients` of the largest size. Level `j` uses the

@@ -5,6 +5,9 @@ force is, so the force may come from an approximation of the density that decide
 
 For a step `h`, drifts of `tan(h / 2)` and a kick of `sin(h)` turn a standard normal exactly by `h`. So in whitened
 coordinates only the target's departure from that limits the step.
+
+BlackJAX's integrators, which `hmc` uses, do not serve here. They take a log-density and differentiate it, not a
+force. And they kick first, which costs one more gradient whenever other updates have made the stored one stale.
 """
 
 from collections.abc import Callable
@@ -12,11 +15,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 def leapfrog(
-    force: Callable[[Array], Array], position: Array, momentum: Array, duration: Array, longest: Array
+    force: Callable[[Array], Array], position: Array, momentum: Array, duration: ArrayLike, longest: ArrayLike
 ) -> tuple[Array, Array]:
     """The position and momentum after `duration`, in equal steps of at most `longest`."""
     count = jnp.ceil(duration / longest).astype(int)

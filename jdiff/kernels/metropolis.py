@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 def acceptance_chance(log_ratio: Array) -> Array:
@@ -16,7 +16,7 @@ def acceptance_chance(log_ratio: Array) -> Array:
 
 
 def random_walk(
-    key: Array, log_density: Callable[[Array], Array], start: Array, size: Array, count: int
+    key: Array, log_density: Callable[[Array], Array], start: Array, size: ArrayLike, count: int
 ) -> tuple[Array, Array]:
     """`count` steps of random-walk Metropolis. Also returns the mean chance of acceptance."""
 

@@ -1,9 +1,13 @@
 """The shape of a Markov kernel, as the runner drives it."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from jdiff.numerics.arrays import Array
+
+Problem = TypeVar("Problem", contravariant=True)
+Start = TypeVar("Start", contravariant=True)
+State = TypeVar("State")
 
 
 class Phase(NamedTuple):
@@ -24,11 +28,15 @@ class Draw(NamedTuple):
     stats: dict[str, Array]
 
 
-class Kernel(Hashable, Protocol):
-    """A pure transition. Instances are hashable and hold no data, so equal ones share a compiled program."""
+class Kernel(Hashable, Protocol[Problem, Start, State]):
+    """A pure transition. Instances are hashable and hold no data, so equal ones share a compiled program.
 
-    def init(self, key: Array, problem: Any, start: Any) -> Any:
+    `Problem` is the pytree that holds the data, `Start` is what a chain starts from, and `State` is what one
+    iteration hands to the next. A bare `Kernel` leaves all three unchecked.
+    """
+
+    def init(self, key: Array, problem: Problem, start: Start) -> State:
         """The first state of a chain."""
 
-    def step(self, key: Array, problem: Any, state: Any, phase: Phase) -> tuple[Any, Draw]:
-        """One iteration. `problem` is a pytree that holds the data."""
+    def step(self, key: Array, problem: Problem, state: State, phase: Phase) -> tuple[State, Draw]:
+        """One iteration."""

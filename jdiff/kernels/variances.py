@@ -1,17 +1,28 @@
 """The conjugate sweep over an inverse-gamma Markov chain (Gugushvili, van der Meulen, Schauer and Spreij, 2019)."""
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jdiff.kernels.algorithm import algorithm
-from jdiff.numerics.arrays import Array
+from jdiff.kernels.algorithm import Algorithm, algorithm
+from jdiff.numerics.arrays import Array, ArrayLike
+
+
+class Bins(Protocol):
+    """What the sweep and the densities use of their data. See `jdiff.densities.binned_data`."""
+
+    @property
+    def counts(self) -> Array: ...
+    @property
+    def squares(self) -> Array: ...
+    @property
+    def links(self) -> ArrayLike: ...
 
 
 def inverse_gamma_sweep(
-    data: Any, alpha: Array, alpha_zeta: Array | None = None, alpha_1: Array = 0.0
-) -> Any:
+    data: Bins, alpha: ArrayLike, alpha_zeta: ArrayLike | None = None, alpha_1: ArrayLike = 0.0
+) -> Algorithm[dict[str, Array], None]:
     """Draw every `zeta` given the variances `theta`, then every variance given `zeta` and the data.
 
     Both conditional laws are inverse gamma, so nothing is rejected. The target is

@@ -1,1 +1,1 @@
-"""Splines, series, interpolation, smoothing and random streams."""
+"""Numerical tools that know nothing of diffusions: bases, interpolation, small matrices and random streams."""

@@ -16,9 +16,10 @@ PyTree: TypeAlias = Any
 """Arrays in any nest of tuples and dicts, for code that hands them on and never looks inside."""
 
 
-def namespace(*arrays: ArrayLike) -> ModuleType:
+def namespace(*arrays: ArrayLike | None) -> ModuleType:
     """`jax.numpy` if any argument is a JAX array, else `numpy`."""
     for array in arrays:
+        # The array API's own test. An isinstance would have to import JAX.
         if hasattr(array, "__array_namespace__") and array.__array_namespace__() is not np:
             return array.__array_namespace__()
     return np
@@ -39,15 +40,17 @@ def find_cell(edges: Array, x: Array) -> Array:
 
 
 def padded_size(count: int) -> int:
-    """The next of three sizes per doubling, so that series of similar length share their compiled programs.
+    """`count` rounded up to one of three sizes per doubling, so that series of similar length share compiled
+    programs.
 
-    The sizes lie between the round numbers at which lengths cluster.
+    Padding adds at most about 26%. The sizes `2^((k + 1/2) / 3)` avoid the powers of two, at which lengths
+    cluster.
     """
     return int(np.ceil(2 ** ((np.ceil(3 * np.log2(max(count, 8)) - 0.5) + 0.5) / 3)))
 
 
-def padded(array: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
-    """Lengthened along its first axis with `fill`, or else with its last entry."""
+def padded(array: np.ndarray, size: int, fill: ArrayLike | None = None) -> np.ndarray:
+    """`array` lengthened to `size` along its first axis with `fill`, or else with its last entry."""
     extra = np.broadcast_to(
         array[-1] if fill is None else np.asarray(fill), (size - len(array), *array.shape[1:])
     )

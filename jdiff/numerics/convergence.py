@@ -1,7 +1,9 @@
 """Rank-normalised split R-hat and bulk ESS (Vehtari et al., 2021), for many quantities at once.
 
-The stopping rule calls these on draws of ever-changing length. BlackJAX's versions would compile each time,
-and ArviZ takes seconds to import. The tests hold these equal to ArviZ's.
+The stopping rule calls these on draws of ever-changing length, for which the libraries are slow. On 4 chains of
+500 draws of 50 quantities, in CPU time relative to this module's, ArviZ 0.23 takes 5 times as long and 55 times to
+import. BlackJAX 1.7 takes 5 times as long once compiled, and 110 times to compile for each new length. The tests
+hold these equal to ArviZ's.
 """
 
 import numpy as np

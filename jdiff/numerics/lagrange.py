@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jdiff.numerics.arrays import Array, find_cell, namespace
 
 POINTS = 6
+"""Nodes in a stencil. An even number centres it on a cell, and six make the error of order `spacing^6`."""
 
 
 def stencil(nodes: Array, x: Array, points: int = POINTS) -> tuple[Array, Array]:
@@ -23,7 +24,7 @@ def stencil(nodes: Array, x: Array, points: int = POINTS) -> tuple[Array, Array]
 
 
 def cubic(index: Array, size: int) -> tuple[Array, list[Array]]:
-    """The same for four of `size` even nodes, at fractional indices: the first node, and the four weights."""
+    """Cubic interpolation on `size` even nodes at fractional indices: the first of four nodes, and their weights."""
     first = (index.astype("int32") - 1).clip(0, size - 4)
     a, b, c, d = (index.clip(0, size - 1) - first - k for k in range(4))
     return first, [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]

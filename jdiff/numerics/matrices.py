@@ -11,7 +11,7 @@ from jdiff.numerics.storing import stored
 
 
 def identity(like: Array) -> np.ndarray:
-    """One that broadcasts against the matrices `like`."""
+    """An identity matrix that broadcasts against the matrices `like`."""
     return np.eye(len(like), dtype=like.dtype).reshape(len(like), len(like), *[1] * (like.ndim - 2))
 
 
@@ -28,10 +28,12 @@ def outer(left: Array, right: Array) -> Array:
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`."""
     return stored((matrix * vector).sum(1)) if len(vector) > 1 else matrix[:, 0] * vector[0]
 
 
 def product(left: Array, right: Array) -> Array:
+    """`left @ right`."""
     return stored((left[:, :, None] * right).sum(1)) if len(right) > 1 else left * right
 
 
@@ -49,11 +51,12 @@ def cholesky(matrix: Array) -> Array:
     """The lower triangular root. Where the matrix is singular, a column of the root is zero."""
     xp = namespace(matrix)
     size = len(matrix)
+    # A pivot within a few rounding errors of zero is taken as zero.
     negligible = 8 * np.finfo(matrix.dtype).eps * diagonal(matrix)
     columns = []
     for j in range(size):
-        has_room = matrix[j, j] > negligible[j]
-        scale = has_room / xp.sqrt(xp.where(has_room, matrix[j, j], 1.0))
+        is_positive = matrix[j, j] > negligible[j]
+        scale = is_positive / xp.sqrt(xp.where(is_positive, matrix[j, j], 1.0))
         columns.append(matrix[:, j] * scale * (np.arange(size) >= j).reshape(-1, *[1] * (matrix.ndim - 2)))
         matrix = matrix - outer(columns[-1], columns[-1])
     return xp.stack(columns, axis=1)

@@ -5,6 +5,7 @@ from scipy.special import ndtri_exp
 
 
 def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
-    """From the masses on either side of a point, keeping the accuracy of the smaller."""
+    """`Phi^-1(below / (below + above))`, from the log masses on either side of a point. It is accurate in both
+    tails."""
     smaller = np.minimum(log_below, log_above) - np.logaddexp(log_below, log_above)
     return np.sign(log_above - log_below) * ndtri_exp(smaller)

@@ -14,7 +14,7 @@ from jdiff.numerics.storing import stored
 
 @cache
 def exponents(variables: int, degree: int) -> np.ndarray:
-    """Each product's degree in each variable, `(function, variable)`, in order of their total degree."""
+    """Each monomial's degree in each variable, `(function, variable)`, in order of their total degree."""
     rows = (
         np.bincount(np.array(factors, int), minlength=variables)
         for total in range(degree + 1)
@@ -24,12 +24,12 @@ def exponents(variables: int, degree: int) -> np.ndarray:
 
 
 def degree_of(variables: int, functions: int) -> int:
-    """The degree that has so many functions."""
+    """The least total degree at which there are so many monomials in so many variables."""
     return next(degree for degree in itertools.count() if math.comb(variables + degree, degree) >= functions)
 
 
 def powers(points: np.ndarray, degree: int, along: int | None = None) -> np.ndarray:
-    """The plain products at `points` `(point, variable)`, or their derivatives `along` a variable: `(point,
+    """The monomials at `points` `(point, variable)`, or their derivatives `along` a variable: `(point,
     function)`."""
     own = exponents(points.shape[1], degree)
     if along is None:
@@ -39,7 +39,7 @@ def powers(points: np.ndarray, degree: int, along: int | None = None) -> np.ndar
 
 
 def orthonormal(points: np.ndarray, degree: int) -> np.ndarray:
-    """Polynomials that are orthonormal over `points`, as weights of the plain products: `(polynomial, function)`.
+    """Polynomials that are orthonormal over `points`, as weights of the monomials: `(polynomial, function)`.
 
     The matrix is lower triangular, so its leading blocks serve the lower degrees.
     """
@@ -49,7 +49,10 @@ def orthonormal(points: np.ndarray, degree: int) -> np.ndarray:
 
 @jax.custom_jvp
 def horner(weights: Array, points: Array) -> Array:
-    """Sums of plain powers, with `weights` `(sum, function)`, at `points` `(variable, ...)`: `(sum, ...)`."""
+    """Polynomials by Horner's rule, `(polynomial, ...)`, at `points` `(variable, ...)`.
+
+    `weights` `(polynomial, function)` are those of the monomials, in the order of `exponents`.
+    """
     variables = len(points)
     degree = degree_of(variables, weights.shape[1])
     place = {tuple(row): i for i, row in enumerate(exponents(variables, degree).tolist())}
@@ -77,7 +80,7 @@ def _lowering(variables: int, degree: int) -> np.ndarray:
 
 @horner.defjvp
 def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Left to itself, the reverse pass would take a separate sum for every weight."""
+    """The derivative as matrix products. Differentiating Horner's rule would take a separate sum for every weight."""
     weights, points = primals
     variables = len(points)
     degree = degree_of(variables, weights.shape[1])

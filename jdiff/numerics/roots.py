@@ -1,6 +1,6 @@
-"""Square roots `L L'` of precision matrices: dense ones, and those with an arrow's shape."""
+"""Cholesky factors `L L'` of precision matrices: dense ones, and block arrowhead ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import jax.scipy.linalg
 import numpy as np
@@ -20,7 +20,7 @@ class DenseRoot(NamedTuple):
 
     def solve(self, vector: Array, transposed: bool = False) -> Array:
         """`L^-1 vector`, or `L'^-1 vector`."""
-        linalg: Any = scipy.linalg if namespace(self.lower, vector) is np else jax.scipy.linalg
+        linalg = scipy.linalg if namespace(self.lower, vector) is np else jax.scipy.linalg
         trans = "T" if transposed else "N"
         return linalg.solve_triangular(self.lower, vector, lower=True, trans=trans, check_finite=False)
 
@@ -41,7 +41,7 @@ class DenseRoot(NamedTuple):
 
 
 class Arrow(NamedTuple):
-    """Where a symmetric matrix can be non-zero, if it has small blocks that meet each other only through the rest."""
+    """The pattern of a block arrowhead matrix: diagonal blocks that are coupled only through the `rest`."""
 
     blocks: Array
     """The indices of each: `(block, k)`."""
@@ -66,7 +66,7 @@ class Arrow(NamedTuple):
 
 
 class ArrowMatrix(NamedTuple):
-    """A symmetric matrix of that shape. Its size grows only as the number of blocks does."""
+    """A symmetric block arrowhead matrix. Its storage is linear in the number of blocks."""
 
     arrow: Arrow
     within: Array
@@ -84,7 +84,11 @@ class ArrowMatrix(NamedTuple):
         )
 
 
-def scaled(matrix: Array, units: Array) -> Array:
+@overload
+def scaled(matrix: Array, units: Array) -> Array: ...
+@overload
+def scaled(matrix: ArrowMatrix, units: Array) -> ArrowMatrix: ...
+def scaled(matrix: Array | ArrowMatrix, units: Array) -> Array | ArrowMatrix:
     """`diag(units) matrix diag(units)`, of a dense matrix or an `ArrowMatrix`."""
     if not isinstance(matrix, ArrowMatrix):
         return units[:, None] * matrix * units
@@ -95,8 +99,8 @@ def scaled(matrix: Array, units: Array) -> Array:
     )
 
 
-def root_with_identity(matrix: Array) -> "DenseRoot | ArrowRoot":
-    """Of the identity plus such a matrix."""
+def root_with_identity(matrix: Array | ArrowMatrix) -> "DenseRoot | ArrowRoot":
+    """The Cholesky factor of `I + matrix`."""
     if not isinstance(matrix, ArrowMatrix):
         return DenseRoot.of(np.eye(len(matrix), dtype=matrix.dtype) + matrix)
     arrow, within, across, rest = matrix
@@ -105,11 +109,11 @@ def root_with_identity(matrix: Array) -> "DenseRoot | ArrowRoot":
 
 
 class ArrowRoot(NamedTuple):
-    """Cholesky's factor with the blocks taken first. Its work grows only as their number does."""
+    """The Cholesky factor of an `ArrowMatrix`, with the methods of `DenseRoot`. Its work is linear in the blocks."""
 
     arrow: Arrow
     inverses: Array
-    """Of each block's own factor."""
+    """The inverse of each block's own factor."""
     links: Array
     """Those inverses times the entries between the block and the rest."""
     rest: DenseRoot
@@ -148,4 +152,4 @@ class ArrowRoot(NamedTuple):
     def variances(self) -> np.ndarray:
         through_rest = self.inverses.swapaxes(1, 2) @ self.links @ self.rest.inverse().T
         own = np.sum(self.inverses**2, axis=1) + np.sum(through_rest**2, axis=2)
-        return self.arrow.joined(own, self.rest.variances())
+        return np.asarray(self.arrow.joined(own, self.rest.variances()))

@@ -19,7 +19,8 @@ class Fourier:
 
     @property
     def cells(self) -> int:
-        """Even cells on which straight lines stand in for the basis; the roughest function is within 0.5%."""
+        """Even cells for linear interpolation of the basis. With 32 to a wave its error is `(2 pi / 32)^2 / 8`, or
+        0.5%."""
         return 2 ** int(np.ceil(np.log2(max(32 * self.levels, 512))))
 
     def decay(self) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +28,7 @@ class Fourier:
         order = np.log(np.arange(1, self.sizes[-1] + 1))
         return order / 2, order
 
-    def _waves(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _waves(self, y: Array) -> tuple[np.ndarray, Array]:
         order = np.arange(2, self.sizes[-1] + 1)
         frequency = 2 * np.pi * (order // 2)
         return frequency, y[:, None] % 1 * frequency + order % 2 * np.pi / 2
@@ -63,14 +64,15 @@ class Schauder:
         generation = np.ceil(np.log2(np.arange(1, self.sizes[-1] + 1)))
         return 0 * generation, np.log(2) * generation
 
-    def _local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _local(self, y: Array) -> tuple[np.ndarray, Array]:
         """How many hats there are of each one's width, and where `y` is within each, from 0 to 1."""
         index = np.arange(1, self.sizes[-1])
         count = 2 ** np.floor(np.log2(index))
         return count, (y[:, None] % 1 * count - (index - count)).clip(0, 1)
 
     def __call__(self, y: Array) -> Array:
-        return namespace(y).column_stack([np.ones(len(y)), 1 - abs(2 * self._local(y)[1] - 1)])
+        xp = namespace(y)
+        return xp.column_stack([np.ones(len(y)), 1 - xp.abs(2 * self._local(y)[1] - 1)])
 
     def integral(self, y: np.ndarray) -> np.ndarray:
         count, u = self._local(y)

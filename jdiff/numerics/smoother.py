@@ -1,11 +1,12 @@
-"""A scalar Gaussian Markov chain seen through Gaussian noise: forward filtering, then backward sampling."""
+"""A scalar Gaussian Markov chain observed through Gaussian noise: forward filtering, then backward sampling."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 class Smoother(NamedTuple):
@@ -17,36 +18,42 @@ class Smoother(NamedTuple):
 
     @classmethod
     def of(
-        cls, seen: Array, precision: Array, link: Array, slope: Array = 1.0, offset: Array = 0.0
+        cls,
+        observed: Array,
+        precision: Array,
+        link: ArrayLike,
+        slope: ArrayLike = 1.0,
+        offset: ArrayLike = 0.0,
     ) -> "Smoother":
-        """`x_k` is `seen` with some `precision`, and `x_k+1` is `slope x_k + offset` with precision `link`.
+        """`x_k` is `observed` with some `precision`, and `x_k+1` is `slope x_k + offset` with precision `link`.
 
         The first state has a flat prior, as has any after a link of zero.
         """
-        link, slope, offset = (
-            jnp.append(jnp.broadcast_to(a, len(seen) - 1), 0.0) for a in (link, slope, offset)
+        links, slopes, offsets = (
+            jnp.append(jnp.broadcast_to(a, len(observed) - 1), 0.0) for a in (link, slope, offset)
         )
 
-        def absorb(
-            past: tuple[Array, Array], own: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            weight, information, link, slope, offset = past[0] + own[0], past[1] + own[1], *own[2:]
+        def filter_step(
+            past: tuple[jax.Array, jax.Array], own: tuple[Array, ...]
+        ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+            weight, information = past[0] + own[0], past[1] + own[1]
+            link, slope, offset = own[2:]
             share = link / (weight + link * slope**2)
             return (share * weight, share * (slope * information + offset * weight)), (weight, information)
 
-        zero = jnp.zeros((), link.dtype)
+        zero = jnp.zeros((), links.dtype)
         weight, information = lax.scan(
-            absorb, (zero, zero), (precision, precision * seen, link, slope, offset)
+            filter_step, (zero, zero), (precision, precision * observed, links, slopes, offsets)
         )[1]
-        variance = 1 / (weight + link * slope**2)
+        variance = 1 / (weight + links * slopes**2)
         return cls(
-            link * slope * variance, (information - link * slope * offset) * variance, jnp.sqrt(variance)
+            links * slopes * variance, (information - links * slopes * offsets) * variance, jnp.sqrt(variance)
         )
 
     def path(self, standardised: Array) -> Array:
         """A draw of the chain, if the argument is standard normal."""
 
-        def back(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        def back(later: ArrayLike, terms: tuple[Array, Array]) -> tuple[Array, Array]:
             x = terms[0] * later + terms[1]
             return x, x
 

@@ -33,7 +33,7 @@ class Basis(NamedTuple):
     def design(self, x: ArrayLike, derivative: int = 0) -> np.ndarray:
         """Each function's derivative at each point: `(len(x), size)`."""
         points = np.asarray(x, dtype=float)
-        return evaluate(self.breaks, self.pieces, points[None, :], (derivative,))[0].T
+        return np.asarray(evaluate(self.breaks, self.pieces, points[None, :], (derivative,))[0].T)
 
     def penalty(self, derivative: int) -> np.ndarray:
         """The integrals of `f_k^(d) f_l^(d)` between the outer breakpoints, exactly."""

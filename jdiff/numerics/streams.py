@@ -5,6 +5,7 @@ to overflow. Unlike JAX's own generator on a CPU, this one fuses with the arithm
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,19 @@ from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
 
 _SLOTS = 16
+"""Words in a block of a stream: enough for every `sde.brownian.Slot`. A change would alter every draw."""
+
+Index = Array | int
 
 
-def seeds(key: Array, count: int) -> Array:
+def seeds(key: Array, count: int) -> jax.Array:
+    """The 64-bit seeds of `count` streams."""
     if jnp.result_type(float) != jnp.float64:
         raise ModelError('This sampler needs float64. Call jax.config.update("jax_enable_x64", True).')
     return jax.random.bits(key, (count,), jnp.uint64)
 
 
-def bits(seed: Array, counter: Array, slot: Array) -> Array:
+def bits(seed: Array, counter: Index, slot: Index) -> jax.Array:
     """Word `slot`, from 0 to 15, of block `counter` of each stream. It can seed another stream."""
     z = seed + np.uint64(0x9E3779B97F4A7C15) * jnp.asarray(counter * _SLOTS + slot + 1).astype(jnp.uint64)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -32,33 +37,33 @@ def bits(seed: Array, counter: Array, slot: Array) -> Array:
     return z ^ (z >> 31)
 
 
-def uniform(seed: Array, counter: Array, slot: Array) -> Array:
+def uniform(seed: Array, counter: Index, slot: Index) -> jax.Array:
     """Strictly between 0 and 1."""
     return ((bits(seed, counter, slot) >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
 
 
-def exponential(seed: Array, counter: Array, slot: Array) -> Array:
+def exponential(seed: Array, counter: Index, slot: Index) -> jax.Array:
     return -jnp.log(uniform(seed, counter, slot))
 
 
-def normal(seed: Array, counter: Array, slot: Array) -> Array:
+def normal(seed: Array, counter: Index, slot: Index) -> jax.Array:
     return 2**0.5 * lax.erf_inv(2 * uniform(seed, counter, slot) - 1)
 
 
 def scattered(index: Array) -> Array:
-    """Not random: the golden-ratio sequence, any run of which covers (0, 1) evenly."""
+    """Entry `index` of the golden-ratio low-discrepancy sequence, any run of which covers (0, 1) evenly."""
     return index * (5**0.5 - 1) / 2 % 1
 
 
-def _words(key: Array, counters: Array, slot: int) -> Array:
-    return bits(lax.bitcast_convert_type(key, jnp.uint64), counters.astype(jnp.uint64), slot)
+def _words(key: Array, counters: Index, slot: int) -> jax.Array:
+    return bits(lax.bitcast_convert_type(key, jnp.uint64), jnp.asarray(counters).astype(jnp.uint64), slot)
 
 
-def _counters(shape: tuple[int, ...]) -> Array:
+def _counters(shape: tuple[int, ...]) -> jax.Array:
     return jnp.arange(math.prod(shape)).reshape(shape)
 
 
-def _as_key(words: Array) -> Array:
+def _as_key(words: Array) -> jax.Array:
     return lax.bitcast_convert_type(words, jnp.uint32)
 
 
@@ -75,6 +80,6 @@ _GENERATOR = define_prng_impl(
 )
 
 
-def key(data: Array) -> Array:
+def key(data: Array) -> jax.Array:
     """A key for `jax.random` on this generator, from two 32-bit words. It needs float64 to be enabled."""
-    return jax.random.wrap_key_data(data, impl=_GENERATOR)
+    return jax.random.wrap_key_data(cast(jax.Array, data), impl=_GENERATOR)  # It takes NumPy arrays too.

@@ -17,15 +17,18 @@ from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
 
+from jdiff.numerics.arrays import PyTree
 from jdiff.runtime.filenames import FilePath, as_path
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "numpyro", "optax")
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
 _JAX_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
+_DIGEST_BYTES = hashlib.sha256().digest_size
 folder_in_use: Path | None = None
 
 
@@ -55,7 +58,7 @@ def enable_cache(folder: FilePath | None = None) -> None:
         return  # A cache is a convenience, and a read-only home is no reason to stop.
     folder_in_use = path
     _discard_damaged(path)
-    _code()  # Read now, while the files are still those that were imported.
+    _source_digest()  # Read now, while the files are still those that were imported.
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
@@ -63,7 +66,7 @@ def enable_cache(folder: FilePath | None = None) -> None:
 def _discard_damaged(folder: Path) -> None:
     """Delete the machine code that cannot be unpacked, as a killed process leaves it. JAX would never replace it.
 
-    Only entries that have changed since the last look are read.
+    Only entries that have changed since the last check are read.
     """
     with contextlib.suppress(OSError):
         marker = folder / "checked"
@@ -88,7 +91,8 @@ def _unpacks(content: bytes) -> bool:
 
 
 @cache
-def _code() -> bytes:
+def _source_digest() -> bytes:
+    """A digest of jdiff's source and of its libraries' versions."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     versions = " ".join(version(name) for name in _LIBRARIES).encode()
     return hashlib.sha256(b"\0".join([versions, *(source.read_bytes() for source in sources)])).digest()
@@ -97,17 +101,17 @@ def _code() -> bytes:
 class _OwnCodeOnly(pickle.Pickler):
     """A user's function can change under the same name, so nothing that mentions one is kept."""
 
-    def reducer_override(self, item: Any) -> Any:
-        home = getattr(item if callable(item) else type(item), "__module__", None) or "builtins"
-        if home.split(".")[0] not in ("jdiff", "builtins", "copyreg", *_LIBRARIES):
-            raise pickle.PicklingError(home)
-        if home.startswith("jdiff.") and getattr(item, "__qualname__", "") == "<lambda>":
+    def reducer_override(self, item: object) -> Any:
+        module = getattr(item if callable(item) else type(item), "__module__", None) or "builtins"
+        if module.split(".")[0] not in ("jdiff", "builtins", "copyreg", *_LIBRARIES):
+            raise pickle.PicklingError(module)
+        if module.startswith("jdiff.") and isinstance(item, FunctionType) and item.__qualname__ == "<lambda>":
             # One at the top of a module captures nothing, so its place in the source names it.
-            return str, (f"{home} {item.__code__.co_code} {list(item.__code__.co_positions())}",)
+            return str, (f"{module} {item.__code__.co_code} {list(item.__code__.co_positions())}",)
         return NotImplemented
 
 
-def place_of(description: Any) -> Path | None:
+def place_of(description: object) -> Path | None:
     """The file for a program, or None if it cannot be kept."""
     if folder_in_use is None:
         return None
@@ -117,20 +121,25 @@ def place_of(description: Any) -> Path | None:
         pickler.dump((description, settings))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-    return folder_in_use / f"{hashlib.sha256(_code() + buffer.getvalue()).hexdigest()}.traced"
+    return folder_in_use / f"{hashlib.sha256(_source_digest() + buffer.getvalue()).hexdigest()}.traced"
 
 
-def traced(path: Path, function: Callable[..., Any], shapes: list[Any]) -> tuple[Callable[..., Any], Any]:
-    """`function` of flat arguments with its results made flat too, and the structure that those had."""
+def traced(
+    path: Path, function: Callable[..., PyTree], shapes: list[jax.ShapeDtypeStruct]
+) -> tuple[Callable[..., list[jax.Array]], jax.tree_util.PyTreeDef]:
+    """`function` of flat arguments, exported, and the tree structure of its results, which it returns flat.
+
+    It is read from `path`, or else traced and written there.
+    """
     with contextlib.suppress(Exception):  # A file that is missing or damaged is made again.
         stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            program, structure = pickle.loads(stored[32:])
+        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
+            program, structure = pickle.loads(stored[_DIGEST_BYTES:])
             return jax.export.deserialize(program).call, structure
 
     structures = []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
         results, structure = jax.tree.flatten(function(*leaves))
         structures.append(structure)
         return results

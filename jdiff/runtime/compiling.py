@@ -3,15 +3,18 @@
 from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdiff.numerics.arrays import PyTree
 from jdiff.runtime import caching
 
-_QUICKER = {
+Result = TypeVar("Result")
+
+_XLA_OPTIONS: dict[str, bool | str] = {
     # For many small operations, XLA's older CPU code generators compile a third sooner and run as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -24,49 +27,50 @@ _QUICKER = {
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """Those of `_QUICKER` that the installed XLA knows."""
+def _options() -> dict[str, bool | str]:
+    """Those of `_XLA_OPTIONS` that the installed XLA knows."""
     probe = jax.jit(lambda: None).lower()
 
-    def knows(options: dict[str, Any]) -> bool:
+    def knows(options: dict[str, bool | str]) -> bool:
         try:
             return probe.compile(options) is not None
         except jax.errors.JaxRuntimeError:
             return False
 
     return (
-        _QUICKER
-        if knows(_QUICKER)
-        else {name: value for name, value in _QUICKER.items() if knows({name: value})}
+        _XLA_OPTIONS
+        if knows(_XLA_OPTIONS)
+        else {name: value for name, value in _XLA_OPTIONS.items() if knows({name: value})}
     )
 
 
 @cache
-def _jitted(function: Callable[..., Any]) -> Any:
+def _jitted(function: Callable[..., PyTree]) -> jax.stages.Wrapped:
     return jax.jit(function, static_argnums=0, compiler_options=_options())
 
 
 @cache
-def _nested(function: Callable[..., Any]) -> Any:
+def _nested(function: Callable[..., PyTree]) -> jax.stages.Wrapped:
     return jax.jit(function, static_argnums=0)
 
 
 @cache
-def _unoptimised(function: Callable[..., Any]) -> Any:
+def _unoptimised(function: Callable[..., PyTree]) -> jax.stages.Wrapped:
     return jax.jit(
         function, static_argnums=0, compiler_options=_options() | {"xla_backend_optimization_level": 0}
     )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def called_once(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+def called_once(function: Callable[..., Result], static: Hashable, *arguments: PyTree) -> Result:
     """`function(static, *arguments)`, for a large function that a user's own program calls.
 
     With traced arguments it is compiled with the rest of that program. Otherwise it is computed at once, even under
-    `jit`. That typically happens one time, as when NumPyro checks a starting point, so it is compiled in haste.
+    `jit`. That typically happens one time, as when NumPyro checks a starting point, so it is compiled
+    without optimisation.
     """
     if is_traced(arguments):
         return _nested(function)(static, *arguments)
@@ -74,10 +78,10 @@ def called_once(function: Callable[..., Any], static: Hashable, *arguments: Any)
         return _unoptimised(function)(static, *arguments)
 
 
-_loaded: dict[Path, Callable[..., Any]] = {}
+_loaded: dict[Path, Callable[..., PyTree]] = {}
 
 
-def program(function: Callable[..., Any], static: Hashable, *like: Any) -> Callable[..., Any]:
+def program(function: Callable[..., PyTree], static: Hashable, *like: PyTree) -> Callable[..., PyTree]:
     """`function` with `static` as its first argument, compiled for further arguments shaped `like` these."""
     leaves, structure = jax.tree.flatten(like)
     shapes = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]

@@ -13,7 +13,7 @@ from jdiff.errors import JdiffWarning
 from jdiff.runtime.process import require_unforked
 
 _MOST_IN_FLOAT32 = 20_000
-"""Observations. With more, the rounding of their log-likelihood can exceed the tolerance of a numerical error."""
+"""Observations. A log-likelihood of about this size has a float32 rounding step of 0.002, and a sum collects many."""
 
 
 @contextmanager

@@ -31,9 +31,9 @@ def one_blas_thread() -> Iterator[None]:
     with _blas_lock:
         if not _blas_users:
             # threadpoolctl lets a limit be lifted only by the thread that set it.
-            keeper = _blas_limit.enter_context(ThreadPoolExecutor(1))
-            limit = keeper.submit(lambda: threadpool_limits(1, "blas").__enter__()).result()
-            _blas_limit.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())
+            owner = _blas_limit.enter_context(ThreadPoolExecutor(1))
+            limit = owner.submit(lambda: threadpool_limits(1, "blas").__enter__()).result()
+            _blas_limit.callback(lambda: owner.submit(limit.__exit__, None, None, None).result())
         _blas_users += 1
     try:
         yield
@@ -61,5 +61,6 @@ def _note_fork() -> None:
 
 
 def watch_forks() -> None:
-    if hasattr(os, "register_at_fork"):
+    """Let `require_unforked` know of later forks. Windows has none."""
+    if sys.platform != "win32":
         os.register_at_fork(after_in_child=_note_fork)

@@ -3,28 +3,32 @@
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from jdiff.runtime.process import cores
 
-_SLOW = 0.003
-"""Seconds."""
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
+_SLOW_CALL = 0.003
+"""Seconds from which calls go to threads. It trades the cost of a pool, and of sharing Python's lock, against idle
+cores."""
 
 
-def each_of(function: Callable[[Any], Any], arguments: Iterable[Any]) -> list[Any]:
+def each_of(function: Callable[[Argument], Result], arguments: Iterable[Argument]) -> list[Result]:
     """`function` of each argument, in order, and in the caller's precision."""
     waiting = list(arguments)
     # The first call may have to compile, so it is the second that is timed.
     results = [function(argument) for argument in waiting[:1]]
     began = time.perf_counter()
     results += [function(argument) for argument in waiting[1:2]]
-    if cores() == 1 or time.perf_counter() - began < _SLOW:
+    if cores() == 1 or time.perf_counter() - began < _SLOW_CALL:
         return results + [function(argument) for argument in waiting[2:]]
     is_double = jax.config.values["jax_enable_x64"]
 
-    def call(argument: Any) -> Any:
+    def call(argument: Argument) -> Result:
         with jax.enable_x64(is_double):
             return function(argument)
 

@@ -1,16 +1,18 @@
-"""The clock and the commentary of a fit, for code at any depth.
+"""The time limit and the progress messages of a fit, for code at any depth.
 
-Long loops ask whether time has `expired`, stages `announce` themselves, and a model can `foresee` its sampler.
-Outside `watching`, there is no limit and nobody listens.
+Long loops ask whether time has `expired`, stages `announce` themselves, and `foresee` asks for a kernel to be
+compiled ahead. Outside `watching` there is no limit, and the other two do nothing.
 """
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+
+Compiler = Callable[..., object]
+"""Takes the arguments of `foresee`, whose types belong to higher layers."""
 
 
 @dataclass
@@ -18,7 +20,7 @@ class Watch:
     deadline: float = math.inf
     """On the scale of `time.monotonic`."""
     listener: Callable[[str], object] = str
-    compiler: Callable[[Any, Any, Any], object] = lambda *_: None
+    compiler: Compiler = lambda *_: None
     has_cut: bool = False
     """Whether some work has been told to stop."""
 
@@ -31,10 +33,8 @@ _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watching(
-    seconds: float | None, listener: Callable[[str], object], compiler: Callable[[Any, Any, Any], object]
-) -> Iterator[Watch]:
-    """Allow the enclosed work so many seconds, and pass on what it announces and what it foresees."""
+def watching(seconds: float | None, listener: Callable[[str], object], compiler: Compiler) -> Iterator[Watch]:
+    """Limit the enclosed work to `seconds`. Its `announce` calls go to `listener`, and `foresee` to `compiler`."""
     watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener, compiler)
     token = _current.set(watch)
     try:
@@ -44,7 +44,7 @@ def watching(
 
 
 def current() -> Watch:
-    """To hand to other threads, which do not inherit it."""
+    """The watch in force, to hand to other threads, which do not inherit it."""
     return _current.get() or Watch()
 
 
@@ -57,6 +57,6 @@ def announce(stage: str) -> None:
     current().listener(stage)
 
 
-def foresee(kernel: Any, problem: Any, start: Any) -> None:
+def foresee(kernel: Hashable, problem: object, start: object) -> None:
     """Say which kernel will probably be run, on arrays of which shapes, so that an idle core can compile it."""
     current().compiler(kernel, problem, start)

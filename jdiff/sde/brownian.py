@@ -1,6 +1,6 @@
 """Brownian bridges with known bounds, revealed at Poisson times. Every array has one entry per bridge.
 
-A bridge is a `BridgeFrame` and a seed. The frame says how far the path reaches:
+A bridge is a seed and a `BridgeFrame`, which holds the layer that bounds the path. There are four kinds:
 
 - "bounded" (EA1): nothing is known, or needed.
 - "minimum", "maximum" (EA2): the extreme and its time are drawn first; the rest is two Bessel bridges.
@@ -11,8 +11,9 @@ A bridge is a `BridgeFrame` and a seed. The frame says how far the path reaches:
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -21,6 +22,10 @@ from jdiff.numerics.arrays import Array
 from jdiff.sde.support import Support
 
 Kind = Literal["bounded", "minimum", "maximum", "layered"]
+Carry = TypeVar("Carry")
+
+_TINY = 1e-100
+"""Keeps heights and lengths off zero. A product of three such is still a normal float64."""
 
 
 class Slot(IntEnum):
@@ -50,14 +55,16 @@ class BridgeFrame(NamedTuple):
     when: Array
     """The time at which the height of a Bessel bridge is zero."""
     ceiling: Array
+    """The most that the height may reach."""
     low: Array
+    """With `high`, bounds on the path itself."""
     high: Array
 
 
 def minimum(seed: Array, start: Array, end: Array, length: Array) -> tuple[Array, Array]:
     """The minimum of a Brownian bridge and its time, from variates that do not depend on its ends."""
     depth = 2 * length * streams.exponential(seed, 0, Slot.DEPTH)
-    gap = abs(end - start)
+    gap = jnp.abs(end - start)
     low = jnp.minimum(start, end) - depth / (2 * (jnp.sqrt(gap**2 + depth) + gap))
     # (length - time) / time is a mixture of an inverse Gaussian and a reciprocal one. Both are `ratio` times
     # a root of one quadratic (Michael, Schucany and Haas, 1976).
@@ -83,7 +90,7 @@ def extreme_logpdf(frame: BridgeFrame) -> Array:
 def draw_frame(
     kind: Kind, seed: Array, start: Array, end: Array, length: Array, axis: Support
 ) -> BridgeFrame:
-    """`axis` is where the diffusion lives. A layer that would leave it has `low` or `high` outside it."""
+    """Draw the layer of each bridge. One that would leave the diffusion's `axis` has `low` or `high` outside it."""
     zero = jnp.zeros_like(start)
     far = jnp.full_like(start, jnp.inf)
     if kind == "bounded":
@@ -98,12 +105,12 @@ def draw_frame(
         return BridgeFrame(length, base, sign, (-low, -low), when, -2 * low, *reach)
     low, when = minimum(seed, sign * start, sign * end, length)
     extreme = sign * low
-    mirror = sign * far
+    mirror: Array = sign * far
     if kind == "layered":
         mirror = axis.state(axis.free(start) + axis.free(end) - axis.free(extreme))
     heights = (sign * start - low, sign * end - low)
     reach = (jnp.minimum(extreme, mirror), jnp.maximum(extreme, mirror))
-    return BridgeFrame(length, (extreme, extreme), sign, heights, when, abs(mirror - extreme), *reach)
+    return BridgeFrame(length, (extreme, extreme), sign, heights, when, jnp.abs(mirror - extreme), *reach)
 
 
 def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: Array) -> Array:
@@ -113,11 +120,11 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
     `f(z) = sinh(a z / t) exp(-z^2 / 2 t)`. Once `z > a + sqrt(t)` the terms shrink, so the partial sums
     bracket the limit, and the loop runs until `u` is outside the bracket. Nothing is truncated.
     """
-    a = jnp.minimum(first, second) + 1e-100
-    b = jnp.maximum(first, second) + 1e-100
-    t = jnp.maximum(length, 1e-100)
+    a = jnp.minimum(first, second) + _TINY
+    b = jnp.maximum(first, second) + _TINY
+    t = jnp.maximum(length, _TINY)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(state: tuple[jax.Array | int, jax.Array, Array]) -> tuple[jax.Array | int, jax.Array, Array]:
         n, total, undecided = state
         sign = jnp.where(n % 2 == 1, -1.0, 1.0)
         z = 2 * ((n + 1) // 2) * ceiling + sign * b
@@ -126,7 +133,7 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
             * jnp.expm1(-2 * a * z / t)
             / jnp.expm1(-2 * a * b / t)
         )
-        undecided &= (z < a + jnp.sqrt(t)) | (abs(u - total) < term)
+        undecided &= (z < a + jnp.sqrt(t)) | (jnp.abs(u - total) < term)
         return n + 1, jnp.where(undecided, total + sign * term, total), undecided
 
     total = lax.while_loop(lambda state: state[2].any(), refine, (1, jnp.ones_like(u), b < ceiling))[1]
@@ -152,16 +159,18 @@ class Visit(NamedTuple):
     value: Array
 
 
-class Walk(NamedTuple):
+class Walk(NamedTuple, Generic[Carry]):
+    """The result of `walk`."""
+
     alive: Array
     """Whether the bridge kept inside its layer and no visit ended it."""
-    carry: Any
+    carry: Carry
     values: Array
     """The path at the stops."""
     points: Array
 
 
-class _Walker(NamedTuple):
+class _Walker(NamedTuple, Generic[Carry]):
     clock: Array
     """The time walked so far."""
     height: Array
@@ -171,8 +180,8 @@ class _Walker(NamedTuple):
     points: Array
     stop: Array
     alive: Array
-    carry: Any
-    values: Array
+    carry: Carry
+    values: jax.Array
 
 
 def walk(
@@ -180,11 +189,11 @@ def walk(
     seed: Array,
     frame: BridgeFrame,
     rate: Array,
-    visit: Callable[[Any, Visit], tuple[Any, Array]],
-    carry: Any,
+    visit: Callable[[Carry, Visit], tuple[Carry, Array]],
+    carry: Carry,
     alive: Array,
     stops: Array | None = None,
-) -> Walk:
+) -> Walk[Carry]:
     """Reveal each bridge at the points of a Poisson process, and at `stops` `(bridge, stop)`.
 
     `visit` folds over the moves, and also returns which bridges go on. The same arguments reveal the same
@@ -195,26 +204,28 @@ def walk(
     """
     length = frame.length
     turn = frame.length - frame.when
-    lanes = jnp.arange(len(seed))
+    bridges = jnp.arange(len(seed))
     along = jnp.eye(1 if kind == "bounded" else 3)[0][:, None]
-    agenda = jnp.full((len(seed), 1), jnp.inf)
+    stop_clocks = jnp.full((len(seed), 1), jnp.inf)
     if stops is not None:
         forward = jnp.where(stops < length[:, None], stops - frame.when[:, None], jnp.inf)
-        agenda = jnp.concatenate([jnp.where(forward >= 0, forward, length[:, None] - stops), agenda], axis=1)
-    order = jnp.argsort(agenda, axis=1)
+        stop_clocks = jnp.concatenate(
+            [jnp.where(forward >= 0, forward, length[:, None] - stops), stop_clocks], axis=1
+        )
+    order = jnp.argsort(stop_clocks, axis=1)
 
     def size(height: Array) -> Array:
         return height[0] if kind == "bounded" else jnp.sqrt(jnp.sum(height**2, axis=0))
 
-    def next_stop(state: _Walker) -> Array:
-        return jnp.inf if stops is None else agenda[lanes, order[lanes, state.stop]]
+    def next_stop(state: _Walker[Carry]) -> Array | float:
+        return jnp.inf if stops is None else stop_clocks[bridges, order[bridges, state.stop]]
 
-    def active(state: _Walker) -> Array:
+    def active(state: _Walker[Carry]) -> Array:
         # A layer has to be checked to the very end; otherwise the last point or stop is far enough.
         upcoming = state.clock if kind == "layered" else jnp.minimum(state.arrival, next_stop(state))
         return state.alive & (upcoming < length)
 
-    def move(state: _Walker) -> _Walker:
+    def move(state: _Walker[Carry]) -> _Walker[Carry]:
         going = active(state)
         outward = state.clock < turn
         height = jnp.where(state.clock == turn, 0.0, state.height)
@@ -238,7 +249,7 @@ def walk(
             survives &= stays_below(u, size(height), size(reached), now - state.clock, ceiling)
         values = state.values
         if stops is not None:
-            values = values.at[lanes, order[lanes, state.stop]].add(jnp.where(is_stop, value, 0.0))
+            values = values.at[bridges, order[bridges, state.stop]].add(jnp.where(is_stop, value, 0.0))
         gap = jnp.where(is_point, streams.exponential(seed, state.points + 1, Slot.GAP) / rate, 0.0)
         counts = state.moves + going, state.points + is_point, state.stop + is_stop
         return _Walker(
@@ -248,6 +259,6 @@ def walk(
     zero = jnp.zeros(len(seed))
     none = jnp.zeros(len(seed), int)
     arrival = streams.exponential(seed, 0, Slot.GAP) / rate
-    first = _Walker(zero, along * zero, arrival, none, none, none, alive, carry, jnp.zeros(agenda.shape))
+    first = _Walker(zero, along * zero, arrival, none, none, none, alive, carry, jnp.zeros(stop_clocks.shape))
     last = lax.while_loop(lambda state: active(state).any(), move, first)
     return Walk(last.alive, last.carry, last.values[:, :-1], last.points)

@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.exact import UnitDiffusion
 from jdiff.sde.support import Support
 
@@ -48,8 +47,8 @@ class Lamperti:
     transform: Function
     inverse: Function
     potential: Function
-    bounds: Callable[[Array, Array, Parameters], tuple[Array, Array]]
-    steepness: Callable[[Parameters], Array] | None = None
+    bounds: Callable[[Array, Array, Parameters], tuple[ArrayLike, ArrayLike]]
+    steepness: Callable[[Parameters], ArrayLike] | None = None
     axis: tuple[float, float] = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
@@ -60,7 +59,7 @@ class Lamperti:
 
     def at(self, p: Parameters) -> UnitDiffusion:
         """The diffusion of `X` under the parameters `p`, as `jdiff.kernels.exact_bridge` takes it."""
-        potential = partial(_second, self.potential, p)
+        potential = partial(_evaluated, self.potential, p)
 
         def killing(x: Array) -> Array:
             alpha, slope = jax.jvp(jax.grad(potential), (x,), (jnp.ones_like(x),))
@@ -69,14 +68,14 @@ class Lamperti:
         def bounds(low: Array, high: Array) -> tuple[Array, ...]:
             return tuple(jnp.asarray(bound, float) for bound in self.bounds(low, high, p))
 
-        both: Any = jnp.vectorize(bounds, signature="(),()->(),()")
+        both = jnp.vectorize(bounds, signature="(),()->(),()")
         return UnitDiffusion(jnp.vectorize(potential), jnp.vectorize(killing), both, Support(*self.axis))
 
 
-def _second(function: Function, p: Parameters, x: Array) -> Array:
+def _evaluated(function: Function, p: Parameters, x: Array) -> Array:
     return jnp.asarray(function(x, p), float)
 
 
-def each(function: Function, p: Parameters, x: Array) -> Array:
+def each(function: Function, p: Parameters, x: ArrayLike) -> jax.Array:
     """A scalar function over an array."""
-    return jnp.vectorize(partial(_second, function, p))(jnp.asarray(x, float))
+    return jnp.vectorize(partial(_evaluated, function, p))(jnp.asarray(x, float))

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,11 @@ from jdiff.sde.support import Support
 TIME = "the time"
 """Its entry among the parameters. No parameter of the user's can have this name."""
 
+_RELATIVE_ERROR = 1e-6
+"""That a closed form may have: far above float64's rounding in two derivatives, and far below a wrong formula's."""
 
-def takes_more_than(count: int, function: Callable[..., Any]) -> bool:
+
+def takes_more_than(count: int, function: Callable[..., object]) -> bool:
     """Whether `function` needs more than so many positional arguments. One that has a default is not needed."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -131,7 +134,7 @@ class Equation:
 
 
 @partial(jax.jit, static_argnums=0)
-def _agreement(equation: Equation, p: Parameters, v: Array) -> tuple[dict[str, Any], Array, Array]:
+def _agreement(equation: Equation, p: Parameters, v: Array) -> tuple[dict[str, Array | bool], Array, Array]:
     """Whether each closed form agrees with the equation at the states `v`. Also the least `G`, and `x` there."""
     form = equation.lamperti
     assert form is not None
@@ -141,12 +144,13 @@ def _agreement(equation: Equation, p: Parameters, v: Array) -> tuple[dict[str, A
     x, slope = jax.jvp(partial(each, form.transform, p), (v,), (ones,))
     alpha = jax.jvp(diffusion.potential, (x,), (ones,))[1]
     killing = diffusion.killing(x)
-    slack = 1e-7 * (1 + abs(true.drift).max())
+    # Absolute tolerances, here and for the inverse, cover the rounding of values near zero.
+    slack = 1e-7 * (1 + jnp.abs(true.drift).max())
     lower, upper = diffusion.bounds(jnp.minimum(x, x[::-1]), jnp.maximum(x, x[::-1]))
-    checks = {
-        "transform": jnp.allclose(slope, true.slope * equation.support.stretch(v), 1e-6, 0),
-        "inverse": jnp.allclose(each(form.inverse, p, x), v, 1e-6, 1e-9 * abs(v).max()),
-        "potential": jnp.allclose(alpha, true.drift, 1e-6, slack),
+    checks: dict[str, Array | bool] = {
+        "transform": jnp.allclose(slope, true.slope * equation.support.stretch(v), _RELATIVE_ERROR, 0),
+        "inverse": jnp.allclose(each(form.inverse, p, x), v, _RELATIVE_ERROR, 1e-9 * jnp.abs(v).max()),
+        "potential": jnp.allclose(alpha, true.drift, _RELATIVE_ERROR, slack),
         "bounds": ~jnp.any(
             (killing < jnp.maximum(lower, diffusion.lower) - slack) | (killing > upper + slack)
         ),

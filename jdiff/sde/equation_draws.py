@@ -16,6 +16,9 @@ from jdiff.sde.walls import NO_WALLS, Walls
 
 Function = Callable[[np.ndarray], np.ndarray]
 
+DIFFERENCE_STEP = 1e-3
+"""In a free coordinate of order one. Second differences then err by about 1e-6, and 1e-10 from rounding."""
+
 
 class Coordinate(NamedTuple):
     """A map of the state's support onto the real line, in which the volatility varies slowly, and its inverse."""
@@ -58,12 +61,15 @@ class EquationDraws(NamedTuple):
 
         free = support.free(states)
         noise = abs(volatility(states[:1])[0]) * support.stretch(states[0]) * np.sqrt(duration)
+        # The span has some width even without noise, and stays near the starts however long the paths are.
         margin = np.clip(noise, 1e-6, 1.0)
         return cls(
             drift=lambda v: np.asarray(_values(equation.drift, p, v)),
             volatility=volatility,
-            coordinate=Coordinate(support.free, support.state),
-            nudge=1e-3,
+            coordinate=Coordinate(
+                lambda v: np.asarray(support.free(v)), lambda u: np.asarray(support.state(u))
+            ),
+            nudge=DIFFERENCE_STEP,
             span=(free.min() - margin, free.max() + margin),
             support=support,
             formula=(equation, p),

@@ -13,12 +13,18 @@ import numpy as np
 from jax import lax
 
 from jdiff.numerics import streams
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde import brownian
 from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit, Walk
 from jdiff.sde.support import Support
 
 MOST_ROUNDS = 3000
+"""Tries after which rejection gives up. At an acceptance rate of 1%, all of them fail with a chance of 1e-13."""
+_HALVINGS = 40
+"""Step lengths that `paths` chooses from. The shortest, 2e-12 of the longest, still advances the time."""
+_MOST_POINTS = 1.5
+"""Poisson points expected in a step of `paths`, so that about `exp(-1.5)`, or 22%, of bridges pass at worst.
+Longer steps are fewer, but are rejected more often."""
 
 
 class UnitDiffusion(NamedTuple):
@@ -64,9 +70,9 @@ def attempt(
     kind: Kind,
     seed: Array,
     frame: BridgeFrame,
-    least_rate: Array = 0.0,
+    least_rate: ArrayLike = 0.0,
     stops: Array | None = None,
-) -> Walk:
+) -> Walk[None]:
     """One proposal per bridge; those that end `alive` are exact draws of the diffusion's bridge.
 
     With `least_rate`, further points are revealed, marked as lying above `r`, that play no part in the test.
@@ -86,67 +92,69 @@ def attempt(
 class _Search(NamedTuple):
     """The state of `first_accepted`."""
 
-    round: Array
+    round: Array | int
     seeds: Array
     done: Array
 
 
 def first_accepted(
-    key: Array, accepts: Callable[[Array, Array], Array], done: Array, lanes: int
+    key: Array, accepts: Callable[[Array, Array], Array], done: Array, width: int
 ) -> tuple[Array, Array]:
     """Rejection sampling for many tasks. Returns a seed that each accepted, and which of them finished.
 
-    `accepts(seeds, tasks)` judges `lanes` proposals. Every round shares all lanes among the tasks that are
+    `accepts(seeds, tasks)` judges `width` proposals. Every round shares them among the tasks that are
     left, so a hard one gets more tries instead of holding up the rest. Taking the first success in a fixed
     order keeps each result exact. Tasks that start as `done` are skipped.
     """
     count = len(done)
-    lane = jnp.arange(lanes)
+    proposals = jnp.arange(width)
 
     def one_round(state: _Search) -> _Search:
         number, chosen, done = state
-        task = jnp.argsort(done)[lane % jnp.sum(~done)]
+        task = jnp.argsort(done)[proposals % jnp.sum(~done)]
         seed = streams.bits(roots, number, 0)
-        winner = jnp.full(count, lanes).at[task].min(jnp.where(accepts(seed, task), lane, lanes))
-        won = winner < lanes
-        return _Search(number + 1, jnp.where(won, seed[jnp.minimum(winner, lanes - 1)], chosen), done | won)
+        winner = jnp.full(count, width).at[task].min(jnp.where(accepts(seed, task), proposals, width))
+        won = winner < width
+        return _Search(number + 1, jnp.where(won, seed[jnp.minimum(winner, width - 1)], chosen), done | won)
 
-    roots = streams.seeds(key, lanes)
+    roots = streams.seeds(key, width)
     start = _Search(0, jnp.zeros(count, jnp.uint64), done)
     last = lax.while_loop(lambda state: (state.round < MOST_ROUNDS) & ~state.done.all(), one_round, start)
     return last.seeds, last.done
 
 
 class _Progress(NamedTuple):
-    """Of `paths`. All but the first have one entry for each path."""
+    """The state of `paths`. All but the first field have one entry for each path."""
 
-    round: Array
+    round: Array | int
     x: Array
     step: Array
     """Which of the steps is being taken."""
     time_left: Array
     failures: Array
     """Rejections in a row."""
-    states: Array
+    states: jax.Array
 
 
 def paths(
-    key: Array, diffusion: UnitDiffusion, kind: Kind, steepness: Array, start: Array, steps: Array
+    key: Array, diffusion: UnitDiffusion, kind: Kind, steepness: ArrayLike, start: Array, steps: Array
 ) -> Array:
     """Exact paths from each `start` after each of `steps`: `(path, step)`.
 
     `steepness` bounds `A''` above, which puts a Gaussian over the law of a proposal's end point. Each step
     is cut, by the state alone, to where proposals are mostly accepted. A path that cannot go on ends in NaN.
     """
-    lanes = jnp.arange(len(start))
+    rows = jnp.arange(len(start))
     axis = diffusion.axis
     lower = diffusion.lower
     roots = streams.seeds(key, len(start))
 
     def step_length(x: Array, left: Array) -> Array:
-        h = jnp.minimum(left, 0.5 / jnp.maximum(steepness, 1e-300)) * 0.5 ** jnp.arange(40)[:, None]
+        # The first bound keeps the proposal's variance, h / (1 - steepness h), under 2 h.
+        h = jnp.minimum(left, 0.5 / jnp.maximum(steepness, 1e-300)) * 0.5 ** jnp.arange(_HALVINGS)[:, None]
+        # Three standard deviations from any end, so that few proposals leave the axis.
         clear = axis.contains(x - 3 * jnp.sqrt(h)) & axis.contains(x + 3 * jnp.sqrt(h))
-        mild = h * (diffusion.bounds(x - jnp.sqrt(h), x + jnp.sqrt(h))[1] - lower) < 1.5
+        mild = h * (diffusion.bounds(x - jnp.sqrt(h), x + jnp.sqrt(h))[1] - lower) < _MOST_POINTS
         return jnp.max(jnp.where(clear & mild, h, 0.0), axis=0)
 
     def advance(state: _Progress) -> _Progress:
@@ -163,7 +171,7 @@ def paths(
         x = jnp.where(moved, x + move, x)
         left = jnp.where(moved, left - h, left)
         arrived = moved & (left <= 0)
-        out = out.at[lanes, jnp.where(arrived, index, len(steps))].set(x, mode="drop")
+        out = out.at[rows, jnp.where(arrived, index, len(steps))].set(x, mode="drop")
         index = index + arrived
         left = jnp.where(arrived, steps[jnp.minimum(index, len(steps) - 1)], left)
         return _Progress(number + 1, x, index, left, jnp.where(moved, 0, failures + 1), out)

@@ -1,16 +1,17 @@
-"""The latent path's scaffolding: intervals cut into pieces at imputed points, and the skeleton on them.
+"""Data augmentation for the exact methods: intervals cut into pieces at imputed points, and the skeleton on them.
 
 On the Lamperti axis a path is the straight line between two observations plus an offset. The offsets are
 Brownian bridges from zero to zero a priori, whatever the parameters (Roberts and Stramer, 2001).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jdiff.data.observations import Observations
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
 from jdiff.sde.exact import UnitDiffusion
 
 
@@ -22,7 +23,7 @@ class LampertiView(NamedTuple):
     log_slope: Array
     """The logarithm of the transform's derivative there."""
     diffusion: UnitDiffusion
-    log_prior: Array = 0.0
+    log_prior: ArrayLike = 0.0
 
 
 class Skeleton(NamedTuple):
@@ -44,7 +45,10 @@ class Skeleton(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """The first two fields have one entry per pair of neighbouring observations, the others one per piece."""
+    """Intervals cut into equal pieces.
+
+    The first two fields have one entry per pair of neighbouring observations, the others one per piece.
+    """
 
     linked: Array
     precision: Array
@@ -52,7 +56,9 @@ class Pieces(NamedTuple):
     origin: Array
     """The observation at which the piece's interval starts."""
     number: Array
-    count: Array
+    """Its position in that interval, from 0."""
+    count: Array  # type: ignore[assignment]  # It hides tuple.count, which nothing calls.
+    """The number of pieces in that interval."""
     length: Array
     points: Array
     """The mean number of Poisson points, for a sampler that fixes it."""
@@ -63,26 +69,28 @@ class Pieces(NamedTuple):
         left = x[self.origin] + self.number * rise
         return left + jnp.roll(offsets, 1), left + rise + offsets
 
-    def leaders(self, parity: Array) -> Array:
+    def pair_starts(self, parity: Array | int) -> Array:
         """The pieces that are updated together with the next one, and with the imputed point between."""
         return (self.number % 2 == parity) & (self.number + 1 < self.count)
 
-    def redrawn(self, offsets: Array, noise: Array, index: Any = slice(None)) -> Array:
+    def redrawn(self, offsets: Array, noise: Array, index: Array | slice = slice(None)) -> Array:
         """A fresh offset at the right end of pieces `index`, from the bridge between its two neighbours."""
         middle = (jnp.roll(offsets, 1) + jnp.roll(offsets, -1)) / 2
         return middle[index] + jnp.sqrt(self.length[index] / 2) * noise
 
 
-def cut_intervals(dt: Array, linked: np.ndarray, counts: Any = 1, points: Any = 0.0) -> Pieces:
+def cut_intervals(
+    dt: Array, linked: np.ndarray, counts: npt.ArrayLike = 1, points: npt.ArrayLike = 0.0
+) -> Pieces:
     """Cut each interval that is `linked`, of length `dt`, into `counts` equal pieces. Only `dt` may be traced."""
     origins = np.flatnonzero(linked)
-    counts = np.broadcast_to(counts, origins.shape)
-    origin, count, points = (np.repeat(a, counts) for a in np.broadcast_arrays(origins, counts, points))
-    number = np.arange(len(origin)) - np.repeat(np.cumsum(counts) - counts, counts)
+    repeats = np.broadcast_to(counts, origins.shape)
+    origin, count, means = (np.repeat(a, repeats) for a in np.broadcast_arrays(origins, repeats, points))
+    number = np.arange(len(origin)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     precision = 1 / namespace(dt).where(linked, dt, np.inf)
-    return Pieces(linked, precision, origin, number, count, dt[origin] / count, points)
+    return Pieces(linked, precision, origin, number, count, dt[origin] / count, means)
 
 
-def cut(data: Observations, counts: Any = 1, points: Any = 0.0) -> Pieces:
+def cut(data: Observations, counts: npt.ArrayLike = 1, points: npt.ArrayLike = 0.0) -> Pieces:
     """The intervals between the observations of `data`, each cut into `counts` equal pieces."""
     return cut_intervals(np.diff(data.times), data.linked, counts, points)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 class NormalJumps(NamedTuple):
-    """At the times of a Poisson process. They add to the free coordinate of the model's support."""
+    """Normal jumps at the times of a Poisson process. They add to the free coordinate of the model's support."""
 
     rate: Array
     mean: Array
@@ -53,11 +53,11 @@ class Contamination(NamedTuple):
 
 
 class Process(NamedTuple):
-    """Under one set of the terms' parameters, or with an axis of draws in each."""
+    """The latent terms of a model, under one set of their parameters or with an axis of draws in each array."""
 
     jumps: NormalJumps | None = None
     factor: VolatilityFactor | None = None
     forces: tuple[Force, ...] = ()
-    noise_sd: Array = 1.0
+    noise_sd: ArrayLike = 1.0
     """A factor on the readings' errors, or one for each column."""
     outliers: Contamination | None = None

@@ -11,8 +11,14 @@ from jdiff.numerics.arrays import Array
 from jdiff.sde.field import Field
 
 CANDIDATES = 64
+"""Proposals for each bridge. The bias of importance resampling falls as the reciprocal of this, and the work
+rises."""
 SUBSTEPS = 32
+"""Terms of the Euler sum for Girsanov's weight. Its error falls as the reciprocal of this, and the work rises."""
 _BATCH = 128
+"""Bridges that are drawn at once. With few stops, an array of their candidates takes about 2 MB."""
+_FAR = 1e3
+"""An end that is no wall is put so many lengths of the axis away, where no bridge reaches it."""
 
 
 def bridges(
@@ -33,18 +39,18 @@ def bridges(
         length: each bridge's duration. Stops beyond it are padding.
     """
     axis = jnp.append(0.0, jnp.cumsum(jnp.diff(nodes) * (field.slope[1:] + field.slope[:-1]) / 2))
-    # An end that is no wall is put out of reach.
-    low = 0.0 if walls[0] else -1e3 * axis[-1]
-    high = axis[-1] * (1.0 if walls[1] else 1e3)
+    low = 0.0 if walls[0] else -_FAR * axis[-1]
+    high = axis[-1] * (1.0 if walls[1] else _FAR)
 
     def folded(z: Array) -> tuple[Array, Array]:
         """Between the walls, with the direction that `z` has there."""
         phase = (z - low) % (2 * (high - low)) - (high - low)
-        return high - abs(phase), -jnp.sign(phase)
+        return high - jnp.abs(phase), -jnp.sign(phase)
 
     def one(inputs: tuple[Array, ...]) -> Array:
         key, first, last, duration, own_stops = inputs
         keys = jax.random.split(key, 3)
+        # Two periods either way. Further images matter only once a bridge has crossed between the walls many times.
         images = (jnp.stack([last, 2 * low - last])[:, None] + 2 * (high - low) * jnp.arange(-2, 3)).ravel()
         targets = images[
             jax.random.categorical(keys[0], -((images - first) ** 2) / (2 * duration), shape=(CANDIDATES,))

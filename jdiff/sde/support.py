@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
 
 _FARTHEST = 200.0
-"""The logarithm of a distance whose cube a float still holds."""
-_READ = 40.0
-"""The same for a float32 and the distance's square."""
+"""The largest `|u|`. The cube of `exp(200)` is still a float64, whose range ends near `exp(709)`."""
+_FARTHEST_FLOAT32 = 40.0
+"""The same where the precision may be single. The square of `exp(40)` is a float32, whose range ends near
+`exp(88)`."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Support:
             return v
         above = 0.0 if math.isinf(self.low) else xp.log(v - self.low)
         below = 0.0 if math.isinf(self.high) else xp.log(self.high - v)
-        return above - below
+        return cast(Array, above - below)  # One of the ends is finite.
 
     def state(self, u: Array) -> Array:
         """The state at `u`."""
@@ -55,19 +57,23 @@ class Support:
 
     def reading(self, u: Array) -> tuple[Array, Array]:
         """The state at `u`, and `du/dv` there. Beyond the range that floats resolve, they are those at its end."""
-        v = self.state(namespace(u).clip(u, *np.clip(self.resolved(), -_READ, _READ)))
+        v = self.state(namespace(u).clip(u, *np.clip(self.resolved(), -_FARTHEST_FLOAT32, _FARTHEST_FLOAT32)))
         return v, self.stretch(v)
 
-    def continued(self, v: Array, room: Array) -> tuple[Array, Array]:
+    def continued(self, v: Array, room: ArrayLike) -> tuple[Array, Array]:
         """`u` and `du/dv`, which go on straight from `room` inside each end, so that any reading has them."""
         xp = namespace(v, room)
-        room = xp.minimum(room, (self.high - self.low) / 4)
-        held = xp.clip(v, self.low + room, self.high - room)
+        margin = xp.minimum(room, (self.high - self.low) / 4)  # So that the two margins never meet.
+        held = xp.clip(v, self.low + margin, self.high - margin)
         stretch = self.stretch(held)
         return self.free(held) + (v - held) * stretch, stretch
 
     def resolved(self, digits: float = 1e-10) -> tuple[float, float]:
-        """The range of `u` whose states are further from each end than `digits` times its size, and are finite."""
+        """The range of `u` whose states are further from each end than `digits` times its size, and are finite.
+
+        By default a float64 still holds six digits of that distance. At most 0.1% of the support is cut off at an
+        end.
+        """
         if self == Support():
             return -math.inf, math.inf
         limits = [-_FARTHEST, _FARTHEST]
@@ -87,4 +93,4 @@ class Support:
         """`d^2u/dv^2`, for a support with an end."""
         below = 0.0 if math.isinf(self.low) else (v - self.low) ** -2
         above = 0.0 if math.isinf(self.high) else (self.high - v) ** -2
-        return above - below
+        return cast(Array, above - below)

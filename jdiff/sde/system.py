@@ -1,32 +1,60 @@
 """An SDE with all of its components, hidden or not, as the filter and the simulator take it.
 
-States are `(component, point, lane)`. A lane is a stretch of a series, or one path.
+States are `(component, point, batch)`. The batch runs over the blocks of a series, or over simulated paths.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jdiff.numerics import matrices
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.storing import stored
 from jdiff.sde.closed_form import Parameters
 from jdiff.sde.process import Process
 from jdiff.sde.walls import fold
 
 Changes = Mapping[str, Array]
-"""Whatever the equation depends on besides the state, each `(lane,)`."""
+"""Whatever the equation depends on besides the state, each `(batch,)`."""
 WINDOW = "the window"
 """Among the changes, the length of the window that a reading is the mean over."""
 LOG_FACTOR = "the hidden factor"
 """Among them, the logarithm of a factor on every noise."""
 _NARROWEST = 1e-3
-"""The least distance of sigma points, in sizes of each component. A slope is a difference over it."""
+"""The least distance of sigma points, in sizes of each component. A slope is a difference over it, so in float32
+it keeps about four digits."""
+
+
+class Coefficients(Protocol):
+    """The drift and the volatility of one column, as functions of its coordinate `x`."""
+
+    @property
+    def drift(self) -> Callable[[Array], Array]: ...
+    @property
+    def noise(self) -> Callable[[Array], Array]: ...
+
+
+class Dynamics(Protocol):
+    """One draw of a model's equation, with any effects on it."""
+
+    @property
+    def own(self) -> Any:
+        """The equation without the effects. `Vector` and `OneColumn` say what each needs of it."""
+
+
+class ColumnDynamics(Dynamics, Protocol):
+    """What `OneColumn` needs besides."""
+
+    def motion_under(self, changes: Changes) -> Coefficients:
+        """Under changes that each have the shape `(1, 1, batch)`."""
+
+    def kept_inside(self, changes: Changes, x: Array, h: Array, z: Array, moved: Array) -> Array:
+        """Where a short step of length `h` with the normal `z` ends: at `moved`, unless `x` is near an end."""
 
 
 class Normal(NamedTuple):
@@ -37,7 +65,7 @@ class Normal(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """An equation near a place."""
+    """An equation linearised at a point: its drift there, the Jacobian of that, and the covariance of its noise."""
 
     drift: Array
     slope: Array
@@ -51,7 +79,7 @@ class Linear(NamedTuple):
         return jnp.sqrt(jnp.sqrt(jnp.sum(loops**2, (0, 1)) + jnp.finfo(loops.dtype).tiny))
 
     def moved(self, shift: Array) -> "Linear":
-        """The same equation, seen from so far away."""
+        """The same linear equation, expanded about a point that is `shift` away."""
         return self._replace(drift=self.drift + matrices.times(self.slope, shift))
 
 
@@ -60,11 +88,11 @@ class Extent(NamedTuple):
 
     centre: Array
     size: Array
-    stretch: Array = 1.0
+    stretch: ArrayLike = 1.0
     """For one column, the derivative of that coordinate in the data's units, at the centre."""
-    start_sd: Array = None
+    start_sd: Array | None = None
     """About the centre, of what a trajectory's first reading lacks. By default it is the size."""
-    walls: Array = None
+    walls: Array | None = None
     """One for each of `Structure.walls`."""
 
 
@@ -84,8 +112,8 @@ class Structure:
         each = sum(len(force.noise) for force in process.forces) + self.averages
         return dimension + len(self.observed or (0,)) * each
 
-    def system(self, dynamics: Any, process: Process, extent: Extent) -> "System":
-        """`dynamics` are those of one draw."""
+    def system(self, dynamics: Dynamics, process: Process, extent: Extent) -> "System":
+        """The system of one draw. Without `observed`, its `dynamics` must be `ColumnDynamics`."""
         if self.observed is not None:
             return Vector(dynamics, self, extent, *_forces(process, self, len(extent.centre), 1.0))
         centre, slope = dynamics.own.place(jnp.asarray(extent.centre))
@@ -94,19 +122,21 @@ class Structure:
         unit = extent.stretch * slope[0]
         firsts = 1 + np.cumsum([0, *(len(force.noise) for force in process.forces)])
         uneven = tuple(
-            _Uneven(first, force.size * unit, force.evenness, unit)
+            _StateDependentForce(first, force.size * unit, force.evenness, unit)
             for first, force in zip(firsts, process.forces, strict=False)
             if force.evenness is not None
         )
-        return OneColumn(dynamics, self, on_axis, *_forces(process, self, 1, unit), uneven)
+        return OneColumn(
+            cast(ColumnDynamics, dynamics), self, on_axis, *_forces(process, self, 1, unit), uneven
+        )
 
 
-def _forces(process: Process, structure: Structure, dimension: int, unit: Array) -> tuple[Array, Array]:
+def _forces(process: Process, structure: Structure, dimension: int, unit: ArrayLike) -> tuple[Array, Array]:
     """The `coupling` and the `force_noise` of a `System`. Each column has its own copy of each force."""
     columns = structure.observed or (0,)
     noises = [0.0] * dimension + [own for force in process.forces for _ in columns for own in force.noise]
     noises += [0.0] * len(columns) * structure.averages
-    coupling: list[list[Array]] = [[0.0] * len(noises) for _ in noises]
+    coupling: list[list[ArrayLike]] = [[0.0] * len(noises) for _ in noises]
     first = dimension
     for force in process.forces:
         for column, size in zip(columns, jnp.broadcast_to(force.size, len(columns)), strict=True):
@@ -124,7 +154,7 @@ class System(ABC):
     If it averages, there follows for each column its integral since the window opened, over the window's length.
     """
 
-    dynamics: Any
+    dynamics: Dynamics
     structure: Structure
     extent: Extent
     """Of its own components, in their coordinate."""
@@ -138,7 +168,7 @@ class System(ABC):
 
     @abstractmethod
     def own_noise(self, x: Array, changes: Changes) -> Array:
-        """`(component, shock, point, lane)`."""
+        """`(component, shock, point, batch)`."""
 
     @abstractmethod
     def _own_at(self, x: Array, changes: Changes) -> Linear: ...
@@ -161,14 +191,14 @@ class System(ABC):
         size = len(self.coupling)
         return tuple(range(size - len(self.columns), size)) if self.structure.averages else self.columns
 
-    def axes(self, components: Any) -> np.ndarray:
-        """A matrix with the unit vector of each in a column, for any lane."""
+    def axes(self, components: Iterable[int]) -> np.ndarray:
+        """A matrix with the unit vector of each in a column, that broadcasts over the batch."""
         return np.eye(len(self.coupling), dtype=self.coupling.dtype)[:, list(components), None]
 
     @property
     def is_integral(self) -> Array:
         """`(component, 1)`."""
-        return self.axes(self.observed).any(1) & self.structure.averages
+        return np.any(self.axes(self.observed), axis=1) & self.structure.averages
 
     def _slope(self, changes: Changes) -> Array:
         slope = self.coupling[..., None]
@@ -180,7 +210,7 @@ class System(ABC):
         return np.einsum("ikl,jkl->ijl", self.axes(self.observed), self.axes(self.columns))
 
     def hidden_noise(self, changes: Changes) -> Array:
-        """That of the forces, `(component, lane)`."""
+        """That of the forces, `(component, batch)`."""
         return self.force_noise[:, None] * jnp.exp(changes.get(LOG_FACTOR, 0.0))
 
     def drift(self, x: Array, changes: Changes) -> Array:
@@ -190,7 +220,8 @@ class System(ABC):
         coupled = matrices.times(self._slope(changes)[:, :, None], x)
         return coupled + matrices.times(self.axes(range(self.dimension))[:, :, None], own)
 
-    def _whole(self, own: Linear, law: Normal, changes: Changes) -> Linear:
+    def _with_hidden(self, own: Linear, law: Normal, changes: Changes) -> Linear:
+        """The linear equation of all components, from that of the `own` ones."""
         if len(x := law.mean) == self.dimension:
             return own
         axes, coupling = self.axes(range(self.dimension)), self._slope(changes)
@@ -201,50 +232,52 @@ class System(ABC):
         )
 
     def at(self, x: Array, changes: Changes) -> Linear:
-        """At states `(component, lane)`, where the slope may be left at zero if it is expensive."""
+        """At states `(component, batch)`, where the slope may be left at zero if it is expensive."""
         law = Normal(x, np.zeros((len(x), len(x), 1), x.dtype))
-        return self._whole(self._own_at(x[: self.dimension], changes), law, changes)
+        return self._with_hidden(self._own_at(x[: self.dimension], changes), law, changes)
 
     def linearised(self, law: Normal, changes: Changes) -> Linear:
         """The regression of the drift on the state under `law`, and the mean covariance, by sigma points."""
         own = slice(self.dimension)
         marginal = Normal(law.mean[own], law.covariance[own, own])
-        return self._whole(self._own_linearised(marginal, changes), law, changes)
+        return self._with_hidden(self._own_linearised(marginal, changes), law, changes)
 
     def start(self, value: Array, variance: Array, is_seen: Array, changes: Changes) -> Normal:
-        """The law of a trajectory's first state, given readings `(column, lane)` with errors of that `variance`."""
+        """The law of a trajectory's first state, given readings `(column, batch)` with errors of that `variance`."""
         centre, size, _, sd, _ = self.extent
-        lanes = jnp.ones_like(value[0])
-        means = list(centre[:, None] * lanes)
-        variances = list((size if sd is None else sd)[:, None] ** 2 * lanes)
+        ones = jnp.ones_like(value[0])
+        means = list(centre[:, None] * ones)
+        variances = list((size if sd is None else sd)[:, None] ** 2 * ones)
         for column, component in enumerate(self.columns):
             means[component] = jnp.where(is_seen[column], value[column], means[component])
             variances[component] = jnp.where(is_seen[column], variance[column], variances[component])
         mean = jnp.stack(means)
         axes = levels = self.axes(range(self.dimension))
-        apart = ~(axes.any(1) | self.is_integral) * lanes
+        independent = ~(axes.any(1) | self.is_integral) * ones
         if self.structure.averages:
             levels = axes + self._integrands()[:, : self.dimension]
             # A Brownian path ends this far from its mean over the window.
             rates = matrices.diagonal(self._own_at(mean, changes).covariance)
-            apart += matrices.times(axes, rates) * changes[WINDOW] / 3
+            independent += matrices.times(axes, rates) * changes[WINDOW] / 3
         shared = matrices.sandwich(levels, matrices.from_diagonal(jnp.stack(variances)))
-        return Normal(matrices.times(levels, mean), shared + matrices.from_diagonal(apart))
+        return Normal(matrices.times(levels, mean), shared + matrices.from_diagonal(independent))
 
     def folded(self, x: Array) -> Array:
         """The first component's values, mirrored back between any walls."""
-        ends = {side: self.extent.walls[number] for number, side in enumerate(self.structure.walls)}
+        if (walls := self.extent.walls) is None:
+            return x
+        ends = {side: walls[number] for number, side in enumerate(self.structure.walls)}
         return fold(x, ends.get(-1, -np.inf), ends.get(1, np.inf)) if ends else x
 
 
 def each_state(function: Callable[..., Array], p: Parameters, changes: Changes, x: Array) -> Array:
-    """A user's `function(v, p)` at states `(component, point, lane)`, with each lane's `changes` in `p`."""
+    """A user's `function(v, p)` at states `(component, point, batch)`, with each batch entry's `changes` in `p`."""
 
     def one(v: Array, own: Changes) -> Array:
         return jnp.asarray(function(v, {**p, **own}), x.dtype)
 
-    lanes = {name: jnp.broadcast_to(change, x.shape[-1:]) for name, change in changes.items()}
-    return jax.vmap(jax.vmap(one, (-1, None), -1), -1, -1)(x, lanes)
+    batched = {name: jnp.broadcast_to(change, x.shape[-1:]) for name, change in changes.items()}
+    return jax.vmap(jax.vmap(one, (-1, None), -1), -1, -1)(x, batched)
 
 
 def noise_matrix(volatility: Array, x: Array) -> Array:
@@ -255,7 +288,8 @@ def noise_matrix(volatility: Array, x: Array) -> Array:
 
 
 class Vector(System):
-    """The `own` equation of its dynamics has a `drift` and a `noise`."""
+    """A diffusion with several components. The `own` of its dynamics has a `drift` and a `noise` of `(x,
+    changes)`."""
 
     def own_drift(self, x: Array, changes: Changes) -> Array:
         return self.dynamics.own.drift(x, changes)
@@ -281,7 +315,7 @@ class Vector(System):
         )
 
 
-class _Uneven(NamedTuple):
+class _StateDependentForce(NamedTuple):
     """A force whose effect on `x` varies with the place."""
 
     component: int
@@ -293,13 +327,16 @@ class _Uneven(NamedTuple):
 
 @dataclass(frozen=True)
 class OneColumn(System):
-    """In the equation's own coordinate `x`. Its dynamics have a `motion_under` changes, and a `Changeable` `own`."""
+    """A scalar diffusion, in the equation's own coordinate `x`. The `own` of its dynamics is a `Changeable`."""
 
-    uneven: tuple[_Uneven, ...] = ()
+    dynamics: ColumnDynamics
+    uneven: tuple[_StateDependentForce, ...] = ()
 
     def _more_coupling(self, x: Array) -> list[Array]:
         """For each of the `uneven` forces, what its coupling has at `x` on top of the usual one."""
-        unit = self.dynamics.own.reading(x)[1] if self.uneven else None
+        if not self.uneven:
+            return []
+        unit = self.dynamics.own.reading(x)[1]
         return [own.coupling * (jnp.exp(own.evenness * jnp.log(unit / own.unit)) - 1) for own in self.uneven]
 
     def drift(self, x: Array, changes: Changes) -> Array:
@@ -308,8 +345,8 @@ class OneColumn(System):
             found += self.axes([0]) * more * x[force.component]
         return found
 
-    def _whole(self, own: Linear, law: Normal, changes: Changes) -> Linear:
-        drift, slope, covariance = super()._whole(own, law, changes)
+    def _with_hidden(self, own: Linear, law: Normal, changes: Changes) -> Linear:
+        drift, slope, covariance = super()._with_hidden(own, law, changes)
         x, first = law.mean, self.axes([0])[:, 0]
         couplings = stored(jax.jvp(self._more_coupling, (x[0],), (jnp.ones_like(x[0]),)))
         for (i, *_), more, change in zip(self.uneven, *couplings, strict=True):
@@ -317,8 +354,8 @@ class OneColumn(System):
             slope += matrices.outer(first, self.axes([i])[:, 0] * more + first * (change * x[i]))
         return Linear(drift, slope, covariance)
 
-    def motion(self, changes: Changes) -> Any:
-        """That of `x`, without the forces."""
+    def motion(self, changes: Changes) -> Coefficients:
+        """The drift and the volatility of `x`, without the forces."""
         return self.dynamics.motion_under({name: change[None, None] for name, change in changes.items()})
 
     def own_drift(self, x: Array, changes: Changes) -> Array:
@@ -333,6 +370,7 @@ class OneColumn(System):
         return Linear(drift[0], slope, self.own_noise(x, changes)[0] ** 2)
 
     def _own_linearised(self, law: Normal, changes: Changes) -> Linear:
+        # Three-point Gauss-Hermite quadrature.
         reach = jnp.sqrt(3 * law.covariance + (_NARROWEST * self.extent.size[0]) ** 2)
         points = law.mean + np.array([[-1], [0], [1]], reach.dtype) * reach
         drifts, noises = self.own_drift(points, changes)[0], self.own_noise(points, changes)[0, 0]

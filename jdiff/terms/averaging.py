@@ -11,7 +11,8 @@ from jdiff.errors import DataError, ModelError
 from jdiff.terms.term import LatentTerm
 
 _SLACK = 1.12
-"""A month of the mean length is so much longer than February, with a little to spare."""
+"""A window may exceed a step by this factor. A mean month is 1.087 times February, and this leaves a little to
+spare."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Averaging(LatentTerm):
             object.__setattr__(self, "window", f"{size!r}s" if is_duration else size)
 
     def length(self, data: Observations) -> float:
-        """In the unit of `data.times`. It is infinite if each window reaches back to the last reading."""
+        """The window in the unit of `data.times`. It is infinite if each window reaches back to the last reading."""
         if self.window is None:
             return np.inf
         size, is_duration = time_arguments.length(self.window, "The window")

@@ -10,7 +10,7 @@ from jdiff.data.clock import Clock
 from jdiff.data.conditions import Conditions, covariate
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_bends
+from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_sines
 
 
 @dataclass(frozen=True)
@@ -62,4 +62,4 @@ class Covariate(EffectTerm):
                 f"The covariate {self.name!r} is {column[0]:g} in every row, so the data cannot show its effect. "
                 "Leave the term out, or choose another column."
             )
-        return line_and_bends(column.min(), column.max())
+        return line_and_sines(column.min(), column.max())

@@ -14,10 +14,14 @@ from jdiff.terms.term import Term
 
 PARTS = ("drift", "volatility", "both")
 NODES = 257
-"""Of the table of a smooth effect, which is straight between them."""
+"""Of the table of a smooth effect, which is linear between them. The eighth harmonic has 32 to a wave, and errs by
+0.5%."""
 
-_BENDS = 11
-_BEND_SIZE = 0.3
+_SINES = 11
+"""Half waves in the quickest sine. More allow finer detail, and add coefficients that the prior shrinks most."""
+_SINE_SIZE = 0.3
+"""The sines' expected amplitude, relative to the line's. Under one, so that an effect is straight unless the data
+bend it."""
 
 
 class EffectBasis(NamedTuple):
@@ -36,7 +40,7 @@ class EffectBasis(NamedTuple):
     sizes: tuple[float, ...] = (1.0,)
     """The amplitude that each family is expected to have, relative to the first."""
     leading: int = 0
-    """How many of the first functions give a rough picture of the effect."""
+    """How many of the first functions are enough to approximate the effect."""
 
 
 class EffectTerm(Term, ABC):
@@ -77,17 +81,17 @@ class EffectTerm(Term, ABC):
         return 0.0
 
 
-def line_and_bends(low: float, high: float) -> EffectBasis:
+def line_and_sines(low: float, high: float) -> EffectBasis:
     """A straight line from `low` to `high`, and sines that bend it between those ends.
 
     Their sum has no curvature at the ends, so it goes on straight beyond them, as a natural spline does.
     """
     share = np.linspace(0.0, 1.0, NODES)
-    waves = np.arange(1, _BENDS + 1)
+    waves = np.arange(1, _SINES + 1)
     table = np.column_stack(
         [np.sqrt(12) * (share - 0.5), np.sqrt(2) * np.sin(np.pi * np.outer(share, waves))]
     )
-    family = np.append(0, np.ones(_BENDS, int))
+    family = np.append(0, np.ones(_SINES, int))
     # A rise that levels off takes two half waves, and is no rarer than an arch.
     order = np.append(1, np.maximum(waves / 2, 1))
-    return EffectBasis(low + share * (high - low), table, family, order, (1.0, _BEND_SIZE), 2)
+    return EffectBasis(low + share * (high - low), table, family, order, (1.0, _SINE_SIZE), 2)

@@ -1,4 +1,4 @@
-"""Sudden moves that stay."""
+"""Jumps: sudden, lasting moves of the state."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from jdiff.sde.process import NormalJumps, Process
 from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_SHARE = 0.01
-"""Of the steps, that the prior expects to have a jump."""
+"""The prior median of the jumps in a step. With a log sd of 2, 95% of the prior lies from 1 in 5,000 to 1 in 2."""
 _USUAL_SIZE = 4.0
 """In ordinary steps. Much smaller jumps could not be told from the diffusion."""
 
@@ -38,6 +38,7 @@ class Jumps(LatentTerm):
     }
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
+        # The large steps are the tail of the jumps, so they overstate the size of the usual one.
         size = max(_USUAL_SIZE * sizes.move, 0.7 * sizes.large_move)
         return {
             "jump_rate": Prior("LogNormal", (math.log(_USUAL_SHARE / sizes.time), 2.0)),

@@ -1,9 +1,9 @@
 """A model's list of terms: checking it, and writing it down."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from jdiff.terms.stochastic_volatility import StochasticVolatility
 from jdiff.terms.term import LatentTerm, Parameter, Term
 from jdiff.terms.trend import Trend
 
-KINDS: dict[str, Any] = {
+KINDS: dict[str, Callable[..., Term]] = {
     term.kind: term
     for term in (
         Seasonal,
@@ -51,7 +51,7 @@ class Auto(Term):
         return repr(self.kind)
 
 
-def checked(given: Any) -> tuple[Term, ...]:
+def checked(given: object) -> tuple[Term, ...]:
     """A user's `terms=`, which may also be one term, or None. "auto" counts as a term."""
     terms = () if given is None else (given,) if isinstance(given, Term | str) else given
     if isinstance(terms, list | tuple):
@@ -103,11 +103,12 @@ def parameters(terms: Sequence[Term]) -> dict[str, Parameter]:
 
 def outline(terms: Sequence[Term]) -> Process:
     """A `Process` that has the same parts as the terms' own, to tell which those are."""
-    return process(terms, dict.fromkeys(parameters(terms), 1.0))
+    # Terms only do arithmetic on their parameters, so a plain number serves for each.
+    return process(terms, dict.fromkeys(parameters(terms), cast(Array, 1.0)))
 
 
 def needed(terms: Sequence[Term], fixed: Mapping[str, Any]) -> dict[str, Any]:
-    """Values, without any zero of a parameter that its term can do without."""
+    """`fixed`, without any optional parameter that is zero."""
     optional = {name for name, parameter in parameters(terms).items() if parameter.is_optional}
     return {name: value for name, value in fixed.items() if name not in optional or np.any(value)}
 
@@ -128,7 +129,9 @@ def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
 
 
 def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
-    kinds = {term.kind: term for term in LatentTerm.__subclasses__()} | KINDS | {Auto.kind: Auto}
+    """The inverse of `written`."""
+    kinds: dict[str, Callable[..., Term]] = {term.kind: term for term in LatentTerm.__subclasses__()}
+    kinds |= KINDS | {Auto.kind: Auto}
     if unknown := [record["kind"] for record in records if record["kind"] not in kinds]:
         raise ModelError(
             f"This fit has a term of the kind {unknown[0]!r}. Import the file that defines it first."

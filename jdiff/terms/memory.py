@@ -13,12 +13,13 @@ from jdiff.terms.spectrum import LinearModel
 from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_STEPS = 3.0
-"""That the force is expected to last, at least."""
+"""The least prior median of `memory_time`, in steps: long enough for the readings to resolve it."""
 _SHORTEST = 0.25
 """In steps. A force that fades sooner than that cannot be told from white noise."""
 _USUAL_RATIO = 0.5
-"""Of what the force moves the series in a step, to what the white noise does."""
-_SPREAD = 1.5
+"""The prior median of the force's displacement in a step over the white noise's: a fifth of the variance."""
+_LOG_SD = 1.5
+"""Of the log-normal priors. 95% of each lies within a factor of 19 of its median."""
 _SLOW = 4.0
 """A force that lasts so many of the state's relaxation times only moves the level that the state keeps."""
 
@@ -51,13 +52,13 @@ class Memory(LatentTerm):
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
         # The force may be the quicker of the series' two times or the slower, so the prior spans them both.
         log_steps = math.log(max(_USUAL_STEPS, sizes.crossing**0.5))
-        spread = max(_SPREAD, log_steps)
+        spread = max(_LOG_SD, log_steps)
         return {
             "memory_time": Prior(
                 "LogNormal", (log_steps + math.log(sizes.time), spread), _SHORTEST * sizes.time
             ),
-            "memory_sd": Prior("LogNormal", (math.log(_USUAL_RATIO * sizes.own_move / sizes.time), _SPREAD)),
-            "memory_angle": Prior("LogNormal", (math.log(0.3), _SPREAD)),
+            "memory_sd": Prior("LogNormal", (math.log(_USUAL_RATIO * sizes.own_move / sizes.time), _LOG_SD)),
+            "memory_angle": Prior("LogNormal", (math.log(0.3), _LOG_SD)),
         }
 
     def applied(self, process: Process, p: Mapping[str, Array]) -> Process:
@@ -75,14 +76,14 @@ class Memory(LatentTerm):
         priors = self.priors(sizes)
         del priors["memory_sd"]
         return priors | {
-            "memory_ratio": Prior("LogNormal", (math.log(_USUAL_RATIO), _SPREAD)),
+            "memory_ratio": Prior("LogNormal", (math.log(_USUAL_RATIO), _LOG_SD)),
             "memory_evenness": Prior("Normal", (0.5, 0.5)),
         }
 
     def carved(self, p: Mapping[str, Array], time: Array, move: Array) -> tuple[dict[str, Array], Array]:
         white = 1 / (1 + p["memory_ratio"] ** 2)
-        reach = _reach(time, p["memory_time"], p.get("memory_angle", 0.0))
-        return {"memory_sd": p["memory_ratio"] * white**0.5 * move / reach}, white
+        displacement = _displacement(time, p["memory_time"], p.get("memory_angle", 0.0))
+        return {"memory_sd": p["memory_ratio"] * white**0.5 * move / displacement}, white
 
     def unused(self, linear: LinearModel) -> dict[str, str]:
         reasons = {}
@@ -94,12 +95,12 @@ class Memory(LatentTerm):
         return reasons
 
     def start(self, linear: LinearModel, sizes: StepSizes) -> dict[str, float]:
-        move = linear.force_sd * _reach(sizes.time, linear.force_time, linear.force_angle)
+        move = linear.force_sd * _displacement(sizes.time, linear.force_time, linear.force_angle)
         return {
             "memory_time": max(linear.force_time, 1.5 * _SHORTEST * sizes.time),
             "memory_sd": linear.force_sd,
             "memory_angle": linear.force_angle,
-            "memory_ratio": move / (linear.volatility * sizes.time**0.5),
+            "memory_ratio": float(move / (linear.volatility * sizes.time**0.5)),
         }
 
     def findings(self, p: Mapping[str, np.ndarray], unit: str) -> tuple[str, ...]:
@@ -109,11 +110,15 @@ class Memory(LatentTerm):
 
         line = f"Memory: the hidden force fades in {about(p['memory_time'])}."
         angle = np.abs(p.get("memory_angle", np.zeros(1)))
+        # A period is reported only if the force very probably turns through a radian before it fades.
         if np.mean(angle > 1) < 0.95:
             return (line,)
         return (f"{line} It oscillates with a period of {about(2 * np.pi * p['memory_time'] / angle)}.",)
 
 
-def _reach(step: Array, time: Array, angle: Array) -> Array:
-    """About how far a force of size one moves the state in a `step`."""
+def _displacement(step: Array | float, time: Array | float, angle: Array | float) -> Array | float:
+    """About the standard deviation of the integral, over a `step`, of a force of size one.
+
+    It is `step` for a lasting force. The two constants approximate the loss to fading and to oscillation.
+    """
     return step / (1 + step / time / 2.6 + (angle * step / time) ** 2 / 10) ** 0.5

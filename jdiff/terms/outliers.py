@@ -1,4 +1,4 @@
-"""Glitches."""
+"""Outliers: readings that are unrelated to the state."""
 
 import math
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ class Outliers(LatentTerm):
 
     def priors(self, sizes: StepSizes) -> dict[str, Prior]:
         return {
-            # With a first shape of one this is the beta law, and far quicker to compile.
+            # With a first shape of one this is the beta law, and far quicker to compile. Its mean is 5%.
             "outlier_share": Prior("Kumaraswamy", (1.0, 19.0)),
             # A law narrower than the series could claim its commonest values.
             "outlier_spread": Prior("Pareto", (sizes.spread, 0.7)),

@@ -14,6 +14,8 @@ from jdiff.errors import DataError, ModelError
 from jdiff.terms.effect import NODES, EffectBasis, EffectTerm
 
 _MOST_HARMONICS = 8
+"""They resolve a sixteenth of the period, such as three weeks of a year. Each more adds two coefficients to a
+target."""
 _ROUNDING = 1.03
 """Calendar months differ by so much from a twelfth of a year."""
 
@@ -54,14 +56,15 @@ class Seasonal(EffectTerm):
         return f"season of {self.period}" if isinstance(self.period, str) else f"season of {self.period:g}"
 
     def argument(self, conditions: Conditions, clock: Clock) -> np.ndarray | None:
+        return None if conditions.time is None else self._turns(conditions.time, clock)
+
+    def _turns(self, time: np.ndarray, clock: Clock) -> np.ndarray:
         """The number of periods since time zero."""
-        if conditions.time is None:
-            return None
         size, is_duration = time_arguments.length(self.period, "The period")
-        return (clock.to_seconds(conditions.time) if is_duration else conditions.time) / size
+        return (clock.to_seconds(time) if is_duration else time) / size
 
     def basis(self, data: Observations) -> EffectBasis:
-        turns: Any = self.argument(Conditions(data.times), data.clock)
+        turns = self._turns(data.times, data.clock)
         steps = np.diff(turns)[data.linked]
         step = np.median(steps[steps > 0])
         if 2 * step > _ROUNDING:

@@ -1,4 +1,4 @@
-"""Calm and wild spells."""
+"""Volatility clustering, by a latent log-normal factor."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from jdiff.sde.process import Process, VolatilityFactor
 from jdiff.terms.term import LatentTerm, Parameter, Prior, StepSizes
 
 _USUAL_STEPS = 20.0
-"""That a spell is expected to last."""
+"""The prior median of `factor_time`, in steps. With a log sd of 1, 95% of the prior lies from 3 to 140."""
 _SLIGHT = 0.2
 """A factor whose log sd is under this changes the volatility by less than a fifth most of the time."""
 
@@ -43,6 +43,7 @@ class StochasticVolatility(LatentTerm):
         return {
             "factor_sd": Prior("LogNormal", (math.log(0.25), 1.0)),
             "factor_time": Prior("LogNormal", (math.log(_USUAL_STEPS * sizes.time), 1.0)),
+            # At -1 or 1 the factor would have no noise of its own.
             "leverage": Prior("Uniform", (-0.95, 0.95)),
         }
 
@@ -55,5 +56,5 @@ class StochasticVolatility(LatentTerm):
         low, high = np.exp(np.median(p["factor_sd"]) * np.array([-1.96, 1.96]))
         return (
             f"Stochastic volatility: 95% of the time the volatility is {low:.2g} to {high:.2g} times its curve. "
-            f"Spells fade in about {np.median(p['factor_time']):.2g} {unit}s.",
+            f"The factor relaxes in about {np.median(p['factor_time']):.2g} {unit}s.",
         )

@@ -1,11 +1,11 @@
-"""What every term has, and what those have that make a series rough."""
+"""The base classes of terms, and the records that they describe their parameters with."""
 
 from collections.abc import Mapping
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.process import Process
 from jdiff.terms.spectrum import LinearModel
 
@@ -16,6 +16,7 @@ class Term:
     kind: ClassVar[str]
     """The term's name in saved fits and in the posterior."""
     flag: ClassVar[str]
+    """Its option on the command line."""
     goes_on: ClassVar[bool] = False
     """Whether it can carry a series further than the data have gone."""
 
@@ -36,7 +37,8 @@ class StepSizes(NamedTuple):
 
     @property
     def crossing(self) -> float:
-        """About the steps in which the series forgets where it was, were it confined to its spread."""
+        """About how many steps the series takes to diffuse across its spread, which is its relaxation time if it
+        is confined."""
         return max((self.spread / self.own_move) ** 2, 1.0)
 
 
@@ -44,7 +46,7 @@ class Prior(NamedTuple):
     """A NumPyro distribution, by name."""
 
     family: str
-    arguments: tuple[Array, ...]
+    arguments: tuple[ArrayLike, ...]
     least: float = 0.0
     """What is added to a draw of it."""
 
@@ -84,8 +86,11 @@ class LatentTerm(Term):
         """For a model that learns the variance of a whole step, of which the term may take a share."""
         return self.priors(sizes)
 
-    def carved(self, p: Mapping[str, Array], time: Array, move: Array) -> tuple[dict[str, Array], Array]:
-        """From what has `relative_priors`, the rest of `parameters`, and the share that is left to white noise.
+    def carved(
+        self, p: Mapping[str, Array], time: Array, move: Array
+    ) -> tuple[dict[str, Array], Array | float]:
+        """Split a step's variance: the `parameters` that follow from those with `relative_priors`, and white
+        noise's share.
 
         `move` is the standard deviation of a whole step of the usual `time`, in the data's units.
         """

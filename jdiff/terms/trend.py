@@ -9,7 +9,7 @@ import numpy as np
 from jdiff.data.clock import Clock
 from jdiff.data.conditions import Conditions
 from jdiff.data.observations import Observations
-from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_bends
+from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_sines
 
 
 @dataclass(frozen=True)
@@ -35,4 +35,4 @@ class Trend(EffectTerm):
         return conditions.time
 
     def basis(self, data: Observations) -> EffectBasis:
-        return line_and_bends(data.times.min(), data.times.max())
+        return line_and_sines(data.times.min(), data.times.max())

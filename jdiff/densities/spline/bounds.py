@@ -11,6 +11,8 @@ from jdiff.numerics.arrays import Array
 from jdiff.sde.exact import UnitDiffusion
 
 _PARTS = 8
+"""Into which each piece is cut. Eight make the bounds 64 times as tight as one, for eight times the evaluations of
+`G`."""
 
 
 def unit_diffusion(potential: Potential, coefficients: Splines, even: bool = False) -> UnitDiffusion:
@@ -40,7 +42,8 @@ def unit_diffusion(potential: Potential, coefficients: Splines, even: bool = Fal
         inner = killing(span * (breaks[:-1, None, None] + jnp.diff(breaks)[:, None, None] * shares))
         outer = killing(span * (breaks[jnp.array([0, -1])] + jnp.array([-1.0, 1.0])))
         hull = jnp.concatenate([(inner @ np.linalg.inv(bernstein)).ravel(), outer])
-        rounding = 1e-9 * abs(hull).max()
+        # Far more than the rounding of the conversion to Bernstein's basis, and too little to cost a rejection.
+        rounding = 1e-9 * jnp.abs(hull).max()
         return jnp.full_like(low, hull.min() - rounding), jnp.full_like(low, hull.max() + rounding)
 
     return UnitDiffusion(lambda x: span * at(x, (0,))[0], killing, bounds)

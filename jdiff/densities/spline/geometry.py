@@ -3,7 +3,7 @@
 The Lamperti transform is `eta(v) = sum_k exp(xi_k) I_k(w(v))`, less its value at an anchor. The potential of
 `X = eta(V)` is `A(x) = span * sum_k theta_k B_k(x / span)`. Then `volatility = 1 / eta'` and
 `drift = A'(eta) / eta' - eta'' / (2 eta'^3)`. With automatic knots `span` is the Lamperti range of the data,
-so the knots of `A` ride along as `eta` changes; with the paper's fixed knots it is one.
+so the knots of `A` move as `eta` changes; with the paper's fixed knots it is one.
 """
 
 from dataclasses import dataclass
@@ -94,7 +94,9 @@ class Geometry:
     potential_knots: np.ndarray
     potential_degree: int
     anchor: float
+    """Where `eta` is zero."""
     riding: bool
+    """Whether the potential's knots are in units of the data's Lamperti range, and so move with `eta`."""
     support: Walls = NO_WALLS
     """In the data's units. A finite end reflects."""
 
@@ -113,12 +115,12 @@ class Geometry:
         basis = splines.b_splines(self.potential_knots, self.potential_degree)
         return Potential(basis, self.riding * (ends[1] - ends[0]), np.array(1.0 - self.riding))
 
-    def design(self, w: np.ndarray) -> Design:
+    def design(self, w: Array) -> Design:
         basis = np.stack(splines.evaluate(*self.lamperti_basis, np.asarray(w, float)[None], (0, 1, 2)))
         basis[0] -= self.lamperti_basis.design([self.anchor]).T
-        return Design(basis, *self.warp.derivatives(self.warp.inverse(w)))
+        return Design(basis, *self.warp.derivatives(np.asarray(self.warp.inverse(w))))
 
-    def field(self, coefficients: Splines, w: np.ndarray) -> Field:
+    def field(self, coefficients: Splines, w: Array) -> Field:
         """The diffusion at points `w` of any shape, after the coefficients' batch axes. In NumPy."""
         basis = self.lamperti_basis
         pieces = basis.combine(np.exp(coefficients.xi))

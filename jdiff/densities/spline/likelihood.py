@@ -22,6 +22,9 @@ from jdiff.numerics.arrays import Array
 from jdiff.sde.closed_form import Parameters
 from jdiff.sde.pieces import LampertiView, Skeleton
 
+_LEAST_NODES = 24
+"""A guard against a grid too coarse to mean anything. It is under half of the coarsest that `jdiff.fit` uses."""
+
 
 class MarginalData(Protocol):
     """What `spline_marginal` uses of its data."""
@@ -104,8 +107,8 @@ def spline_data(
         >>> data.initial["theta"].shape, data.initial["xi"].shape
         ((18,), (17,))
     """
-    if nodes < 24:
-        raise ModelError(f"nodes must be at least 24, not {nodes}.")
+    if nodes < _LEAST_NODES:
+        raise ModelError(f"nodes must be at least {_LEAST_NODES}, not {nodes}.")
     values, dt = skeletons.one_trajectory(data)
     steps = Transitions(values[:-1], values[1:], dt)
     shape = published.geometry(

@@ -16,7 +16,7 @@ from jdiff.numerics.arrays import Array, namespace
 from jdiff.sde.walls import NO_WALLS, Walls
 
 _KNOTS = 15
-"""Of either spline, if they are not given."""
+"""Of either spline, if they are not given. More allow finer detail, and leave more to the prior and the sampler."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Published(NamedTuple):
 
 def build(shape: Geometry, prior: RoughnessPrior | None, steps: Transitions) -> Published:
     """The prior on these knots. By default its weights allow changes of order one over a quarter of the range."""
-    volatility = _rough_volatility(steps)
+    volatility = _realised_volatility(steps)
     length = np.ptp(steps.extent) / 4
     prior = prior or RoughnessPrior({3: (length / volatility) ** 5}, {2: length * volatility**2})
     potential = _precision("potential", shape.potential.basis, prior.potential, prior.potential_shrinkage)
@@ -168,8 +168,9 @@ def geometry(
             f"lamperti_knots span {lamperti_knots[0]:g} to {lamperti_knots[-1]:g}, but the data span {low:g} to "
             f"{high:g}. Widen the knots, or leave them out."
         )
+    # The knots overhang the data, the more so for the potential, whose axis changes with the volatility.
     even = low + (high - low) * np.linspace(-0.1, 1.1, _KNOTS)
-    wide = (low - anchor + (high - low) * np.linspace(-0.4, 1.4, _KNOTS)) / _rough_volatility(steps)
+    wide = (low - anchor + (high - low) * np.linspace(-0.4, 1.4, _KNOTS)) / _realised_volatility(steps)
     return Geometry(
         Warp(),
         splines.clamped(even, lamperti_degree) if lamperti_knots is None else np.array(lamperti_knots),
@@ -182,7 +183,7 @@ def geometry(
     )
 
 
-def _rough_volatility(steps: Transitions) -> float:
+def _realised_volatility(steps: Transitions) -> float:
     return np.sqrt(np.mean((steps.end - steps.start) ** 2 / steps.dt))
 
 
@@ -190,6 +191,7 @@ def checked_spline(
     part: str, knots: Sequence[float] | None, degree: int
 ) -> tuple[tuple[float, ...] | None, int]:
     """A user's knots and degree for the `part` "potential" or "lamperti"."""
+    # Under degree 3, G has jumps. The upper limit is a guard: the bounds on G invert a matrix that grows with it.
     if not isinstance(degree, numbers.Integral) or not 3 <= int(degree) <= 7:
         raise ModelError(f"{part}_degree must be a whole number from 3 to 7, not {degree!r}.")
     return None if knots is None else checked_knots(f"{part}_knots", knots, int(degree)), int(degree)

@@ -9,8 +9,10 @@ from jdiff.numerics.arrays import Array, namespace
 from jdiff.sde.walls import NO_WALLS, Walls
 
 _SAMPLE = 4000
-_EVIDENCE = 15.0
-"""The gain in log-likelihood that a curved coordinate needs over the plain one."""
+"""The most steps that are used to choose. That bounds the work, since about 70 shapes are tried for each root."""
+_PENALTY = 15.0
+"""The gain in log-likelihood that a curve, or a pole, must bring. BIC would ask 8.3 for two parameters at
+`_SAMPLE` steps; more keeps the plain coordinate unless the case is clear."""
 _REACHED = 0.05
 """The data reach a wall if they come within this share of their range of it."""
 
@@ -57,10 +59,10 @@ class Warp(NamedTuple):
 
     def derivatives(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`w'` and `w'' / w'^2`."""
-        stretch = np.full(np.shape(v), 1 / self.length)
-        bend = np.zeros(np.shape(v))
+        stretch: np.ndarray = np.full(np.shape(v), 1 / self.length)
+        bend: np.ndarray = np.zeros(np.shape(v))
         if self.scale:
-            centred = self._root(v) - self.centre
+            centred = np.asarray(self._root(v)) - self.centre
             radius = np.hypot(centred, self.scale)
             stretch = stretch / radius
             bend = -self.length * centred / radius
@@ -95,7 +97,7 @@ def choose(
     end = end[::stride]
     dt = dt[::stride]
 
-    def fit(warp: Warp) -> float:
+    def log_likelihood(warp: Warp) -> float:
         # Laplace steps rather than normal ones, so that a few jumps do not decide.
         x = warp(start)
         y = warp(end)
@@ -111,16 +113,21 @@ def choose(
         first, last = root(np.array([low, high]))
 
         def widths(centre: float) -> np.ndarray:
-            distances = abs(r - centre)
+            distances = np.abs(r - centre)
             near = np.quantile(distances[distances > 0], 0.05) if distances.any() else last - first
             return np.geomspace(near, 2 * (last - first), 14)
 
+        # Candidates: nearly logarithmic from either end, or long-tailed about three quantiles, each at 14 widths.
         shapes = [(first - width, width / 4) for width in widths(first)]
         shapes += [(last + width, width / 4) for width in widths(last)]
         shapes += [(c, width) for c in np.quantile(r, [0.2, 0.5, 0.8]) for width in widths(c)]
-        curved = max((root._replace(centre=centre, scale=scale) for centre, scale in shapes), key=fit)
-        price = _EVIDENCE * np.isfinite([root.low_pole, root.high_pole]).sum()
-        return max((fit(root) - price, root), (fit(curved) - price - _EVIDENCE, curved))
+        curved = max(
+            (root._replace(centre=centre, scale=scale) for centre, scale in shapes), key=log_likelihood
+        )
+        penalty = _PENALTY * np.isfinite([root.low_pole, root.high_pole]).sum()
+        return max(
+            (log_likelihood(root) - penalty, root), (log_likelihood(curved) - penalty - _PENALTY, curved)
+        )
 
     def pole(wall: float, outward: int) -> float:
         """Just beyond `wall`. Values on the wall itself are taken to be rounded, to the nearest one off it."""

@@ -8,6 +8,8 @@ Let `x` be the distance from the end in the Lamperti coordinate, in which the vo
 Each substep takes `delta` as linear in `y` over the ground that it will cover. The step is then a scaled noncentral
 chi-square, which is drawn exactly and is never negative. For the Cox-Ingersoll-Ross process `delta` is linear
 everywhere, so one substep is enough. An end reflects if `delta(0) > 0`, and absorbs otherwise.
+
+Diffrax has no such step: its solvers add a Gaussian increment, which overshoots the end.
 """
 
 from typing import NamedTuple
@@ -16,22 +18,28 @@ import numpy as np
 from scipy.special import exprel
 
 from jdiff.errors import ModelError
-from jdiff.sde.equation_draws import EquationDraws
+from jdiff.sde.equation_draws import DIFFERENCE_STEP, EquationDraws
 from jdiff.sde.support import Support
 
-_NUDGE = 1e-3
 _LEAST_RATE = 0.02
-"""An end is a finite Lamperti distance away if `dx/du` falls towards it at least at this rate in `u`."""
+"""An end is a finite Lamperti distance away if `dx/du` falls towards it at least at this rate in `u`.
+
+For a volatility `v^p` the rate is `1 - p`, so powers above 0.98 count as 1, which never reaches the end.
+"""
 _DEPTH = 28.0
 """Tables reach so far, in the free coordinate, beyond the states of interest: twelve powers of ten."""
 _NO_END = 1e3
-"""The distance at which a table without an end is taken to start."""
+"""The distance at which a table without an end is taken to start: so far that its steps do not feel one."""
 _NEAR = 6.0
-"""Within so many standard deviations of a substep from the end, no step is Gaussian."""
+"""Within so many standard deviations of a substep from the end, no step is Gaussian. One in 1e9 goes that far."""
 _LEAST_SAMPLE = 256
-"""The error is judged on at least so many steps, lest the judgement select the paths."""
+"""The error is estimated from at least so many steps, so that stopping on it does not select the paths."""
 _MOST_SUBSTEPS = 50_000
+"""Along one path. Each is a round of NumPy calls, so this trades accuracy against waiting."""
 _MOST_WORK = 2e7
+"""The same limit for substeps times paths, which binds from 400 paths on."""
+_NODES_OF_ONE, _NODES_OF_EACH = 16_384, 1024
+"""In the table of a single equation, and in each draw's. A thousand draws take 16 MB for each tabulated quantity."""
 
 
 class Paths(NamedTuple):
@@ -48,7 +56,7 @@ def nears_an_end(diffusion: EquationDraws) -> bool:
     for end, u, inward in zip((support.low, support.high), _limits(support, low, high), (1, -1), strict=True):
         if np.isfinite(end):
             with np.errstate(all="ignore"):
-                slope = diffusion._replace(nudge=_NUDGE).field(np.array([u, u + inward])).slope
+                slope = diffusion._replace(nudge=DIFFERENCE_STEP).field(np.array([u, u + inward])).slope
                 if np.any(np.log(slope[..., 1] / slope[..., 0]) > _LEAST_RATE):
                     return True
     return False
@@ -71,7 +79,9 @@ class _Tables:
         reach = np.arcsinh((np.array(_limits(support, low, high)) - centre) / width)
         u = centre + width * np.sinh(np.linspace(reach[0], reach[1], size))
         with np.errstate(all="ignore"):
-            slope, alpha = (a.reshape(-1, size) for a in diffusion._replace(nudge=_NUDGE).field(u)[:2])
+            slope, alpha = (
+                a.reshape(-1, size) for a in diffusion._replace(nudge=DIFFERENCE_STEP).field(u)[:2]
+            )
             is_bad = ~np.isfinite(np.log(slope) + alpha).all(0)
         # Far out, the user's functions may overflow.
         run = np.cumsum(is_bad)
@@ -98,6 +108,7 @@ class _Tables:
         self.y = x**2
         self.delta = 1 + 2 * x * alpha
         self.log_x = np.log(x)
+        # Zero, but for the error of the finite differences.
         self.absorbs = self.has_end & (self.delta[:, 0] < 1e-5)
         self.length = x[:, -1] + np.roll(first, self.draws)
         self._keys = self._key(np.arange(len(x))[:, None], self.log_x).ravel()
@@ -147,6 +158,7 @@ def _substep(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next `y`, and what the true drift would have added to it."""
     # The line through delta at one standard deviation either side of the step's middle also has its mean right.
+    # The floors, in units of h, keep the points at which it is read off the end itself.
     first = tables.delta_at(row, np.maximum(y, h / 4))
     middle = np.maximum(y + first * h / 2, y / 4 + h / 100)
     spread = np.minimum(np.sqrt(2 * middle * h), 0.9 * middle)
@@ -156,10 +168,12 @@ def _substep(
     pull = (under - over) / (2 * spread)
     degrees = mean + pull * middle
     is_near = np.minimum(y, middle) < _NEAR**2 * h
+    # Far from the end a chi-square is as good as normal, and its Poisson count would grow too large to draw.
     is_gaussian = ~is_near & ((degrees <= 0) | (y > 1e10 * h))
     # Degrees of freedom cannot be negative, and only with none does a path stay at the end.
     least = np.where(tables.absorbs[row], 0.0, np.minimum(tables.delta[row, 0], 1.0))
     degrees = np.where((degrees <= 0) | (tables.absorbs[row] & is_near), least.clip(0), degrees)
+    # Growth within a substep is capped, here and for the Gaussian step, so that the exponentials stay finite.
     pull = np.where(is_gaussian, 0.0, (degrees - mean) / middle).clip(-10 / h)
     scale = h * exprel(-pull * h)
     counts = rng.poisson(np.where(is_gaussian, 0.0, np.fmin(y * np.exp(-pull * h) / (2 * scale), 1e15)))
@@ -198,8 +212,8 @@ def paths(
         steps: the times between the states that are returned.
     """
     support = diffusion.support
-    is_single = np.size(diffusion.volatility(support.state(start[:1]))) == 1
-    tables = _Tables(diffusion, support, *diffusion.span, 16_384 if is_single else 1024)
+    is_single = np.size(diffusion.volatility(np.asarray(support.state(start[:1])))) == 1
+    tables = _Tables(diffusion, support, *diffusion.span, _NODES_OF_ONE if is_single else _NODES_OF_EACH)
     path = np.arange(max(len(start), -(-_LEAST_SAMPLE // len(steps)))) % len(start)
     first = tables.place(path % tables.draws, start[path])
     most = max(min(_MOST_SUBSTEPS, _MOST_WORK / len(path)), 16 * len(steps))
@@ -220,6 +234,8 @@ def paths(
             free.append(tables.free(row, y))
             errors.append(np.mean(np.minimum(missed**2 / max(step, 1e-300), 1.0)))
         error = float(np.sqrt(np.mean(errors)))
+        # Aim a little under the tolerance, as if the error were of order 1.25.
+        # Stop once the limit on work leaves little to gain.
         shorter = max(longest / np.clip(1.2 * (error / tolerance) ** 0.8, 2, 32), steps.sum() / most)
         if error < tolerance or shorter > longest / 1.5:
             break
@@ -233,8 +249,8 @@ def paths(
             "Some paths explode within that time. Ask for a shorter one, or check the parameters."
         )
     # The support is open, so a path at an end is given the nearest state inside.
-    inside = (
+    low, high = (
         end + inward * max(np.spacing(abs(end)), 1e-300) if np.isfinite(end) else end
         for end, inward in ((support.low, 1), (support.high, -1))
     )
-    return Paths(support.state(u).clip(*inside), error)
+    return Paths(np.clip(support.state(u), low, high), error)

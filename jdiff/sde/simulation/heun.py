@@ -1,8 +1,11 @@
-"""Paths of any diffusion by Diffrax, at a step whose error is measured."""
+"""Paths of any diffusion by Diffrax's Heun solver, at a step whose error is measured.
+
+The solver is stepped by hand, since `diffrax.diffeqsolve` has no place for the different step that `near_an_end`
+takes.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +13,22 @@ import numpy as np
 from jax import lax
 
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.closed_form import Parameters
 from jdiff.sde.equation import Equation
 from jdiff.sde.field import Coefficient
 from jdiff.sde.support import Support
 
 _NEAR = 6.0
-"""Within so many standard deviations of a substep from an end, Heun's scheme is unstable."""
+"""Within so many standard deviations of a substep from an end, Heun's scheme is replaced. One in 1e9 goes that
+far."""
 _STEEPEST = 0.95
-"""An end at which the volatility vanishes as a higher power of the distance than this is never neared."""
-_MOST_PAIRS = 8192
+"""An end at which the volatility vanishes as a higher power of the distance is never neared. It stops short of 1,
+where the Lamperti distance is infinite."""
+_FIRST_PAIRS, _MOST_PAIRS = 8, 8192
+"""Of substeps in a step. The error falls as their reciprocal, so refining can gain a factor of a thousand."""
 
-Coefficients = Callable[[Array, Array], tuple[Coefficient, Coefficient]]
+Coefficients = Callable[[Array, ArrayLike], tuple[Coefficient, Coefficient]]
 """From a step's number, and a share of the way through it, to the drift and the volatility then."""
 
 
@@ -54,7 +60,7 @@ def near_an_end(
     growth = jnp.log(mean / x**2) - variance / 2 + inward * jnp.sqrt(variance / h) * dw
     # Short of the end by some units in the last place, so that the state stays inside.
     end = jnp.where(inward > 0, support.low, support.high)
-    floor = jnp.maximum(8 * jnp.finfo(v.dtype).eps * abs(end), jnp.finfo(v.dtype).tiny ** 0.4)
+    floor = jnp.maximum(8 * jnp.finfo(v.dtype).eps * jnp.abs(end), jnp.finfo(v.dtype).tiny ** 0.4)
     moved = u + inward * jnp.maximum(growth / (2 * (1 - power)), jnp.log(floor / distance))
     return jnp.where((power < _STEEPEST) & (x**2 < _NEAR**2 * h), moved, otherwise)
 
@@ -76,11 +82,11 @@ def paths(
     # Diffrax takes a second to import, and nothing else needs it.
     import diffrax
 
-    def noise(share: Array, u: Array, number: Array) -> Array:
+    def noise(share: ArrayLike, u: Array, number: Array) -> Array:
         v = support.state(u)
         return jnp.reshape(coefficients(number, share)[1](v), ()) * support.stretch(v)
 
-    def stratonovich(share: Array, u: Array, number: Array) -> Array:
+    def stratonovich(share: ArrayLike, u: Array, number: Array) -> Array:
         drift, volatility = coefficients(number, share)
         v = support.state(u)
         sigma, slope = jax.jvp(
@@ -90,10 +96,10 @@ def paths(
 
     def substep(u: Array, number: Array, shares: tuple[Array, Array], h: Array, dw: Array) -> Array:
         # The solver's clock counts shares of the step, so both increments are given to it.
-        terms: Any = diffrax.MultiTerm(
+        terms: diffrax.MultiTerm = diffrax.MultiTerm(
             diffrax.ControlTerm(stratonovich, lambda t0, t1: h), diffrax.ControlTerm(noise, lambda t0, t1: dw)
         )
-        solver: Any = diffrax.Heun()
+        solver = diffrax.Heun()
         moved = solver.step(terms, *shares, u, number, solver.init(terms, *shares, u, number), False)[0]
         if support == Support():
             return moved
@@ -114,8 +120,9 @@ def paths(
             )
 
         fine, coarse = lax.fori_loop(0, pairs, pair, (u, u))
-        scale = abs(jax.vmap(noise, (None, 0, None))(1.0, fine, number)) * jnp.sqrt(dt)
-        return fine, (support.state(fine), (fine - coarse) / (scale + 1e-9 * abs(fine - u) + 1e-300))
+        scale = jnp.abs(jax.vmap(noise, (None, 0, None))(1.0, fine, number)) * jnp.sqrt(dt)
+        # Where there is no noise, the error is measured against a billionth of the move.
+        return fine, (support.state(fine), (fine - coarse) / (scale + 1e-9 * jnp.abs(fine - u) + 1e-300))
 
     states, errors = lax.scan(
         interval, support.free(start), (jax.random.split(key, len(steps)), steps, jnp.arange(len(steps)))
@@ -127,7 +134,7 @@ def paths(
 def _paths_of(
     equation: Equation, key: Array, p: Parameters, inputs: Parameters, *rest: Array
 ) -> tuple[Array, Array]:
-    def coefficients(number: Array, share: Array) -> tuple[Coefficient, Coefficient]:
+    def coefficients(number: Array, share: ArrayLike) -> tuple[Coefficient, Coefficient]:
         now = {**p, **{name: a[number] + share * (a[number + 1] - a[number]) for name, a in inputs.items()}}
         return lambda v: equation.drift(v, now), lambda v: equation.volatility(v, now)
 
@@ -147,11 +154,11 @@ def accurate_paths(
 
     `inputs` are the entries of `p` that change. Each has a value at the start and after each step.
     """
-    pairs = 8
+    pairs = _FIRST_PAIRS
     while True:
         states, errors = jax.device_get(_paths_of(equation, key, p, inputs, start, steps, pairs))
         error = np.sqrt(np.mean(np.minimum(errors**2, 1.0)))
-        # The mean would hide the rare path that has gone astray.
+        # The mean would hide the rare path that has diverged.
         if (error < tolerance and abs(errors).max() < 1) or pairs >= _MOST_PAIRS:
             break
         pairs *= 2 if error < 2 * tolerance else 4

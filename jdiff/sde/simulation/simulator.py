@@ -82,6 +82,7 @@ def _allows_exact(equation: Equation, p: Parameters) -> bool:
 
 
 def _exact(key: Array, equation: Equation, p: Parameters, start: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    # A wrong closed form shows at a few states as well as at all of them.
     kind = equation.exact_algorithm(p, start[:64], "use method='heun'")
     if equation.lamperti is None or equation.lamperti.steepness is None:
         raise ModelError("Exact paths need Lamperti's steepness. Give it, or use method='heun'.")

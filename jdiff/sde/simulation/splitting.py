@@ -1,11 +1,14 @@
-"""Paths of a `System` with its terms, by Strang's splitting: half a substep of drift, the noise, and the other half.
+"""Paths of a `System` with its terms, by Strang's splitting: half a substep of drift, the noise, and the other
+half.
 
-It has weak order 2, but for the leverage and at a wall, where the order is 1.
+It has weak order 2, but for the leverage and at a wall, where the order is 1. Diffrax has no splitting of this
+kind: its solvers know nothing of Poisson jumps, reflection or the exact step of the volatility factor, which all
+fall within a substep.
 """
 
 import math
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,48 +27,55 @@ SHARES = np.linspace(0.0, 1.0, 5)
 SUBSTEP = 0.06
 """In units of the fastest time. The variance of a linear equation is then within 0.1%."""
 _MOST_JUMPS = 8
-"""In one substep, in which at most a quarter of one is expected."""
+"""In one substep, in which at most a quarter of one is expected. More come with a chance of about 1e-11."""
 
 
 class Step(NamedTuple):
-    """For each lane."""
+    """One step of each path of the batch."""
 
     dt: Array
     changes: Changes
-    """Each `(share, lane)`, or `(1, lane)` if it is steady."""
+    """Each `(share, batch)`, or `(1, batch)` if it is steady."""
     window: Array | None = None
+    """The length of the window, if readings are means over one."""
     opens: Array | None = None
+    """Whether a new window opens at the start of the step."""
 
 
 class State(NamedTuple):
     x: Array
-    """`(component, lane)`."""
+    """`(component, batch)`."""
     factor: Array
-    """The standardised logarithm of any volatility factor, `(lane,)`."""
+    """The standardised logarithm of any volatility factor, `(batch,)`."""
 
 
 def changes_at(step: Step, share: Array) -> dict[str, Array]:
-    """So far through the step."""
+    """The changes at `share` of the way through the step, by Lagrange interpolation between `SHARES`."""
     weights = [
         np.prod([1 / float(own - other) for other in SHARES if other != own]).item()
         * jnp.prod(share - SHARES[own != SHARES].astype(step.dt.dtype))
         for own in SHARES
     ]
+
+    def interpolated(values: Array) -> Array:
+        return cast(Array, sum(w * v for w, v in zip(weights, values, strict=True)))  # The sum is not empty.
+
     found = {
-        name: values[0] if len(values) == 1 else sum(w * v for w, v in zip(weights, values, strict=True))
-        for name, values in step.changes.items()
+        name: values[0] if len(values) == 1 else interpolated(values) for name, values in step.changes.items()
     }
     return found if step.window is None else found | {WINDOW: step.window}
 
 
-def own_rate(process: Process) -> Array:
+def own_rate(process: Process) -> Array | float:
     """The rate that substeps must follow for any jumps and any factor. Each needs less than a drift does."""
-    rate: Array = 0.0 if process.jumps is None else process.jumps.rate / 4
+    rate = 0.0 if process.jumps is None else process.jumps.rate / 4
     return rate if process.factor is None else rate + 0.25 / process.factor.time
 
 
-def advance(key: Array, system: System, process: Process, state: State, step: Step, substeps: Array) -> State:
-    """To the end of the `step`."""
+def advance(
+    key: Array, system: System, process: Process, state: State, step: Step, substeps: Array | int
+) -> State:
+    """The state at the end of the `step`, after so many equal `substeps`."""
     h = step.dt / substeps
     x = state.x
     if step.opens is not None:
@@ -83,48 +93,48 @@ def advance(key: Array, system: System, process: Process, state: State, step: St
         sizes = [count, math.comb(count, 2), len(state.x) - system.dimension, process.factor is not None]
         # Single precision is far quicker, and its rounding is nothing beside the noise itself.
         normals = stored(jax.random.normal(moving, (sum(sizes), len(h)), jnp.float32).astype(h.dtype))
-        shocks, turns, hidden, _ = jnp.split(normals, np.cumsum(sizes[:-1]))
+        shocks, areas, hidden, _ = jnp.split(normals, np.cumsum(sizes[:-1]))
         level = state.factor
         if (factor := process.factor) is not None:
             kept = jnp.exp(-h / factor.time)
-            room = jnp.sqrt(1 - kept**2)
+            fresh = jnp.sqrt(1 - kept**2)
             push = factor.leverage * normals[0] + jnp.sqrt(1 - factor.leverage**2) * normals[-1]
-            level = stored(kept * level + room * push)
+            level = stored(kept * level + fresh * push)
             for changes in (early, middle, late):
                 changes[LOG_FACTOR] = factor.sd * (state.factor + level) / 2
             # The level in the middle has seen half of the shock, which Ito's integral must not.
-            shocks = shocks.at[0].add(-factor.sd * factor.leverage * room / 2)
+            shocks = shocks.at[0].add(-factor.sd * factor.leverage * fresh / 2)
         x = drifted(state.x, early)
-        kicks = (
-            _kick(system, x[own], middle, h, shocks, turns),
+        noises = (
+            _noise_step(system, x[own], middle, h, shocks, areas),
             system.hidden_noise(middle)[own.stop :] * hidden,
         )
-        before = x = x + jnp.concatenate(kicks) * jnp.sqrt(h)
+        before = x = x + jnp.concatenate(noises) * jnp.sqrt(h)
         if process.jumps is not None:
             x = _jumped(jumping, system, process.jumps, x, h)
-        is_calm = x[0] == before[0]
+        has_no_jump = x[0] == before[0]
         x = drifted(stored(x), late)
         if system.structure.walls:
-            x = x.at[0].set(system.folded(x[0]))
+            x = jnp.asarray(x).at[0].set(system.folded(x[0]))
         if isinstance(system, OneColumn) and system.dynamics.own.support != Support():
             inside = jax.vmap(system.dynamics.kept_inside)(
                 {name: change + 0 * h for name, change in middle.items()}, state.x[0], h, shocks[0], x[0]
             )
-            x = x.at[0].set(jnp.where(is_calm & (h > 0), inside, x[0]))
+            x = jnp.asarray(x).at[0].set(jnp.where(has_no_jump & (h > 0), inside, x[0]))
         return State(x, level)
 
     return lax.fori_loop(0, substeps, substep, state._replace(x=x))
 
 
-def _kick(system: System, x: Array, changes: Changes, h: Array, z: Array, turns: Array) -> Array:
-    """Platen's step without drift, over `sqrt(h)`. The signs of `turns` stand in for Levy's areas."""
+def _noise_step(system: System, x: Array, changes: Changes, h: Array, z: Array, areas: Array) -> Array:
+    """Platen's step without drift, over `sqrt(h)`. The signs of `areas` take the place of Levy's areas."""
     here = stored(system.own_noise(x[:, None], changes))
     up, down = jnp.split(
         system.own_noise(x[:, None] + jnp.concatenate([here, -here], 1)[:, :, 0] * jnp.sqrt(h), changes), 2, 2
     )
-    products = matrices.outer(z, z) - matrices.identity(z[:, None])
-    for turn, pair in zip(jnp.sign(turns), combinations(range(len(z)), 2), strict=True):
-        products = products.at[pair].add(turn).at[pair[::-1]].add(-turn)
+    products = jnp.asarray(matrices.outer(z, z) - matrices.identity(z[:, None]))
+    for area, pair in zip(jnp.sign(areas), combinations(range(len(z)), 2), strict=True):
+        products = products.at[pair].add(area).at[pair[::-1]].add(-area)
     more = (up + down - 2 * here) * z[:, None] + (up - down) * products
     return matrices.times(here[:, :, 0], z) + more.sum((1, 2)) / 4
 
@@ -138,11 +148,11 @@ def _jumped(key: Array, system: System, jumps: NormalJumps, x: Array, h: Array) 
     )
     count = jnp.sum(chance > at_most, 0)
 
-    def landed() -> Array:
+    def with_jumps() -> Array:
         mean, sd = (jnp.reshape(part, (-1, 1)) for part in (jumps.mean, jumps.sd))
         size = count * mean + jnp.sqrt(count) * sd * jax.random.normal(sizing, (len(system.columns), len(h)))
         if isinstance(system, OneColumn):
-            return x.at[0].set(system.dynamics.own.jumped(x[0], size[0]))
+            return jnp.asarray(x).at[0].set(system.dynamics.own.jumped(x[0], size[0]))
         return x + matrices.times(system.axes(system.columns), size)
 
-    return lax.cond(count.any(), landed, lambda: x)
+    return lax.cond(count.any(), with_jumps, lambda: x)
