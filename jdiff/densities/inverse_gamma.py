@@ -132,7 +132,7 @@ def _log_link(shape: Array, log_product: Array) -> Array:
     return at_zero - shape * (log_product + jnp.expm1(-log_product))
 
 
-def log_first(x: Array, alpha_1: ArrayLike) -> Array:
+def log_first(x: Array, alpha_1: Array | float) -> Array:
     """The log-density of the first bin's log variance, less a constant."""
     return -alpha_1 * (x[0] + jnp.exp(-x[0]))
 
@@ -143,7 +143,7 @@ def log_likelihood(x: Array, data: Bins) -> Array:
 
 
 def log_prior(
-    x: Array, alpha: Array, alpha_zeta: Array, alpha_1: ArrayLike = 0.0, links: ArrayLike = 1.0
+    x: Array, alpha: Array, alpha_zeta: Array, alpha_1: Array | float = 0.0, links: ArrayLike = 1.0
 ) -> Array:
     """The log-density of the log variances `x` with `zeta` integrated out.
 

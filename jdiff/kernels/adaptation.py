@@ -21,8 +21,8 @@ _COUNTED = (0.1, 0.7)
 """The part of warm-up that the variances come from. Before it the chain is finding the posterior, and after
 it the step size settles under the final variances."""
 _SHRINKAGE, _MEASURED_SHRINKAGE = 0.2, 1.0
-"""Dual averaging's gamma. It is above BlackJAX's 0.05 because the first step size is already a fair guess, and a short
-warm-up has no time to recover from wide swings."""
+"""Dual averaging's gamma. It is above BlackJAX's 0.05 because the first step size is already a fair guess, and a
+short warm-up has no time to recover from wide swings."""
 
 
 class Tuning(NamedTuple):

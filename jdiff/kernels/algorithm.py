@@ -19,8 +19,8 @@ class State(NamedTuple, Generic[Position]):
 class Algorithm(Protocol[Position, Info]):
     """A `blackjax.base.SamplingAlgorithm` as a type checker should see it. BlackJAX ships no types of its own."""
 
-    def init(self, position: Position | None, rng_key: Array | None = None) -> State[Position]:
-        """The state at `position`. Without one, some kernels draw it with `rng_key`."""
+    def init(self, position: Position | tuple[()] | None, rng_key: Array | None = None) -> State[Position]:
+        """The state at `position`. Some kernels draw one with `rng_key`, and one that never reads it takes `()`."""
 
     def step(self, rng_key: Array, state: State[Position]) -> tuple[State[Position], Info]:
         """The next state, and a record of the move."""

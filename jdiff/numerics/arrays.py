@@ -20,7 +20,9 @@ def namespace(*arrays: ArrayLike | None) -> ModuleType:
     """`jax.numpy` if any argument is a JAX array, else `numpy`."""
     for array in arrays:
         # The array API's own test. An isinstance would have to import JAX.
-        if hasattr(array, "__array_namespace__") and array.__array_namespace__() is not np:
+        if array is None or not hasattr(array, "__array_namespace__"):
+            continue
+        if array.__array_namespace__() is not np:
             return array.__array_namespace__()
     return np
 

@@ -1,8 +1,7 @@
 """A scalar Gaussian Markov chain observed through Gaussian noise: forward filtering, then backward sampling."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -34,16 +33,17 @@ class Smoother(NamedTuple):
         )
 
         def filter_step(
-            past: tuple[jax.Array, jax.Array], own: tuple[Array, ...]
-        ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+            past: tuple[Array, Array], own: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             weight, information = past[0] + own[0], past[1] + own[1]
             link, slope, offset = own[2:]
             share = link / (weight + link * slope**2)
             return (share * weight, share * (slope * information + offset * weight)), (weight, information)
 
         zero = jnp.zeros((), links.dtype)
+        flat: tuple[Array, Array] = zero, zero
         weight, information = lax.scan(
-            filter_step, (zero, zero), (precision, precision * observed, links, slopes, offsets)
+            filter_step, flat, (precision, precision * observed, links, slopes, offsets)
         )[1]
         variance = 1 / (weight + links * slopes**2)
         return cls(
@@ -53,11 +53,13 @@ class Smoother(NamedTuple):
     def path(self, standardised: Array) -> Array:
         """A draw of the chain, if the argument is standard normal."""
 
-        def back(later: ArrayLike, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        def back(later: ArrayLike, terms: tuple[Array, Array]) -> tuple[ArrayLike, Array]:
             x = terms[0] * later + terms[1]
             return x, x
 
-        return lax.scan(back, 0.0, (self.keep, self.shift + self.spread * standardised), reverse=True)[1]
+        return lax.scan(
+            back, cast(ArrayLike, 0.0), (self.keep, self.shift + self.spread * standardised), reverse=True
+        )[1]
 
     def standardise(self, x: Array) -> Array:
         """The inverse of `path`."""

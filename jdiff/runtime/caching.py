@@ -107,7 +107,7 @@ class _OwnCodeOnly(pickle.Pickler):
             raise pickle.PicklingError(module)
         if module.startswith("jdiff.") and isinstance(item, FunctionType) and item.__qualname__ == "<lambda>":
             # One at the top of a module captures nothing, so its place in the source names it.
-            return str, (f"{module} {item.__code__.co_code} {list(item.__code__.co_positions())}",)
+            return str, (f"{module} {item.__code__.co_code!r} {list(item.__code__.co_positions())}",)
         return NotImplemented
 
 

@@ -113,6 +113,10 @@ def draw_frame(
     return BridgeFrame(length, (extreme, extreme), sign, heights, when, jnp.abs(mirror - extreme), *reach)
 
 
+_Series = tuple[Array | int, Array, Array]
+"""The next term's number, the partial sum, and which bridges are undecided."""
+
+
 def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: Array) -> Array:
     """Whether `u` is below the probability that a Bessel bridge between two heights stays under `ceiling`.
 
@@ -124,7 +128,7 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
     b = jnp.maximum(first, second) + _TINY
     t = jnp.maximum(length, _TINY)
 
-    def refine(state: tuple[jax.Array | int, jax.Array, Array]) -> tuple[jax.Array | int, jax.Array, Array]:
+    def refine(state: _Series) -> _Series:
         n, total, undecided = state
         sign = jnp.where(n % 2 == 1, -1.0, 1.0)
         z = 2 * ((n + 1) // 2) * ceiling + sign * b
@@ -136,7 +140,8 @@ def stays_below(u: Array, first: Array, second: Array, length: Array, ceiling: A
         undecided &= (z < a + jnp.sqrt(t)) | (jnp.abs(u - total) < term)
         return n + 1, jnp.where(undecided, total + sign * term, total), undecided
 
-    total = lax.while_loop(lambda state: state[2].any(), refine, (1, jnp.ones_like(u), b < ceiling))[1]
+    start: _Series = 1, jnp.ones_like(u), b < ceiling
+    total = lax.while_loop(lambda state: state[2].any(), refine, start)[1]
     return (b < ceiling) & (u < total)
 
 
