@@ -158,7 +158,7 @@ def vector_data(
     if len(columns) != series._width or dimension < 2 or panels < 1:
         raise ModelError(
             f"The data have {series._width} columns. Give a dimension of two or more, list the component that each "
-            "column holds in observed=, and take at least one panel."
+            "column holds in observed=, and give panels of at least 1."
         )
     values = series.values.reshape(len(series), -1)
     errors = (

@@ -21,8 +21,11 @@ class BlockKernel(Protocol):
     def step(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
 
 
+Builder = Callable[[dict[str, PyTree]], BlockKernel]
+
+
 def gibbs(
-    blocks: Mapping[Names, Callable[[dict[str, PyTree]], BlockKernel]],
+    blocks: Mapping[str | tuple[str, ...], Builder] | Mapping[Names, Builder],
 ) -> Algorithm[dict[str, PyTree], dict[str, PyTree]]:
     """Update the entries of a dict in turn, each by a kernel for its law given the others.
 

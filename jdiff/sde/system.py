@@ -4,7 +4,7 @@ States are `(component, point, batch)`. The batch runs over the blocks of a seri
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, cast
 
@@ -37,6 +37,7 @@ class Coefficients(Protocol):
     def drift(self) -> Callable[[Array], Array]: ...
     @property
     def noise(self) -> Callable[[Array], Array]: ...
+    def __iter__(self) -> Iterator[Callable[[Array], Array]]: ...
 
 
 class Dynamics(Protocol):

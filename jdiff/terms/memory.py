@@ -100,7 +100,7 @@ class Memory(LatentTerm):
             "memory_time": max(linear.force_time, 1.5 * _SHORTEST * sizes.time),
             "memory_sd": linear.force_sd,
             "memory_angle": linear.force_angle,
-            "memory_ratio": float(move / (linear.volatility * sizes.time**0.5)),
+            "memory_ratio": np.float64(move / (linear.volatility * sizes.time**0.5)),
         }
 
     def findings(self, p: Mapping[str, np.ndarray], unit: str) -> tuple[str, ...]:

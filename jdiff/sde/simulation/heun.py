@@ -1,7 +1,6 @@
 """Paths of any diffusion by Diffrax's Heun solver, at a step whose error is measured.
 
-The solver is stepped by hand, since `diffrax.diffeqsolve` has no place for the different step that `near_an_end`
-takes.
+The solver is stepped here, not by `diffrax.diffeqsolve`, so that `near_an_end` can replace single steps.
 """
 
 from collections.abc import Callable
