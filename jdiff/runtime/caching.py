@@ -4,6 +4,8 @@ JAX's persistent cache keeps machine code, but finds it only after tracing, whic
 programs are kept too, by `jax.export`, under a digest of everything that tracing depends on.
 """
 
+from __future__ import annotations
+
 import contextlib
 import hashlib
 import io
@@ -18,12 +20,14 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jdiff.numerics.arrays import PyTree
 from jdiff.runtime.filenames import FilePath, as_path
+
+if TYPE_CHECKING:
+    from jdiff.numerics.arrays import PyTree
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "numpyro", "optax")
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")

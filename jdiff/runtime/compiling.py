@@ -1,16 +1,20 @@
 """How jdiff's own programs are compiled."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdiff.numerics.arrays import PyTree
 from jdiff.runtime import caching
+
+if TYPE_CHECKING:
+    from jdiff.numerics.arrays import PyTree
 
 Result = TypeVar("Result")
 
