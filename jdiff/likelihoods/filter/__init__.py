@@ -1,7 +1,15 @@
-"""The filter, which sums out whatever is hidden: noise, jumps, a volatility factor, forces, outliers and components.
+"""A Gaussian-sum filter, which integrates out whatever is hidden: noise, jumps, volatility, forces and outliers.
 
-`series` lays the readings out in `blocks`, and `filtering` runs over them. For each row it takes the prediction from
-`propagation`, splits that by `mixture`, and asks `observation` for the reading's density. `smoothing` goes back.
-`factor` follows the volatility factor, and `sightings` says what a row shows of the state.
-`records` has what they pass to each other. `grid` is the belief for one hidden state that is far from normal.
+Start at `filtering.Filter.step`. The notation is that of Särkkä and Svensson, Bayesian Filtering and Smoothing.
+
+    series               lays the observations out as rows, in `blocks` that run side by side from their `starts`
+    filtering            the loop over the rows
+    prediction           the prior at the end of a row: `propagation` solves the equation, `mixture` adds jumps and
+                         walls, and `factor` adds stochastic volatility
+    update               Bayes' rule and moment matching: `scalar_observations` says what a row observes, and
+                         `observation` gives its density
+    outliers             one belief for each length of the current run of outliers
+    smoothing            backward sampling of the hidden paths
+    grid                 a point-mass filter, for one hidden state that is far from normal
+    records              what these pass to each other, and the names of the axes
 """

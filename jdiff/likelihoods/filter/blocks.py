@@ -1,7 +1,7 @@
-"""How the rows of a series are dealt into blocks, which the filter runs side by side.
+"""How the rows of a series are divided into blocks, which the filter runs side by side.
 
-One long scan over tiny matrices would leave the processor idle. So each block takes a stretch of rows, and starts
-from only the `overlap` rows before it. If every reading is the whole state, one such row is exact.
+One long scan over tiny matrices would leave the processor idle. So each block takes a stretch of rows, and first runs
+over the `overlap` rows before it. If every observation is the whole state, an overlap of one row is exact.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,17 @@ import numpy as np
 from jdiff.numerics.arrays import padded_size
 
 BALANCE = 100
-"""The number of lanes whose work takes as long as it does to start a step's operations."""
-_MOST_LANES = 512
-"""They still fit in a cache."""
+"""The fixed cost of one step of the filter, in units of the cost of one more block."""
+_MOST_BLOCKS = 512
+"""Up to about so many, the arrays of one step still fit in a cache."""
 _SHORT = 1500
-"""Rows, up to which padding costs little beside compiling."""
+"""A series of fewer rows is padded to a common size, since the extra rows cost less than compiling again."""
 _MOST_EXACT_OVERLAP = 40
+"""A longer exact overlap is given up for the usual, approximate one. Each block's work grows with the overlap."""
 
 
 class Blocks(NamedTuple):
-    """Each array is `(place, block)`. The first place only starts the block."""
+    """A table of slots. Each array is `(position, block)`, and the first position only starts the block."""
 
     rows: np.ndarray
     """The row in each slot."""
@@ -31,19 +32,20 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, can_start: np.ndarray, overlap: int, balance: int = BALANCE) -> "Blocks":
-        """A block starts at the first row of its overlap that it `can_start` from, if there is one."""
+        """The quickest layout. A block starts at the first row of its overlap that it `can_start` from, if any."""
         count = len(can_start)
         size = padded_size(count) if count < _SHORT else count
         own = max(size - overlap, 1)
         # This minimises the time, which is `(length + overlap) (balance + own / length)`.
-        length = max(np.sqrt(own * overlap / balance), own / _MOST_LANES)
+        length = max(np.sqrt(own * overlap / balance), own / _MOST_BLOCKS)
         # Rounded up to one of ten for each doubling, so that similar series share their compiled programs.
         length = max(int(np.ceil(2 ** (np.ceil(10 * np.log2(length)) / 10))), overlap, 2)
         if size <= length + 2 * overlap:
-            places = np.arange(size)[:, None]
-            is_used = (places > 0) & (places < count)
-            return cls(np.minimum(places, count - 1), is_used, is_used)
+            positions = np.arange(size)[:, None]
+            is_used = (positions > 0) & (positions < count)
+            return cls(np.minimum(positions, count - 1), is_used, is_used)
         width = -(-(size - overlap) // length)
+        # Empty blocks round their number up to a multiple of four or eight, which suits vector instructions.
         firsts = length * np.arange(width + -width % (8 if width > 8 else 4))
         rows = firsts + np.arange(length + overlap)[:, None]
         starts = firsts + (firsts > 0) * can_start[rows[:overlap].clip(max=count - 1)].argmax(0)
@@ -52,16 +54,16 @@ class Blocks(NamedTuple):
         return cls(np.clip(rows, starts, None).clip(max=count - 1), is_used, is_own)
 
     def handovers(self) -> np.ndarray:
-        """For each block, where its first row lies in the block before it, among the places after the first."""
+        """For each block, the position of its first row in the block before it, counted from the second."""
         return (np.roll(self.rows[1:], 1, 1) == self.rows[0]).argmax(0)
 
     def slots(self) -> np.ndarray:
-        """For each row after the first, the slot that counts for it, as an index into those after the first place."""
+        """For each row after the first, the slot that counts for it, as a flat index from the second position on."""
         own = np.flatnonzero(self.is_own[1:])
         return own[np.argsort(self.rows[1:].ravel()[own])]
 
 
 def exact_overlap(is_whole: np.ndarray) -> int | None:
-    """A short overlap that loses nothing, if there is one, given whether each row's reading is the whole state."""
+    """A short overlap that loses nothing, if there is one, given which rows observe the whole state."""
     longest = int(np.diff(np.flatnonzero(np.concatenate([[True], is_whole, [True]]))).max())
     return longest if longest <= min(_MOST_EXACT_OVERLAP, len(is_whole)) else None

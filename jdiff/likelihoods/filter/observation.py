@@ -1,11 +1,13 @@
-"""Observation models: the density `Z` of a reading, if the state that it reads is normal.
+"""Observation models: the density `Z` of an observation, if the component of the state that it reads is normal.
 
-The filter updates by the derivatives of `Z` in that normal's mean (Masreliez, 1975), so a new kind of reading needs
-nothing else. Each function takes `innovation` `(edge, ...)`, the reading less the mean, and the `variance` of the
-state plus the noise. An exact or noisy reading has one edge, and a rounded one has the two ends of its interval.
+The filter updates by the derivatives of `Z` in that normal's mean (see `update`), so a new kind of observation needs
+nothing else. Each function takes the `innovation` `(edge, ...)`, which is the observation less the mean, and its
+`variance`, that of the state plus that of the noise. A point has one edge, and an interval has two.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,71 +16,94 @@ from jax.scipy.special import log_ndtr
 
 from jdiff.numerics.arrays import Array
 
-_ROOT_TAU = float(np.sqrt(2 * np.pi))
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+_ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 _TAIL = 8.0
-"""In standard deviations. Further out, an interval's mass is taken to fall as the normal density does."""
+"""In standard deviations. Further out, an interval's probability is taken to fall as the normal density does. The
+tail here is 6e-16, so single precision still holds its square, which a gradient needs."""
 
 
 class ScalarObservation(NamedTuple):
-    """What a row shows of one component, in the state's coordinate. An axis of counts of jumps precedes the lanes."""
+    """`y = x[component] + noise`, observed as a point or as an interval, in the coordinate of the state.
+
+    It may be linearised differently for each count of jumps.
+    """
 
     component: int
-    is_seen: Array
-    edges: Array
-    """From the predicted mean."""
-    noise: Array
-    """A variance."""
-    jacobian: Array
-    """From a density there, or an interval's probability, to a density in the data's units."""
-    offset: Array = None
-    """How much further the reading is in `x` than `edges` say."""
+    is_seen: Bool[Array, " block"] | bool
+    edges: Float[Array, " edge #count block"]
+    """The point, or the ends of the interval, less the predicted mean."""
+    noise: Float[Array, " #block"] | float
+    """The variance `R` of the measurement noise."""
+    jacobian: Float[Array, "#count block"]
+    """The factor from `Z` to a density in the data's units."""
+    offset: Float[Array, "count block"] | None = None
+    """Where `edges` are in another coordinate than the state's, what the innovation in the state's has on top."""
 
 
 class PredictiveDensity(NamedTuple):
-    """`Z` is `exp(-exponent) * derivatives[0]`, which keeps a far reading from underflowing."""
+    """`Z` and its derivatives, each as `exp(-exponent)` times an entry, so that a far tail does not underflow."""
 
     exponent: Array
     derivatives: tuple[Array, Array, Array, Array]
-    """Of orders zero to three."""
+    """Of orders zero to three, in the mean."""
 
 
 def predictive_density(innovation: Array, variance: Array) -> PredictiveDensity:
-    """Of a point it is a density, and of an interval a probability."""
-    root = lax.rsqrt(variance)
-    if len(innovation) == 1:
-        z = innovation[0] * root
-        peak = root / _ROOT_TAU
-        return PredictiveDensity(
-            z**2 / 2, (peak, peak * root * z, peak * root**2 * (z**2 - 1), peak * root**3 * z * (z**2 - 3))
-        )
-    # Mirrored so that the interval lies mostly above the mean, where the normal's tail is accurate.
-    sign = jnp.where(innovation[0] + innovation[1] < 0, -1.0, 1.0).astype(root.dtype)
-    near = jnp.minimum(sign * innovation[0], sign * innovation[1]) * root
-    width = (innovation[1] - innovation[0]) * root
-    held = jnp.minimum(near, _TAIL)
-    mass = (lax.erfc(held / 2**0.5) - lax.erfc((held + width) / 2**0.5)) / 2
-    a, b = (jnp.exp(-(z**2) / 2) / _ROOT_TAU for z in (held, held + width))
-    first = a - b
-    second = held * a - (held + width) * b
-    third = (held**2 - 1) * a - ((held + width) ** 2 - 1) * b
-    more = near - held
+    """The density of a point, or the probability of an interval."""
+    inverse_sd = lax.rsqrt(variance)
+    return _of_point(innovation, inverse_sd) if len(innovation) == 1 else _of_interval(innovation, inverse_sd)
+
+
+def _of_point(innovation: Array, inverse_sd: Array) -> PredictiveDensity:
+    # The k-th derivative of N(v; 0, S) in the mean is that density times He_k(z) / S^(k/2), with Hermite's He_k.
+    z = innovation[0] * inverse_sd
+    height = inverse_sd / _ROOT_TWO_PI
     return PredictiveDensity(
-        more * (held + more / 2),
+        z**2 / 2,
+        (
+            height,
+            height * inverse_sd * z,
+            height * inverse_sd**2 * (z**2 - 1),
+            height * inverse_sd**3 * z * (z**2 - 3),
+        ),
+    )
+
+
+def _of_interval(innovation: Array, inverse_sd: Array) -> PredictiveDensity:
+    # Mirrored so that the interval lies mostly above the mean, where the normal's tail is accurate.
+    sign = jnp.where(innovation[0] + innovation[1] < 0, -1.0, 1.0).astype(inverse_sd.dtype)
+    near_edge = jnp.minimum(sign * innovation[0], sign * innovation[1]) * inverse_sd
+    width = (innovation[1] - innovation[0]) * inverse_sd
+    low = jnp.minimum(near_edge, _TAIL)
+    # Z = Phi(low + width) - Phi(low). Its k-th derivative is the fall of He_(k-1)(z) phi(z) across the interval.
+    mass = (lax.erfc(low / 2**0.5) - lax.erfc((low + width) / 2**0.5)) / 2
+    at_low, at_high = (jnp.exp(-(z**2) / 2) / _ROOT_TWO_PI for z in (low, low + width))
+    first = at_low - at_high
+    second = low * at_low - (low + width) * at_high
+    third = (low**2 - 1) * at_low - ((low + width) ** 2 - 1) * at_high
+    # An interval beyond _TAIL was moved in by this excess. Moving it back tilts the density exponentially.
+    excess = near_edge - low
+    return PredictiveDensity(
+        excess * (low + excess / 2),
         (
             mass,
-            sign * root * (first + more * mass),
-            root**2 * (second + more * (2 * first + more * mass)),
-            sign * root**3 * (third + more * (3 * second + more * (3 * first + more * mass))),
+            sign * inverse_sd * (first + excess * mass),
+            inverse_sd**2 * (second + excess * (2 * first + excess * mass)),
+            sign * inverse_sd**3 * (third + excess * (3 * second + excess * (3 * first + excess * mass))),
         ),
     )
 
 
 def log_derivatives(innovation: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """`log Z`, and its first two derivatives."""
+    """`log Z`, and its first two derivatives in the mean."""
     if len(innovation) == 1:
-        slope = innovation[0] / variance
-        return -(innovation[0] * slope + jnp.log(2 * np.pi * variance)) / 2, slope, -1 / variance
+        score = innovation[0] / variance
+        return -(innovation[0] * score + jnp.log(2 * np.pi * variance)) / 2, score, -1 / variance
     exponent, (mass, first, second, _) = predictive_density(innovation, variance)
+    # An interval says more than nothing and less than a point, so only rounding can take the last out of its range.
     return (
         jnp.log(mass) - exponent,
         first / mass,
@@ -87,6 +112,6 @@ def log_derivatives(innovation: Array, variance: Array) -> tuple[Array, Array, A
 
 
 def log_tails(innovation: Array, variance: Array) -> Array:
-    """The log-probability of a reading below the lower edge, and of one above the upper: `(2, ...)`."""
-    root = lax.rsqrt(variance)
-    return log_ndtr(jnp.stack([innovation[0] * root, -innovation[-1] * root]))
+    """The log-probability of an observation below the lower edge, and of one above the upper: `(2, ...)`."""
+    inverse_sd = lax.rsqrt(variance)
+    return log_ndtr(jnp.stack([innovation[0] * inverse_sd, -innovation[-1] * inverse_sd]))

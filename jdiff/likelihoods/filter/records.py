@@ -1,93 +1,149 @@
-"""What the filter is given for each row, what it believes, and what it finds."""
+"""What the filter is given for each row, what it carries from row to row, and what it finds.
+
+The axes of the filter's arrays are:
+
+    block    the stretches of the series that are filtered side by side. It is always the last axis.
+    state    the components of the state: the equation's own, any forces, and any integrals over a window.
+    column   the columns of the data.
+    edge     one for an observed point, or two for the ends of the interval that a rounded value stands for.
+    run      the length of the current run of outliers, from zero. It has one entry if there are no outliers.
+    count    the number of jumps in a step.
+    node     the quadrature nodes of the volatility factor, followed by their mirror images in any walls.
+
+In jaxtyping's notation, an axis marked `#` may have length one, and broadcast. One marked `*` may be absent: `*run`
+is there only where each run has its own value. A leading space keeps the linter from reading the axes as Python.
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 
-from jdiff.likelihoods.filter.factor import Cumulants, FactorStep
+from jdiff.likelihoods.filter.factor import Cumulants, FactorAtStart, FactorStep
 from jdiff.likelihoods.filter.mixture import Counts
 from jdiff.numerics.arrays import Array
-from jdiff.sde.system import Changes, Normal
+from jdiff.sde.system import WINDOW, Changes, Normal
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+Record = TypeVar("Record")
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class FilterResolution:
-    """How finely the filter works. Each part matters only with its term."""
+    """How finely the filter works. Each setting matters only if the model has its term."""
 
     substeps: int = 1
+    """How often the equation is linearised in each row."""
     doublings: int = 2
-    """See `propagation.solved`."""
+    """The squarings in the matrix exponential of a substep. See `propagation.discretised`."""
     nodes: int = 5
-    """For the factor."""
+    """Gauss-Hermite nodes for the volatility factor."""
     jumps: int = 1
-    """The most in one row that are told apart."""
+    """The largest number of jumps in a row that has its own mixture component. Larger ones share it."""
     runs: int = 1
-    """The longest run of outliers that is told apart."""
+    """The longest run of outliers that has its own belief. Longer ones share it."""
 
 
 class Row(NamedTuple):
-    """One step and any reading at its end, for each lane along the last axis."""
+    """One step in time, and any observation at its end."""
 
-    linked: Array | None
-    """Whether a step leads to the row. If not, the filter starts afresh. None if one leads to every row."""
-    dt: Array
+    linked: Bool[Array, " block"] | None
+    """Whether a step leads to the row. If not, a new trajectory starts there. None if one leads to every row."""
+    dt: Float[Array, " block"]
     changes: Changes
-    """Each `(substep, lane)`, or `(1, lane)` if it is steady."""
-    window: Array | None
-    opens: Array | None
-    """Whether a window of averaging opens at the step's start."""
-    value: Array
-    """`(edge, column, lane)`, in the data's units."""
-    x: Array
-    """The same in the state's coordinate."""
-    slope: Array
-    """The derivative of that in the data's units, `(column, lane)`."""
-    is_seen: Array
-    noise: Array | None
-    """The variance of the reading's error."""
-    log_outlier: Array
-    """The log-density of the reading, if it is an outlier. None without that term."""
+    """The equation's inputs in the middle of each substep, each `(#substep, block)`."""
+    window: Float[Array, " block"] | None
+    """The length of the window that an observation averages over. None without averaging."""
+    opens: Bool[Array, " block"] | None
+    """Whether such a window opens at the step's start."""
+    value: Float[Array, "edge column block"]
+    """The observation, in the data's units."""
+    x: Float[Array, "edge column block"]
+    """The observation, in the coordinate of the state."""
+    slope: Float[Array, "column block"]
+    """`dx / d value`."""
+    is_seen: Bool[Array, "column block"]
+    noise: Float[Array, "column block"] | None
+    """The variance of the measurement noise, in the data's units. None for exact observations."""
+    log_outlier: Float[Array, " block"] | None
+    """The log-density of the observation, given that it is an outlier. None without outliers."""
     counts: Counts | None
+    """The law of the number of jumps in the step."""
     factor: FactorStep | None
+    """The volatility factor's transition over the step."""
+
+    def constant_inputs(self) -> dict[str, Array]:
+        """The equation's inputs that hold through the whole step."""
+        return {} if self.window is None else {WINDOW: self.window}
 
 
 class Belief(NamedTuple):
-    """The laws of the state and of any factor. In the filter's carry, each has a first axis of runs of outliers."""
+    """The filtering distribution of the state and of any volatility factor, given the observations so far."""
 
     state: Normal
+    """Its mean is `(*run, state, block)`, and its covariance `(*run, state, state, block)`."""
     factor: Cumulants | None
-    shared: Array | None = None
-    """The covariance of each component with the factor. None if readings leave nothing of the state unknown."""
+    cross_covariance: Float[Array, "*run state block"] | None = None
+    """Of the state with the factor. None without a factor, or if every observation is the whole state."""
+
+
+class FilterState(NamedTuple):
+    """What goes from one row to the next: a mixture of beliefs, one for each length of the run of outliers."""
+
+    log_weights: Float[Array, "run block"]
+    beliefs: Belief
 
 
 class Update(NamedTuple):
-    """What one belief makes of a row whose reading is good."""
+    """The result of predicting one belief over a row, and updating it."""
 
-    log_density: Array
-    after: Belief
-    jump: Array
-    """The probability that the step has one."""
-    log_tails: Array
-    """See `observation.log_tails`: `(2, column, lane)`. Each column's are given the earlier columns."""
-    earlier_factor: tuple[Array, Array, Array] | None
-    """Given the reading: the mean and the variance of the factor at the start, and its covariance with the end."""
-    rate: Array
-    both_ends: Normal | None = None
-    """Given the reading: the state at the end, followed by that at the start. Only if the filter `looks_back`."""
+    log_density: Float[Array, "*run block"]
+    """Of the observation, given the earlier ones."""
+    posterior: Belief
+    jump_probability: Float[Array, "*run block"]
+    """The posterior probability that the step has a jump."""
+    log_tails: Float[Array, "*run 2 column block"]
+    """The predictive log-probabilities below and above each column's observation, given the earlier columns."""
+    factor_at_start: FactorAtStart | None
+    rate: Float[Array, "*run block"]
+    """The fastest rate of the linearised equation. See `Linear.rate`."""
+    joint: Normal | None = None
+    """The posterior of the state at the row's end, stacked on that at its start. Only if the filter `looks_back`."""
 
 
 class History(NamedTuple):
-    """What the filter finds in a row. But for the first two, each array has a first axis of runs of outliers."""
+    """All that the filter finds in a row. The beliefs and the updates have a first axis of runs."""
 
-    log_density: Array
-    """Of the reading given the earlier ones, in the data's units."""
-    log_tails: Array
-    """Of a good reading."""
+    log_density: Float[Array, " block"]
+    """Of the observation given the earlier ones, in the data's units."""
+    log_tails: Float[Array, "2 column block"]
+    """As in `Update`, given that the observation is no outlier."""
     after: Belief
-    sources: Array
-    """`(run after, run before, lane)`: the probability of each pair, given the reading."""
+    """The posterior, for each run after the row."""
+    sources: Float[Array, "run run block"]
+    """The joint posterior probability of the run after the row, along the first axis, and the run before it."""
     good: Update
-    unread: Update
-    """What each belief makes of the row if its reading is an outlier."""
+    """For each run before the row, given that the observation is no outlier."""
+    outlier: Update
+    """The same, given that it is one. Without outliers, this repeats `good`."""
+
+
+def if_good(beliefs: Belief) -> Belief:
+    """The belief given that the latest observation is no outlier, from those for every run."""
+    return jax.tree.map(lambda leaf: leaf[0], beliefs)
+
+
+def stacked(records: list[Record]) -> Record:
+    """One record whose arrays have a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *records)
+
+
+def where(condition: Bool[Array, " block"], chosen: Record, other: Record) -> Record:
+    """`jnp.where` on each array of two records."""
+    return jax.tree.map(lambda one, another: jnp.where(condition, one, another), chosen, other)

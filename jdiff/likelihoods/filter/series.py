@@ -1,6 +1,8 @@
-"""A series as the filter takes it, and so its likelihood under one equation."""
+"""A series laid out for the filter, and its likelihood under one equation. `records` names the axes."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,63 +12,77 @@ from jax.scipy.stats import cauchy
 from jdiff.likelihoods.filter import grid as on_grid
 from jdiff.likelihoods.filter.blocks import Blocks
 from jdiff.likelihoods.filter.factor import FactorStep
-from jdiff.likelihoods.filter.filtering import Filter, if_good
+from jdiff.likelihoods.filter.filtering import Filter
 from jdiff.likelihoods.filter.grid import StateGrid
 from jdiff.likelihoods.filter.mixture import Counts
-from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row
+from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row, if_good
 from jdiff.likelihoods.filter.starts import Starts
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree, namespace
 from jdiff.runtime.compiling import is_traced
 from jdiff.sde.process import Process
 from jdiff.sde.support import Support
-from jdiff.sde.system import Extent, Structure
+from jdiff.sde.system import Changes, Extent, Structure
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _OUTSIDE = 1e-6
-"""An exact reading beyond an end is seen from so near that, in the series' spreads. Only an outlier can be there."""
+"""An exact observation beyond an end of the support, which only an outlier can be, is mapped as if from so far
+inside, in the series' spreads. Any small distance would do, since it only has to keep `x` finite."""
+
+
+class FilterDynamics(Protocol):
+    """One draw of an equation. It must also have what `Structure.system` asks of it."""
+
+    @property
+    def own(self) -> Any:
+        """The equation without effects. That of one column has a `support`, and maps `u` to `x` by `place`."""
+
+    def changes(self, setting: PyTree) -> Changes:
+        """The equation's inputs under `RowSteps.setting`, each `(#substep, 1, ...)`."""
 
 
 class RowSteps(NamedTuple):
-    """The last axis of each array runs over the rows. A row without a reading only splits a step."""
+    """The step that leads to each row. See `Row`. A row without an observation only splits a step."""
 
-    linked: Array | None
-    dt: Array
-    setting: Any
+    linked: Bool[Array, "*row"] | None
+    dt: Float[Array, "*row"]
+    setting: PyTree
     """What the equation depends on, in the middle of each substep."""
-    window: Array | None = None
-    """The length of the window of averaging that the step lies in."""
-    opens: Array | None = None
+    window: Float[Array, "*row"] | None = None
+    opens: Bool[Array, "*row"] | None = None
 
 
 class RowReadings(NamedTuple):
-    """Each array ends with axes of columns and of rows. A missing reading has any finite value."""
+    """The observation at each row. A missing one may have any finite value."""
 
-    value: Array
-    """With a first axis of edges: the reading, or both ends of the interval that was rounded to it."""
-    u: Array
-    """The same in the model's free coordinate. A support with an end has no use for it."""
-    stretch: Array
-    """The derivative of `u` in the data's units."""
-    is_seen: Array
-    errors: Array | None = None
-    """The noise's standard deviation, over `Process.noise_sd`."""
+    value: Float[Array, "edge column *row"]
+    """In the data's units."""
+    u: Float[Array, "edge column *row"]
+    """In the model's free coordinate. It is not used for one column whose support has an end."""
+    stretch: Float[Array, " column *row"]
+    """`du / d value`."""
+    is_seen: Bool[Array, " column *row"]
+    errors: Float[Array, " column *row"] | None = None
+    """The standard deviation of the measurement noise, over `Process.noise_sd`."""
 
 
 class Series(NamedTuple):
-    """In blocks: the axis of rows has become `(place, block)`."""
+    """A series in `Blocks`: the axis of rows has become the two axes `(position, block)`."""
 
     structure: Structure
     resolution: FilterResolution
     extent: Extent
-    outlier_law: tuple[Array, Array] | None
-    """For each column, the centre of the outliers and the unit of their spread."""
+    outlier_law: tuple[ArrayLike, ArrayLike] | None
+    """For each column, the centre of the outliers' Cauchy law, and the unit of its width."""
     steps: RowSteps
     readings: RowReadings
-    counts: Array
-    """Whether each slot's reading is a term of the likelihood."""
-    handovers: Array
+    counts: Bool[Array, "position-1 block"]
+    """Whether the observation in each slot, after the first position, is a term of the likelihood."""
+    handovers: Int[Array, " block"]
     """See `Blocks.handovers`."""
     grid: StateGrid | None = None
-    """If there is one, densities come from the belief on it."""
+    """If there is one, the densities come from the point-mass filter on it."""
     starts: Starts | None = None
 
     @classmethod
@@ -75,11 +91,12 @@ class Series(NamedTuple):
         structure: Structure,
         resolution: FilterResolution,
         extent: Extent,
-        outlier_law: tuple[Array, Array] | None,
+        outlier_law: tuple[ArrayLike, ArrayLike] | None,
         steps: RowSteps,
         readings: RowReadings,
         blocks: Blocks,
-    ) -> "Series":
+    ) -> Series:
+        """Lay `steps` and `readings`, whose last axis runs over the rows, out in `blocks`."""
         restarts = is_traced(steps.linked) or not np.all(np.asarray(steps.linked)[1:])
         steps, readings = jax.tree.map(lambda leaf: leaf[..., blocks.rows], (steps, readings))
         is_first = np.arange(len(blocks.rows))[:, None] == 0
@@ -92,39 +109,42 @@ class Series(NamedTuple):
         )
         return cls(structure, resolution, extent, outlier_law, steps, readings, counts, blocks.handovers())
 
-    def filter(self, dynamics: Any, process: Process) -> Filter:
+    def filter(self, dynamics: FilterDynamics, process: Process) -> Filter:
         return Filter(
             self.structure.system(dynamics, process, self.extent), process, self.resolution, self.starts
         )
 
-    def log_densities(self, dynamics: Any, process: Process) -> Array:
-        """Of each slot's reading given the earlier ones, in the data's units. Zero where that does not count."""
-        return self._passed(self.filter(dynamics, process), *self.rows(dynamics, process))[0]
+    def log_densities(self, dynamics: FilterDynamics, process: Process) -> Array:
+        """Of each slot's observation given the earlier ones, in the data's units. Zero where that does not count."""
+        return self._one_pass(self.filter(dynamics, process), *self.rows(dynamics, process))[0]
 
-    def handed_over(self, dynamics: Any, process: Process) -> tuple[Array, Starts]:
-        """The same, and the starts for another pass."""
+    def handed_over(self, dynamics: FilterDynamics, process: Process) -> tuple[Array, Starts]:
+        """`log_densities`, and the starts for another pass."""
         engine, (first, rows) = self.filter(dynamics, process), self.rows(dynamics, process)
-        found, beliefs = self._passed(engine, first, rows)
-        return found, Starts.handed_over(beliefs, self.handovers, if_good(engine.start(first)[1]))
+        densities, beliefs = self._one_pass(engine, first, rows)
+        return densities, Starts.handed_over(beliefs, self.handovers, if_good(engine.start(first).beliefs))
 
-    def _passed(self, engine: Filter, first: Row, rows: Row) -> tuple[Array, Belief]:
+    def _one_pass(self, engine: Filter, first: Row, rows: Row) -> tuple[Array, Belief]:
         if self.grid is None:
-            found, beliefs = engine.log_densities(first, rows)
+            densities, beliefs = engine.log_densities(first, rows)
         else:
-            found, beliefs = on_grid.log_densities(engine, self.grid, first, rows)
-        return jnp.where(self.counts, found, 0.0), beliefs
+            densities, beliefs = on_grid.log_densities(engine, self.grid, first, rows)
+        return jnp.where(self.counts, densities, 0.0), beliefs
 
-    def log_likelihood(self, dynamics: Any, process: Process) -> Array:
-        """Of each trajectory given its first reading."""
+    def log_likelihood(self, dynamics: FilterDynamics, process: Process) -> Array:
+        """Of each trajectory given its first observation."""
         return total(self.log_densities(dynamics, process))
 
-    def rows(self, dynamics: Any, process: Process) -> tuple[Row, Row]:
-        """The first of each block, and the others along a first axis. All that needs no belief is worked out here."""
+    def rows(self, dynamics: FilterDynamics, process: Process) -> tuple[Row, Row]:
+        """Each block's first row, and its others along a first axis.
+
+        Whatever does not depend on the belief is computed here, outside the filter's loop.
+        """
         steps, readings = jax.tree.map(jnp.asarray, (self.steps, self.readings))
         noise = log_outlier = None
         if readings.errors is not None:
             noise = (readings.errors * jnp.reshape(process.noise_sd, (-1, 1, 1))) ** 2
-        x, slope = self._placed(dynamics.own, readings, noise)
+        x, slope = self._in_state_coordinate(dynamics, readings, noise)
         if process.outliers is not None and self.outlier_law is not None:
             centre, unit = (jnp.reshape(part, (-1, 1, 1)) for part in self.outlier_law)
             each = cauchy.logpdf(readings.value.mean(0), centre, unit * process.outliers.spread)
@@ -148,24 +168,28 @@ class Series(NamedTuple):
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), rows)
         return jax.tree.map(lambda leaf: leaf[0], rows), jax.tree.map(lambda leaf: leaf[1:], rows)
 
-    def _placed(self, equation: Any, readings: RowReadings, noise: Array | None) -> tuple[Array, Array]:
-        """The readings in the state's own coordinate, and its derivative in the data's units."""
+    def _in_state_coordinate(
+        self, dynamics: FilterDynamics, readings: RowReadings, noise: Array | None
+    ) -> tuple[Array, Array]:
+        """`Row.x` and `Row.slope`."""
+        equation = dynamics.own
         if self.structure.observed is not None:
             return readings.u, readings.stretch
         if equation.support == Support():
             x, slope = equation.place(readings.u)
             return x, readings.stretch * slope.mean(0)
-        # Within its own error of an end, a reading says little about the logarithm of the state's distance from that.
+        # Within its own error of an end, an observation says little about the logarithm of the state's distance from
+        # it. So there the map goes on straight. The error is the noise, plus a small part of any rounding interval.
         value = readings.value
-        room = (value[-1] - value[0]) / 8 + (0.0 if noise is None else jnp.sqrt(noise))
+        margin = (value[-1] - value[0]) / 8 + (0.0 if noise is None else jnp.sqrt(noise))
         outside = _OUTSIDE * self.extent.size[0] / self.extent.stretch
         x, slope = equation.support.continued(
-            value, jnp.where((room > 0) | equation.support.contains(value), room, outside)
+            value, jnp.where((margin > 0) | equation.support.contains(value), margin, outside)
         )
         return x, slope.min(0)
 
 
 def total(log_densities: Array) -> Array:
     """Their sum, in the highest precision that is on. It is `-inf` where the filter fails."""
-    found = log_densities.astype(float).sum()
-    return jnp.where(jnp.isfinite(found), found, -np.inf)
+    summed = log_densities.astype(float).sum()
+    return jnp.where(jnp.isfinite(summed), summed, -np.inf)

@@ -1,111 +1,135 @@
-"""One draw of everything hidden, given every reading, backwards through what the filter has kept.
+"""Backward sampling: one draw of everything hidden, given every observation, from what the filter has kept.
 
-The runs of outliers are a Markov chain given the readings. Given those, the state and the factor are normal.
+Given the observations, the runs of outliers are a Markov chain, and are drawn first. Given those, the state and the
+volatility factor are each a linear Gaussian chain, as in the Rauch-Tung-Striebel smoother.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.likelihoods.filter.records import Belief, History, Update
+from jdiff.likelihoods.filter.records import Belief, History, Record, Update
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array
 from jdiff.sde.system import Normal
 
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
 
 class Smoothed(NamedTuple):
-    """The last axis runs over the rows."""
-
-    state: Array
-    factor: Array
-    """Its standardised logarithm."""
-    jump: Array
-    outlier: Array
-    """These two are probabilities."""
+    state: Float[Array, "state row"]
+    factor: Float[Array, " row"]
+    """The standardised logarithm of the volatility factor, or zero without one."""
+    jump: Float[Array, " row"]
+    """The posterior probability of a jump in the step that leads to the row."""
+    outlier: Float[Array, " row"]
+    """The posterior probability that the row's observation is an outlier."""
 
 
 def sample(key: Array, first: Belief, history: History, linked: Array) -> Smoothed:
-    """`first` is the filter's start, with one lane. The others have a last axis of the rows after that.
+    """Draw the hidden paths.
 
-    The `history` is that of a filter that `looks_back`.
+    Args:
+        first: the beliefs at the first row, with a last axis of length one.
+        history: of a filter that `looks_back`, with a last axis of the later rows in place of the blocks.
+        linked: whether a step leads to each of those.
     """
-    choosing, placing, levelling = jax.random.split(key, 3)
+    runs_key, state_key, factor_key = jax.random.split(key, 3)
 
-    after = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.after)
+    beliefs = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.after)
     last = history.sources[..., -1].sum(1)
-    sources = history.sources / jnp.maximum(history.sources.sum(1, keepdims=True), 1e-300)
-    runs, chances = _runs(choosing, sources, last)
-    pairs = sources * chances[:, None, 1:]
-    jump = (pairs[0] * history.good.jump + pairs[1:].sum(0) * history.unread.jump).sum(0) * linked
+    # The backward kernel p(run before | run after, y_1:k). A run that cannot occur has a row of zeros.
+    backward = history.sources / jnp.maximum(history.sources.sum(1, keepdims=True), 1e-300)
+    runs, marginals = _sample_runs(runs_key, backward, last)
+    pairs = backward * marginals[:, None, 1:]
+    jump = pairs[0] * history.good.jump_probability + pairs[1:].sum(0) * history.outlier.jump_probability
+    jump = jump.sum(0) * linked
 
-    def in_run(tree: Any, run: Array) -> Any:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1)[run, jnp.arange(len(run))], tree)
-
-    after = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), in_run(after, runs))
-    good, unread = (in_run(update, runs[:-1]) for update in (history.good, history.unread))
-    update = jax.tree.map(
+    # From here on, each row keeps only the belief and the update that the drawn runs pick.
+    filtered = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), _in_runs(beliefs, runs))
+    good, outlier = (_in_runs(update, runs[:-1]) for update in (history.good, history.outlier))
+    update: Update = jax.tree.map(
         lambda one, other: jnp.where(runs[1:] == 0, *(jnp.moveaxis(a, 0, -1) for a in (one, other))),
         good,
-        unread,
+        outlier,
     )
-    assert update.both_ends is not None
-    state = _path(placing, after.state, update.both_ends, linked)
-    factor = jnp.zeros(len(runs))
-    if (g := after.factor) is not None:
-        filtered = Normal(g.mean[None], g.variance[None, None])
-        factor = _path(levelling, filtered, _factor_ends(update), linked)[0]
-    return Smoothed(state, factor, jnp.append(0.0, jump), chances[1:].sum(0))
+    assert update.joint is not None
+    state = _sample_path(state_key, filtered.state, update.joint, linked)
+    factor: Array = jnp.zeros(len(runs))
+    if filtered.factor is not None:
+        marginal = Normal(filtered.factor.mean[None], filtered.factor.variance[None, None])
+        factor = _sample_path(factor_key, marginal, _joint_of_factor(update), linked)[0]
+    return Smoothed(state, factor, jnp.append(0.0, jump), marginals[1:].sum(0))
 
 
-def _runs(key: Array, sources: Array, last: Array) -> tuple[Array, Array]:
-    """A draw of each row's run of outliers, and the probability of each run there."""
-    count = sources.shape[-1] + 1
+def _in_runs(record: Record, runs: Array) -> Record:
+    """From arrays `(run, ..., row)` to `(row, ...)`, with each row in its own run."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1)[runs, jnp.arange(len(runs))], record)
+
+
+def _sample_runs(key: Array, backward: Array, last: Array) -> tuple[Array, Array]:
+    """A draw of each row's run of outliers, and the smoothed probabilities `(run, row)`, from the `last` row's."""
+    count = backward.shape[-1] + 1
     if len(last) == 1:
         return jnp.zeros(count, int), jnp.ones((1, count))
     uniforms = jax.random.uniform(key, (count,))
+    Pair = tuple[jax.Array, Array]
 
-    def drawn(chances: Array, uniform: Array) -> Array:
-        return jnp.sum(uniform > jnp.cumsum(chances)[:-1])
+    def categorical(probabilities: Array, uniform: Array) -> jax.Array:
+        return jnp.sum(uniform > jnp.cumsum(probabilities)[:-1])
 
-    def earlier(later: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
-        found = drawn(row[0][later[0]], row[1]), later[1] @ row[0]
-        return found, found
+    def step_back(later: Pair, row: tuple[jax.Array, jax.Array]) -> tuple[Pair, Pair]:
+        (run, marginal), (kernel, uniform) = later, row
+        earlier = categorical(kernel[run], uniform), marginal @ kernel
+        return earlier, earlier
 
-    end = drawn(last, uniforms[-1]), last
-    runs, chances = lax.scan(earlier, end, (jnp.moveaxis(sources, -1, 0), uniforms[:-1]), reverse=True)[1]
-    return jnp.append(runs, end[0]), jnp.vstack([chances, last]).T
+    end = categorical(last, uniforms[-1]), last
+    runs, marginals = lax.scan(step_back, end, (jnp.moveaxis(backward, -1, 0), uniforms[:-1]), reverse=True)[
+        1
+    ]
+    return jnp.append(runs, end[0]), jnp.vstack([marginals, last]).T
 
 
-def _backwards(offsets: Array, slopes: Array) -> Array:
-    """Each row's state is its offset, plus its slope times the next row's state. The last has no slope."""
+def _sample_path(key: Array, filtered: Normal, joint: Normal, linked: Array) -> Array:
+    """A path, from the `filtered` law at each row and the `joint` law of each `(x_k+1, x_k)` given `y_1:k+1`."""
+    size = len(filtered.mean)
+    mean, root = _pad_last_row(joint.mean), matrices.cholesky(_pad_last_row(joint.covariance))
+    # The next row has nothing to add at the end of a trajectory, or to a component that was observed exactly.
+    looks_ahead = _pad_last_row(linked) & (matrices.diagonal(filtered.covariance) > 0)
+    # If the joint covariance has the Cholesky factor [[L11, 0], [L21, L22]], the smoother's gain is G = L21 / L11,
+    # and x_k = m_k + G (x_k+1 - m_k+1) + L22 z for a standard normal z.
+    gain = matrices.over(root[size:, :size], root[:size, :size]) * looks_ahead[:, None]
+    offset = jnp.where(looks_ahead, mean[size:] - matrices.times(gain, mean[:size]), filtered.mean)
+    noise_root = jnp.where(looks_ahead[:, None], root[size:, size:], matrices.cholesky(filtered.covariance))
+    return _recurse_backwards(offset + matrices.times(noise_root, jax.random.normal(key, offset.shape)), gain)
 
-    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = row[0] + (row[1] * later).sum(1)
+
+def _recurse_backwards(offsets: Array, gains: Array) -> Array:
+    """Solve `x_k = offset_k + gain_k x_k+1`, where the last gain is zero."""
+
+    def step_back(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        offset, gain = row
+        state = offset + (gain * later).sum(1)
         return state, state
 
-    return lax.scan(earlier, offsets[:, -1], (offsets.T, jnp.moveaxis(slopes, -1, 0)), reverse=True)[1].T
+    return lax.scan(step_back, offsets[:, -1], (offsets.T, jnp.moveaxis(gains, -1, 0)), reverse=True)[1].T
 
 
-def _with_last(array: Array) -> Array:
+def _pad_last_row(array: Array) -> Array:
+    """With zeros for the last row, from which no step leads on."""
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])
 
 
-def _path(key: Array, filtered: Normal, both_ends: Normal, linked: Array) -> Array:
-    """From its law at each row, and the joint law of each step's end and start given the readings up to that end."""
-    size = len(filtered.mean)
-    mean, root = _with_last(both_ends.mean), matrices.cholesky(_with_last(both_ends.covariance))
-    # The next row has nothing to add at the end of a trajectory, or to a component that was read exactly.
-    learns = _with_last(linked) & (matrices.diagonal(filtered.covariance) > 0)
-    slope = matrices.over(root[size:, :size], root[:size, :size]) * learns[:, None]
-    offset = jnp.where(learns, mean[size:] - matrices.times(slope, mean[:size]), filtered.mean)
-    left = jnp.where(learns[:, None], root[size:, size:], matrices.cholesky(filtered.covariance))
-    return _backwards(offset + matrices.times(left, jax.random.normal(key, offset.shape)), slope)
-
-
-def _factor_ends(update: Update) -> Normal:
-    end = update.after.factor
-    assert end is not None and update.earlier_factor is not None
-    mean, variance, shared = update.earlier_factor
-    return Normal(jnp.array([end.mean, mean]), jnp.array([[end.variance, shared], [shared, variance]]))
+def _joint_of_factor(update: Update) -> Normal:
+    """As `Update.joint`, for the factor."""
+    end = update.posterior.factor
+    assert end is not None and update.factor_at_start is not None
+    mean, variance, covariance = update.factor_at_start
+    return Normal(
+        jnp.array([end.mean, mean]), jnp.array([[end.variance, covariance], [covariance, variance]])
+    )

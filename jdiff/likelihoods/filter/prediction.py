@@ -1,0 +1,164 @@
+"""The filter's prediction: from the belief at a row's start to a Gaussian sum for the state at its end.
+
+The equation is linearised to `x_k = m + b + A (x_k-1 - m) + q`, with the transition matrix `A` and the process noise
+`q ~ N(0, Q)`. That gives the Kalman filter's prediction. Stochastic volatility, jumps and walls then each split it
+into more components.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+
+from jdiff.likelihoods.filter import propagation, scalar_observations
+from jdiff.likelihoods.filter.factor import Coupling, FactorNodes
+from jdiff.likelihoods.filter.mixture import Components
+from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row
+from jdiff.likelihoods.filter.scalar_observations import RowObservations
+from jdiff.numerics import matrices
+from jdiff.numerics.arrays import Array
+from jdiff.numerics.storing import stored
+from jdiff.sde.process import Process, VolatilityFactor
+from jdiff.sde.system import LOG_FACTOR, Linear, Normal, OneColumn, System
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class Prediction(NamedTuple):
+    """The prior of the state at the end of a row."""
+
+    mean: Float[Array, "state block"]
+    """The Kalman filter's predicted mean. The components' means and the observations are measured from it."""
+    mixture: Components
+    coupling: Coupling | None
+    """How the state goes with any volatility factor."""
+    observations: RowObservations
+    """The row's observations, linearised about this prediction."""
+    rate: Float[Array, " block"]
+    """See `Update.rate`."""
+
+
+class _LinearPrediction(NamedTuple):
+    """The parts of the Kalman filter's prediction that the mixture is made from."""
+
+    mean: Float[Array, "state block"]
+    covariance: Float[Array, "state state block"]
+    """`A P A' + Q`."""
+    propagated: Float[Array, "state state block"]
+    """`A P A'`."""
+    process_noise: Float[Array, "state state block"]
+    """`Q`."""
+    transition_matrix: Float[Array, "state state block"]
+    """`A`."""
+    response: Float[Array, "state column block"]
+    """What remains at the end of a unit impulse to each column, on average over a uniform time in the step.
+    A jump is such an impulse, and so is each increment of the noise."""
+    response_range: Float[Array, "state column block"]
+    """How much more remains of an impulse at the step's start than of one at its end."""
+
+
+def predict(
+    system: System, process: Process, resolution: FilterResolution, belief: Belief, row: Row, augments: bool
+) -> Prediction:
+    """The prior at the end of `row`. If it `augments`, the state at the row's start follows as more components."""
+    start, is_kept = _with_windows_reset(system, belief.state, row)
+    inputs = row.constant_inputs()
+    nodes = None
+    if process.factor is not None:
+        assert belief.factor is not None and row.factor is not None
+        nodes = stored(FactorNodes.of(process.factor.sd, belief.factor, row.factor, resolution.nodes))
+        # The equation is solved once, at the factor's root mean square. Each node then rescales its noise.
+        inputs[LOG_FACTOR] = nodes.log_rms
+    transition, equation = propagation.over_row(
+        system, start, row.dt, row.changes, inputs, resolution.substeps, resolution.doublings
+    )
+
+    # m- = m + b, and P- = A P A' + Q.
+    mean = start.mean + transition.shift
+    propagated = matrices.sandwich(transition.matrix, start.covariance)
+    covariance = propagated + transition.process_noise
+    observations = stored(scalar_observations.of_row(system, row, mean, covariance, transition.process_noise))
+
+    response = transition.input_matrix / jnp.where(row.dt > 0, row.dt, 1.0)
+    from_start = jnp.stack([transition.matrix[:, i] for i in system.columns], 1)
+    linear = _LinearPrediction(
+        mean,
+        covariance,
+        propagated,
+        transition.process_noise,
+        response=response,
+        response_range=from_start - system.axes(system.columns),
+        transition_matrix=transition.matrix * is_kept,
+    )
+    if augments:
+        linear = _augmented(linear, belief.state)
+
+    mixture = Components.single(linear.mean, linear.covariance)
+    coupling = None
+    if process.factor is not None and nodes is not None:
+        coupling = _coupling(system, process.factor, nodes, belief, row, linear, equation)
+        mixture = coupling.mixture(linear.propagated, linear.process_noise)
+    if process.jumps is not None:
+        assert row.counts is not None
+        unit = observations.jump_unit
+        mixture = mixture.with_jumps(
+            process.jumps, row.counts, linear.response * unit, linear.response_range * unit
+        )
+    if system.structure.walls:
+        assert system.extent.walls is not None
+        mixture = mixture.with_images(system.extent.walls[:, None] - linear.mean[0])
+    return Prediction(linear.mean, stored(mixture), coupling, observations, equation.rate)
+
+
+def _with_windows_reset(system: System, state: Normal, row: Row) -> tuple[Normal, Array]:
+    """The state with its integrals set to zero where a window opens, and a mask of the components that are kept."""
+    is_kept = jnp.ones_like(state.mean)
+    if row.opens is None:
+        return state, is_kept
+    is_kept *= ~(system.is_integral & row.opens)
+    return Normal(state.mean * is_kept, state.covariance * matrices.outer(is_kept, is_kept)), is_kept
+
+
+def _augmented(linear: _LinearPrediction, start: Normal) -> _LinearPrediction:
+    """For the state `(x_k, x_k-1)`, whose transition matrix is `A` above the identity."""
+    mean = jnp.concatenate([linear.mean, start.mean])
+    matrix = linear.transition_matrix
+    matrix = jnp.concatenate([matrix, matrices.identity(matrix) + 0 * matrix])
+    response = zero_padded(linear.response, 1)
+    response_range = zero_padded(linear.response_range, 1)
+    noise = zero_padded(linear.process_noise, 2)
+    propagated = matrices.sandwich(matrix, start.covariance)
+    return _LinearPrediction(mean, propagated + noise, propagated, noise, matrix, response, response_range)
+
+
+def zero_padded(array: Array, axes: int) -> Array:
+    """For the augmented state: doubled in length along the first so many `axes`, with zeros."""
+    return jnp.pad(array, [(0, size * (axis < axes)) for axis, size in enumerate(array.shape)])
+
+
+def _coupling(
+    system: System,
+    factor: VolatilityFactor,
+    nodes: FactorNodes,
+    belief: Belief,
+    row: Row,
+    linear: _LinearPrediction,
+    equation: Linear,
+) -> Coupling:
+    """The covariances of the predicted state with the volatility factor `g`, and with the step's shock `e`."""
+    assert belief.factor is not None and row.factor is not None
+    # Cov(q, e) = response * volatility * sqrt(dt). Only an equation of one column has leverage.
+    with_shock = jnp.zeros_like(linear.mean)
+    if isinstance(system, OneColumn):
+        with_shock = stored(linear.response[:, 0] * jnp.sqrt(equation.covariance[0, 0]) * jnp.sqrt(row.dt))
+    if belief.cross_covariance is None:
+        return Coupling(belief.factor, row.factor, nodes, with_shock, None)
+    # Cov(A x_k-1, g_k-1) = A Cov(x_k-1, g_k-1).
+    with_start = matrices.times(linear.transition_matrix, belief.cross_covariance)
+    coupling = Coupling(belief.factor, row.factor, nodes, with_shock, with_start)
+    if row.noise is None and len(row.x) == 1:
+        # With exact observations, all of P comes from earlier process noise, which the factor has scaled too.
+        return coupling._replace(propagated_scale=nodes.scale_at_start(factor.sd, belief.factor, row.factor))
+    return coupling
