@@ -6,19 +6,20 @@ steps for a pilot diffusion, says what it is to be checked against, and refines 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from jdiff.likelihoods.resolution import FINEST, RESOLUTIONS, Resolution, finer
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.sde.equation import EquationAtPoints
 from jdiff.sde.field import FieldAt
 
 AIM = 0.06
-"""The spread of the total log-likelihood's error, over the posterior, that refinement aims to get under."""
+"""The standard deviation, over the posterior, of the total log-likelihood's error that refinement aims to get under.
+It leaves room under the 0.1 that a finished fit must meet, since it is estimated from a few probes."""
 CORRECTABLE = 2.0
-"""The largest such spread whose linear part may be subtracted. Beyond it, the reference is itself in doubt."""
+"""The largest such spread whose linear part may be subtracted. Beyond it, the reference is itself unreliable."""
 CURVED = 0.22
 """The largest spread of what is then left. Such an error moves a posterior's mean by far less than a linear one."""
 
@@ -41,8 +42,11 @@ class TransitionDensity(Protocol):
     def correctable(self) -> bool:
         """Whether the part of its error that is linear in the parameters may be measured and subtracted."""
 
-    def prepare(self, pilot: FieldAt) -> Any:
-        """`PreparedSteps`, on grids that suit diffusions like `pilot`."""
+    def prepare(self, pilot: FieldAt) -> PyTree:
+        """The steps, on grids that suit diffusions like `pilot`.
+
+        Most engines give `PreparedSteps`. `RingDensity` and `Varying` have their own forms, which their models know.
+        """
 
     def cost(self, pilot: FieldAt) -> float:
         """The work of a gradient, where that on the coarsest usual lattice is one. Zero if it is not known."""
@@ -61,12 +65,12 @@ class TransitionDensity(Protocol):
 class Uniform:
     """A density on one grid, which is refined as a whole."""
 
-    build: Callable[[FieldAt, Resolution], Any]
+    build: Callable[[FieldAt, Resolution], PreparedSteps]
     level: int = 0
     is_reference: bool = False
     correctable = False
 
-    def prepare(self, pilot: FieldAt) -> Any:
+    def prepare(self, pilot: FieldAt) -> PreparedSteps:
         return self.build(pilot, finer(self.level) if self.is_reference else RESOLUTIONS[self.level])
 
     def cost(self, pilot: FieldAt) -> float:
@@ -80,7 +84,10 @@ class Uniform:
 
 
 def robust_spread(errors: np.ndarray) -> np.ndarray:
-    """The standard deviation along the last axis, ignoring the worst: probes can stray where no posterior goes."""
+    """A standard deviation along the last axis, as 1.5 median absolute deviations, which is right for a normal law.
+
+    A few probes may lie far outside the posterior, and their errors, even if not finite, must not decide it.
+    """
     errors = np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9)
     return 1.5 * np.median(abs(errors - np.median(errors, axis=-1, keepdims=True)), axis=-1)
 

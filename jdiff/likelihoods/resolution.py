@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Resolution(NamedTuple):
+    """How fine a grid is in the state and in time, and how far it extends beyond the data."""
+
     nodes: int
     reach: float
     """Paths leave the grid with a probability of about `exp(-2 reach^2)`."""
@@ -29,8 +31,8 @@ RESOLUTIONS = (
     Resolution(352, 4.0, 1.1, 3),
     Resolution(544, 4.4, 1.5, 4),
 )
-"""From coarse to fine."""
-
+"""From coarse to fine. Each has about 1.6 times the nodes of the last, and so four times the work in a matrix
+product. The margins and the ladder grow with the nodes, so that comparing two levels measures every kind of error."""
 
 FINEST = len(RESOLUTIONS) - 2
 """The last level that has a finer one to be checked against."""

@@ -14,7 +14,8 @@ from jdiff.numerics.bessel import log_scaled_i
 from jdiff.sde.closed_form import Parameters
 
 _LEAST_SHAPE = 2.0
-"""Twice what Feller's condition asks of `2 rate mean / sigma^2`, the shape of the stationary gamma law."""
+"""Twice what Feller's condition asks of `2 rate mean / sigma^2`, the shape of the stationary gamma law. Below
+it, that law's density no longer has a finite slope at zero."""
 
 
 def _chi_square(p: Parameters, start: Array, dt: Array) -> tuple[Array, Array, Array]:
@@ -37,16 +38,17 @@ class SquareRootLaw:
 
     def log_densities(self, p: Parameters, start: Array, end: Array, dt: Array) -> Array:
         xp = namespace(p["rate"])
-        degrees, log_shift, scale = _chi_square(p, start, dt)
-        # After so many relaxation times the start is forgotten, and its weight must not underflow.
-        forgotten = 200.0 if log_shift.dtype == np.float64 else 30.0
-        shift = xp.exp(xp.maximum(log_shift, -forgotten))
+        degrees, log_noncentrality, scale = _chi_square(p, start, dt)
+        # After so many relaxation times the start is forgotten, and its weight must not underflow. Both limits are
+        # about a third of the exponent at which their precision does.
+        forgotten = 200.0 if log_noncentrality.dtype == np.float64 else 30.0
+        noncentrality = xp.exp(xp.maximum(log_noncentrality, -forgotten))
         value = end / scale
         order = degrees / 2 - 1
         return (
-            order / 2 * (xp.log(value) - xp.log(shift))
-            - (xp.sqrt(value) - xp.sqrt(shift)) ** 2 / 2
-            + log_scaled_i(order, xp.sqrt(value) * xp.sqrt(shift))
+            order / 2 * (xp.log(value) - xp.log(noncentrality))
+            - (xp.sqrt(value) - xp.sqrt(noncentrality)) ** 2 / 2
+            + log_scaled_i(order, xp.sqrt(value) * xp.sqrt(noncentrality))
             - xp.log(2 * scale)
         )
 
@@ -54,6 +56,6 @@ class SquareRootLaw:
         # It is slow to import, and other parametric fits do not need it.
         from scipy import stats
 
-        degrees, log_shift, scale = _chi_square(p, start, dt)
-        law = stats.ncx2(degrees, np.exp(log_shift), scale=scale)
+        degrees, log_noncentrality, scale = _chi_square(p, start, dt)
+        law = stats.ncx2(degrees, np.exp(log_noncentrality), scale=scale)
         return np.array([law.cdf(end), law.sf(end)])

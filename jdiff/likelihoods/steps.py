@@ -8,7 +8,7 @@ import numpy as np
 from jdiff.numerics.arrays import Array, padded, padded_size
 
 CHUNK = 1 << 15
-"""Steps that are worked on at a time, which bounds the memory needed."""
+"""Steps that are worked on at a time, which bounds the memory: a table of 36 weights for each then takes 9 MB."""
 
 
 class Transitions(NamedTuple):
@@ -23,7 +23,7 @@ class Transitions(NamedTuple):
         """The lowest and the highest value."""
         return min(self.start.min(), self.end.min()), max(self.start.max(), self.end.max())
 
-    def select(self, index: Array) -> "Transitions":
+    def select(self, index: Array | slice) -> "Transitions":
         return Transitions(self.start[index], self.end[index], self.dt[index])
 
     def chunks(self) -> Iterator["Transitions"]:
@@ -33,9 +33,9 @@ class Transitions(NamedTuple):
 class CircleSteps(NamedTuple):
     """The observed transitions, in periods. For wrapped data `change` is the shortest way round."""
 
-    start: Array
-    change: Array
-    dt: Array
+    start: np.ndarray
+    change: np.ndarray
+    dt: np.ndarray
 
     def padded(self) -> "CircleSteps":
         """With further steps of no length, so that similar series share a compiled program."""

@@ -1,4 +1,4 @@
-"""A few weighted steps that stand in for many, where each would need a grid of its own."""
+"""Coresets: a few weighted steps that approximate the likelihood of many, where each needs a grid of its own."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,12 @@ import numpy as np
 from jdiff.likelihoods.steps import Transitions
 
 _BINS = 24
+"""In the histogram that says how rare a value is. More would single out the tails better, but with noisier counts."""
+_RARITY = 0.75
+"""A step's importance falls as this power of its bin's count. At zero the sample would follow the data, and at one
+it would take as many from every bin."""
+_RESCALINGS = 20
+"""Rounds of capping the probabilities at one and scaling them up again, after which they sum to about the count."""
 
 
 class Coreset(NamedTuple):
@@ -23,25 +29,25 @@ class Coreset(NamedTuple):
 
 
 def sampled(steps: Transitions, features: np.ndarray, count: int) -> Coreset:
-    """About `count` of the steps, each weighted by the reciprocal of its chance.
+    """An importance sample of about `count` steps, each weighted by the reciprocal of its probability of inclusion.
 
     Steps that say what few others do are the likeliest to be kept: large ones, and those whose ends or `features`
     `(feature, step)` are rare.
     """
     start, end, dt = steps
     squares = (end - start) ** 2 / dt
-    merits = [squares, dt]
+    scores = [squares, dt]
     for column in (start, end, *features):
         bins = ((column - column.min()) / (np.ptp(column) or 1.0) * (_BINS - 1e-9)).astype(int)
-        merits.append(np.bincount(bins)[bins] ** -0.75)
-    merit = np.sum([part / part.sum() for part in merits], axis=0)
-    chances = merit * count / merit.sum()
-    for _ in range(20):
-        chances = np.minimum(chances * count / chances.sum(), 1.0)
-    # Taking them at even intervals along the state leaves less to chance than independent draws would.
+        scores.append(np.bincount(bins)[bins] ** -_RARITY)
+    importance = np.sum([part / part.sum() for part in scores], axis=0)
+    probabilities = importance * count / importance.sum()
+    for _ in range(_RESCALINGS):
+        probabilities = np.minimum(probabilities * count / probabilities.sum(), 1.0)
+    # Systematic sampling along the state has less variance than independent draws.
     order = np.argsort(start + end, kind="stable")
-    kept = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0.0) > 0])
-    return Coreset(steps.select(kept), kept, 1 / chances[kept])
+    kept = np.sort(order[np.diff(np.floor(np.cumsum(probabilities[order]) + 0.5), prepend=0.0) > 0])
+    return Coreset(steps.select(kept), kept, 1 / probabilities[kept])
 
 
 def pooled(steps: Transitions, pools: np.ndarray, shape: tuple[int, int]) -> Coreset:

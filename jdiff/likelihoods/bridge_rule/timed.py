@@ -1,4 +1,4 @@
-"""The log-likelihood of a series whose equation takes the time, with one rule of `bridged`, all under `jit`."""
+"""The log-likelihood of a series whose equation takes the time, with one rule of `quadrature`, all under `jit`."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,11 @@ Timed = Callable[[Array, Array], Array]
 """A function of one state and one time."""
 
 
+def vectorised(function: Timed) -> Timed:
+    """The same function on states and times that broadcast against each other."""
+    return jnp.vectorize(lambda v, t: jnp.asarray(function(v, t), float).reshape(()))
+
+
 def log_likelihood(
     rule: quadrature.Rule, drift: Timed, volatility: Timed, support: Support, steps: SeriesSteps, ends: Array
 ) -> Array:
@@ -22,8 +27,7 @@ def log_likelihood(
     times = ends - (1 - rule.fractions[:, None, None]) * dt
 
     def over_steps(function: Timed) -> Callable[[Array], Array]:
-        each = jnp.vectorize(lambda v, t: jnp.asarray(function(v, t), float).reshape(()))
-        return lambda v: each(v, times)
+        return lambda v: vectorised(function)(v, times)
 
     u = steps.readings
     span = lax.stop_gradient(jnp.stack([u.min(), u.max()]))

@@ -1,8 +1,8 @@
-"""The `TransitionDensity` of steps whose equation varies: each one's rule of `bridged`, and which steps count."""
+"""The `TransitionDensity` of steps whose equation varies: each one's rule of `quadrature`, and which steps count."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,33 @@ from jdiff.likelihoods.bridge_rule.coreset import Coreset
 from jdiff.likelihoods.bridge_rule.quadrature import RULES, Motion, Rule
 from jdiff.likelihoods.lattice.ladder import is_even
 from jdiff.likelihoods.steps import Transitions
-from jdiff.numerics.arrays import Array, padded, padded_size
+from jdiff.numerics.arrays import Array, PyTree, padded, padded_size
 from jdiff.sde.field import FieldAt
 
-_PANEL = 1.2
-"""The most relaxation times in one panel, at the first level. A season may turn through twice as many radians."""
+_SUBSTEP = 1.2
+"""The most relaxation times in one substep at the first level, which leaves room under the 2 that a rule can follow.
+A season may turn through twice as many radians."""
 _TOP = len(RULES) - 2
 """The finest rule that has another to be checked against."""
 _MOST_PARTS = 3
+"""Rules that one density uses. Each has to be compiled, whereas merging two only gives some steps a finer rule."""
 _MOST_LEVELS = 3
+"""Refinements. Each about triples the work of a step."""
 _SAMPLED = 2048
-"""How many steps stand in for a longer series, at the first level."""
+"""The size of the coreset of a long series at the first level. It trades the work of a gradient against its error."""
+_WORTH_SAMPLING = 1.5
+"""A series that is not so many times longer than its sample would save too little for the error."""
+_WORTH_POOLING = 4
+"""The same, for the tables of `coreset.pooled`."""
 _POOL_SHAPES = ((8, 4), (14, 6), (24, 8), (36, 10), (48, 12))
+"""The starts and the changes in those tables, at each level and for the last one's reference. A log-density is
+nearly quadratic in the change, which so needs fewer."""
 _CHUNK = 36_000
-"""Values of the drift that are worked out at a time."""
+"""Values of the drift that are computed at a time. Larger batches take more memory, and smaller ones more
+overhead."""
+_MOST_KEPT = 4
+"""Batches whose intermediate values the gradient keeps. Of more, that would take more memory than the data, so they
+are computed again."""
 _UNIT = 4000
 """Values of the drift whose gradient takes about as long as that of the coarsest usual lattice."""
 
@@ -35,8 +48,8 @@ _UNIT = 4000
 class Dynamics(Protocol):
     """One equation, in a coordinate `x` of its own choice."""
 
-    def motion(self, setting: Any) -> Motion:
-        """At the moments that `setting` describes."""
+    def motion(self, setting: PyTree) -> Motion:
+        """At the times and under the conditions that `setting` describes."""
 
     def place(self, u: Array) -> tuple[Array, Array]:
         """`x` of the steps' coordinate, and its derivative."""
@@ -52,8 +65,8 @@ class Batch(NamedTuple):
     weights: Array
     """Zero for the steps that pad the arrays."""
     step: Array
-    """The place of each among all steps."""
-    setting: Any
+    """The index of each among all steps."""
+    setting: PyTree
     """What the equation depends on at each time of the rule."""
 
     def log_densities(self, dynamics: Dynamics) -> Array:
@@ -72,23 +85,21 @@ class Batches(NamedTuple):
     points: Array
     """Across the range of the steps."""
 
-    def map(self, function: Callable[[Batch], Any]) -> list[Any]:
+    def map(self, function: Callable[[Batch], PyTree]) -> list[PyTree]:
         """The results for the batches of each part, along a first axis."""
 
-        def over(part: Batch) -> Array:
+        def over(part: Batch) -> PyTree:
             if len(part.dt) == 1:
                 return jax.tree.map(
                     lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], part))
                 )
-            # Keeping what the gradient needs of every batch would take more memory than the data.
-            return lax.map(jax.checkpoint(function) if len(part.dt) > 4 else function, part)
+            return lax.map(jax.checkpoint(function) if len(part.dt) > _MOST_KEPT else function, part)
 
         return [over(part) for part in self.parts]
 
     def log_likelihood(self, dynamics: Dynamics) -> Array:
-        return sum(
-            part.sum() for part in self.map(lambda batch: batch.weights @ batch.log_densities(dynamics))
-        )
+        totals = self.map(lambda batch: batch.weights @ batch.log_densities(dynamics))
+        return sum(part.sum() for part in totals)  # type: ignore[return-value]  # There is always a part.
 
     def in_order(self, results: Sequence[Array]) -> np.ndarray:
         """What `map` gave for each step, `(batch, ..., step)`, as one array `(..., step)`. On the host."""
@@ -103,10 +114,10 @@ class Varying:
     """A `TransitionDensity`. Each level takes a finer rule, and more of the steps of a long series."""
 
     steps: Transitions
-    setting: Callable[[np.ndarray, np.ndarray], Any]
-    """From some steps' places, and shares of the way through them `(time, step)`, to what `Dynamics.motion` takes."""
+    setting: Callable[[np.ndarray, np.ndarray], PyTree]
+    """From indices of steps, and shares of the way through them `(time, step)`, to what `Dynamics.motion` takes."""
     least_rate: float = 0.0
-    """A rough rate of relaxation, for as long as the pilot has a lower one."""
+    """A first estimate of the rate of relaxation. It is used as long as the pilot's is lower."""
     frequency: float = 0.0
     """Of the fastest season."""
     features: np.ndarray | None = None
@@ -118,6 +129,7 @@ class Varying:
     may_pool: bool = True
     """Whether the log-density of a step may be close to a polynomial in its start and its change."""
     may_expand: bool = True
+    """Whether a Taylor expansion may take the place of the sample. See `is_expanded`."""
     correctable = True
 
     @property
@@ -125,7 +137,9 @@ class Varying:
         if self.pools is None or self.features is None or not (self.may_pool and is_even(self.steps.dt)):
             return False
         count = 1 + np.count_nonzero(np.diff(self.pools))
-        return len(self.pools) > max(_SAMPLED, 4 * int(count * np.prod(_POOL_SHAPES[self.level])))
+        return len(self.pools) > max(
+            _SAMPLED, _WORTH_POOLING * int(count * np.prod(_POOL_SHAPES[self.level]))
+        )
 
     @property
     def sample_size(self) -> int:
@@ -133,8 +147,8 @@ class Varying:
 
     @property
     def is_sampled(self) -> bool:
-        """Whether some of the steps, chosen by chance, stand in for the others."""
-        is_long = len(self.steps.dt) > 1.5 * self.sample_size
+        """Whether a weighted sample of the steps is used in place of them all."""
+        is_long = len(self.steps.dt) > _WORTH_SAMPLING * self.sample_size
         return is_long and self.features is not None and not (self.is_reference or self._is_pooled)
 
     @property
@@ -146,7 +160,7 @@ class Varying:
         return replace(self, features=None)
 
     def whole(self, pilot: FieldAt) -> "Varying":
-        """All the steps. The finest rule of a single panel has too few nodes to give the curvature of so many."""
+        """All the steps. The finest rule of a single substep has too few nodes to give the curvature of so many."""
         whole = self.unsampled()
         return replace(
             whole, level=self.level + int(whole._rules(self.steps.dt, self.rate(pilot)).max() == 1)
@@ -175,8 +189,9 @@ class Varying:
         chosen = self._stand_ins()
         rate = self.rate(pilot)
         rules = self._rules(chosen.steps.dt, rate)
-        # A step that is too long for any rule has forgotten its start, so only its last stretch matters.
-        longest = _PANEL * RULES[_TOP].panels * (1.5 if self.is_reference else 1.0) / max(rate, 1e-300)
+        # A step that is too long for any rule has forgotten its start, so only its last stretch matters. The
+        # reference takes a longer one, so that the check sees the error of this.
+        longest = _SUBSTEP * RULES[_TOP].substeps * (1.5 if self.is_reference else 1.0) / max(rate, 1e-300)
         parts = [self._part(RULES[k], chosen, np.flatnonzero(rules == k), longest) for k in np.unique(rules)]
         return Batches(tuple(parts), np.linspace(*self.steps.extent, 41))
 
@@ -188,16 +203,16 @@ class Varying:
         return Coreset.all_of(self.steps)
 
     def rate(self, pilot: FieldAt) -> float:
-        """How fast paths relax, at all but a tenth of the data."""
+        """How fast paths relax, at all but a tenth of the data: a quantile of `|alpha'| = |2 G - alpha^2|`."""
         _, drift, killing = pilot(np.quantile(self.steps.start, np.linspace(0.01, 0.99, 50)))
         return max(float(np.quantile(np.nan_to_num(abs(2 * killing - drift**2)), 0.9)), self.least_rate)
 
     def _rules(self, dt: np.ndarray, rate: float) -> np.ndarray:
-        """The place in `RULES` of each step's rule. Each rule that is used has to be compiled, so few are."""
-        # The first rule is for half as much as the second, and from then on each has twice the panels.
-        doublings = np.ceil(np.log2(np.maximum(2 * dt * max(rate, self.frequency / 2) / _PANEL, 1.0))).astype(
-            int
-        )
+        """The index in `RULES` of each step's rule. Each rule that is used has to be compiled, so few are."""
+        # The first rule is for half as much as the second, and from then on each has twice the substeps.
+        doublings = np.ceil(
+            np.log2(np.maximum(2 * dt * max(rate, self.frequency / 2) / _SUBSTEP, 1.0))
+        ).astype(int)
         rules = np.minimum(doublings + self.level, _TOP)
         while len((found := np.unique(rules, return_counts=True))[0]) > _MOST_PARTS:
             used, counts = found
@@ -206,6 +221,7 @@ class Varying:
         return quadrature.finer(rules) if self.is_reference else rules
 
     def _part(self, rule: Rule, chosen: Coreset, own: np.ndarray, longest: float) -> Batch:
+        """The steps `own` of the coreset in equal batches, each cut to its last stretch of at most `longest`."""
         size = padded_size(len(own)) if len(own) > 8 else 1 << (len(own) - 1).bit_length()
         count = min(-(-size * rule.size // _CHUNK), size)
         size = count * -(-size // count)

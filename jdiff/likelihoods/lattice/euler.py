@@ -50,4 +50,5 @@ def log_likelihood(lattice: EulerLattice, drift: Array, volatility: Array) -> Ar
     """`sum log N(dv; drift dt, volatility^2 dt)`, given both functions at the nodes."""
     count, square, change, time = lattice.moments
     misfit = (square - 2 * drift * change + drift**2 * time) / volatility**2
-    return lattice.constant - (count * namespace(volatility).log(abs(volatility)) + misfit / 2).sum()
+    xp = namespace(volatility)
+    return lattice.constant - (count * xp.log(xp.abs(volatility)) + misfit / 2).sum()

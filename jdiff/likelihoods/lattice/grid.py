@@ -14,17 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
 from jdiff.sde.field import Field
 from jdiff.sde.walls import Wall, log_reflection
 
 STEP_RATIO = 1.3
-"""The least step, in squared node spacings, at which a sum over nodes stands for an integral."""
+"""The least step, in squared node spacings, at which a sum over nodes is as good as an integral. For the product of
+two such kernels, the trapezoid rule has a relative error of `2 exp(-1.3 pi^2)`, or 5e-6."""
 
 _EDGE = 8
-"""How many nodes from the edge one step can still leave the grid."""
+"""How many nodes from the edge one step can still leave the grid. A step on the lowest rungs of a ladder has a
+standard deviation of 1.1 to 2.3 nodes, so this is at least 3.5 of those."""
 _CORNER = 16
-"""How many nodes from a wall one step can still feel it."""
+"""How many nodes from a wall its reflection is computed for. That is at least seven such standard deviations."""
 
 
 class Grid(NamedTuple):
@@ -34,7 +36,7 @@ class Grid(NamedTuple):
     """The nodes with their midpoints in between: `(2 m - 1,)`."""
     widths: Array
     """The derivative of a node's `u` with respect to its index: `(m,)`."""
-    walls: tuple[Array | None, Array | None] = (None, None)
+    walls: tuple[ArrayLike | None, ArrayLike | None] = (None, None)
     """The first node and the last, each only if it is a reflecting wall."""
     closed: Array | None = None
     """Whether paths are kept from leaving at the lower edge, and at the upper. By default they are not."""
@@ -85,12 +87,12 @@ def tabulate(grid: Grid, field: Field) -> GridTable:
     spacing = cells[0]
     gradient = xp.diff(ends) / spacing
     span = spacing[:-1] + spacing[1:]
-    bend = xp.pad(2 * xp.diff(gradient) / span, 1)
-    tilt = xp.pad((ends[2:] - ends[:-2]) / span, 1)
+    second_derivative = xp.pad(2 * xp.diff(gradient) / span, 1)
+    first_derivative = xp.pad((ends[2:] - ends[:-2]) / span, 1)
     terms = (
         xp.where(diagonal, -ends, -mean),
-        xp.where(diagonal, -bend / 12, curvature),
-        xp.where(diagonal, tilt**2 / 24, variance),
+        xp.where(diagonal, -second_derivative / 12, curvature),
+        xp.where(diagonal, first_derivative**2 / 24, variance),
     )
     weights = slope[::2] * grid.widths
     walls: list[Wall | None] = []
@@ -100,7 +102,8 @@ def tabulate(grid: Grid, field: Field) -> GridTable:
             continue
         wall = Wall(position[edge], inward * drift[edge], inward * gradient[edge])
         walls.append(wall)
-        # The trapezoid rule, corrected for the slope that a reflected density has at the wall.
+        # The trapezoid rule, corrected for the slope that a reflected density has at the wall (Euler-Maclaurin).
+        # The clip keeps the correction within a factor of e, where the grid does not resolve that slope.
         log_slope = 2 * wall.drift * weights[edge] + xp.log(weights[edge + inward] / weights[edge])
         at_wall = np.arange(size) == edge % size
         weights = weights * xp.where(at_wall, xp.exp(xp.clip(log_slope, -6.0, 6.0) / 6) / 2, 1.0)
@@ -111,20 +114,24 @@ def tabulate(grid: Grid, field: Field) -> GridTable:
 
 
 def bounded(term: Array) -> Array:
-    """The third-order term, which is positive, capped where the series no longer holds."""
+    """The third-order term, which is positive, capped where the series no longer holds.
+
+    A term that is small beside 8 is left nearly as it is, and none comes out above 4.
+    """
+    # In single precision, the gradient of the square below would overflow.
     if term.dtype != np.float64:
         term = term.clip(-1e8, 1e8)
     return term / (1 + (term / 8) ** 2)
 
 
-def short_logpdf(distance: Array, rise: Array, terms: Array, t: Array) -> Array:
+def short_logpdf(distance: Array, rise: Array, terms: Array | tuple[Array, Array, Array], t: Array) -> Array:
     """`log p` of a short step over `distance` on the Lamperti axis, along which `A` changes by `rise`."""
     xp = namespace(distance, t)
     bridge = t * terms[0] + t**2 * terms[1] + bounded(t**3 * terms[2])
     return rise + bridge - distance**2 / (2 * t) - xp.log(2 * xp.pi * t) / 2
 
 
-def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
+def probabilities(logpdf: Array, weights: Array, interior: Array | bool) -> Array:
     """Rows of densities as rows of probabilities.
 
     The `interior` rows sum to one. The others may lose mass over the edge of the grid, but not gain any.
@@ -135,6 +142,7 @@ def probabilities(logpdf: Array, weights: Array, interior: Array) -> Array:
     mass = xp.exp(xp.minimum(logpdf, most_log)) * weights
     total = mass.sum(-1)
     excess = xp.maximum(total - 1, 0.0)
+    # The last divisor is max(total, 1), with its corner rounded off so that it has a derivative.
     return mass * (1 / xp.where(interior, total + least_total, 1 + excess**2 / (excess + 1e-3)))[:, None]
 
 

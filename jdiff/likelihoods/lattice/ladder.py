@@ -11,6 +11,13 @@ from jdiff.likelihoods.lattice import grid as grids
 from jdiff.numerics.arrays import Array, namespace, smallest_probability
 from jdiff.numerics.lagrange import POINTS, stencil
 
+SHORT = 1.999
+"""A step under so many times the ladder's lowest time takes the short-step series, and a longer one the matrices.
+It is just under two, so that rounding cannot make a step on the first doubling short."""
+_EVEN = 1e-6
+"""The relative difference up to which steps count as equal. It allows for the rounding of times, and moves a
+log-density by about as little."""
+
 
 def log_floored(probabilities: Array) -> Array:
     """The logarithm, kept finite where a probability has underflowed."""
@@ -18,11 +25,13 @@ def log_floored(probabilities: Array) -> Array:
 
 
 def is_even(dt: np.ndarray) -> bool:
-    return bool(np.ptp(dt) < 1e-6 * dt.max())
+    """Whether all steps have the same length."""
+    return bool(np.ptp(dt) < _EVEN * dt.max())
 
 
-def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
-    """Times from about `least` upward that include the median step and bracket the others."""
+def ladder_times(dt: np.ndarray, least: Array | float, rungs: int) -> tuple[np.ndarray, int]:
+    """Times from about `least` upward that include the median step and bracket the others, and their number
+    per doubling. That is `rungs`, or one for even steps."""
     typical = float(np.median(dt))
     base = typical / 2 ** np.floor(np.log2(typical / least)) if typical > least else least
     top = np.log2(dt.max() / base)
@@ -31,9 +40,9 @@ def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, 
     return base * 2 ** (np.arange(max(POINTS, np.ceil(top * rungs) + 2)) / rungs), rungs
 
 
-def time_stencil(times: np.ndarray, dt: np.ndarray, points: int = POINTS) -> tuple[np.ndarray, np.ndarray]:
+def time_stencil(times: np.ndarray, dt: np.ndarray, points: int = POINTS) -> tuple[Array, Array]:
     """Levels and weights that interpolate `R / t`, which levels off at both ends, in `log t`."""
-    if len(times) < POINTS or np.allclose(dt, times[-1], rtol=1e-6, atol=0):
+    if len(times) < POINTS or np.allclose(dt, times[-1], rtol=_EVEN, atol=0):
         return np.full((1, len(dt)), len(times) - 1), dt[None] / times[-1]
     levels, weights = stencil(np.log(times), np.log(dt), points)
     return levels, weights * dt / times[levels]
@@ -43,8 +52,9 @@ def ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
     """`sum_k <weights_k, log P_k>` over `range(*levels)`. `P` starts with `matrices` and goes on by squaring."""
     if namespace(matrices) is not np:
         return _ladder_sum(matrices, weights, levels)
-    powers = grids.powers(list(matrices), levels[1])
-    return sum(np.vdot(weights[k], log_floored(powers[k])) for k in range(*levels))
+    first, end = map(int, levels)
+    powers = grids.powers(list(matrices), end)
+    return sum(np.vdot(weights[k], log_floored(powers[k])) for k in range(first, end))
 
 
 @jax.custom_vjp
@@ -82,7 +92,7 @@ def log_powers(capacity: int, matrices: Array, levels: Array) -> Array:
 
 
 def _log_powers_forward(capacity: int, matrices: Array, levels: Array) -> tuple[Array, tuple[Array, ...]]:
-    def take_log(k: Array, logs: Array) -> Array:
+    def take_log(k: Array, logs: jax.Array) -> jax.Array:
         return logs.at[k].set(log_floored(powers[k]))
 
     powers = _powers(matrices, capacity, levels[1])
@@ -101,7 +111,7 @@ def _powers(matrices: Array, capacity: int, top: Array) -> Array:
     """The first `top` matrices of the ladder, followed by zeros."""
     rungs = len(matrices)
 
-    def square(k: Array, powers: Array) -> Array:
+    def square(k: Array, powers: jax.Array) -> jax.Array:
         return powers.at[k].set(powers[k - rungs] @ powers[k - rungs])
 
     return lax.fori_loop(rungs, top, square, jnp.pad(matrices, ((0, capacity - rungs), (0, 0), (0, 0))))
@@ -112,7 +122,7 @@ def _gradient(matrices: Array, powers: Array, weights: Array, levels: Array) -> 
     rungs = len(matrices)
     top = levels[1]
 
-    def descend(i: Array, cotangents: Array) -> Array:
+    def descend(i: Array, cotangents: jax.Array) -> jax.Array:
         k = top - 1 - rungs - i
         transpose = powers[k].T
         square = cotangents[k % rungs]

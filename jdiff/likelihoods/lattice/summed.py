@@ -13,7 +13,14 @@ from scipy.sparse import csr_array
 
 from jdiff.likelihoods.lattice import grid as grids
 from jdiff.likelihoods.lattice.grid import Grid, GridTable
-from jdiff.likelihoods.lattice.ladder import is_even, ladder_sum, ladder_times, log_floored, time_stencil
+from jdiff.likelihoods.lattice.ladder import (
+    SHORT,
+    is_even,
+    ladder_sum,
+    ladder_times,
+    log_floored,
+    time_stencil,
+)
 from jdiff.likelihoods.lattice.window import lay_grid_between
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.likelihoods.steps import CHUNK, Transitions
@@ -22,22 +29,26 @@ from jdiff.numerics.lagrange import POINTS, cubic, stencil
 from jdiff.sde.field import Field, FieldAt
 from jdiff.sde.walls import NO_WALLS, Walls, log_reflection
 
-_FELT = 16.0
-"""A step feels a wall if Brownian motion's mirror image has more than `exp(-_FELT)` of its density."""
+_LEAST_IMAGE = 16.0
+"""A wall matters to a step if Brownian motion's mirror image has more than `exp(-16)`, or 1e-7, of its density."""
+_UNDERFLOW = 1000
+"""A squared distance in variances. The density there is `exp(-500)`, or 1e-217, near the floor on probabilities."""
+_DOUBLINGS = 8
+"""The ladder has room for a multiple of so many doublings, so that similar series share a compiled program."""
 
-Pool = list[tuple[Transitions, Array]]
+Pool = list[tuple[Transitions, Array | float]]
 """Chunks of transitions, and how much each counts."""
 
 
-class LatticeFrame(NamedTuple):
+class LatticeLayout(NamedTuple):
     """The grid and the ladder of times that some transitions are spread over."""
 
     grid: Grid
-    spacing: float
+    spacing: Array
     """The widest between two nodes, on the pilot's Lamperti axis."""
     position: np.ndarray
     """Of each node on that axis."""
-    drift: np.ndarray
+    drift: Array
     """The pilot's `alpha` at the nodes."""
     times: np.ndarray
     rungs: int
@@ -45,18 +56,22 @@ class LatticeFrame(NamedTuple):
 
 
 class Stencils(NamedTuple):
-    """Where some transitions fall on a frame. The last axis of each array runs over them."""
+    """Where some transitions fall on a layout. The last axis of each array runs over them."""
 
-    rows: np.ndarray
-    row_weights: np.ndarray
-    columns: np.ndarray
-    column_weights: np.ndarray
-    levels: np.ndarray
-    shares: np.ndarray
+    rows: Array
+    """The nodes around each start."""
+    row_weights: Array
+    columns: Array
+    """The nodes around each end."""
+    column_weights: Array
+    levels: Array
+    """The times of the ladder around each length."""
+    shares: Array
+    """Their weights."""
     short: np.ndarray
     """Whether the short-step series describes the step, in place of the ladder."""
 
-    def pairs(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, size: int) -> tuple[Array, Array]:
         """Flat indices into a table `(size, size)`, and their weights."""
         indices = self.rows[:, None] * size + self.columns
         weights = self.row_weights[:, None] * self.column_weights
@@ -64,7 +79,7 @@ class Stencils(NamedTuple):
 
 
 class NearWall(NamedTuple):
-    """The short steps that feel one wall. They are taken one by one."""
+    """The short steps that one wall affects. They are taken one by one."""
 
     nodes: Array
     """Of the stencils of their starts and ends: `(2, POINTS, step)`."""
@@ -83,7 +98,7 @@ class LongSteps(NamedTuple):
     """The first level that carries weight, and one past the last."""
     weights: Array
     """Of the log transition matrices: `(capacity, m, m)`."""
-    landings: Array
+    arrivals: Array
     """How many of these steps end at each node."""
 
 
@@ -98,7 +113,9 @@ class Lattice(NamedTuple):
     secant: Array
     """Weights of the squared mean slope between two nodes: `(m, m)`."""
     potential: Array
+    """Weights of `A` at the nodes."""
     log_slope: Array
+    """Weights of `log dx/du` at the nodes."""
     constant: Array
     long_steps: LongSteps | None
     """None if every step is short."""
@@ -117,7 +134,7 @@ def log_likelihood(lattice: Lattice, field: Field) -> Array:
     total = xp.sum(pairs) + singles.sum() + lattice.constant
     if (long := lattice.long_steps) is not None:
         matrices = xp.stack([grids.step_matrix(table, step) for step in long.steps])
-        total += ladder_sum(matrices, long.weights, long.levels) - long.landings @ xp.log(table.weights)
+        total += ladder_sum(matrices, long.weights, long.levels) - long.arrivals @ xp.log(table.weights)
     for wall, near in zip(table.walls, lattice.near_walls, strict=True):
         if wall is not None and near is not None:
             x, y = xp.sum(near.weights * table.position[near.nodes], axis=1)
@@ -136,24 +153,26 @@ def _pair_terms(grid: Grid, field: Field, table: GridTable, shortest: Array) -> 
     return secant**2, table.terms[0], table.terms[1], grids.bounded(cube * table.terms[2]) / cube
 
 
-def frame_for(transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls) -> LatticeFrame:
-    """A frame that suits diffusions like `pilot`, a NumPy function."""
+def frame_for(
+    transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls
+) -> LatticeLayout:
+    """A layout that suits diffusions like `pilot`, a NumPy function."""
     grid, spacing = lay_grid_between(walls, pilot, *transitions.extent, transitions.dt.max(), resolution)
     times, rungs = ladder_times(transitions.dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
     slope, drift, _ = pilot(grid.nodes)
     widths = slope * grid.widths
-    return LatticeFrame(grid, spacing, np.cumsum(widths) - widths / 2, drift, times, rungs)
+    return LatticeLayout(grid, spacing, np.cumsum(widths) - widths / 2, drift, times, rungs)
 
 
-def _stencils(frame: LatticeFrame, steps: Transitions) -> Stencils:
-    rows, row_weights = stencil(frame.grid.nodes, steps.start)
-    columns, column_weights = stencil(frame.grid.nodes, steps.end)
-    levels, shares = time_stencil(frame.times, steps.dt)
-    distance = np.diff(np.interp([steps.start, steps.end], frame.grid.nodes, frame.position), axis=0)[0]
-    surprise = np.minimum(abs(distance), abs(distance - frame.drift[rows[POINTS // 2]] * steps.dt))
+def _stencils(layout: LatticeLayout, steps: Transitions) -> Stencils:
+    rows, row_weights = stencil(layout.grid.nodes, steps.start)
+    columns, column_weights = stencil(layout.grid.nodes, steps.end)
+    levels, shares = time_stencil(layout.times, steps.dt)
+    distance = np.diff(np.interp([steps.start, steps.end], layout.grid.nodes, layout.position), axis=0)[0]
+    innovation = np.minimum(abs(distance), abs(distance - layout.drift[rows[POINTS // 2]] * steps.dt))
     # A jump whose probability would underflow is nearly a straight line, which the series describes.
-    underflows = (surprise + POINTS * frame.spacing) ** 2 > 1000 * frame.times[levels[0]]
-    short = (steps.dt < 1.999 * frame.times[0]) | underflows
+    underflows = (innovation + POINTS * layout.spacing) ** 2 > _UNDERFLOW * layout.times[levels[0]]
+    short = (steps.dt < SHORT * layout.times[0]) | underflows
     return Stencils(rows, row_weights, columns, column_weights, levels, shares, short)
 
 
@@ -168,27 +187,27 @@ def build(
 
     `pools` keeps what does not depend on the pilot, for further calls with the same transitions.
     """
-    frame = frame_for(transitions, pilot, resolution, walls)
-    grid = frame.grid
-    times = frame.times
-    rungs = frame.rungs
+    layout = frame_for(transitions, pilot, resolution, walls)
+    grid = layout.grid
+    times = layout.times
+    rungs = layout.rungs
     size = resolution.nodes
     is_walled = any(wall is not None for wall in grid.walls)
 
-    capacity = 8 * rungs * max(1, -(-len(times) // (8 * rungs)))
+    capacity = _DOUBLINGS * rungs * max(1, -(-len(times) // (_DOUBLINGS * rungs)))
     ladder = np.zeros((capacity, size, size))
     series = np.zeros((3, size, size))
     secant = np.zeros((size, size))
     departures = np.zeros(size)
     arrivals = np.zeros(size)
-    felt: tuple[list[NearWall], ...] = ([], [])
+    near_walls: tuple[list[NearWall], ...] = ([], [])
     pools = {} if pools is None else pools
     if size not in pools:
         pools[size] = (
             [(part, 1.0) for part in transitions.chunks()] if is_walled else list(_pooled(transitions, size))
         )
     for part, counts in pools[size]:
-        at = _stencils(frame, part)
+        at = _stencils(layout, part)
         departures += _spread(at.rows, counts * at.row_weights, departures)
         arrivals += _spread(at.columns, counts * at.column_weights, arrivals)
         pairs, weights = at.pairs(size)
@@ -203,7 +222,7 @@ def build(
             ladder += _spread(level * size**2 + pairs[:, ~short], weights[:, ~short] * share, ladder)
         for side, wall in enumerate(grid.walls):
             if wall is not None:
-                felt[side].append(_near_wall(frame, side, at, part.dt))
+                near_walls[side].append(_near_wall(layout, side, at, part.dt))
 
     # A matrix holds the whole density, so take out the factors that the other weights put in.
     used = ladder[: len(times)]
@@ -223,17 +242,17 @@ def build(
         long_steps=LongSteps(lowest, np.array([active[0], active[-1] + 1]), ladder, whole.sum(0))
         if len(active)
         else None,
-        near_walls=tuple(map(_joined, felt)),
+        near_walls=tuple(map(_joined, near_walls)),
     )
 
 
-def _near_wall(frame: LatticeFrame, side: int, at: Stencils, dt: np.ndarray) -> NearWall:
-    """Those of the short steps that feel the wall on that `side`, 0 for the lower and 1 for the upper."""
+def _near_wall(layout: LatticeLayout, side: int, at: Stencils, dt: np.ndarray) -> NearWall:
+    """Those of the short steps that are near the wall on that `side`, 0 for the lower and 1 for the upper."""
     nodes = np.stack([at.rows, at.columns])
     weights = np.stack([at.row_weights, at.column_weights])
-    distances = abs(np.sum(frame.position[nodes] * weights, axis=1) - frame.position[-side])
-    feels = at.short & (2 * distances.prod(0) < _FELT * dt)
-    return NearWall(nodes[..., feels], weights[..., feels], dt[feels], np.ones(feels.sum()))
+    distances = abs(np.sum(layout.position[nodes] * weights, axis=1) - layout.position[-side])
+    is_near = at.short & (2 * distances.prod(0) < _LEAST_IMAGE * dt)
+    return NearWall(nodes[..., is_near], weights[..., is_near], dt[is_near], np.ones(is_near.sum()))
 
 
 def _joined(chunks: list[NearWall]) -> NearWall | None:
@@ -247,26 +266,26 @@ def _joined(chunks: list[NearWall]) -> NearWall | None:
 
 
 def each_log_density(
-    frame: LatticeFrame, transitions: Transitions, diffusions: Sequence[FieldAt]
+    layout: LatticeLayout, transitions: Transitions, diffusions: Sequence[FieldAt]
 ) -> np.ndarray:
     """The terms that `log_likelihood` sums, under each of some diffusions: `(step, diffusion)`, in NumPy."""
-    size = len(frame.drift)
-    times = frame.times[:, None, None]
+    size = len(layout.drift)
+    times = layout.times[:, None, None]
     result = np.empty((len(transitions.dt), len(diffusions)))
     tabulated = []
     for diffusion in diffusions:
-        field = diffusion(frame.grid.points)
-        table = grids.tabulate(frame.grid, field)
+        field = diffusion(layout.grid.points)
+        table = grids.tabulate(layout.grid, field)
         bridges: Array = np.zeros((len(times), size, size))
-        if transitions.dt.max() >= 1.999 * frame.times[0]:
-            lowest = [grids.step_matrix(table, t) for t in frame.times[: frame.rungs]]
+        if transitions.dt.max() >= SHORT * layout.times[0]:
+            lowest = [grids.step_matrix(table, t) for t in layout.times[: layout.rungs]]
             powers = np.stack(grids.powers(lowest, len(times))[: len(times)])
             bridges = grids.bridge_terms(table, log_floored(powers), times)
-        pair_terms = np.stack(_pair_terms(frame.grid, field, table, frame.times[0]))
+        pair_terms = np.stack(_pair_terms(layout.grid, field, table, layout.times[0]))
         tabulated.append((table, np.log(field.slope[::2]), pair_terms.reshape(4, -1), bridges.ravel()))
 
     for first, part in zip(range(0, len(result), CHUNK), transitions.chunks(), strict=True):
-        at = _stencils(frame, part)
+        at = _stencils(layout, part)
         dt = part.dt
         pairs, weights = at.pairs(size)
         short = at.short
@@ -274,12 +293,12 @@ def each_log_density(
         starts = _matrix(at.rows, at.row_weights, size)
         ends = _matrix(at.columns, at.column_weights, size)
         between = _matrix(pairs, weights, size**2)
-        climbed = sum(
+        on_ladder = sum(
             _matrix(level * size**2 + pairs, weights * share * ~short, len(times) * size**2)
             for level, share in zip(at.levels, at.shares, strict=True)
         )
         for column, (table, log_slope, pair_terms, bridges) in enumerate(tabulated):
-            each = np.sum(factors * (between @ pair_terms.T).T, axis=0) + climbed @ bridges
+            each = np.sum(factors * (between @ pair_terms.T).T, axis=0) + on_ladder @ bridges
             each += ends @ (table.potential + log_slope) - starts @ table.potential
             for wall in filter(None, table.walls):
                 each += short * log_reflection(wall, starts @ table.position, ends @ table.position, dt)
@@ -287,13 +306,13 @@ def each_log_density(
     return result
 
 
-def _matrix(indices: np.ndarray, weights: np.ndarray, size: int) -> csr_array:
+def _matrix(indices: Array, weights: Array, size: int) -> csr_array:
     """The sparse matrix `(step, size)` that interpolates a flat table."""
     points, count = indices.shape
     return csr_array((weights.T.ravel(), indices.T.ravel(), points * np.arange(count + 1)), (count, size))
 
 
-def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions, Array]]:
+def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions, Array | float]]:
     """Chunks of transitions, and how much each counts.
 
     Many even steps are first spread over a regular table of starts and changes, which is far quicker. That table
@@ -302,9 +321,10 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
     start, end, dt = transitions
     shape = (4 * nodes, nodes)
     change = end - start
-    # An outlier would make the table's columns wider than a usual change.
+    # The changes must differ by more than rounding, and no outlier may make a column wider than a usual change.
     fills_table = np.ptp(start) > 0 and 1e-9 * np.ptp(start) < np.ptp(change) < nodes * change.std()
-    if len(dt) < 8 * nodes**2 or not is_even(dt) or not fills_table:
+    # Pooling pays only if the steps are at least twice as many as the cells of the table.
+    if len(dt) < 2 * np.prod(shape) or not is_even(dt) or not fills_table:
         yield from ((part, 1.0) for part in transitions.chunks())
         return
     starts, changes = (
@@ -324,5 +344,5 @@ def _pooled(transitions: Transitions, nodes: int) -> Iterator[tuple[Transitions,
     yield from zip(pool.chunks(), np.split(table[row, column], range(CHUNK, len(row), CHUNK)), strict=True)
 
 
-def _spread(indices: np.ndarray, weights: np.ndarray, like: np.ndarray) -> np.ndarray:
+def _spread(indices: Array, weights: Array, like: np.ndarray) -> np.ndarray:
     return np.bincount(indices.ravel(), weights.ravel(), like.size).reshape(like.shape)
