@@ -1,7 +1,7 @@
 """Any model's kernel as a BlackJAX `SamplingAlgorithm`."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,31 @@ from jdiff.errors import ModelError
 from jdiff.inference.samplers import sampler_for
 from jdiff.kernels.protocol import Phase
 from jdiff.models.base import Model
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, PyTree
 from jdiff.posterior.sampler import Sampler
 from jdiff.runtime.precision import float64, warn_if_too_long_for_float32
 from jdiff.terms import lists
 
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
 _STARTS = 16
+"""Random starts, which are drawn on the host in advance, since `init` may be traced. It picks one of them, so a few
+chains mostly get different ones."""
 
 
 class State(NamedTuple):
     position: dict[str, Array]
     """The model's variables, as in `Fit.posterior`. Before the first step, any that were not given are NaN or 0."""
-    chain: Any
+    chain: PyTree
+    """The state of the model's kernel."""
     iteration: Array
     warmup: Array
 
 
 def sampling_algorithm(
     model: Model, data: Any, method: str | None = None, *, warmup: int | None = None
-) -> Any:
+) -> "SamplingAlgorithm":
     """A model's sampler for these data, as a `blackjax.base.SamplingAlgorithm`.
 
     Unlike `jdiff.fit`, nothing here checks convergence, or the accuracy of a numerical likelihood away from the mode.
@@ -80,7 +86,7 @@ def sampling_algorithm(
             start = jax.tree.map(lambda leaf: leaf[index], starts)
         chain = _strong(kernel.init(key, problem, start))
         state = State({}, chain, *jnp.array([0, sampler.warmup if warmup is None else warmup]))
-        position = {}
+        position: dict[str, Array] = {}
         for name, like in jax.eval_shape(step, key, state)[0].position.items():
             blank = jnp.nan if like.dtype.kind == "f" else 0
             fits = name in given and jnp.shape(given[name]) == like.shape
@@ -93,8 +99,8 @@ def sampling_algorithm(
         key = jax.random.key(0) if rng_key is None else rng_key
         return begin(key, {} if position is None else _by_name(sampler, position))
 
-    both: Any = init, step
-    return SamplingAlgorithm(*both)
+    # BlackJAX declares its states as any nest of arrays, where these functions take only their own.
+    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 
 
 def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
@@ -111,12 +117,11 @@ def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
                 f"{np.shape(position)}."
             )
         return density.constrain(position)
-    named = {name: getattr(value, "values", value) for name, value in position.items()}
-    if not named:
+    if not position:
         raise ModelError("The position is empty. Give the values of a draw, or call init(None, rng_key).")
-    return {name: jnp.asarray(value) for name, value in named.items()}
+    return {name: jnp.asarray(value) for name, value in position.items()}
 
 
-def _strong(tree: Any) -> Any:
+def _strong(tree: PyTree) -> PyTree:
     """Without weak types, which would make the second step compile again."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)

@@ -23,7 +23,7 @@ from jdiff.interop.vector import VectorDiffusion, floats
 from jdiff.likelihoods.bridge_rule import quadrature, timed
 from jdiff.likelihoods.lattice import adaptive, fine_table
 from jdiff.likelihoods.lattice.ladder import is_even
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, namespace
 from jdiff.posterior.accuracy import TOLERANCE
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
@@ -34,30 +34,36 @@ from jdiff.sde.support import Support
 from jdiff.terms.term import Term
 
 _LEAST_NODES = 8
+"""Twice the four nodes of a cubic interpolation. A coarser grid would have hardly any interior."""
 _CHECKED_DRAWS = 24
+"""They give a standard deviation to about 15%, and each costs an evaluation on the finer grid."""
+_ROUNDING = 30
+"""The relative error, in machine epsilons, that is put down to rounding in a long sum, and not to the grid."""
 _REMEDY = (
     "Raise nodes, and check that the coefficients are smooth and that paths cannot reach the support's ends."
 )
 
 
-def _value(function: Callable[..., Array], v: Array, t: Array) -> Array:
+def _value(function: Callable[..., Array], v: Array, t: ArrayLike) -> Array:
+    """A user's `f(v)` or `f(v, t)`."""
     return jnp.asarray(function(v, t) if takes_more_than(1, function) else function(v))
 
 
 class _Series(NamedTuple):
     """One member of a batch."""
 
-    drift: Callable[[Array, Array], Array]
-    volatility: Callable[[Array, Array], Array]
+    drift: Callable[[Array, ArrayLike], Array]
+    volatility: Callable[[Array, ArrayLike], Array]
     start: Array
     times: Array
     intervals: Array
     parameters: dict[str, Array]
 
-    def at(self, time: Array) -> tuple[Coefficient, Coefficient]:
+    def at(self, time: ArrayLike) -> tuple[Coefficient, Coefficient]:
         return lambda v: self.drift(v, time), lambda v: self.volatility(v, time)
 
     def within(self, number: Array, share: Array) -> tuple[Coefficient, Coefficient]:
+        """At that `share` of the way through the interval of this `number`."""
         return self.at(jnp.asarray(self.times)[number] + share * jnp.asarray(self.intervals)[number])
 
 
@@ -97,7 +103,7 @@ class Diffusion(Distribution):
         True
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     reparametrized_params: ClassVar[list[str]] = []
     pytree_data_fields = ("times", "start", "intervals", "parameters")
     pytree_aux_fields = (
@@ -119,7 +125,7 @@ class Diffusion(Distribution):
         start: Any,
         *,
         support: tuple[float, float] = (-math.inf, math.inf),
-        nodes: int = 64,
+        nodes: int = latent.DEFAULT_NODES,
         substeps: int = 200,
         time_unit: str | None = None,
         terms: Sequence[Term] = (),
@@ -153,7 +159,7 @@ class Diffusion(Distribution):
         super().__init__(batch, self.intervals.shape[-1:], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         low, high = astuple(self.domain if latent.reads_states(self.terms, self.parameters) else Support())
         if math.isinf(high):
             return constraints.independent(
@@ -163,7 +169,7 @@ class Diffusion(Distribution):
             constraints.less_than(high) if math.isinf(low) else constraints.interval(low, high), 1
         )
 
-    def _series(self, index: Array) -> _Series:
+    def _series(self, index: Array | int) -> _Series:
         """One member of the flattened batch."""
 
         def own(values: Array, event: tuple[int, ...] = ()) -> Array:
@@ -191,11 +197,10 @@ class Diffusion(Distribution):
         found = self._log_prob(value)
         if not is_traced(found) and not self._is_reference:
             coarse = np.asarray(found)
-            # A sum cannot be asked for more digits than its floating-point type holds.
             with np.errstate(invalid="ignore"):
-                error = abs(self._finer()._log_prob(value) - coarse) - 30 * np.finfo(coarse.dtype).eps * abs(
-                    coarse
-                )
+                error = abs(self._finer()._log_prob(value) - coarse) - _ROUNDING * np.finfo(
+                    coarse.dtype
+                ).eps * abs(coarse)
             if (worst := np.max(np.asarray(error), where=np.isfinite(coarse), initial=0.0)) > TOLERANCE:
                 message = f"Diffusion.log_prob differs by {worst:.2g} from a finer grid's. {_REMEDY}"
                 warnings.warn(message, JdiffWarning, stacklevel=2)
@@ -216,10 +221,11 @@ class Diffusion(Distribution):
                 f"shape {value.shape}. Leave out the first value, which is start."
             )
         has_gaps = not is_traced(value) and np.isnan(value).any()
+        # Steps of one length need only one time per doubling.
         fineness = adaptive.Fineness(self.nodes, rungs=1 if self._is_even and not has_gaps else 2)
         fineness = fineness.finer() if self._is_reference else fineness
 
-        def one(index: Array, values: Array) -> Array:
+        def one(index: Array | int, values: Array) -> Array:
             series = self._series(index)
             if (process := self._process(series)) is not None:
                 filtered = jax.jit(process.log_prob, static_argnums=(3, 4))
@@ -232,8 +238,8 @@ class Diffusion(Distribution):
                     rule, series.drift, series.volatility, self.domain, steps, series.times[1:]
                 )
             field = partial(lamperti_field, *series.at(0.0), self.domain)
-            surveyed, log_jacobian = fine_table.tabulated(field, steps, fineness.nodes, fineness.reach)
-            return adaptive.log_likelihood(fineness, surveyed, steps.counts) + log_jacobian
+            table, log_jacobian = fine_table.tabulated(field, steps, fineness.nodes, fineness.reach)
+            return adaptive.log_likelihood(fineness, table, steps.counts) + log_jacobian
 
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
         rows = namespace(value).broadcast_to(value, shape + self.event_shape)
@@ -273,7 +279,7 @@ class _OnFinerGrids(Messenger):
     count = 0
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        def is_ours(node: Any) -> bool:
+        def is_ours(node: object) -> bool:
             return isinstance(node, Diffusion | VectorDiffusion)
 
         if msg["type"] == "sample" and any(map(is_ours, jax.tree.leaves(msg["fn"], is_leaf=is_ours))):

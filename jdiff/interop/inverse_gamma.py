@@ -1,6 +1,6 @@
 """The inverse-gamma Markov chain as a NumPyro distribution."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from jdiff.densities import inverse_gamma
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 
 
 class InverseGammaChain(Distribution):
@@ -27,7 +27,7 @@ class InverseGammaChain(Distribution):
         ((2,), (5,))
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = dict.fromkeys(
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
         ("alpha", "alpha_zeta", "alpha_1"), constraints.positive
     )
     reparametrized_params: ClassVar[list[str]] = list(arg_constraints)
@@ -36,9 +36,9 @@ class InverseGammaChain(Distribution):
     def __init__(
         self,
         length: int,
-        alpha: Any,
-        alpha_zeta: Any = None,
-        alpha_1: Any = 0.1,
+        alpha: ArrayLike,
+        alpha_zeta: ArrayLike | None = None,
+        alpha_1: ArrayLike = 0.1,
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -57,7 +57,7 @@ class InverseGammaChain(Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def log_gamma(key: Array, shape: Array, count: int) -> Array:
-            """Over its mean."""
+            """The logarithms of gamma draws, each over its mean."""
             return (
                 jax.random.loggamma(key, shape[..., None], (*sample_shape, *self.batch_shape, count))
                 - jnp.log(shape)[..., None]

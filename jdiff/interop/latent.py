@@ -1,7 +1,7 @@
 """What `distributions.Diffusion` does with jumps, a hidden volatility factor, outliers, rounding and noise."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 
 from jdiff.errors import ModelError
 from jdiff.likelihoods.bridge_rule.quadrature import Motion
+from jdiff.likelihoods.bridge_rule.timed import Timed, vectorised
 from jdiff.likelihoods.filter.blocks import Blocks
 from jdiff.likelihoods.filter.records import FilterResolution
 from jdiff.likelihoods.filter.series import RowReadings, RowSteps, Series
@@ -26,12 +27,18 @@ from jdiff.terms import Outliers, Rounding, lists
 from jdiff.terms.rounding import RoundingGrid
 from jdiff.terms.term import LatentTerm
 
-Timed = Callable[[Array, Array], Array]
-_DEFAULT_NODES = 64
+DEFAULT_NODES = 64
+"""The default `nodes` of `Diffusion`. Each doubling of them doubles the filter's settings below."""
+_SUBSTEPS, _FACTOR_NODES, _JUMPS, _RUNS = 4, 8, 4, 2
+"""The filter's resolution at those. It is finer than a fit starts with, since nothing refines it inside a sampler."""
 _OVERLAP = 64
+"""Rows before each block. No belief is handed over here, so the filter must forget its start within these."""
+_COARSEST = -2
+"""Doublings. At a quarter of the default, the substeps and the jumps are down to one."""
 _LEAST = 1e-15
+"""A floor for parameters that may be zero. It is negligible, and single precision still holds its square."""
 _WIDE = np.array([-20.0, 20.0])
-"""A span of the free coordinate within which the equation holds wherever a path may go."""
+"""A span of the free coordinate that holds any likely data: on a half line, from `exp(-20)` to `exp(20)`."""
 
 
 def checked(
@@ -110,9 +117,7 @@ class _Dynamics(NamedTuple):
 
     def motion_under(self, changes: Changes) -> Motion:
         def at(function: Timed, v: Array) -> Array:
-            return jnp.vectorize(lambda v, t: jnp.asarray(function(v, t), float).reshape(()))(
-                v, changes[TIME]
-            )
+            return vectorised(function)(v, changes[TIME])
 
         factor = jnp.exp(changes.get(LOG_FACTOR, 0.0))
         return Motion.in_free_coordinate(
@@ -145,7 +150,7 @@ class WithTerms(NamedTuple):
     def log_prob(
         self, times: Array, intervals: Array, values: Array, nodes: int, is_reference: bool
     ) -> Array:
-        """Of the `values` at `times` after the first that is not NaN."""
+        """The log-density of the `values` at `times`, given the first that is not NaN."""
         # Missing readings go to the end, where they count for nothing.
         is_read = ~jnp.isnan(values)
         order = jnp.argsort(~is_read, stable=True)
@@ -160,12 +165,14 @@ class WithTerms(NamedTuple):
         values = jnp.where(is_read & is_possible, values, inside)[order]
         times = jnp.asarray(times)[order]
 
-        # The range of the readings is not known in advance, so that of a random walk stands in for it.
+        # The range of the readings is not known in advance, so that of a random walk is used.
         spread = abs(jnp.asarray(self.volatility(inside, times[0]), float).reshape(())) * jnp.sqrt(dt.sum())
         stretch = self.support.stretch(inside)
         extent = Extent(self.support.free(inside)[None], lax.stop_gradient(spread * stretch)[None], stretch)
-        times_finer = 2 ** max(int(math.log2(nodes / _DEFAULT_NODES)) + is_reference, -2)
-        substeps, count, jumps, runs = (max(int(own * times_finer), 1) for own in (4, 8, 4, 2))
+        times_finer = 2 ** max(int(math.log2(nodes / DEFAULT_NODES)) + is_reference, _COARSEST)
+        substeps, count, jumps, runs = (
+            max(int(own * times_finer), 1) for own in (_SUBSTEPS, _FACTOR_NODES, _JUMPS, _RUNS)
+        )
         shares = (np.arange(substeps)[:, None] + 0.5) / substeps
         steps = RowSteps(np.arange(len(values)) > 0, dt, times - (1 - shares) * dt)
         grid = _grid(self.terms)
@@ -201,6 +208,6 @@ class WithTerms(NamedTuple):
         values = self.support.state(lax.scan(interval, first, inputs)[1])
         values += self.p.get("noise_sd", 0.0) * jax.random.normal(keys[2], values.shape)
         if (outliers := process.outliers) is not None:
-            wild = self.p["outlier_centre"] + outliers.spread * jax.random.cauchy(keys[3], values.shape)
-            values = jnp.where(jax.random.uniform(keys[4], values.shape) < outliers.share, wild, values)
+            outlying = self.p["outlier_centre"] + outliers.spread * jax.random.cauchy(keys[3], values.shape)
+            values = jnp.where(jax.random.uniform(keys[4], values.shape) < outliers.share, outlying, values)
         return values if (grid := _grid(self.terms)) is None else grid.rounded(values)

@@ -43,11 +43,11 @@ class NumPyroKernel(MCMCKernel):
         self._algorithm = sampling_algorithm(model, data, method)
 
     @staticmethod
-    def model(*args: Any, **kwargs: Any) -> None:
+    def model(*args: object, **kwargs: object) -> None:
         """ArviZ looks here for a NumPyro model's observed sites, of which this kernel has none."""
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: object, model_kwargs: object
     ) -> NumPyroState:
         def begin(key: Array, position: Any) -> NumPyroState:
             key, own = jax.random.split(key)
@@ -57,7 +57,7 @@ class NumPyroKernel(MCMCKernel):
         # Vectorized chains arrive as a batch of keys.
         return (begin if is_prng_key(rng_key) else jax.vmap(begin))(rng_key, init_params)
 
-    def sample(self, state: NumPyroState, model_args: Any, model_kwargs: Any) -> NumPyroState:
+    def sample(self, state: NumPyroState, model_args: object, model_kwargs: object) -> NumPyroState:
         def advance(current: NumPyroState) -> NumPyroState:
             key, own = jax.random.split(current.rng_key)
             moved, stats = self._algorithm.step(own, current.state)

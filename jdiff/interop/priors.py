@@ -14,12 +14,13 @@ from jdiff.likelihoods.steps import Transitions
 from jdiff.models.periodic.model import PeriodicDrift
 from jdiff.models.spline import defaults
 from jdiff.numerics import splines
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde.field import Coefficient
 from jdiff.sde.walls import NO_WALLS
 
 
-def _sample(name: str, law: Any) -> Array:
+def _sample(name: str, law: dist.Distribution) -> Array:
+    """One site that holds the whole batch of `law`."""
     return numpyro.sample(name, law.to_event(len(law.batch_shape)))
 
 
@@ -56,6 +57,7 @@ def spline_prior(name: str, data: Any) -> tuple[Coefficient, Coefficient]:
     pieces = basis.combine(jnp.exp(coefficients.xi))
 
     def eta(v: Array) -> Array:
+        """The Lamperti transform."""
         ends = splines.evaluate(basis.breaks, pieces, jnp.stack([shape.warp(v), shape.anchor]), (0,))[0]
         return ends[0] - ends[1]
 
@@ -75,8 +77,8 @@ def series_prior(
     *,
     basis: str = "fourier",
     period: float = 1.0,
-    volatility: Any = 1.0,
-    beta: Any = 1.5,
+    volatility: ArrayLike = 1.0,
+    beta: ArrayLike = 1.5,
     scale_prior: tuple[float, float] = (2.5, 2.5),
 ) -> Coefficient:
     """A drift from the prior of `PeriodicDrift` at a fixed `level`, since NUTS cannot move one.

@@ -18,22 +18,30 @@ from jdiff.densities import vector
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array, namespace
 from jdiff.runtime.compiling import is_traced
-from jdiff.sde.equation import TIME, Equation, takes_more_than
+from jdiff.sde.closed_form import Parameters
+from jdiff.sde.equation import Equation, takes_more_than
 from jdiff.sde.system import Extent
 
 
 @dataclass(frozen=True)
-class _WithoutParameters:
-    function: Callable[..., Array]
+class _Autonomous:
+    function: Callable[[Array], Array]
 
-    def __call__(self, v: Array, p: Any) -> Array:
-        return self.function(v, p[TIME]) if takes_more_than(1, self.function) else self.function(v)
+    def __call__(self, v: Array, p: Parameters) -> Array:
+        return self.function(v)
 
 
 @dataclass(frozen=True)
-class _Timed(_WithoutParameters):
-    def __call__(self, v: Array, p: Any, t: Array) -> Array:  # type: ignore[override]
-        return super().__call__(v, p)
+class _Timed:
+    function: Callable[[Array, Array], Array]
+
+    def __call__(self, v: Array, p: Parameters, t: Array) -> Array:
+        return self.function(v, t)
+
+
+def _with_parameters(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A user's `f(v)` or `f(v, t)` as `Equation` takes it. Unlike closures, two of the same function are equal."""
+    return _Timed(function) if takes_more_than(1, function) else _Autonomous(function)
 
 
 def floats(given: Any) -> Array:
@@ -55,7 +63,7 @@ class VectorDiffusion(Distribution):
         start_sd: how well that is known: one standard deviation, or one for each component.
         observed: the component that each column holds. By default all.
         noise_sd: of normal measurement errors. It broadcasts to `(n, column)`.
-        panels: in each step, for `log_prob`.
+        panels: the filter's substeps in each step, for `log_prob`.
         substeps: in each step, for `sample`.
         time_unit: the unit that durations or dates are converted to. The default is that of `Observations`.
 
@@ -68,7 +76,7 @@ class VectorDiffusion(Distribution):
         (3, 5, 1)
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     reparametrized_params: ClassVar[list[str]] = []
     support = constraints.real_matrix
     pytree_data_fields = ("times", "start", "start_sd", "noise_sd")
@@ -97,10 +105,9 @@ class VectorDiffusion(Distribution):
             )
         if panels < 1 or substeps < 1:
             raise ModelError("panels and substeps must be at least 1.")
-        functions: list[Any] = [
-            (_Timed if takes_more_than(1, f) else _WithoutParameters)(f) for f in (drift, volatility)
-        ]
-        self.equation = Equation(functions[0], functions[1], dimension=len(self.start))
+        self.equation = Equation(
+            _with_parameters(drift), _with_parameters(volatility), dimension=len(self.start)
+        )
         self.observed = vector.checked_components(len(self.start), observed)
         self.start_sd = floats(start_sd)
         self.noise_sd = floats(noise_sd)
@@ -149,10 +156,10 @@ class VectorDiffusion(Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Readings, `(*sample_shape, n, column)`."""
-        starting, moving, reading = jax.random.split(key, 3)
+        start_key, path_key, noise_key = jax.random.split(key, 3)
         starts = self.start + self.start_sd * jax.random.normal(
-            starting, (math.prod(sample_shape), len(self.start))
+            start_key, (math.prod(sample_shape), len(self.start))
         )
-        paths = vector.simulated(moving, self.equation, starts.T, jnp.asarray(self.times), self.substeps)
+        paths = vector.simulated(path_key, self.equation, starts.T, jnp.asarray(self.times), self.substeps)
         values = jnp.moveaxis(paths[:, np.array(self.observed)], -1, 0).reshape(self.shape(sample_shape))
-        return values + self.noise_sd * jax.random.normal(reading, values.shape)
+        return values + self.noise_sd * jax.random.normal(noise_key, values.shape)
