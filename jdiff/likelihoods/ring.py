@@ -59,7 +59,7 @@ def build(series: Series, steps: CircleSteps, cells: int, turns: int, variance: 
     end = steps.start % 1 + steps.change
     dt = steps.dt.mean()
 
-    def periodic(y: Array) -> Array:
+    def periodic(y: np.ndarray) -> Array:
         return series.integral(y % 1) - np.outer(y % 1, slope)
 
     def ring(cells: int, halvings: int) -> Ring:

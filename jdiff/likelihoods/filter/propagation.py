@@ -179,7 +179,7 @@ def _scalar_solution(equation: Linear, length: Array) -> LinearTransition:
 
 def _exprel(z: Array) -> Array:
     """`(exp(z) - 1) / z`."""
-    is_small = abs(z) < _SERIES_BELOW
+    is_small = jnp.abs(z) < _SERIES_BELOW
     safe = jnp.where(is_small, 1.0, z)
     series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z / 120)))
     return jnp.where(is_small, series, (jnp.exp(safe) - 1) / safe)

@@ -1,6 +1,7 @@
 """A ladder of times that double, and a weighted sum of the log transition matrices along it."""
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def is_even(dt: np.ndarray) -> bool:
     return bool(np.ptp(dt) < _EVEN * dt.max())
 
 
-def ladder_times(dt: np.ndarray, least: Array | float, rungs: int) -> tuple[np.ndarray, int]:
+def ladder_times(dt: np.ndarray, least: float, rungs: int) -> tuple[np.ndarray, int]:
     """Times from about `least` upward that include the median step and bracket the others, and their number
     per doubling. That is `rungs`, or one for even steps."""
     typical = float(np.median(dt))
@@ -54,7 +55,7 @@ def ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
         return _ladder_sum(matrices, weights, levels)
     first, end = map(int, levels)
     powers = grids.powers(list(matrices), end)
-    return sum(np.vdot(weights[k], log_floored(powers[k])) for k in range(first, end))
+    return reduce(add, (np.vdot(weights[k], log_floored(powers[k])) for k in range(first, end)))
 
 
 @jax.custom_vjp

@@ -5,7 +5,7 @@ So it serves ends that are unknown, as under measurement noise, and questions ab
 A place is a node's index with a fractional part, and densities are per unit of that index.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -195,7 +195,8 @@ def _read(bridges: Array, timing: Timing, start: Array, end: Array) -> Array:
 def _blend(near: Array, start: Array, end: Array, size: int) -> Array:
     rows = cubic(start, size)[1]
     columns = cubic(end, size)[1]
-    return sum(rows[i] * sum(near[:, i, j] * columns[j] for j in range(_POINTS)) for i in range(_POINTS))
+    terms = (rows[i] * sum(near[:, i, j] * columns[j] for j in range(_POINTS)) for i in range(_POINTS))
+    return cast(Array, sum(terms))  # To mypy, a sum may be the empty one, 0.
 
 
 def _read_forward(bridges: Array, timing: Timing, start: Array, end: Array) -> tuple[Array, _Saved]:

@@ -44,7 +44,7 @@ class LatticeLayout(NamedTuple):
     """The grid and the ladder of times that some transitions are spread over."""
 
     grid: Grid
-    spacing: Array
+    spacing: float
     """The widest between two nodes, on the pilot's Lamperti axis."""
     position: np.ndarray
     """Of each node on that axis."""

@@ -80,7 +80,7 @@ def lay_grid(field: FieldAt, low: Array, high: Array, dt: Array, size: int, reac
 
 def lay_grid_between(
     walls: Walls, field: FieldAt, low: float, high: float, dt: float, resolution: Resolution
-) -> GridLayout:
+) -> tuple[Grid, float]:
     """The same in NumPy, with margins no wider than `resolution` allows, that end at any wall within reach.
 
     Paths that would cross a margin which has been cut short are kept on the grid. That is the smaller error: on
@@ -103,9 +103,7 @@ def lay_grid_between(
             sides[side] = _Outside(points, to_wall, np.inf) if is_wall else outside._replace(margin=margin)
         grid = _even_nodes(field, inner, span, sides[0], sides[1], size).grid
         spacing = np.max(given(grid.nodes).slope * grid.widths)
-    return GridLayout(
-        Grid(grid.points.clip(*walls), grid.widths, (ends[0], ends[1]), np.array(closed)), spacing
-    )
+    return Grid(grid.points.clip(*walls), grid.widths, (ends[0], ends[1]), np.array(closed)), spacing
 
 
 def _floored(field: FieldAt, low: float, high: float, share: float) -> FieldAt:
