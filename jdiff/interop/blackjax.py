@@ -99,8 +99,7 @@ def sampling_algorithm(
         key = jax.random.key(0) if rng_key is None else rng_key
         return begin(key, {} if position is None else _by_name(sampler, position))
 
-    # BlackJAX declares its states as any nest of arrays, where these functions take only their own.
-    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+    return SamplingAlgorithm(init, step)
 
 
 def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:

@@ -62,7 +62,7 @@ class _Series(NamedTuple):
     def at(self, time: ArrayLike) -> tuple[Coefficient, Coefficient]:
         return lambda v: self.drift(v, time), lambda v: self.volatility(v, time)
 
-    def within(self, number: Array, share: Array) -> tuple[Coefficient, Coefficient]:
+    def within(self, number: Array, share: ArrayLike) -> tuple[Coefficient, Coefficient]:
         """At that `share` of the way through the interval of this `number`."""
         return self.at(jnp.asarray(self.times)[number] + share * jnp.asarray(self.intervals)[number])
 

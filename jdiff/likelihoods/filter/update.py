@@ -141,7 +141,7 @@ def corrected(update: Update, system: System, row: Row, stretch: Array | None, i
     # H', with a column for each of the data's.
     selection: Array = system.axes(system.observed)
     selection = zero_padded(selection, 1) if is_augmented else selection
-    is_observed = ((selection > 0) & row.is_seen).any(1)
+    is_observed = jnp.any((selection > 0) & row.is_seen, 1)
     if row.noise is None and len(row.x) == 1:
         mean = jnp.where(is_observed, matrices.times(selection, row.x[0]), mean)
         covariance = jnp.where(is_observed[:, None] | is_observed, 0.0, covariance)

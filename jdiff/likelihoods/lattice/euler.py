@@ -31,7 +31,8 @@ def build(transitions: Transitions, increments: np.ndarray, size: int) -> EulerL
     moments = np.zeros((4, size))
     for part, steps in zip(transitions.chunks(), transitions._replace(end=increments).chunks(), strict=True):
         indices, weights = stencil(nodes, part.start)
-        for row, factor in zip(moments, (1.0, steps.end**2 / part.dt, steps.end, part.dt), strict=True):
+        factors: list[np.ndarray | float] = [1.0, steps.end**2 / part.dt, steps.end, part.dt]
+        for row, factor in zip(moments, factors, strict=True):
             row += np.bincount(indices.ravel(), (weights * factor).ravel(), size)
     return EulerLattice(nodes, moments, -np.log(2 * np.pi * transitions.dt).sum() / 2)
 

@@ -2,6 +2,7 @@
 
 from functools import partial, reduce
 from operator import add
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +56,9 @@ def ladder_sum(matrices: Array, weights: Array, levels: Array) -> Array:
         return _ladder_sum(matrices, weights, levels)
     first, end = map(int, levels)
     powers = grids.powers(list(matrices), end)
-    return reduce(add, (np.vdot(weights[k], log_floored(powers[k])) for k in range(first, end)))
+    # NumPy's stubs take the product of arrays of unknown type for a boolean.
+    terms = [cast(Array, np.vdot(weights[k], log_floored(powers[k]))) for k in range(first, end)]
+    return reduce(add, terms)
 
 
 @jax.custom_vjp
