@@ -31,7 +31,8 @@ def build(transitions: Transitions, increments: np.ndarray, size: int) -> EulerL
     moments = np.zeros((4, size))
     for part, steps in zip(transitions.chunks(), transitions._replace(end=increments).chunks(), strict=True):
         indices, weights = stencil(nodes, part.start)
-        for row, factor in zip(moments, (1.0, steps.end**2 / part.dt, steps.end, part.dt), strict=True):
+        factors: list[np.ndarray | float] = [1.0, steps.end**2 / part.dt, steps.end, part.dt]
+        for row, factor in zip(moments, factors, strict=True):
             row += np.bincount(indices.ravel(), (weights * factor).ravel(), size)
     return EulerLattice(nodes, moments, -np.log(2 * np.pi * transitions.dt).sum() / 2)
 
@@ -50,4 +51,5 @@ def log_likelihood(lattice: EulerLattice, drift: Array, volatility: Array) -> Ar
     """`sum log N(dv; drift dt, volatility^2 dt)`, given both functions at the nodes."""
     count, square, change, time = lattice.moments
     misfit = (square - 2 * drift * change + drift**2 * time) / volatility**2
-    return lattice.constant - (count * namespace(volatility).log(abs(volatility)) + misfit / 2).sum()
+    xp = namespace(volatility)
+    return lattice.constant - (count * xp.log(xp.abs(volatility)) + misfit / 2).sum()
