@@ -13,23 +13,20 @@ from jax import lax
 
 from jdiff.data.clock import Clock
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.likelihoods.lattice import grid as grids
-from jdiff.likelihoods.lattice.window import lay_grid
-from jdiff.numerics.arrays import Array, find_cell
-from jdiff.numerics.lagrange import stencil
+from jdiff.likelihoods.lattice import adaptive, fine_table
+from jdiff.numerics.arrays import Array
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
 from jdiff.sde.field import Coefficient, FieldAt, lamperti_field
 from jdiff.sde.support import Support
 
-_DOUBLINGS = 14
-_GRIDS = 16
+_RUNGS = 3
+_GRIDS = 4
 _FINER, _FAR = 1.6, 3.6
 """A check has so many times the nodes, and margins of this reach."""
 _AIM, _TOLERANCE = 2e-3, 0.01
 """A step with more error than the first is refined, and one left with more than the second is reported."""
 _REFINEMENTS = 2
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def transition_logpdf(
@@ -164,59 +161,9 @@ def _in_blocks(
 
 
 def _on_one_grid(field: FieldAt, start: Array, end: Array, dt: Array, *, nodes: int, reach: float) -> Array:
-    """Log-densities in the free coordinate: a short step onto the grid, whole steps on it, and one off."""
-    ends = jnp.stack([start, end])
-    fixed, longest = lax.stop_gradient((ends, dt.max()))
-    grid, spacing = lay_grid(
-        lambda u: lax.stop_gradient(field(u)), fixed.min(), fixed.max(), longest, nodes, reach
-    )
-    table = grids.tabulate(grid, field(grid.points))
-    step = jnp.maximum(grids.STEP_RATIO * spacing**2, longest / 2**_DOUBLINGS)
-
-    # Closer to a boundary than the grid resolves, the density is a multiple of exp(2 A), and start is immaterial.
-    ends = jnp.clip(ends, grid.nodes[1], grid.nodes[-2])
-    half = (end - ends[1]) / 2
-    beyond = field(jnp.vstack([ends[1] + half * (_NODES[:, None] + 1), end]))
-    last_stretch = 2 * half * (_WEIGHTS @ (beyond.slope * beyond.drift)[:-1]) + jnp.log(beyond.slope[-1])
-
-    cell = find_cell(grid.nodes, ends)
-    base = grid.nodes[cell]
-    local = field(jnp.stack([base, (base + ends) / 2, ends]))
-    x, y = table.position[cell] + grids.simpson(ends - base, *local.slope)
-    left, right = table.potential[cell] + grids.simpson(ends - base, *(local.slope * local.drift))
-
-    def interpolation(at: Array) -> Array:
-        indices, weights = stencil(table.position, at)
-        return jnp.sum(weights[..., None] * (indices[..., None] == jnp.arange(nodes)), axis=0)
-
-    to_end = interpolation(y)
-    start_terms, end_terms = jnp.stack([interpolation(x), to_end])[:, None] @ jnp.stack(table.terms)
-    is_short = dt < 2 * step
-    direct = grids.short_logpdf(y - x, right - left, jnp.sum(start_terms * to_end, axis=-1), dt)
-
-    whole = jnp.where(is_short, 0, jnp.floor(dt / step) - 2).astype(int)
-    rest = jnp.where(is_short, step, (dt - whole * step) / 2)[:, None]
-    onto = grids.short_logpdf(table.position - x[:, None], table.potential - left[:, None], start_terms, rest)
-    off = grids.short_logpdf(y[:, None] - table.position, right[:, None] - table.potential, end_terms, rest)
-    mass = _advance(grids.probabilities(onto, table.weights, False), grids.step_matrix(table, step), whole)
-    tiny = jnp.finfo(mass.dtype).tiny
-    reached = mass > tiny
-    chained = jax.nn.logsumexp(jnp.where(reached, jnp.log(jnp.maximum(mass, tiny)) + off, -1e30), axis=-1)
-    # A jump too far for floating point is close to a straight line, which the short series describes.
-    underflow = chained < 0.9 * jnp.log(tiny)
-    far = jnp.minimum(direct, 0.9 * jnp.log(tiny))
-    return jnp.where(is_short, direct, jnp.where(underflow, far, chained)) + last_stretch
-
-
-def _advance(mass: Array, matrix: Array, steps: Array) -> Array:
-    """Each row of `mass` times its own power of `matrix`, by repeated squaring."""
-
-    def double(mass: Array, matrix: Array, left: Array) -> tuple[Array, Array]:
-        return jnp.where(left[:, None] % 2 == 1, mass @ matrix, mass), matrix @ matrix
-
-    @jax.checkpoint
-    def body(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
-        left = steps >> bit
-        return lax.cond(jnp.any(left > 0), double, lambda a, b, _: (a, b), *carry, left), None
-
-    return lax.scan(body, (mass, matrix), jnp.arange(_DOUBLINGS))[0][0]
+    """Log-densities in the free coordinate."""
+    steps = fine_table.pairs(start, end, dt)
+    table, log_jacobians = fine_table.tabulated(field, steps, nodes, reach)
+    return (
+        adaptive.log_densities(adaptive.Fineness(nodes, reach, _RUNGS), table, steps.counts) + log_jacobians
+    )[::2]

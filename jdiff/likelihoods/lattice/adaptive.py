@@ -152,7 +152,10 @@ def _evaluate(request: _Request, surveyed: FineTable, counts: Array) -> tuple[Ar
 
     def next_grid(progress: _Progress) -> _Progress:
         foot, head, taken = _next_stretch(fineness, fixed, progress.waiting)
-        on_grid = partial(_on_one_grid, request, fixed, foot, head, taken)
+
+        def on_grid(varied: _Readings) -> Array:
+            return jnp.sum(_on_one_grid(request, fixed, foot, head, taken, varied), where=taken)
+
         more = jax.value_and_grad(on_grid)(readings) if names else (on_grid(readings), None)
         totals = jax.tree.map(jnp.add, (progress.value, progress.gradient), more)
         return _Progress(progress.waiting & ~taken, *totals)
@@ -166,6 +169,14 @@ def _evaluate(request: _Request, surveyed: FineTable, counts: Array) -> tuple[Ar
     else:
         last = lax.while_loop(lambda progress: progress.waiting.any(), next_grid, start)
     return last.value, pull_back(last.gradient)[0] if names else {}
+
+
+def log_densities(fineness: Fineness, table: FineTable, counts: Array) -> Array:
+    """That of each step, on one grid for all that `counts` marks. JAX can differentiate it in any manner."""
+    readings = _read(lax.stop_gradient(table), table._asdict())
+    fixed = lax.stop_gradient(readings)
+    axis = fixed.table[:, 0]
+    return _on_one_grid(_Request(fineness, has_fixed_loops=True), fixed, axis[0], axis[-1], counts, readings)
 
 
 def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple[Array, Array, Array]:
@@ -237,7 +248,7 @@ def _on_one_grid(
     # For a long step that series can promise too much.
     most = lax.stop_gradient(jnp.log(end.slope / jnp.sqrt(dt))) - surprise**2 / (4 * dt)
     each = jnp.where(is_far & (dt > 6 * spacing**2) & (each > most), most, each)
-    return jnp.sum(each + last_stretch, where=taken)
+    return each + last_stretch
 
 
 def _bridge_terms(

@@ -35,8 +35,8 @@ class SeriesSteps(NamedTuple):
     """Since the last reading that is not missing."""
     counts: Array
     """Whether the step ends at a reading, and one came before."""
-    log_jacobian: Array
-    """Of the free coordinate, over the steps that count. It is `-inf` if a reading is outside the support."""
+    log_jacobians: Array
+    """Of the free coordinate at each step's end. They are `-inf` if any reading is outside the support."""
     probes: Array
     """Points that lead away from the data, downward and upward: `(2, point)`."""
 
@@ -67,13 +67,21 @@ def _steps_of(support: Support, start: Array, values: Array, intervals: Array) -
     # A step that spans missing readings is the sum of its parts. Differences of times would lose digits.
     spanned = jax.ops.segment_sum(intervals, latest[:-1], len(intervals))[latest[:-1]]
     readings = support.free(states)
-    log_jacobian = jnp.sum(jnp.log(support.stretch(states[1:])), where=counts)
     return SeriesSteps(
         readings=readings,
         probes=_probes(lax.stop_gradient(readings)),
         dt=jnp.where(counts, spanned, intervals.min()),
         counts=counts,
-        log_jacobian=jnp.where(is_impossible, -jnp.inf, log_jacobian),
+        log_jacobians=jnp.where(is_impossible, -jnp.inf, jnp.log(support.stretch(states[1:]))),
+    )
+
+
+def pairs(start: Array, end: Array, dt: Array) -> SeriesSteps:
+    """Separate steps in the free coordinate, laid end to end. Every second step counts, beginning with the first."""
+    readings = jnp.stack([start, end], 1).ravel()
+    counts = jnp.arange(len(readings) - 1) % 2 == 0
+    return SeriesSteps(
+        readings, jnp.repeat(dt, 2)[:-1], counts, jnp.zeros(()), _probes(lax.stop_gradient(readings))
     )
 
 
@@ -157,5 +165,9 @@ def _layout(fineness: tuple[int, float], probed: Field, steps: SeriesSteps) -> t
     angles = first + spacing * jnp.arange(count)
     places = (jnp.arcsinh((steps.readings - centre) / width) - first) / spacing
     log_stretch = jnp.log(spacing * jnp.sqrt(width**2 + (steps.readings[1:] - centre) ** 2))
-    log_jacobian = steps.log_jacobian - jnp.sum(log_stretch, where=steps.counts)
-    return centre + width * jnp.sinh(angles), spacing * width * jnp.cosh(angles), places, log_jacobian
+    return (
+        centre + width * jnp.sinh(angles),
+        spacing * width * jnp.cosh(angles),
+        places,
+        steps.log_jacobians - log_stretch,
+    )
