@@ -151,7 +151,7 @@ def log_prior(
     The terms are grouped so that nothing cancels when `alpha` is huge, as its usual prior allows.
     """
     total = alpha + alpha_zeta
-    each = log_peak(alpha, alpha_zeta) - total * roughness(x, alpha_zeta / total)
+    each = log_density_at_zero(alpha, alpha_zeta) - total * roughness(x, alpha_zeta / total)
     return jnp.sum(links * each) + log_first(x, alpha_1)
 
 
@@ -164,7 +164,7 @@ def roughness(x: Array, share: Array) -> Array:
     return jnp.log1p(share * jnp.expm1((1 - share) * steps) + (1 - share) * jnp.expm1(-share * steps))
 
 
-def log_peak(alpha: Array, alpha_zeta: Array) -> Array:
+def log_density_at_zero(alpha: Array, alpha_zeta: Array) -> Array:
     """The log-density of a step of zero from one bin's log variance to the next."""
     total = alpha + alpha_zeta
     share = alpha_zeta / total

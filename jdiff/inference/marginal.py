@@ -147,7 +147,7 @@ def hmc_start(
 def compile_ahead(density: Density, problem: WhitenedProblem) -> None:
     """Let the sampler compile while the mode is sought. Only the shapes in `problem` matter."""
     start = np.zeros(problem.whitening.size), 0.0, hmc.DEFAULT_SETTINGS
-    watch.foresee(MarginalHmc(density), problem, start)
+    watch.request_compile(MarginalHmc(density), problem, start)
 
 
 def _mixes_badly(draws: Draw) -> bool:

@@ -238,7 +238,8 @@ class Diffusion(Distribution):
                     rule, series.drift, series.volatility, self.domain, steps, series.times[1:]
                 )
             field = partial(lamperti_field, *series.at(0.0), self.domain)
-            table, log_jacobian = fine_table.tabulated(field, steps, fineness.nodes, fineness.reach)
+            table, log_jacobians = fine_table.tabulated(field, steps, fineness.nodes, fineness.reach)
+            log_jacobian = steps.log_jacobian + jnp.sum(log_jacobians, where=steps.counts)
             return adaptive.log_likelihood(fineness, table, steps.counts) + log_jacobian
 
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)

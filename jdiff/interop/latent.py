@@ -52,7 +52,7 @@ def checked(
             f"{type(effects[0]).__name__} has an effect to be learned, and a distribution has none. Write it into "
             "drift(v, t) or volatility(v, t)."
         )
-    if lists.outline(terms).forces or lists.averages(terms):
+    if lists.template(terms).forces or lists.averages(terms):
         raise ModelError(
             "Memory and Averaging need a state of several components. Write the force, or the integral, as one more "
             "component of a jdiff.distributions.VectorDiffusion."

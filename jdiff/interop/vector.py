@@ -146,7 +146,7 @@ class VectorDiffusion(Distribution):
             self.equation,
             self.observed,
             values,
-            Conditions(self.times),
+            Conditions(self.times),  # type: ignore[arg-type]  # Traced times are only handed on.
             linked,
             errors,
             start,

@@ -17,7 +17,7 @@ from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.runtime.compiling import is_traced
 from jdiff.sde import brownian, exact
-from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit, Walk
+from jdiff.sde.brownian import Kind, Layer, Slot, Visit, Walk
 from jdiff.sde.exact import UnitDiffusion
 from jdiff.sde.pieces import LampertiView, Pieces, Skeleton, cut_intervals
 from jdiff.sde.support import Support
@@ -107,7 +107,7 @@ def exact_bridge(
         seeds, walked, done = draw_bridges(key, diffusion, chosen, x[:-1], x[1:], dt, stops)
         skeleton = None
         if capacity:
-            rate = diffusion.rate(brownian.draw_frame(chosen, seeds, x[:-1], x[1:], dt, diffusion.axis))
+            rate = diffusion.rate(brownian.draw_layer(chosen, seeds, x[:-1], x[1:], dt, diffusion.axis))
             pieces = cut_intervals(dt, np.ones(len(dt), bool))
             skeleton = write_out(pieces, SeededSkeleton(jnp.zeros(len(dt)), seeds, rate), capacity, stops)[0]
         info = BridgeInfo(
@@ -206,7 +206,7 @@ def draw_bridges(
     """The seeds of exact bridges, their walk through `stops` `(bridge, stop)`, and which of them were finished."""
 
     def propose(seed: Array, task: Array) -> Walk[None]:
-        frame = brownian.draw_frame(kind, seed, start[task], end[task], length[task], diffusion.axis)
+        frame = brownian.draw_layer(kind, seed, start[task], end[task], length[task], diffusion.axis)
         return exact.attempt(diffusion, kind, seed, frame, stops=None if stops is None else stops[task])
 
     count = len(start)
@@ -228,9 +228,9 @@ class SeededSkeleton(NamedTuple):
     """The rate at which points were revealed."""
 
 
-def frame_of(kind: Kind, view: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> BridgeFrame:
+def layer_of(kind: Kind, view: LampertiView, pieces: Pieces, offsets: Array, seeds: Array) -> Layer:
     """The layer of each piece, replayed from its seed."""
-    return brownian.draw_frame(kind, seeds, *pieces.ends(view.x, offsets), pieces.length, view.diffusion.axis)
+    return brownian.draw_layer(kind, seeds, *pieces.ends(view.x, offsets), pieces.length, view.diffusion.axis)
 
 
 def redraw(
@@ -263,11 +263,11 @@ def redraw(
             index = jnp.concatenate([index, index + paired])
             shifts = (jnp.concatenate([0 * shift, shift]), jnp.concatenate([shift, 0 * shift]))
 
-        def frame(at: LampertiView) -> BridgeFrame:
+        def frame(at: LampertiView) -> Layer:
             start, end = (
                 x[index] + shift for x, shift in zip(pieces.ends(at.x, offsets), shifts, strict=True)
             )
-            return brownian.draw_frame(kind, seed, start, end, pieces.length[index], at.diffusion.axis)
+            return brownian.draw_layer(kind, seed, start, end, pieces.length[index], at.diffusion.axis)
 
         alive = exact.attempt(
             view.diffusion, kind, seed, frame(view), _finite(proposed.diffusion.rate(frame(proposed)))
@@ -278,7 +278,7 @@ def redraw(
     seeds, done = exact.first_accepted(key, accepts, pair_ends, max(count, _LEAST_PIECE_PROPOSALS))
     fresh = jnp.where(pair_starts, pieces.redrawn(offsets, streams.normal(seeds, 0, Slot.END)), offsets)
     seeds = jnp.where(pair_ends, partner(jnp.roll(seeds, 1)), seeds)
-    rates = [_finite(at.diffusion.rate(frame_of(kind, at, pieces, fresh, seeds))) for at in (view, proposed)]
+    rates = [_finite(at.diffusion.rate(layer_of(kind, at, pieces, fresh, seeds))) for at in (view, proposed)]
     return SeededSkeleton(fresh, seeds, jnp.maximum(*rates)), jnp.all(done)
 
 
@@ -302,7 +302,7 @@ def write_out(
         return buffer, jnp.ones_like(at.is_point)
 
     ends = jnp.roll(seeded.offsets, 1), seeded.offsets
-    frame = brownian.draw_frame("bounded", seeded.seeds, *ends, pieces.length, Support())
+    frame = brownian.draw_layer("bounded", seeded.seeds, *ends, pieces.length, Support())
     empty = jnp.zeros((capacity, len(columns), 2))
     walked = brownian.walk(
         "bounded", seeded.seeds, frame, seeded.revealed, visit, empty, jnp.isfinite(seeded.revealed), stops

@@ -14,7 +14,7 @@ from jdiff.kernels import adaptation
 from jdiff.kernels.adaptation import Tuning
 from jdiff.kernels.protocol import Phase
 from jdiff.numerics.arrays import Array, ArrayLike
-from jdiff.numerics.streams import scattered
+from jdiff.numerics.streams import golden_sequence
 
 if TYPE_CHECKING:
     from blackjax.mcmc.integrators import Integrator, IntegratorState
@@ -28,7 +28,7 @@ _LONGEST_NUTS_STEP = 0.75
 period mix the squares less well."""
 _SHORT_EVERY = 8
 """Iterations, of which one takes half the step. That frees a chain from a place that is too narrow for the others."""
-FEW = 12
+FEW_DIMENSIONS = 12
 """Dimensions up to which NUTS waits for its usual U-turn. That cosine has a noise of about `1 / sqrt(dimensions)`,
 which is here larger than `_STOPPING_COSINE` itself."""
 _HMC_JITTER = (0.7, 0.5)
@@ -117,7 +117,7 @@ def step(
     # Importing BlackJAX starts JAX's back end, so it waits until a chain is traced.
     from blackjax.mcmc import hmc
 
-    size = adaptation.step_size(state.tuning, phase) * _jitter(_HMC_JITTER, scattered(phase.iteration))
+    size = adaptation.step_size(state.tuning, phase) * _jitter(_HMC_JITTER, golden_sequence(phase.iteration))
     duration = state.duration * _jitter(_DURATION_JITTER, phase.iteration * 2**0.5 % 1)
     count = jnp.clip(jnp.round(duration / size), 1, state.most_steps).astype(int)
     (position, value, gradient), info = hmc.build_kernel(_rotation)(
@@ -158,9 +158,11 @@ def nuts_step(
         )
 
     stopping, size = metric, adaptation.step_size(state.tuning, phase)
-    if len(state.position) > FEW:
+    if len(state.position) > FEW_DIMENSIONS:
         stopping, size = metric._replace(check_turning=has_turned), jnp.minimum(size, _LONGEST_NUTS_STEP)
-    size *= _jitter(_NUTS_JITTER, scattered(phase.iteration)) / (1 + (phase.iteration % _SHORT_EVERY == 0))
+    size *= _jitter(_NUTS_JITTER, golden_sequence(phase.iteration)) / (
+        1 + (phase.iteration % _SHORT_EVERY == 0)
+    )
     (position, value, gradient), info = nuts.build_kernel(_rotation)(
         key, hmc.HMCState(*state[:3]), logdensity, size, stopping, doublings
     )

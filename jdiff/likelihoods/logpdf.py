@@ -1,10 +1,9 @@
-"""The transition density of any scalar diffusion."""
+"""`transition_logpdf`: it deals separate steps into blocks for `lattice.adaptive`, and checks the result."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +13,38 @@ from jax import lax
 from jdiff.data.clock import Clock
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.likelihoods.lattice import adaptive, fine_table
-from jdiff.numerics.arrays import Array
+from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.runtime.compiling import is_traced
 from jdiff.runtime.process import require_unforked
 from jdiff.sde.field import Coefficient, FieldAt, lamperti_field
 from jdiff.sde.support import Support
 
 _RUNGS = 3
+"""Times in each doubling of the ladder. One more than for a sum, since each step must be accurate by itself."""
 _GRIDS = 4
+"""The least number of blocks. With more, each grid is narrower and so finer, but each costs as much."""
+_LONGEST_BLOCK = 1024
+"""Steps. The gradient keeps one block's arrays at a time, so this bounds its memory."""
 _FINER, _FAR = 1.6, 3.6
 """A check has so many times the nodes, and margins of this reach."""
 _AIM, _TOLERANCE = 2e-3, 0.01
 """A step with more error than the first is refined, and one left with more than the second is reported."""
 _REFINEMENTS = 2
+"""With the check, they take the nodes to four times as many, and the work to some seventy times as much."""
 
 
 def transition_logpdf(
     drift: Coefficient,
     volatility: Coefficient,
-    v0: Array,
-    v1: Array,
-    dt: Array,
+    v0: ArrayLike,
+    v1: ArrayLike,
+    dt: ArrayLike,
     *,
     support: tuple[float, float] = (-math.inf, math.inf),
     nodes: int = 96,
     return_error: bool = False,
     time_unit: str | None = None,
-) -> Any:
+) -> Array | tuple[Array, Array]:
     """Log-density of `V(t + dt) = v1` given `V(t) = v0`, for `dV = drift(V) dt + volatility(V) dW`.
 
     The path between the two values is integrated out numerically, for short and long steps alike. The
@@ -77,7 +81,7 @@ def transition_logpdf(
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(dt)):
         dt = Clock(time_unit).ahead(0.0, dt, "dt")
     on_grids = partial(log_densities, drift, volatility, domain)
-    logpdf = on_grids(v0, v1, dt, nodes, _GRIDS)
+    logpdf: Array = on_grids(v0, v1, dt, nodes, _GRIDS)
     if is_traced(logpdf) and not return_error:
         return logpdf
     nodes = round(_FINER * nodes)
@@ -89,7 +93,7 @@ def transition_logpdf(
 
 def _difference(fine: Array, coarse: Array) -> Array:
     """Zero where both say that the density is zero, or undefined."""
-    return jnp.where(jnp.isfinite(fine) | jnp.isfinite(coarse), abs(fine - coarse), 0.0)
+    return jnp.where(jnp.isfinite(fine) | jnp.isfinite(coarse), jnp.abs(fine - coarse), 0.0)
 
 
 def _refined(
@@ -112,7 +116,7 @@ def _refined(
         start, end, dt = (float(column[worst]) for column in steps)
         message = (
             f"transition_logpdf could not reach an accuracy of {_TOLERANCE} on {wrong.sum()} of {wrong.size} steps. "
-            f"The worst, from {start:.4g} to {end:.4g} in a time of {dt:.4g}, is in doubt by {error[worst]:.2g}. "
+            f"The worst, from {start:.4g} to {end:.4g} in a time of {dt:.4g}, may be off by {error[worst]:.2g}. "
             "Check that the coefficients are smooth and that paths cannot reach the support's ends, or raise nodes."
         )
         warnings.warn(message, JdiffWarning, stacklevel=3)
@@ -123,9 +127,9 @@ def log_densities(
     drift: Coefficient,
     volatility: Coefficient,
     domain: Support,
-    v0: Array,
-    v1: Array,
-    dt: Array,
+    v0: ArrayLike,
+    v1: ArrayLike,
+    dt: ArrayLike,
     nodes: int,
     count: int,
     reach: float = 3.0,
@@ -152,7 +156,7 @@ def _in_blocks(
 ) -> Array:
     """Sort the transitions by place and give each run of neighbours its own grid."""
     count = len(dt)
-    length = min(-(-count // least), 1024)
+    length = min(-(-count // least), _LONGEST_BLOCK)
     order = jnp.argsort(start + end)
     blocks = jnp.pad(order, (0, -count % length), mode="edge").reshape(-1, length)
     block = jax.checkpoint(lambda arrays: _on_one_grid(field, *arrays, nodes=nodes, reach=reach))

@@ -1,7 +1,7 @@
 """Support for formulas that serve both NumPy on the host and JAX under `jit`."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 
@@ -12,6 +12,8 @@ Array: TypeAlias = Union["jax.Array", np.ndarray]
 """A NumPy array, a JAX array or a tracer."""
 ArrayLike: TypeAlias = Array | float | np.number | np.bool_
 """An array, or a plain number that broadcasts against one."""
+SameArray = TypeVar("SameArray", bound=Array)
+"""For a function that gives back the kind of array that it is given."""
 PyTree: TypeAlias = Any
 """Arrays in any nest of tuples and dicts, for code that hands them on and never looks inside."""
 
@@ -51,7 +53,7 @@ def padded_size(count: int) -> int:
     return int(np.ceil(2 ** ((np.ceil(3 * np.log2(max(count, 8)) - 0.5) + 0.5) / 3)))
 
 
-def padded(array: np.ndarray, size: int, fill: ArrayLike | None = None) -> np.ndarray:
+def padded(array: Array, size: int, fill: ArrayLike | None = None) -> np.ndarray:
     """`array` lengthened to `size` along its first axis with `fill`, or else with its last entry."""
     extra = np.broadcast_to(
         array[-1] if fill is None else np.asarray(fill), (size - len(array), *array.shape[1:])

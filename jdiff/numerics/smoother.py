@@ -50,7 +50,7 @@ class Smoother(NamedTuple):
             links * slopes * variance, (information - links * slopes * offsets) * variance, jnp.sqrt(variance)
         )
 
-    def path(self, standardised: Array) -> Array:
+    def path(self, standardised: ArrayLike) -> Array:
         """A draw of the chain, if the argument is standard normal."""
 
         def back(later: ArrayLike, terms: tuple[Array, Array]) -> tuple[ArrayLike, Array]:

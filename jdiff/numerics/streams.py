@@ -50,7 +50,7 @@ def normal(seed: Array, counter: Index, slot: Index) -> jax.Array:
     return 2**0.5 * lax.erf_inv(2 * uniform(seed, counter, slot) - 1)
 
 
-def scattered(index: Array) -> Array:
+def golden_sequence(index: Array) -> Array:
     """Entry `index` of the golden-ratio low-discrepancy sequence, any run of which covers (0, 1) evenly."""
     return index * (5**0.5 - 1) / 2 % 1
 

@@ -61,7 +61,7 @@ def _differences(
     The blocks of an `arrow` do not interact, so all of them take their steps at once.
     """
 
-    def change(axes: Array) -> np.ndarray:
+    def change(axes: Array | int) -> np.ndarray:
         step = np.zeros(len(steps))
         step[axes] = steps[axes]
         return np.nan_to_num(slopes(step))

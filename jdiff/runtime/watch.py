@@ -1,6 +1,6 @@
 """The time limit and the progress messages of a fit, for code at any depth.
 
-Long loops ask whether time has `expired`, stages `announce` themselves, and `foresee` asks for a kernel to be
+Long loops ask whether time has `expired`, stages `announce` themselves, and `request_compile` asks for a kernel to be
 compiled ahead. Outside `watching` there is no limit, and the other two do nothing.
 """
 
@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 Compiler = Callable[..., object]
-"""Takes the arguments of `foresee`, whose types belong to higher layers."""
+"""Takes the arguments of `request_compile`, whose types belong to higher layers."""
 
 
 @dataclass
@@ -34,7 +34,7 @@ _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 @contextmanager
 def watching(seconds: float | None, listener: Callable[[str], object], compiler: Compiler) -> Iterator[Watch]:
-    """Limit the enclosed work to `seconds`. Its `announce` calls go to `listener`, and `foresee` to `compiler`."""
+    """Limit the enclosed work to `seconds`. `announce` goes to `listener`, and `request_compile` to `compiler`."""
     watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener, compiler)
     token = _current.set(watch)
     try:
@@ -57,6 +57,6 @@ def announce(stage: str) -> None:
     current().listener(stage)
 
 
-def foresee(kernel: Hashable, problem: object, start: object) -> None:
+def request_compile(kernel: Hashable, problem: object, start: object) -> None:
     """Say which kernel will probably be run, on arrays of which shapes, so that an idle core can compile it."""
     current().compiler(kernel, problem, start)

@@ -1,6 +1,6 @@
 """Brownian bridges with known bounds, revealed at Poisson times. Every array has one entry per bridge.
 
-A bridge is a seed and a `BridgeFrame`, which holds the layer that bounds the path. There are four kinds:
+A bridge is a seed and a `Layer`, which holds the layer that bounds the path. There are four kinds:
 
 - "bounded" (EA1): nothing is known, or needed.
 - "minimum", "maximum" (EA2): the extreme and its time are drawn first; the rest is two Bessel bridges.
@@ -45,7 +45,7 @@ class Slot(IntEnum):
     PARTNER = 13
 
 
-class BridgeFrame(NamedTuple):
+class Layer(NamedTuple):
     """The path is `base + sign * height`, where `base` moves in a line and `height` is a bridge."""
 
     length: Array
@@ -75,7 +75,7 @@ def minimum(seed: Array, start: Array, end: Array, length: Array) -> tuple[Array
     return low, length / (1 + ratio * jnp.where(smaller, root, 1 / root))
 
 
-def extreme_logpdf(frame: BridgeFrame) -> Array:
+def extreme_logpdf(frame: Layer) -> Array:
     """The log-density of the extreme and its time, given the ends, up to a constant."""
     first, second = frame.height
     before = frame.when
@@ -87,14 +87,12 @@ def extreme_logpdf(frame: BridgeFrame) -> Array:
     )
 
 
-def draw_frame(
-    kind: Kind, seed: Array, start: Array, end: Array, length: Array, axis: Support
-) -> BridgeFrame:
+def draw_layer(kind: Kind, seed: Array, start: Array, end: Array, length: Array, axis: Support) -> Layer:
     """Draw the layer of each bridge. One that would leave the diffusion's `axis` has `low` or `high` outside it."""
     zero = jnp.zeros_like(start)
     far = jnp.full_like(start, jnp.inf)
     if kind == "bounded":
-        return BridgeFrame(length, (start, end), zero + 1, (zero, zero), zero, far, -far, far)
+        return Layer(length, (start, end), zero + 1, (zero, zero), zero, far, -far, far)
     coin = jnp.where(streams.uniform(seed, 0, Slot.SIDE) < 0.5, 1.0, -1.0)
     sign = {"minimum": zero + 1, "maximum": zero - 1, "layered": coin}[kind]
     if kind == "layered" and axis == Support():
@@ -102,7 +100,7 @@ def draw_frame(
         low, when = minimum(seed, zero, zero, length)
         base = (start + sign * low, end + sign * low)
         reach = (jnp.minimum(start, end) + low, jnp.maximum(start, end) - low)
-        return BridgeFrame(length, base, sign, (-low, -low), when, -2 * low, *reach)
+        return Layer(length, base, sign, (-low, -low), when, -2 * low, *reach)
     low, when = minimum(seed, sign * start, sign * end, length)
     extreme = sign * low
     mirror: Array = sign * far
@@ -110,7 +108,7 @@ def draw_frame(
         mirror = axis.state(axis.free(start) + axis.free(end) - axis.free(extreme))
     heights = (sign * start - low, sign * end - low)
     reach = (jnp.minimum(extreme, mirror), jnp.maximum(extreme, mirror))
-    return BridgeFrame(length, (extreme, extreme), sign, heights, when, jnp.abs(mirror - extreme), *reach)
+    return Layer(length, (extreme, extreme), sign, heights, when, jnp.abs(mirror - extreme), *reach)
 
 
 _Series = tuple[Array | int, Array, Array]
@@ -192,7 +190,7 @@ class _Walker(NamedTuple, Generic[Carry]):
 def walk(
     kind: Kind,
     seed: Array,
-    frame: BridgeFrame,
+    frame: Layer,
     rate: Array,
     visit: Callable[[Carry, Visit], tuple[Carry, Array]],
     carry: Carry,

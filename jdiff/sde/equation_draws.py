@@ -36,7 +36,7 @@ class EquationDraws(NamedTuple):
     drift: Function
     volatility: Function
     coordinate: Coordinate
-    nudge: float
+    difference_step: float
     """The step of finite differences, in the free coordinate."""
     known_field: FieldAt | None = None
     """Takes the place of finite differences, which cannot reach across a wall."""
@@ -69,7 +69,7 @@ class EquationDraws(NamedTuple):
             coordinate=Coordinate(
                 lambda v: np.asarray(support.free(v)), lambda u: np.asarray(support.state(u))
             ),
-            nudge=DIFFERENCE_STEP,
+            difference_step=DIFFERENCE_STEP,
             span=(free.min() - margin, free.max() + margin),
             support=support,
             formula=(equation, p),
@@ -77,14 +77,14 @@ class EquationDraws(NamedTuple):
 
     def stretch(self, u: np.ndarray) -> np.ndarray:
         """The derivative of the state."""
-        return (self.coordinate.state(u + self.nudge) - self.coordinate.state(u - self.nudge)) / (
-            2 * self.nudge
-        )
+        return (
+            self.coordinate.state(u + self.difference_step) - self.coordinate.state(u - self.difference_step)
+        ) / (2 * self.difference_step)
 
-    def field(self, u: np.ndarray) -> Field:
+    def field(self, u: Array) -> Field:
         if self.known_field is not None:
             return self.known_field(u)
-        around = u.ravel() + self.nudge * np.array([[-1], [0], [1]])
+        around = np.ravel(u) + self.difference_step * np.array([[-1], [0], [1]])
         v = self.coordinate.state(around)
         drift, sigma = (f(v.ravel()) for f in (self.drift, self.volatility))
         shape = (*drift.shape[:-1], *u.shape)
@@ -95,7 +95,9 @@ class EquationDraws(NamedTuple):
         above = (sigma[2] - sigma[1]) / (v[2] - v[1])
         alpha = ratio[1] - (sigma[2] - sigma[0]) / (2 * width)
         killing = (alpha**2 + sigma[1] * (ratio[2] - ratio[0] - above + below) / width) / 2
-        return Field(*(a.reshape(shape) for a in (width / (2 * self.nudge * sigma[1]), alpha, killing)))
+        return Field(
+            *(a.reshape(shape) for a in (width / (2 * self.difference_step * sigma[1]), alpha, killing))
+        )
 
     def table(self, nodes: np.ndarray) -> np.ndarray:
         """The drift and the volatility of the fractional index of even `nodes`: `(..., node, 2)`."""

@@ -15,7 +15,7 @@ from jax import lax
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.sde import brownian
-from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit, Walk
+from jdiff.sde.brownian import Kind, Layer, Slot, Visit, Walk
 from jdiff.sde.support import Support
 
 MOST_ROUNDS = 3000
@@ -41,7 +41,7 @@ class UnitDiffusion(NamedTuple):
     def lower(self) -> Array:
         return self.bounds(jnp.asarray(self.axis.low), jnp.asarray(self.axis.high))[0]
 
-    def rate(self, frame: BridgeFrame) -> Array:
+    def rate(self, frame: Layer) -> Array:
         """`r`, which bounds `G - lower` along each path. NaN for a path that leaves the axis."""
         low = self.axis.low
         high = self.axis.high
@@ -69,7 +69,7 @@ def attempt(
     diffusion: UnitDiffusion,
     kind: Kind,
     seed: Array,
-    frame: BridgeFrame,
+    frame: Layer,
     least_rate: ArrayLike = 0.0,
     stops: Array | None = None,
 ) -> Walk[None]:
@@ -166,7 +166,7 @@ def paths(
         move = variance * alpha + jnp.sqrt(variance) * streams.normal(seed, 0, Slot.END)
         shortfall = level + alpha * move + steepness * move**2 / 2 - diffusion.potential(x + move)
         moved = (streams.exponential(seed, 0, Slot.END_COIN) > shortfall) & axis.contains(x + move) & (h > 0)
-        frame = brownian.draw_frame(kind, seed, x, jnp.where(moved, x + move, x), h, axis)
+        frame = brownian.draw_layer(kind, seed, x, jnp.where(moved, x + move, x), h, axis)
         moved &= attempt(diffusion, kind, seed, frame).alive & (index < len(steps))
         x = jnp.where(moved, x + move, x)
         left = jnp.where(moved, left - h, left)

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from jdiff.errors import ModelError
-from jdiff.numerics.arrays import Array, ArrayLike, namespace
+from jdiff.numerics.arrays import Array, ArrayLike, SameArray, namespace
 
 _FARTHEST = 200.0
 """The largest `|u|`. The cube of `exp(200)` is still a float64, whose range ends near `exp(709)`."""
@@ -34,19 +34,19 @@ class Support:
             raise ModelError(f"support needs low < high, but is {bounds!r}. Swap or widen its ends.")
         return cls(low, high)
 
-    def contains(self, v: Array) -> Array:
-        return (v > self.low) & (v < self.high)
+    def contains(self, v: SameArray) -> SameArray:
+        return cast(SameArray, (v > self.low) & (v < self.high))
 
-    def free(self, v: Array) -> Array:
+    def free(self, v: SameArray) -> SameArray:
         """`u` of the state `v`."""
         xp = namespace(v)
         if math.isinf(self.low) and math.isinf(self.high):
             return v
         above = 0.0 if math.isinf(self.low) else xp.log(v - self.low)
         below = 0.0 if math.isinf(self.high) else xp.log(self.high - v)
-        return cast(Array, above - below)  # One of the ends is finite.
+        return cast(SameArray, above - below)  # One of the ends is finite.
 
-    def state(self, u: Array) -> Array:
+    def state(self, u: SameArray) -> SameArray:
         """The state at `u`."""
         xp = namespace(u)
         if math.isinf(self.high):

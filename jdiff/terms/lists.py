@@ -101,7 +101,7 @@ def parameters(terms: Sequence[Term]) -> dict[str, Parameter]:
     return {name: parameter for term in latent(terms) for name, parameter in term.parameters.items()}
 
 
-def outline(terms: Sequence[Term]) -> Process:
+def template(terms: Sequence[Term]) -> Process:
     """A `Process` that has the same parts as the terms' own, to tell which those are."""
     # Terms only do arithmetic on their parameters, so a plain number serves for each.
     return process(terms, dict.fromkeys(parameters(terms), cast(Array, 1.0)))

@@ -80,7 +80,9 @@ class Memory(LatentTerm):
             "memory_evenness": Prior("Normal", (0.5, 0.5)),
         }
 
-    def carved(self, p: Mapping[str, Array], time: Array, move: Array) -> tuple[dict[str, Array], Array]:
+    def split_variance(
+        self, p: Mapping[str, Array], time: Array, move: Array
+    ) -> tuple[dict[str, Array], Array]:
         white = 1 / (1 + p["memory_ratio"] ** 2)
         displacement = _displacement(time, p["memory_time"], p.get("memory_angle", 0.0))
         return {"memory_sd": p["memory_ratio"] * white**0.5 * move / displacement}, white

@@ -84,7 +84,7 @@ class Periodogram(NamedTuple):
     def log_likelihood(self, log_spectrum: np.ndarray) -> np.ndarray:
         return -self.counts @ (log_spectrum + self.power * np.exp(-log_spectrum))
 
-    def peaks(self, has_force: bool, has_noise: bool) -> list[LinearModel]:
+    def modes(self, has_force: bool, has_noise: bool) -> list[LinearModel]:
         """The best mode, and any second one, in the units of the steps.
 
         A linear series can have the same spectrum under a slow force on a quick state as under a quick force on a

@@ -86,7 +86,7 @@ class LatentTerm(Term):
         """For a model that learns the variance of a whole step, of which the term may take a share."""
         return self.priors(sizes)
 
-    def carved(
+    def split_variance(
         self, p: Mapping[str, Array], time: Array, move: Array
     ) -> tuple[dict[str, Array], Array | float]:
         """Split a step's variance: the `parameters` that follow from those with `relative_priors`, and white

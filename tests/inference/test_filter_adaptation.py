@@ -58,10 +58,10 @@ def test_chains_with_different_steps_agree_on_one():
 
 
 def test_a_long_stay_counts_as_stuck_and_scattered_refusals_do_not():
-    scattered = np.random.default_rng(0).random((4, 400)) < 0.8
-    stay = scattered.copy()
+    golden_sequence = np.random.default_rng(0).random((4, 400)) < 0.8
+    stay = golden_sequence.copy()
     stay[2, 100:170] = False
-    found = [sampling._has_stuck(Draw({}, {"acceptance_rate": 1.0 * own})) for own in (scattered, stay)]
+    found = [sampling._has_stuck(Draw({}, {"acceptance_rate": 1.0 * own})) for own in (golden_sequence, stay)]
     assert found == [False, True]
 
 

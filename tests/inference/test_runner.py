@@ -284,8 +284,8 @@ def test_converged_draws_are_not_thrown_away_for_a_sampler_that_only_mixes_bette
 def test_a_run_is_reviewed_again_when_its_ess_falls(monkeypatch, later_ess, reviews):
     found = iter([Mixing(300.0, 1.02), Mixing(later_ess, 1.02), Mixing(500.0, 1.0)])
     monkeypatch.setattr("jdiff.inference.fitting._mixing", lambda *_: next(found))
-    review, own = Mock(return_value=Review()), Toy.sampler
-    monkeypatch.setattr(Toy, "sampler", lambda *given: replace(own(*given), review=review))
+    review, own = Mock(return_value=Review()), Toy.set_up
+    monkeypatch.setattr(Toy, "set_up", lambda *given: replace(own(*given), review=review))
     jdiff.fit(DATA, Toy())
     assert review.call_count == reviews
 

@@ -157,7 +157,7 @@ def test_groups_that_no_table_suits_come_to_all_their_steps_at_the_first_rule():
     steps = Transitions(values[:-1], values[1:], np.full(8000, 0.1))
     density = Varying(steps, None, features=pools[None], pools=pools)
     levels = []
-    while len(density._stand_ins().like) < 8000:
+    while len(density._coreset().like) < 8000:
         levels.append(density.level)
         density = density.refined(None, [])
     assert levels == [0, 1, 2, 0] and density.level == 0

@@ -55,7 +55,7 @@ def test_both_engines_give_the_reflected_density(step, push, side):
     steps, walls = Transitions(side * start, side * end, dt), FLOOR if side > 0 else (-np.inf, 0.0)
     resolution = RESOLUTIONS[1]._replace(widest=2.0, reach=3.5)
 
-    each = summed.each_log_density(summed.frame_for(steps, field, resolution, walls), steps, [field])[:, 0]
+    each = summed.each_log_density(summed.layout_for(steps, field, resolution, walls), steps, [field])[:, 0]
     pooled = summed.build(steps, field, resolution, walls)
     assert rms(each - exact) < 3e-3
     assert summed.log_likelihood(pooled, field(pooled.grid.points)) == pytest.approx(each.sum(), abs=1e-3)

@@ -188,7 +188,7 @@ def joint_draw(rng, name, problem):
     sticks, precision = np.array(sticks), rng.gamma(problem.base.shape, 1 / problem.base.rate, 20 * ATOMS)
     mean, labels = (
         rng.normal(0, np.sqrt(problem.base.spread / precision)),
-        rng.geometric(sticks[problem.moment]) - 1,
+        rng.geometric(sticks[problem.time_index]) - 1,
     )
     labels = np.where(labels < len(mean), labels, len(mean) - 1 - np.arange(len(labels)))
     values = rng.normal(mean[labels], precision[labels] ** -0.5)

@@ -139,7 +139,7 @@ def test_the_periodogram_tells_a_steady_force_from_one_that_turns(time, angle):
     system = systems.System(lambda v: v @ matrix.T, (0.7, noise, noise), (0.0, 0.0, 0.0), 1.0, 4000)
     values = system.paths(1, substeps=10)[0, :, 0]
     found = min(
-        Periodogram.of(values[:-1], values[1:], np.ones(4000), 0.0).peaks(True, False),
+        Periodogram.of(values[:-1], values[1:], np.ones(4000), 0.0).modes(True, False),
         key=lambda own: own.rate,
     )
     assert found.force_time == pytest.approx(time, rel=0.3)

@@ -23,7 +23,7 @@ def brownian_sample(kind, start, end, length, axis):
     @jax.jit
     def draw(key):
         seed, ones = streams.seeds(key, COUNT), jnp.ones(COUNT)
-        frame = brownian.draw_frame(kind, seed, start * ones, end * ones, length * ones, axis)
+        frame = brownian.draw_layer(kind, seed, start * ones, end * ones, length * ones, axis)
         stops = length * ones[:, None] * jnp.array([0.3, 0.8])
         return frame, brownian.walk(
             kind, seed, frame, 2 * ones, lambda c, at: (c, ones > 0), None, ones > 0, stops

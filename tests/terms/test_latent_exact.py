@@ -134,7 +134,7 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, 
     monkeypatch.setattr(FilteredTarget, "arrays", property(wrong))
     monkeypatch.setattr("jdiff.inference.filtered.reference._with_tilt", lambda *given: given[2])
     if remedy != "regression":
-        monkeypatch.setattr(Weights, "lightened", lambda weights, _: weights.ready)
+        monkeypatch.setattr(Weights, "with_remainder", lambda weights, _: weights.ready)
     if remedy == "none":
         monkeypatch.setattr(Weights, "resampled", lambda _, draws: draws)
     fit = jdiff.fit(data, catalog.merton(MERTON | priors), draws=1000)

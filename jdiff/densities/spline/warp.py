@@ -1,11 +1,11 @@
 """The coordinate in which the automatic knots are even."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jdiff.numerics.arrays import Array, namespace
+from jdiff.numerics.arrays import Array, SameArray, namespace
 from jdiff.sde.walls import NO_WALLS, Walls
 
 _SAMPLE = 4000
@@ -34,19 +34,19 @@ class Warp(NamedTuple):
     low_pole: float = -math.inf
     high_pole: float = math.inf
 
-    def __call__(self, v: Array) -> Array:
+    def __call__(self, v: SameArray) -> SameArray:
         r = self._root(v)
         bent = namespace(v).arcsinh((r - self.centre) / self.scale) if self.scale else r
-        return (bent - self.offset) / self.length
+        return cast(SameArray, (bent - self.offset) / self.length)
 
-    def inverse(self, w: Array) -> Array:
+    def inverse(self, w: SameArray) -> SameArray:
         xp = namespace(w)
         bent = self.offset + self.length * w
         r = self.centre + self.scale * xp.sinh(bent) if self.scale else bent
         if math.isinf(self.high_pole):
-            return r if math.isinf(self.low_pole) else self.low_pole + r**2
+            return cast(SameArray, r if math.isinf(self.low_pole) else self.low_pole + r**2)
         if math.isinf(self.low_pole):
-            return self.high_pole - r**2
+            return cast(SameArray, self.high_pole - r**2)
         return self.low_pole + (self.high_pole - self.low_pole) * xp.sin(r) ** 2
 
     def _root(self, v: Array) -> Array:

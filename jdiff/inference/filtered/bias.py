@@ -87,7 +87,9 @@ def _simulated(
             state = jax.tree.map(partial(jnp.where, row.linked), state, _drawn(starting, engine.start(row)))
         return state, state.x[np.array(engine.system.observed)]
 
-    x = jnp.moveaxis(lax.scan(advance, _drawn(keys[0], engine.begin(first)), (keys[1:], rows))[1], 1, 0)
+    x = jnp.moveaxis(
+        lax.scan(advance, _drawn(keys[0], engine.start_blocks(first)), (keys[1:], rows))[1], 1, 0
+    )
     return dynamics.own.free(x) if isinstance(engine.system, OneColumn) else x, process
 
 

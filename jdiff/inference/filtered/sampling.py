@@ -102,7 +102,9 @@ def _compile_ahead(target: FilteredTarget, blank: Mode) -> None:
     """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
     run = _Attempt(CheckedModes(target, [blank], target), preconditioning.first([blank]))
     size = blank.whitening.size
-    watch.foresee(run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size)))
+    watch.request_compile(
+        run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size))
+    )
 
 
 def _has_stuck(draws: Draw) -> bool:
@@ -145,7 +147,7 @@ class _Attempt:
     @classmethod
     def of(cls, ready: CheckedModes) -> "_Attempt":
         """The first attempt. A few parameters often lie in a funnel, for which steps must be shorter."""
-        settings = _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW else _USUAL
+        settings = _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW_DIMENSIONS else _USUAL
         run = cls(ready, preconditioning.first(ready.modes), settings)
         if not (density := run.kernel.density).is_single or watch.expired():
             return run
@@ -241,7 +243,7 @@ class _Attempt:
         if is_coarse and (finer := self._finer(weights, draws)) is not None:
             return finer
         settings = _CAREFUL if draws.stats["diverging"].mean() > 3 * _DIVERGENT else self.settings
-        return replace(self._on(weights.lightened(draws)), settings=settings)._learned(draws).main()
+        return replace(self._on(weights.with_remainder(draws)), settings=settings)._learned(draws).main()
 
     def _on(self, ready: CheckedModes) -> "_Attempt":
         """In the same coordinates, with the corrections to the likelihood that the modes of `ready` have."""

@@ -74,7 +74,7 @@ class Weights:
             self._spread = capped_spread(self._errors(draws, _FIRST_DRAWS))
         return self._spread
 
-    def lightened(self, draws: Draw) -> CheckedModes:
+    def with_remainder(self, draws: Draw) -> CheckedModes:
         """The modes, each with the `Remainder` that a pilot's `draws` predict, if the error needs weights at all."""
         if self.spread(draws) <= accuracy.TOLERANCE or watch.expired():
             return self.ready

@@ -245,7 +245,7 @@ class _Search:
     def _is_affordable(self, features: Features) -> bool:
         terms = named.model_with(self.given, features).terms
         work = len(self.data) * np.prod([_WORK.get(kind, 1.0) for kind in {term.kind for term in terms}])
-        outline = lists.outline(terms)
+        outline = lists.template(terms)
         is_filtered = outline.forces or outline.factor is not None or lists.averages(terms)
         return not is_filtered or len(terms) == 1 or bool(work <= _MOST_WORK)
 

@@ -182,11 +182,11 @@ class Varying:
     def cost(self, pilot: FieldAt) -> float:
         if self.is_expanded:
             return 1.0
-        rules = self._rules(self._stand_ins().steps.dt, self.rate(pilot))
+        rules = self._rules(self._coreset().steps.dt, self.rate(pilot))
         return 1 + np.array([rule.size for rule in RULES])[rules].sum() / _UNIT
 
     def prepare(self, pilot: FieldAt) -> Batches:
-        chosen = self._stand_ins()
+        chosen = self._coreset()
         rate = self.rate(pilot)
         rules = self._rules(chosen.steps.dt, rate)
         # A step that is too long for any rule has forgotten its start, so only its last stretch matters. The
@@ -195,7 +195,7 @@ class Varying:
         parts = [self._part(RULES[k], chosen, np.flatnonzero(rules == k), longest) for k in np.unique(rules)]
         return Batches(tuple(parts), np.linspace(*self.steps.extent, 41))
 
-    def _stand_ins(self) -> Coreset:
+    def _coreset(self) -> Coreset:
         if self._is_pooled and self.pools is not None:
             return coreset.pooled(self.steps, self.pools, _POOL_SHAPES[self.level + self.is_reference])
         if self.is_sampled and self.features is not None:

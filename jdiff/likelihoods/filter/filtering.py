@@ -47,12 +47,12 @@ class Filter:
     process: Process
     resolution: FilterResolution
     starts: Starts | None = None
-    looks_back: bool = False
+    augments_state: bool = False
     """Whether the state is augmented with its value at the row's start, which the smoother needs."""
 
     def run(self, first: Row, rows: Row) -> History:
         """Start each block at its `first` row, and filter `rows`. Those and the result have a first axis of rows."""
-        return lax.scan(jax.checkpoint(self.step, prevent_cse=False), self.begin(first), rows)[1]
+        return lax.scan(jax.checkpoint(self.step, prevent_cse=False), self.start_blocks(first), rows)[1]
 
     def log_densities(self, first: Row, rows: Row) -> tuple[Array, Belief]:
         """As `run`, but keeps only `History.log_density`, and the posterior given that the row has no outlier."""
@@ -61,7 +61,7 @@ class Filter:
             state, history = self.step(state, row)
             return state, (history.log_density, lax.stop_gradient(if_good(history.after)))
 
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), self.begin(first), rows)[1]
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), self.start_blocks(first), rows)[1]
 
     def step(self, previous: FilterState, row: Row) -> tuple[FilterState, History]:
         """From the posterior at the last row to the posterior at this one."""
@@ -74,7 +74,7 @@ class Filter:
                 log_density=good.log_density[0],
                 log_tails=good.log_tails[0],
                 after=good.posterior,
-                sources=jnp.ones_like(log_weights)[None],
+                run_probabilities=jnp.ones_like(log_weights)[None],
                 good=good,
                 outlier=good,
             )
@@ -88,7 +88,7 @@ class Filter:
     def _predict_and_update(self, belief: Belief, row: Row) -> list[Update]:
         """The update by the row's observation, followed by the update without it if it may be an outlier."""
         # 1. Predict.
-        prior = predict(self.system, self.process, self.resolution, belief, row, self.looks_back)
+        prior = predict(self.system, self.process, self.resolution, belief, row, self.augments_state)
 
         # That the state lies between any walls is one more observation, to which an exact one leaves nothing to add.
         columns = prior.observations.columns
@@ -103,7 +103,7 @@ class Filter:
 
         # 3. Collapse it to one normal law.
         good = update.match_moments(prior, posterior, log_tails)
-        updates = [update.corrected(good, self.system, row, prior.observations.stretch, self.looks_back)]
+        updates = [update.corrected(good, self.system, row, prior.observations.stretch, self.augments_state)]
 
         if self.process.outliers is not None:
             # An outlier says nothing about the state, so stages 2 and 3 are repeated without the observation.
@@ -111,7 +111,7 @@ class Filter:
                 prior.mixture, walls or [columns[0]._replace(is_seen=False)]
             )
             updates.append(update.match_moments(prior, ignoring, log_tails))
-        return [update.without_augmentation(one) for one in updates] if self.looks_back else updates
+        return [update.without_augmentation(one) for one in updates] if self.augments_state else updates
 
     def _restart_where_unlinked(
         self, previous: FilterState, current: FilterState, history: History, row: Row
@@ -123,10 +123,10 @@ class Filter:
         current = where(row.linked, current, fresh)
         # Across a restart, the runs of outliers are independent.
         independent = jnp.exp(fresh.log_weights[:, None] + previous.log_weights)
-        sources = jnp.where(row.linked, history.sources, independent)
-        return current, history._replace(after=current.beliefs, sources=sources)
+        run_probabilities = jnp.where(row.linked, history.run_probabilities, independent)
+        return current, history._replace(after=current.beliefs, run_probabilities=run_probabilities)
 
-    def begin(self, first: Row) -> FilterState:
+    def start_blocks(self, first: Row) -> FilterState:
         """At each block's `first` row: as `start`, but with any belief that the block before has handed over."""
         fresh = self.start(first)
         if self.starts is None:

@@ -114,7 +114,7 @@ class Update(NamedTuple):
     rate: Float[Array, "*run block"]
     """The fastest rate of the linearised equation. See `Linear.rate`."""
     joint: Normal | None = None
-    """The posterior of the state at the row's end, stacked on that at its start. Only if the filter `looks_back`."""
+    """The posterior of the state at the row's end, stacked on that at its start, if the filter `augments_state`."""
 
 
 class History(NamedTuple):
@@ -126,7 +126,7 @@ class History(NamedTuple):
     """As in `Update`, given that the observation is no outlier."""
     after: Belief
     """The posterior, for each run after the row."""
-    sources: Float[Array, "run run block"]
+    run_probabilities: Float[Array, "run run block"]
     """The joint posterior probability of the run after the row, along the first axis, and the run before it."""
     good: Update
     """For each run before the row, given that the observation is no outlier."""

@@ -36,15 +36,17 @@ def sample(key: Array, first: Belief, history: History, linked: Array) -> Smooth
 
     Args:
         first: the beliefs at the first row, with a last axis of length one.
-        history: of a filter that `looks_back`, with a last axis of the later rows in place of the blocks.
+        history: of a filter that `augments_state`, with a last axis of the later rows in place of the blocks.
         linked: whether a step leads to each of those.
     """
     runs_key, state_key, factor_key = jax.random.split(key, 3)
 
     beliefs = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.after)
-    last = history.sources[..., -1].sum(1)
+    last = history.run_probabilities[..., -1].sum(1)
     # The backward kernel p(run before | run after, y_1:k). A run that cannot occur has a row of zeros.
-    backward = history.sources / jnp.maximum(history.sources.sum(1, keepdims=True), 1e-300)
+    backward = history.run_probabilities / jnp.maximum(
+        history.run_probabilities.sum(1, keepdims=True), 1e-300
+    )
     runs, marginals = _sample_runs(runs_key, backward, last)
     pairs = backward * marginals[:, None, 1:]
     jump = pairs[0] * history.good.jump_probability + pairs[1:].sum(0) * history.outlier.jump_probability

@@ -10,7 +10,7 @@ taken inside them.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,19 @@ from jax.custom_derivatives import SymbolicZero
 from jdiff.likelihoods.lattice import grid as grids
 from jdiff.likelihoods.lattice import pointwise
 from jdiff.likelihoods.lattice.fine_table import FineTable
-from jdiff.likelihoods.lattice.ladder import log_powers
-from jdiff.numerics.arrays import Array, smallest_probability
+from jdiff.likelihoods.lattice.ladder import SHORT, log_powers
+from jdiff.numerics.arrays import Array, PyTree, smallest_probability
 from jdiff.numerics.lagrange import cubic
 from jdiff.runtime.compiling import called_once
 from jdiff.sde.field import Field
 
 _DOUBLINGS = 12
-"""Of time, from the foot of the ladder to its top."""
+"""Of time, from the foot of the ladder to its top. A step of under a thousandth of the longest takes the series."""
 _STIFFEST = 0.05
-"""A grid resolves the drift where its squared spacing times `|alpha'|` is under this."""
+"""A grid resolves the drift where its squared spacing times `|alpha'|` is under this. The short step's series
+is in about that product, so its fourth power is then negligible."""
 _MOST_STRETCHES = 8
-"""That the range of the data is cut into."""
+"""That the range of the data is cut into. Each costs a grid, so this bounds the work of a gradient."""
 
 
 class Fineness(NamedTuple):
@@ -61,16 +62,16 @@ class _Request(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(fineness: Fineness, surveyed: FineTable, counts: Array) -> Array:
-    """The summed log transition densities of the steps that `counts` marks, in the survey's coordinate."""
-    return called_once(_evaluate, _Request(fineness), surveyed, counts)[0]
+def log_likelihood(fineness: Fineness, fine: FineTable, counts: Array) -> Array:
+    """The summed log transition densities of the steps that `counts` marks, in the table's coordinate."""
+    return called_once(_evaluate, _Request(fineness), fine, counts)[0]
 
 
 @partial(log_likelihood.defjvp, symbolic_zeros=True)
 def _log_likelihood_jvp(
-    fineness: Fineness, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Any, Any]:
-    def is_perturbed(tangent: Any) -> bool:
+    fineness: Fineness, primals: tuple[FineTable, Array], tangents: tuple[FineTable, Array]
+) -> tuple[Array, Array]:
+    def is_perturbed(tangent: object) -> bool:
         return not isinstance(tangent, SymbolicZero)
 
     changes = tangents[0]._asdict()
@@ -82,31 +83,31 @@ def _log_likelihood_jvp(
         jax.tree.leaves(gradient), jax.tree.leaves({name: changes[name] for name in varied}), strict=True
     )
     change = sum(jnp.vdot(slope, tangent) for slope, tangent in pairs if is_perturbed(tangent))
-    return value, change
+    return value, jnp.asarray(change, value.dtype)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value_and_gradient(request: _Request, surveyed: FineTable, counts: Array) -> tuple[Array, Any]:
-    return called_once(_evaluate, request, surveyed, counts)
+def _value_and_gradient(request: _Request, fine: FineTable, counts: Array) -> tuple[Array, PyTree]:
+    return called_once(_evaluate, request, fine, counts)
 
 
 @_value_and_gradient.defjvp
 def _second_derivatives(
-    request: _Request, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Any, Any]:
+    request: _Request, primals: tuple[FineTable, Array], tangents: tuple[FineTable, Array]
+) -> tuple[PyTree, PyTree]:
     """These are rarely wanted, so they take a slower way, which JAX can differentiate in any manner."""
-    surveyed, counts = primals
+    fine, counts = primals
     slow = _Request(request.fineness._replace(rungs=max(request.fineness.rungs, 2)), FineTable._fields, True)
     evaluate = partial(called_once, _evaluate, slow)
-    value, gradient = jax.jvp(lambda varied: evaluate(varied, counts), (surveyed,), tangents[:1])[1]
+    value, gradient = jax.jvp(lambda varied: evaluate(varied, counts), (fine,), tangents[:1])[1]
     return _value_and_gradient(request, *primals), (value, {name: gradient[name] for name in request.varied})
 
 
 class _Readings(NamedTuple):
     """What a grid needs, of the diffusion and of the series."""
 
-    table: Array
-    """At each point of the survey: `x`, `A` and the three parts of the `Field`. `(point, 5)`."""
+    columns: Array
+    """At each point of the fine table: `x`, `A` and the three parts of the `Field`. `(point, 5)`."""
     at_readings: Array
     """`x`, `A` and the slope: `(3, reading)`."""
     shifts: Array | None
@@ -123,8 +124,8 @@ def _interpolate(table: Array, places: Array) -> Array:
     ).T
 
 
-def _read(surveyed: FineTable, varied: dict[str, Any]) -> _Readings:
-    field, places, _ = surveyed._replace(**varied)
+def _read(fine: FineTable, varied: dict[str, PyTree]) -> _Readings:
+    field, places, _ = fine._replace(**varied)
     integrands = jnp.stack([field.slope, field.slope * field.drift], axis=1)
     # Each cell's integral is that of the cubic through four points. The end cells lie far from the data.
     padded = jnp.pad(integrands, ((1, 1), (0, 0)), "edge")
@@ -132,7 +133,7 @@ def _read(surveyed: FineTable, varied: dict[str, Any]) -> _Readings:
     integrals = jnp.cumsum(jnp.pad(cells, ((1, 0), (0, 0))), axis=0)
     table = jnp.column_stack([integrals, *field])
     at_readings = _interpolate(table[:, :3], places)
-    shifts = lax.stop_gradient(at_readings[2]) * (places - surveyed.places) if "places" in varied else None
+    shifts = lax.stop_gradient(at_readings[2]) * (places - fine.places) if "places" in varied else None
     return _Readings(table, at_readings, shifts, varied.get("dt"))
 
 
@@ -143,12 +144,12 @@ class _Progress(NamedTuple):
     gradient: _Readings | None
 
 
-def _evaluate(request: _Request, surveyed: FineTable, counts: Array) -> tuple[Array, Any]:
-    """The log-likelihood, and its gradient in those fields of `surveyed` that the `request` names."""
+def _evaluate(request: _Request, fine: FineTable, counts: Array) -> tuple[Array, PyTree]:
+    """The log-likelihood, and its gradient in those fields of `fine` that the `request` names."""
     fineness, names, has_fixed_loops = request
-    varied = {name: getattr(surveyed, name) for name in names}
-    readings, pull_back = jax.vjp(partial(_read, lax.stop_gradient(surveyed)), varied)
-    fixed = lax.stop_gradient(readings._replace(dt=surveyed.dt))
+    varied = {name: getattr(fine, name) for name in names}
+    readings, pull_back = jax.vjp(partial(_read, lax.stop_gradient(fine)), varied)
+    fixed = lax.stop_gradient(readings._replace(dt=fine.dt))
 
     def next_grid(progress: _Progress) -> _Progress:
         foot, head, taken = _next_stretch(fineness, fixed, progress.waiting)
@@ -160,7 +161,7 @@ def _evaluate(request: _Request, surveyed: FineTable, counts: Array) -> tuple[Ar
         totals = jax.tree.map(jnp.add, (progress.value, progress.gradient), more)
         return _Progress(progress.waiting & ~taken, *totals)
 
-    nothing = jnp.zeros((), fixed.table.dtype)
+    nothing = jnp.zeros((), fixed.columns.dtype)
     start = _Progress(counts, nothing, jax.tree.map(jnp.zeros_like, readings) if names else None)
     if has_fixed_loops:
         last = lax.fori_loop(
@@ -175,7 +176,7 @@ def log_densities(fineness: Fineness, table: FineTable, counts: Array) -> Array:
     """That of each step, on one grid for all that `counts` marks. JAX can differentiate it in any manner."""
     readings = _read(lax.stop_gradient(table), table._asdict())
     fixed = lax.stop_gradient(readings)
-    axis = fixed.table[:, 0]
+    axis = fixed.columns[:, 0]
     return _on_one_grid(_Request(fineness, has_fixed_loops=True), fixed, axis[0], axis[-1], counts, readings)
 
 
@@ -184,7 +185,7 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
 
     The comparisons are written so that a NaN takes all steps, and ends the loop.
     """
-    axis, _, _, drift, killing = fixed.table.T
+    axis, _, _, drift, killing = fixed.columns.T
     x = fixed.at_readings[0]
     dt = jnp.asarray(fixed.dt)
     lower = jnp.minimum(x[:-1], x[1:])
@@ -193,8 +194,8 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
         waiting = waiting & ~(dt < (1 - 1e-5) * longest)
     low = x.min()
     high = x.max()
-    surveyed_margin = jnp.maximum(low - axis[0], axis[-1] - high) / jnp.sqrt(dt.max())
-    margin = jnp.maximum(jnp.maximum(surveyed_margin, fineness.reach) * jnp.sqrt(longest), (high - low) / 20)
+    tabulated_margin = jnp.maximum(low - axis[0], axis[-1] - high) / jnp.sqrt(dt.max())
+    margin = jnp.maximum(jnp.maximum(tabulated_margin, fineness.reach) * jnp.sqrt(longest), (high - low) / 20)
 
     first = jnp.min(lower, where=waiting, initial=jnp.inf)
     foot = jnp.maximum(first - margin, axis[0])
@@ -212,15 +213,16 @@ def _next_stretch(fineness: Fineness, fixed: _Readings, waiting: Array) -> tuple
 def _on_one_grid(
     request: _Request, fixed: _Readings, foot: Array, head: Array, taken: Array, readings: _Readings
 ) -> Array:
-    """The log-likelihood of the steps that are `taken`, on a grid from `foot` to `head` of the `fixed` axis."""
+    """Each step's log-density. It holds for those that are `taken`, on a grid from `foot` to `head` of `fixed`."""
     nodes = request.fineness.nodes
-    axis = fixed.table[:, 0]
-    dt: Array = fixed.dt if readings.dt is None else readings.dt
+    axis = fixed.columns[:, 0]
+    dt = fixed.dt if readings.dt is None else readings.dt
+    assert dt is not None
     spacing = (head - foot) / nodes
     # Coefficients blow up at a boundary, so the outer nodes keep half a spacing from the ends.
     points = foot + spacing * (1 + jnp.arange(2 * nodes - 1)) / 2
     cell = jnp.searchsorted(axis[1:-1], points)
-    on_grid = _interpolate(readings.table, cell + (points - axis[cell]) / (axis[cell + 1] - axis[cell]))
+    on_grid = _interpolate(readings.columns, cell + (points - axis[cell]) / (axis[cell + 1] - axis[cell]))
     # This slope is one, but has the gradient by which the parameters stretch the axis.
     field = Field(on_grid[2] / lax.stop_gradient(on_grid[2]), on_grid[3], on_grid[4])
     table = grids.tabulate(grids.Grid(points, jnp.full(nodes, spacing)), field)
@@ -240,13 +242,13 @@ def _on_one_grid(
 
     # A jump whose probability would underflow is nearly a straight line, which the short-step series describes.
     drift = lax.stop_gradient(field.drift[::2])[start.index.astype(int)]
-    surprise = jnp.minimum(abs(end.x - start.x), abs(end.x - start.x - drift * dt))
-    is_far = (surprise + 4 * spacing) ** 2 > -np.log(smallest_probability(x)) * dt
+    innovation = jnp.minimum(jnp.abs(end.x - start.x), jnp.abs(end.x - start.x - drift * dt))
+    is_far = (innovation + 4 * spacing) ** 2 > -np.log(smallest_probability(x)) * dt
 
     bridges, timing = _bridge_terms(table, spacing, dt, taken, is_far, request)
     each = pointwise.logpdf(pointwise.Tables(None, None, bridges, ()), timing, start, end)
     # For a long step that series can promise too much.
-    most = lax.stop_gradient(jnp.log(end.slope / jnp.sqrt(dt))) - surprise**2 / (4 * dt)
+    most = lax.stop_gradient(jnp.log(end.slope / jnp.sqrt(dt))) - innovation**2 / (4 * dt)
     each = jnp.where(is_far & (dt > 6 * spacing**2) & (each > most), most, each)
     return each + last_stretch
 
@@ -270,7 +272,7 @@ def _bridge_terms(
     lowest = jax.vmap(partial(grids.step_matrix, table))(times[:rungs])
     series = (base * table.terms[0], base**2 * table.terms[1], grids.bounded(base**3 * table.terms[2]))
     ratio = dt / base
-    is_short = (ratio < 1.999) | is_far
+    is_short = (ratio < SHORT) | is_far
     ceiling = 1 + jnp.log1p(ratio) / 2
 
     if rungs == 1:

@@ -13,13 +13,14 @@ import numpy as np
 from jax import lax
 
 from jdiff.errors import JdiffWarning
+from jdiff.likelihoods.lattice.window import BARRIER
 from jdiff.numerics.arrays import Array
 from jdiff.runtime.compiling import called_once, is_traced
 from jdiff.sde.field import Field, FieldAt
 from jdiff.sde.support import Support
 
 _POINTS_PER_NODE = 12
-"""How much finer the table is than a grid."""
+"""How much finer the table is than a grid. A grid may cover only part of the table, and still interpolates in it."""
 _OFFSETS = np.append(0.0, np.geomspace(1e-4, 1e4, 127))
 """Where the diffusion is probed beyond the data, in ranges of the data."""
 _LEAST_OFFSET = 0.05
@@ -35,8 +36,8 @@ class SeriesSteps(NamedTuple):
     """Since the last reading that is not missing."""
     counts: Array
     """Whether the step ends at a reading, and one came before."""
-    log_jacobians: Array
-    """Of the free coordinate at each step's end. They are `-inf` if any reading is outside the support."""
+    log_jacobian: Array
+    """Of the free coordinate, over the steps that count. It is `-inf` if a reading is outside the support."""
     probes: Array
     """Points that lead away from the data, downward and upward: `(2, point)`."""
 
@@ -67,12 +68,13 @@ def _steps_of(support: Support, start: Array, values: Array, intervals: Array) -
     # A step that spans missing readings is the sum of its parts. Differences of times would lose digits.
     spanned = jax.ops.segment_sum(intervals, latest[:-1], len(intervals))[latest[:-1]]
     readings = support.free(states)
+    log_jacobian = jnp.sum(jnp.log(support.stretch(states[1:])), where=counts)
     return SeriesSteps(
         readings=readings,
         probes=_probes(lax.stop_gradient(readings)),
         dt=jnp.where(counts, spanned, intervals.min()),
         counts=counts,
-        log_jacobians=jnp.where(is_impossible, -jnp.inf, jnp.log(support.stretch(states[1:]))),
+        log_jacobian=jnp.where(is_impossible, -jnp.inf, log_jacobian),
     )
 
 
@@ -89,19 +91,19 @@ def tabulated(field: FieldAt, steps: SeriesSteps, nodes: int, reach: float) -> t
     """Tabulate `field` for grids of so many `nodes`, which paths leave with a chance of about `exp(-2 reach^2)`.
 
     Returns:
-        The survey, and what must be added to its log-likelihood to give that of the readings in their own units.
+        The table, and what takes each step's log-density from the table's coordinate to that of the readings.
     """
     probed = jax.jit(lambda: lax.stop_gradient(field(steps.probes)))()
-    points, stretch, places, log_jacobian = called_once(_layout, (nodes, reach), probed, steps)
+    points, stretch, places, log_jacobians = called_once(_layout, (nodes, reach), probed, steps)
 
     @jax.jit
     def tabulate() -> Field:
         found = field(points)
         return found._replace(slope=found.slope * stretch)
 
-    surveyed = FineTable(tabulate(), places, steps.dt)
-    _warn_if_at_an_end(lax.stop_gradient((probed.slope, steps.probes, surveyed.field.slope, places)), nodes)
-    return surveyed, log_jacobian
+    table = FineTable(tabulate(), places, steps.dt)
+    _warn_if_at_an_end(lax.stop_gradient((probed.slope, steps.probes, table.field.slope, places)), nodes)
+    return table, log_jacobians
 
 
 def _warn_if_at_an_end(arrays: tuple[Array, ...], nodes: int) -> None:
@@ -135,14 +137,16 @@ def _limits(nodes: int, reach: float, probes: Array, probed: Field, dt: Array) -
     widths = jnp.diff(probes) * (probed.slope[:, 1:] + probed.slope[:, :-1]) / 2
     rises = widths * (probed.drift[:, 1:] + probed.drift[:, :-1]) / 2
     # Far out, the user's functions may overflow or be undefined. A gradient needs room for their squares.
-    is_sound = abs(rises) + abs(widths) + abs(probed.killing[:, 1:]) < np.finfo(probes.dtype).max ** 0.25
+    is_sound = (
+        jnp.abs(rises) + jnp.abs(widths) + jnp.abs(probed.killing[:, 1:]) < np.finfo(probes.dtype).max ** 0.25
+    )
     index = jnp.arange(widths.shape[1])
     is_sound = index < jnp.min(jnp.where(is_sound, len(index), index), axis=1, keepdims=True)
     distance, potential = jnp.cumsum(jnp.where(is_sound, jnp.stack([abs(widths), rises]), 0.0), axis=-1)
     falls = jnp.where(is_sound, probed.killing[:, :1] - probed.killing[:, 1:], 0.0)
     highest, deepest = lax.cummax(jnp.stack([potential, falls]).clip(0.0), axis=2)
 
-    is_barred = highest - potential > 1.2 * reach**2
+    is_barred = highest - potential > BARRIER * reach**2
     is_too_far = distance > jnp.sqrt(2 * deepest) * dt / 2 + reach * jnp.sqrt(dt)
     is_at_an_end = distance[:, -1:] - distance < jnp.sqrt(dt) / (4 * nodes)
     stops = ((is_barred | is_too_far) & (_OFFSETS[1:] > _LEAST_OFFSET)) | is_at_an_end
@@ -150,7 +154,7 @@ def _limits(nodes: int, reach: float, probes: Array, probed: Field, dt: Array) -
 
 
 def _layout(fineness: tuple[int, float], probed: Field, steps: SeriesSteps) -> tuple[Array, ...]:
-    """The table's points, their spacing, the readings' places among them, and the log-Jacobian of those places.
+    """The table's points, their spacing, the readings' places among them, and each step's log-Jacobian.
 
     The points are about even across the data, and spread out beyond them.
     """
@@ -158,16 +162,11 @@ def _layout(fineness: tuple[int, float], probed: Field, steps: SeriesSteps) -> t
     limits = _limits(nodes, reach, steps.probes, probed, lax.stop_gradient(steps.dt).max())
     edges = steps.probes[:, 0]
     centre = edges.mean()
-    width = edges[1] - centre + abs(limits - edges).min() / 4
+    width = edges[1] - centre + jnp.abs(limits - edges).min() / 4
     first, last = jnp.arcsinh((limits - centre) / width)
     count = _POINTS_PER_NODE * nodes
     spacing = (last - first) / (count - 1)
     angles = first + spacing * jnp.arange(count)
     places = (jnp.arcsinh((steps.readings - centre) / width) - first) / spacing
     log_stretch = jnp.log(spacing * jnp.sqrt(width**2 + (steps.readings[1:] - centre) ** 2))
-    return (
-        centre + width * jnp.sinh(angles),
-        spacing * width * jnp.cosh(angles),
-        places,
-        steps.log_jacobians - log_stretch,
-    )
+    return centre + width * jnp.sinh(angles), spacing * width * jnp.cosh(angles), places, -log_stretch

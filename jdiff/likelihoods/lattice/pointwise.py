@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jdiff.likelihoods.lattice import grid as grids
 from jdiff.likelihoods.lattice.grid import Grid
 from jdiff.likelihoods.lattice.ladder import SHORT, ladder_times, time_stencil
-from jdiff.likelihoods.lattice.window import lay_grid_between
+from jdiff.likelihoods.lattice.window import lay_grid
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.numerics import lagrange
 from jdiff.numerics.arrays import Array, namespace, smallest_probability
@@ -91,7 +91,7 @@ def build(
     walls: Walls = NO_WALLS,
 ) -> tuple[Ladder, Timing]:
     """`blur` is the standard deviation of `low` and `high` on the Lamperti axis, if they are uncertain."""
-    grid, spacing = lay_grid_between(walls, pilot, low, high, dt.max() + 2 * blur**2, resolution)
+    grid, spacing = lay_grid(walls, pilot, low, high, dt.max() + 2 * blur**2, resolution)
     # Lengths that agree to six digits count as one.
     _, first, which = np.unique(np.log(dt).round(6), return_index=True, return_inverse=True)
     few = len(first) <= _FEW_STEPS

@@ -208,7 +208,7 @@ class Pooled:
         )
 
     def _layout(self, part: Part, pilot: FieldAt, reference: bool) -> LatticeLayout:
-        return summed.frame_for(part.steps, pilot, self._resolution(part, pilot, reference), self.walls)
+        return summed.layout_for(part.steps, pilot, self._resolution(part, pilot, reference), self.walls)
 
     def _build(self, part: Part, pilot: FieldAt, reference: bool) -> Lattice:
         return summed.build(

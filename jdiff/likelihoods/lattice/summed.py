@@ -21,7 +21,7 @@ from jdiff.likelihoods.lattice.ladder import (
     log_floored,
     time_stencil,
 )
-from jdiff.likelihoods.lattice.window import lay_grid_between
+from jdiff.likelihoods.lattice.window import lay_grid
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.likelihoods.steps import CHUNK, Transitions
 from jdiff.numerics.arrays import Array, namespace, padded, padded_size
@@ -153,11 +153,11 @@ def _pair_terms(grid: Grid, field: Field, table: GridTable, shortest: Array) -> 
     return secant**2, table.terms[0], table.terms[1], grids.bounded(cube * table.terms[2]) / cube
 
 
-def frame_for(
+def layout_for(
     transitions: Transitions, pilot: FieldAt, resolution: Resolution, walls: Walls
 ) -> LatticeLayout:
     """A layout that suits diffusions like `pilot`, a NumPy function."""
-    grid, spacing = lay_grid_between(walls, pilot, *transitions.extent, transitions.dt.max(), resolution)
+    grid, spacing = lay_grid(walls, pilot, *transitions.extent, transitions.dt.max(), resolution)
     times, rungs = ladder_times(transitions.dt, grids.STEP_RATIO * spacing**2, resolution.rungs)
     slope, drift, _ = pilot(grid.nodes)
     widths = slope * grid.widths
@@ -187,7 +187,7 @@ def build(
 
     `pools` keeps what does not depend on the pilot, for further calls with the same transitions.
     """
-    layout = frame_for(transitions, pilot, resolution, walls)
+    layout = layout_for(transitions, pilot, resolution, walls)
     grid = layout.grid
     times = layout.times
     rungs = layout.rungs

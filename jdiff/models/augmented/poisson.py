@@ -61,7 +61,7 @@ def poisson_weights(
         )
         return jax.tree.map(partial(jnp.where, at.is_point), new, carry), jnp.ones_like(at.is_point)
 
-    frame = brownian.draw_frame("bounded", seed, start, end, length, axis)
+    frame = brownian.draw_layer("bounded", seed, start, end, length, axis)
     ones = jnp.ones_like(start)
     initial: tuple[Array, ...] = ones, ones, 0 * ones, start
     walked = brownian.walk("bounded", seed, frame, pieces.points / length, visit, initial, ones > 0)

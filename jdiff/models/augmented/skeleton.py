@@ -22,7 +22,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.kernels import adaptation
 from jdiff.kernels.adaptation import Tuning
-from jdiff.kernels.bridges import SeededSkeleton, frame_of, redraw
+from jdiff.kernels.bridges import SeededSkeleton, layer_of, redraw
 from jdiff.kernels.metropolis import acceptance_chance
 from jdiff.kernels.protocol import Draw, Kernel, Phase
 from jdiff.models.augmented.pieces import PathDensity, PathProblem, plan, view
@@ -32,7 +32,7 @@ from jdiff.posterior import whitened
 from jdiff.posterior.approximation import Approximation
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.sde import brownian, exact
-from jdiff.sde.brownian import BridgeFrame, Kind, Slot, Visit
+from jdiff.sde.brownian import Kind, Layer, Slot, Visit
 from jdiff.sde.pieces import LampertiView, Pieces, cut
 
 _SWEEPS = 4
@@ -48,7 +48,7 @@ State = tuple[Array, Array, tuple[Tuning, ...], Array]
 
 
 def _poisson_terms(
-    kind: Kind, lamperti: LampertiView, skeleton: SeededSkeleton, frame: BridgeFrame, kept: Array
+    kind: Kind, lamperti: LampertiView, skeleton: SeededSkeleton, frame: Layer, kept: Array
 ) -> tuple[Array, Array, Array]:
     """Over the points with marks under `kept`: `sum log(r - (G - lower))` and their number. Also `r`."""
     diffusion = lamperti.diffusion
@@ -73,7 +73,7 @@ def noncentered_log_density(
     kind: Kind, lamperti: LampertiView, pieces: Pieces, skeleton: SeededSkeleton
 ) -> tuple[Array, Array]:
     """The skeleton's part of the log-posterior, and its number of points."""
-    frame = frame_of(kind, lamperti, pieces, *skeleton[:2])
+    frame = layer_of(kind, lamperti, pieces, *skeleton[:2])
     total, count, rate = _poisson_terms(kind, lamperti, skeleton, frame, lamperti.diffusion.rate(frame))
     terms = total - jax.scipy.special.xlogy(count, rate) - lamperti.diffusion.lower * pieces.length + 0 * rate
     return terms.sum(), count.sum()
@@ -86,8 +86,8 @@ def centered_log_density(
 
     The Poisson points, and any extreme, are held where they were under `drawn_under`, which drew them.
     """
-    drawn = frame_of(kind, drawn_under, pieces, *skeleton[:2])
-    frame = frame_of(kind, lamperti, pieces, *skeleton[:2])
+    drawn = layer_of(kind, drawn_under, pieces, *skeleton[:2])
+    frame = layer_of(kind, lamperti, pieces, *skeleton[:2])
     extreme: ArrayLike = 0.0
     if kind in ("minimum", "maximum"):
         start, end = pieces.ends(lamperti.x, skeleton.offsets)

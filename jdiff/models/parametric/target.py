@@ -14,7 +14,7 @@ from jdiff.likelihoods.lattice.pooled import Lattices, Part, Pooled
 from jdiff.likelihoods.protocol import PreparedSteps, TransitionDensity, Uniform
 from jdiff.likelihoods.resolution import Resolution
 from jdiff.likelihoods.steps import Transitions
-from jdiff.numerics.arrays import Array, ArrayLike
+from jdiff.numerics.arrays import Array
 from jdiff.numerics.lagrange import stencil
 from jdiff.posterior import laplace
 from jdiff.posterior.priors import Priors
@@ -53,7 +53,7 @@ class ParametricDensity:
         p, log_prior = arrays.priors.constrain(coefficients)
         return log_prior + self.log_likelihood(arrays, p)
 
-    def parameters(self, arrays: ParametricArrays, coefficients: Array) -> tuple[dict[str, Array], ArrayLike]:
+    def parameters(self, arrays: ParametricArrays, coefficients: Array) -> tuple[dict[str, Array], Array]:
         """The parameters at these unconstrained coefficients, and the log-prior of the coefficients."""
         return arrays.priors.constrain(coefficients)
 
@@ -62,7 +62,7 @@ class ParametricDensity:
         p = arrays.priors.own(parameters)
         return arrays.likelihood.log_likelihood(self.equation.at(p, arrays.likelihood.points))
 
-    def log_prior(self, arrays: ParametricArrays, parameters: Parameters) -> ArrayLike:
+    def log_prior(self, arrays: ParametricArrays, parameters: Parameters) -> Array:
         return arrays.priors.log_density(parameters)
 
     def point(self, arrays: ParametricArrays, parameters: Parameters) -> Point:

@@ -73,7 +73,7 @@ def paths(
     )
     conditions = Conditions(times, {name: column for name, column in inputs.items() if name != TIME})
     draws = {name: np.full((count, *np.shape(value)), value) for name, value in own.items()}
-    states = simulator.paths(draws, State(start, rng.standard_normal(count)), conditions, rng).x
+    states = np.asarray(simulator.paths(draws, State(start, rng.standard_normal(count)), conditions, rng).x)
     if structure.averages:
         states[:, columns] = states[:, -len(columns) :]
     return states[:, : equation.dimension].swapaxes(1, 2) if model.is_vector else support.state(states[:, 0])

@@ -67,7 +67,7 @@ def choose(
     if layout is not None:
         sizes = layout.sizes(steps, layout.first_rows(left_out))
         kind = kind._replace(
-            confined=kind.confined or drift_type.is_confined(sizes.calm), may_leave_range=layout.goes_on
+            confined=kind.confined or drift_type.is_confined(sizes.detrended), may_leave_range=layout.goes_on
         )
     notes += [_NOT_CONFINED] * (not kind.confined) + [_DETAILED] * kind.detailed
     geometry = automatic.geometry(coordinate, support, kind.detailed)

@@ -1,6 +1,8 @@
 """The spline diffusion's exact samplers, set up from its marginal approximation."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,11 +81,13 @@ def reflected_paths(curves: Curves) -> PathModel:
     first, last = np.where(np.isfinite(walls), walls, [1.5 * low - high / 2, 1.5 * high - low / 2])
     nodes = np.linspace(first, last, _NODES)
     is_wall = bool(np.isfinite(walls[0])), bool(np.isfinite(walls[1]))
+    # A spline's warp takes JAX arrays too.
+    to_free, to_state = (cast(Callable[[Array], Array], own) for own in curves.coordinate)
 
     def draw(key: Array, field: Field, start: Array, end: Array, *rest: Array) -> tuple[Array, Array]:
-        first, last = (curves.coordinate.free(v.clip(*curves.walls)) for v in (start, end))
+        first, last = (to_free(v.clip(*curves.walls)) for v in (start, end))
         free = reflected.bridges(key, nodes, field, is_wall, first, last, *rest)
-        return curves.coordinate.state(free).clip(*curves.walls), jnp.ones(len(start), bool)
+        return to_state(free).clip(*curves.walls), jnp.ones(len(start), bool)
 
     caveat = (
         "This fit has a reflecting end, so its paths are not exact: each is the weighted pick of "

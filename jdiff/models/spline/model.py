@@ -253,7 +253,8 @@ class SplineDiffusion(Model):
         low, high = range_of_states(data, constants)
 
         def grid(count: int) -> np.ndarray:
-            inner = geometry.warp.inverse(np.linspace(geometry.warp(low), geometry.warp(high), count)[1:-1])
+            first, last = geometry.warp(np.array([low, high]))
+            inner = geometry.warp.inverse(np.linspace(first, last, count)[1:-1])
             return np.concatenate([[low], inner, [high]])
 
         def design(v: np.ndarray) -> Design:
@@ -357,4 +358,6 @@ class SplineDiffusion(Model):
 
 
 def _transform(geometry: Geometry) -> Transform:
-    return Transform(geometry.warp.__call__, lambda v: geometry.warp.derivatives(v)[0], geometry.warp.inverse)
+    return Transform(
+        geometry.warp.__call__, lambda v: geometry.warp.derivatives(np.asarray(v))[0], geometry.warp.inverse
+    )

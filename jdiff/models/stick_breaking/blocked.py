@@ -21,7 +21,7 @@ from jdiff.kernels.protocol import Draw, Phase
 from jdiff.models.stick_breaking import mixture, transition
 from jdiff.models.stick_breaking.mixture import Atoms, MixtureProblem
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.streams import scattered
+from jdiff.numerics.streams import golden_sequence
 
 _SHARE = 0.72
 """Each replica sees this share of what the one before it sees. A larger share has more swaps accepted, and needs
@@ -57,7 +57,7 @@ def emissions(problem: MixtureProblem, nodes: Array, atoms: Atoms, seen: Array) 
     single = jnp.where(seen[:, None], single, 1.0)
     if len(problem.values) == len(problem.steps) + 1:
         return single, jnp.zeros(())
-    logs = jax.ops.segment_sum(jnp.log(single), problem.moment, len(problem.steps) + 1)
+    logs = jax.ops.segment_sum(jnp.log(single), problem.time_index, len(problem.steps) + 1)
     return jnp.exp(logs - logs.max(1, keepdims=True)) + 1e-200, logs.max(1).sum()
 
 
@@ -180,7 +180,7 @@ class Blocked:
         )
 
         sticks = backward(keys[3], replica.dynamics, filtering[1])
-        listed, rest = mixture.weights(sticks[problem.moment], count)
+        listed, rest = mixture.weights(sticks[problem.time_index], count)
         masses = jnp.column_stack([listed * replica.atoms.densities(problem.values), rest * problem.unknown])
         labels = mixture.pick(masses, jax.random.uniform(keys[4], problem.values.shape))
         atoms = mixture.draw_atoms(
@@ -193,7 +193,7 @@ class Blocked:
             "acceptance_rate": walked.mean(),
             "reordering_rate": reordered.mean(),
             "overflow": -jnp.mean(
-                beyond * jnp.expm1(-sticks[problem.moment] * (beyond.sum() - 1) / 2), where=seen
+                beyond * jnp.expm1(-sticks[problem.time_index] * (beyond.sum() - 1) / 2), where=seen
             ),
         }
         values = {"log_abc": replica.log_abc, "stick": sticks, **atoms._asdict()}
@@ -245,4 +245,4 @@ def _take(replicas: Replica, index: Array) -> Replica:
 def _seen(problem: MixtureProblem, level: Array | int) -> Array:
     """Nested subsets of the observations, each spread evenly over time."""
     index = np.arange(len(problem.values))
-    return (scattered(index) < _SHARE ** jnp.asarray(level)) & (index < problem.value_count)
+    return (golden_sequence(index) < _SHARE ** jnp.asarray(level)) & (index < problem.value_count)

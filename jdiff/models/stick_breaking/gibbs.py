@@ -89,7 +89,7 @@ class Gibbs:
         d = draw_count(keys[2], k, reach, lambda d: scale * (a + b + d) ** 2 / ((d + 1 - k) * (b + d - k)))
 
         own = jnp.stack([jnp.ones_like(problem.values), state.labels])
-        shapes = jnp.stack([a, b])[:, None] + jnp.zeros_like(state.logs).at[:, problem.moment].add(own)
+        shapes = jnp.stack([a, b])[:, None] + jnp.zeros_like(state.logs).at[:, problem.time_index].add(own)
         shared = jnp.stack([k, d - k])
         shapes += jnp.pad(shared, ((0, 0), (0, 1))) + jnp.pad(shared, ((0, 0), (1, 0)))
         logs = jax.nn.log_softmax(jax.random.loggamma(keys[3], shapes), axis=0)
@@ -99,7 +99,7 @@ class Gibbs:
         gaps = problem.values[:, None] - state.atoms.mean
         masses = (jnp.log(state.atoms.precision) - state.atoms.precision * gaps**2) / 2
         masses = jnp.where(
-            place <= highest[:, None], masses + place * (_PSI + logs[1, problem.moment, None]), -np.inf
+            place <= highest[:, None], masses + place * (_PSI + logs[1, problem.time_index, None]), -np.inf
         )
         labels = mixture.pick(jax.nn.softmax(masses), jax.random.uniform(keys[5], highest.shape))
         atoms = mixture.draw_atoms(keys[6], problem.base, problem.values, labels, count)

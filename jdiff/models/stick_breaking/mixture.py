@@ -35,7 +35,7 @@ class MixtureProblem(NamedTuple):
     values: Array
     unknown: Array
     """`base.predictive().pdf(values)`."""
-    moment: Array
+    time_index: Array
     """The index of each observation's time."""
     steps: Array
     """Between the distinct times."""
@@ -59,7 +59,7 @@ class MixtureProblem(NamedTuple):
         return self._replace(
             values=padded(self.values, size),
             unknown=padded(self.unknown, size),
-            moment=padded(self.moment, size) if repeats else np.arange(size),
+            time_index=padded(self.time_index, size) if repeats else np.arange(size),
             steps=padded(self.steps, times - 1),
             ladder=padded(self.ladder, rungs),
             shares=padded(padded(self.shares.T, rungs, 0.0).T, times - 1),

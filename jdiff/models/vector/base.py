@@ -152,7 +152,7 @@ class VectorModel(Model):
         inner = VaryingTarget(prepared.own, prepared.layout, prior, None, prepared.supports)  # type: ignore[arg-type]
 
         grid, notes = state_space.grid(data)
-        is_hidden = len(observed) < dimension or bool(lists.outline(self.terms).forces)
+        is_hidden = len(observed) < dimension or bool(lists.template(self.terms).forces)
         scales = _scales(guess, dimension, observed, is_hidden)
         model = state_space.model(
             state_space.with_terms(scales, state_space.window(data), grid), Transform.of(Support())

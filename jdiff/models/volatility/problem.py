@@ -68,7 +68,10 @@ class Sums(NamedTuple):
     def log_density(self, problem: BinnedProblem, log_alpha: Array | float) -> Array:
         alpha, alpha_zeta, _ = shapes(problem, log_alpha).values()
         links = jnp.broadcast_to(problem.links, len(problem.counts) - 1).sum()
-        prior = links * inverse_gamma.log_peak(alpha, alpha_zeta) - (alpha + alpha_zeta) * self.roughness
+        prior = (
+            links * inverse_gamma.log_density_at_zero(alpha, alpha_zeta)
+            - (alpha + alpha_zeta) * self.roughness
+        )
         return prior + self.rest + log_hyperprior(problem, log_alpha)
 
 

@@ -52,7 +52,7 @@ def require_method(method: str, what: str) -> None:
 class EffectSizes(NamedTuple):
     """The scales of a series, in the coordinate of its steps, that the priors take their units from."""
 
-    calm: Transitions
+    detrended: Transitions
     """The detrended steps: less the level that the effects explain."""
     variance: float
     """Of those, per unit of time."""
@@ -146,8 +146,8 @@ class EffectLayout:
         speed = np.sqrt(np.mean(((steps.end - steps.start - end + start) / steps.dt) ** 2))
         pull = 2 * relaxation * spread
         resolved = float(np.quantile(steps.dt, 0.99 if self.latent else 0.5))
-        calm = Transitions(start, end, steps.dt)
-        return EffectSizes(calm, variance, relaxation, pull, np.hypot(pull, speed), resolved)
+        detrended = Transitions(start, end, steps.dt)
+        return EffectSizes(detrended, variance, relaxation, pull, np.hypot(pull, speed), resolved)
 
     def transition(self, steps: Transitions, first: np.ndarray, relaxation: float) -> Varying:
         """The coarsest density of `steps`, which start at the observations `first`."""

@@ -50,7 +50,7 @@ class FilteredDensity:
     size: int
     """Of the equation's coefficients."""
     terms: tuple[LatentTerm, ...]
-    carved: tuple[str, ...]
+    split_variance: tuple[str, ...]
     """The terms' parameters that have no prior of their own, since they follow from the variance of a step."""
     is_single: bool = False
     """Whether the filter works in single precision, which takes about half the time."""
@@ -87,7 +87,7 @@ class FilteredDensity:
         self, arrays: FilteredArrays, parameters: Parameters, p: Parameters
     ) -> tuple[Parameters, Parameters]:
         """With the terms' shares taken out of the equation's variance."""
-        if not self.carved:
+        if not self.split_variance:
             return parameters, p
         own = arrays.inner.equation.own
         assert isinstance(own, RescalableEquation)
@@ -95,7 +95,7 @@ class FilteredDensity:
         move = jnp.sqrt(arrays.step) / (own.under(parameters).place(extent.centre)[1][0] * extent.stretch)
         left: ArrayLike = 1.0
         for term in self.terms:
-            more, share = term.carved(p, arrays.step, move * left**0.5)
+            more, share = term.split_variance(p, arrays.step, move * left**0.5)
             p = {**p, **more}
             left *= share
         # The prior takes the drift to confine white noise of the whole variance. Here it must confine the forces.
@@ -112,7 +112,7 @@ class FilteredDensity:
             arrays.inner, point._replace(coefficients=point.coefficients[: self.size])
         )
         kept, p = self._carved(arrays, kept, arrays.priors.constrain(point.coefficients[self.size :])[0])
-        return {**kept, **{name: p[name] for name in (*arrays.priors.named, *self.carved)}}
+        return {**kept, **{name: p[name] for name in (*arrays.priors.named, *self.split_variance)}}
 
     def point(self, arrays: FilteredArrays, parameters: Parameters) -> Point:
         point = self.inner.point(arrays.inner, parameters)
@@ -125,7 +125,7 @@ class FilteredDensity:
 
     def log_likelihood(self, arrays: FilteredArrays, parameters: Parameters) -> Array:
         p = arrays.priors.own(parameters) | dict(
-            zip(self.carved, required(parameters, *self.carved), strict=True)
+            zip(self.split_variance, required(parameters, *self.split_variance), strict=True)
         )
         return arrays.series.log_likelihood(
             self.inner.field(arrays.inner, parameters), lists.process(self.terms, p)

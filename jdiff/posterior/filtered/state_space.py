@@ -79,7 +79,7 @@ class StateSpace:
 
     @property
     def has_outliers(self) -> bool:
-        return lists.outline(self.terms).outliers is not None
+        return lists.template(self.terms).outliers is not None
 
     def _term(self, kind: type[_Term]) -> _Term | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -96,7 +96,7 @@ class StateSpace:
 
     def model(self, scales: Scales, transform: Transform) -> ObservationModel:
         return ObservationModel(
-            self.structure, scales, transform, self.noise, lists.outline(self.terms), self.walls
+            self.structure, scales, transform, self.noise, lists.template(self.terms), self.walls
         )
 
     def with_terms(self, scales: Scales, window: float, grid: RoundingGrid | None) -> Scales:
@@ -215,15 +215,15 @@ class StateSpace:
 
     def _linear(self, data: Observations, window: float) -> tuple[list[LinearModel], float]:
         """What the spectrum says, if a force or averaging makes single steps misleading. Also the spread."""
-        has_force = bool(lists.outline(self.terms).forces)
+        has_force = bool(lists.template(self.terms).forces)
         if not (has_force or self.structure.averages):
             return [], 1.0
         layout = EffectLayout.of(
             self.effects, lambda term: ON_CURVES.get(str(term.on), ON_CURVES["drift"]), (), data
         )
-        calm = layout.sizes(Transitions(*data.transitions()), layout.first_rows()).calm
-        spectrum = Periodogram.of(*calm, window if self.structure.averages else 0.0)
-        return spectrum.peaks(has_force, self.noise is not None), float(calm.start.std())
+        detrended = layout.sizes(Transitions(*data.transitions()), layout.first_rows()).detrended
+        spectrum = Periodogram.of(*detrended, window if self.structure.averages else 0.0)
+        return spectrum.modes(has_force, self.noise is not None), float(detrended.start.std())
 
     def grid(self, data: Observations) -> tuple[RoundingGrid | None, tuple[str, ...]]:
         """The grid of any rounding which matters, and a note on it."""

@@ -77,7 +77,7 @@ class FilteredTarget:
     """Whether no prior is the user's, so that only the likelihood should say which of two modes is the likelier."""
     is_thorough: bool = False
     """Whether the resolution also suits equations far from the mode."""
-    anchors: LinearStarts | None = None
+    starts: LinearStarts | None = None
     """The starts of the filter's blocks, once they are known."""
     passes: int = 1
     """Those that `value` makes, after which the blocks' starts hardly matter."""
@@ -92,13 +92,13 @@ class FilteredTarget:
         return (
             found
             if np.array_equal(found.blocks.rows, self.blocks.rows)
-            else replace(found, anchors=None, passes=1)
+            else replace(found, starts=None, passes=1)
         )
 
     def with_starts(self, modes: Sequence[tuple[np.ndarray, np.ndarray]]) -> "FilteredTarget":
         """With its blocks started from all that came before them, near these modes. See `linear_starts.measured`."""
         found, depth = linear_starts.measured(self.finer()._one_pass, self._blank_starts, modes)
-        return replace(self, anchors=found, passes=1 + -(-depth // 3))
+        return replace(self, starts=found, passes=1 + -(-depth // 3))
 
     @cached_property
     def forgets(self) -> bool:
@@ -150,12 +150,12 @@ class FilteredTarget:
     @cached_property
     def density(self) -> FilteredDensity:
         known = {*self.priors.named, *self.priors.fixed}
-        carved = [
+        split_variance = [
             name
             for name, own in lists.parameters(self.terms).items()
             if name not in known and not own.is_optional
         ]
-        return FilteredDensity(self.inner.density, self.inner.size, self.terms, tuple(carved))
+        return FilteredDensity(self.inner.density, self.inner.size, self.terms, tuple(split_variance))
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -175,7 +175,7 @@ class FilteredTarget:
     @cached_property
     def arrays(self) -> FilteredArrays:
         series = self.rows.series(self.resolution, self.blocks)
-        own = self.anchors
+        own = self.starts
         if own is None and self.forgets:
             own = LinearStarts.blank(self._blank_starts, self.inner.size + len(self.priors.centre))
         numbers = np.array([self.scales.step, self.spread])
@@ -183,7 +183,7 @@ class FilteredTarget:
 
     @property
     def _blank_starts(self) -> Starts:
-        names = *self.priors.named, *self.priors.fixed, *self.density.carved
+        names = *self.priors.named, *self.priors.fixed, *self.density.split_variance
         process = lists.process(self.terms, dict.fromkeys(names, np.ones(())))
         size = self.rows.model.structure.size(len(self.scales.state_centre), process)
         return Starts.blank(size + (process.factor is not None), self.blocks.rows.shape[1])
@@ -228,7 +228,7 @@ class FilteredTarget:
     def variables(self) -> Variables:
         inner = self.inner.variables
         dims = {name: ("column",) for name, law in self.priors.laws.items() if law.shape()}
-        names = *self.priors.named, *self.density.carved
+        names = *self.priors.named, *self.density.split_variance
         return Variables(WithEffects(inner.from_record, names), {**inner.dims, **dims}, inner.coords)
 
     def log_constant(self) -> float:
@@ -244,7 +244,7 @@ def _means_and_rates(
 ) -> tuple[Array, Array]:
     dynamics, process, _ = density.parts(arrays, coefficients)
     found = arrays.started(coefficients).filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
-    weights = found.sources.sum(2)
+    weights = found.run_probabilities.sum(2)
     means = (weights[:, :, None] * found.after.state.mean).sum(1)[:, : len(arrays.series.extent.centre)]
     if arrays.series.structure.observed is None:
         means = dynamics.own.free(means)

@@ -62,7 +62,7 @@ class DiffusionPredictor:
             drift=pair[0],
             volatility=pair[1],
             coordinate=curves.coordinate,
-            nudge=2e-4 * (high - low),
+            difference_step=2e-4 * (high - low),
             known_field=known,
             span=(low, high),
             support=curves.support,
@@ -242,6 +242,7 @@ class DiffusionPredictor:
         half = self._curves.period / 2
         tables = pointwise.tabulate(ladder, field)
         size = len(ladder.grid.widths)
+        assert tables.slopes is not None
         spacing = tables.slopes[0].mean()
         for part in np.array_split(np.arange(len(dt)), 1 + len(dt) // _CHUNK):
             here = pointwise.index_of(ladder.grid, start[part])[0]

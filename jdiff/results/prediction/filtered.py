@@ -387,7 +387,7 @@ def _smoothed(
     series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
 ) -> Smoothed:
     """One column, and its mean over a window, are in the model's free coordinate."""
-    engine = replace(series.filter(dynamics, process), looks_back=True)
+    engine = replace(series.filter(dynamics, process), augments_state=True)
     first, rows = series.rows(dynamics, process)
     start = jax.tree.map(lambda leaf: leaf[..., :1], engine.start(first)[1])
     found = smoothing.sample(streams.key(seed), start, _by_row(engine.run(first, rows), order[0]), order[1])

@@ -56,7 +56,9 @@ def nears_an_end(diffusion: EquationDraws) -> bool:
     for end, u, inward in zip((support.low, support.high), _limits(support, low, high), (1, -1), strict=True):
         if np.isfinite(end):
             with np.errstate(all="ignore"):
-                slope = diffusion._replace(nudge=DIFFERENCE_STEP).field(np.array([u, u + inward])).slope
+                slope = (
+                    diffusion._replace(difference_step=DIFFERENCE_STEP).field(np.array([u, u + inward])).slope
+                )
                 if np.any(np.log(slope[..., 1] / slope[..., 0]) > _LEAST_RATE):
                     return True
     return False
@@ -80,7 +82,7 @@ class _Tables:
         u = centre + width * np.sinh(np.linspace(reach[0], reach[1], size))
         with np.errstate(all="ignore"):
             slope, alpha = (
-                a.reshape(-1, size) for a in diffusion._replace(nudge=DIFFERENCE_STEP).field(u)[:2]
+                a.reshape(-1, size) for a in diffusion._replace(difference_step=DIFFERENCE_STEP).field(u)[:2]
             )
             is_bad = ~np.isfinite(np.log(slope) + alpha).all(0)
         # Far out, the user's functions may overflow.

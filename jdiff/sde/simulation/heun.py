@@ -70,7 +70,7 @@ def paths(
     support: Support,
     start: Array,
     steps: Array,
-    pairs: Array,
+    pairs: Array | int,
 ) -> tuple[Array, Array]:
     """States after each of `steps`, `(path, step)`, and the error of each step relative to its noise.
 

@@ -24,7 +24,7 @@ def test_a_slow_force_is_handed_from_block_to_block(x64):
     fixed = {"mean": 0.0, "sigma": 1.0, "memory_time": 30.0, "memory_angle": 0.0}
     model = jdiff.catalog.ornstein_uhlenbeck(priors | fixed, terms=[jdiff.terms.Memory()])
     with (
-        patch("jdiff.inference.filtered.sampling.sampler", side_effect=InterruptedError) as stopped,
+        patch("jdiff.inference.filtered.sampling._of_method", side_effect=InterruptedError) as stopped,
         suppress(InterruptedError),
     ):
         jdiff.fit(jdiff.Observations(values, TIMES), model, method="laplace")
@@ -39,7 +39,7 @@ def test_a_slow_force_is_handed_from_block_to_block(x64):
 
     probes = peak.probes[:4]
     expected = np.array([true(probe) for probe in probes])
-    cold = replace(target, anchors=None)
+    cold = replace(target, starts=None)
     np.testing.assert_allclose([reference.value(probe) for probe in probes], expected, atol=0.05, rtol=0)
     assert np.abs([target.objective(probe)[0] for probe in probes] - expected).max() < 0.15
     assert np.abs([cold.objective(probe)[0] for probe in probes] - expected).min() > 1

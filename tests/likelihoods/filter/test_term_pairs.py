@@ -48,8 +48,8 @@ def series(names, rng):
     )[0]
     p = settings(names)[1]
     values = values + p.get("noise_sd", 0) * rng.normal(size=151)
-    is_wild = (rng.random(151) < p.get("outlier_share", 0)) & (times > 0.5)
-    values = np.where(is_wild, rng.standard_cauchy(151), values)
+    is_outlier = (rng.random(151) < p.get("outlier_share", 0)) & (times > 0.5)
+    values = np.where(is_outlier, rng.standard_cauchy(151), values)
     return jdiff.Observations(STEP * np.round(values / STEP) if "rounding" in names else values, times)
 
 
@@ -113,7 +113,7 @@ def test_across_the_posterior_the_error_is_within_what_the_fit_reports(names, x6
     # The particle filter has none of these.
     fixed = {"outliers": {"outlier_spread": 1.0}, "memory": {"memory_angle": 0.0}}
     given = {"mean": 0.0} | {key: value for name in names for key, value in fixed.get(name, {}).items()}
-    with patch.object(sampling, "sampler", wraps=sampling.sampler) as sampler:
+    with patch.object(sampling, "_of_method", wraps=sampling._of_method) as sampler:
         fit = jdiff.fit(data, settings(names, priors=given)[0], chains=1, draws=100)
     target, modes, reference = sampler.call_args[0][0]
 
@@ -153,9 +153,9 @@ def test_the_comparison_sees_a_wrong_leverage():
 
 
 @pytest.mark.parametrize(
-    "wild", [{}, {"jump_rate": 30.0, "factor_sd": 1.0, "leverage": -0.95, "memory_sd": 10.0}]
+    "extreme", [{}, {"jump_rate": 30.0, "factor_sd": 1.0, "leverage": -0.95, "memory_sd": 10.0}]
 )
-def test_a_readings_density_integrates_to_one(wild):
+def test_a_readings_density_integrates_to_one(extreme):
     names = ("jumps", "factor", "memory")
     model, p = settings(names)
     past = series(names, np.random.default_rng(0)).values[:3]
@@ -165,7 +165,7 @@ def test_a_readings_density_integrates_to_one(wild):
     data = jdiff.Observations(
         values.ravel(), np.tile(0.1 * np.arange(4), len(ends)), groups=np.repeat(np.arange(len(ends)), 4)
     )
-    density = np.exp(fit_at(model, data, p | wild).score(data).values[2::3])
+    density = np.exp(fit_at(model, data, p | extreme).score(data).values[2::3])
     assert np.trapezoid(density, ends) == pytest.approx(1, abs=0.005)
 
 
