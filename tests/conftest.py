@@ -41,6 +41,6 @@ def optimised():
 
 @pytest.fixture(scope="session")
 def data_folder():
-    if "JDIFF_DATA" not in os.environ:
+    if not os.path.isdir(os.environ.get("JDIFF_DATA", "")):
         pytest.skip("needs the real series: set JDIFF_DATA to their folder")
     return Path(os.environ["JDIFF_DATA"])

@@ -1,6 +1,6 @@
-"""A user's program, written against the first release. It must run unchanged on every later one, so only add to it.
+"""A user's program that follows the manual. It changes only by an upgrade step in CHANGELOG.md, or to use more.
 
-It uses each name of that release's interface, in the folder that it is run from.
+It writes into the folder that it is run from.
 """
 
 import warnings
@@ -126,7 +126,9 @@ assert (
     and jnp.isfinite(jax.grad(log_density)(log_density.initial_position)).all()
 )
 assert log_density.constrain(log_density.initial_position)["rate"] > 0
-assert isinstance(jdiff.sampling_algorithm(own, data), blackjax.base.SamplingAlgorithm)
+algorithm = jdiff.sampling_algorithm(own, data)
+assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)
+assert "rate" in algorithm.init(None, jax.random.key(0)).position
 chains = numpyro.infer.MCMC(jdiff.NumPyroKernel(own, data), num_warmup=20, num_samples=20, progress_bar=False)
 chains.run(jax.random.key(0))
 assert chains.get_samples()["rate"].shape == (20,)

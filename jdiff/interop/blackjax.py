@@ -104,6 +104,10 @@ def sampling_algorithm(
 
 def _by_name(sampler: Sampler, position: Any) -> dict[str, Array]:
     """A user's position as a dict of arrays."""
+    if isinstance(position, jax.Array) and (
+        jnp.issubdtype(position.dtype, jax.dtypes.prng_key) or position.dtype == np.uint32
+    ):
+        raise ModelError("A key is no position. To start at random, call init(None, rng_key).")
     if not isinstance(position, Mapping):
         if sampler.log_density is None:
             raise ModelError(

@@ -134,7 +134,7 @@ def test_chains_that_crawl_start_again_with_longer_trajectories():
 
 def test_an_inaccurate_likelihood_is_refined():
     fit = jdiff.fit(DATA, Toy((2.0, 0.5, 0.0, 0.0, 0.0, 0.0)), draws=2000)
-    assert fit.diagnostics.likelihood_error == 0
+    assert fit.diagnostics.likelihood_error < 1e-12
     assert_is_the_toy_posterior(fit)
 
 

@@ -233,4 +233,8 @@ def test_64_vmapped_chains_run_on_the_cpu(x64, name, method):
         sampler_for(MODELS[name], as_observations(series(name)), method), 64, 0, 0, vectorize=True
     )
     run.run(chains.CHUNK)
-    assert all(np.isfinite(a).all() and len(a) == 64 for a in run.draws(chains.CHUNK).values.values())
+    together = run.draws(chains.CHUNK).values
+    assert all(np.isfinite(values).all() for values in together.values())
+    # No two chains may share their random numbers.
+    ends = np.hstack([values[:, -1].reshape(64, -1) for values in together.values()])
+    assert len(np.unique(ends, axis=0)) == 64

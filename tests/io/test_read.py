@@ -274,6 +274,7 @@ def test_a_flag_of_another_model_is_refused(tmp_path, capsys):
 def test_a_closed_pipe_does_not_stop_the_command(tmp_path):
     np.savetxt(tmp_path / "x.txt", VALUES)
     command = [sys.executable, "-m", "jdiff", "inspect", str(tmp_path / "x.txt")]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         child.stdout.close()
-    assert child.returncode == 0
+        said = child.stderr.read()
+    assert (child.returncode, said) == (0, b"")

@@ -7,7 +7,7 @@ import jdiff
 from tests.oracles import rms
 from tests.project.test_docs import blocks
 
-SOURCE = blocks("docs/architecture.md", "py")[0]
+SOURCE = blocks("docs/architecture.md", "py")[1]
 
 
 def test_it_is_short():
@@ -39,7 +39,7 @@ def test_it_is_fitted_saved_forecast_checked_and_reported(tmp_path):
 @pytest.mark.slow
 def test_a_new_term_is_fitted_saved_scored_forecast_and_reported(tmp_path):
     namespace = {"__name__": __name__}
-    exec(blocks("docs/architecture.md", "py")[1], namespace)
+    exec(blocks("docs/architecture.md", "py")[0], namespace)
     model = jdiff.catalog.ornstein_uhlenbeck(terms=[namespace["Wind"](0.5)])
     truth = {"rate": 0.4, "mean": 0.0, "sigma": 0.4}
     times = 0.2 * np.arange(600)

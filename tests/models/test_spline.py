@@ -98,10 +98,15 @@ def test_the_likelihood_is_that_of_the_reported_curves(x64):
     assert ours + np.log(warp.derivatives(v1)[0]).sum() == pytest.approx(float(general), abs=0.02)
 
 
-def test_the_log_density_is_pure(x64, well):
+def test_the_log_density_is_pure_and_close_to_a_standard_normals(x64, well):
     density = jdiff.SplineDiffusion().log_density(well)
-    value, gradient = jax.jit(jax.value_and_grad(density))(density.initial_position)
-    assert np.isfinite(value) and np.linalg.norm(gradient) < 3
+    evaluate, mode = jax.jit(jax.value_and_grad(density)), density.initial_position
+    value, gradient = evaluate(mode)
+    assert np.linalg.norm(gradient) < 3
+    # It is whitened, so it falls as a standard normal's does.
+    step = np.random.default_rng(0).normal(0, 0.3, len(mode))
+    fall = value - (evaluate(mode + step)[0] + evaluate(mode - step)[0]) / 2
+    assert fall == pytest.approx(step @ step / 2, rel=0.3)
 
 
 PAPER = {"lamperti_knots": np.linspace(-2, 2, 15), "potential_knots": np.linspace(-4, 4, 15), "anchor": 0.0}

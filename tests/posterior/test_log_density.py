@@ -170,3 +170,6 @@ def test_a_chain_starts_at_the_position_that_it_is_given(name, method, variable)
     )
     with pytest.raises(jdiff.ModelError, match="vector of the shape"):
         algorithm.init(np.zeros(1))
+    for bare_key in (key, jax.random.PRNGKey(0)):
+        with pytest.raises(jdiff.ModelError, match=r"init\(None, rng_key\)"):
+            algorithm.init(bare_key)

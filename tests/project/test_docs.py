@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jdiff
@@ -75,12 +77,24 @@ def test_the_command_offers_the_whole_catalog():
 def test_the_readmes_example_runs(tmp_path):
     """`make docs` runs those of the manual."""
     samples.write(tmp_path)
-    subprocess.run([sys.executable, "-c", "\n".join(blocks("README.md", "python"))], cwd=tmp_path, check=True)
+    program = "\n".join(blocks("README.md", "python"))
+    said = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True, text=True
+    )
+    assert "volatility" in said.stdout and "JdiffWarning" not in said.stderr
+    assert "converged" in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
-def test_the_documented_commands_run(command, tmp_path, monkeypatch):
+def test_the_documented_commands_run(command, tmp_path, monkeypatch, capsys):
     samples.write(tmp_path)
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(command, comments=True)[1:]) == 0
+    if command.startswith("jdiff inspect"):
+        assert f"{len(pd.read_csv('series.csv')):,} " in capsys.readouterr().out
+    else:
+        (folder,) = tmp_path.glob("jdiff-*")
+        fit, curves = jdiff.load(folder / "fit.nc"), pd.read_csv(folder / "curves.csv")
+        assert fit.diagnostics.converged and len(fit.data) == len(pd.read_csv(command.split()[2]))
+        np.testing.assert_allclose(curves["volatility_mean"], fit.curves()["volatility_mean"], rtol=1e-4)

@@ -72,7 +72,9 @@ def test_a_rough_fit_forecasts_and_replicates(saved):
     new = saved.predictive(8).values
     np.testing.assert_allclose(new * 10, np.round(new * 10), atol=1e-6)
     assert np.median(abs(np.diff(new))) == pytest.approx(np.median(abs(np.diff(saved.data.values))), abs=0.11)
-    assert np.isfinite(jdiff.compare({"rough": saved})["elpd"]).all()
+    # Leaving a reading out costs a little, beside the fit to them all.
+    within = float(saved.score(saved.data).sum())
+    assert within - 30 < jdiff.compare({"latent": saved})["elpd"].item() < within + 1
     assert np.nanmedian(saved.passage_time(0.0, 0.5)) > 0
 
 
@@ -261,4 +263,4 @@ def test_repeated_times_and_readings_outside_the_support():
     assert np.flatnonzero(fit.outliers() > 0.5).tolist() == [0, 301]
     assert fit.posterior["sigma"].mean() == pytest.approx(0.5, abs=0.08) and fit.diagnostics.misfits == ()
     assert fit.log_likelihood(4).shape[-1] == 400 and fit.score(data).shape == (801,)
-    assert np.isfinite(fit.forecast([0.5])).all()
+    assert fit.forecast([0.5]).mean() == pytest.approx(2 + (states[-1] - 2) * np.exp(-0.5), abs=0.2)

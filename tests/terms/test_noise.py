@@ -102,7 +102,8 @@ def test_the_denoised_path_covers_the_truth_and_is_drawn_and_saved(noisy_ou, tmp
     fit.save(tmp_path / "fit.nc")
     assert jdiff.load(tmp_path / "fit.nc").denoised().equals(fit.denoised())
     terms = fit.log_likelihood(draws=8)
-    assert terms.sizes["transition"] == 300 and np.isfinite(terms).all()
+    assert terms.sizes["transition"] == 300
+    assert terms.sum("transition").mean() == pytest.approx(float(fit.score(fit.data).sum()), abs=8)
 
 
 @pytest.mark.parametrize("method", ["collapsed", "gibbs"])

@@ -59,7 +59,7 @@ class Filter:
 
         def step(state: FilterState, row: Row) -> tuple[FilterState, tuple[Array, Belief]]:
             state, history = self.step(state, row)
-            return state, (history.log_density, lax.stop_gradient(if_good(history.after)))
+            return state, (history.log_density, lax.stop_gradient(if_good(history.posterior)))
 
         return lax.scan(jax.checkpoint(step, prevent_cse=False), self.start_blocks(first), rows)[1]
 
@@ -73,7 +73,7 @@ class Filter:
             history = History(
                 log_density=good.log_density[0],
                 log_tails=good.log_tails[0],
-                after=good.posterior,
+                posterior=good.posterior,
                 run_probabilities=jnp.ones_like(log_weights)[None],
                 good=good,
                 outlier=good,
@@ -83,7 +83,9 @@ class Filter:
             log_weights, history = outliers.merged_by_run(
                 self.process.outliers, previous.log_weights, continuing, good, outlier
             )
-        return self._restart_where_unlinked(previous, FilterState(log_weights, history.after), history, row)
+        return self._restart_where_unlinked(
+            previous, FilterState(log_weights, history.posterior), history, row
+        )
 
     def _predict_and_update(self, belief: Belief, row: Row) -> list[Update]:
         """The update by the row's observation, followed by the update without it if it may be an outlier."""
@@ -124,7 +126,7 @@ class Filter:
         # Across a restart, the runs of outliers are independent.
         independent = jnp.exp(fresh.log_weights[:, None] + previous.log_weights)
         run_probabilities = jnp.where(row.linked, history.run_probabilities, independent)
-        return current, history._replace(after=current.beliefs, run_probabilities=run_probabilities)
+        return current, history._replace(posterior=current.beliefs, run_probabilities=run_probabilities)
 
     def start_blocks(self, first: Row) -> FilterState:
         """At each block's `first` row: as `start`, but with any belief that the block before has handed over."""

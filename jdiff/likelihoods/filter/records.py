@@ -124,8 +124,8 @@ class History(NamedTuple):
     """Of the observation given the earlier ones, in the data's units."""
     log_tails: Float[Array, "2 column block"]
     """As in `Update`, given that the observation is no outlier."""
-    after: Belief
-    """The posterior, for each run after the row."""
+    posterior: Belief
+    """For each run after the row."""
     run_probabilities: Float[Array, "run run block"]
     """The joint posterior probability of the run after the row, along the first axis, and the run before it."""
     good: Update

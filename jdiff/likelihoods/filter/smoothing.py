@@ -41,7 +41,7 @@ def sample(key: Array, first: Belief, history: History, linked: Array) -> Smooth
     """
     runs_key, state_key, factor_key = jax.random.split(key, 3)
 
-    beliefs = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.after)
+    beliefs = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), first, history.posterior)
     last = history.run_probabilities[..., -1].sum(1)
     # The backward kernel p(run before | run after, y_1:k). A run that cannot occur has a row of zeros.
     backward = history.run_probabilities / jnp.maximum(

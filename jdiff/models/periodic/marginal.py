@@ -5,6 +5,7 @@ moves propose the level and the scale. The coefficients follow as standardised v
 is accepted against the full likelihood, so the quadratic affects only the speed.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -64,7 +65,7 @@ class _WithVariance(SeriesPrior):
 
     def scales(self, hyper: Array) -> Array:
         first = np.arange(len(self.decay[0])) == 0
-        return super().scales(hyper) * np.e ** (-hyper[..., :1] / 2 * first)
+        return super().scales(hyper) * math.e ** (-hyper[..., :1] / 2 * first)
 
 
 MarginalState = tuple[Array, Array, Array, Tuning]

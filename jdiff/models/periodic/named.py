@@ -1,10 +1,10 @@
 """The periodic model's posterior, as a function of one vector and of named parameters."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.stats import norm
 
 from jdiff.densities.parameters import required
@@ -43,7 +43,7 @@ class PeriodicPosterior:
             name: values[name] for name in ("level", "scale2", "theta", "theta_mean") if name in values
         }
         if self.learns_variance:
-            kept["sigma"] = self.period * np.e ** (values["log_variance"] / 2)
+            kept["sigma"] = self.period * math.e ** (values["log_variance"] / 2)
         if self.learns_beta:
             kept["beta"] = values["beta"]
         return kept

@@ -1,10 +1,10 @@
 """The mixture's posterior with the stick and the labels summed out, as a function of a vector and of parameters."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jdiff.densities.parameters import required
 from jdiff.models.stick_breaking.blocked import Blocked
@@ -21,7 +21,7 @@ class Units(NamedTuple):
 
     def variables(self, log_abc: Array, atoms: Atoms) -> dict[str, Array]:
         """The model's own variables, in the data's units."""
-        return {name: np.e ** log_abc[..., i] for i, name in enumerate("abc")} | {
+        return {name: math.e ** log_abc[..., i] for i, name in enumerate("abc")} | {
             "atom_mean": self.centre + self.scale * atoms.mean,
             "atom_sd": self.scale * atoms.precision**-0.5,
         }

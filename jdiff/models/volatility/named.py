@@ -1,9 +1,9 @@
 """The posterior of the binned variances, as a function of one vector and of named parameters."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 
 from jdiff.densities import inverse_gamma
 from jdiff.densities.parameters import required
@@ -26,9 +26,9 @@ class BinnedPosterior:
 
     def variables(self, values: dict[str, Array]) -> dict[str, Array]:
         """From what a kernel records to the model's own variables."""
-        kept = {"theta": np.e ** values["x"][..., : self.bins]}
+        kept = {"theta": math.e ** values["x"][..., : self.bins]}
         if self.log_alpha is None:
-            kept |= {"alpha": np.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
+            kept |= {"alpha": math.e ** values["log_alpha"], "log_alpha": values["log_alpha"]}
         return kept | ({"noise_sd": values["noise_sd"]} if self.has_noise_sd else {})
 
     def free(self, parameters: Parameters) -> tuple[Array, Array | float]:

@@ -245,7 +245,7 @@ def _means_and_rates(
     dynamics, process, _ = density.parts(arrays, coefficients)
     found = arrays.started(coefficients).filter(dynamics, process).run(*arrays.series.rows(dynamics, process))
     weights = found.run_probabilities.sum(2)
-    means = (weights[:, :, None] * found.after.state.mean).sum(1)[:, : len(arrays.series.extent.centre)]
+    means = (weights[:, :, None] * found.posterior.state.mean).sum(1)[:, : len(arrays.series.extent.centre)]
     if arrays.series.structure.observed is None:
         means = dynamics.own.free(means)
     return means, (weights * found.good.rate).sum(1)
