@@ -73,7 +73,7 @@ def _advance_in_turn(kernel: Kernel, problem: PyTree, chains: Chain, warmup: Arr
 
 
 def compile_ahead(kernel: Kernel, problem: PyTree, start: PyTree) -> None:
-    """Compile what `Chains` will need on one CPU, for arguments shaped like these. PyTree thread may call it."""
+    """Compile what `Chains` will need on one CPU, for arguments shaped like these. Any thread may call it."""
     with float64():
         seed = np.zeros(2, np.uint32)
         chain = program(begin, kernel, problem, seed, start)(problem, seed, start)

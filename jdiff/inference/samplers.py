@@ -1,4 +1,4 @@
-"""From a model and its data to a sampler. This is the one place where a method's name chooses the algorithm."""
+"""From a model and its data to a sampler."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def _marginal(setup: MarginalSetup[Target], method: str) -> Sampler:
         correction = np.zeros(len(setup.blank_whitening.linear))
         marginal.compile_ahead(target.density, WhitenedProblem(arrays, setup.blank_whitening, correction))
     approximation = Approximation.at(target)
-    if setup.is_refined:
+    if setup.should_refine:
         approximation = made_accurate(approximation)
     if method == "laplace":
         return marginal.laplace_sampler(approximation)

@@ -184,7 +184,7 @@ class Model(ABC):
         one of:
 
         - a `MarginalSetup`, if the states are observed exactly. Its `Target` gives the log-posterior with the path
-          between observations integrated out. The search for the mode, the accuracy checks and NUTS come with it.
+          between observations integrated out. The search for the mode, the accuracy checks and HMC come with it.
         - a `FilteredSetup`, under noise, latent terms or several components. `StateSpace.set_up` builds it.
         - a `Sampler`, if the model brings its own Markov kernel. It is run as it is.
 

@@ -1,4 +1,4 @@
-"""The models that saved fits and the command can name."""
+"""From a model's name, in a saved fit or on the command line, to its class."""
 
 from importlib import import_module
 from typing import TypeVar

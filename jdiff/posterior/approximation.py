@@ -226,7 +226,7 @@ class Approximation(LaplaceApproximation):
     def at(
         cls, target: Target, previous: Whitening | None = None, transition: TransitionDensity | None = None
     ) -> "Approximation":
-        """By default on the target's coarsest density. The search for the mode starts from `previous`."""
+        """By default on the target's coarsest transition density. The search for the mode starts from `previous`."""
         density = target.density
         chosen = transition or target.transition
         watch.announce("Finding the mode")

@@ -1,6 +1,7 @@
 """The one loop by which a numerical likelihood is made accurate.
 
-1. `approximate` finds the mode, measures the error around it, and corrects or refines until that is small.
+1. `Approximation.at` finds the mode. `made_accurate` measures the error around it, and corrects or refines until that
+   is small.
 2. The runner samples.
 3. `AccuracyCheck` measures the error at the draws. If it is too large, the runner goes back to 1 on a finer density.
 """

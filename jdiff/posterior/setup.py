@@ -40,7 +40,7 @@ class MarginalSetup(Setup, Generic[AnyTarget]):
     target: AnyTarget
     budget: float = np.inf
     """The work that each chain may do unasked, in the units of `DEFAULT_BUDGET`."""
-    is_refined: bool = True
+    should_refine: bool = True
     """Whether the likelihood is made accurate around the mode before it is used."""
     blank_whitening: Hierarchical | None = None
     """Has the shapes of the one that will be found, so that the sampler can compile during the search for it."""

@@ -66,7 +66,7 @@ class Normal(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """An equation linearised at a point: its drift there, the Jacobian of that, and the covariance of its noise."""
+    """A linearised equation: its drift `f` at the mean, its slope `F` about that, and the noise's covariance."""
 
     drift: Array
     slope: Array

@@ -128,10 +128,17 @@ def written(terms: Sequence[Term]) -> list[dict[str, Any]]:
     return [{"kind": term.kind, **asdict(term)} for term in terms]  # type: ignore[call-overload]
 
 
+def _defined(base: type[Term]) -> dict[str, Callable[..., Term]]:
+    """The subclasses, at any depth, that name a `kind` of their own."""
+    kinds: dict[str, Callable[..., Term]] = {}
+    for term in base.__subclasses__():
+        kinds |= _defined(term) | ({term.kind: term} if "kind" in vars(term) else {})
+    return kinds
+
+
 def restored(records: Sequence[dict[str, Any]]) -> tuple[Term, ...]:
     """The inverse of `written`."""
-    kinds: dict[str, Callable[..., Term]] = {term.kind: term for term in LatentTerm.__subclasses__()}
-    kinds |= KINDS | {Auto.kind: Auto}
+    kinds = _defined(Term) | KINDS
     if unknown := [record["kind"] for record in records if record["kind"] not in kinds]:
         raise ModelError(
             f"This fit has a term of the kind {unknown[0]!r}. Import the file that defines it first."

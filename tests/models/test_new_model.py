@@ -1,5 +1,9 @@
 """The model that docs/architecture.md adds gets everything that the built-in ones have."""
 
+import json
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 import pytest
 
@@ -8,6 +12,18 @@ from tests.oracles import rms
 from tests.project.test_docs import blocks
 
 SOURCE = blocks("docs/architecture.md", "py")[1]
+
+
+@dataclass(frozen=True)
+class Ramp(jdiff.terms.Trend):
+    kind: ClassVar[str] = "ramp"
+
+
+def test_its_settings_keep_a_users_own_effect():
+    namespace = {"__name__": __name__}
+    exec(SOURCE, namespace)
+    model = namespace["PolynomialDrift"](terms=(Ramp(), jdiff.terms.Jumps()))
+    assert model.from_settings(json.loads(json.dumps(model.settings()))) == model
 
 
 def test_it_is_short():

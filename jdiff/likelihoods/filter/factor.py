@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdiff.likelihoods.filter.mixture import Auxiliary, Components
+from jdiff.likelihoods.filter.mixture import Auxiliary, GaussianSum
 from jdiff.numerics import matrices
 from jdiff.numerics.arrays import Array, ArrayLike
 from jdiff.numerics.storing import stored
@@ -144,7 +144,7 @@ class Coupling(NamedTuple):
     propagated_scale: Float[Array, "node block"] | float = 1.0
     """The factor by which each node scales the standard deviation of `A x`."""
 
-    def mixture(self, propagated: Array, process_noise: Array) -> Components:
+    def mixture(self, propagated: Array, process_noise: Array) -> GaussianSum:
         """The state given `G` at each node, from `A P A'` and `Q`. The auxiliaries are `g1` and `g0`."""
         nodes, step, with_shock = self.nodes, self.step, self.with_shock
         # Cov(q | G) and E[q | G]. Each node then scales q.
@@ -168,7 +168,7 @@ class Coupling(NamedTuple):
             self._auxiliary(step.persistence, end_on_mean, step.end_with_shock),
             self._auxiliary(1.0, start_on_mean, 0.0),
         )
-        return Components(nodes.weight, shift[:, None], covariance[:, :, None], auxiliaries)
+        return GaussianSum(nodes.weight, shift[:, None], covariance[:, :, None], auxiliaries)
 
     def _regressions(self) -> tuple[Array, Array]:
         """`Cov(g1, G) / Var(G)` and `Cov(g0, G) / Var(G)`."""
@@ -187,7 +187,7 @@ class Coupling(NamedTuple):
         return stored(Auxiliary((on_mean * self.nodes.deviation)[None], covariance[:, None]))
 
     def match_moments(
-        self, components: Components, observed: int, weights: list[Array], state_terms: tuple[Array, Array]
+        self, components: GaussianSum, observed: int, weights: list[Array], state_terms: tuple[Array, Array]
     ) -> tuple[Cumulants, Array | None, FactorAtStart]:
         """The posterior of `g1`, its covariance with the state, and the posterior of `g0`.
 

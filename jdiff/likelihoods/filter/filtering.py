@@ -7,8 +7,9 @@ The belief about the state is normal. Each row takes it through three stages:
     3. Match moments.  The normal law with that posterior's mean and covariance is the next belief.
 
 For a linear equation with normal noise there is one component, and this is the Kalman filter. The normalising
-constant of stage 2 is the row's term of the likelihood. Whatever places or scales it depends on earlier observations
-alone, so it integrates to one in `y_k` for every value of the parameters.
+constant of stage 2 is the row's term of the likelihood. The linearisation depends only on earlier observations, so it
+is a proper density in `y_k` for every value of the parameters. Last, an exactly observed component is pinned to its
+value, and a noisy one is rescaled if the filter's coordinate is not linear in the data.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from jdiff.likelihoods.filter.records import (
     History,
     Row,
     Update,
-    if_good,
+    given_no_outlier,
     stacked,
     where,
 )
@@ -59,7 +60,7 @@ class Filter:
 
         def step(state: FilterState, row: Row) -> tuple[FilterState, tuple[Array, Belief]]:
             state, history = self.step(state, row)
-            return state, (history.log_density, lax.stop_gradient(if_good(history.posterior)))
+            return state, (history.log_density, lax.stop_gradient(given_no_outlier(history.posterior)))
 
         return lax.scan(jax.checkpoint(step, prevent_cse=False), self.start_blocks(first), rows)[1]
 
@@ -68,7 +69,8 @@ class Filter:
         # An observation that starts a new trajectory says nothing about the old one.
         continuing = row if row.linked is None else row._replace(is_seen=row.is_seen & row.linked)
         if self.process.outliers is None:
-            good = stacked(self._predict_and_update(if_good(previous.beliefs), continuing))
+            # The axis of runs of outliers then has the length one.
+            good = stacked(self._predict_and_update(given_no_outlier(previous.beliefs), continuing))
             log_weights = previous.log_weights
             history = History(
                 log_density=good.log_density[0],
@@ -92,7 +94,7 @@ class Filter:
         # 1. Predict.
         prior = predict(self.system, self.process, self.resolution, belief, row, self.augments_state)
 
-        # That the state lies between any walls is one more observation, to which an exact one leaves nothing to add.
+        # Walls act as an observation of an interval, which is skipped where the state is observed exactly.
         columns = prior.observations.columns
         walls = scalar_observations.of_walls(self.system, prior.mean)
         unless_exact = walls
@@ -100,12 +102,16 @@ class Filter:
             unless_exact = [wall._replace(is_seen=~row.is_seen[0]) for wall in walls]
         log_tails = update.log_tails(prior.mixture, walls, columns)
 
-        # 2. Update each component of the Gaussian sum.
+        # 2. Weigh each component of the Gaussian sum by the observation.
         posterior = update.gaussian_sum_update(prior.mixture, [*columns, *unless_exact])
 
-        # 3. Collapse it to one normal law.
+        # 3. Move each by its gain, and collapse them to one normal law.
         good = update.match_moments(prior, posterior, log_tails)
-        updates = [update.corrected(good, self.system, row, prior.observations.stretch, self.augments_state)]
+        updates = [
+            update.pin_or_rescale_observed(
+                good, self.system, row, prior.observations.stretch, self.augments_state
+            )
+        ]
 
         if self.process.outliers is not None:
             # An outlier says nothing about the state, so stages 2 and 3 are repeated without the observation.
@@ -133,7 +139,9 @@ class Filter:
         fresh = self.start(first)
         if self.starts is None:
             return fresh
-        beliefs = where(self.starts.is_known, self.starts.belief(if_good(fresh.beliefs)), fresh.beliefs)
+        beliefs = where(
+            self.starts.is_known, self.starts.belief(given_no_outlier(fresh.beliefs)), fresh.beliefs
+        )
         return fresh._replace(beliefs=beliefs)
 
     def start(self, row: Row) -> FilterState:

@@ -17,7 +17,7 @@ from jax import lax
 
 from jdiff.likelihoods.filter import observation
 from jdiff.likelihoods.filter.filtering import Filter
-from jdiff.likelihoods.filter.records import Belief, Row, if_good
+from jdiff.likelihoods.filter.records import Belief, Row, given_no_outlier
 from jdiff.numerics.arrays import Array, ArrayLike, smallest_probability
 from jdiff.sde.process import Process
 from jdiff.sde.system import Normal, OneColumn
@@ -120,7 +120,7 @@ def log_densities(engine: Filter, grid: StateGrid, first: Row, rows: Row) -> tup
 
     law = at_start(likelihood(first))
     if engine.starts is not None:
-        mean, variance = if_good(engine.start_blocks(first).beliefs).state
+        mean, variance = given_no_outlier(engine.start_blocks(first).beliefs).state
         logs = jnp.log(_widths(x))[:, None] - (x[:, None] - mean) ** 2 / (2 * variance[0])
         law = jnp.where(engine.starts.is_known, jax.nn.softmax(logs, 0), law)
     return lax.scan(jax.checkpoint(step, prevent_cse=False), law, rows)[1]

@@ -1,6 +1,7 @@
 """The Gaussian sum within one step: over the number of jumps, the level of the volatility factor, and any walls.
 
-Given those, the state at the step's end is normal.
+Given those, the state at the step's end is taken as normal. The times of the jumps within the step, and all counts
+from the largest on, enter by their mean and variance.
 """
 
 from __future__ import annotations
@@ -68,7 +69,7 @@ class Auxiliary(NamedTuple):
     """With the state."""
 
 
-class Components(NamedTuple):
+class GaussianSum(NamedTuple):
     """The Gaussian sum `sum_i weight_i exp(-exponent_i) N(m + shift_i, covariance_i)`, about a predicted mean `m`.
 
     The index `i` runs over two axes, `count` and `node`.
@@ -86,7 +87,7 @@ class Components(NamedTuple):
     """The negative log-density of the observations so far."""
 
     @classmethod
-    def single(cls, mean: Array, covariance: Array) -> Components:
+    def single(cls, mean: Array, covariance: Array) -> GaussianSum:
         """One component, centred on the predicted `mean`."""
         no_shift = jnp.zeros_like(mean[:, None, None, :1])
         return cls(jnp.ones_like(no_shift[0]), no_shift, covariance[:, :, None, None])
@@ -96,7 +97,7 @@ class Components(NamedTuple):
 
         Where nothing is observed they have harmless values, which keep the gradients finite.
         """
-        index, is_seen = observed.component, observed.is_seen
+        index, is_seen = observed.state_index, observed.is_seen
         harmless = np.arange(len(observed.edges), dtype=self.covariance.dtype)[:, None, None, None]
         innovation = jnp.where(is_seen, observed.edges[:, :, None] - self.shift[index], harmless)
         return stored((innovation, jnp.where(is_seen, self.covariance[index, index] + observed.noise, 1.0)))
@@ -108,9 +109,9 @@ class Components(NamedTuple):
         log_weights = jnp.log(jnp.maximum(self.weight, 1e-300)) - self.exponent + jnp.zeros_like(each[0])
         return logsumexp(each + log_weights, (1, 2)) - logsumexp(log_weights, (0, 1))
 
-    def given(self, observed: ScalarObservation) -> Components:
+    def given(self, observed: ScalarObservation) -> GaussianSum:
         """Each component updated by one observation. After an interval, that is the normal with the same moments."""
-        index, is_seen = observed.component, observed.is_seen
+        index, is_seen = observed.state_index, observed.is_seen
         innovation, variance = self.innovation(observed)
         # log Z and its first two derivatives in H m. For a point, score = v / S and hessian = -1 / S.
         log_density, score, hessian = observation.log_derivatives(innovation, variance)
@@ -138,10 +139,10 @@ class Components(NamedTuple):
             for row, c_j in zip(so_far, c, strict=True)
         )
         return stored(
-            Components(self.weight, shift, covariance, auxiliaries, change, self.exponent - log_density)
+            GaussianSum(self.weight, shift, covariance, auxiliaries, change, self.exponent - log_density)
         )
 
-    def with_images(self, walls: Array) -> Components:
+    def with_images(self, walls: Array) -> GaussianSum:
         """The method of images: add each component's reflection in `walls` `(wall, block)`, measured from the mean.
 
         Between the walls, the sum is then the law of a state that is folded back at the end of the step. The images
@@ -158,7 +159,7 @@ class Components(NamedTuple):
 
         # The first component of the state goes from x to 2 wall - x.
         twice_wall = jnp.repeat(jnp.concatenate([0 * walls[:1], 2 * walls]), nodes, 0)
-        return Components(
+        return GaussianSum(
             tiled(self.weight),
             signs * tiled(self.shift) + is_reflected * twice_wall,
             matrices.outer(signs, signs) * tiled(self.covariance),
@@ -169,7 +170,7 @@ class Components(NamedTuple):
 
     def with_jumps(
         self, jumps: NormalJumps, counts: Counts, response: Array, response_range: Array
-    ) -> Components:
+    ) -> GaussianSum:
         """Split each component by the number of jumps, with the moments of a compound sum.
 
         Of a unit jump in each column, `response` `(state, column, block)` remains at the step's end on average.

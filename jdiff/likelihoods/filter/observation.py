@@ -31,7 +31,7 @@ class ScalarObservation(NamedTuple):
     It may be linearised differently for each count of jumps.
     """
 
-    component: int
+    state_index: int
     is_seen: Bool[Array, " block"] | bool
     edges: Float[Array, " edge #count block"]
     """The point, or the ends of the interval, less the predicted mean."""
@@ -40,7 +40,7 @@ class ScalarObservation(NamedTuple):
     jacobian: Float[Array, "#count block"]
     """The factor from `Z` to a density in the data's units."""
     offset: Float[Array, "count block"] | None = None
-    """Where `edges` are in another coordinate than the state's, what the innovation in the state's has on top."""
+    """The innovation in `x`, less that in `edges`, if those are in another coordinate."""
 
 
 class PredictiveDensity(NamedTuple):

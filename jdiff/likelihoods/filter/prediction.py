@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jdiff.likelihoods.filter import propagation, scalar_observations
 from jdiff.likelihoods.filter.factor import Coupling, FactorNodes
-from jdiff.likelihoods.filter.mixture import Components
+from jdiff.likelihoods.filter.mixture import GaussianSum
 from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row
 from jdiff.likelihoods.filter.scalar_observations import RowObservations
 from jdiff.numerics import matrices
@@ -31,7 +31,7 @@ class Prediction(NamedTuple):
 
     mean: Float[Array, "state block"]
     """The Kalman filter's predicted mean. The components' means and the observations are measured from it."""
-    mixture: Components
+    mixture: GaussianSum
     coupling: Coupling | None
     """How the state goes with any volatility factor."""
     observations: RowObservations
@@ -53,10 +53,10 @@ class _LinearPrediction(NamedTuple):
     transition_matrix: Float[Array, "state state block"]
     """`A`."""
     response: Float[Array, "state column block"]
-    """What remains at the end of a unit impulse to each column, on average over a uniform time in the step.
-    A jump is such an impulse, and so is each increment of the noise."""
+    """`int_0^h exp(F s) e ds / h`: the mean effect on the step's end of a unit impulse `e` to each column, at a
+    uniform time in the step. A jump is such an impulse, and so is each increment of the noise."""
     response_range: Float[Array, "state column block"]
-    """How much more remains of an impulse at the step's start than of one at its end."""
+    """`(A - I) e`: how much more remains of an impulse at the step's start than of one at its end."""
 
 
 def predict(
@@ -95,7 +95,7 @@ def predict(
     if augments:
         linear = _augmented(linear, belief.state)
 
-    mixture = Components.single(linear.mean, linear.covariance)
+    mixture = GaussianSum.single(linear.mean, linear.covariance)
     coupling = None
     if process.factor is not None and nodes is not None:
         coupling = _coupling(system, process.factor, nodes, belief, row, linear, equation)

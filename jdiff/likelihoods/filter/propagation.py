@@ -1,8 +1,9 @@
 """The equation over one row, as a linear Gaussian transition.
 
 In each substep the drift is replaced by its regression on the state in the middle of that substep (statistical
-linearisation), and the linear equation `dx = (f + F x) dt + dB`, with `Cov(dB) = D dt`, is solved. So a linear system
-is exact, and any other is of second order in the substep.
+linearisation), and the linear equation `dx = (f + F (x - m)) dt + dW`, with `Cov(dW) = D dt`, is solved from
+the mean `m`. So a linear system is exact. For any other, the moment equations are solved to second order in the
+substep, and the error of taking the law to be normal remains.
 """
 
 from __future__ import annotations

@@ -12,6 +12,11 @@ The axes of the filter's arrays are:
 
 In jaxtyping's notation, an axis marked `#` may have length one, and broadcast. One marked `*` may be absent: `*run`
 is there only where each run has its own value. A leading space keeps the linter from reading the axes as Python.
+
+`x` is the coordinate that the filter works in: a spline's Lamperti transform of the data, or for a parametric model
+the map of its support onto the real line, such as a logarithm. `value` is in the data's units.
+
+`stored(...)` returns its argument. It only keeps the compiler from computing that again at each use.
 """
 
 from __future__ import annotations
@@ -45,7 +50,7 @@ class FilterResolution:
     nodes: int = 5
     """Gauss-Hermite nodes for the volatility factor."""
     jumps: int = 1
-    """The largest number of jumps in a row that has its own mixture component. Larger ones share it."""
+    """Each count of jumps in one step below this has its own mixture component. All others share one."""
     runs: int = 1
     """The longest run of outliers that has its own belief. Longer ones share it."""
 
@@ -65,7 +70,7 @@ class Row(NamedTuple):
     value: Float[Array, "edge column block"]
     """The observation, in the data's units."""
     x: Float[Array, "edge column block"]
-    """The observation, in the coordinate of the state."""
+    """The observation, in the filter's coordinate."""
     slope: Float[Array, "column block"]
     """`dx / d value`."""
     is_seen: Bool[Array, "column block"]
@@ -134,7 +139,7 @@ class History(NamedTuple):
     """The same, given that it is one. Without outliers, this repeats `good`."""
 
 
-def if_good(beliefs: Belief) -> Belief:
+def given_no_outlier(beliefs: Belief) -> Belief:
     """The belief given that the latest observation is no outlier, from those for every run."""
     return jax.tree.map(lambda leaf: leaf[0], beliefs)
 

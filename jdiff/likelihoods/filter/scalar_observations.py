@@ -88,7 +88,7 @@ def _in_blended_coordinate(
     blend of the two coordinates, in which `x` has the weight `(P / (P + R))^2`. That gives it the right skewness to
     first order. A step with a jump that adds in the data's units is observed in those.
     """
-    index = observed.component
+    index = observed.state_index
     predicted_value, slope = system.dynamics.own.reading(mean[index])
     noise, variance = observed.noise * slope**2, covariance[index, index]
     weight = (jnp.ones_like(predicted_value) if row.noise is None else (variance / (variance + noise)) ** 2)[

@@ -15,7 +15,7 @@ from jdiff.likelihoods.filter.factor import FactorStep
 from jdiff.likelihoods.filter.filtering import Filter
 from jdiff.likelihoods.filter.grid import StateGrid
 from jdiff.likelihoods.filter.mixture import Counts
-from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row, if_good
+from jdiff.likelihoods.filter.records import Belief, FilterResolution, Row, given_no_outlier
 from jdiff.likelihoods.filter.starts import Starts
 from jdiff.numerics.arrays import Array, ArrayLike, PyTree, namespace
 from jdiff.runtime.compiling import is_traced
@@ -122,7 +122,9 @@ class Series(NamedTuple):
         """`log_densities`, and the starts for another pass."""
         engine, (first, rows) = self.filter(dynamics, process), self.rows(dynamics, process)
         densities, beliefs = self._one_pass(engine, first, rows)
-        return densities, Starts.handed_over(beliefs, self.handovers, if_good(engine.start(first).beliefs))
+        return densities, Starts.handed_over(
+            beliefs, self.handovers, given_no_outlier(engine.start(first).beliefs)
+        )
 
     def _one_pass(self, engine: Filter, first: Row, rows: Row) -> tuple[Array, Belief]:
         if self.grid is None:

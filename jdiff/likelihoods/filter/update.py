@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jdiff.likelihoods.filter.mixture import Components
+from jdiff.likelihoods.filter.mixture import GaussianSum
 from jdiff.likelihoods.filter.observation import ScalarObservation, predictive_density
 from jdiff.likelihoods.filter.prediction import Prediction, zero_padded
 from jdiff.likelihoods.filter.records import Belief, Row, Update
@@ -40,7 +40,7 @@ class PosteriorMixture(NamedTuple):
     which spares making each component's posterior covariance.
     """
 
-    components: Components
+    components: GaussianSum
     """Given all observations but the last."""
     last: ScalarObservation
     innovation_variance: Float[Array, "#count #node block"]
@@ -53,10 +53,10 @@ class PosteriorMixture(NamedTuple):
     """The observations' density, `sum_j w_j Z_j`, is `scaled_density * exp(-exponent)`."""
 
 
-def gaussian_sum_update(prior: Components, observations: list[ScalarObservation]) -> PosteriorMixture:
+def gaussian_sum_update(prior: GaussianSum, observations: list[ScalarObservation]) -> PosteriorMixture:
     """Condition on scalar `observations` one after the other."""
     *earlier, last = observations
-    components = reduce(Components.given, earlier, prior)
+    components = reduce(GaussianSum.given, earlier, prior)
     innovation, innovation_variance = components.innovation(last)
     density = predictive_density(innovation, innovation_variance)
 
@@ -83,7 +83,7 @@ def match_moments(prior: Prediction, posterior: PosteriorMixture, log_tails: Arr
     w0, w1, w2, _ = posterior.weights
 
     # C_i = P_i H'. The components' means m_i are measured from `prior.mean`.
-    cross_covariance = components.covariance[:, last.component]
+    cross_covariance = components.covariance[:, last.state_index]
     means = components.shift
     if last.offset is not None:
         # The part of the innovation that `Z` has not seen moves each mean by the gain K_i = C_i / S_i.
@@ -92,6 +92,8 @@ def match_moments(prior: Prediction, posterior: PosteriorMixture, log_tails: Arr
 
     # E[x] = sum_i a_i,  where a_i = m_i w0_i + C_i w1_i.
     # E[x x'] = sum_i P_i w0_i + m_i a_i' + C_i b_i',  where b_i = m_i w1_i + C_i w2_i.
+    # With one component and normal noise, w0 = 1, w1 = v / S and w2 = v^2 / S^2 - 1 / S. These are then Kalman's
+    # m + K v and P - K S K'.
     a = stored(means * w0 + cross_covariance * w1)
     b = means * w1 + cross_covariance * w2
     first_moment = _sum_over_components(a)
@@ -102,7 +104,7 @@ def match_moments(prior: Prediction, posterior: PosteriorMixture, log_tails: Arr
     factor = with_factor = factor_at_start = None
     if prior.coupling is not None:
         factor, with_factor, factor_at_start = prior.coupling.match_moments(
-            components, last.component, posterior.weights, (a, b)
+            components, last.state_index, posterior.weights, (a, b)
         )
     log_density = jnp.log(posterior.scaled_density) - posterior.exponent
     state = Normal(prior.mean + first_moment, second_moment - matrices.outer(first_moment, first_moment))
@@ -121,9 +123,9 @@ def _sum_over_components(terms: Array) -> Array:
     return stored(terms.reshape(*terms.shape[:-3], -1, terms.shape[-1]).sum(-2))
 
 
-def log_tails(prior: Components, walls: list[ScalarObservation], columns: list[ScalarObservation]) -> Array:
+def log_tails(prior: GaussianSum, walls: list[ScalarObservation], columns: list[ScalarObservation]) -> Array:
     """`Update.log_tails`, from which the residuals are made."""
-    mixture = reduce(Components.given, walls, prior)
+    mixture = reduce(GaussianSum.given, walls, prior)
     tails = [mixture.log_tails(columns[0])]
     for earlier, column in pairwise(columns):
         mixture = mixture.given(earlier)
@@ -131,7 +133,9 @@ def log_tails(prior: Components, walls: list[ScalarObservation], columns: list[S
     return jnp.stack(tails, 1)
 
 
-def corrected(update: Update, system: System, row: Row, stretch: Array | None, is_augmented: bool) -> Update:
+def pin_or_rescale_observed(
+    update: Update, system: System, row: Row, stretch: Array | None, is_augmented: bool
+) -> Update:
     """Remove two errors that linearising the observation leaves in the observed components.
 
     An exact observation is the component itself, with no variance. A noisy one was linearised near the prediction,

@@ -64,7 +64,7 @@ class ChosenPriors(NamedTuple):
 class EquationModel(Model):
     """Subclasses are frozen dataclasses with a `name`, an `equation` and `priors_for`.
 
-    They may also have `noise` and `terms`.
+    They may also have the fields `noise` and `terms`, the second a tuple.
     """
 
     methods: ClassVar[tuple[str, ...]] = (
@@ -88,6 +88,15 @@ class EquationModel(Model):
     @abstractmethod
     def priors_for(self, data: Observations) -> dict[str, Any]:
         """A NumPyro distribution or a fixed value for each parameter. It may take its scale from the data."""
+
+    def settings(self) -> dict[str, Any]:
+        settings = super().settings()
+        return settings | {"terms": lists.written(self.terms)} if "terms" in settings else settings
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Model:
+        terms = {"terms": lists.restored(settings["terms"])} if "terms" in settings else {}
+        return cls(**settings | terms)
 
     def given_priors(self) -> Collection[str]:
         """The parameters whose priors the user chose. The fit notes the priors of all others."""

@@ -217,7 +217,7 @@ class SplineDiffusion(Model):
             target,
             DEFAULT_BUDGET if self._is_automatic else np.inf,
             # Refining the likelihood would take longer than all the rest of Laplace's method.
-            is_refined=method != "laplace",
+            should_refine=method != "laplace",
             blank_whitening=target.blank_whitening() if is_usual else None,
             constants=constants,
             notes=notes,

@@ -192,9 +192,9 @@ class TimeVaryingVolatility(Model):
         merged = data if self.noise is None else merge(data, self.noise)[1]
         bins = np.append(_bin_of_steps(merged, constants["edges"].values), 0)[state_of(data)[:-1]]
         shapes: tuple[ArrayLike, ArrayLike] | None = None
-        if fixed := self.alpha or self.alpha_zeta:
+        if self.prior == "igmc" and (fixed := self.alpha or self.alpha_zeta):
             shapes = self.alpha_zeta or fixed, fixed
-        elif self.prior == "igmc":
+        elif "alpha" in posterior:
             shapes = posterior["alpha"].values, posterior["alpha"].values
         curves = self.curves(data, posterior, constants)
         return VolatilityPredictor(

@@ -34,7 +34,7 @@ class Changeable(Protocol):
 
     @property
     def bends(self) -> bool:
-        """Whether `x` is anything but the state."""
+        """Whether `x` is anything but the value in the data's units."""
 
     @property
     def has_even_noise(self) -> bool:
@@ -42,10 +42,10 @@ class Changeable(Protocol):
 
     @property
     def jumps_in_x(self) -> bool:
-        """Whether jumps add to `x`. If not, they add to the state."""
+        """Whether jumps add to `x`. If not, they add to the value."""
 
     def reading(self, x: Array) -> tuple[Array, Array]:
-        """The state at `x`, and the derivative of `x` in it."""
+        """The value at `x`, in the data's units, and the derivative of `x` in it."""
 
     def jumped(self, x: Array, size: Array) -> Array:
         """Where a jump leads that adds `size` to the free coordinate of the model's support."""
