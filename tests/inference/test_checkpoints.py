@@ -43,12 +43,17 @@ sys.exit(main(sys.argv[3:]))
 """
 
 
+def status_of(words):
+    """In a process of its own, as the killed one was: this one compiles otherwise, and so rounds otherwise."""
+    return subprocess.run([sys.executable, "-m", "jdiff", *words]).returncode
+
+
 @pytest.fixture(scope="module")
 def command(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     np.savetxt(folder / "walk.txt", np.cumsum(np.random.default_rng(0).normal(size=500)))
     words = ["fit", str(folder / "walk.txt"), "--model", "volatility", "--draws", "6000", "--out"]
-    assert main([*words, str(folder)]) == 0
+    assert status_of([*words, str(folder)]) == 0
     return words, jdiff.load(folder / "fit.nc")
 
 
@@ -63,8 +68,8 @@ def test_a_killed_command_resumes_to_the_same_draws(command, tmp_path, when, how
     with np.load(tmp_path / "checkpoint.npz") as stored:
         done = sum(stored[f"1/{chain}/state/1"] for chain in range(4))
     assert not (tmp_path / "fit.nc").exists() and done > 0 and (done < 4 * 6300) == (when == "sampling")
-    assert main([*words, "--seed", "1"]) == 2
-    assert main(words) == 0
+    assert status_of([*words, "--seed", "1"]) == 2
+    assert status_of(words) == 0
     assert jdiff.load(tmp_path / "fit.nc").posterior.identical(unbroken.posterior)
     assert len(list(tmp_path.iterdir())) == 5
 

@@ -28,6 +28,7 @@ MODELS = {
         None,
     ),
     "noisy": (jdiff.catalog.ornstein_uhlenbeck(PRIORS, noise="estimate"), None),
+    "jumps": (jdiff.catalog.mean_reverting_jumps({"rate": 1.0, "mean": 4.0, "sigma": 1.0}), None),
     "mixture": (jdiff.StickBreakingMixture(), None),
 }
 CASES = [

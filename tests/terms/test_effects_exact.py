@@ -210,8 +210,10 @@ def test_under_noise_it_matches_a_kalman_filter():
 
     a, b = np.meshgrid(*(centre + np.linspace(-1.2, 1.2, 61) for centre in (1.5, 0.0)))
     assert_matches(fit.posterior["waves"], *grid_moments(sum(each_term(a, b)) - (a**2 + b**2) / 8, a, b))
+    # Scores take the forcing at the middle of a substep. That moves a prediction by up to RATE dt^3 / 12 times
+    # the forcing's slope, which is 0.03 sd here. The sampler corrects it, and the scores do not.
     np.testing.assert_allclose(
-        fit.log_likelihood(2)[1, 0], list(each_term(*fit.posterior["waves"].values[1, 0])), atol=5e-3
+        fit.log_likelihood(2)[1, 0], list(each_term(*fit.posterior["waves"].values[1, 0])), atol=0.03
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.distributions import LogNormal, Normal
+from numpyro.distributions import Normal
 
 import jdiff
 from benchmarks import latent_series
@@ -61,7 +61,7 @@ def test_what_is_hidden_is_found_and_written(saved, tmp_path):
 
 
 @slow
-def test_a_rough_fit_forecasts_and_replicates(saved):
+def test_a_fit_with_latent_terms_forecasts_and_replicates(saved):
     ahead = saved.forecast(["1d", "20d"], group=NAME)
     assert (
         abs(ahead[..., 0].median() - saved.data.values[99]) < 0.4
@@ -231,25 +231,6 @@ def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
     states = np.linspace(*np.quantile(case.states, [0.05, 0.95]), 9)
     assert rms(fit.volatility(states).mean(("chain", "draw")) / latent_series.volatility(states) - 1) < 0.07
     assert fit.diagnostics.misfits == () and fit.diagnostics.warnings == ()
-
-
-@slow
-def test_the_log_density_of_a_rough_model_has_its_parts(x64):
-    model = catalog.mean_reverting_jumps(
-        {"rate": 1.0, "mean": 0.0, "sigma": 1.0, "jump_sd": LogNormal(0.0, 0.5)}
-    )
-    density = model.log_density(DATA)
-    position = density.initial_position + 0.1
-    p = density.constrain(position)
-    assert set(p) == {"jump_rate", "jump_mean", "jump_sd"}
-    np.testing.assert_allclose(density.unconstrain(p), position, atol=1e-8)
-
-    def named(position):
-        p = density.constrain(position)
-        return density.log_prior(p) + density.log_likelihood(p) + jax.numpy.log(p["jump_rate"] * p["jump_sd"])
-
-    named, whole = jax.jit(named), jax.jit(density)
-    assert abs(named(position) - named(-position) - whole(position) + whole(-position)) < 1e-6
 
 
 @slow
