@@ -21,7 +21,7 @@ from jdiff.posterior.filtered.target import FilteredTarget, finer
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
-_CORRECTABLE = 0.5
+CORRECTABLE = 0.5
 """The spread of an error that importance weights correct cheaply: they keep `exp(-spread^2)` of the draws."""
 _EXACT = 0.01
 """An error that varies by less, a tenth of the tolerance, shows that the equation is linear and the filter exact."""
@@ -116,7 +116,7 @@ def _excess(errors: np.ndarray) -> float:
     first, mirrored = np.split(np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9), 2)
     return float(
         max(
-            robust_spread((first + mirrored) / 2) / _CORRECTABLE,
+            robust_spread((first + mirrored) / 2) / CORRECTABLE,
             np.median(abs(first - mirrored)) / 2 / _STEEP,
         )
     )
@@ -166,7 +166,7 @@ def _with_starts(target: FilteredTarget, modes: Sequence[Mode]) -> tuple[Filtere
             for mode, slope in zip(modes, before, strict=True)
         ]
         modes = [
-            found_again(target, mode) if move > _CORRECTABLE else mode
+            found_again(target, mode) if move > CORRECTABLE else mode
             for mode, move in zip(modes, moves, strict=True)
         ]
         if not max(moves) > _SETTLED:
@@ -252,7 +252,7 @@ def _with_tilt(target: FilteredTarget, reference: FilteredTarget, mode: Mode, ro
             found = found._replace(score=slope - tilt)
         moved = replace(mode, tilt=tilt, offset=level, bias=found, unsettled=0.0)
         limit = _RUNAWAY[0] + _RUNAWAY[1] * change
-        if change > _CORRECTABLE:
+        if change > CORRECTABLE:
             # The search may go a little beyond the limit, so that passing it shows.
             moved = found_again(target, moved, 1.3 * limit)
             moved = replace(moved, offset=level + slope @ (moved.centre - mode.centre))

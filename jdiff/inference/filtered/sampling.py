@@ -330,7 +330,11 @@ class _Attempt:
 
     def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
         """A pilot run on a filter that is more accurate at these draws, if there is one."""
-        better = reference.refined(self.ready.target, weights.spanning(draws), capped_spread)
+        better = reference.refined(
+            self.ready.target,
+            weights.spanning(draws),
+            lambda errors: capped_spread(errors) / reference.CORRECTABLE,
+        )
         if better is None:
             return None
         modes = [reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes]
