@@ -38,6 +38,7 @@ def assert_all_arrived(results, count):
     np.testing.assert_allclose(found, np.arange(count) + 1, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_stopping_early_ends_the_workers_quietly():
     program = """
 import jdiff, numpy as np
@@ -118,7 +119,7 @@ def test_a_resumed_command_knows_its_files_in_any_order_and_keeps_their_status(t
     assert sorted(firsts) == sorted(np.loadtxt(file)[0] for file in files)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hundred_series_on_dask_with_a_worker_killed():
     from distributed import Client, LocalCluster
 
@@ -177,7 +178,7 @@ def test_sharded_chains_give_the_single_process_posterior(processes, tmp_path):
     assert_same_posterior(np.load(files[0]), alone)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", list(MODELS)[:6])
 def test_a_second_series_of_similar_length_compiles_nothing(name):
     model, traced = replace(MODELS[name], period=40.0) if name == "periodic" else MODELS[name], []
@@ -223,7 +224,7 @@ def test_64_whole_chains_lower_for_cuda(x64, name, method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method"), [("spline", "euler"), ("periodic", "continuous"), ("stick-breaking", "blocked")]
 )

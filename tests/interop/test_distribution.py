@@ -138,7 +138,7 @@ def test_float32_gives_the_density_and_its_gradient():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forward_mode_and_second_derivatives():
     values = cir_series(EVEN)
 
@@ -202,7 +202,7 @@ def with_unknown_sigma(values, p=CIR, nodes=64):
     numpyro.sample("values", cir((*p[:2], sigma), EVEN, values[0], nodes=nodes), obs=values[1:])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_finds_the_posterior_and_arviz_reads_it():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)

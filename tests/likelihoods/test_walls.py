@@ -97,12 +97,14 @@ def boxed():
     return jdiff.fit(hard.series("Brownian motion reflected in [0, 1]", 0))
 
 
+@pytest.mark.slow
 def test_a_boxed_series_is_recognised_and_recovered(boxed):
     assert "a floor at 0 and a ceiling at 1" in boxed.diagnostics.notes[0]
     assert boxed.diagnostics.converged and not boxed.diagnostics.misfits + boxed.diagnostics.warnings
     assert rms(boxed.volatility().mean(("chain", "draw")).values - 1) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data reach only")
 def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
     ahead = boxed.forecast([0.001, 50.0]).values
@@ -119,7 +121,7 @@ def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
         boxed.passage_time(0.5, 1.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_with_walls_has_approximate_paths(boxed):
     with pytest.warns(jdiff.JdiffWarning, match="not exact"):
         moves = boxed.paths(boxed.data.times[:200] + 1e-6, draws=3) - boxed.data.values[:200]
@@ -144,6 +146,7 @@ def test_a_reflected_bridge_follows_the_folded_law(x64):
         assert abs(values.mean() - trapezoid(exact * weights) / trapezoid(weights)) < 4 * stats.sem(values)
 
 
+@pytest.mark.slow
 def test_a_volatility_that_vanishes_at_the_floor(tmp_path):
     name, model = "CIR that reaches zero", jdiff.SplineDiffusion(support=FLOOR)
     fit = jdiff.fit(hard.series(name, 0), model)

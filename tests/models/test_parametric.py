@@ -236,6 +236,7 @@ def test_interweaving_agrees_at_long_steps():
     assert_same_posterior(*(draws_of(fit, ("phase", "sigma")) for fit in fits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "vague"), [(20.0, "rate and sigma"), (1e-4, "mean and rate"), (0.5, None)])
 def test_a_parameter_that_the_data_do_not_show_is_named(dt, vague):
     rng, values = np.random.default_rng(1), [0.5]

@@ -48,6 +48,7 @@ def test_bases_and_their_integrals(series, plain):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("basis", "move"), [("fourier", "direct"), ("schauder", "direct"), ("schauder", "jump")]
 )
@@ -179,7 +180,7 @@ def test_imputation_passes_gewekes_test(x64, move):
     assert_same_means(statistics(state, steps), statistics(direct._replace(bridges=bridges), direct_steps))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_wrapped_degrees_give_drift_and_volatility_by_both_methods():
     def drift(y):
         return 1 + 2 * np.sin(2 * np.pi * y)
@@ -212,7 +213,7 @@ def test_imputation_agrees_with_the_papers_algorithm_in_numpy(path):
     assert_same_posterior(fit.drift(POINTS), (thetas @ reference.fourier(POINTS, 119).T)[None, 200:])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_corner_makes_the_default_learn_its_smoothness_but_a_given_one_is_kept():
     data = jdiff.Observations(reference.simulate(reference.DRIFTS["b2"], 0.1, 2000, 0), dt=0.1)
     default = jdiff.fit(data, PeriodicDrift(volatility=1.0), chains=2, draws=200)

@@ -130,7 +130,7 @@ def test_the_papers_prior_is_its_formula(well):
     assert target.prior.log_prior(None, coefficients, None) == pytest.approx(xi.sum() - penalty / 2, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [{**PAPER, "prior": jdiff.RoughnessPrior()}, PAPER, {"smoothing": "holdout"}],

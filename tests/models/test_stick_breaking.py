@@ -102,6 +102,7 @@ def fit():
         return jdiff.fit(data, jdiff.StickBreakingMixture("wright-fisher"), chains=2, warmup=100, draws=100)
 
 
+@pytest.mark.slow
 def test_the_density_integrates_to_one_and_has_the_mean(fit):
     known = np.unique(fit.data.times)
     times, values = [known[0] - 1, known[2], known[7:9].mean(), known[-1] + 30], np.linspace(-200, 410, 6001)
@@ -199,6 +200,7 @@ def joint_draw(rng, name, problem):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("name", "method"),
     [("beta-binomial", "gibbs"), ("beta-binomial", "blocked"), ("wright-fisher", "blocked")],
@@ -257,6 +259,7 @@ def test_geweke(x64, name, method):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
 @pytest.mark.parametrize(
     "example",

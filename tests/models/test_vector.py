@@ -186,7 +186,7 @@ def test_curves_of_a_field(field):
             refused()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_predictions_of_a_field(field):
     residuals = field.residuals()
     assert residuals.shape == (298, 2) and np.isnan(residuals).sum() == 3 and 0.85 < residuals.std() < 1.15
@@ -214,7 +214,7 @@ def test_outputs_keep_names_as_text(kind, tmp_path, capsys):
     assert fit.to_arviz().posterior["drift"].shape[:2] == (2, 12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_finds_a_limit_cycle_in_any_units(tmp_path):
     cycle = systems.SYSTEMS["limit cycle"]
     states = cycle.paths(1)[0]
@@ -259,7 +259,7 @@ def test_columns_in_another_order_and_new_data_with_gaps():
     np.testing.assert_allclose(fit.score(jdiff.Observations(states[:, ::-1], times)), expected, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_averaging_restores_the_volatility():
     model = catalog.ornstein_uhlenbeck(terms=[terms.Averaging()])
     times = 0.5 * np.arange(3000)

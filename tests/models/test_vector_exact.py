@@ -197,6 +197,7 @@ def test_the_sampler_along_a_ridge_matches_a_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_measured_bias_is_that_of_the_normal_law(monkeypatch):
     """On long steps of a limit cycle, the estimate is right with the correction and wrong without it."""
     paths = systems.SYSTEMS["limit cycle"]._replace(count=1000, step=0.7).paths(20)

@@ -102,7 +102,8 @@ def test_columns_that_are_rounded_differently_are_refused():
         jdiff.fit(values, jdiff.VectorDiffusion([terms.Rounding()]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_a_vector_with_terms_is_fitted_shown_and_saved(tmp_path):
     model, p = settings(["jumps", "factor", "memory"])
     times = 0.1 * np.arange(1500)

@@ -6,7 +6,7 @@ import pytest
 import jdiff
 from jdiff.cli.main import main
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 @pytest.fixture
@@ -34,13 +34,11 @@ def test_ice_core_volatility_peaks_between_the_two_climates(command):
     assert states[volatility.argmax()] == pytest.approx(-41, abs=1)
 
 
-@pytest.mark.long
 def test_quasar_volatility_is_raised_in_two_places(command):
     low, first, between, second = mean_volatility(command("c5100.txt"), [6, 8, 11, 14])
     assert first > max(low, between) and second > between
 
 
-@pytest.mark.long
 def test_the_quasars_error_bars_take_its_peaks_away(command):
     fit = command("c5100.txt", "--error", "2", "--noise", "known")
     volatility = mean_volatility(fit, np.linspace(*np.quantile(fit.data.values, [0.025, 0.975]), 41))
@@ -60,7 +58,6 @@ def test_awkward_series_converge_and_get_a_verdict(command, name, misfit):
     assert any(message.startswith(misfit) for message in command(f"series/{name}.csv").diagnostics.misfits)
 
 
-@pytest.mark.long
 def test_the_trackers_glitches_are_marked(command):
     fit = command("series/mouse_x.csv", "--outliers")
     is_marked = fit.outliers().values > 0.5
@@ -69,7 +66,6 @@ def test_the_trackers_glitches_are_marked(command):
     assert is_lost.sum() > 100 and is_marked[is_lost].all() and is_marked[~is_lost].mean() < 0.02
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("name", "flags"), [("amoc", ()), ("grid_freq_lisbon", ("--averaging",))])
 def test_a_memory_takes_the_residuals_correlation_away(command, name, flags):
     residuals = command(f"series/{name}.csv", "--memory", *flags).residuals().values

@@ -116,6 +116,7 @@ def test_detail_is_allowed_where_it_shows():
     assert not setup_of(ou_series(np.full(20_000, 0.02))[1], 0.02).is_detailed
 
 
+@pytest.mark.slow
 def test_a_random_walk_is_given_no_well():
     walk = np.cumsum(np.random.default_rng(3).normal(size=2000))
     fit = jdiff.fit(jdiff.Observations(walk))
@@ -145,7 +146,7 @@ def test_a_time_limit_leaves_results_and_a_checkpoint(tmp_path, capsys):
     assert main(command) == 0 and not (tmp_path / "checkpoint.npz").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", hard.CASES)
 def test_hard_series(name):
     target = hard.CASES[name]

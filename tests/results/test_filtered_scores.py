@@ -77,7 +77,7 @@ def test_a_double_well_matches_a_filter_on_a_fine_grid():
     np.testing.assert_allclose(found, true[1:], atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_compare_prefers_the_noisy_model_of_noisy_data():
     times, states = ou_series(np.full(600, 0.1))
     data = jdiff.Observations(states + 0.4 * np.random.default_rng(1).normal(size=601), times)

@@ -153,7 +153,7 @@ def test_the_first_look_is_close_and_says_that_it_is_approximate(well):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_compare_prefers_the_spline_only_where_it_is_needed(well):
     table = jdiff.compare(well)
     assert (

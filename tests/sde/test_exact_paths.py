@@ -116,6 +116,8 @@ CASES = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("name", CASES)
 def test_exact_paths_and_bridges_have_the_right_laws(name):
     p, kind, start, end, nodes, density = CASES[name]

@@ -86,7 +86,7 @@ def test_the_bessel_function_matches_scipy():
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(0.25, marks=pytest.mark.slow), 0.6, pytest.param(1.2, marks=pytest.mark.slow)],
+    params=[pytest.param(ratio, marks=pytest.mark.slow) for ratio in (0.25, 0.6, 1.2)],
 )
 def fitted(request):
     rng, values = np.random.default_rng(1), [0.04]

@@ -291,7 +291,7 @@ def test_a_fixed_parameter_needs_no_terms():
     assert found == pytest.approx(law.logpdf(VALUES[1:]).sum(), abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_spline_recovers_a_trend_and_sees_a_fold_coming():
     data, fold = tipping.series(2, True)
     fit = jdiff.fit(data, spline(terms.Trend()), chains=2, draws=200)
@@ -300,7 +300,7 @@ def test_a_spline_recovers_a_trend_and_sees_a_fold_coming():
     assert fit.resilience([0.0, 400.0]).mean(("chain", "draw")).values == pytest.approx([2.0, 0.9], abs=0.35)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_series_does_not_lead_the_spline_into_the_errors_of_its_grid():
     """The volatility has a season of 20% that the model lacks, which rough curves would imitate."""
     data = varying.case("season", 0, count=20_000).data
@@ -312,7 +312,7 @@ def test_a_long_series_does_not_lead_the_spline_into_the_errors_of_its_grid():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_spline_finishes_on_long_groups():
     case = varying.case("groups", 0, count=8000)
     fit = jdiff.fit(case.data, spline(case.term), time_limit=240)

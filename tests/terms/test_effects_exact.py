@@ -151,7 +151,8 @@ def forced_design(times):
     return rain, [response(times, mean) for mean in means]
 
 
-@pytest.mark.parametrize("expands", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("expands", [True, False])
 def test_a_long_series_under_an_own_equation_matches_its_closed_form(expands, monkeypatch):
     """It is so long that a quadratic stands in for its steps, or else a sample of them."""
     # Refinement would replace a faulty stand-in, and hide it.

@@ -25,7 +25,6 @@ FOLDER = Path(__file__).parents[1] / "fixtures/format-4"
 TIMES, CLEAN = ou_series(np.full(400, 0.1))
 DATA = jdiff.Observations(CLEAN, TIMES)
 OU = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
-slow = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +40,7 @@ def test_format_4_opens_whole(kind, model):
     assert now == then and fit.model.settings() == model.settings()
 
 
-@slow
+@pytest.mark.slow
 def test_what_is_hidden_is_found_and_written(saved, tmp_path):
     """The series of `examples.rough` has a jump before row 60, and a glitch in row 140."""
     assert saved.jumps()[59] > 0.9 > 0.1 > saved.outliers()[60]
@@ -60,7 +59,7 @@ def test_what_is_hidden_is_found_and_written(saved, tmp_path):
     assert not (tmp_path / "hidden.csv").exists()
 
 
-@slow
+@pytest.mark.slow
 def test_a_fit_with_latent_terms_forecasts_and_replicates(saved):
     ahead = saved.forecast(["1d", "20d"], group=NAME)
     assert (
@@ -180,7 +179,7 @@ def test_jumping_paths_feel_the_equation_far_from_their_start():
     assert np.median(ends) == pytest.approx(1000, rel=0.05)
 
 
-@slow
+@pytest.mark.long
 def test_a_fit_of_the_jumps_alone_and_an_impossible_value():
     data = jdiff.Observations(np.exp(CLEAN), TIMES)
     fit = jdiff.fit(
@@ -193,7 +192,7 @@ def test_a_fit_of_the_jumps_alone_and_an_impossible_value():
     ]
 
 
-@slow
+@pytest.mark.slow
 def test_terms_of_size_zero_leave_the_plain_distribution(x64):
     given = [terms.Jumps(), terms.StochasticVolatility(), terms.Outliers()]
     p = dict.fromkeys(
@@ -212,7 +211,7 @@ def test_terms_of_size_zero_leave_the_plain_distribution(x64):
     assert abs(found - plain) < 0.01
 
 
-@slow
+@pytest.mark.long
 def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
     case = latent_series.case(("jumps", "outliers"), 1, 1500)
     pd.DataFrame({"time": case.data.times, "value": case.data.values}).to_csv(tmp_path / "a.csv", index=False)
@@ -233,7 +232,7 @@ def test_the_command_tells_a_glitch_from_a_jump(tmp_path, capsys):
     assert fit.diagnostics.misfits == () and fit.diagnostics.warnings == ()
 
 
-@slow
+@pytest.mark.long
 def test_repeated_times_and_readings_outside_the_support():
     rng = np.random.default_rng(0)
     states = jdiff.simulate(catalog.cir(), {"rate": 1.0, "mean": 2.0, "sigma": 0.5}, 2.0, TIMES)[0]

@@ -25,7 +25,6 @@ OU = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
 JUMPS = {"jump_rate": 0.5, "jump_mean": 0.4, "jump_sd": 1.5}
 FACTOR = {"factor_sd": 0.6, "factor_time": 2.0, "leverage": -0.6}
 MERTON = {"growth": 0.1, "sigma": 0.2, "jump_mean": -0.05, "jump_sd": 0.1}
-slow = pytest.mark.slow
 
 
 def simulated(model, p, count, dt=0.1, start=0.0, seed=0):
@@ -56,7 +55,9 @@ def test_an_interval_has_its_mass_and_its_moments_under_the_normal_law(x64):
     assert first / total == pytest.approx(-40, rel=0.01)
 
 
-@pytest.mark.parametrize("each_step", [pytest.param(0.01, marks=slow), pytest.param(0.3, marks=slow), 3.0])
+@pytest.mark.parametrize(
+    "each_step", [pytest.param(0.01, marks=pytest.mark.slow), pytest.param(0.3, marks=pytest.mark.slow), 3.0]
+)
 def test_jumps_match_mertons_closed_form(each_step):
     p = MERTON | {"jump_rate": each_step / 0.05}
     data = merton_series(p["jump_rate"], 600)
@@ -64,7 +65,7 @@ def test_jumps_match_mertons_closed_form(each_step):
     assert rms(found - merton_logpdf(*data.transitions(), **p)) < 1e-4
 
 
-@slow
+@pytest.mark.slow
 def test_jumps_under_a_curved_drift_and_volatility_match_a_grid():
     drift, volatility = (lambda v: -v - 0.1 * v**3), (lambda v: 1 + 0.4 * v / (1 + v**2) ** 0.5)
     model = jdiff.ParametricDiffusion(
@@ -83,7 +84,10 @@ def test_jumps_under_a_curved_drift_and_volatility_match_a_grid():
     [
         (0.1, [terms.Jumps(), terms.Outliers()], JUMPS | {"outlier_share": 0.05, "noise_sd": 0.15}),
         pytest.param(
-            0.004, [], {}, marks=[slow, pytest.mark.xfail(strict=True, reason="The RMS error is 0.035.")]
+            0.004,
+            [],
+            {},
+            marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason="The RMS error is 0.035.")],
         ),
     ],
     ids=["all at once", "long runs"],
@@ -116,7 +120,7 @@ def test_readings_match_a_filter_on_a_grid(dt, others, p):
     assert stats.kstest(scores, "norm").pvalue > 0.001
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("remedy", ["regression", "weights", "none"])
 def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, monkeypatch):
     """The sampler's filter counts every step 4% too long, and no tilt at the mode mends that."""
@@ -164,7 +168,7 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, 
         assert_matches(draws, mean, sd)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("bits, count", [(23, 60), (3, 600)])
 def test_a_density_that_rounding_makes_rough_is_noticed_before_any_chain_runs(monkeypatch, x64, bits, count):
     single = density._single
@@ -181,6 +185,7 @@ def test_a_density_that_rounding_makes_rough_is_noticed_before_any_chain_runs(mo
     assert kernel.density.is_single == (bits == 23)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance, is_blamed", [(2.0, True), (40.0, False)])
 def test_single_precision_is_blamed_only_for_failures_at_likely_places(x64, distance, is_blamed):
     model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": 1.0})
@@ -191,7 +196,7 @@ def test_single_precision_is_blamed_only_for_failures_at_likely_places(x64, dist
     assert run._overflows(Draw(values, {"lp": np.full((4, 50), run._value(0, np.zeros(1)))})) == is_blamed
 
 
-@slow
+@pytest.mark.long
 def test_draws_start_again_on_a_finer_filter_if_the_first_is_in_error(monkeypatch):
     measure = Weights.spread
     errors = iter([2.0])
@@ -225,7 +230,8 @@ def test_simulated_jumps_and_forecasts_have_the_right_moments():
         assert_mean((ends - mean) ** 2, variance)
 
 
-@slow
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("term", "own"), [(terms.Jumps(), JUMPS), (terms.StochasticVolatility(), FACTOR)], ids=["jumps", "factor"]
 )
@@ -248,7 +254,7 @@ def test_the_long_run_law_and_passage_times_match_simulations(term, own):
         assert_mean(times, fit.passage_time(0.0, level).item())
 
 
-@slow
+@pytest.mark.slow
 def test_the_distribution_has_mertons_density_its_gradient_and_its_moments(x64):
     data = merton_series(6.0, 200)
     values = np.where(np.arange(201) == 50, np.nan, data.values)
@@ -276,7 +282,7 @@ def test_the_distribution_has_mertons_density_its_gradient_and_its_moments(x64):
     assert_mean(np.diff(np.log(law(6.0).sample(jax.random.key(0), (100,)))), (0.08 - 6 * 0.05) * 0.05)
 
 
-@slow
+@pytest.mark.slow
 def test_the_distribution_agrees_with_a_fit_on_every_term_at_once(x64):
     given = [terms.Jumps(), terms.StochasticVolatility(), terms.Outliers(), terms.Rounding(0.25)]
     own = JUMPS | FACTOR | {"outlier_share": 0.03, "noise_sd": 0.1}

@@ -106,6 +106,7 @@ def test_the_denoised_path_covers_the_truth_and_is_drawn_and_saved(noisy_ou, tmp
     assert terms.sum("transition").mean() == pytest.approx(float(fit.score(fit.data).sum()), abs=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collapsed", "gibbs"])
 def test_noisy_bins_match_a_kalman_filter(method):
     rng, scales = np.random.default_rng(2), np.repeat([1.0, 2.0], 100)

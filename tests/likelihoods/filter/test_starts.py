@@ -18,6 +18,7 @@ def system(rate, size):
     return [part[:2, :2] for part in with_memory(rate, 1.0, 30.0, size, 0.0)]
 
 
+@pytest.mark.slow
 def test_a_slow_force_is_handed_from_block_to_block(x64):
     values = linear_series(*system(1.0, 1.0), TIMES)[:, 0]
     priors = {"rate": laws.LogNormal(0.0, 0.3), "memory_sd": laws.LogNormal(0.0, 0.2)}

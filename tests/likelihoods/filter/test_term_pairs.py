@@ -140,7 +140,7 @@ def test_across_the_posterior_the_error_is_within_what_the_fit_reports(names, x6
     assert spread < LEAST_SEEN + np.hypot(reported, of_particles) * (1 + 3 * standard_error)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_jumps_under_averaging_warn_of_their_narrow_bands():
     names = ("jumps", "averaging")
     with pytest.warns(jdiff.JdiffWarning) as caught:
@@ -169,7 +169,7 @@ def test_a_readings_density_integrates_to_one(extreme):
     assert np.trapezoid(density, ends) == pytest.approx(1, abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_force_and_a_state_that_can_change_places_give_both_modes():
     model = catalog.ornstein_uhlenbeck(terms=[terms.Memory()])
     truth = {"rate": 3.0, "mean": 0.0, "sigma": 0.5, "memory_time": 5.0, "memory_sd": 3.0}
