@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 import numpyro.distributions as laws
+import pytest
 
 import jdiff
 from tests.vector_oracles import kalman, linear_series, with_memory
