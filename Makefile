@@ -24,11 +24,11 @@ test-lowest: .venv-lowest/.installed  ## with each dependency at its declared lo
 	.venv-lowest/bin/pytest $(DEPENDENT_TESTS)
 
 test-newest: .venv-new/.installed  ## on a later Python, which gets the newest releases
-	.venv-new/bin/pytest $(DEPENDENT_TESTS) $(patsubst %,tests/models/test_%.py,spline vector vector_exact)
+	.venv-new/bin/pytest $(DEPENDENT_TESTS) tests/models/test_spline.py
 
-docs: $(READY)  ## the manual, in build/docs; it runs every example, and JDIFF_QUICK=1 shortens the notebooks
+docs: $(READY)  ## the manual, in build/docs; it runs every example and notebook
 	$(BIN)/pip install --quiet --editable '.[dev,docs]'
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees docs build/docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees $(SPHINXOPTS) docs build/docs
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -74,7 +74,8 @@ def reading(path: Path) -> Iterator[None]:
 
 def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset]]:
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
-    with xr.open_datatree(os.path.abspath(path), **options) as tree:
+    # Given a name, xarray leaves a damaged file open, and nothing can then be saved over it.
+    with open(path, "rb") as file, xr.open_datatree(file, **options) as tree:
         version = int(tree.attrs["format_version"])
         if version > FORMAT_VERSION:
             raise DataError(

@@ -59,7 +59,11 @@ def command(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("when", "how", "status"),
-    [("sampling", signal.SIGKILL, -9), ("sampling", signal.SIGINT, 130), ("saving", signal.SIGKILL, -9)],
+    [
+        ("sampling", signal.SIGKILL, -9),
+        pytest.param("sampling", signal.SIGINT, 130, marks=pytest.mark.long),
+        pytest.param("saving", signal.SIGKILL, -9, marks=pytest.mark.long),
+    ],
 )
 @pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_draws(command, tmp_path, when, how, status):

@@ -78,7 +78,7 @@ class Fatal:
         os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_series_that_kills_its_local_worker_fails_alone():
     results = jdiff.fit_many({"fatal": Fatal()} | walks(3), QUICK)
     assert isinstance(results.pop("fatal"), Exception)
@@ -105,7 +105,7 @@ def test_the_command_takes_many_files(tmp_path, capsys):
     assert main(words) == 2 and capsys.readouterr().out.count("skipped") == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_resumed_command_knows_its_files_in_any_order_and_keeps_their_status(tmp_path, capsys):
     (tmp_path / "old").mkdir()
     files = [str(tmp_path / name) for name in ("run.1.txt", "run.2.txt", "old/run.2.txt", "run.0.txt")]
@@ -155,7 +155,7 @@ np.save(sys.argv[1], jdiff.fit(DATA, Toy(), draws=1000).posterior["coefficients"
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("processes", [1, 2])
 def test_sharded_chains_give_the_single_process_posterior(processes, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -206,7 +206,7 @@ SAMPLERS = [(name, method) for name, model in MODELS.items() for method in model
 SAMPLERS = [pair for pair in SAMPLERS if pair[0] != "noisy-parametric" or pair[1] == "marginal"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "method"), SAMPLERS)
 def test_64_whole_chains_lower_for_cuda(x64, name, method):
     sampler = sampler_for(MODELS[name], as_observations(series(name)), method)

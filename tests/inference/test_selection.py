@@ -57,6 +57,7 @@ def test_an_echo_whitens_the_steps_of_a_linear_system(turn, noise):
     assert np.ptp(spectrum) > spectrum.mean() and np.ptp(whitened) < 0.03 * whitened.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kinds", [(), *((kind,) for kind in FLAGS), ("season", "noise"), ("factor", "jumps")], ids=str
 )

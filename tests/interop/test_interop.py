@@ -53,6 +53,7 @@ def test_log_prob_and_its_gradient_in_a_plate_are_the_closed_form():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.03), found, true)
 
 
+@pytest.mark.slow
 def test_samples_have_the_transition_law_and_shapes_follow_numpyro():
     law = Diffusion(
         lambda v: 3 * (2 - v), lambda v: 1.5 * v**0.5, [0, 0.3, 1], [1.0, 3.0], support=(0, np.inf)
@@ -121,7 +122,7 @@ def test_a_kernel_runs_under_numpyro(chain_method):
     assert arviz.from_numpyro(mcmc).posterior["theta"].shape == (2, 1000, 4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", list(MODELS)[:5])
 def test_each_models_density_and_kernel_run_in_blackjax(name):
     """NUTS on the plain log-density and the model's own kernel must agree."""

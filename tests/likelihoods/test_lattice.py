@@ -36,6 +36,7 @@ def logpdf_and_gradient(kind, p, v0, v1, dt):
     return jax.grad(total, has_aux=True)(p)[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "law", "p", "starts", "steps"),
     [

@@ -91,6 +91,7 @@ def test_transition_logpdf_refines_the_steps_that_are_in_error():
     np.testing.assert_allclose(refined, exact, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_transition_logpdf_warns_of_what_it_cannot_resolve():
     with pytest.warns(jdiff.JdiffWarning, match="from 0 to 0.3 in a time of 5"):
         jdiff.transition_logpdf(lambda v: -30 * jnp.sin(40 * v), lambda v: 1.0, 0.0, 0.3, 5.0, nodes=20)

@@ -104,7 +104,7 @@ def test_a_boxed_series_is_recognised_and_recovered(boxed):
     assert rms(boxed.volatility().mean(("chain", "draw")).values - 1) < 0.04
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The data reach only")
 def test_what_follows_from_a_fit_stays_between_its_walls(boxed):
     ahead = boxed.forecast([0.001, 50.0]).values
@@ -146,7 +146,7 @@ def test_a_reflected_bridge_follows_the_folded_law(x64):
         assert abs(values.mean() - trapezoid(exact * weights) / trapezoid(weights)) < 4 * stats.sem(values)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_volatility_that_vanishes_at_the_floor(tmp_path):
     name, model = "CIR that reaches zero", jdiff.SplineDiffusion(support=FLOOR)
     fit = jdiff.fit(hard.series(name, 0), model)

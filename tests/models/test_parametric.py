@@ -74,6 +74,7 @@ def exact():
     return jdiff.fit(DATA, OU, method="exact", draws=500)
 
 
+@pytest.mark.slow
 def test_exact_matches_the_closed_form(exact, truth):
     assert_matches(draws_of(exact, PRIORS), *truth)
 
@@ -101,6 +102,7 @@ def test_euler_visibly_fails(truth):
     assert jdiff.fit(DATA, OWN, method="euler").posterior["sigma"].mean() < truth[0][2] - 4 * truth[1][2]
 
 
+@pytest.mark.slow
 def test_paths_between_observations_are_bridges_of_the_fitted_process(exact):
     paths = exact.paths([3.0, *(TIMES[:-1] + 0.5)], draws=20)
     assert paths.dims == ("draw", "time") and np.all(paths[:, 0] == VALUES[3])
@@ -114,6 +116,7 @@ def test_paths_between_observations_are_bridges_of_the_fitted_process(exact):
         exact.paths([-1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -127,6 +130,7 @@ def test_paths_refuse_what_they_cannot_use(exact, arguments, words):
         exact.paths(**{"times": [1.5]} | arguments)
 
 
+@pytest.mark.slow
 def test_saved_fits_need_the_model_only_for_its_own_functions(marginal, exact, tmp_path):
     exact.save(tmp_path / "catalog.nc")
     loaded = jdiff.load(tmp_path / "catalog.nc")
@@ -189,13 +193,13 @@ def logistic_likelihood(data):
     return log_likelihood
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "likelihood"),
     [
         ("sine-0.5", sine_likelihood),
-        pytest.param("sine-5", sine_likelihood, marks=pytest.mark.long),
-        pytest.param("logistic", logistic_likelihood, marks=pytest.mark.long),
+        ("sine-5", sine_likelihood),
+        ("logistic", logistic_likelihood),
     ],
 )
 def test_the_slides_examples_match_an_independent_posterior(name, likelihood):

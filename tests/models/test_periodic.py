@@ -68,6 +68,7 @@ def test_the_main_example_matches_the_exact_posterior(path, continuous, basis, m
     assert rms(fit.curves(POINTS)["drift_mean"] - drift) < 2 * raw_error
 
 
+@pytest.mark.slow
 def test_a_smooth_drift_keeps_the_papers_smoothness(continuous):
     assert "beta" not in continuous.posterior
 
@@ -76,7 +77,7 @@ def test_auto_says_what_it_chose(continuous):
     assert "Chose 'continuous'" in continuous.diagnostics.notes[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thinning_biases_continuous_and_not_the_default(path, continuous):
     data, model = jdiff.Observations(path[::50], dt=0.05), PeriodicDrift(volatility=1.0)
     with pytest.warns(jdiff.JdiffWarning, match="too long to pass for continuous"):

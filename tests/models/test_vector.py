@@ -239,7 +239,7 @@ def test_the_command_finds_a_limit_cycle_in_any_units(tmp_path):
     assert fit.equilibria()["kind"].tolist() == ["unstable spiral"] and not fit.diagnostics.misfits
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_columns_in_another_order_and_new_data_with_gaps():
     trap = systems.trap(1.0)._replace(count=300)
     states = trap.paths(1)[0]

@@ -43,7 +43,8 @@ def test_a_linear_system_has_kalmans_likelihood(x64, observed, noise):
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("window", [None, pytest.param(0.2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [None, 0.2])
 def test_memory_averaging_and_noise_have_kalmans_likelihood(window):
     times = np.cumsum(np.random.default_rng(1).choice([0.25, 0.3, 1.4], 150))
     matrix, covariance = with_memory(1.0, 0.5, 0.8, 1.5, 2.0)
@@ -61,6 +62,7 @@ def test_memory_averaging_and_noise_have_kalmans_likelihood(window):
     np.testing.assert_allclose(fit.log_likelihood()[0, 0, 40:], expected[40:], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_an_even_force_adds_alike_at_every_state():
     """The filter takes its steps in the logarithm here, where the same force is not constant."""
     times = 0.02 * np.arange(400)
@@ -196,7 +198,7 @@ def test_the_sampler_along_a_ridge_matches_a_grid():
     _assert_matches(np.log(fit.posterior["memory_time"].values), memories, weights)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.usefixtures("optimised")
 def test_the_measured_bias_is_that_of_the_normal_law(monkeypatch):
     """On long steps of a limit cycle, the estimate is right with the correction and wrong without it."""

@@ -57,21 +57,23 @@ def error(names, changes=None):
     return np.sqrt(np.mean((found - true)[5:] ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
         "jumps factor",
-        pytest.param("memory averaging", marks=pytest.mark.slow),
-        pytest.param("jumps rounding", marks=pytest.mark.slow),
-        pytest.param("factor noise", marks=pytest.mark.slow),
-        pytest.param("factor memory", marks=pytest.mark.slow),
-        pytest.param("noise jumps factor rounding memory", marks=pytest.mark.slow),
+        pytest.param("memory averaging", marks=pytest.mark.long),
+        pytest.param("jumps rounding", marks=pytest.mark.long),
+        pytest.param("factor noise", marks=pytest.mark.long),
+        pytest.param("factor memory", marks=pytest.mark.long),
+        pytest.param("noise jumps factor rounding memory", marks=pytest.mark.long),
     ],
 )
 def test_terms_on_a_vector_match_a_particle_filter(names):
     assert error(names.split()) < (0.06 if len(names.split()) == 2 else 0.1)
 
 
+@pytest.mark.slow
 def test_the_comparison_sees_jump_sizes_of_the_wrong_column():
     assert error(["jumps", "factor"], {"jump_sd": np.array([0.8, 1.5])}) > 0.1
 

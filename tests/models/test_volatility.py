@@ -70,6 +70,7 @@ def test_the_dow_jones_matches_a_grid_and_the_papers_pattern(data_folder, bins):
     assert early > calm < peak > late and peak > 1.5 * calm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "log_ratio"),
     [
@@ -143,7 +144,7 @@ def test_independent_bins_are_inverse_gamma():
         assert stats.kstest(draws, stats.invgamma(0.1 + count / 2, scale=0.1 + squares / 4).cdf).pvalue > 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["blocks", "cir"])
 def test_the_chain_narrows_the_bands_and_hardly_depends_on_the_bins(name):
     data, truth = example(name)

@@ -109,7 +109,7 @@ def test_priors_and_likelihoods_are_the_closed_forms():
     assert density_of("volatility").log_likelihood({"theta": np.full(4, 0.81)}) == pytest.approx(brownian)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_draw_of_a_spline_fit_has_that_fits_likelihood():
     data = jdiff.Observations(np.exp(2 * VALUES), TIMES)
     fit = jdiff.fit(data, chains=1, draws=25)

@@ -116,7 +116,7 @@ def test_detail_is_allowed_where_it_shows():
     assert not setup_of(ou_series(np.full(20_000, 0.02))[1], 0.02).is_detailed
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_random_walk_is_given_no_well():
     walk = np.cumsum(np.random.default_rng(3).normal(size=2000))
     fit = jdiff.fit(jdiff.Observations(walk))
@@ -137,6 +137,7 @@ def test_a_search_that_cannot_start_names_a_cause_in_the_data(monkeypatch):
         jdiff.fit(jdiff.Observations(CLEAN[:200]))
 
 
+@pytest.mark.slow
 def test_a_time_limit_leaves_results_and_a_checkpoint(tmp_path, capsys):
     pd.DataFrame({"time": TIMES, "value": CLEAN}).to_csv(tmp_path / "a.csv", index=False)
     command = ["fit", str(tmp_path / "a.csv"), "--out", str(tmp_path)]

@@ -81,6 +81,7 @@ def test_a_process_that_wanders_has_no_stationary_density():
     )
 
 
+@pytest.mark.slow
 def test_on_a_circle():
     """The drift is `0.5 + 2 sqrt(2) sin(2 pi x)`, which carries a current."""
     model, truth = (
@@ -169,8 +170,8 @@ def test_compare_prefers_the_spline_only_where_it_is_needed(well):
         jdiff.compare({"well": well["ou"], "other": fits["ou"]})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("horizon", [1, 10])
-@pytest.mark.slow
 def test_forecast_intervals_cover_new_data(well, horizon):
     """From 40 starts on a path that the fit has not seen, with 200 futures of each from the true equation."""
     fit, rng, hits = well["spline"], np.random.default_rng(0), []

@@ -113,6 +113,7 @@ def test_effects_add_up_and_average_to_zero(saved):
             saved.volatility(states, at=at)
 
 
+@pytest.mark.slow
 def test_a_splines_likelihood_is_that_of_its_curves(saved):
     """Against Euler's scheme on a fine grid, for the drift and the volatility that a user is shown."""
     one = replace(saved, posterior=saved.posterior.isel(chain=[0], draw=[3]))
@@ -175,6 +176,7 @@ def test_forecasts_with_effects_stay_sound_near_an_end(saved):
     assert stats.kstest(ahead, cir_law(1.0, 2.0, 1.0, 1.0, 1.3).cdf).pvalue > 1e-3 and ahead.max() < 15
 
 
+@pytest.mark.slow
 def test_the_outputs_show_each_effect_and_keep_labels_as_text(saved, tmp_path):
     output.write(saved, tmp_path)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
@@ -283,6 +285,7 @@ def test_the_command_takes_each_flag(tmp_path, monkeypatch, capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_needs_no_terms():
     model = OU({"rate": 1.0, "sigma": 1.0, "mean": Normal(0.0, 1.0)})
     with jax.enable_x64(True):

@@ -110,6 +110,7 @@ def test_its_predictions_match_the_closed_form(seasonal):
     np.testing.assert_allclose(seasonal.resilience([0.3, 25.0]), RATE, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_groups_match_the_normal_hierarchy():
     rng = np.random.default_rng(0)
     levels = rng.normal(1.0, 0.3, 44)

@@ -59,7 +59,7 @@ def test_what_is_hidden_is_found_and_written(saved, tmp_path):
     assert not (tmp_path / "hidden.csv").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_with_latent_terms_forecasts_and_replicates(saved):
     ahead = saved.forecast(["1d", "20d"], group=NAME)
     assert (

@@ -79,6 +79,7 @@ def test_jumps_under_a_curved_drift_and_volatility_match_a_grid():
     assert rms(errors) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dt", "others", "p"),
     [
@@ -87,7 +88,7 @@ def test_jumps_under_a_curved_drift_and_volatility_match_a_grid():
             0.004,
             [],
             {},
-            marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason="The RMS error is 0.035.")],
+            marks=pytest.mark.xfail(strict=True, reason="The RMS error is 0.035."),
         ),
     ],
     ids=["all at once", "long runs"],
@@ -121,7 +122,7 @@ def test_readings_match_a_filter_on_a_grid(dt, others, p):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("remedy", ["regression", "weights", "none"])
+@pytest.mark.parametrize("remedy", [pytest.param("regression", marks=pytest.mark.long), "weights", "none"])
 def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, monkeypatch):
     """The sampler's filter counts every step 4% too long, and no tilt at the mode mends that."""
     data = merton_series(1.0, 400)
@@ -168,7 +169,7 @@ def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, 
         assert_matches(draws, mean, sd)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("bits, count", [(23, 60), (3, 600)])
 def test_a_density_that_rounding_makes_rough_is_noticed_before_any_chain_runs(monkeypatch, x64, bits, count):
     single = density._single

@@ -176,7 +176,7 @@ def test_the_hidden_path_does_not_share_its_normals_with_data_from_seed_zero():
     assert fit.residuals().std() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_blocks_are_recovered_through_noise():
     clean, sigmas = example("blocks")
     data = jdiff.Observations(

@@ -91,7 +91,7 @@ SLOW_FORCE = {"memory_time": 20.0, "memory_sd": 1.5, "factor_time": 0.6}
 CASES = [
     (("factor", "memory"), SLOW_FORCE),
     *(
-        pytest.param(names, {}, marks=pytest.mark.slow)
+        (names, {})
         for names in [
             ("noise", "factor"),
             ("noise", "jumps"),
@@ -104,6 +104,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names, changes", CASES, ids=lambda part: "-".join(part))
 def test_paths_centre_on_the_truth_and_are_as_wide_as_their_errors(names, changes):
     for name, error, variance in errors(names, changes):

@@ -77,7 +77,7 @@ def test_noise_rounding_and_jumps_at_a_wall_match_a_grid(x64, noise):
     assert rms(filtered(values, lambda v: -v, p, (), step) - exact) > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("lowest", [0.0, 0.4])
 def test_the_long_run_with_jumps_is_that_of_the_folded_process(lowest):
     def curves(low, **more):
