@@ -4,7 +4,7 @@ The weights are those of `poisson`. With a fixed grid of points and the trapezoi
 sampler of Roberts and Stramer.
 
 Parameters move along Hamiltonian trajectories. The marginal likelihood supplies their force and nothing
-else: it appears in no acceptance ratio, so its error cannot mean_duration the draws.
+else: it appears in no acceptance ratio, so its error cannot reach the draws.
 """
 
 from dataclasses import dataclass, replace
