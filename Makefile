@@ -28,7 +28,7 @@ test-newest: .venv-new/.installed  ## on a later Python, which gets the newest r
 
 docs: $(READY)  ## the manual, in build/docs; it runs every example and notebook
 	$(BIN)/pip install --quiet --editable '.[dev,docs]'
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees $(SPHINXOPTS) docs build/docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees docs build/docs
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -52,10 +52,10 @@ $(READY): pyproject.toml
 .venv-lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[A-Za-z0-9]+>=[0-9.]+' | sed 's/>=/==/' > $(@D)/pins.txt
-	$(@D)/bin/pip install --quiet --editable '.[dev]' --constraint $(@D)/pins.txt
+	$(@D)/bin/pip install --quiet --no-compile --editable '.[dev]' --constraint $(@D)/pins.txt
 	touch $@
 
 .venv-new/.installed: pyproject.toml
 	$(NEWEST) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable '.[dev]'
+	$(@D)/bin/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@

@@ -1,8 +1,11 @@
 """Most of the tests' time is compiling programs that then run once. So only those that run long are optimised."""
 
 import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import jax
 
@@ -28,6 +31,13 @@ def hasten():
         return jax.jit(function, static_argnums=0, compiler_options=options)
 
     compiling._jitted = jitted
+
+
+def run(script, folder):
+    """In a process of its own, which compiles as this one does."""
+    root = str(Path(__file__).parents[1])
+    first = f"import sys; sys.path.append({root!r}); import tests.compiling; tests.compiling.hasten()"
+    subprocess.run([sys.executable, "-c", f"{first}\n{script}"], cwd=folder, check=True)
 
 
 @contextmanager

@@ -36,7 +36,6 @@ class Checkpoint:
 
     def __init__(self, path: FilePath | None, identity: str) -> None:
         self._path = None if path is None else as_path(path)
-        self._identity = identity
         self._stored: dict[str, np.ndarray] = {}
         self._chains: Chains | None = None
         self._attempt = 0

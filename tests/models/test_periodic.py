@@ -73,6 +73,7 @@ def test_a_smooth_drift_keeps_the_papers_smoothness(continuous):
     assert "beta" not in continuous.posterior
 
 
+@pytest.mark.slow
 def test_auto_says_what_it_chose(continuous):
     assert "Chose 'continuous'" in continuous.diagnostics.notes[0]
 

@@ -112,6 +112,7 @@ def test_the_density_integrates_to_one_and_has_the_mean(fit):
     np.testing.assert_allclose((density * density["value"]).integrate("value"), fit.mean(times), atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_mean_follows_the_data_and_is_continuous_between_them(fit):
     known = np.unique(fit.data.times)
     early, late, just_after = fit.mean([known[2], known[-3], known[-3] + 1e-4]).mean(("chain", "draw")).values

@@ -137,22 +137,18 @@ def test_densities_of_like_data_share_a_compiled_function():
         MODELS["volatility"][0].log_density(np.resize(VALUES, 30_000))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method", "variable"),
     [
         ("volatility", "gibbs", "theta"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                ("cir", None, "rate"),
-                ("cir", "imputation", "rate"),
-                ("volatility", None, "theta"),
-                ("continuous", "continuous", "sigma"),
-                ("ring", "marginal", "sigma"),
-                ("noisy", None, "rate"),
-                ("mixture", None, "c"),
-            ]
-        ),
+        ("cir", None, "rate"),
+        ("cir", "imputation", "rate"),
+        ("volatility", None, "theta"),
+        ("continuous", "continuous", "sigma"),
+        ("ring", "marginal", "sigma"),
+        ("noisy", None, "rate"),
+        ("mixture", None, "c"),
     ],
 )
 def test_a_chain_starts_at_the_position_that_it_is_given(name, method, variable):

@@ -13,6 +13,7 @@ import jdiff
 from docs import samples
 from jdiff.cli.arguments import CATALOG
 from jdiff.cli.main import main
+from tests import compiling
 
 ROOT = Path(__file__).parents[2]
 
@@ -66,7 +67,7 @@ for name in {list(PUBLIC)}:
     runner.run(doctest.DocTestParser().get_doctest(text, dict(globals()), name, None, 0))
 sys.exit(runner.failures > 0 or runner.tries < {len(PUBLIC)})
 """
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    compiling.run(script, tmp_path)
 
 
 def test_the_command_offers_the_whole_catalog():

@@ -18,7 +18,7 @@ sys.exit(command.main(sys.argv[2:]))
 """
 
 
-@pytest.mark.parametrize("form", ["wheel", "git"])
+@pytest.mark.parametrize("form", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_an_installed_copy_chooses_terms_for_a_real_series(form, data_folder, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jdiff", source / "jdiff", ignore=shutil.ignore_patterns("__pycache__"))

@@ -118,6 +118,7 @@ def well():
     }
 
 
+@pytest.mark.slow
 def test_residuals_pass_the_right_model_and_flag_the_wrong_one(well):
     right, wrong = (sum(f.failed for f in examine(fit.residuals().values)) for fit in well.values())
     assert right == 0 and wrong > 0 and len(well["ou"].plot_residuals().axes) == 2

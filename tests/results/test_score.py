@@ -45,6 +45,7 @@ def with_values(data, rows, values):
     return data._with(values=changed)
 
 
+@pytest.mark.slow
 def test_the_density_of_the_next_value_has_the_integral_one(fit):
     head = fit.data._select(slice(5))
     step = np.median(abs(np.diff(fit.data.values)))

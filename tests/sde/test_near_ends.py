@@ -52,7 +52,7 @@ def test_a_population_with_no_immigration_dies_out_as_often_as_it_should():
     assert abs(is_extinct[:, 2].mean() - np.exp(-1)) < 4 * stats.sem(is_extinct[:, 2])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("power", [0.3, 0.7])
 def test_other_powers_reach_their_stationary_law(power):
     p = cir(0.3 * 0.04 ** (0.5 - power)) | {"power": power}

@@ -122,7 +122,14 @@ def test_readings_match_a_filter_on_a_grid(dt, others, p):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("remedy", [pytest.param("regression", marks=pytest.mark.long), "weights", "none"])
+@pytest.mark.parametrize(
+    "remedy",
+    [
+        pytest.param("regression", marks=pytest.mark.long),
+        "weights",
+        pytest.param("none", marks=pytest.mark.long),
+    ],
+)
 def test_weights_bring_the_draws_of_a_wrong_likelihood_to_the_posterior(remedy, monkeypatch):
     """The sampler's filter counts every step 4% too long, and no tilt at the mode mends that."""
     data = merton_series(1.0, 400)

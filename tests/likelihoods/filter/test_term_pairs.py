@@ -32,7 +32,6 @@ PARTS = {
 # The RMS error of a row's log-density, which includes the particles' own. These are coarser than the rest.
 COARSE = {("jumps", "averaging"): 0.25, ("factor", "averaging"): 0.1}
 USUAL, TOGETHER = 0.05, 0.3
-QUICK = [("jumps", "memory"), ("noise", "factor")]
 
 
 def settings(names, **more):
@@ -67,13 +66,8 @@ def error(names, changes=None):
     return np.sqrt(np.mean((found - true)[3:] ** 2))
 
 
-@pytest.mark.parametrize(
-    "names",
-    [
-        pytest.param(pair, marks=[] if pair in QUICK else pytest.mark.slow, id="-".join(pair))
-        for pair in combinations(PARTS, 2)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("names", list(combinations(PARTS, 2)), ids="-".join)
 def test_each_pair_matches_a_particle_filter(names):
     assert error(names) < COARSE.get(names, USUAL)
 
