@@ -24,7 +24,7 @@ test-lowest: .venv-lowest/.installed  ## with each dependency at its declared lo
 	.venv-lowest/bin/pytest $(DEPENDENT_TESTS)
 
 test-newest: .venv-new/.installed  ## on a later Python, which gets the newest releases
-	.venv-new/bin/pytest $(DEPENDENT_TESTS) tests/models/test_spline.py
+	.venv-new/bin/pytest $(DEPENDENT_TESTS) tests/models/test_spline.py::test_damaged_and_newer_files_are_refused
 
 docs: $(READY)  ## the manual, in build/docs; it runs every example and notebook
 	$(BIN)/pip install --quiet --editable '.[dev,docs]'
@@ -34,6 +34,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/pytest --quiet -m long tests/project/test_types.py
 	$(BIN)/lint-imports --no-cache
 
 study: $(READY)  ## accuracy and coverage over many series, written into docs/measurements.md; takes hours

@@ -38,7 +38,7 @@ def assert_all_arrived(results, count):
     np.testing.assert_allclose(found, np.arange(count) + 1, rtol=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stopping_early_ends_the_workers_quietly():
     program = """
 import jdiff, numpy as np
@@ -85,7 +85,7 @@ def test_a_series_that_kills_its_local_worker_fails_alone():
     assert_all_arrived(results, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_takes_many_files(tmp_path, capsys):
     files = [tmp_path / f"{name}.txt" for name in walks(2)]
     for file, values in zip(files, walks(2).values(), strict=True):

@@ -223,7 +223,7 @@ def test_nuts_finds_the_posterior_and_arviz_reads_it():
     assert float(found.log_likelihood["values"][0, 0]) == pytest.approx(first, abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_inaccurate_likelihood_warns_in_each_way():
     assert cir(CIR, EVEN, 2.0).log_prob(cir_series(EVEN)[1:]).shape == ()
     p = np.array([1.0, 1.0, 1.9])

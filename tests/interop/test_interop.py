@@ -181,7 +181,7 @@ def test_a_hierarchy_matches_the_closed_form_where_euler_does_not():
     assert posterior(euler, 300)[..., 0].mean() < true[..., 0].mean() - 3 * true[..., 0].std()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_svi_with_optax_finds_the_volatility():
     def model():
         sigma = numpyro.sample("sigma", dist.LogNormal(1.0, 1.0))

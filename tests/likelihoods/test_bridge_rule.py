@@ -183,7 +183,7 @@ def test_an_arrow_has_the_root_and_the_curvature_of_the_dense_matrix():
     np.testing.assert_allclose([found @ axis for axis in np.eye(17)], matrix, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_numpyro_distribution_takes_the_time():
     times = np.cumsum(np.random.default_rng(0).uniform(0.2, 0.5, 41))
     gains = jnp.array([1.0, 0.0])

@@ -77,7 +77,7 @@ def test_an_error_is_judged_by_how_far_it_moves_the_curves():
 CIR = (lambda v: 3 * (2 - v), lambda v: 1.5 * jnp.sqrt(v))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_transition_logpdf_refines_the_steps_that_are_in_error():
     v0, v1 = np.array([2.0, 0.05, 6.0, 1.0]), np.array([2.2, 5.0, 0.1, -1.0])
     exact = cir_law(v0, 0.4).logpdf(v1)

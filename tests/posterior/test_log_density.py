@@ -32,7 +32,7 @@ MODELS = {
     "mixture": (jdiff.StickBreakingMixture(), None),
 }
 CASES = [
-    name if name in ("volatility", "continuous") else pytest.param(name, marks=pytest.mark.slow)
+    name if name in ("volatility", "continuous") else pytest.param(name, marks=pytest.mark.long)
     for name in MODELS
 ]
 # These follow from the others, or are fixed.

@@ -32,7 +32,7 @@ def in_a_kernel(own: MarginalHmc, key: Array, problem: WhitenedProblem, state: h
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mypy_rejects_wrong_arguments_to_the_filter_and_to_a_kernel(tmp_path):
     (tmp_path / "wrong.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", tmp_path / "wrong.py"]

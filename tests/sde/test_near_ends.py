@@ -86,7 +86,11 @@ def test_the_bessel_function_matches_scipy():
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(ratio, marks=pytest.mark.slow) for ratio in (0.25, 0.6, 1.2)],
+    params=[
+        pytest.param(0.25, marks=pytest.mark.long),
+        pytest.param(0.6, marks=pytest.mark.slow),
+        pytest.param(1.2, marks=pytest.mark.long),
+    ],
 )
 def fitted(request):
     rng, values = np.random.default_rng(1), [0.04]

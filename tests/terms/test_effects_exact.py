@@ -181,7 +181,7 @@ def test_a_long_series_under_an_own_equation_matches_its_closed_form(expands, mo
     assert list(fit.summary().index[:3]) == ["waves[0]", "waves[1]", "sigma"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_log_density_of_a_long_series_holds_far_from_the_mode(x64):
     times, values = monthly(4000)
     rain, (level, _, cosine) = forced_design(times)

@@ -290,7 +290,7 @@ def test_the_distribution_has_mertons_density_its_gradient_and_its_moments(x64):
     assert_mean(np.diff(np.log(law(6.0).sample(jax.random.key(0), (100,)))), (0.08 - 6 * 0.05) * 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_distribution_agrees_with_a_fit_on_every_term_at_once(x64):
     given = [terms.Jumps(), terms.StochasticVolatility(), terms.Outliers(), terms.Rounding(0.25)]
     own = JUMPS | FACTOR | {"outlier_share": 0.03, "noise_sd": 0.1}
