@@ -69,6 +69,13 @@ def test_marginal_matches_the_closed_form(marginal, truth):
     assert_matches(draws_of(marginal, PRIORS), *truth)
 
 
+def test_laplace_is_close_to_the_closed_form(truth):
+    with pytest.warns(jdiff.JdiffWarning, match="approximation"):
+        draws = draws_of(jdiff.fit(DATA, OWN, method="laplace", draws=500), PRIORS)
+    assert np.all(abs(draws.mean((0, 1)) - truth[0]) < 0.3 * truth[1])
+    np.testing.assert_allclose(draws.std((0, 1)), truth[1], rtol=0.15)
+
+
 @pytest.fixture(scope="module")
 def exact():
     return jdiff.fit(DATA, OU, method="exact", draws=500)

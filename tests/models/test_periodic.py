@@ -182,6 +182,20 @@ def test_imputation_passes_gewekes_test(x64, move):
     assert_same_means(statistics(state, steps), statistics(direct._replace(bridges=bridges), direct_steps))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*highest level")
+def test_marginal_agrees_with_imputation():
+    """That sampler passes Geweke's test, and shares neither the likelihood nor the Hamiltonian move."""
+    values = reference.simulate(lambda y: 1 + 2 * jnp.sin(2 * jnp.pi * y), 0.05, 300, sigma=0.8)
+    data = jdiff.Observations(values, dt=0.05)
+    fits = (
+        jdiff.fit(data, PeriodicDrift(max_level=3), method="marginal", draws=600),
+        jdiff.fit(data, PeriodicDrift(max_level=3, imputed_points=30), method="imputation", draws=600),
+    )
+    assert_same_posterior(*(fit.drift(POINTS) for fit in fits))
+    assert_same_posterior(*(fit.posterior["sigma"] for fit in fits))
+
+
 @pytest.mark.long
 def test_wrapped_degrees_give_drift_and_volatility_by_both_methods():
     def drift(y):
