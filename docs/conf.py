@@ -26,7 +26,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 nb_execution_mode = "force"
-nb_execution_excludepatterns = ["*.ipynb"] if os.environ.get("JDIFF_NOTEBOOKS") == "0" else []
+nb_execution_excludepatterns = ["*.ipynb", "guides/*"] if os.environ.get("JDIFF_TUTORIALS") == "0" else []
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_show_tb = True
