@@ -11,7 +11,7 @@ _TOOLS = Path(__file__).parent
 _NOTEBOOK = """\
 ---
 file_format: mystnb
-kernelspec: {name: python3, display_name: Python 3}
+kernelspec: {name: python3, display_name: Python 3, language: python}
 ---
 ```{code-cell} python
 :tags: [remove-cell]
