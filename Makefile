@@ -26,8 +26,7 @@ test-lowest: .venv-lowest/.installed  ## with each dependency at its declared lo
 test-newest: .venv-new/.installed  ## on a later Python, which gets the newest releases
 	.venv-new/bin/pytest $(DEPENDENT_TESTS) tests/models/test_spline.py::test_damaged_and_newer_files_are_refused
 
-docs: $(READY)  ## the manual, in build/docs; it runs every example and notebook
-	$(BIN)/pip install --quiet --editable '.[dev,docs]'
+docs: $(VENV)/.docs  ## the manual, in build/docs; it runs every example and notebook
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --jobs 2 --doctree-dir build/doctrees docs build/docs
 
 lint: $(READY)
@@ -48,6 +47,10 @@ $(READY): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jdiff needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.docs: $(READY)
+	$(BIN)/pip install --quiet --editable '.[dev,docs]'
 	touch $@
 
 .venv-lowest/.installed: pyproject.toml
