@@ -60,6 +60,8 @@ class Runner:
         """Run `sampler` and any that replace it. `earlier` is what to return if time is up before it has more."""
         if earlier is not None and watch.expired():
             return earlier
+        if sampler.accelerated is not None:
+            sampler = sampler.replaced_by(sampler.accelerated())
         chains = self._start(sampler)
         if sampler.successor is None:
             return self._until_converged(sampler, chains, earlier)

@@ -86,6 +86,8 @@ class Sampler:
     """If there is one, this sampler is a pilot run: its first `pilot_draws` make the one that is to be run."""
     pilot_draws: int = 0
     """Over all chains."""
+    accelerated: Callable[[], "Sampler"] | None = None
+    """Makes a quicker sampler, whose draws are right only with all its pilot runs, weights and reviews."""
     resampled: Callable[[Draw], Draw] = lambda draws: draws
     """From the chains' draws to the posterior's, if importance weights stand between them."""
     start_at: Callable[[Mapping[str, Array]], PyTree] = _cannot_start

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jdiff.inference.filtered.preconditioning import Preconditioner
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
-from jdiff.numerics.arrays import Array, PyTree
+from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.posterior.filtered.density import FilteredArrays, FilteredDensity
 
 _MOST_JUMPS = 0.8
@@ -27,6 +28,8 @@ class Problem(NamedTuple):
     arrays: FilteredArrays
     preconditioners: Preconditioner
     """Each array has a first axis of modes."""
+    thinning: ArrayLike
+    """The trajectories for each draw."""
 
     @property
     def has_two_modes(self) -> bool:
@@ -44,9 +47,11 @@ class State(NamedTuple):
 def log_density(density: FilteredDensity, problem: Problem, mode: Array, position: Array) -> Array:
     preconditioner = problem.preconditioner(mode)
     point = preconditioner.point(position)
-    return density(problem.arrays, point.coefficients) + preconditioner.log_weight(
-        point, problem.has_two_modes
-    )
+    rest = preconditioner.log_weight(point, problem.has_two_modes)
+    if preconditioner.emulator is None:
+        return density(problem.arrays, point.coefficients) + rest
+    log_prior = density.parts(problem.arrays, point.coefficients)[2]
+    return preconditioner.emulator(point.coefficients) + log_prior + rest
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,15 @@ class FilteredNuts:
                 gradient=jnp.where(is_taken, gradient, chain.gradient),
             )
         target = partial(log_density, self.density, problem, mode)
-        chain, stats, failure = hmc.nuts_step(moving, target, chain, phase, self.doublings)
+
+        def trajectory(number: Array, last: tuple[hmc.State, PyTree, Array]) -> tuple[hmc.State, PyTree, Array]:
+            own = Phase(phase.iteration * problem.thinning + number, phase.warmup * problem.thinning)
+            return hmc.nuts_step(jax.random.fold_in(moving, number), target, last[0], own, self.doublings)
+
+        # What a trajectory gives has the same shapes on any density, and a normal one is the quickest to trace.
+        blank = jax.eval_shape(lambda: hmc.nuts_step(key, lambda z: -z @ z, chain, phase, 1)[1:])
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
+        chain, stats, failure = lax.fori_loop(0, problem.thinning, trajectory, (chain, *blank))
         preconditioner = problem.preconditioner(mode)
         point = preconditioner.point(chain.position)
         values = {

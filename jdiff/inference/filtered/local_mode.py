@@ -49,12 +49,23 @@ class Mode:
         axes = np.eye(self.whitening.size)[: len(self.centre)]
         return np.array([self.whitening.constrain(axis).coefficients - self.centre for axis in axes]).T
 
+    @property
+    def information(self) -> np.ndarray:
+        """Minus the Hessian of the objective, as the whitening has it."""
+        if not isinstance(self.whitening, Hierarchical):
+            return np.linalg.inv(self.root @ self.root.T)
+        return np.array([self.whitening.hessian @ axis for axis in np.eye(len(self.centre))])
+
+    def draws(self, count: int) -> np.ndarray:
+        """From Laplace's approximation, and always the same."""
+        positions = np.random.default_rng(0).standard_normal((count, self.whitening.size))
+        positions[:, len(self.centre) :] *= _HYPER_SPREAD
+        return np.array([self.whitening.constrain(z).coefficients for z in positions])
+
     @cached_property
     def probes(self) -> np.ndarray:
-        """Test points for the likelihood: draws from Laplace's approximation, and then their mirror images."""
-        positions = np.random.default_rng(0).standard_normal((PROBES // 2, self.whitening.size))
-        positions[:, len(self.centre) :] *= _HYPER_SPREAD
-        some = np.array([self.whitening.constrain(z).coefficients for z in positions])
+        """Test points for the likelihood: some `draws`, and then their mirror images."""
+        some = self.draws(PROBES // 2)
         return np.vstack([some, 2 * self.centre - some])
 
     @property

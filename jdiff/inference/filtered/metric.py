@@ -34,6 +34,12 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * values**exponent @ vectors.T
 
 
+def balancing_root(of_draws: np.ndarray, of_gradients: np.ndarray) -> np.ndarray:
+    """The symmetric change of variables under which these two covariances are the same."""
+    half, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
+    return _power(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse, 0.5)
+
+
 def adapted(positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and a root of the covariance, from arrays `(draw, dimension)` in coordinates of about unit size."""
     count, size = positions.shape
@@ -47,8 +53,7 @@ def adapted(positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, n
     of_draws, of_gradients = (
         np.atleast_2d(np.cov(part.T)) + ridge for part in (positions / scale, gradients * scale)
     )
-    half, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
-    root = scale[:, None] * _power(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse, 0.5)
+    root = scale[:, None] * balancing_root(of_draws, of_gradients)
     return positions.mean(0) + root @ (gradients.mean(0) @ root), root
 
 

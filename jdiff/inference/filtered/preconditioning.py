@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jdiff.inference.filtered import metric
+from jdiff.inference.filtered.emulator import Emulator
 from jdiff.inference.filtered.local_mode import Mode, Tilts
 from jdiff.inference.filtered.marginals import Marginals
-from jdiff.inference.filtered.reference import CheckedModes
 from jdiff.numerics.arrays import Array, ArrayLike, namespace
 from jdiff.numerics.roots import ArrowMatrix
 from jdiff.posterior.approximation import Whitening
+from jdiff.posterior.laplace import Objective
 from jdiff.posterior.whitening import Hierarchical, Point
 from jdiff.runtime.threads import each_of
 
@@ -42,6 +43,8 @@ class Preconditioner(NamedTuple):
     """The constant in this mode's log-density, with the part of the log-Jacobian that is the same everywhere."""
     side: tuple[Array, Array]
     """The slope and the intercept, in the coefficients, of the log-odds of this mode's weight."""
+    emulator: Emulator | None = None
+    """If there is one, chains run on it in place of the filter's log-likelihood."""
 
     def _mapped(self, position: Array) -> tuple[Array, Array, Array]:
         moved = position @ self.factor.T if self.factor.ndim == 2 else self.factor * position
@@ -106,34 +109,33 @@ def first(modes: list[Mode]) -> list[Preconditioner]:
 
 
 def learned(
-    ready: CheckedModes, number: int, old: Preconditioner, values: dict[str, np.ndarray]
+    mode: Mode, objective: Objective, old: Preconditioner, values: dict[str, np.ndarray]
 ) -> tuple[Preconditioner, list[np.ndarray]]:
     """Better coordinates for a mode, from the `values` of draws in the `old` ones, and their whitened positions."""
     whitened, gradients = old.whitened(values["the position"], values["the gradient"])
     whitening, marginals = old.whitening, old.marginals
     is_dense = old.factor.ndim == 2
     if is_dense:
-        if (found := _refitted(ready, number, whitening, whitened, values)) is not None:
+        if (found := _refitted(mode, objective, whitening, whitened, values)) is not None:
             whitening, whitened, gradients = found
         marginals = Marginals.fitted(whitened, gradients)
     normal = np.asarray(marginals.inverse(whitened))
     _, slopes, curvatures = marginals.derivatives(normal)
     mean, root = metric.adapted(normal, np.asarray(slopes * gradients + curvatures / slopes))
     volume = np.linalg.slogdet(root)[1] if is_dense else np.log(root).sum()
-    offset = _offset(ready.modes[number]) + volume
+    offset = _offset(mode) + volume
     new = old._replace(whitening=whitening, marginals=marginals, mean=mean, factor=root, offset=offset)
     return new, list(whitened)
 
 
 def _refitted(
-    ready: CheckedModes,
-    number: int,
+    mode: Mode,
+    objective: Objective,
     whitening: Whitening,
     whitened: np.ndarray,
     values: dict[str, np.ndarray],
 ) -> tuple[Hierarchical, np.ndarray, np.ndarray] | None:
     """A better whitening, if the draws show one. Also their positions and gradients in it."""
-    mode = ready.modes[number]
     if not isinstance(whitening, Hierarchical) or isinstance(whitening.hessian, ArrowMatrix):
         return None
     some = slice(None, None, 1 + len(whitened) // _MOST_REFITTED)
@@ -144,7 +146,7 @@ def _refitted(
         or (before := metric.misfit(whitening, coefficients, log_densities)) < _MISFIT
     ):
         return None
-    slopes = np.array(each_of(lambda draw: ready.target.objective(draw)[1], coefficients)) + mode.tilt
+    slopes = np.array(each_of(lambda draw: objective(draw)[1], coefficients)) + mode.tilt
     better = metric.refitted(whitening, mode.root, coefficients, slopes)
     if not metric.misfit(better, coefficients, log_densities) < before / _LEAST_GAIN:
         return None

@@ -9,11 +9,13 @@ import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
 from jdiff.inference import marginal, variational
-from jdiff.inference.filtered import kernel, mode_search, preconditioning, reference
+from jdiff.inference.filtered import kernel, mode_search, preconditioning, reference, training
+from jdiff.inference.filtered.emulator import Emulator
 from jdiff.inference.filtered.kernel import FilteredNuts, Problem
 from jdiff.inference.filtered.local_mode import Mode
 from jdiff.inference.filtered.preconditioning import Preconditioner
 from jdiff.inference.filtered.reference import CheckedModes
+from jdiff.inference.filtered.training import Training
 from jdiff.inference.filtered.weights import Weights, capped_spread
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
@@ -22,6 +24,7 @@ from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import LaplaceApproximation, WhitenedProblem, host_value, pulled_in, tilted
 from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.laplace import Objective
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior
@@ -33,6 +36,16 @@ _WARMUP = 25
 """Iterations, which only tune the step size."""
 _PILOT_DRAWS = 200
 """The pilot run's draws over all chains. They are discarded, so more would buy a better metric with time."""
+_GOOD_EMULATOR, _USABLE_EMULATOR = 0.5, 1.0
+"""The spread of an emulator's error at which training ends, and that beyond which the filter itself is sampled.
+Weights would keep three quarters of the draws, and a third."""
+_MOST_ROUNDS = 6
+"""Of training. They cost as many gradients as a short run on the filter itself."""
+_THINNING = 3
+"""The trajectories on an emulator for each draw. They make it all but independent of the last, and so worth the pass
+of the filter that weighs it."""
+_MOST_WEIGHED = 2000
+"""Such draws per chain, unless the user sets the number. With a tenth of their weight left, they would converge."""
 _FIRST_STEP = 0.4
 """The step size that the pilot run starts tuning from, in posterior standard deviations."""
 _USUAL = hmc.HMCSettings(0.8, 1.0)
@@ -87,7 +100,9 @@ def sampler(setup: FilteredSetup, method: str) -> Sampler:
 
 def _of_method(ready: CheckedModes, method: str) -> Sampler:
     if method == "marginal":
-        return _Attempt.of(ready).pilot()
+        direct = _Attempt.of(ready)
+        is_small = len(ready.modes[0].centre) <= training.MOST_COEFFICIENTS
+        return replace(direct.pilot(), accelerated=direct.emulated) if is_small else direct.checked().pilot()
     target, best = ready.target, ready.modes[0]
     problem = WhitenedProblem(target.arrays, best.whitening, best.tilt)
     approximation = LaplaceApproximation(target, problem, tilted(target.objective, best.tilt))
@@ -100,7 +115,9 @@ def _of_method(ready: CheckedModes, method: str) -> Sampler:
 
 def _compile_ahead(target: FilteredTarget, blank: Mode) -> None:
     """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
-    run = _Attempt(CheckedModes(target, [blank], target), preconditioning.first([blank]))
+    run = _Attempt(CheckedModes(target, [blank], target), preconditioning.first([blank]), needs_double=False)
+    if len(blank.centre) <= training.MOST_COEFFICIENTS:
+        run = run.trained(Training([], [Emulator.blank(len(blank.centre))]))
     size = blank.whitening.size
     watch.request_compile(
         run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size))
@@ -142,13 +159,29 @@ class _Attempt:
     starts: list[tuple[int, np.ndarray]] = field(default_factory=list)
     """Modes and whitened positions that earlier chains have been at."""
     retries: int = _MOST_RETRIES
-    needs_double: bool = False
+    needs_double: bool = True
+    training: Training | None = None
+    """None if the chains run on the filter itself."""
 
     @classmethod
     def of(cls, ready: CheckedModes) -> "_Attempt":
         """The first attempt. A few parameters often lie in a funnel, for which steps must be shorter."""
         settings = _CAREFUL if ready.modes[0].whitening.size <= hmc.FEW_DIMENSIONS else _USUAL
-        run = cls(ready, preconditioning.first(ready.modes), settings)
+        return cls(ready, preconditioning.first(ready.modes), settings)
+
+    def emulated(self) -> Sampler:
+        """The first pilot run on an emulator."""
+        watch.announce("Emulating the likelihood")
+        return self.trained(Training.begun(self.ready)).pilot()
+
+    def trained(self, done: Training | None) -> "_Attempt":
+        emulators = done.emulators if done else [None] * len(self.preconditioners)
+        pairs = zip(self.preconditioners, emulators, strict=True)
+        return replace(self, training=done, preconditioners=[own._replace(emulator=one) for own, one in pairs])
+
+    def checked(self) -> "_Attempt":
+        """On the filter itself, and in single precision if that is quicker and precise enough."""
+        ready, run = self.ready, replace(self.trained(None), needs_double=False)
         if not (density := run.kernel.density).is_single or watch.expired():
             return run
         # On a density that rounding makes noisy, a pilot would run for minutes before it showed that.
@@ -169,22 +202,29 @@ class _Attempt:
 
     @property
     def kernel(self) -> FilteredNuts:
-        is_single = self._work >= _MANY_SLOTS and not self.needs_double
+        is_single = self._work >= _MANY_SLOTS and not (self.needs_double or self.training)
         density = replace(self.ready.target.density, is_single=is_single)
-        return FilteredNuts(density, 8 if self._work < _FEW_SLOTS else 6)
+        return FilteredNuts(density, 8 if self._work < _FEW_SLOTS and not self.training else 6)
 
     @property
     def problem(self) -> Problem:
-        return Problem(
-            self.ready.target.arrays, jax.tree.map(lambda *leaves: np.stack(leaves), *self.preconditioners)
-        )
+        arrays = self.ready.target.arrays
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *self.preconditioners)
+        if self.training:
+            return Problem(arrays.without_rows(), stacked, np.int64(_THINNING))
+        return Problem(arrays, stacked, np.int64(1))
+
+    def _objective(self, mode: int) -> Objective:
+        """The density that the chains run on, in the coefficients."""
+        target = self.ready.target
+        return training.emulated(target, self.training.emulators[mode]) if self.training else target.objective
 
     def _value(self, mode: int, position: Array) -> float:
         """The kernel's log-density, on the host and in double precision."""
         preconditioner = self.preconditioners[mode]
         point = preconditioner.point(position)
         rest = preconditioner.log_weight(point, len(self.preconditioners) > 1)
-        return float(self.ready.target.objective(np.asarray(point.coefficients))[0] + rest)
+        return float(self._objective(mode)(np.asarray(point.coefficients))[0] + rest)
 
     def _is_likely(self, mode: int, position: np.ndarray, usual: float) -> bool:
         """Whether its log-density is near a `usual` one, for a posterior of so many dimensions."""
@@ -225,8 +265,8 @@ class _Attempt:
             self.ready.target.variables,
             _constants(self.ready),
             warmup=_WARMUP,
-            most_draws=_MOST_DRAWS,
-            most_work=max(_WORK / self._work, _LEAST_GRADIENTS),
+            most_draws=_MOST_WEIGHED if self.training else _MOST_DRAWS,
+            most_work=np.inf if self.training else max(_WORK / self._work, _LEAST_GRADIENTS),
             start_at=self._start_at,
             log_density=partial(_log_density, self.ready),
         )
@@ -238,6 +278,25 @@ class _Attempt:
         """The main run, or another pilot run if this one shows that the likelihood must be computed better."""
         if not self._is_precise(draws):
             return replace(self, needs_double=True).pilot()
+        if self.training:
+            watch.announce("Emulating the likelihood")
+            run, draws, spread = self._retrained(self.training, draws)
+            print("   emu", spread, {k: float(v.mean()) for k, v in draws.stats.items() if k[0] in "dnsa"})
+            if spread > _GOOD_EMULATOR and self.training.rounds + 1 < _MOST_ROUNDS:
+                return run._learned(draws).pilot()
+            if spread > _USABLE_EMULATOR:
+                import os; assert not os.environ.get('STRICT')
+                return run._learned(draws).checked().pilot()
+            return run._after_last_pilot(draws)
+        return self._after_last_pilot(draws)
+
+    def _retrained(self, done: Training, draws: Draw) -> tuple["_Attempt", Draw, float]:
+        """With better emulators. Also the `draws` with the filter's density, and the spread of the old error."""
+        better, errors = done.extended(self.ready, self.preconditioners, draws)
+        values = {**draws.values, "the density": draws.values["the density"] + errors}
+        return self.trained(better), draws._replace(values=values), capped_spread(errors)
+
+    def _after_last_pilot(self, draws: Draw) -> Sampler:
         weights = Weights(self.ready)
         is_coarse = self.retries and not watch.expired() and weights.spread(draws) > _COARSE
         if is_coarse and (finer := self._finer(weights, draws)) is not None:
@@ -297,7 +356,7 @@ class _Attempt:
         for number, preconditioner in enumerate(self.preconditioners):
             is_own = is_mixing[:, None] & (draws.values["the mode"] == number)
             own = {name: np.asarray(values[is_own]) for name, values in draws.values.items()}
-            preconditioner, places = preconditioning.learned(self.ready, number, preconditioner, own)
+            preconditioner, places = preconditioning.learned(self.ready.modes[number], self._objective(number), preconditioner, own)
             better.append(preconditioner)
             starts += [(number, place) for place in places]
         sizes, acceptances = (
@@ -315,7 +374,10 @@ class _Attempt:
             )
         if not self.retries:
             return verdict
+        print("   review", weights._weights(draws)[1:], verdict.notes[-1:], {k: float(v.mean()) for k, v in draws.stats.items() if k[0] in "dnsa"})
         if not verdict.trusted and not weights.is_correctable(draws):
+            if self.training:
+                return verdict._replace(retry=partial(self._with_outliers, self.training, weights, draws))
             return verdict._replace(retry=partial(self._finer, weights, draws))
         divergent = draws.stats["diverging"]
         is_divergent = divergent.mean() > _DIVERGENT and self.settings != _CAREFUL
@@ -328,6 +390,17 @@ class _Attempt:
         again = replace(self, settings=settings, retries=self.retries - 1)
         return verdict._replace(retry=lambda: again._learned(draws).main(), is_only_slow=not is_divergent)
 
+    def _with_outliers(self, done: Training, weights: Weights, draws: Draw) -> Sampler | None:
+        """Another run after one whose weights were too uneven. It mends the emulator, or else the filter."""
+        worst = weights.heaviest(draws, _PILOT_DRAWS)
+        run, mended, spread = self._retrained(done, worst)
+        own = Weights(self.ready)
+        print("   mend", spread, own.spread(mended))
+        if own.spread(mended) > spread and (finer := self._finer(own, mended)) is not None:
+            return finer
+        run = replace(run, retries=self.retries - 1)._learned(draws)
+        return run.main() if run.retries else run.checked().main()
+
     def _finer(self, weights: Weights, draws: Draw) -> Sampler | None:
         """A pilot run on a filter that is more accurate at these draws, if there is one."""
         better = reference.refined(
@@ -339,4 +412,5 @@ class _Attempt:
             return None
         modes = [reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes]
         ready = reference.prepared(better, modes)
-        return replace(_Attempt.of(ready), retries=self.retries - 1).pilot()
+        run = replace(_Attempt.of(ready), retries=self.retries - 1)
+        return run.emulated() if self.training else run.checked().pilot()

@@ -94,6 +94,12 @@ class Weights:
         chosen = np.linspace(0, len(places) - 1, _FIRST_DRAWS // 2).astype(int)
         return np.array([draws.values["coefficients"][places[i]] for i in chosen])
 
+    def heaviest(self, draws: Draw, count: int) -> Draw:
+        """So many draws, as one chain: mostly those of the highest weights, and some of the lowest."""
+        order = np.argsort(-self._errors(draws))
+        places = np.unravel_index(np.roll(order, count // 4)[:count], draws.stats["lp"].shape)
+        return jax.tree.map(lambda leaf: leaf[places][None], draws)
+
     def _weights(self, draws: Draw) -> tuple[np.ndarray | None, float, float]:
         """The weights `(chain, draw)`, the error's spread and the Pareto k. A small error needs no weights."""
         if (spread := self.spread(draws)) <= accuracy.TOLERANCE:

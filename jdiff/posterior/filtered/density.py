@@ -1,7 +1,7 @@
 """The log-density of a model on the filter. Its coefficients are those of the equation, and then the terms'."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ class FilteredArrays(NamedTuple):
     """The standard deviation of the state, less what effects explain."""
     linear_starts: LinearStarts | None
     """None if the blocks lose nothing of the past."""
+
+    def without_rows(self) -> "FilteredArrays":
+        """Enough for the prior, so that its programs serve any series and any resolution."""
+        lacking: dict[str, Any] = dict.fromkeys(set(Series._fields) - {"extent"})
+        return self._replace(series=self.series._replace(**lacking), linear_starts=None)
 
     def started(self, coefficients: Array) -> Series:
         """The series, with its blocks' starts at these coefficients."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdiff.likelihoods.filter import propagation
@@ -204,15 +205,16 @@ class FilteredTarget:
         return lambda place: linear_starts.passed(self._one_pass, place, own.at(place), self.passes)[0]
 
     @cached_property
-    def _log_prior(self) -> Callable[[np.ndarray], float]:
-        return on_host(_log_prior, self.density, self.arrays)
+    def log_prior(self) -> Objective:
+        """Whatever of it the `objective` holds."""
+        return on_host(_log_prior, self.density, self.arrays.without_rows())
 
     @cached_property
     def _means_and_rates(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         return on_host(_means_and_rates, self.density, self.arrays)
 
     def log_likelihood(self, coefficients: np.ndarray) -> float:
-        return float(self.objective(coefficients)[0] - self._log_prior(coefficients))
+        return float(self.objective(coefficients)[0] - self.log_prior(coefficients)[0])
 
     def filtered(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
         """The filter's means at the observations after the first, `(observation, component)`, and the rate there.
@@ -235,8 +237,8 @@ class FilteredTarget:
         return 0.0
 
 
-def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> Array:
-    return density.parts(arrays, coefficients)[2]
+def _log_prior(density: FilteredDensity, arrays: FilteredArrays, coefficients: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda place: density.parts(arrays, place)[2])(coefficients)
 
 
 def _means_and_rates(
