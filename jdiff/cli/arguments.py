@@ -47,9 +47,17 @@ _READ_FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "COLUMN",
         "help": "a further column, whose effect a fit takes in",
     },
+    "hold": {
+        "action": "append",
+        "metavar": "COLUMN",
+        "help": "a covariate that stays as it is until the next row, or '' for none; by default those that seldom change",
+    },
     "dt": {"help": "take the rows as evenly spaced by this step: a number, or such as 15min"},
     "time_unit": {"choices": ("year", "day", "hour", "minute", "second"), "help": "the unit of the results"},
-    "calendar": {"choices": ("business",), "help": "closed days and nights take no time, as for prices"},
+    "calendar": {
+        "choices": ("business", "continuous"),
+        "help": "whether closed days and nights take no time; by default, if the series hardly moves over them",
+    },
     "start": {"help": "the first date or time to keep"},
     "end": {"help": "the last date or time to keep"},
     "age": {"action": "store_true", "help": "the time column counts backwards"},
@@ -69,7 +77,10 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
     "warmup": {"type": int, "help": "tuning iterations per chain"},
     "draws": {"type": int, "help": "draws per chain; by default, until converged"},
     "seed": {"type": int, "help": "default: 0"},
-    "time_limit": {"metavar": "SECONDS", "help": "stop then, and write what there is; also such as 5min"},
+    "time_limit": {
+        "metavar": "SECONDS",
+        "help": "stop then, and write what there is; also such as 5min; by default 10min if jdiff chooses the model",
+    },
     "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
 }
 _MODEL_FLAGS: dict[str, dict[str, Any]] = {
@@ -81,8 +92,8 @@ _MODEL_FLAGS: dict[str, dict[str, Any]] = {
         "help": "spline: reflecting ends, such as 0 inf; by default found from the data",
     },
     "noise": {
-        "choices": ("known", "estimate"),
-        "help": "measurement noise: as in --error, or of unknown size",
+        "choices": ("known", "estimate", "none"),
+        "help": "measurement noise: as in --error, which is the default with that, of unknown size, or none",
     },
     "observed": {
         "type": int,
@@ -112,15 +123,14 @@ _ON = {
     "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
 }
 _AUTO_SECONDS = 600
-"""The default time limit of --auto, whose user has not asked for the terms and cannot know what they will cost.
+"""The default time limit of a search for terms, whose user has not asked for the terms and cannot know what they will cost.
 
 Ten minutes trades a wait at the terminal against fits that stop unconverged.
 """
 _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "auto": {
         "action": "store_true",
-        "help": "try terms, noise and a log scale, and fit the best; the options that you give are kept, and "
-        f"--time-limit is {_AUTO_SECONDS} unless you set it",
+        "help": "add whichever terms and noise the series needs to the model that you name; this is done anyway if you name none",
     },
     "seasonal": {
         "action": "append",
@@ -197,7 +207,7 @@ def parser() -> argparse.ArgumentParser:
         "--model",
         choices=MODELS,
         metavar="MODEL",
-        help="%(choices)s; default: spline, or vector for several --value",
+        help="%(choices)s; by default a spline, or a vector for several --value, with the terms that the series needs",
     )
     _add(fit, "the model", _MODEL_FLAGS)
     _add(fit, "terms, for the spline, the vector and the catalog", _TERM_FLAGS)
@@ -205,8 +215,6 @@ def parser() -> argparse.ArgumentParser:
         fitter.add_argument("--out", metavar="DIR", help="default: a new folder jdiff-NAME")
         fitter.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
         _add(fitter, "sampling", _FIT_FLAGS)
-
-    demo.set_defaults(auto=None)
 
     report = command("report", "Write the one-page report of a saved fit.")
     forecast = command("forecast", "Forecast from a saved fit.")
@@ -248,8 +256,18 @@ def _given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, An
     return {name: value for name in flags if (value := getattr(arguments, name)) is not None}
 
 
-def repeated(arguments: argparse.Namespace, file: str) -> str:
-    """The command that fits `file` with the same flags, but for --auto and where the results go."""
+def searches(arguments: argparse.Namespace) -> bool:
+    """Whether jdiff is to choose terms: if it is asked to, or if no model, term or setting of a model is named."""
+    if arguments.command != "fit":
+        return False
+    named = _given(arguments, {"model": {}, "covariate": {}} | _MODEL_FLAGS | _TERM_FLAGS)
+    takes_terms = arguments.method in (None, "marginal", "laplace", "variational")
+    return bool(arguments.auto) or (takes_terms and named in ({}, {"noise": "none"}))
+
+
+def repeated(arguments: argparse.Namespace, file: str, model: str) -> str:
+    """The command that fits `file` with the same flags, but with the `model` named and without any search."""
+    arguments = argparse.Namespace(**vars(arguments) | {"model": arguments.model or model})
     words = ["jdiff", "fit", f"./{file}" if file.startswith("-") else file]
     flags: dict[str, dict[str, Any]] = _READ_FLAGS | {"model": {}} | _MODEL_FLAGS | _TERM_FLAGS | _FIT_FLAGS
     for name, given in _given(arguments, flags).items():
@@ -268,13 +286,15 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _given(arguments, _READ_FLAGS)
     if "time" in options:
         options["time"] = options["time"].split(",") if options["time"] else []
+    if "hold" in options:
+        options["held"] = list(filter(None, options.pop("hold")))
     if "covariate" in options:
         options["covariates"] = options.pop("covariate")
     return options
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    limit = {"time_limit": _AUTO_SECONDS} if arguments.auto else {}
+    limit = {"time_limit": _AUTO_SECONDS} if searches(arguments) else {}
     return limit | _given(arguments, _FIT_FLAGS)
 
 

@@ -59,6 +59,11 @@ def _model(arguments: Namespace) -> "Model":
     return build_model(arguments.model, options, len(arguments.value or [None]))
 
 
+def _allows_repeats(arguments: Namespace, model: "Model") -> bool:
+    """With error bars, it is left to the model to refuse several readings at one time."""
+    return model.allows_repeats or bool(arguments.error and model.settings().get("noise", "none") is None)
+
+
 def inspect(arguments: Namespace) -> int:
     _read(arguments, arguments.file)
     return DONE
@@ -68,11 +73,12 @@ def fit(arguments: Namespace) -> int:
     if len(arguments.files) > 1:
         return _fit_many(arguments)
     model = _model(arguments)
-    data = _read(arguments, arguments.files[0], model.allows_repeats)
+    data = _read(arguments, arguments.files[0], _allows_repeats(arguments, model))
     folder = output.choose_folder(arguments.out, _stem(arguments.files[0]), arguments.overwrite)
     output.require_not_overwritten(arguments.files[0], folder)
     # What the data call for may be just what the search will add.
-    warn(warnings := () if arguments.auto else model.data_warnings(model.observations(data)))
+    suited, series = model.suited_to(data)
+    warn(warnings := () if flags.searches(arguments) else suited.data_warnings(series))
     result = _resumable(arguments, folder, data, model)
     _complete_command(result, arguments, arguments.files[0])
     return _finish(result, folder, (*data.source.warnings, *warnings))
@@ -84,7 +90,7 @@ def _complete_command(fit: "Fit", arguments: Namespace, file: str) -> None:
 
     if fit.selection is not None:
         added = fit.selection.attrs["command"].removeprefix(COMMAND)
-        fit.selection.attrs["command"] = flags.repeated(arguments, file) + added
+        fit.selection.attrs["command"] = flags.repeated(arguments, file, fit.model.name) + added
 
 
 def demo(arguments: Namespace) -> int:
@@ -94,11 +100,14 @@ def demo(arguments: Namespace) -> int:
     say("Fitting 2,000 simulated steps of dV = (V - V^3) dt + dW / (1 + V^2).")
     jdiff.enable_cache()
     return _finish(
-        _resumable(arguments, folder, demo.series(arguments.seed or 0), None), folder, (), demo.draw_truth
+        _resumable(arguments, folder, demo.series(arguments.seed or 0), jdiff.SplineDiffusion()),
+        folder,
+        (),
+        demo.draw_truth,
     )
 
 
-def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: "Model | None") -> "Fit":
+def _resumable(arguments: Namespace, folder: Path, data: "Observations", model: "Model") -> "Fit":
     """A fit into a named folder keeps a checkpoint there until its results are written."""
     from jdiff.inference.checkpoint import ForeignCheckpoint
 
@@ -186,7 +195,7 @@ def _fit_many(arguments: Namespace) -> int:
             continue
         try:
             output.require_not_overwritten(file, folders[file])
-            series[file] = _read(arguments, file, model.allows_repeats)
+            series[file] = _read(arguments, file, _allows_repeats(arguments, model))
         except JdiffError as error:
             fail(file, error)
     results = jdiff.fit_many(series, model, on_result=keep, **flags.fit_options(arguments))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jdiff
-from jdiff.cli.arguments import CATALOG
+from jdiff.cli.arguments import CATALOG, searches
 from jdiff.errors import ModelError
 from jdiff.models import registry
 from jdiff.models.base import Model
@@ -76,4 +76,4 @@ def terms_of(arguments: Namespace) -> list[Term]:
         terms.append(Rounding(None if arguments.rounding is True else arguments.rounding))
     if arguments.averaging is not None:
         terms.append(Averaging(None if arguments.averaging is True else arguments.averaging))
-    return terms + [lists.Auto()] * bool(arguments.auto)
+    return terms + [lists.Auto()] * searches(arguments)

@@ -35,7 +35,7 @@ def aligned(new: Observations, fitted: Observations, by_group: bool) -> Observat
             raise DataError("This fit differs by group, and these data name none. Give them groups=.")
         codes, which = np.unique(new.groups, return_inverse=True)
         groups = np.array([group_code(fitted, label) for label in group_labels(new, codes)])[which]
-    moved = new._select(slice(None), times=times, groups=groups)
+    moved = new._select(slice(None), times=times, groups=groups)._with(held=fitted.source.held)
     moved.clock = clock
     return moved._with(group_names=fitted.source.group_names) if by_group else moved
 

@@ -244,8 +244,8 @@ def _merged(sessions: np.ndarray) -> tuple[float, ...]:
     )
 
 
-def closed_periods(wall: np.ndarray) -> tuple[str, float] | None:
-    """What rows at these times always stop for, "nights" or "weekends", and the least length of such a stop."""
+def closed_periods(wall: np.ndarray) -> float | None:
+    """The least length of a stop, if rows at these times always stop for nights or for weekends."""
     steps = np.diff(wall)
     if len(steps) < 12 or not (steps > 0).any() or (step := np.median(steps[steps > 0])) > 1.05 * DAY:
         return None
@@ -254,7 +254,7 @@ def closed_periods(wall: np.ndarray) -> tuple[str, float] | None:
         and len(breaks := _daily_breaks(wall, step))
         and DAY / 6 < np.ptp(breaks[0]) <= steps.max()
     ):
-        return "nights", float(np.ptp(breaks[0]))
+        return float(np.ptp(breaks[0]))
     clock = np.unique(np.round(wall % WEEK))
     pause = np.diff(clock, append=clock[0] + WEEK).max()
-    return ("weekends", float(pause)) if pause > step + 0.9 * DAY and np.ptp(wall) > 2 * WEEK else None
+    return float(pause) if pause > step + 0.9 * DAY and np.ptp(wall) > 2 * WEEK else None

@@ -32,16 +32,11 @@ def repeats(data: Observations) -> np.ndarray:
     return np.concatenate([[False], (np.diff(data.times) == 0) & data.linked])
 
 
-def near_repeat_advice(data: Observations) -> str:
-    """Where a time differs from the one before only by rounding, and what to do. It is empty if none does."""
+def near_repeats(data: Observations) -> np.ndarray:
+    """Whether each observation's time differs from the one before, but only by rounding."""
     dt = np.diff(data.times)
     moves = data.linked & (dt > 0)
-    if not moves.any() or not (is_near := moves & (dt < _ONLY_ROUNDING * np.median(dt[moves]))).any():
-        return ""
-    return (
-        f"The time at {data.name_rows(np.append(False, is_near))} differs from the one before only by rounding. "
-        "Round the times and merge such rows (--duplicates mean), and fit again."
-    )
+    return np.append(False, moves & (dt < _ONLY_ROUNDING * np.median(dt[moves])) if moves.any() else moves)
 
 
 def latest(data: Observations) -> int:

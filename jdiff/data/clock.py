@@ -1,5 +1,6 @@
 """What the numbers on a time axis mean."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jdiff.data import business, containers, time_arguments
 from jdiff.data.business import Calendar
+from jdiff.data.closures import rests_when_closed
 from jdiff.data.instants import seconds_since
 from jdiff.data.time_arguments import SECONDS, TimeArgument
 from jdiff.errors import DataError
@@ -156,11 +158,21 @@ def _typical_step(seconds: np.ndarray, groups: np.ndarray | None) -> float:
 def on_calendar(
     calendar: str | None, times: np.ndarray, clock: Clock, values: np.ndarray, groups: np.ndarray | None
 ) -> tuple[np.ndarray, Clock]:
-    """Dated `times` and their clock, counted again on the calendar of that name."""
-    if calendar is None:
+    """Dated `times` and their clock, counted again on the calendar of that name, or for None on the one that suits."""
+    if (
+        calendar is None
+        and clock.origin is not None
+        and rests_when_closed(clock.to_seconds(times), values, groups)
+    ):
+        # Rows that stop so regularly may still show no opening hours.
+        with suppress(DataError):
+            return on_calendar("business", times, clock, values, groups)
+    if not isinstance(calendar, str | None) or calendar not in (None, "continuous", "business"):
+        raise DataError(
+            f"calendar cannot be {calendar!r}. Choose 'business' or 'continuous', or leave it out."
+        )
+    if calendar != "business":
         return times, clock
-    if not isinstance(calendar, str) or calendar != "business":
-        raise DataError(f"calendar cannot be {calendar!r}. Choose 'business', or leave it out.")
     if clock.origin is None:
         raise DataError(
             "calendar='business' needs dates, to tell which days are closed. Give a column of dates and no dt. "

@@ -20,34 +20,37 @@ class Conditions(NamedTuple):
     covariates: Mapping[str, np.ndarray] = {}
     group: np.ndarray | None = None
     """As in `Observations.groups`."""
+    held: tuple[str, ...] = ()
+    """The covariates that keep their value until the next point."""
 
     @classmethod
     def of(cls, data: Observations, names: Iterable[str]) -> "Conditions":
         """At each observation, with the covariates of these `names`."""
-        return cls(data.times, {name: covariate(data, name) for name in names}, data.groups)
+        return cls(data.times, {name: covariate(data, name) for name in names}, data.groups, data.source.held)
 
     def select(self, index: int | np.integer | slice | np.ndarray) -> "Conditions":
         return Conditions(
             None if self.time is None else self.time[index],
             {name: column[index] for name, column in self.covariates.items()},
             None if self.group is None else self.group[index],
+            self.held,
         )
 
     def within(self, first: np.ndarray, shares: np.ndarray) -> "Conditions":
-        """Interpolated linearly, at `shares` of the way from each of the entries `first` to the next one."""
+        """At `shares` of the way from each of the entries `first` to the next one. What is not held is linear."""
 
-        def blend(column: np.ndarray) -> np.ndarray:
-            return column[first] + shares * (column[first + 1] - column[first])
+        def blend(column: np.ndarray, moves: bool = True) -> np.ndarray:
+            return column[first] + moves * shares * (column[first + 1] - column[first])
 
         return Conditions(
             None if self.time is None else blend(self.time),
-            {name: blend(column) for name, column in self.covariates.items()},
+            {name: blend(column, name not in self.held) for name, column in self.covariates.items()},
             None if self.group is None else self.group[first][None],
         )
 
 
 def covariate(data: Observations, name: str) -> np.ndarray:
-    """That column, with each missing entry on the line between its neighbours in the same trajectory."""
+    """That column, with each missing entry filled in from its neighbours in the same trajectory."""
     if name not in data.covariates:
         held = f"They have {', '.join(map(repr, data.covariates))}. " if data.covariates else ""
         raise DataError(
@@ -64,8 +67,15 @@ def covariate(data: Observations, name: str) -> np.ndarray:
                 f"The covariate {name!r} is missing throughout the trajectory at "
                 f"{data.name_rows(np.isin(np.arange(len(data)), rows))}. Fill it in, or leave those rows out."
             )
-        filled[rows] = np.interp(data.times[rows], data.times[known], column[known])
+        filled[rows] = between(data.times[rows], data.times[known], column[known], name in data.source.held)
     return filled
+
+
+def between(times: np.ndarray, known: np.ndarray, values: np.ndarray, is_held: bool) -> np.ndarray:
+    """A covariate at `times`, from its `values` at the `known` ones."""
+    if is_held:
+        return values[np.maximum(np.searchsorted(known, times, "right") - 1, 0)]
+    return np.interp(times, known, values)
 
 
 def trajectories(data: Observations) -> list[np.ndarray]:

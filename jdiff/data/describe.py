@@ -16,6 +16,9 @@ def describe(data: Observations) -> list[str]:
         f"times from {clock.format(data.times.min())} to {clock.format(data.times.max())}",
         f"time unit: {clock.unit or 'that of the file; name it with time_unit= (--time-unit)'}",
     ]
+    lines += [
+        f"{name} is held until the next row; to change that, give held= (--hold)" for name in data.source.held
+    ]
     if clock.calendar is not None:
         lines.append(clock.calendar.description)
     # The tolerance allows for times that were rounded when they were written.

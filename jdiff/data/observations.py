@@ -17,7 +17,7 @@ _NUMBERED_DATES = (
     "some steps far too long. If they are dates, convert them with pandas.to_datetime(times, format=...)."
 )
 _DROPPED_COVARIATE = (
-    "Rows without a value were dropped along with their {!r}, which is taken as linear between the rows that are "
+    "Rows without a value were dropped along with their {!r}, which is known only at the rows that are "
     "left. If it changes much in between, its effect is misjudged."
 )
 
@@ -40,6 +40,8 @@ class Source:
     """The labels that the groups 0, 1, ... stand for, if they were not numbers."""
     columns: tuple[str, ...] = ()
     """The names of the values' columns, if there are several."""
+    held: tuple[str, ...] = ()
+    """The covariates that keep their value until the next row."""
 
     @property
     def is_logged(self) -> bool:
@@ -61,9 +63,12 @@ class Observations:
         groups: a label per value. Each label is a separate trajectory of the same process.
         time_unit: "year", "day", "hour", "minute" or "second". Dates are converted to it. For numeric
             times it only names the unit.
-        calendar: "business" if closed days and nights take no time. It needs dates.
+        calendar: "business" if closed days and nights take no time, which needs dates, or "continuous". By default
+            the first if the rows stop for nights or weekends, and the series moves little over them.
         covariates: further columns by name, each with one number per value, for `terms.Covariate` or your own
-            equation. Each is taken as linear between rows, and across any NaN.
+            equation. Each is taken as linear between rows, and across any NaN, unless it is held.
+        held: the covariates that keep their value until the next row, as a switch or a dose does. By default those
+            that mostly stay the same from row to row.
 
     Attributes:
         values, times, errors, groups: read-only float64 arrays, sorted by time within each group. Labels
@@ -97,6 +102,7 @@ class Observations:
         time_unit: str | None = None,
         calendar: str | None = None,
         covariates: Any = None,
+        held: Any = None,
     ) -> None:
         columns = containers.columns(values)
         if columns is None:
@@ -142,6 +148,7 @@ class Observations:
             source,
             _covariates(covariates, values, count),
         )
+        self.source = replace(self.source, held=held_covariates(self, held))
 
     @classmethod
     def _from_arrays(cls, *parts: Any) -> "Observations":
@@ -259,6 +266,20 @@ class Observations:
         other = self._select(slice(None), **columns) if columns else copy.copy(self)
         other.source = replace(self.source, **changes)
         return other
+
+
+def held_covariates(data: Observations, given: Any) -> tuple[str, ...]:
+    """A user's `held`, checked, or for None those covariates that change in under half of the steps."""
+    if given is None:
+        changes = {name: np.diff(column)[data.linked] for name, column in data.covariates.items()}
+        return tuple(name for name, own in changes.items() if np.sum(own == 0) > np.sum(abs(own) > 0))
+    listed = np.atleast_1d(np.array(given, dtype=object)).tolist()
+    if unknown := [name for name in listed if name not in data.covariates]:
+        raise DataError(
+            f"Only a covariate can be held, and the data have none called {unknown[0]!r}. Name it among the "
+            "covariates too (--covariate)."
+        )
+    return tuple(listed)
 
 
 def name_rows(rows: np.ndarray, word: str) -> str:

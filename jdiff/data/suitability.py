@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdiff.data import business
 from jdiff.data.observations import Observations, name_rows
 
 _MOST_STEPS = 200_000
@@ -177,41 +176,11 @@ def noise(steps: Steps, varies: bool = False) -> str | None:
 
 
 def unused_errors(steps: Steps) -> str | None:
-    column = steps.data.source.error_column
-    if steps.data.errors is None and column is None:
-        return None
-    advice = "" if column is None else f"read with error={column} (--error {column}) and "
-    return (
-        "The data come with error bars, and this fit ignores them, so it counts measurement noise as volatility. "
-        f"To use them, {advice}set noise='known' on the model (--noise known)."
-    )
-
-
-def _closed(data: Observations) -> tuple[str, float] | None:
-    if data.clock.origin is None or data.clock.calendar is not None:
-        return None
-    return business.closed_periods(data.clock.to_seconds(data.times[: _MOST_STEPS // 10]))
-
-
-def closed_periods(data: Observations) -> str | None:
-    """What the rows always stop for, if that counts as time: "nights" or "weekends"."""
-    return None if (found := _closed(data)) is None else found[0]
-
-
-def idle_time(steps: Steps) -> str | None:
-    """Were nights or weekends time like any other, the series would move further over them than it does."""
-    if (found := _closed(steps.data)) is None:
-        return None
-    is_long = steps.data.clock.to_seconds(steps.dt) >= 0.999 * found[1]
-    if is_long.all() or not is_long.any():
-        return None
-    expected = np.sqrt(steps.dt[is_long]).mean() / np.sqrt(steps.dt[~is_long]).mean()
-    # The power lies between 1, if closed time counts in full, and 0, if it does not count.
-    if abs(steps.change[is_long]).mean() > expected**0.7 * abs(steps.change[~is_long]).mean():
+    if (column := steps.data.source.error_column) is None:
         return None
     return (
-        f"The rows stop for {found[0]}, and the series moves less over them than their length would have it. That "
-        "distorts the volatility. If they are closed hours, use calendar='business' (--calendar business)."
+        "The file seems to have error bars, which were not read, so this fit may count measurement noise as "
+        f"volatility. To use them, read with error={column} (--error {column})."
     )
 
 
@@ -221,7 +190,7 @@ def for_diffusion(noise_setting: str | None, *own: Check, kinds: Collection[str]
     noisy: list[Check] = [] if "rounding" in kinds else [partial(noise, varies=bool(kinds))]
     exact = (rounding, *noisy, unused_errors)
     modelled = {check for kind in kinds for check in _MODELLED_BY.get(kind, ())}
-    checks = (jumps, idle_time, *own, *(exact if noise_setting is None else ()))
+    checks = (jumps, *own, *(exact if noise_setting is None else ()))
     return tuple(check for check in checks if check not in modelled)
 
 

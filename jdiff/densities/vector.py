@@ -97,12 +97,12 @@ def laid_out(
     is_seen = ~xp.isnan(values).T
     inputs = {**conditions.covariates, **({TIME: time} if equation.takes_time else {})}
 
-    def within(column: Array) -> Array:
-        shares = (np.arange(panels)[:, None] + 0.5) / panels
+    def within(name: str, column: Array) -> Array:
+        shares = (np.arange(panels)[:, None] + 0.5) / panels * (name not in conditions.held)
         return column - (1 - shares) * linked * (column - xp.roll(column, 1))
 
     dt = linked * (time - xp.roll(time, 1))
-    steps = RowSteps(linked, dt, {name: within(column) for name, column in inputs.items()})
+    steps = RowSteps(linked, dt, {name: within(name, column) for name, column in inputs.items()})
     seen = xp.where(is_seen, values.T, 0.0)[None]
     readings = RowReadings(seen, seen, xp.ones(is_seen.shape), is_seen, xp.where(is_seen, errors.T, 0.0))
     is_complete = np.zeros(len(linked), bool)
@@ -229,5 +229,7 @@ def simulated(key: Array, equation: Equation, start: Array, times: Array, subste
         state = splitting.advance(own, system, Process(), state, step, substeps)
         return state, state.x
 
-    inputs = jax.random.split(key, len(times) - 1), times[:-1], jnp.diff(times)
+    # The steps are taken first, since single precision would round Unix times to minutes.
+    steps = jnp.asarray(times[1:] - times[:-1])
+    inputs = jax.random.split(key, len(steps)), jnp.asarray(times[:-1]), steps
     return jax.lax.scan(advance, State(start, 0 * paths), inputs)[1]

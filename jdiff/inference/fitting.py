@@ -4,6 +4,7 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
@@ -27,6 +28,7 @@ from jdiff.models import registry
 from jdiff.models.base import Model
 from jdiff.numerics.arrays import PyTree
 from jdiff.posterior.draws import labelled
+from jdiff.posterior.effects import layout
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
@@ -65,9 +67,9 @@ def fit(
     Args:
         data: `Observations`, a pandas Series or an xarray DataArray with its times, a data frame, or the
             path of a file.
-        model: by default `SplineDiffusion()`, or `VectorDiffusion()` if the values have several columns. With
-            `terms="auto"` its further terms are chosen first, and the result's `model` and `selection` say which.
-        method: one of `model.methods`, by default the first, or with `terms="auto"` one that suits the winner.
+        model: by default a `SplineDiffusion`, or a `VectorDiffusion` if the values have several columns, with
+            `terms="auto"`. Such terms are chosen first, and the result's `model` and `selection` say which.
+        method: one of `model.methods`, by default the first.
         chains: the number of independent chains.
         warmup: iterations of tuning per chain, which are discarded. Each method has its own default.
         draws: draws per chain. By default, sampling goes on until every reported quantity has a bulk ESS of
@@ -81,7 +83,8 @@ def fit(
             Compiling cannot be interrupted, and each chain takes at least a few steps, so a short limit is overrun.
 
     Warns:
-        JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge.
+        JdiffWarning: for each entry of `fit.diagnostics.warnings`, such as a failure to converge, and if
+            the model has `misfits`.
 
     Returns:
         A `Fit`, whose draws have the dimensions `(chain, draw, ...)`.
@@ -91,25 +94,24 @@ def fit(
         >>> result.diagnostics.converged, result.posterior["theta"].dims
         (True, ('chain', 'draw', 'bin'))
     """
-    model = chosen_model(model, data)
-    options = Options(chosen_method(model, method), chains, warmup, draws, seed, time_limit)
+    model = chosen_model(model, data, method)
+    options = Options(model.checked_method(method), chains, warmup, draws, seed, time_limit)
     result = quiet_fit(data, model, options, progress, checkpoint)
-    for message in result.diagnostics.warnings:
+    for message in result.diagnostics.cautions:
         warnings.warn(message, JdiffWarning, stacklevel=2)
     return result
 
 
-def chosen_model(model: Model | None, data: Any) -> Model:
+def chosen_model(model: Model | None, data: Any, method: str | None) -> Model:
+    """The user's, or else the default, to which terms may be added if the `method` can fit them."""
     if model is None:
-        return registry.model_class(registry.VECTOR_DEFAULT if _is_vector(data) else registry.DEFAULT)()
+        make: Callable[..., Model] = registry.model_class(
+            registry.VECTOR_DEFAULT if _is_vector(data) else registry.DEFAULT
+        )
+        return make(terms="auto") if method in (None, *layout.METHODS) else make()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a model such as jdiff.SplineDiffusion(), not {model!r}.")
     return model
-
-
-def chosen_method(model: Model, method: str | None) -> str:
-    """The method's name, or an empty one if the search for terms is to choose it too."""
-    return "" if method is None and lists.Auto() in model.terms else model.checked_method(method)
 
 
 def _is_vector(data: Any) -> bool:
@@ -132,7 +134,7 @@ def quiet_fit(
     checkpoint: FilePath | None,
 ) -> Fit:
     """`fit` without raising its warnings."""
-    data = model.observations(data)
+    model, data = model.suited_to(data)
     # The matrices here are small, so BLAS's own threads would only take cores from the chains.
     with (
         float64(),
@@ -184,11 +186,11 @@ def choose_terms(data: Observations, model: Model, options: Options, bar: Progre
     search.require_method(options.method)
     seconds = options.time_limit and _SEARCH_SHARE * options.time_limit
 
-    def quick_fit(series: Observations, given: Model) -> Fit:
-        return _sampled(series, given, _PILOT_FIT, Progress(False), None, seconds)._with_misfits()
+    def exact_residuals(given: Model) -> np.ndarray:
+        return _sampled(data, given, _PILOT_FIT, Progress(False), None, seconds)._residuals.whole
 
     with watch.watching(seconds, bar.stage, lambda *_: None):
-        return search.choose(data, model, options.method, quick_fit)
+        return search.choose(data, model, exact_residuals)
 
 
 def _with_chosen_terms(
@@ -199,11 +201,8 @@ def _with_chosen_terms(
     choice = choose_terms(data, model, options, bar)
     notes = choice.notes
     for candidate in choice.candidates:
-        own = replace(options, method=candidate.method)
         try:
-            result = _sampled(
-                candidate.data, candidate.model, own, bar, checkpoint, deadline - time.monotonic()
-            )
+            result = _sampled(data, candidate.model, options, bar, checkpoint, deadline - time.monotonic())
             break
         except (DataError, ModelError, np.linalg.LinAlgError) as error:
             if isinstance(error, ForeignCheckpoint) or candidate is choice.candidates[-1]:
@@ -230,7 +229,8 @@ def _result(data: Observations, model: Model, options: Options, outcome: Outcome
         outcome.review or Review(),
         {name: np.asarray(values) for name, values in draws.stats.items()},
         sampler.notes,
-        (*data.source.warnings, *model.data_warnings(data), *sampler.posterior_warnings(posterior)),
+        (*data.source.warnings, *model.data_warnings(data)),
+        sampler.posterior_warnings(posterior),
         options.time_limit if outcome.timed_out else None,
     )
     return assembled(
@@ -241,6 +241,6 @@ def _result(data: Observations, model: Model, options: Options, outcome: Outcome
         warmup=outcome.warmup,
         posterior=posterior,
         sample_stats=labelled(draws.stats),
-        constants=sampler.constants,
+        constants=sampler.constants.assign(model.fingerprint(data, posterior, sampler.constants)),
         diagnostics=checks,
     )

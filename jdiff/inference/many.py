@@ -15,8 +15,8 @@ import cloudpickle
 from tqdm import tqdm
 
 from jdiff.errors import JdiffWarning, ModelError
-from jdiff.inference.fitting import Options, chosen_method, chosen_model, fit, quiet_fit
-from jdiff.models.base import Model
+from jdiff.inference.fitting import Options, chosen_model, fit, quiet_fit
+from jdiff.models.base import CHOSEN, Model
 from jdiff.results.fit import Fit
 from jdiff.results.loading import assembled
 from jdiff.runtime import caching
@@ -49,8 +49,8 @@ def fit_many(
 
     Args:
         series: from names to anything that `fit` takes. Paths are read where the fit runs.
-        model: as for `fit`, the same for every series. The default is that of the first. With `terms="auto"`,
-            each series has its own choice.
+        model: as for `fit`, the same for every series. The default is that of the first. Each series has
+            its own choice of any terms that are left to jdiff.
         executor: any `concurrent.futures` executor, or a Dask client. By default, one process per core.
         on_result: called with each name and result as it arrives, for instance to save it.
         fit_options: those of `fit`, but for `checkpoint`. Every series gets the same seed.
@@ -65,7 +65,7 @@ def fit_many(
     """
     if not isinstance(series, Mapping):
         raise ModelError("Pass a dict from names to series, such as {'a': 'a.csv', 'b': 'b.csv'}.")
-    model = chosen_model(model, next(iter(series.values()), ""))
+    model = chosen_model(model, next(iter(series.values()), ""), fit_options.get("method"))
     progress = fit_options.pop("progress", None)
     defaults = {
         name: inspect.signature(fit).parameters[name].default
@@ -73,7 +73,7 @@ def fit_many(
     }
     if unknown := set(fit_options) - set(defaults):
         raise ModelError(f"fit_many has no option {unknown.pop()!r}. It has progress, {', '.join(defaults)}.")
-    fit_options["method"] = chosen_method(model, fit_options.get("method"))
+    fit_options["method"] = model.checked_method(fit_options.get("method"))
     options = Options(**defaults | fit_options)
 
     results: dict[Any, Fit | Exception] = dict.fromkeys(
@@ -95,10 +95,10 @@ def fit_many(
     finally:
         arrivals.close()
     failed = sum(isinstance(result, Exception) for result in results.values())
-    warned = sum(isinstance(result, Fit) and bool(result.diagnostics.warnings) for result in results.values())
+    warned = sum(isinstance(result, Fit) and bool(result.diagnostics.cautions) for result in results.values())
     if failed or warned:
         message = (
-            f"Of {len(results)} series, {failed} failed and {warned} have entries in diagnostics.warnings."
+            f"Of {len(results)} series, {failed} failed and {warned} have diagnostics.warnings or misfits."
         )
         warnings.warn(message, JdiffWarning, stacklevel=2)
     return results
@@ -109,11 +109,11 @@ _model_from = lru_cache(8)(unpickled)
 
 
 def _fit_one(data: bytes, model: bytes, options: Options) -> dict[str, Any]:
-    """The fields of the `Fit`. Of its model, which the caller already has, only what a search may have changed."""
+    """The fields of the `Fit`. Of its model, which the caller already has, only what the fit has chosen."""
     require_unforked()
     result = quiet_fit(unpickled(data), _model_from(model), options, False, None)
-    chosen = () if result.selection is None else ("terms", "noise", "support")
-    changes = {name: getattr(result.model, name) for name in chosen if hasattr(result.model, name)}
+    given, chosen = _model_from(model).settings(), result.model.settings()
+    changes = {name: getattr(result.model, name) for name in CHOSEN if given.get(name) != chosen.get(name)}
     return result.__getstate__() | {"model": changes}
 
 

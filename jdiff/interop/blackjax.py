@@ -62,7 +62,7 @@ def sampling_algorithm(
     from blackjax.base import SamplingAlgorithm
 
     lists.require_chosen(model.terms)
-    series = model.observations(data)
+    model, series = model.suited_to(data)
     warn_if_too_long_for_float32("The sampler", len(series))
     with float64():
         sampler = sampler_for(model, series, model.checked_method(method))

@@ -19,7 +19,8 @@ from numpyro.primitives import Messenger
 from jdiff.data.clock import increasing_times
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.interop import latent
-from jdiff.interop.vector import VectorDiffusion, floats
+from jdiff.interop.vector import VectorDiffusion
+from jdiff.interop.vector_bias import floats, normal_law_bias
 from jdiff.likelihoods.bridge_rule import quadrature, timed
 from jdiff.likelihoods.lattice import adaptive, fine_table
 from jdiff.likelihoods.lattice.ladder import is_even
@@ -296,7 +297,8 @@ def check_accuracy(
     """Measure the numerical error of every `Diffusion` and `VectorDiffusion` in a NumPyro model, at its draws.
 
     An error that is the same at every draw moves nothing. So the measure is how much the difference from a finer
-    grid varies over some of the draws, as in `Diagnostics.likelihood_error`.
+    grid varies over some of the draws, as in `Diagnostics.likelihood_error`. No grid removes the bias of a
+    `VectorDiffusion`'s normal law, so that is measured by simulation, and added.
 
     Args:
         model: the NumPyro model.
@@ -335,9 +337,16 @@ def check_accuracy(
         raise ModelError(
             "The model has no site with a jdiff.distributions.Diffusion, so there is nothing to check."
         )
+    if (bias := normal_law_bias(model, samples, args, kwargs)) > TOLERANCE:
+        message = (
+            f"The likelihood of a VectorDiffusion is biased by about {bias:.2g} posterior standard deviations, since "
+            "the equation bends within a step. More panels will not help. Fit it as a jdiff.ParametricDiffusion, "
+            "whose fit and log_density subtract that bias."
+        )
+        warnings.warn(message, JdiffWarning, stacklevel=2)
     if not spread <= TOLERANCE:
         message = (
             f"The likelihood's error varies by {spread:.2g} across draws, and should stay under {TOLERANCE}."
         )
         warnings.warn(f"{message} {_REMEDY}", JdiffWarning, stacklevel=2)
-    return spread
+    return float(np.hypot(spread, bias))

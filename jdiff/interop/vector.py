@@ -53,7 +53,7 @@ class VectorDiffusion(Distribution):
     """The readings at `times[1:]` of `dV = drift(V) dt + volatility(V) dW` for a vector `V`: `(n, column)`.
 
     `log_prob` is `jdiff.densities.vector_marginal`, so it is exact for a linear equation and approximate for any
-    other. `check_accuracy` measures what more `panels` would change. NaN marks a missing value.
+    other. `check_accuracy` measures what more `panels` would change, and the bias of the filter's normal law. NaN marks a missing value.
 
     Args:
         drift, volatility: JAX functions of one state `(d,)`, as `f(v)` or `f(v, t)`. The drift returns `(d,)`, and
@@ -160,6 +160,6 @@ class VectorDiffusion(Distribution):
         starts = self.start + self.start_sd * jax.random.normal(
             start_key, (math.prod(sample_shape), len(self.start))
         )
-        paths = vector.simulated(path_key, self.equation, starts.T, jnp.asarray(self.times), self.substeps)
+        paths = vector.simulated(path_key, self.equation, starts.T, self.times, self.substeps)
         values = jnp.moveaxis(paths[:, np.array(self.observed)], -1, 0).reshape(self.shape(sample_shape))
         return values + self.noise_sd * jax.random.normal(noise_key, values.shape)

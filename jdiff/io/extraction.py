@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdiff.data import containers, names, suitability
+from jdiff.data import containers, names
 from jdiff.data.clock import Clock, as_numbers, on_calendar
 from jdiff.data.observations import Observations, Source, even_step, even_times, group_codes, name_rows
 from jdiff.errors import DataError
@@ -105,9 +105,10 @@ def from_table(table: Table, wanted: Selection) -> Observations:
     )
     if len(data) < len(series.values):
         table.notes.append(f"dropped {len(series.values) - len(data):,} rows with a missing value or time")
-    if closed := suitability.closed_periods(data):
+    if wanted.calendar is None and clock.calendar is not None:
         table.notes.append(
-            f"the rows stop for {closed}; if those take no time, add calendar='business' (--calendar business)"
+            "the series rests while its rows stop, so closed hours take no time; to count them, give "
+            "calendar='continuous' (--calendar continuous)"
         )
     return data._with(notes=tuple(table.notes), warnings=(*table.warnings, *data.source.warnings))
 

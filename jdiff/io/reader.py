@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jdiff.data import checks
-from jdiff.data.observations import Observations
+from jdiff.data.observations import Observations, held_covariates
 from jdiff.errors import DataError
 from jdiff.io import cells, formats
 from jdiff.io.extraction import Selection, from_table
@@ -22,6 +22,7 @@ def read(
     error: Any = None,
     group: str | int | None = None,
     covariates: Any = None,
+    held: Any = None,
     dt: Any = None,
     time_unit: str | None = None,
     calendar: str | None = None,
@@ -50,11 +51,13 @@ def read(
             there is none. `value` may list the components of a vector, and `error` then one column for each.
         covariates: further columns, for `terms.Covariate` or your own equation. Each keeps the name that it is
             given here.
+        held: the covariates that keep their value until the next row, as for `Observations`.
         dt: take the rows as evenly spaced by this step, whatever the time column says: a number, or a duration
             such as "15min".
         time_unit: "year", "day", "hour", "minute" or "second". By default dates become years if the median
             step is a day or more, and seconds otherwise.
-        calendar: "business" if closed days and nights take no time, as for prices.
+        calendar: "business" if closed days and nights take no time, as for prices, or "continuous". By default the
+            first if the rows stop for nights or weekends, and the series moves little over them.
         start, end: keep only the rows between these times, both included: dates, numbers of the time column, or
             durations since time zero.
         age: the time column counts backwards.
@@ -111,7 +114,8 @@ def read(
         covariates=() if covariates is None else tuple(np.atleast_1d(np.array(covariates, dtype=object))),
     )
     data = from_table(table, wanted)
-    data = _without_duplicates(data, duplicates)._with(name=as_path(path).name)
+    data = _without_duplicates(data, duplicates)
+    data = data._with(name=as_path(path).name, held=held_covariates(data, held))
     return logarithm(data) if log else data
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +28,8 @@ from jdiff.terms import lists
 from jdiff.terms.term import Term
 
 FUNCTIONS_NOT_SAVED = "A file cannot hold your own functions. Open the fit with jdiff.load(path, model)."
+CHOSEN = ("terms", "noise", "support")
+"""The settings that a fit may choose, where a user leaves them open."""
 
 
 class Predictor(Protocol):
@@ -112,7 +114,24 @@ class Model(ABC):
     """Whether the pointwise likelihood predicts a value from the last one, and not from those on both sides."""
     noise: str | None = None
     """None for exact observations, or "known" or "estimate" for Gaussian measurement errors."""
+    _ignores_errors: bool = False
+    """Whether the user gave the noise "none"."""
     terms: Sequence[Term] = ()
+
+    @property
+    def given_noise(self) -> str | None:
+        """`noise` as the user's argument, in which None leaves the choice to the data."""
+        return self.noise or ("none" if self._ignores_errors else None)
+
+    def suited_to(self, data: Any) -> tuple["Model", Observations]:
+        """This model, with any error bars that the data have, and whatever a user passes as those `data`."""
+        # Only a series that is already made can have errors.
+        has_errors = (
+            isinstance(data, Observations) and data.errors is not None and bool(np.any(data.errors > 0))
+        )
+        is_open = self.settings().get("noise", "none") is None
+        model = replace(self, noise="known") if has_errors and is_open else self  # type: ignore[type-var]
+        return model, model.observations(data)
 
     @property
     def state_space(self) -> StateSpace:
@@ -206,6 +225,23 @@ class Model(ABC):
         nothing but the settings and the arguments. `constants` are those that `set_up` gave.
         """
 
+    def fingerprint(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> xr.Dataset:
+        """Further constants by which `require_same` knows whatever `settings` cannot hold."""
+        return xr.Dataset()
+
+    def require_same(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> None:
+        """Raise a `ModelError` if this is not, or is no longer, the model that made these draws."""
+        for name, now in self.fingerprint(data, posterior, constants).items():
+            if name in constants and not (
+                now.shape == constants[name].shape
+                and np.allclose(now, constants[name], 1e-6, 0, equal_nan=True)
+            ):
+                raise ModelError(
+                    f"The model's {str(name).removeprefix('fitted_')} is not the function that was fitted. Pass the "
+                    "model that was, and restore any global that it reads. To vary a constant from fit to fit, put "
+                    "it among the priors, as a number."
+                )
+
     def path_model(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> PathModel:
         """How `Fit.paths` draws bridges between the observations. Call it in float64."""
         raise ModelError(f"{type(self).__name__} has no paths between observations. Fit a SplineDiffusion.")
@@ -244,11 +280,11 @@ class Model(ABC):
         from jdiff.inference.samplers import log_density_for
 
         lists.require_chosen(self.terms)
-        methods = self.log_density_methods(self.checked_method(method))
-        series = self.observations(data)
+        model, series = self.suited_to(data)
+        methods = model.log_density_methods(self.checked_method(method))
         warn_if_too_long_for_float32("The log-density", len(series))
         with float64():
-            return log_density_for(self, series, methods)
+            return log_density_for(model, series, methods)
 
     def log_density_methods(self, method: str) -> tuple[str, ...]:
         """The methods whose samplers may supply `log_density` for `method`, in the order in which they are tried.
@@ -273,7 +309,9 @@ class Model(ABC):
 
     def settings(self) -> dict[str, Any]:
         """The model as JSON."""
-        return asdict(self)  # type: ignore[call-overload]  # Only the subclasses are dataclasses.
+        own = asdict(self)  # type: ignore[call-overload]  # Only the subclasses are dataclasses.
+        own.pop("_ignores_errors", None)
+        return own | {"noise": self.given_noise} if "noise" in own else own
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Model":

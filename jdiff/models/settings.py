@@ -6,6 +6,7 @@ Each takes the model and the names of some of its fields. Those listed as `optio
 import math
 import numbers
 from collections.abc import Callable
+from typing import Any
 
 from jdiff.errors import ModelError
 
@@ -44,6 +45,14 @@ def require_count(model: object, *names: str, optional: tuple[str, ...] = ()) ->
 def require_choice(model: object, **choices: tuple[object, ...]) -> None:
     for name, allowed in choices.items():
         _require(model, (name,), (), allowed.__contains__, "one of " + ", ".join(map(repr, allowed)))
+
+
+def require_noise(model: Any) -> None:
+    """A model's `noise`. "none" is kept as None, and in the field `_ignores_errors`."""
+    require_choice(model, noise=(None, "none", "known", "estimate"))
+    if model.noise == "none":
+        object.__setattr__(model, "noise", None)
+        object.__setattr__(model, "_ignores_errors", True)
 
 
 def require_pair(model: object, name: str) -> None:

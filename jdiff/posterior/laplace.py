@@ -20,6 +20,7 @@ second, as does the line search's refusal of implausible gains, and importing `s
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,8 @@ _MOST_UPDATES = 8
 """BFGS updates between fresh Hessians. More save gradients, but the curvature goes stale."""
 _LEAST_SQUARED_STEP = 0.01
 """The least squared length of a step, in standard deviations, that BFGS learns from."""
+_MOST_STRETCH = 256
+"""Of Newton's step. Outer products of scores overstate a curvature by about the kurtosis of the residuals."""
 _DIFFERENCE = 1e-6
 """The step of a finite difference of gradients. Its truncation error is about as large, and rounding adds less."""
 _AFFINE_DECREMENT, _HIERARCHICAL_DECREMENT = 1e-3, 0.5
@@ -47,6 +50,18 @@ _AFFINE_DECREMENT, _HIERARCHICAL_DECREMENT = 1e-3, 0.5
 hierarchical whitening is centred where the next step would end, so its search can stop sooner."""
 _HYPER_PRECISION = 0.5
 """The least precision of hyperparameters. Their evidence can be flat, but their priors are about so wide."""
+
+
+class Shortcuts(NamedTuple):
+    """Cheaper ways to parts of an objective."""
+
+    curved: Objective | None = None
+    """A function of about the same curvature."""
+    value: Callable[[np.ndarray], float] | None = None
+    """The objective without its gradient."""
+
+
+NO_SHORTCUTS = Shortcuts()
 
 
 class NotFinite(ModelError):
@@ -110,19 +125,31 @@ def _line_search(
     slope: np.ndarray,
     direction: np.ndarray,
     precision: Array,
+    alone: Callable[[np.ndarray], float] | None,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
     """The first of ever shorter steps that raises the objective plus a normal prior of this `precision`.
 
     A gain far above what `slope` promises is refused: it means that the step has left the region where a
-    numerical likelihood is accurate.
+    numerical likelihood is accurate. If the objective's value can be had `alone`, that is tried first.
     """
     # No coordinate moves by more than its scale of one. The last trial is 3e-8 of the first.
-    for length in min(1.0, 1 / max(abs(direction).max(), 1e-300)) * 0.4 ** np.arange(20):
+    first = min(1.0, longest := 1 / max(abs(direction).max(), 1e-300))
+    if alone is not None:
+        # Values are cheap then, and the curvature may be overstated.
+        best = value - precision @ x**2 / 2
+        for length in first * 2.0 ** np.arange(np.log2(min(longest / first, _MOST_STRETCH)) + 0.5):
+            trial = x + length * direction
+            if not best < (best := alone(trial) - precision @ trial**2 / 2):
+                break
+            first = length
+    for length in first * 0.4 ** np.arange(20):
         trial = x + length * direction
         least = value + precision @ (trial**2 - x**2) / 2
+        most = value + 2 * length * abs(slope @ direction) + 1
+        if alone is not None and not least < alone(trial) < most:
+            continue
         new, gradient = objective(trial)
-        plausible = new - value < 2 * length * abs(slope @ direction) + 1
-        if plausible and np.isfinite(gradient).all() and new > least:
+        if least < new < most and np.isfinite(gradient).all():
             return trial, new, gradient
     return None
 
@@ -137,19 +164,22 @@ def _first_value(objective: Objective, start: np.ndarray) -> tuple[float, np.nda
     return value, gradient
 
 
-def affine(objective: Objective, start: np.ndarray, least: float = 0.1) -> Affine:
+def affine(
+    objective: Objective, start: np.ndarray, least: float = 0.1, shortcuts: Shortcuts = NO_SHORTCUTS
+) -> Affine:
     """Laplace's approximation, by Newton's method. No direction gets a precision under `least`."""
+    cheap, alone = shortcuts
     x = start
     value, gradient = _first_value(objective, start)
     for _ in range(_ITERATIONS):
-        dense = curvature(objective, x, gradient)
+        dense = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1])
         assert not isinstance(dense, ArrowMatrix)
         hessian = _positive_dense(dense, least)
         direction = np.linalg.solve(hessian, gradient)
         if (
             direction @ gradient < _AFFINE_DECREMENT
             or watch.expired()
-            or not (moved := _line_search(objective, x, value, gradient, direction, 0 * x))
+            or not (moved := _line_search(objective, x, value, gradient, direction, 0 * x, alone))
         ):
             break
         x, value, gradient = moved
@@ -217,14 +247,14 @@ def hierarchical(
     hyper: Array,
     learn: bool = True,
     arrow: Arrow | None = None,
-    cheap: Objective | None = None,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
     updates: Updates | None = None,
     has_short_groups: bool = False,
 ) -> Hierarchical:
     """Alternate Newton steps in the coefficients with maximising Laplace's evidence.
 
     `hyper` is where that search starts. The evidence can have several maxima, so it may list several starts.
-    The Hessians may come from a `cheap` objective of about the same curvature, or mostly from `updates`. Unless it
+    The Hessians may come from the `shortcuts`, or mostly from `updates`. Unless it
     is to `learn`, the hyperparameters stay fixed. For `has_short_groups`, see `over_groups`.
     """
     x = start
@@ -233,9 +263,10 @@ def hierarchical(
     hyper = starts[0]
     factor: Array = np.zeros((starts.shape[1], 0))
     plain = objective
+    cheap, alone = NO_SHORTCUTS if has_short_groups and arrow is not None else shortcuts
     for _ in range(_ITERATIONS if updates or has_short_groups else _ITERATIONS // 3):
         if has_short_groups and arrow is not None:
-            objective, cheap = over_groups(plain, x, arrow, prior.scales(hyper)), None
+            objective = over_groups(plain, x, arrow, prior.scales(hyper))
             value, gradient = objective(x)
         hessian: Hessian
         if updates is None or updates.hessian is None:
@@ -258,7 +289,7 @@ def hierarchical(
         moved = (
             None
             if has_arrived or watch.expired()
-            else _line_search(objective, x, value, gradient, direction, precision)
+            else _line_search(objective, x, value, gradient, direction, precision, alone)
         )
         if moved is None:
             # Only a fresh Hessian can end a search whose hyperparameters rest on it.

@@ -7,13 +7,12 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from jdiff.data.checks import near_repeat_advice, repeats
+from jdiff.data.checks import near_repeats, repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError
 from jdiff.numerics.arrays import Array, ArrayLike, namespace, padded, padded_size
 from jdiff.sde.closed_form import Parameters
 
-NOISES = (None, "known", "estimate")
 PRIOR_SPREAD = 1.2
 """The standard deviation of the prior on `log noise_sd`. Its central 95% spans a factor of ten either way."""
 USUAL_NOISE = 0.3
@@ -86,7 +85,7 @@ def known_errors(data: Observations) -> np.ndarray:
     if (unusable := ~(errors > 0)).any():
         raise DataError(
             f"The error is zero or missing at {data.name_rows(unusable)}. Give those rows a positive error, "
-            "or use noise='estimate'."
+            "use noise='estimate', or ignore the errors with noise='none' (--noise none)."
         )
     return errors
 
@@ -143,7 +142,8 @@ def first_guess(readings: MergedReadings, merged: Observations) -> tuple[Posteri
     level = readings.values.mean()
     linked = readings.linked
     seen = readings.values - level
-    dt = readings.dt
+    # Two times that differ only by rounding would make the precision singular.
+    dt = np.where(near_repeats(merged)[1:], 1e-8 * np.median(readings.dt), readings.dt)
     variance = np.sum(np.diff(seen)[linked] ** 2) / dt[linked].sum()
 
     def solve(point: np.ndarray) -> tuple[float, Posterior]:
@@ -163,10 +163,7 @@ def first_guess(readings: MergedReadings, merged: Observations) -> tuple[Posteri
             lambda p: solve(p)[0], [-0.5, -1.0, 0.0], bounds=[(-12, 3), (-15, 3), (-4, 4)]
         ).x
     except np.linalg.LinAlgError as error:
-        advice = (
-            near_repeat_advice(merged)
-            or "Check for extreme errors and very short steps, or fit without noise."
-        )
+        advice = "Check for extreme errors and very short steps, or fit without noise."
         raise DataError(f"The path under the noise could not be found. {advice}") from error
     found = solve(best)[1]
     return found._replace(mean=found.mean + level), float(best[2])

@@ -16,6 +16,8 @@ NO_CLUSTERING = "no clustering"
 
 _LAGS = 10
 """Of the Ljung-Box tests, as is customary. More would dilute a correlation at the first few."""
+_LONGEST_EXCURSION = 30
+"""In readings. A large step that is undone within so many starts a run of outliers; a longer stay is two jumps."""
 _FARTHEST = 5.0
 """Scores are clipped here in correlations, which a few outliers would otherwise decide.
 
@@ -43,6 +45,18 @@ def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
 def correlations(scores: np.ndarray) -> np.ndarray:
     """The autocorrelations that the tests look at."""
     return autocorrelation(scores.clip(-_FARTHEST, _FARTHEST), max(min(_LAGS, len(scores) // 5), 1))
+
+
+def are_undone(scores: np.ndarray, is_large: np.ndarray) -> np.ndarray:
+    """For each of the large `scores`, whether another soon undoes it or is undone by it, as around an outlier."""
+    places = np.flatnonzero(is_large)
+    sizes = scores[places]
+    returns = (np.diff(places) <= _LONGEST_EXCURSION) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
+    found = np.append(returns, False) | np.append(False, returns)
+    # The way back may fall just short of being large.
+    for neighbours in (places - 1, places + 1):
+        found |= abs(scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2
+    return found
 
 
 def examine(scores: np.ndarray) -> tuple[Finding, ...]:

@@ -1,9 +1,22 @@
-"""The one place that tells ArviZ's major versions apart."""
+"""A fit's parts for ArviZ. This is the one place that tells its major versions apart."""
 
 import warnings
 from typing import Any
 
 import xarray as xr
+
+from jdiff.data.observations import Observations
+from jdiff.results import storage
+
+
+def observed_data(data: Observations) -> xr.Dataset:
+    """A covariate has its own name. If a variable cannot be called that, it has a number, and that as its `long_name`."""
+    found = storage.observations_dataset(data).drop_vars("row")
+    for number, name in enumerate(data.covariates):
+        found[f"covariate_{number}"].attrs["long_name"] = name
+        if name and "/" not in name and name not in (*found, *found.dims):
+            found = found.rename({f"covariate_{number}": name})
+    return found.assign_coords(column=list(data.source.columns)) if data.source.columns else found
 
 
 def container(**groups: xr.Dataset) -> Any:

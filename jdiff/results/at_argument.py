@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jdiff.data.conditions import Conditions, covariate, group_code, trajectory
+from jdiff.data.conditions import Conditions, between, covariate, group_code, trajectory
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
 from jdiff.errors import DataError, ModelError
@@ -63,7 +63,8 @@ def observed(curves: Curves, data: Observations, times: np.ndarray, group: objec
     """At `times`, with each covariate as it was then in that group, or in the one that was observed last."""
     rows = trajectory(data, group)
     covariates = {
-        name: np.interp(times, data.times[rows], covariate(data, name)[rows]) for name in curves.covariates
+        name: between(times, data.times[rows], covariate(data, name)[rows], name in data.source.held)
+        for name in curves.covariates
     }
     return Conditions(
         times, covariates, None if group is None else np.full(len(times), group_code(data, group))
@@ -91,7 +92,7 @@ def future(curves: Curves, data: Observations, row: int, horizons: np.ndarray, c
             raise DataError(f"The covariate {name!r} has two values at one horizon. Give each horizon once.")
         columns[name] = np.append(last, values[first]) if values.ndim else np.full(len(distinct) + 1, values)
     group = None if data.groups is None else np.full(len(distinct) + 1, data.groups[row])
-    return Conditions(data.times[row] + np.append(0.0, distinct), columns, group)
+    return Conditions(data.times[row] + np.append(0.0, distinct), columns, group, data.source.held)
 
 
 def start_of(curves: Curves, given: Any) -> float | None:

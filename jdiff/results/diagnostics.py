@@ -27,6 +27,8 @@ band.
 """
 _FEW_DIVERGENT = 0.002
 """A larger share gets a warning. A tenth of the above, so that a few in a long run do not."""
+_APART = 2.0
+"""An R-hat at which the chains lie further from each other than any of them has moved."""
 _STUCK = 3.0
 """An R-hat on ranks that four chains reach only if hardly any two of their halves overlap."""
 
@@ -68,6 +70,24 @@ class Diagnostics:
     misfits: tuple[str, ...] = ()
     timed_out: bool = False
     pareto_k: float | None = None
+
+    @property
+    def misfit_names(self) -> str:
+        """Such as "Jumps, Memory"."""
+        return ", ".join(message.partition(":")[0] for message in self.misfits)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What `fit` warns of: the `warnings`, and any `misfits` in one more."""
+        misfit = " ".join(
+            ["The model does not describe the data, so its results may be wrong.", *self.misfits]
+        )
+        return (*self.warnings, misfit) if self.misfits else self.warnings
+
+    @property
+    def are_chains_apart(self) -> bool:
+        """Whether they disagree so much that their draws say nothing of the model or the data."""
+        return not self.approximate and self.max_rhat > _APART
 
 
 class Mixing(NamedTuple):
@@ -111,16 +131,18 @@ def assess(
     stats: Mapping[str, np.ndarray],
     notes: tuple[str, ...],
     data_warnings: tuple[str, ...],
+    posterior_warnings: tuple[str, ...],
     time_limit: float | None = None,
 ) -> Diagnostics:
     """The diagnostics, from the chains' mixing and the sampler's review.
 
     `time_limit` is given only if it stopped the fit.
     """
-    warnings = [*review.warnings, *data_warnings]
+    is_apart = mixed.max_rhat > _APART and not review.approximate
+    warnings = list(data_warnings) if is_apart else [*review.warnings, *data_warnings, *posterior_warnings]
     diverging = stats.get("diverging", np.zeros(1))
     sound = bool(diverging.mean() <= _MOST_DIVERGENT)
-    if diverging.mean() > _FEW_DIVERGENT:
+    if diverging.mean() > _FEW_DIVERGENT and not is_apart:
         warnings.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the bands may be too narrow "
             "where the data are sparse. Check the series for outliers, or try a longer warmup."
@@ -155,7 +177,7 @@ def assess(
         divergences=int(diverging.sum()),
         likelihood_error=review.likelihood_error,
         warnings=tuple(warnings),
-        notes=(*notes, *review.notes),
+        notes=notes if is_apart else (*notes, *review.notes),
         approximate=review.approximate,
         timed_out=time_limit is not None,
         pareto_k=review.pareto_k,

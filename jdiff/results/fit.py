@@ -17,8 +17,10 @@ from jdiff.posterior.draws import labelled, stride, thinned
 from jdiff.results import at_argument, effects, landscape, misfits, selection, stability, storage, tables
 from jdiff.results.at_argument import At
 from jdiff.results.files import replacing
+from jdiff.results.prediction import long_run
 from jdiff.results.prediction.diffusion import DiffusionPredictor
 from jdiff.results.prediction.filtered import FilterPredictor
+from jdiff.results.prediction.predictors import predictor_for
 from jdiff.results.record import FitRecord
 from jdiff.runtime.filenames import FilePath
 from jdiff.runtime.precision import float64
@@ -28,8 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ONE_DIMENSION = "This fit is of one dimension, so it has no {}. {}"
-_MOST_ENTRIES = 5e7
-"""Of a pointwise log-likelihood that goes to ArviZ unasked: 400 MB."""
+_MOST_ENTRIES = (5e7, 1e7)
+"""Of a pointwise log-likelihood that goes to ArviZ unasked: 400 MB, or what the filter gives in about ten seconds."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +64,7 @@ class Fit(FitRecord):
         With terms, `at` names the conditions, as in `{"time": 3.0, "rain": 20, "group": "a"}`. An effect that
         is not named is zero, which is its average. Every other method that takes `at` reads it in the same way.
         """
+        self._warn_if_not_converged()
         return self._evaluate("drift", states, at)
 
     def volatility(self, states: Any = None, at: At = None, *, times: Any = None) -> xr.DataArray:
@@ -69,6 +72,7 @@ class Fit(FitRecord):
 
         For `TimeVaryingVolatility` give `times` instead, by name or position: on the scale of `data.times`, or dates.
         """
+        self._warn_if_not_converged()
         if times is not None and (states is not None or self._curves.axis != "time"):
             raise ModelError("times= is for TimeVaryingVolatility, in place of states. Give states alone.")
         return self._evaluate("volatility", states if times is None else times, at)
@@ -97,10 +101,12 @@ class Fit(FitRecord):
 
     def mean(self, times: Any = None) -> xr.DataArray:
         """Draws of a `StickBreakingMixture`'s mean at any times or dates: `(chain, draw, time)`."""
+        self._warn_if_not_converged()
         return self._evaluate("mean", times)
 
     def density(self, times: Any, values: Any) -> xr.DataArray:
         """Draws of a `StickBreakingMixture`'s density: `(chain, draw, time, value)`."""
+        self._warn_if_not_converged()
         if self._curves.density is None:
             raise ModelError("Only a fit of StickBreakingMixture has a density over time.")
         if times is None or values is None:
@@ -110,6 +116,7 @@ class Fit(FitRecord):
 
     def integrated_variance(self, start: Any = None, end: Any = None) -> xr.DataArray:
         """Draws of the squared volatility integrated between two times or dates, by default over the whole series."""
+        self._warn_if_not_converged()
         until = self._curves.variance_until
         times = self.data.times
         if until is None:
@@ -129,6 +136,7 @@ class Fit(FitRecord):
 
         It needs a model with noise, `Rounding`, `Outliers`, `Averaging`, or a component that is hidden or missing.
         """
+        self._warn_if_not_converged()
         posterior = thinned(self.posterior, draws)
         if self._curves.path is not None:
             values = self._curves.path(stride(self.posterior, draws))
@@ -142,12 +150,14 @@ class Fit(FitRecord):
 
     def jumps(self) -> xr.DataArray:
         """The probability that each step has at least one jump, given all the data: `(transition,)`."""
+        self._warn_if_not_converged()
         return self._along(
             "transition", "jump_probability", self._hidden_part("jumps", Jumps)[1:][self.data.linked]
         )
 
     def outliers(self) -> xr.DataArray:
         """The probability that each observation is an outlier, given all the data: `(observation,)`."""
+        self._warn_if_not_converged()
         return self._along(
             "observation", "outlier_probability", self._hidden_part("outliers", Outliers).copy()
         )
@@ -158,6 +168,7 @@ class Fit(FitRecord):
         Without `horizons`, about 100 of its path through the data: `(chain, draw, transition)`. With them, one future
         for each draw: `(chain, draw, horizon)`. The arguments are then those of `forecast`.
         """
+        self._warn_if_not_converged()
         path = self._hidden_part("factor", StochasticVolatility)
         predictor = self._filter(self._scorer if horizons is None else self._predictor()[0])
         if horizons is None:
@@ -179,6 +190,7 @@ class Fit(FitRecord):
             data: as for `jdiff.fit`, with the same transform. Dates are put on this fit's clock, and plain times are
                 taken to be on it.
         """
+        self._warn_if_not_converged()
         scorer = self._scorer
         new = aligned(
             as_observations(data, self.model.allows_repeats), self.data, self._curves.has_term("group")
@@ -193,7 +205,10 @@ class Fit(FitRecord):
         return replace(self, data=new)._along("transition", "score", logsumexp(draws, 0) - np.log(len(draws)))
 
     def paths(self, times: Any, *, draws: int = 100, group: Any = None, seed: int = 0) -> xr.DataArray:
-        """Paths through the observations, one per draw: `(draw, time)`. They are exact, unless an end reflects.
+        """Paths of the state given the observations, one per draw: `(draw, time)`.
+
+        They are exact for a plain diffusion with no reflecting end. With terms or noise they are the filter's, which
+        takes the state between two readings to be normal.
 
         Args:
             times: numbers on the scale of `data.times`, or dates, within the observed span.
@@ -201,20 +216,19 @@ class Fit(FitRecord):
         """
         from jdiff.results import paths
 
+        self._warn_if_not_converged()
         if self.model.is_vector:
             raise ModelError(
                 "Paths between observations are for one dimension. Use denoised() or predictive()."
             )
-        if self.model.noise is not None:
-            raise ModelError("Under noise, no path runs through the observations. Use fit.denoised().")
-        if self._curves.variation is not None:
-            raise ModelError(
-                "Paths between observations need a plain diffusion that does not vary. Fit without terms."
-            )
         at = self._points([] if times is None else times, "time")
-        with float64():
-            model = self.model.path_model(self.data, self.posterior, self.constants)
-            values = paths.sample(model, self.data, at, group, draws, seed)
+        if self._drawable.axis == "state" and (self.model.is_filtered or self._curves.variation is not None):
+            predictor = predictor_for(self.model, self.data, self.posterior, self.constants, on_filter=True)
+            values = paths.smoothed(self._filter(predictor), at, group, draws, seed)
+        else:
+            with float64():
+                model = self.model.path_model(self.data, self.posterior, self.constants)
+                values = paths.sample(model, self.data, at, group, draws, seed)
         return self._dated(xr.DataArray(values, {"time": at}, ("draw", "time"), self.data.source.value))
 
     def summary(self) -> pd.DataFrame:
@@ -228,6 +242,7 @@ class Fit(FitRecord):
 
         A `simultaneous` band holds the whole curve, at all of these points, with probability `level`.
         """
+        self._warn_if_not_converged()
         table = tables.bands(self._at(at), self._points(points, self._curves.axis), level, simultaneous)
         clock = self.data.clock
         if self._curves.axis != "time" or (clock.origin is None and not clock.age):
@@ -239,8 +254,10 @@ class Fit(FitRecord):
     def stationary_density(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of the long-run density of the state: `(chain, draw, state)`. NaN for a draw that has none.
 
-        With terms, it is the density that would follow if the conditions stayed as `at` has them.
+        With terms, it is the density that would follow if the conditions stayed as `at` has them. Under
+        `Memory` it is simulated, for about 100 draws.
         """
+        self._warn_if_not_converged()
         self._of_state("stationary density")
         places = self._points(states, "state")
         if not self._curves.confined:
@@ -248,9 +265,7 @@ class Fit(FitRecord):
                 "The data show nothing that holds this series in a range, so the fit has no stationary density. "
                 "Use forecast() instead, or fit a model that has one, such as catalog.ornstein_uhlenbeck()."
             )
-        draws = self._of_each_draw(
-            "stationary density", lambda curves: landscape.stationary_density(curves, places), at
-        )
+        draws = self._long_run(landscape.stationary_density, long_run.stationary_density, at, places)
         if np.isnan(draws).mean() > 0.5:
             raise ModelError(
                 "This diffusion wanders off and has no stationary density. Use forecast() instead."
@@ -259,6 +274,7 @@ class Fit(FitRecord):
 
     def potential(self, states: Any = None, at: At = None) -> xr.DataArray:
         """Draws of minus the integral of the drift, with mean zero across the data: `(chain, draw, state)`."""
+        self._warn_if_not_converged()
         if "potential" in self._curves.functions:
             return self._evaluate("potential", states, at)
         self._of_state("potential")
@@ -273,11 +289,16 @@ class Fit(FitRecord):
         For a vector the first three are given for each component, as `state_x`. The `kind` of fixed point follows,
         the `rate` at which the slowest disturbance fades, and the `period` of the fastest rotation with its band.
         """
+        self._warn_if_not_converged()
         self._of_state("equilibria")
         return landscape.equilibria(self._at(at), level)
 
     def passage_time(self, start: float, end: float, at: At = None) -> xr.DataArray:
-        """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`."""
+        """Draws of the mean time from the state `start` to the first arrival at `end`: `(chain, draw)`.
+
+        Under `Memory` it is simulated for about 100 draws, with the force as it is on arrivals at `start`.
+        """
+        self._warn_if_not_converged()
         self._of_state("passage time")
         first, last = self._points([start, end], "state")
         low, high = self._curves.grid(2)
@@ -287,9 +308,7 @@ class Fit(FitRecord):
                 "Choose states within that range, or fit a parametric model."
             )
             warnings.warn(message, JdiffWarning, stacklevel=2)
-        draws = self._of_each_draw(
-            "passage time", lambda curves: landscape.passage_time(curves, first, last), at
-        )
+        draws = self._long_run(landscape.passage_time, long_run.passage_time, at, first, last)
         return self._label("passage_time", draws, {}).assign_attrs(units=self.data.clock.unit_name)
 
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -297,6 +316,7 @@ class Fit(FitRecord):
 
         A parameter is given with its own value, the volatility as a factor, and the drift as what is added to it.
         """
+        self._warn_if_not_converged()
         if not lists.effects(self.model.terms) or self._curves.variation is None:
             raise ModelError("This fit has no effects. Give the model terms=, such as [jdiff.terms.Trend()].")
         return effects.table(self._curves.variation, self.data, level, self._curves.components)
@@ -311,6 +331,7 @@ class Fit(FitRecord):
                 as they were observed then.
             group: which trajectory. By default the average one.
         """
+        self._warn_if_not_converged()
         data = self.data
         at = (
             np.linspace(data.times.min(), data.times.max(), 101)
@@ -336,6 +357,7 @@ class Fit(FitRecord):
         Args:
             group: which trajectory. By default the average one.
         """
+        self._warn_if_not_converged()
         data = self.data
         if not stability.has_trend(self._of_state("tipping time")):
             raise ModelError(
@@ -367,7 +389,7 @@ class Fit(FitRecord):
 
     def _with_misfits(self) -> "Fit":
         """This fit, with its misfits entered in its diagnostics."""
-        found = misfits.with_hint(self._misfits(), self)
+        found = () if self.diagnostics.are_chains_apart else misfits.with_hint(self._misfits(), self)
         return replace(
             self, diagnostics=replace(self.diagnostics, misfits=found), _known_residuals=self._residuals
         )
@@ -385,6 +407,7 @@ class Fit(FitRecord):
 
     def predictive(self, draws: int = 20, seed: int = 0) -> xr.DataArray:
         """About so many new series at the observed times, from the first value on: `(chain, draw, observation)`."""
+        self._warn_if_not_converged()
         predictor, posterior = self._predictor(draws)
         return self._along(
             "observation", "predictive", predictor.replicate(np.random.default_rng(seed)), posterior
@@ -402,8 +425,9 @@ class Fit(FitRecord):
             start: the value to start from, in place of the last observation's.
             group: the trajectory to go on from. By default the one that was observed last.
             covariates: the future of each that the model uses: one value to hold from now on, or one for each
-                horizon, which is reached in a straight line from the one before.
+                horizon, which is reached in a straight line from the one before, or is set then if it is held.
         """
+        self._warn_if_not_converged()
         row, at = self._ahead(horizons, group)
         distinct, order = np.unique(at, return_inverse=True)
         predictor = self._predictor()[0]
@@ -458,23 +482,23 @@ class Fit(FitRecord):
         """The fit as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
 
         The posterior group also has each curve, at points across the data. By default the pointwise log-likelihood
-        is included where there is one, if it needs no filter and has under 50 million entries.
+        is included where there is one, if it has under 50 million entries, or 10 million on the filter.
         """
-        from jdiff.results.arviz import container
+        from jdiff.results.arviz import container, observed_data
 
         points = self._curves.grid(21)
         curves = {
-            name: self._evaluate(name, points).reset_coords(drop=True) for name in self._curves.functions
+            name: self._evaluate(name, points).drop_vars("date", errors="ignore")
+            for name in self._curves.functions
         }
-        observed = storage.observations_dataset(self.data).drop_vars("row")
         groups = {
             "posterior": self.posterior.assign(curves),
             "sample_stats": self.sample_stats,
-            "observed_data": observed,
+            "observed_data": observed_data(self.data),
         }
         if log_likelihood is None:
             entries = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * len(self.data)
-            log_likelihood = bool(curves) and not self.model.is_filtered and entries < _MOST_ENTRIES
+            log_likelihood = bool(curves) and entries < _MOST_ENTRIES[self.model.is_filtered]
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().reset_coords(drop=True).to_dataset(name="value")
         return container(**groups)

@@ -30,7 +30,8 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
 
     Args:
         path: the file, or a folder of results that the command wrote.
-        model: needed only for a model that holds your own functions, which a file cannot.
+        model: needed only for a model that holds your own functions, which a file cannot. It is the one that
+            was given to `fit`, and its functions are checked against the values that they had then.
 
     Returns:
         The `Fit`, with its data.
@@ -54,6 +55,7 @@ def load(path: FilePath, model: Model | None = None) -> Fit:
             and model.is_filtered
         ):
             groups["constants"] = _upgrade_from_5(groups["constants"], data)
+        model.require_same(data, groups["posterior"], groups["constants"])
         # Only a variational fit needs a Pareto k, so a file may lack one.
         stored = {"pareto_k": None} | header["diagnostics"]
         checks = {field.name: stored[field.name] for field in fields(Diagnostics)}

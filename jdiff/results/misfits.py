@@ -33,9 +33,7 @@ STILL = 0.1
 
 It means a rounding step of a quarter of a typical move.
 """
-_LONGEST_EXCURSION = 30
-"""In readings. A large step that is undone within so many starts a run of outliers; a longer stay is two jumps."""
-_HINT = "To have terms tried and chosen for you, fit with terms='auto' (--auto)."
+_HINT = "To have terms tried and chosen for you, name no model, or add terms='auto' (--auto)."
 _SAME_PERIOD = 0.03
 """Periods within this share of each other are one season. Four cycles place a period to about 1/32."""
 _NEGLIGIBLE = 0.05
@@ -51,8 +49,7 @@ class MisfitEvidence(NamedTuple):
 
     @property
     def may_add_noise(self) -> bool:
-        settings = self.model.settings()
-        return "noise" in settings and self.model.noise is None
+        return "noise" in self.model.settings() and self.model.noise is None
 
     @property
     def may_add_terms(self) -> bool:
@@ -147,7 +144,7 @@ def _missing_terms(evidence: MisfitEvidence) -> list[str]:
         period = next(iter(periods.values()))
         parts = [part for part in periods if abs(periods[part] / period - 1) < _SAME_PERIOD]
         present = [part for part in patterns.PARTS if has_season(part, period)]
-        shown = patterns.named_period(period, np.ptp(scores.times), data)
+        shown = patterns.named_period(scores, parts[0], period, data)
         shown = shown if isinstance(shown, str) else f"{shown:.12g}"
         messages.append(
             f"Season: the {' and the '.join(parts)} {'repeat' if len(parts) > 1 else 'repeats'} with a period of "
@@ -181,20 +178,14 @@ def _missing_terms(evidence: MisfitEvidence) -> list[str]:
 def _wild_steps(where: str, advice: str) -> str:
     return (
         f"Wild steps: the series moves over {WILD:.0f} times its usual step to reach {where}. No diffusion does "
-        "that, so the fit leaves those steps out, and its curves and forecasts know nothing of them. "
+        "that, so the fit leaves those steps out of its curves. Forecasts repeat any that lasted, at the rate seen. "
         f"{advice}If the values are faulty, you can also mark them as missing (--missing)."
     )
 
 
 def _large_step_advice(evidence: MisfitEvidence, is_large: np.ndarray) -> str:
     """The terms for the large ones among the `scores`. After an outlier, a second such step undoes the first."""
-    places = np.flatnonzero(is_large)
-    sizes = evidence.scores[places]
-    returns = (np.diff(places) <= _LONGEST_EXCURSION) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
-    is_outlier = np.append(returns, False) | np.append(False, returns)
-    # The way back may fall just short of being large.
-    for neighbours in (places - 1, places + 1):
-        is_outlier |= abs(evidence.scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2
+    is_outlier = adequacy.are_undone(evidence.scores, is_large)
     # Either term is advised if it would explain over a quarter of the large steps.
     advice = ""
     if is_outlier.mean() > 0.25 and evidence.may_add(Outliers):

@@ -9,12 +9,11 @@ from jdiff.data.conditions import group_code
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning
 from jdiff.models.base import PathModel, require_finished
+from jdiff.results.prediction.filtered import FilterPredictor
 
 
-def sample(
-    model: PathModel, data: Observations, times: np.ndarray, group: object, count: int, seed: int
-) -> np.ndarray:
-    """`(count, len(times))`: one path for each of `count` draws, spread evenly over the posterior."""
+def _trajectory(data: Observations, times: np.ndarray, group: object, count: int) -> np.ndarray:
+    """The observations of that `group`, once a user's arguments have been checked."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise DataError(f"draws must be a whole number of at least 1, not {count!r}.")
     if data.groups is None and group is not None:
@@ -27,11 +26,31 @@ def sample(
     if not mine.any():
         raise DataError("The data have several trajectories. Choose one of data.groups with group=.")
     known = data.times[mine]
-    values = data.values[mine]
     if not len(times) or times.min() < known[0] or times.max() > known[-1]:
         raise DataError(
             f"Paths exist between the times {known[0]:g} and {known[-1]:g}. Ask for times in that range."
         )
+    return np.flatnonzero(mine)
+
+
+def smoothed(
+    predictor: FilterPredictor, times: np.ndarray, group: object, count: int, seed: int
+) -> np.ndarray:
+    """As `sample`, by the filter's smoother."""
+    mine = _trajectory(predictor.data, times, group, count)
+    known = predictor.data.times[mine]
+    ends = np.searchsorted(known, times)
+    before = known[np.maximum(ends - 1, 0)]
+    shares = (times - before) / np.where(ends > 0, known[ends] - before, 1.0)
+    return predictor.between(np.stack([mine[ends], shares]), count, seed % 2**64)
+
+
+def sample(
+    model: PathModel, data: Observations, times: np.ndarray, group: object, count: int, seed: int
+) -> np.ndarray:
+    """`(count, len(times))`: one path for each of `count` draws, spread evenly over the posterior."""
+    mine = _trajectory(data, times, group, count)
+    known, values = data.times[mine], data.values[mine]
     wanted, back = np.unique(times, return_inverse=True)
     interval = np.searchsorted(known, wanted, side="right") - 1
     result = np.tile(values[interval], (count, 1))

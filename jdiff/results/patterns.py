@@ -4,7 +4,8 @@ Real residuals are often autocorrelated as well, which mimics all three. So each
 against the neighbouring frequencies, and the others against the long-run variance.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -29,6 +30,10 @@ _NEIGHBOURS = 101
 """Frequencies whose median power is the background, to about 15%. More would blur a sloping spectrum."""
 _MOST_BINS = 1 << 17
 """Bounds the padded Fourier transform at a million points."""
+_AS_GOOD = (3.0, 1.0)
+"""The log-likelihood that a period may lose by being the calendar's, and by being a round number."""
+_IRREGULAR = 0.03
+"""The share of a real season's gain that a free period may add by following its irregular years."""
 _TREND = 4.6
 """The t statistic that counts as a trend.
 
@@ -36,7 +41,8 @@ It is well above the 3.1 of a normal at the level `ALARM`, since a random walk's
 """
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Scores:
     """Residuals, with the start, the middle time and the group of each one's step."""
 
     values: np.ndarray
@@ -49,11 +55,23 @@ class Scores(NamedTuple):
         clipped = self.values.clip(-4, 4)
         return clipped if part == "drift" else abs(clipped)
 
+    @cached_property
+    def _curves(self) -> np.ndarray:
+        """An orthonormal basis of the functions of the state that `unexplained` takes out."""
+        ranks = np.argsort(np.argsort(self.states)) / len(self.states)
+        scaled = (self.states - self.states.mean()) / (self.states.std() or 1.0)
+        basis, sizes, _ = np.linalg.svd(np.column_stack([np.vander(ranks, 4), scaled]), full_matrices=False)
+        return basis[:, sizes > 1e-9 * sizes[0]]
+
+    def gain(self, part: str, columns: np.ndarray) -> float:
+        """In log-likelihood, from a regression of that `part` on some `columns` beside the state."""
+        values, design = self.unexplained(self.of(part)), self.unexplained(columns.reshape(len(columns), -1))
+        explained = (products := values @ design) @ np.linalg.lstsq(design.T @ design, products, 1e-10)[0]
+        return float(-len(values) / 2 * np.log1p(-min(explained / (values @ values + 1e-300), 1 - 1e-9)))
+
     def unexplained(self, column: np.ndarray) -> np.ndarray:
         """What is left of `column` by a cubic in the state, which the fitted curves could have absorbed."""
-        ranks = np.argsort(np.argsort(self.states)) / len(self.states)
-        design = np.column_stack([np.vander(ranks, 4), self.states / (self.states.std() or 1.0)])
-        return column - design @ np.linalg.lstsq(design, column, rcond=1e-9)[0]
+        return column - self._curves @ (self._curves.T @ column)
 
 
 def _long_run_variance(noise: np.ndarray) -> float:
@@ -102,19 +120,38 @@ def period(scores: Scores, part: str) -> float | None:
     return 8 * len(binned) * width / peak
 
 
-def named_period(period: float, span: float, data: Observations) -> str | float:
-    """A period as `Seasonal` takes it: the calendar's or a round number, if the periodogram cannot tell it from
-    that.
-    """
-    resolution = period / span / 3
+def slow_period(scores: Scores) -> float | None:
+    """That of the highest peak in the periodogram of the states themselves, among those with two cycles or more."""
+    even = np.linspace(scores.times.min(), scores.times.max(), len(scores.times))
+    order = np.argsort(scores.times)
+    states = np.interp(even, scores.times[order], scores.states[order])
+    states -= np.polynomial.Polynomial.fit(even, states, 1)(even)
+    peak = 16 + abs(np.fft.rfft(states, 8 * len(states)))[16:].argmax()
+    return float(8 * np.ptp(even) / peak) if peak > 16 else None
+
+
+def named_period(scores: Scores, part: str, guess: float, data: Observations) -> str | float:
+    """The best period near a `guess`, as `Seasonal` takes it: the calendar's or a round number, if that is as good."""
+    span = np.ptp(scores.times)
+
+    def gain(period: float, times: np.ndarray = scores.times) -> float:
+        angles = 2 * np.pi * np.outer(times / period, [1, 2])
+        return scores.gain(part, np.hstack([np.cos(angles), np.sin(angles)]))
+
+    best = guess
+    for cycles in (0.4, 0.1, 0.025, 0.006):
+        best = max(span / (span / best + cycles * np.linspace(-1, 1, 7)), key=gain)
+    most = gain(best)
     if data.clock.unit is not None:
-        last = data.times.max()
-        seconds = np.diff(data.clock.to_seconds(np.array([last - 50 * period, last])))[0] / 50
+        seconds = data.clock.to_seconds(scores.times)
         for name, length in CALENDAR.items():
-            if abs(seconds / length - 1) < max(resolution, 0.01):
+            is_near = abs(np.ptp(seconds) / length - span / best) < 1
+            if is_near and gain(length, seconds) > (1 - _IRREGULAR) * most - _AS_GOOD[0]:
                 return name
-    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 18))
-    return next(value for value in rounded if abs(value / period - 1) < resolution / 2)
+    rounded = (float(f"{best:.{digits}g}") for digits in range(1, 18))
+    return next(
+        value for value in rounded if abs(span / value - span / best) < 1 and gain(value) > most - _AS_GOOD[1]
+    )
 
 
 def has_trend(scores: Scores, part: str) -> bool:

@@ -1,5 +1,6 @@
 """What a fit holds, and the labelling and caching that `Fit`, its checks and its report all build on."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ from jdiff.data.checks import repeats
 from jdiff.data.conditions import trajectory
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.errors import DataError, ModelError
+from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.models.base import FUNCTIONS_NOT_SAVED, Model, Predictor
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
@@ -61,7 +62,8 @@ class FitRecord:
             f"<Fit: {type(self.model).__name__} by {self.method!r}, {len(self.data):,} observations, "
             f"{sizes['chain']} chains of {sizes['draw']} draws, "
             f"{'approximate' if checks.approximate else 'converged' if checks.converged else 'NOT converged'} "
-            f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})>"
+            f"(ESS {checks.min_ess:.0f}, R-hat {checks.max_rhat:.3f})"
+            f"{f', MISFITS: {checks.misfit_names}' if checks.misfits else ''}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,11 +80,18 @@ class FitRecord:
         """A fit of the user's own functions lacks them if it was loaded without its model."""
         if not self._curves.functions:
             raise ModelError(FUNCTIONS_NOT_SAVED)
+        self.model.require_same(self.data, self.posterior, self.constants)
 
     @property
     def _drawable(self) -> Curves:
         self._require_functions()
         return self._curves
+
+    def _warn_if_not_converged(self) -> None:
+        """For the public methods that derive a result from the draws."""
+        if not (self.diagnostics.converged or self.diagnostics.approximate):
+            message = "This result comes from a fit that has not converged. See fit.diagnostics.warnings."
+            warnings.warn(message, JdiffWarning, stacklevel=3)
 
     def _at(self, at: At) -> Curves:
         """The curves under the conditions that a user's `at` names."""
@@ -123,7 +132,8 @@ class FitRecord:
         return self._label(name, curves.functions[name](places), {curves.axis: places})
 
     def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], **axes}
+        own = self.posterior if values.shape[1] == self.posterior.sizes["draw"] else self._scored_draws
+        coords = {"chain": own["chain"], "draw": own["draw"], **axes}
         draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
         return self._dated(draws)
 
@@ -181,6 +191,16 @@ class FitRecord:
             lambda block: function(self.model.curves(self.data, block, self.constants).at(conditions)),
         )
 
+    def _long_run(
+        self, solved: Callable[..., np.ndarray], simulated: Callable[..., np.ndarray], at: At, *arguments: Any
+    ) -> np.ndarray:
+        """A result that is `solved` for from each draw's curves, or `simulated` if there is a hidden force."""
+        if not self._curves.process.forces:
+            return self._of_each_draw("long run", lambda curves: solved(curves, *arguments), at)
+        return simulated(
+            self._filter(self._scorer), at_argument.conditions(self._curves, self.data, at), *arguments
+        )
+
     def _of_state(self, what: str) -> Curves:
         """The curves, if they are functions of the state. `what` names the request in the error."""
         if self._drawable.axis != "state":
@@ -194,10 +214,14 @@ class FitRecord:
         posterior = thinned(self.posterior, draws)
         return predictor_for(self.model, self.data, posterior, self.constants), posterior
 
+    @property
+    def _scored_draws(self) -> xr.Dataset:
+        return thinned(self.posterior, _SCORE_DRAWS)
+
     @cached_property
     def _scorer(self) -> Predictor:
         self._require_functions()
-        return predictor_for(self.model, self.data, thinned(self.posterior, _SCORE_DRAWS), self.constants)
+        return predictor_for(self.model, self.data, self._scored_draws, self.constants)
 
     @staticmethod
     def _filter(predictor: Predictor) -> FilterPredictor:

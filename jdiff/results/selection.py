@@ -8,20 +8,9 @@ import pandas as pd
 
 COMMAND = "jdiff fit FILE"
 """How a command starts if the file, and the flags that the user gave, are not known."""
-TOO_SLOW = (
-    "A model with {} would describe the series clearly better. At this length it would take too long to fit "
-    "unasked, so it was passed over. Ask for it by those options, or fit a shorter stretch."
-)
 TOO_SHORT = "The series is too short for any term to be told from chance, so none was tried."
 CUT_SHORT = "The time limit cut the search for terms short, so more time may give another choice."
-LOGGED = (
-    "The steps grow in proportion to the values, so the fit is of their logarithm, as with --log. Its curves, its "
-    "states and its forecasts are on that scale."
-)
-WITHOUT_WALLS = (
-    "The data sit on a floor or a ceiling, which cannot be combined with terms. The terms matter more, so the fit "
-    "has no reflecting end, and its forecasts may cross it."
-)
+TRY_LOG = "The steps grow in proportion to the values, so their logarithm (--log) may need fewer terms."
 _SHOWN = 4
 """How many of the last, rejected candidates a digest lists. The full table has the rest."""
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from jdiff.data.clock import Clock
 from jdiff.data.observations import Observations, Source
 from jdiff.errors import DataError, JdiffError, ModelError
 from jdiff.models import registry
-from jdiff.models.base import Model
+from jdiff.models.base import CHOSEN, Model
 from jdiff.results.files import replacing
 from jdiff.runtime.filenames import FilePath
+from jdiff.terms import lists
 
 FORMAT_VERSION = 6
 """Of the saved file. `loading.load` upgrades earlier ones."""
@@ -87,8 +88,8 @@ def read(path: Path) -> tuple[dict[str, Any], Observations, dict[str, xr.Dataset
     observed = groups.pop("observed_data")
     names = ("value", "time", "error", "group", "row")
     columns = [observed[name].values if name in observed else None for name in names]
-    lists = ("notes", "warnings", "group_names", "columns")
-    source = header["source"] | {name: tuple(header["source"].get(name, ())) for name in lists}
+    listed = ("notes", "warnings", "group_names", "columns", "held")
+    source = header["source"] | {name: tuple(header["source"].get(name, ())) for name in listed}
     covariates = {
         name: observed[f"covariate_{i}"].values for i, name in enumerate(header.get("covariates", ()))
     }
@@ -113,12 +114,22 @@ def restore_model(header: dict[str, Any], given: Model | None) -> Model:
         raise ModelError(
             f"This fit is of a {header['model']!r} model. Pass the model that was fitted, or none."
         )
+    saved, settings = header["settings"], json.loads(to_json(given.settings()))
+    is_searched = lists.Auto() in given.terms and "selection" in header
+    if is_searched and all(
+        term in saved["terms"] for term in settings["terms"] if term["kind"] != lists.Auto.kind
+    ):
+        fitted = given.from_settings(saved)
+        chosen = [name for name in CHOSEN if name == "terms" or settings.get(name, "") is None]
+        given = replace(given, **{name: getattr(fitted, name) for name in chosen})  # type: ignore[type-var]
+    elif (settings.get("noise", ""), saved.get("noise")) == (None, "known"):
+        given = replace(given, noise="known")  # type: ignore[type-var]
     settings = json.loads(to_json(given.settings()))
     # Priors have no part in what the draws mean.
-    for name in header["settings"].keys() - {"priors"}:
-        if settings.get(name) != header["settings"][name]:
+    for name in saved.keys() - {"priors"}:
+        if settings.get(name) != saved[name] and (settings.get(name), saved[name]) != ("none", None):
             raise ModelError(
-                f"This fit was made with {name}={header['settings'][name]!r}, not {settings.get(name)!r}. Pass the "
+                f"This fit was made with {name}={saved[name]!r}, not {settings.get(name)!r}. Pass the "
                 "model that was fitted, or none."
             )
     return given

@@ -15,7 +15,7 @@ from jdiff.terms.effect import EffectBasis, EffectTerm, line_and_sines
 
 @dataclass(frozen=True)
 class Covariate(EffectTerm):
-    """A smooth effect of a column, which is taken as linear between rows. Beyond its range the effect is straight.
+    """A smooth effect of a column, which is linear between rows or held. Beyond its range the effect is straight.
 
     Args:
         name: one of `data.covariates`.

@@ -145,14 +145,18 @@ class Emulator(NamedTuple):
 def _weighed(examples: Examples, axes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Those of the `examples` that count for anything, and their weights."""
     with np.errstate(all="ignore"):
-        steepness = np.nan_to_num(np.linalg.norm(examples.gradients @ axes, axis=1) + 0 * examples.values, nan=np.inf)
+        steepness = np.nan_to_num(
+            np.linalg.norm(examples.gradients @ axes, axis=1) + 0 * examples.values, nan=np.inf
+        )
     # The median is that of the higher examples, since a whole pilot run may have strayed.
     usual = np.median(steepness[examples.values >= np.quantile(examples.values[steepness < np.inf], 0.5)])
     weights = np.minimum(_STEEP * usual / steepness, 1.0) ** 2
     return tuple(part[weights > _WEIGHTLESS] for part in (*examples, weights))
 
 
-def _axes(coefficients: np.ndarray, gradients: np.ndarray, weights: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _axes(
+    coefficients: np.ndarray, gradients: np.ndarray, weights: np.ndarray, root: np.ndarray
+) -> np.ndarray:
     """Those of `z`, along which the examples vary as much as their gradients do.
 
     The likelihood then has about unit curvature, and no ridge can lean on a direction that the data do not see.
@@ -163,7 +167,9 @@ def _axes(coefficients: np.ndarray, gradients: np.ndarray, weights: np.ndarray, 
     return root @ balancing_root(*(own + _UNSEEN * np.eye(size) for own in (of_places, of_gradients)))
 
 
-def _regressed(z: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> tuple[Quadratic, Array, Array, Array]:
+def _regressed(
+    z: np.ndarray, gradients: np.ndarray, weights: np.ndarray
+) -> tuple[Quadratic, Array, Array, Array]:
     """`b`, `H`, `w`, `o` and `h`, by weighted least squares. The first two are solved for within each iteration."""
     # This import takes a tenth of a second, which a plain fit need not wait for.
     from scipy.optimize import minimize
@@ -190,7 +196,9 @@ def _regressed(z: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> tup
         in_u = along * heights * u / slopes
         in_directions = focus.T @ (z.T @ in_u + weighted.T @ (slopes * heights))
         gradient = np.vstack([in_directions, in_u.sum(0), (along * slopes).sum(0)]).ravel()
-        return float(np.sum(weighted * errors) + _SHRINKAGE * np.sum(bends**2) + _PENALTY * flat @ flat) / 2, gradient + _PENALTY * flat
+        return float(
+            np.sum(weighted * errors) + _SHRINKAGE * np.sum(bends**2) + _PENALTY * flat @ flat
+        ) / 2, gradient + _PENALTY * flat
 
     start = np.random.default_rng(0).normal(0.0, [[0.5]] * size + [[1.0], [0.01]], (size + 2, _RIDGES))
     best = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS}).x

@@ -82,7 +82,9 @@ class FilteredNuts:
             )
         target = partial(log_density, self.density, problem, mode)
 
-        def trajectory(number: Array, last: tuple[hmc.State, PyTree, Array]) -> tuple[hmc.State, PyTree, Array]:
+        def trajectory(
+            number: Array, last: tuple[hmc.State, PyTree, Array]
+        ) -> tuple[hmc.State, PyTree, Array]:
             own = Phase(phase.iteration * problem.thinning + number, phase.warmup * problem.thinning)
             return hmc.nuts_step(jax.random.fold_in(moving, number), target, last[0], own, self.doublings)
 

@@ -76,6 +76,11 @@ class Mode:
             whitening.hyper_factor if isinstance(whitening, Hierarchical) else whitening.factor
         )[1]
 
+    @property
+    def log_mass(self) -> float:
+        """What Laplace's evidence has on top of the objective at the centre, up to a constant."""
+        return float(self.whitening.constrain(np.zeros(self.whitening.size)).log_weight + self.log_volume)
+
     def distance(self, coefficients: np.ndarray) -> float:
         """From the centre, in posterior standard deviations."""
         return float(np.linalg.norm(np.linalg.solve(self.root, coefficients - self.centre)))

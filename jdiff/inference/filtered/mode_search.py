@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jdiff.inference.filtered.local_mode import Mode
 from jdiff.inference.filtered.reference import distinct, found_again
 from jdiff.posterior.approximation import Whitening
 from jdiff.posterior.filtered.target import FilteredTarget
+from jdiff.posterior.laplace import NO_SHORTCUTS, Objective, Shortcuts
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
@@ -29,7 +31,7 @@ def found(
     """
     watch.announce("Finding the mode")
     size = target.inner.size + len(target.priors.centre)
-    modes = [Mode(_first(target, guess, starts), np.zeros(size)) for guess in guesses]
+    modes = [Mode(first(target, guess, starts, target.objective), np.zeros(size)) for guess in guesses]
     modes = distinct(target, [found_again(target, mode) for mode in modes])
     # A force may be far quicker in some draws than at the mode.
     draws = [[mode.centre, *(mode.probes if target.has_doublings else ())] for mode in modes]
@@ -55,8 +57,17 @@ def found(
     return settled, [found_again(settled, mode) for mode in modes]
 
 
-def _first(target: FilteredTarget, guess: dict[str, float], starts: np.ndarray | None) -> Whitening:
-    """A whitening about a point near a mode, found with the terms' parameters held at the `guess`."""
+def first(
+    target: FilteredTarget,
+    guess: dict[str, float],
+    starts: np.ndarray | None,
+    objective: Objective,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
+) -> Whitening:
+    """A whitening about a point near a mode, found with the terms' parameters held at the `guess`.
+
+    `objective` is the target's, and the `shortcuts` are to that.
+    """
     inner, priors = target.inner, target.priors
     usual = priors.constrain(np.zeros(len(priors.centre)))[0]
     own = np.asarray(
@@ -67,21 +78,28 @@ def _first(target: FilteredTarget, guess: dict[str, float], starts: np.ndarray |
     held_at = np.pad(own, (inner.size, 0))
     precision = np.pad(_HOLD * np.isin(priors.owners, list(guess)), (inner.size, 0))
 
-    def held(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = target.objective(coefficients)
+    def held(coefficients: np.ndarray, free: Objective = objective) -> tuple[float, np.ndarray]:
+        value, slope = free(coefficients)
         away = coefficients - held_at
         return value - precision @ away**2 / 2, slope - precision * away
 
+    curved, alone = shortcuts
+    to_held = Shortcuts(
+        curved and partial(held, free=curved),
+        alone and (lambda x: alone(x) - precision @ (x - held_at) ** 2 / 2),
+    )
+
     def value(start: np.ndarray) -> float:
-        found, slope = held(np.concatenate([start, held_at[len(start) :]]))
+        place = np.concatenate([start, held_at[len(start) :]])
+        found, slope = held(place) if to_held.value is None else (to_held.value(place), place)
         return found if np.isfinite(found + slope.sum()) else -np.inf
 
     candidates = np.vstack([inner.own.start, *([] if starts is None else [starts])])
-    values = np.array(each_of(value, candidates))
+    values = np.array(each_of(value, candidates) if len(candidates) > 1 else [0.0])
     order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if np.isfinite(values[i])] or [0]
     whitenings = [
         replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
-            held, None, updates=True, spare_start=own
+            held, None, to_held, updates=True, spare_start=own
         )
         for i in order
     ]

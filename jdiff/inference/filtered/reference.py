@@ -85,9 +85,8 @@ def distinct(target: FilteredTarget, modes: Sequence[Mode]) -> list[Mode]:
     """
 
     def evidence(mode: Mode) -> float:
-        point = mode.whitening.constrain(np.zeros(mode.whitening.size))
         value = target.objective(mode.centre)[0] + mode.offset
-        return float(np.nan_to_num(value + point.log_weight + mode.log_volume + mode.favour, nan=-np.inf))
+        return float(np.nan_to_num(value + mode.log_mass + mode.favour, nan=-np.inf))
 
     def is_apart(one: Mode, other: Mode) -> bool:
         return all(

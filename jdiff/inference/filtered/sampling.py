@@ -39,6 +39,8 @@ _PILOT_DRAWS = 200
 _GOOD_EMULATOR, _USABLE_EMULATOR = 0.5, 1.0
 """The spread of an emulator's error at which training ends, and that beyond which the filter itself is sampled.
 Weights would keep three quarters of the draws, and a third."""
+_STRAYED = 3.0
+"""The spread at which next to none of the draws would keep any weight."""
 _MOST_ROUNDS = 6
 """Of training. They cost as many gradients as a short run on the filter itself."""
 _THINNING = 3
@@ -170,14 +172,17 @@ class _Attempt:
         return cls(ready, preconditioning.first(ready.modes), settings)
 
     def emulated(self) -> Sampler:
-        """The first pilot run on an emulator."""
+        """The first pilot run: on an emulator, if one can be made."""
         watch.announce("Emulating the likelihood")
-        return self.trained(Training.begun(self.ready)).pilot()
+        done = None if watch.expired() else Training.begun(self.ready)
+        return (self.trained(done) if done else self.checked()).pilot()
 
     def trained(self, done: Training | None) -> "_Attempt":
         emulators = done.emulators if done else [None] * len(self.preconditioners)
         pairs = zip(self.preconditioners, emulators, strict=True)
-        return replace(self, training=done, preconditioners=[own._replace(emulator=one) for own, one in pairs])
+        return replace(
+            self, training=done, preconditioners=[own._replace(emulator=one) for own, one in pairs]
+        )
 
     def checked(self) -> "_Attempt":
         """On the filter itself, and in single precision if that is quicker and precise enough."""
@@ -281,12 +286,12 @@ class _Attempt:
         if self.training:
             watch.announce("Emulating the likelihood")
             run, draws, spread = self._retrained(self.training, draws)
-            print("   emu", spread, {k: float(v.mean()) for k, v in draws.stats.items() if k[0] in "dnsa"})
-            if spread > _GOOD_EMULATOR and self.training.rounds + 1 < _MOST_ROUNDS:
-                return run._learned(draws).pilot()
-            if spread > _USABLE_EMULATOR:
-                import os; assert not os.environ.get('STRICT')
-                return run._learned(draws).checked().pilot()
+            # Draws that have strayed say nothing of the posterior's shape.
+            wiser = run._learned(draws) if spread < _STRAYED else run
+            if not spread < _GOOD_EMULATOR and self.training.rounds + 1 < _MOST_ROUNDS:
+                return wiser.pilot()
+            if not spread < _USABLE_EMULATOR:
+                return wiser.checked().pilot()
             return run._after_last_pilot(draws)
         return self._after_last_pilot(draws)
 
@@ -356,7 +361,9 @@ class _Attempt:
         for number, preconditioner in enumerate(self.preconditioners):
             is_own = is_mixing[:, None] & (draws.values["the mode"] == number)
             own = {name: np.asarray(values[is_own]) for name, values in draws.values.items()}
-            preconditioner, places = preconditioning.learned(self.ready.modes[number], self._objective(number), preconditioner, own)
+            preconditioner, places = preconditioning.learned(
+                self.ready.modes[number], self._objective(number), preconditioner, own
+            )
             better.append(preconditioner)
             starts += [(number, place) for place in places]
         sizes, acceptances = (
@@ -374,7 +381,6 @@ class _Attempt:
             )
         if not self.retries:
             return verdict
-        print("   review", weights._weights(draws)[1:], verdict.notes[-1:], {k: float(v.mean()) for k, v in draws.stats.items() if k[0] in "dnsa"})
         if not verdict.trusted and not weights.is_correctable(draws):
             if self.training:
                 return verdict._replace(retry=partial(self._with_outliers, self.training, weights, draws))
@@ -395,7 +401,6 @@ class _Attempt:
         worst = weights.heaviest(draws, _PILOT_DRAWS)
         run, mended, spread = self._retrained(done, worst)
         own = Weights(self.ready)
-        print("   mend", spread, own.spread(mended))
         if own.spread(mended) > spread and (finer := self._finer(own, mended)) is not None:
             return finer
         run = replace(run, retries=self.retries - 1)._learned(draws)

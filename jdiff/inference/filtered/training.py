@@ -32,9 +32,15 @@ class Training:
     rounds: int = 0
 
     @classmethod
-    def begun(cls, ready: CheckedModes) -> "Training":
-        places = [np.vstack([mode.centre, mode.draws(max(_FIRST_EXAMPLES, 2 * len(mode.centre)))]) for mode in ready.modes]
-        return cls._of(ready, [_examples(ready.target, own) for own in places], 0)
+    def begun(cls, ready: CheckedModes) -> "Training | None":
+        """None if the likelihood fails at most places around a mode."""
+        places = [
+            np.vstack([mode.centre, mode.draws(max(_FIRST_EXAMPLES, 2 * len(mode.centre)))])
+            for mode in ready.modes
+        ]
+        examples = [_examples(ready.target, own) for own in places]
+        is_finite = all(np.isfinite(own.values + own.gradients.sum(1)).mean() > 0.5 for own in examples)
+        return cls._of(ready, examples, 0) if is_finite else None
 
     @classmethod
     def _of(cls, ready: CheckedModes, examples: list[Examples], rounds: int) -> "Training":

@@ -1,1 +1,1 @@
-"""`terms="auto"`: a pilot fit, cheap surrogate models of its residuals, and a stepwise search among those."""
+"""The choice of terms: residuals show which are worth trying, and the evidence of the real model decides."""

@@ -1,9 +1,12 @@
 """The smallest things that a search can add to a model, and the model and the flags that a set of them makes."""
 
+import math
 import shlex
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jdiff.models.base import Model
 from jdiff.terms import (
@@ -23,31 +26,41 @@ from jdiff.terms.term import Term
 
 
 class Feature(NamedTuple):
-    """A term, or one part of an effect, or noise."""
+    """A term, one part of an effect, noise, or reflecting ends."""
 
     kind: str
     part: str = ""
     """What an effect acts on: "drift" or "volatility". It is empty for all else."""
     argument: Any = None
-    """A season's period, a covariate's name, a window of averaging, or the kind of noise."""
+    """A season's period, a covariate's name, the kind of noise, or the two ends of the support."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether it bears on where a step goes, and not on its size. Two that do the same may imitate each other."""
+        return self.part == "drift" or self in (MEMORY, NOISE, AVERAGING)
+
+    def surcharge(self, steps: int) -> float:
+        """What its evidence over so many `steps` does not allow for.
+
+        A period was picked from half as many as there are steps. Any slow wandering looks like a trend of the
+        drift, and to carry on a false trend is far worse than to take a true one for a slow force.
+        """
+        is_picked = self.kind == Seasonal.kind and not isinstance(self.argument, str)
+        return math.log(steps / 2) * (is_picked or self == Feature(Trend.kind, "drift"))
 
 
-NOISE = "noise"
-JUMPS, FACTOR, OUTLIERS, ROUNDING, MEMORY = (
-    Feature(term.kind) for term in (Jumps, StochasticVolatility, Outliers, Rounding, Memory)
+SUPPORT = "support"
+NOISE = Feature("noise", "", "estimate")
+JUMPS, FACTOR, OUTLIERS, ROUNDING, MEMORY, AVERAGING = (
+    Feature(term.kind) for term in (Jumps, StochasticVolatility, Outliers, Rounding, Memory, Averaging)
 )
 
 Features = frozenset[Feature]
 
 
-def has(features: Collection[Feature], kind: str) -> bool:
-    return any(feature.kind == kind for feature in features)
-
-
-def joined(features: Features, new: Feature) -> Features:
-    """With a `new` one. A hidden factor and a trend of the volatility do the same work, so each ousts the other."""
-    rivals = {FACTOR, Feature(Trend.kind, "volatility")}
-    return (features - rivals if new in rivals else features) | {new}
+def _settings(features: Collection[Feature]) -> dict[str, Any]:
+    """The model's own fields that they set."""
+    return {one.kind: one.argument for one in sorted(features, key=str) if one.kind in (NOISE.kind, SUPPORT)}
 
 
 def terms_of(features: Collection[Feature]) -> list[Term]:
@@ -64,17 +77,14 @@ def terms_of(features: Collection[Feature]) -> list[Term]:
 
 def model_with(model: Model, features: Collection[Feature]) -> Model:
     """It raises a `ModelError` if the model cannot take them."""
-    noise = next((feature.argument for feature in features if feature.kind == NOISE), model.noise)
-    return replace(model, terms=(*model.terms, *terms_of(features)), noise=noise)  # type: ignore[type-var]
+    return replace(model, terms=(*model.terms, *terms_of(features)), **_settings(features))  # type: ignore[type-var]
 
 
 def _argument(term: Term) -> object:
     """What follows the term's flag, or None."""
     if isinstance(term, Seasonal):
         return term.period
-    if isinstance(term, Covariate):
-        return term.name
-    return term.window if isinstance(term, Averaging) else None
+    return term.name if isinstance(term, Covariate) else None
 
 
 def flags(features: Collection[Feature]) -> str:
@@ -88,5 +98,6 @@ def flags(features: Collection[Feature]) -> str:
         is_last = all(later.kind != term.kind for later in terms[number:])
         if is_last and isinstance(term, EffectTerm) and term.on != "drift":
             words += [f"{term.flag}-on", str(term.on)]
-    words += [word for feature in features if feature.kind == NOISE for word in ("--noise", feature.argument)]
+    for name, value in _settings(features).items():
+        words += [f"--{name}", *map(str, np.atleast_1d(value).tolist())]
     return shlex.join(words)

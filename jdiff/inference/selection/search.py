@@ -1,66 +1,66 @@
-"""The search: add the feature that gains most, drop any that no longer pays, and stop when no gain is clear."""
+"""The search: try the features that the residuals point to, keep the best, and at last drop any that no longer pays."""
 
-from collections.abc import Callable
+import contextvars
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jdiff.data.checks import near_repeat_advice
+from jdiff.data import extremes
+from jdiff.data.checks import near_repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
-from jdiff.inference.selection import pilot_fit, proposals
-from jdiff.inference.selection.features import MEMORY, NOISE, Feature, Features
-from jdiff.inference.selection.pilot_fit import Column, Pilot
-from jdiff.inference.selection.surrogate import Surrogate, SurrogateFitter
-from jdiff.io.reader import logarithm
+from jdiff.inference.selection import screening, signs
+from jdiff.inference.selection.features import (
+    FACTOR,
+    JUMPS,
+    MEMORY,
+    NOISE,
+    OUTLIERS,
+    ROUNDING,
+    SUPPORT,
+    Feature,
+    Features,
+)
+from jdiff.inference.selection.signs import Column
+from jdiff.inference.selection.trial import Trial
 from jdiff.models.base import Model
 from jdiff.posterior.effects import layout
-from jdiff.results import selection
-from jdiff.results.fit import Fit
+from jdiff.results import adequacy, selection
 from jdiff.runtime import watch
+from jdiff.runtime.precision import float64
+from jdiff.runtime.process import cores
 from jdiff.sde.walls import NO_WALLS
-from jdiff.terms import Averaging, Covariate, Jumps, Outliers, Rounding, Seasonal, StochasticVolatility, lists
+from jdiff.terms import Seasonal, lists
 
-_CLEAR, _CLEAR_EACH = 4.0, 0.0015
-"""The gain in score that a further feature needs: the first, plus the second for each step. In a long series nearly
-any feature gains something."""
-_NEARLY = 7.0
-"""A hidden force can imitate a season, a trend or noise. Those say more, so they may score so much less."""
-_MOST_WORK = 100_000
-"""A hidden factor or force is joined by other terms only while the rows, times the factors in `_WORK`, stay under
-this. It trades the final fit's time against terms that are left out."""
-_WORK = {
-    StochasticVolatility.kind: 2.5,
-    Jumps.kind: 2.0,
-    Outliers.kind: 1.3,
-    Seasonal.kind: 1.5,
-    Averaging.kind: 1.3,
-}
-"""About how much each kind of term multiplies the work of a fit."""
-_OVER_WALLS = 0.02
-"""What terms must gain at each step to be worth fitting without the reflecting ends that were found."""
+_CLEAR, _CLEAR_EACH = 3.0, 0.001
+"""The gain in log-evidence that a feature needs: odds of 20 to 1, and the second for each step. In a long series
+nearly any feature gains something."""
+_PLAINLY_NOT_MARKOV = 30.0
+"""A gain from a memory or a factor that no error in the screening's curves could explain."""
+_RIVAL, _MOST_RIVALS = 0.3, 3
+"""Features that could explain the same sign are tried side by side, if they promise that share of the best."""
 _LEAST_STEPS = 40
-"""With fewer steps no term is tried: a surrogate has about ten parameters before it has any feature."""
-_MOST_STEPS, _STRETCHES, _MOST_GROUPS = 24_000, 4, 40
-"""Surrogates see no more steps, in so many stretches from all over the series, and no more groups."""
-_MOST_ROUNDS = 10
-"""The most features that are added, one in each round."""
+"""With fewer steps no term is tried: even a perfect fit of one could hardly gain enough."""
+_MOST_ROUNDS = 8
+"""Each adds one feature or two, or rules some out."""
 _MOST_SEASONS = 2
 """The most periods in one model, such as a day and a year."""
-_SAME_PERIOD = 0.02
-"""Periods that differ by a smaller share are the same season, estimated twice."""
+_SAME_PERIOD = 1.0
+"""Periods whose phases part by fewer cycles over the whole series are the same season, estimated twice."""
+
+_WILD = frozenset([JUMPS, OUTLIERS])
 
 
 class Candidate(NamedTuple):
-    data: Observations
     model: Model
     options: str
     """The flags that it has, besides those that the user gave."""
-    method: str
 
 
 class Choice(NamedTuple):
@@ -74,211 +74,211 @@ class Choice(NamedTuple):
 
 
 def require_method(method: str) -> None:
-    if method not in ("", *layout.METHODS):
+    if method not in layout.METHODS:
         raise ModelError(
             f"The method {method!r} suits only some of the models that terms='auto' (--auto) chooses from. Leave out "
             "the method, or leave out auto."
         )
 
 
-def choose(
-    data: Observations, model: Model, method: str, quick_fit: Callable[[Observations, Model], Fit]
-) -> Choice:
-    """Among the models that add to the given one, and that `method` can fit. No random number has a say.
+def choose(data: Observations, model: Model, exact_residuals: Callable[[Model], np.ndarray]) -> Choice:
+    """Among the models that add to the given one. No random number has a say. Call it in float64.
 
-    An empty `method` stands for whichever suits the winner.
+    `exact_residuals` gives one for each step, under a model that needs no filter.
     """
     given = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
-    usual = method or given.methods[0]
-    plain = _candidate(data, given, "", method)
-    if data.linked.sum() < _LEAST_STEPS:
-        return Choice([plain], [selection.SelectionRow("", 0.0)], (selection.TOO_SHORT,))
-    # So short a step would decide the choice by itself, and stall the winner's fit.
-    if advice := near_repeat_advice(data):
-        return Choice([plain], [selection.SelectionRow("", 0.0)], (f"No term was tried. {advice}",))
-    is_logged = given.suits_any_scale and pilot_fit.suits_logarithm(data)
-    scaled = logarithm(data) if is_logged else data
-    watch.announce("Choosing terms: a pilot fit")
-    pilot = pilot_fit.fit_pilot(scaled, given, quick_fit)
-    search = _Search(scaled, given, usual, pilot)
-    path = search.run()
-    rows = list(search.rows.values())
+    if data.linked.sum() < _LEAST_STEPS or np.array_equal(*data.transitions()[:2]):
+        return Choice([Candidate(given, "")], [selection.SelectionRow("", 0.0)], (selection.TOO_SHORT,))
+    watch.announce("Choosing terms")
+    search = _Search(data, given)
+    path = search.run(exact_residuals)
     notes = (selection.CUT_SHORT,) * watch.current().has_cut
-    if search.too_slow is not None:
-        notes += (selection.TOO_SLOW.format(named.flags(search.too_slow)),)
-
-    if given.suits_any_scale and pilot.walls != NO_WALLS and not is_logged:
-        # The flag takes the file's own units, so for logged values it is left to the fit to find the ends again.
-        if not data.source.is_logged:
-            options = "--support " + " ".join(repr(float(end)) for end in pilot.walls)
-            walled = replace(given, support=pilot.walls)  # type: ignore[type-var]
-            plain = plain._replace(model=walled, options=options)
-            rows[0] = rows[0]._replace(options=options)
-        if search.score(path[-1]) - search.score(path[0]) < _OVER_WALLS * search.steps:
-            path = path[:1]
-        else:
-            notes += (selection.WITHOUT_WALLS,)
-    candidates = [
-        _candidate(data, named.model_with(given, one), named.flags(one), method) for one in path[:0:-1]
-    ]
-    # A spline suits any scale, and so does a factor on it. Other terms add to the values.
-    if is_logged and any(feature.kind != StochasticVolatility.kind for feature in path[-1]):
-        candidates = [one._replace(data=scaled, options=f"--log {one.options}") for one in candidates]
-        rows = [rows[0], *(row._replace(options=f"--log {row.options}") for row in rows[1:])]
-        notes += (selection.LOGGED,)
-    return Choice([*candidates, plain], rows, notes)
+    notes += (selection.TRY_LOG,) * bool(
+        path[-1] and given.suits_any_scale and screening.suits_logarithm(data)
+    )
+    simpler = dict.fromkeys([*path[::-1], frozenset()])
+    candidates = [Candidate(named.model_with(given, one), named.flags(one)) for one in simpler]
+    return Choice(candidates, search.table(path[0]), notes)
 
 
-def _candidate(data: Observations, model: Model, options: str, method: str) -> Candidate:
-    return Candidate(data, model, options, method or model.methods[0])
-
-
-@dataclass
 class _Search:
-    data: Observations
-    given: Model
-    method: str
-    pilot: Pilot
-    rows: dict[Features, selection.SelectionRow] = field(default_factory=dict)
-    too_slow: Features | None = None
-    """What would have been better than the winner, had it been quick enough to fit."""
-    _surrogates: dict[Features, list[Surrogate]] = field(default_factory=dict)
+    def __init__(self, data: Observations, given: Model) -> None:
+        self.whole, self.given = data, given
+        self.screened = screening.residuals(data)
+        self.rows = screening.sample(data, self.screened)
+        self.data = screening.stretches(data, self.rows)
+        self.clear = _CLEAR + _CLEAR_EACH * len(self.data)
+        self.effects = signs.standing_effects(data)
+        self.trials: dict[Features, Trial | None] = {}
+        self.parents: dict[Features, Features] = {}
 
-    def __post_init__(self) -> None:
-        self._fitters = [SurrogateFitter(_sample(column)) for column in self.pilot.columns]
-        # The pilot fit has taken in all that the user gave, unless that is noise.
-        lacks_noise = self.given.noise is not None and not pilot_fit.takes_noise(self.given)
-        self._always = frozenset([Feature(NOISE, "", self.given.noise)] * lacks_noise)
-
-    @property
-    def steps(self) -> int:
-        return sum(len(fitter.column.scores) for fitter in self._fitters)
-
-    def score(self, features: Features) -> float:
-        """It is NaN if their surrogate could not be fitted."""
-        return (
-            sum(surrogate.score for surrogate in self._surrogates[features])
-            if self._surrogates[features]
-            else np.nan
-        )
-
-    def run(self) -> list[Features]:
-        """Each set of features that was the best so far, from the empty one on."""
-        path: list[Features] = [frozenset()]
-        if not self._try(path[0], None):
-            return path
-        clear = _CLEAR + _CLEAR_EACH * self.steps
-        offered = proposals.standing(self.data, self.pilot)
-        if self.pilot.is_adequate:
-            # Misfits would have shown all else, but they do not look at covariates.
-            offered = [feature for feature in offered if feature.kind == Covariate.kind]
+    def run(self, exact_residuals: Callable[[Model], np.ndarray]) -> list[Features]:
+        """Each set of features that was the best so far."""
+        path = [self._evident()]
+        gains = self._first_gains(path[0], exact_residuals)
+        ruled_out: set[Feature] = set()
         for _ in range(_MOST_ROUNDS):
             current = path[-1]
-            if len(path) > 1 or not self.pilot.is_adequate:
-                offered += [one for one in self._seasons(current) if self._is_new(one, offered)]
-            larger = [named.joined(current, one) for one in offered if one not in current]
-            larger = [one for one in larger if one not in path and self._is_possible(one)]
-            best = self._best([one for one in larger if self._is_affordable(one)], current)
-            if best is None or self.score(best) < self.score(current) + clear * (len(best) > len(current)):
-                expensive = self._best([one for one in larger if not self._is_affordable(one)], current)
-                self.too_slow = (
-                    expensive if expensive and self.score(expensive) > self.score(current) + clear else None
-                )
+            larger = self._next(current, {one: gain for one, gain in gains.items() if one not in ruled_out})
+            if not larger or watch.expired():
+                break
+            best = self._try([current, *larger], current)
+            ruled_out.update(
+                *(one - current for one in larger if len(one - current) == 1 and not self._pays(one, current))
+            )
+            if best != current:
+                path.append(best)
+                gains = self._gains_of(best)
+        while len(path) > 1 and not watch.expired():
+            current = path[-1]
+            # Rounding is a fact about the data. It needs no evidence, and could not be compared with a density.
+            fewer = [current - {one} for one in sorted(current - {ROUNDING}, key=str)]
+            # So are wild steps, which need one term or the other.
+            fewer = [one for one in fewer if one & _WILD or not path[0] & _WILD]
+            if (best := self._try([current, *fewer], current)) == current:
                 break
             path.append(best)
-            if (simpler := self._simpler(best, current, offered, clear)) is not None and simpler not in path:
-                path.append(simpler)
         return path
 
-    def _simpler(
-        self, best: Features, before: Features, offered: list[Feature], clear: float
-    ) -> Features | None:
-        """`best` without a feature from `before` that no longer pays, or with a plainer one for its memory."""
-        fewer = [best - {one} for one in sorted(best & before, key=str)]
-        imitated = [one for one in offered if one not in best and _is_imitated(one)] * (MEMORY in best)
-        swapped = [named.joined(best - {MEMORY}, one) for one in imitated]
-        for candidates, allowed in ((fewer, clear), (swapped, _NEARLY)):
-            found = self._best(
-                [one for one in candidates if self._is_possible(one) and self._is_affordable(one)], best
+    def _first_gains(
+        self, first: Features, exact_residuals: Callable[[Model], np.ndarray]
+    ) -> dict[Feature, float]:
+        """From the screening's residuals, unless those could mislead."""
+        gains = self._gains(self.whole, self.screened, first)
+        model = named.model_with(self.given, first)
+        if model.is_filtered:
+            self._try([first], first)
+            return self._gains_of(first) if self.trials[first] else gains
+        is_doubtful = gains and max(gains.get(one, 0.0) for one in (MEMORY, FACTOR)) < _PLAINLY_NOT_MARKOV
+        if is_doubtful or model.terms:
+            # A long step of a plain diffusion is not normal, and only its own likelihood allows for that.
+            with suppress(JdiffError):
+                residuals = np.full((len(self.whole), 1), np.nan)
+                residuals[1:][self.whole.linked, 0] = exact_residuals(model)
+                return self._gains(self.whole, residuals, first)
+        return gains
+
+    def _evident(self) -> Features:
+        """The features that the data show without any fit."""
+        data = self.whole
+        found = [ROUNDING] * (screening.coarse_grid(data) is not None) + [NOISE] * bool(
+            near_repeats(data).any()
+        )
+        start, end, dt = data._column(0).transitions()
+        if len(wild := extremes.wild_steps(start, end, dt.clip(np.median(dt)))):
+            is_undone = adequacy.are_undone(end - start, np.isin(np.arange(len(dt)), wild))
+            found.append(OUTLIERS if is_undone.mean() > 0.5 else JUMPS)
+        # The flag for an end takes the file's own units, in which it could not be given exactly.
+        if self.given.suits_any_scale and not data.source.is_logged:
+            walls = extremes.floor(start, end), extremes.ceiling(start, end)
+            found += [Feature(SUPPORT, "", walls)] * (walls != NO_WALLS)
+        return frozenset(one for one in found if self._is_possible(frozenset([one])))
+
+    def _gains_of(self, features: Features) -> dict[Feature, float]:
+        trial = self.trials[features]
+        assert trial is not None
+        return self._gains(self.data, trial.residuals, features)
+
+    def _gains(self, data: Observations, residuals: np.ndarray, features: Features) -> dict[Feature, float]:
+        """What each feature promises, if that is much, for as many rows as the trials have."""
+        # Stretches leave a period in doubt by whole cycles.
+        for column in Column.each(data, residuals) if len(data) == len(self.whole) else ():
+            self.effects += [
+                one for one in dict.fromkeys(signs.spectral_seasons(column)) if self._is_new(one)
+            ]
+        if len(data) > len(self.data):
+            residuals = np.where(np.append(False, self.data.linked)[:, None], residuals[self.rows], np.nan)
+        found = signs.gains(Column.each(self.data, residuals), features, self.effects)
+        return {one: gain for one, gain in found.items() if gain > self.clear / 2}
+
+    def _is_new(self, season: Feature) -> bool:
+        def cycles(feature: Feature) -> float:
+            return (
+                Seasonal(feature.argument).frequency(self.data.clock) * np.ptp(self.data.times) / (2 * np.pi)
             )
-            if found is not None and self.score(found) > self.score(best) - allowed:
-                return found
-        return None
 
-    def _best(self, candidates: list[Features], near: Features) -> Features | None:
-        tried = [one for one in candidates if not watch.expired() and self._try(one, near)]
-        return max(tried, key=self.score, default=None)
+        known = [one for one in self.effects if (one.kind, one.part) == (season.kind, season.part)]
+        return all(
+            season != one
+            and (abs(cycles(season) - cycles(one)) > _SAME_PERIOD or isinstance(one.argument, str))
+            for one in known
+        )
 
-    def _try(self, features: Features, near: Features | None) -> bool:
-        """Fit their surrogate, and say whether that gave a score."""
-        if features not in self._surrogates:
-            watch.announce(f"Choosing terms: {len(self.rows)} tried, now {named.flags(features) or 'none'}")
-            nearby = [None] * len(self._fitters) if near is None else self._surrogates[near]
-            self._surrogates[features] = []
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                self._surrogates[features] = [
-                    fitter.fit(features | self._always, one)
-                    for fitter, one in zip(self._fitters, nearby, strict=True)
-                ]
-            score = self.score(features)
-            self.rows[features] = selection.SelectionRow(
-                named.flags(features),
-                score - self.score(frozenset()),
-                None if near is None else named.flags(near),
-                np.nan if near is None else score - self.score(near),
-            )
-        return bool(np.isfinite(self.score(features)))
+    def _next(self, current: Features, gains: dict[Feature, float]) -> list[Features]:
+        """The most promising feature and its rivals, each added to the `current` ones.
 
-    def _seasons(self, features: Features) -> list[Feature]:
-        found = []
-        for fitter, surrogate in zip(self._fitters, self._surrogates[features], strict=True):
-            found += proposals.seasons(fitter.column, np.nan_to_num(surrogate.sizes.standardised))
-        return list(dict.fromkeys(found))
+        If it has no rival, another core can try it together with the best of the features that are no rivals.
+        """
+        offers = [
+            one
+            for one in sorted(gains, key=lambda one: (-gains[one], str(one)))
+            if self._is_open(current, one)
+        ]
+        if not offers:
+            return []
+        leader = offers[0]
+        rivals = [one for one in offers if one.moves == leader.moves and gains[one] >= _RIVAL * gains[leader]]
+        larger = [current | {one} for one in rivals[:_MOST_RIVALS]]
+        others = [larger[0] | {one} for one in offers if one.moves != leader.moves]
+        return larger + [one for one in others[:1] if len(larger) == 1 and self._is_possible(one)]
 
-    def _is_new(self, season: Feature, offered: list[Feature]) -> bool:
-        def frequency(feature: Feature) -> float:
-            return Seasonal(feature.argument).frequency(self.data.clock)
-
-        known = [frequency(one) for one in offered if (one.kind, one.part) == (season.kind, season.part)]
-        return all(abs(frequency(season) / other - 1) > _SAME_PERIOD for other in known)
-
-    def _is_affordable(self, features: Features) -> bool:
-        terms = named.model_with(self.given, features).terms
-        work = len(self.data) * np.prod([_WORK.get(kind, 1.0) for kind in {term.kind for term in terms}])
-        outline = lists.template(terms)
-        is_filtered = outline.forces or outline.factor is not None or lists.averages(terms)
-        return not is_filtered or len(terms) == 1 or bool(work <= _MOST_WORK)
+    def _is_open(self, current: Features, feature: Feature) -> bool:
+        return current | {feature} not in self.trials and self._is_possible(current | {feature})
 
     def _is_possible(self, features: Features) -> bool:
-        """Whether the model takes them, the method can fit them, and the user has not had a say on their kinds."""
+        """Whether the model takes them, and the user has not had a say on their kinds."""
         given = self.given
-        taken = {term.kind for term in given.terms} | ({NOISE} if given.noise else set())
+        taken = {term.kind for term in given.terms} | ({NOISE.kind} if given.given_noise else set())
         periods = {feature.argument for feature in features if feature.kind == Seasonal.kind}
         if any(feature.kind in taken for feature in features) or len(periods) > _MOST_SEASONS:
             return False
         try:
-            model = named.model_with(given, features)
-            for term in lists.effects(model.terms):
+            for term in lists.effects(named.model_with(given, features).terms):
                 term.basis(self.data)
         except JdiffError:
             return False
-        seasons = [term for term in model.terms[len(given.terms) :] if isinstance(term, Seasonal)]
-        return all(
-            term.on == "volatility" or proposals.is_seen_all_round(term, self.data) for term in seasons
-        )
+        return True
 
+    def _score(self, features: Features) -> float:
+        if (trial := self.trials.get(features)) is None:
+            return -np.inf
+        return trial.evidence - sum(one.surcharge(len(self.data)) for one in features)
 
-def _is_imitated(feature: Feature) -> bool:
-    return feature.part == "drift" or feature.kind in (NOISE, Averaging.kind, Rounding.kind)
+    def _pays(self, larger: Features, smaller: Features) -> bool:
+        return self._score(larger) > self._score(smaller) + self.clear * len(larger - smaller)
 
+    def _try(self, candidates: Sequence[Features], parent: Features) -> Features:
+        """The best of them, by their score less what each feature must gain. The first wins a tie."""
+        new = [one for one in candidates if one not in self.trials]
+        watch.announce(f"Choosing terms: trying {', '.join(named.flags(one) or 'none' for one in new)}")
+        pool = ThreadPoolExecutor(cores())
+        try:
+            # The largest take longest, so they start first.
+            order = sorted(new, key=len, reverse=True)
+            running = {one: pool.submit(contextvars.copy_context().run, self._trial, one) for one in order}
+            self.trials |= {one: running[one].result() for one in new}
+        finally:
+            pool.shutdown(cancel_futures=True)
+        self.parents |= {one: parent for one in new if one != parent}
+        return max(candidates, key=lambda one: self._score(one) - self.clear * len(one))
 
-def _sample(column: Column) -> Column:
-    steps = np.arange(len(column.scores))
-    if column.data.groups is not None:
-        groups = column.data.groups[column.ends]
-        steps = steps[np.isin(groups, np.unique(groups)[:_MOST_GROUPS])]
-    if len(steps) > _MOST_STEPS:
-        length = _MOST_STEPS // _STRETCHES
-        firsts = np.linspace(0, len(steps) - length, _STRETCHES).astype(int)
-        steps = steps[(firsts[:, None] + np.arange(length)).ravel()]
-    return column if len(steps) == len(column.scores) else column.select(steps)
+    def _trial(self, features: Features) -> Trial | None:
+        """None if the model cannot be fitted to the data, or if time is up."""
+        with float64(), np.errstate(all="ignore"), suppress(JdiffError, np.linalg.LinAlgError):
+            found = None if watch.expired() else Trial.of(named.model_with(self.given, features), self.data)
+            return found if found and np.isfinite(found.evidence) else None
+        return None
+
+    def table(self, first: Features) -> list[selection.SelectionRow]:
+        """Scores count from that of the `first` features, if those could be fitted."""
+        scores = {one: self._score(one) for one in self.trials} or {first: 0.0}
+        scores = {one: score if np.isfinite(score) else np.nan for one, score in scores.items()}
+        zero = next((score for score in scores.values() if not np.isnan(score)), 0.0)
+        return [
+            selection.SelectionRow(named.flags(one), score - zero)
+            if (parent := self.parents.get(one)) is None
+            else selection.SelectionRow(
+                named.flags(one), score - zero, named.flags(parent), score - scores[parent]
+            )
+            for one, score in scores.items()
+        ]

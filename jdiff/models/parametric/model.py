@@ -13,17 +13,17 @@ from jdiff.data.observations import Observations
 from jdiff.densities.vector import checked_components
 from jdiff.errors import ModelError
 from jdiff.models.base import FUNCTIONS_NOT_SAVED, FittedEquation, FittedLaw
+from jdiff.models.parametric import functions
 from jdiff.models.parametric.base import EquationModel
 from jdiff.models.parametric.entries import ENTRIES, Entry
 from jdiff.models.parametric.vector import VectorEquation
 from jdiff.models.parametric.vector_entries import VECTOR_ENTRIES, linear_system
-from jdiff.models.settings import require_choice, require_count
+from jdiff.models.settings import require_count, require_noise
 from jdiff.numerics.arrays import Array
 from jdiff.posterior import priors as prior_tools
 from jdiff.posterior.approximation import Target
-from jdiff.posterior.curves import Curves
+from jdiff.posterior.curves import Curves, range_of_states
 from jdiff.posterior.filtered.state_space import FilteredSetup, checked_priors
-from jdiff.posterior.noise import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.setup import MarginalSetup
 from jdiff.runtime.precision import unpickled
@@ -32,6 +32,9 @@ from jdiff.sde.equation import Equation
 from jdiff.sde.support import Support
 from jdiff.terms import lists
 from jdiff.terms.term import Term
+
+_FINGERPRINTED = 17
+"""States across the data. Two functions that agree at so many were hardly meant to differ."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,8 @@ class ParametricDiffusion(EquationModel):
         support: the open interval that the diffusion lives on.
         lamperti: closed forms, which only the exact methods and exact simulation need.
         imputed_points: per interval, for the method "imputation".
-        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
-            errors of one unknown size, `noise_sd`.
+        noise: "known" for Gaussian measurement errors of the sizes in `data.errors`, "estimate" for errors of one
+            unknown size, `noise_sd`, or "none". By default "known" if the data have errors.
         terms: any of `jdiff.terms`, such as a season. "auto", alone or in the list, has `jdiff.fit` choose further
             terms, and noise.
         dimension: the number of the state's components. With `d` of them, `v` and the drift are `(d,)`. The
@@ -73,6 +76,7 @@ class ParametricDiffusion(EquationModel):
     dimension: int = 1
     observed: Sequence[int] | None = None
     _entry: Entry | None = field(default=None, repr=False)
+    _ignores_errors: bool = field(default=False, repr=False)
 
     name: ClassVar[str] = "parametric"
 
@@ -88,7 +92,7 @@ class ParametricDiffusion(EquationModel):
         if self.lamperti is not None and not isinstance(self.lamperti, Lamperti):
             raise ModelError("lamperti must be a jdiff.Lamperti, or None.")
         require_count(self, "imputed_points")
-        require_choice(self, noise=NOISES)
+        require_noise(self)
         if self.is_filtered and (taken := {"path", "noise_sd", "moment"} & set(self.priors)):
             raise ModelError(
                 f"Under noise or such terms, a parameter cannot be called {taken.pop()!r}. Choose another name."
@@ -192,6 +196,24 @@ class ParametricDiffusion(EquationModel):
         curves = (self._as_vector.curves if self.is_vector else super().curves)(data, posterior, constants)
         return replace(curves, functions={}) if self.drift is _not_saved else curves
 
+    def fingerprint(self, data: Observations, posterior: xr.Dataset, constants: xr.Dataset) -> xr.Dataset:
+        """A user's own functions at a few states, under the first draw."""
+        if self._entry is not None or self.drift is _not_saved:
+            return xr.Dataset()
+        draws = self.draws(posterior, constants)
+        p = {name: values[0, 0] for name, values in draws.items()} | self.inputs(data, draws)
+        self.check_parameters(p)
+        states = (
+            constants["filtered_states"].values
+            if self.is_vector
+            else np.array(range_of_states(data, constants))
+        )
+        states = np.linspace(states.min(0), states.max(0), _FINGERPRINTED)
+        found = {part: functions.evaluated(self.equation, part, p, states) for part in functions.PARTS}
+        return xr.Dataset(
+            {f"fitted_{part}": (f"fitted_{part}_entry", own.ravel()) for part, own in found.items()}
+        )
+
     @classmethod
     def from_entry(
         cls, entry: Entry, priors: Mapping[str, Any] | None = None, **settings: Any
@@ -216,7 +238,7 @@ class ParametricDiffusion(EquationModel):
             "priors": {name: prior_tools.written(prior) for name, prior in self.priors.items()},
             "support": [str(end) for end in self.support],
             "imputed_points": self.imputed_points,
-            "noise": self.noise,
+            "noise": self.given_noise,
             "terms": lists.written(self.terms),
             "dimension": self.dimension,
             "observed": self.observed,

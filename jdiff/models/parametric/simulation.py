@@ -1,6 +1,5 @@
 """Paths and bridges of a parametric diffusion."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jdiff.data.clock import increasing_times
 from jdiff.data.observations import Observations
 from jdiff.data.time_arguments import plain_numbers
-from jdiff.errors import DataError, JdiffWarning, ModelError
+from jdiff.errors import DataError, ModelError
 from jdiff.models.base import require_finished
 from jdiff.models.parametric import with_terms
 from jdiff.models.parametric.model import ParametricDiffusion
@@ -48,7 +47,7 @@ def simulate(
     Args:
         model, params: the diffusion, and a value for each of its parameters that is not fixed. Those include the
             parameters of any `Jumps`, `StochasticVolatility`, `Memory` or `Outliers`. `Rounding` needs its step.
-            Other terms are left out, since their effects are learned by a fit. `Fit.predictive` simulates with them.
+            Other terms are refused, since their effects are learned by a fit. `Fit.predictive` simulates with them.
         start: the value at `times[0]`: one state, or one for each path.
         times: increasing numbers, durations or dates.
         paths, seed: how many paths, and which. The same seed gives the same ones.
@@ -223,9 +222,11 @@ def _checked(
     p |= {name: column[0] for name, column in inputs.items()}
     model.check_parameters(p)
     lists.require_chosen(model.terms)
-    if lists.effects(model.terms):
-        message = "The model's effects are left out here. To simulate one, write it into f(v, p, t)."
-        warnings.warn(message, JdiffWarning, stacklevel=3)
+    if effects := lists.effects(model.terms):
+        raise ModelError(
+            f"The shape of {type(effects[0]).__name__} is learned by a fit, so params cannot give it. Use "
+            "fit.predictive() or fit.forecast(), write the effect into f(v, p, t), or leave the term out."
+        )
     if not all(Support(*model.support).contains(value).all() for value in values):
         raise DataError(f"The given values must lie strictly inside the model's support, {model.support}.")
     return p, values, np.diff(times)

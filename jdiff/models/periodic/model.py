@@ -33,7 +33,7 @@ _SHORT = 0.002
 over which the first few harmonics change little."""
 _MOST_BIAS = 1.0
 """The time-step bias that "auto" accepts, in posterior sd summed in squares over all that is estimated. It is then
-no more than the posterior's own spread in one direction. A fit warns at twice as much."""
+no more than the posterior's own spread in one direction. With more, a fit imputes more points or warns."""
 _COUNTS = (3, 6, 12, 24, 49, 100)
 """Of imputed points. Few choices mean few compiled programs."""
 _MOST_POINTS = 4_000_000
@@ -174,14 +174,13 @@ class PeriodicDrift(Model):
             chosen = marginal.sampler(base, self._series, steps, self.wrapped, pilot)
         else:
             # The pilot's drift is blurred by the very steps that it judges, so it understates their bias.
-            needed = np.clip(
-                max(2 * distortion, step_variance / _SHORT), 3, np.clip(_MOST_POINTS / len(dt), 3, 100)
-            )
+            needed = _enough(max(2 * distortion, step_variance / _SHORT), len(dt))
             if method == "continuous":
                 points = 0
             else:
-                points = self.imputed_points or _COUNTS[np.searchsorted(_COUNTS, int(needed))]
-            chosen = self._gibbs(base, steps, points)
+                points = self.imputed_points or needed
+            may_grow = self.imputed_points is None and (bool(reason) or method == "imputation")
+            chosen = self._gibbs(base, steps, points, may_grow)
         finished = replace(self._finished(chosen, base, steps), notes=reason)
         if (
             isinstance(self.beta, smoothness.Presumed)
@@ -252,8 +251,11 @@ class PeriodicDrift(Model):
         naming = Variables(self._posterior.variables, {"theta": ("basis",), "theta_mean": ("basis",)})
         return Sampler(kernel, problem, start, naming, warmup=200, most_draws=20_000), pilot
 
-    def _gibbs(self, base: Sampler, steps: CircleSteps, points: int) -> Sampler:
-        """`base` with so many imputed `points` in each interval, and with a review of its time-step bias."""
+    def _gibbs(self, base: Sampler, steps: CircleSteps, points: int, may_grow: bool) -> Sampler:
+        """`base` with so many imputed `points` in each interval, and with a review of its time-step bias.
+
+        If their number `may_grow`, a bias that is too large starts it again with more.
+        """
 
         def review(draws: Draw) -> Review:
             curve = base.problem.table @ draws.values["theta"].mean((0, 1))
@@ -261,11 +263,15 @@ class PeriodicDrift(Model):
             distortion = self._bias(curve, steps, variance, points + 1)
             report = f"With {points} imputed points, the time-step bias totals about {distortion:.1f} posterior sd."
             blurred = not points and variance * np.median(steps.dt) > 2 * _SHORT
-            if distortion <= 2 * _MOST_BIAS and not blurred:
+            if distortion <= _MOST_BIAS and not blurred:
                 return Review(notes=(report,))
             if blurred:
                 report = "The steps are too long to pass for continuous, so the drift is blurred."
-            return Review((f"{report} Use method='auto', or more imputed_points.",))
+            verdict = Review((f"{report} Use method='auto', or more imputed_points.",))
+            more = _enough(2 * (points + 1) * distortion / _MOST_BIAS, len(steps.dt))
+            if may_grow and more > points:
+                return verdict._replace(retry=lambda: self._gibbs(base, steps, more, True))
+            return verdict
 
         if not points:
             return replace(base, review=review)
@@ -375,3 +381,8 @@ def _noting(sampler: Sampler, note: str) -> Sampler:
         return verdict._replace(notes=(note, *verdict.notes)).wrapping_retry(partial(_noting, note=note))
 
     return replace(sampler, review=review)
+
+
+def _enough(needed: float, steps: int) -> int:
+    """The least of `_COUNTS` that gives each of so many `steps` the `needed` points, or as many as can be afforded."""
+    return _COUNTS[np.searchsorted(_COUNTS, int(min(needed, _MOST_POINTS / steps, _COUNTS[-1])))]

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, astuple, dataclass, replace
+from dataclasses import KW_ONLY, astuple, dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -19,7 +19,7 @@ from jdiff.densities.spline.published import RoughnessPrior
 from jdiff.errors import DataError, JdiffError, ModelError
 from jdiff.likelihoods.steps import Transitions
 from jdiff.models.base import FittedEquation, Model, PathModel
-from jdiff.models.settings import require_choice
+from jdiff.models.settings import require_choice, require_noise
 from jdiff.models.spline import defaults, exact, holdout, varying
 from jdiff.models.spline.posterior import SplineTarget
 from jdiff.posterior.approximation import Target
@@ -30,7 +30,6 @@ from jdiff.posterior.effects.target import VaryingTarget
 from jdiff.posterior.filtered import state_space
 from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.laplace import NotFinite
-from jdiff.posterior.noise import NOISES
 from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.setup import DEFAULT_BUDGET, MarginalSetup
 from jdiff.posterior.transform import Transform
@@ -77,8 +76,8 @@ class SplineDiffusion(Model):
         smoothing: "auto", or "holdout" to fix the two smoothing weights at the values that best predict the
             end of the series. With a `prior`, the search covers multiples of its weights.
         holdout: the fraction of the steps that is held out. The final fit uses them all.
-        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
-            errors of one unknown size, `noise_sd`.
+        noise: "known" for Gaussian measurement errors of the sizes in `data.errors`, "estimate" for errors of one
+            unknown size, `noise_sd`, or "none". By default "known" if the data have errors.
         support: `(low, high)`, the interval that the process lives on. A finite end reflects it. By default a floor
             or a ceiling that the data sit on is recognised; `(-inf, inf)` turns that off.
         terms: any of `jdiff.terms`, such as a season. With them, or with noise, no end is looked for. "auto",
@@ -102,6 +101,7 @@ class SplineDiffusion(Model):
     noise: str | None = None
     support: tuple[float, float] | None = None
     terms: Sequence[Term] = ()
+    _ignores_errors: bool = field(default=False, repr=False, kw_only=True)
 
     name: ClassVar[str] = "spline"
     methods: ClassVar[tuple[str, ...]] = (
@@ -125,11 +125,12 @@ class SplineDiffusion(Model):
             raise ModelError(f"anchor must be a finite number, not {self.anchor!r}.")
         if self.prior is not None and not isinstance(self.prior, RoughnessPrior):
             raise ModelError("prior must be a jdiff.RoughnessPrior, or None for the automatic one.")
-        require_choice(self, smoothing=("auto", "holdout"), noise=NOISES)
+        require_choice(self, smoothing=("auto", "holdout"))
+        require_noise(self)
         if self.noise is not None and self._holds_out:
             raise ModelError(
                 "Smoothing cannot be chosen on held-out data under noise. Use smoothing='auto', and give a prior "
-                "along with any knots, degree or anchor of your own."
+                "along with any knots, degree or anchor of your own. Or ignore any errors, with noise='none'."
             )
         if not (isinstance(self.holdout, numbers.Real) and 0.05 <= self.holdout <= 0.8):
             raise ModelError(f"holdout must be a fraction from 0.05 to 0.8, not {self.holdout!r}.")

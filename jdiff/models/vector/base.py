@@ -129,7 +129,6 @@ class VectorModel(Model):
     def data_warnings(self, data: Observations) -> tuple[str, ...]:
         self.shape(data)
         checks = (
-            suitability.idle_time,
             suitability.long_steps,
             *[suitability.unused_errors] * (self.noise is None),
         )

@@ -1,7 +1,7 @@
 """`VectorDiffusion`: its settings, and how they become a prior."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,29 +9,28 @@ import xarray as xr
 
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
-from jdiff.models.settings import require_choice
+from jdiff.models.settings import require_noise
 from jdiff.models.vector.base import OwnPosterior, Restored, VectorModel, VectorPrior
 from jdiff.models.vector.effects import for_components
 from jdiff.models.vector.field import DEGREES, WEIGHTS, FieldDensity, PolynomialBasis
 from jdiff.models.vector.guess import LinearGuess
 from jdiff.posterior.effects.layout import ON_CURVES, EffectLayout
 from jdiff.posterior.effects.target import OwnModel
-from jdiff.posterior.noise import NOISES
 from jdiff.terms import lists
 from jdiff.terms.term import Term
 
 
 @dataclass(frozen=True)
 class VectorDiffusion(VectorModel):
-    """A drift field and a covariance of any smooth shape, for 2 to 6 components. It is the default for such data.
+    """A drift field and a covariance of any smooth shape, for 2 to 6 components.
 
     The smoothing is learned, and no component's unit matters. With little evidence of more, the fit is a linear
     system with a constant covariance.
 
     Args:
         terms: any of `jdiff.terms`. "auto", alone or in the list, has `jdiff.fit` choose further terms, and noise.
-        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for errors
-            of an unknown size in each column, `noise_sd`.
+        noise: "known" for Gaussian measurement errors of the sizes in `data.errors`, "estimate" for errors of an
+            unknown size in each column, `noise_sd`, or "none". By default "known" if the data have errors.
 
     Example:
         >>> pair = jdiff.Observations(np.column_stack([series.values[:100], series.values[100:200]]), dt=0.2)
@@ -42,6 +41,7 @@ class VectorDiffusion(VectorModel):
 
     terms: Sequence[Term] = ()
     noise: str | None = None
+    _ignores_errors: bool = field(default=False, repr=False, kw_only=True)
 
     name: ClassVar[str] = "vector"
     least_steps: ClassVar[int] = 20
@@ -49,7 +49,7 @@ class VectorDiffusion(VectorModel):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", lists.checked(self.terms))
-        require_choice(self, noise=NOISES)
+        require_noise(self)
         for term in lists.effects(self.terms):
             if not isinstance(term.on, str):
                 raise ModelError(
@@ -58,7 +58,7 @@ class VectorDiffusion(VectorModel):
                 )
 
     def settings(self) -> dict[str, Any]:
-        return {"terms": lists.written(self.terms), "noise": self.noise}
+        return {"terms": lists.written(self.terms), "noise": self.given_noise}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "VectorDiffusion":

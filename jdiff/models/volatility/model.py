@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jdiff.data.observations import Observations
 from jdiff.densities.inverse_gamma import binned_data, order_in_time
 from jdiff.errors import DataError, ModelError
 from jdiff.models.base import Model, Predictor
-from jdiff.models.settings import require_choice, require_count, require_pair, require_positive
+from jdiff.models.settings import require_choice, require_count, require_noise, require_pair, require_positive
 from jdiff.models.volatility import kernels, noisy
 from jdiff.models.volatility.named import BinnedPosterior
 from jdiff.models.volatility.predictive import VolatilityPredictor
@@ -25,7 +25,6 @@ from jdiff.numerics.arrays import Array, ArrayLike, padded
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.noise import (
-    NOISES,
     Posterior,
     first_guess,
     fixed_rng,
@@ -57,8 +56,9 @@ class TimeVaryingVolatility(Model):
         alpha_prior: the shape and scale of the inverse gamma prior on a learned `alpha`.
         alpha_1: the first bin's variance, or under "iig" every bin's, is `IG(alpha_1, alpha_1)`. Only the limit
             0 is free of units.
-        noise: None, "known" for Gaussian measurement errors of the sizes in `data.errors`, or "estimate" for
-            errors of one unknown size, `noise_sd`. The default number of bins is then about `sqrt(n)`.
+        noise: "known" for Gaussian measurement errors of the sizes in `data.errors`, "estimate" for errors of one
+            unknown size, `noise_sd`, or "none". By default "known" if the data have errors. Under noise, the default
+            number of bins is about `sqrt(n)`.
 
     Example:
         >>> result = jdiff.fit(series, jdiff.TimeVaryingVolatility(bins=4))
@@ -74,13 +74,15 @@ class TimeVaryingVolatility(Model):
     alpha_prior: tuple[float, float] = (0.3, 0.3)
     alpha_1: float = 0.0
     noise: str | None = None
+    _ignores_errors: bool = field(default=False, repr=False)
 
     name: ClassVar[str] = "volatility"
     methods: ClassVar[tuple[str, ...]] = ("collapsed", "gibbs")
 
     def __post_init__(self) -> None:
         require_count(self, optional=("bins",))
-        require_choice(self, prior=("igmc", "iig"), noise=NOISES)
+        require_choice(self, prior=("igmc", "iig"))
+        require_noise(self)
         require_positive(self, optional=("alpha", "alpha_zeta"))
         require_pair(self, "alpha_prior")
         if not (isinstance(self.alpha_1, numbers.Real) and 0 <= self.alpha_1 < math.inf):

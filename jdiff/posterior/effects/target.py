@@ -203,7 +203,7 @@ class VaryingTarget:
             host_objective(self.density, self._unexpanded(steps, mode(previous)))
             for steps in (transition, transition.finer())
         )
-        return self.whiten(reference, previous, sample)
+        return self.whiten(reference, previous, laplace.Shortcuts(sample))
 
     @property
     def _joint_prior(self) -> JointPrior:
@@ -218,7 +218,7 @@ class VaryingTarget:
         self,
         objective: laplace.Objective,
         previous: Whitening | None,
-        cheap: laplace.Objective | None = None,
+        shortcuts: laplace.Shortcuts = laplace.NO_SHORTCUTS,
         updates: bool = False,
         spare_start: np.ndarray | None = None,
     ) -> Whitening:
@@ -226,7 +226,7 @@ class VaryingTarget:
         spare = np.zeros(self.spare) if spare_start is None else spare_start
         start = np.append(self._start, spare) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:
-            return laplace.affine(objective, start)
+            return laplace.affine(objective, start, shortcuts=shortcuts)
         assert previous is None or isinstance(previous, Hierarchical)
         smooth, flexible = self._hyper_starts
         hyper = smooth if previous is None else np.vstack([previous.hyper_mean, flexible])
@@ -238,7 +238,7 @@ class VaryingTarget:
             bfgs = laplace.Updates(known)
         is_short = arrow is not None and self.layout.has_short_groups
         return laplace.hierarchical(
-            objective, start, self._joint_prior, hyper, previous is not None, arrow, cheap, bfgs, is_short
+            objective, start, self._joint_prior, hyper, previous is not None, arrow, shortcuts, bfgs, is_short
         )
 
     @property

@@ -14,7 +14,8 @@ from jdiff.likelihoods.filter.grid import Bits, StateGrid
 from jdiff.likelihoods.filter.records import FilterResolution
 from jdiff.likelihoods.filter.series import RowReadings, RowSteps, Series
 from jdiff.numerics.arrays import Array
-from jdiff.posterior.noise import known_errors
+from jdiff.numerics.normal import normal_scores
+from jdiff.posterior.noise import fixed_rng, known_errors
 from jdiff.posterior.partition import RowPartition
 from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence
@@ -156,6 +157,24 @@ class ObservationModel:
             return RowReadings(edges, edges, np.ones(values.shape), is_seen, errors)
         return RowReadings(edges, self.transform.free(edges), self.transform.stretch(values), is_seen, errors)
 
+    def normal_scores(self, log_tails: Array, values: np.ndarray, process: Process) -> np.ndarray:
+        """The residuals of `values` `(column, observation)`, from the filter's tails below and above each.
+
+        A rounded reading's is drawn within its interval.
+        """
+        if self.scales.grid is not None:
+            share = fixed_rng().uniform(1e-6, 1 - 1e-6, values.shape)
+            inside = np.log(np.maximum(-np.expm1(np.logaddexp(*log_tails)), 1e-300))
+            log_tails = np.logaddexp(log_tails, inside + np.log([share, 1 - share]))
+        if process.outliers is not None and self.outlier_law is not None:
+            share, spread = map(np.asarray, process.outliers)
+            centre, unit = (part[:, None] for part in self.outlier_law)
+            below = np.arctan2(spread * unit, centre - np.nan_to_num(values)) / np.pi
+            log_tails = np.logaddexp(
+                log_tails + np.log1p(-share), np.log(share * np.stack([below, 1 - below]))
+            )
+        return np.where(np.isnan(values), np.nan, normal_scores(*log_tails))
+
     def read(
         self,
         states: np.ndarray,
@@ -189,6 +208,8 @@ class Rows:
     dependence: Dependence
     is_trusted: np.ndarray | bool = True
     """Whether each observation looks like no outlier. A block that started from one could lose the series."""
+    stops: np.ndarray | None = None
+    """Further places at which rows end. See `RowPartition.cut`."""
 
     @cached_property
     def _linked(self) -> np.ndarray:
@@ -197,7 +218,8 @@ class Rows:
     @cached_property
     def pieces(self) -> RowPartition:
         steps = np.where(self._linked, np.diff(self.data.times, prepend=0.0), 0.0)
-        return RowPartition.of(steps, self.model.scales.window, self.model.scales.longest)
+        found = RowPartition.of(steps, self.model.scales.window, self.model.scales.longest)
+        return found if self.stops is None else found.cut(self.stops)
 
     @cached_property
     def readings(self) -> RowReadings:

@@ -314,7 +314,7 @@ def require_method(method: str) -> None:
     if method not in METHODS:
         raise ModelError(
             f"The method {method!r} cannot fit measurement noise, several dimensions, or terms that hide something. "
-            "Use method='marginal', or 'laplace' for an approximation."
+            "Use method='marginal', or 'laplace' for an approximation. To ignore error bars, give noise='none'."
         )
 
 

@@ -21,6 +21,7 @@ from jdiff.numerics.arrays import Array
 from jdiff.numerics.normal import normal_scores
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.draws import by_blocks, thinned
+from jdiff.results.prediction.wild_steps import WildSteps
 from jdiff.sde.equation_draws import EquationDraws
 from jdiff.sde.field import Field, FieldAt
 from jdiff.sde.simulation import simulator
@@ -312,7 +313,14 @@ class DiffusionPredictor:
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         start = np.full(shape, self.data.values[row] if state is None else state)
         require_near(self._curves, self.data, start, row, state)
-        return self._paths(posterior, start.ravel(), conditions, rng).reshape(*shape, -1)
+        diffuse = partial(self._paths, posterior, rng=rng)
+        if not len((wild := WildSteps.of(self.data, self._curves)).sizes):
+            return diffuse(start.ravel(), conditions).reshape(*shape, -1)
+        span = self._curves.coordinate.free(self._curves.grid(2))
+        bounds = self._curves.coordinate.state(span + np.ptp(span) * np.array([-1, 1]))
+        return wild.paths(diffuse, start.ravel(), conditions, bounds.clip(*self._curves.walls), rng).reshape(
+            *shape, -1
+        )
 
     def _paths(
         self, posterior: xr.Dataset, start: np.ndarray, conditions: Conditions, rng: np.random.Generator

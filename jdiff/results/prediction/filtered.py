@@ -19,14 +19,13 @@ from jdiff.likelihoods.filter.series import Series
 from jdiff.likelihoods.filter.smoothing import Smoothed
 from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, PyTree, padded, padded_size
-from jdiff.numerics.normal import normal_scores
 from jdiff.posterior.curves import Curves
 from jdiff.posterior.effects.equation import Varied, VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
 from jdiff.posterior.filtered import target
 from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
 from jdiff.posterior.filtered.state_space import StateSpace
-from jdiff.posterior.noise import fixed_rng, state_of
+from jdiff.posterior.noise import state_of
 from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence
 from jdiff.results.prediction.diffusion import require_near, warn_if_outside
@@ -93,13 +92,13 @@ class FilterPredictor:
         return is_whole and self.model.reads_states
 
     @property
-    def _dependence(self) -> Dependence:
+    def dependence(self) -> Dependence:
         variation = self.curves.variation
         return Dependence((), (), self.data.clock) if variation is None else variation.dependence
 
-    def _draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    def draws(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         """Each `(draw, ...)`, over all chains."""
-        weights = {effect.variable: posterior[effect.variable].values for effect in self._dependence.effects}
+        weights = {effect.variable: posterior[effect.variable].values for effect in self.dependence.effects}
         draws = self.parameters_of(posterior) | weights | self.state_space.draws(posterior, self.constants)
         return {name: np.concatenate(values) for name, values in draws.items()}
 
@@ -115,7 +114,7 @@ class FilterPredictor:
 
         For a vector, the mean.
         """
-        draws = self._draws(self.posterior)
+        draws = self.draws(self.posterior)
         if self.curves.components:
             return {name: values.mean(0, keepdims=True) for name, values in draws.items()}
         table = np.hstack([values.reshape(len(values), -1) for values in draws.values()])
@@ -129,9 +128,15 @@ class FilterPredictor:
         draws: Parameters,
         seed: int = 0,
         on_grid: bool = False,
+        stops: np.ndarray | None = None,
     ) -> tuple[PyTree, np.ndarray]:
-        """What `function` gives under each draw, `(draw, ..., row)`, and the row of each observation."""
-        rows = Rows(self.model if on_grid else self.model.changed(cells=0), data, self._dependence)
+        """What `function` gives under each draw, `(draw, ..., row)`, and the row of each observation.
+
+        With `stops`, as in `RowPartition.cut`, it is the row of each of those.
+        """
+        rows = Rows(
+            self.model if on_grid else self.model.changed(cells=0), data, self.dependence, stops=stops
+        )
         scales = self.model.scales
         blocks = rows.blocks(scales.overlap)
         count = len(next(iter(draws.values())))
@@ -159,7 +164,7 @@ class FilterPredictor:
                 lambda first: jax.device_get(compiled(*arrays, *batch(first))), range(0, count, width)
             )
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count, ..., : len(slots) + 1], *parts)
-        return found, rows.pieces.last
+        return found, rows.pieces.last if stops is None else rows.pieces.rows_at(stops)
 
     def _by_chain(self, array: Array, posterior: xr.Dataset) -> np.ndarray:
         return np.asarray(array).reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
@@ -175,7 +180,7 @@ class FilterPredictor:
 
     def score(self, data: Observations) -> np.ndarray:
         def scores(on_grid: bool) -> np.ndarray:
-            found, last = self._filtered(_log_densities, data, self._draws(self.posterior), on_grid=on_grid)
+            found, last = self._filtered(_log_densities, data, self.draws(self.posterior), on_grid=on_grid)
             return found[:, last[1:][data.linked]]
 
         scales = self.model.scales
@@ -195,30 +200,26 @@ class FilterPredictor:
         return self._by_chain(np.where(is_possible, found, -np.inf), self.posterior)
 
     def residuals(self) -> np.ndarray:
-        """Each column's is given the columns before it too. A rounded reading's is drawn within its interval."""
+        """Each column's is given the columns before it too."""
         data = self.data
         found, last = self._filtered(_log_tails, data, self._typical)
-        tails = found[0][..., last]
-        values = data.values.reshape(len(data), -1).T
-        if self.model.scales.grid is not None:
-            share = fixed_rng().uniform(1e-6, 1 - 1e-6, values.shape)
-            inside = np.log(np.maximum(-np.expm1(np.logaddexp(*tails)), 1e-300))
-            tails = np.logaddexp(tails, inside + np.log([share, 1 - share]))
-        outliers = lists.process(self.state_space.terms, self._typical).outliers
-        if outliers is not None and self.model.outlier_law is not None:
-            centre, unit = (part[:, None] for part in self.model.outlier_law)
-            below = np.arctan2(outliers.spread * unit, centre - np.nan_to_num(values)) / np.pi
-            tails = np.logaddexp(
-                tails + np.log1p(-outliers.share), np.log(outliers.share * np.stack([below, 1 - below]))
-            )
-        scores = np.where(np.isnan(values), np.nan, normal_scores(*tails))
+        process = lists.process(self.state_space.terms, self._typical)
+        scores = self.model.normal_scores(found[0][..., last], data.values.reshape(len(data), -1).T, process)
         return scores.T[1:][data.linked].reshape(-1, *data.values.shape[1:])
 
     def _smoothed(self, posterior: xr.Dataset, rng: np.random.Generator, data: Observations) -> Smoothed:
         """At the observations, under each draw over all chains. A jump may be in any of the rows of its step."""
-        found, last = self._filtered(_smoothed, data, self._draws(posterior), int(rng.integers(2**63)))
+        found, last = self._filtered(_smoothed, data, self.draws(posterior), int(rng.integers(2**63)))
         without = np.multiply.reduceat(1 - found.jump, np.append(0, last[:-1] + 1), axis=-1)
         return Smoothed(*(part[..., last] for part in found))._replace(jump=1 - without)
+
+    def between(self, stops: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """So many draws of one column's state at `stops`, given all the data: `(draw, stop)`."""
+        draws = self.draws(self.posterior)
+        some = np.linspace(0, len(next(iter(draws.values()))) - 1, count).astype(int)
+        draws = {name: values[some] for name, values in draws.items()}
+        found, rows = self._filtered(_smoothed, self.data, draws, seed, stops=stops)
+        return self._states(found.state[..., rows])
 
     def hidden(self, posterior: xr.Dataset, rng: np.random.Generator) -> Hidden:
         """One draw for each of `posterior`."""
@@ -248,20 +249,24 @@ class FilterPredictor:
         self, start: State, conditions: Conditions, rng: np.random.Generator, window: float = np.inf
     ) -> State:
         """With two first axes of chains and draws, where `start` has one."""
+        found = self.simulator(self.dependence, window).paths(
+            self.draws(self.posterior), start, conditions, rng
+        )
+        return State(*(self._by_chain(part, self.posterior) for part in found))
+
+    def simulator(self, dependence: Dependence, window: float = np.inf) -> Simulator:
         model = self.model
-        simulator = Simulator(
+        return Simulator(
             model.structure,
             self.state_space.terms,
             model.extent,
             self.equation,
-            self._dependence,
+            dependence,
             model.scales.longest,
             window,
             model.scales.rate,
             self.curves.support,
         )
-        found = simulator.paths(self._draws(self.posterior), start, conditions, rng)
-        return State(*(self._by_chain(part, self.posterior) for part in found))
 
     def _last(self, row: int, rng: np.random.Generator) -> State:
         """Under each draw, at the last observation `row` of a trajectory."""
@@ -274,7 +279,7 @@ class FilterPredictor:
             )
         rows = next(own for own in trajectories(data) if own[-1] >= row)[-self.model.scales.overlap :]
         data = copy.copy(data)
-        data.covariates = Conditions.of(data, self._dependence.covariates).covariates
+        data.covariates = Conditions.of(data, self.dependence.covariates).covariates
         # A lone reading is doubled, as a trajectory of its own, since the filter lays out steps.
         recent = data._select(rows) if len(rows) > 1 else data._select([row, row], groups=np.arange(2.0))
         found = self._smoothed(self.posterior, rng, recent)
@@ -316,7 +321,7 @@ class FilterPredictor:
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         data, model = self.data, self.model
         starts = self._smoothed(self.posterior, rng, data).state
-        conditions = Conditions.of(data, self._dependence.covariates)
+        conditions = Conditions.of(data, self.dependence.covariates)
         parts = []
         for rows in trajectories(data):
             start = State(starts[..., rows[0]], rng.standard_normal(len(starts)))

@@ -1,6 +1,5 @@
 """The `Fit` of a model whose state is a vector."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_EQUILIBRIUM_ENTROPY = 30
-"""The most entropy that fitted fields of a trap in equilibrium have produced over a whole series, in one plane."""
 _PLOT_DRAWS = 200
 """Fewer than for one dimension, since each draw is evaluated on a grid of a thousand states."""
 _BLOCK = 100
@@ -82,11 +79,12 @@ class VectorFit(Fit):
         return lambda states: variation.curve("covariance", states)(conditions)
 
     def covariance(self, states: Any = None, at: At = None) -> xr.DataArray:
+        self._warn_if_not_converged()
         places = self._points(states, "state")
         return self._label("covariance", self._covariance(self._curves, at)(places), {"state": places})
 
     def _flow(self, posterior: xr.Dataset, points: np.ndarray) -> list[np.ndarray]:
-        """The current's velocity at `points` and the rate of entropy production, as from `flow.velocities`."""
+        """What `flow.velocities` gives."""
         self._require_functions()
         if not self._curves.confined:
             raise ModelError(
@@ -112,11 +110,13 @@ class VectorFit(Fit):
         return [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
 
     def current(self, states: Any = None) -> xr.DataArray:
+        self._warn_if_not_converged()
         places = self._points(states, "state")
         return self._label("current", self._flow(self.posterior, places)[0], {"state": places})
 
     def entropy_production(self) -> xr.DataArray:
-        rates = self._flow(self.posterior, self._states[:0])[1]
+        self._warn_if_not_converged()
+        rates = flow.entropy_rates(self._flow(self.posterior, self._states[:0])[1])
         return self._label("entropy_production", rates, {}).assign_attrs(
             units=f"1 / {self.data.clock.unit_name}"
         )
@@ -126,12 +126,16 @@ class VectorFit(Fit):
         return self.model.curves(self.data, thinned(self.posterior, _PLOT_DRAWS), self.constants)
 
     def equilibria(self, *, level: float = 0.95, at: At = None) -> pd.DataFrame:
+        self._warn_if_not_converged()
+        return self._equilibria(level, at)
+
+    def _equilibria(self, level: float, at: At) -> pd.DataFrame:
         curves = self._plot_curves.at(at_argument.conditions(self._drawable, self.data, at))
         return flow.fixed_points(curves.functions["drift"], self._states, curves.components, level)
 
     @cached_property
     def _fixed_points(self) -> pd.DataFrame:
-        return self.equilibria()
+        return self._equilibria(0.95, None)
 
     @cached_property
     def _stability(self) -> tuple[str, ...]:
@@ -142,21 +146,20 @@ class VectorFit(Fit):
         unit = self.data.clock.unit_name
         lines = flow.in_words(self._fixed_points, self._curves.components, unit)
         try:
-            rates = self._flow(thinned(self.posterior, _BLOCK), self._states[:0])[1]
+            rates = flow.entropy_rates(self._flow(thinned(self.posterior, _BLOCK), self._states[:0])[1])
         except ModelError:
             return lines
         low, middle, high = np.quantile(rates, [0.025, 0.5, 0.975])
-        planes = math.comb(self._states.shape[1], 2)
-        floor = _EQUILIBRIUM_ENTROPY * planes / self.data.transitions()[2].sum()
         return (
             *lines,
-            f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g}). In equilibrium, the "
-            f"uncertainty of the drift alone could show as up to about {floor:.2g}.",
+            f"Entropy production: {middle:.3g} per {unit} ({low:.3g} to {high:.3g})."
+            + " The series may be in equilibrium." * bool(low == 0),
         )
 
     def curves(
         self, points: Any = None, *, level: float = 0.95, simultaneous: bool = False, at: At = None
     ) -> pd.DataFrame:
+        self._warn_if_not_converged()
         places = self._points(points, "state")
         columns = {f"state_{name}": column for name, column in zip(self._components, places.T, strict=True)}
         for part, function in self._at(at).functions.items():
@@ -183,6 +186,7 @@ class VectorFit(Fit):
         return tables.of_draws(np.concatenate(columns, axis=-1), rows)
 
     def denoised(self, draws: int = 1000) -> xr.DataArray:
+        self._warn_if_not_converged()
         predictor, posterior = self._predictor(draws)
         predictor = self._filter(predictor)
         if predictor.reads_states:
@@ -228,6 +232,7 @@ class VectorFit(Fit):
         )
 
     def predictive(self, draws: int = 20, seed: int = 0) -> xr.DataArray:
+        self._warn_if_not_converged()
         predictor, posterior = self._predictor(draws)
         values = predictor.replicate(np.random.default_rng(seed))
         return self._along("observation", "predictive", values, posterior, self.data.source.columns)

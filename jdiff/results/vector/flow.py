@@ -48,7 +48,10 @@ def slopes(function: Function, points: np.ndarray, size: np.ndarray) -> tuple[np
 def velocities(
     drift: Function, covariance: Function, states: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The current's velocity at `points`, `(chain, draw, point, component)`, and the rate of entropy production."""
+    """The current's velocity at `points`, and at the `states` in units of the noise, for `entropy_rates`.
+
+    Each is `(chain, draw, point, component)`.
+    """
     centre, size = states.mean(0), states.std(0)
     places = np.vstack([states, points])
     squares, changes = slopes(covariance, places, size)
@@ -64,8 +67,8 @@ def velocities(
     seen = slice(len(states))
     flat = gradients[seen].reshape(-1, len(basis))
     found = np.empty((*pushes.shape[:2], len(points), len(size)))
-    rates = np.empty(pushes.shape[:2])
-    for draw in np.ndindex(rates.shape):
+    scaled = np.empty((*pushes.shape[:2], *states.shape), np.float32)
+    for draw in np.ndindex(pushes.shape[:2]):
         diffusion = diffusions[draw]
         scales = np.sqrt(np.einsum("nii->ni", diffusion[seen]))
         if (
@@ -82,10 +85,18 @@ def velocities(
         )
         left = pushes[draw] - pulls @ weights
         found[draw] = left[len(states) :] * size
-        rates[draw] = np.mean(
-            np.sum(left[seen] * np.linalg.solve(diffusion[seen], left[seen, :, None])[..., 0], 1)
-        )
-    return found, rates
+        scaled[draw] = np.linalg.solve(np.linalg.cholesky(diffusion[seen]), left[seen, :, None])[..., 0]
+    return found, scaled
+
+
+def entropy_rates(scaled: np.ndarray) -> np.ndarray:
+    """The mean square of the `scaled` velocities under each draw, less what their uncertainty adds to it.
+
+    That adds the posterior variance twice: the posterior mean differs from the truth by about as much as a draw does
+    from that mean. So in equilibrium no draw's own square would be near zero.
+    """
+    squares = np.mean(np.sum(scaled**2, -1), -1, dtype=float)
+    return np.maximum(squares - 2 * scaled.var((0, 1), dtype=float).sum(-1).mean(), 0.0)
 
 
 def _zeros(drift: Function, states: np.ndarray) -> np.ndarray:
