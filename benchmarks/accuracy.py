@@ -44,7 +44,7 @@ def _seeds(series: str) -> int:
 
 def measure(series: str, seed: int) -> Row:
     times, paths = simulate(CASES[series], _seeds(series), seed=2024)
-    return scored(CASES[series], jdiff.fit(jdiff.Observations(paths[seed], times)))
+    return scored(CASES[series], jdiff.fit(jdiff.Observations(paths[seed], times), jdiff.SplineDiffusion()))
 
 
 def table(rows: pd.DataFrame) -> Table:

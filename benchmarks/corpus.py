@@ -1,4 +1,4 @@
-"""The whole `jdiff fit` command on every real series: `python -m benchmarks.corpus`.
+"""The whole `jdiff fit --model spline` command on every real series: `python -m benchmarks.corpus`.
 
 The files are those in `series` under `JDIFF_DATA`, and two from the folder itself. Times are in units of R, which is
 measured before each fit. No compiled program is cached.

@@ -66,7 +66,7 @@ def compare(name: str) -> Iterator[Row]:
 def compare_splines() -> Iterator[Row]:
     times, paths = simulate(CASES["double well, step 0.1"], 1)
     data, model = jdiff.Observations(paths[0], times), jdiff.SplineDiffusion()
-    constants = jdiff.fit(data, chains=1, draws=4).constants
+    constants = jdiff.fit(data, jdiff.SplineDiffusion(), chains=1, draws=4).constants
     for method, draws in (("marginal", 1000), ("exact", 1000), ("exact-mala", 1500)):
         seconds, found = timing.one_chain(model, data, method, draws, 400 if method == "exact-mala" else None)
         posterior = xr.Dataset(

@@ -95,7 +95,7 @@ def series(name: str, seed: int) -> jdiff.Observations:
 
 def measure(name: str, seed: int) -> Row:
     with np.errstate(divide="ignore"):
-        return scored(CASES[name].case, jdiff.fit(series(name, seed)))
+        return scored(CASES[name].case, jdiff.fit(series(name, seed), jdiff.SplineDiffusion()))
 
 
 def table(rows: pd.DataFrame) -> Table:

@@ -34,7 +34,7 @@ def bare(*curves: np.ndarray) -> Estimate:
 
 
 def ours(times: np.ndarray, values: np.ndarray, points: np.ndarray) -> Iterator[Estimate]:
-    fit = jdiff.fit(jdiff.Observations(values, times), draws=250)
+    fit = jdiff.fit(jdiff.Observations(values, times), jdiff.SplineDiffusion(), draws=250)
     yield banded(np.concatenate(fit.drift(points).values), np.concatenate(fit.volatility(points).values))
 
 

@@ -5,7 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
-LOGGED = ("eurchf_ecb", "river_daily", "spy", "ticks_nyse", "vix")
+LOGGED = ("crypto_minute", "eurchf_ecb", "pm25_beijing", "river_daily", "spy", "ticks_nyse", "vix")
 """Prices and flows, which their users would fit with `--log`."""
 
 

@@ -47,7 +47,7 @@ def imputed(points: int) -> list[Row]:
     times, (path,) = simulate(CASES["double well, step 0.5"], 1)
     data = jdiff.Observations(path, times)
     seconds, found = timing.one_chain(jdiff.SplineDiffusion(), data, "marginal", 1000)
-    fit = jdiff.fit(data, method="laplace")
+    fit = jdiff.fit(data, jdiff.SplineDiffusion(), method="laplace")
     posterior = fit.posterior.isel(chain=[0], draw=np.zeros(1000, int))
     posterior = posterior.assign({name: posterior[name].copy(data=found[name]) for name in ("theta", "xi")})
     curves = fit.model.curves(data, posterior, fit.constants)

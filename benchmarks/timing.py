@@ -101,10 +101,13 @@ def fit_command(
 ) -> dict[str, Any]:
     """The cost of the whole of `jdiff fit`, and what its summary says. It keeps its files only in `out`.
 
+    Only with `--auto` are terms chosen, which is then what the command does by default.
     By default there is no cache of compiled programs. If the command refuses the series, `observations` is None.
     """
     from jdiff.cli.console import BAD_INPUT, DONE, NOT_CONVERGED
 
+    if "--model" not in flags and "--auto" not in flags:
+        flags += ("--model", "vector" if flags.count("--value") > 1 else "spline")
     with tempfile.TemporaryDirectory() as folder:
         path = source if isinstance(source, Path) else write_series(source, folder)
         command = ("-m", "jdiff", "fit", str(path), "--out", out or folder, *flags)
@@ -134,7 +137,7 @@ def seconds_to_converge(data: jdiff.Observations, *flags: str, cache: str = "") 
 
 
 def unit_of_time() -> float:
-    """R, in seconds: the whole of `jdiff fit` on 2,000 steps of the double well, with no cache."""
+    """R, in seconds: the whole of `jdiff fit --model spline` on 2,000 steps of the double well, with no cache."""
     from benchmarks.series import CASES, simulate
 
     times, paths = simulate(CASES["double well, step 0.1"], 1)

@@ -50,13 +50,13 @@ _READ_FLAGS: dict[str, dict[str, Any]] = {
     "hold": {
         "action": "append",
         "metavar": "COLUMN",
-        "help": "a covariate that stays as it is until the next row, or '' for none; by default those that seldom change",
+        "help": "a covariate that stays until the next row, or '' for none; by default any that seldom changes",
     },
     "dt": {"help": "take the rows as evenly spaced by this step: a number, or such as 15min"},
     "time_unit": {"choices": ("year", "day", "hour", "minute", "second"), "help": "the unit of the results"},
     "calendar": {
         "choices": ("business", "continuous"),
-        "help": "whether closed days and nights take no time; by default, if the series hardly moves over them",
+        "help": "business if closed days and nights take no time; by default found from the data",
     },
     "start": {"help": "the first date or time to keep"},
     "end": {"help": "the last date or time to keep"},
@@ -130,7 +130,7 @@ Ten minutes trades a wait at the terminal against fits that stop unconverged.
 _TERM_FLAGS: dict[str, dict[str, Any]] = {
     "auto": {
         "action": "store_true",
-        "help": "add whichever terms and noise the series needs to the model that you name; this is done anyway if you name none",
+        "help": "add the terms and noise that the series needs, as is done anyway if you name no model",
     },
     "seasonal": {
         "action": "append",
@@ -207,7 +207,7 @@ def parser() -> argparse.ArgumentParser:
         "--model",
         choices=MODELS,
         metavar="MODEL",
-        help="%(choices)s; by default a spline, or a vector for several --value, with the terms that the series needs",
+        help="%(choices)s; by default spline, or vector for several --value, with terms chosen",
     )
     _add(fit, "the model", _MODEL_FLAGS)
     _add(fit, "terms, for the spline, the vector and the catalog", _TERM_FLAGS)

@@ -39,6 +39,12 @@ def near_repeats(data: Observations) -> np.ndarray:
     return np.append(False, moves & (dt < _ONLY_ROUNDING * np.median(dt[moves])) if moves.any() else moves)
 
 
+def with_exact_repeats(data: Observations) -> Observations:
+    """With each of its `near_repeats` at the very time of the observation before."""
+    firsts = np.maximum.accumulate(np.arange(len(data)) * ~near_repeats(data))
+    return data._select(slice(None), times=data.times[firsts])
+
+
 def latest(data: Observations) -> int:
     """The observation that forecasts start from."""
     return len(data) - 1 - int(data.times[::-1].argmax())

@@ -158,7 +158,7 @@ def _typical_step(seconds: np.ndarray, groups: np.ndarray | None) -> float:
 def on_calendar(
     calendar: str | None, times: np.ndarray, clock: Clock, values: np.ndarray, groups: np.ndarray | None
 ) -> tuple[np.ndarray, Clock]:
-    """Dated `times` and their clock, counted again on the calendar of that name, or for None on the one that suits."""
+    """Dated `times` and their clock, counted again on that calendar, or for None on the one that suits."""
     if (
         calendar is None
         and clock.origin is not None

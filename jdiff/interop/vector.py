@@ -53,7 +53,8 @@ class VectorDiffusion(Distribution):
     """The readings at `times[1:]` of `dV = drift(V) dt + volatility(V) dW` for a vector `V`: `(n, column)`.
 
     `log_prob` is `jdiff.densities.vector_marginal`, so it is exact for a linear equation and approximate for any
-    other. `check_accuracy` measures what more `panels` would change, and the bias of the filter's normal law. NaN marks a missing value.
+    other. `check_accuracy` measures what more `panels` would change, and the bias of the filter's normal law.
+    NaN marks a missing value.
 
     Args:
         drift, volatility: JAX functions of one state `(d,)`, as `f(v)` or `f(v, t)`. The drift returns `(d,)`, and

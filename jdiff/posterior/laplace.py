@@ -39,6 +39,8 @@ _ITERATIONS = 60
 """The most steps of a search. A hierarchical one that takes a fresh Hessian at each gets a third of them."""
 _MOST_UPDATES = 8
 """BFGS updates between fresh Hessians. More save gradients, but the curvature goes stale."""
+_NEARBY = 3.0
+"""In standard deviations. A usual draw of a few dozen coefficients is twice as far from the mode."""
 _LEAST_SQUARED_STEP = 0.01
 """The least squared length of a step, in standard deviations, that BFGS learns from."""
 _MOST_STRETCH = 256
@@ -197,6 +199,8 @@ class Updates:
 
     hessian: Array | None = None
     """For the next iteration, unless that needs a fresh one."""
+    travelled: float = 0.0
+    """Since the last fresh one, in standard deviations."""
     _age: int = 0
 
     def after(self, hessian: Array, step: np.ndarray, change: np.ndarray) -> None:
@@ -204,6 +208,7 @@ class Updates:
         expected = hessian @ step
         squared_step = step @ expected
         self._age += 1
+        self.travelled += float(squared_step) ** 0.5
         # Across a very short step, a kink in the gradient would pass for an enormous curvature.
         if self._age % _MOST_UPDATES == 0 or not squared_step > _LEAST_SQUARED_STEP:
             self.hessian = None
@@ -272,6 +277,8 @@ def hierarchical(
         if updates is None or updates.hessian is None:
             columns = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], arrow)
             hessian = positive(columns, 0.0, prior.scales(hyper))
+            if updates is not None:
+                updates.travelled = 0.0
         else:
             hessian = updates.hessian
         whitening = Hierarchical(prior, hessian, gradient + hessian @ x, hyper, factor)
@@ -292,8 +299,15 @@ def hierarchical(
             else _line_search(objective, x, value, gradient, direction, precision, alone)
         )
         if moved is None:
-            # Only a fresh Hessian can end a search whose hyperparameters rest on it.
-            if learn and updates is not None and updates.hessian is not None and not watch.expired():
+            # Only a Hessian from nearby can end a search whose hyperparameters rest on it.
+            is_stale = updates is not None and updates.travelled > _NEARBY * has_arrived
+            if (
+                learn
+                and updates is not None
+                and updates.hessian is not None
+                and is_stale
+                and not watch.expired()
+            ):
                 updates.hessian = None
                 continue
             if has_arrived:

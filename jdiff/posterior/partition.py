@@ -54,8 +54,10 @@ class RowPartition(NamedTuple):
         return 2 * self.end + self.shares[1]
 
     def rows_at(self, stops: np.ndarray) -> np.ndarray:
-        """The row that each of `stops` falls in or ends. Those are `(2, stop)`: a time's index, and a share of the step
-        to it."""
+        """The row that each of `stops` falls in or ends.
+
+        Those are `(2, stop)`: the index of a time, and a share of the step to it.
+        """
         return np.searchsorted(self._places, 2 * stops[0] + stops[1] - _SAME_SHARE)
 
     def cut(self, stops: np.ndarray) -> "RowPartition":

@@ -10,7 +10,7 @@ from jdiff.results import storage
 
 
 def observed_data(data: Observations) -> xr.Dataset:
-    """A covariate has its own name. If a variable cannot be called that, it has a number, and that as its `long_name`."""
+    """Each covariate under its own name if a variable can have that, and with it as `long_name` in any case."""
     found = storage.observations_dataset(data).drop_vars("row")
     for number, name in enumerate(data.covariates):
         found[f"covariate_{number}"].attrs["long_name"] = name

@@ -131,7 +131,7 @@ def slow_period(scores: Scores) -> float | None:
 
 
 def named_period(scores: Scores, part: str, guess: float, data: Observations) -> str | float:
-    """The best period near a `guess`, as `Seasonal` takes it: the calendar's or a round number, if that is as good."""
+    """The best period near a `guess`, as `Seasonal` takes it: the calendar's or a round one, if as good."""
     span = np.ptp(scores.times)
 
     def gain(period: float, times: np.ndarray = scores.times) -> float:

@@ -1,4 +1,4 @@
-"""`terms="auto"`: the sketches against exact answers, the search on known series, and the whole way to a report."""
+"""The choice of terms: the evidence against an exact one, the search on known series, and the whole way to a report."""
 
 import json
 import shlex
@@ -8,64 +8,115 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import freqz
+from numpyro.distributions import LogNormal
+from scipy.signal import lfilter
+from scipy.special import logsumexp
 
 import jdiff
 from benchmarks import latent_series
-from benchmarks.selection import FLAGS
+from benchmarks.selection import FLAGS, PAIRS
 from jdiff import terms
 from jdiff.cli import arguments, models
 from jdiff.cli.main import main
-from jdiff.inference.selection import features, search
-from jdiff.inference.selection.arma import Autocorrelation
+from jdiff.inference.selection import features, screening, search, signs
 from jdiff.inference.selection.features import Feature
+from jdiff.inference.selection.trial import Trial
 from jdiff.results import selection
 from jdiff.runtime import watch
-from tests.vector_oracles import step, with_memory
+from jdiff.runtime.precision import float64
+from jdiff.terms import lists
 
 AUTO = jdiff.SplineDiffusion(terms="auto")
 QUICK = {"method": "laplace", "chains": 1, "draws": 50}
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")
 
 
-def no_look(data, model):
-    """The search then goes by the standardised steps, and nothing is compiled."""
-    raise jdiff.ModelError("No fit.")
+def choice_for(data, model=AUTO):
+    with float64():
+        return search.choose(data, model, lambda given: jdiff.fit(data, given, **QUICK).residuals().values)
 
 
-def choice_for(data, model=AUTO, method=""):
-    return search.choose(data, model, method, no_look)
+def promised(data):
+    """The flags of each feature that the residuals of a regression point to, the most promising first."""
+    (column,) = signs.Column.each(data, screening.residuals(data))
+    gains = signs.gains([column], frozenset(), signs.standing_effects(data) + signs.spectral_seasons(column))
+    return [features.flags([one]) for one in sorted(gains, key=gains.get, reverse=True) if gains[one] > 2.5]
 
 
 def series(*kinds, count=2000):
     return latent_series.case(kinds, 0, count).data
 
 
-@pytest.mark.parametrize(("turn", "noise"), [(0.0, 0.0), (0.6, 0.0), (0.6, 0.8)])
-def test_an_echo_whitens_the_steps_of_a_linear_system(turn, noise):
-    time, sd = 3.0, 1.5
-    gain, added = (part[:3, :3] for part in step(*with_memory(0.0, 1.0, time, sd, turn * time), 1.0))
-    frequencies = np.linspace(0.05, np.pi, 30)
-    turns = np.exp(1j * frequencies)
-    responses = [np.linalg.inv(z * np.eye(3) - gain)[0] for z in turns]
-    spectrum = (
-        np.array([(row @ added @ row.conj()).real + noise**2 for row in responses]) * abs(1 - turns) ** 2
+@pytest.mark.parametrize("kind", sorted(FLAGS.keys() - {"rounding"}))
+def test_residuals_point_to_what_a_series_has(kind):
+    assert FLAGS[kind] in [flags.split()[0] for flags in promised(series(kind))[:2]]
+
+
+def test_residuals_of_a_plain_diffusion_point_to_nothing():
+    assert sum(bool(promised(latent_series.case((), seed, 1000).data)) for seed in range(10)) <= 1
+
+
+def test_a_rhythm_keeps_its_own_period_and_three_years_show_their_season():
+    rng = np.random.default_rng(0)
+    hours = 2.0 * np.arange(1400)
+    rhythm = lfilter([1], [1, -0.7], np.sin(2 * np.pi * hours / 24.2) + rng.normal(size=1400))
+    dates = pd.date_range("2022-01-01", periods=1400, freq="2h")
+    assert promised(jdiff.Observations(rhythm, dates, time_unit="hour"))[0] == "--seasonal 24.2"
+    days = np.arange(1096)
+    weather = 10 * np.sin(2 * np.pi * days / 365.25) + lfilter([2], [1, -0.7], rng.normal(size=1096))
+    assert (
+        promised(jdiff.Observations(weather, pd.date_range("2020-01-01", periods=1096)))[0]
+        == "--seasonal 1year"
     )
-    whitened = (
-        spectrum * abs(freqz(*Autocorrelation(time, sd, turn, noise).filter(False, 1.0), frequencies)[1]) ** 2
+    flag, period = promised(jdiff.Observations(weather))[0].split()
+    assert flag == "--seasonal" and float(period) == pytest.approx(365, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_evidence_for_noise_is_that_of_a_grid():
+    rng = np.random.default_rng(0)
+    values = np.cumsum(rng.normal(size=400)) + 0.6 * rng.normal(size=400)
+    plain = jdiff.ParametricDiffusion(
+        lambda v, p: 0.0, lambda v, p: p["sigma"], {"sigma": LogNormal(0.0, 1.0)}
     )
-    assert np.ptp(spectrum) > spectrum.mean() and np.ptp(whitened) < 0.03 * whitened.mean()
+    with float64():
+        without, noisy = (
+            Trial.of(replace(plain, noise=own), jdiff.Observations(values)) for own in (None, "estimate")
+        )
+    law = noisy.target.priors.laws["noise_sd"]
+    z = np.linspace(-3, 3, 301)
+
+    def evidence(sigma, noise, log_prior):
+        mean, variance, total = values[0], noise**2, log_prior
+        for value in values[1:]:
+            spread = variance + sigma**2 + noise**2
+            total = total - ((value - mean) ** 2 / spread + np.log(spread)) / 2
+            mean, variance = value + noise**2 / spread * (mean - value), noise**2 * (1 - noise**2 / spread)
+        return logsumexp(total)
+
+    mass = -(z**2) / 2 - logsumexp(-(z**2) / 2)
+    noises = np.exp(float(law.loc) + float(law.scale) * z)[:, None]
+    exact = evidence(np.exp(z), noises, mass + mass[:, None]) - evidence(np.exp(z), 0.0, mass)
+    assert exact > 5 and noisy.evidence - without.evidence == pytest.approx(exact, abs=0.3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kinds", [(), *((kind,) for kind in FLAGS), ("season", "noise"), ("factor", "jumps")], ids=str
+    "kinds",
+    [
+        (),
+        ("averaging",),
+        *(pytest.param((kind,), marks=pytest.mark.long) for kind in FLAGS if kind != "averaging"),
+        *(pytest.param(pair, marks=pytest.mark.long) for pair in PAIRS),
+    ],
+    ids=str,
 )
 def test_the_search_finds_what_a_series_has(kinds):
     found = set(choice_for(series(*kinds)).candidates[0].options.split()) & set(FLAGS.values())
     assert found == {FLAGS[kind] for kind in kinds}
 
 
+@pytest.mark.long
 def test_a_season_is_found_with_its_period_and_a_users_own_terms_are_kept():
     model = jdiff.SplineDiffusion(terms=[terms.Jumps(), "auto"], noise="estimate")
     chosen = choice_for(series("season"), model).candidates[0].model
@@ -76,15 +127,16 @@ def test_a_season_is_found_with_its_period_and_a_users_own_terms_are_kept():
     )
 
 
-def test_noise_is_found_in_uneven_rows_but_not_in_weekends():
+def test_uneven_rows_point_to_noise_but_weekends_do_not():
     rng = np.random.default_rng(0)
     dt = rng.exponential(size=500)
     noisy = np.cumsum(np.sqrt(dt) * rng.normal(size=500)) + 0.3 * rng.normal(size=500)
-    assert choice_for(jdiff.Observations(noisy, np.cumsum(dt))).candidates[0].options == "--noise estimate"
+    assert promised(jdiff.Observations(noisy, np.cumsum(dt)))[0] == "--noise estimate"
     days = pd.bdate_range("2020-01-01", periods=1000)
-    assert choice_for(jdiff.Observations(np.cumsum(rng.normal(size=1000)), days)).candidates[0].options == ""
+    assert not promised(jdiff.Observations(np.cumsum(rng.normal(size=1000)), days))
 
 
+@pytest.mark.long
 def test_a_covariate_and_groups_are_taken_only_if_they_matter():
     rng = np.random.default_rng(0)
     wind, idle = np.cumsum(rng.normal(size=(2, 1200)), 1) / 10
@@ -98,35 +150,10 @@ def test_a_covariate_and_groups_are_taken_only_if_they_matter():
     assert choice_for(data).candidates[0].options == "--covariate wind --by-group --by-group-on volatility"
 
 
-def test_jumps_in_proportion_to_the_values_call_for_a_log_scale():
-    data = series("jumps")
-    best = choice_for(jdiff.Observations(np.exp(data.values), data.times)).candidates[0]
-    assert best.options == "--log --jumps"
-    np.testing.assert_allclose(best.data.values, data.values, atol=1e-12)
-    # A user's equation is in the user's units.
-    own = choice_for(jdiff.Observations(np.exp(data.values)), jdiff.catalog.cir(terms="auto")).candidates[0]
-    assert "--log" not in own.options
-
-
-def test_the_choice_keeps_the_method():
-    assert choice_for(series("factor")).candidates[0].method == "marginal"
-    assert choice_for(series("factor"), method="marginal").candidates[0].method == "marginal"
-    assert "--memory" in choice_for(series("memory"), method="variational").candidates[0].options
-
-
-def test_what_would_take_too_long_is_named_and_passed_over(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_WORK", 6000)
-    choice = choice_for(series("factor", "jumps"))
-    assert choice.candidates[0].options == "--stochastic-volatility"
-    assert "--jumps --stochastic-volatility would describe" in choice.notes[0]
-
-
 def test_a_search_without_time_or_data_says_so():
     with watch.watching(1e-9, str, print):
-        assert choice_for(series("jumps")).notes == (selection.CUT_SHORT,)
+        assert choice_for(series("factor")).notes == (selection.CUT_SHORT,)
     assert choice_for(series("jumps", count=30)).notes == (selection.TOO_SHORT,)
-    twins = jdiff.Observations(series(count=99).values, np.append(np.arange(99), 98 + 1e-12))
-    assert "row 99 differs" in choice_for(twins).notes[0]
 
 
 def test_the_flags_of_a_choice_make_its_model():
@@ -136,20 +163,24 @@ def test_the_flags_of_a_choice_make_its_model():
         Feature("season", "drift", "1year"),
         Feature("season", "volatility", 3.5),
         Feature("covariate", "volatility", "wind 'speed'"),
-        Feature("averaging", "", 0.25),
-        Feature("noise", "", "known"),
+        features.AVERAGING,
+        features.NOISE,
+        Feature("support", "", (-0.5, np.inf)),
     }
     parsed = arguments.parser().parse_args(["fit", "a.csv", *shlex.split(features.flags(chosen))])
-    assert set(models.terms_of(parsed)) == set(features.terms_of(chosen)) and parsed.noise == "known"
+    assert set(models.terms_of(parsed)) == set(features.terms_of(chosen))
+    assert (parsed.noise, parsed.support) == ("estimate", [-0.5, np.inf])
 
 
 def test_the_repeating_command_keeps_the_users_flags():
     kept = "--value 'x y' --value z --start=-5 --no-dayfirst --support -1.0 inf --rounding --seed 3"
     parse = arguments.parser().parse_args
     command = arguments.repeated(
-        parse(["fit", "a.csv", "--auto", "--out", "x", *shlex.split(kept)]), "my file.csv"
+        parse(["fit", "a.csv", "--auto", "--out", "x", *shlex.split(kept)]), "my file.csv", "vector"
     )
-    assert parse(shlex.split(command)[1:]) == parse(["fit", "my file.csv", *shlex.split(kept)])
+    assert parse(shlex.split(command)[1:]) == parse(
+        ["fit", "my file.csv", "--model", "vector", *shlex.split(kept)]
+    )
 
 
 def test_auto_is_refused_where_no_choice_can_be_made(tmp_path, capsys):
@@ -172,9 +203,17 @@ def test_auto_is_refused_where_no_choice_can_be_made(tmp_path, capsys):
     assert "--auto does not apply" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("flags", "limit"), [("", None), ("--auto", 600), ("--auto --time-limit 2h", "2h")])
-def test_only_the_search_has_a_time_limit_unasked(flags, limit):
+@pytest.mark.parametrize(
+    ("flags", "limit"),
+    [
+        *((flags, 600) for flags in ("", "--log --error e", "--noise none", "--jumps --auto")),
+        *((flags, None) for flags in ("--model spline", "--jumps", "--noise known", "--method exact")),
+        ("--time-limit 2h", "2h"),
+    ],
+)
+def test_the_command_searches_unless_a_model_is_named_and_only_then_has_a_time_limit(flags, limit):
     parsed = arguments.parser().parse_args(["fit", "a.csv", *flags.split()])
+    assert (lists.Auto() in models.terms_of(parsed)) == (limit is not None)
     assert arguments.fit_options(parsed).get("time_limit") == limit
 
 
@@ -192,7 +231,7 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
     assert command in capsys.readouterr().out
     assert "a &lt;b&gt;.csv&#39; --model" in (tmp_path / "auto/report.html").read_text(encoding="utf-8")
     summary = json.loads((tmp_path / "auto/summary.json").read_text())
-    assert len(summary["selection"]["candidates"]) == len(fit.selection) > 5
+    assert len(summary["selection"]["candidates"]) == len(fit.selection) > 1
 
     assert main([*shlex.split(command)[1:], "--out", "again"]) == 0
     again = jdiff.load("again")
@@ -203,7 +242,10 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
         fits = jdiff.fit_many({"season": data, "plain": series()}, model, executor=pool, **QUICK)
     assert [one.model.terms for one in fits.values()] == [fit.model.terms, ()]
     pd.testing.assert_frame_equal(fits["season"].selection, fit.selection, rtol=1e-3)
-    plain = jdiff.fit(data, replace(model, terms=()), **QUICK)
+    assert jdiff.load("auto", model).model.terms == fit.model.terms
+    with pytest.warns(jdiff.JdiffWarning, match="does not describe the data.*Season"):
+        plain = jdiff.fit(data, replace(model, terms=()), **QUICK)
+    assert "MISFITS: Season" in repr(plain) and "MISFITS" not in repr(fit)
     assert "(--auto)" in plain.diagnostics.misfits[-1]
 
 

@@ -12,7 +12,12 @@ pytestmark = pytest.mark.long
 @pytest.fixture
 def command(data_folder, tmp_path):
     def run(name, *flags):
-        assert main(["fit", str(data_folder / name), "--out", str(tmp_path / "out"), *flags]) == 0
+        assert (
+            main(
+                ["fit", str(data_folder / name), "--out", str(tmp_path / "out"), "--model", "spline", *flags]
+            )
+            == 0
+        )
         return jdiff.load(tmp_path / "out/fit.nc")
 
     return run

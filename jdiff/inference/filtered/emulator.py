@@ -6,8 +6,9 @@ chains then run on the imitation, and importance weights correct their draws at 
 
     l(z) = q(z) + r(z),    r(z) = b . z + z' H z / 2 + sum_k h_k phi(w_k . z + o_k),    phi'(u) = sqrt(1 + u^2).
 
-`q` is a concave quadratic. Each ridge function in the remainder `r` changes the curvature along one direction from one side to the other. That is how likelihoods
-leave a quadratic: steeply where a variance is too small, and by levelling off where it is too large.
+`q` is a concave quadratic. Each ridge function in the remainder `r` changes the curvature along one direction from
+one side to the other. That is how likelihoods leave a quadratic: steeply where a variance is too small, and by
+levelling off where it is too large.
 
 A chain would find any place where the imitation is too high. So `r` has a ceiling, and the whole falls away outside
 the region that the examples cover.

@@ -63,10 +63,11 @@ def first(
     starts: np.ndarray | None,
     objective: Objective,
     shortcuts: Shortcuts = NO_SHORTCUTS,
+    only_best: bool = False,
 ) -> Whitening:
     """A whitening about a point near a mode, found with the terms' parameters held at the `guess`.
 
-    `objective` is the target's, and the `shortcuts` are to that.
+    `objective` is the target's, and the `shortcuts` are to that. It may search from `only_best` of the `starts`.
     """
     inner, priors = target.inner, target.priors
     usual = priors.constrain(np.zeros(len(priors.centre)))[0]
@@ -97,6 +98,7 @@ def first(
     candidates = np.vstack([inner.own.start, *([] if starts is None else [starts])])
     values = np.array(each_of(value, candidates) if len(candidates) > 1 else [0.0])
     order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if np.isfinite(values[i])] or [0]
+    order = [int(np.argmax(values))] if only_best else order
     whitenings = [
         replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
             held, None, to_held, updates=True, spare_start=own

@@ -25,6 +25,8 @@ CORRECTABLE = 0.5
 """The spread of an error that importance weights correct cheaply: they keep `exp(-spread^2)` of the draws."""
 _EXACT = 0.01
 """An error that varies by less, a tenth of the tolerance, shows that the equation is linear and the filter exact."""
+_WIDER = 1.5
+"""Probes that are so much further out cover tails that are heavier than a normal's."""
 _SPARED = 0.6
 """The share of the tolerable error that may be left in the aspects that are not refined."""
 _STEEP = 8.0
@@ -150,6 +152,9 @@ def refined(
     spared = int(np.sum(np.cumsum([each[name] for name in order[:-1]]) < _SPARED))
     worst = order[spared:]
     better = target.at(finer(target.scales, [name for name in worst if name != "rate"]))
+    # The substeps' error falls as their square, and each further round would compile the gradient again.
+    if each.get("substeps", 0.0) > 4 and "substeps" in better.refinable:
+        better = better.at(finer(better.scales, ["substeps"]))
     return better.quicker() if "rate" in worst else better
 
 
@@ -189,6 +194,7 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> CheckedModes:
             break
         target, reference = better, better.finer()
         modes = [found_again(target, mode) for mode in modes]
+    reference = _with_fewest_passes(reference, modes)
     if is_exact:
         return CheckedModes(target, distinct(target, modes), reference)
     on_grid = target.on_grid(modes[0].centre)
@@ -199,6 +205,17 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> CheckedModes:
         return prepared(on_grid, [found_again(on_grid, mode) for mode in modes])
     modes = tilted_modes
     return CheckedModes(target, distinct(target, modes), reference)
+
+
+def _with_fewest_passes(reference: FilteredTarget, modes: Sequence[Mode]) -> FilteredTarget:
+    """With one, if more change nothing around the `modes`. Every draw may have to pay for them."""
+    if reference.passes == 1 or watch.expired():
+        return reference
+    once = replace(reference, passes=1)
+    probes = np.vstack([mode.centre + _WIDER * (mode.probes - mode.centre) for mode in modes])
+    with np.errstate(invalid="ignore"):
+        changes = np.subtract(each_of(reference.value, probes), each_of(once.value, probes))
+    return once if np.std(changes) < accuracy.TOLERANCE / 2 else reference
 
 
 def _is_far(mode: Mode, slope: np.ndarray, found: Bias) -> bool:

@@ -36,13 +36,13 @@ _WARMUP = 25
 """Iterations, which only tune the step size."""
 _PILOT_DRAWS = 200
 """The pilot run's draws over all chains. They are discarded, so more would buy a better metric with time."""
-_GOOD_EMULATOR, _USABLE_EMULATOR = 0.5, 1.0
+_GOOD_EMULATOR, _USABLE_EMULATOR = 0.7, 1.2
 """The spread of an emulator's error at which training ends, and that beyond which the filter itself is sampled.
-Weights would keep three quarters of the draws, and a third."""
+Weights would keep three fifths of the draws, and a quarter. The emulator is then fitted once more, and does better."""
 _STRAYED = 3.0
 """The spread at which next to none of the draws would keep any weight."""
-_MOST_ROUNDS = 6
-"""Of training. They cost as many gradients as a short run on the filter itself."""
+_MOST_ROUNDS = 4
+"""Of training. An emulator that is still poor after so many seldom gains from more."""
 _THINNING = 3
 """The trajectories on an emulator for each draw. They make it all but independent of the last, and so worth the pass
 of the filter that weighs it."""

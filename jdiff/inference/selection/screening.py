@@ -1,4 +1,4 @@
-"""What the search learns from the data alone: residuals that need no fit, and the rows that candidates are tried on."""
+"""What the search takes from the data alone: residuals that need no fit, and the rows for its trials."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -9,7 +9,7 @@ from jdiff.results import misfits
 from jdiff.terms import Rounding
 from jdiff.terms.rounding import RoundingGrid
 
-_MOST_ROWS, _STRETCHES = 4000, 4
+_MOST_ROWS, _STRETCHES = 3200, 4
 """Candidates are tried on no more rows, in so many stretches. A term that these do not show is too slight to
 matter."""
 _MOST_GROUPS = 40

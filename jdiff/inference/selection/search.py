@@ -1,4 +1,4 @@
-"""The search: try the features that the residuals point to, keep the best, and at last drop any that no longer pays."""
+"""The search: try the features that the residuals point to, keep the best, and drop any that no longer pays."""
 
 import contextvars
 from collections.abc import Callable, Sequence
@@ -250,22 +250,30 @@ class _Search:
     def _try(self, candidates: Sequence[Features], parent: Features) -> Features:
         """The best of them, by their score less what each feature must gain. The first wins a tie."""
         new = [one for one in candidates if one not in self.trials]
-        watch.announce(f"Choosing terms: trying {', '.join(named.flags(one) or 'none' for one in new)}")
+        watch.announce(
+            f"Choosing terms: {len(self.trials)} tried"
+            + "".join(f", now {named.flags(one) or 'none'}" for one in new[-1:])
+        )
         pool = ThreadPoolExecutor(cores())
         try:
             # The largest take longest, so they start first.
             order = sorted(new, key=len, reverse=True)
-            running = {one: pool.submit(contextvars.copy_context().run, self._trial, one) for one in order}
+            running = {
+                one: pool.submit(contextvars.copy_context().run, self._trial, one, self.trials.get(parent))
+                for one in order
+            }
             self.trials |= {one: running[one].result() for one in new}
         finally:
             pool.shutdown(cancel_futures=True)
         self.parents |= {one: parent for one in new if one != parent}
         return max(candidates, key=lambda one: self._score(one) - self.clear * len(one))
 
-    def _trial(self, features: Features) -> Trial | None:
+    def _trial(self, features: Features, near: Trial | None) -> Trial | None:
         """None if the model cannot be fitted to the data, or if time is up."""
         with float64(), np.errstate(all="ignore"), suppress(JdiffError, np.linalg.LinAlgError):
-            found = None if watch.expired() else Trial.of(named.model_with(self.given, features), self.data)
+            found = (
+                None if watch.expired() else Trial.of(named.model_with(self.given, features), self.data, near)
+            )
             return found if found and np.isfinite(found.evidence) else None
         return None
 

@@ -180,7 +180,7 @@ def standing_effects(data: Observations) -> list[Feature]:
 
 
 def spectral_seasons(column: Column) -> list[Feature]:
-    """With the periods of any line in the spectrum of the residuals or of their sizes, and of the values' highest peak.
+    """For any line in the spectrum of the residuals or of their sizes, and for the values' highest peak.
 
     A slow season hardly shows in the residuals' own spectrum, since the drift follows it.
     """
@@ -196,7 +196,7 @@ def _turns(period: str | float, data: Observations) -> np.ndarray:
 
 
 def _seasons(periods: Iterable[str | float], data: Observations) -> list[Feature]:
-    """The drift gets none if much of the cycle lacks readings. There it could take any size, and so could its mean."""
+    """The drift gets none if much of the cycle lacks readings. There it could take any size."""
     found = []
     for period in periods:
         turns = _turns(period, data)

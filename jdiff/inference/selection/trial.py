@@ -1,12 +1,12 @@
 """One candidate on the filter: its mode, Laplace's evidence, and its residuals there.
 
-Compiling a likelihood's gradient takes longer than the whole search for a mode. So the gradient comes from differences
-of each reading's log-density, whose outer products also give the curvature (Berndt, Hall, Hall and Hausman, 1974).
+Compiling a likelihood's gradient takes longer than the whole search for a mode. So the gradient comes from
+differences of each reading's log-density, whose outer products also give the curvature (Berndt et al., 1974).
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -103,8 +103,8 @@ class Trial:
     """The logarithm of the marginal likelihood, up to a constant that all candidates share."""
 
     @classmethod
-    def of(cls, model: Model, data: Observations) -> "Trial":
-        """Call it in float64."""
+    def of(cls, model: Model, data: Observations, near: "Trial | None" = None) -> "Trial":
+        """The search for its mode may start from that of a model that is `near`. Call it in float64."""
         if not model.is_filtered:
             model = replace(model, terms=(*model.terms, _Nothing()))  # type: ignore[type-var]
         setup = model.set_up(data, "laplace")
@@ -112,7 +112,11 @@ class Trial:
         target = setup.target.at(setup.target.scales._replace(overlap=_OVERLAP), True)
         own = _Differences(target, target.arrays._replace(linear_starts=None))
         shortcuts = Shortcuts(own.quadratic, own.step_value)
-        first = mode_search.first(target, setup.guesses[0], setup.starts, own.objective, shortcuts)
+        guess, starts = setup.guesses[0], setup.starts
+        if near is not None:
+            # The periodogram knows better what a force is like beside the other terms.
+            guess, starts = near.parameters | guess, near.mode.centre[None, : target.inner.own.target.size]
+        first = mode_search.first(target, guess, starts, own.objective, shortcuts, near is not None)
         own.allowance = _MOST_GRADIENTS
         whitening = target.inner.whiten(own.objective, first, shortcuts, updates=True)
         mode = Mode(whitening, np.zeros(len(_has_own_prior(target))))
@@ -121,6 +125,11 @@ class Trial:
         constant = each * _has_own_prior(target).sum() + np.log(target.priors.scale).sum()
         constant -= np.log(target.inner.prior.spread).sum()
         return cls(target, mode, float(own.value(mode.centre) + mode.log_mass + constant))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those of the latent terms and the noise, at the mode."""
+        return self.target.priors.constrain(self.mode.centre[self.target.inner.size :])[0]
 
     @cached_property
     def residuals(self) -> np.ndarray:

@@ -26,7 +26,7 @@ PARTS = ("drift", "volatility")
 
 @lru_cache(256)
 def _last_seen(function: Function) -> dict[object, bytes]:
-    """A digest of what the function last computed, for each kind of arguments. The bound lets old functions be freed."""
+    """A digest of what the function last computed, for each kind of arguments. The cache keeps it alive."""
     return {}
 
 

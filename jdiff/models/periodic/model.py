@@ -175,10 +175,7 @@ class PeriodicDrift(Model):
         else:
             # The pilot's drift is blurred by the very steps that it judges, so it understates their bias.
             needed = _enough(max(2 * distortion, step_variance / _SHORT), len(dt))
-            if method == "continuous":
-                points = 0
-            else:
-                points = self.imputed_points or needed
+            points = 0 if method == "continuous" else self.imputed_points or needed
             may_grow = self.imputed_points is None and (bool(reason) or method == "imputation")
             chosen = self._gibbs(base, steps, points, may_grow)
         finished = replace(self._finished(chosen, base, steps), notes=reason)
@@ -384,5 +381,5 @@ def _noting(sampler: Sampler, note: str) -> Sampler:
 
 
 def _enough(needed: float, steps: int) -> int:
-    """The least of `_COUNTS` that gives each of so many `steps` the `needed` points, or as many as can be afforded."""
+    """The least of `_COUNTS` that gives each of so many `steps` the `needed` points, if that is affordable."""
     return _COUNTS[np.searchsorted(_COUNTS, int(min(needed, _MOST_POINTS / steps, _COUNTS[-1])))]

@@ -235,7 +235,9 @@ class VaryingTarget:
         bfgs = None
         if updates and arrow is None:
             assert not isinstance(known, ArrowMatrix)
-            bfgs = laplace.Updates(known)
+            # A search that learned no hyperparameters may have ended on a stale Hessian.
+            is_fresh = previous is not None and previous.hyper_factor.shape[1] > 0
+            bfgs = laplace.Updates(known, 0.0 if is_fresh else np.inf)
         is_short = arrow is not None and self.layout.has_short_groups
         return laplace.hierarchical(
             objective, start, self._joint_prior, hyper, previous is not None, arrow, shortcuts, bfgs, is_short

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from jdiff.data.checks import repeats, require_transitions
+from jdiff.data.checks import repeats, require_transitions, with_exact_repeats
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, ModelError
 from jdiff.likelihoods.steps import Transitions
@@ -106,6 +106,7 @@ class StateSpace:
 
     def guessed(self, data: Observations, support: Support, least: int) -> "GuessedStates":
         """A first guess at the states behind one column, which lie in `support`. It needs `least` steps."""
+        data = data if self.noise is None else with_exact_repeats(data)
         require_transitions(data if self.noise is None else data._select(~repeats(data)), least)
         good = guess.without_outliers(data, support) if self.has_outliers else data
         if np.array_equal(*good.transitions()[:2]):

@@ -1,6 +1,6 @@
 """Long-run densities and passage times under a hidden force, by simulation.
 
-With a force that oscillates and a volatility factor the process has four dimensions, too many for `results.generator`.
+With an oscillating force and a factor, the process has four dimensions: too many for `results.generator`.
 """
 
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ _OVERSHOOT = 0.5826
 class _Steady(Dependence):
     """Has the same setting at every time."""
 
-    fixed: Conditions = Conditions()
+    fixed: Conditions
 
     def setting(self, conditions: Conditions) -> Setting:
         shape = np.shape(conditions.time)
