@@ -1,4 +1,4 @@
-"""`terms="auto"` against the usual forecaster, on data that neither has seen: `python -m benchmarks.held_out`.
+"""The default fit against the usual forecaster, on data that neither has seen: `python -m benchmarks.held_out`.
 
 Both fit the first three quarters of each real series, with rows one step apart, and are scored on the last. The
 baseline is told the period of any season, and jdiff is not.
@@ -29,12 +29,15 @@ SERIES = (
     "amoc",
 )
 """The slowest come first, to keep the cores busy."""
+FRESH = ("air_pressure_alaska", "crypto_minute", "gps_clock_phase", "stream_oxygen", "pm25_beijing")
+"""These had no part in the design of the search."""
 SEASONS = {"amoc": 12, "gistemp": 12, "nino34_sst": 12, "river_daily": 365.25}
+SEASONS |= {"air_pressure_alaska": 96, "stream_oxygen": 96, "pm25_beijing": 24}
 """In rows."""
-LEVEL, MEDIAN = -0.02, 0.03
+LEVEL, MEDIAN = -0.02, 0.04
 HELD = (0.85, 0.95)
 """The share of the values that 90% intervals should hold."""
-TIME_LIMIT = 1000
+TIME_LIMIT = 600
 """Seconds for each fit."""
 
 
@@ -68,7 +71,7 @@ def measure(name: str) -> Row:
     """A value is inside its 90% one-step interval if its residual is inside a standard normal's."""
     values = jdiff.read(data_folder() / "series" / f"{name}.csv", log=name in LOGGED).values
     early = jdiff.Observations(values[: 3 * len(values) // 4], dt=1)
-    fit = jdiff.fit(early, jdiff.SplineDiffusion(terms="auto"), time_limit=TIME_LIMIT)
+    fit = jdiff.fit(early, time_limit=TIME_LIMIT)
     first, whole = len(fit.data), jdiff.Observations(values, dt=1)
     assert fit.selection is not None
     return {
@@ -96,11 +99,14 @@ def table(rows: pd.DataFrame) -> Table:
     return Table(
         f"{markdown(rows, columns)}\n\njdiff is level or ahead on {level} of {len(rows)}, and the median difference "
         f"is {median:+.3f}. Its intervals hold 85 to 95% on {held}. Each fit had a time limit of {TIME_LIMIT:,} s.",
-        level >= len(rows) - 1 and median >= MEDIAN and held >= len(rows) - 2,
+        level >= len(rows) - 1 and median >= MEDIAN and held >= len(rows) - 2 and all(rows["converged"]),
     )
 
 
-BENCHMARKS = [Benchmark("held_out", grid(name=SERIES), measure, table, is_parallel=True)]
+BENCHMARKS = [
+    Benchmark("held_out known", grid(name=SERIES), measure, table, is_parallel=True),
+    Benchmark("held_out fresh", grid(name=FRESH), measure, table, is_parallel=True),
+]
 
 
 if __name__ == "__main__":

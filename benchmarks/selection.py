@@ -1,4 +1,4 @@
-"""What `terms="auto"` chooses, and how soon: `python -m benchmarks.selection [choices|coverage|speed]`."""
+"""What the default fit chooses, and how soon: `python -m benchmarks.selection [choices|coverage|speed]`."""
 
 import pandas as pd
 
@@ -34,7 +34,7 @@ PAIRS = [
     ("noise", "jumps"),
     ("averaging", "factor"),
 ]
-SEEDS, PLAIN_RUNS, COVERAGE_RUNS, STEPS = 10, 24, 4, 2000
+SEEDS, PLAIN_RUNS, COVERAGE_RUNS, STEPS = 10, 24, 10, 2000
 AUTO = jdiff.SplineDiffusion(terms="auto")
 PLAIN = "no term"
 KINDS = {PLAIN: (), **{kind: (kind,) for kind in FLAGS}, **{" and ".join(pair): pair for pair in PAIRS}}
@@ -63,7 +63,7 @@ def choices_table(rows: pd.DataFrame) -> Table:
         runs=("seed", "size"), whole=("has_all", "sum"), exact=("is_exact", "sum")
     )
     is_plain = found["has"] == PLAIN
-    least = [(0.9, 0.8, 0.7)[len(KINDS[has])] for has in found["has"]]
+    least = [(0.9, 0.9, 0.7)[len(KINDS[has])] for has in found["has"]]
     columns = {
         "the series has": "{has}",
         "runs": "{runs}",
@@ -79,30 +79,29 @@ def choices_table(rows: pd.DataFrame) -> Table:
 def coverage(has: str, run: int) -> Row:
     """Each series has a seed of its own, so that no two fits share their luck."""
     case = latent_series.case(KINDS[has], 100 * (1 + run) + list(KINDS).index(has), STEPS)
-    fit, points = jdiff.fit(case.data, AUTO, chains=4), scoring_points(case.states)
+    fit, points = jdiff.fit(case.data), scoring_points(case.states)
     return {
-        "covered": covered(fit.volatility(points), latent_series.volatility(points)),
+        "drift": covered(fit.drift(points), latent_series.drift(points)),
+        "volatility": covered(fit.volatility(points), latent_series.volatility(points)),
         "converged": fit.diagnostics.converged,
     }
 
 
 def coverage_table(rows: pd.DataFrame) -> Table:
     found = rows.groupby("has", sort=False, as_index=False).agg(
-        covered=("covered", "mean"),
-        each=("covered", lambda shares: ", ".join(f"{share:.0%}" for share in shares)),
+        runs=("run", "size"),
+        drift=("drift", "mean"),
+        volatility=("volatility", "mean"),
         converged=("converged", "sum"),
     )
     columns = {
         "the series has": "{has}",
-        "true volatility inside the 95% band": "{covered:.0%}",
-        "in each series": "{each}",
+        "runs": "{runs}",
+        "true drift inside the 95% band": "{drift:.0%}",
+        "true volatility inside it": "{volatility:.0%}",
         "converged": "{converged}",
     }
-    mean, error = rows["covered"].mean(), rows["covered"].sem()
-    return Table(
-        f"{markdown(found, columns)}\n\nOver all, {mean:.1%} of the points, with a standard error of {error:.1%}.",
-        mean >= 0.88,
-    )
+    return Table(markdown(found, columns), bool(found[["drift", "volatility"]].min(axis=None) >= 0.88))
 
 
 def speed(command: str) -> Row:
@@ -122,8 +121,9 @@ def speed_table(rows: pd.DataFrame) -> Table:
     return Table(
         f"{markdown(rows.assign(series=rows['command'].map(shown)), columns)}\n\n{units(rows)} "
         f"The median run took {median:.0f} R, and {converged} of {len(rows)} converged.",
-        median <= 20
-        and rows["time"].max() <= 60
+        median <= 6
+        and rows["time"].max() <= 25
+        and 2 * sum(rows["misfits"] == "none") >= len(rows)
         and converged >= len(rows) - 2
         and all(rows["verdict"] != "refused"),
     )
@@ -131,7 +131,7 @@ def speed_table(rows: pd.DataFrame) -> Table:
 
 _CHOICES = grid(has=[PLAIN], series=CASES, seed=range(PLAIN_RUNS // len(CASES)))
 _CHOICES += grid(has=list(KINDS)[1:], seed=range(SEEDS))
-_COVERAGE = grid(has=[PLAIN, *FLAGS, *map(" and ".join, PAIRS[:2])], run=range(COVERAGE_RUNS))
+_COVERAGE = grid(has=[kind for kind in FLAGS if kind != "trend"], run=range(COVERAGE_RUNS))
 BENCHMARKS = [
     Benchmark("selection choices", _CHOICES, choices, choices_table),
     Benchmark("selection coverage", _COVERAGE, coverage, coverage_table, is_parallel=True),

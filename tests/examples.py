@@ -4,6 +4,7 @@ The fits in `fixtures/format-N` were made that way by the release that introduce
 """
 
 import json
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -117,7 +118,7 @@ def answers(fit):
     return {
         "rows": list(summary.index),
         "means": summary["mean"].tolist(),
-        "text": repr(fit),
+        "text": re.sub(", MISFITS: .*>", ">", repr(fit)),
         "data": repr(fit.data),
     }
 

@@ -79,7 +79,7 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "default: 0"},
     "time_limit": {
         "metavar": "SECONDS",
-        "help": "stop then, and write what there is; also such as 5min; by default 10min if jdiff chooses the model",
+        "help": "stop then, and write what there is; also such as 5min; 10min if jdiff chooses terms",
     },
     "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
 }

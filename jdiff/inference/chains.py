@@ -73,11 +73,14 @@ def _advance_in_turn(kernel: Kernel, problem: PyTree, chains: Chain, warmup: Arr
 
 
 def compile_ahead(kernel: Kernel, problem: PyTree, start: PyTree) -> None:
-    """Compile what `Chains` will need on one CPU, for arguments shaped like these. Any thread may call it."""
-    with float64():
+    """Let an idle core compile what `Chains` will need on one CPU, for arguments shaped like these."""
+
+    def compile_both() -> None:
         seed = np.zeros(2, np.uint32)
         chain = program(begin, kernel, problem, seed, start)(problem, seed, start)
         program(advance, kernel, problem, chain, np.int64(0))
+
+    watch.ahead(compile_both)
 
 
 def has_idle_core() -> bool:

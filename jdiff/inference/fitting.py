@@ -17,16 +17,15 @@ from jdiff._version import __version__
 from jdiff.data import containers
 from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
-from jdiff.inference.chains import compile_ahead, has_idle_core
+from jdiff.inference.chains import has_idle_core
 from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
 from jdiff.inference.options import Options
 from jdiff.inference.progress import Progress
 from jdiff.inference.runner import Outcome, Runner
 from jdiff.inference.samplers import sampler_for
-from jdiff.kernels.protocol import Draw, Kernel
+from jdiff.kernels.protocol import Draw
 from jdiff.models import registry
 from jdiff.models.base import Model
-from jdiff.numerics.arrays import PyTree
 from jdiff.posterior.draws import labelled
 from jdiff.posterior.effects import layout
 from jdiff.posterior.sampler import Review, Sampler
@@ -161,11 +160,11 @@ def _sampled(
     """One model's fit, within so many `seconds`, but without the check of its residuals for misfits."""
     helper = ThreadPoolExecutor(1)
 
-    def compiler(kernel: Kernel, problem: PyTree, start: PyTree) -> None:
+    def in_background(task: Callable[[], object]) -> None:
         if has_idle_core():
-            helper.submit(compile_ahead, kernel, problem, start)
+            helper.submit(float64()(task))
 
-    with watch.watching(seconds, bar.stage, compiler), helper:
+    with watch.watching(seconds, bar.stage, in_background), helper:
         sampler = sampler_for(model, data, options.method)
         # Wait for any compiling in the background, so that the chains do not compile the same again.
         helper.submit(int).result()
@@ -189,7 +188,7 @@ def choose_terms(data: Observations, model: Model, options: Options, bar: Progre
     def exact_residuals(given: Model) -> np.ndarray:
         return _sampled(data, given, _PILOT_FIT, Progress(False), None, seconds)._residuals.whole
 
-    with watch.watching(seconds, bar.stage, lambda *_: None):
+    with watch.watching(seconds, bar.stage, lambda _: None):
         return search.choose(data, model, exact_residuals)
 
 
@@ -211,7 +210,7 @@ def _with_chosen_terms(
                 f"The model with {candidate.options} could not be fitted, so a simpler one was. {error}",
             )
     outcome = f"The search for terms added {candidate.options or 'nothing'}."
-    checks = replace(result.diagnostics, notes=(outcome, *notes, *result.diagnostics.notes))
+    checks = replace(result.diagnostics, notes=(*result.diagnostics.notes, outcome, *notes))
     return replace(result, diagnostics=checks, selection=choice.table(candidate))._with_misfits()
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 
+from jdiff.inference import chains
 from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw, Phase
 from jdiff.numerics.arrays import Array, PyTree
@@ -14,7 +15,6 @@ from jdiff.posterior.approximation import Approximation, Density, LaplaceApproxi
 from jdiff.posterior.refinement import MOST_RETRIES, AccuracyCheck
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior, log_density, record, whitened_sampler
-from jdiff.runtime import watch
 from jdiff.sde.closed_form import Parameters
 
 _WARMUP = 75
@@ -147,7 +147,7 @@ def hmc_start(
 def compile_ahead(density: Density, problem: WhitenedProblem) -> None:
     """Let the sampler compile while the mode is sought. Only the shapes in `problem` matter."""
     start = np.zeros(problem.whitening.size), 0.0, hmc.DEFAULT_SETTINGS
-    watch.request_compile(MarginalHmc(density), problem, start)
+    chains.compile_ahead(MarginalHmc(density), problem, start)
 
 
 def _mixes_badly(draws: Draw) -> bool:

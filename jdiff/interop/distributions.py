@@ -19,8 +19,8 @@ from numpyro.primitives import Messenger
 from jdiff.data.clock import increasing_times
 from jdiff.errors import JdiffWarning, ModelError
 from jdiff.interop import latent
-from jdiff.interop.vector import VectorDiffusion
-from jdiff.interop.vector_bias import floats, normal_law_bias
+from jdiff.interop.vector import VectorDiffusion, floats
+from jdiff.interop.vector_bias import normal_law_bias
 from jdiff.likelihoods.bridge_rule import quadrature, timed
 from jdiff.likelihoods.lattice import adaptive, fine_table
 from jdiff.likelihoods.lattice.ladder import is_even

@@ -52,7 +52,7 @@ def are_undone(scores: np.ndarray, is_large: np.ndarray) -> np.ndarray:
     places = np.flatnonzero(is_large)
     sizes = scores[places]
     returns = (np.diff(places) <= _LONGEST_EXCURSION) & (abs(sizes[1:] + sizes[:-1]) < abs(sizes[:-1]) / 2)
-    found = np.append(returns, False) | np.append(False, returns)
+    found = (np.append(returns, False) | np.append(False, returns))[: len(places)]
     # The way back may fall just short of being large.
     for neighbours in (places - 1, places + 1):
         found |= abs(scores[neighbours % len(is_large)] + sizes) < abs(sizes) / 2

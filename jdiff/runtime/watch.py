@@ -1,18 +1,17 @@
 """The time limit and the progress messages of a fit, for code at any depth.
 
-Long loops ask whether time has `expired`, stages `announce` themselves, and `request_compile` asks for a kernel to be
-compiled ahead. Outside `watching` there is no limit, and the other two do nothing.
+Long loops ask whether time has `expired`, stages `announce` themselves, and an idle core may compile
+`ahead`. Outside `watching` there is no limit, and the other two do nothing.
 """
 
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-Compiler = Callable[..., object]
-"""Takes the arguments of `request_compile`, whose types belong to higher layers."""
+Helper = Callable[[Callable[[], object]], object]
 
 
 @dataclass
@@ -20,7 +19,7 @@ class Watch:
     deadline: float = math.inf
     """On the scale of `time.monotonic`."""
     listener: Callable[[str], object] = str
-    compiler: Compiler = lambda *_: None
+    helper: Helper = lambda _: None
     has_cut: bool = False
     """Whether some work has been told to stop."""
 
@@ -33,9 +32,9 @@ _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watching(seconds: float | None, listener: Callable[[str], object], compiler: Compiler) -> Iterator[Watch]:
-    """Limit the enclosed work to `seconds`. `announce` goes to `listener`, and `request_compile` to `compiler`."""
-    watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener, compiler)
+def watching(seconds: float | None, listener: Callable[[str], object], helper: Helper) -> Iterator[Watch]:
+    """Limit the enclosed work to `seconds`. `announce` goes to `listener`, and `ahead` to `helper`."""
+    watch = Watch(math.inf if seconds is None else time.monotonic() + seconds, listener, helper)
     token = _current.set(watch)
     try:
         yield watch
@@ -57,6 +56,6 @@ def announce(stage: str) -> None:
     current().listener(stage)
 
 
-def request_compile(kernel: Hashable, problem: object, start: object) -> None:
-    """Say which kernel will probably be run, on arrays of which shapes, so that an idle core can compile it."""
-    current().compiler(kernel, problem, start)
+def ahead(task: Callable[[], object]) -> None:
+    """Let an idle core run a `task` that compiles what will probably be needed. It may never be run."""
+    current().helper(task)

@@ -97,9 +97,8 @@ def test_the_week_goes_on_beyond_the_data():
 
 def test_the_volatility_is_that_of_trading_time_and_the_calendar_is_saved(tmp_path):
     model = jdiff.TimeVaryingVolatility(bins=1)
-    plain = jdiff.fit(Observations(WALK, WEEKDAYS), model)
-    assert any("--calendar business" in warning for warning in plain.diagnostics.warnings)
-    jdiff.fit(business(WEEKDAYS), model).save(tmp_path / "fit.nc")
+    plain = jdiff.fit(Observations(WALK, WEEKDAYS, calendar="continuous"), model)
+    jdiff.fit(Observations(WALK, WEEKDAYS), model).save(tmp_path / "fit.nc")
     fit = jdiff.load(tmp_path / "fit.nc")
     truth = np.diff(WALK).std() * np.sqrt(365.25 * 5 / 7)
     assert float(fit.volatility().mean()) == pytest.approx(truth, rel=0.01) and not fit.diagnostics.warnings
@@ -123,15 +122,15 @@ def test_it_is_not_urged_on_a_process_that_moves_at_weekends():
 
 
 @pytest.mark.parametrize(
-    ("dates", "closed"), [(WEEKDAYS[:60], "weekends"), (bars(WEEKDAYS[:5], ("09:30", "16:00")), "nights")]
+    "dates", [WEEKDAYS, bars(WEEKDAYS[:5], ("09:30", "16:00"))], ids=["weekends", "nights"]
 )
-def test_the_command_suggests_it_and_takes_it(dates, closed, tmp_path, capsys):
+def test_the_command_finds_it_unless_told_otherwise(dates, tmp_path, capsys):
     pd.Series(WALK[: len(dates)], dates).to_csv(tmp_path / "x", header=False)
     assert main(["inspect", str(tmp_path / "x")]) == 0
-    assert f"stop for {closed}" in capsys.readouterr().out
-    assert main(["inspect", str(tmp_path / "x"), "--calendar", "business"]) == 0
     shown = capsys.readouterr().out
-    assert "5 days a week" in shown and "spacing: even" in shown and "stop for" not in shown
+    assert "5 days a week" in shown and "spacing: even" in shown and "--calendar continuous" in shown
+    assert main(["inspect", str(tmp_path / "x"), "--calendar", "continuous"]) == 0
+    assert "spacing: uneven" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

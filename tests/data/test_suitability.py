@@ -48,10 +48,10 @@ def test_a_wrong_period_or_wrapping_is_noticed_before_sampling():
     assert jdiff.PeriodicDrift(period=360, wrapped=True).data_warnings(degrees) == ()
 
 
-def test_unused_error_bars_are_noticed(tmp_path):
+def test_unread_error_bars_are_noticed(tmp_path):
     np.savetxt(tmp_path / "curve.txt", np.c_[np.arange(1501), CLEAN, np.full(1501, 0.01)])
     assert "--error 2" in MODELS[0].data_warnings(jdiff.read(tmp_path / "curve.txt"))[0]
-    assert "noise='known'" in MODELS[0].data_warnings(jdiff.read(tmp_path / "curve.txt", error=2))[0]
+    assert not MODELS[0].data_warnings(jdiff.read(tmp_path / "curve.txt", error=2))
 
 
 @pytest.mark.filterwarnings("error")

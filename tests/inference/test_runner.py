@@ -300,7 +300,9 @@ def test_a_time_limit_keeps_the_attempt_with_more_draws(monkeypatch):
 
 
 def test_chains_that_have_not_moved_are_reported_as_such():
-    def first_warning(rhat):
-        return assess(Mixing(4.0, rhat), Review(), {}, (), ()).warnings[0]
-
-    assert "hardly moved" in first_warning(1e15) and "more draws" in first_warning(1.2)
+    stuck, slow = (
+        assess(Mixing(4.0, rhat), Review(("Observe more often.",)), {}, (), (), ("Give a prior.",))
+        for rhat in (1e15, 1.2)
+    )
+    assert "hardly moved" in stuck.warnings[0] and len(stuck.warnings) == 1 and stuck.are_chains_apart
+    assert "more draws" in slow.warnings[0] and len(slow.warnings) == 3 and not slow.are_chains_apart

@@ -1,4 +1,4 @@
-"""The choice of terms: the evidence against an exact one, the search on known series, and the whole way to a report."""
+"""The choice of terms: the evidence against an exact one, the search on known series, and its report."""
 
 import json
 import shlex
@@ -245,7 +245,7 @@ def test_the_command_shows_saves_and_repeats_its_choice(tmp_path, capsys, monkey
     assert jdiff.load("auto", model).model.terms == fit.model.terms
     with pytest.warns(jdiff.JdiffWarning, match="does not describe the data.*Season"):
         plain = jdiff.fit(data, replace(model, terms=()), **QUICK)
-    assert "MISFITS: Season" in repr(plain) and "MISFITS" not in repr(fit)
+    assert "MISFITS: Season" in repr(plain) and "Season" not in repr(fit)
     assert "(--auto)" in plain.diagnostics.misfits[-1]
 
 

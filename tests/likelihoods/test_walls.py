@@ -94,7 +94,7 @@ def test_floors_and_ceilings_are_found_and_not_invented():
 
 @pytest.fixture(scope="module")
 def boxed():
-    return jdiff.fit(hard.series("Brownian motion reflected in [0, 1]", 0))
+    return jdiff.fit(hard.series("Brownian motion reflected in [0, 1]", 0), jdiff.SplineDiffusion())
 
 
 @pytest.mark.slow

@@ -147,7 +147,8 @@ def test_the_current_is_what_a_potential_does_not_explain():
     def both(x):
         return np.repeat(covariance(x), 2, axis=1)
 
-    velocity, rates = flow.velocities(drift, both, states, np.array([[0.5, 0.0]]))
+    velocity, scaled = flow.velocities(drift, both, states, np.array([[0.5, 0.0]]))
+    rates = np.hstack([flow.entropy_rates(scaled[:, [draw]]) for draw in range(2)])
     truth = np.mean(2 * 1.5**2 * np.sum(states**2, 1) / (1 + 0.3 * np.tanh(states[:, 0])))
     assert rates[0, 0] < 1e-6 and rates[0, 1] == pytest.approx(truth, rel=0.03)
     np.testing.assert_allclose(velocity[0, :, 0], [[0.0, 0.0], [0.0, 0.75]], atol=0.12)

@@ -30,7 +30,7 @@ def kinds(fit):
 
 @pytest.fixture(scope="module")
 def clean():
-    return jdiff.fit(jdiff.Observations(CLEAN, TIMES))
+    return jdiff.fit(jdiff.Observations(CLEAN, TIMES), jdiff.SplineDiffusion())
 
 
 def judged(fit, values, model=None, **source):
@@ -76,7 +76,7 @@ def test_advice_to_take_logarithms_is_given_only_where_it_can_help(clean):
 def test_a_faulty_value_is_named_and_does_no_harm(clean, tmp_path, capsys):
     values = np.where(np.arange(2001) == 1000, 987.6, CLEAN)
     pd.DataFrame({"time": TIMES, "value": values}).to_csv(tmp_path / "a.csv", index=False)
-    assert main(["fit", str(tmp_path / "a.csv"), "--out", str(tmp_path)]) == 0
+    assert main(["fit", str(tmp_path / "a.csv"), "--out", str(tmp_path), "--model", "spline"]) == 0
     (message,) = json.loads((tmp_path / "summary.json").read_text())["misfits"]
     page = (tmp_path / "report.html").read_text()
     assert "lines 1002, 1003" in message and message in capsys.readouterr().out
@@ -151,7 +151,7 @@ def test_a_time_limit_leaves_results_and_a_checkpoint(tmp_path, capsys):
 @pytest.mark.parametrize("name", hard.CASES)
 def test_hard_series(name):
     target = hard.CASES[name]
-    fit = jdiff.fit(hard.series(name, 1))
+    fit = jdiff.fit(hard.series(name, 1), jdiff.SplineDiffusion())
     with np.errstate(divide="ignore"):
         _, error, coverage, _, converged = score(target.case, fit)
     assert converged and error < 0.07 and coverage > 0.8

@@ -100,7 +100,7 @@ def test_arviz(name, fit):
         arviz.plot_trace(found, var_names=shown)
         pyplot.close("all")
         assert "observation" in found.observed_data.dims and "draw" in found.sample_stats.dims
-        assert hasattr(found, "log_likelihood") != name.startswith("noisy")
+        assert hasattr(found, "log_likelihood")
         if not name.startswith("noisy"):
             loo = arviz.loo(found)
             elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo

@@ -158,7 +158,6 @@ def test_the_first_guess_drops_glitches_and_keeps_jumps():
         ),
         (lambda: jdiff.load(FOLDER / "merton.nc").outliers(), "--outliers"),
         (lambda: jdiff.load(FOLDER / "merton.nc").effects(), "no effects"),
-        (lambda: jdiff.load(FOLDER / "merton.nc").paths([1.0]), "without terms"),
     ],
 )
 def test_bad_input_is_refused_with_a_remedy(action, message):

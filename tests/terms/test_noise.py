@@ -7,6 +7,7 @@ from numpyro.distributions import LogNormal, Normal
 from scipy import stats
 
 import jdiff
+from jdiff.sde.support import Support
 from benchmarks.accuracy import score
 from benchmarks.noise import noisy_well
 from benchmarks.series import CASES
@@ -137,9 +138,10 @@ def test_what_cannot_work_names_what_does(model, method, errors, message):
         jdiff.fit(jdiff.Observations(2 + np.sin(np.arange(40)), errors=errors), model, method=method)
 
 
-def test_times_that_differ_only_by_rounding_are_named(data_folder):
-    with pytest.raises(jdiff.DataError, match=r"line 84 differs from the one before only by rounding"):
-        jdiff.fit(data_folder / "series/path_bermuda.csv", jdiff.SplineDiffusion(noise="estimate"))
+def test_times_that_differ_only_by_rounding_count_as_one():
+    values, times = np.random.default_rng(0).normal(size=60), np.append(np.arange(59.0), 58 + 1e-13)
+    state_space = jdiff.SplineDiffusion(noise="estimate").state_space
+    assert len(state_space.guessed(jdiff.Observations(values, times), Support(), 20).states) == 59
 
 
 @pytest.mark.parametrize("settings", [{"smoothing": "holdout"}, {"anchor": 0.0}])

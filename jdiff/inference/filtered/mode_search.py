@@ -31,6 +31,11 @@ def found(
     """
     watch.announce("Finding the mode")
     size = target.inner.size + len(target.priors.centre)
+    if target.has_doublings:
+        # The guess at the rate is often low, and a further doubling costs less than compiling again.
+        target = target.at(target.scales._replace(rate=2 * target.scales.rate))
+    for function in (target.filtered, target.finer().value, target.log_prior):
+        watch.ahead(partial(function, np.zeros(size)))
     modes = [Mode(first(target, guess, starts, target.objective), np.zeros(size)) for guess in guesses]
     modes = distinct(target, [found_again(target, mode) for mode in modes])
     # A force may be far quicker in some draws than at the mode.

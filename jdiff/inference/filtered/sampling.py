@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
-from jdiff.inference import marginal, variational
+from jdiff.inference import chains, marginal, variational
 from jdiff.inference.filtered import kernel, mode_search, preconditioning, reference, training
 from jdiff.inference.filtered.emulator import Emulator
 from jdiff.inference.filtered.kernel import FilteredNuts, Problem
@@ -38,7 +38,7 @@ _PILOT_DRAWS = 200
 """The pilot run's draws over all chains. They are discarded, so more would buy a better metric with time."""
 _GOOD_EMULATOR, _USABLE_EMULATOR = 0.7, 1.2
 """The spread of an emulator's error at which training ends, and that beyond which the filter itself is sampled.
-Weights would keep three fifths of the draws, and a quarter. The emulator is then fitted once more, and does better."""
+Weights would keep three fifths of the draws, and a quarter. The emulator is then fitted once more."""
 _STRAYED = 3.0
 """The spread at which next to none of the draws would keep any weight."""
 _MOST_ROUNDS = 4
@@ -92,8 +92,8 @@ _KEPT_STATES = 2000
 def sampler(setup: FilteredSetup, method: str) -> Sampler:
     """Find the modes, check the likelihood around them, and make the sampler of this `method`."""
     target, found = mode_search.found(setup.target, setup.guesses, setup.starts)
-    if method == "marginal" and len(found) == 1:
-        _compile_ahead(target, found[0])
+    if method == "marginal":
+        _compile_ahead(target, found)
     made = _of_method(reference.prepared(target, found), method)
     used = {dim for dims in made.variables.dims.values() for dim in dims}
     coords = {**made.variables.coords, **{dim: list(setup.coords[dim]) for dim in used & setup.coords.keys()}}
@@ -115,13 +115,14 @@ def _of_method(ready: CheckedModes, method: str) -> Sampler:
     return replace(found, constants=_constants(ready), log_density=partial(_log_density, ready))
 
 
-def _compile_ahead(target: FilteredTarget, blank: Mode) -> None:
-    """Let the sampler compile while the likelihood is checked. Only the shapes in `blank` matter."""
-    run = _Attempt(CheckedModes(target, [blank], target), preconditioning.first([blank]), needs_double=False)
+def _compile_ahead(target: FilteredTarget, modes: list[Mode]) -> None:
+    """Let the sampler compile while the likelihood is checked. Only the shapes in `modes` matter."""
+    blank = modes[0]
+    run = _Attempt(CheckedModes(target, modes, target), preconditioning.first(modes), needs_double=False)
     if len(blank.centre) <= training.MOST_COEFFICIENTS:
-        run = run.trained(Training([], [Emulator.blank(len(blank.centre))]))
+        run = run.trained(Training([], [Emulator.blank(len(blank.centre))] * len(modes)))
     size = blank.whitening.size
-    watch.request_compile(
+    chains.compile_ahead(
         run.kernel, run.problem, run.start(np.int64(0), np.zeros(size), 0.0, np.zeros(size))
     )
 

@@ -46,8 +46,8 @@ def residuals(data: Observations) -> np.ndarray:
 
 
 def _regressed(start: np.ndarray, end: np.ndarray, dt: np.ndarray) -> np.ndarray:
-    # A short step may be mostly noise, and a long one forgets where it started.
-    roots = np.sqrt((dt / np.median(dt[dt > 0])).clip(0.25, 4.0))
+    # A long step forgets where it started.
+    roots = np.sqrt((dt / np.median(dt[dt > 0])).clip(1e-4, 4.0))
     knots = np.unique(np.quantile(start, np.linspace(0.01, 0.99, int(np.clip(len(start) // 150, 2, 12)))))
     hats = roots[:, None] * np.column_stack([np.interp(start, knots, row) for row in np.eye(len(knots))])
     steps = left = (end - start) / roots

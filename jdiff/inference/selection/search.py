@@ -47,6 +47,8 @@ _RIVAL, _MOST_RIVALS = 0.3, 3
 """Features that could explain the same sign are tried side by side, if they promise that share of the best."""
 _LEAST_STEPS = 40
 """With fewer steps no term is tried: even a perfect fit of one could hardly gain enough."""
+_MOST_ROWS = 100_000
+"""Only the first so many are looked at, which bounds the time."""
 _MOST_ROUNDS = 8
 """Each adds one feature or two, or rules some out."""
 _MOST_SEASONS = 2
@@ -87,10 +89,12 @@ def choose(data: Observations, model: Model, exact_residuals: Callable[[Model], 
     `exact_residuals` gives one for each step, under a model that needs no filter.
     """
     given = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
-    if data.linked.sum() < _LEAST_STEPS or np.array_equal(*data.transitions()[:2]):
+    # The model's own checks say what is wrong with a column that never moves.
+    steps = [data._column(number).transitions() for number in range(data._width)]
+    if any(len(dt) < _LEAST_STEPS or np.array_equal(start, end) or not dt.any() for start, end, dt in steps):
         return Choice([Candidate(given, "")], [selection.SelectionRow("", 0.0)], (selection.TOO_SHORT,))
     watch.announce("Choosing terms")
-    search = _Search(data, given)
+    search = _Search(data._select(slice(_MOST_ROWS)), given)
     path = search.run(exact_residuals)
     notes = (selection.CUT_SHORT,) * watch.current().has_cut
     notes += (selection.TRY_LOG,) * bool(
@@ -129,6 +133,10 @@ class _Search:
             if best != current:
                 path.append(best)
                 gains = self._gains_of(best)
+        # Ends come last, since they make every trial several times slower.
+        for walls in self._walls() if path[-1] else ():
+            if self._is_open(path[-1], walls) and (best := self._try([path[-1], path[-1] | {walls}], path[-1])) != path[-1]:
+                path.append(best)
         while len(path) > 1 and not watch.expired():
             current = path[-1]
             # Rounding is a fact about the data. It needs no evidence, and could not be compared with a density.
@@ -168,11 +176,16 @@ class _Search:
         if len(wild := extremes.wild_steps(start, end, dt.clip(np.median(dt)))):
             is_undone = adequacy.are_undone(end - start, np.isin(np.arange(len(dt)), wild))
             found.append(OUTLIERS if is_undone.mean() > 0.5 else JUMPS)
-        # The flag for an end takes the file's own units, in which it could not be given exactly.
-        if self.given.suits_any_scale and not data.source.is_logged:
-            walls = extremes.floor(start, end), extremes.ceiling(start, end)
-            found += [Feature(SUPPORT, "", walls)] * (walls != NO_WALLS)
         return frozenset(one for one in found if self._is_possible(frozenset([one])))
+
+    def _walls(self) -> list[Feature]:
+        """Any ends that the data sit on. A plain spline finds them by itself, but one with terms does not."""
+        # The flag for an end takes the file's own units, in which it could not be given exactly.
+        if not self.given.suits_any_scale or self.whole.source.is_logged:
+            return []
+        start, end, _ = self.whole.transitions()
+        walls = extremes.floor(start, end), extremes.ceiling(start, end)
+        return [Feature(SUPPORT, "", walls)] * (walls != NO_WALLS)
 
     def _gains_of(self, features: Features) -> dict[Feature, float]:
         trial = self.trials[features]

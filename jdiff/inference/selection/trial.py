@@ -28,8 +28,8 @@ from jdiff.terms.term import LatentTerm
 
 _DIFFERENCE = 1e-6
 """The step of a finite difference, as in `posterior.laplace`."""
-_MOST_GRADIENTS = 25
-"""In each of the two stages of the search for a mode. A model that suits the data needs about half as many."""
+_MOST_GRADIENTS = 16
+"""In each of the two stages of the search for a mode. A model that suits the data seldom needs more."""
 _OVERLAP = 48
 """Rows. It is twice the sampler's, since nothing here carries a slow force or factor from one block to the next."""
 
