@@ -79,7 +79,7 @@ _FIT_FLAGS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "default: 0"},
     "time_limit": {
         "metavar": "SECONDS",
-        "help": "stop then, and write what there is; also such as 5min; 10min if jdiff chooses terms",
+        "help": "stop then, and write what there is; or such as 5min; 10min if jdiff chooses terms",
     },
     "progress": {"action": argparse.BooleanOptionalAction, "help": "default: only on a terminal"},
 }
@@ -123,7 +123,7 @@ _ON = {
     "help": "what it acts on: drift (default), volatility, both, or parameters as rate,mean",
 }
 _AUTO_SECONDS = 600
-"""The default time limit of a search for terms, whose user has not asked for the terms and cannot know what they will cost.
+"""The default time limit if jdiff chooses terms. The user has not asked for them, and cannot know their cost.
 
 Ten minutes trades a wait at the terminal against fits that stop unconverged.
 """

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr
 
-from jdiff.inference.filtered import preconditioning, reference, sampling
+from jdiff.inference.filtered import attempt, preconditioning, reference
 from jdiff.inference.filtered.local_mode import Mode
 from jdiff.inference.filtered.marginals import Marginals
 from jdiff.kernels import hmc
@@ -61,7 +61,7 @@ def test_a_long_stay_counts_as_stuck_and_scattered_refusals_do_not():
     golden_sequence = np.random.default_rng(0).random((4, 400)) < 0.8
     stay = golden_sequence.copy()
     stay[2, 100:170] = False
-    found = [sampling._has_stuck(Draw({}, {"acceptance_rate": 1.0 * own})) for own in (golden_sequence, stay)]
+    found = [attempt._has_stuck(Draw({}, {"acceptance_rate": 1.0 * own})) for own in (golden_sequence, stay)]
     assert found == [False, True]
 
 

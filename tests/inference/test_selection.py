@@ -117,6 +117,27 @@ def test_the_search_finds_what_a_series_has(kinds):
 
 
 @pytest.mark.long
+def test_by_default_monthly_means_give_the_true_volatility():
+    path = jdiff.simulate(
+        jdiff.catalog.ornstein_uhlenbeck(), {"rate": 0.5, "mean": 0, "sigma": 1}, 0.0, np.arange(36_000) / 30
+    )
+    means = path.reshape(-1, 30).mean(1)
+    means[np.random.default_rng(0).random(1200) < 0.05] = np.nan
+    fit = jdiff.fit(jdiff.Observations(means))
+    draws = fit.volatility([0.0])
+    assert fit.diagnostics.converged and abs(draws.mean() - 1) < 3 * draws.std() < 0.15
+
+
+@pytest.mark.long
+def test_by_default_a_positive_series_keeps_its_units():
+    data = series("jumps")
+    values = 50 * np.exp(data.values)
+    fit = jdiff.fit(jdiff.Observations(values, data.times), **QUICK)
+    assert fit.model.terms and np.array_equal(fit.data.values, values)
+    assert fit.forecast([0.01]).median().item() == pytest.approx(values[-1], rel=0.1)
+
+
+@pytest.mark.long
 def test_a_season_is_found_with_its_period_and_a_users_own_terms_are_kept():
     model = jdiff.SplineDiffusion(terms=[terms.Jumps(), "auto"], noise="estimate")
     chosen = choice_for(series("season"), model).candidates[0].model

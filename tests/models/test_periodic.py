@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +79,29 @@ def test_a_smooth_drift_keeps_the_papers_smoothness(continuous):
 @pytest.mark.slow
 def test_auto_says_what_it_chose(continuous):
     assert "Chose 'continuous'" in continuous.diagnostics.notes[0]
+
+
+@pytest.mark.slow
+def test_a_bias_of_over_one_sd_brings_more_points_or_a_warning(path, monkeypatch):
+    """The pilot sees no bias, and the draws show one of 6 sd over the number of parts in a step."""
+    asked = []
+
+    def bias(model, curve, steps, variance, parts):
+        asked.append(parts)
+        return 0.0 if parts == 1 else 6 / parts
+
+    monkeypatch.setattr(PeriodicDrift, "_bias", bias)
+    data, model = (
+        jdiff.Observations(path[:3000:3], dt=0.003),
+        PeriodicDrift(volatility=1.0, max_level=2, beta=1.5),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        grown, kept = (
+            jdiff.fit(data, own, method="imputation", chains=1, draws=25).diagnostics
+            for own in (model, replace(model, imputed_points=3))
+        )
+    assert asked == [1, 4, 13, 1, 4] and "With 12 imputed points" in " ".join(grown.notes)
+    assert "about 1.5 posterior sd" in " ".join(kept.warnings) and "bias" not in " ".join(grown.warnings)
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ from scipy.interpolate import RectBivariateSpline
 
 import jdiff
 from jdiff import catalog, terms
-from jdiff.inference.filtered import sampling
+from jdiff.inference.filtered import attempt, training
 from jdiff.inference.filtered.weights import Weights
 from jdiff.inference.samplers import sampler_for
 from jdiff.kernels.protocol import Draw
@@ -186,7 +186,8 @@ def test_a_density_that_rounding_makes_rough_is_noticed_before_any_chain_runs(mo
         return jax.lax.reduce_precision(own, 8, bits) if own.dtype == np.float32 else own
 
     monkeypatch.setattr(density, "_single", rounded)
-    monkeypatch.setattr(sampling, "_MANY_SLOTS", 0)
+    monkeypatch.setattr(attempt, "_MANY_SLOTS", 0)
+    monkeypatch.setattr(training, "MOST_COEFFICIENTS", 0)
     # The lengths differ, so that neither case takes the other's compiled program.
     model = catalog.merton(MERTON | {"sigma": LogNormal(-1.5, 1.0), "jump_rate": 1.0})
     kernel = sampler_for(model, merton_series(1.0, count), "marginal").kernel

@@ -7,7 +7,6 @@ from numpyro.distributions import LogNormal, Normal
 from scipy import stats
 
 import jdiff
-from jdiff.sde.support import Support
 from benchmarks.accuracy import score
 from benchmarks.noise import noisy_well
 from benchmarks.series import CASES
@@ -16,6 +15,7 @@ from jdiff.likelihoods.lattice import pointwise
 from jdiff.likelihoods.resolution import RESOLUTIONS
 from jdiff.posterior.noise import PRIOR_SPREAD, merge
 from jdiff.sde.field import Field
+from jdiff.sde.support import Support
 from tests.oracles import assert_matches, grid_moments, ou_law, ou_series, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdiff.JdiffWarning")

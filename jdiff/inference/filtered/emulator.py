@@ -1,4 +1,4 @@
-"""A cheap function that imitates the filter's log-likelihood, fitted to its gradients at some draws.
+"""A cheap function that imitates the filter's log-likelihood, fitted to its values and gradients at some draws.
 
 A gradient of the filter takes milliseconds, and a chain needs several for each draw. But each holds as many numbers
 as there are coefficients, so a few hundred describe the likelihood over the whole posterior (Rasmussen, 2003). The
@@ -14,7 +14,6 @@ A chain would find any place where the imitation is too high. So `r` has a ceili
 the region that the examples cover.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,8 @@ _ITERATIONS = 300
 """Of L-BFGS. Three times as many lower the error at new draws by no more than a tenth."""
 _PENALTY = 0.1
 """On the squares of the ridges' parameters, beside the summed squares of the gradients' errors."""
+_VALUE_WEIGHT = 6.0
+"""Of the square of a value's error, beside that of one entry of a gradient."""
 _SHRINKAGE = 2.0
 """The examples that a quadratic's last curvature counts as."""
 _FOCUS = 0.3
@@ -68,28 +69,48 @@ class Quadratic(NamedTuple):
     def gradient(self, away: Array) -> Array:
         return self.slope + away @ self.curvature
 
+    def of(self, matrix: np.ndarray) -> "Quadratic":
+        """As a function of `x`, if it is one of `x @ matrix`."""
+        return Quadratic(matrix @ self.slope, matrix @ self.curvature @ matrix.T)
+
+
+class Ridges(NamedTuple):
+    """The remainder `r`."""
+
+    level: ArrayLike
+    quadratic: Quadratic
+    directions: Array
+    """`(coefficient, ridge)`."""
+    offsets: Array
+    heights: Array
+
+    def __call__(self, away: Array) -> Array:
+        u = away @ self.directions + self.offsets
+        xp = namespace(u)
+        return self.level + self.quadratic(away) + (u * xp.sqrt(1 + u**2) + xp.arcsinh(u)) @ self.heights / 2
+
+    def gradient(self, away: np.ndarray) -> Array:
+        slopes = np.hypot(1, away @ self.directions + self.offsets)
+        return self.quadratic.gradient(away) + self.directions @ (self.heights * slopes)
+
 
 class Emulator(NamedTuple):
     """The function of the module's docstring, of the coefficients less their `centre`."""
 
     centre: Array
-    level: ArrayLike
     concave: Quadratic
     """`q`."""
-    rest: Quadratic
-    directions: Array
-    """`(coefficient, ridge)`."""
-    offsets: Array
-    heights: Array
+    remainder: Ridges
     ceiling: ArrayLike
     box: Array
     """`(coefficient, axis)`: maps the region that the examples cover to a cube of half width one."""
 
     @classmethod
     def blank(cls, size: int) -> "Emulator":
-        ridges, zero = np.zeros(_RIDGES), np.zeros(size)
+        each, zero = np.zeros(_RIDGES), np.zeros(size)
         flat = Quadratic(zero, np.outer(zero, zero))
-        return cls(zero, zero[0], flat, flat, np.outer(zero, ridges), ridges, ridges, zero[0], flat.curvature)
+        remainder = Ridges(zero[0], flat, np.outer(zero, each), each, each)
+        return cls(zero, flat, remainder, zero[0], flat.curvature)
 
     @classmethod
     def fitted(cls, examples: Examples, information: np.ndarray) -> "Emulator":
@@ -99,32 +120,21 @@ class Emulator(NamedTuple):
         coefficients, values, gradients, weights = _weighed(examples, root)
         axes = _axes(coefficients, gradients, weights, root)
         centre = np.average(coefficients, 0, weights)
-        away = coefficients - centre
-        z = np.linalg.solve(axes, away.T).T
+        z = np.linalg.solve(axes, (coefficients - centre).T).T
         rotation = np.linalg.eigh(z.T * weights @ z)[1]
         axes, z = axes @ rotation, z @ rotation
         gradients, to_z = gradients @ axes, np.linalg.inv(axes).T
 
         at_mode = -axes.T @ information @ axes
-        _, slope, change = _quadratic_fitter(z, weights[:, None])(gradients - z @ at_mode)
+        slope, change = _QuadraticFitter(z, weights[:, None])(gradients - z @ at_mode)
         bends, turns = np.linalg.eigh(at_mode + change)
         concave = Quadratic(slope, turns * bends.clip(max=0.0) @ turns.T)
-        rest, directions, offsets, heights = _regressed(z, gradients - concave.gradient(z), weights)
-        concave, rest = (
-            Quadratic(to_z @ own.slope, to_z @ own.curvature @ to_z.T) for own in (concave, rest)
-        )
-        box = to_z / (_REACH * abs(z[weights == 1]).max(0) + 2)
-        found = cls(centre, 0.0, concave, rest, to_z @ directions, offsets, heights, 0.0, box)
-        remainders = found._remainder(away)
-        return found._replace(
-            level=np.median(values - concave(away) - remainders),
-            ceiling=remainders[weights == 1].max() + _HEADROOM,
-        )
-
-    def _remainder(self, away: Array) -> Array:
-        u = away @ self.directions + self.offsets
-        xp = namespace(u)
-        return self.rest(away) + (u * xp.sqrt(1 + u**2) + xp.arcsinh(u)) @ self.heights / 2
+        left = Examples(z, values - concave(z), gradients - concave.gradient(z))
+        in_z = _regressed(left, weights)
+        remainder = in_z._replace(quadratic=in_z.quadratic.of(to_z), directions=to_z @ in_z.directions)
+        is_usual = weights == 1
+        box = to_z / (_REACH * abs(z[is_usual]).max(0) + 2)
+        return cls(centre, concave.of(to_z), remainder, left.values[is_usual].max() + _HEADROOM, box)
 
     def _outside(self, away: Array) -> Array:
         place = away @ self.box
@@ -132,14 +142,12 @@ class Emulator(NamedTuple):
 
     def __call__(self, coefficients: Array) -> Array:
         away = coefficients - self.centre
-        capped = self.ceiling - namespace(away).logaddexp(0.0, self.ceiling - self._remainder(away))
-        return self.level + self.concave(away) + capped - _STIFFNESS * (self._outside(away) ** 2).sum(-1) / 2
+        capped = self.ceiling - namespace(away).logaddexp(0.0, self.ceiling - self.remainder(away))
+        return self.concave(away) + capped - _STIFFNESS * (self._outside(away) ** 2).sum(-1) / 2
 
     def gradient(self, coefficients: np.ndarray) -> np.ndarray:
         away = coefficients - self.centre
-        slopes = np.hypot(1, away @ self.directions + self.offsets)
-        rest = self.rest.gradient(away) + self.directions @ (self.heights * slopes)
-        rest *= expit(self.ceiling - self._remainder(away))
+        rest = expit(self.ceiling - self.remainder(away)) * self.remainder.gradient(away)
         return np.asarray(self.concave.gradient(away) + rest - _STIFFNESS * self.box @ self._outside(away))
 
 
@@ -168,19 +176,18 @@ def _axes(
     return root @ balancing_root(*(own + _UNSEEN * np.eye(size) for own in (of_places, of_gradients)))
 
 
-def _regressed(
-    z: np.ndarray, gradients: np.ndarray, weights: np.ndarray
-) -> tuple[Quadratic, Array, Array, Array]:
-    """`b`, `H`, `w`, `o` and `h`, by weighted least squares. The first two are solved for within each iteration."""
+def _regressed(examples: Examples, weights: np.ndarray) -> Ridges:
+    """For `examples` in `z`. The quadratic is solved for within each iteration."""
     # This import takes a tenth of a second, which a plain fit need not wait for.
     from scipy.optimize import minimize
 
     # Single precision is enough for a regression, and twice as fast.
-    z, gradients, weights = (part.astype(np.float32) for part in (z, gradients, weights[:, None]))
+    centred = examples._replace(values=examples.values - np.median(examples.values))
+    z, values, gradients, weights = (part.astype(np.float32) for part in (*centred, weights))
     size = z.shape[1]
-    without_quadratic = _quadratic_fitter(z, weights)
-    errors = without_quadratic(gradients)[0]
-    shares, axes = np.linalg.eigh(errors.T @ (weights * errors))
+    fitter = _QuadraticFitter(z, weights[:, None])
+    errors = gradients - fitter(gradients).gradient(z)
+    shares, axes = np.linalg.eigh(errors.T * weights @ errors)
     stretch = (shares / max(shares.sum(), 1e-30) + 1e-4) ** _FOCUS
     focus = axes * stretch / np.linalg.norm(stretch)
 
@@ -192,30 +199,46 @@ def _regressed(
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         directions, _, heights, u, slopes = parts(flat)
-        errors, _, bends = without_quadratic(slopes * heights @ directions.T - gradients)
-        along = (weighted := weights * errors) @ directions
-        in_u = along * heights * u / slopes
-        in_directions = focus.T @ (z.T @ in_u + weighted.T @ (slopes * heights))
-        gradient = np.vstack([in_directions, in_u.sum(0), (along * slopes).sum(0)]).ravel()
-        return float(
-            np.sum(weighted * errors) + _SHRINKAGE * np.sum(bends**2) + _PENALTY * flat @ flat
-        ) / 2, gradient + _PENALTY * flat
+        lacking = gradients - slopes * heights @ directions.T
+        rest, ridges = fitter(lacking), (u * slopes + np.arcsinh(u)) / 2
+        errors = rest.gradient(z) - lacking
+        # Gradients alone would leave the level of a distant cluster open. A large miss there counts only linearly.
+        misses = ridges @ heights + rest(z) - values
+        misses -= weights @ misses / weights.sum()
+        costs = np.sqrt(1 + misses**2)
+        pulls = _VALUE_WEIGHT * weights * misses / costs
+        pulls -= weights * pulls.sum() / weights.sum()
+        squares = (
+            weights @ np.sum(errors**2, 1) + _SHRINKAGE * np.sum(rest.curvature**2) + _PENALTY * flat @ flat
+        )
+
+        in_gradients = weights[:, None] * errors - fitter.transposed(pulls)
+        along = in_gradients @ directions
+        in_u = (along * u / slopes + pulls[:, None] * slopes) * heights
+        in_directions = focus.T @ (z.T @ in_u + in_gradients.T @ (slopes * heights))
+        in_all = np.vstack([in_directions, in_u.sum(0), (along * slopes).sum(0) + pulls @ ridges])
+        return float(squares / 2 + _VALUE_WEIGHT * weights @ costs), in_all.ravel() + _PENALTY * flat
 
     start = np.random.default_rng(0).normal(0.0, [[0.5]] * size + [[1.0], [0.01]], (size + 2, _RIDGES))
     best = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS}).x
     directions, offsets, heights, _, slopes = parts(best)
-    _, slope, curvature = without_quadratic(gradients - slopes * heights @ directions.T)
-    return Quadratic(slope, curvature), directions, offsets.astype(float), heights.astype(float)
+    rest = fitter(gradients - slopes * heights @ directions.T)
+    found = Ridges(0.0, rest, directions, offsets.astype(float), heights.astype(float))
+    return found._replace(level=np.median(examples.values - found(examples.coefficients)))
 
 
-def _quadratic_fitter(z: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
-    """From gradients at the centred and uncorrelated points `z` to what `b + H z` leaves of them, `b` and `H`."""
-    squares = np.sum(weights * z**2, 0) + _SHRINKAGE
+class _QuadraticFitter:
+    """The quadratic whose gradients are nearest to given ones at the points `z`, which are centred and uncorrelated."""
 
-    def fit(gradients: np.ndarray) -> tuple[np.ndarray, ...]:
-        slope = weights[:, 0] @ gradients / weights.sum()
-        products = (weights * z).T @ gradients
-        curvature = (products + products.T) / (squares[:, None] + squares)
-        return gradients - slope - z @ curvature, slope, curvature
+    def __init__(self, z: np.ndarray, weights: np.ndarray) -> None:
+        squares = np.sum(weights * z**2, 0) + _SHRINKAGE
+        self.z, self.weighted, self.shares = z, weights * z, weights / weights.sum()
+        self.sums = squares[:, None] + squares
 
-    return fit
+    def __call__(self, gradients: Array) -> Quadratic:
+        products = self.weighted.T @ gradients
+        return Quadratic(self.shares[:, 0] @ gradients, (products + products.T) / self.sums)
+
+    def transposed(self, pulls: np.ndarray) -> Array:
+        """The derivative in the gradients of the quadratic's values at `z`, summed with these weights."""
+        return self.shares * (pulls @ self.z) + self.weighted @ (self.z.T * pulls @ self.z / self.sums)

@@ -1,7 +1,7 @@
 """The emulator of each mode, and the examples that it is fitted to. Each pilot run adds some where it has been."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,8 @@ MOST_COEFFICIENTS = 160
 """With more, the examples that an emulator needs cost as much as chains on the filter itself."""
 _FIRST_EXAMPLES = 160
 """From Laplace's approximation. So many, or two for each coefficient, keep a first pilot run in bounds."""
+_KEPT_PLACES = 500
+"""Those of the last two rounds."""
 _BEYOND = 1.3
 """How much further from the centre than a draw an example of the tails lies. A chain on the emulator would never
 show that the tails are heavier than it has them."""
@@ -32,12 +34,21 @@ class Training:
     rounds: int = 0
 
     @classmethod
-    def begun(cls, ready: CheckedModes) -> "Training | None":
-        """None if the likelihood fails at most places around a mode."""
+    def begun(cls, ready: CheckedModes, earlier: "Training | None" = None) -> "Training | None":
+        """None if the likelihood fails at most places around a mode.
+
+        An `earlier` one, for a coarser filter, shows better than Laplace's approximation where the posterior lies.
+        """
         places = [
             np.vstack([mode.centre, mode.draws(max(_FIRST_EXAMPLES, 2 * len(mode.centre)))])
             for mode in ready.modes
         ]
+        if earlier is not None and len(earlier.examples) == len(places) == 1:
+            places = [
+                np.vstack(
+                    [places[0][: _FIRST_EXAMPLES // 2], earlier.examples[0].coefficients[-_KEPT_PLACES:]]
+                )
+            ]
         examples = [_examples(ready.target, own) for own in places]
         is_finite = all(np.isfinite(own.values + own.gradients.sum(1)).mean() > 0.5 for own in examples)
         return cls._of(ready, examples, 0) if is_finite else None
@@ -47,22 +58,27 @@ class Training:
         pairs = zip(examples, ready.modes, strict=True)
         return cls(examples, [Emulator.fitted(own, mode.information) for own, mode in pairs], rounds)
 
-    def extended(
-        self, ready: CheckedModes, preconditioners: Sequence[Preconditioner], draws: Draw
-    ) -> tuple["Training", np.ndarray]:
-        """With examples at these `draws` and beyond them. Also what the present emulators lack at each draw."""
+    def tested(self, ready: CheckedModes, draws: Draw) -> tuple["Training", np.ndarray]:
+        """With examples at these `draws`, but the same emulators. Also what those lack at each draw."""
         errors = np.zeros(draws.values["the mode"].shape)
         examples = list(self.examples)
-        for number, preconditioner in enumerate(preconditioners):
-            if not (is_own := draws.values["the mode"] == number).any():
-                continue
-            places = np.asarray(draws.values["coefficients"][is_own])
-            further = _BEYOND * np.asarray(draws.values["the position"][is_own])[::2]
-            beyond = [preconditioner.point(position).coefficients for position in further]
-            new = _examples(ready.target, np.vstack([places, beyond]))
-            errors[is_own] = new.values[: len(places)] - self.emulators[number](places)
+        for number in np.unique(draws.values["the mode"]):
+            is_own = draws.values["the mode"] == number
+            new = _examples(ready.target, np.asarray(draws.values["coefficients"][is_own]))
+            errors[is_own] = new.values - self.emulators[number](new.coefficients)
             examples[number] = examples[number].joined(new)
-        return self._of(ready, examples, self.rounds + 1), errors
+        return replace(self, examples=examples), errors
+
+    def refitted(
+        self, ready: CheckedModes, preconditioners: Sequence[Preconditioner], draws: Draw
+    ) -> "Training":
+        """To the examples that it has, and to some beyond the `draws`."""
+        examples = list(self.examples)
+        for number in np.unique(draws.values["the mode"]):
+            further = _BEYOND * np.asarray(draws.values["the position"][draws.values["the mode"] == number])
+            places = np.array([preconditioners[number].point(own).coefficients for own in further[::2]])
+            examples[number] = examples[number].joined(_examples(ready.target, places))
+        return self._of(ready, examples, self.rounds + 1)
 
 
 def _likelihood(target: FilteredTarget, place: np.ndarray) -> tuple[float, np.ndarray]:

@@ -177,7 +177,7 @@ class Weights:
 
 def capped_spread(errors: np.ndarray) -> float:
     """Their standard deviation. A draw far below the others has no weight, however far that is."""
-    errors = np.nan_to_num(errors, nan=-np.inf)
+    errors = np.nan_to_num(errors, nan=-1e300, neginf=-1e300, posinf=1e300)
     return float(np.clip(errors - np.median(errors), -_WEIGHTLESS, 1e3).std())
 
 

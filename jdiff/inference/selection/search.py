@@ -135,11 +135,14 @@ class _Search:
                 gains = self._gains_of(best)
         # Ends come last, since they make every trial several times slower.
         for walls in self._walls() if path[-1] else ():
-            if self._is_open(path[-1], walls) and (best := self._try([path[-1], path[-1] | {walls}], path[-1])) != path[-1]:
+            if (
+                self._is_open(path[-1], walls)
+                and (best := self._try([path[-1], path[-1] | {walls}], path[-1])) != path[-1]
+            ):
                 path.append(best)
         while len(path) > 1 and not watch.expired():
             current = path[-1]
-            # Rounding is a fact about the data. It needs no evidence, and could not be compared with a density.
+            # Rounding is a fact about the data, which needs no evidence.
             fewer = [current - {one} for one in sorted(current - {ROUNDING}, key=str)]
             # So are wild steps, which need one term or the other.
             fewer = [one for one in fewer if one & _WILD or not path[0] & _WILD]
