@@ -86,10 +86,10 @@ def _long_run_variance(noise: np.ndarray) -> float:
     return float(noise.var() * max(summed, (1 + correlations[0]) / (1 - correlations[0] + 1e-9), 1.0))
 
 
-def period(scores: Scores, part: str) -> float | None:
+def period(scores: Scores, part: str, level: float = ALARM) -> float | None:
     """The period of the strongest line in the residuals' periodogram, or of its fundamental.
 
-    None if no line stands out.
+    None if no line stands out at that `level` of significance.
     """
     distinct = np.unique(scores.times)
     if len(scores.values) < _LEAST_SCORES or len(distinct) < _LEAST_SCORES // 2:
@@ -111,7 +111,7 @@ def period(scores: Scores, part: str) -> float | None:
     # A line stands above its own flanks too, which the slope of a red spectrum does not.
     flanks = np.concatenate([power[max(peak - 48, 8) : peak - 12], power[peak + 12 : peak + 48]])
     # The drift and the volatility are both tested, so each has half of the level.
-    if p_value > ALARM / 2 or power[peak] < 8 * np.median(flanks):
+    if p_value > level / 2 or power[peak] < 8 * np.median(flanks):
         return None
     # The peak may be a harmonic of a longer season.
     for harmonic in (4, 3, 2):

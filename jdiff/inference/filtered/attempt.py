@@ -33,8 +33,8 @@ _WARMUP = 25
 _PILOT_DRAWS = 200
 """The pilot run's draws over all chains. They are discarded, so more would buy a better metric with time."""
 _TOLERATED = (0.5, 0.65, 0.8, 1.0, 1.1)
-"""The spread of an emulator's error at which its training ends, after each round. Weights keep `exp(-spread^2)` of the
-draws, and each round gains less than the last. After all of them, the filter itself is sampled."""
+"""The spread of an emulator's error at which its training ends, after each round. Weights keep `exp(-spread^2)` of
+the draws, and each round gains less than the last. After all of them, the filter itself is sampled."""
 _STRAYED = 3.0
 """The spread at which next to none of the draws would keep any weight."""
 _THINNING, _SLOTS_EACH = (3, 8), 2000
@@ -261,7 +261,7 @@ class Attempt:
         return wiser.trained(done.refitted(self.ready, self.preconditioners, draws)).pilot()
 
     def _tested(self, done: Training, draws: Draw) -> tuple[Training, Draw, float]:
-        """With examples at the `draws`. Also those with the filter's density, and the spread of the emulator's error."""
+        """With examples at the `draws`. Also those with the filter's density, and the spread of the error."""
         done, errors = done.tested(self.ready, draws)
         values = {**draws.values, "the density": draws.values["the density"] + errors}
         return done, draws._replace(values=values), capped_spread(errors)

@@ -228,7 +228,7 @@ def _regressed(examples: Examples, weights: np.ndarray) -> Ridges:
 
 
 class _QuadraticFitter:
-    """The quadratic whose gradients are nearest to given ones at the points `z`, which are centred and uncorrelated."""
+    """The quadratic whose gradients are nearest to given ones at the centred, uncorrelated points `z`."""
 
     def __init__(self, z: np.ndarray, weights: np.ndarray) -> None:
         squares = np.sum(weights * z**2, 0) + _SHRINKAGE

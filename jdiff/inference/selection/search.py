@@ -17,6 +17,7 @@ from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
 from jdiff.inference.selection import screening, signs
 from jdiff.inference.selection.features import (
+    AVERAGING,
     FACTOR,
     JUMPS,
     MEMORY,
@@ -38,9 +39,11 @@ from jdiff.runtime.process import cores
 from jdiff.sde.walls import NO_WALLS
 from jdiff.terms import Seasonal, lists
 
-_CLEAR, _CLEAR_EACH = 3.0, 0.001
-"""The gain in log-evidence that a feature needs: odds of 20 to 1, and the second for each step. In a long series
-nearly any feature gains something."""
+_CLEAR, _CLEAR_EACH = 3.0, 0.0015
+"""The gain in log-evidence that a feature needs: odds of 20 to 1, or the second for each row if that is more. In a
+long series nearly any feature gains something."""
+_PROMISING = 2.5
+"""What the residuals must promise for a trial. Those of a plain diffusion seldom do."""
 _PLAINLY_NOT_MARKOV = 30.0
 """A gain from a memory or a factor that no error in the screening's curves could explain."""
 _RIVAL, _MOST_RIVALS = 0.3, 3
@@ -111,7 +114,7 @@ class _Search:
         self.screened = screening.residuals(data)
         self.rows = screening.sample(data, self.screened)
         self.data = screening.stretches(data, self.rows)
-        self.clear = _CLEAR + _CLEAR_EACH * len(self.data)
+        self.clear = max(_CLEAR, _CLEAR_EACH * len(self.data))
         self.effects = signs.standing_effects(data)
         self.trials: dict[Features, Trial | None] = {}
         self.parents: dict[Features, Features] = {}
@@ -119,37 +122,55 @@ class _Search:
     def run(self, exact_residuals: Callable[[Model], np.ndarray]) -> list[Features]:
         """Each set of features that was the best so far."""
         path = [self._evident()]
-        gains = self._first_gains(path[0], exact_residuals)
+        self._grow(path, self._first_gains(path[0], exact_residuals))
+        # Ends come last, since they make every trial several times slower.
+        walled = [path[-1] | {one} for one in self._walls() if path[-1] and self._is_open(path[-1], one)]
+        self._advance(path, walled)
+        while len(path) > 1 and not watch.expired():
+            # Rounding is a fact about the data, which needs no evidence. So are wild steps, which need some term.
+            fewer = [path[-1] - {one} for one in sorted(path[-1] - {ROUNDING}, key=str)]
+            fewer = [one for one in fewer if one & _WILD or not path[0] & _WILD]
+            if not (self._advance(path, fewer) or self._advance(path, self._imitated(path[-1]))):
+                break
+        return path
+
+    def _advance(self, path: list[Features], others: list[Features]) -> bool:
+        """Try some `others` against the end of the `path`, and add the best to it if that is better."""
+        if not others or (best := self._try([path[-1], *others], path[-1])) == path[-1]:
+            return False
+        path.append(best)
+        return True
+
+    def _grow(self, path: list[Features], gains: dict[Feature, float]) -> None:
         ruled_out: set[Feature] = set()
         for _ in range(_MOST_ROUNDS):
             current = path[-1]
+            # A model with outliers or a factor leaves no heavy tails, even if jumps would explain them better.
+            if OUTLIERS in current:
+                gains[JUMPS] = max(gains.values(), default=0.0) + self.clear
+            elif FACTOR in current:
+                gains.setdefault(JUMPS, self.clear)
             larger = self._next(current, {one: gain for one, gain in gains.items() if one not in ruled_out})
             if not larger or watch.expired():
-                break
-            best = self._try([current, *larger], current)
-            ruled_out.update(
-                *(one - current for one in larger if len(one - current) == 1 and not self._pays(one, current))
-            )
-            if best != current:
-                path.append(best)
-                gains = self._gains_of(best)
-        # Ends come last, since they make every trial several times slower.
-        for walls in self._walls() if path[-1] else ():
-            if (
-                self._is_open(path[-1], walls)
-                and (best := self._try([path[-1], path[-1] | {walls}], path[-1])) != path[-1]
-            ):
-                path.append(best)
-        while len(path) > 1 and not watch.expired():
-            current = path[-1]
-            # Rounding is a fact about the data, which needs no evidence.
-            fewer = [current - {one} for one in sorted(current - {ROUNDING}, key=str)]
-            # So are wild steps, which need one term or the other.
-            fewer = [one for one in fewer if one & _WILD or not path[0] & _WILD]
-            if (best := self._try([current, *fewer], current)) == current:
-                break
-            path.append(best)
-        return path
+                return
+            if self._advance(path, larger):
+                gains = self._gains_of(path[-1])
+            singles = [one for one in larger if len(one - current) == 1]
+            ruled_out.update(*(one - current for one in singles if not self._pays(one, current)))
+
+    def _imitated(self, current: Features) -> list[Features]:
+        """With noise or averaging in place of any memory, if the model without it points to them about as much."""
+        if MEMORY not in current or not self.trials.get(rest := current - {MEMORY}):
+            return []
+        if not any(self._is_open(rest, one) for one in (NOISE, AVERAGING)):
+            return []
+        gains = self._gains_of(rest)
+        least = gains.get(MEMORY, 0.0) / 2
+        return [
+            rest | {one}
+            for one in (NOISE, AVERAGING)
+            if gains.get(one, 0.0) > least and self._is_open(rest, one)
+        ]
 
     def _first_gains(
         self, first: Features, exact_residuals: Callable[[Model], np.ndarray]
@@ -172,9 +193,8 @@ class _Search:
     def _evident(self) -> Features:
         """The features that the data show without any fit."""
         data = self.whole
-        found = [ROUNDING] * (screening.coarse_grid(data) is not None) + [NOISE] * bool(
-            near_repeats(data).any()
-        )
+        found = [ROUNDING] * (screening.coarse_grid(data) is not None)
+        found += [NOISE] * bool(near_repeats(data).any())
         start, end, dt = data._column(0).transitions()
         if len(wild := extremes.wild_steps(start, end, dt.clip(np.median(dt)))):
             is_undone = adequacy.are_undone(end - start, np.isin(np.arange(len(dt)), wild))
@@ -205,7 +225,7 @@ class _Search:
         if len(data) > len(self.data):
             residuals = np.where(np.append(False, self.data.linked)[:, None], residuals[self.rows], np.nan)
         found = signs.gains(Column.each(self.data, residuals), features, self.effects)
-        return {one: gain for one, gain in found.items() if gain > self.clear / 2}
+        return {one: gain for one, gain in found.items() if gain > _PROMISING}
 
     def _is_new(self, season: Feature) -> bool:
         def cycles(feature: Feature) -> float:

@@ -39,6 +39,10 @@ _LARGE = 2.3
 """A residual that a model with jumps leaves of a large step. A normal one is larger 2% of the time."""
 _POOLED = 1.2
 """The price of a group's effect, or of a weight of a higher harmonic. Their priors shrink small ones."""
+_LEARNED = 0.6
+"""The share of the usual price that a leading weight has, since the scale of its prior is learned."""
+_ANY_LINE = 0.3
+"""The p-value under which a line in a spectrum is worth a closer look."""
 _LEAST_ROWS = 10
 """Of an average group. In fewer, an effect would fit each group's own noise."""
 _UNSEEN = 0.4
@@ -135,8 +139,10 @@ class Column:
         if feature.part == "drift":
             # A long step forgets its start, so it gains no more from a push than a few usual ones do.
             columns = columns * np.sqrt(np.minimum(self.dt / np.median(self.dt), 4))[:, None]
-        price = whole * self.price + (columns.shape[1] - whole) * _POOLED
-        return self.scores.gain(feature.part, columns) - price - feature.surcharge(len(self.values))
+        gain = self.scores.gain(feature.part, columns) - (columns.shape[1] - whole) * _POOLED
+        if feature.kind == Seasonal.kind:
+            gain = max(gain, self.scores.gain(feature.part, columns[:, [0, columns.shape[1] // 2]]))
+        return gain - whole * _LEARNED * self.price - feature.surcharge(len(self.values))
 
     def _functions(self, feature: Feature) -> tuple[np.ndarray, int]:
         """An effect's leading ones at each step, and how many of them cost a whole parameter."""
@@ -185,7 +191,7 @@ def spectral_seasons(column: Column) -> list[Feature]:
     A slow season hardly shows in the residuals' own spectrum, since the drift follows it.
     """
     scores = column.scores
-    guesses = [(part, patterns.period(scores, part)) for part in PARTS]
+    guesses = [(part, patterns.period(scores, part, _ANY_LINE)) for part in PARTS]
     guesses.append(("drift", patterns.slow_period(scores)))
     periods = [patterns.named_period(scores, part, guess, column.data) for part, guess in guesses if guess]
     return _seasons(periods, column.data)
