@@ -47,6 +47,8 @@ _MOST_STRETCH = 256
 """Of Newton's step. Outer products of scores overstate a curvature by about the kurtosis of the residuals."""
 _DIFFERENCE = 1e-6
 """The step of a finite difference of gradients. Its truncation error is about as large, and rounding adds less."""
+_SHARE_OF_SD = 1e-3
+"""That step, once standard deviations are known. A level of 1e9 has too few digits for a shorter one."""
 _AFFINE_DECREMENT, _HIERARCHICAL_DECREMENT = 1e-3, 0.5
 """The squared Newton decrement at which a search stops: the squared distance to the mode, in standard deviations. A
 hierarchical whitening is centred where the next step would end, so its search can stop sooner."""
@@ -95,10 +97,14 @@ def _symmetric(matrices: Array) -> np.ndarray:
 
 
 def curvature(
-    objective: Objective, x: np.ndarray, gradient: np.ndarray, arrow: Arrow | None = None
+    objective: Objective,
+    x: np.ndarray,
+    gradient: np.ndarray,
+    arrow: Arrow | None = None,
+    steps: np.ndarray | float = _DIFFERENCE,
 ) -> Hessian:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
-    return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), _DIFFERENCE), arrow)
+    return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), steps), arrow)
 
 
 def _positive_dense(matrices: Array, least: float) -> np.ndarray:
@@ -173,10 +179,12 @@ def affine(
     cheap, alone = shortcuts
     x = start
     value, gradient = _first_value(objective, start)
+    steps = np.full(len(x), _DIFFERENCE)
     for _ in range(_ITERATIONS):
-        dense = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1])
+        dense = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], steps=steps)
         assert not isinstance(dense, ArrowMatrix)
         hessian = _positive_dense(dense, least)
+        steps = np.maximum(_SHARE_OF_SD / np.sqrt(1 + np.diag(hessian)), _DIFFERENCE)
         direction = np.linalg.solve(hessian, gradient)
         if (
             direction @ gradient < _AFFINE_DECREMENT

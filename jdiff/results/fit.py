@@ -89,6 +89,8 @@ class Fit(FitRecord):
 
         That is the mean velocity with which paths pass through a state, in the drift's units. It is zero everywhere
         in equilibrium. The series is taken to be in its steady state, and any effects are at their average.
+        Under jumps, a factor or a force, it is that of the diffusion with the same mean drift and covariance at each
+        state, for about 100 draws.
         """
         raise ModelError(_ONE_DIMENSION.format("current", "Nothing can circulate on a line."))
 

@@ -131,8 +131,12 @@ class FitRecord:
         places = self._points(points, curves.axis)
         return self._label(name, curves.functions[name](places), {curves.axis: places})
 
+    def _draws_of(self, values: np.ndarray) -> xr.Dataset:
+        """Those that `values` were computed from: all, or the scorer's."""
+        return self.posterior if values.shape[1] == self.posterior.sizes["draw"] else self._scored_draws
+
     def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
-        own = self.posterior if values.shape[1] == self.posterior.sizes["draw"] else self._scored_draws
+        own = self._draws_of(values)
         coords = {"chain": own["chain"], "draw": own["draw"], **axes}
         draws = xr.DataArray(values, coords, tuple(coords), name, {"units": tables.units(name, self.data)})
         return self._dated(draws)

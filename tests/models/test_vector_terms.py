@@ -117,8 +117,7 @@ def test_a_vector_with_terms_is_fitted_shown_and_saved(tmp_path):
     assert float(fit.jumps().sum()) == pytest.approx(p["jump_rate"] * times[-1], rel=0.35)
     assert fit.forecast([1.0]).shape[2:] == (1, 2) and fit.predictive(4).shape[2:] == (1500, 2)
     assert np.std(fit.residuals()) == pytest.approx(1, abs=0.06)
-    with pytest.raises(jdiff.ModelError, match="plain diffusion"):
-        fit.current()
+    assert np.isfinite(fit.current()).all()
     fit.report(tmp_path / "report.html")
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_allclose(jdiff.load(tmp_path / "fit.nc").volatility_factor(), fit.volatility_factor())

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpyro.distributions import LogNormal
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.signal import lfilter
 
 import jdiff
 from jdiff.posterior.partition import RowPartition
 from jdiff.results.vector import flow
-from jdiff.terms import Covariate, Memory, Seasonal
+from jdiff.terms import Covariate, Jumps, Memory, Seasonal
 
 QUICK = {"method": "laplace", "chains": 1, "draws": 100}
 OU = jdiff.catalog.ornstein_uhlenbeck
@@ -144,3 +145,28 @@ def test_a_vector_keeps_its_states_and_its_covariates_names_in_arviz():
     np.testing.assert_array_equal(found.observed_data["rain"], data.covariates["rain"])
     assert found.observed_data["covariate_1"].attrs["long_name"] == "m/s"
     assert fit.entropy_production().quantile(0.025) == 0
+
+
+@pytest.mark.long
+def test_the_current_of_a_vector_feels_its_forces_and_its_jumps():
+    """For a linear system the mean velocity is `(C - C') S^-1 x / 2`, with `S = E[x x']`, `C = E[dx x'] / dt`."""
+    matrix, sizes = np.array([[-1.0, 1.0], [-1.0, -1.0]]), np.array([2.0, 0.5])
+    fixed = {"memory_time": 1.0, "jump_rate": 0.2}
+    own = {"memory_sd": sizes, "jump_mean": np.zeros(2), "jump_sd": np.full(2, 1.5)}
+    model = jdiff.ParametricDiffusion(
+        lambda v, p: matrix @ v,
+        lambda v, p: p["sigma"] * np.ones(2),
+        {"sigma": ONE} | fixed,
+        dimension=2,
+        terms=[Memory(), Jumps()],
+    )
+    times = np.arange(8000) / 10
+    path = jdiff.simulate(model, {"sigma": 1.0} | own, np.zeros(2), times)[0]
+    fit = jdiff.fit(jdiff.Observations(path, times), model, **QUICK)
+    whole = np.block([[matrix, np.diag(sizes)], [np.zeros((2, 2)), -np.eye(2)]])
+    joint = solve_continuous_lyapunov(whole, -np.diag([1.45, 1.45, 2.0, 2.0]))
+    rate = (whole @ joint)[:2, :2]
+    places = np.array([[1.0, 0.0], [0.0, -1.0]])
+    exact = places @ ((rate - rate.T) @ np.linalg.inv(joint[:2, :2])).T / 2
+    np.testing.assert_allclose(fit.current(places).mean(("chain", "draw")), exact, atol=0.12)
+    assert fit.entropy_production().quantile(0.025) > 0

@@ -207,7 +207,7 @@ class FilterPredictor:
         scores = self.model.normal_scores(found[0][..., last], data.values.reshape(len(data), -1).T, process)
         return scores.T[1:][data.linked].reshape(-1, *data.values.shape[1:])
 
-    def _smoothed(self, posterior: xr.Dataset, rng: np.random.Generator, data: Observations) -> Smoothed:
+    def smoothed(self, posterior: xr.Dataset, rng: np.random.Generator, data: Observations) -> Smoothed:
         """At the observations, under each draw over all chains. A jump may be in any of the rows of its step."""
         found, last = self._filtered(_smoothed, data, self.draws(posterior), int(rng.integers(2**63)))
         without = np.multiply.reduceat(1 - found.jump, np.append(0, last[:-1] + 1), axis=-1)
@@ -224,7 +224,7 @@ class FilterPredictor:
     def hidden(self, posterior: xr.Dataset, rng: np.random.Generator) -> Hidden:
         """One draw for each of `posterior`."""
         found = Smoothed(
-            *(self._by_chain(part, posterior) for part in self._smoothed(posterior, rng, self.data))
+            *(self._by_chain(part, posterior) for part in self.smoothed(posterior, rng, self.data))
         )
         process = self._process(posterior)
         firsts = 1 + np.cumsum([0, *(len(force.noise) for force in process.forces)])
@@ -282,7 +282,7 @@ class FilterPredictor:
         data.covariates = Conditions.of(data, self.dependence.covariates).covariates
         # A lone reading is doubled, as a trajectory of its own, since the filter lays out steps.
         recent = data._select(rows) if len(rows) > 1 else data._select([row, row], groups=np.arange(2.0))
-        found = self._smoothed(self.posterior, rng, recent)
+        found = self.smoothed(self.posterior, rng, recent)
         return State(found.state[..., -1], found.factor[..., -1])
 
     def forecast(self, horizons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -320,7 +320,7 @@ class FilterPredictor:
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         data, model = self.data, self.model
-        starts = self._smoothed(self.posterior, rng, data).state
+        starts = self.smoothed(self.posterior, rng, data).state
         conditions = Conditions.of(data, self.dependence.covariates)
         parts = []
         for rows in trajectories(data):

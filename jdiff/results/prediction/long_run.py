@@ -40,7 +40,7 @@ class _Steady(Dependence):
     fixed: Conditions
 
     def setting(self, conditions: Conditions) -> Setting:
-        shape = np.shape(conditions.time)
+        shape = np.asarray(conditions.time).shape
         places = (effect.places(self.fixed, self.clock) for effect in self.effects)
         return Setting(
             tuple(np.full(shape, 0 if own is None else np.ravel(own)[0]) for own in places),
@@ -102,8 +102,10 @@ def stationary_density(predictor: FilterPredictor, fixed: Conditions, at: np.nda
     """NaN for a draw whose paths spend over 1% of their time further from the data than those reach."""
     curves, data = predictor.curves, predictor.data
     low, high = curves.coordinate.free(curves.grid(2))
-    margins = np.clip([2 * low - high, 2 * high - low], *curves.free_walls)
-    edges = curves.coordinate.state(np.linspace(*margins.clip(*curves.support.resolved()), _BINS + 1))
+    first, last = np.clip([2 * low - high, 2 * high - low], *curves.free_walls).clip(
+        *curves.support.resolved()
+    )
+    edges = curves.coordinate.state(np.linspace(first, last, _BINS + 1))
     start, end, dt = data.transitions()
     relaxation = 2 * np.var(start) / np.mean((end - start) ** 2) * np.median(dt)
     runs = _runs(predictor, fixed, float(np.median(start)), max(relaxation / _TURNS, np.median(dt)))

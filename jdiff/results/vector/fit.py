@@ -17,7 +17,7 @@ from jdiff.posterior.draws import thinned
 from jdiff.results import at_argument, effects, hidden, misfits, tables
 from jdiff.results.at_argument import At
 from jdiff.results.fit import Fit
-from jdiff.results.vector import flow
+from jdiff.results.vector import flow, projection
 from jdiff.terms import lists
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class VectorFit(Fit):
 
     def _label(self, name: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> xr.DataArray:
         further = ("component", "other_component")[: values.ndim - 2 - len(axes)]
-        coords: dict[str, Any] = {key: self.posterior[key] for key in ("chain", "draw")}
+        coords: dict[str, Any] = {key: self._draws_of(values)[key] for key in ("chain", "draw")}
         coords |= {key: np.arange(len(points)) if key == "state" else points for key, points in axes.items()}
         coords |= dict.fromkeys(further, self._components)
         array = xr.DataArray(values, coords, tuple(coords), name)
@@ -84,7 +84,7 @@ class VectorFit(Fit):
         return self._label("covariance", self._covariance(self._curves, at)(places), {"state": places})
 
     def _flow(self, posterior: xr.Dataset, points: np.ndarray) -> list[np.ndarray]:
-        """What `flow.velocities` gives."""
+        """What `flow.velocities` gives. Under latent terms it is for the scorer's draws, whatever the `posterior`."""
         self._require_functions()
         if not self._curves.confined:
             raise ModelError(
@@ -92,10 +92,9 @@ class VectorFit(Fit):
                 "Use drift() instead."
             )
         if not self._curves.is_plain_diffusion:
-            raise ModelError(
-                "The current is that of a plain diffusion, and jumps, a hidden factor or a force would add to it. "
-                "Use drift() instead, or fit without those terms."
-            )
+            predictor = self._filter(self._scorer)
+            own = predictor.curves.functions["drift"], self._covariance(predictor.curves, None)
+            return list(flow.velocities(*projection.projected(predictor, *own), self._states, points))
         parts = []
         size = max(_BLOCK // posterior.sizes["chain"], 1)
         for first in range(0, posterior.sizes["draw"], size):
