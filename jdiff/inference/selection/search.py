@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jdiff.data import extremes
-from jdiff.data.checks import near_repeats
+from jdiff.data.checks import near_repeats, require_distinct_times
 from jdiff.data.observations import Observations
 from jdiff.errors import JdiffError, ModelError
 from jdiff.inference.selection import features as named
@@ -92,6 +92,9 @@ def choose(data: Observations, model: Model, exact_residuals: Callable[[Model], 
     `exact_residuals` gives one for each step, under a model that needs no filter.
     """
     given = replace(model, terms=lists.without_auto(model.terms))  # type: ignore[type-var]
+    if not given.allows_repeats:
+        # Noise would explain them, but so would a row given twice, or trajectories that are not told apart.
+        require_distinct_times(data)
     # The model's own checks say what is wrong with a column that never moves.
     steps = [data._column(number).transitions() for number in range(data._width)]
     if any(len(dt) < _LEAST_STEPS or np.array_equal(start, end) or not dt.any() for start, end, dt in steps):
