@@ -61,7 +61,7 @@ def _model(arguments: Namespace) -> "Model":
 
 def _allows_repeats(arguments: Namespace, model: "Model") -> bool:
     """With error bars, it is left to the model to refuse several readings at one time."""
-    return model.allows_repeats or bool(arguments.error and model.settings().get("noise", "none") is None)
+    return model.allows_repeats or bool(arguments.error and model.leaves_noise_open)
 
 
 def inspect(arguments: Namespace) -> int:

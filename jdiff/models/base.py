@@ -123,14 +123,18 @@ class Model(ABC):
         """`noise` as the user's argument, in which None leaves the choice to the data."""
         return self.noise or ("none" if self._ignores_errors else None)
 
+    @property
+    def leaves_noise_open(self) -> bool:
+        """Whether the model can take noise, and the user has had no say on it."""
+        return self.settings().get("noise", "none") is None
+
     def suited_to(self, data: Any) -> tuple["Model", Observations]:
         """This model, with any error bars that the data have, and whatever a user passes as those `data`."""
         # Only a series that is already made can have errors.
         has_errors = (
             isinstance(data, Observations) and data.errors is not None and bool(np.any(data.errors > 0))
         )
-        is_open = self.settings().get("noise", "none") is None
-        model = replace(self, noise="known") if has_errors and is_open else self  # type: ignore[type-var]
+        model = replace(self, noise="known") if has_errors and self.leaves_noise_open else self  # type: ignore[type-var]
         return model, model.observations(data)
 
     @property

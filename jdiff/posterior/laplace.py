@@ -45,7 +45,7 @@ _LEAST_SQUARED_STEP = 0.01
 """The least squared length of a step, in standard deviations, that BFGS learns from."""
 _MOST_STRETCH = 256
 """Of Newton's step. Outer products of scores overstate a curvature by about the kurtosis of the residuals."""
-_DIFFERENCE = 1e-6
+DIFFERENCE = 1e-6
 """The step of a finite difference of gradients. Its truncation error is about as large, and rounding adds less."""
 _SHARE_OF_SD = 1e-3
 """That step, once standard deviations are known. A level of 1e9 has too few digits for a shorter one."""
@@ -101,7 +101,7 @@ def curvature(
     x: np.ndarray,
     gradient: np.ndarray,
     arrow: Arrow | None = None,
-    steps: np.ndarray | float = _DIFFERENCE,
+    steps: np.ndarray | float = DIFFERENCE,
 ) -> Hessian:
     """Minus the Hessian at `x`, where the objective has this `gradient`."""
     return _differences(lambda step: gradient - objective(x + step)[1], np.full(len(x), steps), arrow)
@@ -179,12 +179,12 @@ def affine(
     cheap, alone = shortcuts
     x = start
     value, gradient = _first_value(objective, start)
-    steps = np.full(len(x), _DIFFERENCE)
+    steps = np.full(len(x), DIFFERENCE)
     for _ in range(_ITERATIONS):
         dense = curvature(cheap or objective, x, gradient if cheap is None else cheap(x)[1], steps=steps)
         assert not isinstance(dense, ArrowMatrix)
         hessian = _positive_dense(dense, least)
-        steps = np.maximum(_SHARE_OF_SD / np.sqrt(1 + np.diag(hessian)), _DIFFERENCE)
+        steps = np.maximum(_SHARE_OF_SD / np.sqrt(1 + np.diag(hessian)), DIFFERENCE)
         direction = np.linalg.solve(hessian, gradient)
         if (
             direction @ gradient < _AFFINE_DECREMENT
@@ -238,8 +238,8 @@ def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: Array
     blocks = arrow.blocks
     size = blocks.shape[1]
     gradient = objective(x)[1]
-    shifts = _DIFFERENCE * np.array([np.isin(np.arange(len(x)), axes) for axes in blocks.T])
-    within = np.stack([(gradient - objective(x + shift)[1])[blocks] / _DIFFERENCE for shift in shifts], 1)
+    shifts = DIFFERENCE * np.array([np.isin(np.arange(len(x)), axes) for axes in blocks.T])
+    within = np.stack([(gradient - objective(x + shift)[1])[blocks] / DIFFERENCE for shift in shifts], 1)
     precisions = _positive_dense(np.nan_to_num(within), 0.0) + np.eye(size) / scales[blocks][..., None] ** 2
     steps = np.zeros((size, len(x)))
     steps[:, blocks] = np.moveaxis(np.linalg.cholesky(size * np.linalg.inv(precisions)), -1, 0)
@@ -308,12 +308,11 @@ def hierarchical(
         )
         if moved is None:
             # Only a Hessian from nearby can end a search whose hyperparameters rest on it.
-            is_stale = updates is not None and updates.travelled > _NEARBY * has_arrived
             if (
                 learn
                 and updates is not None
                 and updates.hessian is not None
-                and is_stale
+                and updates.travelled > _NEARBY * has_arrived
                 and not watch.expired()
             ):
                 updates.hessian = None

@@ -20,14 +20,12 @@ from jdiff.posterior.effects.prior import WIDE
 from jdiff.posterior.filtered.density import FilteredArrays, FilteredDensity
 from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.filtered.target import FilteredTarget
-from jdiff.posterior.laplace import Shortcuts
+from jdiff.posterior.laplace import DIFFERENCE, Shortcuts
 from jdiff.posterior.whitening import Hierarchical
 from jdiff.runtime.compiling import called_once
 from jdiff.sde.process import Process
 from jdiff.terms.term import LatentTerm
 
-_DIFFERENCE = 1e-6
-"""The step of a finite difference, as in `posterior.laplace`."""
 _MOST_GRADIENTS = 16
 """In each of the two stages of the search for a mode. A model that suits the data seldom needs more."""
 _OVERLAP = 48
@@ -64,11 +62,11 @@ class _Differences:
         if not np.isfinite(value := float(each.sum() + log_prior)):
             return -np.inf, 0 * place
         self.allowance -= 1
-        moved = [self._terms(other) for other in place + _DIFFERENCE * np.eye(len(place))]
-        scores = (np.array([own for own, _ in moved]) - each) / _DIFFERENCE
+        moved = [self._terms(other) for other in place + DIFFERENCE * np.eye(len(place))]
+        scores = (np.array([own for own, _ in moved]) - each) / DIFFERENCE
         total = scores.sum(1)
         self._information = scores @ scores.T - np.outer(total, total) / scores.shape[1] + self._prior
-        return value, total + (np.array([own for _, own in moved]) - log_prior) / _DIFFERENCE
+        return value, total + (np.array([own for _, own in moved]) - log_prior) / DIFFERENCE
 
     def quadratic(self, place: np.ndarray) -> tuple[float, np.ndarray]:
         """A function with the curvature that the `objective` had where it was last taken."""

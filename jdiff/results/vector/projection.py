@@ -16,14 +16,12 @@ _DEGREE = 3
 """Of the polynomial that gives a force's mean at each state. It is that of the usual double well."""
 
 
-def _mean_given_state(
-    states: np.ndarray, values: np.ndarray, degree: int
-) -> Callable[[np.ndarray], np.ndarray]:
+def _mean_given_state(states: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """By a regression for each draw. Both are `(draw, observation, component)`."""
     centre, size = states.mean((0, 1)), states.std((0, 1))
-    designs = (polynomials.powers((own - centre) / size, degree) for own in states)
+    designs = (polynomials.powers((own - centre) / size, _DEGREE) for own in states)
     weights = np.array([np.linalg.lstsq(*pair)[0] for pair in zip(designs, values, strict=True)])
-    return lambda places: polynomials.powers((places - centre) / size, degree) @ weights
+    return lambda places: polynomials.powers((places - centre) / size, _DEGREE) @ weights
 
 
 def projected(predictor: FilterPredictor, drift: Function, covariance: Function) -> tuple[Function, Function]:
@@ -56,7 +54,7 @@ def projected(predictor: FilterPredictor, drift: Function, covariance: Function)
             own = paths[..., first + len(force.noise) * np.arange(len(to_components))]
             first += len(force.noise) * len(to_components)
             sizes = np.reshape(force.size, (len(paths), 1, -1))
-            pushes.append(_mean_given_state(paths[..., :dimension], sizes * own @ to_components, _DEGREE))
+            pushes.append(_mean_given_state(paths[..., :dimension], sizes * own @ to_components))
 
     def mean_drift(places: np.ndarray) -> np.ndarray:
         return np.asarray(
