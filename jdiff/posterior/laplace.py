@@ -26,7 +26,7 @@ import numpy as np
 
 from jdiff.errors import ModelError
 from jdiff.numerics.arrays import Array
-from jdiff.numerics.roots import Arrow, ArrowMatrix, scaled
+from jdiff.numerics.roots import Arrow, ArrowMatrix, root_with_identity, scaled
 from jdiff.posterior.whitening import Affine, Hierarchical, ScalePrior
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
@@ -162,6 +162,20 @@ def _line_search(
     return None
 
 
+def _damped(hessian: Hessian, precision: Array, slope: Array, radius: float) -> np.ndarray:
+    """Newton's step, with Levenberg's damping until no coordinate moves by more than `radius`.
+
+    A parameter that the data hardly show may ask for a huge step. To shorten the whole would hold up the others.
+    """
+    for damping in (0.0, *2.0 ** np.arange(-1, 40)):
+        scales = (precision + damping) ** -0.5
+        root = root_with_identity(scaled(hessian, scales))
+        step = scales * root.solve(root.solve(scales * slope), transposed=True)
+        if abs(step).max() <= radius:
+            break
+    return np.asarray(step)
+
+
 def _first_value(objective: Objective, start: np.ndarray) -> tuple[float, np.ndarray]:
     value, gradient = objective(start)
     if not np.isfinite(value + gradient.sum()):
@@ -229,6 +243,23 @@ class Updates:
         )
 
 
+@dataclass
+class _Relaxation:
+    """Damps a fixed-point iteration that swings to and fro, as that of hyperparameters does on a curved ridge."""
+
+    _last: Array | None = None
+    _change: Array | float = 0.0
+    _share: float = 1.0
+
+    def __call__(self, proposed: Array) -> Array:
+        if self._last is not None:
+            change = proposed - self._last
+            self._share = self._share / 2 if np.sum(change * self._change) < 0 else min(1.5 * self._share, 1.0)
+            proposed, self._change = self._last + self._share * change, change
+        self._last = proposed
+        return proposed
+
+
 def over_groups(objective: Objective, x: np.ndarray, arrow: Arrow, scales: Array) -> Objective:
     """The objective's mean as each block's own coefficients vary over their spread at `x`, by sigma points.
 
@@ -275,7 +306,8 @@ def hierarchical(
     starts: Array = np.atleast_2d(hyper)
     hyper = starts[0]
     factor: Array = np.zeros((starts.shape[1], 0))
-    plain = objective
+    plain, radius = objective, 1.0
+    relaxed, reached = _Relaxation(), None
     cheap, alone = NO_SHORTCUTS if has_short_groups and arrow is not None else shortcuts
     for _ in range(_ITERATIONS if updates or has_short_groups else _ITERATIONS // 3):
         if has_short_groups and arrow is not None:
@@ -295,12 +327,14 @@ def hierarchical(
             held = hessian
             if has_short_groups and isinstance(hessian, ArrowMatrix):
                 held = hessian._replace(across=0 * hessian.across)
-            hyper, factor = _best_hyper(whitening._replace(hessian=held, linear=gradient + held @ x), starts)
+            best, factor = _best_hyper(whitening._replace(hessian=held, linear=gradient + held @ x), starts)
+            hyper = relaxed(best)
             whitening = whitening._replace(hyper_mean=hyper, hyper_factor=factor)
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
-        direction = np.asarray(whitening.constrain(np.zeros(whitening.size)).coefficients) - x
-        has_arrived = direction @ (gradient - precision * x) < _HIERARCHICAL_DECREMENT
+        slope = gradient - precision * x
+        has_arrived = _damped(hessian, precision, slope, np.inf) @ slope < _HIERARCHICAL_DECREMENT
+        direction = _damped(hessian, precision, slope, radius)
         moved = (
             None
             if has_arrived or watch.expired()
@@ -320,12 +354,19 @@ def hierarchical(
             if has_arrived:
                 return whitening
             break
+        step = moved[0] - x
+        bend = step @ (hessian @ step) / 2
+        has_misled = abs(value + gradient @ step - bend - moved[1]) > max(bend, 1.0)
+        radius = abs(step).max() / 2 if has_misled else min(2 * radius, 1.0)
         if updates is not None:
             assert not isinstance(hessian, ArrowMatrix), "BFGS would fill in an arrow's zeros."
-            updates.after(hessian, moved[0] - x, moved[2] - gradient)
-        x, value, gradient = moved
-    # The search has stalled, so its next step is not to be trusted. Centre on the last point instead.
-    return whitening._replace(linear=hessian @ x + precision * x)
+            updates.after(hessian, step, moved[2] - gradient)
+            if has_misled and cheap is not None:
+                updates.hessian = None
+        (x, value, gradient), reached = moved, hyper
+    # The search has stalled, so its next step is not to be trusted. Centre on the last point, under its own prior.
+    hyper = hyper if reached is None else reached
+    return whitening._replace(linear=hessian @ x + x / prior.scales(hyper) ** 2, hyper_mean=hyper)
 
 
 def normal_evidence(

@@ -121,6 +121,8 @@ class _Search:
         self.effects = signs.standing_effects(data)
         self.trials: dict[Features, Trial | None] = {}
         self.parents: dict[Features, Features] = {}
+        self.paid: set[Feature] = set()
+        """Those that have paid in some trial, whether or not they were kept."""
 
     def run(self, exact_residuals: Callable[[Model], np.ndarray]) -> list[Features]:
         """Each set of features that was the best so far."""
@@ -156,10 +158,12 @@ class _Search:
             larger = self._next(current, {one: gain for one, gain in gains.items() if one not in ruled_out})
             if not larger or watch.expired():
                 return
-            if self._advance(path, larger):
+            has_grown = self._advance(path, larger)
+            for one in larger:
+                if len(one - current) == 1:
+                    (self.paid if self._pays(one, current) else ruled_out).update(one - current)
+            if has_grown:
                 gains = self._gains_of(path[-1])
-            singles = [one for one in larger if len(one - current) == 1]
-            ruled_out.update(*(one - current for one in singles if not self._pays(one, current)))
 
     def _imitated(self, current: Features) -> list[Features]:
         """With noise or averaging in place of any memory, if the model without it points to them about as much."""
@@ -228,7 +232,11 @@ class _Search:
         if len(data) > len(self.data):
             residuals = np.where(np.append(False, self.data.linked)[:, None], residuals[self.rows], np.nan)
         found = signs.gains(Column.each(self.data, residuals), features, self.effects)
-        return {one: gain for one, gain in found.items() if gain > _PROMISING}
+        net = {one: gain - one.surcharge(len(self.data)) for one, gain in found.items()}
+        # A rival that won has taken over part of what these explain, and would give it back.
+        return dict.fromkeys(self.paid & found.keys(), _PROMISING) | {
+            one: gain for one, gain in net.items() if gain > _PROMISING
+        }
 
     def _is_new(self, season: Feature) -> bool:
         def cycles(feature: Feature) -> float:
