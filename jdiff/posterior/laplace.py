@@ -52,6 +52,8 @@ _SHARE_OF_SD = 1e-3
 _AFFINE_DECREMENT, _HIERARCHICAL_DECREMENT = 1e-3, 0.5
 """The squared Newton decrement at which a search stops: the squared distance to the mode, in standard deviations. A
 hierarchical whitening is centred where the next step would end, so its search can stop sooner."""
+_LOOSE_DECREMENT = 3.0
+"""The same for a costly search that another will follow, or whose curvature is approximate anyway."""
 _HYPER_PRECISION = 0.5
 """The least precision of hyperparameters. Their evidence can be flat, but their priors are about so wide."""
 
@@ -309,6 +311,7 @@ def hierarchical(
     plain, radius = objective, 1.0
     relaxed, reached = _Relaxation(), None
     cheap, alone = NO_SHORTCUTS if has_short_groups and arrow is not None else shortcuts
+    enough = _LOOSE_DECREMENT if updates and (cheap or not learn) else _HIERARCHICAL_DECREMENT
     for _ in range(_ITERATIONS if updates or has_short_groups else _ITERATIONS // 3):
         if has_short_groups and arrow is not None:
             objective = over_groups(plain, x, arrow, prior.scales(hyper))
@@ -333,7 +336,7 @@ def hierarchical(
             starts = hyper[None]
         precision = prior.scales(hyper) ** -2
         slope = gradient - precision * x
-        has_arrived = _damped(hessian, precision, slope, np.inf) @ slope < _HIERARCHICAL_DECREMENT
+        has_arrived = _damped(hessian, precision, slope, np.inf) @ slope < enough
         direction = _damped(hessian, precision, slope, radius)
         moved = (
             None

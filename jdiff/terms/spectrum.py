@@ -24,6 +24,8 @@ _BOUNDS = np.array([(-12.0, 1.4), (-3.0, 2.0), (-1.4, 9.0), (-8.0, 3.0), (-4.0, 
 """Of the search in those logarithms, wide enough to hold what readings one step apart can resolve."""
 _OSCILLATION_PENALTY = 4.0
 """The penalty in log-posterior on an oscillation: odds of 55 to 1, since the search tries many frequencies."""
+_UNEVEN = 4.0
+"""The ratio of the steps' upper quartile to their lower, beyond which their order says nothing of a period."""
 _SECOND_MODE_GAP = 8.0
 """A mode that is lower by more has under a thousandth of the probability."""
 
@@ -51,6 +53,7 @@ class Periodogram(NamedTuple):
     """The power that the series' two ends add at the lowest frequencies."""
     units: np.ndarray
     """Of a `LinearModel`."""
+    shows_periods: bool
 
     @classmethod
     def of(cls, start: np.ndarray, end: np.ndarray, lengths: np.ndarray, window: float) -> "Periodogram":
@@ -68,6 +71,7 @@ class Periodogram(NamedTuple):
             np.float64(min(window / dt, 1.0)),
             2 * start.var() / size**2 / len(changes),
             np.array([1 / dt, size / dt**0.5, dt, size / dt, 1.0, size]),
+            bool(np.quantile(lengths, 0.75) < _UNEVEN * np.quantile(lengths, 0.25)),
         )
 
     def log_spectrum(self, model: LinearModel) -> np.ndarray:
@@ -99,7 +103,7 @@ class Periodogram(NamedTuple):
             (5.0, 0.2),
             (2.0, 1.0),
             (2.0, 2.5),
-        ] * has_force
+        ] * (has_force and self.shows_periods)
         modes = [
             self._nearest_mode(
                 np.array([rate, 0.7, time, 0.5 * has_force, frequency * time, 0.3 * has_noise])

@@ -1,7 +1,6 @@
 """Where the search for a mode starts. A posterior with a hidden force or a hidden component may have several."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -95,21 +94,18 @@ def first(
         alone and (lambda x: alone(x) - precision @ (x - held_at) ** 2 / 2),
     )
 
-    def value(start: np.ndarray) -> float:
-        place = np.concatenate([start, held_at[len(start) :]])
+    def value(place: np.ndarray) -> float:
         found, slope = held(place) if to_held.value is None else (to_held.value(place), place)
         return found if np.isfinite(found + slope.sum()) else -np.inf
 
-    candidates = np.vstack([inner.own.start, *([] if starts is None else [starts])])
+    candidates = [
+        np.concatenate([start, held_at[len(start) :]])
+        for start in (inner.own.start, *(() if starts is None else starts))
+    ]
     values = np.array(each_of(value, candidates) if len(candidates) > 1 else [0.0])
     order = [i for i in dict.fromkeys([0, *np.argsort(-values)[:_SEARCHES]]) if np.isfinite(values[i])] or [0]
     order = [int(np.argmax(values))] if only_best else order
-    whitenings = [
-        replace(inner, own=inner.own._replace(start=candidates[i])).whiten(
-            held, None, to_held, updates=True, spare_start=own
-        )
-        for i in order
-    ]
+    whitenings = [inner.whiten(held, None, to_held, updates=True, start=candidates[i]) for i in order]
     if len(whitenings) == 1:
         return whitenings[0]
     return max(whitenings, key=lambda whitening: held(Mode(whitening, held_at).centre)[0])

@@ -127,7 +127,8 @@ class _Search:
     def run(self, exact_residuals: Callable[[Model], np.ndarray]) -> list[Features]:
         """Each set of features that was the best so far."""
         path = [self._evident()]
-        self._grow(path, self._first_gains(path[0], exact_residuals))
+        self._advance(path, [path[0] ^ _WILD] * (bool(path[0] & _WILD) and self._is_possible(path[0] ^ _WILD)))
+        self._grow(path, self._first_gains(path[-1], exact_residuals))
         # Ends come last, since they make every trial several times slower.
         walled = [path[-1] | {one} for one in self._walls() if path[-1] and self._is_open(path[-1], one)]
         self._advance(path, walled)
@@ -163,6 +164,8 @@ class _Search:
                 if len(one - current) == 1:
                     (self.paid if self._pays(one, current) else ruled_out).update(one - current)
             if has_grown:
+                # One that came in with a partner would slow every later trial.
+                self._advance(path, [path[-1] - {one} for one in (path[-1] - current) & ruled_out])
                 gains = self._gains_of(path[-1])
 
     def _imitated(self, current: Features) -> list[Features]:
@@ -287,7 +290,7 @@ class _Search:
         return True
 
     def _score(self, features: Features) -> float:
-        if (trial := self.trials.get(features)) is None:
+        if (trial := self.trials.get(features)) is None or trial.is_rough:
             return -np.inf
         return trial.evidence - sum(one.surcharge(len(self.data)) for one in features)
 

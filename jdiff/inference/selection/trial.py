@@ -30,6 +30,9 @@ _MOST_GRADIENTS = 16
 """In each of the two stages of the search for a mode. A model that suits the data seldom needs more."""
 _OVERLAP = 48
 """Rows. It is twice the sampler's, since nothing here carries a slow force or factor from one block to the next."""
+_ROUGH = 0.5
+"""The error of a smooth curve through the log-likelihood near the mode, at which neither Laplace's approximation nor
+a sampler can follow it. That of a filter which keeps track of the state is under a tenth of this."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,15 @@ class _Differences:
         slope = -np.nan_to_num(self._information) @ place
         return float(slope @ place / 2), slope
 
+    def roughness(self, mode: Mode) -> float:
+        """The median, over three lines through the `mode`, of the log-likelihood's error about a quartic."""
+        shares = np.linspace(-0.5, 0.5, 11)
+        powers = np.vander(shares, 5)
+        lines = mode.centre + shares[:, None, None] * (mode.probes[:3] - mode.centre)
+        values = np.array([[self._terms(place)[0].sum() for place in places] for places in lines])
+        errors = values - powers @ np.linalg.pinv(powers) @ values
+        return float(np.median(np.nan_to_num(errors.std(0), nan=np.inf)))
+
 
 def _has_own_prior(target: FilteredTarget) -> np.ndarray:
     inner = target.inner
@@ -99,6 +111,8 @@ class Trial:
     mode: Mode
     evidence: float
     """The logarithm of the marginal likelihood, up to a constant that all candidates share."""
+    is_rough: bool
+    """Whether the filter loses and finds the state at the least change of a parameter. The evidence is then void."""
 
     @classmethod
     def of(cls, model: Model, data: Observations, near: "Trial | None" = None) -> "Trial":
@@ -113,7 +127,7 @@ class Trial:
         guess, starts = setup.guesses[0], setup.starts
         if near is not None:
             # The periodogram knows better what a force is like beside the other terms.
-            guess, starts = near.parameters | guess, near.mode.centre[None, : target.inner.own.target.size]
+            guess, starts = near.parameters | guess, near._start_for(target)
         first = mode_search.first(target, guess, starts, own.objective, shortcuts, near is not None)
         own.allowance = _MOST_GRADIENTS
         whitening = target.inner.whiten(own.objective, first, shortcuts, updates=True)
@@ -122,7 +136,13 @@ class Trial:
         each = np.log(2 * np.pi) / 2 + np.log(WIDE) * isinstance(whitening, Hierarchical)
         constant = each * _has_own_prior(target).sum() + np.log(target.priors.scale).sum()
         constant -= np.log(target.inner.prior.spread).sum()
-        return cls(target, mode, float(own.value(mode.centre) + mode.log_mass + constant))
+        evidence = float(own.value(mode.centre) + mode.log_mass + constant)
+        return cls(target, mode, evidence, own.roughness(mode) > _ROUGH)
+
+    def _start_for(self, other: FilteredTarget) -> np.ndarray:
+        """The equation's coefficients at the mode, with the weights of any effects that the `other` has too."""
+        known = dict(zip(self.target.inner.names, self.mode.centre, strict=False))
+        return np.array([[known.get(name, 0.0) for name in other.inner.names]])
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The posterior of a model with effects, as the host sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -123,6 +123,17 @@ class VaryingTarget:
             first += count
         return indices
 
+    @property
+    def names(self) -> list[Hashable]:
+        """One for each coefficient, which it keeps in a model with other effects."""
+        weights = [
+            (replace(effect.term, on="both"), function, target)
+            for effect, index in zip(self.layout.dependence.effects, self._indices, strict=True)
+            for function in range(len(index))
+            for target in effect.targets
+        ]
+        return [*range(self.own.target.size), *weights]
+
     @cached_property
     def density(self) -> VaryingDensity:
         pairs = list(zip(self.layout.dependence.effects, self._indices, strict=True))
@@ -220,11 +231,11 @@ class VaryingTarget:
         previous: Whitening | None,
         shortcuts: laplace.Shortcuts = laplace.NO_SHORTCUTS,
         updates: bool = False,
-        spare_start: np.ndarray | None = None,
+        start: np.ndarray | None = None,
     ) -> Whitening:
         """With `updates`, most Hessians come from the gradients along the way. See `laplace.hierarchical`."""
-        spare = np.zeros(self.spare) if spare_start is None else spare_start
-        start = np.append(self._start, spare) if previous is None else mode(previous)
+        if start is None:
+            start = np.pad(self._start, (0, self.spare)) if previous is None else mode(previous)
         if not self._indices and self.own.scale_prior is None:
             return laplace.affine(objective, start, shortcuts=shortcuts)
         assert previous is None or isinstance(previous, Hierarchical)
