@@ -34,7 +34,7 @@ class Checkpoint:
     """The file of one fit's chains. With no path it does nothing. `identity` describes the fit, apart from its
     data."""
 
-    def __init__(self, path: FilePath | None, identity: str) -> None:
+    def __init__(self, path: FilePath | None = None, identity: str = "") -> None:
         self._path = None if path is None else as_path(path)
         self._stored: dict[str, np.ndarray] = {}
         self._chains: Chains | None = None
@@ -51,14 +51,13 @@ class Checkpoint:
             if found != identity:
                 raise self._refusal("belongs to a fit with other settings, or to another version")
         self._stored["identity"] = np.array(identity)
-        # An unwritable place is better found before the work than after it.
-        self.save()
 
     def __enter__(self) -> "Checkpoint":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.save()
+        if self._attempt:
+            self.save()
 
     def _refusal(self, reason: str) -> ForeignCheckpoint:
         return ForeignCheckpoint(

@@ -19,6 +19,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import DataError, JdiffWarning, ModelError
 from jdiff.inference.chains import has_idle_core
 from jdiff.inference.checkpoint import Checkpoint, ForeignCheckpoint
+from jdiff.inference.filtered.mode_search import KnownMode
 from jdiff.inference.options import Options
 from jdiff.inference.progress import Progress
 from jdiff.inference.runner import Outcome, Runner
@@ -32,6 +33,7 @@ from jdiff.posterior.sampler import Review, Sampler
 from jdiff.results import diagnostics
 from jdiff.results.fit import Fit
 from jdiff.results.loading import assembled
+from jdiff.results.selection import CUT_SHORT
 from jdiff.results.storage import to_json
 from jdiff.runtime import watch
 from jdiff.runtime.filenames import FilePath
@@ -144,9 +146,13 @@ def quiet_fit(
             raise ModelError(
                 "Several processes would not agree on when time is up. Set draws, not time_limit."
             )
-        if lists.Auto() in model.terms:
-            return _with_chosen_terms(data, model, options, bar, checkpoint)
-        return _sampled(data, model, options, bar, checkpoint, options.time_limit)._with_misfits()
+        # More draws, or more time, only carry the same chains further.
+        settings = asdict(replace(options, draws=None, time_limit=None))
+        identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
+        with Checkpoint(checkpoint, identity) as record:
+            if lists.Auto() in model.terms:
+                return _with_chosen_terms(data, model, options, bar, record)
+            return _sampled(data, model, options, bar, record, options.time_limit)._with_misfits()
 
 
 def _sampled(
@@ -154,8 +160,10 @@ def _sampled(
     model: Model,
     options: Options,
     bar: Progress,
-    checkpoint: FilePath | None,
+    record: Checkpoint,
     seconds: float | None,
+    known: KnownMode | None = None,
+    has_alternative: bool = False,
 ) -> Fit:
     """One model's fit, within so many `seconds`, but without the check of its residuals for misfits."""
     helper = ThreadPoolExecutor(1)
@@ -165,14 +173,10 @@ def _sampled(
             helper.submit(float64()(task))
 
     with watch.watching(seconds, bar.stage, in_background), helper:
-        sampler = sampler_for(model, data, options.method)
+        sampler = sampler_for(model, data, options.method, known)
         # Wait for any compiling in the background, so that the chains do not compile the same again.
         helper.submit(int).result()
-        # More draws, or more time, only carry the same chains further.
-        settings = asdict(replace(options, draws=None, time_limit=None))
-        identity = "" if checkpoint is None else to_json([__version__, model.settings(), settings])
-        with Checkpoint(checkpoint, identity) as record:
-            outcome = Runner(options, bar, record, partial(_mixing, data, model)).run(sampler)
+        outcome = Runner(options, bar, record, partial(_mixing, data, model), has_alternative).run(sampler)
     bar.stage("Checking the fit")
     return _result(data, model, options, outcome)
 
@@ -186,25 +190,32 @@ def choose_terms(data: Observations, model: Model, options: Options, bar: Progre
     seconds = options.time_limit and _SEARCH_SHARE * options.time_limit
 
     def exact_residuals(given: Model) -> np.ndarray:
-        return _sampled(data, given, _PILOT_FIT, Progress(False), None, seconds)._residuals.whole
+        return _sampled(data, given, _PILOT_FIT, Progress(False), Checkpoint(), seconds)._residuals.whole
 
     with watch.watching(seconds, bar.stage, lambda _: None):
         return search.choose(data, model, exact_residuals)
 
 
 def _with_chosen_terms(
-    data: Observations, model: Model, options: Options, bar: Progress, checkpoint: FilePath | None
+    data: Observations, model: Model, options: Options, bar: Progress, record: Checkpoint
 ) -> Fit:
     """Fit the best model that the search finds or, if that fails, the next simpler one."""
     deadline = time.monotonic() + (options.time_limit or math.inf)
     choice = choose_terms(data, model, options, bar)
     notes = choice.notes
+    if CUT_SHORT in notes:
+        # With more time the model may be another, whose chains these must not stand in the way of.
+        record = Checkpoint()
     for candidate in choice.candidates:
+        has_alternative = candidate is not choice.candidates[-1]
         try:
-            result = _sampled(data, candidate.model, options, bar, checkpoint, deadline - time.monotonic())
+            seconds = deadline - time.monotonic()
+            result = _sampled(
+                data, candidate.model, options, bar, record, seconds, candidate.trial, has_alternative
+            )
             break
         except (DataError, ModelError, np.linalg.LinAlgError) as error:
-            if isinstance(error, ForeignCheckpoint) or candidate is choice.candidates[-1]:
+            if isinstance(error, ForeignCheckpoint) or not has_alternative:
                 raise
             notes += (
                 f"The model with {candidate.options} could not be fitted, so a simpler one was. {error}",

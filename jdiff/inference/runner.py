@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 
+from jdiff.errors import ModelError
 from jdiff.inference.chains import CHUNK, Chains
 from jdiff.inference.checkpoint import Checkpoint
 from jdiff.inference.options import Options
@@ -55,6 +56,8 @@ class Runner:
     checkpoint: Checkpoint
     mixing: Callable[[Sampler, Draw], Mixing]
     """The worst ESS and R-hat of the quantities that the model reports."""
+    has_alternative: bool = False
+    """Whether a simpler model waits, which is better than a sampler of last resort."""
 
     def run(self, sampler: Sampler, earlier: Outcome | None = None) -> Outcome:
         """Run `sampler` and any that replace it. `earlier` is what to return if time is up before it has more."""
@@ -62,6 +65,10 @@ class Runner:
             return earlier
         if sampler.accelerated is not None:
             sampler = sampler.replaced_by(sampler.accelerated())
+        if sampler.is_last_resort and self.has_alternative:
+            raise ModelError(
+                "Its posterior is too irregular to sample. To try all the same, name those terms."
+            )
         chains = self._start(sampler)
         if sampler.successor is None:
             return self._until_converged(sampler, chains, earlier)

@@ -6,6 +6,7 @@ from jdiff.data.observations import Observations
 from jdiff.errors import ModelError
 from jdiff.inference import marginal, variational
 from jdiff.inference.filtered import sampling
+from jdiff.inference.filtered.mode_search import KnownMode
 from jdiff.models.base import Model
 from jdiff.posterior.approximation import Approximation, Target, WhitenedProblem
 from jdiff.posterior.filtered.state_space import FilteredSetup
@@ -16,14 +17,14 @@ from jdiff.posterior.sampler import Sampler
 from jdiff.posterior.setup import MarginalSetup
 
 
-def sampler_for(model: Model, data: Observations, method: str) -> Sampler:
+def sampler_for(model: Model, data: Observations, method: str, known: KnownMode | None = None) -> Sampler:
     """The model's sampler, with the mode found and the likelihood checked around it. Call it in float64."""
     try:
         setup = model.set_up(data, method)
         if isinstance(setup, MarginalSetup):
             return setup.annotated(_marginal(setup, method))
         if isinstance(setup, FilteredSetup):
-            return setup.annotated(sampling.sampler(setup, method))
+            return setup.annotated(sampling.sampler(setup, method, known))
         # The model has brought a sampler of its own.
         return setup
     except NotFinite as error:

@@ -37,7 +37,7 @@ Hessian = Array | ArrowMatrix
 
 _ITERATIONS = 60
 """The most steps of a search. A hierarchical one that takes a fresh Hessian at each gets a third of them."""
-_MOST_UPDATES = 8
+_MOST_UPDATES = 12
 """BFGS updates between fresh Hessians. More save gradients, but the curvature goes stale."""
 _NEARBY = 3.0
 """In standard deviations. A usual draw of a few dozen coefficients is twice as far from the mode."""
@@ -256,7 +256,9 @@ class _Relaxation:
     def __call__(self, proposed: Array) -> Array:
         if self._last is not None:
             change = proposed - self._last
-            self._share = self._share / 2 if np.sum(change * self._change) < 0 else min(1.5 * self._share, 1.0)
+            self._share = (
+                self._share / 2 if np.sum(change * self._change) < 0 else min(1.5 * self._share, 1.0)
+            )
             proposed, self._change = self._last + self._share * change, change
         self._last = proposed
         return proposed

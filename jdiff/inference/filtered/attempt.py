@@ -20,7 +20,7 @@ from jdiff.kernels.protocol import Draw
 from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.numerics.convergence import ess_and_rhat
 from jdiff.posterior.approximation import WhitenedProblem, host_value, pulled_in
-from jdiff.posterior.laplace import Objective
+from jdiff.posterior.laplace import NotFinite, Objective
 from jdiff.posterior.log_density import LogDensity
 from jdiff.posterior.sampler import Review, Sampler
 from jdiff.posterior.whitened import WhitenedPosterior
@@ -37,6 +37,8 @@ _TOLERATED = (0.5, 0.65, 0.8, 1.0, 1.1)
 the draws, and each round gains less than the last. After all of them, the filter itself is sampled."""
 _STRAYED = 3.0
 """The spread at which next to none of the draws would keep any weight."""
+_PROGRESS = 0.7
+"""Training has stalled if, from its third round on, a large spread does not fall to this share of the least so far."""
 _THINNING, _SLOTS_EACH = (3, 8), 2000
 """The fewest and the most trajectories on an emulator for each draw, and the filter's slots that cost as much as one.
 They make a draw all but independent of the last, and so worth the pass of the filter that weighs it."""
@@ -121,6 +123,8 @@ class Attempt:
     needs_double: bool = True
     training: Training | None = None
     """None if the chains run on the filter itself."""
+    least_spread: float = np.inf
+    """Of the error of any emulator so far."""
 
     @classmethod
     def of(cls, ready: CheckedModes) -> "Attempt":
@@ -256,8 +260,10 @@ class Attempt:
             return finer
         # Draws that have strayed say nothing of the posterior's shape.
         wiser = self._learned(draws) if spread < _STRAYED else self
-        if done.rounds + 1 >= len(_TOLERATED):
-            return wiser.checked().pilot()
+        has_stalled = done.rounds >= 2 and spread > max(_STRAYED / 2, _PROGRESS * self.least_spread)
+        if has_stalled or done.rounds + 1 >= len(_TOLERATED):
+            return replace(wiser.checked().pilot(), is_last_resort=has_stalled)
+        wiser = replace(wiser, least_spread=min(spread, self.least_spread))
         return wiser.trained(done.refitted(self.ready, self.preconditioners, draws)).pilot()
 
     def _tested(self, done: Training, draws: Draw) -> tuple[Training, Draw, float]:
@@ -387,7 +393,14 @@ class Attempt:
         )
         if better is None:
             return None
-        modes = [reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes]
-        ready = reference.prepared(better, modes)
+        try:
+            modes = [
+                reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes
+            ]
+            ready = reference.prepared(better, modes)
+        except (NotFinite, np.linalg.LinAlgError):
+            return None
+        if ready.is_hopeless:
+            return None
         run = replace(Attempt.of(ready), retries=self.retries - 1)
         return run.emulated(self.training) if self.training else run.checked().pilot()

@@ -1,5 +1,6 @@
 """One mode of a posterior on the filter, with the correction that its likelihood has there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +21,9 @@ before the old mode, that would be a mode again."""
 _HYPER_SPREAD = 0.4
 """The share of their spread that hyperparameters have in the probes. Laplace's approximation overstates their upper
 tails, where a curve can be wild."""
+_ROUGH = 0.5
+"""The error of a smooth curve through the log-likelihood, at which neither Laplace's approximation nor a chain can
+follow it. That of a filter which keeps track of the state is seldom a tenth of this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,16 @@ class Mode:
         """Test points for the likelihood: some `draws`, and then their mirror images."""
         some = self.draws(PROBES // 2)
         return np.vstack([some, 2 * self.centre - some])
+
+    @np.errstate(invalid="ignore")
+    def is_rough(self, log_likelihood: Callable[[np.ndarray], float]) -> bool:
+        """Whether it strays from a quartic along two of three lines through the centre."""
+        shares = np.linspace(-0.5, 0.5, 11)
+        powers = np.vander(shares, 5)
+        lines = self.centre + shares[:, None, None] * (self.draws(3) - self.centre)
+        values = np.array([[log_likelihood(place) for place in places] for places in lines])
+        errors = values - powers @ np.linalg.pinv(powers) @ values
+        return bool(np.sum(errors.std(0) < _ROUGH) < 2)
 
     @property
     def log_volume(self) -> float:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from jdiff.inference.filtered.local_mode import Mode
-from jdiff.inference.filtered.reference import distinct, found_again
+from jdiff.inference.filtered.reference import LOSES_STATE, distinct, found_again
+from jdiff.numerics.roots import scaled
 from jdiff.posterior.approximation import Whitening
 from jdiff.posterior.filtered.target import FilteredTarget
-from jdiff.posterior.laplace import NO_SHORTCUTS, Objective, Shortcuts
+from jdiff.posterior.laplace import NO_SHORTCUTS, NotFinite, Objective, Shortcuts
+from jdiff.posterior.whitening import Hierarchical
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
@@ -20,23 +23,41 @@ _HOLD = 400.0
 drag a force away from the periodogram's maximum to a lower one."""
 
 
+class KnownMode(Protocol):
+    """That of a similar model, or of a part of the series."""
+
+    @property
+    def target(self) -> FilteredTarget: ...
+
+    @property
+    def mode(self) -> Mode: ...
+
+
 def found(
-    target: FilteredTarget, guesses: Sequence[dict[str, float]], starts: np.ndarray | None
+    target: FilteredTarget,
+    guesses: Sequence[dict[str, float]],
+    starts: np.ndarray | None,
+    known: KnownMode | None = None,
 ) -> tuple[FilteredTarget, list[Mode]]:
     """The modes that are found from each of some `guesses` at the terms' parameters.
 
     `starts` are candidates for the model's own coefficients. The target comes back with the rate of its equation,
-    and the extent of any hidden components, as they are found.
+    and the extent of any hidden components, as they are found. A mode that is `known` replaces the first guess.
     """
     watch.announce("Finding the mode")
     size = target.inner.size + len(target.priors.centre)
     if target.has_doublings:
         # The guess at the rate is often low, and a further doubling costs less than compiling again.
-        target = target.at(target.scales._replace(rate=2 * target.scales.rate))
+        rate = max(target.scales.rate, 0.0 if known is None else known.target.filtered(known.mode.centre)[1])
+        target = target.at(target.scales._replace(rate=2 * rate))
     for function in (target.filtered, target.finer().value, target.log_prior):
         watch.ahead(partial(function, np.zeros(size)))
-    modes = [Mode(first(target, guess, starts, target.objective), np.zeros(size)) for guess in guesses]
-    modes = distinct(target, [found_again(target, mode) for mode in modes])
+    whitenings = [] if known is None else _carried_over(target, known)
+    if is_known := bool(whitenings):
+        starts = Mode(whitenings[0], np.zeros(size)).centre[None, : target.inner.size]
+    for guess in guesses[is_known:]:
+        whitenings.append(first(target, guess, starts, target.objective, only_best=is_known))
+    modes = distinct(target, [found_again(target, Mode(one, np.zeros(size))) for one in whitenings])
     # A force may be far quicker in some draws than at the mode.
     draws = [[mode.centre, *(mode.probes if target.has_doublings else ())] for mode in modes]
     filtered = [each_of(target.filtered, own) for own in draws]
@@ -59,6 +80,24 @@ def found(
     ):
         return settled, modes
     return settled, [found_again(settled, mode) for mode in modes]
+
+
+def _carried_over(target: FilteredTarget, known: KnownMode) -> list[Whitening]:
+    """The `known` mode with the curvature of the whole series, if it has the same coefficients."""
+    part, whitening, centre = known.target, known.mode.whitening, known.mode.centre
+    is_same = (part.inner.names, part.priors.owners) == (target.inner.names, target.priors.owners)
+    if not is_same or not isinstance(whitening, Hierarchical):
+        return []
+    size = target.inner.size
+    place = np.append(centre[:size], target.priors.unconstrain(part.priors.constrain(centre[size:])[0]))
+    hessian = scaled(
+        whitening.hessian, np.full(len(place), len(target.rows.data) / len(part.rows.data)) ** 0.5
+    )
+    linear = hessian @ place + place / whitening.prior.scales(whitening.hyper_mean) ** 2
+    whitening = whitening._replace(hessian=hessian, linear=linear, hyper_factor=whitening.hyper_factor[:, :0])
+    if Mode(whitening, 0 * place).is_rough(target.log_likelihood):
+        raise NotFinite(LOSES_STATE)
+    return [whitening]
 
 
 def first(

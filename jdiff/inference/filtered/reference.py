@@ -18,9 +18,14 @@ from jdiff.likelihoods.protocol import robust_spread
 from jdiff.posterior import accuracy
 from jdiff.posterior.approximation import tilted
 from jdiff.posterior.filtered.target import FilteredTarget, finer
+from jdiff.posterior.laplace import NotFinite
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 
+LOSES_STATE = (
+    "The filter loses track of the state at the least change of a parameter, so the likelihood cannot be computed. "
+    "Leave out a term: outliers, jumps and stochastic volatility compete for the same large steps."
+)
 CORRECTABLE = 0.5
 """The spread of an error that importance weights correct cheaply: they keep `exp(-spread^2)` of the draws."""
 _EXACT = 0.01
@@ -29,6 +34,10 @@ _WIDER = 1.5
 """Probes that are so much further out cover tails that are heavier than a normal's."""
 _SPARED = 0.6
 """The share of the tolerable error that may be left in the aspects that are not refined."""
+_FUTILE = 0.1
+"""The share of the tolerable error under which a finer filter would not be worth its time."""
+_HOPELESS = 6.0
+"""An error of so many times the tolerable one would leave all the weight to one draw."""
 _STEEP = 8.0
 """A tilt of more posterior standard deviations moves the mode to where the error was not measured."""
 _SETTLED = 3.0
@@ -59,6 +68,8 @@ class CheckedModes(NamedTuple):
     modes: list[Mode]
     reference: FilteredTarget
     """The finer filter that the target is checked against."""
+    is_hopeless: bool = False
+    """Whether its error is far too large for any correction, and finer filters do no better."""
 
     def error(self, coefficients: np.ndarray, mode: Mode, own: float | None = None) -> float:
         """The reference's log-likelihood less the sampler's. `own` is the filter's density, if that is known."""
@@ -146,7 +157,7 @@ def refined(
         own, base = base, at_probes(target.finer([]))
         each["overlap"] = excess(base - own)
     each |= {name: excess(at_probes(target.finer([name])) - base) for name in target.refinable}
-    if not sum(each.values()) > 0:
+    if not sum(each.values()) > _FUTILE:
         return None
     order = sorted(each, key=each.__getitem__)
     spared = int(np.sum(np.cumsum([each[name] for name in order[:-1]]) < _SPARED))
@@ -178,26 +189,53 @@ def _with_starts(target: FilteredTarget, modes: Sequence[Mode]) -> tuple[Filtere
     return target, modes
 
 
+def _errors(target: FilteredTarget, mode: Mode) -> np.ndarray:
+    """The finer filter's log-likelihood less the target's, at the mode's probes."""
+    own = [value for value, _ in each_of(target.objective, mode.probes)]
+    with np.errstate(invalid="ignore"):
+        errors = np.subtract(each_of(target.finer().value, mode.probes), own)
+    if np.isfinite(errors).mean() < 0.5:
+        raise NotFinite(LOSES_STATE)
+    return np.asarray(errors)
+
+
+def _accurate(
+    target: FilteredTarget, modes: Sequence[Mode]
+) -> tuple[FilteredTarget, Sequence[Mode], np.ndarray]:
+    """The cheapest filter whose error can be corrected, its modes, and its errors. Or one that cannot be bettered."""
+    watch.announce("Checking the likelihood")
+    target, modes = _with_starts(target, modes)
+    if watch.expired():
+        return target, modes, np.zeros(0)
+    errors = _errors(target, modes[0])
+    while (
+        _excess(errors) > 1 and not watch.expired() and (better := refined(target, modes[0].probes, _excess))
+    ):
+        try:
+            better, moved = _with_starts(better, [found_again(better, mode) for mode in modes])
+            left = _errors(better, moved[0])
+        except (NotFinite, np.linalg.LinAlgError):
+            break
+        # If it grows, the fault is the normal law's, which shorter substeps only apply more often.
+        if _excess(left) > _excess(errors) > _HOPELESS:
+            break
+        target, modes, errors = better, moved, left
+    return target, modes, errors
+
+
 def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> CheckedModes:
     """The target on the cheapest filter that is accurate around the best of its `modes`, each with its tilt."""
-    is_exact = False
+    target, modes, errors = _accurate(target, modes)
     reference = target.finer()
-    while not watch.expired():
-        watch.announce("Checking the likelihood")
-        target, modes = _with_starts(target, modes)
-        reference = target.finer()
-        probes = modes[0].probes
-        own = np.array([value for value, _ in each_of(target.objective, probes)])
-        errors = np.array(each_of(reference.value, probes)) - own
-        is_exact = target.rows.model.is_normal and not target.scales.cells and np.ptp(errors) < _EXACT
-        if _excess(errors) < 1 or (better := refined(target, probes, _excess)) is None:
-            break
-        target, reference = better, better.finer()
-        modes = [found_again(target, mode) for mode in modes]
+    if watch.expired():
+        return CheckedModes(target, distinct(target, modes), reference)
+    on_grid = target.on_grid(modes[0].centre)
+    if _excess(errors) > _HOPELESS and not on_grid:
+        return CheckedModes(target, [replace(modes[0], unsettled=robust_spread(errors))], reference, True)
+    is_exact = target.rows.model.is_normal and not target.scales.cells and np.ptp(errors) < _EXACT
     reference = _with_fewest_passes(reference, modes)
     if is_exact:
         return CheckedModes(target, distinct(target, modes), reference)
-    on_grid = target.on_grid(modes[0].centre)
     tilted_modes = [_with_tilt(target, reference, mode, 1 if on_grid else _MOST_TILTS) for mode in modes]
     best = tilted_modes[0]
     if on_grid and (best.unsettled or (best.bias and best.spread(best.bias.score) > _FAR_FROM_NORMAL)):

@@ -12,16 +12,19 @@ from jdiff.inference.filtered.emulator import Emulator
 from jdiff.inference.filtered.local_mode import Mode
 from jdiff.inference.filtered.reference import CheckedModes
 from jdiff.inference.filtered.training import Training
-from jdiff.inference.filtered.weights import Weights
+from jdiff.inference.filtered.weights import Weights, inaccurate
 from jdiff.posterior.approximation import LaplaceApproximation, WhitenedProblem, tilted
 from jdiff.posterior.filtered.state_space import FilteredSetup
 from jdiff.posterior.filtered.target import FilteredTarget
-from jdiff.posterior.sampler import Sampler
+from jdiff.posterior.sampler import Review, Sampler
+from jdiff.runtime import watch
+
+_NOT_SAMPLED = "The posterior was not sampled. These bands are only Laplace's approximation around the mode."
 
 
-def sampler(setup: FilteredSetup, method: str) -> Sampler:
+def sampler(setup: FilteredSetup, method: str, known: mode_search.KnownMode | None = None) -> Sampler:
     """Find the modes, check the likelihood around them, and make the sampler of this `method`."""
-    target, found = mode_search.found(setup.target, setup.guesses, setup.starts)
+    target, found = mode_search.found(setup.target, setup.guesses, setup.starts, known)
     if method == "marginal":
         _compile_ahead(target, found)
     made = _of_method(reference.prepared(target, found), method)
@@ -31,7 +34,7 @@ def sampler(setup: FilteredSetup, method: str) -> Sampler:
 
 
 def _of_method(ready: CheckedModes, method: str) -> Sampler:
-    if method == "marginal":
+    if method == "marginal" and not (ready.is_hopeless or watch.expired()):
         direct = Attempt.of(ready)
         is_small = len(ready.modes[0].centre) <= training.MOST_COEFFICIENTS
         return replace(direct.pilot(), accelerated=direct.emulated) if is_small else direct.checked().pilot()
@@ -40,6 +43,12 @@ def _of_method(ready: CheckedModes, method: str) -> Sampler:
     approximation = LaplaceApproximation(target, problem, tilted(target.objective, best.tilt))
     if method == "laplace":
         found = marginal.laplace_sampler(approximation)
+    elif method == "marginal":
+        # Chains would take very long, or have no time to leave their starts.
+        verdict = Review((_NOT_SAMPLED,), False)
+        if ready.is_hopeless:
+            verdict = Review((inaccurate(best.unsettled), _NOT_SAMPLED), False, best.unsettled)
+        found = replace(marginal.laplace_sampler(approximation), review=lambda _: verdict)
     else:
         found = variational.sampler(approximation, Weights(ready).of_approximation)
     return replace(found, constants=kept_constants(ready), log_density=partial(finer_log_density, ready))

@@ -170,9 +170,12 @@ class Weights:
         if model.structure.averages and model.outline.jumps is not None:
             warnings += (_SPLIT_JUMP,)
         if not is_trusted:
-            message = f"its error varies by {error:.2g} across draws"
-            warnings = (f"The likelihood could not be computed accurately: {message}. {ADVICE}",)
+            warnings = (inaccurate(error),)
         return Review(warnings, is_trusted, error, notes=notes)
+
+
+def inaccurate(error: float) -> str:
+    return f"The likelihood could not be computed accurately: its error varies by {error:.2g} across draws. {ADVICE}"
 
 
 def capped_spread(errors: np.ndarray) -> float:

@@ -66,6 +66,8 @@ class Candidate(NamedTuple):
     model: Model
     options: str
     """The flags that it has, besides those that the user gave."""
+    trial: Trial | None = None
+    """For a long series, its trial on some stretches, from which the search for the mode can start."""
 
 
 class Choice(NamedTuple):
@@ -106,8 +108,11 @@ def choose(data: Observations, model: Model, exact_residuals: Callable[[Model], 
     notes += (selection.TRY_LOG,) * bool(
         path[-1] and given.suits_any_scale and screening.suits_logarithm(data)
     )
-    simpler = dict.fromkeys([*path[::-1], frozenset()])
-    candidates = [Candidate(named.model_with(given, one), named.flags(one)) for one in simpler]
+    simpler = search.ever_simpler(path[-1])
+    trials = search.trials if len(search.data) < len(data) else {}
+    candidates = [
+        Candidate(named.model_with(given, one), named.flags(one), trials.get(one)) for one in simpler
+    ]
     return Choice(candidates, search.table(path[0]), notes)
 
 
@@ -121,13 +126,13 @@ class _Search:
         self.effects = signs.standing_effects(data)
         self.trials: dict[Features, Trial | None] = {}
         self.parents: dict[Features, Features] = {}
-        self.paid: set[Feature] = set()
-        """Those that have paid in some trial, whether or not they were kept."""
 
     def run(self, exact_residuals: Callable[[Model], np.ndarray]) -> list[Features]:
         """Each set of features that was the best so far."""
         path = [self._evident()]
-        self._advance(path, [path[0] ^ _WILD] * (bool(path[0] & _WILD) and self._is_possible(path[0] ^ _WILD)))
+        self._advance(
+            path, [path[0] ^ _WILD] * (bool(path[0] & _WILD) and self._is_possible(path[0] ^ _WILD))
+        )
         self._grow(path, self._first_gains(path[-1], exact_residuals))
         # Ends come last, since they make every trial several times slower.
         walled = [path[-1] | {one} for one in self._walls() if path[-1] and self._is_open(path[-1], one)]
@@ -149,6 +154,7 @@ class _Search:
 
     def _grow(self, path: list[Features], gains: dict[Feature, float]) -> None:
         ruled_out: set[Feature] = set()
+        close: dict[Feature, float] = {}
         for _ in range(_MOST_ROUNDS):
             current = path[-1]
             # A model with outliers or a factor leaves no heavy tails, even if jumps would explain them better.
@@ -160,13 +166,19 @@ class _Search:
             if not larger or watch.expired():
                 return
             has_grown = self._advance(path, larger)
-            for one in larger:
-                if len(one - current) == 1:
-                    (self.paid if self._pays(one, current) else ruled_out).update(one - current)
+            won = {
+                new: self._gain(one, current)
+                for one in larger
+                for new in one - current
+                if one - {new} == current
+            }
+            ruled_out.update(one for one in won if not won[one] > self.clear)
+            # The winner hides the sign of a close rival, and yet both may be there.
+            close |= {one: _PROMISING for one in won if won[one] > _RIVAL * max(won.values())}
             if has_grown:
                 # One that came in with a partner would slow every later trial.
                 self._advance(path, [path[-1] - {one} for one in (path[-1] - current) & ruled_out])
-                gains = self._gains_of(path[-1])
+                gains = close | self._gains_of(path[-1])
 
     def _imitated(self, current: Features) -> list[Features]:
         """With noise or averaging in place of any memory, if the model without it points to them about as much."""
@@ -236,10 +248,7 @@ class _Search:
             residuals = np.where(np.append(False, self.data.linked)[:, None], residuals[self.rows], np.nan)
         found = signs.gains(Column.each(self.data, residuals), features, self.effects)
         net = {one: gain - one.surcharge(len(self.data)) for one, gain in found.items()}
-        # A rival that won has taken over part of what these explain, and would give it back.
-        return dict.fromkeys(self.paid & found.keys(), _PROMISING) | {
-            one: gain for one, gain in net.items() if gain > _PROMISING
-        }
+        return {one: gain for one, gain in net.items() if gain > _PROMISING}
 
     def _is_new(self, season: Feature) -> bool:
         def cycles(feature: Feature) -> float:
@@ -294,8 +303,8 @@ class _Search:
             return -np.inf
         return trial.evidence - sum(one.surcharge(len(self.data)) for one in features)
 
-    def _pays(self, larger: Features, smaller: Features) -> bool:
-        return self._score(larger) > self._score(smaller) + self.clear * len(larger - smaller)
+    def _gain(self, larger: Features, smaller: Features) -> float:
+        return float(np.nan_to_num(self._score(larger) - self._score(smaller)))
 
     def _try(self, candidates: Sequence[Features], parent: Features) -> Features:
         """The best of them, by their score less what each feature must gain. The first wins a tie."""
@@ -326,6 +335,11 @@ class _Search:
             )
             return found if found and np.isfinite(found.evidence) else None
         return None
+
+    def ever_simpler(self, features: Features) -> list[Features]:
+        """These, then the best of their parts that were tried, and so on down to none."""
+        parts = [frozenset(), *(one for one in self.trials if one < features)]
+        return [features, *(self.ever_simpler(max(parts, key=self._score)) if features else ())]
 
     def table(self, first: Features) -> list[selection.SelectionRow]:
         """Scores count from that of the `first` features, if those could be fitted."""

@@ -30,9 +30,6 @@ _MOST_GRADIENTS = 16
 """In each of the two stages of the search for a mode. A model that suits the data seldom needs more."""
 _OVERLAP = 48
 """Rows. It is twice the sampler's, since nothing here carries a slow force or factor from one block to the next."""
-_ROUGH = 0.5
-"""The error of a smooth curve through the log-likelihood near the mode, at which neither Laplace's approximation nor
-a sampler can follow it. That of a filter which keeps track of the state is under a tenth of this."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +57,9 @@ class _Differences:
         each, log_prior = self._terms(place)
         return float(np.nan_to_num(each.sum() + log_prior, nan=-np.inf, neginf=-np.inf))
 
+    def log_likelihood(self, place: np.ndarray) -> float:
+        return float(self._terms(place)[0].sum())
+
     def objective(self, place: np.ndarray) -> tuple[float, np.ndarray]:
         each, log_prior = self._terms(place)
         if not np.isfinite(value := float(each.sum() + log_prior)):
@@ -75,15 +75,6 @@ class _Differences:
         """A function with the curvature that the `objective` had where it was last taken."""
         slope = -np.nan_to_num(self._information) @ place
         return float(slope @ place / 2), slope
-
-    def roughness(self, mode: Mode) -> float:
-        """The median, over three lines through the `mode`, of the log-likelihood's error about a quartic."""
-        shares = np.linspace(-0.5, 0.5, 11)
-        powers = np.vander(shares, 5)
-        lines = mode.centre + shares[:, None, None] * (mode.probes[:3] - mode.centre)
-        values = np.array([[self._terms(place)[0].sum() for place in places] for places in lines])
-        errors = values - powers @ np.linalg.pinv(powers) @ values
-        return float(np.median(np.nan_to_num(errors.std(0), nan=np.inf)))
 
 
 def _has_own_prior(target: FilteredTarget) -> np.ndarray:
@@ -137,7 +128,7 @@ class Trial:
         constant = each * _has_own_prior(target).sum() + np.log(target.priors.scale).sum()
         constant -= np.log(target.inner.prior.spread).sum()
         evidence = float(own.value(mode.centre) + mode.log_mass + constant)
-        return cls(target, mode, evidence, own.roughness(mode) > _ROUGH)
+        return cls(target, mode, evidence, mode.is_rough(own.log_likelihood))
 
     def _start_for(self, other: FilteredTarget) -> np.ndarray:
         """The equation's coefficients at the mode, with the weights of any effects that the `other` has too."""

@@ -71,7 +71,7 @@ def _at_mode(one_pass: Pass, blank: Starts, centre: np.ndarray, root: np.ndarray
     count, change = 1, np.inf
     while count < _MOST_PASSES and abs(change) > _SETTLED:
         newer, starts = one_pass(centre, starts)
-        count, change, value = count + 1, newer - value, newer
+        count, change, value = count + 1, float(newer) - float(value), newer
     depth = max(count - 2, 1)
     places = np.vstack([centre, centre + _STEP * root.T])
     level, *shifted = each_of(lambda place: passed(one_pass, place, starts, depth)[1], places)
