@@ -18,6 +18,7 @@ from benchmarks.selection import FLAGS, PAIRS
 from jdiff import terms
 from jdiff.cli import arguments, models
 from jdiff.cli.main import main
+from jdiff.inference import fitting
 from jdiff.inference.selection import features, screening, search, signs
 from jdiff.inference.selection.features import Feature
 from jdiff.inference.selection.trial import Trial
@@ -169,6 +170,49 @@ def test_a_covariate_and_groups_are_taken_only_if_they_matter():
         values, np.arange(1200) % 300, groups=groups, covariates={"wind": wind, "idle": idle}
     )
     assert choice_for(data).candidates[0].options == "--covariate wind --by-group --by-group-on volatility"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2, 6])
+def test_a_season_is_found_behind_a_memory_that_imitates_it(seed):
+    """In the first, the hyperparameters swing to and fro. In the second, the memory leaves no sign of the season."""
+    found = choice_for(latent_series.case(("memory", "season"), seed, 2000).data).candidates[0].options
+    assert {"--seasonal", "--memory"} <= set(found.split())
+
+
+def test_a_rough_candidate_is_passed_over_and_the_best_of_the_simpler_ones_follow():
+    found = search._Search(series(count=100), jdiff.SplineDiffusion())
+    jumps, factor, memory = (frozenset([one]) for one in (features.JUMPS, features.FACTOR, features.MEMORY))
+    whole = jumps | factor | memory
+    scores = {jumps: 10, factor: 20, memory: 5, jumps | memory: 30, jumps | factor: 90, whole: 50}
+    found.trials = {one: Trial(None, None, score, score == 90) for one, score in scores.items()}
+    assert found._try(list(scores), jumps) == whole
+    assert found.ever_simpler(whole) == [whole, jumps | memory, jumps, frozenset()]
+
+
+def test_a_model_that_cannot_be_sampled_gives_way_to_a_simpler_one(monkeypatch, tmp_path):
+    data, best, simpler = series(count=100), *(jdiff.TimeVaryingVolatility(bins=bins) for bins in (4, 2))
+    candidates = [search.Candidate(best, "--best"), search.Candidate(simpler, "")]
+    rows = [selection.SelectionRow(one.options, 0.0) for one in candidates]
+    monkeypatch.setattr(search, "choose", lambda *_: search.Choice(candidates, rows))
+
+    def sampler_for(model, data, *_):
+        last = replace(model.set_up(data, model.methods[0]), is_last_resort=True)
+        return replace(last, is_last_resort=False, successor=lambda _: last, pilot_draws=25)
+
+    monkeypatch.setattr(fitting, "sampler_for", sampler_for)
+    fits = [jdiff.fit(data, chains=1, draws=25, checkpoint=tmp_path / "chains") for _ in range(2)]
+    assert fits[0].model == simpler and fits[0].posterior.equals(fits[1].posterior)
+    assert "--best could not be fitted" in " ".join(fits[0].diagnostics.notes)
+
+
+@pytest.mark.long
+def test_daily_rain_is_not_sampled_for_ever_and_says_why():
+    rng = np.random.default_rng(0)
+    rain = np.round((rng.random(7300) < 0.5) * rng.gamma(0.8, 7.0, 7300), 1)
+    checks = jdiff.fit(jdiff.Observations(rain), time_limit=600).diagnostics
+    assert not checks.timed_out and not checks.converged
+    assert "could not be computed accurately" in " ".join(checks.warnings)
 
 
 def test_a_search_without_time_or_data_says_so():

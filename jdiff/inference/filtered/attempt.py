@@ -38,7 +38,7 @@ the draws, and each round gains less than the last. After all of them, the filte
 _STRAYED = 3.0
 """The spread at which next to none of the draws would keep any weight."""
 _PROGRESS = 0.7
-"""Training has stalled if, from its third round on, a large spread does not fall to this share of the least so far."""
+"""Training has stalled if, from its third round on, a large spread is over this share of the least so far."""
 _THINNING, _SLOTS_EACH = (3, 8), 2000
 """The fewest and the most trajectories on an emulator for each draw, and the filter's slots that cost as much as one.
 They make a draw all but independent of the last, and so worth the pass of the filter that weighs it."""

@@ -247,8 +247,7 @@ class _Search:
         if len(data) > len(self.data):
             residuals = np.where(np.append(False, self.data.linked)[:, None], residuals[self.rows], np.nan)
         found = signs.gains(Column.each(self.data, residuals), features, self.effects)
-        net = {one: gain - one.surcharge(len(self.data)) for one, gain in found.items()}
-        return {one: gain for one, gain in net.items() if gain > _PROMISING}
+        return {one: gain for one, gain in found.items() if gain > _PROMISING}
 
     def _is_new(self, season: Feature) -> bool:
         def cycles(feature: Feature) -> float:

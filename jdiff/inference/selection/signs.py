@@ -142,7 +142,7 @@ class Column:
         gain = self.scores.gain(feature.part, columns) - (columns.shape[1] - whole) * _POOLED
         if feature.kind == Seasonal.kind:
             gain = max(gain, self.scores.gain(feature.part, columns[:, [0, columns.shape[1] // 2]]))
-        return gain - whole * _LEARNED * self.price
+        return gain - whole * _LEARNED * self.price - feature.surcharge(len(self.values))
 
     def _functions(self, feature: Feature) -> tuple[np.ndarray, int]:
         """An effect's leading ones at each step, and how many of them cost a whole parameter."""
