@@ -54,7 +54,10 @@ class Starts(NamedTuple):
         is_valid = (np.arange(len(positions)) > 0) & jnp.isfinite(
             mean.sum(0) + covariance.sum((0, 1)) + third
         )
-        starts = cls(mean - _joint(fresh)[0], matrices.cholesky(covariance), third)
+        # What rounding leaves of an exact observation's variance would be divided by.
+        varies = matrices.diagonal(covariance) > (1e3 * np.finfo(mean.dtype).eps * mean) ** 2
+        root = matrices.cholesky(covariance * matrices.outer(varies, varies))
+        starts = cls(mean - _joint(fresh)[0], root, third)
         return jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, 0.0), starts)
 
     @property

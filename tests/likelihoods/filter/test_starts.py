@@ -4,11 +4,16 @@ from contextlib import suppress
 from dataclasses import replace
 from unittest.mock import patch
 
+import jax
 import numpy as np
 import numpyro.distributions as laws
 import pytest
 
 import jdiff
+from jdiff.likelihoods.filter.factor import Cumulants
+from jdiff.likelihoods.filter.records import Belief
+from jdiff.likelihoods.filter.starts import Starts
+from jdiff.sde.system import Normal
 from tests.vector_oracles import kalman, linear_series, with_memory
 
 TIMES = 0.1 * np.arange(1200)
@@ -45,3 +50,13 @@ def test_a_slow_force_is_handed_from_block_to_block(x64):
     np.testing.assert_allclose([reference.value(probe) for probe in probes], expected, atol=0.05, rtol=0)
     assert np.abs([target.objective(probe)[0] for probe in probes] - expected).max() < 0.15
     assert np.abs([cold.objective(probe)[0] for probe in probes] - expected).min() > 1
+
+
+def test_what_rounding_leaves_of_an_exact_reading_is_not_handed_over(x64):
+    """Merging the beliefs about outliers leaves a variance of 1e-28 beside a covariance that is not as small."""
+    each = np.ones((1, 2))
+    state = Normal(200.0 * each[:, None], 1e-28 * each[:, None, None])
+    beliefs = Belief(state, Cumulants(0 * each, 0.5 * each, 0 * each), 1e-13 * each[:, None])
+    fresh = jax.tree.map(lambda leaf: leaf[0], beliefs)
+    found = Starts.handed_over(beliefs, np.zeros(2, int), fresh).belief(fresh)
+    assert found.factor.variance[1] == pytest.approx(0.5)
