@@ -36,6 +36,8 @@ PAIRS = [
 ]
 SEEDS, PLAIN_RUNS, COVERAGE_RUNS, STEPS = 10, 24, 10, 2000
 AUTO = jdiff.SplineDiffusion(terms="auto")
+MOST_TIME = 25
+"""In R."""
 PLAIN = "no term"
 KINDS = {PLAIN: (), **{kind: (kind,) for kind in FLAGS}, **{" and ".join(pair): pair for pair in PAIRS}}
 
@@ -105,7 +107,7 @@ def coverage_table(rows: pd.DataFrame) -> Table:
 
 
 def speed(command: str) -> Row:
-    return timing.fit_in_units(*located(command), "--auto")
+    return timing.fit_in_units(*located(command), "--auto", limit=MOST_TIME)
 
 
 def speed_table(rows: pd.DataFrame) -> Table:
@@ -120,9 +122,9 @@ def speed_table(rows: pd.DataFrame) -> Table:
     median, converged = rows["time"].median(), sum(rows["converged"])
     return Table(
         f"{markdown(rows.assign(series=rows['command'].map(shown)), columns)}\n\n{units(rows)} "
-        f"The median run took {median:.0f} R, and {converged} of {len(rows)} converged.",
+        f"The median run took {median:.0f} R, and {converged} of {len(rows)} converged within a limit of {MOST_TIME} R.",
         median <= 6
-        and rows["time"].max() <= 25
+        and rows["time"].max() <= MOST_TIME
         and 2 * sum(rows["misfits"] == "none") >= len(rows)
         and converged >= len(rows) - 2
         and all(rows["verdict"] != "refused"),

@@ -57,7 +57,7 @@ class Runner:
     mixing: Callable[[Sampler, Draw], Mixing]
     """The worst ESS and R-hat of the quantities that the model reports."""
     has_alternative: bool = False
-    """Whether a simpler model waits, which is better than a sampler of last resort."""
+    """Whether a simpler model waits, which is better than an irregular posterior."""
 
     def run(self, sampler: Sampler, earlier: Outcome | None = None) -> Outcome:
         """Run `sampler` and any that replace it. `earlier` is what to return if time is up before it has more."""
@@ -65,10 +65,6 @@ class Runner:
             return earlier
         if sampler.accelerated is not None:
             sampler = sampler.replaced_by(sampler.accelerated())
-        if sampler.is_last_resort and self.has_alternative:
-            raise ModelError(
-                "Its posterior is too irregular to sample. To try all the same, name those terms."
-            )
         chains = self._start(sampler)
         if sampler.successor is None:
             return self._until_converged(sampler, chains, earlier)
@@ -76,6 +72,10 @@ class Runner:
         if not self._advance(chains, count):
             return _cut_short(sampler, chains, None, earlier)
         pilot = Outcome(sampler, chains.warmup, chains.draws(count), None, timed_out=True)
+        if self.has_alternative and sampler.is_irregular(pilot.draws):
+            raise ModelError(
+                "Its posterior is too irregular to sample. To try all the same, name those terms."
+            )
         return self.run(sampler.replaced_by(sampler.successor(pilot.draws)), pilot)
 
     def _start(self, sampler: Sampler) -> Chains:

@@ -88,8 +88,8 @@ class Sampler:
     """Over all chains."""
     accelerated: Callable[[], "Sampler"] | None = None
     """Makes a quicker sampler, whose draws are right only with all its pilot runs, weights and reviews."""
-    is_last_resort: bool = False
-    """Whether pilot runs have shown a posterior so irregular that this one is slow, and may not converge."""
+    is_irregular: Callable[[Draw], bool] = lambda _: False
+    """Whether a pilot's draws show a posterior on which its successors would be very slow, and may not converge."""
     resampled: Callable[[Draw], Draw] = lambda draws: draws
     """From the chains' draws to the posterior's, if importance weights stand between them."""
     start_at: Callable[[Mapping[str, Array]], PyTree] = _cannot_start

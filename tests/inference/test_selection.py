@@ -197,8 +197,8 @@ def test_a_model_that_cannot_be_sampled_gives_way_to_a_simpler_one(monkeypatch, 
     monkeypatch.setattr(search, "choose", lambda *_: search.Choice(candidates, rows))
 
     def sampler_for(model, data, *_):
-        last = replace(model.set_up(data, model.methods[0]), is_last_resort=True)
-        return replace(last, is_last_resort=False, successor=lambda _: last, pilot_draws=25)
+        main = model.set_up(data, model.methods[0])
+        return replace(main, successor=lambda _: main, pilot_draws=25, is_irregular=lambda _: True)
 
     monkeypatch.setattr(fitting, "sampler_for", sampler_for)
     fits = [jdiff.fit(data, chains=1, draws=25, checkpoint=tmp_path / "chains") for _ in range(2)]

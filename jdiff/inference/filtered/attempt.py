@@ -262,9 +262,14 @@ class Attempt:
         wiser = self._learned(draws) if spread < _STRAYED else self
         has_stalled = done.rounds >= 2 and spread > max(_STRAYED / 2, _PROGRESS * self.least_spread)
         if has_stalled or done.rounds + 1 >= len(_TOLERATED):
-            return replace(wiser.checked().pilot(), is_last_resort=has_stalled)
+            direct = wiser.checked()
+            return replace(direct.pilot(), is_irregular=lambda own: has_stalled and direct._has_failed(own))
         wiser = replace(wiser, least_spread=min(spread, self.least_spread))
         return wiser.trained(done.refitted(self.ready, self.preconditioners, draws)).pilot()
+
+    def _has_failed(self, draws: Draw) -> bool:
+        """Whether a pilot has often diverged, or has been where the filter is too coarse."""
+        return draws.stats["diverging"].mean() > 3 * _DIVERGENT or Weights(self.ready).spread(draws) > _COARSE
 
     def _tested(self, done: Training, draws: Draw) -> tuple[Training, Draw, float]:
         """With examples at the `draws`. Also those with the filter's density, and the spread of the error."""
