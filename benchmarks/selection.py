@@ -122,7 +122,7 @@ def speed_table(rows: pd.DataFrame) -> Table:
     median, converged = rows["time"].median(), sum(rows["converged"])
     return Table(
         f"{markdown(rows.assign(series=rows['command'].map(shown)), columns)}\n\n{units(rows)} "
-        f"The median run took {median:.0f} R, and {converged} of {len(rows)} converged within a limit of {MOST_TIME} R.",
+        f"The median run took {median:.0f} R, and {converged} of {len(rows)} converged within {MOST_TIME} R.",
         median <= 6
         and rows["time"].max() <= MOST_TIME
         and 2 * sum(rows["misfits"] == "none") >= len(rows)
