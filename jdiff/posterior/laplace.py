@@ -3,18 +3,8 @@
 Hessians come from finite differences of that gradient: for a few dozen coefficients they take milliseconds,
 where compiling a second derivative takes seconds.
 
-Why not `scipy.optimize`? These are the gradients that each search took to come within 0.25 of the highest
-log-density, with one Hessian, on three double-well series of 1,000 steps with 44 spline coefficients:
-
-    search                                     Newton    with `Updates`    L-BFGS-B    BFGS
-    from zero, hyperparameters fixed           135-180   48-50             58-62       57-58
-    from there, learning the hyperparameters   90        90                55-59       54-60
-
-SciPy had the coefficients scaled by their prior. Without that, BFGS took about 100 and L-BFGS-B from 350 to over
-1,500. In the second row it was also given the final hyperparameters, and the Hessian that learns them would add 44.
-So it would save about 100 gradients of a fit's thousands, in the first row alone. The loop has to stay for the
-second, as does the line search's refusal of implausible gains, and importing `scipy.optimize` takes 0.1 s.
-`affine` takes up to 49 evaluations of the evidence where L-BFGS-B takes up to 20, but those are small NumPy solves.
+`scipy.optimize` would take about as many gradients as `Updates` does. It could neither learn hyperparameters
+along the way, nor refuse the implausible gains of a likelihood that has left its accurate region.
 """
 
 from collections.abc import Callable

@@ -91,6 +91,18 @@ def test_a_switch_is_held_and_a_smooth_covariate_is_not(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("terms", [(), [jdiff.terms.Jumps()]])
+def test_a_switch_is_held_in_a_simulation_too(terms):
+    model = jdiff.ParametricDiffusion(
+        lambda v, p: p["heater"], lambda v, p: p["sigma"], {"sigma": LogNormal(0.0, 1.0)}, terms=terms
+    )
+    p = {"sigma": 1e-6} | ({"jump_rate": 1e-9, "jump_mean": 0.0, "jump_sd": 1.0} if terms else {})
+    for held, expected in ((None, [0, 0, 0, 1]), ([], [0, 0, 0.5, 1.5])):
+        path = jdiff.simulate(model, p, 0.0, np.arange(4.0), covariates={"heater": [0, 0, 1, 1]}, held=held)
+        assert path[0] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_a_held_switch_gives_the_true_rate(tmp_path):
     rng = np.random.default_rng(0)
     heater = np.cumsum(rng.random(600) < 0.15) % 2

@@ -39,6 +39,7 @@ def simulate(
     method: str | None = None,
     time_unit: str | None = None,
     covariates: Mapping[str, Any] | None = None,
+    held: Any = None,
 ) -> np.ndarray:
     """Paths of a diffusion, as an array `(paths, len(times))` whose first column is `start`.
 
@@ -59,7 +60,8 @@ def simulate(
             splitting in substeps of 6% of the fastest time, whose error is not measured.
         time_unit: the unit of the parameters, if `times` are durations or dates. The default is that of
             `Observations`: years if the median step is a day or more, and seconds otherwise.
-        covariates: any that the functions read, each with one number per time. They are linear in between.
+        covariates: any that the functions read, each with one number per time. What is not held is linear.
+        held: those that keep their value until the next time. The default is that of `Observations`.
 
     Example:
         >>> p = {"rate": 1.0, "mean": 0.0, "sigma": 1.0}
@@ -74,6 +76,8 @@ def simulate(
         p, (first,), steps = _checked(model, params, (start,), axis, paths, inputs)
         if not len(steps):
             return first[:, None]
+        given = {name: column for name, column in inputs.items() if name != TIME}
+        stamps = Observations(np.zeros(len(axis)), times, time_unit=time_unit, covariates=given, held=held)
         terms = lists.latent(model.terms)
         columns = list(model.observed or range(model.dimension)) if model.is_vector else None
         own = _term_parameters(terms, p, len(columns) if columns else None)
@@ -82,17 +86,20 @@ def simulate(
         has_dynamics = process.jumps is not None or process.factor is not None or process.forces
         if not (model.is_vector or has_dynamics or lists.averages(terms)):
             equations = EquationDraws.of(model.equation, p, first, steps.sum())
-            rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, inputs)
+            lines = {
+                name: np.stack([column[:-1], np.diff(column) * (name not in stamps.source.held)])
+                for name, column in inputs.items()
+            }
+            rest = simulator.paths(equations, first, steps, seed, _TOLERANCE, method, lines)
         elif method == "exact":
             raise ModelError(
                 "The exact algorithm is for one dimension, and knows no jumps, hidden factor, Memory or Averaging. "
                 "Leave method out."
             )
         else:
-            stamps = Observations(np.zeros(len(axis)), times, time_unit=time_unit)._select(
-                slice(None), times=axis
+            rest = with_terms.paths(
+                model, p, own, first, stamps._select(slice(None), times=axis), inputs, rng
             )
-            rest = with_terms.paths(model, p, own, first, stamps, inputs, rng)
         if terms and columns is None:
             rest = with_terms.readings(terms, own, rest[..., None], np.ones(1), rng)[..., 0]
         elif terms:

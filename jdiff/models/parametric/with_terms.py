@@ -71,7 +71,9 @@ def paths(
         state_space.window(axis),
         support=support,
     )
-    conditions = Conditions(times, {name: column for name, column in inputs.items() if name != TIME})
+    conditions = Conditions(
+        times, {name: column for name, column in inputs.items() if name != TIME}, held=axis.source.held
+    )
     draws = {name: np.full((count, *np.shape(value)), value) for name, value in own.items()}
     states = np.asarray(simulator.paths(draws, State(start, rng.standard_normal(count)), conditions, rng).x)
     if structure.averages:

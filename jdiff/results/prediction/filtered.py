@@ -166,9 +166,6 @@ class FilterPredictor:
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count, ..., : len(slots) + 1], *parts)
         return found, rows.pieces.last if stops is None else rows.pieces.rows_at(stops)
 
-    def _by_chain(self, array: Array, posterior: xr.Dataset) -> np.ndarray:
-        return np.asarray(array).reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
-
     def log_likelihood(self) -> np.ndarray:
         """Readings of one column at one time share a term."""
         terms = self.score(self.data)
@@ -197,7 +194,7 @@ class FilterPredictor:
                 data.values == data.values.clip(*self.model.walls)
             )
             is_possible &= (is_inside[1:] & is_inside[:-1])[data.linked]
-        return self._by_chain(np.where(is_possible, found, -np.inf), self.posterior)
+        return by_chain(self.posterior, np.where(is_possible, found, -np.inf))
 
     def residuals(self) -> np.ndarray:
         """Each column's is given the columns before it too."""
@@ -223,9 +220,7 @@ class FilterPredictor:
 
     def hidden(self, posterior: xr.Dataset, rng: np.random.Generator) -> Hidden:
         """One draw for each of `posterior`."""
-        found = Smoothed(
-            *(self._by_chain(part, posterior) for part in self.smoothed(posterior, rng, self.data))
-        )
+        found = Smoothed(*(by_chain(posterior, part) for part in self.smoothed(posterior, rng, self.data)))
         process = self._process(posterior)
         firsts = 1 + np.cumsum([0, *(len(force.noise) for force in process.forces)])
         own = () if self.curves.components else process.forces
@@ -252,7 +247,7 @@ class FilterPredictor:
         found = self.simulator(self.dependence, window).paths(
             self.draws(self.posterior), start, conditions, rng
         )
-        return State(*(self._by_chain(part, self.posterior) for part in found))
+        return State(*(by_chain(self.posterior, part) for part in found))
 
     def simulator(self, dependence: Dependence, window: float = np.inf) -> Simulator:
         model = self.model
@@ -310,7 +305,7 @@ class FilterPredictor:
         """At sorted `horizons` after observation `row`: `(chain, draw, horizon)`."""
         factor = self._process(self.posterior).factor
         assert factor is not None
-        level = self._by_chain(self._last(row, rng).factor, self.posterior)[..., None]
+        level = by_chain(self.posterior, self._last(row, rng).factor)[..., None]
         found = []
         for step in np.diff(horizons, prepend=0.0):
             persistence = np.exp(-step / factor.time)
@@ -328,7 +323,7 @@ class FilterPredictor:
             later = self._paths(
                 start, conditions.select(np.append(rows[0], rows)), rng, model.scales.window
             ).x
-            later[..., 0] = self._by_chain(start.x, self.posterior)
+            later[..., 0] = by_chain(self.posterior, start.x)
             parts.append(later)
         paths = np.concatenate(parts, axis=-1)
         if model.structure.observed is None:
@@ -346,6 +341,11 @@ class FilterPredictor:
         )
         values = np.moveaxis(values, 0, -1).reshape(*values.shape[1:3], *data.values.shape)
         return np.where(np.isnan(data.values), np.nan, values)
+
+
+def by_chain(posterior: xr.Dataset, array: Array) -> np.ndarray:
+    """From a first axis of all its draws to `(chain, draw)`."""
+    return np.asarray(array).reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
 
 
 def _each_draw(

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from jdiff.data.conditions import Conditions
 from jdiff.errors import DataError
 from jdiff.posterior.variation import Dependence, Setting
-from jdiff.results.prediction.filtered import FilterPredictor
+from jdiff.results.prediction.filtered import FilterPredictor, by_chain
 from jdiff.sde.simulation.splitting import State
 from jdiff.terms import lists
 
@@ -69,10 +69,6 @@ def _runs(predictor: FilterPredictor, fixed: Conditions, start: float, step: flo
         yield predictor.curves.coordinate.state(np.asarray(found.x[:, 0])).reshape(-1, _PATHS, _ROWS - 1)
 
 
-def _by_chain(predictor: FilterPredictor, values: np.ndarray) -> np.ndarray:
-    return values.reshape(predictor.posterior.sizes["chain"], -1, *values.shape[1:])
-
-
 def passage_time(predictor: FilterPredictor, fixed: Conditions, start: float, end: float) -> np.ndarray:
     """The mean time from arriving at `start` to first reaching `end`, as it would be counted in a long series."""
     curves, ends = predictor.curves.at(fixed), np.array([start, end])
@@ -80,7 +76,7 @@ def passage_time(predictor: FilterPredictor, fixed: Conditions, start: float, en
         raise DataError("A state lies outside the model's support. Ask for states strictly inside it.")
     sigma = np.concatenate(curves.functions["volatility"](ends))
     if start == end:
-        return _by_chain(predictor, 0 * sigma[:, 0])
+        return by_chain(predictor.posterior, 0 * sigma[:, 0])
     sign = np.sign(end - start)
     step = min(predictor.model.scales.step, (abs(end - start) / (4 * np.median(sigma, 0).max())) ** 2)
     first, last = (sign * ends + _OVERSHOOT * step**0.5 * sigma * [1, -1]).T[..., None]
@@ -95,7 +91,7 @@ def passage_time(predictor: FilterPredictor, fixed: Conditions, start: float, en
         if np.median(passages) >= _PASSAGES or not is_waiting.any():
             break
     with np.errstate(divide="ignore"):
-        return _by_chain(predictor, waited / passages)
+        return by_chain(predictor.posterior, waited / passages)
 
 
 def stationary_density(predictor: FilterPredictor, fixed: Conditions, at: np.ndarray) -> np.ndarray:
@@ -114,4 +110,4 @@ def stationary_density(predictor: FilterPredictor, fixed: Conditions, at: np.nda
     density = gaussian_filter1d(shares, _BLUR) / np.diff(edges)
     is_inside = (at >= edges[0]) & (at <= edges[-1])
     found = is_inside * np.array([np.interp(at, (edges[1:] + edges[:-1]) / 2, own) for own in density])
-    return _by_chain(predictor, np.where(shares.sum(1, keepdims=True) > 0.99, found, np.nan))
+    return by_chain(predictor.posterior, np.where(shares.sum(1, keepdims=True) > 0.99, found, np.nan))

@@ -134,7 +134,7 @@ def _paths_of(
     equation: Equation, key: Array, p: Parameters, inputs: Parameters, *rest: Array
 ) -> tuple[Array, Array]:
     def coefficients(number: Array, share: ArrayLike) -> tuple[Coefficient, Coefficient]:
-        now = {**p, **{name: a[number] + share * (a[number + 1] - a[number]) for name, a in inputs.items()}}
+        now = {**p, **{name: a[0, number] + share * a[1, number] for name, a in inputs.items()}}
         return lambda v: equation.drift(v, now), lambda v: equation.volatility(v, now)
 
     return paths(key, coefficients, equation.support, *rest)
@@ -151,7 +151,7 @@ def accurate_paths(
 ) -> tuple[np.ndarray, float]:
     """`paths` with ever more substeps, until their error is under `tolerance`. Also returns that error.
 
-    `inputs` are the entries of `p` that change. Each has a value at the start and after each step.
+    `inputs` are the entries of `p` that change. Each is `(2, step)`: its value at the start, and its rise.
     """
     pairs = _FIRST_PAIRS
     while True:

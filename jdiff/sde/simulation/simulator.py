@@ -43,7 +43,7 @@ def paths(
         seed: a whole number, or for equations without a `formula` also a generator.
         tolerance: of a step's error, relative to its noise.
         method: "exact" insists on the exact algorithm, and "heun" rules it out.
-        inputs: the time and the covariates that a `formula` reads, at the start and after each step.
+        inputs: the time and the covariates that a `formula` reads, as `heun.accurate_paths` takes them.
 
     Warns:
         JdiffWarning: if a scheme that measures its error cannot get it under `tolerance`.
