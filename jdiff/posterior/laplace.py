@@ -162,10 +162,10 @@ def _damped(hessian: Hessian, precision: Array, slope: Array, radius: float) -> 
     for damping in (0.0, *2.0 ** np.arange(-1, 40)):
         scales = (precision + damping) ** -0.5
         root = root_with_identity(scaled(hessian, scales))
-        step = scales * root.solve(root.solve(scales * slope), transposed=True)
+        step = np.asarray(scales * root.solve(root.solve(scales * slope), transposed=True))
         if abs(step).max() <= radius:
             break
-    return np.asarray(step)
+    return step
 
 
 def _first_value(objective: Objective, start: np.ndarray) -> tuple[float, np.ndarray]:

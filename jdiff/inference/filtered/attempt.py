@@ -269,7 +269,8 @@ class Attempt:
 
     def _has_failed(self, draws: Draw) -> bool:
         """Whether a pilot has often diverged, or has been where the filter is too coarse."""
-        return draws.stats["diverging"].mean() > 3 * _DIVERGENT or Weights(self.ready).spread(draws) > _COARSE
+        is_divergent = bool(draws.stats["diverging"].mean() > 3 * _DIVERGENT)
+        return is_divergent or Weights(self.ready).spread(draws) > _COARSE
 
     def _tested(self, done: Training, draws: Draw) -> tuple[Training, Draw, float]:
         """With examples at the `draws`. Also those with the filter's density, and the spread of the error."""

@@ -231,7 +231,12 @@ def prepared(target: FilteredTarget, modes: Sequence[Mode]) -> CheckedModes:
         return CheckedModes(target, distinct(target, modes), reference)
     on_grid = target.on_grid(modes[0].centre)
     if _excess(errors) > _HOPELESS and not on_grid:
-        return CheckedModes(target, [replace(modes[0], unsettled=robust_spread(errors))], reference, True)
+        return CheckedModes(
+            target,
+            [replace(modes[0], unsettled=float(robust_spread(errors[np.isfinite(errors)])))],
+            reference,
+            True,
+        )
     is_exact = target.rows.model.is_normal and not target.scales.cells and np.ptp(errors) < _EXACT
     reference = _with_fewest_passes(reference, modes)
     if is_exact:

@@ -173,8 +173,8 @@ class _Search:
                 if one - {new} == current
             }
             ruled_out.update(one for one in won if not won[one] > self.clear)
-            # The winner hides the sign of a close rival, and yet both may be there.
-            close |= {one: _PROMISING for one in won if won[one] > _RIVAL * max(won.values())}
+            # The winner whitens the residuals, which hides a close rival even if both are there.
+            close |= {one: _PROMISING for one in won if one.moves and won[one] > _RIVAL * max(won.values())}
             if has_grown:
                 # One that came in with a partner would slow every later trial.
                 self._advance(path, [path[-1] - {one} for one in (path[-1] - current) & ruled_out])

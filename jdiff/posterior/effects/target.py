@@ -127,7 +127,7 @@ class VaryingTarget:
     def names(self) -> list[Hashable]:
         """One for each coefficient, which it keeps in a model with other effects."""
         weights = [
-            (replace(effect.term, on="both"), function, target)
+            (replace(effect.term, on="both"), function, target)  # type: ignore[type-var]
             for effect, index in zip(self.layout.dependence.effects, self._indices, strict=True)
             for function in range(len(index))
             for target in effect.targets
