@@ -55,8 +55,9 @@ class Checkpoint:
     def __enter__(self) -> "Checkpoint":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._attempt:
+    def __exit__(self, failure: object, *_: object) -> None:
+        # A fit that was refused leaves no file to stand in the way of the corrected one.
+        if self._attempt or failure is None:
             self.save()
 
     def _refusal(self, reason: str) -> ForeignCheckpoint:

@@ -35,7 +35,7 @@ def test_a_slow_force_is_handed_from_block_to_block(x64):
         suppress(InterruptedError),
     ):
         jdiff.fit(jdiff.Observations(values, TIMES), model, method="laplace")
-    target, (peak,), reference = stopped.call_args[0][0]
+    target, (peak,), reference, _ = stopped.call_args[0][0]
     assert target.forgets
 
     def true(coefficients):
