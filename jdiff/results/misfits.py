@@ -34,6 +34,7 @@ STILL = 0.1
 It means a rounding step of a quarter of a typical move.
 """
 _HINT = "To have terms tried and chosen for you, name no model, or add terms='auto' (--auto)."
+_UNCHECKED = "Unchecked: the residuals could not be computed ({}). Judge the fit by its plot."
 _SAME_PERIOD = 0.03
 """Periods within this share of each other are one season. Four cycles place a period to about 1/32."""
 _NEGLIGIBLE = 0.05
@@ -82,10 +83,7 @@ def find(fit: FitRecord) -> tuple[str, ...]:
             evidence = MisfitEvidence(*fit._checked_residuals, data, fit.model)
     except (ArithmeticError, LookupError, MemoryError, ValueError) as error:
         # Finished draws are worth keeping even if they cannot be judged.
-        return (
-            *messages,
-            f"Unchecked: the residuals could not be computed ({error}). Judge the fit by its plot.",
-        )
+        return (*messages, _UNCHECKED.format(error))
     return (*messages, *of_residuals(evidence))
 
 
@@ -104,6 +102,8 @@ def of_residuals(evidence: MisfitEvidence) -> tuple[str, ...]:
     """One message for each term that is missing, and for each test that fails."""
     if len(evidence.scores) < adequacy.LEAST_SCORES:
         return ()
+    if failures := np.sum(~np.isfinite(evidence.scores)):
+        return (_UNCHECKED.format(f"{failures:,} of them are not finite"),)
     explain = {
         adequacy.NORMAL: _shape,
         adequacy.NO_OUTLIERS: _jumps,

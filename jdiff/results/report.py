@@ -7,6 +7,7 @@ from functools import cache, partial
 from importlib.resources import files
 
 import jinja2
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -57,6 +58,7 @@ def page(fit: FitRecord) -> str:
     curves = fit._drawable
     data = fit.data
     scores = fit._checked_residuals[0]
+    scores = scores[np.isfinite(scores)]
     on_time = curves.axis == "time"
     panels, series, further = fit._panels()
     findings = adequacy.examine(scores)

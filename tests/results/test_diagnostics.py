@@ -64,6 +64,15 @@ def test_a_fit_whose_residuals_fail_is_kept(clean, monkeypatch):
     assert list(judged(clean, CLEAN)) == ["Unchecked"]
 
 
+@pytest.mark.parametrize("fault", [np.nan, np.inf])
+def test_a_fit_with_residuals_that_are_not_finite_is_kept_and_reported(clean, monkeypatch, tmp_path, fault):
+    scores = np.append(np.sin(np.arange(1999.0)), fault)
+    monkeypatch.setattr(DiffusionPredictor, "residuals", lambda _: scores)
+    assert list(judged(clean, CLEAN)) == ["Unchecked"]
+    replace(clean, _known_residuals=None).report(tmp_path / "report.html")
+    assert "1,999" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_advice_to_take_logarithms_is_given_only_where_it_can_help(clean):
     def advice(values, name):
         data = clean.data._with(values=values, value=name)

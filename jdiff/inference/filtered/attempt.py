@@ -90,6 +90,10 @@ def _has_stuck(draws: Draw) -> bool:
     return bool(uniform_filter1d(draws.stats["acceptance_rate"], _LONG_STAY, axis=1).min() < _MOVING)
 
 
+def _often_diverges(draws: Draw) -> bool:
+    return bool(draws.stats["diverging"].mean() > 3 * _DIVERGENT)
+
+
 def kept_constants(ready: CheckedModes) -> xr.Dataset:
     target = ready.target
     constants = target.scales.to_dataset()
@@ -262,15 +266,11 @@ class Attempt:
         wiser = self._learned(draws) if spread < _STRAYED else self
         has_stalled = done.rounds >= 2 and spread > max(_STRAYED / 2, _PROGRESS * self.least_spread)
         if has_stalled or done.rounds + 1 >= len(_TOLERATED):
-            direct = wiser.checked()
-            return replace(direct.pilot(), is_irregular=lambda own: has_stalled and direct._has_failed(own))
+            return replace(
+                wiser.checked().pilot(), is_irregular=lambda own: has_stalled and _often_diverges(own)
+            )
         wiser = replace(wiser, least_spread=min(spread, self.least_spread))
         return wiser.trained(done.refitted(self.ready, self.preconditioners, draws)).pilot()
-
-    def _has_failed(self, draws: Draw) -> bool:
-        """Whether a pilot has often diverged, or has been where the filter is too coarse."""
-        is_divergent = bool(draws.stats["diverging"].mean() > 3 * _DIVERGENT)
-        return is_divergent or Weights(self.ready).spread(draws) > _COARSE
 
     def _tested(self, done: Training, draws: Draw) -> tuple[Training, Draw, float]:
         """With examples at the `draws`. Also those with the filter's density, and the spread of the error."""
@@ -283,7 +283,7 @@ class Attempt:
         if finer := self._if_coarse(weights, draws):
             return finer
         # On an emulator, shorter steps cost far less than starting again would.
-        is_divergent = draws.stats["diverging"].mean() > (0.0 if self.training else 3 * _DIVERGENT)
+        is_divergent = draws.stats["diverging"].any() if self.training else _often_diverges(draws)
         settings = _CAREFUL if is_divergent else self.settings
         return replace(self._on(weights.with_remainder(draws)), settings=settings)._learned(draws).main()
 
