@@ -77,7 +77,9 @@ class Choice(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def table(self, chosen: Candidate) -> pd.DataFrame:
-        return selection.table(self.rows, chosen.options)
+        untried = [selection.SelectionRow(chosen.options, np.nan)]
+        is_listed = any(row.options == chosen.options for row in self.rows)
+        return selection.table(self.rows + untried * (not is_listed), chosen.options)
 
 
 def require_method(method: str) -> None:
