@@ -19,6 +19,7 @@ from jdiff import terms
 from jdiff.cli import arguments, models
 from jdiff.cli.main import main
 from jdiff.inference import fitting
+from jdiff.inference.filtered import reference
 from jdiff.inference.selection import features, screening, search, signs
 from jdiff.inference.selection.features import Feature
 from jdiff.inference.selection.trial import Trial
@@ -206,13 +207,13 @@ def test_a_model_that_cannot_be_sampled_gives_way_to_a_simpler_one(monkeypatch, 
     assert "--best could not be fitted" in " ".join(fits[0].diagnostics.notes)
 
 
-@pytest.mark.long
-def test_daily_rain_is_not_sampled_for_ever_and_says_why():
-    rng = np.random.default_rng(0)
-    rain = np.round((rng.random(7300) < 0.5) * rng.gamma(0.8, 7.0, 7300), 1)
-    checks = jdiff.fit(jdiff.Observations(rain), time_limit=600).diagnostics
-    assert not checks.timed_out and not checks.converged
-    assert "could not be computed accurately" in " ".join(checks.warnings)
+@pytest.mark.slow
+def test_a_likelihood_that_is_far_too_inaccurate_is_not_sampled_and_says_so(monkeypatch):
+    monkeypatch.setattr(reference, "_excess", lambda _: 100.0)
+    monkeypatch.setattr(reference, "refined", lambda *_: None)
+    fit = jdiff.fit(series("jumps", count=200), jdiff.catalog.ornstein_uhlenbeck(terms=[terms.Jumps()]))
+    said = " ".join(fit.diagnostics.warnings)
+    assert not fit.diagnostics.converged and "could not be computed accurately" in said and "Laplace" in said
 
 
 def test_a_search_without_time_or_data_says_so():

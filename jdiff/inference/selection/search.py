@@ -111,7 +111,12 @@ def choose(data: Observations, model: Model, exact_residuals: Callable[[Model], 
         path[-1] and given.suits_any_scale and screening.suits_logarithm(data)
     )
     simpler = search.ever_simpler(path[-1])
-    trials = search.trials if len(search.data) < len(data) else {}
+    # A model with only rounding and ends has no simpler one to give way to, should its trial not carry over.
+    trials = {
+        one: trial
+        for one, trial in search.trials.items()
+        if len(search.data) < len(data) and {feature.kind for feature in one} - {ROUNDING.kind, SUPPORT}
+    }
     candidates = [
         Candidate(named.model_with(given, one), named.flags(one), trials.get(one)) for one in simpler
     ]
