@@ -360,8 +360,7 @@ def hierarchical(
                 updates.hessian = None
         (x, value, gradient), reached = moved, hyper
     # The search has stalled, so its next step is not to be trusted. Centre on the last point, under its own prior.
-    hyper = hyper if reached is None else reached
-    return whitening._replace(linear=hessian @ x + x / prior.scales(hyper) ** 2, hyper_mean=hyper)
+    return whitening._replace(hyper_mean=hyper if reached is None else reached).centred_on(x)
 
 
 def normal_evidence(

@@ -89,6 +89,11 @@ class Hierarchical(NamedTuple):
             return position
         return xp.concatenate([position, xp.linalg.solve(self.hyper_factor, point.hyper - self.hyper_mean)])
 
+    def centred_on(self, coefficients: Array) -> "Hierarchical":
+        """With the same curvature and hyperparameters, and its mode at these `coefficients`."""
+        of_prior = coefficients / self.prior.scales(self.hyper_mean) ** 2
+        return self._replace(linear=self.hessian @ coefficients + of_prior)
+
     def conditional(self, hyper: Array) -> tuple[Array, DenseRoot | ArrowRoot, Array]:
         """`S`, `L` and `L^-1 S linear`."""
         scales = self.prior.scales(hyper)

@@ -19,7 +19,7 @@ from jdiff import terms
 from jdiff.cli import arguments, models
 from jdiff.cli.main import main
 from jdiff.inference import fitting
-from jdiff.inference.filtered import reference
+from jdiff.inference.filtered import mode_search, reference
 from jdiff.inference.selection import features, screening, search, signs
 from jdiff.inference.selection.features import Feature
 from jdiff.inference.selection.trial import Trial
@@ -214,6 +214,15 @@ def test_a_likelihood_that_is_far_too_inaccurate_is_not_sampled_and_says_so(monk
     fit = jdiff.fit(series("jumps", count=200), jdiff.catalog.ornstein_uhlenbeck(terms=[terms.Jumps()]))
     said = " ".join(fit.diagnostics.warnings)
     assert not fit.diagnostics.converged and "could not be computed accurately" in said and "Laplace" in said
+
+
+def test_a_filter_that_loses_the_state_is_not_blamed_on_the_data(monkeypatch):
+    def lose(*_):
+        raise reference.LostState(reference.LOSES_STATE)
+
+    monkeypatch.setattr(mode_search, "found", lose)
+    with pytest.raises(jdiff.ModelError, match="loses track"):
+        jdiff.fit(series(count=100), jdiff.SplineDiffusion(terms=[terms.Jumps()]))
 
 
 def test_a_search_without_time_or_data_says_so():

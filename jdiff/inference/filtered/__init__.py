@@ -9,5 +9,5 @@
    coordinates (`metric`, `marginals`), and show the `remainder` of the error.
 4. The main run's draws get importance `weights` for what is still left.
 
-Each run is an `attempt`.
+Each run is an `attempt`. What the fit hands on is in `kept`.
 """

@@ -5,11 +5,11 @@ from functools import partial
 
 import jax
 import numpy as np
-import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
 from jdiff.inference import marginal
 from jdiff.inference.filtered import kernel, preconditioning, reference, training
+from jdiff.inference.filtered.kept import finer_log_density, kept_constants
 from jdiff.inference.filtered.kernel import FilteredNuts, Problem
 from jdiff.inference.filtered.preconditioning import Preconditioner
 from jdiff.inference.filtered.reference import CheckedModes
@@ -19,11 +19,9 @@ from jdiff.kernels import hmc
 from jdiff.kernels.protocol import Draw
 from jdiff.numerics.arrays import Array, ArrayLike, PyTree
 from jdiff.numerics.convergence import ess_and_rhat
-from jdiff.posterior.approximation import WhitenedProblem, host_value, pulled_in
-from jdiff.posterior.laplace import NotFinite, Objective
-from jdiff.posterior.log_density import LogDensity
+from jdiff.posterior.approximation import host_value, pulled_in
+from jdiff.posterior.laplace import Objective
 from jdiff.posterior.sampler import Review, Sampler
-from jdiff.posterior.whitened import WhitenedPosterior
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
 from jdiff.sde.closed_form import Parameters
@@ -79,10 +77,6 @@ _LONG_STAY = 50
 """Iterations. A few rejections in a row are usual, but not a low acceptance over so many."""
 _COARSE = 1.0
 """The spread of an error at which weights would keep only a third of the draws."""
-_THOROUGH_OVERLAP = 256
-"""The least overlap of the blocks in a `LogDensity`, whose starts cannot be tuned to one mode."""
-_KEPT_STATES = 2000
-"""The most filtered states of a vector that a fit keeps, to show where the series has been."""
 
 
 def _has_stuck(draws: Draw) -> bool:
@@ -92,25 +86,6 @@ def _has_stuck(draws: Draw) -> bool:
 
 def _often_diverges(draws: Draw) -> bool:
     return bool(draws.stats["diverging"].mean() > 3 * _DIVERGENT)
-
-
-def kept_constants(ready: CheckedModes) -> xr.Dataset:
-    target = ready.target
-    constants = target.scales.to_dataset()
-    if target.rows.model.structure.observed is None:
-        return constants
-    states = target.filtered(ready.modes[0].centre)[0]
-    some = states[:: -(-len(states) // _KEPT_STATES)]
-    return constants.assign(filtered_states=(("filtered_state", "filtered_component"), some))
-
-
-def finer_log_density(ready: CheckedModes) -> LogDensity:
-    """That of the finer filter, since a user may evaluate it anywhere."""
-    best = ready.modes[0]
-    scales = ready.reference.scales
-    target = ready.target.at(scales._replace(overlap=max(scales.overlap, _THOROUGH_OVERLAP)), True)
-    problem = WhitenedProblem(target.arrays, best.whitening, None if best.bias is None else -best.bias.score)
-    return WhitenedPosterior.of(target).bound(problem, target.log_constant())
 
 
 @dataclass(frozen=True, eq=False)
@@ -404,7 +379,7 @@ class Attempt:
                 reference.found_again(better, replace(mode, remainder=None)) for mode in self.ready.modes
             ]
             ready = reference.prepared(better, modes)
-        except (NotFinite, np.linalg.LinAlgError):
+        except reference.FAILURES:
             return None
         if ready.is_hopeless:
             return None

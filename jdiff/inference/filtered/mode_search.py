@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from jdiff.inference.filtered.local_mode import Mode
-from jdiff.inference.filtered.reference import LOSES_STATE, distinct, found_again
+from jdiff.inference.filtered.reference import LOSES_STATE, LostState, distinct, found_again
 from jdiff.numerics.roots import scaled
 from jdiff.posterior.approximation import Whitening
 from jdiff.posterior.filtered.target import FilteredTarget
-from jdiff.posterior.laplace import NO_SHORTCUTS, NotFinite, Objective, Shortcuts
+from jdiff.posterior.laplace import NO_SHORTCUTS, Objective, Shortcuts
 from jdiff.posterior.whitening import Hierarchical
 from jdiff.runtime import watch
 from jdiff.runtime.threads import each_of
@@ -93,10 +93,11 @@ def _carried_over(target: FilteredTarget, known: KnownMode) -> list[Whitening]:
     hessian = scaled(
         whitening.hessian, np.full(len(place), len(target.rows.data) / len(part.rows.data)) ** 0.5
     )
-    linear = hessian @ place + place / whitening.prior.scales(whitening.hyper_mean) ** 2
-    whitening = whitening._replace(hessian=hessian, linear=linear, hyper_factor=whitening.hyper_factor[:, :0])
+    whitening = whitening._replace(hessian=hessian, hyper_factor=whitening.hyper_factor[:, :0]).centred_on(
+        place
+    )
     if Mode(whitening, 0 * place).is_rough(target.log_likelihood):
-        raise NotFinite(LOSES_STATE)
+        raise LostState(LOSES_STATE)
     return [whitening]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdiff.errors import ModelError
 from jdiff.inference.filtered import bias
 from jdiff.inference.filtered.bias import Bias
 from jdiff.inference.filtered.local_mode import Mode
@@ -59,6 +60,14 @@ _NEGLIGIBLE = 6.0
 """A mode whose log-evidence is lower by so much has a quarter of a per cent of the posterior."""
 _APART = 4.0
 """Modes that are fewer standard deviations apart are one: a chain crosses between them unaided."""
+
+
+class LostState(ModelError):
+    """The filter fails near the mode. Unlike with `NotFinite`, the model has no better explanation."""
+
+
+FAILURES = (LostState, NotFinite, np.linalg.LinAlgError)
+"""The ways in which a finer filter can turn out to be of no use."""
 
 
 class CheckedModes(NamedTuple):
@@ -195,7 +204,7 @@ def _errors(target: FilteredTarget, mode: Mode) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         errors = np.subtract(each_of(target.finer().value, mode.probes), own)
     if np.isfinite(errors).mean() < 0.5:
-        raise NotFinite(LOSES_STATE)
+        raise LostState(LOSES_STATE)
     return np.asarray(errors)
 
 
@@ -214,7 +223,7 @@ def _accurate(
         try:
             better, moved = _with_starts(better, [found_again(better, mode) for mode in modes])
             left = _errors(better, moved[0])
-        except (NotFinite, np.linalg.LinAlgError):
+        except FAILURES:
             break
         # If it grows, the fault is the normal law's, which shorter substeps only apply more often.
         if _excess(left) > _excess(errors) > _HOPELESS:

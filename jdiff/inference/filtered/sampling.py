@@ -7,8 +7,9 @@ import numpy as np
 
 from jdiff.inference import chains, marginal, variational
 from jdiff.inference.filtered import mode_search, preconditioning, reference, training
-from jdiff.inference.filtered.attempt import Attempt, finer_log_density, kept_constants
+from jdiff.inference.filtered.attempt import Attempt
 from jdiff.inference.filtered.emulator import Emulator
+from jdiff.inference.filtered.kept import finer_log_density, kept_constants
 from jdiff.inference.filtered.local_mode import Mode
 from jdiff.inference.filtered.reference import CheckedModes
 from jdiff.inference.filtered.training import Training

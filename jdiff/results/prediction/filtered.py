@@ -2,25 +2,21 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jdiff.data.checks import latest, repeats
 from jdiff.data.conditions import Conditions, trajectories
 from jdiff.data.observations import Observations
-from jdiff.likelihoods.filter import smoothing
-from jdiff.likelihoods.filter.series import Series
 from jdiff.likelihoods.filter.smoothing import Smoothed
-from jdiff.numerics import streams
 from jdiff.numerics.arrays import Array, PyTree, padded, padded_size
 from jdiff.posterior.curves import Curves
-from jdiff.posterior.effects.equation import Varied, VaryingEquation
+from jdiff.posterior.effects.equation import VaryingEquation
 from jdiff.posterior.effects.simulation import Simulator
 from jdiff.posterior.filtered import target
 from jdiff.posterior.filtered.observation import ObservationModel, Rows, Scales
@@ -28,6 +24,7 @@ from jdiff.posterior.filtered.state_space import StateSpace
 from jdiff.posterior.noise import state_of
 from jdiff.posterior.transform import Transform
 from jdiff.posterior.variation import Dependence
+from jdiff.results.prediction import passes
 from jdiff.results.prediction.diffusion import require_near, warn_if_outside
 from jdiff.runtime.compiling import program
 from jdiff.runtime.precision import float64
@@ -36,7 +33,6 @@ from jdiff.sde.closed_form import Parameters
 from jdiff.sde.process import Process
 from jdiff.sde.simulation.splitting import State
 from jdiff.terms import lists
-from jdiff.terms.term import LatentTerm
 
 _OVERLAP = 256
 """The fewest rows by which blocks overlap, so that a block's start leaves no trace in the density of any reading."""
@@ -44,9 +40,6 @@ _PARALLEL_BLOCKS = 64
 """Draws are filtered side by side until they make so many blocks. It trades vector width against wasted padding."""
 _MOST_SLOTS = 400_000
 """Rows times draws in one call, which bounds the memory."""
-
-_OfDraw = Callable[[Series, Varied, Process, tuple[Array, Array], Array], PyTree]
-"""What is computed under one draw, from the series, its dynamics and process, the rows' order, and a seed."""
 
 
 class Hidden(NamedTuple):
@@ -123,7 +116,7 @@ class FilterPredictor:
 
     def _filtered(
         self,
-        function: _OfDraw,
+        function: passes.OfDraw,
         data: Observations,
         draws: Parameters,
         seed: int = 0,
@@ -159,7 +152,7 @@ class FilterPredictor:
         with float64():
             resolution = target.resolution_of(scales, max(rows.pieces.dt.max(), scales.longest), True)
             arrays = jax.device_put((self.equation, rows.series(resolution, blocks), order))
-            compiled = program(_each_draw, (function, self.state_space.terms), *arrays, *batch(0))
+            compiled = program(passes.each_draw, (function, self.state_space.terms), *arrays, *batch(0))
             parts = each_of(
                 lambda first: jax.device_get(compiled(*arrays, *batch(first))), range(0, count, width)
             )
@@ -177,7 +170,9 @@ class FilterPredictor:
 
     def score(self, data: Observations) -> np.ndarray:
         def scores(on_grid: bool) -> np.ndarray:
-            found, last = self._filtered(_log_densities, data, self.draws(self.posterior), on_grid=on_grid)
+            found, last = self._filtered(
+                passes.log_densities, data, self.draws(self.posterior), on_grid=on_grid
+            )
             return found[:, last[1:][data.linked]]
 
         scales = self.model.scales
@@ -199,14 +194,14 @@ class FilterPredictor:
     def residuals(self) -> np.ndarray:
         """Each column's is given the columns before it too."""
         data = self.data
-        found, last = self._filtered(_log_tails, data, self._typical)
+        found, last = self._filtered(passes.log_tails, data, self._typical)
         process = lists.process(self.state_space.terms, self._typical)
         scores = self.model.normal_scores(found[0][..., last], data.values.reshape(len(data), -1).T, process)
         return scores.T[1:][data.linked].reshape(-1, *data.values.shape[1:])
 
     def smoothed(self, posterior: xr.Dataset, rng: np.random.Generator, data: Observations) -> Smoothed:
         """At the observations, under each draw over all chains. A jump may be in any of the rows of its step."""
-        found, last = self._filtered(_smoothed, data, self.draws(posterior), int(rng.integers(2**63)))
+        found, last = self._filtered(passes.smoothed, data, self.draws(posterior), int(rng.integers(2**63)))
         without = np.multiply.reduceat(1 - found.jump, np.append(0, last[:-1] + 1), axis=-1)
         return Smoothed(*(part[..., last] for part in found))._replace(jump=1 - without)
 
@@ -215,7 +210,7 @@ class FilterPredictor:
         draws = self.draws(self.posterior)
         some = np.linspace(0, len(next(iter(draws.values()))) - 1, count).astype(int)
         draws = {name: values[some] for name, values in draws.items()}
-        found, rows = self._filtered(_smoothed, self.data, draws, seed, stops=stops)
+        found, rows = self._filtered(passes.smoothed, self.data, draws, seed, stops=stops)
         return self._states(found.state[..., rows])
 
     def hidden(self, posterior: xr.Dataset, rng: np.random.Generator) -> Hidden:
@@ -346,58 +341,3 @@ class FilterPredictor:
 def by_chain(posterior: xr.Dataset, array: Array) -> np.ndarray:
     """From a first axis of all its draws to `(chain, draw)`."""
     return np.asarray(array).reshape(posterior.sizes["chain"], posterior.sizes["draw"], *array.shape[1:])
-
-
-def _each_draw(
-    static: tuple[_OfDraw, tuple[LatentTerm, ...]],
-    equation: VaryingEquation,
-    series: Series,
-    order: tuple[Array, Array],
-    draws: Parameters,
-    seeds: Array,
-) -> PyTree:
-    function, terms = static
-
-    def one(draw: Parameters, seed: Array) -> PyTree:
-        return function(series, equation.under(draw), lists.process(terms, draw), order, seed)
-
-    return jax.vmap(one)(draws, seeds)
-
-
-def _by_row(tree: PyTree, slots: Array) -> PyTree:
-    """From `(place, ..., block)` to `(..., row)`, for the rows after the first."""
-    return jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., slots], tree
-    )
-
-
-def _with_first(array: Array) -> Array:
-    return jnp.concatenate([array[..., :1], array], axis=-1)
-
-
-def _log_densities(
-    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
-) -> Array:
-    return _with_first(_by_row(series.log_densities(dynamics, process), order[0]))
-
-
-def _log_tails(
-    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
-) -> Array:
-    found = series.filter(dynamics, process).run(*series.rows(dynamics, process))
-    return _with_first(_by_row(found.log_tails, order[0]))
-
-
-def _smoothed(
-    series: Series, dynamics: Varied, process: Process, order: tuple[Array, Array], seed: Array
-) -> Smoothed:
-    """One column, and its mean over a window, are in the model's free coordinate."""
-    engine = replace(series.filter(dynamics, process), augments_state=True)
-    first, rows = series.rows(dynamics, process)
-    start = jax.tree.map(lambda leaf: leaf[..., :1], engine.start(first)[1])
-    found = smoothing.sample(streams.key(seed), start, _by_row(engine.run(first, rows), order[0]), order[1])
-    if series.structure.observed is not None:
-        return found
-    places = np.array([0, *engine.system.observed])
-    state = cast(jax.Array, found.state)  # Under `jit` it is never NumPy's.
-    return found._replace(state=state.at[places].set(dynamics.own.free(engine.system.folded(state[places]))))
